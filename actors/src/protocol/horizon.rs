@@ -1,0 +1,121 @@
+//! Horizons: how a client without a replica holds back collection while it writes.
+//!
+//! An update in an outbox refers to the tree as its client read it. So the replica that serves
+//! that read first registers a horizon, an empty file in a directory outside the tree, and from
+//! then on collects nothing that was not already stable. It is replicated like any file, and gets
+//! to each member before that replica's later acknowledgements do.
+//!
+//! A horizon's name is never used again once the client has let go of it, so a release cannot
+//! overtake a use.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use pawl_storage::{
+    Result,
+    model::{Change, Content, Kind, Name, NodeId, Object, ObjectId, Place, SectionId, Slot},
+    replica::State,
+};
+
+use super::seed::Seed;
+
+/// A client that has not written for this long lets go of its horizon.
+const IDLE: Duration = Duration::from_secs(2);
+/// A client that never stops writing takes a new horizon this often.
+const LIFETIME: Duration = Duration::from_secs(30);
+
+/// A use of a horizon, by a write that is being planned or is in the outbox.
+pub type Horizon = Arc<Name>;
+
+/// One client's horizons in one volume.
+pub struct Horizons {
+    node: NodeId,
+    current: Option<Current>,
+    issued: Vec<Weak<Name>>,
+}
+
+struct Current {
+    horizon: Horizon,
+    taken: Duration,
+    used: Duration,
+}
+
+impl Horizons {
+    /// Starts with none.
+    pub fn new(node: NodeId) -> Self {
+        Self { node, current: None, issued: Vec::new() }
+    }
+
+    /// The horizon for a write that begins now.
+    pub fn take(&mut self, seed: &mut Seed, now: Duration) -> Horizon {
+        self.expire(now);
+        let current = self.current.get_or_insert_with(|| {
+            let name = format!("{}.{:016x}", self.node, seed.number() as u64);
+            #[expect(clippy::expect_used, reason = "hex digits and a dot make a valid name")]
+            let horizon = Arc::new(Name::new(name).expect("a valid name"));
+            self.issued.push(Arc::downgrade(&horizon));
+            Current { horizon, taken: now, used: now }
+        });
+        current.used = now;
+        current.horizon.clone()
+    }
+
+    /// Whether any write of this start has used `name` or may yet.
+    pub fn is_in_use(&mut self, name: &Name, now: Duration) -> bool {
+        self.expire(now);
+        self.issued.iter().filter_map(Weak::upgrade).any(|horizon| *horizon == *name)
+    }
+
+    fn expire(&mut self, now: Duration) {
+        self.current.take_if(|current| now >= (current.used + IDLE).min(current.taken + LIFETIME));
+        self.issued.retain(|horizon| horizon.strong_count() > 0);
+    }
+}
+
+/// Whether `horizon` is one of `node`'s.
+pub fn belongs_to(horizon: &Name, node: NodeId) -> bool {
+    horizon.as_bytes().starts_with(node.to_string().as_bytes())
+}
+
+/// Whether `name` is registered in `state`.
+pub fn is_registered(state: &State, name: &Name) -> Result<bool> {
+    Ok(!state.entry(&[ObjectId::HORIZONS], name)?.occupants.is_empty())
+}
+
+/// The horizons that `node` has registered in `state`.
+pub fn registered_by(state: &State, node: NodeId) -> Result<Vec<Name>> {
+    let mut names = Vec::new();
+    for entry in state.entries(&[ObjectId::HORIZONS]) {
+        let entry = entry?;
+        if !entry.occupants.is_empty() && belongs_to(&entry.name, node) {
+            names.push(entry.name);
+        }
+    }
+    Ok(names)
+}
+
+pub(super) fn register(
+    state: &State,
+    name: Name,
+    seed: u128,
+) -> Result<BTreeMap<ObjectId, Change>> {
+    if is_registered(state, &name)? {
+        return Ok(BTreeMap::new());
+    }
+    let new = Object::default();
+    let change = Change {
+        place: new.place.set(Place::linked(Slot { directory: ObjectId::HORIZONS, name })),
+        content: new.content.set(Content::Inline(Bytes::new())),
+        ..Change::default()
+    };
+    Ok([(ObjectId::fresh(SectionId::ROOT, Kind::File, seed, 0), change)].into())
+}
+
+pub(super) fn release(state: &State, name: &Name) -> Result<BTreeMap<ObjectId, Change>> {
+    let occupants = state.entry(&[ObjectId::HORIZONS], name)?.occupants;
+    Ok(occupants.iter().map(|occupant| (occupant.id, occupant.object.purge())).collect())
+}

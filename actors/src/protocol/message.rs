@@ -1,0 +1,206 @@
+//! Everything one node can ask of another about a volume. Each request has one reply, and may be
+//! lost, repeated or overtaken without harm.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use pawl_storage::{
+    codec,
+    model::{ChunkHash, Extent, Name, NodeId, Update, Vector},
+    replica::{CheckpointPage, Cursor},
+};
+use serde::{Deserialize, Serialize};
+
+pub use super::{
+    reading::{Read, Reading},
+    reconciliation::{Offer, Pull},
+};
+
+/// A request, tied to the type of its reply.
+pub trait Call: Into<Request> {
+    /// What answers it.
+    type Reply;
+
+    /// The reply inside `response`, if it is of the right kind.
+    fn reply(response: Response) -> Option<Self::Reply>;
+}
+
+/// Declares the calls. Their order is part of the wire format, so new ones go last.
+macro_rules! calls {
+    ($($name:ident => $reply:ty,)*) => {
+        /// Any request.
+        #[derive(Clone, Debug, Serialize, Deserialize)]
+        pub enum Request {
+            $(#[doc = concat!("See [`", stringify!($name), "`].")] $name($name),)*
+        }
+
+        /// Any reply.
+        #[derive(Clone, Debug, Serialize, Deserialize)]
+        pub enum Response {
+            $(#[doc = concat!("The reply to [`", stringify!($name), "`].")] $name($reply),)*
+        }
+
+        $(
+            impl From<$name> for Request {
+                fn from(call: $name) -> Self {
+                    Self::$name(call)
+                }
+            }
+
+            impl Call for $name {
+                type Reply = $reply;
+
+                fn reply(response: Response) -> Option<$reply> {
+                    if let Response::$name(reply) = response { Some(reply) } else { None }
+                }
+            }
+        )*
+    };
+}
+
+calls! {
+    Read => Reading,
+    Fetch => Vec<Bytes>,
+    Deliver => Holding,
+    Holders => Holding,
+    Probe => Echo,
+    Release => (),
+    Pull => Offer,
+    Checkpoint => CheckpointPage,
+    Barrier => (),
+    Invite => String,
+}
+
+/// Asks for chunks. Any node that has them can answer, with or without a replica.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Fetch {
+    /// At most [`MAX_BATCH`](pawl_storage::body::MAX_BATCH) chunks.
+    pub hashes: Vec<ChunkHash>,
+    /// The body they are part of, if a reader is waiting for them.
+    pub reading: Option<Extent>,
+}
+
+/// Hands updates from an outbox to a replica, which fetches their bodies before it replies.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Deliver {
+    /// The updates, in a causal order.
+    pub updates: Vec<Update>,
+    /// What the reply should report on.
+    pub of: Vector,
+}
+
+/// Asks who holds some updates.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Holders {
+    /// The updates.
+    pub of: Vector,
+    /// The replica may wait a moment for this many members to hold them all.
+    pub copies: usize,
+}
+
+/// How much of a vector each member holds durably, with its bodies.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Holding {
+    /// Exact for the replica that replies, and by its matrix for the others.
+    pub parts: BTreeMap<NodeId, Vector>,
+    /// A number that grows while the replica is sending bodies to its peers.
+    pub progress: u64,
+}
+
+/// Measures a replica.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Probe {
+    /// Whether the reply should be padded to [`Probe::PADDING`] bytes, to measure bandwidth.
+    pub padded: bool,
+}
+
+impl Probe {
+    /// The size of the read that availability values stand for.
+    pub const PADDING: usize = 32 << 10;
+}
+
+/// The reply to a [`Probe`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Echo {
+    /// The horizons that the caller has registered.
+    pub horizons: Vec<Name>,
+    /// Bytes without meaning.
+    pub padding: Bytes,
+}
+
+/// Releases one of the caller's horizons.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Release(pub Name);
+
+/// Asks for the next page of a checkpoint, or the first of a new one if that cannot be resumed.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Checkpoint(pub Option<Cursor>);
+
+/// Waits until every member holds all that any of them holds now.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Barrier {
+    /// The members that the caller knows of. The replica may not have heard of them all yet.
+    pub members: BTreeSet<NodeId>,
+    /// How long to wait.
+    pub timeout: Duration,
+}
+
+/// Asks the node with the authority's key for an invite that lasts this long.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Invite(pub Duration);
+
+/// Why a node did not do what it was asked.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Refusal {
+    /// The request never got there, or its reply never came back.
+    #[error("is unreachable ({0})")]
+    Unreachable(String),
+    /// The request was not understood.
+    #[error("rejected the request ({0})")]
+    Malformed(String),
+    /// The node has no running replica of the volume.
+    #[error("has no running replica of the volume")]
+    NoReplica,
+    /// Its replica is new, and does not have the volume's contents yet.
+    #[error("is still catching up")]
+    NotReady,
+    /// An operator has paused reconciliation between the two nodes.
+    #[error("is paused")]
+    Paused,
+    /// It could not do it in time.
+    #[error("did not answer in time")]
+    Late,
+    /// These members did not acknowledge a barrier in time.
+    #[error("is waiting for other replicas")]
+    Unacknowledged(Vec<NodeId>),
+    /// Its storage failed.
+    #[error("failed ({0})")]
+    Failed(String),
+}
+
+impl From<pawl_storage::Error> for Refusal {
+    fn from(error: pawl_storage::Error) -> Self {
+        Self::Failed(error.to_string())
+    }
+}
+
+/// Says how many updates go into one message: about a mebibyte of them, and not so many bodies
+/// that the first update waits long for the last one's.
+#[derive(Default)]
+pub(super) struct Budget {
+    bytes: usize,
+    bodies: u64,
+}
+
+impl Budget {
+    /// Whether there was room left for `update`. There always is for the first.
+    pub fn admit(&mut self, update: &Update) -> bool {
+        let room = self.bytes < 1 << 20 && self.bodies < 64 << 20;
+        self.bytes += codec::size(update);
+        self.bodies = update.bodies().fold(self.bodies, |sum, body| sum.saturating_add(body.len));
+        room
+    }
+}

@@ -1,0 +1,24 @@
+//! The protocols, as state machines. Times and random seeds come in as arguments, messages go out
+//! as return values, and storage is whatever backend the caller has plugged in.
+//!
+//! | Module | Goel's thesis |
+//! |---|---|
+//! | [`view`] | ch. 4, view entries; §6.2, their deletion |
+//! | [`switching`] | ch. 5 |
+//! | [`reconciliation`] | §6.3 |
+//! | [`acknowledgement`] | §6.4 and §6.5 |
+
+pub mod acknowledgement;
+pub mod backoff;
+pub mod client;
+pub mod horizon;
+pub mod lag;
+pub mod message;
+pub mod outbox;
+pub mod plan;
+pub mod reading;
+pub mod reconciliation;
+pub mod replica;
+pub mod seed;
+pub mod switching;
+pub mod view;

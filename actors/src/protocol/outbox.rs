@@ -1,0 +1,210 @@
+//! Updates that were minted here for a replica elsewhere.
+//!
+//! An update stays until two replicas hold it (or the only one does), and can be handed to any
+//! replica any number of times. So a retry applies once, and a client outlives the one replica
+//! that had its last writes.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::{Arc, Weak},
+};
+
+use pawl_storage::{
+    Result, codec,
+    model::{Author, Dot, Draft, EntityName, Extent, NodeId, Timestamp, Update, Vector, Writer},
+    table::{Table, Tables},
+};
+
+use super::{
+    horizon::Horizon,
+    message::{Budget, Deliver, Holding},
+    seed::Seed,
+};
+
+const UPDATES: Table<Dot, Update> = Table::new(3);
+
+/// The most bytes of updates, which are kept in memory. Their bodies have a limit of their own.
+const MAX_UPDATE_BYTES: usize = 32 << 20;
+
+/// Held by whoever is waiting for an update, and will see to its delivery.
+pub type Attendance = Arc<()>;
+
+/// One node's outbox for one volume.
+pub struct Outbox {
+    queues: BTreeMap<EntityName, VecDeque<Pending>>,
+    writers: BTreeMap<EntityName, Writer>,
+    /// How much of the outbox each replica is known to hold.
+    held: BTreeMap<NodeId, Vector>,
+    size: Size,
+    body_limit: u64,
+}
+
+struct Pending {
+    update: Update,
+    /// `None` if the update is from an earlier start, whose horizons are not known.
+    horizon: Option<Horizon>,
+    attendance: Weak<()>,
+}
+
+#[derive(Default)]
+struct Size {
+    updates: usize,
+    bodies: u64,
+}
+
+impl Size {
+    fn of(update: &Update) -> Self {
+        Self { updates: codec::size(update), bodies: update.bodies().map(|body| body.len).sum() }
+    }
+}
+
+impl Outbox {
+    /// Reads what earlier starts have left. It is full once its bodies reach `body_limit` bytes.
+    pub fn load(tables: &Tables, body_limit: u64) -> Result<Self> {
+        let (queues, writers, held, size) = Default::default();
+        let mut outbox = Self { queues, writers, held, size, body_limit };
+        let mut updates = tables.all(&UPDATES).map(|row| Ok(row?.1)).collect::<Result<Vec<_>>>()?;
+        updates.sort_by_key(|update| update.origin.rank());
+        for update in updates {
+            outbox.push(Pending { update, horizon: None, attendance: Weak::new() });
+        }
+        Ok(outbox)
+    }
+
+    /// The number of updates.
+    pub fn len(&self) -> usize {
+        self.queues.values().map(VecDeque::len).sum()
+    }
+
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.queues.is_empty()
+    }
+
+    /// Whether new writes must wait.
+    pub fn is_full(&self) -> bool {
+        self.size.updates >= MAX_UPDATE_BYTES || self.size.bodies >= self.body_limit
+    }
+
+    fn is_half_full(&self) -> bool {
+        self.size.updates >= MAX_UPDATE_BYTES / 2 || self.size.bodies >= self.body_limit / 2
+    }
+
+    /// Whether it holds updates from an earlier start.
+    pub fn has_inherited(&self) -> bool {
+        self.queues.values().filter_map(VecDeque::front).any(|first| first.horizon.is_none())
+    }
+
+    /// The entities that have updates here.
+    pub fn entities(&self) -> Vec<EntityName> {
+        self.queues.keys().cloned().collect()
+    }
+
+    /// Every update here.
+    pub fn vector(&self) -> Vector {
+        self.queues.values().flatten().map(|pending| pending.update.vector()).sum()
+    }
+
+    /// The bodies that its updates refer to.
+    pub fn bodies(&self) -> Vec<Extent> {
+        self.queues.values().flatten().flat_map(|pending| pending.update.bodies()).collect()
+    }
+
+    /// Mints `draft` after everything its entity has here, and queues it.
+    pub fn mint(
+        &mut self,
+        author: Author,
+        (mut draft, horizon): (Draft, Horizon),
+        time: Timestamp,
+        seed: &mut Seed,
+        tables: &mut Tables,
+    ) -> (Update, Attendance) {
+        // The last one may be an earlier start's, and so another writer's.
+        if let Some(last) = self.queues.get(&author.entity).and_then(VecDeque::back) {
+            draft.depends.join(&last.update.vector());
+            draft.lamport = draft.lamport.max(last.update.origin.lamport);
+        }
+        let writer = self.writers.entry(author.entity.clone());
+        let update = writer.or_insert_with(|| Writer::new(seed.writer(), author)).mint(draft, time);
+        tables.put(&UPDATES, &update.dot(), &update);
+        let attendance = Arc::new(());
+        let (horizon, weak) = (Some(horizon), Arc::downgrade(&attendance));
+        self.push(Pending { update: update.clone(), horizon, attendance: weak });
+        (update, attendance)
+    }
+
+    fn push(&mut self, pending: Pending) {
+        let Size { updates, bodies } = Size::of(&pending.update);
+        self.size.updates += updates;
+        self.size.bodies += bodies;
+        let entity = pending.update.origin.author.entity.clone();
+        self.queues.entry(entity).or_default().push_back(pending);
+    }
+
+    /// Whether `replica` is known to hold all of `vector`.
+    pub fn is_held_by(&self, replica: NodeId, vector: &Vector) -> bool {
+        vector.is_empty() || self.held.get(&replica).is_some_and(|held| held.contains(vector))
+    }
+
+    /// The last update that `entity` has here.
+    pub fn last_of(&self, entity: &EntityName) -> Option<Vector> {
+        Some(self.queues.get(entity)?.back()?.update.vector())
+    }
+
+    /// Whether the update of `entity` whose vector is `vector` is still here.
+    pub fn still_has(&self, entity: &EntityName, vector: &Vector) -> bool {
+        let queue = self.queues.get(entity);
+        queue.is_some_and(|queue| queue.iter().rev().any(|next| next.update.vector() == *vector))
+    }
+
+    /// The next updates of `entity` that `replica` is not known to hold.
+    pub fn parcel(&self, entity: &EntityName, replica: NodeId) -> Option<Deliver> {
+        let queue = self.queues.get(entity)?;
+        let first = queue.partition_point(|next| self.is_held_by(replica, &next.update.vector()));
+        let mut budget = Budget::default();
+        let rest = queue.range(first..).map(|pending| &pending.update);
+        let updates = Vec::from_iter(rest.take_while(|update| budget.admit(update)).cloned());
+        (!updates.is_empty()).then(|| Deliver { updates, of: self.vector() })
+    }
+
+    /// The last update of `entity` that nobody is seeing to, if it should be delivered now: because
+    /// none of the `reachable` replicas holds it, or because room is running out.
+    pub fn errand(&self, entity: &EntityName, reachable: &[NodeId]) -> Option<Vector> {
+        let queue = self.queues.get(entity)?;
+        let last = queue.iter().rfind(|next| next.attendance.strong_count() == 0)?.update.vector();
+        let stranded = !reachable.iter().any(|&replica| self.is_held_by(replica, &last));
+        (stranded || self.is_half_full()).then_some(last)
+    }
+
+    /// Takes `replica`'s reply about `asked`, and drops what enough of the `members` now hold.
+    /// Returns whether any body was let go.
+    pub fn acknowledge(
+        &mut self,
+        replica: NodeId,
+        (asked, holding): (&Vector, &Holding),
+        members: usize,
+        tables: &mut Tables,
+    ) -> bool {
+        // A replica knows itself best: it may have been emptied since it last answered. A reply
+        // that was overtaken looks the same, and costs no more than a repeated delivery.
+        self.held.entry(replica).and_modify(|held| *held = held.beyond(asked));
+        for (&member, part) in &holding.parts {
+            self.held.entry(member).or_default().join(part);
+        }
+        let is_safe = |pending: &mut Pending| {
+            let vector = pending.update.vector();
+            self.held.values().filter(|held| held.contains(&vector)).count() >= members.clamp(1, 2)
+        };
+        let bodies_before = self.size.bodies;
+        for queue in self.queues.values_mut() {
+            while let Some(Pending { update, .. }) = queue.pop_front_if(is_safe) {
+                let Size { updates, bodies } = Size::of(&update);
+                self.size.updates -= updates;
+                self.size.bodies -= bodies;
+                tables.delete(&UPDATES, &update.dot());
+            }
+        }
+        self.queues.retain(|_, queue| !queue.is_empty());
+        self.size.bodies < bodies_before
+    }
+}

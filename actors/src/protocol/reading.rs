@@ -1,0 +1,123 @@
+//! A replica's side of an access. The request says what the entity has seen, and the reply says
+//! how much of that the replica holds, so checking a view never takes a second round trip.
+
+use std::{collections::BTreeMap, ops::Bound};
+
+use pawl_storage::{
+    Result,
+    model::{Change, Draft, Entry, Name, ObjectId, Path, Vector},
+    replica::{Answer, Ledger, Query, State},
+};
+use serde::{Deserialize, Serialize};
+
+/// The most paths that one read can ask about.
+const MAX_QUERIES: usize = 4;
+const CONFLICTS_PER_PAGE: usize = 64;
+
+/// Asks a replica about its tree.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Read {
+    /// What to look up.
+    pub wanted: Wanted,
+    /// Everything that the entity's view could require of the replica.
+    pub asked: Vector,
+    /// The caller's horizon, to be registered first, if it is going to write.
+    pub horizon: Option<Name>,
+}
+
+/// What a [`Read`] looks up.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Wanted {
+    /// These paths, all at one moment. An answer comes back for each.
+    Paths(Vec<Query>),
+    /// The next few paths that are in conflict.
+    Conflicts {
+        /// The last path of the previous page, or the root.
+        after: Path,
+    },
+}
+
+/// The reply to a [`Read`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reading {
+    /// What was found.
+    pub answers: Vec<Answer>,
+    /// How new the replica was when it looked.
+    pub witness: Witness,
+}
+
+/// A replica's state, as far as it concerns one entity.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Witness {
+    /// The part of what was asked that the replica holds.
+    pub held: Vector,
+    /// The part of what was asked that is stable.
+    pub settled: Vector,
+    /// The heads of the stable vector. They stand for `settled`, and for every version that the
+    /// answers leave out because it is stable.
+    pub heads: Vector,
+    /// The replica's highest Lamport number.
+    pub lamport: u64,
+}
+
+impl Witness {
+    /// What `ledger` says about `asked`.
+    pub fn of(ledger: &Ledger, asked: &Vector) -> Self {
+        Self {
+            held: ledger.part_in(ledger.recent(), asked),
+            settled: asked.meet(ledger.stable()),
+            heads: ledger.heads().clone(),
+            lamport: ledger.lamport(),
+        }
+    }
+}
+
+impl Wanted {
+    /// Whether `reading` has the shape that whoever asked this may rely on.
+    pub fn is_answered_by(&self, reading: &Reading) -> bool {
+        let paths = reading.answers.iter().map(|answer| &answer.path);
+        let matches = match self {
+            Self::Paths(queries) => paths.eq(queries.iter().map(|query| &query.path)),
+            Self::Conflicts { .. } => true,
+        };
+        matches && reading.answers.iter().all(Answer::is_well_formed)
+    }
+}
+
+impl Read {
+    /// Answers from `state`.
+    pub fn serve(&self, state: &State) -> Result<Reading> {
+        let queries = match &self.wanted {
+            Wanted::Paths(queries) => queries.iter().take(MAX_QUERIES).cloned().collect(),
+            Wanted::Conflicts { after } => {
+                let paths = state.conflicts()?;
+                let page = paths
+                    .range((Bound::Excluded(after), Bound::Unbounded))
+                    .take(CONFLICTS_PER_PAGE);
+                Vec::from_iter(page.cloned().map(Query::at))
+            }
+        };
+        let answers = queries.iter().map(|query| state.answer(query)).collect::<Result<_>>()?;
+        Ok(Reading { answers, witness: Witness::of(&state.ledger, &self.asked) })
+    }
+}
+
+impl Reading {
+    /// A write that was planned from this reading. It depends on what was read, and on what the
+    /// entity has seen and the replica holds; so that replica can take it at once.
+    pub fn draft(&self, changes: BTreeMap<ObjectId, Change>) -> Draft {
+        let Witness { held, settled, heads, lamport } = &self.witness;
+        let mut depends = held.beyond(settled).joined(heads);
+        for answer in &self.answers {
+            depends.join(&answer.root.version);
+            depends.join(&answer.entries().map(whole_version).sum());
+        }
+        Draft { changes, depends, lamport: *lamport }
+    }
+}
+
+/// The version of a name together with that of everything at it.
+pub(super) fn whole_version(entry: &Entry) -> Vector {
+    let objects = entry.occupants.iter().flat_map(|occupant| occupant.version.iter());
+    entry.version.iter().chain(objects).collect()
+}

@@ -1,0 +1,237 @@
+//! Reconciliation (thesis §6.3): a replica says what it has, and its peer sends what it lacks,
+//! then its matrix.
+//!
+//! The receiver drives. It always has one [`Pull`] waiting at each peer, which the peer answers
+//! the moment it has news; that is the push on write. The sender keeps no state, except for the
+//! snapshot behind a checkpoint, and a slow receiver slows nobody but itself.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use pawl_storage::{
+    Result,
+    model::{Extent, NodeId, Update, Vector},
+    replica::{CheckpointPage, Cursor, Ledger, State},
+};
+use serde::{Deserialize, Serialize};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::{
+    acknowledgement::Report,
+    backoff::Backoff,
+    message::{Budget, Checkpoint, Request, Response},
+    replica::Command,
+    seed::Seed,
+};
+
+/// The first delay gives an update that a peer has only heard of time to arrive from its source.
+const RETRY: Backoff = Backoff::new(Duration::from_millis(10), Duration::from_secs(1));
+
+/// How long a checkpoint's snapshot is kept for a peer that has gone quiet.
+const CHECKPOINT_IDLE: Duration = Duration::from_secs(120);
+
+/// Changes whenever a replica's [`Report`] does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Revision(pub u64);
+
+/// Asks a peer for what this replica lacks.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Pull {
+    /// The heads of the caller's stable vector.
+    pub heads: Vector,
+    /// What it holds beyond that.
+    pub recent: Vector,
+    /// The peer's last report that it has merged. The peer may wait until it has a newer one.
+    pub heard: Option<Revision>,
+}
+
+/// The reply to a [`Pull`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Offer {
+    /// The first of the missing updates, in a causal order.
+    pub updates: Vec<Update>,
+    /// The sender's matrix.
+    pub report: Report,
+    /// No newer than `report`.
+    pub revision: Revision,
+}
+
+impl Pull {
+    /// Offers what the caller lacks of `upto`.
+    ///
+    /// A pull that has waited describes the caller as it was. It should be offered only the
+    /// sender's first-hand updates, or every replica would pass every update to every other.
+    pub fn serve(
+        &self,
+        me: NodeId,
+        state: &State,
+        upto: &Vector,
+        revision: Revision,
+    ) -> Result<Offer> {
+        let (mut updates, mut budget) = (Vec::new(), Budget::default());
+        // Heads that are not here cannot be read. Then it is this replica that must catch up.
+        if state.ledger.holds(&self.heads) {
+            let known = state.expand(&self.heads)?.joined(&self.recent);
+            for update in state.log_between(&known, upto) {
+                let update = update?;
+                if !budget.admit(&update) {
+                    break;
+                }
+                updates.push(update);
+            }
+        }
+        Ok(Offer { updates, report: Report::of(me, &state.ledger), revision })
+    }
+}
+
+/// The snapshots that peers are reading checkpoints from, at most one for each.
+pub struct Checkpoints {
+    seed: Seed,
+    page_bytes: usize,
+    sessions: BTreeMap<NodeId, Session>,
+}
+
+struct Session {
+    id: u64,
+    state: State,
+    used: Duration,
+}
+
+impl Checkpoints {
+    /// Serves pages of about `page_bytes`.
+    pub fn new(seed: Seed, page_bytes: usize) -> Self {
+        Self { seed, page_bytes, sessions: BTreeMap::new() }
+    }
+
+    /// The next page of `peer`'s checkpoint, or the first of a new one, taken from `state`.
+    pub fn serve(
+        &mut self,
+        peer: NodeId,
+        Checkpoint(resume): Checkpoint,
+        state: State,
+        now: Duration,
+    ) -> Result<CheckpointPage> {
+        let (session, cursor) = match (self.sessions.remove(&peer), resume) {
+            (Some(session), Some(cursor)) if session.id == cursor.checkpoint => (session, cursor),
+            _ => {
+                let id = self.seed.number() as u64;
+                (Session { id, state, used: now }, Cursor::start(id))
+            }
+        };
+        let page = session.state.checkpoint_page(cursor, self.page_bytes);
+        self.sessions.insert(peer, Session { used: now, ..session });
+        page
+    }
+
+    /// Notes that `peer` is still fetching bodies.
+    pub fn keep(&mut self, peer: NodeId, now: Duration) {
+        self.sessions.entry(peer).and_modify(|session| session.used = now);
+    }
+
+    /// Ends the checkpoint of a peer that is pulling again.
+    pub fn end(&mut self, peer: NodeId) {
+        self.sessions.remove(&peer);
+    }
+
+    /// Ends the checkpoints that nobody has used for a while.
+    pub fn expire(&mut self, now: Duration) {
+        self.sessions.retain(|_, session| now.saturating_sub(session.used) < CHECKPOINT_IDLE);
+    }
+}
+
+/// Lets one of a replica's reconcilers at a time receive a checkpoint.
+#[derive(Clone)]
+pub struct Turn(Arc<Semaphore>);
+
+impl Default for Turn {
+    fn default() -> Self {
+        Self(Arc::new(Semaphore::new(1)))
+    }
+}
+
+/// What a reply brought.
+pub struct Intake {
+    /// These must be whole and durable first.
+    pub bodies: Vec<Extent>,
+    /// Then the replica must do this.
+    pub command: Command,
+}
+
+/// One replica's side of reconciling from one peer. Each round is [`ask`](Self::ask),
+/// [`receive`](Self::receive), and [`finish`](Self::finish) or [`fail`](Self::fail).
+pub struct Reconciler {
+    turn: Turn,
+    our_turn: Option<OwnedSemaphorePermit>,
+    heard: Option<Revision>,
+    /// The peer's report, until the round ends.
+    offered: Option<(Report, Revision)>,
+    /// The peer's stable heads, if its log no longer has what leads up to them.
+    behind: Option<Vector>,
+    /// What the round brought that was new.
+    expected: Vector,
+    retry: Backoff,
+}
+
+impl Reconciler {
+    /// Starts afresh. All reconcilers of one replica share one `turn`.
+    pub fn new(turn: Turn) -> Self {
+        let (our_turn, heard, offered, behind, expected) = Default::default();
+        Self { turn, our_turn, heard, offered, behind, expected, retry: RETRY }
+    }
+
+    /// The next request, or `None` while another peer is sending a checkpoint.
+    pub fn ask(&mut self, state: &State) -> Result<Option<Request>> {
+        let ledger = &state.ledger;
+        self.behind.take_if(|heads| ledger.holds(heads));
+        if self.behind.is_none() {
+            self.our_turn = None;
+            let (heads, recent) = (ledger.heads().clone(), ledger.recent().clone());
+            return Ok(Some(Pull { heads, recent, heard: self.heard }.into()));
+        }
+        if self.our_turn.is_none() {
+            self.our_turn = self.turn.0.clone().try_acquire_owned().ok();
+        }
+        self.our_turn.as_ref().map(|_| Ok(Checkpoint(state.transfer()?).into())).transpose()
+    }
+
+    /// Takes the peer's reply.
+    pub fn receive(&mut self, response: Response, ledger: &Ledger) -> Result<Option<Intake>> {
+        self.heard = None;
+        Ok(match response {
+            Response::Pull(offer) if !ledger.holds(&offer.report.heads) => {
+                self.behind = Some(offer.report.heads);
+                None
+            }
+            Response::Pull(Offer { mut updates, report, revision }) => {
+                updates.retain(|update| !ledger.holds(&update.vector()));
+                self.expected = updates.first().map(Update::vector).unwrap_or_default();
+                self.offered = Some((report.clone(), revision));
+                let bodies = updates.iter().flat_map(Update::bodies).collect();
+                Some(Intake { bodies, command: Command::Reconcile { updates, report } })
+            }
+            Response::Checkpoint(page) => {
+                Some(Intake { bodies: page.bodies()?, command: Command::Stage(page) })
+            }
+            _ => None,
+        })
+    }
+
+    /// Ends a round, given the ledger as the intake left it. Returns how long to wait.
+    pub fn finish(&mut self, ledger: &Ledger) -> Duration {
+        let expected = std::mem::take(&mut self.expected);
+        if let Some((report, revision)) = self.offered.take() {
+            self.heard = report.is_held_by(ledger).then_some(revision);
+        }
+        let advanced = !expected.is_empty() && ledger.holds(&expected);
+        if advanced || self.heard.is_some() || self.our_turn.is_some() {
+            self.retry.reset();
+            return Duration::ZERO;
+        }
+        self.retry.delay()
+    }
+
+    /// Ends a round that went wrong. Returns how long to wait.
+    pub fn fail(&mut self) -> Duration {
+        *self = Self { retry: self.retry, ..Self::new(self.turn.clone()) };
+        self.retry.delay()
+    }
+}

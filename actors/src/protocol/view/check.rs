@@ -1,0 +1,129 @@
+//! Whether a reply is new enough: the later-version criterion.
+
+use std::ops::{Bound, RangeBounds};
+
+use pawl_storage::{
+    model::{Entry, Name, NodeId, ObjectId, Occupant, Vector},
+    replica::{Answer, Page},
+};
+
+use super::{Subject, View, ViewEntry};
+use crate::protocol::reading::{Reading, Wanted};
+
+/// What a view required when a request was sent.
+#[derive(Clone, Debug, Default)]
+pub struct Question {
+    /// What the replica is asked about.
+    pub asked: Vector,
+    floor: Vector,
+    collections: u64,
+}
+
+/// Whether a reply may be shown.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// It may.
+    Consistent,
+    /// It is older than something the entity has seen, perhaps at this other replica.
+    Stale(Option<NodeId>),
+    /// The entries that would decide it were collected meanwhile. Ask again.
+    Undecided,
+}
+
+/// `Err` carries where the missing version was seen.
+type Checked = Result<(), Option<NodeId>>;
+
+impl View {
+    /// What to ask a replica, along with an access.
+    pub fn question(&self) -> Question {
+        let (floor, collections) = (self.floor.clone(), self.collections);
+        Question { asked: floor.joined(&self.seen), floor, collections }
+    }
+
+    /// Judges the reply to `question`. What the entity has seen since it was asked does not
+    /// count, because those accesses were concurrent with this one.
+    pub fn judge(&self, question: &Question, wanted: &Wanted, reading: &Reading) -> Verdict {
+        let held = &reading.witness.held;
+        if held.contains(&question.asked) {
+            return Verdict::Consistent;
+        }
+        if matches!(wanted, Wanted::Conflicts { .. }) {
+            // That is a statement about every file.
+            return Verdict::Stale(None);
+        }
+        let check = Check { view: self, question, held };
+        match reading.answers.iter().try_for_each(|answer| check.answer(answer)) {
+            Err(replica) => Verdict::Stale(replica),
+            Ok(()) if self.collections != question.collections => Verdict::Undecided,
+            Ok(()) => Verdict::Consistent,
+        }
+    }
+}
+
+struct Check<'a> {
+    view: &'a View,
+    question: &'a Question,
+    held: &'a Vector,
+}
+
+impl Check<'_> {
+    fn answer(&self, answer: &Answer) -> Checked {
+        for (depth, step) in answer.steps.iter().enumerate() {
+            for directory in answer.directories(depth) {
+                self.broadly(directory.id)?;
+                if let Some(seen) = self.view.entries.get(&Subject::name(directory.id, &step.name))
+                {
+                    self.name(seen, Some(step))?;
+                }
+            }
+        }
+        answer.shown().try_for_each(|occupant| self.object(occupant))?;
+        answer.page.iter().try_for_each(|page| self.page(page))
+    }
+
+    fn page(&self, page: &Page) -> Checked {
+        let first = match &page.range.0 {
+            Bound::Included(name) | Bound::Excluded(name) => name.clone(),
+            Bound::Unbounded => Name::least(),
+        };
+        for &directory in &page.directories {
+            self.broadly(directory)?;
+            for (subject, seen) in self.view.names_from(directory, &first) {
+                let Subject::Name(slot) = subject else { break };
+                if page.range.contains(&slot.name) {
+                    let found = page.entries.binary_search_by(|entry| entry.name.cmp(&slot.name));
+                    self.name(seen, found.ok().map(|index| &page.entries[index]))?;
+                } else if slot.name > first {
+                    break;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn name(&self, seen: &ViewEntry, now: Option<&Entry>) -> Checked {
+        self.require(&seen.version, Some(seen.replica))?;
+        let remains = |id: &ObjectId| now.is_some_and(|e| e.occupants.iter().any(|o| o.id == *id));
+        if seen.occupants.iter().all(remains) {
+            return Ok(());
+        }
+        self.require(&seen.beneath, Some(seen.replica))
+    }
+
+    fn object(&self, occupant: &Occupant) -> Checked {
+        self.broadly(occupant.id)?;
+        let seen = self.view.entries.get(&Subject::Object(occupant.id));
+        seen.map_or(Ok(()), |seen| self.require(&seen.version, Some(seen.replica)))
+    }
+
+    /// What the floor and the overflow ask for `object`.
+    fn broadly(&self, object: ObjectId) -> Checked {
+        self.require(&self.question.floor.within(object.section), None)?;
+        let overflow = self.view.overflow.as_ref().filter(|overflow| overflow.may_cover(object));
+        overflow.map_or(Ok(()), |overflow| self.require(&overflow.version, None))
+    }
+
+    fn require(&self, version: &Vector, seen_at: Option<NodeId>) -> Checked {
+        if self.held.contains(&version.meet(&self.question.asked)) { Ok(()) } else { Err(seen_at) }
+    }
+}

@@ -1,0 +1,46 @@
+use pawl_storage::{
+    codec,
+    model::{ObjectId, Vector},
+};
+use serde::{Deserialize, Serialize};
+
+const FILTER_BYTES: usize = 32 << 10;
+const HASHES: usize = 3;
+
+/// Entries folded together: one version for all, and a Bloom filter of the objects they were
+/// about. A false match asks more of a replica than is needed, and never less.
+#[derive(Serialize, Deserialize)]
+pub struct Overflow {
+    pub version: Vector,
+    filter: Vec<u8>,
+}
+
+impl Default for Overflow {
+    fn default() -> Self {
+        Self { version: Vector::default(), filter: vec![0; FILTER_BYTES] }
+    }
+}
+
+impl Overflow {
+    pub fn add(&mut self, object: ObjectId, version: &Vector) {
+        self.version.join(version);
+        for (byte, bit) in bits(object) {
+            if let Some(byte) = self.filter.get_mut(byte) {
+                *byte |= bit;
+            }
+        }
+    }
+
+    pub fn may_cover(&self, object: ObjectId) -> bool {
+        bits(object).all(|(byte, bit)| self.filter.get(byte).is_none_or(|byte| byte & bit != 0))
+    }
+}
+
+/// The filter is stored, so these positions are part of the format.
+fn bits(object: ObjectId) -> impl Iterator<Item = (usize, u8)> {
+    let hash: [u8; 32] = blake3::hash(&codec::encode(&object)).into();
+    (0..HASHES).map(move |i| {
+        let byte = u16::from_be_bytes([hash[3 * i], hash[3 * i + 1]]);
+        (usize::from(byte) % FILTER_BYTES, 1 << (hash[3 * i + 2] % 8))
+    })
+}

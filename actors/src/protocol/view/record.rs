@@ -1,0 +1,127 @@
+//! Adding what an entity has read or written to its view.
+
+use pawl_storage::{
+    model::{Entry, NodeId, ObjectId, Update, Vector},
+    replica::Answer,
+};
+
+use super::{Subject, View, ViewEntry};
+use crate::protocol::reading::{Reading, whole_version};
+
+/// One subject, as it was seen.
+#[derive(Default)]
+struct Sighting<'a> {
+    version: Option<&'a Vector>,
+    occupants: Vec<ObjectId>,
+    beneath: Option<&'a Vector>,
+}
+
+impl View {
+    /// Records a reading from `replica`, keeping at most `limit` entries.
+    pub fn record_read(&mut self, replica: NodeId, reading: &Reading, limit: usize) {
+        self.raise_floor(&reading.witness);
+        for answer in &reading.answers {
+            let mut beneath = Vector::default();
+            for occupant in answer.shown() {
+                let sighting = Sighting { version: Some(&occupant.version), ..Sighting::default() };
+                self.note(Subject::Object(occupant.id), sighting, replica);
+            }
+            if let Some(page) = &answer.page {
+                for entry in &page.entries {
+                    let whole = whole_version(entry);
+                    self.note_name(&page.directories, entry, &whole, replica);
+                    beneath.join(&whole);
+                }
+            }
+            for (depth, step) in answer.steps.iter().enumerate().rev() {
+                beneath.join(&whole_version(step));
+                self.note_name(&directories(answer, depth), step, &beneath, replica);
+            }
+        }
+        self.enforce(limit);
+    }
+
+    /// Records `update`, which was planned from `answers` and goes to `replica`.
+    pub fn record_write(
+        &mut self,
+        replica: NodeId,
+        answers: &[Answer],
+        update: &Update,
+        limit: usize,
+    ) {
+        let written = update.vector();
+        let changed = |occupants| Sighting { version: Some(&written), occupants, beneath: None };
+        for answer in answers {
+            for (depth, step) in answer.steps.iter().enumerate() {
+                for directory in directories(answer, depth) {
+                    let occupants = step.occupants.iter().map(|occupant| occupant.id).collect();
+                    let sighting = Sighting { version: None, occupants, beneath: Some(&written) };
+                    self.note(Subject::name(directory, &step.name), sighting, replica);
+                }
+            }
+            for occupant in answer.entries().flat_map(|entry| &entry.occupants) {
+                let change = update.changes.get(&occupant.id);
+                if let (Some(change), Some(slot)) = (change, &occupant.slot)
+                    && change.place.value.is_some()
+                {
+                    self.note(Subject::Name(slot.clone()), changed(vec![]), replica);
+                }
+            }
+        }
+        for (&id, change) in &update.changes {
+            match &change.place.value {
+                // Its name speaks for a deleted object.
+                Some(place) if !place.is_linked() => continue,
+                Some(place) => {
+                    self.note(Subject::Name(place.slot.clone()), changed(vec![id]), replica)
+                }
+                None => {}
+            }
+            self.note(Subject::Object(id), changed(vec![]), replica);
+        }
+        self.enforce(limit);
+    }
+
+    fn note_name(&mut self, directories: &[ObjectId], entry: &Entry, beneath: &Vector, at: NodeId) {
+        for &directory in directories {
+            let occupants = entry.occupants.iter().map(|occupant| occupant.id).collect();
+            let sighting =
+                Sighting { version: Some(&entry.version), occupants, beneath: Some(beneath) };
+            self.note(Subject::name(directory, &entry.name), sighting, at);
+        }
+    }
+
+    fn note(&mut self, subject: Subject, sighting: Sighting<'_>, replica: NodeId) {
+        let nothing = Vector::default();
+        let version = sighting.version.unwrap_or(&nothing);
+        let beneath = sighting.beneath.unwrap_or(&nothing);
+        if version.is_empty() && beneath.is_empty() && !self.entries.contains_key(&subject) {
+            return;
+        }
+        let entry = self.entries.entry(subject.clone()).or_insert_with(|| {
+            let (version, beneath, occupants) = Default::default();
+            ViewEntry { version, beneath, occupants, replica, age: 0 }
+        });
+        let mut changed = entry.version.join(version);
+        if entry.occupants != sighting.occupants {
+            // What was seen of an object that has left now belongs to the name's own history.
+            if !entry.occupants.iter().all(|id| sighting.occupants.contains(id)) {
+                entry.version.join(&std::mem::take(&mut entry.beneath));
+            }
+            entry.occupants = sighting.occupants;
+            changed = true;
+        }
+        changed |= entry.beneath.join(beneath);
+        if changed {
+            (entry.replica, entry.age) = (replica, self.next_age);
+            self.next_age += 1;
+            self.seen.join(version);
+            self.seen.join(beneath);
+            self.unsaved.entries.insert(subject);
+        }
+    }
+}
+
+fn directories(answer: &Answer, depth: usize) -> Vec<ObjectId> {
+    answer.directories(depth).iter().map(|directory| directory.id).collect()
+}

@@ -1,0 +1,134 @@
+//! What an access asks for, and how it can fail.
+
+use std::{fmt, time::Duration};
+
+use pawl_storage::model::{EntityName, NodeName, Path, PathError, VolumeName};
+use serde::{Deserialize, Serialize};
+
+use crate::protocol::{
+    client::{Consistency, MAX_ENTITIES},
+    message::Refusal,
+    plan::FileError,
+};
+
+/// Who makes an access, and on what terms.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Access {
+    /// Whose view it belongs to.
+    pub entity: EntityName,
+    /// What it must not go back on.
+    pub consistency: Consistency,
+    /// The only replica that may serve it.
+    pub replica: Option<NodeName>,
+    /// How long it may go without progress.
+    pub wait: Duration,
+    /// How many replicas must hold a write before it returns. `None` means all.
+    pub copies: Option<usize>,
+}
+
+impl Default for Access {
+    fn default() -> Self {
+        let (entity, consistency) = (EntityName::machine(), Consistency::View);
+        Self { entity, consistency, replica: None, wait: Duration::from_secs(5), copies: Some(1) }
+    }
+}
+
+/// Why one replica could not serve an access.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Obstacle {
+    /// Its answer would have taken the entity backwards.
+    #[error("is older than what this entity has already seen")]
+    Stale,
+    /// It cannot apply the entity's writes yet.
+    #[error("lacks updates that this write depends on")]
+    Unprepared,
+    /// It gave no answer.
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+}
+
+/// What stood in the way at each replica.
+#[derive(Debug)]
+pub struct Obstacles(pub Vec<(NodeName, Obstacle)>);
+
+impl fmt::Display for Obstacles {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let each = self.0.iter().map(|(node, obstacle)| format!("{node} {obstacle}"));
+        f.write_str(&Vec::from_iter(each).join("; "))
+    }
+}
+
+/// Why an access failed.
+#[derive(Debug, thiserror::Error)]
+pub enum AccessError {
+    /// The tree does not allow it.
+    #[error(transparent)]
+    File(#[from] FileError),
+    /// It would lead to a path that is too long.
+    #[error(transparent)]
+    Path(#[from] PathError),
+    /// The node that it names has no replica.
+    #[error("{0} has no replica of {1}; `pawl volume list` shows which nodes do")]
+    NotAReplica(NodeName, VolumeName),
+    /// It asks for more copies than there can be.
+    #[error("cannot make {0} copies: the volume has {1} replicas")]
+    TooManyCopies(usize, usize),
+    /// It would need one more view than a node keeps.
+    #[error("{MAX_ENTITIES} entities already have a view here; `pawl view forget` drops one")]
+    TooManyEntities,
+    /// The replicas that answered are all too old.
+    #[error(
+        "no reachable replica is new enough for {0}: {1}. Try again when a newer replica is back; \
+         if it is gone for good, `pawl view forget` accepts an older version"
+    )]
+    Stale(Path, Obstacles),
+    /// No replica answered.
+    #[error("no replica can serve {0}: {1}. Try again, or see `pawl status`")]
+    Unavailable(Path, Obstacles),
+    /// The outbox has no room.
+    #[error("the outbox is full of writes that too few replicas hold; see `pawl status`")]
+    OutboxFull,
+    /// The write is safe on this node, but no replica has it.
+    #[error("the write is kept in this node's outbox and will be delivered, but has not been: {0}")]
+    Undelivered(Obstacles),
+    /// The write has too few copies so far.
+    #[error(
+        "the write is on {0} of the {1} replicas asked for, and goes on spreading; see `pawl status`"
+    )]
+    TooFewCopies(usize, usize),
+    /// A sync did not finish.
+    #[error("the replicas are not in step yet: {0}. Try again, or see `pawl status`")]
+    NotInStep(String),
+    /// Another write of the same path is taking too long.
+    #[error("another write of {0} is still under way; try again")]
+    Busy(Path),
+    /// The local replica could not take a write.
+    #[error("this node's replica {0}")]
+    Local(Refusal),
+    /// This node's own storage failed.
+    #[error(transparent)]
+    Storage(#[from] pawl_storage::Error),
+}
+
+impl AccessError {
+    /// Whether the same access may well succeed later.
+    pub fn is_temporary(&self) -> bool {
+        match self {
+            Self::File(_)
+            | Self::Path(_)
+            | Self::NotAReplica(..)
+            | Self::TooManyCopies(..)
+            | Self::TooManyEntities
+            | Self::Local(Refusal::Failed(_))
+            | Self::Storage(_) => false,
+            Self::Stale(..)
+            | Self::Unavailable(..)
+            | Self::OutboxFull
+            | Self::Undelivered(_)
+            | Self::TooFewCopies(..)
+            | Self::NotInStep(_)
+            | Self::Busy(_)
+            | Self::Local(_) => true,
+        }
+    }
+}

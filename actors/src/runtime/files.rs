@@ -1,0 +1,156 @@
+//! File operations, by path.
+
+use std::sync::Arc;
+
+use pawl_storage::{
+    body::{Builder, Lease},
+    model::{Content, EntityName, Entry, Item, Kind, NodeId, Path},
+    replica::{Answer, Listing, Query},
+};
+
+use super::{Access, AccessError, Download, Volume};
+use crate::protocol::{
+    plan::{self, Attributes, FileError, Keep, Operation},
+    reading::Wanted,
+};
+
+type Done<T = ()> = Result<T, AccessError>;
+
+impl Volume {
+    async fn look_up(&self, access: &Access, query: Query) -> Done<(NodeId, Answer)> {
+        let (replica, mut reading) = self.consult(access, Wanted::Paths(vec![query]), None).await?;
+        Ok((replica, reading.answers.swap_remove(0)))
+    }
+
+    /// What is at `path`.
+    pub async fn stat(&self, access: &Access, path: Path) -> Done<Item> {
+        let (_, answer) = self.look_up(access, Query::at(path)).await?;
+        Ok(plan::existing(&answer)?.1)
+    }
+
+    /// One page of the directory at `path`, and how to ask for the next.
+    pub async fn list(
+        &self,
+        access: &Access,
+        path: Path,
+        listing: Listing,
+    ) -> Done<(Vec<Item>, Option<Listing>)> {
+        let (_, answer) = self.look_up(access, Query { path, listing }).await?;
+        let page = plan::directory_page(&answer)?;
+        Ok((page.entries.iter().flat_map(Entry::items).collect(), page.next()))
+    }
+
+    /// The file or link at `path`, and its bytes.
+    pub async fn open(self: &Arc<Self>, access: &Access, path: Path) -> Done<(Item, Download)> {
+        let (replica, answer) = self.look_up(access, Query::at(path.clone())).await?;
+        let (_, item) = plan::existing(&answer)?;
+        let content = item.content.clone().ok_or_else(|| FileError::IsADirectory(path.clone()))?;
+        Ok((item, Download::new(self.clone(), access.clone(), (path, replica), content)))
+    }
+
+    /// Starts a body for [`put`](Self::put) or [`resolve`](Self::resolve). Writing to it blocks.
+    pub fn upload(&self) -> Builder {
+        Builder::new(&self.server.chunks)
+    }
+
+    /// Creates or replaces the file or link at `path`, and creates its missing parents.
+    pub async fn put(
+        &self,
+        access: &Access,
+        (path, kind): (Path, Kind),
+        (content, lease): (Content, Lease),
+        attributes: Attributes,
+    ) -> Done {
+        let parent = path.parent();
+        let (put, mut lease) = (Operation::Put(path, kind, content, attributes), Some(lease));
+        match self.write(access, &put, &mut lease).await {
+            Err(AccessError::File(FileError::NotFound(_))) => {}
+            result => return result.map(drop),
+        }
+        // The file depends on its parents, so their copies come with its own.
+        let once = Access { copies: Some(1), ..access.clone() };
+        self.mkdir_all(&once, parent, Attributes::default()).await?;
+        self.write(access, &put, &mut lease).await.map(drop)
+    }
+
+    /// Creates the directory `path`, in one that exists.
+    pub async fn mkdir(&self, access: &Access, path: Path) -> Done {
+        self.apply(access, Operation::Mkdir(path)).await.map(drop)
+    }
+
+    /// Sees that the directory `path` and its parents exist, and sets its attributes.
+    pub async fn mkdir_all(&self, access: &Access, path: Path, attributes: Attributes) -> Done {
+        // Two calls that shared a missing parent would each create it. That is harmless, since the
+        // two would merge, but they would stay two.
+        let top = path.prefix(1);
+        let _turn = self.queue(access, &top, self.trees.lock(top.clone())).await?;
+        self.apply(access, Operation::MkdirAll(path, attributes)).await.map(drop)
+    }
+
+    /// Renames `from` to `to`, replacing a file or an empty directory there.
+    pub async fn rename(&self, access: &Access, from: Path, to: Path) -> Done {
+        self.apply(access, Operation::Move(from, to)).await.map(drop)
+    }
+
+    /// Removes a file, a link or an empty directory.
+    pub async fn remove(&self, access: &Access, path: Path) -> Done {
+        self.apply(access, Operation::Remove(path)).await.map(drop)
+    }
+
+    /// Removes `path` and everything below it, a page of files at a time.
+    pub async fn remove_all(&self, access: &Access, path: Path) -> Done {
+        let once = Access { copies: Some(1), ..access.clone() };
+        let mut pending = match self.remove(access, path.clone()).await {
+            Err(AccessError::File(FileError::NotEmpty(_))) => vec![(path, Some(Listing::First))],
+            result => return result,
+        };
+        while let Some((path, listing)) = pending.pop() {
+            let Some(listing) = listing else {
+                self.remove(if pending.is_empty() { access } else { &once }, path).await?;
+                continue;
+            };
+            for answer in self.apply(&once, Operation::Clear(path.clone(), listing)).await? {
+                let page = plan::directory_page(&answer)?;
+                pending.push((path.clone(), page.next()));
+                for entry in page.entries.iter().filter(|entry| entry.directories().count() > 0) {
+                    pending.push((path.join(&entry.name)?, Some(Listing::First)));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The next few conflicts after `after`, each with its versions, winner first.
+    pub async fn conflicts(&self, access: &Access, after: Path) -> Done<Vec<(Path, Vec<Item>)>> {
+        let (_, reading) = self.consult(access, Wanted::Conflicts { after }, None).await?;
+        let versions = |answer: Answer| Some((answer.path.clone(), answer.last()?.items()));
+        Ok(reading.answers.into_iter().filter_map(versions).collect())
+    }
+
+    /// The versions of the conflict that `path` is part of, winner first.
+    pub async fn versions(&self, access: &Access, path: Path) -> Done<Vec<Item>> {
+        let (_, answer) = self.look_up(access, Query::at(path.clone())).await?;
+        let items = plan::existing(&answer)?.0.map(Entry::items).filter(|items| items.len() > 1);
+        Ok(items.ok_or(FileError::NoConflict(path))?)
+    }
+
+    /// Ends the conflict at `path`. `lease` holds the body, if `keep` brings a new one.
+    pub async fn resolve(
+        &self,
+        access: &Access,
+        path: Path,
+        keep: Keep,
+        mut lease: Option<Lease>,
+    ) -> Done {
+        self.write(access, &Operation::Resolve(path, keep), &mut lease).await.map(drop)
+    }
+
+    /// Drops what `entity` has seen at and below `path`, and says how many entries that was.
+    pub async fn forget(&self, entity: &EntityName, path: &Path) -> Done<usize> {
+        Ok(self.commit_client(|client| client.forget(entity, path)).await?)
+    }
+
+    async fn apply(&self, access: &Access, operation: Operation) -> Done<Vec<Answer>> {
+        self.write(access, &operation, &mut None).await
+    }
+}

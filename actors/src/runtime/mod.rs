@@ -1,0 +1,80 @@
+//! The protocols at work: actors, timers, threads and the network.
+//!
+//! A [`Host`] runs one node. For each [`Volume`] it keeps these under supervision:
+//!
+//! | Actor | Runs | Job |
+//! |---|---|---|
+//! | `replica` | with a replica | the one writer of the replica; commits in groups |
+//! | `reconciler` | with a replica, one per peer | pulls updates and acknowledgements |
+//! | `prober` | always | measures each replica, and releases idle horizons |
+//! | `view_gc` | always | deletes the view entries that are stable |
+//! | `courier` | always | drains the outbox |
+//! | `sweeper` | always | removes unreferenced chunks |
+//!
+//! Reads pass through no mailbox: the `mediator` asks a `server`, which answers from a snapshot.
+
+mod access;
+mod catalog;
+mod courier;
+mod delivery;
+mod download;
+mod files;
+mod host;
+mod locks;
+mod mailbox;
+mod mediator;
+mod membership;
+mod metrics;
+mod pauses;
+mod prober;
+mod reconciler;
+mod replica;
+mod server;
+mod status;
+mod supervisor;
+mod sweeper;
+mod view_gc;
+mod volume;
+
+use std::{
+    sync::LazyLock,
+    time::{Duration, Instant, SystemTime},
+};
+
+use pawl_storage::model::Timestamp;
+
+pub use self::{
+    access::{Access, AccessError},
+    download::Download,
+    host::{Backends, Host, Settings, Setup},
+    membership::AdminError,
+    metrics::Metrics,
+    status::{NodeStatus, PeerStatus, ReplicaStatus, StoreStatus, ViewStatus, VolumeStatus},
+    volume::Volume,
+};
+
+/// Runs disk or CPU work off the async workers. A panic there becomes a panic here.
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
+        Ok(result) => result,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        // Only a runtime that is shutting down cancels it, and that drops this task too.
+        Err(Err(_)) => std::future::pending().await,
+    }
+}
+
+/// The monotonic time that the protocols are given.
+fn uptime() -> Duration {
+    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    START.elapsed()
+}
+
+/// The time that updates are labelled with.
+fn wall_clock() -> Timestamp {
+    SystemTime::now().into()
+}
+
+/// The moment `wait` from now. A wait too long to represent is as good as a year.
+fn deadline(wait: Duration) -> tokio::time::Instant {
+    tokio::time::Instant::now() + wait.min(Duration::from_secs(365 * 24 * 3600))
+}

@@ -1,0 +1,48 @@
+//! The peers that an operator has paused reconciliation with. Pauses outlast a restart.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use parking_lot::Mutex;
+use pawl_storage::{
+    Result,
+    backend::{Durability, MetadataBackend},
+    model::{NodeId, VolumeId},
+    table::{Space, Table, Tables},
+};
+use tokio::sync::watch;
+
+const PAUSED: Table<(), BTreeSet<NodeId>> = Table::new(4);
+
+pub struct Pauses {
+    backend: Mutex<Arc<dyn MetadataBackend>>,
+    paused: watch::Sender<BTreeSet<NodeId>>,
+}
+
+impl Pauses {
+    pub fn load(backend: Arc<dyn MetadataBackend>) -> Result<Self> {
+        let tables = Tables::new(VolumeId::SYSTEM, Space::Client, backend.snapshot());
+        let paused = watch::Sender::new(tables.get(&PAUSED, &())?.unwrap_or_default());
+        Ok(Self { backend: Mutex::new(backend), paused })
+    }
+
+    /// Blocks until the change is durable.
+    pub fn set(&self, peer: NodeId, pause: bool) -> Result<()> {
+        let backend = self.backend.lock();
+        let mut paused = self.paused.borrow().clone();
+        paused.retain(|&other| other != peer);
+        paused.extend(pause.then_some(peer));
+        let mut tables = Tables::empty(VolumeId::SYSTEM, Space::Client);
+        tables.put(&PAUSED, &(), &paused);
+        backend.commit(tables.take_writes(), Durability::Synced)?;
+        self.paused.send_replace(paused);
+        Ok(())
+    }
+
+    pub fn contains(&self, peer: NodeId) -> bool {
+        self.paused.borrow().contains(&peer)
+    }
+
+    pub async fn resumed(&self, peer: NodeId) {
+        self.paused.subscribe().wait_for(|paused| !paused.contains(&peer)).await.ok();
+    }
+}

@@ -1,0 +1,119 @@
+//! The availability prober (thesis §5.1.2): it measures every replica of a volume at intervals,
+//! all in the same way, so that their values can be compared.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use futures_util::future::join_all;
+use pawl_storage::model::{Name, NodeId};
+use ractor::ActorProcessingErr;
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::{Volume, deadline, supervisor::Job, uptime};
+use crate::protocol::{
+    acknowledgement,
+    lag::Lag,
+    message::{Probe, Release},
+};
+
+/// A replica that takes longer than this is down.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// Bandwidth changes slowly and costs more to measure, so only one probe in this many does.
+const BANDWIDTH_EVERY: u32 = 30;
+
+pub struct Prober {
+    volume: Arc<Volume>,
+    interval: Duration,
+    /// When it started, or the replicas last changed.
+    started: Instant,
+    /// How many probes each replica has answered.
+    answered: BTreeMap<NodeId, u32>,
+    lags: BTreeMap<NodeId, Lag>,
+}
+
+impl Job for Prober {
+    async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
+        let members = self.volume.members();
+        let next = deadline(self.interval);
+        let answers = join_all(members.iter().map(|&replica| self.probe(replica))).await;
+        for (&replica, answered) in members.iter().zip(answers) {
+            let count = self.answered.entry(replica).or_default();
+            *count = count.wrapping_add(answered.into());
+        }
+        self.measure_lags();
+        self.volume.server.expire_checkpoints();
+
+        // A replica that is down may only be starting, so a young node looks again soon.
+        let all_up = members.iter().all(|id| self.answered.get(id) != Some(&0));
+        let soon = (!all_up && self.started.elapsed() < 2 * self.interval)
+            .then(|| deadline(self.interval / 10));
+        if timeout_at(soon.unwrap_or(next), self.volume.moved.notified()).await.is_ok() {
+            self.started = Instant::now();
+        }
+        Ok(Duration::ZERO)
+    }
+}
+
+impl Prober {
+    pub fn new(volume: Arc<Volume>, interval: Duration) -> Self {
+        let (answered, lags) = Default::default();
+        Self { volume, interval, started: Instant::now(), answered, lags }
+    }
+
+    async fn probe(&self, replica: NodeId) -> bool {
+        let Some((latency, horizons)) = self.time(replica, false).await else {
+            self.volume.select(|selector| selector.note(replica, false));
+            return false;
+        };
+        // A node with a replica of its own uses that, whatever the others' bandwidth.
+        let due = self.answered.get(&replica).is_none_or(|count| count % BANDWIDTH_EVERY == 0);
+        let padded = if due && !self.volume.members().contains(&self.volume.server.me) {
+            self.time(replica, true).await.map(|(time, _)| time.saturating_sub(latency))
+        } else {
+            None
+        };
+        self.volume.select(|selector| selector.measure(replica, latency, padded));
+
+        // Every replica lists a horizon, and one release reaches them all.
+        if self.volume.selector.lock().order().iter().find(|&&id| id != self.volume.server.me)
+            == Some(&replica)
+        {
+            for name in horizons {
+                if self.volume.change_client(|client| client.may_release(&name, uptime())).0 {
+                    // If this fails, the next probe will bring the name up again.
+                    timeout(PROBE_TIMEOUT, self.volume.ask(replica, Release(name))).await.ok();
+                }
+            }
+        }
+        true
+    }
+
+    async fn time(&self, replica: NodeId, padded: bool) -> Option<(Duration, Vec<Name>)> {
+        let start = Instant::now();
+        let probe = self.volume.server.call(replica, Probe { padded });
+        let echo = timeout(PROBE_TIMEOUT, probe).await.ok()?.ok()?;
+        Some((start.elapsed(), echo.horizons))
+    }
+
+    /// A replica lags by what it lacks of the local replica or, without one, of the outbox.
+    fn measure_lags(&mut self) {
+        let volume = &self.volume;
+        let ledger = volume.server.running().ok().map(|running| running.reader.ledger());
+        for replica in volume.members() {
+            let lag = self.lags.entry(replica).or_default();
+            let lag = match &ledger {
+                Some(_) if replica == volume.server.me => Duration::ZERO,
+                Some(ledger) => lag.sample(uptime(), &ledger.frontier(), |mark| {
+                    mark.is_empty() || acknowledgement::has_acknowledged(ledger, replica, mark)
+                }),
+                None => volume.client(|client| {
+                    let (outbox, pending) = (client.outbox(), client.outbox().vector());
+                    lag.sample(uptime(), &pending, |mark| {
+                        outbox.is_held_by(replica, &mark.meet(&pending))
+                    })
+                }),
+            };
+            volume.lags.lock().insert(replica, lag);
+        }
+    }
+}

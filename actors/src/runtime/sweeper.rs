@@ -1,0 +1,41 @@
+//! Runs the collector of unreferenced chunks.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use pawl_storage::backend::MetadataBackend;
+use ractor::ActorProcessingErr;
+
+use super::{Volume, blocking, supervisor::Job};
+
+/// A sweep reads all of a volume's metadata, so it rests this many times as long as it ran.
+const REST: u32 = 50;
+
+pub struct Sweeper {
+    pub volume: Arc<Volume>,
+    /// Where the local replica is, if there is one.
+    pub backend: Arc<dyn MetadataBackend>,
+    pub interval: Duration,
+}
+
+impl Job for Sweeper {
+    async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
+        let (volume, backend, start) = (self.volume.clone(), self.backend.clone(), Instant::now());
+        blocking(move || volume.sweep(&*backend)).await?;
+        Ok(self.interval.max(start.elapsed() * REST))
+    }
+}
+
+impl Volume {
+    fn sweep(&self, backend: &dyn MetadataBackend) -> pawl_storage::Result<usize> {
+        self.server.chunks.sweep(|marks| {
+            // In this order, a body that passes from the outbox to the replica is seen in one.
+            let (bodies, ticket) = self.change_client(|client| client.outbox().bodies());
+            self.commits.wait(ticket)?;
+            bodies.into_iter().try_for_each(|body| marks.keep_if_present(body))?;
+            marks.keep_replica(self.server.volume, backend)
+        })
+    }
+}

@@ -1,0 +1,39 @@
+//! The view GC (thesis §6.2): it asks replicas which of the versions seen are stable by their
+//! matrix, and deletes those entries. Any one replica's word is enough.
+
+use std::{sync::Arc, time::Duration};
+
+use ractor::ActorProcessingErr;
+use tokio::time::timeout;
+
+use super::{Volume, supervisor::Job};
+use crate::protocol::reading::{Read, Wanted};
+
+const INTERVAL: Duration = Duration::from_millis(500);
+const TIMEOUT: Duration = Duration::from_secs(3);
+
+pub struct ViewGc(pub Arc<Volume>);
+
+impl Job for ViewGc {
+    async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
+        let volume = &self.0;
+        let asked = volume.client(|client| client.uncollected());
+        if asked.is_empty() {
+            return Ok(INTERVAL);
+        }
+        let read = Read { wanted: Wanted::Paths(Vec::new()), asked, horizon: None };
+        let replicas = volume.selector.lock().order();
+        for replica in replicas {
+            if let Ok(Ok(reading)) = timeout(TIMEOUT, volume.ask(replica, read.clone())).await {
+                let collected =
+                    volume.commit_client(|client| client.collect(&reading.witness)).await?;
+                volume.metrics.collected.increment(collected as u64);
+                // One that has not even got the updates is cut off from those that know more.
+                if reading.witness.held.contains(&read.asked) {
+                    break;
+                }
+            }
+        }
+        Ok(INTERVAL)
+    }
+}

@@ -1,0 +1,156 @@
+//! What one node keeps in memory for one volume.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use pawl_storage::{
+    Result,
+    backend::{GroupCommit, Ticket},
+    model::{EntityName, NodeId, NodeName, Path, Vector, VolumeName},
+};
+use tokio::sync::Notify;
+
+use super::{
+    Access, AccessError, Metrics,
+    access::{Obstacle, Obstacles},
+    blocking,
+    locks::Locks,
+    metrics::VolumeMetrics,
+    server::Server,
+};
+use crate::protocol::{
+    client::Client,
+    message::{Call, Refusal},
+    switching::{Selector, Switch},
+};
+
+/// A volume, as the users of one node reach it.
+pub struct Volume {
+    pub(super) name: VolumeName,
+    pub(super) node: NodeName,
+    pub(super) server: Arc<Server>,
+    pub(super) metrics: VolumeMetrics,
+    /// The nodes with a replica, the home first.
+    pub(super) replicas: Mutex<Vec<(NodeId, NodeName)>>,
+    pub(super) selector: Mutex<Selector>,
+    pub(super) lags: Mutex<BTreeMap<NodeId, Duration>>,
+    /// The number of conflicts in the local replica, and what it held when they were counted.
+    pub(super) conflict_count: Mutex<(Vector, usize)>,
+    /// Puts this node's writes of one path in order, so that they do not conflict with each other.
+    pub(super) paths: Locks<Path>,
+    /// Puts its creations of directories in order, under each name of the root.
+    pub(super) trees: Locks<Path>,
+    /// Lets one delivery carry all that an entity has waiting for a replica.
+    pub(super) lanes: Locks<(EntityName, NodeId)>,
+    /// Wakes the prober when the replicas have changed.
+    pub(super) moved: Notify,
+    client: Mutex<Client>,
+    pub(super) commits: Arc<GroupCommit>,
+}
+
+impl Volume {
+    pub(super) fn new(
+        (name, node): (VolumeName, NodeName),
+        server: Arc<Server>,
+        (client, commits): (Client, Arc<GroupCommit>),
+        selector: Selector,
+        metrics: &Metrics,
+    ) -> Self {
+        let (replicas, lags, conflict_count, paths, trees, lanes, moved) = Default::default();
+        let (client, selector) = (Mutex::new(client), Mutex::new(selector));
+        let metrics = metrics.of_volume(&name);
+        Self {
+            name,
+            node,
+            server,
+            metrics,
+            replicas,
+            selector,
+            lags,
+            conflict_count,
+            paths,
+            trees,
+            lanes,
+            moved,
+            client,
+            commits,
+        }
+    }
+
+    pub(super) fn set_replicas(&self, replicas: Vec<(NodeId, NodeName)>) {
+        if *self.replicas.lock() != replicas {
+            self.selector.lock().set_members(&Vec::from_iter(replicas.iter().map(|(id, _)| *id)));
+            *self.replicas.lock() = replicas;
+            self.moved.notify_one();
+        }
+    }
+
+    pub(super) fn members(&self) -> BTreeSet<NodeId> {
+        self.replicas.lock().iter().map(|(id, _)| *id).collect()
+    }
+
+    /// The replicas that `access` may use, best first.
+    pub(super) fn candidates(&self, access: &Access) -> Result<Vec<NodeId>, AccessError> {
+        let Some(only) = &access.replica else { return Ok(self.selector.lock().order()) };
+        let found =
+            self.replicas.lock().iter().find(|(_, name)| name == only).map(|(id, _)| vec![*id]);
+        found.ok_or_else(|| AccessError::NotAReplica(only.clone(), self.name.clone()))
+    }
+
+    pub(super) fn name_obstacles(&self, obstacles: &BTreeMap<NodeId, Obstacle>) -> Obstacles {
+        let named =
+            |(id, name): &(NodeId, NodeName)| Some((name.clone(), obstacles.get(id)?.clone()));
+        Obstacles(self.replicas.lock().iter().filter_map(named).collect())
+    }
+
+    /// Asks `replica`, and lets the outcome tell whether it is up. The caller sets the deadline.
+    pub(super) async fn ask<C: Call>(&self, replica: NodeId, call: C) -> Result<C::Reply, Refusal> {
+        let reply = self.server.call(replica, call).await;
+        if !matches!(reply, Err(Refusal::Failed(_) | Refusal::Malformed(_))) {
+            let up = matches!(reply, Ok(_) | Err(Refusal::Late | Refusal::Unacknowledged(_)));
+            self.select(|selector| selector.note(replica, up));
+        }
+        reply
+    }
+
+    pub(super) fn select(&self, change: impl FnOnce(&mut Selector) -> Option<Switch>) {
+        match change(&mut self.selector.lock()) {
+            Some(Switch::Down) => self.metrics.switches_for_failure.increment(1),
+            Some(Switch::Faster) => self.metrics.switches_for_speed.increment(1),
+            None => {}
+        }
+    }
+
+    pub(super) fn client<T>(&self, look: impl FnOnce(&Client) -> T) -> T {
+        look(&self.client.lock())
+    }
+
+    /// Changes the client's state. The result must not be shown until the ticket is
+    /// [`saved`](Self::saved), even if this call wrote nothing: an earlier one may have.
+    pub(super) fn change_client<T>(&self, change: impl FnOnce(&mut Client) -> T) -> (T, Ticket) {
+        let mut client = self.client.lock();
+        let result = change(&mut client);
+        (result, self.commits.submit(client.take_writes()))
+    }
+
+    pub(super) async fn saved(&self, ticket: Ticket) -> Result<()> {
+        if self.commits.is_durable(ticket) {
+            return Ok(());
+        }
+        let commits = self.commits.clone();
+        blocking(move || commits.wait(ticket)).await
+    }
+
+    /// Changes the client's state durably.
+    pub(super) async fn commit_client<T>(
+        &self,
+        change: impl FnOnce(&mut Client) -> T,
+    ) -> Result<T> {
+        let (result, ticket) = self.change_client(change);
+        self.saved(ticket).await.map(|()| result)
+    }
+}

@@ -1,0 +1,150 @@
+//! Invites: single-use, expiring tokens that pin the cluster's authority.
+
+use std::{
+    fmt, fs, io,
+    path::PathBuf,
+    str::FromStr,
+    time::{Duration, SystemTime},
+};
+
+use bytes::Bytes;
+use data_encoding::BASE64URL_NOPAD;
+use pawl_storage::{
+    Error,
+    backend::{create_directory, write_file},
+    codec::{self, CodecError},
+    model::{NodeId, Timestamp},
+};
+use serde::{Deserialize, Serialize};
+
+use super::{Contact, Identity};
+
+const PREFIX: &str = "pawl_";
+const CHECKSUM: usize = 4;
+
+/// How long an expired invite is remembered, to tell its holder so.
+const REMEMBERED: i64 = 7 * 24 * 3600;
+
+/// Why an invite is of no use.
+#[derive(Debug, thiserror::Error)]
+pub enum InviteError {
+    /// The text is not a whole token.
+    #[error(
+        "this is not a Pawl invite, or part of it is missing; copy all that `pawl invite` printed"
+    )]
+    Garbled,
+    /// It comes from a newer release.
+    #[error("cannot read the invite: {0}")]
+    Format(CodecError),
+    /// The founder has no record of it.
+    #[error("this cluster did not issue the invite; get a new one with `pawl invite`")]
+    Unknown,
+    /// It is too old.
+    #[error("the invite has expired; get a new one with `pawl invite`")]
+    Expired,
+    /// Another node has joined with it.
+    #[error("the invite has already been used; get a new one with `pawl invite`")]
+    Used,
+    /// The record of invites cannot be read or written.
+    #[error(transparent)]
+    Storage(#[from] Error),
+}
+
+/// All that a new node needs to find the cluster, recognise it, and be let in.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Invitation {
+    pub(super) founder: Contact,
+    pub(super) authority: Bytes,
+    pub(super) secret: [u8; 16],
+}
+
+impl fmt::Display for Invitation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let body = codec::encode(self);
+        let token = [&body, &blake3::hash(&body).as_bytes()[..CHECKSUM]].concat();
+        write!(f, "{PREFIX}{}", BASE64URL_NOPAD.encode(&token))
+    }
+}
+
+impl FromStr for Invitation {
+    type Err = InviteError;
+
+    /// Whitespace is skipped, because mail and terminals wrap long lines.
+    fn from_str(text: &str) -> Result<Self, InviteError> {
+        let text = String::from_iter(text.split_whitespace());
+        let token =
+            text.strip_prefix(PREFIX).and_then(|t| BASE64URL_NOPAD.decode(t.as_bytes()).ok());
+        let token = token.ok_or(InviteError::Garbled)?;
+        match token.split_last_chunk::<CHECKSUM>() {
+            Some((body, sum)) if blake3::hash(body).as_bytes().starts_with(sum) => {
+                codec::decode(body).map_err(InviteError::Format)
+            }
+            _ => Err(InviteError::Garbled),
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Record {
+    expires: i64,
+    used_by: Option<NodeId>,
+}
+
+/// The founder's record of the invites it has issued: a file for each, named by its secret's hash.
+#[derive(Clone)]
+pub struct Invites(pub PathBuf);
+
+impl Invites {
+    /// Issues an invite to join `founder`, which is at `address`.
+    pub fn issue(
+        &self,
+        founder: &Identity,
+        address: String,
+        lifetime: Duration,
+    ) -> Result<Invitation, InviteError> {
+        create_directory(&self.0)?;
+        for file in fs::read_dir(&self.0).into_iter().flatten().flatten() {
+            let is_old = |record: Record| record.expires.saturating_add(REMEMBERED) < now();
+            if read(file.path()).is_ok_and(is_old) {
+                // One that cannot be removed now is tried again with the next invite.
+                fs::remove_file(file.path()).ok();
+            }
+        }
+        let secret = rand::random();
+        let expires = now().saturating_add_unsigned(lifetime.as_secs());
+        write_file(&self.path(&secret), &codec::encode(&Record { expires, used_by: None }))?;
+        let authority = founder.authority.clone();
+        Ok(Invitation { founder: Contact { id: founder.id, address }, authority, secret })
+    }
+
+    /// Whether `node` may join with `secret`. A node whose reply was lost may ask again.
+    pub fn check(&self, secret: &[u8; 16], node: NodeId) -> Result<(), InviteError> {
+        match read(self.path(secret))? {
+            Record { used_by: Some(user), .. } if user != node => Err(InviteError::Used),
+            Record { expires, .. } if expires < now() => Err(InviteError::Expired),
+            _ => Ok(()),
+        }
+    }
+
+    /// Keeps everyone but `node` from using `secret`.
+    pub fn spend(&self, secret: &[u8; 16], node: NodeId) -> Result<(), InviteError> {
+        let record = Record { used_by: Some(node), ..read(self.path(secret))? };
+        Ok(write_file(&self.path(secret), &codec::encode(&record))?)
+    }
+
+    fn path(&self, secret: &[u8; 16]) -> PathBuf {
+        self.0.join(blake3::hash(secret).to_string())
+    }
+}
+
+fn read(path: PathBuf) -> Result<Record, InviteError> {
+    match fs::read(&path) {
+        Ok(bytes) => Ok(codec::decode(&bytes).map_err(Error::from)?),
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Err(InviteError::Unknown),
+        Err(cause) => Err(Error::Io { path, cause }.into()),
+    }
+}
+
+fn now() -> i64 {
+    Timestamp::from(SystemTime::now()).seconds
+}

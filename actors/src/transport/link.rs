@@ -1,0 +1,111 @@
+//! The connections to one peer.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use quinn::Connection;
+use tokio::sync::watch;
+
+/// How a peer is doing.
+#[derive(Clone, Debug, Default)]
+pub struct LinkStatus {
+    /// Whether there is a connection.
+    pub connected: bool,
+    /// Why there is none.
+    pub failure: Option<String>,
+    /// UDP payload received from it since this node started.
+    pub received_bytes: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Direction {
+    Dialled,
+    Accepted,
+}
+
+#[derive(Default)]
+pub(super) struct Link {
+    state: watch::Sender<State>,
+    received_by_closed: AtomicU64,
+}
+
+#[derive(Default)]
+struct State {
+    address: Option<String>,
+    /// At most one in each direction, newest last. Two nodes that dial at once keep both.
+    open: Vec<Open>,
+    failure: Option<String>,
+}
+
+struct Open {
+    connection: Connection,
+    direction: Direction,
+    /// Which start of the peer is at the other end.
+    start: u64,
+}
+
+impl Link {
+    pub fn set_address(&self, address: &str) {
+        let is_new = |old: Option<String>| old.as_deref() != Some(address);
+        self.state.send_if_modified(|state| is_new(state.address.replace(address.to_owned())));
+    }
+
+    /// Adopts `connection`, and closes those it makes obsolete.
+    pub fn open(&self, connection: Connection, direction: Direction, start: u64) {
+        self.state.send_modify(|state| {
+            let obsolete = |old: &&Open| old.direction == direction || old.start != start;
+            for old in state.open.iter().filter(obsolete) {
+                old.connection.close(0u32.into(), b"replaced by a newer connection");
+            }
+            state.open.push(Open { connection, direction, start });
+            state.failure = None;
+        });
+    }
+
+    pub fn closed(&self, connection: &Connection, reason: String) {
+        self.state.send_modify(|state| {
+            state.open.retain(|open| open.connection.stable_id() != connection.stable_id());
+            self.received_by_closed.fetch_add(connection.stats().udp_rx.bytes, Ordering::Relaxed);
+        });
+        self.fail(reason);
+    }
+
+    /// Notes why there is no connection, and says whether that is news.
+    pub fn fail(&self, reason: String) -> bool {
+        self.state.send_if_modified(|state| {
+            state.open.is_empty() && state.failure.replace(reason.clone()) != Some(reason)
+        })
+    }
+
+    /// The newest connection. Only the outcome of the first attempt to dial is waited for: after
+    /// that, a peer that is down fails every call at once.
+    pub async fn connection(&self) -> Result<Connection, String> {
+        let decided = |state: &State| {
+            !state.open.is_empty() || state.failure.is_some() || state.address.is_none()
+        };
+        let mut changes = self.state.subscribe();
+        let state = changes.wait_for(decided).await.map_err(|closed| closed.to_string())?;
+        let failure = || state.failure.clone().unwrap_or("its address is not known".to_owned());
+        state.open.last().map(|open| open.connection.clone()).ok_or_else(failure)
+    }
+
+    /// Waits until the peer should be dialled, and says where.
+    pub async fn wanted(&self) -> Option<String> {
+        let mut changes = self.state.subscribe();
+        let state = changes.wait_for(|state| state.open.is_empty() && state.address.is_some());
+        state.await.ok()?.address.clone()
+    }
+
+    pub async fn connected(&self) {
+        self.state.subscribe().wait_for(|state| !state.open.is_empty()).await.ok();
+    }
+
+    pub fn status(&self) -> LinkStatus {
+        let state = self.state.borrow();
+        let open = state.open.iter().map(|open| open.connection.stats().udp_rx.bytes);
+        LinkStatus {
+            connected: !state.open.is_empty(),
+            failure: state.failure.clone(),
+            received_bytes: open.sum::<u64>() + self.received_by_closed.load(Ordering::Relaxed),
+        }
+    }
+}

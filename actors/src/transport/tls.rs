@@ -1,0 +1,168 @@
+//! Endpoints, and the settings of QUIC and TLS.
+
+use std::{
+    net::{SocketAddr, UdpSocket},
+    sync::Arc,
+    time::Duration,
+};
+
+use pawl_storage::model::NodeId;
+use quinn::{
+    Connection, Endpoint, EndpointConfig, TokioRuntime, TransportConfig, VarInt,
+    crypto::rustls::{QuicClientConfig, QuicServerConfig},
+};
+use rustls::{
+    RootCertStore,
+    crypto::CryptoProvider,
+    pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer, ServerName},
+    server::{ParsedCertificate, WebPkiClientVerifier},
+    version::TLS13,
+};
+
+use super::{Contact, Identity, TransportError, identity::server_name};
+
+const ALPN: &[u8] = b"pawl";
+const KEEP_ALIVE: Duration = Duration::from_secs(3);
+const IDLE_MILLIS: u32 = 10_000;
+const SOCKET_BUFFER: usize = 4 << 20;
+
+/// A waiting pull takes one stream for each volume.
+const MAX_STREAMS: u32 = 2048;
+const STREAM_WINDOW: u32 = 8 << 20;
+const CONNECTION_WINDOW: u32 = 24 << 20;
+
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::aws_lc_rs::default_provider())
+}
+
+fn roots(authority: &[u8]) -> Result<Arc<RootCertStore>, TransportError> {
+    let mut roots = RootCertStore::empty();
+    roots.add(CertificateDer::from(authority)).map_err(TransportError::tls)?;
+    Ok(Arc::new(roots))
+}
+
+fn credentials(identity: &Identity) -> (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>) {
+    let key = PrivatePkcs8KeyDer::from(identity.key.to_vec());
+    (vec![identity.certificate.to_vec().into()], key.into())
+}
+
+/// Until a caller has shown itself a member, it gets one stream and a small window.
+fn transport() -> Arc<TransportConfig> {
+    let mut config = TransportConfig::default();
+    config
+        .keep_alive_interval(Some(KEEP_ALIVE))
+        .max_idle_timeout(Some(VarInt::from_u32(IDLE_MILLIS).into()))
+        .initial_rtt(Duration::from_millis(100))
+        .max_concurrent_uni_streams(0u32.into())
+        .max_concurrent_bidi_streams(1u32.into())
+        .datagram_receive_buffer_size(None)
+        .stream_receive_window(STREAM_WINDOW.into())
+        .receive_window((64u32 << 10).into());
+    Arc::new(config)
+}
+
+/// Lifts the limits of a connection to those for members.
+pub(super) fn trust(connection: &Connection) {
+    connection.set_max_concurrent_bi_streams(MAX_STREAMS.into());
+    connection.set_receive_window(CONNECTION_WINDOW.into());
+}
+
+/// An endpoint at `address` that dials nodes certified by `authority`, as `identity` if it has one.
+pub(super) fn endpoint(
+    address: SocketAddr,
+    authority: &[u8],
+    identity: Option<&Identity>,
+) -> Result<Endpoint, TransportError> {
+    let builder = rustls::ClientConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&TLS13])
+        .map_err(TransportError::tls)?
+        .with_root_certificates(roots(authority)?);
+    let mut tls = match identity.map(credentials) {
+        Some((chain, key)) => {
+            builder.with_client_auth_cert(chain, key).map_err(TransportError::tls)?
+        }
+        None => builder.with_no_client_auth(),
+    };
+    tls.alpn_protocols = vec![ALPN.to_vec()];
+    let tls = QuicClientConfig::try_from(tls).map_err(TransportError::tls)?;
+    let mut config = quinn::ClientConfig::new(Arc::new(tls));
+    config.transport_config(transport());
+
+    let bind = || {
+        let socket = UdpSocket::bind(address)?;
+        // The kernel silently caps these at its own limits.
+        rustix::net::sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER)?;
+        rustix::net::sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER)?;
+        Endpoint::new(EndpointConfig::default(), None, socket, Arc::new(TokioRuntime))
+    };
+    let mut endpoint = bind().map_err(|cause| TransportError::Bind { address, cause })?;
+    endpoint.set_default_client_config(config);
+    Ok(endpoint)
+}
+
+/// Waits a moment for a dropped endpoint to let go of `address`, which it does on a task of its own.
+pub async fn released(address: SocketAddr) {
+    let free = async {
+        while UdpSocket::bind(address).is_err() {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(2), free).await.ok();
+}
+
+/// An endpoint at `address` that shows the certificate of `identity`, and dials the nodes of
+/// the cluster that `trusted` belongs to.
+pub fn client_endpoint(
+    address: SocketAddr,
+    trusted: &Identity,
+    identity: &Identity,
+) -> Result<Endpoint, TransportError> {
+    endpoint(address, &trusted.authority, Some(identity))
+}
+
+/// Accepts members, and callers without a certificate, who may have an invite.
+pub(super) fn server_config(identity: &Identity) -> Result<quinn::ServerConfig, TransportError> {
+    let verifier =
+        WebPkiClientVerifier::builder_with_provider(roots(&identity.authority)?, provider())
+            .allow_unauthenticated()
+            .build()
+            .map_err(TransportError::tls)?;
+    let (chain, key) = credentials(identity);
+    let mut tls = rustls::ServerConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&TLS13])
+        .and_then(|tls| tls.with_client_cert_verifier(verifier).with_single_cert(chain, key))
+        .map_err(TransportError::tls)?;
+    tls.alpn_protocols = vec![ALPN.to_vec()];
+    let tls = QuicServerConfig::try_from(tls).map_err(TransportError::tls)?;
+    let mut config = quinn::ServerConfig::with_crypto(Arc::new(tls));
+    config.transport_config(transport());
+    Ok(config)
+}
+
+/// Whether the caller showed a certificate for `node`. TLS has checked who signed it.
+pub(super) fn is_certified(connection: &Connection, node: NodeId) -> bool {
+    let check = || {
+        let chain = connection.peer_identity()?.downcast::<Vec<CertificateDer<'_>>>().ok()?;
+        let certificate = ParsedCertificate::try_from(chain.first()?).ok()?;
+        let name = ServerName::try_from(server_name(node)).ok()?;
+        rustls::client::verify_server_name(&certificate, &name).ok()
+    };
+    check().is_some()
+}
+
+impl Contact {
+    /// Connects, and checks that the node there is this one. The caller sets the deadline.
+    pub async fn dial(&self, endpoint: &Endpoint) -> Result<Connection, TransportError> {
+        let unresolved = || TransportError::Resolve(self.address.clone());
+        let local = endpoint.local_addr().map_err(|_| unresolved())?;
+        // A socket on the IPv6 wildcard reaches both families.
+        let dual = local.is_ipv6() && local.ip().is_unspecified();
+        let address = tokio::net::lookup_host(&self.address)
+            .await
+            .map_err(|_| unresolved())?
+            .find(|address| dual || address.is_ipv4() == local.is_ipv4())
+            .ok_or_else(unresolved)?;
+        let connecting = endpoint.connect(address, &server_name(self.id));
+        Ok(connecting.map_err(|error| TransportError::Lost(error.to_string()))?.await?)
+    }
+}

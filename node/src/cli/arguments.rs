@@ -1,0 +1,353 @@
+//! The commands and their flags. The comments here are the help and the man pages.
+
+use std::{num::NonZeroUsize, path::PathBuf, time::Duration};
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use humantime::parse_duration;
+use pawl_actors::{protocol::client::Consistency, runtime::Access};
+use pawl_storage::model::{EntityName, NodeName, VolumeName};
+
+use super::location::Location;
+use crate::enrolment::NewNode;
+
+const EXIT_CODES: &str = "Exit codes: 0 done; 1 failed; 2 usage; 75 not possible now, try again.";
+
+/// A replicated file system that never goes backwards
+#[derive(Parser)]
+#[command(name = "pawl", version, after_help = EXIT_CODES)]
+pub struct Arguments {
+    /// The node's directory
+    #[arg(long, global = true, env = "PAWL_DIR")]
+    pub dir: Option<PathBuf>,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a cluster on this machine, with the volume "data" and nodes in DIR/a, DIR/b, …
+    Dev {
+        /// How many nodes
+        #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=26))]
+        nodes: u8,
+    },
+    /// Create a cluster, with this directory as its first node
+    Init(NewNode),
+    /// Print a token with which one node can join
+    Invite {
+        /// How long the token lasts
+        #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = parse_duration)]
+        expires: Duration,
+    },
+    /// Make this directory a node of the cluster that issued TOKEN
+    Join {
+        /// What `pawl invite` printed, or - to read it from standard input
+        token: String,
+        #[command(flatten)]
+        node: NewNode,
+    },
+    /// Run the node in the foreground, until SIGTERM or SIGINT
+    Serve,
+    /// Show the node, its peers and its volumes; exits 0 once the node serves
+    Status(Format),
+    /// The members of the cluster
+    #[command(subcommand)]
+    Node(NodeCommand),
+    /// Stop and restart reconciliation with another node
+    #[command(subcommand)]
+    Peer(PeerCommand),
+    /// Volumes and their replicas
+    #[command(subcommand)]
+    Volume(VolumeCommand),
+    /// Wait until this node and every replica hold all that any of them holds now
+    Sync {
+        /// The volume
+        volume: VolumeName,
+        /// How long to wait before exiting 75
+        #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = parse_duration)]
+        timeout: Duration,
+    },
+    /// Copy a file or a tree into a volume, creating its parents
+    Put(Put),
+    /// Copy a file or a tree out of a volume
+    Get(Get),
+    #[command(flatten)]
+    File(FileCommand),
+    /// Files that were written concurrently
+    #[command(subcommand)]
+    Conflicts(ConflictsCommand),
+    /// What entities have seen
+    #[command(subcommand)]
+    View(ViewCommand),
+    /// Print a completion script for a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the man pages into a directory
+    Manpages {
+        /// Where they go
+        directory: PathBuf,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum NodeCommand {
+    /// List the nodes
+    List(Format),
+}
+
+#[derive(Subcommand)]
+pub enum PeerCommand {
+    /// Stop reconciliation with a node, both ways; clients' requests still pass
+    Pause {
+        /// The other node
+        name: NodeName,
+    },
+    /// Restart reconciliation with a node
+    Resume {
+        /// The other node
+        name: NodeName,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum VolumeCommand {
+    /// Create a volume
+    Create {
+        /// Its name
+        volume: VolumeName,
+        /// The nodes that get a replica; the first is its home
+        #[arg(long, required = true, value_name = "NODE,…", value_delimiter = ',')]
+        on: Vec<NodeName>,
+    },
+    /// List the volumes
+    List(Format),
+    /// Give a node a replica; `pawl sync` waits until it has caught up
+    AddReplica {
+        /// The volume
+        volume: VolumeName,
+        /// The node
+        node: NodeName,
+    },
+}
+
+#[derive(Args)]
+pub struct Put {
+    /// A local file, or - for standard input
+    pub source: PathBuf,
+    /// Where it goes. A file goes inside, if this is a directory; a tree becomes it
+    #[arg(value_name = "VOLUME:/PATH")]
+    pub destination: Location,
+    /// Copy a directory with everything in it, keeping symbolic links as links
+    #[arg(short, long)]
+    pub recursive: bool,
+    #[command(flatten)]
+    pub terms: WriteTerms,
+}
+
+#[derive(Args)]
+pub struct Get {
+    /// What to copy
+    #[arg(value_name = "VOLUME:/PATH")]
+    pub source: Location,
+    /// A local path, or - for standard output. A file goes inside a directory; a tree becomes it
+    pub destination: PathBuf,
+    /// Copy a directory with everything in it
+    #[arg(short, long)]
+    pub recursive: bool,
+    #[command(flatten)]
+    pub terms: Terms,
+}
+
+#[derive(Subcommand)]
+pub enum FileCommand {
+    /// List a directory
+    Ls {
+        #[command(flatten)]
+        target: Target,
+        /// Show each one's mode, size and modification time too
+        #[arg(short, long)]
+        long: bool,
+        #[command(flatten)]
+        format: Format,
+        #[command(flatten)]
+        terms: Terms,
+    },
+    /// Show the attributes of a file, directory or link
+    Stat {
+        #[command(flatten)]
+        target: Target,
+        #[command(flatten)]
+        format: Format,
+        #[command(flatten)]
+        terms: Terms,
+    },
+    /// Remove a file, a link or an empty directory
+    Rm {
+        #[command(flatten)]
+        target: Target,
+        /// Remove a directory with everything in it
+        #[arg(short, long)]
+        recursive: bool,
+        #[command(flatten)]
+        terms: WriteTerms,
+    },
+    /// Create a directory
+    Mkdir {
+        #[command(flatten)]
+        target: Target,
+        /// Create its parents too, and accept one that exists
+        #[arg(short, long)]
+        parents: bool,
+        #[command(flatten)]
+        terms: WriteTerms,
+    },
+    /// Rename within a volume, or move into a directory
+    Mv {
+        /// What to move
+        #[arg(value_name = "VOLUME:/FROM")]
+        from: Location,
+        /// Its new path, or a directory to move it into
+        #[arg(value_name = "VOLUME:/TO")]
+        to: Location,
+        #[command(flatten)]
+        terms: WriteTerms,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum ConflictsCommand {
+    /// List the paths that have more than one version
+    List {
+        /// The volume
+        volume: VolumeName,
+        #[command(flatten)]
+        format: Format,
+        #[command(flatten)]
+        terms: Terms,
+    },
+    /// Show the versions of one path, and where to read each
+    Show {
+        #[command(flatten)]
+        target: Target,
+        #[command(flatten)]
+        format: Format,
+        #[command(flatten)]
+        terms: Terms,
+    },
+    /// Replace all versions of one path by one
+    #[command(group = clap::ArgGroup::new("version").required(true))]
+    Resolve {
+        #[command(flatten)]
+        target: Target,
+        /// Keep the version that was written on this node
+        #[arg(long, value_name = "NODE", group = "version")]
+        keep: Option<NodeName>,
+        /// Use this local file instead, or - for standard input
+        #[arg(long, value_name = "FILE", group = "version")]
+        with: Option<PathBuf>,
+        #[command(flatten)]
+        terms: WriteTerms,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum ViewCommand {
+    /// List the views on this node
+    List {
+        /// Only those of this volume
+        volume: Option<VolumeName>,
+        /// Only those of this entity
+        #[arg(long)]
+        entity: Option<EntityName>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Forget what an entity has seen of a volume or a path, so that older versions are served
+    Forget {
+        /// The volume, or one path with everything below it
+        #[arg(value_name = "VOLUME[:/PATH]")]
+        location: Location,
+        /// Whose view
+        #[arg(long, default_value_t = EntityName::machine())]
+        entity: EntityName,
+    },
+}
+
+#[derive(Args)]
+pub struct Target {
+    /// The path
+    #[arg(value_name = "VOLUME:/PATH")]
+    pub location: Location,
+}
+
+#[derive(Args, Clone, Copy)]
+pub struct Format {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct Terms {
+    /// Whose view the access belongs to
+    #[arg(long, default_value_t = EntityName::machine())]
+    entity: EntityName,
+    /// What the access must not go back on
+    #[arg(long, value_name = "LEVEL", default_value = "view")]
+    consistency: Level,
+    /// Use only this node's replica; it is still checked
+    #[arg(long, value_name = "NODE")]
+    replica: Option<NodeName>,
+    /// How long to wait for a consistent replica before exiting 75
+    #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = parse_duration)]
+    wait: Duration,
+}
+
+#[derive(Args)]
+pub struct WriteTerms {
+    #[command(flatten)]
+    terms: Terms,
+    /// How many replicas must hold the write durably before the command returns
+    #[arg(long, value_name = "N|all", default_value = "1", value_parser = parse_copies)]
+    copies: Copies,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Level {
+    /// No check, and what is read is not recorded
+    Eventual,
+    /// For each object, the version the entity has seen or a later one
+    View,
+}
+
+#[derive(Clone, Copy)]
+struct Copies(Option<usize>);
+
+fn parse_copies(text: &str) -> Result<Copies, &'static str> {
+    let count =
+        || text.parse().map(NonZeroUsize::get).map_err(|_| "expected 1 or more, or \"all\"");
+    (text != "all").then(count).transpose().map(Copies)
+}
+
+impl From<Terms> for Access {
+    fn from(Terms { entity, consistency, replica, wait }: Terms) -> Self {
+        let consistency = match consistency {
+            Level::Eventual => Consistency::Eventual,
+            Level::View => Consistency::View,
+        };
+        Self { entity, consistency, replica, wait, ..Self::default() }
+    }
+}
+
+impl From<WriteTerms> for Access {
+    fn from(WriteTerms { terms, copies }: WriteTerms) -> Self {
+        Self { copies: copies.0, ..terms.into() }
+    }
+}
+
+#[test]
+fn the_commands_are_well_formed() {
+    <Arguments as clap::CommandFactory>::command().debug_assert();
+}

@@ -1,0 +1,106 @@
+//! `pawl dev`: a whole cluster in one process, on loopback.
+
+use std::{
+    net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket},
+    path::Path,
+    time::Duration,
+};
+
+use pawl_actors::runtime::AdminError;
+use pawl_storage::model::{NodeName, VolumeName};
+
+use super::{output::note, serve};
+use crate::{
+    Node,
+    directory::Directory,
+    enrolment::{self, NewNode},
+    error::{Error, Explain, Result},
+};
+
+const VOLUME: &str = "data";
+const FIRST_QUIC_PORT: u16 = 7401;
+const FIRST_HTTP_PORT: u16 = 9401;
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+pub fn run(root: &Path, count: u8) -> Result {
+    if Directory::new(root).is_node() {
+        return Err(Error::failed(format_args!(
+            "{root:?} is one node's directory; give `pawl dev` another with --dir, or unset PAWL_DIR"
+        )));
+    }
+    serve::log("error");
+    serve::on_runtime(async {
+        let mut stop = std::pin::pin!(serve::termination()?);
+        let mut nodes = Vec::new();
+        let started = tokio::select! {
+            started = start(root, count, &mut nodes) => Some(started),
+            () = &mut stop => None,
+        };
+        if let Some(Ok(())) = started {
+            stop.await;
+        }
+        let stopped = futures_util::future::join_all(nodes.into_iter().map(Node::stop)).await;
+        started.into_iter().chain(stopped).collect()
+    })
+}
+
+/// Starts `count` nodes, or as many as an earlier run left if that is more.
+async fn start(root: &Path, count: u8, nodes: &mut Vec<Node>) -> Result {
+    let mut names = Vec::new();
+    let mut lines = Vec::new();
+    for letter in 'a'..='z' {
+        let name: NodeName = letter.to_string().parse().map_err(Error::failed)?;
+        let directory = Directory::new(root.join(name.as_str()));
+        if !directory.is_node() {
+            if names.len() >= count.into() {
+                break;
+            }
+            enrol(&directory, name.clone(), nodes.first()).await?;
+        }
+        nodes.push(Node::start(directory.path()).await?);
+        let http = directory.config()?.http;
+        lines
+            .push(format!("  {name}  --dir {}  http://{http}/metrics", directory.path().display()));
+        names.push(name);
+    }
+
+    let (first, volume) = (&nodes[0].host, VOLUME.parse::<VolumeName>().map_err(Error::failed)?);
+    match first.create_volume(volume.clone(), &names).await {
+        Err(AdminError::VolumeExists(_)) => {}
+        created => created.explain()?,
+    }
+    for name in &names {
+        first.add_replica(volume.clone(), name).await.explain()?;
+    }
+    first.volume(&volume).await.explain()?.sync(TIMEOUT).await.explain()?;
+
+    let a = root.join("a");
+    note(format_args!(
+        "The cluster is ready, with the volume \"{VOLUME}\" on:\n{}",
+        lines.join("\n")
+    ));
+    note(format_args!(
+        "Try `pawl --dir {} status` in another terminal. Ctrl-C stops it.",
+        a.display()
+    ));
+    Ok(())
+}
+
+async fn enrol(directory: &Directory, name: NodeName, founder: Option<&Node>) -> Result {
+    let listen = free_address(FIRST_QUIC_PORT, |address| UdpSocket::bind(address).is_ok())?;
+    let http = free_address(FIRST_HTTP_PORT, |address| TcpListener::bind(address).is_ok())?;
+    let node = NewNode { name, listen, http, advertise: None };
+    match founder {
+        None => enrolment::init(directory, node),
+        Some(founder) => {
+            enrolment::join(directory, &founder.host.invite(TIMEOUT).await.explain()?, node).await
+        }
+    }
+}
+
+fn free_address(first_port: u16, is_free: impl Fn(SocketAddr) -> bool) -> Result<SocketAddr> {
+    let mut addresses =
+        (first_port..first_port + 1000).map(|port| (Ipv4Addr::LOCALHOST, port).into());
+    let none = || Error::failed(format_args!("no loopback port near {first_port} is free"));
+    addresses.find(|&address| is_free(address)).ok_or_else(none)
+}

@@ -1,0 +1,99 @@
+//! `pawl ls`, `stat`, `rm`, `mkdir` and `mv`.
+
+use pawl_actors::protocol::plan::Attributes;
+use pawl_storage::model::{Item, Kind, Path};
+
+use super::{
+    arguments::{FileCommand, Format, Target},
+    location::Location,
+    output::{self, Description, JsonArray, line, link_target, time},
+    remote::Remote,
+};
+use crate::{
+    control::{FileRequest, Session},
+    error::{Error, Explain, Result},
+};
+
+pub fn run(session: Session, command: FileCommand) -> Result {
+    match command {
+        FileCommand::Ls { target: Target { location }, long, format, terms } => {
+            list(Remote::new(session, location.volume, terms), &location.path, long, format)
+        }
+        FileCommand::Stat { target: Target { location }, format, terms } => {
+            let item = Remote::new(session, location.volume.clone(), terms).stat(&location.path)?;
+            if format.json {
+                return output::json(&Description::of(&location.path, &item));
+            }
+            describe(&location, &item)
+        }
+        FileCommand::Rm { target: Target { location }, recursive, terms } => {
+            let request = if recursive { FileRequest::RemoveAll } else { FileRequest::Remove };
+            Remote::new(session, location.volume, terms).call(&location.path, request).map(drop)
+        }
+        FileCommand::Mkdir { target: Target { location }, parents, terms } => {
+            let all = FileRequest::MkdirAll(Attributes::default());
+            let request = if parents { all } else { FileRequest::Mkdir };
+            Remote::new(session, location.volume, terms).call(&location.path, request).map(drop)
+        }
+        FileCommand::Mv { from, to, terms } => {
+            rename(Remote::new(session, from.volume.clone(), terms), from, to)
+        }
+    }
+}
+
+fn list(mut remote: Remote, path: &Path, long: bool, format: Format) -> Result {
+    let mut array = format.json.then(JsonArray::default);
+    let mut show = |path: &Path, item: Item| match &mut array {
+        Some(array) => array.push(&Description::of(path, &item)),
+        None if long => {
+            let kind = match item.kind() {
+                Kind::Directory => 'd',
+                Kind::File => '-',
+                Kind::Symlink => 'l',
+            };
+            let (mode, size, modified) = (item.mode, item.size(), time(item.modified));
+            let target = link_target(&item).map(|to| format!(" -> {to:?}")).unwrap_or_default();
+            line(format_args!("{kind}{mode:04o} {size:>12} {modified} {}{target}", item.name))
+        }
+        None => line(item.name),
+    };
+    let item = remote.stat(path)?;
+    match item.kind() {
+        Kind::Directory => {
+            remote.list(path, |item| show(&path.join(&item.name).explain()?, item))?
+        }
+        _ => show(path, item)?,
+    }
+    array.map_or(Ok(()), JsonArray::end)
+}
+
+fn describe(location: &Location, item: &Item) -> Result {
+    let kind = match link_target(item) {
+        Some(target) => format!("symlink to {target:?}"),
+        None if item.kind() == Kind::Directory => "directory".to_owned(),
+        None => "file".to_owned(),
+    };
+    line(format_args!("path:      {location}\ntype:      {kind}\nsize:      {}", item.size()))?;
+    line(format_args!("mode:      {:04o}\nmodified:  {}", item.mode, time(item.modified)))?;
+    item.origin.iter().try_for_each(|origin| {
+        let (node, entity) = (&origin.author.node, &origin.author.entity);
+        line(format_args!("written:   {} on {node} by {entity}", time(origin.time)))
+    })
+}
+
+fn rename(mut remote: Remote, from: Location, to: Location) -> Result {
+    if from.volume != to.volume {
+        return Err(Error::failed(
+            "mv works within one volume; copy with `pawl get` and `pawl put`",
+        ));
+    }
+    let mut destination = to.path.clone();
+    if let Some(name) = from.path.names().last() {
+        let into =
+            remote.is_directory(&to.path)? || (to.slash && !remote.is_directory(&from.path)?);
+        if into {
+            destination = to.path.join(name).explain()?;
+        }
+    }
+    remote.call(&from.path, FileRequest::MoveTo(destination)).map(drop)
+}

@@ -1,0 +1,176 @@
+//! `pawl get`. A file appears under its name only when it is whole.
+
+use std::{
+    ffi::OsStr,
+    fs::{self, DirBuilder, File, Permissions},
+    io::{self, Write},
+    os::unix::{
+        ffi::OsStrExt,
+        fs::{DirBuilderExt, PermissionsExt, symlink},
+    },
+    path::{Path as LocalPath, PathBuf},
+};
+
+use indicatif::ProgressBar;
+use pawl_storage::model::{Content, Item, Kind, Path};
+use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT};
+
+use super::{
+    arguments::Get,
+    output::{link_target, progress},
+    remote::Remote,
+    workers::{self, Queue},
+};
+use crate::{
+    control::Session,
+    error::{Error, Explain, Result},
+};
+
+/// The copy belongs to whoever runs the command, so a file must not come to run as them.
+const SET_ID_BITS: u32 = 0o6000;
+
+/// Something in the volume, and where its copy goes.
+struct Found {
+    path: Path,
+    item: Item,
+    destination: PathBuf,
+}
+
+pub fn run(session: Session, Get { source, mut destination, recursive, terms }: Get) -> Result {
+    let mut remote = Remote::new(session, source.volume.clone(), terms);
+    let path = source.path.clone();
+    if destination.as_os_str() == "-" {
+        let mut stdout = io::stdout().lock();
+        stream(&mut remote, &path, |bytes| stdout.write_all(bytes).map_err(Error::output))?;
+        return stdout.flush().map_err(Error::output);
+    }
+
+    let item = remote.stat(&path)?;
+    if item.kind() == Kind::Directory {
+        if !recursive {
+            return Err(Error::failed(format_args!("{source} is a directory; copy it with -r")));
+        }
+        fs::create_dir_all(&destination).map_err(Error::io("create", &destination))?;
+        let destination = destination.canonicalize().map_err(Error::io("use", &destination))?;
+        return copy_tree(&mut remote, Found { path, item, destination });
+    }
+
+    if destination.is_dir() {
+        destination.push(OsStr::from_bytes(item.name.as_bytes()));
+    } else if fs::metadata(&destination).is_ok_and(|special| !special.is_file()) {
+        let unwritable = Error::io("write", &destination);
+        let mut device = File::options().write(true).open(&destination).map_err(&unwritable)?;
+        return stream(&mut remote, &path, |bytes| device.write_all(bytes).map_err(&unwritable));
+    } else if let (Kind::File, Ok(real)) = (item.kind(), destination.canonicalize()) {
+        // The user has named a link, and means the file behind it.
+        destination = real;
+    }
+    let progress = progress(Some(item.size()));
+    copy(&mut remote, Found { path, item, destination }, &progress)
+}
+
+fn stream(remote: &mut Remote, path: &Path, mut write: impl FnMut(&[u8]) -> Result) -> Result {
+    match link_target(&remote.download(path, |bytes| write(&bytes))?) {
+        Some(target) => Err(Error::failed(format_args!("{path} is a symbolic link to {target:?}"))),
+        None => Ok(()),
+    }
+}
+
+fn copy_tree(remote: &mut Remote, top: Found) -> Result {
+    let (progress, mut entered) = (progress(None), Vec::new());
+    let walk = |remote: &mut Remote, queue: &Queue<'_, Found>| {
+        let mut directories = vec![top];
+        while let Some(parent) = directories.pop() {
+            let listed = enter(&parent.destination).and_then(|()| {
+                remote.list(&parent.path, |item| {
+                    let path = parent.path.join(&item.name).explain()?;
+                    let destination =
+                        parent.destination.join(OsStr::from_bytes(item.name.as_bytes()));
+                    let found = Found { path, item, destination };
+                    if found.item.kind() != Kind::Directory {
+                        return queue.push(found);
+                    }
+                    directories.push(found);
+                    Ok(())
+                })
+            });
+            entered.extend(queue.tolerate(listed)?.map(|()| parent));
+        }
+        Ok(())
+    };
+    let copied =
+        workers::run(remote, &progress, walk, |remote, found| copy(remote, found, &progress));
+    // Last and from the inside out, because filling a directory needs its permission and changes
+    // its time. The volume's root has neither unless someone gave it them.
+    let finish = |Found { item, destination, .. }: &Found| {
+        let bare_root = item.origin.is_none() && item.modified == Default::default();
+        if bare_root {
+            Ok(())
+        } else {
+            set_attributes(destination, item).map_err(Error::io("finish", destination))
+        }
+    };
+    copied.and(entered.iter().rev().try_for_each(finish))
+}
+
+/// Makes a directory that can be filled. A link that is in the way is not followed: an earlier
+/// copy may have put it there, pointing anywhere.
+fn enter(directory: &LocalPath) -> Result {
+    match fs::symlink_metadata(directory) {
+        Ok(old) if old.is_dir() && old.permissions().mode() & 0o700 == 0o700 => Ok(()),
+        Ok(old) if old.is_dir() => fs::set_permissions(directory, Permissions::from_mode(0o700)),
+        _ => DirBuilder::new().mode(0o700).create(directory),
+    }
+    .map_err(Error::io("create", directory))
+}
+
+fn copy(
+    remote: &mut Remote,
+    Found { path, item, destination }: Found,
+    progress: &ProgressBar,
+) -> Result {
+    let unwritable = Error::io("write", &destination);
+    let parent = destination.parent().unwrap_or(LocalPath::new("."));
+    let mut temporary = tempfile::Builder::new();
+    temporary.prefix(".pawl-");
+
+    let (temporary, item) = if let Some(target) = link_target(&item) {
+        let link = temporary.make_in(parent, |link| symlink(target, link)).map_err(&unwritable)?;
+        (link.into_temp_path(), item)
+    } else {
+        let (mut file, temporary) =
+            temporary.tempfile_in(parent).map_err(&unwritable)?.into_parts();
+        let mut write = |bytes: &[u8]| {
+            progress.inc(bytes.len() as u64);
+            file.write_all(bytes).map_err(&unwritable)
+        };
+        let item = match &item.content {
+            Some(Content::Inline(bytes)) => write(bytes).map(|()| item)?,
+            _ => remote.download(&path, |bytes| write(&bytes))?,
+        };
+        if item.kind() != Kind::File {
+            return Err(Error::failed(format_args!(
+                "{path} was replaced while it was being copied"
+            )));
+        }
+        (temporary, item)
+    };
+    set_attributes(&temporary, &item).map_err(&unwritable)?;
+    temporary.persist(&destination).map_err(|failed| unwritable(failed.error))
+}
+
+fn set_attributes(path: &LocalPath, item: &Item) -> io::Result<()> {
+    let times = Timestamps {
+        last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
+        last_modification: Timespec {
+            tv_sec: item.modified.seconds,
+            tv_nsec: item.modified.nanos.into(),
+        },
+    };
+    rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW)?;
+    match item.kind() {
+        Kind::Symlink => Ok(()),
+        Kind::File => fs::set_permissions(path, Permissions::from_mode(item.mode & !SET_ID_BITS)),
+        Kind::Directory => fs::set_permissions(path, Permissions::from_mode(item.mode)),
+    }
+}

@@ -1,0 +1,81 @@
+//! The `pawl` command.
+
+mod arguments;
+mod cluster;
+mod conflicts;
+mod dev;
+mod files;
+mod get;
+mod location;
+mod output;
+mod put;
+mod remote;
+mod serve;
+mod status;
+mod workers;
+
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+};
+
+use clap::{CommandFactory, Parser};
+
+use self::{
+    arguments::{Arguments, Command},
+    output::note,
+};
+use crate::{
+    control::Session,
+    directory::Directory,
+    enrolment,
+    error::{Error, ErrorKind, Result},
+};
+
+/// Runs the command that the process was started with.
+pub fn main() -> ExitCode {
+    let Err(error) = run(Arguments::parse()) else { return ExitCode::SUCCESS };
+    if error.kind != ErrorKind::OutputClosed {
+        note(format_args!("pawl: {error}"));
+    }
+    ExitCode::from(match error.kind {
+        ErrorKind::Failed | ErrorKind::NotFound | ErrorKind::NoNode | ErrorKind::OutputClosed => 1,
+        ErrorKind::Usage => 2,
+        ErrorKind::Temporary => 75,
+    })
+}
+
+fn run(Arguments { dir, command }: Arguments) -> Result {
+    let unnamed = || Error::usage("name the node's directory with --dir DIR, or set PAWL_DIR");
+    let directory = || dir.clone().map(Directory::new).ok_or_else(unnamed);
+    let session = || Session::new(&directory()?);
+    match command {
+        Command::Dev { nodes } => dev::run(&dir.unwrap_or("pawl-dev".into()), nodes),
+        Command::Init(node) => {
+            enrolment::init(&directory()?, node)?;
+            note("Created a cluster. Start this node with `pawl serve`.");
+            Ok(())
+        }
+        Command::Join { token, node } => cluster::join(&directory()?, token, node),
+        Command::Invite { expires } => cluster::invite(session()?, expires),
+        Command::Serve => serve::run(&directory()?),
+        Command::Status(format) => status::show(session()?, format),
+        Command::Node(command) => cluster::node(session()?, command),
+        Command::Peer(command) => cluster::peer(session()?, command),
+        Command::Volume(command) => cluster::volume(session()?, command),
+        Command::Sync { volume, timeout } => cluster::sync(session()?, volume, timeout),
+        Command::View(command) => cluster::view(session()?, command),
+        Command::Put(arguments) => put::run(session()?, arguments),
+        Command::Get(arguments) => get::run(session()?, arguments),
+        Command::File(command) => files::run(session()?, command),
+        Command::Conflicts(command) => conflicts::run(session()?, command),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "pawl", &mut script);
+            io::stdout().write_all(&script).map_err(Error::output)
+        }
+        Command::Manpages { directory } => std::fs::create_dir_all(&directory)
+            .and_then(|()| clap_mangen::generate_to(Arguments::command(), &directory))
+            .map_err(Error::io("write to", &directory)),
+    }
+}

@@ -1,0 +1,124 @@
+//! `pawl put`.
+
+use std::{
+    fs::{self, File, Metadata},
+    io,
+    os::unix::{ffi::OsStrExt, fs::MetadataExt},
+    path::{Path as LocalPath, PathBuf},
+};
+
+use indicatif::ProgressBar;
+use pawl_actors::protocol::plan::Attributes;
+use pawl_storage::model::{Kind, Name, Path, Timestamp};
+
+use super::{
+    arguments::Put,
+    output::progress,
+    remote::Remote,
+    workers::{self, Queue},
+};
+use crate::{
+    control::{FileRequest, Session},
+    error::{Error, Explain, Result},
+};
+
+/// A file or link that a walk has found.
+struct Found {
+    source: PathBuf,
+    path: Path,
+    metadata: Metadata,
+}
+
+pub fn run(session: Session, Put { source, destination, recursive, terms }: Put) -> Result {
+    let mut remote = Remote::new(session, destination.volume.clone(), terms);
+    let metadata = match source.as_os_str() == "-" {
+        true => None,
+        false => Some(fs::metadata(&source).map_err(Error::io("read", &source))?),
+    };
+    if let Some(metadata) = metadata.as_ref().filter(|metadata| metadata.is_dir()) {
+        if !recursive {
+            return Err(Error::failed(format_args!("{source:?} is a directory; copy it with -r")));
+        }
+        remote.call(&destination.path, FileRequest::MkdirAll(attributes(metadata)))?;
+        let progress = progress(None);
+        let walk =
+            |remote: &mut _, queue: &Queue<'_, _>| walk(remote, queue, source, destination.path);
+        return workers::run(&mut remote, &progress, walk, |remote, found| {
+            copy(remote, found, &progress)
+        });
+    }
+
+    // This also finds most reasons to fail before a long upload, not after it.
+    let mut path = destination.path.clone();
+    if remote.is_directory(&path)? || destination.slash {
+        let name = source.file_name().filter(|_| metadata.is_some());
+        let nameless =
+            || Error::failed(format_args!("{destination} is a directory; add a file name"));
+        path = inside(&path, name.ok_or_else(nameless)?.as_bytes())?;
+    }
+    // A pipe's own mode and time say nothing about what comes out of it.
+    let file = metadata.filter(Metadata::is_file);
+    let request = FileRequest::Put(Kind::File, file.as_ref().map(attributes).unwrap_or_default());
+    let progress = progress(file.map(|file| file.len()));
+    remote.upload((&path, request), (&source, open(&source)?), &progress)
+}
+
+/// Opens a local file, or standard input for `-`.
+pub fn open(source: &LocalPath) -> Result<Box<dyn io::Read>> {
+    if source.as_os_str() == "-" {
+        return Ok(Box::new(io::stdin()));
+    }
+    Ok(Box::new(File::open(source).map_err(Error::io("read", source))?))
+}
+
+fn walk(remote: &mut Remote, queue: &Queue<'_, Found>, source: PathBuf, path: Path) -> Result {
+    let mut directories = vec![(source, path)];
+    while let Some((directory, parent)) = directories.pop() {
+        let unreadable = Error::io("read", &directory);
+        for entry in
+            queue.tolerate(fs::read_dir(&directory).map_err(&unreadable))?.into_iter().flatten()
+        {
+            let found = entry.map_err(&unreadable).and_then(|entry| {
+                let (source, path) = (entry.path(), inside(&parent, entry.file_name().as_bytes())?);
+                let metadata = entry.metadata().map_err(Error::io("read", &source))?;
+                if metadata.is_dir() {
+                    remote.call(&path, FileRequest::MkdirAll(attributes(&metadata)))?;
+                }
+                Ok(Found { source, path, metadata })
+            });
+            match queue.tolerate(found)? {
+                Some(found) if found.metadata.is_dir() => {
+                    directories.push((found.source, found.path))
+                }
+                Some(found) => queue.push(found)?,
+                None => {}
+            }
+        }
+    }
+    Ok(())
+}
+
+fn copy(
+    remote: &mut Remote,
+    Found { source, path, metadata }: Found,
+    progress: &ProgressBar,
+) -> Result {
+    let put = |kind| (&path, FileRequest::Put(kind, attributes(&metadata)));
+    if metadata.is_symlink() {
+        let target = fs::read_link(&source).map_err(Error::io("read", &source))?;
+        remote.upload(put(Kind::Symlink), (&source, target.as_os_str().as_bytes()), progress)
+    } else if metadata.is_file() {
+        remote.upload(put(Kind::File), (&source, open(&source)?), progress)
+    } else {
+        Err(Error::failed(format_args!("{source:?} is not a file, a directory or a link")))
+    }
+}
+
+fn inside(directory: &Path, name: &[u8]) -> Result<Path> {
+    Name::new(name).and_then(|name| directory.join(&name)).explain()
+}
+
+fn attributes(metadata: &Metadata) -> Attributes {
+    let modified = Timestamp { seconds: metadata.mtime(), nanos: metadata.mtime_nsec() as u32 };
+    Attributes { mode: Some(metadata.mode()), modified: Some(modified) }
+}

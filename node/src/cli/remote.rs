@@ -1,0 +1,101 @@
+//! File operations on a volume, through the running node.
+
+use std::{io::Read, path::Path as LocalPath};
+
+use bytes::Bytes;
+use indicatif::ProgressBar;
+use pawl_actors::runtime::Access;
+use pawl_storage::{
+    model::{Item, Kind, Path, VolumeName},
+    replica::Listing,
+};
+
+use crate::{
+    control::{FileRequest, Reply, Request, Session},
+    error::{Error, ErrorKind, Result},
+};
+
+const PIECE: u64 = 1 << 20;
+
+pub struct Remote {
+    session: Session,
+    volume: VolumeName,
+    access: Access,
+}
+
+/// The error for a reply of the wrong kind.
+pub fn unexpected() -> Error {
+    Error::failed("the node gave an unexpected reply; is it another release?")
+}
+
+impl Remote {
+    pub fn new(session: Session, volume: VolumeName, access: impl Into<Access>) -> Self {
+        Self { session, volume, access: access.into() }
+    }
+
+    /// The same again, for another thread.
+    pub fn another(&self) -> Result<Self> {
+        let session = Session::new(self.session.directory())?;
+        Ok(Self::new(session, self.volume.clone(), self.access.clone()))
+    }
+
+    fn request(&self, path: &Path, request: FileRequest) -> Request {
+        Request::File(self.volume.clone(), self.access.clone(), path.clone(), request)
+    }
+
+    pub fn call(&mut self, path: &Path, request: FileRequest) -> Result<Reply> {
+        self.session.call(&self.request(path, request))
+    }
+
+    pub fn stat(&mut self, path: &Path) -> Result<Item> {
+        match self.call(path, FileRequest::Stat)? {
+            Reply::Item(item) => Ok(item),
+            _ => Err(unexpected()),
+        }
+    }
+
+    pub fn is_directory(&mut self, path: &Path) -> Result<bool> {
+        match self.stat(path) {
+            Err(error) if error.kind == ErrorKind::NotFound => Ok(false),
+            found => Ok(found?.kind() == Kind::Directory),
+        }
+    }
+
+    /// Shows `visit` each item of a directory, a page at a time.
+    pub fn list(&mut self, path: &Path, mut visit: impl FnMut(Item) -> Result) -> Result {
+        let mut next = Some(Listing::First);
+        while let Some(listing) = next {
+            let Reply::Items(mut items, rest) = self.call(path, FileRequest::List(listing))? else {
+                return Err(unexpected());
+            };
+            items.sort_by(|a, b| a.name.cmp(&b.name));
+            items.into_iter().try_for_each(&mut visit)?;
+            next = rest;
+        }
+        Ok(())
+    }
+
+    /// Sends `request` with the bytes of `body`, which comes from `source`.
+    pub fn upload(
+        &mut self,
+        (path, request): (&Path, FileRequest),
+        (source, mut body): (&LocalPath, impl Read),
+        progress: &ProgressBar,
+    ) -> Result {
+        let next = || {
+            let mut piece = Vec::new();
+            body.by_ref().take(PIECE).read_to_end(&mut piece).map_err(Error::io("read", source))?;
+            progress.inc(piece.len() as u64);
+            Ok((!piece.is_empty()).then(|| piece.into()))
+        };
+        self.session.exchange(&self.request(path, request), next, |_| Ok(())).map(drop)
+    }
+
+    /// Hands `sink` the bytes of a file, and returns the version that they are. A link has none.
+    pub fn download(&mut self, path: &Path, sink: impl FnMut(Bytes) -> Result) -> Result<Item> {
+        match self.session.exchange(&self.request(path, FileRequest::Get), || Ok(None), sink)? {
+            Reply::Item(item) => Ok(item),
+            _ => Err(unexpected()),
+        }
+    }
+}

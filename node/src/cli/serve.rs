@@ -1,0 +1,60 @@
+//! `pawl serve`, and what any command that runs nodes needs of the process.
+
+use std::{io::IsTerminal, time::Duration};
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing_subscriber::EnvFilter;
+
+use crate::{
+    Node,
+    directory::Directory,
+    error::{Error, Result},
+};
+
+/// Each of these may hold a few chunks, so their number bounds memory.
+const DISK_THREADS: usize = 32;
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub fn run(directory: &Directory) -> Result {
+    log("warn,pawl=info");
+    on_runtime(async {
+        let stop = termination()?;
+        let node = Node::start(directory.path()).await?;
+        stop.await;
+        node.stop().await
+    })
+}
+
+/// Sends the log to standard error, filtered by `PAWL_LOG` or else by `default`.
+pub fn log(default: &str) {
+    let filter = EnvFilter::try_from_env("PAWL_LOG").unwrap_or_else(|_| EnvFilter::new(default));
+    let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
+    log.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
+}
+
+pub fn on_runtime(work: impl Future<Output = Result>) -> Result {
+    // The usual soft limit of 1,024 descriptors exists for select(), which nothing here calls.
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
+
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    let runtime = builder.enable_all().max_blocking_threads(DISK_THREADS).build();
+    let runtime = runtime.map_err(|cause| Error::failed(format_args!("cannot start: {cause}")))?;
+    let result = runtime.block_on(work);
+    runtime.shutdown_timeout(SHUTDOWN_TIMEOUT);
+    result
+}
+
+/// Catches SIGTERM and SIGINT from now on, and completes at the first.
+pub fn termination() -> Result<impl Future<Output = ()>> {
+    let catch = |kind| signal(kind).map_err(Error::failed);
+    let (mut terminate, mut interrupt) =
+        (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}

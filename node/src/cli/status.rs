@@ -1,0 +1,87 @@
+//! `pawl status`.
+
+use pawl_actors::runtime::{NodeStatus, PeerStatus, VolumeStatus};
+
+use super::{
+    arguments::Format,
+    output::{self, comma_separated, line, table},
+    remote::unexpected,
+};
+use crate::{
+    control::{Reply, Request, Session},
+    error::{Error, ErrorKind, Result},
+};
+
+pub fn fetch(session: &mut Session) -> Result<NodeStatus> {
+    match session.call(&Request::Status)? {
+        Reply::Status(status) => Ok(status),
+        _ => Err(unexpected()),
+    }
+}
+
+pub fn show(mut session: Session, format: Format) -> Result {
+    let status = fetch(&mut session)?;
+    if format.json {
+        output::json(&status)?;
+    } else {
+        let state = if status.ready { "is serving" } else { "is starting" };
+        line(format_args!("Node {} {state}.", status.name))?;
+        status.problems.iter().try_for_each(|problem| line(format_args!("Problem: {problem}")))?;
+        line("")?;
+        nodes(&status.nodes)?;
+        status.volumes.iter().try_for_each(volume)?;
+    }
+    let starting = || Error::new(ErrorKind::Temporary, "the node is not serving yet; try again");
+    status.ready.then_some(()).ok_or_else(starting)
+}
+
+pub fn nodes(nodes: &[PeerStatus]) -> Result {
+    let rows = nodes.iter().map(|node| {
+        let state = match &node.error {
+            _ if node.local => "this node".to_owned(),
+            _ if node.connected => "connected".to_owned(),
+            Some(error) => format!("unreachable: {error}"),
+            None => "connecting".to_owned(),
+        };
+        let paused = if node.paused { "paused, " } else { "" };
+        [node.name.to_string(), node.address.clone(), format!("{paused}{state}")]
+    });
+    table(["NODE", "ADDRESS", "STATE"], rows)
+}
+
+fn volume(volume: &VolumeStatus) -> Result {
+    let entries: usize = volume.views.iter().map(|view| view.entries).sum();
+    line(format_args!(
+        "\nVolume {}: {entries} view entries, {} in the outbox",
+        volume.name, volume.outbox
+    ))?;
+    if let Some(local) = &volume.local {
+        let (conflicts, tombstones, log) = (local.conflicts, local.tombstones, local.log);
+        let state = if local.ready { "" } else { ", catching up" };
+        line(format_args!(
+            "Replica here: {conflicts} conflicts, {tombstones} tombstones, {log} in the log{state}"
+        ))?;
+        if !local.collection_waits_for.is_empty() {
+            line(format_args!(
+                "Collection waits for: {}",
+                comma_separated(&local.collection_waits_for)
+            ))?;
+        }
+    }
+    let rows = volume.replicas.iter().map(|replica| {
+        let state = match (replica.up, replica.selected) {
+            (true, true) => "up, in use",
+            (true, false) => "up",
+            (false, _) => "down",
+        };
+        let availability = replica.availability_seconds.filter(|_| replica.up);
+        let availability = availability.map_or("-".to_owned(), |s| format!("{:.1}ms", s * 1e3));
+        [
+            replica.node.to_string(),
+            state.to_owned(),
+            availability,
+            format!("{:.0}s", replica.lag_seconds),
+        ]
+    });
+    table(["REPLICA", "STATE", "AVAILABILITY", "LAG"], rows)
+}

@@ -1,0 +1,281 @@
+//! `pawl.toml`.
+
+use std::{fmt::Display, fs, net::SocketAddr, ops::RangeInclusive, path::Path, time::Duration};
+
+use bytesize::ByteSize;
+use pawl_actors::{protocol::client::Limits, runtime::Settings};
+use serde::{Deserialize, Deserializer, de::Error as _};
+
+use crate::error::{Error, Result};
+
+/// What follows the addresses in a new file: every other key, at its default.
+const DEFAULTS: &str = r#"
+# [storage]
+# metadata = "fjall"        # or "memory", which keeps nothing across a restart
+# chunks = "disk"           # or "memory", together with metadata = "memory"
+# sweep_interval = "30s"    # how often unreferenced chunks are looked for
+
+# [client]
+# view_entries = 65536      # for each entity and volume, before the oldest are folded together
+# outbox_size = "8GiB"      # for each volume, before writes wait for their second copy
+
+# [switching]
+# probe_interval = "2s"
+# factor = 1.3              # leave a replica that is this many times slower than the fastest
+"#;
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    pub listen: SocketAddr,
+    pub advertise: Option<String>,
+    pub http: SocketAddr,
+    #[serde(default)]
+    pub storage: Storage,
+    #[serde(default)]
+    client: Client,
+    #[serde(default)]
+    switching: Switching,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Storage {
+    pub metadata: MetadataKind,
+    pub chunks: ChunkKind,
+    #[serde(deserialize_with = "interval")]
+    sweep_interval: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum MetadataKind {
+    Fjall,
+    Memory,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ChunkKind {
+    Disk,
+    Memory,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+struct Client {
+    #[serde(deserialize_with = "count")]
+    view_entries: usize,
+    #[serde(deserialize_with = "size")]
+    outbox_size: ByteSize,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+struct Switching {
+    #[serde(deserialize_with = "interval")]
+    probe_interval: Duration,
+    #[serde(deserialize_with = "factor")]
+    factor: f64,
+}
+
+impl Default for Storage {
+    fn default() -> Self {
+        let sweep_interval = Duration::from_secs(30);
+        Self { metadata: MetadataKind::Fjall, chunks: ChunkKind::Disk, sweep_interval }
+    }
+}
+
+impl Default for Client {
+    fn default() -> Self {
+        Self { view_entries: 65_536, outbox_size: ByteSize::gib(8) }
+    }
+}
+
+impl Default for Switching {
+    fn default() -> Self {
+        Self { probe_interval: Duration::from_secs(2), factor: 1.3 }
+    }
+}
+
+impl Config {
+    /// The text of a new file.
+    pub fn template(listen: SocketAddr, advertise: Option<&str>, http: SocketAddr) -> String {
+        let advertise = match advertise {
+            Some(address) => format!("advertise = {}", toml::Value::from(address)),
+            None => "# advertise = \"HOST:PORT\"".to_owned(),
+        };
+        format!(
+            "# UDP, for the other nodes.\nlisten = \"{listen}\"\n\
+             # Where they reach this one, if not at that address.\n{advertise}\n\
+             # TCP, for /metrics, /healthz and /readyz.\nhttp = \"{http}\"\n{DEFAULTS}"
+        )
+    }
+
+    pub fn read(path: &Path) -> Result<Self> {
+        let bytes = fs::read(path).map_err(Error::io("read", path))?;
+        let config = decode(&bytes).and_then(|text| Self::parse(&text));
+        config.map_err(|problem| Error::failed(format_args!("{}: {problem}", path.display())))
+    }
+
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let config: Self = toml::from_str(text).map_err(|error| {
+            let line = error.span().map(|span| line_at(text.as_bytes(), span.start));
+            let line = line.filter(|_| !error.message().starts_with("missing field"));
+            let place = line.map(|line| format!("line {line}: ")).unwrap_or_default();
+            format!("{place}{}", error.message().replace(char::is_control, " "))
+        })?;
+        config.check().map(|()| config)
+    }
+
+    fn check(&self) -> Result<(), String> {
+        if self.listen.port() == 0 || self.http.port() == 0 {
+            return Err("`listen` and `http` need a fixed port, not 0".to_owned());
+        }
+        match &self.advertise {
+            None if self.listen.ip().is_unspecified() => {
+                return Err(format!("other nodes cannot dial {}; set `advertise`", self.listen));
+            }
+            Some(address) if !is_host_and_port(address) => {
+                return Err(format!("`advertise` must be HOST:PORT, not {address:?}"));
+            }
+            _ => {}
+        }
+        if (self.storage.metadata, self.storage.chunks) == (MetadataKind::Fjall, ChunkKind::Memory)
+        {
+            return Err("with chunks in memory, a restart would leave files without their bytes; \
+                        set metadata = \"memory\" too"
+                .to_owned());
+        }
+        Ok(())
+    }
+
+    /// Where other nodes reach this one.
+    pub fn address(&self) -> String {
+        self.advertise.clone().unwrap_or_else(|| self.listen.to_string())
+    }
+
+    pub fn settings(&self) -> Settings {
+        let (view_entries, outbox_bytes) = (self.client.view_entries, self.client.outbox_size.0);
+        Settings {
+            probe_interval: self.switching.probe_interval,
+            switching_factor: self.switching.factor,
+            sweep_interval: self.storage.sweep_interval,
+            limits: Limits { view_entries, outbox_bytes },
+        }
+    }
+}
+
+fn is_host_and_port(address: &str) -> bool {
+    if let Ok(literal) = address.parse::<SocketAddr>() {
+        return literal.port() != 0 && !literal.ip().is_unspecified();
+    }
+    address.rsplit_once(':').is_some_and(|(host, port)| {
+        let is_name =
+            host.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '.' | '-' | '_'));
+        is_name && (1..=253).contains(&host.len()) && port.parse().is_ok_and(|port: u16| port != 0)
+    })
+}
+
+/// UTF-8, or whatever a byte-order mark says that some editor has made of it.
+fn decode(bytes: &[u8]) -> Result<String, String> {
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+        let units = Vec::from_iter(bytes.as_chunks().0.iter().copied().map(unit));
+        String::from_utf16(&units)
+            .map_err(|_| "it is not valid UTF-16; save it as UTF-8".to_owned())
+    };
+    match bytes {
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        _ if bytes.contains(&0) => Err("it seems to be UTF-16; save it as UTF-8".to_owned()),
+        [0xef, 0xbb, 0xbf, rest @ ..] | rest => {
+            str::from_utf8(rest).map(str::to_owned).map_err(|error| {
+                format!(
+                    "line {}: it is not UTF-8; save it as that",
+                    line_at(rest, error.valid_up_to())
+                )
+            })
+        }
+    }
+}
+
+fn line_at(text: &[u8], offset: usize) -> usize {
+    1 + text.iter().take(offset).filter(|&&byte| byte == b'\n').count()
+}
+
+fn within<'de, D: Deserializer<'de>, T: PartialOrd>(
+    value: T,
+    range: RangeInclusive<T>,
+    expected: impl Display,
+) -> Result<T, D::Error> {
+    let outside = || D::Error::custom(format_args!("this must be {expected}"));
+    range.contains(&value).then_some(value).ok_or_else(outside)
+}
+
+fn interval<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
+    let range = Duration::from_millis(10)..=Duration::from_secs(24 * 3600);
+    within::<D, _>(humantime_serde::deserialize(input)?, range, "between 10ms and 24h")
+}
+
+fn count<'de, D: Deserializer<'de>>(input: D) -> Result<usize, D::Error> {
+    within::<D, _>(usize::deserialize(input)?, 1..=usize::MAX, "at least 1")
+}
+
+fn size<'de, D: Deserializer<'de>>(input: D) -> Result<ByteSize, D::Error> {
+    within::<D, _>(
+        ByteSize::deserialize(input)?,
+        ByteSize::kib(1)..=ByteSize(u64::MAX),
+        "at least 1KiB",
+    )
+}
+
+fn factor<'de, D: Deserializer<'de>>(input: D) -> Result<f64, D::Error> {
+    within::<D, _>(f64::deserialize(input)?, 1.0..=100.0, "between 1 and 100")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn template() -> String {
+        Config::template("127.0.0.1:7401".parse().unwrap(), None, "[::1]:9401".parse().unwrap())
+    }
+
+    fn problem(addition: &str) -> String {
+        Config::parse(&format!("listen = \"127.0.0.1:1\"\nhttp = \"127.0.0.1:2\"\n{addition}"))
+            .unwrap_err()
+    }
+
+    #[test]
+    fn the_commented_defaults_are_the_defaults() {
+        let uncommented = template().replace(DEFAULTS, &DEFAULTS.replace("\n# ", "\n"));
+        assert!(uncommented.contains("\nfactor = "));
+        assert_eq!(Config::parse(&uncommented).unwrap(), Config::parse(&template()).unwrap());
+    }
+
+    #[test]
+    fn a_mistake_names_its_line() {
+        assert!(problem("[storage]\nmetdata = 1").starts_with("line 4: unknown field `metdata`"));
+        assert!(problem("[storage]\nchunks = \"tape\"").starts_with("line 4: unknown variant"));
+        assert_eq!(problem("[switching]\nfactor = nan"), "line 4: this must be between 1 and 100");
+        assert!(problem("[switching]\n\nprobe_interval = \"0s\"").starts_with("line 5:"));
+    }
+
+    #[test]
+    fn settings_that_cannot_work_are_refused() {
+        assert!(problem("advertise = \"no port\"").contains("HOST:PORT"));
+        assert!(problem("[storage]\nchunks = \"memory\"").contains("without their bytes"));
+        let anywhere = Config::parse("listen = \"0.0.0.0:1\"\nhttp = \"127.0.0.1:2\"");
+        assert!(anywhere.unwrap_err().contains("set `advertise`"));
+    }
+
+    #[test]
+    fn it_reads_as_editors_save_it() {
+        let text = format!("\u{feff}{}", template().replace('\n', "\r\n"));
+        let utf16 = Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes));
+        for bytes in [text.as_bytes(), &utf16] {
+            assert_eq!(Config::parse(&decode(bytes).unwrap()), Config::parse(&template()));
+        }
+        assert!(decode(b"\n# caf\xe9").unwrap_err().starts_with("line 2"));
+    }
+}

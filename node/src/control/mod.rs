@@ -1,0 +1,107 @@
+//! How commands reach the running node: frames over a Unix socket in its directory.
+//!
+//! A connection carries one [`Request`] at a time. A request that brings a body is followed by
+//! [`Piece`]s. The node answers with any number of [`Reply::Working`] and [`Reply::Data`], then
+//! one other reply.
+
+mod server;
+mod session;
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use pawl_actors::{
+    protocol::plan::Attributes,
+    runtime::{Access, NodeStatus},
+};
+use pawl_storage::{
+    model::{EntityName, Item, Kind, NodeName, Path, VolumeName},
+    replica::Listing,
+};
+use serde::{Deserialize, Serialize};
+
+pub use self::{server::Listener, session::Session};
+use crate::error::Error;
+
+/// How often a node says that it is still working on a request.
+const HEARTBEAT: Duration = Duration::from_secs(1);
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Request {
+    Status,
+    Invite(Duration),
+    Pause(NodeName, bool),
+    CreateVolume(VolumeName, Vec<NodeName>),
+    AddReplica(VolumeName, NodeName),
+    Sync(VolumeName, Duration),
+    Forget(VolumeName, EntityName, Path),
+    File(VolumeName, Access, Path, FileRequest),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum FileRequest {
+    Stat,
+    List(Listing),
+    Get,
+    /// A body follows.
+    Put(Kind, Attributes),
+    Mkdir,
+    MkdirAll(Attributes),
+    Remove,
+    RemoveAll,
+    MoveTo(Path),
+    /// The conflicts after the path.
+    Conflicts,
+    Versions,
+    Keep(NodeName),
+    /// A body follows.
+    ResolveWith,
+}
+
+/// Part of a body. `None` ends it; a body without an end is dropped.
+pub type Piece = Option<Bytes>;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Reply {
+    Working,
+    Data(Bytes),
+    Failed(Error),
+    Done,
+    Status(NodeStatus),
+    Token(String),
+    Count(usize),
+    Item(Item),
+    Items(Vec<Item>, Option<Listing>),
+    Conflicts(Vec<(Path, Vec<Item>)>),
+}
+
+impl Request {
+    /// The `op` label of its duration.
+    fn op(&self) -> &'static str {
+        match self {
+            Self::Status => "status",
+            Self::Invite(_) => "invite",
+            Self::Pause(..) => "peer",
+            Self::CreateVolume(..) | Self::AddReplica(..) => "volume",
+            Self::Sync(..) => "sync",
+            Self::Forget(..) => "view",
+            Self::File(.., request) => match request {
+                FileRequest::Stat => "stat",
+                FileRequest::List(_) => "ls",
+                FileRequest::Get => "get",
+                FileRequest::Put(..) => "put",
+                FileRequest::Mkdir | FileRequest::MkdirAll(_) => "mkdir",
+                FileRequest::Remove | FileRequest::RemoveAll => "rm",
+                FileRequest::MoveTo(_) => "mv",
+                FileRequest::Conflicts
+                | FileRequest::Versions
+                | FileRequest::Keep(_)
+                | FileRequest::ResolveWith => "conflicts",
+            },
+        }
+    }
+
+    fn has_body(&self) -> bool {
+        matches!(self, Self::File(.., FileRequest::Put(..) | FileRequest::ResolveWith))
+    }
+}

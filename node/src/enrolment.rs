@@ -1,0 +1,89 @@
+//! Making a directory into a node's: `init` and `join`.
+
+use std::{fs, fs::File, net::SocketAddr};
+
+use bytes::Bytes;
+use pawl_actors::transport::{self, Identity, Invitation};
+use pawl_storage::{
+    backend::{create_directory, write_file},
+    codec,
+    model::NodeName,
+};
+
+use crate::{
+    config::Config,
+    directory::Directory,
+    error::{Error, Explain, Result},
+};
+
+/// What a new node is called, and where it listens.
+#[derive(Clone, Debug, clap::Args)]
+pub struct NewNode {
+    /// The node's name, which no other node in the cluster may have
+    #[arg(long)]
+    pub name: NodeName,
+    /// The UDP address on which it talks to other nodes
+    #[arg(long, value_name = "IP:PORT")]
+    pub listen: SocketAddr,
+    /// The TCP address of /metrics, /healthz and /readyz
+    #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:9401")]
+    pub http: SocketAddr,
+    /// Where other nodes reach it, if not at the --listen address
+    #[arg(long, value_name = "HOST:PORT")]
+    pub advertise: Option<String>,
+}
+
+/// Creates a cluster.
+pub fn init(directory: &Directory, node: NewNode) -> Result {
+    let enrolment = Enrolment::begin(directory, &node)?;
+    let identity = Identity::found(node.name, enrolment.config.address()).explain()?;
+    enrolment.finish(&identity)
+}
+
+/// Joins the cluster that issued `token`.
+pub async fn join(directory: &Directory, token: &str, node: NewNode) -> Result {
+    let invitation = token.parse::<Invitation>().explain()?;
+    let enrolment = Enrolment::begin(directory, &node)?;
+
+    // The invite becomes tied to this key, so a join that is cut short can be run again.
+    let key_path = directory.path().join("joining.key");
+    let key = match fs::read(&key_path) {
+        Ok(key) => Bytes::from(key),
+        Err(_) => Identity::generate_key().explain()?,
+    };
+    write_file(&key_path, &key).explain()?;
+
+    let address = enrolment.config.address();
+    let identity = transport::join(invitation, key, node.name, node.listen, address).await;
+    enrolment.finish(&identity.explain()?)?;
+    fs::remove_file(&key_path).map_err(Error::io("remove", &key_path))
+}
+
+struct Enrolment<'a> {
+    directory: &'a Directory,
+    text: String,
+    config: Config,
+    _lock: File,
+}
+
+impl<'a> Enrolment<'a> {
+    fn begin(directory: &'a Directory, node: &NewNode) -> Result<Self> {
+        let text = Config::template(node.listen, node.advertise.as_deref(), node.http);
+        let config = Config::parse(&text).map_err(Error::usage)?;
+        create_directory(directory.path()).explain()?;
+        let lock = directory.lock()?;
+        // Data that has lost its identity belongs to some cluster, and not to a new one.
+        if directory.is_node() || directory.has_data() {
+            return Err(Error::failed(format_args!(
+                "{:?} already holds a node; start it with `pawl serve`, or use another --dir",
+                directory.path()
+            )));
+        }
+        Ok(Self { directory, text, config, _lock: lock })
+    }
+
+    fn finish(self, identity: &Identity) -> Result {
+        write_file(&self.directory.config_path(), self.text.as_bytes()).explain()?;
+        write_file(&self.directory.identity_path(), &codec::encode(identity)).explain()
+    }
+}

@@ -1,0 +1,101 @@
+use std::{fmt, io, path::Path};
+
+use pawl_actors::{
+    protocol::plan::FileError,
+    runtime::{AccessError, AdminError},
+    transport::{InviteError, TransportError},
+};
+use pawl_storage::model::PathError;
+use serde::{Deserialize, Serialize};
+
+/// A failure, put into words for whoever asked: its cause, and the next step if there is one.
+///
+/// The layers below have an error type each. This is where they end, on the way to a person.
+#[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    pub(crate) kind: ErrorKind,
+    message: String,
+}
+
+/// The differences between failures that a program can act on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum ErrorKind {
+    Failed,
+    NotFound,
+    /// The node is not running.
+    NoNode,
+    Usage,
+    Temporary,
+    /// Whoever was reading the output has stopped, and needs no message.
+    OutputClosed,
+}
+
+pub(crate) type Result<T = (), E = Error> = std::result::Result<T, E>;
+
+impl Error {
+    /// Whether the same request may well succeed later.
+    pub fn is_temporary(&self) -> bool {
+        self.kind == ErrorKind::Temporary
+    }
+
+    /// Whether a command that copies many files should give up on the rest.
+    pub(crate) fn stops_everything(&self) -> bool {
+        !matches!(self.kind, ErrorKind::Failed | ErrorKind::NotFound)
+    }
+
+    pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
+        Self { kind, message: message.to_string() }
+    }
+
+    pub(crate) fn failed(message: impl fmt::Display) -> Self {
+        Self::new(ErrorKind::Failed, message)
+    }
+
+    pub(crate) fn usage(message: impl fmt::Display) -> Self {
+        Self::new(ErrorKind::Usage, message)
+    }
+
+    /// For `map_err`: "cannot `action` `path`: cause".
+    pub(crate) fn io<E: Into<io::Error>>(action: &str, path: &Path) -> impl Fn(E) -> Self {
+        move |cause| Self::failed(format_args!("cannot {action} {path:?}: {}", cause.into()))
+    }
+
+    /// For `map_err`, on writes to standard output.
+    pub(crate) fn output(cause: io::Error) -> Self {
+        let closed = cause.kind() == io::ErrorKind::BrokenPipe;
+        let kind = if closed { ErrorKind::OutputClosed } else { ErrorKind::Failed };
+        Self::new(kind, format_args!("cannot write to standard output: {cause}"))
+    }
+
+    fn temporary_if(temporary: bool, message: impl fmt::Display) -> Self {
+        Self::new(if temporary { ErrorKind::Temporary } else { ErrorKind::Failed }, message)
+    }
+}
+
+/// Words an error of a layer below. `From` would put those layers into the public API.
+pub(crate) trait Explain<T> {
+    fn explain(self) -> Result<T>;
+}
+
+macro_rules! explain {
+    ($($type:ty => $convert:expr,)*) => {$(
+        impl<T> Explain<T> for Result<T, $type> {
+            fn explain(self) -> Result<T> {
+                self.map_err($convert)
+            }
+        }
+    )*};
+}
+
+explain! {
+    AccessError => |error| match error {
+        AccessError::File(FileError::NotFound(_)) => Error::new(ErrorKind::NotFound, error),
+        _ => Error::temporary_if(error.is_temporary(), error),
+    },
+    AdminError => |error| Error::temporary_if(error.is_temporary(), error),
+    TransportError => |error| Error::temporary_if(matches!(error, TransportError::Silent(_)), error),
+    InviteError => Error::failed,
+    PathError => Error::failed,
+    pawl_storage::Error => Error::failed,
+}

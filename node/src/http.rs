@@ -1,0 +1,70 @@
+//! `/metrics`, `/healthz` and `/readyz`.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    Router,
+    extract::State,
+    http::{StatusCode, header::CONTENT_TYPE},
+    response::IntoResponse,
+    routing::get,
+};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use pawl_actors::runtime::{Host, Metrics};
+use tokio::net::TcpListener;
+use tracing::error;
+
+use crate::error::{Error, Result};
+
+const BUCKETS: [f64; 14] =
+    [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0];
+
+/// Without this, samples would pile up on a node that nobody scrapes.
+const UPKEEP_INTERVAL: Duration = Duration::from_secs(5);
+
+/// One node's metrics, and their rendering for Prometheus.
+#[derive(Clone)]
+pub struct Exporter {
+    pub metrics: Metrics,
+    handle: PrometheusHandle,
+}
+
+impl Exporter {
+    pub fn new() -> Result<Self> {
+        let builder = PrometheusBuilder::new().set_buckets(&BUCKETS).map_err(Error::failed)?;
+        let recorder = builder.build_recorder();
+        Ok(Self { handle: recorder.handle(), metrics: Metrics::new(Arc::new(recorder)) })
+    }
+}
+
+pub async fn serve(listener: TcpListener, host: Arc<Host>, exporter: Exporter) {
+    let handle = exporter.handle.clone();
+    let upkeep = async {
+        loop {
+            tokio::time::sleep(UPKEEP_INTERVAL).await;
+            handle.run_upkeep();
+        }
+    };
+    let routes = Router::new()
+        .route("/metrics", get(metrics))
+        .route("/healthz", get("ok\n"))
+        .route("/readyz", get(readiness))
+        .with_state((host, exporter));
+    tokio::select! {
+        Err(error) = axum::serve(listener, routes).into_future() => error!("HTTP stopped: {error}"),
+        () = upkeep => {}
+    }
+}
+
+async fn metrics(State((host, exporter)): State<(Arc<Host>, Exporter)>) -> impl IntoResponse {
+    exporter.metrics.sample(&host.status().await);
+    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], exporter.handle.render())
+}
+
+async fn readiness(State((host, _)): State<(Arc<Host>, Exporter)>) -> impl IntoResponse {
+    if host.is_ready() {
+        (StatusCode::OK, "ready\n")
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, "this node has not heard from its cluster yet\n")
+    }
+}

@@ -1,0 +1,27 @@
+//! Pawl is a replicated file system in which no client is ever shown anything older than it has
+//! already seen.
+//!
+//! This library is the `pawl` program. To run a node inside another program, make its directory
+//! with `pawl init` or `pawl join`, and start it:
+//!
+//! ```no_run
+//! # async fn example() -> Result<(), pawl::Error> {
+//! let node = pawl::Node::start("/var/lib/pawl").await?;
+//! // The `pawl` commands and the HTTP routes now work against it.
+//! node.stop().await
+//! # }
+//! ```
+
+mod cli;
+mod config;
+mod control;
+mod directory;
+mod enrolment;
+mod error;
+mod http;
+mod node;
+
+#[doc(hidden)]
+pub use cli::main;
+pub use error::Error;
+pub use node::Node;

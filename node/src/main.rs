@@ -1,0 +1,5 @@
+//! The `pawl` program.
+
+fn main() -> std::process::ExitCode {
+    pawl::main()
+}

@@ -1,0 +1,75 @@
+use std::{fs::File, net::SocketAddr, path::PathBuf, sync::Arc};
+
+use pawl_actors::{
+    runtime::{Host, Setup, blocking},
+    transport::{Network, released},
+};
+use tokio::{net::TcpListener, task::JoinSet};
+use tracing::info;
+
+use crate::{
+    control,
+    directory::Directory,
+    error::{Error, Explain, Result},
+    http::{self, Exporter},
+};
+
+/// A running node. End it with [`stop`](Self::stop).
+pub struct Node {
+    pub(crate) host: Arc<Host>,
+    listen: SocketAddr,
+    listeners: JoinSet<()>,
+    _lock: File,
+}
+
+impl Node {
+    /// Starts the node whose directory is `directory`, on the current tokio runtime.
+    pub async fn start(directory: impl Into<PathBuf>) -> Result<Self> {
+        let directory = Directory::new(directory);
+        let (identity, config) = (directory.identity()?, directory.config()?);
+        let lock = directory.lock()?;
+
+        let remedy = |problem: String, key| {
+            Error::failed(format_args!(
+                "{problem}; change `{key}` in {:?}",
+                directory.config_path()
+            ))
+        };
+        let name = identity.name.clone();
+        let network = Network::bind(identity, config.listen)
+            .map_err(|error| remedy(error.to_string(), "listen"))?;
+        let http = TcpListener::bind(config.http).await.map_err(|cause| {
+            remedy(format!("cannot listen on TCP {}: {cause}", config.http), "http")
+        })?;
+
+        let (opened, storage) = (directory.clone(), config.storage.clone());
+        let backends = blocking(move || opened.open_backends(&storage)).await?;
+        let control = control::Listener::bind(&directory)?;
+        let exporter = Exporter::new()?;
+        let setup = Setup {
+            network,
+            address: config.address(),
+            backends,
+            invites: directory.invites(),
+            settings: config.settings(),
+            metrics: exporter.metrics.clone(),
+        };
+        let host = Host::start(setup).await.explain()?;
+
+        let mut listeners = JoinSet::new();
+        listeners.spawn(control.serve(host.clone(), exporter.metrics.clone()));
+        listeners.spawn(http::serve(http, host.clone(), exporter));
+        info!(node = %name, listen = %config.listen, http = %config.http, "started");
+        Ok(Self { host, listen: config.listen, listeners, _lock: lock })
+    }
+
+    /// Stops serving. All that the node has acknowledged is already durable.
+    pub async fn stop(mut self) -> Result {
+        self.listeners.shutdown().await;
+        let stopped = self.host.stop().await.explain();
+        // The actors end on their own tasks. The network is the last thing that they let go of.
+        drop(self.host);
+        released(self.listen).await;
+        stopped
+    }
+}

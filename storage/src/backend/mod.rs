@@ -1,0 +1,80 @@
+//! The two traits that a node keeps its bytes behind.
+//!
+//! A backend must never report a failure as absence: `Ok(None)` means that it looked, and the
+//! thing is not there. `tests/conformance.rs` is the rest of the contract.
+
+mod disk;
+mod fjall;
+mod group_commit;
+mod memory;
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use bytes::Bytes;
+
+pub use self::{
+    disk::{DiskChunks, create_directory, write_file},
+    fjall::FjallMetadata,
+    group_commit::{GroupCommit, Ticket},
+    memory::{MemoryChunks, MemoryMetadata},
+};
+use crate::{Result, model::ChunkHash};
+
+/// Writes that happen together or not at all. `None` deletes its key.
+pub type Batch = BTreeMap<Vec<u8>, Option<Bytes>>;
+
+/// Keys with their values, in key order.
+pub type Rows<'a> = Box<dyn Iterator<Item = Result<(Vec<u8>, Bytes)>> + 'a>;
+
+/// What a commit survives once it has returned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Durability {
+    /// The death of the process. A power cut may undo it, with every later commit.
+    Buffered,
+    /// A power cut, as does every commit before it. This holds for an empty batch too.
+    Synced,
+}
+
+/// An ordered map from keys to small values.
+pub trait MetadataBackend: Send + Sync {
+    /// The map as it is now. Later commits do not show in it.
+    fn snapshot(&self) -> Arc<dyn Snapshot>;
+
+    /// Applies `batch` atomically. Keys have 1 to 1,024 bytes.
+    fn commit(&self, batch: Batch, durability: Durability) -> Result<()>;
+
+    /// Gives back the space of deleted keys, if there is enough of it to be worth the work.
+    fn reclaim(&self) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// A [`MetadataBackend`] at one moment.
+pub trait Snapshot: Send + Sync {
+    /// The value of `key`.
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>>;
+
+    /// The rows from `start` up to but not including `end`, which is not less than `start`.
+    fn range(&self, start: &[u8], end: &[u8]) -> Rows<'_>;
+}
+
+/// A set of immutable chunks, each kept under its hash. The caller checks the hashes.
+pub trait ChunkBackend: Send + Sync {
+    /// Stores a chunk. It appears whole or not at all, and is durable after [`sync`](Self::sync).
+    fn put(&self, hash: ChunkHash, bytes: &[u8]) -> Result<()>;
+
+    /// Makes every chunk that [`contains`](Self::contains) has reported survive a power cut.
+    fn sync(&self) -> Result<()>;
+
+    /// A chunk's bytes.
+    fn get(&self, hash: ChunkHash) -> Result<Option<Bytes>>;
+
+    /// Whether a chunk is there.
+    fn contains(&self, hash: ChunkHash) -> Result<bool>;
+
+    /// Removes a chunk, if it is there.
+    fn remove(&self, hash: ChunkHash) -> Result<()>;
+
+    /// The chunks whose hash starts with `first_byte`, in any order.
+    fn list(&self, first_byte: u8) -> Result<Vec<ChunkHash>>;
+}

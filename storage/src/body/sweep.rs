@@ -1,0 +1,106 @@
+//! The collector of unreferenced chunks: mark and sweep.
+//!
+//! Safety: a chunk becomes referenced only under a lease, which ends after the commit. If the
+//! lease ended before the sweep began, the reference is among the roots, which are read after
+//! that. Otherwise the chunk is in `leased` or `released`, and those are checked under the same
+//! lock as the removal.
+
+use std::collections::HashSet;
+
+use super::{Chunks, Traversal};
+use crate::{
+    Error, Result,
+    model::{ChunkHash, Extent},
+};
+
+/// The chunks found to be in use.
+pub struct Marks<'a> {
+    chunks: &'a Chunks,
+    /// Hash prefixes, to save memory. A collision only keeps a chunk too long.
+    kept: HashSet<[u8; 8]>,
+    /// Kept apart from `kept`, because a file's bytes may happen to be a manifest node.
+    descended: HashSet<Extent>,
+}
+
+fn prefix(hash: ChunkHash) -> [u8; 8] {
+    std::array::from_fn(|i| hash.0[i])
+}
+
+impl Marks<'_> {
+    /// Keeps a body that this node must hold whole. If a node of its manifest is missing, what
+    /// lies below is unknown, and the sweep fails.
+    pub fn keep(&mut self, root: Extent) -> Result<()> {
+        let mut traversal = Traversal::new([root]);
+        while let Some(extent) = traversal.pop() {
+            self.kept.insert(prefix(extent.hash));
+            if extent.height > 0 && !self.descended.contains(&extent) {
+                traversal.descend(extent, &self.chunks.get(extent.hash)?)?;
+                self.descended.insert(extent);
+            }
+        }
+        Ok(())
+    }
+
+    /// Keeps a body that this node may never have held.
+    pub fn keep_if_present(&mut self, root: Extent) -> Result<()> {
+        match self.keep(root) {
+            Err(Error::MissingChunk(_)) => Ok(()),
+            other => other,
+        }
+    }
+}
+
+impl Chunks {
+    /// Removes the chunks that no lease, recent reader or root given by `mark` uses, and returns
+    /// how many. `mark` must read its roots afresh, from state that is durable.
+    ///
+    /// Call this at intervals, never twice at once. A reader is recent for one whole interval.
+    pub fn sweep(&self, mark: impl FnOnce(&mut Marks<'_>) -> Result<()>) -> Result<usize> {
+        let reading = {
+            let users = &mut *self.users.lock();
+            let expired = std::mem::take(&mut users.reading[1]);
+            users.reading.swap(0, 1);
+            if !std::mem::take(&mut users.garbage) {
+                return Ok(0);
+            }
+            users.released = Some(HashSet::new());
+            expired.union(&users.reading[1]).copied().collect()
+        };
+        let result = self.mark_and_remove(reading, mark);
+        let users = &mut *self.users.lock();
+        users.released = None;
+        users.garbage |= !matches!(result, Ok((_, false)));
+        result.map(|(removed, _)| removed)
+    }
+
+    /// Returns how many chunks went, and whether any stayed only for a lease or a reader.
+    fn mark_and_remove(
+        &self,
+        reading: Vec<Extent>,
+        mark: impl FnOnce(&mut Marks<'_>) -> Result<()>,
+    ) -> Result<(usize, bool)> {
+        let mut marks = Marks { chunks: self, kept: HashSet::new(), descended: HashSet::new() };
+        mark(&mut marks)?;
+        let referenced = marks.kept.len();
+        let since = self.users.lock().reading[0].clone();
+        reading.into_iter().chain(since).try_for_each(|root| marks.keep_if_present(root))?;
+
+        let (mut removed, mut spared) = (0, marks.kept.len() > referenced);
+        for first_byte in 0..=u8::MAX {
+            for hash in self.backend.list(first_byte)? {
+                if marks.kept.contains(&prefix(hash)) {
+                    continue;
+                }
+                let users = self.users.lock();
+                let released = users.released.as_ref().is_some_and(|set| set.contains(&hash));
+                if released || users.leased.contains_key(&hash) {
+                    spared = true;
+                } else {
+                    self.backend.remove(hash)?;
+                    removed += 1;
+                }
+            }
+        }
+        Ok((removed, spared))
+    }
+}

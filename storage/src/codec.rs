@@ -1,0 +1,67 @@
+//! The encoding of every stored record and wire message: a format version, then postcard.
+//!
+//! Decoding borrows from a slice that is already in memory and checks each length against what
+//! is left of it, so a forged length cannot cause a large allocation.
+
+use bytes::Bytes;
+use serde::{Serialize, de::DeserializeOwned};
+
+/// The format this release writes, and the only one it reads.
+pub const FORMAT: u8 = 1;
+
+/// Why bytes could not be decoded.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum CodecError {
+    /// They were written in another format.
+    #[error("it has format {0} and this release reads format {FORMAT}; upgrade Pawl")]
+    Format(u8),
+    /// They are truncated, too long, or not a value of the expected type.
+    #[error("it is malformed")]
+    Malformed,
+}
+
+/// Encodes `value` behind the format version.
+pub fn encode<T: Serialize + ?Sized>(value: &T) -> Bytes {
+    #[expect(clippy::expect_used, reason = "our types have known lengths, and a Vec has room")]
+    postcard::to_extend(value, vec![FORMAT]).expect("encoding cannot fail").into()
+}
+
+/// Decodes what [`encode`] produced, all of it.
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, CodecError> {
+    match bytes.split_first() {
+        Some((&FORMAT, body)) => match postcard::take_from_bytes(body) {
+            Ok((value, [])) => Ok(value),
+            _ => Err(CodecError::Malformed),
+        },
+        Some((&other, _)) => Err(CodecError::Format(other)),
+        None => Err(CodecError::Malformed),
+    }
+}
+
+/// How many bytes `value` takes up inside a larger record.
+pub fn size<T: Serialize + ?Sized>(value: &T) -> usize {
+    postcard::serialize_with_flavor(value, postcard::ser_flavors::Size::default()).unwrap_or(0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_newer_format_is_refused() {
+        assert_eq!(decode::<u8>(&[FORMAT + 1, 7]), Err(CodecError::Format(FORMAT + 1)));
+    }
+
+    #[test]
+    fn trailing_bytes_are_refused() {
+        assert_eq!(decode::<u8>(&[FORMAT, 7]), Ok(7));
+        assert_eq!(decode::<u8>(&[FORMAT, 7, 7]), Err(CodecError::Malformed));
+    }
+
+    #[test]
+    fn a_forged_length_is_refused_without_allocating_it() {
+        let forged = encode(&(u64::MAX >> 1));
+        assert_eq!(decode::<Vec<u64>>(&forged), Err(CodecError::Malformed));
+        assert_eq!(decode::<Bytes>(&forged), Err(CodecError::Malformed));
+    }
+}

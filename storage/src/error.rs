@@ -1,0 +1,40 @@
+use std::{io, path::PathBuf};
+
+use crate::{codec::CodecError, model::ChunkHash};
+
+/// A failure of the storage itself. Absence is never one of these: it is `Ok(None)`.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The operating system refused a read or a write.
+    #[error("cannot use {path:?}: {cause}")]
+    Io {
+        /// The file or directory concerned.
+        path: PathBuf,
+        /// What the operating system said.
+        cause: io::Error,
+    },
+    /// The metadata backend failed.
+    #[error("the metadata store failed: {0}")]
+    Backend(String),
+    /// A stored record is damaged, or comes from a newer release.
+    #[error("cannot read a stored record: {0}")]
+    Record(#[from] CodecError),
+    /// Stored records contradict each other.
+    #[error("the metadata store is damaged: {0}")]
+    Inconsistent(&'static str),
+    /// A chunk's bytes do not have the hash it is stored under.
+    #[error("chunk {0} is damaged")]
+    DamagedChunk(ChunkHash),
+    /// A chunk that something refers to is not there.
+    #[error("chunk {0} is missing")]
+    MissingChunk(ChunkHash),
+}
+
+impl Error {
+    pub(crate) fn io(path: impl Into<PathBuf>) -> impl FnOnce(io::Error) -> Self {
+        move |cause| Self::Io { path: path.into(), cause }
+    }
+}
+
+/// The result of a storage operation.
+pub type Result<T, E = Error> = std::result::Result<T, E>;

@@ -1,0 +1,70 @@
+use std::fmt;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::ids::write_hex;
+
+/// The BLAKE3 hash of a chunk, which is also its address.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ChunkHash(pub [u8; 32]);
+
+impl ChunkHash {
+    /// Hashes `bytes`.
+    pub fn of(bytes: &[u8]) -> Self {
+        Self(blake3::hash(bytes).into())
+    }
+}
+
+impl fmt::Display for ChunkHash {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write_hex(&self.0, f)
+    }
+}
+
+impl fmt::Debug for ChunkHash {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write_hex(&self.0[..6], f)
+    }
+}
+
+/// A run of a file's bytes, as a node of its manifest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Extent {
+    /// The chunk that holds the bytes, or lists the extents that do.
+    pub hash: ChunkHash,
+    /// 0 if the chunk is the bytes themselves; otherwise one more than the extents it lists.
+    pub height: u8,
+    /// How many of the file's bytes it covers.
+    pub len: u64,
+}
+
+/// What a file holds. Equal bytes always give equal content.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Content {
+    /// A small body, which travels inside its update.
+    Inline(Bytes),
+    /// The root of a manifest.
+    Chunked(Extent),
+}
+
+impl Content {
+    /// The largest body that is kept inline.
+    pub const MAX_INLINE: usize = 4096;
+
+    /// The file's size in bytes.
+    pub fn size(&self) -> u64 {
+        match self {
+            Self::Inline(bytes) => bytes.len() as u64,
+            Self::Chunked(root) => root.len,
+        }
+    }
+
+    /// The root of the manifest, if there is one.
+    pub fn root(&self) -> Option<Extent> {
+        match self {
+            Self::Inline(_) => None,
+            Self::Chunked(root) => Some(*root),
+        }
+    }
+}

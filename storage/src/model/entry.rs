@@ -1,0 +1,169 @@
+//! How the objects that share one name are shown.
+//!
+//! Directories with one name are one directory. Of the files' contents, equal ones count once,
+//! the highest rank takes the name (unless a directory has), and each loser is shown beside it.
+
+use std::cmp::Reverse;
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Content, Dot, Kind, Name, Object, ObjectId, Origin, Sibling, Slot, Timestamp, Vector,
+    ids::digest,
+};
+use crate::codec;
+
+const MARK: &[u8] = b".conflict-";
+
+/// How much of a name fits into its conflicts' names, beside the longest node name.
+const MAX_STEM: usize = Name::MAX_LEN - 1 - MARK.len() - 63 - 1 - 8;
+
+/// An object, as a replica shows it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Occupant {
+    /// Its id.
+    pub id: ObjectId,
+    /// Its cells.
+    pub object: Object,
+    /// Where it is shown. A section's root is shown nowhere.
+    pub slot: Option<Slot>,
+    /// The updates that made it what it is, less the stable ones.
+    pub version: Vector,
+}
+
+/// One name in a directory, with everything that is there.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entry {
+    /// The name.
+    pub name: Name,
+    /// The updates that brought objects to this name or took them away, less the stable ones.
+    pub version: Vector,
+    /// The objects there, by id. Concurrent creates and renames leave more than one.
+    pub occupants: Vec<Occupant>,
+}
+
+/// A file, directory or link, as users see it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Item {
+    /// What it is called.
+    pub name: Name,
+    /// The object behind it.
+    pub id: ObjectId,
+    /// Its bytes, unless it is a directory.
+    pub content: Option<Content>,
+    /// Its permission bits.
+    pub mode: u32,
+    /// Its modification time.
+    pub modified: Timestamp,
+    /// The update that wrote its content, or placed the directory.
+    pub origin: Option<Origin>,
+    /// Whether it lost a conflict, and is shown beside the winner.
+    pub loser: bool,
+    /// The content siblings it stands for. Concurrent equal writes give more than one.
+    pub siblings: Vec<(ObjectId, Dot)>,
+}
+
+impl Occupant {
+    /// Whether a merge, and not its own place, put it where it is shown.
+    pub fn is_displaced(&self) -> bool {
+        let claim = self.object.claim().map(|place| &place.value);
+        claim.filter(|place| place.is_linked()).map(|place| &place.slot) != self.slot.as_ref()
+    }
+
+    /// This directory as an item called `name`.
+    pub fn directory_item(&self, name: Name) -> Item {
+        Item {
+            name,
+            id: self.id,
+            content: None,
+            mode: self.object.mode.winner().map_or(0o755, |mode| mode.value),
+            modified: self.object.modified.winner().map(|time| time.value).unwrap_or_default(),
+            origin: self.object.claim().map(|place| place.origin.clone()),
+            loser: false,
+            siblings: Vec::new(),
+        }
+    }
+
+    fn file_item(&self, name: Name, content: &Sibling<Content>, loser: bool) -> Item {
+        // A loser shows the time written along with it. If that has since been superseded, the
+        // time of the write is nearer the truth than the winner's is.
+        let times = self.object.modified.siblings();
+        let time = times.iter().find(|time| !loser || time.origin.dot == content.origin.dot);
+        Item {
+            name,
+            id: self.id,
+            content: Some(content.value.clone()),
+            mode: self.object.mode.winner().map_or(0o600, |mode| mode.value),
+            modified: time.map_or(content.origin.time, |time| time.value),
+            origin: Some(content.origin.clone()),
+            loser,
+            siblings: vec![(self.id, content.origin.dot)],
+        }
+    }
+}
+
+impl Item {
+    /// What it is.
+    pub fn kind(&self) -> Kind {
+        self.id.kind
+    }
+
+    /// Its size in bytes. A directory's is 0.
+    pub fn size(&self) -> u64 {
+        self.content.as_ref().map_or(0, Content::size)
+    }
+}
+
+impl Entry {
+    /// The directories with this name, which are shown as one.
+    pub fn directories(&self) -> impl Iterator<Item = &Occupant> {
+        self.occupants.iter().filter(|occupant| occupant.id.is_directory())
+    }
+
+    /// What users see: the winner under this name, then each loser under its own.
+    pub fn items(&self) -> Vec<Item> {
+        let directory = self.directories().next();
+        let mut items = Vec::from_iter(directory.map(|d| d.directory_item(self.name.clone())));
+
+        let files = self.occupants.iter().filter(|occupant| !occupant.id.is_directory());
+        let mut versions: Vec<_> = files
+            .flat_map(|file| file.object.content.siblings().iter().map(move |c| (file, c)))
+            .collect();
+        versions.sort_by_key(|(file, content)| Reverse((content.origin.rank(), file.id)));
+
+        for (file, content) in versions {
+            let equal = |item: &&mut Item| {
+                item.kind() == file.id.kind && item.content.as_ref() == Some(&content.value)
+            };
+            if let Some(item) = items.iter_mut().find(equal) {
+                item.siblings.push((file.id, content.origin.dot));
+            } else if items.is_empty() {
+                items.push(file.file_item(self.name.clone(), content, false));
+            } else {
+                let name = conflict_name(&self.name, file.id, &content.origin);
+                items.push(file.file_item(name, content, true));
+            }
+        }
+        items
+    }
+}
+
+/// `.NAME.conflict-NODE-ID`, which neither `*` nor `*.conf` matches.
+fn conflict_name(name: &Name, object: ObjectId, origin: &Origin) -> Name {
+    let stem = &name.as_bytes()[..name.as_bytes().len().min(MAX_STEM)];
+    let id = u32::from_be_bytes(digest(&codec::encode(&(object, origin.dot))));
+    let suffix = format!("{}-{id:08x}", origin.author.node);
+    Name::trusted([b".", stem, MARK, suffix.as_bytes()].concat())
+}
+
+/// The first and last names whose losers could be called `name`.
+pub(crate) fn conflict_stem(name: &Name) -> Option<(Name, Name)> {
+    let rest = name.as_bytes().strip_prefix(b".")?;
+    let mark = rest.windows(MARK.len()).rposition(|window| window == MARK)?;
+    let first = Name::new(&rest[..mark]).ok()?;
+    let mut last = first.as_bytes().to_vec();
+    if last.len() == MAX_STEM {
+        last.resize(Name::MAX_LEN, 0xff);
+    }
+    Some((first, Name::trusted(last)))
+}

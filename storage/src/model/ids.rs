@@ -1,0 +1,144 @@
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::VolumeName;
+
+pub(super) fn write_hex(bytes: &[u8], f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    bytes.iter().try_for_each(|byte| write!(f, "{byte:02x}"))
+}
+
+/// The first `N` bytes of the BLAKE3 hash of `bytes`.
+pub(super) fn digest<const N: usize>(bytes: &[u8]) -> [u8; N] {
+    let mut out = [0; N];
+    blake3::Hasher::new().update(bytes).finalize_xof().fill(&mut out);
+    out
+}
+
+macro_rules! id {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        pub struct $name(pub [u8; 8]);
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                write_hex(&self.0, f)
+            }
+        }
+
+        impl fmt::Debug for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                write_hex(&self.0, f)
+            }
+        }
+    };
+}
+
+id! {
+    /// A node of the cluster, as its certificate names it.
+    NodeId
+}
+id! {
+    /// A volume.
+    VolumeId
+}
+id! {
+    /// One entity, in one volume, in one start of one node. It is never used again after that
+    /// start, so a restored backup cannot mint a dot twice.
+    WriterId
+}
+
+impl VolumeId {
+    /// The volume that holds the cluster's members, addresses and volume locations.
+    pub const SYSTEM: Self = Self([0; 8]);
+
+    /// The id of the volume called `name`. Two sides of a partition that create one name
+    /// therefore create one volume.
+    pub fn of(name: &VolumeName) -> Self {
+        Self(digest(name.as_str().as_bytes()))
+    }
+}
+
+/// A part of a volume that is tracked, and can be replicated, by itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct SectionId(pub u64);
+
+impl SectionId {
+    /// The section of the volume's root directory.
+    pub const ROOT: Self = Self(0);
+}
+
+/// What an object is. This never changes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    /// A directory.
+    Directory,
+    /// A regular file.
+    File,
+    /// A symbolic link, whose content is its target.
+    Symlink,
+}
+
+/// A file, directory or link. It keeps its id through every rename.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ObjectId {
+    /// The section it belongs to, for life.
+    pub section: SectionId,
+    /// What it is.
+    pub kind: Kind,
+    /// What tells it from the others.
+    pub unique: [u8; 12],
+}
+
+impl ObjectId {
+    /// The volume's root directory.
+    pub const ROOT: Self = Self::reserved(SectionId::ROOT, 0);
+    /// A directory outside the tree, with one name for each registered client horizon.
+    pub const HORIZONS: Self = Self::reserved(SectionId::ROOT, 2);
+
+    const fn reserved(section: SectionId, number: u8) -> Self {
+        let mut unique = [0; 12];
+        unique[11] = number;
+        Self { section, kind: Kind::Directory, unique }
+    }
+
+    /// The `index`th id drawn from a random `seed`.
+    pub fn fresh(section: SectionId, kind: Kind, seed: u128, index: usize) -> Self {
+        let input = [seed.to_be_bytes(), (index as u128).to_be_bytes()];
+        Self { section, kind, unique: digest(input.as_flattened()) }
+    }
+
+    /// The top directory of this object's section.
+    pub fn section_root(self) -> Self {
+        Self::reserved(self.section, 0)
+    }
+
+    /// Where objects of this one's section go when their place is no longer known.
+    pub fn lost_and_found(self) -> Self {
+        Self::reserved(self.section, 1)
+    }
+
+    /// Whether this is a directory.
+    pub fn is_directory(self) -> bool {
+        self.kind == Kind::Directory
+    }
+
+    /// Whether this directory exists without having a place.
+    pub fn is_anchor(self) -> bool {
+        self == self.section_root() || self == Self::HORIZONS
+    }
+}
+
+impl fmt::Display for ObjectId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write_hex(&self.unique, f)
+    }
+}
+
+impl fmt::Debug for ObjectId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}:{self}", self.kind)
+    }
+}

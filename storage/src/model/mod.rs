@@ -1,0 +1,23 @@
+//! The vocabulary of a volume.
+
+mod cell;
+mod content;
+mod entry;
+mod ids;
+mod label;
+mod object;
+mod path;
+mod update;
+mod vector;
+
+pub use cell::{Author, Cell, Edit, Origin, Sibling, Timestamp};
+pub use content::{ChunkHash, Content, Extent};
+pub use entry::{Entry, Item, Occupant};
+pub use ids::{Kind, NodeId, ObjectId, SectionId, VolumeId, WriterId};
+pub use label::{EntityName, LabelError, NodeName, VolumeName};
+pub use object::{Change, Link, Object, Place, Slot};
+pub use path::{Name, Path, PathError};
+pub use update::{Chain, Draft, Update, Writer};
+pub use vector::{Dot, Vector};
+
+pub(crate) use entry::conflict_stem;

@@ -1,0 +1,104 @@
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Author, Change, Dot, Extent, ObjectId, Origin, SectionId, Timestamp, Vector, WriterId,
+    ids::digest,
+};
+use crate::codec;
+
+/// An atomic write to any number of cells.
+///
+/// It applies once its writer's earlier updates and its dependencies have.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Update {
+    /// Its dot, rank and author.
+    pub origin: Origin,
+    /// The hash of its writer's previous update.
+    pub previous: [u8; 16],
+    /// Each section it touches, with the counter of its writer's previous update there.
+    pub sections: BTreeMap<SectionId, u64>,
+    /// What it depends on besides its writer's earlier updates.
+    pub depends: Vector,
+    /// What it does.
+    pub changes: BTreeMap<ObjectId, Change>,
+}
+
+/// How far one writer's updates have come. Each update names the hash of the one before, so two
+/// machines that go on as one writer are told apart.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Chain {
+    /// The last update's counter.
+    pub counter: u64,
+    /// The last update's hash.
+    pub hash: [u8; 16],
+}
+
+impl Update {
+    /// Its identity.
+    pub fn dot(&self) -> Dot {
+        self.origin.dot
+    }
+
+    /// Its dot in each section it touches.
+    pub fn vector(&self) -> Vector {
+        self.sections.keys().map(|&section| (section, self.dot())).collect()
+    }
+
+    /// Its writer's chain, up to and including it.
+    pub fn chain(&self) -> Chain {
+        Chain { counter: self.dot().counter, hash: digest(&codec::encode(self)) }
+    }
+
+    /// The manifests it refers to.
+    pub fn bodies(&self) -> impl Iterator<Item = Extent> + '_ {
+        self.changes.values().filter_map(|change| change.content.value.as_ref()?.root())
+    }
+}
+
+/// An update that has no dot yet.
+#[derive(Clone, Debug, Default)]
+pub struct Draft {
+    /// What it does.
+    pub changes: BTreeMap<ObjectId, Change>,
+    /// What it depends on, which includes every dot it supersedes.
+    pub depends: Vector,
+    /// No less than the Lamport number of anything it depends on.
+    pub lamport: u64,
+}
+
+/// Mints one writer's updates.
+#[derive(Debug)]
+pub struct Writer {
+    id: WriterId,
+    author: Author,
+    chain: Chain,
+    minted: Vector,
+    lamport: u64,
+}
+
+impl Writer {
+    /// Starts a writer. `id` must never have been used before.
+    pub fn new(id: WriterId, author: Author) -> Self {
+        Self { id, author, chain: Chain::default(), minted: Vector::default(), lamport: 0 }
+    }
+
+    /// Gives `draft` the next dot. A draft without changes belongs to the root section.
+    pub fn mint(&mut self, draft: Draft, time: Timestamp) -> Update {
+        self.lamport = self.lamport.max(draft.lamport).saturating_add(1);
+        let dot = Dot { writer: self.id, counter: self.chain.counter + 1 };
+        let touched = draft.changes.keys().map(|object| object.section);
+        let sections = touched.chain(draft.changes.is_empty().then_some(SectionId::ROOT));
+        let update = Update {
+            origin: Origin { dot, lamport: self.lamport, author: self.author.clone(), time },
+            previous: self.chain.hash,
+            sections: sections.map(|id| (id, self.minted.get(id, self.id))).collect(),
+            depends: draft.depends.beyond(&self.minted),
+            changes: draft.changes,
+        };
+        self.chain = update.chain();
+        self.minted.join(&update.vector());
+        update
+    }
+}

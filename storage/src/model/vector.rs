@@ -1,0 +1,155 @@
+use std::{borrow::Borrow, collections::BTreeMap, iter::Sum};
+
+use serde::{Deserialize, Serialize};
+
+use super::{SectionId, WriterId};
+
+/// The identity of one update.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Dot {
+    /// Who minted it.
+    pub writer: WriterId,
+    /// Its position among that writer's updates, from 1.
+    pub counter: u64,
+}
+
+/// A set of updates: for each section, each writer's updates up to some counter.
+///
+/// Vectors form a lattice under [`join`](Self::join) and [`meet`](Self::meet). A replica applies
+/// an update only after all it depends on, so a replica that contains a vector also contains
+/// the causal past of its dots. That is why a few *heads* can stand for a whole history.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Vector(BTreeMap<(WriterId, SectionId), u64>);
+
+impl Vector {
+    /// The vector of `dot` and its writer's earlier updates in `section`.
+    pub fn of(section: SectionId, dot: Dot) -> Self {
+        [(section, dot)].into_iter().collect()
+    }
+
+    /// The counter of the last update by `writer` in `section`, or 0.
+    pub fn get(&self, section: SectionId, writer: WriterId) -> u64 {
+        self.0.get(&(writer, section)).copied().unwrap_or(0)
+    }
+
+    /// The counter of the last update by `writer` in any section, or 0.
+    pub fn last(&self, writer: WriterId) -> u64 {
+        let sections = (writer, SectionId(0))..=(writer, SectionId(u64::MAX));
+        self.0.range(sections).map(|(_, &counter)| counter).max().unwrap_or(0)
+    }
+
+    /// Whether `dot` is in the set.
+    pub fn has(&self, section: SectionId, dot: Dot) -> bool {
+        dot.counter <= self.get(section, dot.writer)
+    }
+
+    /// Whether all of `other` is in the set.
+    pub fn contains(&self, other: &Self) -> bool {
+        other.iter().all(|(section, dot)| self.has(section, dot))
+    }
+
+    /// Adds `dot`, and says whether it was new.
+    pub fn add(&mut self, section: SectionId, dot: Dot) -> bool {
+        let new = !self.has(section, dot);
+        if new {
+            self.0.insert((dot.writer, section), dot.counter);
+        }
+        new
+    }
+
+    /// Adds all of `other`, and says whether any of it was new.
+    pub fn join(&mut self, other: &Self) -> bool {
+        other.iter().fold(false, |grew, (section, dot)| self.add(section, dot) | grew)
+    }
+
+    /// The union of both sets.
+    #[must_use]
+    pub fn joined(&self, other: &Self) -> Self {
+        self.iter().chain(other.iter()).collect()
+    }
+
+    /// The intersection of both sets. Its cost follows the size of `self`.
+    #[must_use]
+    pub fn meet(&self, other: &Self) -> Self {
+        let lower = |(section, dot): (SectionId, Dot)| {
+            (section, Dot { counter: dot.counter.min(other.get(section, dot.writer)), ..dot })
+        };
+        self.iter().map(lower).collect()
+    }
+
+    /// The entries that `other` does not contain.
+    #[must_use]
+    pub fn beyond(&self, other: &Self) -> Self {
+        self.iter().filter(|&(section, dot)| !other.has(section, dot)).collect()
+    }
+
+    /// The entries of one section.
+    #[must_use]
+    pub fn within(&self, section: SectionId) -> Self {
+        self.iter().filter(|&(other, _)| other == section).collect()
+    }
+
+    /// Each writer's last dot in each section.
+    pub fn iter(&self) -> impl Iterator<Item = (SectionId, Dot)> + '_ {
+        self.0.iter().map(|(&(writer, section), &counter)| (section, Dot { writer, counter }))
+    }
+
+    /// The number of entries.
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Whether the set is empty.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+impl FromIterator<(SectionId, Dot)> for Vector {
+    fn from_iter<I: IntoIterator<Item = (SectionId, Dot)>>(dots: I) -> Self {
+        let mut vector = Self::default();
+        for (section, dot) in dots {
+            vector.add(section, dot);
+        }
+        vector
+    }
+}
+
+/// The join of many vectors.
+impl<V: Borrow<Vector>> Sum<V> for Vector {
+    fn sum<I: Iterator<Item = V>>(vectors: I) -> Self {
+        let mut sum = Self::default();
+        for vector in vectors {
+            sum.join(vector.borrow());
+        }
+        sum
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
+
+    use super::*;
+
+    fn vector() -> impl Strategy<Value = Vector> {
+        let entry = (0..2u64, 0..3u8, 0..4u64).prop_map(|(section, writer, counter)| {
+            (SectionId(section), Dot { writer: WriterId([writer; 8]), counter })
+        });
+        vec(entry, 0..6).prop_map(Vector::from_iter)
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn vectors_form_a_lattice(a in vector(), b in vector(), c in vector()) {
+            prop_assert_eq!(a.joined(&b), b.joined(&a));
+            prop_assert_eq!(a.meet(&b), b.meet(&a));
+            prop_assert_eq!(a.joined(&b).joined(&c), a.joined(&b.joined(&c)));
+            prop_assert_eq!(&a.meet(&a.joined(&b)), &a);
+            prop_assert_eq!(a.contains(&b), a.joined(&b) == a);
+            prop_assert_eq!(a.beyond(&b).joined(&b), a.joined(&b));
+        }
+    }
+}

@@ -1,0 +1,99 @@
+use super::{
+    State,
+    schema::{CHAINS, LOG, OBJECTS, RETIRED, Record},
+};
+use crate::{
+    Result,
+    model::{Chain, Object, ObjectId, Update, Vector},
+};
+
+/// What became of an update.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Applied {
+    /// It was applied.
+    Now,
+    /// It had been applied before.
+    Already,
+    /// Something it depends on is missing. Nothing was changed.
+    TooEarly,
+    /// It contradicts another update of its writer, as a cloned running machine's would.
+    /// Nothing was changed.
+    Forked,
+    /// No writer could have minted it. Nothing was changed.
+    Malformed,
+}
+
+impl State {
+    /// Applies `update` if its turn has come. Its bodies must already be durable.
+    pub fn apply(&mut self, update: &Update) -> Result<Applied> {
+        let (dot, chain) = (update.dot(), update.chain());
+        let last = self.tables.get(&CHAINS, &dot.writer)?.unwrap_or_default();
+        if let Some(refusal) = self.refusal(update, chain, last)? {
+            return Ok(refusal);
+        }
+
+        self.tables.put(&CHAINS, &dot.writer, &chain);
+        self.tables.put(&LOG, &dot, update);
+        self.ledger.counts.log += 1;
+        self.ledger.recent.join(&update.vector());
+        self.ledger.lamport = self.ledger.lamport.max(update.origin.lamport);
+
+        // All cells change before anything is placed, so no half of the update ever shows.
+        for (&id, change) in &update.changes {
+            let cause = Vector::of(id.section, dot);
+            self.rewrite(id, &cause, |object| object.apply(change, &update.origin))?;
+        }
+        self.place(update.changes.keys().copied(), &update.vector())?;
+        Ok(Applied::Now)
+    }
+
+    fn refusal(&self, update: &Update, chain: Chain, last: Chain) -> Result<Option<Applied>> {
+        let dot = update.dot();
+        let declared = |id: &ObjectId| update.sections.contains_key(&id.section);
+        if dot.counter == 0 || update.sections.is_empty() || !update.changes.keys().all(declared) {
+            return Ok(Some(Applied::Malformed));
+        }
+        if dot.counter <= last.counter {
+            let logged = self.tables.get(&LOG, &dot)?.map(|logged| logged.chain());
+            let known = logged.or((dot.counter == last.counter).then_some(last));
+            let forked = known.is_some_and(|known| known != chain);
+            return Ok(Some(if forked { Applied::Forked } else { Applied::Already }));
+        }
+        if dot.counter - 1 > last.counter || !self.ledger.holds(&update.depends) {
+            return Ok(Some(Applied::TooEarly));
+        }
+        Ok((update.previous != last.hash).then_some(Applied::Forked))
+    }
+
+    pub(super) fn record(&self, id: ObjectId) -> Result<Record> {
+        Ok(self.tables.get(&OBJECTS, &id)?.unwrap_or_default())
+    }
+
+    /// `version` with `cause` added, and without what is stable.
+    pub(super) fn stamped(&self, version: &Vector, cause: &Vector) -> Vector {
+        version.joined(cause).beyond(&self.ledger.stable)
+    }
+
+    /// Changes an object's cells, leaving it to be placed again.
+    pub(super) fn rewrite(
+        &mut self,
+        id: ObjectId,
+        cause: &Vector,
+        change: impl FnOnce(&mut Object),
+    ) -> Result<()> {
+        let mut record = self.record(id)?;
+        let bodies: Vec<_> = record.object.bodies().collect();
+        change(&mut record.object);
+        record.version = self.stamped(&record.version, cause);
+        self.tables.put(&OBJECTS, &id, &record);
+
+        for body in bodies.into_iter().filter(|&old| record.object.bodies().all(|new| new != old)) {
+            let key = (body.hash, [body.height]);
+            let earlier = self.tables.get(&RETIRED, &key)?.map(|(_, version)| version);
+            self.ledger.counts.retired += u64::from(earlier.is_none());
+            let version = self.stamped(&earlier.unwrap_or_default(), cause);
+            self.tables.put(&RETIRED, &key, &(body, version));
+        }
+        Ok(())
+    }
+}

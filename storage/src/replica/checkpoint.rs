@@ -1,0 +1,275 @@
+//! Catching up with a peer whose log no longer reaches back far enough.
+//!
+//! The peer's tables arrive a page at a time in a space of their own, while the replica goes on
+//! serving. They are then *merged*, not copied over: the result is what applying both replicas'
+//! updates would give, so unsent local writes survive and deleted files stay deleted.
+//!
+//! The merge takes many commits. Readers keep the old state until the last one, and each step
+//! can be repeated, so a merge that a crash interrupts is run again on opening.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use super::{
+    Ledger, State, Store,
+    schema::{
+        CHAINS, CHECKPOINT_END, LEDGER, LOG, LOG_TAG, NAMES, OBJECTS, OBJECTS_TAG, Record,
+        TRANSFER, VACANCIES,
+    },
+};
+use crate::{
+    Error, Result,
+    backend::Durability,
+    codec,
+    model::{Dot, Extent, ObjectId, SectionId, Update},
+    table::{Key, Space, Table},
+};
+
+/// How many rows one commit of a merge takes.
+const STEP: usize = 1024;
+
+/// A position in one checkpoint.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cursor {
+    /// Tells the checkpoint from all others.
+    pub checkpoint: u64,
+    /// The key to go on from: empty at the start, and `None` at the end.
+    next: Option<Bytes>,
+}
+
+impl Cursor {
+    /// The start of a checkpoint.
+    pub fn start(checkpoint: u64) -> Self {
+        Self { checkpoint, next: Some(Bytes::new()) }
+    }
+}
+
+/// A run of a replica's rows.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CheckpointPage {
+    from: Cursor,
+    rows: Vec<(Bytes, Bytes)>,
+    next: Option<Bytes>,
+}
+
+impl CheckpointPage {
+    /// The bodies that must be durable before the page is staged.
+    pub fn bodies(&self) -> Result<Vec<Extent>> {
+        let mut bodies = Vec::new();
+        for (key, value) in &self.rows {
+            match key.first() {
+                Some(&OBJECTS_TAG) => {
+                    bodies.extend(codec::decode::<Record>(value)?.object.bodies())
+                }
+                Some(&LOG_TAG) => bodies.extend(codec::decode::<Update>(value)?.bodies()),
+                Some(&tag) if tag < CHECKPOINT_END && key.len() <= 512 => {}
+                _ => return Err(Error::Inconsistent("a checkpoint has a row that none may have")),
+            }
+        }
+        Ok(bodies)
+    }
+}
+
+impl State {
+    /// About `max_bytes` of this state, from `from` on.
+    pub fn checkpoint_page(&self, from: Cursor, max_bytes: usize) -> Result<CheckpointPage> {
+        let start = from.next.clone().unwrap_or(Bytes::from_static(&[CHECKPOINT_END]));
+        let (mut page, mut bytes) = (CheckpointPage { from, rows: Vec::new(), next: None }, 0);
+        for row in self.tables.raw(&start, &[CHECKPOINT_END]) {
+            let (key, value) = row?;
+            if bytes >= max_bytes {
+                page.next = Some(key.into());
+                break;
+            }
+            bytes += key.len() + value.len();
+            page.rows.push((key.into(), value));
+        }
+        Ok(page)
+    }
+
+    /// How far the incoming checkpoint has come, if there is one.
+    pub fn transfer(&self) -> Result<Option<Cursor>> {
+        self.tables.beside(Space::Checkpoint).get(&TRANSFER, &())
+    }
+}
+
+impl Store {
+    /// Takes the first page of a checkpoint, or the next one, and merges after the last. Any
+    /// other page is ignored.
+    pub fn stage(&mut self, page: CheckpointPage) -> Result<()> {
+        let checkpoint = page.from.checkpoint;
+        let position = self.reader().state().transfer()?;
+        if position.as_ref() != Some(&page.from) {
+            let begun = position.is_some_and(|cursor| cursor.checkpoint == checkpoint);
+            if begun || page.from != Cursor::start(checkpoint) {
+                return Ok(());
+            }
+            self.discard_checkpoint()?;
+        }
+        let mut staged = self.reader().tables(Space::Checkpoint);
+        for (key, value) in page.rows {
+            staged.set_raw(&key, Some(value));
+        }
+        staged.put(&TRANSFER, &(), &Cursor { checkpoint, next: page.next });
+        self.write(&mut staged, Space::Checkpoint, Durability::Buffered)?;
+        self.merge_if_complete()
+    }
+
+    /// Drops an unfinished checkpoint that the replica has caught up with by another route, and
+    /// says whether there was one.
+    pub fn discard_overtaken_checkpoint(&mut self) -> Result<bool> {
+        let theirs = self.reader().tables(Space::Checkpoint).get(&LEDGER, &())?;
+        let overtaken = theirs.is_some_and(|theirs| self.reader().ledger().holds(&theirs.heads));
+        if overtaken {
+            self.discard_checkpoint()?;
+        }
+        Ok(overtaken)
+    }
+
+    fn discard_checkpoint(&mut self) -> Result<()> {
+        let mut staged = self.reader().tables(Space::Checkpoint);
+        let mut start = Vec::new();
+        staged.delete(&TRANSFER, &());
+        loop {
+            let keys = staged.raw(&start, &[u8::MAX]).take(STEP).map(|row| Ok(row?.0));
+            let mut keys = keys.collect::<Result<Vec<_>>>()?;
+            keys.iter().for_each(|key| staged.set_raw(key, None));
+            self.write(&mut staged, Space::Checkpoint, Durability::Buffered)?;
+            match keys.pop() {
+                Some(last) => start = last,
+                None => return Ok(()),
+            }
+        }
+    }
+
+    pub(super) fn merge_if_complete(&mut self) -> Result<()> {
+        match self.reader().state().transfer()? {
+            Some(Cursor { next: Some(_), .. }) => return Ok(()),
+            Some(Cursor { next: None, .. }) => {
+                let ours = self.reader().state();
+                let tables = self.reader().tables(Space::Checkpoint);
+                let theirs = State { ledger: Ledger::load(&tables)?, tables };
+                self.freeze();
+                let ledger = Merge { store: self, ours, theirs }.run()?;
+                self.publish(ledger);
+            }
+            // A crash may have interrupted the discarding of one.
+            None => {}
+        }
+        self.discard_checkpoint()
+    }
+}
+
+struct Merge<'a> {
+    store: &'a Store,
+    ours: State,
+    theirs: State,
+}
+
+#[derive(Clone, Copy)]
+enum Side {
+    Ours,
+    Theirs,
+}
+
+impl Merge<'_> {
+    fn run(mut self) -> Result<Ledger> {
+        self.each(Side::Theirs, &OBJECTS, |ours, theirs, id, record| {
+            merge_object(ours, &theirs.ledger, id, &record)
+        })?;
+        self.each(Side::Ours, &OBJECTS, |ours, theirs, id, _| {
+            match theirs.tables.get(&OBJECTS, &id)? {
+                Some(_) => Ok(()),
+                None => merge_object(ours, &theirs.ledger, id, &Record::default()),
+            }
+        })?;
+        self.each(Side::Ours, &OBJECTS, |ours, _, id, record| ours.place([id], &record.version))?;
+        self.each(Side::Theirs, &NAMES, |ours, _, slot, name| {
+            ours.reseat(&slot, &name.version, |_| {})
+        })?;
+        self.each(Side::Theirs, &VACANCIES, |ours, _, slot, version| {
+            ours.reseat(&slot, &version, |_| {})
+        })?;
+        self.merge_log()?;
+        self.merge_ledger();
+        self.flush(Durability::Synced)?;
+        Ok(self.ours.ledger)
+    }
+
+    fn merge_log(&mut self) -> Result<()> {
+        self.each(Side::Theirs, &CHAINS, |ours, _, writer, chain| {
+            if ours.tables.get(&CHAINS, &writer)?.unwrap_or_default().counter < chain.counter {
+                ours.tables.put(&CHAINS, &writer, &chain);
+            }
+            Ok(())
+        })?;
+        self.each(Side::Theirs, &LOG, |ours, _, dot, update| {
+            if !ours.ledger.holds(&update.vector()) && ours.tables.get(&LOG, &dot)?.is_none() {
+                ours.tables.put(&LOG, &dot, &update);
+                ours.ledger.counts.log += 1;
+            }
+            Ok(())
+        })?;
+        self.each(Side::Ours, &LOG, |ours, theirs, dot, update| {
+            if theirs.ledger.stable.contains(&update.vector()) {
+                ours.tables.delete(&LOG, &dot);
+                ours.ledger.counts.log -= 1;
+            }
+            Ok(())
+        })
+    }
+
+    fn merge_ledger(&mut self) {
+        let (ours, theirs) = (&mut self.ours.ledger, &self.theirs.ledger);
+        let is_head_in = |other: &Ledger, &(section, dot): &(SectionId, Dot)| {
+            !other.stable.has(section, dot) || other.heads.get(section, dot.writer) == dot.counter
+        };
+        let our_heads = ours.heads.iter().filter(|head| is_head_in(theirs, head));
+        let their_heads = theirs.heads.iter().filter(|head| is_head_in(ours, head));
+        let heads = our_heads.chain(their_heads).collect();
+        // A row claims the stable vector too, which its member may not hold now that it grows.
+        if !ours.stable.contains(&theirs.heads) {
+            ours.rows.clear();
+        }
+        ours.heads = heads;
+        ours.recent.join(&theirs.recent);
+        ours.lamport = ours.lamport.max(theirs.lamport);
+        ours.settle(&theirs.stable, &mut self.ours.tables);
+    }
+
+    /// Visits every row of one side's `table`, committing after each step.
+    fn each<K: Key + Clone, V: DeserializeOwned>(
+        &mut self,
+        side: Side,
+        table: &Table<K, V>,
+        visit: impl Fn(&mut State, &State, K, V) -> Result<()>,
+    ) -> Result<()> {
+        let mut after = None;
+        loop {
+            let tables = match side {
+                Side::Ours => &self.ours.tables,
+                Side::Theirs => &self.theirs.tables,
+            };
+            let rows = tables.page(table, after.as_ref(), STEP)?;
+            let Some((last, _)) = rows.last() else { return Ok(()) };
+            after = Some(last.clone());
+            for (key, value) in rows {
+                visit(&mut self.ours, &self.theirs, key, value)?;
+            }
+            self.flush(Durability::Buffered)?;
+        }
+    }
+
+    fn flush(&mut self, durability: Durability) -> Result<()> {
+        self.ours.tables.put(&LEDGER, &(), &self.ours.ledger);
+        self.store.write(&mut self.ours.tables, Space::Replica, durability)
+    }
+}
+
+fn merge_object(ours: &mut State, theirs: &Ledger, id: ObjectId, record: &Record) -> Result<()> {
+    let ledger = ours.ledger.clone();
+    ours.rewrite(id, &record.version.beyond(&theirs.stable), |object| {
+        let we_applied = |dot| ledger.has(id.section, dot);
+        object.merge(&record.object, we_applied, |dot| theirs.has(id.section, dot));
+    })
+}

@@ -1,0 +1,153 @@
+//! The collector of tombstones and superseded bodies.
+//!
+//! Safety: an update is stable here only once this replica holds everything that any member held
+//! when it acknowledged that update. So no member can still send an update that was made without
+//! knowing of it. A client can, from its outbox; its horizon holds collection back for that long.
+//!
+//! A deleted object is not dropped by each replica in its own time, but *purged* by an ordinary
+//! update. If a late update does turn up (from a restored backup, say), it then meets the same
+//! cells on every replica, and what it wrote shows in `lost+found` on all of them.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use serde::de::DeserializeOwned;
+
+use super::{
+    State,
+    schema::{GRAVES, LOG, OBJECTS, RETIRED, VACANCIES},
+};
+use crate::{
+    Result,
+    backend::{Batch, Durability, MetadataBackend},
+    body::Marks,
+    model::{Change, ChunkHash, Name, ObjectId, Slot, Vector, VolumeId},
+    table::{Key, Space, Table, Tables},
+};
+
+/// How many rows of each table one step looks at.
+const STEP: usize = 1024;
+
+/// Walks a replica's tombstones a step at a time.
+pub struct Collector {
+    /// For each horizon, what was stable when it appeared. Nothing else is collected until it
+    /// has gone.
+    horizons: BTreeMap<Name, Arc<Vector>>,
+    /// What the last pass went by. Another is of no use until that changes.
+    passed: Option<(Arc<Vector>, Vec<Name>)>,
+    vacancies: Pass<Slot>,
+    graves: Pass<ObjectId>,
+    retired: Pass<(ChunkHash, [u8; 1])>,
+}
+
+/// `None` when a table has been gone through; otherwise the last key looked at, if any.
+type Pass<K> = Option<Option<K>>;
+
+impl Collector {
+    /// Starts on a replica that has just been opened.
+    pub fn new(state: &State) -> Result<Self> {
+        // When these horizons appeared is forgotten, so they hold back everything.
+        let horizons = state.horizons()?.into_iter().map(|name| (name, Arc::default())).collect();
+        Ok(Self { horizons, passed: None, vacancies: None, graves: None, retired: None })
+    }
+
+    /// Notices horizons that came or went. Call it before the stable vector grows.
+    pub fn watch_horizons(&mut self, state: &State) -> Result<()> {
+        let names = state.horizons()?;
+        self.horizons.retain(|name, _| names.contains(name));
+        for name in names {
+            self.horizons.entry(name).or_insert_with(|| state.ledger.stable.clone());
+        }
+        Ok(())
+    }
+
+    /// Whether a pass is under way.
+    pub fn is_busy(&self) -> bool {
+        self.vacancies.is_some() || self.graves.is_some() || self.retired.is_some()
+    }
+
+    /// Drops what is due among the next rows. If this replica `purges`, returns the changes that
+    /// purge the deleted objects among them.
+    pub fn step(&mut self, state: &mut State, purges: bool) -> Result<BTreeMap<ObjectId, Change>> {
+        self.watch_horizons(state)?;
+        let (stable, counts) = (state.ledger.stable.clone(), state.ledger.counts);
+        let basis = Some((stable.clone(), self.horizons.keys().cloned().collect()));
+        if !self.is_busy() && self.passed != basis {
+            self.passed = basis;
+            self.vacancies = (counts.vacancies > 0).then_some(None);
+            self.graves = (counts.graves > 0 && purges).then_some(None);
+            self.retired = (counts.retired > 0).then_some(None);
+        }
+        let due = |version: &Vector| {
+            stable.contains(version) && self.horizons.values().all(|held| held.contains(version))
+        };
+
+        for (slot, version) in advance(&mut self.vacancies, &state.tables, &VACANCIES)? {
+            if stable.contains(&version) {
+                state.tables.delete(&VACANCIES, &slot);
+                state.ledger.counts.vacancies -= 1;
+            }
+        }
+        for (key, (_, version)) in advance(&mut self.retired, &state.tables, &RETIRED)? {
+            if due(&version) {
+                state.tables.delete(&RETIRED, &key);
+                state.ledger.counts.retired -= 1;
+            }
+        }
+        let mut purge = BTreeMap::new();
+        for (id, ()) in advance(&mut self.graves, &state.tables, &GRAVES)? {
+            let record = state.record(id)?;
+            if due(&record.version) {
+                purge.insert(id, record.object.purge());
+            }
+        }
+        Ok(purge)
+    }
+}
+
+fn advance<K: Key + Clone, V: DeserializeOwned>(
+    pass: &mut Pass<K>,
+    tables: &Tables,
+    table: &Table<K, V>,
+) -> Result<Vec<(K, V)>> {
+    let Some(after) = pass.take() else { return Ok(Vec::new()) };
+    let rows = tables.page(table, after.as_ref(), STEP)?;
+    *pass = rows.get(STEP - 1).map(|(key, _)| Some(key.clone()));
+    Ok(rows)
+}
+
+impl State {
+    /// The horizons that hold collection back: those registered, and those whose release is not
+    /// yet stable.
+    pub fn horizons(&self) -> Result<BTreeSet<Name>> {
+        let mut names = BTreeSet::new();
+        for entry in self.entries(&[ObjectId::HORIZONS]) {
+            let entry = entry?;
+            if !entry.occupants.is_empty() || !entry.version.is_empty() {
+                names.insert(entry.name);
+            }
+        }
+        Ok(names)
+    }
+}
+
+impl Marks<'_> {
+    /// Keeps every body that the replica of `volume` in `backend` refers to: in its objects, its
+    /// log and an incoming checkpoint, or superseded too lately to go. It need not be open.
+    pub fn keep_replica(&mut self, volume: VolumeId, backend: &dyn MetadataBackend) -> Result<()> {
+        let replica = Tables::new(volume, Space::Replica, backend.snapshot());
+        // A power cut must not bring back a reference to what is about to be removed.
+        backend.commit(Batch::new(), Durability::Synced)?;
+        for tables in [&replica, &replica.beside(Space::Checkpoint)] {
+            for row in tables.all(&OBJECTS) {
+                row?.1.object.bodies().try_for_each(|body| self.keep(body))?;
+            }
+            for row in tables.all(&LOG) {
+                row?.1.bodies().try_for_each(|body| self.keep(body))?;
+            }
+        }
+        replica.all(&RETIRED).try_for_each(|row| self.keep(row?.1.0))
+    }
+}

@@ -1,0 +1,56 @@
+use std::collections::BTreeSet;
+
+use super::{Query, State, schema::CONTESTED};
+use crate::{
+    Result,
+    model::{Entry, ObjectId, Path, Slot},
+};
+
+impl State {
+    /// The paths that have more than one version.
+    ///
+    /// The index knows the names with several objects or contents. Where those are directories,
+    /// their names may clash too, so the work also follows the size of merged directories.
+    pub fn conflicts(&self) -> Result<BTreeSet<Path>> {
+        let mut pending: Vec<(Path, Entry)> = Vec::new();
+        for row in self.tables.all(&CONTESTED) {
+            let Some(path) = self.path_of(row?.0)? else { continue };
+            let answer = self.answer(&Query::at(path.clone()))?;
+            pending.extend(answer.last().map(|entry| (path, entry.clone())));
+        }
+
+        let (mut found, mut entered) = (BTreeSet::new(), BTreeSet::new());
+        while let Some((path, entry)) = pending.pop() {
+            let directories: Vec<_> = entry.directories().map(|directory| directory.id).collect();
+            if directories.len() > 1 && entered.insert(path.clone()) {
+                for child in self.entries(&directories) {
+                    let child = child?;
+                    if child.occupants.len() > 1
+                        && (child.directories().count() > 1 || child.items().len() > 1)
+                        && let Ok(path) = path.join(&child.name)
+                    {
+                        pending.push((path, child));
+                    }
+                }
+            }
+            if entry.items().len() > 1 {
+                found.insert(path);
+            }
+        }
+        Ok(found)
+    }
+
+    /// The path that leads to `slot`, if there is one that is short enough to be used.
+    fn path_of(&self, mut slot: Slot) -> Result<Option<Path>> {
+        let mut names = vec![slot.name];
+        while slot.directory != ObjectId::ROOT {
+            match self.record(slot.directory)?.shown {
+                Some(parent) if names.len() < Path::MAX_LEN => slot = parent,
+                _ => return Ok(None),
+            }
+            names.push(slot.name);
+        }
+        names.reverse();
+        Ok(names.try_into().ok())
+    }
+}

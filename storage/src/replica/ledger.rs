@@ -1,0 +1,109 @@
+use std::{collections::BTreeMap, sync::Arc};
+
+use serde::{Deserialize, Serialize};
+
+use super::schema::{LEDGER, STABLE};
+use crate::{
+    Result,
+    model::{Dot, NodeId, SectionId, Vector},
+    table::Tables,
+};
+
+/// What a replica holds, and what it knows the others to hold.
+///
+/// Only `stable` has an entry for every writer there has been. Everything else is kept relative
+/// to it, so that finished writers take no room in messages.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Ledger {
+    #[serde(skip)]
+    pub(super) stable: Arc<Vector>,
+    pub(super) heads: Vector,
+    pub(super) recent: Vector,
+    pub(super) lamport: u64,
+    pub(super) counts: Counts,
+    /// What each other member holds beyond the stable vector. A member that is not known to hold
+    /// even that has no row.
+    pub rows: BTreeMap<NodeId, Vector>,
+    /// Whether the replica was there from the volume's start, or has caught up with one that was.
+    pub ready: bool,
+}
+
+/// How much is waiting for collection.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counts {
+    /// Updates in the log.
+    pub log: u64,
+    /// Deleted objects.
+    pub graves: u64,
+    /// Names that remember having had an object.
+    pub vacancies: u64,
+    /// Superseded bodies.
+    pub retired: u64,
+}
+
+impl Ledger {
+    pub(super) fn load(tables: &Tables) -> Result<Self> {
+        let stable = tables
+            .all(&STABLE)
+            .map(|row| row.map(|((section, writer), counter)| (section, Dot { writer, counter })));
+        let stable = Arc::new(stable.collect::<Result<_>>()?);
+        Ok(Self { stable, ..tables.get(&LEDGER, &())?.unwrap_or_default() })
+    }
+
+    /// The updates that every member holds.
+    pub fn stable(&self) -> &Arc<Vector> {
+        &self.stable
+    }
+
+    /// The stable updates that no other stable update of their section depends on. Whoever
+    /// holds these holds all that is stable.
+    pub fn heads(&self) -> &Vector {
+        &self.heads
+    }
+
+    /// What this replica holds beyond the stable vector.
+    pub fn recent(&self) -> &Vector {
+        &self.recent
+    }
+
+    /// A short vector that stands for everything this replica holds.
+    pub fn frontier(&self) -> Vector {
+        self.heads.joined(&self.recent)
+    }
+
+    /// The highest Lamport number applied.
+    pub fn lamport(&self) -> u64 {
+        self.lamport
+    }
+
+    /// How much is waiting for collection.
+    pub fn counts(&self) -> Counts {
+        self.counts
+    }
+
+    /// Whether this replica has applied `dot`.
+    pub fn has(&self, section: SectionId, dot: Dot) -> bool {
+        self.recent.has(section, dot) || self.stable.has(section, dot)
+    }
+
+    /// Whether this replica has applied all of `vector`.
+    pub fn holds(&self, vector: &Vector) -> bool {
+        vector.iter().all(|(section, dot)| self.has(section, dot))
+    }
+
+    /// The part of `vector` that lies in `row`, given that `row` leaves out what is stable.
+    pub fn part_in(&self, row: &Vector, vector: &Vector) -> Vector {
+        vector.meet(row).joined(&vector.meet(&self.stable))
+    }
+
+    /// Adds `vector` to the stable vector, and takes it out of all that is kept relative to that.
+    pub(super) fn settle(&mut self, vector: &Vector, tables: &mut Tables) {
+        for (section, dot) in vector.beyond(&self.stable).iter() {
+            Arc::make_mut(&mut self.stable).add(section, dot);
+            tables.put(&STABLE, &(section, dot.writer), &dot.counter);
+        }
+        for row in self.rows.values_mut().chain([&mut self.recent]) {
+            *row = row.beyond(&self.stable);
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! The log: every update that is applied here and not yet stable.
+
+use std::{collections::BTreeSet, iter, ops::Bound};
+
+use super::{State, schema::LOG};
+use crate::{
+    Result,
+    model::{Dot, Update, Vector, WriterId},
+};
+
+impl State {
+    /// The logged updates that are in `upto` but not in `known`, in a causal order. The work
+    /// follows how many are taken, not the length of the log.
+    pub fn log_between<'a>(
+        &'a self,
+        known: &Vector,
+        upto: &Vector,
+    ) -> impl Iterator<Item = Result<Update>> + use<'a> {
+        let writers = BTreeSet::from_iter(upto.iter().map(|(_, dot)| dot.writer));
+        let mut runs: Vec<_> = writers
+            .into_iter()
+            .map(|writer| self.run(writer, known.last(writer), upto.last(writer)).peekable())
+            .collect();
+        iter::from_fn(move || {
+            // An error has no rank, so it comes out first.
+            let ranks = runs.iter_mut().enumerate().filter_map(|(index, run)| {
+                Some((run.peek()?.as_ref().ok().map(|update| update.origin.rank()), index))
+            });
+            let (_, lowest) = ranks.min()?;
+            runs[lowest].next()
+        })
+    }
+
+    /// One writer's logged updates with counters above `after`, up to `last`.
+    fn run(&self, writer: WriterId, after: u64, last: u64) -> impl Iterator<Item = Result<Update>> {
+        let counter = after.max(self.ledger.stable.last(writer));
+        let start = Dot { writer, counter };
+        let rows =
+            (counter < last).then(|| self.tables.scan(&LOG, &writer, Bound::Excluded(&start)));
+        let count = last.saturating_sub(counter).try_into().unwrap_or(usize::MAX);
+        rows.into_iter().flatten().take(count).map(|row| Ok(row?.1))
+    }
+
+    /// Spells out what `heads` stand for, all of which this replica must hold.
+    ///
+    /// The log ends at the stable vector, so what lies inside that is left out, except for its
+    /// heads: the result contains those exactly if the past of `heads` does.
+    pub fn expand(&self, heads: &Vector) -> Result<Vector> {
+        let (mut past, mut walked) = (heads.clone(), Vector::default());
+        loop {
+            let ahead = past.beyond(&walked);
+            if ahead.is_empty() {
+                return Ok(past);
+            }
+            for update in self.log_between(&walked, &ahead) {
+                let update = update?;
+                past.join(&update.depends);
+                past.join(&update.vector());
+            }
+            walked.join(&ahead);
+        }
+    }
+
+    /// Moves up to `limit` updates of `target` from the log into the stable vector, and says
+    /// whether any are left. `target` must be causally closed, and held by every member.
+    pub fn stabilize(&mut self, target: &Vector, limit: usize) -> Result<bool> {
+        let mut dots = Vec::new();
+        let (mut settled, mut heads) = (Vector::default(), self.ledger.heads.clone());
+        for update in self.log_between(&Vector::default(), target).take(limit) {
+            let update = update?;
+            for &section in update.sections.keys() {
+                heads = heads.beyond(&update.depends.within(section));
+            }
+            heads.join(&update.vector());
+            settled.join(&update.vector());
+            dots.push(update.dot());
+        }
+        dots.iter().for_each(|dot| self.tables.delete(&LOG, dot));
+        self.ledger.counts.log -= dots.len() as u64;
+        self.ledger.heads = heads;
+        self.ledger.settle(&settled, &mut self.tables);
+        Ok(dots.len() == limit)
+    }
+}

@@ -1,0 +1,22 @@
+//! One replica of one volume.
+//!
+//! Updates change only objects' cells. The tree that users see is derived from those cells by a
+//! pure function, kept up to date as an index (`placement`).
+
+mod apply;
+mod checkpoint;
+mod collect;
+mod conflicts;
+mod ledger;
+mod log;
+mod lookup;
+mod placement;
+mod schema;
+mod store;
+
+pub use apply::Applied;
+pub use checkpoint::{CheckpointPage, Cursor};
+pub use collect::Collector;
+pub use ledger::{Counts, Ledger};
+pub use lookup::{Answer, Listing, Page, Query};
+pub use store::{Reader, State, Store};

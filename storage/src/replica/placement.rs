@@ -1,0 +1,214 @@
+//! Where each object is shown, as a pure function of the cells.
+//!
+//! - An object is shown at the place it claims, unless that place is a deletion.
+//! - A deleted file with content the deletion had not seen, and a deleted directory with
+//!   something shown inside, are shown where they were.
+//! - Of directories whose claims form a cycle, the one with the highest rank stays where it came
+//!   from.
+//! - What must be shown but has no usable place goes to `lost+found`.
+//!
+//! No replica ever mends the tree by writing to it. A mending update could race with a user's
+//! deletion and bring the file back; a function of the cells cannot.
+
+use std::{collections::BTreeSet, ops::Bound};
+
+use super::{
+    State,
+    schema::{CONTESTED, GRAVES, NAMES, OBJECTS, OVERRULED, Occupancy, VACANCIES},
+};
+use crate::{
+    Result,
+    model::{Link, Name, Object, ObjectId, Slot, Vector},
+};
+
+/// Where the claims lead from a directory upwards.
+enum Ascent {
+    Ends,
+    /// Into a cycle, whose highest claim is this directory's.
+    Cycles(ObjectId),
+}
+
+impl State {
+    /// Brings the index up to date after the cells of `changed` were rewritten by `cause`.
+    pub(super) fn place(
+        &mut self,
+        changed: impl IntoIterator<Item = ObjectId>,
+        cause: &Vector,
+    ) -> Result<()> {
+        let mut pending = BTreeSet::from_iter(changed);
+        let directories = Vec::from_iter(pending.iter().copied().filter(|id| id.is_directory()));
+        if !directories.is_empty() {
+            for row in self.tables.all(&OVERRULED) {
+                pending.insert(row?.0);
+            }
+        }
+        for directory in directories {
+            if let Ascent::Cycles(highest) = self.ascend(directory)? {
+                pending.insert(highest);
+            }
+        }
+        while let Some(id) = pending.pop_first() {
+            // Whether a deleted directory shows hangs on what is inside it.
+            for parent in self.refresh(id, &cause.within(id.section))? {
+                if !parent.is_anchor() && !is_linked(&self.record(parent)?.object) {
+                    pending.insert(parent);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Moves one object to where it belongs, and returns the directories it left and entered.
+    fn refresh(&mut self, id: ObjectId, cause: &Vector) -> Result<Vec<ObjectId>> {
+        let stored = self.record(id)?;
+        let mut record = stored.clone();
+        record.shown = self.position(id, &record.object)?;
+        record.buried = record.shown.is_none() && !id.is_anchor() && !record.object.is_empty();
+        if record.shown != stored.shown {
+            record.version = self.stamped(&record.version, cause);
+        }
+
+        if record.shown.is_none() && record.object.is_empty() {
+            self.tables.delete(&OBJECTS, &id);
+        } else if record != stored {
+            self.tables.put(&OBJECTS, &id, &record);
+        }
+        if record.buried && !stored.buried {
+            self.tables.put(&GRAVES, &id, &());
+            self.ledger.counts.graves += 1;
+        } else if stored.buried && !record.buried {
+            self.tables.delete(&GRAVES, &id);
+            self.ledger.counts.graves -= 1;
+        }
+
+        let mut parents = Vec::new();
+        if record.shown != stored.shown {
+            for (slot, arrives) in [(&stored.shown, false), (&record.shown, true)] {
+                let Some(slot) = slot else { continue };
+                self.reseat(slot, &record.version, |occupants| {
+                    occupants.retain(|&other| other != id);
+                    occupants.extend(arrives.then_some(id));
+                    occupants.sort();
+                })?;
+                parents.push(slot.directory);
+            }
+        }
+        for slot in BTreeSet::from_iter(stored.shown.iter().chain(&record.shown)) {
+            self.note_contest(slot)?;
+        }
+        Ok(parents)
+    }
+
+    fn position(&mut self, id: ObjectId, object: &Object) -> Result<Option<Slot>> {
+        if id.is_anchor() {
+            return Ok(None);
+        }
+        let overruled =
+            id.is_directory() && matches!(self.ascend(id)?, Ascent::Cycles(top) if top == id);
+        if overruled {
+            self.tables.put(&OVERRULED, &id, &());
+        } else if id.is_directory() && self.tables.get(&OVERRULED, &id)?.is_some() {
+            self.tables.delete(&OVERRULED, &id);
+        }
+
+        let alive = if id.is_directory() {
+            is_linked(object) || self.has_children(id)?
+        } else {
+            object.content.winner().is_some() && (is_linked(object) || object.has_unseen_content())
+        };
+        if !alive {
+            return Ok(None);
+        }
+        if id == id.lost_and_found() {
+            let name = Name::trusted(&b"lost+found"[..]);
+            return Ok(Some(Slot { directory: id.section_root(), name }));
+        }
+        let lost = Slot { directory: id.lost_and_found(), name: Name::trusted(id.to_string()) };
+        Ok(Some(match object.claim().map(|place| &place.value) {
+            Some(place) if !overruled => place.slot.clone(),
+            Some(place) => match &place.link {
+                Link::Linked { from: Some(from) }
+                    if matches!(self.ascend(from.directory)?, Ascent::Ends) =>
+                {
+                    from.clone()
+                }
+                _ => lost,
+            },
+            None => lost,
+        }))
+    }
+
+    fn ascend(&self, mut directory: ObjectId) -> Result<Ascent> {
+        let mut trail = Vec::new();
+        while !directory.is_anchor() && directory != directory.lost_and_found() {
+            if let Some(start) = trail.iter().position(|&(_, seen)| seen == directory) {
+                let highest = trail[start..].iter().max().map_or(directory, |&(_, id)| id);
+                return Ok(Ascent::Cycles(highest));
+            }
+            let record = self.record(directory)?;
+            let Some(claim) = record.object.claim() else { break };
+            trail.push((claim.origin.rank(), directory));
+            directory = claim.value.slot.directory;
+        }
+        Ok(Ascent::Ends)
+    }
+
+    pub(super) fn has_children(&self, directory: ObjectId) -> Result<bool> {
+        Ok(self.tables.scan(&NAMES, &directory, Bound::Unbounded).next().transpose()?.is_some())
+    }
+
+    /// What is at `slot`, and which updates made it so.
+    pub(super) fn occupancy(&self, slot: &Slot) -> Result<Option<Occupancy>> {
+        if let Some(occupancy) = self.tables.get(&NAMES, slot)? {
+            return Ok(Some(occupancy));
+        }
+        let vacancy = self.tables.get(&VACANCIES, slot)?;
+        Ok(vacancy.map(|version| Occupancy { occupants: Vec::new(), version }))
+    }
+
+    /// Changes who is at `slot`, and adds `cause` to its version.
+    pub(super) fn reseat(
+        &mut self,
+        slot: &Slot,
+        cause: &Vector,
+        change: impl FnOnce(&mut Vec<ObjectId>),
+    ) -> Result<()> {
+        let stored = self.occupancy(slot)?;
+        match &stored {
+            Some(stored) if stored.occupants.is_empty() => {
+                self.tables.delete(&VACANCIES, slot);
+                self.ledger.counts.vacancies -= 1;
+            }
+            Some(_) => self.tables.delete(&NAMES, slot),
+            None => {}
+        }
+        let mut occupancy = stored.unwrap_or_default();
+        change(&mut occupancy.occupants);
+        occupancy.version = self.stamped(&occupancy.version, cause);
+        if !occupancy.occupants.is_empty() {
+            self.tables.put(&NAMES, slot, &occupancy);
+        } else if !occupancy.version.is_empty() {
+            self.tables.put(&VACANCIES, slot, &occupancy.version);
+            self.ledger.counts.vacancies += 1;
+        }
+        Ok(())
+    }
+
+    fn note_contest(&mut self, slot: &Slot) -> Result<()> {
+        let contested = match self.tables.get(&NAMES, slot)?.unwrap_or_default().occupants[..] {
+            [] => false,
+            [only] => self.record(only)?.object.content.siblings().len() > 1,
+            _ => true,
+        };
+        if contested {
+            self.tables.put(&CONTESTED, slot, &());
+        } else if self.tables.get(&CONTESTED, slot)?.is_some() {
+            self.tables.delete(&CONTESTED, slot);
+        }
+        Ok(())
+    }
+}
+
+fn is_linked(object: &Object) -> bool {
+    object.claim().is_some_and(|place| place.value.is_linked())
+}

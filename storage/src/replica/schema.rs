@@ -1,0 +1,59 @@
+//! The tables of a replica. Their tags and types are the stored format.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Cursor, Ledger};
+use crate::{
+    model::{
+        Chain, ChunkHash, Dot, Extent, Object, ObjectId, SectionId, Slot, Update, Vector, WriterId,
+    },
+    table::Table,
+};
+
+pub const LEDGER: Table<(), Ledger> = Table::new(0);
+/// The stable vector, a row for each entry.
+pub const STABLE: Table<(SectionId, WriterId), u64> = Table::new(1);
+/// The last update of every writer there has been.
+pub const CHAINS: Table<WriterId, Chain> = Table::new(2);
+/// Every update that is applied and not yet stable.
+pub const LOG: Table<Dot, Update> = Table::new(LOG_TAG);
+pub const OBJECTS: Table<ObjectId, Record> = Table::new(OBJECTS_TAG);
+/// The names that have an object.
+pub const NAMES: Table<Slot, Occupancy> = Table::new(5);
+/// The names that lost their last object to an update that may not be stable yet.
+pub const VACANCIES: Table<Slot, Vector> = Table::new(6);
+
+pub const LOG_TAG: u8 = 3;
+pub const OBJECTS_TAG: u8 = 4;
+/// A checkpoint carries the tables whose tag is below this. The others are rebuilt from those.
+pub const CHECKPOINT_END: u8 = 16;
+
+/// The objects that are shown nowhere and wait to be purged.
+pub const GRAVES: Table<ObjectId, ()> = Table::new(16);
+/// Superseded bodies, with the updates that superseded them.
+pub const RETIRED: Table<(ChunkHash, [u8; 1]), (Extent, Vector)> = Table::new(17);
+/// The directories whose move is overruled because it closes a cycle.
+pub const OVERRULED: Table<ObjectId, ()> = Table::new(18);
+/// The names that have more than one object, or an object with more than one content.
+pub const CONTESTED: Table<Slot, ()> = Table::new(19);
+/// How far an incoming checkpoint has come. This row is in the checkpoint's space.
+pub const TRANSFER: Table<(), Cursor> = Table::new(20);
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Record {
+    pub object: Object,
+    /// The updates that changed the object or moved it. Stable ones are dropped lazily.
+    pub version: Vector,
+    /// Where `NAMES` has it.
+    pub shown: Option<Slot>,
+    /// Whether `GRAVES` has it.
+    pub buried: bool,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Occupancy {
+    /// In order.
+    pub occupants: Vec<ObjectId>,
+    /// The updates that changed `occupants`. Stable ones are dropped lazily.
+    pub version: Vector,
+}

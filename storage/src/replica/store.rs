@@ -1,0 +1,115 @@
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::{Ledger, schema::LEDGER};
+use crate::{
+    Result,
+    backend::{Batch, Durability, MetadataBackend},
+    model::VolumeId,
+    table::{Space, Tables},
+};
+
+/// A replica at one moment. Changes to it are private until [`Store::commit`].
+#[derive(Clone)]
+pub struct State {
+    pub(super) tables: Tables,
+    /// What the replica holds.
+    pub ledger: Ledger,
+}
+
+/// Gives any thread the replica's last committed state, without waiting for a commit under way.
+#[derive(Clone)]
+pub struct Reader {
+    volume: VolumeId,
+    backend: Arc<dyn MetadataBackend>,
+    published: Arc<Mutex<Published>>,
+}
+
+struct Published {
+    ledger: Ledger,
+    /// The tables that go with `ledger`, while the backend is ahead of it. At other times no
+    /// snapshot is kept, because an old one would hold back the backend's compaction.
+    frozen: Option<Tables>,
+}
+
+impl Reader {
+    /// The last committed state.
+    pub fn state(&self) -> State {
+        let published = self.published.lock();
+        let tables = published.frozen.clone().unwrap_or_else(|| self.tables(Space::Replica));
+        State { tables, ledger: published.ledger.clone() }
+    }
+
+    /// The last committed ledger.
+    pub fn ledger(&self) -> Ledger {
+        self.published.lock().ledger.clone()
+    }
+
+    pub(super) fn tables(&self, space: Space) -> Tables {
+        Tables::new(self.volume, space, self.backend.snapshot())
+    }
+}
+
+/// The one writer of a replica. After an error, drop it and open it again.
+pub struct Store {
+    reader: Reader,
+}
+
+impl Store {
+    /// Opens the replica of `volume`, which is empty if `backend` has none.
+    pub fn open(volume: VolumeId, backend: Arc<dyn MetadataBackend>) -> Result<Self> {
+        // An earlier owner may have died between writing a commit and syncing it. What it wrote is
+        // about to be shown and acknowledged, so it must become durable first.
+        backend.commit(Batch::new(), Durability::Synced)?;
+        let ledger = Ledger::load(&Tables::new(volume, Space::Replica, backend.snapshot()))?;
+        let published = Arc::new(Mutex::new(Published { ledger, frozen: None }));
+        let mut store = Self { reader: Reader { volume, backend, published } };
+        store.merge_if_complete()?;
+        Ok(store)
+    }
+
+    /// Reads what this store commits.
+    pub fn reader(&self) -> &Reader {
+        &self.reader
+    }
+
+    /// Stores and shows a changed [`Reader::state`]. If it holds new updates, it is durable
+    /// before it is shown.
+    pub fn commit(&mut self, mut state: State) -> Result<()> {
+        let before = self.reader.ledger();
+        let grew = !before.holds(&state.ledger.frontier());
+        let durability = if grew { Durability::Synced } else { Durability::Buffered };
+        let mut batch = state.tables.take_writes();
+        if batch.is_empty() && state.ledger == before {
+            return Ok(());
+        }
+        state.tables.put(&LEDGER, &(), &state.ledger);
+        batch.append(&mut state.tables.take_writes());
+        self.freeze();
+        self.reader.backend.commit(batch, durability)?;
+        self.publish(state.ledger);
+        Ok(())
+    }
+
+    /// Hides what is written from now on, until [`publish`](Self::publish).
+    pub(super) fn freeze(&mut self) {
+        self.reader.published.lock().frozen = Some(self.reader.tables(Space::Replica));
+    }
+
+    pub(super) fn publish(&mut self, ledger: Ledger) {
+        *self.reader.published.lock() = Published { ledger, frozen: None };
+    }
+
+    /// Commits the writes of `tables`, and lets it see the result.
+    pub(super) fn write(
+        &self,
+        tables: &mut Tables,
+        space: Space,
+        durability: Durability,
+    ) -> Result<()> {
+        self.reader.backend.commit(tables.take_writes(), durability)?;
+        *tables = self.reader.tables(space);
+        Ok(())
+    }
+}

@@ -1,0 +1,196 @@
+//! Typed tables over a metadata backend.
+//!
+//! A stored key is the volume's id, a byte for the [`Space`], a byte for the table, and the
+//! table's own key. Keys of objects start with their section.
+
+mod key;
+
+use std::{cmp::Ordering, iter, marker::PhantomData, ops::Bound, sync::Arc};
+
+use bytes::Bytes;
+use serde::{Serialize, de::DeserializeOwned};
+
+pub use self::key::Key;
+use crate::{
+    Error, Result,
+    backend::{Batch, Rows, Snapshot},
+    codec,
+    model::VolumeId,
+};
+
+/// Names a table, and the types of its keys and values.
+pub struct Table<K, V>(u8, PhantomData<fn(K) -> V>);
+
+impl<K, V> Table<K, V> {
+    /// The table with this `tag`, which is part of the stored format and less than 255.
+    pub const fn new(tag: u8) -> Self {
+        Self(tag, PhantomData)
+    }
+}
+
+/// One of a volume's independent sets of tables.
+#[derive(Clone, Copy, Debug)]
+pub enum Space {
+    /// This node's replica.
+    Replica = 0,
+    /// A peer's replica, while its checkpoint arrives.
+    Checkpoint = 1,
+    /// This node's views and outbox.
+    Client = 2,
+}
+
+/// One space of one volume: a snapshot, under writes that are not committed yet.
+#[derive(Clone)]
+pub struct Tables {
+    volume: VolumeId,
+    space: Space,
+    snapshot: Option<Arc<dyn Snapshot>>,
+    writes: Batch,
+}
+
+impl Tables {
+    /// Reads from `snapshot`.
+    pub fn new(volume: VolumeId, space: Space, snapshot: Arc<dyn Snapshot>) -> Self {
+        Self { snapshot: Some(snapshot), ..Self::empty(volume, space) }
+    }
+
+    /// Tables that only gather writes.
+    pub fn empty(volume: VolumeId, space: Space) -> Self {
+        Self { volume, space, snapshot: None, writes: Batch::new() }
+    }
+
+    /// Another space of the same snapshot, without the writes.
+    pub(crate) fn beside(&self, space: Space) -> Self {
+        Self { snapshot: self.snapshot.clone(), ..Self::empty(self.volume, space) }
+    }
+
+    /// Takes the writes out, to be committed.
+    pub fn take_writes(&mut self) -> Batch {
+        std::mem::take(&mut self.writes)
+    }
+
+    /// The value of `key`.
+    pub fn get<K: Key, V: DeserializeOwned>(
+        &self,
+        table: &Table<K, V>,
+        key: &K,
+    ) -> Result<Option<V>> {
+        let key = self.key(table, key);
+        let value = match (self.writes.get(&key), &self.snapshot) {
+            (Some(written), _) => written.clone(),
+            (None, Some(snapshot)) => snapshot.get(&key)?,
+            (None, None) => None,
+        };
+        Ok(value.map(|value| codec::decode(&value)).transpose()?)
+    }
+
+    /// Sets `key` to `value`.
+    pub fn put<K: Key, V: Serialize>(&mut self, table: &Table<K, V>, key: &K, value: &V) {
+        self.writes.insert(self.key(table, key), Some(codec::encode(value)));
+    }
+
+    /// Deletes `key`.
+    pub fn delete<K: Key, V>(&mut self, table: &Table<K, V>, key: &K) {
+        self.writes.insert(self.key(table, key), None);
+    }
+
+    /// Sets `key` to `value`, or deletes it if there is none.
+    pub fn set<K: Key, V: Serialize>(&mut self, table: &Table<K, V>, key: &K, value: Option<&V>) {
+        self.writes.insert(self.key(table, key), value.map(codec::encode));
+    }
+
+    /// Every row, in key order.
+    pub fn all<'a, K: Key + 'a, V: DeserializeOwned + 'a>(
+        &'a self,
+        table: &Table<K, V>,
+    ) -> impl Iterator<Item = Result<(K, V)>> + use<'a, K, V> {
+        self.scan(table, &(), Bound::Unbounded)
+    }
+
+    /// The rows whose key starts with `prefix`, from `start` on, in key order.
+    pub fn scan<'a, K: Key + 'a, V: DeserializeOwned + 'a, P: Key>(
+        &'a self,
+        table: &Table<K, V>,
+        prefix: &P,
+        start: Bound<&K>,
+    ) -> impl Iterator<Item = Result<(K, V)>> + use<'a, K, V, P> {
+        let prefix = table.relative(prefix);
+        let start = match start {
+            Bound::Included(key) => table.relative(key),
+            Bound::Excluded(key) => [table.relative(key), vec![0]].concat(),
+            Bound::Unbounded => prefix.clone(),
+        };
+        self.raw(&start, &prefix_end(prefix)).map(|row| {
+            let (key, value) = row?;
+            let key = K::read(&mut &key[1..]).ok_or(Error::Inconsistent("a key is malformed"))?;
+            Ok((key, codec::decode(&value)?))
+        })
+    }
+
+    /// Up to `limit` rows that follow `after`.
+    pub(crate) fn page<K: Key, V: DeserializeOwned>(
+        &self,
+        table: &Table<K, V>,
+        after: Option<&K>,
+        limit: usize,
+    ) -> Result<Vec<(K, V)>> {
+        self.scan(table, &(), after.map_or(Bound::Unbounded, Bound::Excluded)).take(limit).collect()
+    }
+
+    /// Undecoded rows, whose keys start with their table's tag.
+    pub(crate) fn raw(&self, start: &[u8], end: &[u8]) -> Rows<'_> {
+        let (start, end) = (self.absolute(start), self.absolute(end.max(start)));
+        let stored = self.snapshot.as_ref().map(|snapshot| snapshot.range(&start, &end));
+        let mut stored = stored.into_iter().flatten().peekable();
+        let mut written = self.writes.range(start..end).peekable();
+        let skip = self.absolute(&[]).len();
+        let rows = iter::from_fn(move || {
+            loop {
+                let order = match (stored.peek(), written.peek()) {
+                    (Some(Ok((key, _))), Some((other, _))) => key.cmp(other),
+                    (None, Some(_)) => Ordering::Greater,
+                    _ => Ordering::Less,
+                };
+                match order {
+                    Ordering::Less => return stored.next(),
+                    Ordering::Equal => drop(stored.next()),
+                    Ordering::Greater => {}
+                }
+                if let (key, Some(value)) = written.next()? {
+                    return Some(Ok((key.clone(), value.clone())));
+                }
+            }
+        });
+        Box::new(rows.map(move |row| row.map(|(mut key, value)| (key.split_off(skip), value))))
+    }
+
+    /// Sets or deletes a row as [`raw`](Self::raw) gives it.
+    pub(crate) fn set_raw(&mut self, key: &[u8], value: Option<Bytes>) {
+        self.writes.insert(self.absolute(key), value);
+    }
+
+    fn key<K: Key, V>(&self, table: &Table<K, V>, key: &K) -> Vec<u8> {
+        self.absolute(&table.relative(key))
+    }
+
+    fn absolute(&self, key: &[u8]) -> Vec<u8> {
+        [&self.volume.0[..], &[self.space as u8], key].concat()
+    }
+}
+
+impl<K, V> Table<K, V> {
+    fn relative(&self, key: &impl Key) -> Vec<u8> {
+        let mut bytes = vec![self.0];
+        key.write(&mut bytes);
+        bytes
+    }
+}
+
+/// The least key greater than all that start with `prefix`.
+fn prefix_end(mut prefix: Vec<u8>) -> Vec<u8> {
+    while prefix.pop_if(|byte| *byte == u8::MAX).is_some() {}
+    if let Some(last) = prefix.last_mut() {
+        *last += 1;
+    }
+    prefix
+}
