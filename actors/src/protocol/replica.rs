@@ -58,7 +58,7 @@ pub struct Outcome {
     pub minted: Option<Update>,
     /// An update it brought that can never apply, and why.
     pub rejected: Option<(Origin, Applied)>,
-    /// Whether every update that it brought or wrote is now applied.
+    /// Whether it applied every update that it brought or wrote, and so uses all their bodies.
     pub complete: bool,
 }
 
@@ -244,7 +244,7 @@ fn apply_all(state: &mut State, updates: &[Update]) -> Result<Outcome> {
     let mut outcome = Outcome { complete: true, ..Outcome::default() };
     for update in updates {
         let applied = state.apply(update)?;
-        outcome.complete &= matches!(applied, Applied::Now | Applied::Already);
+        outcome.complete &= applied == Applied::Now;
         if matches!(applied, Applied::Forked | Applied::Malformed) {
             outcome.rejected = Some((update.origin.clone(), applied));
         }

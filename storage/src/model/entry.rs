@@ -126,9 +126,8 @@ impl Entry {
         let mut items = Vec::from_iter(directory.map(|d| d.directory_item(self.name.clone())));
 
         let files = self.occupants.iter().filter(|occupant| !occupant.id.is_directory());
-        let mut versions: Vec<_> = files
-            .flat_map(|file| file.object.content.siblings().iter().map(move |c| (file, c)))
-            .collect();
+        let mut versions: Vec<_> =
+            files.flat_map(|file| file.object.versions().map(move |c| (file, c))).collect();
         versions.sort_by_key(|(file, content)| Reverse((content.origin.rank(), file.id)));
 
         for (file, content) in versions {

@@ -80,14 +80,21 @@ impl Object {
         linked.or(self.place.winner())
     }
 
-    /// Whether the object has content that none of its deletions knew of.
-    pub fn has_unseen_content(&self) -> bool {
-        let seen = |dot| {
+    /// Whether the place that counts is not a deletion.
+    pub fn is_linked(&self) -> bool {
+        self.claim().is_some_and(|place| place.value.is_linked())
+    }
+
+    /// The content that shows, winner first. Of a deleted file, that is only what none of its
+    /// deletions knew of.
+    pub fn versions(&self) -> impl Iterator<Item = &Sibling<Content>> {
+        let deleted = |dot| {
             self.place.siblings().iter().any(
                 |place| matches!(&place.value.link, Link::Removed { seen } if seen.contains(&dot)),
             )
         };
-        self.content.siblings().iter().any(|content| !seen(content.origin.dot))
+        let contents = self.content.siblings().iter();
+        contents.filter(move |content| self.is_linked() || !deleted(content.origin.dot))
     }
 
     /// The manifests that the object refers to.

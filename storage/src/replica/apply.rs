@@ -4,7 +4,7 @@ use super::{
 };
 use crate::{
     Result,
-    model::{Chain, Object, ObjectId, Update, Vector},
+    model::{Chain, Extent, Object, ObjectId, Update, Vector},
 };
 
 /// What became of an update.
@@ -82,18 +82,22 @@ impl State {
         change: impl FnOnce(&mut Object),
     ) -> Result<()> {
         let mut record = self.record(id)?;
-        let bodies: Vec<_> = record.object.bodies().collect();
+        let mut bodies: Vec<_> = record.object.bodies().collect();
         change(&mut record.object);
         record.version = self.stamped(&record.version, cause);
         self.tables.put(&OBJECTS, &id, &record);
 
-        for body in bodies.into_iter().filter(|&old| record.object.bodies().all(|new| new != old)) {
-            let key = (body.hash, [body.height]);
-            let earlier = self.tables.get(&RETIRED, &key)?.map(|(_, version)| version);
-            self.ledger.counts.retired += u64::from(earlier.is_none());
-            let version = self.stamped(&earlier.unwrap_or_default(), cause);
-            self.tables.put(&RETIRED, &key, &(body, version));
-        }
+        bodies.retain(|&old| record.object.bodies().all(|new| new != old));
+        bodies.into_iter().try_for_each(|body| self.retire(body, cause))
+    }
+
+    /// Keeps `body` until `cause` can be collected, and has it looked for then.
+    pub(super) fn retire(&mut self, body: Extent, cause: &Vector) -> Result<()> {
+        let key = (body.hash, [body.height]);
+        let earlier = self.tables.get(&RETIRED, &key)?.map(|(_, version)| version);
+        self.ledger.counts.retired += u64::from(earlier.is_none());
+        let version = self.stamped(&earlier.unwrap_or_default(), cause);
+        self.tables.put(&RETIRED, &key, &(body, version));
         Ok(())
     }
 }

@@ -207,6 +207,8 @@ impl Merge<'_> {
             if !ours.ledger.holds(&update.vector()) && ours.tables.get(&LOG, &dot)?.is_none() {
                 ours.tables.put(&LOG, &dot, &update);
                 ours.ledger.counts.log += 1;
+                // It was never applied here, so nothing else will notice if these are superseded.
+                update.bodies().try_for_each(|body| ours.retire(body, &update.vector()))?;
             }
             Ok(())
         })?;

@@ -50,7 +50,7 @@ impl State {
         while let Some(id) = pending.pop_first() {
             // Whether a deleted directory shows hangs on what is inside it.
             for parent in self.refresh(id, &cause.within(id.section))? {
-                if !parent.is_anchor() && !is_linked(&self.record(parent)?.object) {
+                if !parent.is_anchor() && !self.record(parent)?.object.is_linked() {
                     pending.insert(parent);
                 }
             }
@@ -112,9 +112,9 @@ impl State {
         }
 
         let alive = if id.is_directory() {
-            is_linked(object) || self.has_children(id)?
+            object.is_linked() || self.has_children(id)?
         } else {
-            object.content.winner().is_some() && (is_linked(object) || object.has_unseen_content())
+            object.versions().next().is_some()
         };
         if !alive {
             return Ok(None);
@@ -197,7 +197,7 @@ impl State {
     fn note_contest(&mut self, slot: &Slot) -> Result<()> {
         let contested = match self.tables.get(&NAMES, slot)?.unwrap_or_default().occupants[..] {
             [] => false,
-            [only] => self.record(only)?.object.content.siblings().len() > 1,
+            [only] => self.record(only)?.object.versions().count() > 1,
             _ => true,
         };
         if contested {
@@ -207,8 +207,4 @@ impl State {
         }
         Ok(())
     }
-}
-
-fn is_linked(object: &Object) -> bool {
-    object.claim().is_some_and(|place| place.value.is_linked())
 }

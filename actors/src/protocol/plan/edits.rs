@@ -84,6 +84,7 @@ impl<'a> Edits<'a> {
         let from = occupant.slot.clone().filter(|_| occupant.id.is_directory());
         let place = Place { slot, link: Link::Linked { from } };
         self.change(occupant.id).place = occupant.object.place.set(place);
+        self.discarded.entry(occupant.id).or_default();
     }
 
     pub fn remove(&mut self, occupant: &Occupant) {
@@ -140,11 +141,16 @@ impl<'a> Edits<'a> {
     pub fn finish(mut self) -> BTreeMap<ObjectId, Change> {
         for (id, dots) in std::mem::take(&mut self.discarded) {
             let Some(&occupant) = self.known.get(&id) else { continue };
-            let emptied = occupant.object.content.dots().iter().all(|dot| dots.contains(dot));
+            // What a deletion has hidden goes too, or a rename would show it again.
+            let kept = occupant.object.versions().map(|version| version.origin.dot);
+            let kept = Vec::from_iter(kept.filter(|dot| !dots.contains(dot)));
+            let emptied = kept.is_empty() && !id.is_directory();
             if emptied && self.change(id).content.value.is_none() {
                 self.remove(occupant);
             } else {
-                self.change(id).content.supersedes = dots.into_iter().collect();
+                let all = occupant.object.content.dots().into_iter();
+                self.change(id).content.supersedes =
+                    all.filter(|dot| !kept.contains(dot)).collect();
             }
         }
         if !self.changes.is_empty() {

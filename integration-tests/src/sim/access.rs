@@ -1,0 +1,177 @@
+//! The mediator's steps, one replica at a time.
+
+use std::rc::Rc;
+
+use pawl_actors::protocol::{
+    client::{Client, Consistency},
+    message::Holding,
+    plan::{Context, Operation},
+    reading::{Read, Reading, Wanted},
+    replica::Command,
+    view::Verdict,
+};
+use pawl_storage::{
+    body::Lease,
+    model::{Author, EntityName, Name, NodeId, Vector},
+    replica::{Ledger, Query},
+};
+use rand::Rng;
+
+use super::{Bug, check, history::Write, node::Node};
+
+/// One entity's terms for one access.
+pub struct Access {
+    pub author: Author,
+    pub consistency: Consistency,
+    /// The only replica to use.
+    pub replica: Option<NodeId>,
+}
+
+impl Node {
+    fn candidates(&self, access: &Access) -> Vec<NodeId> {
+        let mut order =
+            access.replica.map_or_else(|| self.selector.borrow().order(), |only| vec![only]);
+        if self.world.has_bug(Bug::PreferRemote) {
+            order.reverse();
+        }
+        order
+    }
+
+    /// Reads from the first replica that is consistent, and has the checkers look at the result.
+    pub async fn read(
+        self: &Rc<Self>,
+        access: &Access,
+        queries: Vec<Query>,
+        horizon: Option<&Name>,
+    ) -> Option<(NodeId, Reading, Ledger)> {
+        let (world, entity, wanted) = (&self.world, &access.author.entity, Wanted::Paths(queries));
+        let before = world.history.borrow().knowledge(&access.author);
+        for replica in self.candidates(access) {
+            for retry in [false, true] {
+                let question = self.client.borrow().question(entity, access.consistency);
+                let asked =
+                    question.as_ref().map(|question| question.asked.clone()).unwrap_or_default();
+                let horizon = horizon.filter(|_| replica != self.id()).cloned();
+                let Ok((reading, ledger)) =
+                    self.call(replica, Read { wanted: wanted.clone(), asked, horizon }).await
+                else {
+                    self.selector.borrow_mut().note(replica, false);
+                    break;
+                };
+                assert!(wanted.is_answered_by(&reading));
+                let Some(question) = question else { return Some((replica, reading, ledger)) };
+                let admit = |client: &mut Client| {
+                    client.admit(entity, replica, (&question, &wanted), &reading)
+                };
+                let verdict = self.change_client(admit).ok()?;
+                if verdict == Verdict::Consistent || world.has_bug(Bug::SkipViewCheck) {
+                    check::never_backwards::check(
+                        world,
+                        &access.author,
+                        &before,
+                        &reading,
+                        &ledger,
+                    );
+                    world.history.borrow_mut().note_read(&access.author, &reading, &ledger);
+                    if !reading.witness.held.contains(&question.asked) {
+                        world.reach("stale replica served another file");
+                    }
+                    return Some((replica, reading, ledger));
+                }
+                world.log(format_args!("{} refuses {replica:?}: {verdict:?}", self.machine().name));
+                world.reach(if verdict == Verdict::Undecided {
+                    "view collected during a read"
+                } else {
+                    "stale replica refused"
+                });
+                let pending = self.client.borrow().outbox().last_of(entity).filter(|_| !retry);
+                match pending {
+                    Some(last) if self.hand_over(entity, replica, &last).await => {}
+                    _ => break,
+                }
+            }
+        }
+        None
+    }
+
+    /// Carries out `operation`. Says whether the tree allowed it, unless no replica would serve.
+    pub async fn write(
+        self: &Rc<Self>,
+        access: &Access,
+        operation: &Operation,
+        lease: &mut Option<Lease>,
+    ) -> Option<bool> {
+        let (world, entity) = (&self.world, &access.author.entity);
+        let horizon = self.client.borrow_mut().horizon(world.now());
+        let before = world.history.borrow().knowledge(&access.author);
+        let (replica, reading, ledger) =
+            self.read(access, operation.queries(), Some(&horizon)).await?;
+        let context =
+            Context { author: &access.author, now: self.wall_clock(), seed: world.rng().random() };
+        let Ok(changes) = operation.plan(&reading.answers, &context) else { return Some(false) };
+        if changes.is_empty() {
+            return Some(true);
+        }
+        let mut draft = reading.draft(changes);
+        if world.has_bug(Bug::DropDependencies) {
+            draft.depends = Vector::default();
+        }
+        let checked = (access.consistency == Consistency::View).then_some(&before);
+        let write = Write::planned(operation, &access.author, &reading.answers, checked, &ledger);
+        let number = world.history.borrow_mut().begin(write);
+
+        let (update, attendance) = if replica == self.id() {
+            (self.submit(Command::Write(entity.clone(), draft)).ok()?.minted?, None)
+        } else {
+            let (update, attendance) =
+                self.client.borrow_mut().mint(entity, draft, horizon, context.now);
+            (update, Some(attendance))
+        };
+        world.history.borrow_mut().writes[number].dot = Some(update.dot());
+        world.log(format_args!("{} mints {:?} at {replica:?}", self.machine().name, update.dot()));
+        self.change_client(|client| client.record_write(replica, &reading.answers, &update))
+            .ok()?;
+        lease.take().into_iter().for_each(Lease::commit);
+        // Durable here, in the replica or the outbox, it must not be lost whatever happens next.
+        world.history.borrow_mut().acknowledge(number, &update);
+
+        if attendance.is_some() {
+            let mut replicas = self.candidates(access);
+            replicas.sort_by_key(|&other| other != replica);
+            for replica in replicas {
+                if self.hand_over(entity, replica, &update.vector()).await {
+                    break;
+                }
+            }
+        }
+        Some(true)
+    }
+
+    pub async fn hand_over(
+        self: &Rc<Self>,
+        entity: &EntityName,
+        replica: NodeId,
+        last: &Vector,
+    ) -> bool {
+        let parcel = self.client.borrow().outbox().parcel(entity, replica);
+        if let Some(parcel) = parcel {
+            let asked = parcel.of.clone();
+            let Ok((holding, _)) = self.call(replica, parcel).await else { return false };
+            self.note_holders(replica, &asked, &holding);
+        }
+        let held = self.client.borrow().outbox().is_held_by(replica, last);
+        if !held {
+            self.world.reach("write held up in the outbox");
+        }
+        held
+    }
+
+    pub fn note_holders(&self, replica: NodeId, asked: &Vector, holding: &Holding) {
+        let members = self.machine().known_replicas.get();
+        if self.change_client(|client| client.acknowledge(replica, (asked, holding), members))
+            == Ok(true)
+        {
+            self.chunks.note_garbage();
+        }
+    }
+}

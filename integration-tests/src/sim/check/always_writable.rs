@@ -1,0 +1,20 @@
+//! Promise 5. On a node with a replica, an access is served in no virtual time, which only the
+//! network takes.
+
+use std::time::Duration;
+
+use super::Checker;
+use crate::sim::node::Node;
+
+/// A replica that was added later or restored may be older than its own node's users.
+pub fn applies(node: &Node) -> bool {
+    node.index < node.world.founders && !node.machine().restored.get()
+}
+
+pub fn check(node: &Node, served: bool, began: Duration) {
+    let crashed = node.world.node(node.index).is_none();
+    if !crashed && (!served || node.world.now() != began) {
+        let detail = format!("an access on {} waited or was refused", node.machine().name);
+        node.world.violate(Checker::AlwaysWritable, detail);
+    }
+}

@@ -1,0 +1,54 @@
+//! Promise 6. At rest nothing is left but the tree, however many writers have come and gone.
+
+use pawl_storage::{backend::ChunkBackend, model::Author, replica::Counts};
+
+use super::{Checker, causal_cuts};
+use crate::sim::{node::Node, world::World};
+
+/// Something that has not been collected yet.
+pub fn leftover(world: &World) -> Option<String> {
+    let nodes = || (0..world.machines.len()).filter_map(|index| world.node(index));
+    let of = |node: &Node, what: String| format!("{} still has {what}", node.machine().name);
+    let records = nodes().find_map(|node| Some(of(&node, leftover_records(&node)?)));
+    records.or_else(|| nodes().find_map(|node| Some(of(&node, leftover_chunks(&node)?))))
+}
+
+fn leftover_records(node: &Node) -> Option<String> {
+    let client = node.client.borrow();
+    if !client.outbox().is_empty() {
+        return Some(format!("{} updates in its outbox", client.outbox().len()));
+    }
+    if let Some((entity, _)) = client.views().iter().find(|(_, view)| !view.is_empty()) {
+        return Some(format!("view entries of {entity}"));
+    }
+    let state = node.state().ok()?;
+    let (counts, horizons, transfer) =
+        (state.ledger.counts(), state.horizons().unwrap(), state.transfer().unwrap());
+    let is_clean = counts == Counts::default() && horizons.is_empty() && transfer.is_none();
+    let is_current =
+        state.ledger.ready && state.ledger.holds(&node.world.history.borrow().vector());
+    (!is_clean || !is_current)
+        .then(|| format!("{counts:?}, {horizons:?}, {transfer:?}; current: {is_current}"))
+}
+
+fn leftover_chunks(node: &Node) -> Option<String> {
+    let used =
+        node.state().map(|state| causal_cuts::check_bodies(node, &state)).unwrap_or_default();
+    let mut stored = (0..=u8::MAX).flat_map(|byte| node.machine().chunk_disk.list(byte).unwrap());
+    stored.find(|hash| !used.contains(hash)).map(|hash| format!("the chunk {hash:?}"))
+}
+
+pub fn check(world: &World) {
+    if let Some(leftover) = leftover(world) {
+        world.violate(Checker::Bounded, leftover);
+    }
+}
+
+/// After one update has followed all others, one dot stands for the whole history.
+pub fn check_view(node: &Node, author: &Author, served: bool) {
+    let floor = node.client.borrow().views().get(&author.entity).map(|view| view.floor().len());
+    if leftover_records(node).is_none() && !(served && floor == Some(1)) {
+        let detail = format!("{author:?} has a floor of {floor:?} dots; served: {served}");
+        node.world.violate(Checker::Bounded, detail);
+    }
+}

@@ -1,0 +1,68 @@
+//! Promise 3. A replica's tree is the one that its updates give in any order, here a random one
+//! on a fresh replica that has never collected or taken a checkpoint.
+
+use std::sync::Arc;
+
+use pawl_storage::{
+    backend::MemoryMetadata,
+    replica::{Applied, State, Store},
+};
+use rand::seq::SliceRandom;
+
+use super::{Checker, tree};
+use crate::sim::{
+    history::holds,
+    node::{Node, VOLUME},
+};
+
+pub fn check(node: &Node, state: &State) {
+    let (world, name) = (&node.world, &node.machine().name);
+    let history = world.history.borrow();
+    let mut pending =
+        Vec::from_iter(history.updates.values().filter(|u| holds(&state.ledger, u.dot())));
+    // Runs of a writer's updates stay together, or few would find their turn in each pass.
+    let mut runs = Vec::from_iter(pending.chunk_by(|a, b| a.dot().writer == b.dot().writer));
+    runs.shuffle(&mut *world.rng());
+    pending = runs.concat();
+
+    let store = Store::open(VOLUME, Arc::new(MemoryMetadata::default())).unwrap();
+    let mut fresh = store.reader().state();
+    while !pending.is_empty() {
+        let waiting = pending.len();
+        pending.retain(|update| {
+            !fresh.ledger.holds(&update.depends) || fresh.apply(update).unwrap() != Applied::Now
+        });
+        if pending.len() == waiting {
+            return world
+                .violate(Checker::CausalCuts, format!("{name}'s updates have no causal order"));
+        }
+    }
+    let (ours, theirs) = (tree::read(state), tree::read(&fresh));
+    if let Some(path) =
+        ours.keys().chain(theirs.keys()).find(|&path| ours.get(path) != theirs.get(path))
+    {
+        let (ours, theirs) = (ours.get(path), theirs.get(path));
+        return world.violate(
+            Checker::Convergence,
+            format!("{name} has {path} as {ours:?}, not {theirs:?}"),
+        );
+    }
+    let conflicts = ours.iter().filter(|(_, items)| items.len() > 1).map(|(path, _)| path);
+    if !conflicts.eq(&state.conflicts().unwrap()) {
+        world
+            .violate(Checker::Convergence, format!("{name}'s list of conflicts is not its tree's"));
+    }
+}
+
+/// At rest, a replica holds every update.
+pub fn check_complete(node: &Node, state: &State) {
+    let history = node.world.history.borrow();
+    let acknowledged =
+        history.writes.iter().filter(|write| write.acknowledged).filter_map(|write| write.dot);
+    if let Some(dot) =
+        acknowledged.chain(history.updates.keys().copied()).find(|&dot| !holds(&state.ledger, dot))
+    {
+        node.world
+            .violate(Checker::Convergence, format!("{} never got {dot:?}", node.machine().name));
+    }
+}

@@ -1,0 +1,70 @@
+//! One checker for each promise.
+
+pub mod always_writable;
+pub mod bounded;
+mod causal_cuts;
+mod collection;
+mod convergence;
+pub mod never_backwards;
+mod nothing_lost;
+mod tree;
+
+use pawl_storage::replica::State;
+
+use super::{node::Node, world::World};
+
+/// What was violated.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Checker {
+    /// An entity was shown something older than it had seen.
+    NeverBackwards,
+    /// Something acknowledged has vanished, or something deleted has returned.
+    NothingLost,
+    /// The same updates gave different trees.
+    Convergence,
+    /// A replica showed an effect without its cause, or a file without its bytes.
+    CausalCuts,
+    /// A node with a replica waited for the network.
+    AlwaysWritable,
+    /// Something was never collected.
+    Bounded,
+    /// Something was taken for stable before every member held it.
+    Collection,
+    /// The code panicked, or found its own data damaged.
+    Sound,
+}
+
+/// Looks at a replica whenever it shows a new state.
+pub fn after_commit(node: &Node, state: &State) {
+    let world = &node.world;
+    let before = node.machine().ledger.replace(state.ledger.clone());
+    if before.stable() != state.ledger.stable() {
+        collection::check(node, &state.ledger);
+    }
+    if before.frontier() == state.ledger.frontier() {
+        return;
+    }
+    nothing_lost::check_kept(node, &before, &state.ledger);
+    let recorded = world.history.borrow().vector();
+    for update in state.log_between(&recorded, state.ledger.recent()) {
+        let update = update.unwrap();
+        world.history.borrow_mut().updates.insert(update.dot(), update);
+    }
+    causal_cuts::check_causes(node, &state.ledger);
+    if world.chance(0.05) {
+        causal_cuts::check_bodies(node, state);
+        convergence::check(node, state);
+    }
+}
+
+/// Looks at a cluster that has had time to come to rest.
+pub fn at_rest(world: &World) {
+    for node in (0..world.replicas.get()).filter_map(|index| world.node(index)) {
+        let state = node.state().unwrap();
+        causal_cuts::check_bodies(&node, &state);
+        convergence::check(&node, &state);
+        convergence::check_complete(&node, &state);
+        nothing_lost::check_tree(world, &tree::read(&state));
+    }
+    bounded::check(world);
+}

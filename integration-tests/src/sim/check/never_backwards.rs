@@ -1,0 +1,50 @@
+//! Promise 1. A replica may show an object or a path only if it holds every write that the entity
+//! has seen there, and may show deleted bytes only if it holds what deleted them.
+
+use pawl_actors::protocol::reading::Reading;
+use pawl_storage::{model::Author, replica::Ledger};
+
+use super::Checker;
+use crate::sim::{
+    history::{Knowledge, holds, plain_paths, text},
+    world::World,
+};
+
+/// `known` is what the entity knew when the access began, and `ledger` the serving replica's.
+pub fn check(
+    world: &World,
+    author: &Author,
+    known: &Knowledge,
+    reading: &Reading,
+    ledger: &Ledger,
+) {
+    let fail = |what: String| {
+        world.violate(Checker::NeverBackwards, format!("{author:?} was shown {what}"))
+    };
+    for answer in &reading.answers {
+        for id in answer.shown().map(|occupant| occupant.id) {
+            for dot in
+                known.of_objects.get(&id).into_iter().flatten().filter(|&&dot| !holds(ledger, dot))
+            {
+                fail(format!("{id:?} without {dot:?}"));
+            }
+        }
+        for (path, items) in plain_paths(answer) {
+            for dot in
+                known.of_paths.get(&path).into_iter().flatten().filter(|&&dot| !holds(ledger, dot))
+            {
+                fail(format!("{path} without {dot:?}"));
+            }
+            for content in items.iter().filter_map(|item| item.content.as_ref()) {
+                for reasons in known.gone.get(&(path.clone(), text(content))).into_iter().flatten()
+                {
+                    if !reasons.iter().any(|&dot| holds(ledger, dot)) {
+                        fail(format!(
+                            "a version of {path} that it had seen removed by {reasons:?}"
+                        ));
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,46 @@
+//! Promise 2. What was acknowledged stays until someone who has seen it removes it, and then goes.
+
+use std::collections::BTreeSet;
+
+use pawl_storage::replica::Ledger;
+
+use super::{Checker, tree::Tree};
+use crate::sim::{history::text, node::Node, world::World};
+
+/// A replica never holds less than it once showed, across any crash.
+pub fn check_kept(node: &Node, before: &Ledger, now: &Ledger) {
+    if !now.holds(&before.frontier()) {
+        let detail = format!("{} has lost updates that it had acknowledged", node.machine().name);
+        node.world.violate(Checker::NothingLost, detail);
+    }
+}
+
+pub fn check_tree(world: &World, tree: &Tree) {
+    let history = world.history.borrow();
+    let items = || tree.iter().flat_map(|(path, items)| items.iter().map(move |item| (path, item)));
+    let present =
+        BTreeSet::from_iter(items().filter_map(|(_, item)| Some(text(item.content.as_ref()?))));
+    let ended = BTreeSet::from_iter(history.writes.iter().flat_map(|write| &write.ends));
+    for write in history.writes.iter().filter(|write| write.acknowledged) {
+        if write.brings.is_some_and(|text| !present.contains(&text) && !ended.contains(&text)) {
+            world.violate(Checker::NothingLost, format!("what {:?} wrote is nowhere", write.dot));
+        }
+    }
+
+    // Bytes can outlive their deletion only through a concurrent write that had seen them too.
+    for (path, item) in items().filter(|(_, item)| !item.loser) {
+        let Some(text) = item.content.as_ref().map(text) else { continue };
+        let touched =
+            Vec::from_iter(history.writes.iter().filter(|write| write.displaces.contains(&text)));
+        if let [only] = touched[..]
+            && only.acknowledged
+            && only.ends.contains(&text)
+            && only.path.as_ref() == Some(path)
+        {
+            world.violate(Checker::NothingLost, format!("{path} is back, after {:?}", only.dot));
+        }
+    }
+    if tree.keys().any(|path| path.names()[0].as_bytes() == b"lost+found") {
+        world.reach("lost+found used");
+    }
+}

@@ -1,0 +1,140 @@
+//! Disks that lose what was not synced.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use pawl_storage::{
+    Error, Result,
+    backend::{
+        Batch, ChunkBackend, Durability, MemoryChunks, MemoryMetadata, MetadataBackend, Snapshot,
+    },
+    model::ChunkHash,
+};
+use rand::Rng;
+
+/// Metadata, as a journal of which a power cut keeps some prefix.
+#[derive(Default)]
+pub struct MetadataDisk(Mutex<Journal>);
+
+#[derive(Clone, Default)]
+pub struct Journal {
+    current: MemoryMetadata,
+    /// The state before each commit that is not synced, oldest first.
+    unsynced: Vec<MemoryMetadata>,
+    /// Syncs do nothing.
+    lying: bool,
+    /// Commits lose their deletions of one name.
+    tearing: bool,
+    /// How many more commits succeed. The one after that is written, and fails to sync.
+    fuse: Option<u32>,
+}
+
+impl MetadataDisk {
+    pub fn lie_about_syncs(&self) {
+        self.0.lock().lying = true;
+    }
+
+    pub fn tear_commits(&self) {
+        self.0.lock().tearing = true;
+    }
+
+    pub fn fail_after(&self, commits: Option<u32>) {
+        self.0.lock().fuse = commits;
+    }
+
+    pub fn cut_power(&self, rng: &mut impl Rng) {
+        let journal = &mut *self.0.lock();
+        let kept = rng.random_range(0..=journal.unsynced.len());
+        if let Some(state) = std::mem::take(&mut journal.unsynced).into_iter().nth(kept) {
+            journal.current = state;
+        }
+    }
+
+    pub fn image(&self) -> Journal {
+        self.0.lock().clone()
+    }
+
+    pub fn restore(&self, image: Journal) {
+        *self.0.lock() = image;
+    }
+}
+
+impl MetadataBackend for MetadataDisk {
+    fn snapshot(&self) -> Arc<dyn Snapshot> {
+        self.0.lock().current.snapshot()
+    }
+
+    fn commit(&self, mut batch: Batch, durability: Durability) -> Result<()> {
+        let journal = &mut *self.0.lock();
+        if journal.tearing {
+            batch.retain(|key, value| value.is_some() || !key.ends_with(b"x\0"));
+        }
+        journal.unsynced.push(journal.current.clone());
+        journal.current.commit(batch, durability)?;
+        if let Some(left) = &mut journal.fuse {
+            *left = left.checked_sub(1).ok_or(Error::Backend("the disk has failed".to_owned()))?;
+        }
+        if durability == Durability::Synced && !journal.lying {
+            journal.unsynced.clear();
+        }
+        Ok(())
+    }
+}
+
+/// Chunks, of which a power cut takes any that were not synced.
+#[derive(Default)]
+pub struct ChunkDisk(Mutex<Files>);
+
+#[derive(Clone, Default)]
+pub struct Files {
+    chunks: MemoryChunks,
+    unsynced: BTreeSet<ChunkHash>,
+}
+
+impl ChunkDisk {
+    pub fn cut_power(&self, rng: &mut impl Rng) {
+        let files = &mut *self.0.lock();
+        for hash in std::mem::take(&mut files.unsynced).into_iter().filter(|_| rng.random_bool(0.7))
+        {
+            files.chunks.remove(hash).unwrap();
+        }
+    }
+
+    pub fn image(&self) -> Files {
+        self.0.lock().clone()
+    }
+
+    pub fn restore(&self, image: Files) {
+        *self.0.lock() = image;
+    }
+}
+
+impl ChunkBackend for ChunkDisk {
+    fn put(&self, hash: ChunkHash, bytes: &[u8]) -> Result<()> {
+        let files = &mut *self.0.lock();
+        files.unsynced.insert(hash);
+        files.chunks.put(hash, bytes)
+    }
+
+    fn sync(&self) -> Result<()> {
+        self.0.lock().unsynced.clear();
+        Ok(())
+    }
+
+    fn get(&self, hash: ChunkHash) -> Result<Option<Bytes>> {
+        self.0.lock().chunks.get(hash)
+    }
+
+    fn contains(&self, hash: ChunkHash) -> Result<bool> {
+        self.0.lock().chunks.contains(hash)
+    }
+
+    fn remove(&self, hash: ChunkHash) -> Result<()> {
+        self.0.lock().chunks.remove(hash)
+    }
+
+    fn list(&self, first_byte: u8) -> Result<Vec<ChunkHash>> {
+        self.0.lock().chunks.list(first_byte)
+    }
+}

@@ -1,0 +1,219 @@
+//! What users did and were shown, in their terms: which bytes, at which path.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use pawl_actors::protocol::{
+    plan::{Keep, Operation},
+    reading::Reading,
+};
+use pawl_storage::{
+    codec,
+    model::{Author, Content, Dot, Entry, Item, Kind, ObjectId, Path, SectionId, Update, Vector},
+    replica::{Answer, Ledger},
+};
+
+/// Stands for a file's bytes. No two writes bring the same.
+pub type Text = [u8; 32];
+
+pub fn text(content: &Content) -> Text {
+    blake3::hash(&codec::encode(content)).into()
+}
+
+/// Files in this directory are never renamed, so a path there has a history of its own.
+pub const PLAIN: &str = "plain";
+
+pub fn is_plain(path: &Path) -> bool {
+    matches!(path.names(), [directory, name] if directory.as_bytes() == PLAIN.as_bytes() && name.as_bytes()[0] != b'.')
+}
+
+pub struct Write {
+    pub author: Author,
+    /// `None` if its node crashed before telling.
+    pub dot: Option<Dot>,
+    pub acknowledged: bool,
+    /// The plain path that it wrote or removed.
+    pub path: Option<Path>,
+    pub brings: Option<Text>,
+    /// The bytes that its user meant to replace or delete.
+    pub ends: BTreeSet<Text>,
+    /// The bytes that it may have taken away from their path, without deleting them.
+    pub displaces: BTreeSet<Text>,
+    /// The updates that its user had seen, and its replica held.
+    pub causes: Vec<Dot>,
+}
+
+/// What one entity must not go back on.
+#[derive(Clone, Default)]
+pub struct Knowledge {
+    /// The writes it has seen of each object, and at each plain path.
+    pub of_objects: BTreeMap<ObjectId, BTreeSet<Dot>>,
+    pub of_paths: BTreeMap<Path, BTreeSet<Dot>>,
+    /// Bytes that it has seen to be gone from a plain path, with the writes that may be why.
+    pub gone: BTreeMap<(Path, Text), Vec<Vec<Dot>>>,
+}
+
+#[derive(Default)]
+pub struct History {
+    pub writes: Vec<Write>,
+    /// Every update that any replica has applied.
+    pub updates: BTreeMap<Dot, Update>,
+    knowledge: BTreeMap<String, Knowledge>,
+}
+
+pub fn holds(ledger: &Ledger, dot: Dot) -> bool {
+    ledger.has(SectionId::ROOT, dot)
+}
+
+fn texts(items: impl IntoIterator<Item = Item>) -> BTreeSet<Text> {
+    items.into_iter().filter_map(|item| Some(text(&item.content?))).collect()
+}
+
+/// The writes behind an item's bytes.
+pub fn dots(item: &Item) -> impl Iterator<Item = Dot> + '_ {
+    item.siblings.iter().map(|&(_, dot)| dot)
+}
+
+/// The plain paths that an answer speaks of, with what is at each. A listing speaks of them all.
+pub fn plain_paths(answer: &Answer) -> Vec<(Path, Vec<Item>)> {
+    let items = |entry: Option<&Entry>| entry.map(Entry::items).unwrap_or_default();
+    if is_plain(&answer.path) {
+        return vec![(answer.path.clone(), items(answer.last()))];
+    }
+    let unlisted = answer.page.is_none() && answer.target().is_some();
+    if answer.path != Path::parse(PLAIN).unwrap() || unlisted {
+        return Vec::new();
+    }
+    let listed = answer.page.iter().flat_map(|page| &page.entries);
+    let find = |path: &Path| listed.clone().find(|entry| Some(&entry.name) == path.names().last());
+    super::workload::plain_files().map(|path| (path.clone(), items(find(&path)))).collect()
+}
+
+impl Write {
+    pub fn planned(
+        operation: &Operation,
+        author: &Author,
+        answers: &[Answer],
+        known: Option<&Knowledge>,
+        ledger: &Ledger,
+    ) -> Self {
+        let at = |answer: &Answer| {
+            answer.target().map(|(entry, item)| (entry.map(Entry::items).unwrap_or_default(), item))
+        };
+        // Overwriting may also drop its own author's older losers.
+        let overwritten = |answer: &Answer| {
+            let Some((all, target)) = at(answer) else { return BTreeSet::new() };
+            let is_own = |item: &Item| {
+                item.loser && item.origin.as_ref().is_some_and(|o| o.author == *author)
+            };
+            texts(all.into_iter().filter(is_own).skip(1).chain([target]))
+        };
+        let (answer, mut brings) = (&answers[0], None);
+        let versions = at(answer).map(|(all, _)| all).unwrap_or_default();
+        let ends = match operation {
+            Operation::Put(_, _, content, _) => {
+                brings = Some(text(content));
+                overwritten(answer)
+            }
+            Operation::Remove(_) => texts(at(answer).map(|(_, target)| target)),
+            Operation::Clear(..) => {
+                texts(answer.page.iter().flat_map(|page| &page.entries).flat_map(Entry::items))
+            }
+            Operation::Move(..)
+                if at(answer).is_some_and(|(_, item)| item.kind() == Kind::Directory) =>
+            {
+                BTreeSet::new()
+            }
+            Operation::Move(..) => overwritten(&answers[1]),
+            Operation::Resolve(_, Keep::Content(content)) => {
+                brings = Some(text(content));
+                texts(versions.clone())
+            }
+            Operation::Resolve(_, Keep::Node(node)) => {
+                let is_kept =
+                    |item: &Item| item.origin.as_ref().is_some_and(|o| o.author.node == *node);
+                let kept = texts(versions.iter().find(|item| is_kept(item)).cloned());
+                &texts(versions.clone()) - &kept
+            }
+            Operation::Mkdir(_) | Operation::MkdirAll(..) => BTreeSet::new(),
+        };
+        let shown = answers.iter().flat_map(Answer::entries).flat_map(Entry::items);
+        let mut causes = Vec::from_iter(shown.filter_map(|item| Some(item.origin?.dot)));
+        let earlier = known.iter().flat_map(|known| known.of_objects.values().flatten());
+        causes.extend(earlier.filter(|&&dot| holds(ledger, dot)));
+        Self {
+            author: author.clone(),
+            dot: None,
+            acknowledged: false,
+            path: Some(answer.path.clone()).filter(is_plain),
+            brings,
+            ends,
+            displaces: texts(versions),
+            causes,
+        }
+    }
+}
+
+impl History {
+    pub fn knowledge(&self, author: &Author) -> Knowledge {
+        self.knowledge.get(&key(author)).cloned().unwrap_or_default()
+    }
+
+    pub fn begin(&mut self, write: Write) -> usize {
+        self.writes.push(write);
+        self.writes.len() - 1
+    }
+
+    pub fn acknowledge(&mut self, number: usize, update: &Update) {
+        let (write, dot) = (&mut self.writes[number], update.dot());
+        write.acknowledged = true;
+        let known = self.knowledge.entry(key(&write.author)).or_default();
+        for (&id, _) in update.changes.iter().filter(|(_, change)| change.content.value.is_some()) {
+            known.of_objects.entry(id).or_default().insert(dot);
+        }
+        if let Some(path) = &write.path {
+            known.of_paths.entry(path.clone()).or_default().insert(dot);
+        }
+    }
+
+    pub fn note_read(&mut self, author: &Author, reading: &Reading, ledger: &Ledger) {
+        let known = self.knowledge.entry(key(author)).or_default();
+        let held =
+            || self.writes.iter().filter(|write| write.dot.is_none_or(|dot| holds(ledger, dot)));
+        for answer in &reading.answers {
+            for occupant in answer.shown() {
+                known
+                    .of_objects
+                    .entry(occupant.id)
+                    .or_default()
+                    .extend(occupant.object.content.dots());
+            }
+            for (path, items) in plain_paths(answer) {
+                known.of_paths.entry(path.clone()).or_default().extend(items.iter().flat_map(dots));
+                let there = texts(items);
+                let once_there = held()
+                    .filter(|write| write.dot.is_some() && write.path.as_ref() == Some(&path));
+                for text in
+                    once_there.filter_map(|write| write.brings).filter(|text| !there.contains(text))
+                {
+                    // A write whose dot is not known might be the reason, so nothing can be said.
+                    let reasons = held()
+                        .filter(|write| write.displaces.contains(&text))
+                        .map(|write| write.dot);
+                    if let Some(reasons) = reasons.collect::<Option<Vec<_>>>() {
+                        let noted = known.gone.entry((path.clone(), text)).or_default();
+                        noted.extend((!noted.contains(&reasons)).then_some(reasons));
+                    }
+                }
+            }
+        }
+    }
+
+    /// Everything that any replica has applied.
+    pub fn vector(&self) -> Vector {
+        self.updates.keys().map(|&dot| (SectionId::ROOT, dot)).collect()
+    }
+}
+
+fn key(author: &Author) -> String {
+    format!("{}/{}", author.node, author.entity)
+}

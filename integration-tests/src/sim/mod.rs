@@ -1,0 +1,134 @@
+//! A cluster in one thread and in virtual time, decided entirely by a seed.
+//!
+//! The state machines and the storage logic are the production ones. The simulator supplies what
+//! the runtime would: the network (`network`), the disks (`disk`), the loops that drive a node
+//! (`node`, `server`, `access`), its users (`workload`) and its bad luck (`faults`). The
+//! checkers (`check`) judge what users were shown against a history that the protocols never see.
+
+mod access;
+mod check;
+mod disk;
+mod faults;
+mod history;
+mod network;
+mod node;
+mod server;
+mod workload;
+mod world;
+
+use std::{
+    collections::BTreeMap,
+    fmt,
+    ops::Range,
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::atomic::{AtomicU64, Ordering},
+    thread,
+};
+
+use parking_lot::Mutex;
+
+pub use self::check::Checker;
+
+/// A bug that the simulator can put into its own wiring, to show that a checker finds it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Bug {
+    /// Replies are shown whatever the view says.
+    SkipViewCheck,
+    /// Views are not synced before data is returned.
+    ForgetfulViews,
+    /// One replica leaves a member out of its matrix.
+    CollectEarly,
+    /// Commits are acknowledged without being synced.
+    AcknowledgeBeforeDurable,
+    /// One replica loses part of a commit.
+    TearCommits,
+    /// Writes do not depend on what their entity has seen.
+    DropDependencies,
+    /// Updates are applied without their bodies.
+    SkipBodies,
+    /// A node with a replica asks another one first.
+    PreferRemote,
+    /// Horizons are never released.
+    KeepHorizons,
+}
+
+/// How to run.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Options {
+    /// Whether to print every event.
+    pub trace: bool,
+    /// The bug to plant.
+    pub bug: Option<Bug>,
+}
+
+/// How often each rare path was taken.
+pub type Reached = BTreeMap<&'static str, u64>;
+
+/// A run in which every promise was kept.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Summary {
+    /// A hash of every event, with its time.
+    pub digest: blake3::Hash,
+    /// The rare paths that it took.
+    pub reached: Reached,
+}
+
+/// A run in which one was not.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Failure {
+    /// The seed that replays it.
+    pub seed: u64,
+    /// Who noticed.
+    pub checker: Checker,
+    /// What was noticed.
+    pub detail: String,
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { seed, checker, detail } = self;
+        write!(
+            f,
+            "{checker:?}: {detail}\nReplay it with: cargo run --bin simulate -- --seed {seed}"
+        )
+    }
+}
+
+/// Runs one seed.
+pub fn run(seed: u64, options: Options) -> Result<Summary, Failure> {
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    let runtime = runtime.enable_time().start_paused(true).build().unwrap();
+    let simulate =
+        || tokio::task::LocalSet::new().block_on(&runtime, world::simulate(seed, options));
+    let panicked = |_| Err((Checker::Sound, "the simulation panicked".to_owned()));
+    let result = catch_unwind(AssertUnwindSafe(simulate)).unwrap_or_else(panicked);
+    result.map_err(|(checker, detail)| Failure { seed, checker, detail })
+}
+
+/// Runs `seeds` on every core, up to the first failure.
+pub fn run_many(seeds: Range<u64>, options: Options) -> Result<Reached, Failure> {
+    let (next, outcome) = (AtomicU64::new(seeds.start), Mutex::new(Ok(Reached::new())));
+    let work = || {
+        while let seed = next.fetch_add(1, Ordering::Relaxed)
+            && seed < seeds.end
+        {
+            let result = run(seed, options);
+            let outcome = &mut *outcome.lock();
+            match (&mut *outcome, result) {
+                (Ok(total), Ok(Summary { reached, .. })) => {
+                    reached
+                        .into_iter()
+                        .for_each(|(path, times)| *total.entry(path).or_default() += times);
+                }
+                (Ok(_), Err(failure)) => *outcome = Err(failure),
+                (Err(_), _) => return,
+            }
+        }
+    };
+    thread::scope(|scope| {
+        for _ in 0..thread::available_parallelism().map_or(1, usize::from) {
+            scope.spawn(work);
+        }
+    });
+    outcome.into_inner()
+}

@@ -1,0 +1,312 @@
+//! One start of one node, and the loops that its actors would run.
+
+use std::{cell::RefCell, collections::BTreeSet, rc::Rc, time::Duration};
+
+use pawl_actors::protocol::{
+    acknowledgement::Members,
+    client::{Client, Limits},
+    message::{Holders, Probe, Refusal, Release},
+    reading::{Read, Wanted},
+    reconciliation::{Checkpoints, Intake, Reconciler, Turn},
+    replica::{Command, Outcome, Replica},
+    seed::Seed,
+    switching::Selector,
+};
+use pawl_storage::{
+    backend::{Durability, MetadataBackend},
+    body::Chunks,
+    model::{NodeId, Timestamp, VolumeId},
+    replica::State,
+};
+use rand::Rng;
+use tokio::{
+    sync::Notify,
+    task::{AbortHandle, spawn_local},
+    time::sleep,
+};
+
+use super::{
+    Bug, Checker, check, faults, workload,
+    world::{Machine, World},
+};
+
+pub const VOLUME: VolumeId = VolumeId([7; 8]);
+
+/// Small, so that a checkpoint takes many pages.
+const CHECKPOINT_PAGE: usize = 600;
+
+pub struct Node {
+    pub world: Rc<World>,
+    pub index: usize,
+    pub chunks: Chunks,
+    pub replica: RefCell<Option<Replica>>,
+    pub client: RefCell<Client>,
+    pub selector: RefCell<Selector>,
+    pub checkpoints: RefCell<Checkpoints>,
+    /// Wakes those who wait for the replica to change.
+    pub changed: Notify,
+    turn: Turn,
+    peers: RefCell<BTreeSet<NodeId>>,
+    tasks: RefCell<Vec<AbortHandle>>,
+}
+
+impl Node {
+    pub fn boot(world: &Rc<World>, index: usize) {
+        let machine = &world.machines[index];
+        world.log(format_args!("{} boots", machine.name));
+        let seed = || Seed::new(world.rng().random());
+        let limits = Limits { view_entries: world.view_limit, outbox_bytes: 1 << 20 };
+        // As the real backend does on opening: what is about to be relied on must be durable.
+        machine.view_disk.fail_after(None);
+        machine.view_disk.commit(Default::default(), Durability::Synced).unwrap();
+        let (me, views) = ((machine.id, machine.name.clone()), machine.view_disk.snapshot());
+        let node = Rc::new(Self {
+            world: world.clone(),
+            index,
+            chunks: Chunks::new(machine.chunk_disk.clone()),
+            replica: RefCell::new(None),
+            client: RefCell::new(Client::load(VOLUME, me, views, limits, seed()).unwrap()),
+            selector: RefCell::new(Selector::new(machine.id, 1.3)),
+            checkpoints: RefCell::new(Checkpoints::new(seed(), CHECKPOINT_PAGE)),
+            changed: Notify::new(),
+            turn: Turn::default(),
+            peers: RefCell::default(),
+            tasks: RefCell::default(),
+        });
+        machine.node.replace(Some(node.clone()));
+        node.follow_membership();
+        node.every(1000, Self::collect);
+        node.every(1000, Self::probe);
+        node.every(700, Self::collect_views);
+        node.every(500, Self::run_errands);
+        workload::start(&node);
+    }
+
+    pub fn stop(world: &World, index: usize) {
+        if let Some(node) = world.machines[index].node.take() {
+            node.tasks.take().iter().for_each(AbortHandle::abort);
+        }
+    }
+
+    pub fn machine(&self) -> &Machine {
+        &self.world.machines[self.index]
+    }
+
+    pub fn id(&self) -> NodeId {
+        self.machine().id
+    }
+
+    pub fn wall_clock(&self) -> Timestamp {
+        Timestamp {
+            seconds: self.world.now().as_secs() as i64 + self.machine().skew.get(),
+            nanos: 0,
+        }
+    }
+
+    fn is_running(&self) -> bool {
+        self.world.node(self.index).is_some_and(|node| std::ptr::eq(&*node, self))
+    }
+
+    /// Runs `task` until it ends or the node stops.
+    pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {
+        if !self.is_running() {
+            return;
+        }
+        let (world, task) = (self.world.clone(), spawn_local(task));
+        let mut tasks = self.tasks.borrow_mut();
+        tasks.retain(|task| !task.is_finished());
+        tasks.push(task.abort_handle());
+        // A panic in a task would otherwise go unnoticed.
+        spawn_local(async move {
+            if let Err(error) = task.await
+                && error.is_panic()
+            {
+                world.violate(Checker::Sound, "a task panicked".to_owned());
+            }
+        });
+    }
+
+    fn every(self: &Rc<Self>, millis: u64, round: impl AsyncFn(&Rc<Self>) + 'static) {
+        let node = self.clone();
+        self.spawn(async move {
+            loop {
+                node.world.pause(millis / 2..millis * 3 / 2).await;
+                round(&node).await;
+            }
+        });
+    }
+
+    /// Acts on the replicas that this node knows of, which may now include itself.
+    pub fn follow_membership(self: &Rc<Self>) {
+        let (world, machine) = (&self.world, self.machine());
+        let mut others = world.ids(machine.known_replicas.get());
+        self.selector.borrow_mut().set_members(&Vec::from_iter(others.iter().copied()));
+        if !others.remove(&machine.id) {
+            return;
+        }
+        for &peer in others.iter().filter(|&&peer| self.peers.borrow_mut().insert(peer)) {
+            self.spawn(self.clone().reconcile(peer));
+        }
+        if world.has_bug(Bug::CollectEarly) && self.index == 0 {
+            others.pop_last();
+        }
+        let members = Members { me: machine.id, others, founder: self.index < world.founders };
+        if self.replica.borrow().is_some() {
+            self.submit(Command::Members(members)).ok();
+            return;
+        }
+        let (disk, seed) = (machine.replica_disk.clone(), Seed::new(world.rng().random()));
+        match Replica::open(VOLUME, machine.name.clone(), members, disk, self.chunks.clone(), seed)
+        {
+            Ok(replica) => {
+                check::after_commit(self, &replica.reader().state());
+                self.replica.replace(Some(replica));
+                self.changed.notify_waiters();
+            }
+            Err(error) => drop(self.fail(error)),
+        }
+    }
+
+    pub fn state(&self) -> Result<State, Refusal> {
+        self.replica
+            .borrow()
+            .as_ref()
+            .map(|replica| replica.reader().state())
+            .ok_or(Refusal::NoReplica)
+    }
+
+    pub fn submit(&self, command: Command) -> Result<Outcome, Refusal> {
+        let mut replica = self.replica.take().ok_or(Refusal::NoReplica)?;
+        let outcome = replica.handle(vec![command], self.wall_clock());
+        let outcome = outcome.map_err(|error| self.fail(error))?.remove(0);
+        if let Some(rejected) = &outcome.rejected {
+            self.world.violate(Checker::Sound, format!("an update was rejected: {rejected:?}"));
+        }
+        check::after_commit(self, &replica.reader().state());
+        self.replica.replace(Some(replica));
+        self.changed.notify_waiters();
+        Ok(outcome)
+    }
+
+    /// Changes the client's state, and makes the change durable.
+    pub fn change_client<T>(&self, change: impl FnOnce(&mut Client) -> T) -> Result<T, Refusal> {
+        let result = change(&mut self.client.borrow_mut());
+        let writes = self.client.borrow_mut().take_writes();
+        if !self.is_running() {
+            return Err(Refusal::NoReplica);
+        }
+        if !writes.is_empty() {
+            let commit = self.machine().view_disk.commit(writes, Durability::Synced);
+            commit.map_err(|error| self.fail(error))?;
+        }
+        Ok(result)
+    }
+
+    /// The only storage error that can happen is an injected one, which takes the machine down.
+    fn fail(&self, error: pawl_storage::Error) -> Refusal {
+        if !matches!(error, pawl_storage::Error::Backend(_)) {
+            self.world.violate(Checker::Sound, format!("{}: {error}", self.machine().name));
+        }
+        self.world.reach("crash in the middle of a commit");
+        faults::crash(&self.world, self.index);
+        error.into()
+    }
+
+    async fn reconcile(self: Rc<Self>, peer: NodeId) {
+        let mut reconciler = Reconciler::new(self.turn.clone());
+        loop {
+            let round = async {
+                if let Some(request) = reconciler.ask(&self.state()?)? {
+                    let (response, _) = self.send(peer, request).await?;
+                    if let Some(Intake { bodies, command }) =
+                        reconciler.receive(response, &self.state()?.ledger)?
+                    {
+                        let lease = self.gather(peer, bodies).await?;
+                        if matches!(command, Command::Stage(_)) {
+                            self.world.reach("checkpoint page");
+                        }
+                        if self.submit(command)?.complete {
+                            lease.commit();
+                        }
+                    }
+                }
+                Ok::<_, Refusal>(reconciler.finish(&self.state()?.ledger))
+            };
+            let rest = round.await.unwrap_or_else(|_| reconciler.fail());
+            sleep(rest.max(Duration::from_millis(1))).await;
+        }
+    }
+
+    async fn collect(self: &Rc<Self>) {
+        self.submit(Command::Collect).ok();
+        self.checkpoints.borrow_mut().expire(self.world.now());
+        if !self.is_running() {
+            return;
+        }
+        let swept = self.chunks.sweep(|marks| {
+            let bodies = self.client.borrow().outbox().bodies();
+            bodies.into_iter().try_for_each(|body| marks.keep_if_present(body))?;
+            marks.keep_replica(VOLUME, &*self.machine().replica_disk)
+        });
+        match swept {
+            Ok(0) => {}
+            Ok(_) => self.world.reach("chunks swept"),
+            Err(error) => drop(self.fail(error)),
+        }
+    }
+
+    async fn probe(self: &Rc<Self>) {
+        let replicas = self.selector.borrow().order();
+        let replica = replicas[self.world.below(replicas.len())];
+        let start = self.world.now();
+        let Ok((echo, _)) = self.call(replica, Probe { padded: false }).await else {
+            self.selector.borrow_mut().note(replica, false);
+            return;
+        };
+        if self.selector.borrow_mut().measure(replica, self.world.now() - start, None).is_some() {
+            self.world.reach("switch of replica");
+        }
+        for name in echo.horizons.into_iter().filter(|_| !self.world.has_bug(Bug::KeepHorizons)) {
+            if self.client.borrow_mut().may_release(&name, self.world.now()) {
+                self.call(replica, Release(name)).await.ok();
+            }
+        }
+    }
+
+    async fn collect_views(self: &Rc<Self>) {
+        let asked = self.client.borrow().uncollected();
+        let replicas = self.selector.borrow().order();
+        let replica = replicas[self.world.below(replicas.len())];
+        if !asked.is_empty()
+            && let read = (Read { wanted: Wanted::Paths(Vec::new()), asked, horizon: None })
+            && let Ok((reading, _)) = self.call(replica, read).await
+            && self.change_client(|client| client.collect(&reading.witness)).is_ok_and(|n| n > 0)
+        {
+            self.world.reach("view entries collected");
+        }
+    }
+
+    async fn run_errands(self: &Rc<Self>) {
+        let (of, mut reachable) = (self.client.borrow().outbox().vector(), Vec::new());
+        let replicas = self.selector.borrow().order();
+        for replica in replicas.into_iter().filter(|_| !of.is_empty()) {
+            if let Ok((holding, _)) =
+                self.call(replica, Holders { of: of.clone(), copies: 0 }).await
+            {
+                self.note_holders(replica, &of, &holding);
+                reachable.push(replica);
+            }
+        }
+        let entities = self.client.borrow().outbox().entities();
+        for entity in entities {
+            for &replica in &reachable {
+                let errand = self.client.borrow().outbox().errand(&entity, &reachable);
+                if let Some(last) = errand
+                    && self.hand_over(&entity, replica, &last).await
+                {
+                    self.world.reach("delivery by the courier");
+                }
+            }
+        }
+    }
+}

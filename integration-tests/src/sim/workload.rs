@@ -1,0 +1,174 @@
+//! Users who fight over a few names.
+
+use std::rc::Rc;
+
+use pawl_actors::protocol::{
+    client::Consistency,
+    plan::{Attributes, Keep, Operation},
+    replica::Command,
+};
+use pawl_storage::{
+    body::{Builder, Lease},
+    model::{Author, Content, Entry, Kind, Path},
+    replica::{Listing, Query},
+};
+use rand::RngCore;
+
+use super::{access::Access, check, history::PLAIN, node::Node, world::World};
+
+/// Stays with its node's choice of replica.
+const SETTLED: &str = "machine";
+/// Names replicas as it pleases, and does two things at once.
+const ROAMING: &str = "roamer";
+
+pub fn plain_files() -> impl Iterator<Item = Path> {
+    ["x", "y", "z"].into_iter().map(|name| Path::parse(format!("{PLAIN}/{name}")).unwrap())
+}
+
+pub fn start(node: &Rc<Node>) {
+    for entity in [SETTLED, ROAMING, ROAMING] {
+        let node = node.clone();
+        node.clone().spawn(async move {
+            loop {
+                node.world.pause(5..1400).await;
+                if !node.world.troubled.get() {
+                    return;
+                }
+                let (access, began) = (terms(&node, entity), node.world.now());
+                let local = entity == SETTLED && check::always_writable::applies(&node);
+                let served = act(&node, &access).await.is_some();
+                if local {
+                    check::always_writable::check(&node, served, began);
+                }
+            }
+        });
+    }
+}
+
+/// Ties off every writer with one update, then has each entity look once more.
+pub async fn last_rites(world: &Rc<World>) {
+    world.node(0).and_then(|node| node.submit(Command::Barrier).ok());
+    world.settle().await;
+    for node in (0..world.machines.len()).filter_map(|index| world.node(index)) {
+        for entity in [SETTLED, ROAMING] {
+            let access =
+                Access { consistency: Consistency::View, replica: None, ..terms(&node, entity) };
+            let served =
+                node.read(&access, vec![Query::list(Path::default())], None).await.is_some();
+            check::bounded::check_view(&node, &access.author, served);
+        }
+    }
+}
+
+fn terms(node: &Node, entity: &str) -> Access {
+    let (world, machine) = (&node.world, node.machine());
+    let roams = entity == ROAMING && world.chance(0.7);
+    Access {
+        author: Author { node: machine.name.clone(), entity: entity.parse().unwrap() },
+        consistency: if world.chance(0.1) { Consistency::Eventual } else { Consistency::View },
+        replica: roams.then(|| world.machines[world.below(machine.known_replicas.get())].id),
+    }
+}
+
+/// Does one thing. `None` means that no replica would serve it.
+async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
+    let world = &node.world;
+    let plain = || plain_files().nth(world.below(3)).unwrap();
+    let wild = |depth: usize| {
+        let names =
+            Vec::from_iter((0..=world.below(depth)).map(|_| ["p", "q", "x"][world.below(3)]));
+        Path::parse(names.join("/")).unwrap()
+    };
+    let anywhere = || if world.chance(0.5) { plain() } else { wild(3) };
+    let mut lease = None;
+    let operation = match world.below(20) {
+        0..4 => return look(node, access, Query::at(plain())).await.map(drop),
+        4 => return look(node, access, Query::list(Path::parse(PLAIN).unwrap())).await.map(drop),
+        5 => return look(node, access, Query::list(wild(2))).await.map(drop),
+        6..11 => {
+            let path = anywhere();
+            node.write(
+                access,
+                &Operation::MkdirAll(path.parent(), Attributes::default()),
+                &mut None,
+            )
+            .await?;
+            let kind = if world.chance(0.05) { Kind::Symlink } else { Kind::File };
+            Operation::Put(path, kind, body(node, &mut lease), Attributes::default())
+        }
+        11..13 => Operation::Remove(anywhere()),
+        13 => Operation::MkdirAll(
+            wild(3),
+            Attributes { mode: Some(world.below(0o777) as u32), modified: None },
+        ),
+        14..17 => Operation::Move(wild(2), wild(3)),
+        17 => {
+            let directory = wild(2);
+            node.write(access, &Operation::Clear(directory.clone(), Listing::First), &mut None)
+                .await?;
+            Operation::Remove(directory)
+        }
+        _ => {
+            let path = anywhere();
+            let items =
+                look(node, access, Query::at(path.clone())).await?.map(|entry| entry.items());
+            let Some(loser) = items.into_iter().flatten().find(|item| item.loser) else {
+                return Some(());
+            };
+            world.reach("conflict met");
+            let beside = path.parent().join(&loser.name).unwrap();
+            match world.below(4) {
+                0 => Operation::Remove(beside),
+                1 => Operation::Move(beside, path),
+                2 => Operation::Resolve(path, Keep::Node(loser.origin?.author.node)),
+                _ => Operation::Resolve(path, Keep::Content(body(node, &mut lease))),
+            }
+        }
+    };
+    let done = node.write(access, &operation, &mut lease).await;
+    world.log(format_args!("{:?} {} -> {done:?}", access.author, Brief(&operation)));
+    done.map(drop)
+}
+
+async fn look(node: &Rc<Node>, access: &Access, query: Query) -> Option<Option<Entry>> {
+    let (replica, reading, _) = node.read(access, vec![query.clone()], None).await?;
+    let entry = reading.answers[0].last().cloned();
+    let items = entry.iter().flat_map(Entry::items).map(|item| item.siblings);
+    node.world.log(format_args!(
+        "{:?} reads {} at {replica:?}: {:?}",
+        access.author,
+        query.path,
+        Vec::from_iter(items)
+    ));
+    if node.client.borrow().views().values().any(|view| view.has_overflowed()) {
+        node.world.reach("view overflowed");
+    }
+    Some(entry)
+}
+
+fn body(node: &Node, lease: &mut Option<Lease>) -> Content {
+    let size = match node.world.below(200) {
+        0 => 400_000,
+        1..50 => 5000,
+        _ => 12,
+    };
+    let (mut bytes, mut builder) = (vec![0; size], Builder::new(&node.chunks));
+    node.world.rng().fill_bytes(&mut bytes);
+    builder.write(&bytes).unwrap();
+    let (content, held) = builder.finish().unwrap();
+    *lease = Some(held);
+    content
+}
+
+/// An operation without its bytes.
+struct Brief<'a>(&'a Operation);
+
+impl std::fmt::Display for Brief<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self.0 {
+            Operation::Put(path, kind, ..) => write!(f, "Put({path:?}, {kind:?})"),
+            Operation::Resolve(path, Keep::Content(_)) => write!(f, "Resolve({path:?})"),
+            other => write!(f, "{other:?}"),
+        }
+    }
+}

@@ -1,0 +1,206 @@
+//! The state of a run, and its three acts: trouble, healing, judgement.
+
+use std::{
+    cell::{Cell, RefCell, RefMut},
+    collections::BTreeSet,
+    fmt::{Arguments, Write},
+    ops::Range,
+    rc::Rc,
+    sync::Arc,
+    time::Duration,
+};
+
+use pawl_storage::{
+    model::{NodeId, NodeName},
+    replica::Ledger,
+};
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use tokio::time::{Instant, sleep};
+
+use super::{
+    Bug, Checker, Options, Reached, Summary, check,
+    disk::{ChunkDisk, MetadataDisk},
+    faults,
+    history::History,
+    network::Weather,
+    node::Node,
+    workload,
+};
+
+/// How long users work while faults strike.
+pub const TROUBLE: Duration = Duration::from_secs(12);
+/// How long a healed cluster gets to come to rest.
+const HEALING: Duration = Duration::from_secs(90);
+
+/// What outlives a node's crash.
+pub struct Machine {
+    pub id: NodeId,
+    pub name: NodeName,
+    pub replica_disk: Arc<MetadataDisk>,
+    pub view_disk: Arc<MetadataDisk>,
+    pub chunk_disk: Arc<ChunkDisk>,
+    /// How many replicas it knows of. They are always the first machines.
+    pub known_replicas: Cell<usize>,
+    /// Seconds by which its wall clock is wrong.
+    pub skew: Cell<i64>,
+    /// What its replica last showed.
+    pub ledger: RefCell<Ledger>,
+    /// Whether its replica has been emptied or restored from a backup.
+    pub restored: Cell<bool>,
+    pub node: RefCell<Option<Rc<Node>>>,
+}
+
+pub struct World {
+    pub options: Options,
+    pub machines: Vec<Machine>,
+    pub founders: usize,
+    /// How many replicas there are now.
+    pub replicas: Cell<usize>,
+    pub view_limit: usize,
+    pub weather: RefCell<Weather>,
+    pub history: RefCell<History>,
+    /// Whether users still work and faults still strike.
+    pub troubled: Cell<bool>,
+    rng: RefCell<ChaCha8Rng>,
+    start: Instant,
+    digest: RefCell<blake3::Hasher>,
+    reached: RefCell<Reached>,
+    violation: RefCell<Option<(Checker, String)>>,
+}
+
+pub async fn simulate(seed: u64, options: Options) -> Result<Summary, (Checker, String)> {
+    let world = Rc::new(World::new(seed, options));
+    let everyone = || 0..world.machines.len();
+    everyone().for_each(|index| Node::boot(&world, index));
+    faults::strike(&world).await;
+
+    world.troubled.set(false);
+    faults::heal(&world);
+    world.settle().await;
+    workload::last_rites(&world).await;
+    world.settle().await;
+    check::at_rest(&world);
+
+    // A node refers to the world, so each must be stopped for any of it to be freed.
+    everyone().for_each(|index| Node::stop(&world, index));
+    let summary =
+        Summary { digest: world.digest.borrow().finalize(), reached: world.reached.take() };
+    world.violation.take().map_or(Ok(summary), Err)
+}
+
+impl World {
+    fn new(seed: u64, options: Options) -> Self {
+        let mut rng = ChaCha8Rng::seed_from_u64(seed);
+        let (founders, others) = (rng.random_range(2..=4), rng.random_range(1..=2));
+        let machine = |index: usize| Machine {
+            id: NodeId([index as u8; 8]),
+            name: char::from(b'a' + index as u8).to_string().parse().unwrap(),
+            replica_disk: Arc::default(),
+            view_disk: Arc::default(),
+            chunk_disk: Arc::default(),
+            known_replicas: Cell::new(founders),
+            skew: Cell::new(0),
+            ledger: RefCell::default(),
+            restored: Cell::new(false),
+            node: RefCell::new(None),
+        };
+        let machines = Vec::from_iter((0..founders + others).map(machine));
+        for machine in &machines {
+            match options.bug {
+                Some(Bug::AcknowledgeBeforeDurable) => machine.replica_disk.lie_about_syncs(),
+                Some(Bug::ForgetfulViews) => machine.view_disk.lie_about_syncs(),
+                Some(Bug::TearCommits) if machine.id == machines[0].id => {
+                    machine.replica_disk.tear_commits()
+                }
+                _ => {}
+            }
+        }
+        Self {
+            options,
+            machines,
+            founders,
+            replicas: Cell::new(founders),
+            view_limit: if rng.random_bool(0.2) { rng.random_range(1..6) } else { 1000 },
+            weather: RefCell::new(Weather::draw(&mut rng)),
+            history: RefCell::default(),
+            troubled: Cell::new(true),
+            rng: RefCell::new(rng),
+            start: Instant::now(),
+            digest: RefCell::default(),
+            reached: RefCell::default(),
+            violation: RefCell::default(),
+        }
+    }
+
+    pub async fn settle(&self) {
+        let limit = self.now() + HEALING;
+        while check::bounded::leftover(self).is_some() && self.now() < limit && !self.has_failed() {
+            sleep(Duration::from_secs(1)).await;
+        }
+    }
+
+    pub fn now(&self) -> Duration {
+        self.start.elapsed()
+    }
+
+    pub fn rng(&self) -> RefMut<'_, ChaCha8Rng> {
+        self.rng.borrow_mut()
+    }
+
+    pub fn chance(&self, probability: f64) -> bool {
+        self.rng().random_bool(probability)
+    }
+
+    pub fn below(&self, bound: usize) -> usize {
+        self.rng().random_range(0..bound)
+    }
+
+    pub async fn pause(&self, millis: Range<u64>) {
+        let millis = self.rng().random_range(millis);
+        sleep(Duration::from_millis(millis)).await;
+    }
+
+    pub fn has_bug(&self, bug: Bug) -> bool {
+        self.options.bug == Some(bug)
+    }
+
+    pub fn node(&self, index: usize) -> Option<Rc<Node>> {
+        self.machines[index].node.borrow().clone()
+    }
+
+    /// The ids of the first `count` machines.
+    pub fn ids(&self, count: usize) -> BTreeSet<NodeId> {
+        self.machines[..count].iter().map(|machine| machine.id).collect()
+    }
+
+    pub fn log(&self, event: Arguments<'_>) {
+        let mut line = String::new();
+        write!(line, "{:>8.3} {event}", self.now().as_secs_f64()).unwrap();
+        self.digest.borrow_mut().update(line.as_bytes());
+        if self.options.trace {
+            println!("{line}");
+        }
+    }
+
+    pub fn reach(&self, path: &'static str) {
+        *self.reached.borrow_mut().entry(path).or_default() += 1;
+    }
+
+    /// Notes a broken promise. Only the first counts, since the rest may follow from it.
+    pub fn violate(&self, checker: Checker, detail: String) {
+        if !self.has_failed() {
+            self.log(format_args!("VIOLATION {checker:?}: {detail}"));
+            self.violation.replace(Some((checker, detail)));
+        }
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.violation.borrow().is_some()
+    }
+}
+
+/// The index of the machine with this id.
+pub fn index_of(id: NodeId) -> usize {
+    id.0[0].into()
+}

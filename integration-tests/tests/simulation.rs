@@ -1,0 +1,90 @@
+//! The simulator finds nothing in the real code, and finds each bug that is planted for it.
+
+use pawl_integration_tests::sim::{self, Bug, Checker, Options};
+
+#[test]
+fn a_thousand_seeds_keep_every_promise() {
+    let reached =
+        sim::run_many(0..1000, Options::default()).unwrap_or_else(|failure| panic!("{failure}"));
+    for path in [
+        "checkpoint page",
+        "chunks swept",
+        "conflict met",
+        "crash in the middle of a commit",
+        "delivery by the courier",
+        "power cut",
+        "replica restored or emptied",
+        "stale replica refused",
+        "stale replica served another file",
+        "switch of replica",
+        "view collected during a read",
+        "view entries collected",
+        "view overflowed",
+        "write held up in the outbox",
+    ] {
+        assert!(reached.contains_key(path), "no seed reached \"{path}\": {reached:#?}");
+    }
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    let run = |seed| sim::run(seed, Options::default()).unwrap();
+    (0..10).for_each(|seed| assert_eq!(run(seed), run(seed)));
+    assert_ne!(run(0).digest, run(1).digest);
+}
+
+#[track_caller]
+fn assert_caught(bug: Bug, checker: Checker) {
+    let options = Options { bug: Some(bug), ..Options::default() };
+    let mut failures = (0..200).filter_map(|seed| sim::run(seed, options).err());
+    let Some(failure) = failures.find(|failure| failure.checker == checker) else {
+        panic!("{checker:?} did not catch {bug:?}");
+    };
+    assert!(sim::run(failure.seed, Options::default()).is_ok(), "the seed fails without the bug");
+    assert_eq!(sim::run(failure.seed, options), Err(failure), "the failure does not replay");
+}
+
+#[test]
+fn skipping_the_view_check_is_caught() {
+    assert_caught(Bug::SkipViewCheck, Checker::NeverBackwards);
+}
+
+#[test]
+fn returning_data_before_the_view_is_durable_is_caught() {
+    assert_caught(Bug::ForgetfulViews, Checker::NeverBackwards);
+}
+
+#[test]
+fn collecting_early_is_caught() {
+    assert_caught(Bug::CollectEarly, Checker::Collection);
+}
+
+#[test]
+fn acknowledging_before_durable_is_caught() {
+    assert_caught(Bug::AcknowledgeBeforeDurable, Checker::NothingLost);
+}
+
+#[test]
+fn a_torn_commit_is_caught() {
+    assert_caught(Bug::TearCommits, Checker::Convergence);
+}
+
+#[test]
+fn dropping_dependencies_is_caught() {
+    assert_caught(Bug::DropDependencies, Checker::CausalCuts);
+}
+
+#[test]
+fn showing_a_file_without_its_body_is_caught() {
+    assert_caught(Bug::SkipBodies, Checker::CausalCuts);
+}
+
+#[test]
+fn waiting_for_the_network_is_caught() {
+    assert_caught(Bug::PreferRemote, Checker::AlwaysWritable);
+}
+
+#[test]
+fn holding_back_collection_for_ever_is_caught() {
+    assert_caught(Bug::KeepHorizons, Checker::Bounded);
+}
