@@ -84,6 +84,8 @@ pub struct Replica {
     seed: Seed,
     news: News,
     stabilizing: bool,
+    /// Whether the commit under way drops a reference to a body.
+    freed_bodies: bool,
 }
 
 impl Replica {
@@ -101,8 +103,17 @@ impl Replica {
         let revision = Revision(seed.number() as u64);
         let news = News { revision, firsthand: Vector::default(), members: members.clone() };
         let writers = BTreeMap::new();
-        let mut replica =
-            Self { node, store, chunks, collector, writers, seed, news, stabilizing: false };
+        let mut replica = Self {
+            node,
+            store,
+            chunks,
+            collector,
+            writers,
+            seed,
+            news,
+            stabilizing: false,
+            freed_bodies: false,
+        };
         replica.handle(vec![Command::Members(members)], Timestamp::default())?;
         Ok(replica)
     }
@@ -139,7 +150,8 @@ impl Replica {
 
         let after = state.ledger.clone();
         self.store.commit(state)?;
-        if after.counts().retired < before.counts().retired {
+        // Only now, or a sweep could find the bodies still referred to, and not look again.
+        if std::mem::take(&mut self.freed_bodies) {
             self.chunks.note_garbage();
         }
         if after != before {
@@ -190,11 +202,11 @@ impl Replica {
             Command::Collect => {
                 // One member purges for all. Nothing is stable without it, so nobody waits longer.
                 let Members { me, others, .. } = &self.news.members;
+                let retired = state.ledger.counts().retired;
                 let changes = self.collector.step(state, others.iter().all(|other| me < other))?;
+                self.freed_bodies |= state.ledger.counts().retired < retired;
+                self.freed_bodies |= self.store.discard_overtaken_checkpoint()?;
                 self.mint_own(state, changes, time)?;
-                if self.store.discard_overtaken_checkpoint()? {
-                    self.chunks.note_garbage();
-                }
             }
         }
         Ok(outcome)

@@ -1,1 +1,145 @@
-//! x
+//! Clusters of real `pawl` processes, each on loopback addresses of its own.
+
+mod files;
+mod node;
+mod run;
+
+use std::{
+    collections::BTreeMap,
+    io::Write,
+    net::Ipv4Addr,
+    ops::Index,
+    path::{Path, PathBuf},
+    sync::atomic::{AtomicU8, Ordering},
+    thread,
+    time::{Duration, Instant},
+};
+
+use tempfile::TempDir;
+
+pub use self::{
+    files::{Noise, assert_same_tree, disk_usage, write_tree},
+    node::{Node, Process, http_get},
+    run::Run,
+};
+
+/// Far longer than anything should take, so that a busy machine fails no test.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+/// Nodes that stop when this is dropped. The first is the founder.
+pub struct Cluster {
+    nodes: BTreeMap<String, Node>,
+    founder: Option<String>,
+    program: PathBuf,
+    subnet: [u8; 3],
+    settings: String,
+    root: TempDir,
+}
+
+impl Cluster {
+    /// A cluster without nodes. `PAWL_BIN` overrides `program`, and `settings` are added to each
+    /// node's `pawl.toml`.
+    pub fn empty(program: &str, settings: &str) -> Self {
+        static CLUSTERS: AtomicU8 = AtomicU8::new(0);
+        let [high, low] = (std::process::id() as u16).to_be_bytes();
+        Self {
+            nodes: BTreeMap::new(),
+            founder: None,
+            program: std::env::var_os("PAWL_BIN").map_or(program.into(), PathBuf::from),
+            subnet: [high % 250 + 1, low, CLUSTERS.fetch_add(1, Ordering::Relaxed)],
+            settings: settings.to_owned(),
+            root: TempDir::new().unwrap(),
+        }
+    }
+
+    /// Adds and starts the nodes in `names`, and creates the volume `data` on `replicas`. Both
+    /// lists are separated by commas.
+    #[must_use]
+    pub fn with(mut self, names: &str, replicas: &str) -> Self {
+        names.split(',').for_each(|name| self.add(name, "").start());
+        self.founder().ok(&format!("volume create data --on {replicas}"));
+        for node in self.nodes.values() {
+            node.ok("sync data");
+            replicas.split(',').for_each(|replica| node.await_metric(&replica_up(replica), 1.0));
+        }
+        self
+    }
+
+    /// A node's directory and addresses, before `init` or `join`.
+    pub fn vacancy(&self, name: &str) -> Node {
+        let [a, b, c] = self.subnet;
+        let ip = Ipv4Addr::new(127, a, b, self.nodes.len() as u8 + 1);
+        Node::new(&self.program, self.root.path(), name, ip, u16::from(c))
+    }
+
+    /// Adds a node with extra `flags` for `init` or `join`, without starting it.
+    pub fn add(&mut self, name: &str, flags: &str) -> &Node {
+        let node = self.vacancy(name);
+        let enrol = match &self.founder {
+            None => "init".to_owned(),
+            Some(_) => format!("join {}", self.founder().ok("invite")),
+        };
+        node.ok(&format!("{enrol} {} {flags}", node.enrolment_flags()));
+        node.configure(&self.settings);
+        self.founder.get_or_insert(name.to_owned());
+        self.nodes.entry(name.to_owned()).or_insert(node)
+    }
+
+    fn founder(&self) -> &Node {
+        &self[self.founder.as_deref().unwrap()]
+    }
+
+    /// The nodes in `names`.
+    pub fn nodes<const N: usize>(&self, names: [&str; N]) -> [&Node; N] {
+        names.map(|name| &self[name])
+    }
+
+    /// The `pawl` program.
+    pub fn program(&self) -> &Path {
+        &self.program
+    }
+
+    /// A path that goes with the cluster. Commands run in its parent, so `name` alone works too.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.root.path().join(name)
+    }
+}
+
+impl Index<&str> for Cluster {
+    type Output = Node;
+
+    fn index(&self, name: &str) -> &Node {
+        &self.nodes[name]
+    }
+}
+
+/// The series that says whether `replica` of `data` is up.
+pub fn replica_up(replica: &str) -> String {
+    format!("pawl_replica_up{{volume=\"data\",replica=\"{replica}\"}}")
+}
+
+/// Waits for `condition`, and says how long that took.
+#[track_caller]
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) -> Duration {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        thread::sleep(Duration::from_millis(20));
+    }
+    start.elapsed()
+}
+
+/// Tells the person running the tests, past the harness's capture of output.
+pub fn report(message: impl std::fmt::Display) {
+    std::io::stderr().write_all(format!("    [{message}]\n").as_bytes()).unwrap();
+}
+
+/// Whether a test that needs `what` can run. If not, it says so, and under CI it fails.
+#[track_caller]
+pub fn available(what: &str, present: bool) -> bool {
+    if !present {
+        assert!(std::env::var_os("CI").is_none(), "{what} is missing");
+        report(format_args!("SKIPPED {}: it needs {what}", thread::current().name().unwrap()));
+    }
+    present
+}

@@ -1,0 +1,218 @@
+//! What concurrent operations on two replicas come to.
+
+#![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use pawl_actors::protocol::{
+    plan::{Attributes, Context, Keep, Operation},
+    reading::{Read, Wanted},
+    seed::Seed,
+};
+use pawl_storage::{
+    backend::MemoryMetadata,
+    model::{Author, Content, Kind, ObjectId, Path, Timestamp, Vector, VolumeId, Writer, WriterId},
+    replica::{Applied, Query, State, Store},
+};
+
+struct Site {
+    author: Author,
+    writer: Writer,
+    seed: Seed,
+    state: State,
+}
+
+fn path(text: &str) -> Path {
+    Path::parse(text).unwrap()
+}
+
+impl Site {
+    fn new(name: &str, number: u8) -> Self {
+        let author = Author { node: name.parse().unwrap(), entity: "machine".parse().unwrap() };
+        let store = Store::open(VolumeId::SYSTEM, Arc::new(MemoryMetadata::default())).unwrap();
+        let (writer, seed) =
+            (Writer::new(WriterId([number; 8]), author.clone()), Seed::new(number.into()));
+        Self { author, writer, seed, state: store.reader().state() }
+    }
+
+    /// Runs commands such as `put f text; mv f g`.
+    fn run(&mut self, script: &str) {
+        for command in script.split(';').filter(|command| !command.is_empty()) {
+            let none = Attributes::default();
+            let operation = match Vec::from_iter(command.split_whitespace())[..] {
+                ["put", to, text] => Operation::Put(
+                    path(to),
+                    Kind::File,
+                    Content::Inline(Bytes::from(text.to_owned())),
+                    none,
+                ),
+                ["mkdir", directory] => Operation::MkdirAll(path(directory), none),
+                ["rm", target] => Operation::Remove(path(target)),
+                ["mv", from, to] => Operation::Move(path(from), path(to)),
+                ["keep", target, node] => {
+                    Operation::Resolve(path(target), Keep::Node(node.parse().unwrap()))
+                }
+                _ => panic!("unknown command {command}"),
+            };
+            let wanted = Wanted::Paths(operation.queries());
+            let reading = Read { wanted, asked: Vector::default(), horizon: None }
+                .serve(&self.state)
+                .unwrap();
+            let context = Context {
+                author: &self.author,
+                now: Timestamp::default(),
+                seed: self.seed.number(),
+            };
+            let changes = operation.plan(&reading.answers, &context).unwrap();
+            let update = self.writer.mint(reading.draft(changes), context.now);
+            assert_eq!(self.state.apply(&update).unwrap(), Applied::Now);
+        }
+    }
+
+    fn pull(&mut self, from: &Self) -> Vec<Applied> {
+        let updates = from.state.log_between(&Vector::default(), from.state.ledger.recent());
+        updates.map(|update| self.state.apply(&update.unwrap()).unwrap()).collect()
+    }
+
+    /// As `d/ d/f=winner|loser`.
+    fn tree(&self) -> String {
+        let (mut lines, mut pending) = (Vec::new(), vec![(String::new(), vec![ObjectId::ROOT])]);
+        while let Some((prefix, directories)) = pending.pop() {
+            for entry in self.state.entries(&directories).map(Result::unwrap) {
+                let name = format!("{prefix}{}", entry.name);
+                let name = name.split_inclusive(".conflict-").next().unwrap();
+                let texts =
+                    Vec::from_iter(entry.items().into_iter().filter_map(
+                        |item| match item.content? {
+                            Content::Inline(text) => String::from_utf8(text.into()).ok(),
+                            Content::Chunked(_) => None,
+                        },
+                    ));
+                lines.extend((!texts.is_empty()).then(|| format!("{name}={}", texts.join("|"))));
+                if entry.directories().count() > 0 {
+                    lines.push(format!("{name}/"));
+                    pending.push((
+                        format!("{name}/"),
+                        entry.directories().map(|found| found.id).collect(),
+                    ));
+                }
+            }
+        }
+        lines.sort();
+        lines.join(" ")
+    }
+}
+
+/// From a common `base`, a and b each run a script, then meet. At equal depth, b's writes win.
+#[track_caller]
+fn merge(base: &str, on_a: &str, on_b: &str, expected: &str) -> [Site; 2] {
+    let (mut a, mut b) = (Site::new("a", 1), Site::new("b", 2));
+    a.run(base);
+    b.pull(&a);
+    meet([a, b], on_a, on_b, expected)
+}
+
+#[track_caller]
+fn meet([mut a, mut b]: [Site; 2], on_a: &str, on_b: &str, expected: &str) -> [Site; 2] {
+    a.run(on_a);
+    b.run(on_b);
+    a.pull(&b);
+    b.pull(&a);
+    assert_eq!([a.tree(), b.tree()], [expected, expected]);
+    [a, b]
+}
+
+#[test]
+fn different_contents_are_both_kept_and_equal_ones_are_one() {
+    merge("put f 0", "put f 1", "put f 2", "f=2|1");
+    merge("", "put f 1", "put f 2", "f=2|1");
+    merge("put f 0", "put t 1; mv t f", "put t 2; mv t f", "f=2|1");
+    let equal = merge("", "put f 1", "put f 1", "f=1");
+    meet(equal, "put f 2", "", "f=2");
+}
+
+#[test]
+fn one_temporary_name_on_both_sides_does_not_tie_two_files_together() {
+    merge("", "put t 1; mv t x", "put t 2; mv t y", "x=1 y=2");
+    merge("", "mkdir t; put t/f 1; mv t x", "mkdir t; put t/f 2; mv t y", "x/ x/f=1 y/ y/f=2");
+}
+
+#[test]
+fn directories_with_one_name_are_one() {
+    let sites =
+        merge("", "mkdir d/e; put d/e/x 1", "mkdir d/e; put d/e/y 2", "d/ d/e/ d/e/x=1 d/e/y=2");
+    let sites = meet(sites, "mv d/e e; rm d", "put d/e/y 3", "e/ e/x=1 e/y=3");
+    meet(sites, "rm e/x; rm e/y; rm e", "", "");
+}
+
+#[test]
+fn a_directory_takes_the_name_from_a_file() {
+    let sites = merge("", "mkdir x", "put x 1", "x/ x=1");
+    meet(sites, "rm x", "", ".x.conflict-=1");
+}
+
+#[test]
+fn an_edit_beats_a_delete_and_follows_a_rename() {
+    merge("put f 0", "rm f", "put f 1", "f=1");
+    merge("put f 0", "mv f g", "put f 1", "g=1");
+    merge("put f 0", "mv f g", "rm f", "g=0");
+    merge("put f 0", "mv f g", "mv f h", "h=0");
+}
+
+#[test]
+fn an_edit_does_not_revive_the_version_that_was_deleted() {
+    let sites = merge("put f 0", "put f 1; put f 2; rm f", "put f 3", "f=3");
+    meet(sites, "mv f g", "", "g=3");
+}
+
+#[test]
+fn a_directory_that_a_create_revived_stays_when_it_is_emptied() {
+    let sites = merge(
+        "mkdir d/e; put d/old 0",
+        "rm d/old; rm d/e; rm d",
+        "put d/e/new 1",
+        "d/ d/e/ d/e/new=1",
+    );
+    meet(sites, "rm d/e/new", "", "d/ d/e/");
+}
+
+#[test]
+fn of_two_moves_that_close_a_cycle_one_stays_where_it_was() {
+    let sites = merge("mkdir p/x; mkdir p/y", "mv p/x p/y/x", "mv p/y p/x/y", "p/ p/y/ p/y/x/");
+    // The overruled move does not spring back when the cycle is gone.
+    meet(sites, "mv p/y/x x", "", "p/ p/y/ x/");
+}
+
+#[test]
+fn opposite_resolutions_lose_neither_version() {
+    let sites = merge("put f 0", "put f 1", "put f 2", "f=2|1");
+    meet(sites, "keep f a", "keep f b", "f=2|1");
+}
+
+#[test]
+fn saving_by_rename_over_the_winner_leaves_the_loser_a_loser() {
+    let sites = merge("put f 0; put old 3", "put f 1", "put f 2", "f=2|1 old=3");
+    meet(sites, "", "mv old f", "f=3|1");
+}
+
+#[test]
+fn the_loser_of_the_longest_name_can_be_read() {
+    let name = "n".repeat(255);
+    let [a, _] =
+        merge("", &format!("put {name} 1"), &format!("put {name} 2"), &format!("{name}=2|1"));
+    let find = |path| a.state.answer(&Query::at(path)).unwrap();
+    let loser = find(path(&name)).last().unwrap().items().remove(1);
+    assert_eq!(find(Path::parse(loser.name.as_bytes()).unwrap()).target().unwrap().1, loser);
+}
+
+#[test]
+fn two_machines_that_go_on_as_one_writer_are_not_merged() {
+    let (mut original, mut clone, mut peer) =
+        (Site::new("a", 1), Site::new("a", 1), Site::new("b", 2));
+    original.run("put f 0; put f 1");
+    clone.run("put f 0; put f 2; put f 3");
+    peer.pull(&original);
+    assert_eq!(peer.pull(&clone), [Applied::Already, Applied::Forked, Applied::Forked]);
+    assert_eq!(peer.tree(), "f=1");
+}

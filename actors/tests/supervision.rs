@@ -1,0 +1,162 @@
+//! A node whose storage fails under it.
+
+#![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
+
+use std::{sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use pawl_actors::{
+    protocol::{client::Limits, plan::Attributes},
+    runtime::{Access, AccessError, Backends, Host, Metrics, Settings, Setup, Volume},
+    transport::{Identity, Invites, Network},
+};
+use pawl_storage::{
+    Error, Result,
+    backend::{Batch, Durability, MemoryChunks, MemoryMetadata, MetadataBackend, Rows, Snapshot},
+    model::{Item, Kind, Path, VolumeId},
+};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Fault {
+    FailingCommits,
+    PanickingCommits,
+    FailingReads,
+}
+
+/// Strikes only the volume `sick`.
+#[derive(Default)]
+struct Faulty {
+    inner: MemoryMetadata,
+    fault: Mutex<Option<Fault>>,
+}
+
+fn is_sick(key: &[u8]) -> bool {
+    key.starts_with(&VolumeId::of(&"sick".parse().unwrap()).0)
+}
+
+fn injected() -> Error {
+    Error::Backend("injected".to_owned())
+}
+
+impl MetadataBackend for Faulty {
+    fn snapshot(&self) -> Arc<dyn Snapshot> {
+        match *self.fault.lock() {
+            Some(Fault::FailingReads) => Arc::new(Unreadable(self.inner.snapshot())),
+            _ => self.inner.snapshot(),
+        }
+    }
+
+    fn commit(&self, batch: Batch, durability: Durability) -> Result<()> {
+        let fault = self.fault.lock().filter(|_| batch.keys().any(|key| is_sick(key)));
+        match fault {
+            Some(Fault::FailingCommits) => Err(injected()),
+            Some(Fault::PanickingCommits) => panic!("injected"),
+            _ => self.inner.commit(batch, durability),
+        }
+    }
+}
+
+struct Unreadable(Arc<dyn Snapshot>);
+
+impl Snapshot for Unreadable {
+    fn get(&self, key: &[u8]) -> Result<Option<bytes::Bytes>> {
+        if is_sick(key) { Err(injected()) } else { self.0.get(key) }
+    }
+
+    fn range(&self, start: &[u8], end: &[u8]) -> Rows<'_> {
+        if is_sick(start) {
+            Box::new([Err(injected())].into_iter())
+        } else {
+            self.0.range(start, end)
+        }
+    }
+}
+
+async fn start(replicas: Arc<Faulty>) -> Arc<Host> {
+    let address = "127.0.0.1:0";
+    let identity = Identity::found("a".parse().unwrap(), address.to_owned()).unwrap();
+    let second = Duration::from_secs(1);
+    let setup = Setup {
+        network: Network::bind(identity, address.parse().unwrap()).unwrap(),
+        address: address.to_owned(),
+        backends: Backends {
+            replicas,
+            views: Arc::new(MemoryMetadata::default()),
+            chunks: Arc::new(|_| Ok(Arc::new(MemoryChunks::default()))),
+        },
+        invites: Invites("unused".into()),
+        settings: Settings {
+            probe_interval: second,
+            switching_factor: 1.3,
+            sweep_interval: second,
+            limits: Limits { view_entries: 100, outbox_bytes: 1 << 20 },
+        },
+        metrics: Metrics::new(Arc::new(metrics::NoopRecorder)),
+    };
+    Host::start(setup).await.unwrap()
+}
+
+async fn create(host: &Host, name: &str) -> Arc<Volume> {
+    host.create_volume(name.parse().unwrap(), &["a".parse().unwrap()]).await.unwrap();
+    host.volume(&name.parse().unwrap()).await.unwrap()
+}
+
+fn waiting(seconds: u64) -> Access {
+    Access { wait: Duration::from_secs(seconds), ..Access::default() }
+}
+
+async fn put(volume: &Volume, name: &str) -> Result<(), AccessError> {
+    let (file, body) =
+        ((Path::parse(name).unwrap(), Kind::File), volume.upload().finish().unwrap());
+    volume.put(&waiting(60), file, body, Attributes::default()).await
+}
+
+async fn stat(volume: &Volume, name: &str, seconds: u64) -> Result<Item, AccessError> {
+    volume.stat(&waiting(seconds), Path::parse(name).unwrap()).await
+}
+
+async fn replica_recovers_from(fault: Fault) {
+    let backend = Arc::new(Faulty::default());
+    let host = start(backend.clone()).await;
+    let (sick, healthy) = (create(&host, "sick").await, create(&host, "healthy").await);
+    put(&sick, "before").await.unwrap();
+
+    *backend.fault.lock() = Some(fault);
+    put(&sick, "during").await.unwrap_err();
+    put(&healthy, "during").await.unwrap();
+    let reported = async {
+        while !host.status().await.problems.iter().any(|it| it.contains("replica of sick")) {
+            tokio::task::yield_now().await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(60), reported).await.unwrap();
+
+    *backend.fault.lock() = None;
+    put(&sick, "after").await.unwrap();
+    stat(&sick, "before", 60).await.unwrap();
+    assert!(matches!(stat(&sick, "during", 60).await, Err(AccessError::File(_))));
+    host.stop().await.unwrap();
+}
+
+#[tokio::test]
+async fn a_replica_whose_commit_fails_restarts_from_durable_state() {
+    replica_recovers_from(Fault::FailingCommits).await;
+}
+
+#[tokio::test]
+async fn a_replica_that_panics_restarts_from_durable_state() {
+    replica_recovers_from(Fault::PanickingCommits).await;
+}
+
+#[tokio::test]
+async fn a_storage_error_is_never_reported_as_not_found() {
+    let backend = Arc::new(Faulty::default());
+    let host = start(backend.clone()).await;
+    let sick = create(&host, "sick").await;
+    put(&sick, "file").await.unwrap();
+    *backend.fault.lock() = Some(Fault::FailingReads);
+    for name in ["file", "absent"] {
+        assert!(matches!(stat(&sick, name, 0).await, Err(AccessError::Unavailable(..))));
+    }
+    host.stop().await.unwrap();
+}

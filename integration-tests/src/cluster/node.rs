@@ -1,0 +1,236 @@
+use std::{
+    fs::{self, File},
+    io::{self, Read, Write},
+    net::{Ipv4Addr, SocketAddr, TcpStream},
+    path::{Path, PathBuf},
+    process::{Child, Command, ExitStatus, Stdio},
+    thread,
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+use super::{PATIENCE, Run, eventually};
+
+/// A child process that is killed when this is dropped.
+pub struct Process(pub Child);
+
+impl Process {
+    /// Sends it `signal`.
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.0), signal).unwrap();
+    }
+
+    /// Asks it to stop, and waits until it has.
+    pub fn terminate(&mut self) -> ExitStatus {
+        self.signal(Signal::TERM);
+        eventually("a process exits", || self.0.try_wait().unwrap().is_some());
+        self.0.wait().unwrap()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.0.kill().ok();
+        self.0.wait().ok();
+    }
+}
+
+/// One node of a [`Cluster`](super::Cluster).
+pub struct Node {
+    /// Its name.
+    pub name: String,
+    /// Its directory.
+    pub directory: PathBuf,
+    /// Its QUIC address.
+    pub listen: SocketAddr,
+    /// Its HTTP address.
+    pub http: SocketAddr,
+    program: PathBuf,
+    process: Mutex<Option<Process>>,
+}
+
+impl Node {
+    pub(super) fn new(program: &Path, root: &Path, name: &str, ip: Ipv4Addr, offset: u16) -> Self {
+        Self {
+            name: name.to_owned(),
+            directory: root.join(name),
+            listen: (ip, 17_000 + offset).into(),
+            http: (ip, 19_000 + offset).into(),
+            program: program.to_owned(),
+            process: Mutex::new(None),
+        }
+    }
+
+    /// The flags that `init` and `join` need.
+    pub fn enrolment_flags(&self) -> String {
+        format!("--name {} --listen {} --http {}", self.name, self.listen, self.http)
+    }
+
+    /// Appends to its `pawl.toml`.
+    pub fn configure(&self, settings: &str) {
+        let file = File::options().append(true).open(self.directory.join("pawl.toml"));
+        writeln!(file.unwrap(), "{settings}").unwrap();
+    }
+
+    /// `pawl` for this node, with `arguments` split at spaces.
+    pub fn command(&self, arguments: &str) -> Command {
+        let mut command = Command::new(&self.program);
+        command.args(arguments.split_whitespace()).env("PAWL_DIR", &self.directory);
+        command.current_dir(self.directory.parent().unwrap()).stdin(Stdio::null());
+        command
+    }
+
+    /// Runs a command.
+    pub fn run(&self, arguments: &str) -> Run {
+        Run::new(arguments, self.command(arguments).output().unwrap())
+    }
+
+    /// Runs a command with `input` as its standard input.
+    pub fn feed(&self, arguments: &str, mut input: impl Read + Send) -> Run {
+        let mut command = self.command(arguments);
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let mut child = command.spawn().unwrap();
+        let mut stdin = child.stdin.take().unwrap();
+        thread::scope(|scope| {
+            // A command that fails early stops reading, and its exit code tells.
+            scope.spawn(move || io::copy(&mut input, &mut stdin).ok());
+            Run::new(arguments, child.wait_with_output().unwrap())
+        })
+    }
+
+    /// The output of a command that must succeed.
+    #[track_caller]
+    pub fn ok(&self, arguments: &str) -> String {
+        self.run(arguments).ok()
+    }
+
+    /// The output of a command with `--json`.
+    #[track_caller]
+    pub fn json(&self, arguments: &str) -> Value {
+        serde_json::from_str(&self.ok(&format!("{arguments} --json"))).unwrap()
+    }
+
+    /// Writes `text` to a path in `data`, which flags may follow.
+    #[track_caller]
+    pub fn put(&self, path: &str, text: &str) {
+        self.feed(&format!("put - data:{path}"), text.as_bytes()).ok();
+    }
+
+    /// Tries to read a path in `data`, which flags may follow.
+    pub fn try_get(&self, path: &str) -> Run {
+        let (path, flags) = path.split_once(' ').unwrap_or((path, ""));
+        self.run(&format!("get data:{path} - {flags}"))
+    }
+
+    /// Reads a path in `data`, which flags may follow.
+    #[track_caller]
+    pub fn get(&self, path: &str) -> String {
+        self.try_get(path).ok()
+    }
+
+    /// The names in a directory of `data`, which flags may follow.
+    #[track_caller]
+    pub fn ls(&self, path: &str) -> Vec<String> {
+        self.ok(&format!("ls data:{path}")).lines().map(str::to_owned).collect()
+    }
+
+    /// Starts it, and waits until it serves.
+    pub fn start(&self) {
+        self.start_with(&[]);
+    }
+
+    /// Starts it with these environment variables, and waits until it serves.
+    pub fn start_with(&self, environment: &[(&str, &str)]) {
+        let log = File::options().create(true).append(true).open(self.log_path()).unwrap();
+        let child = self.command("serve").envs(environment.iter().copied()).stderr(log).spawn();
+        let mut process = Process(child.unwrap());
+        eventually("the node serves", || {
+            assert_eq!(process.0.try_wait().unwrap(), None, "{} exited: {}", self.name, self.log());
+            self.run("status").code == Some(0)
+        });
+        *self.process.lock() = Some(process);
+    }
+
+    /// Stops it with SIGTERM, on which it must exit 0.
+    pub fn stop(&self) {
+        assert!(self.process.lock().take().unwrap().terminate().success());
+    }
+
+    /// Stops it with SIGKILL.
+    pub fn kill(&self) {
+        drop(self.process.lock().take().unwrap());
+    }
+
+    /// Sends it `signal`.
+    pub fn signal(&self, signal: Signal) {
+        self.process.lock().as_ref().unwrap().signal(signal);
+    }
+
+    /// The most memory that it has had resident, in bytes.
+    pub fn peak_memory(&self) -> u64 {
+        let pid = self.process.lock().as_ref().unwrap().0.id();
+        let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+        let line = status.lines().find(|line| line.starts_with("VmHWM")).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() << 10
+    }
+
+    /// The sum of the series whose name and labels start with `series`. There must be one.
+    #[track_caller]
+    pub fn metric(&self, series: &str) -> f64 {
+        let (_, body) = http_get(self.http, "/metrics").unwrap();
+        let is_wanted = |line: &&str| {
+            line.strip_prefix(series).is_some_and(|rest| rest.starts_with([' ', '{', ',', '}']))
+        };
+        let values = body.lines().filter(is_wanted).map(|line| line.rsplit(' ').next().unwrap());
+        let sum = values.map(|value| value.parse::<f64>().unwrap()).reduce(|a, b| a + b);
+        sum.unwrap_or_else(|| panic!("{} has no {series}", self.name))
+    }
+
+    /// Waits until [`metric`](Self::metric) gives `value`.
+    #[track_caller]
+    pub fn await_metric(&self, series: &str, value: f64) {
+        eventually(&format!("{} has {series} {value}", self.name), || self.metric(series) == value);
+    }
+
+    /// Waits until it has nothing left to collect but chunks.
+    #[track_caller]
+    pub fn await_collected(&self) {
+        let left =
+            ["pawl_outbox_updates", "pawl_tombstones", "pawl_log_updates", "pawl_view_entries"];
+        eventually(&format!("{} has collected everything", self.name), || {
+            left.iter().all(|series| self.metric(series) == 0.0)
+        });
+    }
+
+    /// What it has logged, in all its starts.
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.log_path()).unwrap_or_default()
+    }
+
+    fn log_path(&self) -> PathBuf {
+        self.directory.with_extension("log")
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            eprintln!("--- the log of {} ---\n{}", self.name, self.log());
+        } else {
+            assert!(!self.log().contains("panicked"), "{} panicked: {}", self.name, self.log());
+        }
+    }
+}
+
+/// The status and body of a plain HTTP request.
+pub fn http_get(address: SocketAddr, path: &str) -> io::Result<(u16, String)> {
+    let mut stream = TcpStream::connect_timeout(&address, Duration::from_secs(5))?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.write_all(format!("GET {path} HTTP/1.0\r\nHost: {address}\r\n\r\n").as_bytes())?;
+    let response = io::read_to_string(stream)?;
+    let (head, body) = response.split_once("\r\n\r\n").ok_or(io::ErrorKind::UnexpectedEof)?;
+    Ok((head.split(' ').nth(1).unwrap().parse().unwrap(), body.to_owned()))
+}

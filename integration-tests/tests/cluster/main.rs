@@ -1,0 +1,31 @@
+//! Pawl as its users meet it: real processes, QUIC, disks and commands.
+
+#![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
+
+mod bad_input;
+mod commands;
+mod conflicts;
+mod deletes;
+mod failover;
+mod monitoring;
+mod outbox;
+mod readme;
+mod replicas;
+mod scale;
+mod trees;
+mod views;
+mod wire;
+
+use pawl_integration_tests::cluster::Cluster;
+
+/// So that tests need not wait long for chunks to go.
+const QUICK_SWEEPS: &str = "[storage]\nsweep_interval = \"200ms\"";
+
+fn configured(settings: &str) -> Cluster {
+    Cluster::empty(env!("CARGO_BIN_EXE_pawl-under-test"), settings)
+}
+
+/// Running `nodes` with default settings, and the volume `data` on `replicas`.
+fn cluster(nodes: &str, replicas: &str) -> Cluster {
+    configured("").with(nodes, replicas)
+}

@@ -1,0 +1,84 @@
+//! Writes from a node without a replica.
+
+use pawl_integration_tests::cluster::{Noise, disk_usage, eventually};
+
+use crate::{QUICK_SWEEPS, cluster, configured};
+
+#[test]
+fn a_client_outlives_the_one_replica_that_had_its_write() {
+    let cluster = configured(QUICK_SWEEPS).with("a,b,c,client", "a,b,c");
+    let [a, b, client] = cluster.nodes(["a", "b", "client"]);
+    a.ok("peer pause b");
+    a.ok("peer pause c");
+    client.feed("put - data:/d/f --replica a", Noise::stream(1, 1 << 20)).ok();
+    assert_eq!(client.metric("pawl_outbox_updates"), 2.0);
+    b.try_get("/d/f").fails(1, "does not exist");
+
+    a.kill();
+    client.kill();
+    client.start();
+    eventually("the write reaches b", || b.try_get("/d/f").stdout == Noise::bytes(1, 1 << 20));
+    client.await_metric("pawl_outbox_updates", 0.0);
+    eventually("the client drops the body", || disk_usage(&client.directory.join("chunks")) == 0);
+
+    a.start();
+    a.ok("peer resume b");
+    a.ok("sync data");
+    assert_eq!(a.ls("/d"), ["f"]);
+}
+
+#[test]
+fn copies_are_counted_before_put_returns() {
+    let cluster = cluster("a,b,c,client", "a,b,c");
+    let [a, c, client] = cluster.nodes(["a", "c", "client"]);
+    for writer in [a, client] {
+        writer.put("/f --copies all", &writer.name);
+        assert_eq!(c.get("/f --consistency eventual"), writer.name);
+    }
+    c.stop();
+    for writer in [a, client] {
+        writer.put("/f --copies 2", "two");
+        let put = |flags| writer.feed(&format!("put - data:/f {flags}"), &b"three"[..]);
+        put("--copies 4").fails(1, "the volume has 3 replicas");
+        put("--copies 0").fails(2, "1 or more");
+        assert_eq!(writer.get("/f"), "two");
+        put("--copies all --wait 200ms").fails(75, "on 2 of the 3 replicas");
+        assert_eq!(writer.get("/f"), "three");
+    }
+}
+
+#[test]
+fn a_client_makes_its_copies_itself_when_the_replicas_are_apart() {
+    let cluster = cluster("a,b,client", "a,b");
+    cluster["a"].ok("peer pause b");
+    cluster["client"].put("/f --copies all", "text");
+    assert_eq!([cluster["a"].get("/f"), cluster["b"].get("/f")], ["text", "text"]);
+}
+
+#[test]
+fn a_full_outbox_refuses_writes_until_it_drains() {
+    let cluster = configured("[client]\noutbox_size = \"1MiB\"").with("a,b,client", "a,b");
+    let [b, client] = cluster.nodes(["b", "client"]);
+    b.stop();
+    client.feed("put - data:/big", Noise::stream(1, 2 << 20)).ok();
+    client.feed("put - data:/more --wait 100ms", &b"text"[..]).fails(75, "the outbox is full");
+    assert_eq!(client.ls("/"), ["big"]);
+    b.start();
+    client.put("/more --wait 1m", "text");
+}
+
+#[test]
+fn a_writing_client_holds_back_collection_and_is_named() {
+    let cluster = cluster("a,client", "a");
+    let [a, client] = cluster.nodes(["a", "client"]);
+    client.put("/f", "text");
+    client.kill();
+    a.ok("rm data:/f");
+    a.await_metric("pawl_log_updates", 0.0);
+    a.await_metric("pawl_tombstones", 1.0);
+    assert_eq!(a.json("volume list")[0]["local"]["collection_waits_for"][0], "client");
+
+    client.start();
+    a.await_collected();
+    a.await_metric("pawl_collection_waiting", 0.0);
+}

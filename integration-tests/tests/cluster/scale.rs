@@ -1,0 +1,60 @@
+//! Costs that must not follow the size of a file or a volume.
+
+use std::process::Stdio;
+
+use pawl_integration_tests::cluster::{Noise, Process, disk_usage, eventually, report, write_tree};
+
+use crate::{QUICK_SWEEPS, cluster, configured};
+
+const MIB: u64 = 1 << 20;
+
+#[test]
+fn a_file_of_two_gibibytes_passes_in_little_memory() {
+    let cluster = cluster("a,b,c,client", "a,b,c");
+    let (client, body) = (&cluster["client"], || Noise::stream(1, 2048 * MIB));
+    client.feed("put - data:/big --copies all", body()).ok();
+
+    let get = client.command("get data:/big - --replica c").stdout(Stdio::piped()).spawn();
+    let mut get = Process(get.unwrap());
+    let received =
+        blake3::Hasher::new().update_reader(get.0.stdout.take().unwrap()).unwrap().finalize();
+    assert!(get.0.wait().unwrap().success());
+    assert_eq!(received, blake3::Hasher::new().update_reader(body()).unwrap().finalize());
+
+    for node in cluster.nodes(["a", "b", "c", "client"]) {
+        report(format_args!("{} peaked at {} MiB", node.name, node.peak_memory() / MIB));
+        assert!(node.peak_memory() < 256 * MIB);
+    }
+}
+
+#[test]
+fn among_100_000_files_one_change_costs_little_and_deleting_them_frees_the_space() {
+    let cluster = configured(QUICK_SWEEPS).with("a,b", "a,b");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    let file =
+        |n: u64| (format!("{}/{n}", n % 100), Noise::bytes(n, if n < 1000 { 8000 } else { 100 }));
+    write_tree(&cluster.path("tree"), (0..100_000).map(file));
+    let usage = || [a, b].map(|node| disk_usage(&node.directory));
+    let empty = usage();
+    a.ok("put -r tree data:/tree");
+    a.ok("sync data --timeout 2m");
+    [a, b].iter().for_each(|node| node.await_collected());
+    let full = usage();
+
+    let traffic =
+        || [a, b].iter().map(|node| node.metric("pawl_peer_received_bytes_total")).sum::<f64>();
+    let before = traffic();
+    a.put("/tree/7/7007", "changed");
+    a.ok("sync data");
+    let sent = traffic() - before;
+    assert_eq!(b.get("/tree/7/7007"), "changed");
+    report(format_args!("one change and a sync sent {sent} bytes, both ways together"));
+    assert!(sent < 10.0 * 1024.0);
+
+    a.ok("rm -r data:/tree");
+    [a, b].iter().for_each(|node| node.await_collected());
+    eventually("the space is free", || {
+        usage().iter().zip(empty).all(|(now, empty)| *now < empty + MIB)
+    });
+    report(format_args!("bytes on disk: {empty:?} empty, {full:?} full, {:?} after", usage()));
+}

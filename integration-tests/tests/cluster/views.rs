@@ -1,0 +1,170 @@
+//! Promise 1: never backwards.
+
+use pawl_integration_tests::cluster::{Cluster, eventually};
+
+use crate::{cluster, configured};
+
+const STALE: &str = "is older than what this entity has already seen";
+
+/// Cuts a off from b and c, once all three have the same files.
+fn isolate_a(cluster: &Cluster) {
+    cluster["a"].ok("sync data");
+    cluster["a"].ok("peer pause b");
+    cluster["a"].ok("peer pause c");
+}
+
+#[test]
+fn a_killed_client_still_refuses_the_past_until_the_newer_replica_returns() {
+    let cluster = cluster("a,b,c,client", "a,b,c");
+    let [a, client] = cluster.nodes(["a", "client"]);
+    ["/d/changed", "/d/deleted", "/d/other"].iter().for_each(|path| a.put(path, "v1"));
+    isolate_a(&cluster);
+    a.put("/d/changed", "v2");
+    a.ok("rm data:/d/deleted");
+
+    assert_eq!(client.get("/d/changed --replica a"), "v2");
+    client.try_get("/d/deleted --replica a").fails(1, "does not exist");
+    a.kill();
+    client.kill();
+    client.start();
+
+    client.try_get("/d/changed --wait 1s").fails(75, STALE);
+    client.try_get("/d/deleted --wait 1s").fails(75, STALE);
+    client.run("ls data:/d --wait 0s").fails(75, STALE);
+    assert_eq!(client.metric("pawl_view_refusals_total"), 3.0);
+    assert_eq!(client.get("/d/other"), "v1");
+    assert_eq!(client.get("/d/changed --entity another"), "v1");
+    assert_eq!(client.get("/d/deleted --entity another"), "v1");
+    assert_eq!(client.get("/d/changed --consistency eventual"), "v1");
+    let entries = client.metric("pawl_view_entries");
+    assert!(entries >= 2.0);
+
+    a.start();
+    assert_eq!(client.get("/d/changed"), "v2");
+    client.try_get("/d/deleted").fails(1, "does not exist");
+
+    // Two of three is not enough. An entry that is seen later and collected shows that the
+    // collector is running, and has passed these over.
+    cluster["b"].ok("peer pause c");
+    a.ok("peer resume b");
+    eventually("b has v2", || client.try_get("/d/changed --replica b --wait 0s").code == Some(0));
+    a.ok("volume create control --on a,b");
+    client.feed("put - control:/file", &b"text"[..]).ok();
+    client.await_metric("pawl_view_entries{volume=\"control\"}", 0.0);
+    assert_eq!(client.metric("pawl_view_entries{volume=\"data\"}"), entries);
+    assert_eq!(client.metric("pawl_view_entries_collected_total{volume=\"data\"}"), 0.0);
+
+    a.ok("peer resume c");
+    client.await_metric("pawl_view_entries", 0.0);
+    assert_eq!(client.metric("pawl_view_entries_collected_total{volume=\"data\"}"), entries);
+    assert_eq!(client.get("/d/changed --replica c"), "v2");
+}
+
+#[test]
+fn what_was_read_from_a_dead_replica_is_never_followed_by_an_older_version() {
+    let cluster = cluster("a,b,client", "a,b");
+    let [a, client] = cluster.nodes(["a", "client"]);
+    a.put("/f --copies all", "v1");
+    a.ok("peer pause b");
+    a.put("/f", "v2");
+    assert_eq!(client.get("/f --replica a"), "v2");
+    a.kill();
+    for command in
+        ["get data:/f -", "stat data:/f", "ls data:/", "rm data:/f", "mv data:/f data:/g"]
+    {
+        client.run(&format!("{command} --wait 0s")).fails(75, STALE);
+    }
+}
+
+#[test]
+fn attributes_and_listings_do_not_go_back_either() {
+    let cluster = cluster("a,b,c", "a,b,c");
+    let a = &cluster["a"];
+    ["/listed/old", "/moved/file", "/untouched/file"].iter().for_each(|path| a.put(path, "v1"));
+    isolate_a(&cluster);
+    a.put("/listed/new --entity writer", "v1");
+    a.ok("mv data:/moved data:/arrived --entity writer");
+
+    assert_eq!(a.ls("/listed --entity reader"), ["new", "old"]);
+    a.run("ls data:/listed --entity reader --replica b --wait 0s").fails(75, STALE);
+    a.run("stat data:/listed/new --entity reader --replica b --wait 0s").fails(75, STALE);
+    assert_eq!(a.get("/listed/old --entity reader --replica b"), "v1");
+    assert_eq!(a.ls("/untouched --entity reader --replica b"), ["file"]);
+
+    for path in ["/moved/file", "/arrived/file"] {
+        a.try_get(&format!("{path} --entity writer --replica b --wait 0s")).fails(75, STALE);
+    }
+}
+
+#[test]
+fn a_concurrent_deletion_does_not_hide_an_edit_that_was_seen() {
+    let cluster = cluster("a,b,c", "a,b,c");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    a.put("/d/f", "v1");
+    isolate_a(&cluster);
+    a.put("/d/f", "v2");
+    b.ok("rm -r data:/d");
+    a.try_get("/d/f --replica b --wait 0s").fails(75, STALE);
+}
+
+#[test]
+fn eventual_reads_leave_no_trace_and_forgetting_lets_go() {
+    let cluster = cluster("a,b,c", "a,b,c");
+    let a = &cluster["a"];
+    ["/d/one", "/d/two"].iter().for_each(|path| a.put(path, "v1"));
+    isolate_a(&cluster);
+    ["/d/one", "/d/two"].iter().for_each(|path| a.put(path, "v2"));
+
+    assert_eq!(a.get("/d/one --entity casual --consistency eventual"), "v2");
+    assert_eq!(a.get("/d/one --entity casual --replica b"), "v1");
+
+    let views = a.json("view list --entity machine");
+    assert_eq!((&views[0]["volume"], &views[0]["seen_at"][0]), (&"data".into(), &"a".into()));
+    a.ok("view forget data:/d/one");
+    assert_eq!(a.get("/d/one --replica b"), "v1");
+    a.try_get("/d/two --replica b --wait 0s").fails(75, STALE);
+    a.ok("view forget data");
+    a.kill();
+    a.start();
+    assert_eq!(a.get("/d/two --replica b"), "v1");
+}
+
+#[test]
+fn a_full_view_refuses_more_but_never_less() {
+    let cluster = configured("[client]\nview_entries = 4").with("a,b,c", "a,b,c");
+    let a = &cluster["a"];
+    let paths = Vec::from_iter((0..10).map(|number| format!("/{number}")));
+    paths.iter().for_each(|path| a.put(path, "v1"));
+    isolate_a(&cluster);
+    paths.iter().for_each(|path| a.put(path, "v2"));
+    a.kill();
+    a.start();
+
+    assert!(a.metric("pawl_view_entries") <= 4.0);
+    paths
+        .iter()
+        .for_each(|path| a.try_get(&format!("{path} --replica b --wait 0s")).fails(75, STALE));
+    a.ok("peer resume b");
+    a.ok("peer resume c");
+    eventually("the overflow dissolves", || a.json("view list")[0]["overflowed"] == false);
+}
+
+#[test]
+fn an_emptied_replica_is_refused_after_the_entries_are_collected() {
+    let cluster = cluster("a,b,client", "a,b");
+    let [a, b, client] = cluster.nodes(["a", "b", "client"]);
+    a.put("/f", "v1");
+    assert_eq!(client.get("/f --replica a"), "v1");
+    client.await_collected();
+    a.await_collected();
+
+    a.ok("peer pause b");
+    b.stop();
+    std::fs::remove_dir_all(b.directory.join("replicas")).unwrap();
+    b.start();
+    client.try_get("/f --replica b --wait 1s").fails(75, STALE);
+
+    a.ok("peer resume b");
+    assert_eq!(client.get("/f --replica b --wait 1m"), "v1");
+    assert_eq!(a.get("/f --entity new"), "v1");
+}

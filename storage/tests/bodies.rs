@@ -1,0 +1,131 @@
+//! Chunking, gathering and sweeping.
+
+#![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
+
+use std::sync::Arc;
+
+use pawl_storage::{
+    Error,
+    backend::MemoryChunks,
+    body::{Builder, Chunks, Gather, Lease, Traversal},
+    model::{Content, Extent},
+};
+use rand::{RngCore, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+fn store() -> Chunks {
+    Chunks::new(Arc::new(MemoryChunks::default()))
+}
+
+fn noise(len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    ChaCha8Rng::seed_from_u64(len as u64).fill_bytes(&mut bytes);
+    bytes
+}
+
+fn build(chunks: &Chunks, bytes: &[u8], piece: usize) -> (Content, Lease) {
+    let mut builder = Builder::new(chunks);
+    bytes.chunks(piece).for_each(|piece| builder.write(piece).unwrap());
+    builder.finish().unwrap()
+}
+
+fn root(chunks: &Chunks, bytes: &[u8]) -> Extent {
+    build(chunks, bytes, 1 << 20).0.root().unwrap()
+}
+
+fn read(chunks: &Chunks, root: Extent) -> pawl_storage::Result<Vec<u8>> {
+    let (mut traversal, mut bytes) = (Traversal::new([root]), Vec::new());
+    while let Some(extent) = traversal.pop() {
+        match chunks.get(extent.hash)? {
+            leaf if extent.height == 0 => bytes.extend(leaf.bytes()),
+            node => traversal.descend(extent, &node)?,
+        }
+    }
+    Ok(bytes)
+}
+
+/// Returns how many bytes crossed.
+fn copy(from: &Chunks, to: &Chunks, root: Extent) -> usize {
+    let (mut gather, mut fetched, mut total) = (Gather::new(to, [root]), Vec::new(), 0);
+    loop {
+        let wanted = gather.advance(fetched).unwrap();
+        if wanted.is_empty() {
+            return total;
+        }
+        fetched = wanted.iter().map(|&hash| from.get(hash).unwrap().bytes().clone()).collect();
+        total += fetched.iter().map(|bytes| bytes.len()).sum::<usize>();
+    }
+}
+
+#[test]
+fn equal_bytes_give_equal_content_however_they_arrive() {
+    for len in [0, 4096, 4097, 512 << 10, (512 << 10) + 1, 3 << 20] {
+        let (chunks, bytes) = (store(), noise(len));
+        let (content, _lease) = build(&chunks, &bytes, 1000);
+        assert_eq!(content, build(&chunks, &bytes, usize::MAX).0);
+        assert_eq!(content.size(), len as u64);
+        match content {
+            Content::Inline(inline) => assert!(len <= 4096 && inline == bytes),
+            Content::Chunked(root) => assert!(read(&chunks, root).unwrap() == bytes),
+        }
+    }
+}
+
+#[test]
+fn a_byte_inserted_into_a_large_file_costs_a_chunk_or_two() {
+    let (here, there, mut bytes) = (store(), store(), noise(160 << 20));
+    let first = root(&here, &bytes);
+    assert_eq!(first.height, 2);
+    assert!(copy(&here, &there, first) > bytes.len());
+    bytes.insert(80 << 20, 7);
+    let second = root(&here, &bytes);
+    assert!(copy(&here, &there, second) < 1 << 20);
+    assert!(read(&there, second).unwrap() == bytes);
+}
+
+#[test]
+fn a_chunk_with_the_wrong_bytes_is_refused_on_receipt() {
+    let (there, root) = (store(), root(&store(), &noise(5000)));
+    let mut gather = Gather::new(&there, [root]);
+    assert_eq!(gather.advance(vec![]).unwrap(), [root.hash]);
+    assert!(matches!(gather.advance(vec![noise(5001).into()]), Err(Error::DamagedChunk(_))));
+    assert!(matches!(there.get(root.hash), Err(Error::MissingChunk(_))));
+}
+
+#[test]
+fn a_sweep_spares_what_is_referenced_leased_or_being_read() {
+    let chunks = store();
+    let [kept, being_read, garbage] =
+        [2 << 20, 3 << 20, 4 << 20].map(|len| root(&chunks, &noise(len)));
+    let (leased, lease) = build(&chunks, &noise(5 << 20), 1 << 20);
+    let all = [kept, being_read, leased.root().unwrap(), garbage];
+    let sweep = || {
+        chunks.sweep(|marks| marks.keep(kept)).unwrap();
+        all.map(|root| read(&chunks, root).is_ok())
+    };
+    chunks.protect(being_read);
+    assert_eq!(sweep(), [true, true, true, false]);
+    drop(lease);
+    assert_eq!(sweep(), [true, true, false, false]);
+    assert_eq!(sweep(), [true, false, false, false]);
+}
+
+#[test]
+fn a_body_committed_while_a_sweep_runs_survives_it() {
+    let (chunks, bytes) = (store(), noise(1 << 20));
+    let reused = root(&chunks, &bytes);
+    let commit_after_the_roots_were_read = |_: &mut pawl_storage::body::Marks<'_>| {
+        build(&chunks, &bytes, 1 << 20).1.commit();
+        Ok(())
+    };
+    assert_eq!(chunks.sweep(commit_after_the_roots_were_read).unwrap(), 0);
+    assert!(read(&chunks, reused).unwrap() == bytes);
+}
+
+#[test]
+fn a_sweep_that_cannot_read_a_manifest_removes_nothing() {
+    let (chunks, bytes) = (store(), noise(1 << 20));
+    let (present, absent) = (root(&chunks, &bytes), root(&store(), &noise(2 << 20)));
+    assert!(chunks.sweep(|marks| marks.keep(absent)).is_err());
+    assert!(read(&chunks, present).unwrap() == bytes);
+}

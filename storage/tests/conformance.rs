@@ -1,0 +1,211 @@
+//! What every backend must do. A new one adds a line to `suite!` at the bottom.
+
+#![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
+
+use std::{collections::BTreeMap, fs, sync::Arc, thread};
+
+use bytes::Bytes;
+use pawl_storage::{
+    backend::{
+        Batch, ChunkBackend, DiskChunks, Durability, FjallMetadata, MemoryChunks, MemoryMetadata,
+        MetadataBackend, Snapshot,
+    },
+    model::ChunkHash,
+};
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use tempfile::TempDir;
+
+fn rows(snapshot: &dyn Snapshot, start: &[u8], end: &[u8]) -> Vec<(Vec<u8>, Bytes)> {
+    snapshot.range(start, end).map(Result::unwrap).collect()
+}
+
+fn batch<const N: usize>(rows: [(&str, Option<&'static str>); N]) -> Batch {
+    rows.into_iter().map(|(key, value)| (key.into(), value.map(Bytes::from))).collect()
+}
+
+mod metadata {
+    use super::*;
+
+    pub fn agrees_with_an_ordered_map(backend: &dyn MetadataBackend) {
+        let (mut rng, mut model) = (ChaCha8Rng::seed_from_u64(1), BTreeMap::new());
+        let key = |rng: &mut ChaCha8Rng| {
+            Vec::from_iter(
+                (0..rng.random_range(1..4)).map(|_| [0, 1, 0xff][rng.random_range(0..3)]),
+            )
+        };
+        for round in 0..300usize {
+            let mut batch = Batch::new();
+            for _ in 0..rng.random_range(0..5) {
+                let value = rng.random_bool(0.6).then(|| Bytes::from(vec![round as u8; round % 7]));
+                batch.insert(key(&mut rng), value);
+            }
+            model.extend(batch.clone());
+            let durability = [Durability::Buffered, Durability::Synced][round % 2];
+            backend.commit(batch, durability).unwrap();
+
+            let (snapshot, mut bounds) = (backend.snapshot(), [key(&mut rng), key(&mut rng)]);
+            bounds.sort();
+            let [start, end] = bounds;
+            assert_eq!(snapshot.get(&start).unwrap(), model.get(&start).cloned().flatten());
+            let expected = model.range(start.clone()..end.clone());
+            let expected = expected.filter_map(|(key, value)| Some((key.clone(), value.clone()?)));
+            assert_eq!(rows(&*snapshot, &start, &end), Vec::from_iter(expected));
+        }
+    }
+
+    pub fn a_snapshot_ignores_later_commits(backend: &dyn MetadataBackend) {
+        backend.commit(batch([("a", Some("1")), ("b", Some("1"))]), Durability::Buffered).unwrap();
+        let snapshot = backend.snapshot();
+        let before = rows(&*snapshot, b"a", b"z");
+        backend
+            .commit(batch([("a", None), ("b", Some("2")), ("c", Some("2"))]), Durability::Synced)
+            .unwrap();
+        assert_eq!((before.len(), rows(&*snapshot, b"a", b"z")), (2, before));
+        assert_eq!(snapshot.get(b"c").unwrap(), None);
+    }
+
+    pub fn no_reader_sees_half_a_batch(backend: &dyn MetadataBackend) {
+        let write = |round: u8| (0..50).map(|key| (vec![key], Some(vec![round].into()))).collect();
+        backend.commit(write(0), Durability::Buffered).unwrap();
+        thread::scope(|scope| {
+            let writer = scope.spawn(|| {
+                (1..=255)
+                    .for_each(|round| backend.commit(write(round), Durability::Buffered).unwrap());
+            });
+            while !writer.is_finished() {
+                let rows = rows(&*backend.snapshot(), &[0], &[50]);
+                assert!(rows.len() == 50 && rows.iter().all(|(_, value)| *value == rows[0].1));
+            }
+        });
+    }
+
+    pub fn takes_long_keys_and_large_values(backend: &dyn MetadataBackend) {
+        let (key, value) = (vec![7; 1024], Bytes::from(vec![9; 4 << 20]));
+        backend.commit([(key.clone(), Some(value.clone()))].into(), Durability::Synced).unwrap();
+        assert!(backend.snapshot().get(&key).unwrap() == Some(value));
+    }
+
+    pub fn reclaiming_changes_nothing(backend: &dyn MetadataBackend) {
+        let keys = || (0..30_000u32).map(|number| number.to_be_bytes().to_vec());
+        let value = Bytes::from("value");
+        backend
+            .commit(keys().map(|key| (key, Some(value.clone()))).collect(), Durability::Buffered)
+            .unwrap();
+        let old = backend.snapshot();
+        backend
+            .commit(keys().skip(1).map(|key| (key, None)).collect(), Durability::Buffered)
+            .unwrap();
+        backend.reclaim().unwrap();
+        assert_eq!(rows(&*backend.snapshot(), &[0], &[1]), [(vec![0; 4], value)]);
+        assert_eq!(rows(&*old, &[0], &[1]).len(), 30_000);
+    }
+}
+
+mod chunks {
+    use super::*;
+
+    pub fn keeps_what_is_put_until_it_is_removed(backend: &dyn ChunkBackend) {
+        for bytes in [vec![], vec![1; 512 << 10]] {
+            let hash = ChunkHash::of(&bytes);
+            let state = || (backend.contains(hash).unwrap(), backend.get(hash).unwrap());
+            assert_eq!(state(), (false, None));
+            backend.put(hash, b"damaged").unwrap();
+            backend.put(hash, &bytes).unwrap();
+            backend.sync().unwrap();
+            assert!(state() == (true, Some(bytes.into())));
+            backend.remove(hash).unwrap();
+            backend.remove(hash).unwrap();
+            assert_eq!(state(), (false, None));
+        }
+    }
+
+    pub fn lists_each_chunk_once_under_its_first_byte(backend: &dyn ChunkBackend) {
+        let mut hashes = Vec::from_iter((0..600u32).map(|n| ChunkHash::of(&n.to_be_bytes())));
+        hashes.iter().for_each(|&hash| backend.put(hash, b"bytes").unwrap());
+        let mut listed = Vec::new();
+        for first_byte in 0..=u8::MAX {
+            let some = backend.list(first_byte).unwrap();
+            assert!(some.iter().all(|hash| hash.0[0] == first_byte));
+            listed.extend(some);
+        }
+        hashes.sort();
+        listed.sort();
+        assert_eq!(listed, hashes);
+    }
+
+    pub fn racing_puts_never_show_part_of_a_chunk(backend: &dyn ChunkBackend) {
+        let bytes = vec![3; 256 << 10];
+        let hash = ChunkHash::of(&bytes);
+        let race = || {
+            for _ in 0..20 {
+                backend.put(hash, &bytes).unwrap();
+                assert!(backend.get(hash).unwrap().unwrap() == bytes);
+            }
+        };
+        thread::scope(|scope| (0..4).for_each(|_| drop(scope.spawn(race))));
+    }
+}
+
+#[test]
+fn disk_backends_keep_their_contents_when_reopened() {
+    let (root, hash) = (TempDir::new().unwrap(), ChunkHash::of(b"bytes"));
+    let open = || {
+        let metadata = Arc::new(FjallMetadata::open(&root.path().join("metadata")).unwrap());
+        (metadata, DiskChunks::open(&root.path().join("chunks")).unwrap())
+    };
+    let (metadata, chunks) = open();
+    metadata.commit(batch([("a", Some("1"))]), Durability::Synced).unwrap();
+    chunks.put(hash, b"bytes").unwrap();
+    assert!(FjallMetadata::open(&root.path().join("metadata")).is_err(), "it opened twice");
+    drop((metadata, chunks));
+
+    let (metadata, chunks) = open();
+    assert_eq!(metadata.snapshot().get(b"a").unwrap().unwrap(), "1");
+    assert_eq!(chunks.get(hash).unwrap().unwrap(), "bytes");
+}
+
+#[test]
+fn a_disk_that_fails_is_not_mistaken_for_a_missing_chunk() {
+    let (root, hash) = (TempDir::new().unwrap(), ChunkHash::of(b"bytes"));
+    let path = root.path().join("chunks");
+    let chunks = DiskChunks::open(&path).unwrap();
+    let all_fail = || {
+        chunks.get(hash).is_err()
+            && chunks.contains(hash).is_err()
+            && chunks.list(hash.0[0]).is_err()
+    };
+
+    fs::write(path.join(&hash.to_string()[..2]), "not a directory").unwrap();
+    assert!(all_fail());
+    fs::remove_dir_all(&path).unwrap();
+    assert!(all_fail());
+}
+
+macro_rules! suite {
+    ($name:ident: metadata = $open:expr) => {
+        suite!($name, metadata, $open, agrees_with_an_ordered_map a_snapshot_ignores_later_commits
+            no_reader_sees_half_a_batch takes_long_keys_and_large_values reclaiming_changes_nothing);
+    };
+    ($name:ident: chunks = $open:expr) => {
+        suite!($name, chunks, $open, keeps_what_is_put_until_it_is_removed
+            lists_each_chunk_once_under_its_first_byte racing_puts_never_show_part_of_a_chunk);
+    };
+    ($name:ident, $kind:ident, $open:expr, $($test:ident)*) => {
+        mod $name {
+            use super::*;
+            $(
+                #[test]
+                fn $test() {
+                    let directory = TempDir::new().unwrap();
+                    $kind::$test(&$open(directory.path()));
+                }
+            )*
+        }
+    };
+}
+
+suite!(memory_metadata: metadata = |_| MemoryMetadata::default());
+suite!(fjall_metadata: metadata = |path| FjallMetadata::open(path).unwrap());
+suite!(memory_chunks: chunks = |_| MemoryChunks::default());
+suite!(disk_chunks: chunks = |path| DiskChunks::open(path).unwrap());
