@@ -27,7 +27,7 @@ fn a_thousand_seeds_keep_every_promise() {
 }
 
 #[test]
-fn a_body_freed_by_the_step_that_retires_another_is_swept() {
+fn a_body_that_only_a_merged_checkpoint_referred_to_is_swept() {
     sim::run(1818, Options::default()).unwrap();
 }
 

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use pawl_storage::{
     Error,
-    backend::MemoryChunks,
-    body::{Builder, Chunks, Gather, Lease, Traversal},
+    backend::{ChunkBackend, MemoryChunks},
+    body::{Builder, Chunks, Gather, Lease, Marks, Traversal},
     model::{Content, Extent},
 };
 use rand::{RngCore, SeedableRng};
@@ -93,6 +93,22 @@ fn a_chunk_with_the_wrong_bytes_is_refused_on_receipt() {
 }
 
 #[test]
+fn a_damaged_copy_is_replaced_and_not_reused() {
+    let (here, disk, bytes) = (store(), Arc::new(MemoryChunks::default()), noise(1 << 20));
+    let (there, body) = (Chunks::new(disk.clone()), root(&here, &bytes));
+    let damage_all = || {
+        let hashes = (0..=u8::MAX).flat_map(|first_byte| disk.list(first_byte).unwrap());
+        hashes.for_each(|hash| disk.put(hash, b"rot").unwrap());
+    };
+    copy(&here, &there, body);
+    damage_all();
+    copy(&here, &there, body);
+    assert!(read(&there, body).unwrap() == bytes);
+    damage_all();
+    assert!(read(&there, root(&there, &bytes)).unwrap() == bytes);
+}
+
+#[test]
 fn a_sweep_spares_what_is_referenced_leased_or_being_read() {
     let chunks = store();
     let [kept, being_read, garbage] =
@@ -114,7 +130,7 @@ fn a_sweep_spares_what_is_referenced_leased_or_being_read() {
 fn a_body_committed_while_a_sweep_runs_survives_it() {
     let (chunks, bytes) = (store(), noise(1 << 20));
     let reused = root(&chunks, &bytes);
-    let commit_after_the_roots_were_read = |_: &mut pawl_storage::body::Marks<'_>| {
+    let commit_after_the_roots_were_read = |_: &mut Marks<'_>| {
         build(&chunks, &bytes, 1 << 20).1.commit();
         Ok(())
     };

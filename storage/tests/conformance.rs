@@ -108,15 +108,15 @@ mod chunks {
     pub fn keeps_what_is_put_until_it_is_removed(backend: &dyn ChunkBackend) {
         for bytes in [vec![], vec![1; 512 << 10]] {
             let hash = ChunkHash::of(&bytes);
-            let state = || (backend.contains(hash).unwrap(), backend.get(hash).unwrap());
-            assert_eq!(state(), (false, None));
+            let state = || backend.get(hash).unwrap();
+            assert_eq!(state(), None);
             backend.put(hash, b"damaged").unwrap();
             backend.put(hash, &bytes).unwrap();
             backend.sync().unwrap();
-            assert!(state() == (true, Some(bytes.into())));
+            assert!(state() == Some(bytes.into()));
             backend.remove(hash).unwrap();
             backend.remove(hash).unwrap();
-            assert_eq!(state(), (false, None));
+            assert_eq!(state(), None);
         }
     }
 
@@ -170,11 +170,7 @@ fn a_disk_that_fails_is_not_mistaken_for_a_missing_chunk() {
     let (root, hash) = (TempDir::new().unwrap(), ChunkHash::of(b"bytes"));
     let path = root.path().join("chunks");
     let chunks = DiskChunks::open(&path).unwrap();
-    let all_fail = || {
-        chunks.get(hash).is_err()
-            && chunks.contains(hash).is_err()
-            && chunks.list(hash.0[0]).is_err()
-    };
+    let all_fail = || chunks.get(hash).is_err() && chunks.list(hash.0[0]).is_err();
 
     fs::write(path.join(&hash.to_string()[..2]), "not a directory").unwrap();
     assert!(all_fail());

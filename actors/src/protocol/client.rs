@@ -13,7 +13,7 @@ use pawl_storage::{
         Author, Draft, EntityName, Name, NodeId, NodeName, Path, Timestamp, Update, Vector,
         VolumeId,
     },
-    replica::Answer,
+    replica::{Answer, Ledger},
     table::{Space, Tables},
 };
 use serde::{Deserialize, Serialize};
@@ -142,14 +142,21 @@ impl Client {
         !self.horizons.is_in_use(name, now) && !self.outbox.has_inherited()
     }
 
+    /// Prepares a write for the local replica, whose ledger is `ledger`. It follows those of the
+    /// entity's earlier writes that are there, and does not wait for the network to bring the rest.
+    pub fn order_locally(&self, entity: &EntityName, draft: &mut Draft, ledger: &Ledger) {
+        self.views.get(entity).into_iter().for_each(|view| view.order_locally(draft, ledger));
+    }
+
     /// Mints a write into the outbox. It must have been planned under `horizon`.
     pub fn mint(
         &mut self,
         entity: &EntityName,
-        draft: Draft,
+        mut draft: Draft,
         horizon: Horizon,
         time: Timestamp,
     ) -> (Update, Attendance) {
+        self.views.get(entity).into_iter().for_each(|view| view.order(&mut draft));
         let author = Author { node: self.node.clone(), entity: entity.clone() };
         self.outbox.mint(author, (draft, horizon), time, &mut self.seed, &mut self.writes)
     }

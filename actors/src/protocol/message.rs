@@ -106,7 +106,7 @@ pub struct Holders {
 pub struct Holding {
     /// Exact for the replica that replies, and by its matrix for the others.
     pub parts: BTreeMap<NodeId, Vector>,
-    /// A number that grows while the replica is sending bodies to its peers.
+    /// A number that grows while the replica is sending bodies to members that lack the vector.
     pub progress: u64,
 }
 

@@ -94,6 +94,8 @@ struct Session {
     id: u64,
     state: State,
     used: Duration,
+    /// Whether the last page has been sent.
+    sent: bool,
 }
 
 impl Checkpoints {
@@ -114,12 +116,12 @@ impl Checkpoints {
             (Some(session), Some(cursor)) if session.id == cursor.checkpoint => (session, cursor),
             _ => {
                 let id = self.seed.number() as u64;
-                (Session { id, state, used: now }, Cursor::start(id))
+                (Session { id, state, used: now, sent: false }, Cursor::start(id))
             }
         };
-        let page = session.state.checkpoint_page(cursor, self.page_bytes);
-        self.sessions.insert(peer, Session { used: now, ..session });
-        page
+        let page = session.state.checkpoint_page(cursor, self.page_bytes)?;
+        self.sessions.insert(peer, Session { used: now, sent: page.is_last(), ..session });
+        Ok(page)
     }
 
     /// Notes that `peer` is still fetching bodies.
@@ -127,9 +129,10 @@ impl Checkpoints {
         self.sessions.entry(peer).and_modify(|session| session.used = now);
     }
 
-    /// Ends the checkpoint of a peer that is pulling again.
+    /// Ends the checkpoint of a peer that is pulling again, if it has had all of it. Otherwise the
+    /// peer has restarted, and will resume.
     pub fn end(&mut self, peer: NodeId) {
-        self.sessions.remove(&peer);
+        self.sessions.retain(|&id, session| id != peer || !session.sent);
     }
 
     /// Ends the checkpoints that nobody has used for a while.
@@ -231,7 +234,8 @@ impl Reconciler {
 
     /// Ends a round that went wrong. Returns how long to wait.
     pub fn fail(&mut self) -> Duration {
-        *self = Self { retry: self.retry, ..Self::new(self.turn.clone()) };
+        *self =
+            Self { retry: self.retry, behind: self.behind.take(), ..Self::new(self.turn.clone()) };
         self.retry.delay()
     }
 }

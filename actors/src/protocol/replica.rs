@@ -182,6 +182,8 @@ impl Replica {
                 self.store.stage(page)?;
                 *state = self.reader().state();
                 self.collector = Collector::new(state)?;
+                // A merge drops the staged rows, and not all of their bodies are wanted here.
+                self.freed_bodies = true;
             }
             Command::Barrier => {
                 let draft = own_draft(state, BTreeMap::new());

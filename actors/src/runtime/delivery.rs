@@ -2,7 +2,11 @@
 //!
 //! A large body takes as long as it takes, so the deadlines here count from the last progress.
 
-use std::{collections::BTreeMap, pin::pin, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    pin::pin,
+    time::Duration,
+};
 
 use pawl_storage::model::{EntityName, NodeId, Vector};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
@@ -17,7 +21,8 @@ use super::{
 use crate::protocol::message::{Barrier, Holders, Holding, Refusal};
 
 impl Volume {
-    /// Hands `replica` the outbox of `entity`, until it holds `last`. The caller sets the deadline.
+    /// Hands `replica` the outbox of `entity`, until it holds `last` or enough others do. The caller
+    /// sets the deadline.
     pub(super) async fn hand_over(
         &self,
         entity: &EntityName,
@@ -52,10 +57,10 @@ impl Volume {
     ) -> Result<(), Obstacle> {
         let mut hand_over = pin!(self.hand_over(entity, replica, last));
         loop {
-            let progress = self.server.progress(Some(replica));
+            let progress = self.server.progress(|peer| peer == replica);
             match timeout(patience, &mut hand_over).await {
                 Ok(result) => return result,
-                Err(_) if self.server.progress(Some(replica)) != progress => {}
+                Err(_) if self.server.progress(|peer| peer == replica) != progress => {}
                 Err(_) => return Err(Refusal::Late.into()),
             }
         }
@@ -85,12 +90,12 @@ impl Volume {
             let mut candidates = self.candidates(access)?;
             candidates.sort_by_key(|&replica| replica != first);
             for replica in candidates {
-                let progress = self.server.progress(Some(replica));
+                let progress = self.server.progress(|peer| peer == replica);
                 match self.hand_over_within(patience, (&access.entity, written), replica).await {
                     Ok(()) => return Ok(replica),
                     Err(obstacle) => obstacles.insert(replica, obstacle),
                 };
-                if self.server.progress(Some(replica)) > progress + 1 {
+                if self.server.progress(|peer| peer == replica) > progress + 1 {
                     limit = deadline(access.wait);
                 }
             }
@@ -121,7 +126,7 @@ impl Volume {
         }
     }
 
-    /// Waits until `copies` replicas hold `written`, which `first` already does.
+    /// Waits until `copies` replicas hold `written`, which one already does, most likely `first`.
     pub(super) async fn await_copies(
         &self,
         access: &Access,
@@ -129,37 +134,40 @@ impl Volume {
         written: &Vector,
         copies: usize,
     ) -> Result<(), AccessError> {
+        if copies <= 1 {
+            return Ok(());
+        }
         let wait = access.wait.max(LEAST_WAIT);
         let (mut limit, mut progress) = (deadline(wait), BTreeMap::new());
-        let (mut holders, mut asked) = (vec![first], first);
-        while holders.len() < copies {
-            if Instant::now() >= limit {
-                return Err(AccessError::TooFewCopies(holders.len(), copies));
-            }
+        // Only a replica's word counts: a delivery also ends when others have taken the update.
+        let (mut holders, mut asked) = (BTreeSet::new(), first);
+        loop {
             let question = self.ask(asked, Holders { of: written.clone(), copies });
-            if let Ok(Ok(holding)) = timeout(HOLDERS_WAIT + LEAST_WAIT, question).await {
-                let new =
-                    |(id, part): &(&NodeId, &Vector)| *part == written && !holders.contains(id);
-                holders.extend(Vec::from_iter(holding.parts.iter().filter(new).map(|(id, _)| *id)));
-                if progress
-                    .insert(asked, holding.progress)
-                    .is_none_or(|old| old != holding.progress)
-                {
-                    limit = deadline(wait);
-                    continue;
-                }
+            let mut moving = false;
+            if let Ok(Ok(Holding { parts, progress: now })) =
+                timeout(HOLDERS_WAIT + LEAST_WAIT, question).await
+            {
+                holders.extend(
+                    parts.into_iter().filter(|(_, part)| part == written).map(|(id, _)| id),
+                );
+                moving = progress.insert(asked, now).is_some_and(|before| now > before);
             } else {
                 sleep(HOLDERS_WAIT / 10).await;
             }
-            // Nothing is moving. This node may reach replicas that `asked` does not.
-            let candidates = self.candidates(access)?;
-            let after = candidates.iter().skip_while(|&&id| id != asked).nth(1);
-            asked = *after.or(candidates.first()).unwrap_or(&first);
-            if holders.len() < copies {
+            if holders.len() >= copies {
+                return Ok(());
+            } else if moving {
+                limit = deadline(wait);
+            } else if Instant::now() >= limit {
+                return Err(AccessError::TooFewCopies(holders.len().max(1), copies));
+            } else {
+                // This node may reach replicas that `asked` does not.
+                let candidates = self.candidates(access)?;
+                let after = candidates.iter().skip_while(|&&id| id != asked).nth(1);
+                asked = *after.or(candidates.first()).unwrap_or(&first);
                 self.hand_over_within(LEAST_WAIT, (&access.entity, written), asked).await.ok();
             }
         }
-        Ok(())
     }
 
     /// Waits until this node and every replica hold all that any of them holds now.

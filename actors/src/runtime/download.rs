@@ -3,11 +3,13 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use futures_util::future::join_all;
 use pawl_storage::{
     body::{Chunk, Traversal},
     model::{Content, Extent, NodeId, Path},
 };
 use tokio::time::{Instant, sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     Access, AccessError, Volume, blocking, deadline,
@@ -17,6 +19,8 @@ use crate::protocol::message::{Fetch, Refusal};
 
 /// A replica that still answers probes gets this long for one batch, however slow its link.
 const BATCH_TIMEOUT: Duration = Duration::from_secs(120);
+
+const PROTECT_INTERVAL: Duration = Duration::from_millis(500);
 
 /// The bytes of one version of one file, a batch at a time.
 pub struct Download {
@@ -28,6 +32,7 @@ pub struct Download {
     inline: Option<Bytes>,
     root: Option<Extent>,
     traversal: Traversal,
+    _protection: Option<AbortOnDropHandle<()>>,
 }
 
 impl Download {
@@ -39,7 +44,9 @@ impl Download {
     ) -> Self {
         let (root, traversal) = (content.root(), Traversal::new(content.root()));
         let inline = if let Content::Inline(bytes) = content { Some(bytes) } else { None };
-        Self { volume, access, path, source, inline, root, traversal }
+        let protect = |root| tokio::spawn(protect(volume.clone(), access.clone(), root));
+        let _protection = root.map(protect).map(AbortOnDropHandle::new);
+        Self { volume, access, path, source, inline, root, traversal, _protection }
     }
 
     /// The next pieces, or none at the end.
@@ -109,5 +116,17 @@ impl Download {
             extents.into_iter().map(next).collect::<Result<_, _>>()
         };
         Ok(blocking(verify).await?)
+    }
+}
+
+/// Tells the replicas that `root` is still being read, however long its reader rests.
+async fn protect(volume: Arc<Volume>, access: Access, root: Extent) {
+    loop {
+        sleep(PROTECT_INTERVAL).await;
+        let tell = |replica| {
+            let nothing = Fetch { hashes: Vec::new(), reading: Some(root) };
+            timeout(PROTECT_INTERVAL, volume.server.call(replica, nothing))
+        };
+        join_all(volume.candidates(&access).unwrap_or_default().into_iter().map(tell)).await;
     }
 }

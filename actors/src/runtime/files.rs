@@ -80,10 +80,6 @@ impl Volume {
 
     /// Sees that the directory `path` and its parents exist, and sets its attributes.
     pub async fn mkdir_all(&self, access: &Access, path: Path, attributes: Attributes) -> Done {
-        // Two calls that shared a missing parent would each create it. That is harmless, since the
-        // two would merge, but they would stay two.
-        let top = path.prefix(1);
-        let _turn = self.queue(access, &top, self.trees.lock(top.clone())).await?;
         self.apply(access, Operation::MkdirAll(path, attributes)).await.map(drop)
     }
 

@@ -340,7 +340,7 @@ impl Job for Registrar {
         } else {
             host.follow(catalog.clone()).await;
         }
-        host.system.expire_checkpoints();
+        host.system.expire_transfers();
         Ok(Duration::ZERO)
     }
 }

@@ -12,7 +12,7 @@ use futures_util::{StreamExt, stream::FuturesUnordered};
 use pawl_storage::{
     backend::Ticket,
     body::Lease,
-    model::{Author, Name, NodeId, Path, Vector},
+    model::{Author, Name, NodeId, Vector},
     replica::{Answer, Query},
 };
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
@@ -178,10 +178,18 @@ impl Volume {
         lease: &mut Option<Lease>,
     ) -> Result<Vec<Answer>, AccessError> {
         let copies = self.copies_wanted(access)?;
-        let queries = operation.queries();
-        let mut guards = Vec::new();
-        for path in BTreeSet::from_iter(queries.iter().map(|query| query.path.clone())) {
-            guards.push(self.queue(access, &path, self.paths.lock(path.clone())).await?);
+        let (queries, local) =
+            (operation.queries(), self.candidates(access)?.first() == Some(&self.server.me));
+        let mut paths = BTreeSet::from_iter(queries.iter().map(|query| query.path.clone()));
+        if let Operation::MkdirAll(path, _) = operation {
+            // Two of these would each create a parent that they share. The two directories would
+            // be shown as one, but stay two.
+            paths.insert(path.prefix(1));
+        }
+        let (limit, mut guards) = (deadline(access.wait.saturating_add(QUEUE_WAIT)), Vec::new());
+        for path in paths {
+            let guard = timeout_at(limit, self.paths.lock((path.clone(), local))).await;
+            guards.push(guard.map_err(|_| AccessError::Busy(path))?);
         }
         let (replica, answers, written) = self.mint(access, operation, queries, lease).await?;
         drop(guards);
@@ -189,17 +197,6 @@ impl Volume {
             self.await_copies(access, replica, &written, copies).await?;
         }
         Ok(answers)
-    }
-
-    /// Waits for a `lock` that another write of `path` may hold.
-    pub(super) async fn queue<T>(
-        &self,
-        access: &Access,
-        path: &Path,
-        lock: impl Future<Output = T>,
-    ) -> Result<T, AccessError> {
-        let limit = deadline(access.wait.saturating_add(QUEUE_WAIT));
-        timeout_at(limit, lock).await.map_err(|_| AccessError::Busy(path.clone()))
     }
 
     /// Plans `operation` and gets its update, if it needs one, onto one replica.
@@ -211,9 +208,6 @@ impl Volume {
         lease: &mut Option<Lease>,
     ) -> Result<(NodeId, Vec<Answer>, Option<Vector>), AccessError> {
         let entity = &access.entity;
-        if self.candidates(access)?.first() != Some(&self.server.me) {
-            self.await_outbox_room(access).await?;
-        }
         let (horizon, _) = self.change_client(|client| client.horizon(uptime()));
         let (replica, reading) =
             self.consult(access, Wanted::Paths(queries), Some(&horizon)).await?;
@@ -224,10 +218,17 @@ impl Volume {
         if changes.is_empty() {
             return Ok((replica, reading.answers, None));
         }
-        let (draft, answers) = (reading.draft(changes), reading.answers);
+        let (mut draft, answers) = (reading.draft(changes), reading.answers);
 
         if replica == self.server.me {
+            // The entity's earlier writes come first, if the replica can take them.
+            if let Some(last) = self.client(|client| client.outbox().last_of(entity)) {
+                self.hand_over_within(LEAST_WAIT, (entity, &last), replica).await.ok();
+            }
             let running = self.server.running().map_err(AccessError::Local)?;
+            self.client(|client| {
+                client.order_locally(entity, &mut draft, &running.reader.ledger())
+            });
             let outcome = running.submit(Command::Write(entity.clone(), draft), lease.take()).await;
             let update = outcome.and_then(|done| done.minted.ok_or(Refusal::NotReady));
             let update = update.map_err(AccessError::Local)?;
@@ -235,6 +236,7 @@ impl Volume {
             return Ok((replica, answers, Some(update.vector())));
         }
 
+        self.await_outbox_room(access).await?;
         let ((written, _attendance), ticket) = self.change_client(|client| {
             let (update, attendance) = client.mint(entity, draft, horizon, context.now);
             client.record_write(replica, &answers, &update);

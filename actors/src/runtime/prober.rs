@@ -41,7 +41,7 @@ impl Job for Prober {
             *count = count.wrapping_add(answered.into());
         }
         self.measure_lags();
-        self.volume.server.expire_checkpoints();
+        self.volume.server.expire_transfers();
 
         // A replica that is down may only be starting, so a young node looks again soon.
         let all_up = members.iter().all(|id| self.answered.get(id) != Some(&0));

@@ -8,7 +8,7 @@ use pawl_storage::{
 };
 use ractor::ActorProcessingErr;
 use tokio::{sync::watch, time::timeout};
-use tracing::{debug, warn};
+use tracing::debug;
 
 use super::{
     blocking,
@@ -86,7 +86,6 @@ impl Replication {
                 server: server.clone(),
                 peer,
                 machine: Some(Reconciler::new(turn.clone())),
-                complaint: None,
             };
             let name = format!("a reconciler of {}", self.label);
             self.reconcilers.entry(peer).or_insert_with(|| Supervised::job(name, create));
@@ -99,26 +98,22 @@ struct Puller {
     peer: NodeId,
     /// `None` only while it is on another thread.
     machine: Option<Reconciler>,
-    complaint: Option<Refusal>,
 }
 
 impl Job for Puller {
     async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
         self.server.resumed(self.peer).await;
-        let outcome = self.reconcile().await;
-        let complaint = outcome.as_ref().err().cloned();
-        match &complaint {
-            Some(refusal @ (Refusal::Failed(_) | Refusal::Malformed(_)))
-                if complaint != self.complaint =>
-            {
-                warn!(volume = %self.server.volume, peer = %self.peer, "reconciliation {refusal}");
+        match self.reconcile().await {
+            Ok(rest) => Ok(rest),
+            // These will not pass by themselves, so they go where `pawl status` shows them.
+            Err(refusal @ (Refusal::Failed(_) | Refusal::Malformed(_))) => {
+                Err(format!("a round with node {} {refusal}", self.peer).into())
             }
-            Some(refusal) => debug!(peer = %self.peer, "reconciliation: the peer {refusal}"),
-            None => {}
+            Err(refusal) => {
+                debug!(peer = %self.peer, "reconciliation: the peer {refusal}");
+                Ok(self.machine.as_mut().ok_or("the reconciler was lost")?.fail())
+            }
         }
-        self.complaint = complaint;
-        let machine = self.machine.as_mut().ok_or("the reconciler was lost")?;
-        Ok(outcome.unwrap_or_else(|_| machine.fail()))
     }
 }
 

@@ -39,6 +39,8 @@ pub const HOLDERS_WAIT: Duration = Duration::from_millis(500);
 const FETCH_TIMEOUT: Duration = Duration::from_secs(120);
 /// News of acknowledgements alone waits this long for company.
 const GOSSIP_DELAY: Duration = Duration::from_millis(5);
+/// How long the chunks of an interrupted transfer are kept from the sweeper.
+const RESUME_WITHIN: Duration = Duration::from_secs(3600);
 const CHECKPOINT_PAGE: usize = 1 << 20;
 
 type Served<T> = Result<T, Refusal>;
@@ -54,6 +56,8 @@ pub struct Server {
     checkpoints: Mutex<Checkpoints>,
     /// How many batches of chunks each peer has fetched, other than for a reader.
     fetches: Mutex<BTreeMap<NodeId, u64>>,
+    /// The chunks that had come from each peer when its link failed, and when that was.
+    interrupted: Mutex<BTreeMap<NodeId, (Duration, Lease)>>,
 }
 
 impl Server {
@@ -64,8 +68,18 @@ impl Server {
         pauses: Option<Arc<Pauses>>,
     ) -> Arc<Self> {
         let checkpoints = Mutex::new(Checkpoints::new(Seed::new(rand::random()), CHECKPOINT_PAGE));
-        let (me, (replica, fetches)) = (network.identity().id, Default::default());
-        Arc::new(Self { volume, me, chunks, replica, network, pauses, checkpoints, fetches })
+        let (me, (replica, fetches, interrupted)) = (network.identity().id, Default::default());
+        Arc::new(Self {
+            volume,
+            me,
+            chunks,
+            replica,
+            network,
+            pauses,
+            checkpoints,
+            fetches,
+            interrupted,
+        })
     }
 
     /// Asks `node`, which may be this one. The caller sets the deadline.
@@ -140,16 +154,17 @@ impl Server {
         }
     }
 
-    /// A number that grows while `peer`, or else any peer, is fetching bodies from this node.
-    pub fn progress(&self, peer: Option<NodeId>) -> u64 {
-        let fetches = self.fetches.lock();
-        fetches.iter().filter(|(id, _)| peer.is_none_or(|peer| peer == **id)).map(|(_, n)| n).sum()
+    /// A number that grows while any of the `peers` is fetching bodies from this node.
+    pub fn progress(&self, peers: impl Fn(NodeId) -> bool) -> u64 {
+        self.fetches.lock().iter().filter(|(id, _)| peers(**id)).map(|(_, count)| count).sum()
     }
 
-    pub fn expire_checkpoints(&self) {
+    /// Lets go of what was kept for transfers that nobody has resumed.
+    pub fn expire_transfers(&self) {
         if let Some(mut checkpoints) = self.checkpoints.try_lock() {
             checkpoints.expire(uptime());
         }
+        self.interrupted.lock().retain(|_, (since, _)| uptime() - *since < RESUME_WITHIN);
     }
 
     /// Makes `bodies` whole and durable here, with the chunks that `from` has.
@@ -167,6 +182,7 @@ impl Server {
             (hashes, gather) = blocking(move || (gather.advance(fetched), gather)).await;
             let fetch = Fetch { hashes: hashes?, reading: None };
             if fetch.hashes.is_empty() {
+                self.interrupted.lock().remove(&from);
                 return Ok(Some(gather.into_lease()));
             }
             let fetch = async {
@@ -175,7 +191,13 @@ impl Server {
                 }
                 Ok(Fetch::reply(self.call_peer(from, fetch.into()).await?).unwrap_or_default())
             };
-            fetched = timeout(FETCH_TIMEOUT, fetch).await.map_err(|_| Refusal::Late)??;
+            fetched = match timeout(FETCH_TIMEOUT, fetch).await.unwrap_or(Err(Refusal::Late)) {
+                Ok(fetched) => fetched,
+                Err(refusal) => {
+                    self.interrupted.lock().insert(from, (uptime(), gather.into_lease()));
+                    return Err(refusal);
+                }
+            };
         }
     }
 
@@ -230,7 +252,7 @@ impl Server {
 
     fn holding(&self, of: &Vector) -> Served<Holding> {
         let parts = acknowledgement::parts(self.me, &self.running()?.reader.ledger(), of);
-        Ok(Holding { parts, progress: self.progress(None) })
+        Ok(Holding { progress: self.progress(|peer| parts.get(&peer) != Some(of)), parts })
     }
 
     async fn probe(&self, from: NodeId, Probe { padded }: Probe) -> Served<Echo> {

@@ -41,9 +41,8 @@ pub struct Volume {
     /// The number of conflicts in the local replica, and what it held when they were counted.
     pub(super) conflict_count: Mutex<(Vector, usize)>,
     /// Puts this node's writes of one path in order, so that they do not conflict with each other.
-    pub(super) paths: Locks<Path>,
-    /// Puts its creations of directories in order, under each name of the root.
-    pub(super) trees: Locks<Path>,
+    /// Those for the local replica have locks of their own, and so never wait for the network.
+    pub(super) paths: Locks<(Path, bool)>,
     /// Lets one delivery carry all that an entity has waiting for a replica.
     pub(super) lanes: Locks<(EntityName, NodeId)>,
     /// Wakes the prober when the replicas have changed.
@@ -60,7 +59,7 @@ impl Volume {
         selector: Selector,
         metrics: &Metrics,
     ) -> Self {
-        let (replicas, lags, conflict_count, paths, trees, lanes, moved) = Default::default();
+        let (replicas, lags, conflict_count, paths, lanes, moved) = Default::default();
         let (client, selector) = (Mutex::new(client), Mutex::new(selector));
         let metrics = metrics.of_volume(&name);
         Self {
@@ -73,7 +72,6 @@ impl Volume {
             lags,
             conflict_count,
             paths,
-            trees,
             lanes,
             moved,
             client,

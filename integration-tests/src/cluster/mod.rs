@@ -2,12 +2,13 @@
 
 mod files;
 mod node;
+mod relay;
 mod run;
 
 use std::{
     collections::BTreeMap,
     io::Write,
-    net::Ipv4Addr,
+    net::{Ipv4Addr, SocketAddr},
     ops::Index,
     path::{Path, PathBuf},
     sync::atomic::{AtomicU8, Ordering},
@@ -20,6 +21,7 @@ use tempfile::TempDir;
 pub use self::{
     files::{Noise, assert_same_tree, disk_usage, write_tree},
     node::{Node, Process, http_get},
+    relay::Relay,
     run::Run,
 };
 
@@ -65,11 +67,25 @@ impl Cluster {
         self
     }
 
+    /// The QUIC address that the node added as number `index`, from 0, has or will have.
+    pub fn address_of(&self, index: u8) -> SocketAddr {
+        self.place("unnamed", index).listen
+    }
+
+    fn place(&self, name: &str, index: u8) -> Node {
+        let [a, b, c] = self.subnet;
+        Node::new(
+            &self.program,
+            self.root.path(),
+            name,
+            Ipv4Addr::new(127, a, b, index + 1),
+            c.into(),
+        )
+    }
+
     /// A node's directory and addresses, before `init` or `join`.
     pub fn vacancy(&self, name: &str) -> Node {
-        let [a, b, c] = self.subnet;
-        let ip = Ipv4Addr::new(127, a, b, self.nodes.len() as u8 + 1);
-        Node::new(&self.program, self.root.path(), name, ip, u16::from(c))
+        self.place(name, self.nodes.len() as u8)
     }
 
     /// Adds a node with extra `flags` for `init` or `join`, without starting it.

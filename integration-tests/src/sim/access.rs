@@ -117,10 +117,14 @@ impl Node {
             draft.depends = Vector::default();
         }
         let checked = (access.consistency == Consistency::View).then_some(&before);
-        let write = Write::planned(operation, &access.author, &reading.answers, checked, &ledger);
+        let mut write =
+            Write::planned(operation, &access.author, &reading.answers, checked, &ledger);
+        let is_local = replica == self.id();
+        write.causes.extend(before.written.iter().filter(|_| !is_local));
         let number = world.history.borrow_mut().begin(write);
 
-        let (update, attendance) = if replica == self.id() {
+        let (update, attendance) = if is_local {
+            self.client.borrow().order_locally(entity, &mut draft, &ledger);
             (self.submit(Command::Write(entity.clone(), draft)).ok()?.minted?, None)
         } else {
             let (update, attendance) =

@@ -126,10 +126,6 @@ impl ChunkBackend for ChunkDisk {
         self.0.lock().chunks.get(hash)
     }
 
-    fn contains(&self, hash: ChunkHash) -> Result<bool> {
-        self.0.lock().chunks.contains(hash)
-    }
-
     fn remove(&self, hash: ChunkHash) -> Result<()> {
         self.0.lock().chunks.remove(hash)
     }

@@ -48,6 +48,8 @@ pub struct Knowledge {
     /// The writes it has seen of each object, and at each plain path.
     pub of_objects: BTreeMap<ObjectId, BTreeSet<Dot>>,
     pub of_paths: BTreeMap<Path, BTreeSet<Dot>>,
+    /// Its own writes.
+    pub written: Vec<Dot>,
     /// Bytes that it has seen to be gone from a plain path, with the writes that may be why.
     pub gone: BTreeMap<(Path, Text), Vec<Vec<Dot>>>,
 }
@@ -167,6 +169,7 @@ impl History {
         let (write, dot) = (&mut self.writes[number], update.dot());
         write.acknowledged = true;
         let known = self.knowledge.entry(key(&write.author)).or_default();
+        known.written.push(dot);
         for (&id, _) in update.changes.iter().filter(|(_, change)| change.content.value.is_some()) {
             known.of_objects.entry(id).or_default().insert(dot);
         }

@@ -7,11 +7,11 @@ use std::{
 };
 
 use pawl_integration_tests::cluster::{
-    Cluster, Node, Noise, Process, eventually, replica_up, report,
+    Cluster, Node, Noise, Process, Relay, disk_usage, eventually, replica_up, report,
 };
 use rustix::process::Signal;
 
-use crate::cluster;
+use crate::{QUICK_SWEEPS, cluster, configured};
 
 fn in_use<'a>(cluster: &'a Cluster, client: &Node) -> &'a Node {
     let replicas = client.json("volume list")[0]["replicas"].take();
@@ -111,4 +111,82 @@ fn with_every_replica_gone_an_access_fails_in_time() {
     let client = &cluster["client"];
     client.try_get("/f --wait 100ms").fails(75, "no replica can serve /f");
     client.run("sync data --timeout 100ms").fails(75, "not in step");
+}
+
+#[test]
+fn a_reader_that_rests_keeps_its_version_through_sweeps() {
+    const SIZE: usize = 24 << 20;
+    let cluster = configured("[storage]\nsweep_interval = \"2s\"").with("a,client", "a");
+    let (a, client) = (&cluster["a"], &cluster["client"]);
+    a.feed("put - data:/big", Noise::stream(1, SIZE as u64)).ok();
+    let mut get =
+        Process(client.command("get data:/big -").stdout(Stdio::piped()).spawn().unwrap());
+    let (mut stdout, mut bytes) = (get.0.stdout.take().unwrap(), vec![0; 1]);
+    stdout.read_exact(&mut bytes).unwrap();
+    a.ok("rm data:/big");
+
+    let chunks = a.directory.join("chunks");
+    for seed in 2..5 {
+        a.feed("put - data:/garbage", Noise::stream(seed, 8 << 20)).ok();
+        a.ok("rm data:/garbage");
+        eventually("a sweep has run", || disk_usage(&chunks) < SIZE as u64 + (4 << 20));
+    }
+    stdout.read_to_end(&mut bytes).unwrap();
+    assert!(bytes == Noise::bytes(1, SIZE));
+    eventually("the body goes after all", || disk_usage(&chunks) == 0);
+}
+
+#[test]
+fn a_transfer_that_is_interrupted_goes_on_from_where_it_was() {
+    const SIZE: u64 = 256 << 20;
+    let cluster = configured(QUICK_SWEEPS).with("a,b", "a,b");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    let stored = || disk_usage(&b.directory.join("chunks"));
+    a.feed("put - data:/big", Noise::stream(1, SIZE)).ok();
+    eventually("a quarter has come", || stored() > SIZE / 4);
+    a.stop();
+
+    b.await_metric("pawl_peer_connected", 0.0);
+    let mut abandoned = Process(b.command("put - data:/f").stdin(Stdio::piped()).spawn().unwrap());
+    let before = stored();
+    abandoned.0.stdin.as_mut().unwrap().write_all(&Noise::bytes(3, 32 << 20)).unwrap();
+    drop(abandoned);
+    eventually("a sweep has run", || stored() < before + (8 << 20));
+
+    a.start();
+    b.ok("sync data --timeout 2m");
+    assert!(b.metric("pawl_peer_received_bytes_total") < 1.2 * SIZE as f64);
+}
+
+#[test]
+fn a_client_follows_the_fastest_replica_that_is_new_enough() {
+    // The client reaches each replica through a relay, and they do not reach each other.
+    let mut cluster = configured("[switching]\nprobe_interval = \"100ms\"");
+    cluster.add("hub", "").start();
+    let relays = [1, 2].map(|index| Relay::new(cluster.address_of(3), cluster.address_of(index)));
+    for (name, relay) in ["a", "b"].into_iter().zip(&relays) {
+        cluster.add(name, &format!("--advertise {}", relay.address)).start();
+    }
+    let nowhere = format!("--advertise {}:9", cluster.address_of(3).ip());
+    cluster.add("client", &nowhere).start();
+    let [a, b, client] = cluster.nodes(["a", "b", "client"]);
+    client.ok("volume create data --on a,b");
+    client.put("/same --copies all --wait 1m", "v1");
+
+    for (fast, delays) in [("a", [0, 80]), ("b", [80, 0]), ("a", [0, 80])] {
+        relays.iter().zip(delays).for_each(|(relay, millis)| relay.set_delay(millis));
+        client.await_metric(
+            &format!("pawl_replica_selected{{volume=\"data\",replica=\"{fast}\"}}"),
+            1.0,
+        );
+    }
+    assert!(client.metric("pawl_replica_switches_total{volume=\"data\",reason=\"faster\"}") >= 2.0);
+
+    // One file that only the slow replica has does not move the rest of the volume there.
+    b.put("/newer", "v2");
+    a.try_get("/newer").fails(1, "does not exist");
+    assert_eq!(client.get("/newer --replica b"), "v2");
+    assert_eq!([client.get("/newer"), client.get("/same")], ["v2", "v1"]);
+    assert_eq!(client.metric("pawl_replica_switches_total{volume=\"data\",reason=\"stale\"}"), 1.0);
+    assert_eq!(in_use(&cluster, client).name, "a");
 }

@@ -1,6 +1,9 @@
 //! Writes from a node without a replica.
 
-use pawl_integration_tests::cluster::{Noise, disk_usage, eventually};
+use std::{process::Stdio, thread};
+
+use pawl_integration_tests::cluster::{Noise, Process, disk_usage, eventually};
+use rustix::process::Signal;
 
 use crate::{QUICK_SWEEPS, cluster, configured};
 
@@ -59,6 +62,10 @@ fn a_client_makes_its_copies_itself_when_the_replicas_are_apart() {
 fn a_full_outbox_refuses_writes_until_it_drains() {
     let cluster = configured("[client]\noutbox_size = \"1MiB\"").with("a,b,client", "a,b");
     let [b, client] = cluster.nodes(["b", "client"]);
+    // A replica of its own that cannot serve yet does not lift the limit.
+    client.ok("peer pause a");
+    client.ok("peer pause b");
+    client.ok("volume add-replica data client");
     b.stop();
     client.feed("put - data:/big", Noise::stream(1, 2 << 20)).ok();
     client.feed("put - data:/more --wait 100ms", &b"text"[..]).fails(75, "the outbox is full");
@@ -81,4 +88,67 @@ fn a_writing_client_holds_back_collection_and_is_named() {
     client.start();
     a.await_collected();
     a.await_metric("pawl_collection_waiting", 0.0);
+}
+
+#[test]
+fn a_replica_that_lacks_a_write_is_not_counted_as_a_copy() {
+    let cluster = cluster("a,b,c,client", "a,b,c");
+    let [a, b, c, client] = cluster.nodes(["a", "b", "c", "client"]);
+    c.ok("peer pause a");
+    c.ok("peer pause b");
+    client.put("/first --copies 2 --replica a", "text");
+    client.await_metric("pawl_outbox_updates", 0.0);
+    [a, b].iter().for_each(|replica| replica.signal(Signal::STOP));
+
+    // These are planned at c, which cannot take them, and leave the outbox by way of a and b.
+    thread::scope(|scope| {
+        for number in 0..12 {
+            let put = format!("put - data:/{number} --copies all --wait 5s");
+            scope.spawn(move || assert_eq!(client.feed(&put, &b"text"[..]).code, Some(75)));
+        }
+        client.await_metric("pawl_outbox_updates", 12.0);
+        [a, b].iter().for_each(|replica| replica.signal(Signal::CONT));
+    });
+    assert!(c.ls("/").is_empty());
+}
+
+#[test]
+fn an_entitys_writes_keep_their_order_across_restarts_and_routes() {
+    let cluster = cluster("a,b,c,client", "a,b,c");
+    let [a, c, client] = cluster.nodes(["a", "c", "client"]);
+    c.ok("peer pause a");
+    c.ok("peer pause b");
+    a.put("/object-of-a", "text");
+    client.put("/object-of-client --copies 2 --replica a", "text");
+    client.await_metric("pawl_outbox_updates", 0.0);
+    client.stop();
+    client.start();
+
+    for writer in [a, client] {
+        let put = format!("put - data:/reference-of-{} --replica c --wait 0s", writer.name);
+        writer.feed(&put, &b"text"[..]).fails(75, "c lacks updates that this write depends on");
+    }
+    assert!(c.ls("/").is_empty());
+    c.ok("peer resume a");
+    [a, client].iter().for_each(|writer| drop(writer.ok("sync data")));
+    assert_eq!(c.ls("/").len(), 4);
+}
+
+#[test]
+fn waiting_for_copies_ends_in_time_and_holds_up_nobody() {
+    let cluster = cluster("a,b,c", "a,b,c");
+    let a = &cluster["a"];
+    cluster["c"].stop();
+    let mut patient =
+        Process(a.command("mkdir -p data:/d/slow --copies all --wait 1h").spawn().unwrap());
+    eventually("it is written", || a.run("stat data:/d/slow").code == Some(0));
+
+    let mut hasty = a.command("mkdir data:/hasty --copies all --wait 2s");
+    let (mut hasty, mut seed) = (Process(hasty.stderr(Stdio::null()).spawn().unwrap()), 0);
+    eventually("it gives up, although b keeps fetching bodies", || {
+        seed += 1;
+        a.feed(&format!("put - data:/d/{seed}/f --wait 0s"), Noise::stream(seed, 20_000)).ok();
+        hasty.0.try_wait().unwrap().is_some()
+    });
+    assert_eq!((hasty.0.wait().unwrap().code(), patient.0.try_wait().unwrap()), (Some(75), None));
 }

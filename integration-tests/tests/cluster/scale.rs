@@ -1,8 +1,10 @@
 //! Costs that must not follow the size of a file or a volume.
 
-use std::process::Stdio;
+use std::{fs, process::Stdio};
 
-use pawl_integration_tests::cluster::{Noise, Process, disk_usage, eventually, report, write_tree};
+use pawl_integration_tests::cluster::{
+    Node, Noise, Process, disk_usage, eventually, report, write_tree,
+};
 
 use crate::{QUICK_SWEEPS, cluster, configured};
 
@@ -34,7 +36,17 @@ fn among_100_000_files_one_change_costs_little_and_deleting_them_frees_the_space
     let file =
         |n: u64| (format!("{}/{n}", n % 100), Noise::bytes(n, if n < 1000 { 8000 } else { 100 }));
     write_tree(&cluster.path("tree"), (0..100_000).map(file));
-    let usage = || [a, b].map(|node| disk_usage(&node.directory));
+    // fjall reserves a journal of 64 MiB for each store, and empties it only when it is full.
+    let journals = |node: &Node| {
+        let files = ["replicas", "views"]
+            .into_iter()
+            .flat_map(|store| fs::read_dir(node.directory.join(store)).unwrap());
+        let paths = files
+            .map(|file| file.unwrap().path())
+            .filter(|path| path.extension().is_some_and(|it| it == "jnl"));
+        paths.map(|path| disk_usage(&path)).sum::<u64>()
+    };
+    let usage = || [a, b].map(|node| disk_usage(&node.directory).saturating_sub(journals(node)));
     let empty = usage();
     a.ok("put -r tree data:/tree");
     a.ok("sync data --timeout 2m");
@@ -57,4 +69,6 @@ fn among_100_000_files_one_change_costs_little_and_deleting_them_frees_the_space
         usage().iter().zip(empty).all(|(now, empty)| *now < empty + MIB)
     });
     report(format_args!("bytes on disk: {empty:?} empty, {full:?} full, {:?} after", usage()));
+    report(format_args!("and in journals: {:?}", [a, b].map(journals)));
+    assert!(journals(a).max(journals(b)) < 2 * 80 * MIB);
 }

@@ -86,11 +86,6 @@ impl ChunkBackend for DiskChunks {
         Ok(self.found(&path, fs::read(&path))?.map(Bytes::from))
     }
 
-    fn contains(&self, hash: ChunkHash) -> Result<bool> {
-        let path = self.path(hash);
-        Ok(self.found(&path, fs::metadata(&path))?.is_some())
-    }
-
     fn remove(&self, hash: ChunkHash) -> Result<()> {
         let path = self.path(hash);
         self.found(&path, fs::remove_file(&path)).map(drop)

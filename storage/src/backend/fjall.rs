@@ -9,6 +9,8 @@ use std::{
         Arc,
         atomic::{AtomicUsize, Ordering},
     },
+    thread,
+    time::{Duration, Instant},
 };
 
 use bytes::Bytes;
@@ -20,9 +22,10 @@ use crate::{Error, Result};
 const MEMTABLE_BYTES: u64 = 8 << 20;
 const CACHE_BYTES: u64 = 16 << 20;
 const JOURNAL_BYTES: u64 = 64 << 20;
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Fewer deletions than this are left to fjall's own compaction.
-const MIN_RECLAIM: usize = 10_000;
+const MIN_RECLAIM: usize = 1000;
 
 /// Metadata on disk.
 pub struct FjallMetadata {
@@ -65,6 +68,21 @@ impl FjallMetadata {
         database.persist(PersistMode::SyncAll)?;
         Ok(Self { database, keyspace, deleted: AtomicUsize::new(0) })
     }
+
+    fn flush(&self) -> Result<()> {
+        // fjall does not flush an empty memtable. No real key is this long.
+        self.keyspace.remove([0; 1025])?;
+        self.keyspace.rotate_memtable()?;
+        // Its own way of waiting never returns if the flush fails.
+        let start = Instant::now();
+        while self.keyspace.sealed_memtable_count() > 0 {
+            if start.elapsed() > FLUSH_TIMEOUT {
+                return Err(Error::Backend("a flush is stuck; check the disk".to_owned()));
+            }
+            thread::sleep(Duration::from_millis(10));
+        }
+        Ok(())
+    }
 }
 
 impl MetadataBackend for FjallMetadata {
@@ -102,8 +120,10 @@ impl MetadataBackend for FjallMetadata {
         let deleted = self.deleted.load(Ordering::Relaxed);
         if deleted >= MIN_RECLAIM.max(self.keyspace.approximate_len() / 4) {
             self.deleted.fetch_sub(deleted, Ordering::Relaxed);
-            self.keyspace.rotate_memtable_and_wait()?;
+            self.flush()?;
             self.keyspace.major_compact()?;
+            // The replaced tables are deleted only at a later flush.
+            self.flush()?;
         }
         Ok(())
     }

@@ -74,10 +74,6 @@ impl ChunkBackend for MemoryChunks {
         Ok(self.0.lock().get(&hash).cloned())
     }
 
-    fn contains(&self, hash: ChunkHash) -> Result<bool> {
-        Ok(self.0.lock().contains_key(&hash))
-    }
-
     fn remove(&self, hash: ChunkHash) -> Result<()> {
         self.0.lock().remove(&hash);
         Ok(())

@@ -63,14 +63,11 @@ pub trait ChunkBackend: Send + Sync {
     /// Stores a chunk. It appears whole or not at all, and is durable after [`sync`](Self::sync).
     fn put(&self, hash: ChunkHash, bytes: &[u8]) -> Result<()>;
 
-    /// Makes every chunk that [`contains`](Self::contains) has reported survive a power cut.
+    /// Makes every chunk that [`get`](Self::get) has returned survive a power cut.
     fn sync(&self) -> Result<()>;
 
     /// A chunk's bytes.
     fn get(&self, hash: ChunkHash) -> Result<Option<Bytes>>;
-
-    /// Whether a chunk is there.
-    fn contains(&self, hash: ChunkHash) -> Result<bool>;
 
     /// Removes a chunk, if it is there.
     fn remove(&self, hash: ChunkHash) -> Result<()>;

@@ -99,17 +99,21 @@ pub struct Lease {
 }
 
 impl Lease {
-    /// Says whether a chunk is there. If it is, or is put later, it stays.
+    /// Says whether a chunk is there and sound. If it is, or is put later, it stays.
+    ///
+    /// A stored copy is read before it stands in for new bytes: those may be the last good ones.
     pub(super) fn hold(&mut self, hash: ChunkHash) -> Result<bool> {
         if self.held.insert(hash) {
             *self.chunks.users.lock().leased.entry(hash).or_default() += 1;
         }
-        self.chunks.backend.contains(hash)
+        match self.chunks.get(hash) {
+            Err(Error::MissingChunk(_) | Error::DamagedChunk(_)) => Ok(false),
+            found => found.map(|_| true),
+        }
     }
 
     pub(super) fn put(&mut self, chunk: &Chunk) -> Result<ChunkHash> {
-        // A stored copy stands in for good bytes only if it is good too.
-        if !self.hold(chunk.hash)? || self.chunks.get(chunk.hash).is_err() {
+        if !self.hold(chunk.hash)? {
             self.chunks.backend.put(chunk.hash, &chunk.bytes)?;
         }
         Ok(chunk.hash)

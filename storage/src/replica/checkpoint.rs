@@ -53,6 +53,11 @@ pub struct CheckpointPage {
 }
 
 impl CheckpointPage {
+    /// Whether the checkpoint ends with it.
+    pub fn is_last(&self) -> bool {
+        self.next.is_none()
+    }
+
     /// The bodies that must be durable before the page is staged.
     pub fn bodies(&self) -> Result<Vec<Extent>> {
         let mut bodies = Vec::new();

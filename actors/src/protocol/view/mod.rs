@@ -16,7 +16,10 @@ mod stored;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use pawl_storage::model::{Name, NodeId, ObjectId, Path, Slot, Vector};
+use pawl_storage::{
+    model::{Draft, Name, NodeId, ObjectId, Path, Slot, Vector},
+    replica::Ledger,
+};
 use serde::{Deserialize, Serialize};
 
 pub use self::check::{Question, Verdict};
@@ -52,6 +55,7 @@ struct ViewEntry {
 #[derive(Default)]
 pub struct View {
     floor: Vector,
+    written: Written,
     entries: BTreeMap<Subject, ViewEntry>,
     overflow: Option<Overflow>,
     /// The join of all entries and the overflow.
@@ -62,8 +66,17 @@ pub struct View {
     unsaved: Unsaved,
 }
 
+/// The entity's own writes, less those that a later one depends on. They stay when they are stable,
+/// because a replica that is new or restored may lack them all the same.
+#[derive(Default, Serialize, Deserialize)]
+struct Written {
+    updates: Vector,
+    lamport: u64,
+}
+
 #[derive(Default)]
 struct Unsaved {
+    written: bool,
     floor: bool,
     overflow: bool,
     entries: BTreeSet<Subject>,
@@ -93,6 +106,19 @@ impl View {
     /// The replicas that its entries were seen at.
     pub fn replicas(&self) -> BTreeSet<NodeId> {
         self.entries.values().map(|entry| entry.replica).collect()
+    }
+
+    /// Puts `draft` after the entity's earlier writes. A writer's chain does not, if those were
+    /// made in another start or on the local replica.
+    pub fn order(&self, draft: &mut Draft) {
+        draft.depends.join(&self.written.updates);
+        draft.lamport = draft.lamport.max(self.written.lamport);
+    }
+
+    /// Puts `draft` after those of the entity's earlier writes that `ledger` holds.
+    pub fn order_locally(&self, draft: &mut Draft, ledger: &Ledger) {
+        draft.depends.join(&ledger.part_in(ledger.recent(), &self.written.updates));
+        draft.lamport = draft.lamport.max(ledger.lamport());
     }
 
     /// Deletes what `witness` shows to be stable, and returns how many entries went.
@@ -148,7 +174,7 @@ impl View {
     pub fn forget_all(&mut self) -> usize {
         let old = std::mem::take(self);
         let entries = old.unsaved.entries.into_iter().chain(old.entries.keys().cloned()).collect();
-        self.unsaved = Unsaved { floor: true, overflow: true, entries };
+        self.unsaved = Unsaved { written: true, floor: true, overflow: true, entries };
         old.entries.len()
     }
 

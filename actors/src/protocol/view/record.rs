@@ -50,6 +50,9 @@ impl View {
         limit: usize,
     ) {
         let written = update.vector();
+        self.written.updates = self.written.updates.beyond(&update.depends).joined(&written);
+        self.written.lamport = self.written.lamport.max(update.origin.lamport);
+        self.unsaved.written = true;
         let changed = |occupants| Sighting { version: Some(&written), occupants, beneath: None };
         for answer in answers {
             for (depth, step) in answer.steps.iter().enumerate() {

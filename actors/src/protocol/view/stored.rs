@@ -8,11 +8,12 @@ use pawl_storage::{
     table::{Key, Table, Tables},
 };
 
-use super::{Overflow, Subject, View, ViewEntry};
+use super::{Overflow, Subject, View, ViewEntry, Written};
 
 const FLOORS: Table<EntityName, Vector> = Table::new(0);
 const ENTRIES: Table<(EntityName, Subject), ViewEntry> = Table::new(1);
 const OVERFLOWS: Table<EntityName, Overflow> = Table::new(2);
+const WRITTEN: Table<EntityName, Written> = Table::new(5);
 
 /// Reads the view of every entity.
 pub fn load(tables: &Tables) -> Result<BTreeMap<EntityName, View>> {
@@ -20,6 +21,10 @@ pub fn load(tables: &Tables) -> Result<BTreeMap<EntityName, View>> {
     for row in tables.all(&FLOORS) {
         let (entity, floor) = row?;
         views.entry(entity).or_default().floor = floor;
+    }
+    for row in tables.all(&WRITTEN) {
+        let (entity, written) = row?;
+        views.entry(entity).or_default().written = written;
     }
     for row in tables.all(&OVERFLOWS) {
         let (entity, overflow) = row?;
@@ -41,6 +46,9 @@ impl View {
         let unsaved = std::mem::take(&mut self.unsaved);
         if unsaved.floor {
             tables.set(&FLOORS, entity, Some(&self.floor).filter(|floor| !floor.is_empty()));
+        }
+        if unsaved.written {
+            tables.set(&WRITTEN, entity, Some(&self.written).filter(|own| !own.updates.is_empty()));
         }
         if unsaved.overflow {
             tables.set(&OVERFLOWS, entity, self.overflow.as_ref());

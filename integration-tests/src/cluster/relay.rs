@@ -1,0 +1,54 @@
+//! Real delay on loopback.
+
+use std::{
+    net::{SocketAddr, UdpSocket},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+        mpsc,
+    },
+    thread,
+    time::{Duration, Instant},
+};
+
+/// Passes datagrams between one caller and one node, late, until it is dropped.
+pub struct Relay {
+    /// Where to dial the node through it.
+    pub address: SocketAddr,
+    millis: Arc<AtomicU64>,
+}
+
+impl Relay {
+    /// Relays between `caller` and `node`, and drops what anyone else sends.
+    pub fn new(caller: SocketAddr, node: SocketAddr) -> Self {
+        let socket = Arc::new(UdpSocket::bind((node.ip(), 0)).unwrap());
+        socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
+        let relay = Self { address: socket.local_addr().unwrap(), millis: Arc::default() };
+        let (millis, sender) = (Arc::downgrade(&relay.millis), socket.clone());
+        let (queue, queued) = mpsc::sync_channel::<(Instant, Vec<u8>, SocketAddr)>(65_536);
+        thread::spawn(move || {
+            let mut buffer = [0; 65_536];
+            while let Some(delay) = millis.upgrade().map(|millis| millis.load(Relaxed)) {
+                if let Ok((len, from)) = socket.recv_from(&mut buffer)
+                    && [caller, node].contains(&from)
+                {
+                    let due = Instant::now() + Duration::from_millis(delay);
+                    let to = if from == node { caller } else { node };
+                    queue.try_send((due, buffer[..len].to_vec(), to)).ok();
+                }
+            }
+        });
+        thread::spawn(move || {
+            for (due, datagram, to) in queued {
+                thread::sleep(due.saturating_duration_since(Instant::now()));
+                sender.send_to(&datagram, to).ok();
+            }
+        });
+        relay
+    }
+
+    /// Delays each direction by `millis` from now on.
+    pub fn set_delay(&self, millis: u64) {
+        self.millis.store(millis, Relaxed);
+    }
+}
