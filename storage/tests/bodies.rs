@@ -48,10 +48,7 @@ fn read(chunks: &Chunks, root: Extent) -> pawl_storage::Result<Vec<u8>> {
 fn copy(from: &Chunks, to: &Chunks, root: Extent) -> usize {
     let (mut gather, mut fetched, mut total) = (Gather::new(to, [root]), Vec::new(), 0);
     loop {
-        let wanted = gather.advance(fetched).unwrap();
-        if wanted.is_empty() {
-            return total;
-        }
+        let Some(wanted) = gather.advance(fetched).unwrap() else { return total };
         fetched = wanted.iter().map(|&hash| from.get(hash).unwrap().bytes().clone()).collect();
         total += fetched.iter().map(|bytes| bytes.len()).sum::<usize>();
     }
@@ -84,10 +81,18 @@ fn a_byte_inserted_into_a_large_file_costs_a_chunk_or_two() {
 }
 
 #[test]
+fn checking_a_large_body_that_is_already_here_shows_progress() {
+    let chunks = store();
+    let mut gather = Gather::new(&chunks, [root(&chunks, &noise(64 << 20))]);
+    let steps = Vec::from_iter(std::iter::from_fn(|| gather.advance(vec![]).unwrap()));
+    assert!(steps.len() >= 2 && steps.iter().all(Vec::is_empty));
+}
+
+#[test]
 fn a_chunk_with_the_wrong_bytes_is_refused_on_receipt() {
     let (there, root) = (store(), root(&store(), &noise(5000)));
     let mut gather = Gather::new(&there, [root]);
-    assert_eq!(gather.advance(vec![]).unwrap(), [root.hash]);
+    assert_eq!(gather.advance(vec![]).unwrap(), Some(vec![root.hash]));
     assert!(matches!(gather.advance(vec![noise(5001).into()]), Err(Error::DamagedChunk(_))));
     assert!(matches!(there.get(root.hash), Err(Error::MissingChunk(_))));
 }

@@ -150,7 +150,7 @@ impl Volume {
                 holders.extend(
                     parts.into_iter().filter(|(_, part)| part == written).map(|(id, _)| id),
                 );
-                moving = progress.insert(asked, now).is_some_and(|before| now > before);
+                moving = progress.insert(asked, now).is_none_or(|before| now != before);
             } else {
                 sleep(HOLDERS_WAIT / 10).await;
             }
@@ -165,7 +165,14 @@ impl Volume {
                 let candidates = self.candidates(access)?;
                 let after = candidates.iter().skip_while(|&&id| id != asked).nth(1);
                 asked = *after.or(candidates.first()).unwrap_or(&first);
-                self.hand_over_within(LEAST_WAIT, (&access.entity, written), asked).await.ok();
+                let fetched = || self.server.progress(|peer| peer == asked);
+                let (before, start) = (fetched(), Instant::now());
+                let handed =
+                    self.hand_over_within(LEAST_WAIT, (&access.entity, written), asked).await;
+                if handed.is_ok() && fetched() != before {
+                    // That was a transfer, not a wait.
+                    limit += start.elapsed();
+                }
             }
         }
     }

@@ -73,19 +73,22 @@ impl Prober {
             None
         };
         self.volume.select(|selector| selector.measure(replica, latency, padded));
+        self.release_idle(replica, horizons).await;
+        true
+    }
 
-        // Every replica lists a horizon, and one release reaches them all.
-        if self.volume.selector.lock().order().iter().find(|&&id| id != self.volume.server.me)
-            == Some(&replica)
-        {
-            for name in horizons {
-                if self.volume.change_client(|client| client.may_release(&name, uptime())).0 {
-                    // If this fails, the next probe will bring the name up again.
-                    timeout(PROBE_TIMEOUT, self.volume.ask(replica, Release(name))).await.ok();
-                }
+    /// Releases those of this node's `horizons` at `replica` that protect nothing any more.
+    async fn release_idle(&self, replica: NodeId, horizons: Vec<Name>) {
+        let volume = &self.volume;
+        // Every replica lists them, and one release reaches them all.
+        let best_peer =
+            volume.selector.lock().order().into_iter().find(|&id| id != volume.server.me);
+        for name in horizons.into_iter().filter(|_| best_peer == Some(replica)) {
+            if volume.change_client(|client| client.may_release(&name, uptime())).0 {
+                // If this fails, the next probe will bring the name up again.
+                timeout(PROBE_TIMEOUT, volume.ask(replica, Release(name))).await.ok();
             }
         }
-        true
     }
 
     async fn time(&self, replica: NodeId, padded: bool) -> Option<(Duration, Vec<Name>)> {

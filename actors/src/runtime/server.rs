@@ -180,11 +180,12 @@ impl Server {
         loop {
             let hashes;
             (hashes, gather) = blocking(move || (gather.advance(fetched), gather)).await;
-            let fetch = Fetch { hashes: hashes?, reading: None };
-            if fetch.hashes.is_empty() {
+            let Some(hashes) = hashes? else {
                 self.interrupted.lock().remove(&from);
                 return Ok(Some(gather.into_lease()));
-            }
+            };
+            // Sent even if it is empty: a fetch is how the other side sees progress.
+            let fetch = Fetch { hashes, reading: None };
             let fetch = async {
                 if from == self.me {
                     return self.fetch(from, fetch).await;

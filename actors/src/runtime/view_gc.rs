@@ -7,7 +7,10 @@ use ractor::ActorProcessingErr;
 use tokio::time::timeout;
 
 use super::{Volume, supervisor::Job};
-use crate::protocol::reading::{Read, Wanted};
+use crate::protocol::{
+    client::Client,
+    reading::{Read, Wanted},
+};
 
 const INTERVAL: Duration = Duration::from_millis(500);
 const TIMEOUT: Duration = Duration::from_secs(3);
@@ -25,9 +28,10 @@ impl Job for ViewGc {
         let replicas = volume.selector.lock().order();
         for replica in replicas {
             if let Ok(Ok(reading)) = timeout(TIMEOUT, volume.ask(replica, read.clone())).await {
-                let collected =
-                    volume.commit_client(|client| client.collect(&reading.witness)).await?;
-                volume.metrics.collected.increment(collected as u64);
+                let collect = |client: &mut Client| {
+                    volume.metrics.collected.increment(client.collect(&reading.witness) as u64);
+                };
+                volume.commit_client(collect).await?;
                 // One that has not even got the updates is cut off from those that know more.
                 if reading.witness.held.contains(&read.asked) {
                     break;

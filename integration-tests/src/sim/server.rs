@@ -106,10 +106,7 @@ impl Node {
         }
         let (mut gather, mut fetched) = (Gather::new(&self.chunks, bodies), Vec::new());
         loop {
-            let hashes = gather.advance(fetched)?;
-            if hashes.is_empty() {
-                return Ok(gather.into_lease());
-            }
+            let Some(hashes) = gather.advance(fetched)? else { return Ok(gather.into_lease()) };
             (fetched, _) = self.call(from, Fetch { hashes, reading: None }).await?;
         }
     }

@@ -123,3 +123,19 @@ fn completions_and_man_pages_are_generated() {
     node.ok("manpages man");
     assert!(fs::read_to_string(cluster.path("man/pawl-put.1")).unwrap().contains("copies"));
 }
+
+#[test]
+fn an_embedded_node_can_be_stopped_and_started_again() {
+    let mut cluster = configured("");
+    let a = cluster.add("a", "");
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    for round in 0..3 {
+        let node = runtime.block_on(pawl::Node::start(&a.directory)).unwrap();
+        if round == 0 {
+            a.ok("volume create data --on a");
+        }
+        a.put(&format!("/{round}"), "text");
+        assert_eq!(a.ls("/").len(), round + 1);
+        runtime.block_on(node.stop()).unwrap();
+    }
+}
