@@ -166,6 +166,27 @@ fn disk_backends_keep_their_contents_when_reopened() {
 }
 
 #[test]
+fn fjall_gives_back_the_space_of_a_few_large_values() {
+    let root = TempDir::new().unwrap();
+    let backend = FjallMetadata::open(root.path()).unwrap();
+    let tables = || {
+        let files = fs::read_dir(root.path().join("keyspaces/1/tables")).unwrap();
+        files.map(|file| file.unwrap().metadata().unwrap().len()).sum::<u64>()
+    };
+    let mut value = vec![0; 2 << 20];
+    ChaCha8Rng::seed_from_u64(1).fill(&mut value[..]);
+    let others = (0..2000u32).map(|number| (number.to_be_bytes().to_vec(), None));
+    let with_value = others.chain([(b"large".to_vec(), Some(value.into()))]).collect();
+    backend.commit(with_value, Durability::Buffered).unwrap();
+    backend.reclaim().unwrap();
+    assert!(tables() > 2 << 20);
+
+    backend.commit(batch([("large", None)]), Durability::Buffered).unwrap();
+    (0..2).for_each(|_| backend.reclaim().unwrap());
+    assert!(tables() < 64 << 10);
+}
+
+#[test]
 fn a_disk_that_fails_is_not_mistaken_for_a_missing_chunk() {
     let (root, hash) = (TempDir::new().unwrap(), ChunkHash::of(b"bytes"));
     let path = root.path().join("chunks");

@@ -24,14 +24,17 @@ const CACHE_BYTES: u64 = 16 << 20;
 const JOURNAL_BYTES: u64 = 64 << 20;
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Fewer deletions than this are left to fjall's own compaction.
+/// Fewer deletions than this, and fewer bytes, are left to fjall's own compaction.
 const MIN_RECLAIM: usize = 1000;
+const MIN_RECLAIM_BYTES: u64 = 256 << 10;
 
 /// Metadata on disk.
 pub struct FjallMetadata {
     database: Database,
     keyspace: Keyspace,
     deleted: AtomicUsize,
+    /// What `deleted` was at the last call of `reclaim`.
+    deleted_before: AtomicUsize,
 }
 
 struct FjallSnapshot {
@@ -66,7 +69,8 @@ impl FjallMetadata {
         // A killed process can leave commits that were written but never synced. They are about
         // to be shown and acknowledged, so they must become durable first.
         database.persist(PersistMode::SyncAll)?;
-        Ok(Self { database, keyspace, deleted: AtomicUsize::new(0) })
+        let (deleted, deleted_before) = Default::default();
+        Ok(Self { database, keyspace, deleted, deleted_before })
     }
 
     fn flush(&self) -> Result<()> {
@@ -118,7 +122,11 @@ impl MetadataBackend for FjallMetadata {
     /// deletion constant.
     fn reclaim(&self) -> Result<()> {
         let deleted = self.deleted.load(Ordering::Relaxed);
-        if deleted >= MIN_RECLAIM.max(self.keyspace.approximate_len() / 4) {
+        let rows = self.keyspace.approximate_len();
+        let has_paused = self.deleted_before.swap(deleted, Ordering::Relaxed) == deleted;
+        // The last few deletions may be of large values, and a tree of few rows is quick to rewrite.
+        let is_remnant = rows < 4 * MIN_RECLAIM && self.keyspace.disk_space() > MIN_RECLAIM_BYTES;
+        if deleted >= MIN_RECLAIM.max(rows / 4) || (deleted > 0 && has_paused && is_remnant) {
             self.deleted.fetch_sub(deleted, Ordering::Relaxed);
             self.flush()?;
             self.keyspace.major_compact()?;
