@@ -6,13 +6,16 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use pawl_actors::protocol::{
-    plan::{Attributes, Context, Keep, Operation},
+    plan::{Amendment, Context, Extended, Keep, Onto, Operation, Removable, Revision},
     reading::{Read, Wanted},
     seed::Seed,
 };
 use pawl_storage::{
     backend::MemoryMetadata,
-    model::{Author, Content, Kind, ObjectId, Path, Timestamp, Vector, VolumeId, Writer, WriterId},
+    model::{
+        Attributes, Author, Content, Item, Kind, ObjectId, Path, Timestamp, Vector, VolumeId,
+        Writer, WriterId,
+    },
     replica::{Applied, Query, State, Store},
 };
 
@@ -21,10 +24,15 @@ struct Site {
     writer: Writer,
     seed: Seed,
     state: State,
+    opened: Option<Item>,
 }
 
 fn path(text: &str) -> Path {
     Path::parse(text).unwrap()
+}
+
+fn amend(item: &Item, amendment: Amendment) -> Operation {
+    Operation::Amend(item.id, Box::new(amendment))
 }
 
 impl Site {
@@ -33,7 +41,7 @@ impl Site {
         let store = Store::open(VolumeId::SYSTEM, Arc::new(MemoryMetadata::default())).unwrap();
         let (writer, seed) =
             (Writer::new(WriterId([number; 8]), author.clone()), Seed::new(number.into()));
-        Self { author, writer, seed, state: store.reader().state() }
+        Self { author, writer, seed, state: store.reader().state(), opened: None }
     }
 
     /// Runs commands such as `put f text; mv f g`.
@@ -48,8 +56,34 @@ impl Site {
                     none,
                 ),
                 ["mkdir", directory] => Operation::MkdirAll(path(directory), none),
-                ["rm", target] => Operation::Remove(path(target)),
-                ["mv", from, to] => Operation::Move(path(from), path(to)),
+                ["rm", target] => Operation::Remove(path(target).into(), Removable::Either),
+                ["mv", from, to] => {
+                    Operation::Move(path(from).into(), path(to).into(), Onto::Anything)
+                }
+                ["swap", from, to] => {
+                    Operation::Move(path(from).into(), path(to).into(), Onto::Exchange)
+                }
+                ["ln", from, to] => Operation::Link(self.item(from).id, path(to).into()),
+                ["chmod", mode, target] => {
+                    let attributes = Attributes { mode: u32::from_str_radix(mode, 8).ok(), ..none };
+                    amend(&self.item(target), Amendment { attributes, ..Amendment::default() })
+                }
+                ["tag", target, name] => {
+                    let (name, value) = (name.to_owned().into(), Some(Bytes::new()));
+                    let extended = Some(Extended { name, value, exists: None });
+                    amend(&self.item(target), Amendment { extended, ..Amendment::default() })
+                }
+                ["open", target] => {
+                    self.opened = Some(self.item(target));
+                    continue;
+                }
+                ["close", text] => {
+                    let (file, content) =
+                        (self.opened.take().unwrap(), Content::Inline(text.to_owned().into()));
+                    let (base, last_seen) = (file.content.clone().unwrap(), Default::default());
+                    let revision = Some(Revision { base, content, derivation: None, last_seen });
+                    amend(&file, Amendment { revision, ..Amendment::default() })
+                }
                 ["keep", target, node] => {
                     Operation::Resolve(path(target), Keep::Node(node.parse().unwrap()))
                 }
@@ -68,6 +102,10 @@ impl Site {
             let update = self.writer.mint(reading.draft(changes), context.now);
             assert_eq!(self.state.apply(&update).unwrap(), Applied::Now);
         }
+    }
+
+    fn item(&self, at: &str) -> Item {
+        self.state.answer(&Query::at(path(at))).unwrap().target().unwrap().1
     }
 
     fn pull(&mut self, from: &Self) -> Vec<Applied> {
@@ -194,6 +232,64 @@ fn opposite_resolutions_lose_neither_version() {
 fn saving_by_rename_over_the_winner_leaves_the_loser_a_loser() {
     let sites = merge("put f 0; put old 3", "put f 1", "put f 2", "f=2|1 old=3");
     meet(sites, "", "mv old f", "f=3|1");
+}
+
+#[test]
+fn different_attributes_of_one_file_both_apply() {
+    let sites = merge("put f 0", "chmod 600 f; tag f user.a", "put f 1; tag f user.b", "f=1");
+    for site in sites {
+        assert_eq!(site.item("f").mode(), 0o600);
+        let answer = site.state.answer(&Query::at(path("f"))).unwrap();
+        assert_eq!(answer.shown().next().unwrap().object.extended.winners().count(), 2);
+    }
+}
+
+#[test]
+fn a_name_that_was_moved_away_can_be_made_again_on_both_sides() {
+    merge(
+        "mkdir a; put a/old 0",
+        "mv a b; mkdir a; put a/x 1",
+        "put a/y 2",
+        "a/ a/x=1 b/ b/old=0 b/y=2",
+    );
+}
+
+#[test]
+fn hard_links_share_edits_and_go_one_at_a_time() {
+    merge("put f 0", "ln f g", "put f 1", "f=1 g=1");
+    merge("put f 0", "ln f g", "ln f h", "f=0 g=0 h=0");
+    merge("put f 0", "ln f g", "rm f", "g=0");
+    merge("put f 0; ln f g", "rm f", "rm g", "");
+    merge("put f 0; ln f g", "mv f x", "mv g y", "x=0 y=0");
+    merge("put f 0; ln f g", "put t 1; mv t f", "put g 2", "f=1 g=2");
+    merge("put f 0; ln f g", "mv f g", "", "f=0 g=0");
+}
+
+#[test]
+fn replacing_one_name_of_a_file_in_conflict_leaves_the_other_whole() {
+    let sites = merge("put f 0; ln f g", "put f 1", "put f 2", "f=2|1 g=2|1");
+    meet(sites, "put t 3; mv t f", "", "f=3 g=2|1");
+}
+
+#[test]
+fn an_exchange_takes_concurrent_edits_along() {
+    merge("put f 0; mkdir d", "swap f d", "put f 1; put d/x 2", "d=1 f/ f/x=2");
+}
+
+#[test]
+fn a_write_through_an_old_handle_replaces_only_what_it_opened() {
+    let sites = merge("put f 0", "open f", "put f 1", "f=1");
+    meet(sites, "close 2", "", "f=2|1");
+    let sites = merge("mkdir d; put d/f 0", "open d/f", "rm d/f; rm d", "");
+    meet(sites, "close 2", "", "d/ d/f=2");
+    let sites = merge("put f 0", "open f", "put t 1; mv t f", "f=1");
+    meet(sites, "close 2", "", "f=2|1");
+}
+
+#[test]
+fn a_directory_counts_its_subdirectories_on_both_sides() {
+    let [a, _] = merge("", "mkdir d/x", "mkdir d/y", "d/ d/x/ d/y/");
+    assert_eq!(a.item("d").links, 4);
 }
 
 #[test]

@@ -6,14 +6,14 @@ use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use pawl_actors::{
-    protocol::{client::Limits, plan::Attributes},
+    protocol::client::Limits,
     runtime::{Access, AccessError, Backends, Host, Metrics, Settings, Setup, Volume},
     transport::{Identity, Invites, Network},
 };
 use pawl_storage::{
     Error, Result,
     backend::{Batch, Durability, MemoryChunks, MemoryMetadata, MetadataBackend, Rows, Snapshot},
-    model::{Item, Kind, Path, VolumeId},
+    model::{Attributes, Item, Kind, Path, VolumeId},
 };
 
 #[derive(Clone, Copy, PartialEq)]

@@ -12,6 +12,7 @@ fn a_thousand_seeds_keep_every_promise() {
         "conflict met",
         "crash in the middle of a commit",
         "delivery by the courier",
+        "part of a body replaced",
         "power cut",
         "replica restored or emptied",
         "stale replica refused",
@@ -20,6 +21,7 @@ fn a_thousand_seeds_keep_every_promise() {
         "view collected during a read",
         "view entries collected",
         "view overflowed",
+        "view supplied a directory's attributes",
         "write held up in the outbox",
     ] {
         assert!(reached.contains_key(path), "no seed reached \"{path}\": {reached:#?}");

@@ -13,6 +13,12 @@ pub enum Error {
         /// What the operating system said.
         cause: io::Error,
     },
+    /// The disk has no room beyond what is kept free for metadata.
+    #[error("the disk is full; remove files, or free some space on it")]
+    Full,
+    /// The file that holds unpublished writes failed.
+    #[error("cannot use a scratch file: {0}")]
+    Scratch(io::Error),
     /// The metadata backend failed.
     #[error("the metadata store failed: {0}")]
     Backend(String),

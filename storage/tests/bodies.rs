@@ -7,10 +7,10 @@ use std::sync::Arc;
 use pawl_storage::{
     Error,
     backend::{ChunkBackend, MemoryChunks},
-    body::{Builder, Chunks, Gather, Lease, Marks, Traversal},
+    body::{Builder, Chunks, Gather, Lease, Marks, Patch, Splice, Traversal},
     model::{Content, Extent},
 };
-use rand::{RngCore, SeedableRng};
+use rand::{Rng, RngCore, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 fn store() -> Chunks {
@@ -34,11 +34,13 @@ fn root(chunks: &Chunks, bytes: &[u8]) -> Extent {
 }
 
 fn read(chunks: &Chunks, root: Extent) -> pawl_storage::Result<Vec<u8>> {
-    let (mut traversal, mut bytes) = (Traversal::new([root]), Vec::new());
-    while let Some(extent) = traversal.pop() {
-        match chunks.get(extent.hash)? {
-            leaf if extent.height == 0 => bytes.extend(leaf.bytes()),
-            node => traversal.descend(extent, &node)?,
+    let (mut traversal, mut bytes) = (Traversal::new(root), vec![0; root.len as usize]);
+    while let Some(span) = traversal.pop() {
+        match chunks.get(span.extent.hash)? {
+            leaf if span.extent.height == 0 => {
+                bytes[span.start as usize..span.range().end as usize].copy_from_slice(leaf.bytes());
+            }
+            node => traversal.descend(span, &node)?,
         }
     }
     Ok(bytes)
@@ -46,7 +48,7 @@ fn read(chunks: &Chunks, root: Extent) -> pawl_storage::Result<Vec<u8>> {
 
 /// Returns how many bytes crossed.
 fn copy(from: &Chunks, to: &Chunks, root: Extent) -> usize {
-    let (mut gather, mut fetched, mut total) = (Gather::new(to, [root]), Vec::new(), 0);
+    let (mut gather, mut fetched, mut total) = (Gather::new(to, [root.into()]), Vec::new(), 0);
     loop {
         let Some(wanted) = gather.advance(fetched).unwrap() else { return total };
         fetched = wanted.iter().map(|&hash| from.get(hash).unwrap().bytes().clone()).collect();
@@ -80,10 +82,78 @@ fn a_byte_inserted_into_a_large_file_costs_a_chunk_or_two() {
     assert!(read(&there, second).unwrap() == bytes);
 }
 
+/// Returns the new content, and how many bytes of the base were read for it.
+fn splice(chunks: &Chunks, base: Content, patch: &Patch) -> (Content, u64) {
+    let (mut splice, mut chunk, mut read) = (Splice::new(chunks, base), None, 0);
+    while let Some(extent) = splice.advance(patch, chunk).unwrap() {
+        chunk = Some(chunks.get(extent.hash).unwrap());
+        read += chunk.as_ref().unwrap().bytes().len() as u64;
+    }
+    (splice.finish().unwrap().0, read)
+}
+
+#[test]
+fn a_patched_body_is_the_one_that_its_bytes_would_give() {
+    for seed in 0..24 {
+        let (chunks, mut rng) = (store(), ChaCha8Rng::seed_from_u64(seed));
+        let scale = [6000, 1 << 20, 8 << 20][seed as usize % 3];
+        let mut bytes = noise(rng.random_range(0..scale));
+        let mut content = build(&chunks, &bytes, 1 << 20).0;
+        for _ in 0..6 {
+            let mut patch = Patch::new(content.size());
+            for _ in 0..rng.random_range(1..5) {
+                let start = if rng.random() { rng.random_range(0..scale) } else { bytes.len() };
+                let end = start + (rng.random_range(1..scale / 2) >> rng.random_range(0..12)) + 1;
+                match rng.random_range(0..6) {
+                    0 => {
+                        patch.resize(start as u64);
+                        bytes.resize(start, 0);
+                    }
+                    1 => {
+                        patch.zero(start as u64..end as u64);
+                        bytes.iter_mut().take(end).skip(start).for_each(|byte| *byte = 0);
+                    }
+                    2 => patch.spill(&chunks).unwrap(),
+                    _ => {
+                        patch.write(start as u64, noise(end - start).into());
+                        bytes.resize(bytes.len().max(end), 0);
+                        bytes[start..end].copy_from_slice(&noise(end - start));
+                    }
+                }
+            }
+            content = splice(&chunks, content, &patch).0;
+            assert_eq!(content, build(&store(), &bytes, 100_000).0, "seed {seed}");
+            assert!(content.root().is_none_or(|root| read(&chunks, root).unwrap() == bytes));
+        }
+    }
+}
+
+#[test]
+fn a_small_patch_reads_little_of_a_large_body() {
+    let chunks = store();
+    let base = build(&chunks, &noise(96 << 20), 1 << 20).0;
+    for offset in [0, 50 << 20, 96 << 20] {
+        let mut patch = Patch::new(base.size());
+        patch.write(offset, "changed".into());
+        assert!(splice(&chunks, base.clone(), &patch).1 < 2 << 20);
+    }
+}
+
+#[test]
+fn a_hole_takes_no_room_however_large() {
+    let (chunks, mut patch) = (store(), Patch::new(0));
+    patch.write(1 << 60, "end".into());
+    let sparse = splice(&chunks, Content::default(), &patch).0;
+    assert_eq!(sparse.size(), (1 << 60) + 3);
+    let mut patch = Patch::new(sparse.size());
+    patch.write(1 << 50, "middle".into());
+    assert!(splice(&chunks, sparse, &patch).0.data() <= 2 << 20);
+}
+
 #[test]
 fn checking_a_large_body_that_is_already_here_shows_progress() {
     let chunks = store();
-    let mut gather = Gather::new(&chunks, [root(&chunks, &noise(64 << 20))]);
+    let mut gather = Gather::new(&chunks, [root(&chunks, &noise(64 << 20)).into()]);
     let steps = Vec::from_iter(std::iter::from_fn(|| gather.advance(vec![]).unwrap()));
     assert!(steps.len() >= 2 && steps.iter().all(Vec::is_empty));
 }
@@ -91,7 +161,7 @@ fn checking_a_large_body_that_is_already_here_shows_progress() {
 #[test]
 fn a_chunk_with_the_wrong_bytes_is_refused_on_receipt() {
     let (there, root) = (store(), root(&store(), &noise(5000)));
-    let mut gather = Gather::new(&there, [root]);
+    let mut gather = Gather::new(&there, [root.into()]);
     assert_eq!(gather.advance(vec![]).unwrap(), Some(vec![root.hash]));
     assert!(matches!(gather.advance(vec![noise(5001).into()]), Err(Error::DamagedChunk(_))));
     assert!(matches!(there.get(root.hash), Err(Error::MissingChunk(_))));

@@ -113,12 +113,13 @@ impl Client {
         entity: &EntityName,
         replica: NodeId,
         (question, wanted): (&Question, &Wanted),
-        reading: &Reading,
+        reading: &mut Reading,
     ) -> Verdict {
         let limit = self.limits.view_entries;
         self.change_view(entity, |view| {
             let verdict = view.judge(question, wanted, reading);
             if verdict == Verdict::Consistent {
+                view.complete(question, wanted, reading);
                 view.record_read(replica, reading, limit);
             }
             verdict

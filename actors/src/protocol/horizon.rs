@@ -14,10 +14,11 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
 use pawl_storage::{
     Result,
-    model::{Change, Content, Kind, Name, NodeId, Object, ObjectId, Place, SectionId, Slot},
+    model::{
+        Change, Content, Kind, LinkId, Name, NodeId, Object, ObjectId, Place, SectionId, Slot,
+    },
     replica::State,
 };
 
@@ -106,10 +107,11 @@ pub(super) fn register(
     if is_registered(state, &name)? {
         return Ok(BTreeMap::new());
     }
-    let new = Object::default();
+    let (new, place) =
+        (Object::default(), Place::linked(Slot { directory: ObjectId::HORIZONS, name }));
     let change = Change {
-        place: new.place.set(Place::linked(Slot { directory: ObjectId::HORIZONS, name })),
-        content: new.content.set(Content::Inline(Bytes::new())),
+        places: [(LinkId::FIRST, new.places.set(&LinkId::FIRST, place))].into(),
+        content: new.content.set(Content::default()),
         ..Change::default()
     };
     Ok([(ObjectId::fresh(SectionId::ROOT, Kind::File, seed, 0), change)].into())

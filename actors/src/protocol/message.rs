@@ -79,8 +79,9 @@ calls! {
 pub struct Fetch {
     /// At most [`MAX_BATCH`](pawl_storage::body::MAX_BATCH) chunks.
     pub hashes: Vec<ChunkHash>,
-    /// The body they are part of, if a reader is waiting for them.
-    pub reading: Option<Extent>,
+    /// Bodies that are being read, and should be kept a while even if their files are replaced.
+    /// Empty unless the call is a reader's.
+    pub reading: Vec<Extent>,
 }
 
 /// Hands updates from an outbox to a replica, which fetches their bodies before it replies.
@@ -200,7 +201,7 @@ impl Budget {
     pub fn admit(&mut self, update: &Update) -> bool {
         let room = self.bytes < 1 << 20 && self.bodies < 64 << 20;
         self.bytes += codec::size(update);
-        self.bodies = update.bodies().fold(self.bodies, |sum, body| sum.saturating_add(body.len));
+        self.bodies = self.bodies.saturating_add(update.weight());
         room
     }
 }

@@ -54,7 +54,7 @@ struct Size {
 
 impl Size {
     fn of(update: &Update) -> Self {
-        Self { updates: codec::size(update), bodies: update.bodies().map(|body| body.len).sum() }
+        Self { updates: codec::size(update), bodies: update.weight() }
     }
 }
 
@@ -107,7 +107,7 @@ impl Outbox {
 
     /// The bodies that its updates refer to.
     pub fn bodies(&self) -> Vec<Extent> {
-        self.queues.values().flatten().flat_map(|pending| pending.update.bodies()).collect()
+        self.queues.values().flatten().flat_map(|pending| pending.update.roots()).collect()
     }
 
     /// Mints `draft` after everything its entity has here, and queues it.

@@ -5,8 +5,8 @@ use std::{collections::BTreeMap, ops::Bound};
 
 use pawl_storage::{
     Result,
-    model::{Change, Draft, Entry, Name, ObjectId, Path, Vector},
-    replica::{Answer, Ledger, Query, State},
+    model::{Cell, Change, Dot, Draft, Entry, Name, ObjectId, Occupant, Path, Vector},
+    replica::{Answer, Ledger, Query, Route, State},
 };
 use serde::{Deserialize, Serialize};
 
@@ -30,6 +30,10 @@ pub struct Read {
 pub enum Wanted {
     /// These paths, all at one moment. An answer comes back for each.
     Paths(Vec<Query>),
+    /// One route, on the way to something else. If it leads to a directory of which the entity has
+    /// seen newer attributes, the view supplies those. So a replica that lacks one file can still
+    /// serve the others in its directory.
+    Glance(Route),
     /// The next few paths that are in conflict.
     Conflicts {
         /// The last path of the previous page, or the root.
@@ -75,10 +79,17 @@ impl Witness {
 impl Wanted {
     /// Whether `reading` has the shape that whoever asked this may rely on.
     pub fn is_answered_by(&self, reading: &Reading) -> bool {
-        let paths = reading.answers.iter().map(|answer| &answer.path);
-        let matches = match self {
-            Self::Paths(queries) => paths.eq(queries.iter().map(|query| &query.path)),
-            Self::Conflicts { .. } => true,
+        let follows = |route: &Route, answer: &Answer| match route.base {
+            ObjectId::ROOT => answer.path == route.path,
+            _ => answer.path.names().ends_with(route.path.names()),
+        };
+        let matches = match (self, &reading.answers[..]) {
+            (Self::Paths(queries), answers) => {
+                queries.len() == answers.len()
+                    && queries.iter().zip(answers).all(|(query, to)| follows(&query.route, to))
+            }
+            (Self::Glance(route), answers) => matches!(answers, [to] if follows(route, to)),
+            (Self::Conflicts { .. }, _) => true,
         };
         matches && reading.answers.iter().all(Answer::is_well_formed)
     }
@@ -89,6 +100,7 @@ impl Read {
     pub fn serve(&self, state: &State) -> Result<Reading> {
         let queries = match &self.wanted {
             Wanted::Paths(queries) => queries.iter().take(MAX_QUERIES).cloned().collect(),
+            Wanted::Glance(route) => vec![Query::at(route.clone())],
             Wanted::Conflicts { after } => {
                 let paths = state.conflicts()?;
                 let page = paths
@@ -109,15 +121,29 @@ impl Reading {
         let Witness { held, settled, heads, lamport } = &self.witness;
         let mut depends = held.beyond(settled).joined(heads);
         for answer in &self.answers {
-            depends.join(&answer.root.version);
-            depends.join(&answer.entries().map(whole_version).sum());
+            depends.join(&answer.shown().map(|occupant| &occupant.version).sum());
+            depends.join(&answer.entries().map(passing_version).sum());
+            for occupant in answer.occupants() {
+                let superseded = changes.get(&occupant.id).into_iter().flat_map(Change::superseded);
+                depends.join(&unstable(occupant, superseded));
+            }
         }
         Draft { changes, depends, lamport: *lamport }
     }
 }
 
-/// The version of a name together with that of everything at it.
-pub(super) fn whole_version(entry: &Entry) -> Vector {
-    let objects = entry.occupants.iter().flat_map(|occupant| occupant.version.iter());
-    entry.version.iter().chain(objects).collect()
+/// The version of a name together with that of what is at it, less the attributes of directories.
+/// Those change with every name inside, and mean nothing to one who only passes through.
+pub(super) fn passing_version(entry: &Entry) -> Vector {
+    let of = |occupant: &Occupant| {
+        if !occupant.id.is_directory() {
+            return occupant.version.clone();
+        }
+        unstable(occupant, occupant.object.places.values().flat_map(Cell::dots))
+    };
+    entry.version.joined(&entry.occupants.iter().map(of).sum())
+}
+
+fn unstable(occupant: &Occupant, dots: impl Iterator<Item = Dot>) -> Vector {
+    dots.filter(|&dot| !occupant.is_stable(dot)).map(|dot| (occupant.id.section, dot)).collect()
 }

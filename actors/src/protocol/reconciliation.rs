@@ -9,7 +9,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use pawl_storage::{
     Result,
-    model::{Extent, NodeId, Update, Vector},
+    model::{Body, NodeId, Update, Vector},
     replica::{CheckpointPage, Cursor, Ledger, State},
 };
 use serde::{Deserialize, Serialize};
@@ -154,7 +154,7 @@ impl Default for Turn {
 /// What a reply brought.
 pub struct Intake {
     /// These must be whole and durable first.
-    pub bodies: Vec<Extent>,
+    pub bodies: Vec<Body>,
     /// Then the replica must do this.
     pub command: Command,
 }
@@ -212,7 +212,8 @@ impl Reconciler {
                 Some(Intake { bodies, command: Command::Reconcile { updates, report } })
             }
             Response::Checkpoint(page) => {
-                Some(Intake { bodies: page.bodies()?, command: Command::Stage(page) })
+                let bodies = page.bodies()?.into_iter().map(Body::from).collect();
+                Some(Intake { bodies, command: Command::Stage(page) })
             }
             _ => None,
         })

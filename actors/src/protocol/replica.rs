@@ -69,6 +69,8 @@ pub struct News {
     pub revision: Revision,
     /// The updates that entered the volume here, less the stable ones.
     pub firsthand: Vector,
+    /// Counts the commands that brought updates of other nodes.
+    pub arrivals: u64,
     /// The volume's members.
     pub members: Members,
 }
@@ -101,7 +103,8 @@ impl Replica {
         let store = Store::open(volume, backend)?;
         let collector = Collector::new(&store.reader().state())?;
         let revision = Revision(seed.number() as u64);
-        let news = News { revision, firsthand: Vector::default(), members: members.clone() };
+        let news =
+            News { revision, firsthand: Vector::default(), arrivals: 0, members: members.clone() };
         let writers = BTreeMap::new();
         let mut replica = Self {
             node,
@@ -139,7 +142,14 @@ impl Replica {
         let before = state.ledger.clone();
         let mut outcomes = Vec::with_capacity(commands.len());
         for command in commands {
+            let is_foreign = matches!(
+                command,
+                Command::Deliver(_) | Command::Reconcile { .. } | Command::Stage(_)
+            );
+            let held = is_foreign.then(|| state.ledger.frontier());
             outcomes.push(self.execute(&mut state, command, time)?);
+            self.news.arrivals +=
+                u64::from(held.is_some_and(|held| held != state.ledger.frontier()));
         }
 
         let acknowledged = acknowledgement::acknowledged(&state.ledger, &self.news.members);

@@ -7,12 +7,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use pawl_storage::{
     Result, codec,
-    model::{Content, Entry, Kind, NodeId, NodeName, ObjectId, Path, PathError, VolumeName},
+    model::{
+        Attributes, Content, Entry, Kind, NodeId, NodeName, ObjectId, Path, PathError, VolumeName,
+    },
     replica::State,
 };
 use serde::{Deserialize, Serialize};
 
-use crate::protocol::plan::{Attributes, Operation};
+use crate::protocol::plan::Operation;
 
 /// One file of the system volume.
 #[derive(Debug, Serialize, Deserialize)]

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use pawl_storage::{
     body::{Builder, Lease},
-    model::{Content, EntityName, Entry, Item, Kind, NodeId, Path},
+    model::{Attributes, Content, EntityName, Entry, Item, Kind, NodeId, Path},
     replica::{Answer, Listing, Query},
 };
 
 use super::{Access, AccessError, Download, Volume};
 use crate::protocol::{
-    plan::{self, Attributes, FileError, Keep, Operation},
+    plan::{self, FileError, Keep, Onto, Operation, Removable},
     reading::Wanted,
 };
 
@@ -35,7 +35,7 @@ impl Volume {
         path: Path,
         listing: Listing,
     ) -> Done<(Vec<Item>, Option<Listing>)> {
-        let (_, answer) = self.look_up(access, Query { path, listing }).await?;
+        let (_, answer) = self.look_up(access, Query { route: path.into(), listing }).await?;
         let page = plan::directory_page(&answer)?;
         Ok((page.entries.iter().flat_map(Entry::items).collect(), page.next()))
     }
@@ -45,7 +45,7 @@ impl Volume {
         let (replica, answer) = self.look_up(access, Query::at(path.clone())).await?;
         let (_, item) = plan::existing(&answer)?;
         let content = item.content.clone().ok_or_else(|| FileError::IsADirectory(path.clone()))?;
-        Ok((item, Download::new(self.clone(), access.clone(), (path, replica), content)))
+        Ok((item, Download::new(self, access, (path, replica), content)))
     }
 
     /// Starts a body for [`put`](Self::put) or [`resolve`](Self::resolve). Writing to it blocks.
@@ -75,7 +75,10 @@ impl Volume {
 
     /// Creates the directory `path`, in one that exists.
     pub async fn mkdir(&self, access: &Access, path: Path) -> Done {
-        self.apply(access, Operation::Mkdir(path)).await.map(drop)
+        let (content, attributes) = Default::default();
+        self.apply(access, Operation::Create(path.into(), Kind::Directory, content, attributes))
+            .await
+            .map(drop)
     }
 
     /// Sees that the directory `path` and its parents exist, and sets its attributes.
@@ -85,12 +88,12 @@ impl Volume {
 
     /// Renames `from` to `to`, replacing a file or an empty directory there.
     pub async fn rename(&self, access: &Access, from: Path, to: Path) -> Done {
-        self.apply(access, Operation::Move(from, to)).await.map(drop)
+        self.apply(access, Operation::Move(from.into(), to.into(), Onto::Anything)).await.map(drop)
     }
 
     /// Removes a file, a link or an empty directory.
     pub async fn remove(&self, access: &Access, path: Path) -> Done {
-        self.apply(access, Operation::Remove(path)).await.map(drop)
+        self.apply(access, Operation::Remove(path.into(), Removable::Either)).await.map(drop)
     }
 
     /// Removes `path` and everything below it, a page of files at a time.

@@ -21,6 +21,7 @@ use super::{
     Metrics, Volume, blocking,
     catalog::{Catalog, Fact, Location, Member},
     courier::Courier,
+    keeper::Keeper,
     pauses::Pauses,
     prober::Prober,
     reconciler::Replication,
@@ -254,6 +255,7 @@ impl Host {
             job("prober", &volume, move |volume| Prober::new(volume, probe_interval)),
             job("view GC", &volume, ViewGc),
             job("courier", &volume, Courier),
+            job("keeper", &volume, Keeper),
             job("sweeper", &volume, move |volume| Sweeper {
                 volume,
                 backend: backend.clone(),

@@ -1,29 +1,25 @@
 //! The view mediator (thesis fig. 4.1). Every access, from every interface, passes through here.
 //!
 //! A read goes to the best replica, is judged against the entity's view, and is recorded durably
-//! before it is returned. A write is such a read, a plan, and one update.
+//! before it is returned. A write (see `writing`) begins with such a read.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, VecDeque},
+    collections::{BTreeMap, VecDeque},
     time::Duration,
 };
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use pawl_storage::{
     backend::Ticket,
-    body::Lease,
-    model::{Author, Name, NodeId, Vector},
-    replica::{Answer, Query},
+    model::{Name, NodeId},
 };
-use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+use tokio::time::{Instant, sleep, sleep_until};
 
-use super::{Access, AccessError, Volume, access::Obstacle, deadline, uptime, wall_clock};
+use super::{Access, AccessError, Volume, access::Obstacle, deadline};
 use crate::protocol::{
     backoff::Backoff,
     message::Refusal,
-    plan::{Context, Operation},
     reading::{Read, Reading, Wanted},
-    replica::Command,
     view::Verdict,
 };
 
@@ -34,9 +30,6 @@ pub(super) const RETRY: Backoff =
 
 /// A read that is this much later than expected is also sent to the next replica.
 const HEDGE: Duration = Duration::from_millis(200);
-
-/// How long a write waits for another of the same path, beyond its own wait.
-const QUEUE_WAIT: Duration = Duration::from_secs(60);
 
 /// A failed attempt: what was in the way, and which replica might do better.
 type Setback = (Obstacle, Option<NodeId>);
@@ -52,7 +45,14 @@ impl Volume {
         if !self.client(|client| client.has_room_for(&access.entity)) {
             return Err(AccessError::TooManyEntities);
         }
-        let (retry_until, limit) = (deadline(access.wait), deadline(access.wait.max(LEAST_WAIT)));
+        let limits = || (deadline(access.wait), deadline(access.wait.max(LEAST_WAIT)));
+        let (mut retry_until, mut limit) = limits();
+        // Handing a replica the entity's own large writes takes as long as it takes.
+        let handed = || {
+            self.client(|client| client.outbox().last_of(&access.entity))
+                .map(|_| self.server.progress(|_| true))
+        };
+        let mut progress = handed();
         let mut untried = VecDeque::from(self.candidates(access)?);
         let mut obstacles = BTreeMap::<NodeId, Obstacle>::new();
         let mut attempts = FuturesUnordered::new();
@@ -77,7 +77,15 @@ impl Volume {
                     Some(finished) => finished,
                     None => break,
                 },
-                () = sleep_until(limit) => break,
+                () = sleep_until(limit) => {
+                    let before = std::mem::replace(&mut progress, handed());
+                    if progress.zip(before).is_none_or(|(now, before)| now <= before + 1) {
+                        break;
+                    }
+                    (retry_until, limit) = limits();
+                    widen = false;
+                    continue;
+                }
                 () = sleep_until(hedge_at), if !untried.is_empty() => {
                     widen = true;
                     continue;
@@ -117,7 +125,8 @@ impl Volume {
 
     fn refuse(&self, wanted: &Wanted, obstacles: &BTreeMap<NodeId, Obstacle>) -> AccessError {
         let path = match wanted {
-            Wanted::Paths(queries) => queries.first().map(|query| query.path.clone()),
+            Wanted::Paths(queries) => queries.first().map(|query| query.route.path.clone()),
+            Wanted::Glance(route) => Some(route.path.clone()),
             Wanted::Conflicts { .. } => None,
         };
         let (path, named) = (path.unwrap_or_default(), self.name_obstacles(obstacles));
@@ -145,7 +154,7 @@ impl Volume {
                 // The local replica takes a write at once, so it needs no horizon.
                 horizon: horizon.filter(|_| replica != self.server.me).cloned(),
             };
-            let reading =
+            let mut reading =
                 self.ask(replica, read).await.map_err(|refusal| (refusal.into(), None))?;
             if !wanted.is_answered_by(&reading) {
                 let refusal = Refusal::Failed("it answered another question".to_owned());
@@ -153,7 +162,7 @@ impl Volume {
             }
             let Some(question) = question else { return Ok((reading, Ticket::default())) };
             let (verdict, ticket) = self.change_client(|client| {
-                client.admit(entity, replica, (&question, wanted), &reading)
+                client.admit(entity, replica, (&question, wanted), &mut reading)
             });
             let seen_at = match verdict {
                 Verdict::Consistent => return Ok((reading, ticket)),
@@ -167,84 +176,5 @@ impl Volume {
                 _ => return Err((Obstacle::Stale, seen_at)),
             }
         }
-    }
-
-    /// Carries out `operation`, whose new bodies `lease` holds, and returns what it was planned
-    /// from. The lease is taken only once the plan has succeeded.
-    pub(super) async fn write(
-        &self,
-        access: &Access,
-        operation: &Operation,
-        lease: &mut Option<Lease>,
-    ) -> Result<Vec<Answer>, AccessError> {
-        let copies = self.copies_wanted(access)?;
-        let (queries, local) =
-            (operation.queries(), self.candidates(access)?.first() == Some(&self.server.me));
-        let mut paths = BTreeSet::from_iter(queries.iter().map(|query| query.path.clone()));
-        if let Operation::MkdirAll(path, _) = operation {
-            // Two of these would each create a parent that they share. The two directories would
-            // be shown as one, but stay two.
-            paths.insert(path.prefix(1));
-        }
-        let (limit, mut guards) = (deadline(access.wait.saturating_add(QUEUE_WAIT)), Vec::new());
-        for path in paths {
-            let guard = timeout_at(limit, self.paths.lock((path.clone(), local))).await;
-            guards.push(guard.map_err(|_| AccessError::Busy(path))?);
-        }
-        let (replica, answers, written) = self.mint(access, operation, queries, lease).await?;
-        drop(guards);
-        if let Some(written) = written {
-            self.await_copies(access, replica, &written, copies).await?;
-        }
-        Ok(answers)
-    }
-
-    /// Plans `operation` and gets its update, if it needs one, onto one replica.
-    async fn mint(
-        &self,
-        access: &Access,
-        operation: &Operation,
-        queries: Vec<Query>,
-        lease: &mut Option<Lease>,
-    ) -> Result<(NodeId, Vec<Answer>, Option<Vector>), AccessError> {
-        let entity = &access.entity;
-        let (horizon, _) = self.change_client(|client| client.horizon(uptime()));
-        let (replica, reading) =
-            self.consult(access, Wanted::Paths(queries), Some(&horizon)).await?;
-
-        let author = Author { node: self.node.clone(), entity: entity.clone() };
-        let context = Context { author: &author, now: wall_clock(), seed: rand::random() };
-        let changes = operation.plan(&reading.answers, &context)?;
-        if changes.is_empty() {
-            return Ok((replica, reading.answers, None));
-        }
-        let (mut draft, answers) = (reading.draft(changes), reading.answers);
-
-        if replica == self.server.me {
-            // The entity's earlier writes come first, if the replica can take them.
-            if let Some(last) = self.client(|client| client.outbox().last_of(entity)) {
-                self.hand_over_within(LEAST_WAIT, (entity, &last), replica).await.ok();
-            }
-            let running = self.server.running().map_err(AccessError::Local)?;
-            self.client(|client| {
-                client.order_locally(entity, &mut draft, &running.reader.ledger())
-            });
-            let outcome = running.submit(Command::Write(entity.clone(), draft), lease.take()).await;
-            let update = outcome.and_then(|done| done.minted.ok_or(Refusal::NotReady));
-            let update = update.map_err(AccessError::Local)?;
-            self.commit_client(|client| client.record_write(replica, &answers, &update)).await?;
-            return Ok((replica, answers, Some(update.vector())));
-        }
-
-        self.await_outbox_room(access).await?;
-        let ((written, _attendance), ticket) = self.change_client(|client| {
-            let (update, attendance) = client.mint(entity, draft, horizon, context.now);
-            client.record_write(replica, &answers, &update);
-            (update.vector(), attendance)
-        });
-        lease.take().into_iter().for_each(Lease::commit);
-        self.saved(ticket).await?;
-        let holder = self.deliver(access, replica, &written).await?;
-        Ok((holder, answers, Some(written)))
     }
 }

@@ -9,6 +9,7 @@
 //! | `prober` | always | measures each replica, and releases idle horizons |
 //! | `view_gc` | always | deletes the view entries that are stable |
 //! | `courier` | always | drains the outbox |
+//! | `keeper` | always | keeps the bodies that are being read from being swept |
 //! | `sweeper` | always | removes unreferenced chunks |
 //!
 //! Reads pass through no mailbox: the `mediator` asks a `server`, which answers from a snapshot.
@@ -20,6 +21,7 @@ mod delivery;
 mod download;
 mod files;
 mod host;
+mod keeper;
 mod locks;
 mod mailbox;
 mod mediator;
@@ -30,11 +32,13 @@ mod prober;
 mod reconciler;
 mod replica;
 mod server;
+mod source;
 mod status;
 mod supervisor;
 mod sweeper;
 mod view_gc;
 mod volume;
+mod writing;
 
 use std::{
     sync::LazyLock,

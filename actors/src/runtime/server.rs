@@ -6,7 +6,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use pawl_storage::{
     body::{Chunks, Gather, Lease, MAX_BATCH},
-    model::{Extent, NodeId, Update, Vector, VolumeId},
+    model::{Body, NodeId, Update, Vector, VolumeId},
     replica::Ledger,
 };
 use tokio::time::{sleep, timeout, timeout_at};
@@ -171,12 +171,17 @@ impl Server {
     pub async fn gather(
         self: &Arc<Self>,
         from: NodeId,
-        bodies: Vec<Extent>,
+        bodies: Vec<Body>,
     ) -> Served<Option<Lease>> {
         if bodies.is_empty() {
             return Ok(None);
         }
-        let (mut gather, mut fetched) = (Gather::new(&self.chunks, bodies), Vec::new());
+        let (reader, chunks) = (self.running().ok().map(|now| now.reader), self.chunks.clone());
+        let begin = move || match reader {
+            Some(reader) => reader.gather(&chunks, bodies),
+            None => Ok(Gather::new(&chunks, bodies)),
+        };
+        let (mut gather, mut fetched) = (blocking(begin).await?, Vec::new());
         loop {
             let hashes;
             (hashes, gather) = blocking(move || (gather.advance(fetched), gather)).await;
@@ -185,7 +190,7 @@ impl Server {
                 return Ok(Some(gather.into_lease()));
             };
             // Sent even if it is empty: a fetch is how the other side sees progress.
-            let fetch = Fetch { hashes, reading: None };
+            let fetch = Fetch { hashes, reading: Vec::new() };
             let fetch = async {
                 if from == self.me {
                     return self.fetch(from, fetch).await;
@@ -211,7 +216,8 @@ impl Server {
             }
         }
         let reading = blocking(move || read.serve(&running.reader.state())).await?;
-        let found = reading.answers.iter().filter_map(|answer| answer.target()?.1.content?.root());
+        let entries = reading.answers.iter().filter_map(|answer| answer.target()?.0);
+        let found = entries.flat_map(|entry| &entry.occupants).flat_map(|it| it.object.bodies());
         found.for_each(|body| chunks.protect(body));
         Ok(reading)
     }
@@ -220,9 +226,9 @@ impl Server {
         if fetch.hashes.len() > MAX_BATCH {
             return Err(Refusal::Malformed(format!("ask for at most {MAX_BATCH} chunks at once")));
         }
-        match fetch.reading {
-            Some(body) => self.chunks.protect(body),
-            None => *self.fetches.lock().entry(from).or_default() += 1,
+        fetch.reading.iter().for_each(|&body| self.chunks.protect(body));
+        if fetch.reading.is_empty() {
+            *self.fetches.lock().entry(from).or_default() += 1;
         }
         let server = self.clone();
         blocking(move || {

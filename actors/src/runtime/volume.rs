@@ -2,7 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    sync::Arc,
+    sync::{Arc, Weak},
     time::Duration,
 };
 
@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 use pawl_storage::{
     Result,
     backend::{GroupCommit, Ticket},
-    model::{EntityName, NodeId, NodeName, Path, Vector, VolumeName},
+    model::{EntityName, Extent, NodeId, NodeName, Vector, VolumeName},
+    replica::Route,
 };
 use tokio::sync::Notify;
 
@@ -42,9 +43,11 @@ pub struct Volume {
     pub(super) conflict_count: Mutex<(Vector, usize)>,
     /// Puts this node's writes of one path in order, so that they do not conflict with each other.
     /// Those for the local replica have locks of their own, and so never wait for the network.
-    pub(super) paths: Locks<(Path, bool)>,
+    pub(super) paths: Locks<(Route, bool)>,
     /// Lets one delivery carry all that an entity has waiting for a replica.
     pub(super) lanes: Locks<(EntityName, NodeId)>,
+    /// The bodies that are being read from other nodes.
+    pub(super) kept: Mutex<Vec<Weak<Extent>>>,
     /// Wakes the prober when the replicas have changed.
     pub(super) moved: Notify,
     client: Mutex<Client>,
@@ -59,7 +62,7 @@ impl Volume {
         selector: Selector,
         metrics: &Metrics,
     ) -> Self {
-        let (replicas, lags, conflict_count, paths, lanes, moved) = Default::default();
+        let (replicas, lags, conflict_count, paths, lanes, kept, moved) = Default::default();
         let (client, selector) = (Mutex::new(client), Mutex::new(selector));
         let metrics = metrics.of_volume(&name);
         Self {
@@ -73,6 +76,7 @@ impl Volume {
             conflict_count,
             paths,
             lanes,
+            kept,
             moved,
             client,
             commits,

@@ -288,7 +288,7 @@ impl Network {
 /// Metadata goes before the bodies that a reader waits for, and those before replication's.
 fn priority(request: &Request) -> i32 {
     match request {
-        Request::Fetch(fetch) => i32::from(fetch.reading.is_some()),
+        Request::Fetch(fetch) => i32::from(!fetch.reading.is_empty()),
         Request::Checkpoint(_) => 0,
         _ => 2,
     }

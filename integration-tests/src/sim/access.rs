@@ -13,7 +13,7 @@ use pawl_actors::protocol::{
 use pawl_storage::{
     body::Lease,
     model::{Author, EntityName, Name, NodeId, Vector},
-    replica::{Ledger, Query},
+    replica::Ledger,
 };
 use rand::Rng;
 
@@ -41,10 +41,10 @@ impl Node {
     pub async fn read(
         self: &Rc<Self>,
         access: &Access,
-        queries: Vec<Query>,
+        wanted: Wanted,
         horizon: Option<&Name>,
     ) -> Option<(NodeId, Reading, Ledger)> {
-        let (world, entity, wanted) = (&self.world, &access.author.entity, Wanted::Paths(queries));
+        let (world, entity) = (&self.world, &access.author.entity);
         let before = world.history.borrow().knowledge(&access.author);
         for replica in self.candidates(access) {
             for retry in [false, true] {
@@ -52,7 +52,7 @@ impl Node {
                 let asked =
                     question.as_ref().map(|question| question.asked.clone()).unwrap_or_default();
                 let horizon = horizon.filter(|_| replica != self.id()).cloned();
-                let Ok((reading, ledger)) =
+                let Ok((mut reading, ledger)) =
                     self.call(replica, Read { wanted: wanted.clone(), asked, horizon }).await
                 else {
                     self.selector.borrow_mut().note(replica, false);
@@ -61,7 +61,7 @@ impl Node {
                 assert!(wanted.is_answered_by(&reading));
                 let Some(question) = question else { return Some((replica, reading, ledger)) };
                 let admit = |client: &mut Client| {
-                    client.admit(entity, replica, (&question, &wanted), &reading)
+                    client.admit(entity, replica, (&question, &wanted), &mut reading)
                 };
                 let verdict = self.change_client(admit).ok()?;
                 if verdict == Verdict::Consistent || world.has_bug(Bug::SkipViewCheck) {
@@ -69,7 +69,7 @@ impl Node {
                         world,
                         &access.author,
                         &before,
-                        &reading,
+                        (&wanted, &reading),
                         &ledger,
                     );
                     world.history.borrow_mut().note_read(&access.author, &reading, &ledger);
@@ -105,7 +105,7 @@ impl Node {
         let horizon = self.client.borrow_mut().horizon(world.now());
         let before = world.history.borrow().knowledge(&access.author);
         let (replica, reading, ledger) =
-            self.read(access, operation.queries(), Some(&horizon)).await?;
+            self.read(access, Wanted::Paths(operation.queries()), Some(&horizon)).await?;
         let context =
             Context { author: &access.author, now: self.wall_clock(), seed: world.rng().random() };
         let Ok(changes) = operation.plan(&reading.answers, &context) else { return Some(false) };

@@ -3,12 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use pawl_actors::protocol::{
-    plan::{Keep, Operation},
+    plan::{Keep, Onto, Operation, Revision},
     reading::Reading,
 };
 use pawl_storage::{
     codec,
-    model::{Author, Content, Dot, Entry, Item, Kind, ObjectId, Path, SectionId, Update, Vector},
+    model::{
+        Author, Change, Content, Dot, Entry, Item, Kind, ObjectId, Path, SectionId, Update, Vector,
+    },
     replica::{Answer, Ledger},
 };
 
@@ -36,6 +38,8 @@ pub struct Write {
     pub brings: Option<Text>,
     /// The bytes that its user meant to replace or delete.
     pub ends: BTreeSet<Text>,
+    /// The bytes that it took one of several names from.
+    pub unlinks: BTreeSet<Text>,
     /// The bytes that it may have taken away from their path, without deleting them.
     pub displaces: BTreeSet<Text>,
     /// The updates that its user had seen, and its replica held.
@@ -101,22 +105,20 @@ impl Write {
         let at = |answer: &Answer| {
             answer.target().map(|(entry, item)| (entry.map(Entry::items).unwrap_or_default(), item))
         };
+        let is_own = |item: &Item| item.origin.as_ref().is_some_and(|o| o.author == *author);
         // Overwriting may also drop its own author's older losers.
         let overwritten = |answer: &Answer| {
             let Some((all, target)) = at(answer) else { return BTreeSet::new() };
-            let is_own = |item: &Item| {
-                item.loser && item.origin.as_ref().is_some_and(|o| o.author == *author)
-            };
-            texts(all.into_iter().filter(is_own).skip(1).chain([target]))
+            texts(all.into_iter().filter(|item| item.loser && is_own(item)).skip(1).chain([target]))
         };
         let (answer, mut brings) = (&answers[0], None);
         let versions = at(answer).map(|(all, _)| all).unwrap_or_default();
-        let ends = match operation {
+        let mut ends = || match operation {
             Operation::Put(_, _, content, _) => {
                 brings = Some(text(content));
                 overwritten(answer)
             }
-            Operation::Remove(_) => texts(at(answer).map(|(_, target)| target)),
+            Operation::Remove(..) => texts(at(answer).map(|(_, target)| target)),
             Operation::Clear(..) => {
                 texts(answer.page.iter().flat_map(|page| &page.entries).flat_map(Entry::items))
             }
@@ -125,6 +127,7 @@ impl Write {
             {
                 BTreeSet::new()
             }
+            Operation::Move(.., Onto::Exchange) => BTreeSet::new(),
             Operation::Move(..) => overwritten(&answers[1]),
             Operation::Resolve(_, Keep::Content(content)) => {
                 brings = Some(text(content));
@@ -136,8 +139,27 @@ impl Write {
                 let kept = texts(versions.iter().find(|item| is_kept(item)).cloned());
                 &texts(versions.clone()) - &kept
             }
-            Operation::Mkdir(_) | Operation::MkdirAll(..) => BTreeSet::new(),
+            Operation::Amend(_, amendment) => {
+                let Some(Revision { base, content, .. }) = &amendment.revision else {
+                    return BTreeSet::new();
+                };
+                brings = Some(text(content));
+                let own = versions
+                    .iter()
+                    .filter(|item| is_own(item) && item.content.as_ref() != Some(base));
+                texts(own.skip(1).cloned()).into_iter().chain([text(base)]).collect()
+            }
+            Operation::Create(..) | Operation::Link(..) | Operation::MkdirAll(..) => {
+                BTreeSet::new()
+            }
         };
+        let mut ends = ends();
+        // Bytes that have another name are not meant to go with this one.
+        let renamed_over = matches!(operation, Operation::Move(..)).then(|| at(&answers[1]));
+        let removed = matches!(operation, Operation::Remove(..)).then(|| at(answer));
+        let unlinked = renamed_over.or(removed).flatten().map(|(_, item)| item);
+        let unlinks = texts(unlinked.filter(|item| item.links > 1));
+        ends.retain(|text| !unlinks.contains(text));
         let shown = answers.iter().flat_map(Answer::entries).flat_map(Entry::items);
         let mut causes = Vec::from_iter(shown.filter_map(|item| Some(item.origin?.dot)));
         let earlier = known.iter().flat_map(|known| known.of_objects.values().flatten());
@@ -149,6 +171,7 @@ impl Write {
             path: Some(answer.path.clone()).filter(is_plain),
             brings,
             ends,
+            unlinks,
             displaces: texts(versions),
             causes,
         }
@@ -170,7 +193,10 @@ impl History {
         write.acknowledged = true;
         let known = self.knowledge.entry(key(&write.author)).or_default();
         known.written.push(dot);
-        for (&id, _) in update.changes.iter().filter(|(_, change)| change.content.value.is_some()) {
+        let shows = |change: &Change| {
+            change.content.value.is_some() || change.attributes.owner.value.is_some()
+        };
+        for (&id, _) in update.changes.iter().filter(|(_, change)| shows(change)) {
             known.of_objects.entry(id).or_default().insert(dot);
         }
         if let Some(path) = &write.path {
@@ -184,11 +210,14 @@ impl History {
             || self.writes.iter().filter(|write| write.dot.is_none_or(|dot| holds(ledger, dot)));
         for answer in &reading.answers {
             for occupant in answer.shown() {
-                known
-                    .of_objects
-                    .entry(occupant.id)
-                    .or_default()
-                    .extend(occupant.object.content.dots());
+                known.of_objects.entry(occupant.id).or_default().extend(
+                    occupant
+                        .object
+                        .content
+                        .dots()
+                        .into_iter()
+                        .chain(occupant.object.attributes.owner.dots()),
+                );
             }
             for (path, items) in plain_paths(answer) {
                 known.of_paths.entry(path.clone()).or_default().extend(items.iter().flat_map(dots));

@@ -8,6 +8,7 @@
 mod access;
 mod check;
 mod disk;
+mod editor;
 mod faults;
 mod history;
 mod network;

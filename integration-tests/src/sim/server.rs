@@ -10,8 +10,8 @@ use pawl_actors::protocol::{
     replica::{Command, News},
 };
 use pawl_storage::{
-    body::{Gather, Lease},
-    model::{Extent, NodeId, Update, Vector},
+    body::Lease,
+    model::{Body, NodeId, Update, Vector},
     replica::State,
 };
 use tokio::time::timeout;
@@ -99,15 +99,17 @@ impl Node {
     pub async fn gather(
         self: &Rc<Self>,
         from: NodeId,
-        mut bodies: Vec<Extent>,
+        mut bodies: Vec<Body>,
     ) -> Result<Lease, Refusal> {
         if self.world.has_bug(Bug::SkipBodies) {
             bodies.clear();
         }
-        let (mut gather, mut fetched) = (Gather::new(&self.chunks, bodies), Vec::new());
+        let reader = self.replica.borrow().as_ref().map(|replica| replica.reader().clone());
+        let mut gather = reader.ok_or(Refusal::NoReplica)?.gather(&self.chunks, bodies)?;
+        let mut fetched = Vec::new();
         loop {
             let Some(hashes) = gather.advance(fetched)? else { return Ok(gather.into_lease()) };
-            (fetched, _) = self.call(from, Fetch { hashes, reading: None }).await?;
+            (fetched, _) = self.call(from, Fetch { hashes, reading: Vec::new() }).await?;
         }
     }
 }

@@ -4,17 +4,18 @@ use std::rc::Rc;
 
 use pawl_actors::protocol::{
     client::Consistency,
-    plan::{Attributes, Keep, Operation},
+    plan::{Amendment, Extended, Keep, Onto, Operation, Removable},
+    reading::Wanted,
     replica::Command,
 };
 use pawl_storage::{
     body::{Builder, Lease},
-    model::{Author, Content, Entry, Kind, Path},
+    model::{Attributes, Author, Content, Entry, Item, Kind, Path},
     replica::{Listing, Query},
 };
 use rand::RngCore;
 
-use super::{access::Access, check, history::PLAIN, node::Node, world::World};
+use super::{access::Access, check, editor, history::PLAIN, node::Node, world::World};
 
 /// Stays with its node's choice of replica.
 const SETTLED: &str = "machine";
@@ -53,8 +54,10 @@ pub async fn last_rites(world: &Rc<World>) {
         for entity in [SETTLED, ROAMING] {
             let access =
                 Access { consistency: Consistency::View, replica: None, ..terms(&node, entity) };
-            let served =
-                node.read(&access, vec![Query::list(Path::default())], None).await.is_some();
+            let served = node
+                .read(&access, Wanted::Paths(vec![Query::list(Path::default())]), None)
+                .await
+                .is_some();
             check::bounded::check_view(&node, &access.author, served);
         }
     }
@@ -80,8 +83,9 @@ async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
         Path::parse(names.join("/")).unwrap()
     };
     let anywhere = || if world.chance(0.5) { plain() } else { wild(3) };
-    let mut lease = None;
-    let operation = match world.below(20) {
+    let directory = || if world.chance(0.6) { plain().parent() } else { wild(3) };
+    let (mut lease, owner) = (None, world.rng().next_u32());
+    let operation = match world.below(28) {
         0..4 => return look(node, access, Query::at(plain())).await.map(drop),
         4 => return look(node, access, Query::list(Path::parse(PLAIN).unwrap())).await.map(drop),
         5 => return look(node, access, Query::list(wild(2))).await.map(drop),
@@ -96,17 +100,34 @@ async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
             let kind = if world.chance(0.05) { Kind::Symlink } else { Kind::File };
             Operation::Put(path, kind, body(node, &mut lease), Attributes::default())
         }
-        11..13 => Operation::Remove(anywhere()),
+        11..13 => Operation::Remove(anywhere().into(), Removable::Either),
         13 => Operation::MkdirAll(
-            wild(3),
-            Attributes { mode: Some(world.below(0o777) as u32), modified: None },
+            directory(),
+            Attributes {
+                mode: Some(world.below(0o777) as u32),
+                owner: Some(owner),
+                ..Attributes::default()
+            },
         ),
-        14..17 => Operation::Move(wild(2), wild(3)),
+        14..17 => Operation::Move(wild(2).into(), wild(3).into(), Onto::Anything),
+        20 => Operation::Move(wild(2).into(), wild(3).into(), Onto::Exchange),
+        21 => return node.read(access, Wanted::Glance(directory().into()), None).await.map(drop),
+        22..24 => {
+            let Some(item) = winner(node, access, wild(2)).await? else { return Some(()) };
+            Operation::Link(item.id, wild(2).into())
+        }
+        24 => {
+            let Some(item) = winner(node, access, anywhere()).await? else { return Some(()) };
+            let value = world.chance(0.7).then(|| owner.to_be_bytes().to_vec().into());
+            let extended = Some(Extended { name: "user.tag".into(), value, exists: None });
+            Operation::Amend(item.id, Box::new(Amendment { extended, ..Amendment::default() }))
+        }
+        25..28 => return editor::edit(node, access, anywhere()).await,
         17 => {
-            let directory = wild(2);
-            node.write(access, &Operation::Clear(directory.clone(), Listing::First), &mut None)
+            let doomed = wild(2);
+            node.write(access, &Operation::Clear(doomed.clone(), Listing::First), &mut None)
                 .await?;
-            Operation::Remove(directory)
+            Operation::Remove(doomed.into(), Removable::Directory)
         }
         _ => {
             let path = anywhere();
@@ -118,8 +139,8 @@ async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
             world.reach("conflict met");
             let beside = path.parent().join(&loser.name).unwrap();
             match world.below(4) {
-                0 => Operation::Remove(beside),
-                1 => Operation::Move(beside, path),
+                0 => Operation::Remove(beside.into(), Removable::File),
+                1 => Operation::Move(beside.into(), path.into(), Onto::Anything),
                 2 => Operation::Resolve(path, Keep::Node(loser.origin?.author.node)),
                 _ => Operation::Resolve(path, Keep::Content(body(node, &mut lease))),
             }
@@ -131,13 +152,13 @@ async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
 }
 
 async fn look(node: &Rc<Node>, access: &Access, query: Query) -> Option<Option<Entry>> {
-    let (replica, reading, _) = node.read(access, vec![query.clone()], None).await?;
+    let (replica, reading, _) = node.read(access, Wanted::Paths(vec![query.clone()]), None).await?;
     let entry = reading.answers[0].last().cloned();
     let items = entry.iter().flat_map(Entry::items).map(|item| item.siblings);
     node.world.log(format_args!(
         "{:?} reads {} at {replica:?}: {:?}",
         access.author,
-        query.path,
+        query.route.path,
         Vec::from_iter(items)
     ));
     if node.client.borrow().views().values().any(|view| view.has_overflowed()) {
@@ -146,10 +167,15 @@ async fn look(node: &Rc<Node>, access: &Access, query: Query) -> Option<Option<E
     Some(entry)
 }
 
+async fn winner(node: &Rc<Node>, access: &Access, path: Path) -> Option<Option<Item>> {
+    let entry = look(node, access, Query::at(path)).await?;
+    Some(entry.and_then(|entry| entry.items().into_iter().next()))
+}
+
 fn body(node: &Node, lease: &mut Option<Lease>) -> Content {
     let size = match node.world.below(200) {
-        0 => 400_000,
-        1..50 => 5000,
+        0..3 => 400_000,
+        3..50 => 5000,
         _ => 12,
     };
     let (mut bytes, mut builder) = (vec![0; size], Builder::new(&node.chunks));

@@ -1,12 +1,11 @@
 //! `pawl ls`, `stat`, `rm`, `mkdir` and `mv`.
 
-use pawl_actors::protocol::plan::Attributes;
-use pawl_storage::model::{Item, Kind, Path};
+use pawl_storage::model::{Attributes, Item, Kind, Path};
 
 use super::{
     arguments::{FileCommand, Format, Target},
     location::Location,
-    output::{self, Description, JsonArray, line, link_target, time},
+    output::{self, Description, JsonArray, kind_of, line, link_target, time},
     remote::Remote,
 };
 use crate::{
@@ -46,12 +45,8 @@ fn list(mut remote: Remote, path: &Path, long: bool, format: Format) -> Result {
     let mut show = |path: &Path, item: Item| match &mut array {
         Some(array) => array.push(&Description::of(path, &item)),
         None if long => {
-            let kind = match item.kind() {
-                Kind::Directory => 'd',
-                Kind::File => '-',
-                Kind::Symlink => 'l',
-            };
-            let (mode, size, modified) = (item.mode, item.size(), time(item.modified));
+            let (kind, _) = kind_of(&item);
+            let (mode, size, modified) = (item.mode(), item.size(), time(item.modified()));
             let target = link_target(&item).map(|to| format!(" -> {to:?}")).unwrap_or_default();
             line(format_args!("{kind}{mode:04o} {size:>12} {modified} {}{target}", item.name))
         }
@@ -70,11 +65,10 @@ fn list(mut remote: Remote, path: &Path, long: bool, format: Format) -> Result {
 fn describe(location: &Location, item: &Item) -> Result {
     let kind = match link_target(item) {
         Some(target) => format!("symlink to {target:?}"),
-        None if item.kind() == Kind::Directory => "directory".to_owned(),
-        None => "file".to_owned(),
+        None => kind_of(item).1.to_owned(),
     };
     line(format_args!("path:      {location}\ntype:      {kind}\nsize:      {}", item.size()))?;
-    line(format_args!("mode:      {:04o}\nmodified:  {}", item.mode, time(item.modified)))?;
+    line(format_args!("mode:      {:04o}\nmodified:  {}", item.mode(), time(item.modified())))?;
     item.origin.iter().try_for_each(|origin| {
         let (node, entity) = (&origin.author.node, &origin.author.entity);
         line(format_args!("written:   {} on {node} by {entity}", time(origin.time)))

@@ -17,7 +17,7 @@ use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT};
 
 use super::{
     arguments::Get,
-    output::{link_target, progress},
+    output::{kind_of, link_target, progress},
     remote::Remote,
     workers::{self, Queue},
 };
@@ -70,10 +70,17 @@ pub fn run(session: Session, Get { source, mut destination, recursive, terms }: 
 }
 
 fn stream(remote: &mut Remote, path: &Path, mut write: impl FnMut(&[u8]) -> Result) -> Result {
-    match link_target(&remote.download(path, |bytes| write(&bytes))?) {
+    let item = remote.download(path, |bytes| write(&bytes))?;
+    match link_target(&item) {
         Some(target) => Err(Error::failed(format_args!("{path} is a symbolic link to {target:?}"))),
-        None => Ok(()),
+        None => require_file(path, &item),
     }
+}
+
+fn require_file(path: &Path, item: &Item) -> Result {
+    let (_, kind) = kind_of(item);
+    let special = || Error::failed(format_args!("{path} is a {kind}; copy it through a mount"));
+    (item.kind() == Kind::File).then_some(()).ok_or_else(special)
 }
 
 fn copy_tree(remote: &mut Remote, top: Found) -> Result {
@@ -101,9 +108,9 @@ fn copy_tree(remote: &mut Remote, top: Found) -> Result {
     let copied =
         workers::run(remote, &progress, walk, |remote, found| copy(remote, found, &progress));
     // Last and from the inside out, because filling a directory needs its permission and changes
-    // its time. The volume's root has neither unless someone gave it them.
+    // its time. The volume's root has no mode unless someone gave it one.
     let finish = |Found { item, destination, .. }: &Found| {
-        let bare_root = item.origin.is_none() && item.modified == Default::default();
+        let bare_root = item.origin.is_none() && item.attributes.mode.is_none();
         if bare_root {
             Ok(())
         } else {
@@ -138,6 +145,7 @@ fn copy(
         let link = temporary.make_in(parent, |link| symlink(target, link)).map_err(&unwritable)?;
         (link.into_temp_path(), item)
     } else {
+        require_file(&path, &item)?;
         let (mut file, temporary) =
             temporary.tempfile_in(parent).map_err(&unwritable)?.into_parts();
         let mut write = |bytes: &[u8]| {
@@ -163,14 +171,14 @@ fn set_attributes(path: &LocalPath, item: &Item) -> io::Result<()> {
     let times = Timestamps {
         last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
         last_modification: Timespec {
-            tv_sec: item.modified.seconds,
-            tv_nsec: item.modified.nanos.into(),
+            tv_sec: item.modified().seconds,
+            tv_nsec: item.modified().nanos.into(),
         },
     };
     rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW)?;
     match item.kind() {
         Kind::Symlink => Ok(()),
-        Kind::File => fs::set_permissions(path, Permissions::from_mode(item.mode & !SET_ID_BITS)),
-        Kind::Directory => fs::set_permissions(path, Permissions::from_mode(item.mode)),
+        Kind::Directory => fs::set_permissions(path, Permissions::from_mode(item.mode())),
+        _ => fs::set_permissions(path, Permissions::from_mode(item.mode() & !SET_ID_BITS)),
     }
 }

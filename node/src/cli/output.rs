@@ -77,6 +77,19 @@ pub fn progress(total: Option<u64>) -> ProgressBar {
     bar.with_style(style).with_finish(ProgressFinish::AndClear)
 }
 
+/// What `item` is: as the letter that `ls -l` has for it, and in words.
+pub fn kind_of(item: &Item) -> (char, &'static str) {
+    match item.kind() {
+        Kind::Directory => ('d', "directory"),
+        Kind::File => ('-', "file"),
+        Kind::Symlink => ('l', "symlink"),
+        Kind::Fifo => ('p', "named pipe"),
+        Kind::Socket => ('s', "socket"),
+        Kind::CharDevice => ('c', "character device"),
+        Kind::BlockDevice => ('b', "block device"),
+    }
+}
+
 pub fn link_target(item: &Item) -> Option<&OsStr> {
     match (item.kind(), &item.content) {
         (Kind::Symlink, Some(Content::Inline(target))) => Some(OsStr::from_bytes(target)),
@@ -143,10 +156,10 @@ impl Description {
             path: JsonPath::of(path),
             kind: item.kind(),
             size: item.size(),
-            mode: format!("{:04o}", item.mode),
-            modified: time(item.modified),
-            modified_seconds: item.modified.seconds,
-            modified_nanos: item.modified.nanos,
+            mode: format!("{:04o}", item.mode()),
+            modified: time(item.modified()),
+            modified_seconds: item.modified().seconds,
+            modified_nanos: item.modified().nanos,
             target: link_target(item).map(|target| target.to_string_lossy().into_owned()),
             node: author.map(|author| author.node.clone()),
             entity: author.map(|author| author.entity.clone()),

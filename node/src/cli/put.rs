@@ -8,8 +8,7 @@ use std::{
 };
 
 use indicatif::ProgressBar;
-use pawl_actors::protocol::plan::Attributes;
-use pawl_storage::model::{Kind, Name, Path, Timestamp};
+use pawl_storage::model::{Attributes, Kind, Name, Path, Timestamp};
 
 use super::{
     arguments::Put,
@@ -22,7 +21,7 @@ use crate::{
     error::{Error, Explain, Result},
 };
 
-/// A file or link that a walk has found.
+/// Something that a walk has found.
 struct Found {
     source: PathBuf,
     path: Path,
@@ -39,13 +38,10 @@ pub fn run(session: Session, Put { source, destination, recursive, terms }: Put)
         if !recursive {
             return Err(Error::failed(format_args!("{source:?} is a directory; copy it with -r")));
         }
-        remote.call(&destination.path, FileRequest::MkdirAll(attributes(metadata)))?;
-        let progress = progress(None);
-        let walk =
-            |remote: &mut _, queue: &Queue<'_, _>| walk(remote, queue, source, destination.path);
-        return workers::run(&mut remote, &progress, walk, |remote, found| {
-            copy(remote, found, &progress)
-        });
+        return copy_tree(
+            &mut remote,
+            Found { source, path: destination.path, metadata: metadata.clone() },
+        );
     }
 
     // This also finds most reasons to fail before a long upload, not after it.
@@ -71,9 +67,26 @@ pub fn open(source: &LocalPath) -> Result<Box<dyn io::Read>> {
     Ok(Box::new(File::open(source).map_err(Error::io("read", source))?))
 }
 
-fn walk(remote: &mut Remote, queue: &Queue<'_, Found>, source: PathBuf, path: Path) -> Result {
-    let mut directories = vec![(source, path)];
-    while let Some((directory, parent)) = directories.pop() {
+fn copy_tree(remote: &mut Remote, top: Found) -> Result {
+    remote.call(&top.path, FileRequest::MkdirAll(attributes(&top.metadata)))?;
+    let (progress, mut entered) = (progress(None), Vec::new());
+    let walk = |remote: &mut _, queue: &Queue<'_, _>| walk(remote, queue, top, &mut entered);
+    workers::run(remote, &progress, walk, |remote, found| copy(remote, found, &progress))?;
+    // Filling a directory has changed its time.
+    entered.into_iter().try_for_each(|(path, attributes)| {
+        remote.call(&path, FileRequest::MkdirAll(attributes)).map(drop)
+    })
+}
+
+fn walk(
+    remote: &mut Remote,
+    queue: &Queue<'_, Found>,
+    top: Found,
+    entered: &mut Vec<(Path, Attributes)>,
+) -> Result {
+    let mut directories = vec![top];
+    while let Some(Found { source: directory, path: parent, metadata }) = directories.pop() {
+        entered.push((parent.clone(), attributes(&metadata)));
         let unreadable = Error::io("read", &directory);
         for entry in
             queue.tolerate(fs::read_dir(&directory).map_err(&unreadable))?.into_iter().flatten()
@@ -87,9 +100,7 @@ fn walk(remote: &mut Remote, queue: &Queue<'_, Found>, source: PathBuf, path: Pa
                 Ok(Found { source, path, metadata })
             });
             match queue.tolerate(found)? {
-                Some(found) if found.metadata.is_dir() => {
-                    directories.push((found.source, found.path))
-                }
+                Some(found) if found.metadata.is_dir() => directories.push(found),
                 Some(found) => queue.push(found)?,
                 None => {}
             }
@@ -120,5 +131,5 @@ fn inside(directory: &Path, name: &[u8]) -> Result<Path> {
 
 fn attributes(metadata: &Metadata) -> Attributes {
     let modified = Timestamp { seconds: metadata.mtime(), nanos: metadata.mtime_nsec() as u32 };
-    Attributes { mode: Some(metadata.mode()), modified: Some(modified) }
+    Attributes { mode: Some(metadata.mode()), modified: Some(modified), ..Attributes::default() }
 }

@@ -49,7 +49,7 @@ impl Remote {
 
     pub fn stat(&mut self, path: &Path) -> Result<Item> {
         match self.call(path, FileRequest::Stat)? {
-            Reply::Item(item) => Ok(item),
+            Reply::Item(item) => Ok(*item),
             _ => Err(unexpected()),
         }
     }
@@ -94,7 +94,7 @@ impl Remote {
     /// Hands `sink` the bytes of a file, and returns the version that they are. A link has none.
     pub fn download(&mut self, path: &Path, sink: impl FnMut(Bytes) -> Result) -> Result<Item> {
         match self.session.exchange(&self.request(path, FileRequest::Get), || Ok(None), sink)? {
-            Reply::Item(item) => Ok(item),
+            Reply::Item(item) => Ok(*item),
             _ => Err(unexpected()),
         }
     }

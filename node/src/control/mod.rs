@@ -10,12 +10,9 @@ mod session;
 use std::time::Duration;
 
 use bytes::Bytes;
-use pawl_actors::{
-    protocol::plan::Attributes,
-    runtime::{Access, NodeStatus},
-};
+use pawl_actors::runtime::{Access, NodeStatus};
 use pawl_storage::{
-    model::{EntityName, Item, Kind, NodeName, Path, VolumeName},
+    model::{Attributes, EntityName, Item, Kind, NodeName, Path, VolumeName},
     replica::Listing,
 };
 use serde::{Deserialize, Serialize};
@@ -70,7 +67,7 @@ pub enum Reply {
     Status(NodeStatus),
     Token(String),
     Count(usize),
-    Item(Item),
+    Item(Box<Item>),
     Items(Vec<Item>, Option<Listing>),
     Conflicts(Vec<(Path, Vec<Item>)>),
 }

@@ -165,7 +165,9 @@ impl Exchange<'_> {
     ) -> Result<Reply> {
         let done = |()| Reply::Done;
         match request {
-            FileRequest::Stat => volume.stat(access, path).await.map(Reply::Item),
+            FileRequest::Stat => {
+                volume.stat(access, path).await.map(|item| Reply::Item(item.into()))
+            }
             FileRequest::List(listing) => volume
                 .list(access, path, listing)
                 .await
@@ -173,7 +175,7 @@ impl Exchange<'_> {
             FileRequest::Get => return self.send_body(volume, access, path).await,
             FileRequest::Put(kind, attributes) => {
                 let body = self.receive_body(volume).await?;
-                if kind == Kind::Directory || (kind == Kind::Symlink && body.0.root().is_some()) {
+                if kind != Kind::File && (kind != Kind::Symlink || body.0.root().is_some()) {
                     return Err(Error::failed("only a file or a short link can have a body"));
                 }
                 volume.put(access, (path, kind), body, attributes).await.map(done)
@@ -222,6 +224,6 @@ impl Exchange<'_> {
                 self.replies.send(Reply::Data(piece)).await.map_err(Error::failed)?;
             }
         }
-        Ok(Reply::Item(item))
+        Ok(Reply::Item(item.into()))
     }
 }

@@ -12,8 +12,12 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tempfile::NamedTempFile;
 
-use super::ChunkBackend;
+use super::{ChunkBackend, Room};
 use crate::{Error, Result, model::ChunkHash};
+
+/// Chunks leave this much of a disk free, or an eighth of a small one. The metadata beside them
+/// cannot be written again until a restart once a write of it has failed, not even to delete.
+const RESERVE: u64 = 128 << 20;
 
 /// Chunks on a local disk.
 pub struct DiskChunks {
@@ -59,6 +63,9 @@ impl DiskChunks {
 
 impl ChunkBackend for DiskChunks {
     fn put(&self, hash: ChunkHash, bytes: &[u8]) -> Result<()> {
+        if self.room()?.available < bytes.len() as u64 {
+            return Err(Error::Full);
+        }
         let (directory, path) = (self.directory(hash.0[0]), self.path(hash));
         let file = synced_temporary(&self.root.join("incoming"), bytes)?;
         let mut unsynced = self.unsynced.lock();
@@ -101,6 +108,16 @@ impl ChunkBackend for DiskChunks {
             }
         }
         Ok(hashes)
+    }
+
+    fn room(&self) -> Result<Room> {
+        let disk = rustix::fs::statvfs(&self.root).map_err(|e| Error::io(&self.root)(e.into()))?;
+        let [total, free] = [disk.f_blocks, disk.f_bavail].map(|n| n.saturating_mul(disk.f_frsize));
+        Ok(Room { total, available: free.saturating_sub(RESERVE.min(total / 8)) })
+    }
+
+    fn scratch(&self) -> Result<File> {
+        tempfile::tempfile_in(self.root.join("incoming")).map_err(Error::Scratch)
     }
 }
 

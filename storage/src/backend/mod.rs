@@ -8,7 +8,7 @@ mod fjall;
 mod group_commit;
 mod memory;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, fs::File, sync::Arc};
 
 use bytes::Bytes;
 
@@ -18,7 +18,7 @@ pub use self::{
     group_commit::{GroupCommit, Ticket},
     memory::{MemoryChunks, MemoryMetadata},
 };
-use crate::{Result, model::ChunkHash};
+use crate::{Error, Result, model::ChunkHash};
 
 /// Writes that happen together or not at all. `None` deletes its key.
 pub type Batch = BTreeMap<Vec<u8>, Option<Bytes>>;
@@ -74,4 +74,23 @@ pub trait ChunkBackend: Send + Sync {
 
     /// The chunks whose hash starts with `first_byte`, in any order.
     fn list(&self, first_byte: u8) -> Result<Vec<ChunkHash>>;
+
+    /// How much more it can take.
+    fn room(&self) -> Result<Room> {
+        Ok(Room { total: 1 << 50, available: 1 << 50 })
+    }
+
+    /// A local file without a name, for bytes that are not chunks yet.
+    fn scratch(&self) -> Result<File> {
+        tempfile::tempfile().map_err(Error::Scratch)
+    }
+}
+
+/// The size of a [`ChunkBackend`], in bytes.
+#[derive(Clone, Copy, Debug)]
+pub struct Room {
+    /// What it holds when it is full.
+    pub total: u64,
+    /// What is left of that.
+    pub available: u64,
 }

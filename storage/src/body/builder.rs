@@ -2,6 +2,7 @@
 //!
 //! Both the chunks and the manifest's nodes end where their content says so, not at fixed
 //! offsets. An edit therefore changes a chunk or two and the nodes above them, and nothing else.
+//! A chunk or node of nothing but zeros is a *hole*, and is not stored.
 //! The constants here are part of the format: equal bytes must give equal content.
 
 use bytes::BytesMut;
@@ -16,6 +17,9 @@ use crate::{
 const MIN_CHUNK: usize = 32 << 10;
 const AVERAGE_CHUNK: usize = 128 << 10;
 const MAX_CHUNK: usize = 512 << 10;
+
+/// Where a chunk ends depends on this many bytes after it.
+pub(super) const LOOKAHEAD: u64 = 2;
 
 /// A manifest node ends at one extent in 256, but holds this many at least and at most.
 const FANOUT: std::ops::RangeInclusive<usize> = 16..=1024;
@@ -43,6 +47,53 @@ impl Builder {
         Ok(())
     }
 
+    /// Appends `len` zeros, in a time that does not depend on how many.
+    pub fn skip(&mut self, mut len: u64) -> Result<()> {
+        while !is_zeros(&self.buffer) {
+            let step = len.min((MAX_CHUNK - self.buffer.len()) as u64);
+            self.buffer.resize(self.buffer.len() + step as usize, 0);
+            len -= step;
+            if self.buffer.len() < MAX_CHUNK {
+                return Ok(());
+            }
+            self.cut()?;
+        }
+        // Zeros give no reason to end a chunk or a node, so each is as large as it can be.
+        len = len.saturating_add(self.buffer.len() as u64);
+        self.buffer.clear();
+        while len >= MAX_CHUNK as u64 {
+            let mut hole = Extent::hole(0, MAX_CHUNK as u64);
+            let fanout = *FANOUT.end() as u64;
+            while hole.len <= len / fanout && self.is_at_start_of(hole.height + 1) {
+                hole = Extent::hole(hole.height + 1, hole.len * fanout);
+            }
+            len -= hole.len;
+            self.push(hole)?;
+        }
+        self.buffer.resize(len as usize, 0);
+        Ok(())
+    }
+
+    /// Appends an extent of another body, if one of that height would begin here too.
+    pub(super) fn graft(&mut self, extent: Extent) -> Result<bool> {
+        let fits = self.buffer.is_empty() && self.is_at_start_of(extent.height);
+        if fits { self.push(extent).map(|()| true) } else { Ok(false) }
+    }
+
+    /// Takes `leaf` of another body in place of its bytes, which were the last to be written, if
+    /// a chunk begins where they do.
+    pub(super) fn rejoin(&mut self, leaf: Extent) -> Result<bool> {
+        let len = |builder: &Self| builder.buffer.len() as u64;
+        while len(self) > leaf.len && self.next_cut() as u64 + LOOKAHEAD <= len(self) {
+            self.cut()?;
+        }
+        if len(self) != leaf.len {
+            return Ok(false);
+        }
+        self.buffer.clear();
+        self.graft(leaf)
+    }
+
     /// Ends the body. Its chunks are durable, and stay for as long as the lease.
     pub fn finish(mut self) -> Result<(Content, Lease)> {
         if self.levels.is_empty() && self.buffer.len() <= Content::MAX_INLINE {
@@ -64,18 +115,28 @@ impl Builder {
         Ok((Content::Chunked(root), self.lease))
     }
 
-    fn cut(&mut self) -> Result<()> {
+    fn is_at_start_of(&self, height: u8) -> bool {
+        self.levels.iter().take(height.into()).all(Vec::is_empty)
+    }
+
+    fn next_cut(&self) -> usize {
         let cutter = FastCDC::new(&self.buffer, MIN_CHUNK, AVERAGE_CHUNK, MAX_CHUNK);
-        let (_, len) = cutter.cut(0, self.buffer.len());
-        let hash = self.lease.put(&Chunk::new(self.buffer.split_to(len).freeze()))?;
-        self.push(Extent { hash, height: 0, len: len as u64 })
+        cutter.cut(0, self.buffer.len()).1
+    }
+
+    fn cut(&mut self) -> Result<()> {
+        let bytes = self.buffer.split_to(self.next_cut()).freeze();
+        let len = bytes.len() as u64;
+        if is_zeros(&bytes) {
+            return self.push(Extent::hole(0, len));
+        }
+        let hash = self.lease.put(&Chunk::new(bytes))?;
+        self.push(Extent { hash, height: 0, len, data: len })
     }
 
     fn push(&mut self, extent: Extent) -> Result<()> {
         let height = usize::from(extent.height);
-        if height == self.levels.len() {
-            self.levels.push(Vec::new());
-        }
+        self.levels.resize_with(self.levels.len().max(height + 1), Vec::new);
         self.levels[height].push(extent);
         let count = self.levels[height].len();
         if count == *FANOUT.end() || (FANOUT.contains(&count) && extent.hash.0[31] == 0) {
@@ -86,8 +147,17 @@ impl Builder {
 
     fn seal(&mut self, height: usize) -> Result<()> {
         let children = std::mem::take(&mut self.levels[height]);
+        let sum = |part: fn(&Extent) -> u64| children.iter().map(part).fold(0, u64::saturating_add);
+        let (height, len, data) =
+            (height as u8 + 1, sum(|child| child.len), sum(|child| child.data));
+        if data == 0 {
+            return self.push(Extent::hole(height, len));
+        }
         let hash = self.lease.put(&Chunk::new(codec::encode(&children)))?;
-        let len = children.iter().map(|child| child.len).sum();
-        self.push(Extent { hash, height: height as u8 + 1, len })
+        self.push(Extent { hash, height, len, data })
     }
+}
+
+fn is_zeros(bytes: &[u8]) -> bool {
+    bytes.chunks(1024).all(|block| *block == [0; 1024][..block.len()])
 }

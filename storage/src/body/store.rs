@@ -1,5 +1,6 @@
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
+    hash::Hash,
     sync::Arc,
 };
 
@@ -8,7 +9,7 @@ use parking_lot::Mutex;
 
 use crate::{
     Error, Result,
-    backend::ChunkBackend,
+    backend::{ChunkBackend, Room},
     model::{ChunkHash, Extent},
 };
 
@@ -51,6 +52,8 @@ pub struct Chunks {
 pub(super) struct Users {
     /// How many leases hold each chunk.
     pub leased: HashMap<ChunkHash, usize>,
+    /// How many leases hold each body.
+    pub pinned: HashMap<Extent, usize>,
     /// While a sweep runs: the chunks whose lease has ended since it began.
     pub released: Option<HashSet<ChunkHash>>,
     /// The bodies read in this period, and in the one before.
@@ -72,9 +75,23 @@ impl Chunks {
         Chunk::verify(hash, self.backend.get(hash)?.ok_or(Error::MissingChunk(hash))?)
     }
 
+    /// Reads a chunk, if it is there and sound.
+    pub fn find(&self, hash: ChunkHash) -> Result<Option<Chunk>> {
+        match self.get(hash) {
+            Err(Error::MissingChunk(_) | Error::DamagedChunk(_)) => Ok(None),
+            found => found.map(Some),
+        }
+    }
+
+    /// How much more the backend can take.
+    pub fn room(&self) -> Result<Room> {
+        self.backend.room()
+    }
+
     /// Starts to store or reuse chunks that nothing refers to yet.
     pub fn lease(&self) -> Lease {
-        Lease { chunks: self.clone(), held: HashSet::new(), committed: false }
+        let (held, pins) = Default::default();
+        Lease { chunks: self.clone(), held, pins, added: 0, committed: false }
     }
 
     /// Keeps a body for a reader through the next sweep, even if its file is replaced.
@@ -95,28 +112,39 @@ impl Chunks {
 pub struct Lease {
     chunks: Chunks,
     held: HashSet<ChunkHash>,
+    pins: Vec<Extent>,
+    added: u64,
     committed: bool,
 }
 
 impl Lease {
-    /// Says whether a chunk is there and sound. If it is, or is put later, it stays.
-    ///
-    /// A stored copy is read before it stands in for new bytes: those may be the last good ones.
-    pub(super) fn hold(&mut self, hash: ChunkHash) -> Result<bool> {
+    /// Keeps all that this node has of a body. The caller sees to it that no sweep can have taken
+    /// it already: it is referred to, or leased, or was [protected](Chunks::protect) just now.
+    pub fn pin(&mut self, root: Extent) {
+        *self.chunks.users.lock().pinned.entry(root).or_default() += 1;
+        self.pins.push(root);
+    }
+
+    /// Reads a chunk, if it is there and sound. If it is, or is put later, it stays.
+    pub(super) fn hold(&mut self, hash: ChunkHash) -> Result<Option<Chunk>> {
         if self.held.insert(hash) {
             *self.chunks.users.lock().leased.entry(hash).or_default() += 1;
         }
-        match self.chunks.get(hash) {
-            Err(Error::MissingChunk(_) | Error::DamagedChunk(_)) => Ok(false),
-            found => found.map(|_| true),
-        }
+        self.chunks.find(hash)
     }
 
+    /// A stored copy is read before it stands in for new bytes: those may be the last good ones.
     pub(super) fn put(&mut self, chunk: &Chunk) -> Result<ChunkHash> {
-        if !self.hold(chunk.hash)? {
+        if self.hold(chunk.hash)?.is_none() {
             self.chunks.backend.put(chunk.hash, &chunk.bytes)?;
         }
+        self.added += chunk.bytes.len() as u64;
         Ok(chunk.hash)
+    }
+
+    /// The bytes that were put.
+    pub(super) fn added(&self) -> u64 {
+        self.added
     }
 
     pub(super) fn chunks(&self) -> &Chunks {
@@ -138,14 +166,17 @@ impl Drop for Lease {
     fn drop(&mut self) {
         let users = &mut *self.chunks.users.lock();
         users.garbage |= !self.committed && !self.held.is_empty();
-        for hash in &self.held {
-            match users.leased.get_mut(hash) {
-                Some(count) if *count > 1 => *count -= 1,
-                _ => drop(users.leased.remove(hash)),
-            }
-        }
+        self.held.iter().for_each(|hash| release(&mut users.leased, hash));
+        self.pins.iter().for_each(|root| release(&mut users.pinned, root));
         if let Some(released) = &mut users.released {
             released.extend(self.held.drain());
         }
+    }
+}
+
+fn release<K: Eq + Hash>(counts: &mut HashMap<K, usize>, key: &K) {
+    match counts.get_mut(key) {
+        Some(count) if *count > 1 => *count -= 1,
+        _ => drop(counts.remove(key)),
     }
 }

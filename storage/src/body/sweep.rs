@@ -3,11 +3,12 @@
 //! Safety: a chunk becomes referenced only under a lease, which ends after the commit. If the
 //! lease ended before the sweep began, the reference is among the roots, which are read after
 //! that. Otherwise the chunk is in `leased` or `released`, and those are checked under the same
-//! lock as the removal.
+//! lock as the removal. A derived body also refers to chunks of its base, which its lease pins. So
+//! those were under a root or a pin when the sweep began, or are themselves newer than that.
 
 use std::collections::HashSet;
 
-use super::{Chunks, Traversal};
+use super::{Chunk, Chunks, Span, Traversal};
 use crate::{
     Error, Result,
     model::{ChunkHash, Extent},
@@ -30,23 +31,34 @@ impl Marks<'_> {
     /// Keeps a body that this node must hold whole. If a node of its manifest is missing, what
     /// lies below is unknown, and the sweep fails.
     pub fn keep(&mut self, root: Extent) -> Result<()> {
-        let mut traversal = Traversal::new([root]);
-        while let Some(extent) = traversal.pop() {
+        self.mark(root, |chunks, hash| chunks.get(hash).map(Some))
+    }
+
+    /// Keeps what this node has of a body. It may have none, or only the part that it changed.
+    pub fn keep_if_present(&mut self, root: Extent) -> Result<()> {
+        self.mark(root, |chunks, hash| match chunks.get(hash) {
+            Err(Error::MissingChunk(_)) => Ok(None),
+            found => found.map(Some),
+        })
+    }
+
+    fn mark(
+        &mut self,
+        root: Extent,
+        read: impl Fn(&Chunks, ChunkHash) -> Result<Option<Chunk>>,
+    ) -> Result<()> {
+        let mut traversal = Traversal::new(root);
+        while let Some(span @ Span { extent, .. }) = traversal.pop() {
             self.kept.insert(prefix(extent.hash));
-            if extent.height > 0 && !self.descended.contains(&extent) {
-                traversal.descend(extent, &self.chunks.get(extent.hash)?)?;
+            if extent.height > 0
+                && !self.descended.contains(&extent)
+                && let Some(node) = read(self.chunks, extent.hash)?
+            {
+                traversal.descend(span, &node)?;
                 self.descended.insert(extent);
             }
         }
         Ok(())
-    }
-
-    /// Keeps a body that this node may never have held.
-    pub fn keep_if_present(&mut self, root: Extent) -> Result<()> {
-        match self.keep(root) {
-            Err(Error::MissingChunk(_)) => Ok(()),
-            other => other,
-        }
     }
 }
 
@@ -64,7 +76,7 @@ impl Chunks {
                 return Ok(0);
             }
             users.released = Some(HashSet::new());
-            expired.union(&users.reading[1]).copied().collect()
+            expired.union(&users.reading[1]).chain(users.pinned.keys()).copied().collect()
         };
         let result = self.mark_and_remove(reading, mark);
         let users = &mut *self.users.lock();

@@ -3,7 +3,7 @@ use std::fmt;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::ids::write_hex;
+use super::{ObjectId, ids::write_hex};
 
 /// The BLAKE3 hash of a chunk, which is also its address.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -37,6 +37,45 @@ pub struct Extent {
     pub height: u8,
     /// How many of the file's bytes it covers.
     pub len: u64,
+    /// How many of those are not in holes.
+    pub data: u64,
+}
+
+impl Extent {
+    /// An extent of nothing but zeros. It has no chunk.
+    pub(crate) fn hole(height: u8, len: u64) -> Self {
+        Self { hash: ChunkHash([0xff; 32]), height, len, data: 0 }
+    }
+
+    /// Whether it is nothing but zeros, and has no chunk.
+    pub fn is_hole(&self) -> bool {
+        self.data == 0
+    }
+}
+
+/// Says that some content was made by changing a part of another. Its writer need not have the
+/// chunks that the two share.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Derivation {
+    /// The other content.
+    pub base: Extent,
+    /// The bytes in the chunks that they do not share.
+    pub added: u64,
+}
+
+/// A manifest that must be whole on a node before that node refers to it.
+#[derive(Clone, Copy, Debug)]
+pub struct Body {
+    /// Its root.
+    pub root: Extent,
+    /// The content that it was derived from, and the file that had that.
+    pub base: Option<(ObjectId, Extent)>,
+}
+
+impl From<Extent> for Body {
+    fn from(root: Extent) -> Self {
+        Self { root, base: None }
+    }
 }
 
 /// What a file holds. Equal bytes always give equal content.
@@ -46,6 +85,12 @@ pub enum Content {
     Inline(Bytes),
     /// The root of a manifest.
     Chunked(Extent),
+}
+
+impl Default for Content {
+    fn default() -> Self {
+        Self::Inline(Bytes::new())
+    }
 }
 
 impl Content {
@@ -58,6 +103,11 @@ impl Content {
             Self::Inline(bytes) => bytes.len() as u64,
             Self::Chunked(root) => root.len,
         }
+    }
+
+    /// How many of the file's bytes are not in holes.
+    pub fn data(&self) -> u64 {
+        self.root().map_or(self.size(), |root| root.data)
     }
 
     /// The root of the manifest, if there is one.

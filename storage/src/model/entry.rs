@@ -8,8 +8,8 @@ use std::cmp::Reverse;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Content, Dot, Kind, Name, Object, ObjectId, Origin, Sibling, Slot, Timestamp, Vector,
-    ids::digest,
+    Attributes, Content, Dot, Kind, Name, Object, ObjectId, Origin, Sibling, Slot, Timestamp,
+    Update, Vector, ids::digest,
 };
 use crate::codec;
 
@@ -27,6 +27,10 @@ pub struct Occupant {
     pub object: Object,
     /// Where it is shown. A section's root is shown nowhere.
     pub slot: Option<Slot>,
+    /// Its attributes.
+    pub attributes: Attributes,
+    /// How many names it has. A directory's count includes `.`, and each `..` that leads to it.
+    pub links: u32,
     /// The updates that made it what it is, less the stable ones.
     pub version: Vector,
 }
@@ -51,10 +55,10 @@ pub struct Item {
     pub id: ObjectId,
     /// Its bytes, unless it is a directory.
     pub content: Option<Content>,
-    /// Its permission bits.
-    pub mode: u32,
-    /// Its modification time.
-    pub modified: Timestamp,
+    /// Its attributes.
+    pub attributes: Attributes,
+    /// How many names it has, counted as in [`Occupant::links`].
+    pub links: u32,
     /// The update that wrote its content, or placed the directory.
     pub origin: Option<Origin>,
     /// Whether it lost a conflict, and is shown beside the winner.
@@ -64,10 +68,39 @@ pub struct Item {
 }
 
 impl Occupant {
+    /// An object that has no cells, and so is shown nowhere.
+    pub fn absent(id: ObjectId) -> Self {
+        let (object, attributes, version) = Default::default();
+        Self { id, object, slot: None, attributes, links: 0, version }
+    }
+
     /// Whether a merge, and not its own place, put it where it is shown.
     pub fn is_displaced(&self) -> bool {
-        let claim = self.object.claim().map(|place| &place.value);
-        claim.filter(|place| place.is_linked()).map(|place| &place.slot) != self.slot.as_ref()
+        self.slot.as_ref().is_some_and(|slot| !self.object.links().contains(slot))
+    }
+
+    /// Whether `dot`, which wrote one of its cells, is known to be stable.
+    pub fn is_stable(&self, dot: Dot) -> bool {
+        !self.version.has(self.id.section, dot)
+    }
+
+    /// What `update` makes of it, on a replica that has nothing concurrent.
+    #[must_use]
+    pub fn after(mut self, update: &Update) -> Self {
+        let Some(change) = update.changes.get(&self.id) else { return self };
+        self.object.apply(change, &update.origin);
+        self.attributes = self.object.attributes.values();
+        self.version.add(self.id.section, update.dot());
+        if !change.places.is_empty() {
+            let links = self.object.links();
+            let kept = self.slot.as_ref().filter(|slot| links.contains(slot));
+            self.slot = kept.or(links.first().copied()).cloned();
+            self.links = match links.len() as u32 {
+                1 if self.id.is_directory() => self.links.max(2),
+                count => count,
+            };
+        }
+        self
     }
 
     /// This directory as an item called `name`.
@@ -76,8 +109,8 @@ impl Occupant {
             name,
             id: self.id,
             content: None,
-            mode: self.object.mode.winner().map_or(0o755, |mode| mode.value),
-            modified: self.object.modified.winner().map(|time| time.value).unwrap_or_default(),
+            attributes: self.attributes,
+            links: self.links,
             origin: self.object.claim().map(|place| place.origin.clone()),
             loser: false,
             siblings: Vec::new(),
@@ -85,16 +118,21 @@ impl Occupant {
     }
 
     fn file_item(&self, name: Name, content: &Sibling<Content>, loser: bool) -> Item {
-        // A loser shows the time written along with it. If that has since been superseded, the
-        // time of the write is nearer the truth than the winner's is.
-        let times = self.object.modified.siblings();
-        let time = times.iter().find(|time| !loser || time.origin.dot == content.origin.dot);
+        let (mut attributes, mut links) = (self.attributes, self.links);
+        if loser {
+            // A loser shows the time written along with it. If that has since been superseded,
+            // the time of the write is nearer the truth than the winner's is.
+            let times = self.object.attributes.modified.siblings();
+            let time = times.iter().find(|time| time.origin.dot == content.origin.dot);
+            attributes.modified = Some(time.map_or(content.origin.time, |time| time.value));
+            links = 1;
+        }
         Item {
             name,
             id: self.id,
             content: Some(content.value.clone()),
-            mode: self.object.mode.winner().map_or(0o600, |mode| mode.value),
-            modified: time.map_or(content.origin.time, |time| time.value),
+            attributes,
+            links,
             origin: Some(content.origin.clone()),
             loser,
             siblings: vec![(self.id, content.origin.dot)],
@@ -108,6 +146,21 @@ impl Item {
         self.id.kind
     }
 
+    /// Its permission, set-id and sticky bits.
+    pub fn mode(&self) -> u32 {
+        self.attributes.mode.unwrap_or(if self.id.is_directory() { 0o755 } else { 0o600 })
+    }
+
+    /// Its modification time.
+    pub fn modified(&self) -> Timestamp {
+        self.attributes.modified.unwrap_or_default()
+    }
+
+    /// The attributes that go along when its content is written anew.
+    pub fn kept_attributes(&self) -> Attributes {
+        Attributes { changed: None, ..self.attributes }
+    }
+
     /// Its size in bytes. A directory's is 0.
     pub fn size(&self) -> u64 {
         self.content.as_ref().map_or(0, Content::size)
@@ -115,6 +168,11 @@ impl Item {
 }
 
 impl Entry {
+    /// The object `id`, if it has this name.
+    pub fn occupant(&self, id: ObjectId) -> Option<&Occupant> {
+        self.occupants.iter().find(|occupant| occupant.id == id)
+    }
+
     /// The directories with this name, which are shown as one.
     pub fn directories(&self) -> impl Iterator<Item = &Occupant> {
         self.occupants.iter().filter(|occupant| occupant.id.is_directory())
@@ -122,8 +180,12 @@ impl Entry {
 
     /// What users see: the winner under this name, then each loser under its own.
     pub fn items(&self) -> Vec<Item> {
-        let directory = self.directories().next();
-        let mut items = Vec::from_iter(directory.map(|d| d.directory_item(self.name.clone())));
+        let directory = self.directories().next().map(|first| {
+            let subdirectories = self.directories().map(|part| part.links.checked_sub(2));
+            let links = subdirectories.sum::<Option<u32>>().map_or(1, |count| count + 2);
+            Item { links, ..first.directory_item(self.name.clone()) }
+        });
+        let mut items = Vec::from_iter(directory);
 
         let files = self.occupants.iter().filter(|occupant| !occupant.id.is_directory());
         let mut versions: Vec<_> =

@@ -71,7 +71,7 @@ impl SectionId {
 
 /// What an object is. This never changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[serde(rename_all = "snake_case")]
 pub enum Kind {
     /// A directory.
     Directory,
@@ -79,6 +79,14 @@ pub enum Kind {
     File,
     /// A symbolic link, whose content is its target.
     Symlink,
+    /// A named pipe. Its content is empty.
+    Fifo,
+    /// The name of a Unix socket. Its content is empty.
+    Socket,
+    /// A character device, whose content is its number, as four big-endian bytes.
+    CharDevice,
+    /// A block device, likewise.
+    BlockDevice,
 }
 
 /// A file, directory or link. It keeps its id through every rename.

@@ -1,6 +1,8 @@
 //! The vocabulary of a volume.
 
+mod attributes;
 mod cell;
+mod cells;
 mod content;
 mod entry;
 mod ids;
@@ -10,12 +12,14 @@ mod path;
 mod update;
 mod vector;
 
+pub use attributes::{AttributeCells, AttributeEdits, Attributes};
 pub use cell::{Author, Cell, Edit, Origin, Sibling, Timestamp};
-pub use content::{ChunkHash, Content, Extent};
+pub use cells::Cells;
+pub use content::{Body, ChunkHash, Content, Derivation, Extent};
 pub use entry::{Entry, Item, Occupant};
 pub use ids::{Kind, NodeId, ObjectId, SectionId, VolumeId, WriterId};
 pub use label::{EntityName, LabelError, NodeName, VolumeName};
-pub use object::{Change, Link, Object, Place, Slot};
+pub use object::{Change, Link, LinkId, Object, Place, Slot};
 pub use path::{Name, Path, PathError};
 pub use update::{Chain, Draft, Update, Writer};
 pub use vector::{Dot, Vector};

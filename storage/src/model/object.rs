@@ -1,6 +1,12 @@
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Cell, Content, Dot, Edit, Extent, Name, ObjectId, Origin, Sibling, Timestamp};
+use super::{
+    AttributeCells, AttributeEdits, Cell, Cells, Content, Derivation, Dot, Edit, Extent, Name,
+    ObjectId, Origin, Sibling,
+};
 
 /// One name in one directory.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -11,7 +17,16 @@ pub struct Slot {
     pub name: Name,
 }
 
-/// Where an object is, or was when it was deleted.
+/// Tells apart the hard links of one object. Each keeps its id through every rename.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct LinkId(pub u64);
+
+impl LinkId {
+    /// The link that an object is created with, and the only one that a directory has.
+    pub const FIRST: Self = Self(0);
+}
+
+/// Where one link of an object is, or was when it was deleted.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Place {
     /// The name.
@@ -38,27 +53,29 @@ pub enum Link {
 /// The cells of one file, directory or link.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Object {
-    /// Its name and directory.
-    pub place: Cell<Place>,
+    /// Its names.
+    pub places: Cells<LinkId, Place>,
     /// Its bytes, unless it is a directory.
     pub content: Cell<Content>,
-    /// Its permission bits.
-    pub mode: Cell<u32>,
-    /// Its modification time.
-    pub modified: Cell<Timestamp>,
+    /// Its mode, owners and times.
+    pub attributes: AttributeCells,
+    /// Its extended attributes, by name.
+    pub extended: Cells<Bytes, Bytes>,
 }
 
 /// What one update does to the cells of one object.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Change {
-    /// The edit of [`Object::place`].
-    pub place: Edit<Place>,
+    /// The edits of [`Object::places`].
+    pub places: BTreeMap<LinkId, Edit<Place>>,
     /// The edit of [`Object::content`].
     pub content: Edit<Content>,
-    /// The edit of [`Object::mode`].
-    pub mode: Edit<u32>,
-    /// The edit of [`Object::modified`].
-    pub modified: Edit<Timestamp>,
+    /// How the new content came about, if it is an older one with a part changed.
+    pub derivation: Option<Derivation>,
+    /// The edits of [`Object::attributes`].
+    pub attributes: AttributeEdits,
+    /// The edits of [`Object::extended`].
+    pub extended: BTreeMap<Bytes, Edit<Bytes>>,
 }
 
 impl Place {
@@ -73,28 +90,54 @@ impl Place {
     }
 }
 
-impl Object {
+impl Cell<Place> {
     /// The place that counts. A rename beats a concurrent delete; otherwise rank decides.
+    fn claim(&self) -> Option<&Sibling<Place>> {
+        self.siblings().iter().find(|place| place.value.is_linked()).or(self.winner())
+    }
+
+    fn is_linked(&self) -> bool {
+        self.siblings().iter().any(|place| place.value.is_linked())
+    }
+
+    fn has_deleted(&self, content: Dot) -> bool {
+        let knew = |link: &Link| matches!(link, Link::Removed { seen } if seen.contains(&content));
+        self.siblings().iter().any(|place| knew(&place.value.link))
+    }
+}
+
+impl Object {
+    /// The most names that one object can be given. Every answer about it carries them all.
+    pub const MAX_LINKS: usize = 1024;
+
+    /// The place that counts most. Of a deleted file, that is a link whose deletion was too early
+    /// to know all of its content.
     pub fn claim(&self) -> Option<&Sibling<Place>> {
-        let linked = self.place.siblings().iter().find(|place| place.value.is_linked());
-        linked.or(self.place.winner())
-    }
-
-    /// Whether the place that counts is not a deletion.
-    pub fn is_linked(&self) -> bool {
-        self.claim().is_some_and(|place| place.value.is_linked())
-    }
-
-    /// The content that shows, winner first. Of a deleted file, that is only what none of its
-    /// deletions knew of.
-    pub fn versions(&self) -> impl Iterator<Item = &Sibling<Content>> {
-        let deleted = |dot| {
-            self.place.siblings().iter().any(
-                |place| matches!(&place.value.link, Link::Removed { seen } if seen.contains(&dot)),
-            )
+        let weight = |link: &&Cell<Place>| {
+            let edited = self.content.dots().into_iter().any(|dot| !link.has_deleted(dot));
+            (link.is_linked(), edited, link.claim().map(|place| place.origin.rank()))
         };
-        let contents = self.content.siblings().iter();
-        contents.filter(move |content| self.is_linked() || !deleted(content.origin.dot))
+        self.places.values().max_by_key(weight)?.claim()
+    }
+
+    /// Whether it has a name that is not deleted.
+    pub fn is_linked(&self) -> bool {
+        self.places.values().any(Cell::is_linked)
+    }
+
+    /// The names that it has and that are not deleted.
+    pub fn links(&self) -> BTreeSet<&Slot> {
+        let places = self.places.values().filter_map(Cell::claim).map(|place| &place.value);
+        places.filter(|place| place.is_linked()).map(|place| &place.slot).collect()
+    }
+
+    /// The content that shows, winner first. Of a deleted file, that is only what the deletion of
+    /// some link did not know of: whoever deleted the others counted on that one to keep it.
+    pub fn versions(&self) -> impl Iterator<Item = &Sibling<Content>> {
+        let kept = self.is_linked() || self.places.is_empty();
+        self.content.siblings().iter().filter(move |content| {
+            kept || !self.places.values().all(|link| link.has_deleted(content.origin.dot))
+        })
     }
 
     /// The manifests that the object refers to.
@@ -102,30 +145,48 @@ impl Object {
         self.content.siblings().iter().filter_map(|content| content.value.root())
     }
 
-    /// The edit that deletes the object, which is now at `slot`.
-    pub fn removal(&self, slot: Slot) -> Edit<Place> {
-        self.place.set(Place { slot, link: Link::Removed { seen: self.content.dots() } })
+    /// The edits that give `place` to the link that is shown at `slot`.
+    ///
+    /// They also drop the links that were deleted, whose number would otherwise only grow. The
+    /// new place outlasts those, and knows all that they did.
+    pub fn relink(&self, slot: &Slot, place: Place) -> BTreeMap<LinkId, Edit<Place>> {
+        let is_here = |link: &Cell<Place>| link.claim().is_some_and(|c| c.value.slot == *slot);
+        let here = self.places.iter().filter(|(_, link)| is_here(link));
+        let moved = here.max_by_key(|(_, link)| link.is_linked());
+        // A merge can show an object where none of its links is.
+        let moved = moved.or(self.places.iter().next()).map_or(LinkId::FIRST, |(&id, _)| id);
+        let mut edits = self.places.clear_where(|link| !link.is_linked() || is_here(link));
+        edits.insert(moved, self.places.set(&moved, place));
+        edits
+    }
+
+    /// The edits that delete the link that is shown at `slot`.
+    pub fn unlink(&self, slot: &Slot) -> BTreeMap<LinkId, Edit<Place>> {
+        let link = Link::Removed { seen: self.content.dots() };
+        self.relink(slot, Place { slot: slot.clone(), link })
     }
 
     /// The change that empties every cell.
     pub fn purge(&self) -> Change {
         Change {
-            place: self.place.clear(),
+            places: self.places.clear_where(|_| true),
             content: self.content.clear(),
-            mode: self.mode.clear(),
-            modified: self.modified.clear(),
+            derivation: None,
+            attributes: self.attributes.clear(),
+            extended: self.extended.clear_where(|_| true),
         }
+    }
+
+    /// Makes `change`, which the update from `origin` brings.
+    pub fn apply(&mut self, change: &Change, origin: &Origin) {
+        self.places.apply(&change.places, origin);
+        self.content.apply(&change.content, origin);
+        self.attributes.apply(&change.attributes, origin);
+        self.extended.apply(&change.extended, origin);
     }
 
     pub(crate) fn is_empty(&self) -> bool {
         *self == Self::default()
-    }
-
-    pub(crate) fn apply(&mut self, change: &Change, origin: &Origin) {
-        self.place.apply(&change.place, origin);
-        self.content.apply(&change.content, origin);
-        self.mode.apply(&change.mode, origin);
-        self.modified.apply(&change.modified, origin);
     }
 
     pub(crate) fn merge(
@@ -134,9 +195,24 @@ impl Object {
         we_applied: impl Fn(Dot) -> bool + Copy,
         they_applied: impl Fn(Dot) -> bool + Copy,
     ) {
-        self.place.merge(&theirs.place, we_applied, they_applied);
+        self.places.merge(&theirs.places, we_applied, they_applied);
         self.content.merge(&theirs.content, we_applied, they_applied);
-        self.mode.merge(&theirs.mode, we_applied, they_applied);
-        self.modified.merge(&theirs.modified, we_applied, they_applied);
+        self.attributes.merge(&theirs.attributes, we_applied, they_applied);
+        self.extended.merge(&theirs.extended, we_applied, they_applied);
+    }
+}
+
+impl Change {
+    /// The places that it sets.
+    pub fn new_places(&self) -> impl Iterator<Item = &Place> {
+        self.places.values().filter_map(|edit| edit.value.as_ref())
+    }
+
+    /// Every sibling that it removes.
+    pub fn superseded(&self) -> impl Iterator<Item = Dot> {
+        let places = self.places.values().flat_map(|edit| &edit.supersedes);
+        let extended = self.extended.values().flat_map(|edit| &edit.supersedes);
+        let others = self.content.supersedes.iter().chain(self.attributes.superseded());
+        places.chain(extended).chain(others).copied()
     }
 }

@@ -3,7 +3,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Author, Change, Dot, Extent, ObjectId, Origin, SectionId, Timestamp, Vector, WriterId,
+    Author, Body, Change, Dot, Extent, ObjectId, Origin, SectionId, Timestamp, Vector, WriterId,
     ids::digest,
 };
 use crate::codec;
@@ -52,8 +52,25 @@ impl Update {
     }
 
     /// The manifests it refers to.
-    pub fn bodies(&self) -> impl Iterator<Item = Extent> + '_ {
-        self.changes.values().filter_map(|change| change.content.value.as_ref()?.root())
+    pub fn roots(&self) -> impl Iterator<Item = Extent> + '_ {
+        self.bodies().map(|body| body.root)
+    }
+
+    /// The same, each with what it was derived from.
+    pub fn bodies(&self) -> impl Iterator<Item = Body> + '_ {
+        self.changes.iter().filter_map(|(&id, change)| {
+            let base = change.derivation.map(|derivation| (id, derivation.base));
+            Some(Body { root: change.content.value.as_ref()?.root()?, base })
+        })
+    }
+
+    /// About how many bytes of chunks it brings.
+    pub fn weight(&self) -> u64 {
+        let weight = |change: &Change| {
+            let whole = change.content.value.as_ref()?.root()?.data;
+            Some(change.derivation.map_or(whole, |derivation| derivation.added))
+        };
+        self.changes.values().filter_map(weight).fold(0, u64::saturating_add)
     }
 }
 

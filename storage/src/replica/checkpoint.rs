@@ -66,7 +66,7 @@ impl CheckpointPage {
                 Some(&OBJECTS_TAG) => {
                     bodies.extend(codec::decode::<Record>(value)?.object.bodies())
                 }
-                Some(&LOG_TAG) => bodies.extend(codec::decode::<Update>(value)?.bodies()),
+                Some(&LOG_TAG) => bodies.extend(codec::decode::<Update>(value)?.roots()),
                 Some(&tag) if tag < CHECKPOINT_END && key.len() <= 512 => {}
                 _ => return Err(Error::Inconsistent("a checkpoint has a row that none may have")),
             }
@@ -213,7 +213,7 @@ impl Merge<'_> {
                 ours.tables.put(&LOG, &dot, &update);
                 ours.ledger.counts.log += 1;
                 // It was never applied here, so nothing else will notice if these are superseded.
-                update.bodies().try_for_each(|body| ours.retire(body, &update.vector()))?;
+                update.roots().try_for_each(|body| ours.retire(body, &update.vector()))?;
             }
             Ok(())
         })?;

@@ -145,7 +145,7 @@ impl Marks<'_> {
                 row?.1.object.bodies().try_for_each(|body| self.keep(body))?;
             }
             for row in tables.all(&LOG) {
-                row?.1.bodies().try_for_each(|body| self.keep(body))?;
+                row?.1.roots().try_for_each(|body| self.keep(body))?;
             }
         }
         replica.all(&RETIRED).try_for_each(|row| self.keep(row?.1.0))

@@ -3,7 +3,7 @@ use std::collections::BTreeSet;
 use super::{Query, State, schema::CONTESTED};
 use crate::{
     Result,
-    model::{Entry, ObjectId, Path, Slot},
+    model::{Entry, Path},
 };
 
 impl State {
@@ -38,19 +38,5 @@ impl State {
             }
         }
         Ok(found)
-    }
-
-    /// The path that leads to `slot`, if there is one that is short enough to be used.
-    fn path_of(&self, mut slot: Slot) -> Result<Option<Path>> {
-        let mut names = vec![slot.name];
-        while slot.directory != ObjectId::ROOT {
-            match self.record(slot.directory)?.shown {
-                Some(parent) if names.len() < Path::MAX_LEN => slot = parent,
-                _ => return Ok(None),
-            }
-            names.push(slot.name);
-        }
-        names.reverse();
-        Ok(names.try_into().ok())
     }
 }

@@ -1,151 +1,40 @@
-//! Reading the tree. An answer carries the version of everything in it.
+//! Reading the tree.
 
 use std::{
     collections::BTreeSet,
     ops::{Bound, RangeBounds},
 };
 
-use serde::{Deserialize, Serialize};
-
 use super::{
-    State,
-    schema::{NAMES, VACANCIES},
+    Answer, DeadEnd, Listing, Page, Query, Route, State,
+    schema::{NAMES, Record, VACANCIES},
 };
 use crate::{
     Result, codec,
-    model::{Entry, Item, Name, ObjectId, Occupant, Path, Slot, Vector, conflict_stem},
+    model::{Entry, Name, ObjectId, Occupant, Path, Slot, Vector, conflict_stem},
 };
 
 const PAGE_NAMES: usize = 512;
 const PAGE_BYTES: usize = 512 << 10;
 
-/// A question about one path.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Query {
-    /// The path.
-    pub path: Path,
-    /// Whether to list it too, if it is a directory.
-    pub listing: Listing,
-}
-
-/// Which page of a directory is wanted.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Listing {
-    /// None.
-    No,
-    /// The first.
-    First,
-    /// The one that follows this name.
-    After(Name),
-}
-
-/// What a replica has along a path.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Answer {
-    /// The path that was asked about.
-    pub path: Path,
-    /// The root directory.
-    pub root: Occupant,
-    /// An entry for each name of the path, up to the first that is not a directory.
-    pub steps: Vec<Entry>,
-    /// The listing that was asked for; or, if the path is that of a conflict's loser, the names
-    /// beside which it could be.
-    pub page: Option<Page>,
-}
-
-/// Every name of a directory within a range.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Page {
-    /// The directories that are shown as this one.
-    pub directories: Vec<ObjectId>,
-    /// The range.
-    pub range: (Bound<Name>, Bound<Name>),
-    /// The names in it that have an object or have lately lost one, in order.
-    pub entries: Vec<Entry>,
-    /// Whether the whole directory is empty.
-    pub empty: bool,
-}
-
-impl Query {
-    /// Asks what is at `path`.
-    pub fn at(path: Path) -> Self {
-        Self { path, listing: Listing::No }
-    }
-
-    /// Asks what is at `path`, and for its first page.
-    pub fn list(path: Path) -> Self {
-        Self { path, listing: Listing::First }
-    }
-}
-
-impl Page {
-    /// How to ask for the rest of the directory, if there is more.
-    pub fn next(&self) -> Option<Listing> {
-        match &self.range.1 {
-            Bound::Included(last) => Some(Listing::After(last.clone())),
-            _ => None,
-        }
-    }
-}
-
-impl Answer {
-    /// The directories that hold the name at `depth`, where 0 is the root's names.
-    pub fn directories(&self, depth: usize) -> Vec<&Occupant> {
-        match depth.checked_sub(1) {
-            None => vec![&self.root],
-            Some(step) => self.steps.get(step).into_iter().flat_map(Entry::directories).collect(),
-        }
-    }
-
-    /// Whether the steps follow the path, for exactly as long as it leads through directories.
-    pub fn is_well_formed(&self) -> bool {
-        let (names, walked) = (self.path.names(), self.steps.len());
-        self.steps.iter().map(|step| &step.name).eq(names.iter().take(walked))
-            && (0..walked).all(|depth| !self.directories(depth).is_empty())
-            && (walked == names.len() || self.directories(walked).is_empty())
-    }
-
-    /// Every entry in the answer.
-    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
-        self.steps.iter().chain(self.page.iter().flat_map(|page| &page.entries))
-    }
-
-    /// The objects whose content and attributes the answer shows: those at the path, and on its
-    /// page. The directories that lead there are only passed through.
-    pub fn shown(&self) -> impl Iterator<Item = &Occupant> {
-        let root = self.path.names().is_empty().then_some(&self.root);
-        let page = self.page.iter().flat_map(|page| &page.entries);
-        root.into_iter().chain(self.last().into_iter().chain(page).flat_map(|e| &e.occupants))
-    }
-
-    /// The entry of the path's last name, if the walk got that far. The root has none.
-    pub fn last(&self) -> Option<&Entry> {
-        self.steps.get(self.path.names().len().checked_sub(1)?)
-    }
-
-    /// What is at the path, with the entry it belongs to. The root belongs to none.
-    pub fn target(&self) -> Option<(Option<&Entry>, Item)> {
-        let Some(name) = self.path.names().last() else {
-            return Some((None, self.root.directory_item(Name::trusted(&b"root"[..]))));
-        };
-        let beside = self.page.iter().flat_map(|page| &page.entries);
-        [self.last()?].into_iter().chain(beside).find_map(|entry| {
-            let item = entry.items().into_iter().find(|item| item.name == *name)?;
-            Some((Some(entry), item))
-        })
-    }
-}
-
 impl State {
-    /// Follows a path. Symbolic links are not followed.
+    /// Follows a route. Symbolic links are not followed.
     pub fn answer(&self, query: &Query) -> Result<Answer> {
-        let root = self.occupant(ObjectId::ROOT)?;
-        let mut answer = Answer { path: query.path.clone(), root, steps: Vec::new(), page: None };
+        let root = self.occupant(ObjectId::ROOT, None)?;
+        let (path, dead_end) = match self.locate(&query.route)? {
+            Ok(path) => (path, None),
+            Err(dead_end) => (query.route.path.clone(), Some(dead_end)),
+        };
+        let mut answer =
+            Answer { path: path.clone(), dead_end, root, steps: Vec::new(), page: None };
+        if answer.dead_end.is_some() {
+            return Ok(answer);
+        }
         let mut directories = vec![ObjectId::ROOT];
-        for (depth, name) in query.path.names().iter().enumerate() {
+        for (depth, name) in path.names().iter().enumerate() {
             let entry = self.entry(&directories, name)?;
             if entry.occupants.is_empty()
-                && depth + 1 == query.path.names().len()
+                && depth + 1 == path.names().len()
                 && let Some((first, last)) = conflict_stem(name)
             {
                 let range = (Bound::Included(first), Bound::Included(last));
@@ -191,17 +80,48 @@ impl State {
             let occupancy = self.occupancy(&slot)?.unwrap_or_default();
             entry.version = self.stamped(&entry.version, &occupancy.version);
             for id in occupancy.occupants {
-                entry.occupants.push(self.occupant(id)?);
+                entry.occupants.push(self.occupant(id, Some(slot.clone()))?);
             }
         }
         entry.occupants.sort_by_key(|occupant| occupant.id);
         Ok(entry)
     }
 
-    fn occupant(&self, id: ObjectId) -> Result<Occupant> {
-        let record = self.record(id)?;
-        let version = record.version.beyond(&self.ledger.stable);
-        Ok(Occupant { id, object: record.object, slot: record.shown, version })
+    /// The path from the root that `route` stands for.
+    fn locate(&self, Route { base, path }: &Route) -> Result<Result<Path, DeadEnd>> {
+        if *base == ObjectId::ROOT {
+            return Ok(Ok(path.clone()));
+        }
+        let Some(slot) = self.record(*base)?.shown.into_iter().next() else {
+            return Ok(Err(DeadEnd::Gone(Box::new(self.occupant(*base, None)?))));
+        };
+        let whole = self.path_of(slot)?.map(|start| [start.names(), path.names()].concat());
+        Ok(whole.and_then(|names| names.try_into().ok()).ok_or(DeadEnd::TooDeep))
+    }
+
+    /// The path that leads to `slot`, if there is one that is short enough to be used.
+    pub(super) fn path_of(&self, mut slot: Slot) -> Result<Option<Path>> {
+        let mut names = vec![slot.name];
+        while slot.directory != ObjectId::ROOT {
+            match self.record(slot.directory)?.shown.pop() {
+                Some(parent) if names.len() < Path::MAX_LEN => slot = parent,
+                _ => return Ok(None),
+            }
+            names.push(slot.name);
+        }
+        names.reverse();
+        Ok(names.try_into().ok())
+    }
+
+    fn occupant(&self, id: ObjectId, slot: Option<Slot>) -> Result<Occupant> {
+        let Record { object, version, shown, subdirectories, .. } = self.record(id)?;
+        let links = match shown.len() as u32 {
+            count if id.is_anchor() || (id.is_directory() && count > 0) => 2 + subdirectories,
+            count => count,
+        };
+        let (attributes, version) =
+            (object.attributes.values(), version.beyond(&self.ledger.stable));
+        Ok(Occupant { id, object, slot, attributes, links, version })
     }
 
     /// As much of `range` as fits in a page.

@@ -3,6 +3,7 @@
 //! Updates change only objects' cells. The tree that users see is derived from those cells by a
 //! pure function, kept up to date as an index (`placement`).
 
+mod answer;
 mod apply;
 mod checkpoint;
 mod collect;
@@ -14,9 +15,9 @@ mod placement;
 mod schema;
 mod store;
 
+pub use answer::{Answer, DeadEnd, Listing, Page, Query, Route};
 pub use apply::Applied;
 pub use checkpoint::{CheckpointPage, Cursor};
 pub use collect::Collector;
 pub use ledger::{Counts, Ledger};
-pub use lookup::{Answer, Listing, Page, Query};
 pub use store::{Reader, State, Store};

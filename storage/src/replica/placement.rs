@@ -1,6 +1,6 @@
 //! Where each object is shown, as a pure function of the cells.
 //!
-//! - An object is shown at the place it claims, unless that place is a deletion.
+//! - An object is shown at the place that each of its links claims, unless that is a deletion.
 //! - A deleted file with content the deletion had not seen, and a deleted directory with
 //!   something shown inside, are shown where they were.
 //! - Of directories whose claims form a cycle, the one with the highest rank stays where it came
@@ -62,13 +62,16 @@ impl State {
     fn refresh(&mut self, id: ObjectId, cause: &Vector) -> Result<Vec<ObjectId>> {
         let stored = self.record(id)?;
         let mut record = stored.clone();
-        record.shown = self.position(id, &record.object)?;
-        record.buried = record.shown.is_none() && !id.is_anchor() && !record.object.is_empty();
+        record.shown = match record.object.links() {
+            links if links.len() > 1 && !id.is_directory() => links.into_iter().cloned().collect(),
+            _ => Vec::from_iter(self.position(id, &record.object)?),
+        };
+        record.buried = record.shown.is_empty() && !id.is_anchor() && !record.object.is_empty();
         if record.shown != stored.shown {
             record.version = self.stamped(&record.version, cause);
         }
 
-        if record.shown.is_none() && record.object.is_empty() {
+        if record.shown.is_empty() && record.subdirectories == 0 && record.object.is_empty() {
             self.tables.delete(&OBJECTS, &id);
         } else if record != stored {
             self.tables.put(&OBJECTS, &id, &record);
@@ -82,19 +85,27 @@ impl State {
         }
 
         let mut parents = Vec::new();
-        if record.shown != stored.shown {
-            for (slot, arrives) in [(&stored.shown, false), (&record.shown, true)] {
-                let Some(slot) = slot else { continue };
-                self.reseat(slot, &record.version, |occupants| {
-                    occupants.retain(|&other| other != id);
-                    occupants.extend(arrives.then_some(id));
-                    occupants.sort();
-                })?;
-                parents.push(slot.directory);
+        let left = stored.shown.iter().filter(|slot| record.shown.binary_search(slot).is_err());
+        let entered = record.shown.iter().filter(|slot| stored.shown.binary_search(slot).is_err());
+        for (slot, arrives) in
+            left.map(|slot| (slot, false)).chain(entered.map(|slot| (slot, true)))
+        {
+            self.reseat(slot, &record.version, |occupants| {
+                occupants.retain(|&other| other != id);
+                occupants.extend(arrives.then_some(id));
+                occupants.sort();
+            })?;
+            if id.is_directory() {
+                let mut parent = self.record(slot.directory)?;
+                let step = if arrives { 1 } else { -1 };
+                parent.subdirectories = parent.subdirectories.saturating_add_signed(step);
+                self.tables.put(&OBJECTS, &slot.directory, &parent);
             }
+            parents.push(slot.directory);
         }
+        let is_conflict = record.object.versions().count() > 1;
         for slot in BTreeSet::from_iter(stored.shown.iter().chain(&record.shown)) {
-            self.note_contest(slot)?;
+            self.note_contest(slot, (id, is_conflict))?;
         }
         Ok(parents)
     }
@@ -194,9 +205,11 @@ impl State {
         Ok(())
     }
 
-    fn note_contest(&mut self, slot: &Slot) -> Result<()> {
+    /// `known` is an object, and whether it has more than one content.
+    fn note_contest(&mut self, slot: &Slot, known: (ObjectId, bool)) -> Result<()> {
         let contested = match self.tables.get(&NAMES, slot)?.unwrap_or_default().occupants[..] {
             [] => false,
+            [only] if only == known.0 => known.1,
             [only] => self.record(only)?.object.versions().count() > 1,
             _ => true,
         };

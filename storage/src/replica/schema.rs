@@ -44,8 +44,10 @@ pub struct Record {
     pub object: Object,
     /// The updates that changed the object or moved it. Stable ones are dropped lazily.
     pub version: Vector,
-    /// Where `NAMES` has it.
-    pub shown: Option<Slot>,
+    /// Where `NAMES` has it, in order.
+    pub shown: Vec<Slot>,
+    /// How many directories `NAMES` has in it.
+    pub subdirectories: u32,
     /// Whether `GRAVES` has it.
     pub buried: bool,
 }

@@ -2,11 +2,15 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Ledger, schema::LEDGER};
+use super::{
+    Ledger,
+    schema::{LEDGER, RETIRED},
+};
 use crate::{
     Result,
     backend::{Batch, Durability, MetadataBackend},
-    model::VolumeId,
+    body::{Chunks, Gather},
+    model::{Body, VolumeId},
     table::{Space, Tables},
 };
 
@@ -44,6 +48,20 @@ impl Reader {
     /// The last committed ledger.
     pub fn ledger(&self) -> Ledger {
         self.published.lock().ledger.clone()
+    }
+
+    /// Starts to gather `bodies`, without a look at what they share with content that is here.
+    pub fn gather(&self, chunks: &Chunks, bodies: Vec<Body>) -> Result<Gather> {
+        let bases = Vec::from_iter(bodies.iter().filter_map(|body| body.base));
+        let (mut gather, state) = (Gather::new(chunks, bodies), self.state());
+        for (id, base) in bases {
+            if state.record(id)?.object.bodies().any(|body| body == base)
+                || state.tables.get(&RETIRED, &(base.hash, [base.height]))?.is_some()
+            {
+                gather.rely_on(base);
+            }
+        }
+        Ok(gather)
     }
 
     pub(super) fn tables(&self, space: Space) -> Tables {

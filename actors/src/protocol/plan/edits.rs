@@ -7,15 +7,16 @@ use std::{
 
 use pawl_storage::{
     model::{
-        Change, Content, Dot, Entry, Item, Kind, Link, NodeName, Object, ObjectId, Occupant,
-        Origin, Place, Slot,
+        AttributeCells, Attributes, Cell, Change, Content, Dot, Edit, Entry, Item, Kind, Link,
+        LinkId, NodeName, ObjectId, Occupant, Origin, Place, Slot, Timestamp,
     },
     replica::Answer,
 };
 
-use super::{Attributes, Context};
+use super::{Context, Extended};
 
 const PERMISSION_BITS: u32 = 0o7777;
+const SET_GROUP_ID: u32 = 0o2000;
 
 /// An update's changes, while they are being put together.
 pub struct Edits<'a> {
@@ -23,15 +24,23 @@ pub struct Edits<'a> {
     answers: &'a [Answer],
     known: BTreeMap<ObjectId, &'a Occupant>,
     changes: BTreeMap<ObjectId, Change>,
-    /// The content siblings that are to go.
-    discarded: BTreeMap<ObjectId, BTreeSet<Dot>>,
+    /// The attributes that are to be set.
+    attributes: BTreeMap<ObjectId, Attributes>,
+    /// The content siblings that are to go, and the name under which they were met.
+    discarded: BTreeMap<ObjectId, (Option<Slot>, BTreeSet<Dot>)>,
+    /// The directories that gain or lose a name.
+    touched: BTreeSet<ObjectId>,
 }
 
 impl<'a> Edits<'a> {
     pub fn new(answers: &'a [Answer], context: &'a Context<'a>) -> Self {
-        let occupants = |a: &'a Answer| a.entries().flat_map(|e| &e.occupants).chain([&a.root]);
-        let known = answers.iter().flat_map(occupants).map(|found| (found.id, found)).collect();
-        Self { context, answers, known, changes: BTreeMap::new(), discarded: BTreeMap::new() }
+        let known = answers.iter().flat_map(Answer::occupants).map(|o| (o.id, o)).collect();
+        let (changes, attributes, discarded, touched) = Default::default();
+        Self { context, answers, known, changes, attributes, discarded, touched }
+    }
+
+    pub fn now(&self) -> Timestamp {
+        self.context.now
     }
 
     fn change(&mut self, id: ObjectId) -> &mut Change {
@@ -43,78 +52,135 @@ impl<'a> Edits<'a> {
         slot: Slot,
         kind: Kind,
         content: Option<Content>,
-        attributes: Attributes,
+        mut attributes: Attributes,
     ) -> ObjectId {
         let id =
             ObjectId::fresh(slot.directory.section, kind, self.context.seed, self.changes.len());
-        let mode = attributes.mode.unwrap_or(match kind {
+        let mode = attributes.mode.get_or_insert(match kind {
             Kind::Directory => 0o755,
-            Kind::File => 0o644,
             Kind::Symlink => 0o777,
+            _ => 0o644,
         });
-        let modified = attributes.modified.unwrap_or(self.context.now);
-        self.change(id).place.value = Some(Place::linked(slot));
+        let parent = self.known.get(&slot.directory).map(|parent| parent.attributes);
+        if let Some(parent) = parent.filter(|it| it.mode.unwrap_or(0) & SET_GROUP_ID != 0) {
+            attributes.group = parent.group;
+            *mode |= if id.is_directory() { SET_GROUP_ID } else { 0 };
+        }
+        self.link(&Occupant::absent(id), slot);
         self.change(id).content.value = content;
-        self.set_attributes(id, Attributes { mode: Some(mode), modified: Some(modified) });
+        let born = Attributes { accessed: Some(self.now()), ..Attributes::written_at(self.now()) };
+        self.set_attributes(id, attributes.or(born));
         id
     }
 
     /// Adds a content sibling. Those it replaces must be discarded.
-    pub fn write(&mut self, id: ObjectId, content: Content, attributes: Attributes) {
-        self.change(id).content.value = Some(content);
-        let modified = attributes.modified.or(Some(self.context.now));
-        self.set_attributes(id, Attributes { modified, ..attributes });
+    pub fn write(&mut self, id: ObjectId, content: Content, attributes: Attributes) -> &mut Change {
+        self.set_attributes(id, attributes.or(Attributes::written_at(self.now())));
+        let change = self.change(id);
+        change.content.value = Some(content);
+        change
     }
 
-    pub fn set_attributes(&mut self, id: ObjectId, attributes: Attributes) {
-        let new = Object::default();
-        let object = self.known.get(&id).map_or(&new, |occupant| &occupant.object);
+    pub fn set_attributes(&mut self, id: ObjectId, mut attributes: Attributes) {
         // Writing the mode it already has would undo a concurrent chmod for no reason.
-        if let Some(mode) = attributes.mode.map(|mode| mode & PERMISSION_BITS)
-            && object.mode.winner().is_none_or(|old| old.value != mode)
-        {
-            self.change(id).mode = object.mode.set(mode);
+        let old = self.known.get(&id).map(|known| known.attributes).unwrap_or_default();
+        attributes.mode = attributes.mode.map(|mode| mode & PERMISSION_BITS);
+        attributes.mode.take_if(|mode| old.mode == Some(*mode));
+        attributes.owner.take_if(|owner| old.owner == Some(*owner));
+        attributes.group.take_if(|group| old.group == Some(*group));
+        if attributes != Attributes::default() {
+            let set = self.attributes.entry(id).or_default();
+            *set = attributes.or(*set);
         }
-        if let Some(modified) = attributes.modified {
-            self.change(id).modified = object.modified.set(modified);
-        }
+    }
+
+    pub fn set_extended(&mut self, occupant: &Occupant, Extended { name, value, .. }: &Extended) {
+        let supersedes = occupant.object.extended.get(name).map(Cell::dots).unwrap_or_default();
+        let edit = Edit { supersedes, value: value.clone() };
+        self.change(occupant.id).extended.insert(name.clone(), edit);
+    }
+
+    /// Gives `occupant` the name `slot`, besides those it has.
+    pub fn link(&mut self, occupant: &Occupant, slot: Slot) {
+        self.confirm(occupant);
+        let is_first = occupant.object.places.is_empty() && occupant.slot.is_none();
+        let link = if is_first { LinkId::FIRST } else { LinkId(self.context.seed as u64 | 1) };
+        self.note_name_change(occupant.id, &slot);
+        let edit = occupant.object.places.set(&link, Place::linked(slot));
+        self.change(occupant.id).places.insert(link, edit);
     }
 
     pub fn relocate(&mut self, occupant: &Occupant, slot: Slot) {
-        let from = occupant.slot.clone().filter(|_| occupant.id.is_directory());
-        let place = Place { slot, link: Link::Linked { from } };
-        self.change(occupant.id).place = occupant.object.place.set(place);
+        let Some(old) = &occupant.slot else { return };
+        [old, &slot].into_iter().for_each(|slot| self.note_name_change(occupant.id, slot));
+        let from = occupant.id.is_directory().then(|| old.clone());
+        let edits = occupant.object.relink(old, Place { slot, link: Link::Linked { from } });
+        self.change(occupant.id).places.extend(edits);
+        self.drop_hidden(occupant);
+    }
+
+    /// Takes away the name under which `occupant` was found.
+    pub fn remove(&mut self, occupant: &Occupant) {
+        occupant.slot.iter().for_each(|slot| self.unlink(occupant, slot));
+    }
+
+    fn unlink(&mut self, occupant: &Occupant, slot: &Slot) {
+        self.touched.insert(slot.directory);
+        if occupant.links > 1 && !occupant.id.is_directory() {
+            self.note_name_change(occupant.id, slot);
+        }
+        self.change(occupant.id).places.extend(occupant.object.unlink(slot));
+    }
+
+    fn note_name_change(&mut self, id: ObjectId, slot: &Slot) {
+        self.touched.insert(slot.directory);
+        self.attributes.entry(id).or_default();
+    }
+
+    /// Drops the content that a deletion has hidden, or a rename would show it again.
+    pub fn drop_hidden(&mut self, occupant: &Occupant) {
         self.discarded.entry(occupant.id).or_default();
     }
 
-    pub fn remove(&mut self, occupant: &Occupant) {
-        if let Some(slot) = occupant.slot.clone() {
-            self.change(occupant.id).place = occupant.object.removal(slot);
-        }
+    /// Drops one version of a file. A file that is left without any loses this name.
+    pub fn discard(&mut self, entry: &Entry, item: &Item) {
+        item.siblings.iter().for_each(|&sibling| self.discard_sibling(entry, sibling));
     }
 
-    /// Drops one version of a file.
-    pub fn discard(&mut self, item: &Item) {
-        for &(id, dot) in &item.siblings {
-            self.discarded.entry(id).or_default().insert(dot);
-        }
+    fn discard_sibling(&mut self, entry: &Entry, (id, dot): (ObjectId, Dot)) {
+        let (slot, dots) = self.discarded.entry(id).or_default();
+        *slot = entry.occupant(id).and_then(|occupant| occupant.slot.clone());
+        dots.insert(dot);
     }
 
-    /// Drops what a write to `item` replaces. Over the winner, that includes all but the newest
-    /// of the author's own losers, so a name has at most two versions for each author.
+    /// Drops what a write to `item` replaces.
     pub fn overwrite(&mut self, entry: &Entry, item: &Item) {
-        self.discard(item);
-        if item.loser {
-            return;
+        self.discard(entry, item);
+        if !item.loser {
+            self.trim_own_versions(entry, Some(item));
         }
-        let losers = entry.items().into_iter().skip(1).flat_map(|loser| loser.siblings);
-        let mut own: Vec<_> = losers
+    }
+
+    /// Makes way for another object to take the name of `item`, whose other names keep it whole.
+    pub fn evict(&mut self, entry: &Entry, item: &Item) {
+        if item.links <= 1 {
+            return self.overwrite(entry, item);
+        }
+        item.siblings.iter().filter_map(|(id, _)| entry.occupant(*id)).for_each(|o| self.remove(o));
+    }
+
+    /// Drops all but the newest of the author's own versions besides the one being `replaced`, so
+    /// a name has at most two versions for each author.
+    pub fn trim_own_versions(&mut self, entry: &Entry, replaced: Option<&Item>) {
+        let others = entry.items().into_iter().filter(|item| Some(item) != replaced);
+        let mut own: Vec<_> = others
+            .flat_map(|item| item.siblings)
             .filter_map(|(id, dot)| Some((self.origin(id, dot)?, id)))
             .filter(|(origin, _)| origin.author == *self.context.author)
             .collect();
         own.sort_by_key(|(origin, _)| Reverse(origin.rank()));
         for (origin, id) in own.into_iter().skip(1) {
-            self.discarded.entry(id).or_default().insert(origin.dot);
+            self.discard_sibling(entry, (id, origin.dot));
         }
     }
 
@@ -122,8 +188,8 @@ impl<'a> Edits<'a> {
     /// them would take the name, and a deleted file would seem to return.
     pub fn detach_losers(&mut self, entry: &Entry, directory: ObjectId) {
         for loser in entry.items().into_iter().skip(1) {
-            self.discard(&loser);
-            let (kind, attributes) = (loser.kind(), Attributes::of(&loser));
+            self.discard(entry, &loser);
+            let (kind, attributes) = (loser.kind(), loser.kept_attributes());
             self.create(Slot { directory, name: loser.name }, kind, loser.content, attributes);
         }
     }
@@ -139,35 +205,61 @@ impl<'a> Edits<'a> {
     }
 
     pub fn finish(mut self) -> BTreeMap<ObjectId, Change> {
-        for (id, dots) in std::mem::take(&mut self.discarded) {
+        for (id, (slot, dots)) in std::mem::take(&mut self.discarded) {
             let Some(&occupant) = self.known.get(&id) else { continue };
-            // What a deletion has hidden goes too, or a rename would show it again.
             let kept = occupant.object.versions().map(|version| version.origin.dot);
             let kept = Vec::from_iter(kept.filter(|dot| !dots.contains(dot)));
-            let emptied = kept.is_empty() && !id.is_directory();
-            if emptied && self.change(id).content.value.is_none() {
-                self.remove(occupant);
-            } else {
-                let all = occupant.object.content.dots().into_iter();
-                self.change(id).content.supersedes =
-                    all.filter(|dot| !kept.contains(dot)).collect();
+            let change = self.change(id);
+            match slot {
+                Some(slot) if kept.is_empty() && change.content.value.is_none() => {
+                    self.unlink(occupant, &slot);
+                }
+                _ => {
+                    let all = occupant.object.content.dots().into_iter();
+                    change.content.supersedes = all.filter(|dot| !kept.contains(dot)).collect();
+                }
             }
         }
+        let none = AttributeCells::default();
+        for (id, mut attributes) in std::mem::take(&mut self.attributes) {
+            attributes.changed.get_or_insert(self.now());
+            let cells = self.known.get(&id).map_or(&none, |&known| &known.object.attributes);
+            self.change(id).attributes = cells.set(attributes);
+        }
+        std::mem::take(&mut self.touched).into_iter().for_each(|directory| self.touch(directory));
         if !self.changes.is_empty() {
-            self.confirm_path();
+            let steps = self.answers.iter().flat_map(|answer| &answer.steps);
+            steps.flat_map(Entry::directories).for_each(|directory| self.confirm(directory));
         }
         self.changes
     }
 
-    /// Fixes the directories along the way where the user sees them. One that a merge had brought
-    /// back or held back would otherwise vanish or jump when this write removes the reason.
-    fn confirm_path(&mut self) {
-        let steps = self.answers.iter().flat_map(|answer| &answer.steps);
-        for directory in steps.flat_map(Entry::directories).filter(|found| found.is_displaced()) {
-            let edit = &mut self.change(directory.id).place;
-            if let (None, Some(slot)) = (&edit.value, directory.slot.clone()) {
-                *edit = directory.object.place.set(Place::linked(slot));
-            }
+    /// Sets the times of a directory whose names change. It leaves what others have lately set to
+    /// lose by rank, or every write in a directory would depend on all the others there.
+    fn touch(&mut self, directory: ObjectId) {
+        let mut steps = self.answers.iter().flat_map(|answer| &answer.steps);
+        let union = steps.find(|step| step.occupant(directory).is_some());
+        let shown = union.and_then(|step| step.directories().next());
+        let Some(shown) = shown.or(self.known.get(&directory).copied()) else { return };
+        let Context { author, now, .. } = *self.context;
+        let edit = |cell: &Cell<Timestamp>| {
+            let origins = cell.siblings().iter().map(|sibling| &sibling.origin);
+            let old = origins.filter(|it| it.author == *author || shown.is_stable(it.dot));
+            Edit { supersedes: old.map(|origin| origin.dot).collect(), value: Some(now) }
+        };
+        let (cells, edits) = (&shown.object.attributes, &mut self.change(shown.id).attributes);
+        (edits.modified, edits.changed) = (edit(&cells.modified), edit(&cells.changed));
+    }
+
+    /// Fixes an object where the user sees it. One that a merge had brought back or held back
+    /// would otherwise vanish or jump when this write removes the reason.
+    fn confirm(&mut self, occupant: &Occupant) {
+        if let (true, Some(slot)) = (occupant.is_displaced(), &occupant.slot)
+            && self.change(occupant.id).places.is_empty()
+        {
+            self.change(occupant.id).places =
+                occupant.object.relink(slot, Place::linked(slot.clone()));
+            self.drop_hidden(occupant);
         }
     }
 }

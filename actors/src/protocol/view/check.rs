@@ -51,11 +51,29 @@ impl View {
             // That is a statement about every file.
             return Verdict::Stale(None);
         }
-        let check = Check { view: self, question, held };
+        let check =
+            Check { view: self, question, held, glance: matches!(wanted, Wanted::Glance(_)) };
         match reading.answers.iter().try_for_each(|answer| check.answer(answer)) {
             Err(replica) => Verdict::Stale(replica),
             Ok(()) if self.collections != question.collections => Verdict::Undecided,
             Ok(()) => Verdict::Consistent,
+        }
+    }
+
+    /// Gives the directories in a consistent reply to a glance the attributes that the entity has
+    /// seen of them, where the replica lacks those.
+    pub fn complete(&self, question: &Question, wanted: &Wanted, reading: &mut Reading) {
+        let (Wanted::Glance(_), Reading { answers, witness }) = (wanted, reading) else { return };
+        for directory in answers.iter_mut().flat_map(Answer::shown_directories) {
+            let Some(seen) = self.entries.get(&Subject::Object(directory.id)) else { continue };
+            let missing = seen.version.beyond(&witness.held).beyond(&directory.version);
+            if !missing.is_empty() {
+                directory.attributes = seen.attributes.or(directory.attributes);
+            }
+            if !witness.held.contains(&seen.version.meet(&question.asked)) {
+                // By convention this says that the number of subdirectories is not known.
+                directory.links = 1;
+            }
         }
     }
 }
@@ -64,10 +82,15 @@ struct Check<'a> {
     view: &'a View,
     question: &'a Question,
     held: &'a Vector,
+    glance: bool,
 }
 
 impl Check<'_> {
     fn answer(&self, answer: &Answer) -> Checked {
+        if answer.dead_end.is_some() && answer.gone().is_none_or(|gone| gone.id.is_directory()) {
+            // Anything that was seen may have been below it, and no name leads there to tell.
+            return Err(None);
+        }
         for (depth, step) in answer.steps.iter().enumerate() {
             for directory in answer.directories(depth) {
                 self.broadly(directory.id)?;
@@ -103,7 +126,7 @@ impl Check<'_> {
 
     fn name(&self, seen: &ViewEntry, now: Option<&Entry>) -> Checked {
         self.require(&seen.version, Some(seen.replica))?;
-        let remains = |id: &ObjectId| now.is_some_and(|e| e.occupants.iter().any(|o| o.id == *id));
+        let remains = |id: &ObjectId| now.is_some_and(|entry| entry.occupant(*id).is_some());
         if seen.occupants.iter().all(remains) {
             return Ok(());
         }
@@ -113,6 +136,7 @@ impl Check<'_> {
     fn object(&self, occupant: &Occupant) -> Checked {
         self.broadly(occupant.id)?;
         let seen = self.view.entries.get(&Subject::Object(occupant.id));
+        let seen = seen.filter(|_| !(self.glance && occupant.id.is_directory()));
         seen.map_or(Ok(()), |seen| self.require(&seen.version, Some(seen.replica)))
     }
 

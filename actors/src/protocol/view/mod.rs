@@ -17,7 +17,7 @@ mod stored;
 use std::collections::{BTreeMap, BTreeSet};
 
 use pawl_storage::{
-    model::{Draft, Name, NodeId, ObjectId, Path, Slot, Vector},
+    model::{Attributes, Draft, Name, NodeId, ObjectId, Path, Slot, Vector},
     replica::Ledger,
 };
 use serde::{Deserialize, Serialize};
@@ -45,6 +45,8 @@ struct ViewEntry {
     /// For a name: the versions seen in and below those objects. A replica that says they are
     /// gone must hold these, or it may be hiding an edit behind a concurrent deletion.
     beneath: Vector,
+    /// For a directory: the attributes that were seen.
+    attributes: Attributes,
     /// A replica that is known to be new enough.
     replica: NodeId,
     /// Orders entries by when they last changed.

@@ -1,12 +1,12 @@
 //! Adding what an entity has read or written to its view.
 
 use pawl_storage::{
-    model::{Entry, NodeId, ObjectId, Update, Vector},
+    model::{Attributes, Entry, NodeId, ObjectId, Place, Update, Vector},
     replica::Answer,
 };
 
 use super::{Subject, View, ViewEntry};
-use crate::protocol::reading::{Reading, whole_version};
+use crate::protocol::reading::{Reading, passing_version};
 
 /// One subject, as it was seen.
 #[derive(Default)]
@@ -14,6 +14,7 @@ struct Sighting<'a> {
     version: Option<&'a Vector>,
     occupants: Vec<ObjectId>,
     beneath: Option<&'a Vector>,
+    attributes: Attributes,
 }
 
 impl View {
@@ -23,18 +24,17 @@ impl View {
         for answer in &reading.answers {
             let mut beneath = Vector::default();
             for occupant in answer.shown() {
-                let sighting = Sighting { version: Some(&occupant.version), ..Sighting::default() };
-                self.note(Subject::Object(occupant.id), sighting, replica);
+                self.note_object(occupant.id, (&occupant.version, occupant.attributes), replica);
             }
             if let Some(page) = &answer.page {
                 for entry in &page.entries {
-                    let whole = whole_version(entry);
+                    let whole = passing_version(entry);
                     self.note_name(&page.directories, entry, &whole, replica);
                     beneath.join(&whole);
                 }
             }
             for (depth, step) in answer.steps.iter().enumerate().rev() {
-                beneath.join(&whole_version(step));
+                beneath.join(&passing_version(step));
                 self.note_name(&directories(answer, depth), step, &beneath, replica);
             }
         }
@@ -53,43 +53,57 @@ impl View {
         self.written.updates = self.written.updates.beyond(&update.depends).joined(&written);
         self.written.lamport = self.written.lamport.max(update.origin.lamport);
         self.unsaved.written = true;
-        let changed = |occupants| Sighting { version: Some(&written), occupants, beneath: None };
+        let changed =
+            |occupants| Sighting { version: Some(&written), occupants, ..Sighting::default() };
         for answer in answers {
             for (depth, step) in answer.steps.iter().enumerate() {
                 for directory in directories(answer, depth) {
                     let occupants = step.occupants.iter().map(|occupant| occupant.id).collect();
-                    let sighting = Sighting { version: None, occupants, beneath: Some(&written) };
+                    let sighting =
+                        Sighting { occupants, beneath: Some(&written), ..Sighting::default() };
                     self.note(Subject::name(directory, &step.name), sighting, replica);
                 }
+            }
+            // An edit brings a deleted file back where it was.
+            if let Some(gone) = answer.gone()
+                && let Some(place) = gone.object.claim()
+            {
+                self.note(Subject::Name(place.value.slot.clone()), changed(vec![gone.id]), replica);
             }
             for occupant in answer.entries().flat_map(|entry| &entry.occupants) {
                 let change = update.changes.get(&occupant.id);
                 if let (Some(change), Some(slot)) = (change, &occupant.slot)
-                    && change.place.value.is_some()
+                    && !change.places.is_empty()
+                    && !occupant.clone().after(update).object.links().contains(slot)
                 {
                     self.note(Subject::Name(slot.clone()), changed(vec![]), replica);
                 }
             }
         }
         for (&id, change) in &update.changes {
-            match &change.place.value {
-                // Its name speaks for a deleted object.
-                Some(place) if !place.is_linked() => continue,
-                Some(place) => {
-                    self.note(Subject::Name(place.slot.clone()), changed(vec![id]), replica)
-                }
-                None => {}
+            for place in change.new_places().filter(|place| place.is_linked()) {
+                self.note(Subject::Name(place.slot.clone()), changed(vec![id]), replica);
             }
-            self.note(Subject::Object(id), changed(vec![]), replica);
+            // Its name speaks for a deleted object.
+            let values = change.attributes.values();
+            if change.new_places().all(Place::is_linked) || values != Attributes::default() {
+                self.note_object(id, (&written, values), replica);
+            }
         }
         self.enforce(limit);
+    }
+
+    fn note_object(&mut self, id: ObjectId, (version, seen): (&Vector, Attributes), at: NodeId) {
+        let attributes = if id.is_directory() { seen } else { Attributes::default() };
+        let sighting = Sighting { version: Some(version), attributes, ..Sighting::default() };
+        self.note(Subject::Object(id), sighting, at);
     }
 
     fn note_name(&mut self, directories: &[ObjectId], entry: &Entry, beneath: &Vector, at: NodeId) {
         for &directory in directories {
             let occupants = entry.occupants.iter().map(|occupant| occupant.id).collect();
-            let sighting =
-                Sighting { version: Some(&entry.version), occupants, beneath: Some(beneath) };
+            let (version, beneath) = (Some(&entry.version), Some(beneath));
+            let sighting = Sighting { version, occupants, beneath, ..Sighting::default() };
             self.note(Subject::name(directory, &entry.name), sighting, at);
         }
     }
@@ -102,10 +116,13 @@ impl View {
             return;
         }
         let entry = self.entries.entry(subject.clone()).or_insert_with(|| {
-            let (version, beneath, occupants) = Default::default();
-            ViewEntry { version, beneath, occupants, replica, age: 0 }
+            let (version, beneath, occupants, attributes) = Default::default();
+            ViewEntry { version, beneath, occupants, attributes, replica, age: 0 }
         });
         let mut changed = entry.version.join(version);
+        if changed {
+            entry.attributes = sighting.attributes.or(entry.attributes);
+        }
         if entry.occupants != sighting.occupants {
             // What was seen of an object that has left now belongs to the name's own history.
             if !entry.occupants.iter().all(|id| sighting.occupants.contains(id)) {

@@ -27,14 +27,16 @@ pub fn check_causes(node: &Node, ledger: &Ledger) {
 pub fn check_bodies(node: &Node, state: &State) -> BTreeSet<ChunkHash> {
     let objects = tree::entries(state).into_iter().flat_map(|(_, entry)| entry.occupants);
     let bodies = objects.flat_map(|found| Vec::from_iter(found.object.bodies()));
-    let (mut traversal, mut used) = (Traversal::new(bodies), BTreeSet::new());
-    while let Some(extent) = traversal.pop() {
-        used.insert(extent.hash);
-        match node.chunks.get(extent.hash) {
-            Ok(chunk) if extent.height > 0 => traversal.descend(extent, &chunk).unwrap(),
-            Ok(_) => {}
-            Err(error) => {
-                node.world.violate(Checker::CausalCuts, format!("{}: {error}", node.machine().name))
+    let mut used = BTreeSet::new();
+    for mut traversal in bodies.map(Traversal::new) {
+        while let Some(span) = traversal.pop() {
+            used.insert(span.extent.hash);
+            match node.chunks.get(span.extent.hash) {
+                Ok(chunk) if span.extent.height > 0 => traversal.descend(span, &chunk).unwrap(),
+                Ok(_) => {}
+                Err(error) => node
+                    .world
+                    .violate(Checker::CausalCuts, format!("{}: {error}", node.machine().name)),
             }
         }
     }

@@ -1,8 +1,11 @@
 //! Promise 1. A replica may show an object or a path only if it holds every write that the entity
 //! has seen there, and may show deleted bytes only if it holds what deleted them.
 
-use pawl_actors::protocol::reading::Reading;
-use pawl_storage::{model::Author, replica::Ledger};
+use pawl_actors::protocol::reading::{Reading, Wanted};
+use pawl_storage::{
+    model::{Author, Dot, Occupant},
+    replica::Ledger,
+};
 
 use super::Checker;
 use crate::sim::{
@@ -15,18 +18,25 @@ pub fn check(
     world: &World,
     author: &Author,
     known: &Knowledge,
-    reading: &Reading,
+    (wanted, reading): (&Wanted, &Reading),
     ledger: &Ledger,
 ) {
     let fail = |what: String| {
         world.violate(Checker::NeverBackwards, format!("{author:?} was shown {what}"))
     };
     for answer in &reading.answers {
-        for id in answer.shown().map(|occupant| occupant.id) {
+        for shown @ Occupant { id, .. } in answer.shown() {
             for dot in
-                known.of_objects.get(&id).into_iter().flatten().filter(|&&dot| !holds(ledger, dot))
+                known.of_objects.get(id).into_iter().flatten().filter(|&&dot| !holds(ledger, dot))
             {
-                fail(format!("{id:?} without {dot:?}"));
+                if id.is_directory()
+                    && matches!(wanted, Wanted::Glance(_))
+                    && !shows_owner_replaced_by(world, shown, *dot)
+                {
+                    world.reach("view supplied a directory's attributes");
+                } else {
+                    fail(format!("{id:?} without {dot:?}"));
+                }
             }
         }
         for (path, items) in plain_paths(answer) {
@@ -47,4 +57,12 @@ pub fn check(
             }
         }
     }
+}
+
+fn shows_owner_replaced_by(world: &World, directory: &Occupant, dot: Dot) -> bool {
+    let history = world.history.borrow();
+    let edit = |dot| Some(&history.updates.get(dot)?.changes.get(&directory.id)?.attributes.owner);
+    let mut replaced = edit(&dot).into_iter().flat_map(|new| &new.supersedes).filter_map(edit);
+    directory.attributes.owner.is_none()
+        || replaced.any(|old| old.value == directory.attributes.owner)
 }

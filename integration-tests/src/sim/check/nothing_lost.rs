@@ -20,7 +20,11 @@ pub fn check_tree(world: &World, tree: &Tree) {
     let items = || tree.iter().flat_map(|(path, items)| items.iter().map(move |item| (path, item)));
     let present =
         BTreeSet::from_iter(items().filter_map(|(_, item)| Some(text(item.content.as_ref()?))));
-    let ended = BTreeSet::from_iter(history.writes.iter().flat_map(|write| &write.ends));
+    let mut ended = BTreeSet::from_iter(history.writes.iter().flat_map(|write| &write.ends));
+    // Two users can each remove a name, and count on the other.
+    let mut unlinked = BTreeSet::new();
+    let unlinks = history.writes.iter().flat_map(|write| &write.unlinks);
+    ended.extend(unlinks.filter(|&text| !unlinked.insert(text)));
     for write in history.writes.iter().filter(|write| write.acknowledged) {
         if write.brings.is_some_and(|text| !present.contains(&text) && !ended.contains(&text)) {
             world.violate(Checker::NothingLost, format!("what {:?} wrote is nowhere", write.dot));

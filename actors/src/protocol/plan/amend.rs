@@ -1,0 +1,111 @@
+//! Changes to one object, as the holder of an open file makes them.
+
+use bytes::Bytes;
+use pawl_storage::{
+    model::{Attributes, Content, Derivation, ObjectId, Occupant, Slot},
+    replica::Answer,
+};
+
+use super::{Edits, FileError, Planned};
+
+/// The most bytes of extended attributes on one object, names included.
+pub(super) const MAX_EXTENDED: usize = 128 << 10;
+
+/// What to change about an object.
+#[derive(Clone, Debug, Default)]
+pub struct Amendment {
+    /// Its content.
+    pub revision: Option<Revision>,
+    /// Its attributes.
+    pub attributes: Attributes,
+    /// One of its extended attributes.
+    pub extended: Option<Extended>,
+}
+
+/// New content for a file. It replaces only the version that it was made from, so what others have
+/// written since is kept as a conflict, and a deletion since is undone.
+#[derive(Clone, Debug)]
+pub struct Revision {
+    /// The version that it was made from.
+    pub base: Content,
+    /// The new content.
+    pub content: Content,
+    /// Set if the writer may lack the chunks that the two share.
+    pub derivation: Option<Derivation>,
+    /// Where and what the file last was, in case even its tombstone has gone.
+    pub last_seen: (Option<Slot>, Attributes),
+}
+
+/// A change to one extended attribute.
+#[derive(Clone, Debug)]
+pub struct Extended {
+    /// Its name.
+    pub name: Bytes,
+    /// Its new value, or `None` to remove it.
+    pub value: Option<Bytes>,
+    /// Whether it must be there already, or must not.
+    pub exists: Option<bool>,
+}
+
+pub fn amend(edits: &mut Edits<'_>, answer: &Answer, id: ObjectId, change: &Amendment) -> Planned {
+    let found = answer.object(id).filter(|_| change.revision.is_some() || answer.gone().is_none());
+    let found = found.ok_or_else(|| FileError::NotFound(answer.path.clone()))?;
+    let attributes = Attributes {
+        changed: change.attributes.changed.or(Some(edits.now())),
+        ..change.attributes
+    };
+    let parts =
+        if id.is_directory() { answer.directories(answer.path.names().len()) } else { vec![found] };
+    if let Some(extended) = &change.extended {
+        check_extended(answer, parts[0], extended)?;
+        parts.iter().for_each(|part| edits.set_extended(part, extended));
+    }
+    match &change.revision {
+        Some(_) if id.is_directory() => Err(FileError::IsADirectory(answer.path.clone())),
+        Some(revision) => revise(edits, (answer, found), revision, attributes),
+        None => {
+            parts.iter().for_each(|part| edits.set_attributes(part.id, attributes));
+            Ok(())
+        }
+    }
+}
+
+fn revise(
+    edits: &mut Edits<'_>,
+    (answer, file): (&Answer, &Occupant),
+    Revision { base, content, derivation, last_seen }: &Revision,
+    mut attributes: Attributes,
+) -> Planned {
+    if derivation.is_some_and(|derived| file.object.bodies().all(|body| body != derived.base)) {
+        return Err(FileError::Superseded(answer.path.clone()));
+    }
+    if let Some(entry) = answer.last() {
+        let opened = entry.items().into_iter().find(|item| {
+            item.content.as_ref() == Some(base)
+                && item.siblings.iter().any(|(id, _)| *id == file.id)
+        });
+        opened.iter().for_each(|item| edits.discard(entry, item));
+        edits.trim_own_versions(entry, opened.as_ref());
+    }
+    let is_purged = file.slot.is_none() && file.object.places.is_empty();
+    if let (true, (Some(slot), last)) = (is_purged, last_seen) {
+        edits.link(file, slot.clone());
+        attributes = attributes.or(*last);
+    }
+    edits.drop_hidden(file);
+    edits.write(file.id, content.clone(), attributes).derivation = *derivation;
+    Ok(())
+}
+
+fn check_extended(answer: &Answer, object: &Occupant, change: &Extended) -> Planned {
+    let (path, all) = (answer.path.clone(), &object.object.extended);
+    let others = all.winners().filter(|(name, _)| **name != change.name);
+    let all_after = others.chain(change.value.iter().map(|value| (&change.name, value)));
+    let size: usize = all_after.map(|(name, value)| name.len() + value.len()).sum();
+    match (change.exists, all.get(&change.name)) {
+        (Some(true), None) => Err(FileError::NoSuchAttribute(path)),
+        (Some(false), Some(_)) => Err(FileError::Exists(path)),
+        _ if change.value.is_some() && size > MAX_EXTENDED => Err(FileError::AttributesFull(path)),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,53 @@
+use pawl_storage::model::{NodeName, Object, Path};
+
+use super::amend::MAX_EXTENDED;
+
+/// Why the tree does not allow an operation.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum FileError {
+    /// The path leads nowhere.
+    #[error("{0} does not exist")]
+    NotFound(Path),
+    /// Something is in the way.
+    #[error("{0} already exists")]
+    Exists(Path),
+    /// A directory was needed.
+    #[error("{0} is not a directory")]
+    NotADirectory(Path),
+    /// A directory will not do.
+    #[error("{0} is a directory")]
+    IsADirectory(Path),
+    /// The directory has something in it.
+    #[error("{0} is not empty")]
+    NotEmpty(Path),
+    /// A directory would come to hold itself.
+    #[error("{0} cannot be moved into itself")]
+    IntoItself(Path),
+    /// The root and `lost+found` stay where they are.
+    #[error("{0} has a fixed place in the volume")]
+    Fixed(Path),
+    /// The path from the root is too long.
+    #[error("a path may have at most {} bytes", Path::MAX_LEN)]
+    TooDeep,
+    /// The file has all the names that it can have.
+    #[error("{0} already has {max} names", max = Object::MAX_LINKS)]
+    TooManyLinks(Path),
+    /// The object lacks that extended attribute.
+    #[error("{0} has no such extended attribute")]
+    NoSuchAttribute(Path),
+    /// The object has no room for that extended attribute.
+    #[error("the extended attributes of {0} would exceed {MAX_EXTENDED} bytes")]
+    AttributesFull(Path),
+    /// The content that a revision shares chunks with is no longer the file's.
+    #[error("{0} was replaced while it was being changed")]
+    Superseded(Path),
+    /// A conflict's loser can be read, removed and renamed, and nothing else.
+    #[error("{0} is the loser of a conflict; rename it first")]
+    Loser(Path),
+    /// There is nothing to resolve.
+    #[error("{0} has no conflict")]
+    NoConflict(Path),
+    /// No version in the conflict comes from that node.
+    #[error("no version of {0} was written on {1}; `pawl conflicts show` lists them")]
+    NoSuchVersion(Path, NodeName),
+}

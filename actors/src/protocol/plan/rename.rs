@@ -1,0 +1,91 @@
+//! Renames. Whatever is below a directory moves with it, at no cost.
+
+use pawl_storage::{
+    model::{Entry, Item, Kind, Slot},
+    replica::Answer,
+};
+
+use super::{
+    Edits, FileError, Planned,
+    create::put,
+    find::{free_slot, is_directory, named, require_empty, slot},
+};
+
+/// What a rename may find at its destination.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Onto {
+    /// A file or an empty directory there is replaced.
+    Anything,
+    /// The name must be free.
+    Nothing,
+    /// Something must be there, and takes the old name.
+    Exchange,
+}
+
+pub fn rename(edits: &mut Edits<'_>, from: &Answer, to: &Answer, onto: Onto) -> Planned {
+    let (entry, item) = named(from)?;
+    let destination = if onto == Onto::Nothing { free_slot(to) } else { slot(to) }?;
+    let is_same = |other: Item| other.id == item.id && other.siblings == item.siblings;
+    if to.target().is_some_and(|(_, target)| is_same(target)) {
+        return Ok(());
+    }
+    if onto == Onto::Exchange {
+        return exchange(edits, from, to).and_then(|()| exchange(edits, to, from));
+    }
+    if item.kind() == Kind::Directory {
+        return rename_directory(edits, (from, entry), (to, destination));
+    }
+    if let (true, Some(content)) = (item.loser, &item.content) {
+        edits.discard(entry, &item);
+        return put(edits, to, item.kind(), content.clone(), item.kept_attributes());
+    }
+    if is_directory(to) {
+        return Err(FileError::IsADirectory(to.path.clone()));
+    }
+    if let Some((Some(replaced), target)) = to.target() {
+        edits.evict(replaced, &target);
+        // Losers stay where they are, and only a newer write is sure to outrank them.
+        if let (true, Some(content)) = (replaced.items().len() > 1, &item.content) {
+            edits.discard(entry, &item);
+            edits.write(item.id, content.clone(), item.kept_attributes());
+        }
+    }
+    entry.occupants.iter().for_each(|file| edits.relocate(file, destination.clone()));
+    Ok(())
+}
+
+/// One half of an exchange.
+fn exchange(edits: &mut Edits<'_>, from: &Answer, to: &Answer) -> Planned {
+    let ((entry, item), destination) = (named(from)?, slot(to)?);
+    if item.loser {
+        return Err(FileError::Loser(from.path.clone()));
+    }
+    require_movable((from, entry), to)?;
+    entry.occupants.iter().for_each(|occupant| edits.relocate(occupant, destination.clone()));
+    Ok(())
+}
+
+fn rename_directory(
+    edits: &mut Edits<'_>,
+    (from, entry): (&Answer, &Entry),
+    (to, destination): (&Answer, Slot),
+) -> Planned {
+    require_movable((from, entry), to)?;
+    if to.target().is_some() {
+        require_empty(to)?;
+        to.directories(to.path.names().len()).into_iter().for_each(|old| edits.remove(old));
+    }
+    edits.detach_losers(entry, slot(from)?.directory);
+    entry.directories().for_each(|directory| edits.relocate(directory, destination.clone()));
+    Ok(())
+}
+
+fn require_movable((from, entry): (&Answer, &Entry), to: &Answer) -> Planned {
+    if entry.directories().any(|directory| directory.id == directory.id.lost_and_found()) {
+        return Err(FileError::Fixed(from.path.clone()));
+    }
+    if to.path.names().starts_with(from.path.names()) {
+        return Err(FileError::IntoItself(from.path.clone()));
+    }
+    Ok(())
+}

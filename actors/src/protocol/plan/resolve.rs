@@ -1,0 +1,45 @@
+//! Ending a conflict.
+
+use pawl_storage::{
+    model::{Attributes, Content, Kind, NodeName},
+    replica::Answer,
+};
+
+use super::{Edits, FileError, Planned, existing};
+
+/// Which version ends a conflict.
+#[derive(Clone, Debug)]
+pub enum Keep {
+    /// The newest that was written on this node.
+    Node(NodeName),
+    /// This one instead.
+    Content(Content),
+}
+
+pub fn resolve(edits: &mut Edits<'_>, answer: &Answer, keep: &Keep) -> Planned {
+    let path = || answer.path.clone();
+    let entry = existing(answer)?.0.ok_or_else(|| FileError::NoConflict(path()))?;
+    let items = entry.items();
+    let [winner, _, ..] = &items[..] else { return Err(FileError::NoConflict(path())) };
+    let (kept, content, attributes) = match keep {
+        Keep::Node(node) => {
+            let kept = items.iter().find(|item| edits.was_written_on(item, node));
+            let kept = kept.ok_or_else(|| FileError::NoSuchVersion(path(), node.clone()))?;
+            (kept, kept.content.clone(), kept.kept_attributes())
+        }
+        Keep::Content(content) => {
+            let file = items.iter().find(|item| item.kind() == Kind::File);
+            let file = file.ok_or_else(|| FileError::NotFound(path()))?;
+            (file, Some(content.clone()), Attributes::default())
+        }
+    };
+    items.iter().for_each(|item| edits.discard(entry, item));
+    if let Some(content) = content {
+        if winner.kind() == Kind::Directory {
+            return Err(FileError::IsADirectory(path()));
+        }
+        // Written anew, or two nodes that each kept the other's version would keep neither.
+        edits.write(kept.id, content, attributes);
+    }
+    Ok(())
+}

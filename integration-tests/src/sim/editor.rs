@@ -1,0 +1,50 @@
+//! A user who opens a file, changes a part of it, and takes a while to close it.
+
+use std::rc::Rc;
+
+use pawl_actors::protocol::{
+    message::Fetch,
+    plan::{Amendment, Operation, Revision},
+    reading::Wanted,
+};
+use pawl_storage::{
+    body::{Chunk, Patch, Splice},
+    model::{Kind, Path},
+    replica::Query,
+};
+use rand::Rng;
+
+use super::{access::Access, node::Node};
+
+/// `None` means that no replica would serve it.
+pub async fn edit(node: &Rc<Node>, access: &Access, path: Path) -> Option<()> {
+    let (world, wanted) = (&node.world, Wanted::Paths(vec![Query::at(path)]));
+    let (replica, reading, _) = node.read(access, wanted, None).await?;
+    let opened = reading.answers[0].target().filter(|(_, item)| item.kind() == Kind::File);
+    let Some((Some(entry), item)) = opened else { return Some(()) };
+    let base = item.content.clone()?;
+
+    let (mut patch, bytes) = (Patch::new(base.size()), world.rng().random::<[u8; 12]>());
+    patch.write(world.below(base.size() as usize + 1) as u64, bytes.to_vec().into());
+    let (mut splice, mut chunk) = (Splice::new(&node.chunks, base.clone()), None);
+    while let Some(extent) = splice.advance(&patch, chunk.take()).unwrap() {
+        let fetch = Fetch { hashes: vec![extent.hash], reading: Vec::new() };
+        let Ok((mut fetched, _)) = node.call(replica, fetch).await else { return Some(()) };
+        chunk = fetched.pop().map(Chunk::new);
+    }
+    let (content, derivation, lease) = splice.finish().unwrap();
+
+    // Only a user of another node's replica may be kept waiting; see `always_writable`.
+    if access.replica.is_some() {
+        world.pause(0..3000).await;
+    }
+    let last_seen = (entry.occupant(item.id)?.slot.clone(), item.kept_attributes());
+    let revision = Some(Revision { base, content, derivation, last_seen });
+    let close = Operation::Amend(item.id, Box::new(Amendment { revision, ..Amendment::default() }));
+    let done = node.write(access, &close, &mut Some(lease)).await?;
+    world.log(format_args!("{:?} edits {:?} -> {done}", access.author, item.id));
+    if done && derivation.is_some() {
+        world.reach("part of a body replaced");
+    }
+    Some(())
+}

@@ -1,0 +1,99 @@
+//! The attributes of an object, each in a cell of its own.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Cell, Dot, Edit, Origin, Timestamp};
+
+macro_rules! attributes {
+    ($($(#[$doc:meta])* $name:ident: $type:ty,)*) => {
+        /// Values for some or all of an object's attributes.
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+        pub struct Attributes {
+            $($(#[$doc])* pub $name: Option<$type>,)*
+        }
+
+        /// The cells behind [`Attributes`].
+        #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+        pub struct AttributeCells {
+            $($(#[$doc])* pub $name: Cell<$type>,)*
+        }
+
+        /// What one update does to [`AttributeCells`].
+        #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+        pub struct AttributeEdits {
+            $($(#[$doc])* pub $name: Edit<$type>,)*
+        }
+
+        impl Attributes {
+            /// These values, and those of `other` where there are none.
+            #[must_use]
+            pub fn or(self, other: Self) -> Self {
+                Self { $($name: self.$name.or(other.$name),)* }
+            }
+        }
+
+        impl AttributeCells {
+            /// The winning values.
+            pub fn values(&self) -> Attributes {
+                Attributes { $($name: self.$name.winner().map(|winner| winner.value),)* }
+            }
+
+            /// The edits that set the `values` that are given.
+            pub fn set(&self, values: Attributes) -> AttributeEdits {
+                AttributeEdits {
+                    $($name: values.$name.map(|value| self.$name.set(value)).unwrap_or_default(),)*
+                }
+            }
+
+            pub(super) fn clear(&self) -> AttributeEdits {
+                AttributeEdits { $($name: self.$name.clear(),)* }
+            }
+
+            pub(super) fn apply(&mut self, edits: &AttributeEdits, origin: &Origin) {
+                $(self.$name.apply(&edits.$name, origin);)*
+            }
+
+            pub(super) fn merge(
+                &mut self,
+                theirs: &Self,
+                we_applied: impl Fn(Dot) -> bool + Copy,
+                they_applied: impl Fn(Dot) -> bool + Copy,
+            ) {
+                $(self.$name.merge(&theirs.$name, we_applied, they_applied);)*
+            }
+        }
+
+        impl AttributeEdits {
+            /// The values that they set.
+            pub fn values(&self) -> Attributes {
+                Attributes { $($name: self.$name.value,)* }
+            }
+
+            pub(super) fn superseded(&self) -> impl Iterator<Item = &Dot> {
+                [$(&self.$name.supersedes,)*].into_iter().flatten()
+            }
+        }
+    };
+}
+
+attributes! {
+    /// The permission, set-id and sticky bits.
+    mode: u32,
+    /// The user id. An object without one belongs to whoever mounts its volume.
+    owner: u32,
+    /// The group id, likewise.
+    group: u32,
+    /// The access time. Reading does not change it.
+    accessed: Timestamp,
+    /// When the content was last changed.
+    modified: Timestamp,
+    /// When anything about the object was last changed.
+    changed: Timestamp,
+}
+
+impl Attributes {
+    /// What a change of content at `time` sets.
+    pub fn written_at(time: Timestamp) -> Self {
+        Self { modified: Some(time), changed: Some(time), ..Self::default() }
+    }
+}
