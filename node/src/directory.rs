@@ -56,6 +56,11 @@ impl Directory {
         self.0.join("identity")
     }
 
+    /// The mounts that come back at each start.
+    pub fn mounts_path(&self) -> PathBuf {
+        self.0.join("mounts")
+    }
+
     pub fn is_node(&self) -> bool {
         self.identity_path().exists()
     }

@@ -19,6 +19,7 @@ mod directory;
 mod enrolment;
 mod error;
 mod http;
+mod mount;
 mod node;
 
 #[doc(hidden)]

@@ -12,11 +12,13 @@ use crate::{
     directory::Directory,
     error::{Error, Explain, Result},
     http::{self, Exporter},
+    mount::Mounts,
 };
 
 /// A running node. End it with [`stop`](Self::stop).
 pub struct Node {
     pub(crate) host: Arc<Host>,
+    pub(crate) mounts: Arc<Mounts>,
     listen: SocketAddr,
     listeners: JoinSet<()>,
     _lock: File,
@@ -44,7 +46,6 @@ impl Node {
 
         let (opened, storage) = (directory.clone(), config.storage.clone());
         let backends = blocking(move || opened.open_backends(&storage)).await?;
-        let control = control::Listener::bind(&directory)?;
         let exporter = Exporter::new()?;
         let setup = Setup {
             network,
@@ -56,19 +57,30 @@ impl Node {
         };
         let host = Host::start(setup).await.explain()?;
 
+        // First, so that a node that answers commands has its mounts back.
+        let mounts =
+            Mounts::restore(directory.clone(), host.clone(), exporter.metrics.clone()).await?;
+        let control = match control::Listener::bind(&directory) {
+            Ok(control) => control,
+            Err(error) => return mounts.close().await.and(Err(error)),
+        };
+
         let mut listeners = JoinSet::new();
-        listeners.spawn(control.serve(host.clone(), exporter.metrics.clone()));
+        listeners.spawn(mounts.clone().attend());
+        listeners.spawn(control.serve(host.clone(), mounts.clone(), exporter.metrics.clone()));
         listeners.spawn(http::serve(http, host.clone(), exporter));
         info!(node = %name, listen = %config.listen, http = %config.http, "started");
-        Ok(Self { host, listen: config.listen, listeners, _lock: lock })
+        Ok(Self { host, mounts, listen: config.listen, listeners, _lock: lock })
     }
 
-    /// Stops serving. All that the node has acknowledged is already durable.
+    /// Unmounts, stores what was written to files that are still open, and stops serving. All
+    ///  that the node has acknowledged is already durable.
     pub async fn stop(mut self) -> Result {
         self.listeners.shutdown().await;
-        let stopped = self.host.stop().await.explain();
+        let unmounted = self.mounts.close().await;
+        let stopped = unmounted.and(self.host.stop().await.explain());
         // The actors end on their own tasks. The network is the last thing that they let go of.
-        drop(self.host);
+        drop((self.host, self.mounts));
         released(self.listen).await;
         stopped
     }

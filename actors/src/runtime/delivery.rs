@@ -179,6 +179,17 @@ impl Volume {
 
     /// Waits until this node and every replica hold all that any of them holds now.
     pub async fn sync(&self, wait: Duration) -> Result<(), AccessError> {
+        let unpublished = |cause| format!("writes through a mount are not stored yet: {cause}");
+        self.mounts
+            .publish(None)
+            .await
+            .map_err(|cause| AccessError::NotInStep(unpublished(cause)))?;
+        self.get_in_step(wait).await?;
+        self.mounts.refresh(None).await;
+        Ok(())
+    }
+
+    async fn get_in_step(&self, wait: Duration) -> Result<(), AccessError> {
         let limit = deadline(wait);
         let left = || limit.saturating_duration_since(Instant::now());
         for entity in self.client(|client| client.outbox().entities()) {

@@ -11,14 +11,23 @@ use pawl_storage::{
 use super::{Access, AccessError, Download, Volume};
 use crate::protocol::{
     plan::{self, FileError, Keep, Onto, Operation, Removable},
-    reading::Wanted,
+    reading::{Reading, Wanted},
 };
 
 type Done<T = ()> = Result<T, AccessError>;
 
 impl Volume {
+    /// An entity's mounts are part of it: it sees what it has written through them, and they show
+    /// nothing older than it has seen here. If their writes are stuck, the status says so.
+    async fn read(&self, access: &Access, wanted: Wanted) -> Done<(NodeId, Reading)> {
+        self.mounts.publish(Some(&access.entity)).await.ok();
+        let read = self.consult(access, wanted, None).await?;
+        self.mounts.refresh(Some(&access.entity)).await;
+        Ok(read)
+    }
+
     async fn look_up(&self, access: &Access, query: Query) -> Done<(NodeId, Answer)> {
-        let (replica, mut reading) = self.consult(access, Wanted::Paths(vec![query]), None).await?;
+        let (replica, mut reading) = self.read(access, Wanted::Paths(vec![query])).await?;
         Ok((replica, reading.answers.swap_remove(0)))
     }
 
@@ -121,7 +130,7 @@ impl Volume {
 
     /// The next few conflicts after `after`, each with its versions, winner first.
     pub async fn conflicts(&self, access: &Access, after: Path) -> Done<Vec<(Path, Vec<Item>)>> {
-        let (_, reading) = self.consult(access, Wanted::Conflicts { after }, None).await?;
+        let (_, reading) = self.read(access, Wanted::Conflicts { after }).await?;
         let versions = |answer: Answer| Some((answer.path.clone(), answer.last()?.items()));
         Ok(reading.answers.into_iter().filter_map(versions).collect())
     }

@@ -18,9 +18,10 @@ use tokio::{sync::watch, time::timeout};
 use tracing::error;
 
 use super::{
-    Metrics, Volume, blocking,
+    Metrics, MountStatus, Volume, blocking,
     catalog::{Catalog, Fact, Location, Member},
     courier::Courier,
+    fs::{Revoker, Writeback},
     keeper::Keeper,
     pauses::Pauses,
     prober::Prober,
@@ -97,6 +98,7 @@ pub struct Host {
     /// Puts this node's changes of the catalog in order.
     pub(super) administration: tokio::sync::Mutex<()>,
     pub(super) actors: Mutex<Actors>,
+    pub(super) mounts: Mutex<Vec<MountStatus>>,
     commits: Arc<GroupCommit>,
 }
 
@@ -123,9 +125,17 @@ impl Host {
         // The catalog's files are all inline.
         let chunks = Chunks::new(Arc::new(MemoryChunks::default()));
         let system = Server::new(VolumeId::SYSTEM, chunks, setup.network.clone(), None);
-        let (catalog, administration, actors) = Default::default();
-        let host =
-            Arc::new(Self { setup, pauses, system, catalog, administration, actors, commits });
+        let (catalog, administration, actors, mounts) = Default::default();
+        let host = Arc::new(Self {
+            setup,
+            pauses,
+            system,
+            catalog,
+            administration,
+            actors,
+            mounts,
+            commits,
+        });
 
         let (network, backends) = (&host.setup.network, host.setup.backends.clone());
         let identity = network.identity();
@@ -256,6 +266,8 @@ impl Host {
             job("view GC", &volume, ViewGc),
             job("courier", &volume, Courier),
             job("keeper", &volume, Keeper),
+            job("writeback", &volume, Writeback::new),
+            job("revoker", &volume, Revoker),
             job("sweeper", &volume, move |volume| Sweeper {
                 volume,
                 backend: backend.clone(),

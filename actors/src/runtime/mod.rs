@@ -10,6 +10,8 @@
 //! | `view_gc` | always | deletes the view entries that are stable |
 //! | `courier` | always | drains the outbox |
 //! | `keeper` | always | keeps the bodies that are being read from being swept |
+//! | `writeback` | always | publishes what has been written to files that stay open |
+//! | `revoker` | always | takes back what the kernel has cached, when updates arrive |
 //! | `sweeper` | always | removes unreferenced chunks |
 //!
 //! Reads pass through no mailbox: the `mediator` asks a `server`, which answers from a snapshot.
@@ -20,6 +22,7 @@ mod courier;
 mod delivery;
 mod download;
 mod files;
+pub mod fs;
 mod host;
 mod keeper;
 mod locks;
@@ -53,7 +56,9 @@ pub use self::{
     host::{Backends, Host, Settings, Setup},
     membership::AdminError,
     metrics::Metrics,
-    status::{NodeStatus, PeerStatus, ReplicaStatus, StoreStatus, ViewStatus, VolumeStatus},
+    status::{
+        MountStatus, NodeStatus, PeerStatus, ReplicaStatus, StoreStatus, ViewStatus, VolumeStatus,
+    },
     volume::Volume,
 };
 

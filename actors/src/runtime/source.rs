@@ -4,8 +4,8 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use pawl_storage::{
-    body::Chunk,
-    model::{ChunkHash, Extent, NodeId, Path},
+    body::{Chunk, Gather, Lease},
+    model::{Body, ChunkHash, Content, Extent, NodeId, Path},
 };
 use tokio::time::{Instant, sleep, timeout};
 
@@ -51,6 +51,20 @@ impl Source {
         let missing = local.iter().filter(|(_, chunk)| chunk.is_none()).map(|(hash, _)| *hash);
         let mut fetched = self.fetch_remotely(missing.collect()).await?.into_iter();
         Ok(local.into_iter().filter_map(|(_, chunk)| chunk.or_else(|| fetched.next())).collect())
+    }
+
+    /// Makes `content` whole on this node. What this node lacks of it is part of this body.
+    pub async fn gather(&self, content: &Content) -> Result<Lease, AccessError> {
+        let bodies = content.root().map(Body::from);
+        let (mut gather, mut fetched) =
+            (Gather::new(&self.volume.server.chunks, bodies), Vec::new());
+        loop {
+            let wanted;
+            (wanted, gather) = blocking(move || (gather.advance(fetched), gather)).await;
+            let Some(hashes) = wanted? else { return Ok(gather.into_lease()) };
+            let chunks = self.fetch_remotely(hashes).await?;
+            fetched = chunks.iter().map(|chunk| chunk.bytes().clone()).collect();
+        }
     }
 
     async fn fetch_remotely(&self, hashes: Vec<ChunkHash>) -> Result<Vec<Chunk>, AccessError> {

@@ -22,6 +22,21 @@ pub struct NodeStatus {
     pub nodes: Vec<PeerStatus>,
     /// Every volume, by name.
     pub volumes: Vec<VolumeStatus>,
+    /// Its mounts, by path.
+    pub mounts: Vec<MountStatus>,
+}
+
+/// A place where a volume is mounted, or should be.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MountStatus {
+    /// The mount point.
+    pub path: String,
+    /// The volume.
+    pub volume: VolumeName,
+    /// The entity.
+    pub entity: EntityName,
+    /// Why it is not mounted.
+    pub error: Option<String>,
 }
 
 /// A member of the cluster.
@@ -108,6 +123,11 @@ pub struct ViewStatus {
 }
 
 impl Host {
+    /// Says what the node's status should list as its mounts.
+    pub fn report_mounts(&self, mounts: Vec<MountStatus>) {
+        *self.mounts.lock() = mounts;
+    }
+
     /// The state of the node.
     pub async fn status(&self) -> NodeStatus {
         let catalog = self.catalog.borrow().clone();
@@ -117,6 +137,9 @@ impl Host {
             match self.hosted(VolumeId::of(name)) {
                 Some(Ok(volume)) => {
                     let (mut status, catalog) = (volume.status(), catalog.clone());
+                    if let stuck @ 1.. = volume.mounts.stuck_files() {
+                        problems.push(format!("the last writes to {stuck} files of {name} are not stored yet; the log says why"));
+                    }
                     match blocking(move || volume.store_status(&catalog)).await {
                         Ok(local) => status.local = local,
                         Err(error) => problems.push(format!("cannot read {name}: {error}")),
@@ -128,7 +151,16 @@ impl Host {
             }
         }
         let name = self.setup.network.identity().name.clone();
-        NodeStatus { name, ready: catalog.ready, problems, nodes: self.peers(&catalog), volumes }
+        let mounts = self.mounts.lock().clone();
+        problems.extend(mounts.iter().filter_map(|mount| mount.error.clone()));
+        NodeStatus {
+            name,
+            ready: catalog.ready,
+            problems,
+            nodes: self.peers(&catalog),
+            volumes,
+            mounts,
+        }
     }
 
     fn problems(&self) -> Vec<String> {

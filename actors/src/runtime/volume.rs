@@ -19,6 +19,7 @@ use super::{
     Access, AccessError, Metrics,
     access::{Obstacle, Obstacles},
     blocking,
+    fs::Mounts,
     locks::Locks,
     metrics::VolumeMetrics,
     server::Server,
@@ -48,6 +49,7 @@ pub struct Volume {
     pub(super) lanes: Locks<(EntityName, NodeId)>,
     /// The bodies that are being read from other nodes.
     pub(super) kept: Mutex<Vec<Weak<Extent>>>,
+    pub(super) mounts: Mounts,
     /// Wakes the prober when the replicas have changed.
     pub(super) moved: Notify,
     client: Mutex<Client>,
@@ -62,7 +64,8 @@ impl Volume {
         selector: Selector,
         metrics: &Metrics,
     ) -> Self {
-        let (replicas, lags, conflict_count, paths, lanes, kept, moved) = Default::default();
+        let (replicas, lags, conflict_count, paths, lanes, kept, mounts, moved) =
+            Default::default();
         let (client, selector) = (Mutex::new(client), Mutex::new(selector));
         let metrics = metrics.of_volume(&name);
         Self {
@@ -77,6 +80,7 @@ impl Volume {
             paths,
             lanes,
             kept,
+            mounts,
             moved,
             client,
             commits,

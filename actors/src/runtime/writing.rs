@@ -33,7 +33,7 @@ pub struct Written {
 }
 
 impl Volume {
-    /// [`submit`](Self::submit)s `operation`, and waits for its copies.
+    /// [`submit`](Self::submit)s `operation`, has the mounts show it, and waits for its copies.
     pub(super) async fn write(
         &self,
         access: &Access,
@@ -41,7 +41,10 @@ impl Volume {
         lease: &mut Option<Lease>,
     ) -> Result<Vec<Answer>, AccessError> {
         let copies = self.copies_wanted(access)?;
-        let written = self.submit(access, operation, lease).await?;
+        self.mounts.publish(Some(&access.entity)).await.ok();
+        let written = self.submit(access, operation, lease).await;
+        self.mounts.refresh(None).await;
+        let written = written?;
         match (written.undelivered, written.update) {
             (Some(error), _) => return Err(error),
             (None, Some(update)) => {

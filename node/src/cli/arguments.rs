@@ -1,13 +1,15 @@
 //! The commands and their flags. The comments here are the help and the man pages.
 
-use std::{num::NonZeroUsize, path::PathBuf, time::Duration};
+use std::{path::PathBuf, time::Duration};
 
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{Args, Parser, Subcommand};
 use humantime::parse_duration;
-use pawl_actors::{protocol::client::Consistency, runtime::Access};
 use pawl_storage::model::{EntityName, NodeName, VolumeName};
 
-use super::location::Location;
+use super::{
+    location::Location,
+    terms::{Terms, WriteTerms},
+};
 use crate::enrolment::NewNode;
 
 const EXIT_CODES: &str = "Exit codes: 0 done; 1 failed; 2 usage; 75 not possible now, try again.";
@@ -25,7 +27,7 @@ pub struct Arguments {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Run a cluster on this machine, with the volume "data" and nodes in DIR/a, DIR/b, …
+    /// Run a cluster on this machine, with the volume "data" on nodes DIR/a, DIR/b, …, mounted in DIR/mnt
     Dev {
         /// How many nodes
         #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=26))]
@@ -66,6 +68,20 @@ pub enum Command {
         /// How long to wait before exiting 75
         #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = parse_duration)]
         timeout: Duration,
+    },
+    /// Mount a volume; the mount comes back whenever the node starts
+    Mount {
+        /// The volume
+        volume: VolumeName,
+        /// An empty directory
+        path: PathBuf,
+        #[command(flatten)]
+        terms: WriteTerms,
+    },
+    /// Take a mount away, even if it is in use or its node is not running
+    Unmount {
+        /// The mount point
+        path: PathBuf,
     },
     /// Copy a file or a tree into a volume, creating its parents
     Put(Put),
@@ -287,64 +303,6 @@ pub struct Format {
     /// Print JSON
     #[arg(long)]
     pub json: bool,
-}
-
-#[derive(Args)]
-pub struct Terms {
-    /// Whose view the access belongs to
-    #[arg(long, default_value_t = EntityName::machine())]
-    entity: EntityName,
-    /// What the access must not go back on
-    #[arg(long, value_name = "LEVEL", default_value = "view")]
-    consistency: Level,
-    /// Use only this node's replica; it is still checked
-    #[arg(long, value_name = "NODE")]
-    replica: Option<NodeName>,
-    /// How long to wait for a consistent replica before exiting 75
-    #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = parse_duration)]
-    wait: Duration,
-}
-
-#[derive(Args)]
-pub struct WriteTerms {
-    #[command(flatten)]
-    terms: Terms,
-    /// How many replicas must hold the write durably before the command returns
-    #[arg(long, value_name = "N|all", default_value = "1", value_parser = parse_copies)]
-    copies: Copies,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Level {
-    /// No check, and what is read is not recorded
-    Eventual,
-    /// For each object, the version the entity has seen or a later one
-    View,
-}
-
-#[derive(Clone, Copy)]
-struct Copies(Option<usize>);
-
-fn parse_copies(text: &str) -> Result<Copies, &'static str> {
-    let count =
-        || text.parse().map(NonZeroUsize::get).map_err(|_| "expected 1 or more, or \"all\"");
-    (text != "all").then(count).transpose().map(Copies)
-}
-
-impl From<Terms> for Access {
-    fn from(Terms { entity, consistency, replica, wait }: Terms) -> Self {
-        let consistency = match consistency {
-            Level::Eventual => Consistency::Eventual,
-            Level::View => Consistency::View,
-        };
-        Self { entity, consistency, replica, wait, ..Self::default() }
-    }
-}
-
-impl From<WriteTerms> for Access {
-    fn from(WriteTerms { terms, copies }: WriteTerms) -> Self {
-        Self { copies: copies.0, ..terms.into() }
-    }
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use pawl_actors::runtime::AdminError;
+use pawl_actors::runtime::{Access, AdminError};
 use pawl_storage::model::{NodeName, VolumeName};
 
 use super::{output::note, serve};
@@ -15,6 +15,7 @@ use crate::{
     directory::Directory,
     enrolment::{self, NewNode},
     error::{Error, Explain, Result},
+    mount::{Lifetime, Terms, resolve},
 };
 
 const VOLUME: &str = "data";
@@ -74,6 +75,14 @@ async fn start(root: &Path, count: u8, nodes: &mut Vec<Node>) -> Result {
     }
     first.volume(&volume).await.explain()?.sync(TIMEOUT).await.explain()?;
 
+    for ((node, name), line) in nodes.iter().zip(&names).zip(&mut lines) {
+        let point = root.join("mnt").join(name.as_str());
+        match mount(node, &point, volume.clone()).await {
+            Ok(()) => *line += &format!("  mounted on {}", point.display()),
+            Err(error) => note(format_args!("Going on without a mount of {name}: {error}")),
+        }
+    }
+
     let a = root.join("a");
     note(format_args!(
         "The cluster is ready, with the volume \"{VOLUME}\" on:\n{}",
@@ -84,6 +93,13 @@ async fn start(root: &Path, count: u8, nodes: &mut Vec<Node>) -> Result {
         a.display()
     ));
     Ok(())
+}
+
+async fn mount(node: &Node, point: &Path, volume: VolumeName) -> Result {
+    // This fails for a dead mount, which mounting clears. Any other cause comes up again there.
+    std::fs::create_dir_all(point).ok();
+    let terms = Terms { volume, access: Access::default() };
+    node.mounts.mount(resolve(point)?, terms, Lifetime::ThisRun).await
 }
 
 async fn enrol(directory: &Directory, name: NodeName, founder: Option<&Node>) -> Result {

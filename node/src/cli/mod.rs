@@ -7,11 +7,13 @@ mod dev;
 mod files;
 mod get;
 mod location;
+mod mount;
 mod output;
 mod put;
 mod remote;
 mod serve;
 mod status;
+mod terms;
 mod workers;
 
 use std::{
@@ -30,6 +32,7 @@ use crate::{
     directory::Directory,
     enrolment,
     error::{Error, ErrorKind, Result},
+    mount::Terms,
 };
 
 /// Runs the command that the process was started with.
@@ -65,6 +68,10 @@ fn run(Arguments { dir, command }: Arguments) -> Result {
         Command::Volume(command) => cluster::volume(session()?, command),
         Command::Sync { volume, timeout } => cluster::sync(session()?, volume, timeout),
         Command::View(command) => cluster::view(session()?, command),
+        Command::Mount { volume, path, terms } => {
+            mount::mount(session()?, &path, Terms { volume, access: terms.into() })
+        }
+        Command::Unmount { path } => mount::unmount(session()?, &path),
         Command::Put(arguments) => put::run(session()?, arguments),
         Command::Get(arguments) => get::run(session()?, arguments),
         Command::File(command) => files::run(session()?, command),

@@ -17,7 +17,8 @@ const DISK_THREADS: usize = 32;
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub fn run(directory: &Directory) -> Result {
-    log("warn,pawl=info");
+    // fuser warns of each optional request that is declined.
+    log("warn,pawl=info,fuser=error");
     on_runtime(async {
         let stop = termination()?;
         let node = Node::start(directory.path()).await?;

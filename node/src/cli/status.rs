@@ -1,6 +1,6 @@
 //! `pawl status`.
 
-use pawl_actors::runtime::{NodeStatus, PeerStatus, VolumeStatus};
+use pawl_actors::runtime::{MountStatus, NodeStatus, PeerStatus, VolumeStatus};
 
 use super::{
     arguments::Format,
@@ -30,6 +30,7 @@ pub fn show(mut session: Session, format: Format) -> Result {
         line("")?;
         nodes(&status.nodes)?;
         status.volumes.iter().try_for_each(volume)?;
+        mounts(&status.mounts)?;
     }
     let starting = || Error::new(ErrorKind::Temporary, "the node is not serving yet; try again");
     status.ready.then_some(()).ok_or_else(starting)
@@ -47,6 +48,15 @@ pub fn nodes(nodes: &[PeerStatus]) -> Result {
         [node.name.to_string(), node.address.clone(), format!("{paused}{state}")]
     });
     table(["NODE", "ADDRESS", "STATE"], rows)
+}
+
+fn mounts(mounts: &[MountStatus]) -> Result {
+    mounts.first().map_or(Ok(()), |_| line(""))?;
+    let rows = mounts.iter().map(|MountStatus { path, volume, entity, error }| {
+        let state = if error.is_none() { "mounted" } else { "not mounted" };
+        [path.escape_debug().to_string(), volume.to_string(), entity.to_string(), state.to_owned()]
+    });
+    table(["MOUNT", "VOLUME", "ENTITY", "STATE"], rows)
 }
 
 fn volume(volume: &VolumeStatus) -> Result {

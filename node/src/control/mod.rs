@@ -7,7 +7,7 @@
 mod server;
 mod session;
 
-use std::time::Duration;
+use std::{ffi::OsString, time::Duration};
 
 use bytes::Bytes;
 use pawl_actors::runtime::{Access, NodeStatus};
@@ -18,7 +18,7 @@ use pawl_storage::{
 use serde::{Deserialize, Serialize};
 
 pub use self::{server::Listener, session::Session};
-use crate::error::Error;
+use crate::{error::Error, mount::Terms};
 
 /// How often a node says that it is still working on a request.
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -33,6 +33,8 @@ pub enum Request {
     Sync(VolumeName, Duration),
     Forget(VolumeName, EntityName, Path),
     File(VolumeName, Access, Path, FileRequest),
+    Mount(OsString, Terms),
+    Unmount(OsString),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -82,6 +84,7 @@ impl Request {
             Self::CreateVolume(..) | Self::AddReplica(..) => "volume",
             Self::Sync(..) => "sync",
             Self::Forget(..) => "view",
+            Self::Mount(..) | Self::Unmount(_) => "mount",
             Self::File(.., request) => match request {
                 FileRequest::Stat => "stat",
                 FileRequest::List(_) => "ls",

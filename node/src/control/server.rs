@@ -29,6 +29,7 @@ use super::{FileRequest, HEARTBEAT, Piece, Reply, Request};
 use crate::{
     directory::{Directory, SocketPath},
     error::{Error, Explain, Result},
+    mount::{Lifetime, Mounts},
 };
 
 /// Further commands wait to be accepted.
@@ -55,14 +56,17 @@ impl Listener {
         bind().map_err(Error::io("create the control socket in", directory.path()))
     }
 
-    pub async fn serve(self, host: Arc<Host>, metrics: Metrics) {
+    pub async fn serve(self, host: Arc<Host>, mounts: Arc<Mounts>, metrics: Metrics) {
         let mut connections = JoinSet::new();
         loop {
             tokio::select! {
                 Some(_) = connections.join_next() => {}
                 accepted = self.listener.accept(), if connections.len() < MAX_CONNECTIONS => {
                     match accepted {
-                        Ok((stream, _)) => drop(connections.spawn(converse(stream, host.clone(), metrics.clone()))),
+                        Ok((stream, _)) => {
+                            let node = (host.clone(), mounts.clone());
+                            connections.spawn(converse(stream, node, metrics.clone()));
+                        }
                         Err(error) => {
                             warn!("cannot accept a command: {error}");
                             sleep(HEARTBEAT).await;
@@ -82,7 +86,7 @@ impl Drop for Listener {
 
 /// Reads and writes here go at the command's own pace, which may be that of a person at a pipe.
 /// They end when it does.
-async fn converse(stream: UnixStream, host: Arc<Host>, metrics: Metrics) {
+async fn converse(stream: UnixStream, (host, mounts): (Arc<Host>, Arc<Mounts>), metrics: Metrics) {
     let (input, mut output) = stream.into_split();
     let mut input = BufReader::new(input);
     loop {
@@ -99,7 +103,8 @@ async fn converse(stream: UnixStream, host: Arc<Host>, metrics: Metrics) {
         let mut exchange = Exchange { unread_body: request.has_body(), input: &mut input, replies };
         // A write goes on to its end even if the command has gone, so it is never half done.
         let work = async {
-            let reply = exchange.handle(&host, request).await.unwrap_or_else(Reply::Failed);
+            let reply =
+                exchange.handle(&host, &mounts, request).await.unwrap_or_else(Reply::Failed);
             metrics.observe_request("cli", op, start.elapsed());
             let Exchange { replies, unread_body, .. } = exchange;
             replies.send(reply).await.is_ok() && !unread_body
@@ -128,7 +133,7 @@ struct Exchange<'a> {
 }
 
 impl Exchange<'_> {
-    async fn handle(&mut self, host: &Host, request: Request) -> Result<Reply> {
+    async fn handle(&mut self, host: &Host, mounts: &Mounts, request: Request) -> Result<Reply> {
         let volume = async |name| host.volume(&name).await.explain();
         match request {
             Request::Status => return Ok(Reply::Status(host.status().await)),
@@ -149,6 +154,10 @@ impl Exchange<'_> {
                     .explain()
                     .map(Reply::Count);
             }
+            Request::Mount(path, terms) => {
+                mounts.mount(path.into(), terms, Lifetime::Lasting).await?
+            }
+            Request::Unmount(path) => mounts.unmount(path.as_ref()).await?,
             Request::File(name, access, path, request) => {
                 return self.handle_file(&volume(name).await?, &access, path, request).await;
             }

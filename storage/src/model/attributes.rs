@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Cell, Dot, Edit, Origin, Timestamp};
+use super::{Cell, Dot, Edit, Kind, Origin, Timestamp};
 
 macro_rules! attributes {
     ($($(#[$doc:meta])* $name:ident: $type:ty,)*) => {
@@ -92,6 +92,11 @@ attributes! {
 }
 
 impl Attributes {
+    /// The mode of an object of `kind`. A root has none at first, and a late write may find none.
+    pub fn mode_of(&self, kind: Kind) -> u32 {
+        self.mode.unwrap_or(if kind == Kind::Directory { 0o755 } else { 0o600 })
+    }
+
     /// What a change of content at `time` sets.
     pub fn written_at(time: Timestamp) -> Self {
         Self { modified: Some(time), changed: Some(time), ..Self::default() }

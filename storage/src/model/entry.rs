@@ -148,7 +148,7 @@ impl Item {
 
     /// Its permission, set-id and sticky bits.
     pub fn mode(&self) -> u32 {
-        self.attributes.mode.unwrap_or(if self.id.is_directory() { 0o755 } else { 0o600 })
+        self.attributes.mode_of(self.kind())
     }
 
     /// Its modification time.

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use pawl_storage::{
-    model::{Attributes, Content, Derivation, ObjectId, Occupant, Slot},
+    model::{Attributes, Content, Derivation, Entry, ObjectId, Occupant, Slot},
     replica::Answer,
 };
 
@@ -54,8 +54,7 @@ pub fn amend(edits: &mut Edits<'_>, answer: &Answer, id: ObjectId, change: &Amen
         changed: change.attributes.changed.or(Some(edits.now())),
         ..change.attributes
     };
-    let parts =
-        if id.is_directory() { answer.directories(answer.path.names().len()) } else { vec![found] };
+    let parts = shown_as_one(answer, found);
     if let Some(extended) = &change.extended {
         check_extended(answer, parts[0], extended)?;
         parts.iter().for_each(|part| edits.set_extended(part, extended));
@@ -68,6 +67,17 @@ pub fn amend(edits: &mut Edits<'_>, answer: &Answer, id: ObjectId, change: &Amen
             Ok(())
         }
     }
+}
+
+/// `object`, and those that users cannot tell from it.
+fn shown_as_one<'a>(answer: &'a Answer, object: &'a Occupant) -> Vec<&'a Occupant> {
+    if object.id.is_directory() {
+        return answer.directories(answer.path.names().len());
+    }
+    let mut items = answer.last().into_iter().flat_map(Entry::items);
+    let equal = items.find(|item| item.siblings.iter().any(|(id, _)| *id == object.id));
+    let ids = equal.into_iter().flat_map(|item| item.siblings).filter(|(id, _)| *id != object.id);
+    [object].into_iter().chain(ids.filter_map(|(id, _)| answer.object(id))).collect()
 }
 
 fn revise(

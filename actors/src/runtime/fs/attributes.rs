@@ -1,0 +1,103 @@
+//! Modes, owners, times, sizes and extended attributes.
+
+use bytes::Bytes;
+use pawl_storage::model::{Attributes, Kind};
+
+use super::{Caller, Done, Errno, Filesystem, InodeId, Stat};
+use crate::{
+    protocol::plan::{Amendment, Extended, Operation},
+    runtime::wall_clock,
+};
+
+/// The namespaces of extended attributes that are stored. That of ACLs is not: they would be
+/// kept without being enforced.
+const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
+
+/// What `chmod`, `chown`, `utimensat` and `truncate` change.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Changes {
+    /// The attributes to set.
+    pub attributes: Attributes,
+    /// The size to set.
+    pub size: Option<u64>,
+}
+
+impl Filesystem {
+    /// Changes `id`. If it is open for writing, the changes are published with its bytes.
+    pub async fn set(
+        &self,
+        caller: Caller,
+        id: InodeId,
+        Changes { mut attributes, size }: Changes,
+    ) -> Done<Stat> {
+        let is_open = self.inodes.lock().get(id)?.opens > 0;
+        if size.is_some() && !is_open {
+            self.verify_name(caller, id).await?;
+        } else if !is_open {
+            self.verify(caller, id).await?;
+        }
+        let _lock = self.lock_to_change(id).await?;
+        let (kind, can_wait) =
+            self.inodes.lock().get(id).map(|inode| {
+                (inode.identity.object.kind, inode.writers > 0 || inode.dirt.is_some())
+            })?;
+        match (size, kind) {
+            (Some(size), Kind::File) => self.edit(id, |patch| patch.resize(size))?,
+            (Some(_), Kind::Directory) => return Err(Errno::ISDIR),
+            (Some(_), _) => return Err(Errno::INVAL),
+            (None, _) => {}
+        }
+        attributes.mode = attributes.mode.map(|mode| mode & 0o7777);
+        attributes.changed.get_or_insert_with(wall_clock);
+        self.soil(id, attributes)?;
+        if !can_wait && let Err(errno) = self.publish_locked(caller, id).await {
+            self.inodes.lock().clean(id);
+            return Err(errno);
+        }
+        Ok(self.inodes.lock().get(id)?.stat(self.mounter))
+    }
+
+    /// The value of an extended attribute.
+    pub async fn extended(&self, caller: Caller, id: InodeId, name: &[u8]) -> Done<Bytes> {
+        require_stored(name)?;
+        // The kernel asks about capabilities before every write.
+        if self.inodes.lock().get(id)?.writers == 0 || name != b"security.capability" {
+            self.verify(caller, id).await?;
+        }
+        self.inodes.lock().get(id)?.shown.extended.get(name).cloned().ok_or(Errno::NODATA)
+    }
+
+    /// The names of the extended attributes that `caller` may know of.
+    pub async fn extended_names(&self, caller: Caller, id: InodeId) -> Done<Vec<Bytes>> {
+        self.verify(caller, id).await?;
+        let mut inodes = self.inodes.lock();
+        let names = inodes.get(id)?.shown.extended.keys();
+        Ok(names
+            .filter(|name| caller.user == 0 || !name.starts_with(b"trusted."))
+            .cloned()
+            .collect())
+    }
+
+    /// Sets or removes an extended attribute.
+    pub async fn set_extended(&self, caller: Caller, id: InodeId, change: Extended) -> Done {
+        require_stored(&change.name)?;
+        self.verify(caller, id).await?;
+        let _lock = self.lock_to_change(id).await?;
+        if change.value.is_some() {
+            self.require_room(0)?;
+        }
+        let amendment = Amendment { extended: Some(change), ..Amendment::default() };
+        let amend = Operation::Amend(self.object(id)?, Box::new(amendment));
+        let written = self.submit(caller, &amend, &mut None).await;
+        self.absorb(&written.map_err(|error| self.refusals.note(caller, error))?, None);
+        Ok(())
+    }
+}
+
+fn require_stored(name: &[u8]) -> Done {
+    match NAMESPACES.iter().find_map(|namespace| name.strip_prefix(*namespace)) {
+        None => Err(Errno::OPNOTSUPP),
+        Some([]) => Err(Errno::INVAL),
+        Some(_) => Ok(()),
+    }
+}

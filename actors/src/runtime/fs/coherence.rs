@@ -1,0 +1,217 @@
+//! The kernel's caches, as a part of the promise never to go backwards.
+//!
+//! The kernel may keep a name, and an inode's attributes, for a [`LEASE`]. It keeps pages for as
+//! long as it likes, because an inode's bytes change only through it, or grow.
+//!
+//! Attributes can be taken back at once. A name cannot: that call waits for a directory's lock,
+//! whose holder may be waiting for us, and not even `kill -9` ends such a wait. But the kernel
+//! checks permissions, so it cannot use a name without that inode's attributes. When it asks for
+//! them, the name is verified too. If that has gone stale the answer is `ESTALE`, upon which the
+//! kernel looks up the whole path again.
+//!
+//! That will not do for an open inode, since `fstat` is not repeated. An open inode gets no grant,
+//! and if it has a broken one from before, whoever is about to show the newer state waits it out.
+
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use tokio::time::{Instant, sleep_until};
+
+use super::{
+    Caller, Done, Errno, Filesystem, Named, Stat,
+    inode::{Grant, InodeId, Link, Moment},
+    inodes::Inodes,
+    lookup::{ATTEMPTS, Fit, Growth},
+};
+
+const LEASE: Duration = Duration::from_secs(1);
+
+/// The kernel starts a lease a little after it is given.
+const MARGIN: Duration = Duration::from_millis(50);
+
+/// How many grants are verified at once.
+const CHECKS: usize = 16;
+
+impl Filesystem {
+    /// The attributes of `id`, and how long they may be cached.
+    pub async fn stat(&self, caller: Caller, id: InodeId) -> Done<(Stat, Duration)> {
+        self.verify(caller, id).await?;
+        let mut inodes = self.inodes.lock();
+        let lease = self.freshness(&mut inodes, id)?;
+        inodes.leased.insert(id, Instant::now() + lease + MARGIN);
+        Ok((inodes.get(id)?.stat(self.mounter), lease))
+    }
+
+    /// How much longer `id` may be shown without a look at a replica.
+    fn freshness(&self, inodes: &mut Inodes, id: InodeId) -> Done<Duration> {
+        let (epoch, inode) = (inodes.epoch, inodes.get(id)?);
+        let is_misnamed = inode.live_grant().is_some_and(|grant| grant.broken);
+        let verified = inode.verified.filter(|verified| verified.epoch == epoch && !is_misnamed);
+        let verified = verified.filter(|_| !self.volume.mounts.has_twins());
+        Ok(verified.map_or(Duration::ZERO, |verified| LEASE.saturating_sub(verified.at.elapsed())))
+    }
+
+    /// Sees that `id` may be shown, under whichever name the kernel has come by it.
+    pub(super) async fn verify(&self, caller: Caller, id: InodeId) -> Done {
+        let (is_granted, is_open) = {
+            let mut inodes = self.inodes.lock();
+            if !self.freshness(&mut inodes, id)?.is_zero() {
+                return Ok(());
+            }
+            let inode = inodes.get(id)?;
+            (inode.live_grant().is_some(), inode.opens > 0)
+        };
+        if is_granted && self.grant_holds(caller, id, Growth::Allowed).await? {
+            return Ok(());
+        }
+        if is_granted && !is_open {
+            self.disown(caller, id).await?;
+        }
+        self.update(caller, id).await
+    }
+
+    /// Sees that `id` is the newest version at its name. Without a grant, the kernel has just
+    /// looked that up.
+    pub(super) async fn verify_name(&self, caller: Caller, id: InodeId) -> Done {
+        let holds = self.grant_holds(caller, id, Growth::Refused).await?;
+        if holds { Ok(()) } else { self.disown(caller, id).await }
+    }
+
+    async fn grant_holds(&self, caller: Caller, id: InodeId, growth: Growth) -> Done<bool> {
+        for _ in 0..ATTEMPTS {
+            let (grant, identity) =
+                self.inodes.lock().get(id).map(|it| (it.grant.clone(), it.identity))?;
+            let Some(grant) = grant else { break };
+            if grant.broken {
+                return Ok(false);
+            }
+            let (began, found) = self.find(caller, &grant.link).await?;
+            if let Some(found) = found.filter(|found| found.identity == identity)
+                && self.compare(id, &found, growth).await? == Fit::Same
+            {
+                break;
+            }
+            let mut inodes = self.inodes.lock();
+            let inode = inodes.get(id)?;
+            if let Some(grant) = inode.grant.as_mut().filter(|_| inode.changed <= began.clock) {
+                grant.broken = true;
+                drop(inodes);
+                self.take_back(id);
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Has the kernel look up the name of `id` again. A thread that comes back without having done
+    /// so did not come by that name: the inode is its working directory, say.
+    async fn disown(&self, caller: Caller, id: InodeId) -> Done {
+        {
+            let mut inodes = self.inodes.lock();
+            // The kernel tries only once more, so that try must not meet another broken grant.
+            inodes.wary_until = Instant::now() + LEASE;
+            let grant = inodes.get(id)?.grant.as_mut();
+            if grant.is_none_or(|grant| grant.told.replace(caller.thread) != Some(caller.thread)) {
+                return Err(Errno::STALE);
+            }
+        }
+        self.outlast(id).await;
+        Ok(())
+    }
+
+    /// Waits until the grant of `id` has run out, unless it holds. Says whether it has waited.
+    async fn outlast(&self, id: InodeId) -> bool {
+        let until = self.inodes.lock().get(id).ok().and_then(|it| Some(it.live_grant()?.until));
+        let Some(until) = until else { return false };
+        let check = self.grant_holds(Caller::default(), id, Growth::Allowed);
+        let holds = tokio::time::timeout_at(until, check).await == Ok(Ok(true));
+        if !holds {
+            sleep_until(until).await;
+            let mut inodes = self.inodes.lock();
+            inodes.get(id).into_iter().for_each(|it| _ = it.grant.take_if(|it| it.until <= until));
+        }
+        !holds
+    }
+
+    /// Before `id` is shown as `link`, sees that it does not also show under a name that it has
+    /// left. The kernel moves a directory by itself. Says whether it has waited.
+    pub(super) async fn outlast_other_name(&self, id: InodeId, link: &Link) -> bool {
+        let has_other = self.inodes.lock().get(id).is_ok_and(|inode| {
+            !inode.is_directory() && inode.live_grant().is_some_and(|grant| grant.link != *link)
+        });
+        has_other && self.outlast(id).await
+    }
+
+    /// Gives the kernel `id` as `link`, with a grant if the read that `began` then allows one.
+    pub(super) fn hand_out(
+        &self,
+        inodes: &mut Inodes,
+        link: Link,
+        id: InodeId,
+        began: Option<Moment>,
+    ) -> Done<Named> {
+        let now = Instant::now();
+        let began = began.filter(|began| began.epoch == inodes.epoch && now >= inodes.wary_until);
+        let inode = inodes.get(id)?;
+        let is_only_name = inode.is_directory() || inode.shown.links == 1;
+        let others = inode.links.iter().filter(|other| **other != link && is_only_name);
+        let is_free = inode.is_directory() || inode.live_grant().is_none_or(|it| it.link == link);
+        if is_free {
+            Vec::from_iter(others.cloned()).iter().for_each(|other| inodes.unname(other));
+        }
+        inodes.name(link.clone(), id);
+
+        let inode = inodes.get(id)?;
+        inode.lookups += 1;
+        inode.grant.take_if(|grant| grant.until <= now);
+        let is_verified = began.is_some() && inode.verified == began;
+        let is_plain =
+            inode.identity.loser.is_none() && inode.opens == 0 && is_only_name && is_free;
+        let lease = if is_verified && is_plain { LEASE } else { Duration::ZERO };
+        if !lease.is_zero() {
+            inode.grant =
+                Some(Grant { link, until: now + lease + MARGIN, broken: false, told: None });
+        } else if let Some(grant) = inode.grant.as_mut().filter(|grant| grant.link == link) {
+            (grant.broken, grant.told) = (false, None);
+        }
+        Ok(Named { inode: id, stat: inode.stat(self.mounter), lease })
+    }
+
+    /// Takes back the attributes of `id`, and has it verified before it is shown again.
+    pub(super) fn take_back(&self, id: InodeId) {
+        let mut inodes = self.inodes.lock();
+        inodes.get(id).into_iter().for_each(|inode| inode.verified = None);
+        let lease = inodes.leased.remove(&id);
+        drop(inodes);
+        self.end_leases(lease.map(|until| (id, until)));
+    }
+
+    /// Takes back the attributes of every inode.
+    pub(super) fn revoke(&self) {
+        let mut inodes = self.inodes.lock();
+        inodes.epoch += 1;
+        let leases = std::mem::take(&mut inodes.leased);
+        drop(inodes);
+        self.end_leases(leases);
+    }
+
+    fn end_leases(&self, leases: impl IntoIterator<Item = (InodeId, Instant)>) {
+        let (Some(invalidate), now) = (self.invalidate.get(), Instant::now()) else { return };
+        leases.into_iter().filter(|(_, until)| *until > now).for_each(|(id, _)| invalidate(id));
+    }
+
+    /// Revokes, if the local replica has had news from elsewhere.
+    pub(super) fn notice_arrivals(&self) {
+        let arrivals = self.volume.server.replica.borrow().as_ref().map(|now| now.news.arrivals);
+        if std::mem::replace(&mut self.inodes.lock().arrivals, arrivals) != arrivals {
+            self.revoke();
+        }
+    }
+
+    /// Returns once none of `ids`, whose attributes were taken back, can show under a stale name.
+    pub(super) async fn outlast_open(&self, mut ids: Vec<InodeId>) {
+        ids.retain(|id| self.inodes.lock().open.contains(id));
+        let outlast = |id| async move { _ = self.outlast(id).await };
+        stream::iter(ids).for_each_concurrent(CHECKS, outlast).await;
+    }
+}

@@ -1,0 +1,88 @@
+//! Failures, as programs are told of them.
+
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use pawl_storage::{Error, model::PathError};
+use tracing::warn;
+
+use super::{Caller, Errno};
+use crate::{
+    protocol::plan::FileError,
+    runtime::{Access, AccessError},
+};
+
+/// A thread that is back within this time of a refusal is still in the same system call.
+const SAME_CALL: Duration = Duration::from_millis(100);
+
+/// An errno has no room for a cause, so any that is not the program's own doing is logged.
+pub fn of(error: impl Into<AccessError>) -> Errno {
+    let error = error.into();
+    let errno = match &error {
+        AccessError::File(error) => return of_file(error),
+        AccessError::Path(PathError::NameTooLong | PathError::PathTooLong) => {
+            return Errno::NAMETOOLONG;
+        }
+        AccessError::Path(_) => return Errno::INVAL,
+        AccessError::Stale(..)
+        | AccessError::Unavailable(..)
+        | AccessError::Undelivered(_)
+        | AccessError::OutboxFull => Errno::STALE,
+        AccessError::TooFewCopies(..) => Errno::TIMEDOUT,
+        AccessError::Busy(_) => Errno::BUSY,
+        AccessError::Storage(Error::Full) => Errno::NOSPC,
+        AccessError::Storage(Error::Io { cause, .. } | Error::Scratch(cause)) => {
+            let told = |errno: &Errno| [Errno::NOSPC, Errno::DQUOT, Errno::FBIG].contains(errno);
+            Errno::from_io_error(cause).filter(told).unwrap_or(Errno::IO)
+        }
+        _ => Errno::IO,
+    };
+    warn!("an access through a mount failed: {error}");
+    errno
+}
+
+fn of_file(error: &FileError) -> Errno {
+    match error {
+        FileError::NotFound(_) => Errno::NOENT,
+        FileError::Exists(_) => Errno::EXIST,
+        FileError::NotADirectory(_) => Errno::NOTDIR,
+        FileError::IsADirectory(_) => Errno::ISDIR,
+        FileError::NotEmpty(_) => Errno::NOTEMPTY,
+        FileError::Fixed(_) => Errno::BUSY,
+        FileError::TooDeep => Errno::NAMETOOLONG,
+        FileError::TooManyLinks(_) => Errno::MLINK,
+        FileError::NoSuchAttribute(_) => Errno::NODATA,
+        FileError::AttributesFull(_) => Errno::NOSPC,
+        FileError::Superseded(_) => Errno::STALE,
+        FileError::Loser(_) => Errno::PERM,
+        FileError::IntoItself(_) | FileError::NoConflict(_) | FileError::NoSuchVersion(..) => {
+            Errno::INVAL
+        }
+    }
+}
+
+/// The threads that have just waited in vain for a replica. The kernel answers `ESTALE` by
+/// repeating the call, several times over, and the wait should not be repeated with it.
+#[derive(Default)]
+pub struct Refusals(Mutex<HashMap<u32, Instant>>);
+
+impl Refusals {
+    /// The terms for a call of `caller`.
+    pub fn terms(&self, access: &Access, caller: Caller) -> Access {
+        let mut refused = self.0.lock();
+        refused.retain(|_, at| at.elapsed() < SAME_CALL);
+        let wait = if refused.contains_key(&caller.thread) { Duration::ZERO } else { access.wait };
+        Access { wait, ..access.clone() }
+    }
+
+    /// Like [`of`], for a call of `caller`.
+    pub fn note(&self, caller: Caller, error: AccessError) -> Errno {
+        if error.is_temporary() && caller.thread != 0 {
+            self.0.lock().insert(caller.thread, Instant::now());
+        }
+        of(error)
+    }
+}

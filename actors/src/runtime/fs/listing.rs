@@ -1,0 +1,140 @@
+//! Reading directories.
+//!
+//! A listing goes on from the last name that it has given, a page at a time. So a name that is
+//! there throughout is given exactly once, whatever happens to the others.
+
+use std::{
+    collections::HashMap,
+    ops::{Bound, RangeBounds},
+};
+
+use pawl_storage::{
+    model::{Entry, Item, Kind, Name},
+    replica::{Answer, Listing, Page, Query},
+};
+
+use super::{Caller, Done, Errno, Filesystem, Handle, InodeId, errno, inode::Identity};
+use crate::protocol::{plan, reading::Wanted};
+
+/// One name in a directory.
+#[derive(Clone, Debug)]
+pub struct Listed {
+    /// The name.
+    pub name: Vec<u8>,
+    /// Its `st_ino`.
+    pub number: u64,
+    /// What it is.
+    pub kind: Kind,
+}
+
+/// How far an open directory has been read.
+#[derive(Default)]
+pub struct Cursor {
+    /// Each page that has been reached: the offset of its first name, and how to ask for it.
+    pages: Vec<(u64, Listing)>,
+    /// The page that was read last, and its offset.
+    page: Vec<Listed>,
+    start: u64,
+    is_last: bool,
+}
+
+impl Filesystem {
+    /// Opens a directory. End it with [`release`](Self::release).
+    pub async fn open_directory(&self, caller: Caller, id: InodeId) -> Done<Handle> {
+        let handle = self.open(caller, id, false).await?;
+        self.cursors.lock().insert(handle, Default::default());
+        Ok(handle)
+    }
+
+    /// Up to `limit` names, after the first `offset`. There are none only at the end.
+    pub async fn list(
+        &self,
+        caller: Caller,
+        (id, handle): (InodeId, Handle),
+        offset: u64,
+        limit: usize,
+    ) -> Done<Vec<Listed>> {
+        let cursor = self.cursors.lock().get(&handle).cloned().ok_or(Errno::BADF)?;
+        let cursor = &mut *cursor.lock().await;
+        if offset == 0 || cursor.pages.is_empty() {
+            *cursor = Cursor { pages: vec![(0, Listing::First)], ..Cursor::default() };
+        }
+        loop {
+            let end = cursor.start + cursor.page.len() as u64;
+            if offset >= cursor.start && (offset < end || cursor.is_last) {
+                let skipped = usize::try_from(offset - cursor.start).unwrap_or(usize::MAX);
+                return Ok(cursor.page.iter().skip(skipped).take(limit).cloned().collect());
+            }
+            let reached = cursor.pages.partition_point(|(start, _)| *start <= offset);
+            let (start, listing) = cursor.pages[reached - 1].clone();
+            let (page, next) = self.read_page(caller, id, listing).await?;
+            (cursor.start, cursor.is_last) = (start, next.is_none());
+            cursor.pages.truncate(reached);
+            cursor.pages.extend(next.map(|next| (start + page.len() as u64, next)));
+            cursor.page = page;
+        }
+    }
+
+    async fn read_page(
+        &self,
+        caller: Caller,
+        id: InodeId,
+        listing: Listing,
+    ) -> Done<(Vec<Listed>, Option<Listing>)> {
+        let (object, is_first) = (self.object(id)?, listing == Listing::First);
+        let query = Query { route: object.into(), listing };
+        let answer = self.look(caller, Wanted::Paths(vec![query])).await?.answer;
+        let page = plan::directory_page(&answer).map_err(errno::of)?;
+        let items = Vec::from_iter(page.entries.iter().flat_map(Entry::items));
+
+        let doubtful = self.contradicted(id, &answer, page, &items);
+        doubtful.iter().for_each(|&id| self.take_back(id));
+        self.outlast_open(doubtful).await;
+
+        let above = answer.directories(answer.path.names().len().saturating_sub(1));
+        let dots = [(".", object), ("..", above.first().map_or(object, |parent| parent.id))];
+        let dots = dots.into_iter().filter(|_| is_first).map(|(name, object)| Listed {
+            name: name.into(),
+            number: Identity::of(object).number(),
+            kind: Kind::Directory,
+        });
+        let names = items.iter().map(|item| Listed {
+            name: item.name.as_bytes().to_vec(),
+            number: Identity::of_item(item).number(),
+            kind: item.kind(),
+        });
+        Ok((dots.chain(names).collect(), page.next()))
+    }
+
+    /// The inodes that the kernel could show in a state older than `page` of `directory`.
+    fn contradicted(
+        &self,
+        directory: InodeId,
+        answer: &Answer,
+        page: &Page,
+        items: &[Item],
+    ) -> Vec<InodeId> {
+        let mut inodes = self.inodes.lock();
+        let listed = HashMap::<_, _>::from_iter(items.iter().map(|item| (&item.name, item.id)));
+        let first = match &page.range.0 {
+            Bound::Included(name) | Bound::Excluded(name) => name.clone(),
+            Bound::Unbounded => Name::least(),
+        };
+        let known = inodes.names_from(directory, first);
+        let known =
+            known.take_while(|(name, _)| (Bound::Unbounded, page.range.1.as_ref()).contains(name));
+        let mut known = Vec::from_iter(known.map(|(_, id)| id));
+        known.extend(items.iter().filter_map(|item| inodes.current(Identity::of(item.id))));
+        known.retain(|&id| {
+            let Ok(inode) = inodes.get(id) else { return false };
+            let is_listed = |(parent, name): &(InodeId, Name)| {
+                *parent == directory && listed.get(name) == Some(&inode.identity.object)
+            };
+            inode.live_grant().is_some_and(|grant| !is_listed(&grant.link))
+        });
+        let shown = answer.target().map(|(_, item)| item.attributes);
+        let has_changed = inodes.get(directory).is_ok_and(|it| Some(it.shown.attributes) != shown);
+        known.extend(has_changed.then_some(directory));
+        known
+    }
+}

@@ -1,0 +1,169 @@
+//! A volume as a POSIX file system, in the terms of inodes and errno, and with no kernel in sight.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `inode`, `inodes` | what the kernel refers to |
+//! | `lookup` | bringing inodes up to date, through the mediator |
+//! | `coherence` | keeping the kernel's caches from showing anything older than has been seen |
+//! | `names`, `attributes`, `listing` | operations on the tree |
+//! | `read`, `write`, `publish` | the bytes of open files, and how they become updates |
+//! | `file_locks` | `fcntl` and `flock` |
+//! | `mounts` | what the rest of the node owes to its mounts |
+//!
+//! The caller checks permissions, and keeps two changes of one directory from running at once.
+//! The kernel does both.
+
+mod attributes;
+mod chunk_cache;
+mod coherence;
+mod errno;
+mod file_locks;
+mod inode;
+mod inodes;
+mod listing;
+mod lookup;
+mod mounts;
+mod names;
+mod publish;
+mod read;
+mod write;
+
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use pawl_storage::{backend::Room, model::ObjectId};
+pub use rustix::io::Errno;
+
+pub(super) use self::mounts::{Mounts, Revoker, Writeback};
+pub use self::{
+    attributes::Changes,
+    file_locks::{Lock, LockKind},
+    inode::{InodeId, Stat},
+    listing::Listed,
+    names::New,
+    read::Seek,
+    write::{Allocation, Position},
+};
+use self::{
+    chunk_cache::ChunkCache, errno::Refusals, inodes::Inodes, listing::Cursor, publish::Unsettled,
+};
+use super::{Access, AccessError, Volume, locks::Locks};
+
+/// The outcome of a file operation.
+pub type Done<T = ()> = Result<T, Errno>;
+
+/// Who makes a call.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Caller {
+    /// The user id.
+    pub user: u32,
+    /// The group id.
+    pub group: u32,
+    /// The thread, by which the kernel's repetition of a call is known.
+    pub thread: u32,
+}
+
+/// What a name stands for. The caller now refers to the inode once more.
+#[derive(Clone, Copy, Debug)]
+pub struct Named {
+    /// The inode.
+    pub inode: InodeId,
+    /// Its attributes, which must not be cached.
+    pub stat: Stat,
+    /// How long the name may be cached.
+    pub lease: Duration,
+}
+
+/// An open file or directory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Handle(pub u64);
+
+impl Handle {
+    fn is_writable(self) -> bool {
+        self.0 % 2 == 1
+    }
+}
+
+/// Makes the kernel drop the attributes that it has of an inode. It must not block.
+type Invalidate = Box<dyn Fn(InodeId) + Send + Sync>;
+
+/// One mount of a volume, which is one entity.
+pub struct Filesystem {
+    volume: Arc<Volume>,
+    access: Access,
+    /// Owns whatever has no owner of its own.
+    mounter: Caller,
+    /// Tells this mount from the volume's others.
+    number: u64,
+    invalidate: OnceLock<Invalidate>,
+    inodes: Mutex<Inodes>,
+    /// Puts the changes of each object in order. Whoever holds one waits with a deadline.
+    objects: Locks<ObjectId>,
+    cursors: Mutex<HashMap<Handle, Arc<tokio::sync::Mutex<Cursor>>>>,
+    cache: Mutex<ChunkCache>,
+    unsettled: Mutex<Unsettled>,
+    refusals: Refusals,
+    handles: AtomicU64,
+}
+
+impl Filesystem {
+    /// Starts a mount of `volume`. The copies that `access` asks for are waited for by `fsync`.
+    pub fn new(
+        volume: Arc<Volume>,
+        access: Access,
+        mounter: Caller,
+    ) -> Result<Arc<Self>, AccessError> {
+        volume.copies_wanted(&access)?;
+        let (invalidate, objects, cursors, cache, unsettled, refusals, handles) =
+            Default::default();
+        let inodes = Mutex::new(Inodes::new(volume.server.me));
+        let filesystem = Arc::new(Self {
+            volume,
+            access,
+            mounter,
+            number: rand::random(),
+            invalidate,
+            inodes,
+            objects,
+            cursors,
+            cache,
+            unsettled,
+            refusals,
+            handles,
+        });
+        filesystem.volume.mounts.add(&filesystem);
+        Ok(filesystem)
+    }
+
+    /// Says how to make the kernel drop the attributes that it has of an inode.
+    pub fn on_invalidation(&self, invalidate: impl Fn(InodeId) + Send + Sync + 'static) {
+        self.invalidate.get_or_init(|| Box::new(invalidate));
+    }
+
+    /// The caller refers to `inode` `count` times less.
+    pub fn forget(&self, inode: InodeId, count: u64) {
+        self.inodes.lock().forget(inode, count);
+    }
+
+    /// The size of this node's disk, and what is left of it.
+    pub fn room(&self) -> Done<Room> {
+        self.volume.server.chunks.room().map_err(errno::of)
+    }
+
+    /// Fails unless the disk has room for `bytes`, besides all that is not yet published.
+    fn require_room(&self, bytes: u64) -> Done {
+        let wanted = self.inodes.lock().dirty_bytes().written.saturating_add(bytes);
+        if self.room()?.available > wanted { Ok(()) } else { Err(Errno::NOSPC) }
+    }
+
+    fn new_handle(&self, writable: bool) -> Handle {
+        Handle(2 * self.handles.fetch_add(1, Ordering::Relaxed) + u64::from(writable))
+    }
+}

@@ -1,0 +1,165 @@
+//! Creating, linking, removing and renaming.
+
+use std::collections::BTreeSet;
+
+use pawl_storage::model::{Attributes, Content, Entry, Kind, Name, Occupant, PathError};
+
+use super::{
+    Caller, Done, Errno, Filesystem, Handle, Named, errno,
+    inode::{InodeId, Link},
+    lookup::Found,
+};
+use crate::{
+    protocol::plan::{Onto, Operation, Removable},
+    runtime::writing::Written,
+};
+
+/// Something to create.
+#[derive(Clone, Debug)]
+pub enum New {
+    /// A file, directory, pipe or socket, with its mode.
+    Empty(Kind, u32),
+    /// A device, with its mode and number.
+    Device(Kind, u32, u32),
+    /// A symbolic link, with its target.
+    Symlink(Vec<u8>),
+}
+
+/// A name in a directory, as a caller gives it.
+type At<'a> = (InodeId, &'a [u8]);
+
+fn link_of((directory, name): At<'_>) -> Done<Link> {
+    Ok((directory, Name::new(name).map_err(errno::of)?))
+}
+
+impl Filesystem {
+    /// Creates something at a name that is free.
+    pub async fn make(&self, caller: Caller, at: At<'_>, new: New) -> Done<Named> {
+        let (link, found) = self.bring(caller, at, new).await?;
+        let (began, mut inodes) = (found.began, self.inodes.lock());
+        let id = inodes.enter(found, None);
+        self.hand_out(&mut inodes, link, id, Some(began))
+    }
+
+    /// Creates a file at a name that is free, and opens it.
+    pub async fn create(
+        &self,
+        caller: Caller,
+        at: At<'_>,
+        mode: u32,
+        writable: bool,
+    ) -> Done<(Named, Handle)> {
+        let (link, found) = self.bring(caller, at, New::Empty(Kind::File, mode)).await?;
+        let mut inodes = self.inodes.lock();
+        let id = inodes.enter(found, None);
+        Ok((
+            self.hand_out(&mut inodes, link, id, None)?,
+            self.count_open(&mut inodes, id, writable)?,
+        ))
+    }
+
+    async fn bring(&self, caller: Caller, at: At<'_>, new: New) -> Done<(Link, Found)> {
+        let (kind, mode, bytes) = match new {
+            New::Empty(kind, mode) => (kind, mode, Vec::new()),
+            New::Device(kind, mode, number) => (kind, mode, number.to_be_bytes().to_vec()),
+            New::Symlink(target) if target.len() > Content::MAX_INLINE => {
+                return Err(errno::of(PathError::PathTooLong));
+            }
+            New::Symlink(target) => (Kind::Symlink, 0o777, target),
+        };
+        let (mode, owner, group) = (Some(mode), Some(caller.user), Some(caller.group));
+        let (link, attributes) =
+            (link_of(at)?, Attributes { mode, owner, group, ..Attributes::default() });
+        let create =
+            Operation::Create(self.route(&link)?, kind, Content::Inline(bytes.into()), attributes);
+        self.require_room(0)?;
+        let began = self.inodes.lock().now();
+        let Written { answers, update, replica, .. } =
+            self.change_names(caller, &create, &[&link]).await?;
+
+        let update = update.ok_or(Errno::IO)?;
+        let is_new = |id: &&_| answers[0].occupants().all(|known| known.id != **id);
+        let new =
+            Occupant::absent(*update.changes.keys().find(is_new).ok_or(Errno::IO)?).after(&update);
+        let entry = Entry { name: link.1.clone(), version: update.vector(), occupants: vec![new] };
+        let item = entry.items().pop().ok_or(Errno::IO)?;
+        Ok((link, Found::new(item, &entry.occupants[0], replica, began)))
+    }
+
+    /// Gives the file `id` one more name.
+    pub async fn link(&self, caller: Caller, id: InodeId, at: At<'_>) -> Done<Named> {
+        let link = link_of(at)?;
+        self.verify(caller, id).await?;
+        let _lock = self.lock_to_change(id).await?;
+        let object = self.object(id)?;
+        if object.is_directory() {
+            return Err(Errno::PERM);
+        }
+        self.require_room(0)?;
+        self.publish_locked(caller, id).await?;
+        self.change_names(caller, &Operation::Link(object, self.route(&link)?), &[&link]).await?;
+        self.hand_out(&mut self.inodes.lock(), link, id, None)
+    }
+
+    /// Removes a name.
+    pub async fn remove(&self, caller: Caller, at: At<'_>, removable: Removable) -> Done {
+        let link = link_of(at)?;
+        let _locks = self.lock_named(&[&link]).await;
+        self.change_names(caller, &Operation::Remove(self.route(&link)?, removable), &[&link])
+            .await?;
+        self.inodes.lock().unname(&link);
+        Ok(())
+    }
+
+    /// Renames. What has been written to the file is published first, so no replica ever shows
+    /// it under its new name without that.
+    pub async fn rename(&self, caller: Caller, from: At<'_>, to: At<'_>, onto: Onto) -> Done {
+        let (from, to) = (&link_of(from)?, &link_of(to)?);
+        let _locks = self.lock_named(&[from, to]).await;
+        let moves = &[(from, to), (to, from)][..if onto == Onto::Exchange { 2 } else { 1 }];
+        for (link, _) in moves {
+            let known = self.inodes.lock().at(link);
+            if let Some(id) = known {
+                self.publish_locked(caller, id).await?;
+            }
+        }
+        let rename = Operation::Move(self.route(from)?, self.route(to)?, onto);
+        if self.change_names(caller, &rename, &[from, to]).await?.update.is_some() {
+            self.inodes.lock().rename(moves);
+        }
+        Ok(())
+    }
+
+    /// Locks the objects that the kernel knows at `links`. A file that was published while it was
+    /// being removed would come back.
+    async fn lock_named(&self, links: &[&Link]) -> Vec<impl Send + use<>> {
+        let known = Vec::from_iter(links.iter().filter_map(|link| self.inodes.lock().at(link)));
+        let mut locks = Vec::new();
+        for object in BTreeSet::from_iter(known.into_iter().flat_map(|id| self.object(id))) {
+            locks.push(self.objects.lock(object).await);
+        }
+        locks
+    }
+
+    async fn change_names(
+        &self,
+        caller: Caller,
+        operation: &Operation,
+        links: &[&Link],
+    ) -> Done<Written> {
+        let written = self.submit(caller, operation, &mut None).await;
+        let written = written.map_err(|error| self.refusals.note(caller, error))?;
+        let Some(update) = &written.update else { return Ok(written) };
+        self.absorb(&written, None);
+        let counts_change =
+            update.changes.iter().any(|(id, it)| id.is_directory() && !it.places.is_empty());
+        for (directory, _) in links {
+            // Of directories that are shown as one, another may have taken the new times.
+            if counts_change || !update.changes.contains_key(&self.object(*directory)?) {
+                self.inodes.lock().change(*directory)?;
+                self.take_back(*directory);
+            }
+        }
+        Ok(written)
+    }
+}

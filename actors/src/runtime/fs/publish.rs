@@ -1,0 +1,242 @@
+//! Turning an inode's changes into an update, and an update into changes of inodes.
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::{StreamExt, stream};
+use pawl_storage::{
+    body::{Chunks, Lease, Splice},
+    model::{Attributes, Change, Content, Derivation, NodeId, ObjectId, Occupant, Vector},
+};
+
+use super::{
+    Caller, Done, Filesystem, Handle, InodeId, errno,
+    inode::{Identity, Inode, SharedPatch, extended_of},
+};
+use crate::{
+    protocol::plan::{Amendment, FileError, Operation, Revision},
+    runtime::{AccessError, blocking, source::Source, writing::Written},
+};
+
+/// How many files are published at once.
+const PUBLISHERS: usize = 8;
+
+/// The mount's writes, for `fsync` to wait for, and the replica of the last.
+pub type Unsettled = Option<(NodeId, Vector)>;
+
+impl Filesystem {
+    /// Publishes what has been written to the file, if `handle` could have written it. It is then
+    /// durable on this node. If this fails, the writes are kept and tried again.
+    pub async fn flush(&self, caller: Caller, id: InodeId, handle: Handle) -> Done {
+        if handle.is_writable() { self.publish(caller, id).await } else { Ok(()) }
+    }
+
+    /// Publishes `id`, and waits until all that the mount has published has its copies.
+    pub async fn sync(&self, caller: Caller, id: InodeId) -> Done {
+        self.publish(caller, id).await?;
+        let Some((mut replica, written)) = self.unsettled.lock().clone() else { return Ok(()) };
+        let (volume, access) = (&self.volume, &self.access);
+        if let Some(last) = volume.client(|client| client.outbox().last_of(&access.entity))
+            && replica != volume.server.me
+        {
+            replica = volume.deliver(access, replica, &last).await.map_err(errno::of)?;
+        }
+        let copies = volume.copies_wanted(access).map_err(errno::of)?;
+        volume.await_copies(access, replica, &written, copies).await.map_err(errno::of)?;
+        self.unsettled.lock().take_if(|(_, now)| *now == written);
+        Ok(())
+    }
+
+    /// Publishes every file that has had changes for `age` or longer.
+    pub async fn publish_all(&self, age: Duration) -> Done {
+        let due = self
+            .inodes
+            .lock()
+            .unpublished()
+            .filter(|(_, dirt)| dirt.since.elapsed() >= age)
+            .map(|(id, _)| id)
+            .collect::<Vec<_>>();
+        let each = stream::iter(due).map(|id| self.publish(Caller::default(), id));
+        each.buffer_unordered(PUBLISHERS).fold(Ok(()), |all, one| async move { all.and(one) }).await
+    }
+
+    async fn publish(&self, caller: Caller, id: InodeId) -> Done {
+        if !self.inodes.lock().get(id).is_ok_and(|inode| inode.dirt.is_some()) {
+            return Ok(());
+        }
+        let _lock = self.lock_to_change(id).await?;
+        self.publish_locked(caller, id).await
+    }
+
+    pub(super) async fn publish_locked(&self, caller: Caller, id: InodeId) -> Done {
+        let is_due = self.inodes.lock().get(id).is_ok_and(|it| it.dirt.is_some() && !it.orphan);
+        if is_due { self.fold(caller, id).await } else { Ok(()) }
+    }
+
+    /// Makes the changes of `id` a part of it, and publishes them unless it is an orphan.
+    pub(super) async fn fold(&self, caller: Caller, id: InodeId) -> Done {
+        let folded = self.try_fold(caller, id).await;
+        if let Ok(Some(dirt)) = self.inodes.lock().get(id).map(|inode| inode.dirt.as_mut()) {
+            dirt.stuck = true;
+        }
+        folded
+    }
+
+    async fn try_fold(&self, caller: Caller, id: InodeId) -> Done {
+        let (object, shown, dirt, source, orphan) = self.inodes.lock().get(id).map(|it| {
+            (it.identity.object, it.shown.clone(), it.dirt.clone(), it.source.clone(), it.orphan)
+        })?;
+        let Some(dirt) = dirt else { return Ok(()) };
+        let mut amendment = Amendment { attributes: dirt.attributes, ..Amendment::default() };
+        let (mut content, mut lease) = (shown.content.clone(), None);
+        if let Some(patch) = dirt.patch {
+            let (new, derivation, held) =
+                self.splice(&self.volume.server.chunks, content.clone(), &source, patch).await?;
+            let (base, last_seen) = (shown.content, (shown.slot, shown.attributes));
+            amendment.revision =
+                Some(Revision { base, content: new.clone(), derivation, last_seen });
+            (content, lease) = (new, Some(held));
+        }
+        let written = match orphan {
+            true => None,
+            false => self.amend(caller, (object, amendment), &source, &mut lease).await?,
+        };
+
+        let mut inodes = self.inodes.lock();
+        let inode = inodes.get(id)?;
+        inode.shown.attributes = inode.attributes();
+        inode.replica = written.as_ref().map_or(inode.replica, |written| written.replica);
+        if inode.shown.content != content {
+            let old = std::mem::replace(&mut inode.source, self.source(&content, inode.replica));
+            inode.inherited = inode.inherited.take().or(old).filter(|_| orphan);
+            inode.shown.content = content;
+        }
+        inodes.clean(id);
+        drop(inodes);
+        written.iter().for_each(|written| self.absorb(written, Some(id)));
+        Ok(())
+    }
+
+    /// `None` if only attributes were to change, and the object has gone.
+    async fn amend(
+        &self,
+        caller: Caller,
+        (object, mut amendment): (ObjectId, Amendment),
+        source: &Option<Arc<Source>>,
+        lease: &mut Option<Lease>,
+    ) -> Done<Option<Written>> {
+        loop {
+            let amend = Operation::Amend(object, Box::new(amendment.clone()));
+            match (self.submit(caller, &amend, lease).await, &mut amendment.revision, source) {
+                (Ok(written), ..) => return Ok(Some(written)),
+                (Err(AccessError::File(FileError::NotFound(_))), None, _) => return Ok(None),
+                // The replicas keep the old version only for as long as it is being read.
+                (
+                    Err(AccessError::File(FileError::Superseded(_))),
+                    Some(revision),
+                    Some(source),
+                ) => {
+                    *lease = Some(source.gather(&revision.content).await.map_err(errno::of)?);
+                    revision.derivation = None;
+                }
+                (Err(error), ..) => return Err(self.refusals.note(caller, error)),
+            }
+        }
+    }
+
+    /// Applies `patch` to `base`, with the new chunks going to `chunks`.
+    pub(super) async fn splice(
+        &self,
+        chunks: &Chunks,
+        base: Content,
+        source: &Option<Arc<Source>>,
+        patch: SharedPatch,
+    ) -> Done<(Content, Option<Derivation>, Lease)> {
+        let (mut splice, mut chunk) = (Splice::new(chunks, base), None);
+        loop {
+            let (wanted, patch) = (chunk.take(), patch.clone());
+            let advance = move || splice.advance(&patch.read(), wanted).map(|next| (splice, next));
+            let next;
+            (splice, next) = blocking(advance).await.map_err(errno::of)?;
+            match next {
+                Some(extent) => chunk = self.chunks(source, vec![extent.hash]).await?.pop(),
+                None => return blocking(|| splice.finish()).await.map_err(errno::of),
+            }
+        }
+    }
+
+    /// Carries out `operation`. A write that is only in the outbox is done, as far as anything but
+    /// `fsync` can tell: it is durable, and will apply exactly once.
+    pub(super) async fn submit(
+        &self,
+        caller: Caller,
+        operation: &Operation,
+        lease: &mut Option<Lease>,
+    ) -> Result<Written, AccessError> {
+        let access = self.refusals.terms(&self.access, caller);
+        let written = self.volume.submit(&access, operation, lease).await?;
+        if let Some(update) = &written.update {
+            let mut unsettled = self.unsettled.lock();
+            let earlier = unsettled.take().map(|(_, earlier)| earlier).unwrap_or_default();
+            *unsettled = Some((written.replica, earlier.joined(&update.vector())));
+        }
+        let others = self.volume.mounts.all().into_iter().filter(|it| it.number != self.number);
+        others.for_each(|other| other.revoke());
+        Ok(written)
+    }
+
+    /// Lets the inodes know what `written` has done. It carried the changes of `published`.
+    pub(super) fn absorb(&self, written: &Written, published: Option<InodeId>) {
+        let Some(update) = &written.update else { return };
+        let (mut inodes, mut doubtful) = (self.inodes.lock(), Vec::new());
+        for (&object, change) in &update.changes {
+            let mut known = written.answers.iter().flat_map(|answer| answer.occupants());
+            let Some(before) = known.find(|known| known.id == object) else { continue };
+            let (after, all) = (before.clone().after(update), inodes.all_of(Identity::of(object)));
+            let winner = published.filter(|id| change.content.value.is_some() && all.contains(id));
+            for id in all {
+                let clock = inodes.tick();
+                let Ok(inode) = inodes.get(id) else { continue };
+                if inode.is_directory() && published.is_none() && is_touch(change) {
+                    inode.shown.attributes = change.attributes.values().or(inode.shown.attributes);
+                    inode.touched = clock;
+                    continue;
+                }
+                inode.changed = clock;
+                inode.current = winner.map_or(inode.current, |winner| winner == id);
+                inode.take(change, &after);
+                doubtful.extend((winner != Some(id)).then_some(id));
+                inodes.tidy(id);
+            }
+        }
+        drop(inodes);
+        doubtful.into_iter().for_each(|id| self.take_back(id));
+    }
+}
+
+/// Whether all that `change` does to a directory is what a change of its names does.
+fn is_touch(change: &Change) -> bool {
+    change.places.is_empty() && change.extended.is_empty()
+}
+
+impl Inode {
+    /// Takes `change`, which has made its object `after`.
+    fn take(&mut self, change: &Change, after: &Occupant) {
+        let set = change.attributes.values();
+        if self.current {
+            self.shown.attributes = set.or(self.shown.attributes);
+        }
+        if let Some(dirt) = &mut self.dirt {
+            dirt.attributes =
+                Attributes { changed: set.changed, ..Attributes::default() }.or(dirt.attributes);
+        }
+        if !change.extended.is_empty() {
+            self.shown.extended = extended_of(after);
+        }
+        if !change.places.is_empty() {
+            (self.shown.links, self.orphan) = (after.links, after.links == 0);
+            self.shown.slot = after.slot.clone();
+        } else if change.content.value.is_some() {
+            self.shown.links = after.links.max(1);
+        }
+    }
+}

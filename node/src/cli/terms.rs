@@ -1,0 +1,66 @@
+//! The flags that say on what terms an access is made. The comments here are their help.
+
+use std::{num::NonZeroUsize, time::Duration};
+
+use clap::{Args, ValueEnum};
+use humantime::parse_duration;
+use pawl_actors::{protocol::client::Consistency, runtime::Access};
+use pawl_storage::model::{EntityName, NodeName};
+
+#[derive(Args)]
+pub struct Terms {
+    /// Whose view the access belongs to
+    #[arg(long, default_value_t = EntityName::machine())]
+    entity: EntityName,
+    /// What the access must not go back on
+    #[arg(long, value_name = "LEVEL", default_value = "view")]
+    consistency: Level,
+    /// Use only this node's replica; it is still checked
+    #[arg(long, value_name = "NODE")]
+    replica: Option<NodeName>,
+    /// How long to wait for a consistent replica before exit 75, or ESTALE on a mount
+    #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = parse_duration)]
+    wait: Duration,
+}
+
+#[derive(Args)]
+pub struct WriteTerms {
+    #[command(flatten)]
+    terms: Terms,
+    /// How many replicas must hold the write durably before the command returns, or fsync on a mount
+    #[arg(long, value_name = "N|all", default_value = "1", value_parser = parse_copies)]
+    copies: Copies,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Level {
+    /// No check, and what is read is not recorded
+    Eventual,
+    /// For each object, the version the entity has seen or a later one
+    View,
+}
+
+#[derive(Clone, Copy)]
+struct Copies(Option<usize>);
+
+fn parse_copies(text: &str) -> Result<Copies, &'static str> {
+    let count =
+        || text.parse().map(NonZeroUsize::get).map_err(|_| "expected 1 or more, or \"all\"");
+    (text != "all").then(count).transpose().map(Copies)
+}
+
+impl From<Terms> for Access {
+    fn from(Terms { entity, consistency, replica, wait }: Terms) -> Self {
+        let consistency = match consistency {
+            Level::Eventual => Consistency::Eventual,
+            Level::View => Consistency::View,
+        };
+        Self { entity, consistency, replica, wait, ..Self::default() }
+    }
+}
+
+impl From<WriteTerms> for Access {
+    fn from(WriteTerms { terms, copies }: WriteTerms) -> Self {
+        Self { copies: copies.0, ..terms.into() }
+    }
+}

@@ -1,0 +1,91 @@
+//! How each kind of reply tells an outcome.
+
+use std::{ffi::OsStr, os::unix::ffi::OsStrExt, time::Duration};
+
+use bytes::Bytes;
+use fuser::{
+    FileHandle, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
+};
+use pawl_actors::runtime::fs::{Done, Handle, Listed, Lock, LockKind, Named, Stat};
+use pawl_storage::{backend::Room, model::Name};
+
+use crate::mount::convert::{attributes, entry, errno, file_type, lock_number};
+
+const BLOCK: u32 = 4096;
+
+pub trait Answer<T>: Send + 'static {
+    fn answer(self, outcome: Done<T>);
+}
+
+/// A reply that no program waits for, and so cannot be a failure.
+pub struct Nobody(pub ReplyEmpty);
+
+impl Answer<()> for Nobody {
+    fn answer(self, _: Done) {
+        self.0.ok();
+    }
+}
+
+macro_rules! answers {
+    ($($reply:ident: $type:ty, $value:pat => $outcome:ty, $body:expr;)*) => {$(
+        impl Answer<$outcome> for $type {
+            fn answer(self, outcome: Done<$outcome>) {
+                let $reply = self;
+                match outcome {
+                    Ok($value) => $body,
+                    Err(cause) => $reply.error(errno(cause)),
+                }
+            }
+        }
+    )*};
+}
+
+answers! {
+    reply: ReplyEmpty, () => (), reply.ok();
+    reply: ReplyData, bytes => Bytes, reply.data(&bytes);
+    reply: ReplyWrite, count => u32, reply.written(count);
+    reply: ReplyLseek, offset => u64, reply.offset(offset as i64);
+    reply: ReplyAttr, (stat, lease) => (Stat, Duration), reply.attr(&lease, &attributes(&stat));
+    reply: ReplyEntry, named => Named,
+        reply.entry_with_ttls(&Duration::ZERO, &named.lease, &entry(&named), Generation(0));
+    reply: ReplyOpen, (handle, flags) => (Handle, FopenFlags),
+        reply.opened(FileHandle(handle.0), flags);
+    reply: ReplyCreate, (named, handle, flags) => (Named, Handle, FopenFlags),
+        reply.created(&Duration::ZERO, &entry(&named), Generation(0), FileHandle(handle.0), flags);
+    reply: ReplyLock, lock => Option<Lock>, tell_lock(reply, lock);
+    reply: ReplyStatfs, room => Room, tell_room(reply, room);
+    reply: ReplyXattr, (bytes, room) => (Bytes, u32), tell_value(reply, &bytes, room);
+    reply: ReplyDirectory, (offset, names) => (u64, Vec<Listed>), tell_names(reply, offset, names);
+}
+
+fn tell_lock(reply: ReplyLock, lock: Option<Lock>) {
+    let Some(Lock { range, kind, process, .. }) = lock else {
+        return reply.locked(0, 0, lock_number(LockKind::Unlock), 0);
+    };
+    reply.locked(*range.start(), *range.end(), lock_number(kind), process);
+}
+
+/// Inodes are not limited, so their count is given as that of blocks.
+fn tell_room(reply: ReplyStatfs, room: Room) {
+    let [all, free] = [room.total, room.available].map(|bytes| bytes / u64::from(BLOCK));
+    reply.statfs(all, free, free, all, free, BLOCK, Name::MAX_LEN as u32, BLOCK);
+}
+
+/// A caller without any room is asking how much it needs.
+fn tell_value(reply: ReplyXattr, bytes: &[u8], room: u32) {
+    match bytes.len() as u32 {
+        len if room == 0 => reply.size(len),
+        len if len > room => reply.error(fuser::Errno::ERANGE),
+        _ => reply.data(bytes),
+    }
+}
+
+fn tell_names(mut reply: ReplyDirectory, offset: u64, names: Vec<Listed>) {
+    for (next, Listed { name, number, kind }) in (offset + 1..).zip(names) {
+        if reply.add(INodeNo(number), next, file_type(kind), OsStr::from_bytes(&name)) {
+            break;
+        }
+    }
+    reply.ok();
+}

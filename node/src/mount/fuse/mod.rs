@@ -1,0 +1,123 @@
+//! A [`Filesystem`] in the kernel's tree.
+//!
+//! One thread reads the kernel's requests, and gives each to a task. There are no more of those
+//! than there are threads waiting in system calls, and [`BACKGROUND`] besides.
+
+mod answer;
+mod requests;
+
+use std::{
+    io,
+    path::Path,
+    sync::{Arc, Weak},
+    thread,
+    time::Instant,
+};
+
+use fuser::{Config, INodeNo, MountOption, Session, SessionACL, SessionUnmounter};
+use pawl_actors::runtime::{
+    Metrics, blocking,
+    fs::{Done, Filesystem},
+};
+use pawl_storage::model::VolumeName;
+use tokio::runtime::Handle;
+use tracing::error;
+
+use self::answer::Answer;
+use super::point::SUBTYPE;
+use crate::error::{Error, Result};
+
+/// How many reads ahead, writes of mapped pages and closes the kernel may have under way.
+const BACKGROUND: u16 = 64;
+
+/// A mount that the kernel has, or had until someone else unmounted it.
+pub struct Attached {
+    filesystem: Weak<Filesystem>,
+    session: thread::JoinHandle<()>,
+    unmounter: SessionUnmounter,
+}
+
+struct Adapter {
+    filesystem: Arc<Filesystem>,
+    runtime: Handle,
+    metrics: Metrics,
+}
+
+impl Attached {
+    pub async fn new(
+        filesystem: Arc<Filesystem>,
+        (volume, path): (&VolumeName, &Path),
+        metrics: Metrics,
+    ) -> Result<Self> {
+        let mut config = Config::default();
+        config.mount_options = vec![
+            MountOption::FSName(format!("{SUBTYPE}:{volume}")),
+            MountOption::Subtype(SUBTYPE.to_owned()),
+            MountOption::DefaultPermissions,
+            // Whoever can write to the volume on one node must not become root on the others.
+            MountOption::NoSuid,
+            MountOption::NoDev,
+            MountOption::NoAtime,
+        ];
+        config.acl =
+            if rustix::process::geteuid().is_root() { SessionACL::All } else { SessionACL::Owner };
+        let adapter =
+            Adapter { filesystem: filesystem.clone(), runtime: Handle::current(), metrics };
+        let point = path.to_owned();
+        let attach = move || -> io::Result<Self> {
+            let mut session = Session::new(adapter, &point, &config)?;
+            let (notifier, unmounter) = (session.notifier(), session.unmount_callable());
+            // It fails only for an inode that the kernel no longer has. A negative offset spares
+            // the pages, whose locks would have to be waited for.
+            filesystem.on_invalidation(move |id| _ = notifier.inval_inode(INodeNo(id.0), -1, 0));
+            let serve = move || {
+                session
+                    .run()
+                    .unwrap_or_else(|cause| error!(path = ?point, "a mount failed: {cause}"));
+            };
+            let session = thread::Builder::new().name("fuse".to_owned()).spawn(serve)?;
+            Ok(Self { filesystem: Arc::downgrade(&filesystem), session, unmounter })
+        };
+        blocking(attach).await.map_err(|cause| explain(path, &cause))
+    }
+
+    pub fn is_live(&self) -> bool {
+        !self.session.is_finished()
+    }
+
+    /// Takes it out of the tree, even if it is in use. Gives what may still have to be published.
+    pub async fn detach(mut self) -> io::Result<Option<Arc<Filesystem>>> {
+        let filesystem = self.filesystem.upgrade();
+        blocking(move || self.unmounter.unmount()).await.map(|()| filesystem)
+    }
+}
+
+fn explain(path: &Path, cause: &io::Error) -> Error {
+    let remedy = match std::fs::File::options().read(true).write(true).open("/dev/fuse") {
+        Err(cause) => format!("FUSE is not available (/dev/fuse: {cause})"),
+        Ok(_) if cause.kind() == io::ErrorKind::NotFound => {
+            format!("{cause}; without root, mounting needs fusermount3, from the package fuse3")
+        }
+        Ok(_) => cause.to_string().trim().to_owned(),
+    };
+    Error::failed(format_args!("cannot mount on {path:?}: {remedy}"))
+}
+
+impl Adapter {
+    /// Does `work` on a task of its own, and gives `reply` the outcome.
+    fn serve<T, F>(
+        &self,
+        op: &'static str,
+        reply: impl Answer<T>,
+        work: impl FnOnce(Arc<Filesystem>) -> F,
+    ) where
+        F: Future<Output = Done<T>> + Send + 'static,
+    {
+        let (work, metrics, start) =
+            (work(self.filesystem.clone()), self.metrics.clone(), Instant::now());
+        self.runtime.spawn(async move {
+            reply.answer(work.await);
+            metrics.observe_request("mount", op, start.elapsed());
+        });
+    }
+}

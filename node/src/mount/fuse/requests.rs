@@ -1,0 +1,404 @@
+//! Each of the kernel's requests, as a call of the file system.
+
+use std::{
+    ffi::OsStr,
+    io,
+    path::Path,
+    time::{Duration, SystemTime},
+};
+
+use bytes::Bytes;
+use fuser::{
+    BsdFileFlags, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags, KernelConfig, LockOwner,
+    OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty,
+    ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request,
+    TimeOrNow, WriteFlags,
+};
+use pawl_actors::{
+    protocol::plan::{Extended, Removable},
+    runtime::fs::{Caller, Changes, Done, Errno, Handle, New, Position, Seek},
+};
+use pawl_storage::model::{Attributes, Kind};
+use rustix::fs::{OFlags, XattrFlags};
+
+use super::{
+    Adapter, BACKGROUND,
+    answer::{Answer, Nobody},
+};
+use crate::mount::{
+    convert::{self, caching, caller, creator, id, is_writable, open_flags, own},
+    signals,
+};
+
+/// The least that one name takes in a listing.
+const LISTED_BYTES: usize = 32;
+const SEEK_DATA: i32 = 3;
+
+impl Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        let wanted = InitFlags::FUSE_POSIX_LOCKS
+            | InitFlags::FUSE_FLOCK_LOCKS
+            | InitFlags::FUSE_PARALLEL_DIROPS;
+        config.add_capabilities(wanted & config.capabilities()).ok();
+        config.set_max_background(BACKGROUND).ok();
+        Ok(())
+    }
+
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let (by, name) = (caller(request), own(name));
+        self.serve("lookup", reply, |fs| async move { fs.lookup(by, id(parent), &name).await });
+    }
+
+    fn forget(&self, _: &Request, inode: INodeNo, count: u64) {
+        self.filesystem.forget(id(inode), count);
+    }
+
+    fn getattr(&self, request: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let by = caller(request);
+        self.serve("stat", reply, |fs| async move { fs.stat(by, id(inode)).await });
+    }
+
+    #[rustfmt::skip]
+    fn setattr(
+        &self, request: &Request, inode: INodeNo, mode: Option<u32>, owner: Option<u32>,
+        group: Option<u32>, size: Option<u64>, accessed: Option<TimeOrNow>,
+        modified: Option<TimeOrNow>, _: Option<SystemTime>, _: Option<FileHandle>,
+        _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
+        _: Option<BsdFileFlags>, _: bool, reply: ReplyAttr,
+    ) {
+        let (by, now) = (caller(request), SystemTime::now());
+        let [accessed, modified] = [accessed, modified].map(|it| Some(convert::timestamp(it?, now)));
+        let changed = Some(now.into());
+        let attributes = Attributes { mode, owner, group, accessed, modified, changed };
+        self.serve("setattr", reply, |fs| async move {
+            Ok((fs.set(by, id(inode), Changes { attributes, size }).await?, Duration::ZERO))
+        });
+    }
+
+    fn readlink(&self, request: &Request, inode: INodeNo, reply: ReplyData) {
+        let by = caller(request);
+        self.serve("readlink", reply, |fs| async move { fs.read_link(by, id(inode)).await });
+    }
+
+    #[rustfmt::skip]
+    fn mknod(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, device: u32,
+        owner: Owner, reply: ReplyEntry,
+    ) {
+        self.make(creator(request, owner), (parent, name), convert::node(mode, device), reply);
+    }
+
+    #[rustfmt::skip]
+    fn mkdir(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let new = New::Empty(Kind::Directory, mode);
+        self.make(creator(request, owner), (parent, name), Ok(new), reply);
+    }
+
+    #[rustfmt::skip]
+    fn symlink(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let new = New::Symlink(own(target.as_os_str()));
+        self.make(creator(request, owner), (parent, name), Ok(new), reply);
+    }
+
+    #[rustfmt::skip]
+    fn create(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, flags: i32,
+        _: bool, owner: Owner, reply: ReplyCreate,
+    ) {
+        let (by, name, flags) = (creator(request, owner), own(name), open_flags(flags));
+        self.serve("create", reply, |fs| async move {
+            match fs.create(by, (id(parent), &name), mode, is_writable(flags)).await {
+                Ok((named, handle)) => Ok((named, handle, caching(flags))),
+                // It has just come from elsewhere. The kernel must find it, and check permissions.
+                Err(Errno::EXIST) if !flags.contains(OFlags::EXCL) => Err(Errno::STALE),
+                Err(errno) => Err(errno),
+            }
+        });
+    }
+
+    fn link(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        to: INodeNo,
+        name: &OsStr,
+        reply: ReplyEntry,
+    ) {
+        let (by, name) = (caller(request), own(name));
+        self.serve(
+            "link",
+            reply,
+            |fs| async move { fs.link(by, id(inode), (id(to), &name)).await },
+        );
+    }
+
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.remove(caller(request), (parent, name), Removable::File, reply);
+    }
+
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.remove(caller(request), (parent, name), Removable::Directory, reply);
+    }
+
+    #[rustfmt::skip]
+    fn rename(
+        &self, request: &Request, from: INodeNo, old: &OsStr, to: INodeNo, new: &OsStr,
+        flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
+    ) {
+        let (by, old, new) = (caller(request), own(old), own(new));
+        self.serve("rename", reply, |fs| async move {
+            fs.rename(by, (id(from), &old), (id(to), &new), convert::onto(flags)?).await
+        });
+    }
+
+    fn open(&self, request: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let (by, flags) = (caller(request), open_flags(flags.0));
+        self.serve("open", reply, |fs| async move {
+            Ok((fs.open(by, id(inode), is_writable(flags)).await?, caching(flags)))
+        });
+    }
+
+    #[rustfmt::skip]
+    fn read(
+        &self, _: &Request, inode: INodeNo, _: FileHandle, offset: u64, len: u32, _: OpenFlags,
+        _: Option<LockOwner>, reply: ReplyData,
+    ) {
+        self.serve("read", reply, |fs| async move {
+            fs.read(id(inode), offset, len as usize).await.map(Bytes::from)
+        });
+    }
+
+    #[rustfmt::skip]
+    fn write(
+        &self, request: &Request, inode: INodeNo, _: FileHandle, offset: u64, bytes: &[u8],
+        how: WriteFlags, flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
+    ) {
+        let (by, bytes, count) = (caller(request), Bytes::copy_from_slice(bytes), bytes.len());
+        let is_mapped = how.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let flags = if is_mapped { OFlags::empty() } else { open_flags(flags.0) };
+        let is_direct = caching(flags).contains(FopenFlags::FOPEN_DIRECT_IO);
+        let position = match flags.contains(OFlags::APPEND) {
+            true if is_direct => Position::NewestEnd,
+            true => Position::End,
+            false => Position::At(offset),
+        };
+        self.serve("write", reply, |fs| async move {
+            fs.write(by, id(inode), position, bytes).await?;
+            // The kernel sees to these two itself, except when it does not cache.
+            if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
+                fs.drop_privileges(id(inode)).await?;
+            }
+            if is_direct && flags.intersects(OFlags::SYNC) {
+                fs.sync(by, id(inode)).await?;
+            }
+            Ok(count as u32)
+        });
+    }
+
+    #[rustfmt::skip]
+    fn fallocate(
+        &self, request: &Request, inode: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let (by, range) = (caller(request), offset..offset.saturating_add(len));
+        self.serve("fallocate", reply, |fs| async move {
+            fs.allocate(by, id(inode), range, convert::allocation(mode)?).await
+        });
+    }
+
+    fn lseek(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        at: i64,
+        to: i32,
+        reply: ReplyLseek,
+    ) {
+        let seek = if to == SEEK_DATA { Seek::Data } else { Seek::Hole };
+        self.serve("lseek", reply, |fs| async move { fs.seek(id(inode), at as u64, seek).await });
+    }
+
+    #[rustfmt::skip]
+    fn flush(
+        &self, request: &Request, inode: INodeNo, handle: FileHandle, owner: LockOwner,
+        reply: ReplyEmpty,
+    ) {
+        let by = caller(request);
+        self.serve("close", reply, |fs| async move {
+            let flushed = fs.flush(by, id(inode), Handle(handle.0)).await;
+            fs.unlock_owner(id(inode), owner.0);
+            flushed
+        });
+    }
+
+    #[rustfmt::skip]
+    fn release(
+        &self, _: &Request, inode: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>,
+        _: bool, reply: ReplyEmpty,
+    ) {
+        // Here and now, so that the next request finds its locks gone.
+        self.filesystem.release(id(inode), Handle(handle.0));
+        self.serve("release", Nobody(reply), |fs| async move {
+            fs.flush(Caller::default(), id(inode), Handle(handle.0)).await
+        });
+    }
+
+    fn fsync(&self, request: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let by = caller(request);
+        self.serve("fsync", reply, |fs| async move { fs.sync(by, id(inode)).await });
+    }
+
+    fn fsyncdir(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        at: FileHandle,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.fsync(request, inode, at, false, reply);
+    }
+
+    fn opendir(&self, request: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let by = caller(request);
+        self.serve("opendir", reply, |fs| async move {
+            Ok((fs.open_directory(by, id(inode)).await?, FopenFlags::empty()))
+        });
+    }
+
+    #[rustfmt::skip]
+    fn readdir(
+        &self, request: &Request, inode: INodeNo, handle: FileHandle, offset: u64,
+        reply: ReplyDirectory,
+    ) {
+        let (by, limit) = (caller(request), reply.remaining_capacity().div_ceil(LISTED_BYTES));
+        self.serve("readdir", reply, |fs| async move {
+            Ok((offset, fs.list(by, (id(inode), Handle(handle.0)), offset, limit).await?))
+        });
+    }
+
+    fn releasedir(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        at: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.filesystem.release(id(inode), Handle(at.0));
+        reply.ok();
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        self.serve("statfs", reply, |fs| async move { fs.room() });
+    }
+
+    #[rustfmt::skip]
+    fn setxattr(
+        &self, request: &Request, inode: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let flags = XattrFlags::from_bits_retain(flags as u32);
+        let exists = (!flags.is_empty()).then_some(flags.contains(XattrFlags::REPLACE));
+        let (name, value) = (own(name).into(), Some(Bytes::copy_from_slice(value)));
+        self.set_extended(caller(request), inode, Extended { name, value, exists }, reply);
+    }
+
+    fn removexattr(&self, request: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let removal = Extended { name: own(name).into(), value: None, exists: Some(true) };
+        self.set_extended(caller(request), inode, removal, reply);
+    }
+
+    fn getxattr(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        name: &OsStr,
+        room: u32,
+        reply: ReplyXattr,
+    ) {
+        let (by, name) = (caller(request), own(name));
+        self.serve("getxattr", reply, |fs| async move {
+            Ok((fs.extended(by, id(inode), &name).await?, room))
+        });
+    }
+
+    fn listxattr(&self, request: &Request, inode: INodeNo, room: u32, reply: ReplyXattr) {
+        let by = caller(request);
+        self.serve("getxattr", reply, |fs| async move {
+            let names = fs.extended_names(by, id(inode)).await?;
+            Ok((names.into_iter().flat_map(|name| name.into_iter().chain([0])).collect(), room))
+        });
+    }
+
+    #[rustfmt::skip]
+    fn getlk(
+        &self, _: &Request, inode: INodeNo, handle: FileHandle, owner: LockOwner, start: u64,
+        end: u64, kind: i32, process: u32, reply: ReplyLock,
+    ) {
+        let wanted = convert::lock((handle, owner, process), start..=end, kind);
+        reply.answer(wanted.and_then(|wanted| self.filesystem.test_lock(id(inode), &wanted)));
+    }
+
+    #[rustfmt::skip]
+    fn setlk(
+        &self, request: &Request, inode: INodeNo, handle: FileHandle, owner: LockOwner, start: u64,
+        end: u64, kind: i32, process: u32, waits: bool, reply: ReplyEmpty,
+    ) {
+        let wanted = convert::lock((handle, owner, process), start..=end, kind);
+        let thread = request.pid();
+        self.serve("lock", reply, |fs| async move {
+            if !waits {
+                return fs.try_lock(id(inode), &wanted?);
+            }
+            fs.lock(id(inode), &wanted?, || signals::is_pending(thread)).await
+        });
+    }
+}
+
+impl Adapter {
+    fn make(
+        &self,
+        by: Caller,
+        (parent, name): (INodeNo, &OsStr),
+        new: Done<New>,
+        reply: ReplyEntry,
+    ) {
+        let name = own(name);
+        self.serve(
+            "create",
+            reply,
+            |fs| async move { fs.make(by, (id(parent), &name), new?).await },
+        );
+    }
+
+    fn remove(
+        &self,
+        by: Caller,
+        (parent, name): (INodeNo, &OsStr),
+        what: Removable,
+        reply: ReplyEmpty,
+    ) {
+        let name = own(name);
+        self.serve(
+            "remove",
+            reply,
+            |fs| async move { fs.remove(by, (id(parent), &name), what).await },
+        );
+    }
+
+    fn set_extended(&self, by: Caller, inode: INodeNo, change: Extended, reply: ReplyEmpty) {
+        self.serve(
+            "setxattr",
+            reply,
+            |fs| async move { fs.set_extended(by, id(inode), change).await },
+        );
+    }
+}
