@@ -25,7 +25,7 @@ const GAUGES: [(&str, &str); 12] = [
     ("pawl_outbox_updates", "Updates in this node's outbox."),
     ("pawl_collection_waiting", "Whether this node's collectors are waiting for the peer."),
     ("pawl_peer_connected", "Whether this node has a connection to the peer."),
-    ("pawl_problems", "Failed actors and unreadable volumes; pawl status names them."),
+    ("pawl_problems", "Things that are wrong with this node; pawl status names them."),
 ];
 
 const COUNTERS: [(&str, &str); 4] = [

@@ -1,16 +1,20 @@
 //! Clusters of real `pawl` processes, each on loopback addresses of its own.
 
 mod files;
+mod mounts;
 mod node;
 mod relay;
 mod run;
 
 use std::{
     collections::BTreeMap,
+    fs,
     io::Write,
     net::{Ipv4Addr, SocketAddr},
     ops::Index,
+    os::unix::fs::symlink,
     path::{Path, PathBuf},
+    process::{Command, Stdio},
     sync::atomic::{AtomicU8, Ordering},
     thread,
     time::{Duration, Instant},
@@ -20,6 +24,7 @@ use tempfile::TempDir;
 
 pub use self::{
     files::{Noise, assert_same_tree, disk_usage, write_tree},
+    mounts::{can_mount, has_tools, is_root, mounts_under},
     node::{Node, Process, http_get},
     relay::Relay,
     run::Run,
@@ -115,9 +120,35 @@ impl Cluster {
         &self.program
     }
 
+    /// Bash, running `script` where commands run, with `pawl` on its path. It stops at the first
+    /// failure.
+    pub fn shell(&self, script: &str) -> Command {
+        let bin = self.path("bin");
+        if fs::create_dir(&bin).is_ok() {
+            symlink(&self.program, bin.join("pawl")).unwrap();
+        }
+        let path = format!("{}:{}", bin.display(), std::env::var("PATH").unwrap());
+        let mut shell = Command::new("bash");
+        shell.args(["-euo", "pipefail", "-c", script]).env("PATH", path).env("LC_ALL", "C");
+        shell.current_dir(self.root.path()).env_remove("PAWL_DIR").stdin(Stdio::null());
+        shell
+    }
+
+    /// The output of a [`shell`](Self::shell) script that must succeed.
+    #[track_caller]
+    pub fn sh(&self, script: &str) -> String {
+        Run::new(script, self.shell(script).output().unwrap()).ok()
+    }
+
     /// A path that goes with the cluster. Commands run in its parent, so `name` alone works too.
     pub fn path(&self, name: &str) -> PathBuf {
         self.root.path().join(name)
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        mounts::detach_under(self.root.path());
     }
 }
 

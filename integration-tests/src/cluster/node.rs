@@ -137,6 +137,19 @@ impl Node {
         self.ok(&format!("ls data:{path}")).lines().map(str::to_owned).collect()
     }
 
+    /// Where [`mount`](Self::mount) mounts: `mnt/NAME`, from where commands run.
+    pub fn mount_point(&self) -> PathBuf {
+        self.directory.with_file_name("mnt").join(&self.name)
+    }
+
+    /// Mounts `data`, with `flags`.
+    #[track_caller]
+    pub fn mount(&self, flags: &str) -> PathBuf {
+        fs::create_dir_all(self.mount_point()).unwrap();
+        self.ok(&format!("mount data mnt/{} {flags}", self.name));
+        self.mount_point()
+    }
+
     /// Starts it, and waits until it serves.
     pub fn start(&self) {
         self.start_with(&[]);

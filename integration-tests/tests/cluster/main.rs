@@ -7,19 +7,24 @@ mod commands;
 mod conflicts;
 mod deletes;
 mod failover;
+mod manual;
 mod monitoring;
+mod mount;
 mod outbox;
-mod readme;
 mod replicas;
 mod scale;
 mod trees;
 mod views;
 mod wire;
 
+use parking_lot::Mutex;
 use pawl_integration_tests::cluster::Cluster;
 
 /// So that tests need not wait long for chunks to go.
 const QUICK_SWEEPS: &str = "[storage]\nsweep_interval = \"200ms\"";
+
+/// Held while `pawl dev` runs.
+static DEV_PORTS: Mutex<()> = Mutex::new(());
 
 fn configured(settings: &str) -> Cluster {
     Cluster::empty(env!("CARGO_BIN_EXE_pawl-under-test"), settings)

@@ -3,7 +3,7 @@
 use std::{fs, process::Stdio};
 
 use pawl_integration_tests::cluster::{
-    Node, Noise, Process, disk_usage, eventually, report, write_tree,
+    Node, Noise, Process, can_mount, disk_usage, eventually, report, write_tree,
 };
 
 use crate::{QUICK_SWEEPS, cluster, configured};
@@ -63,7 +63,22 @@ fn among_100_000_files_one_change_costs_little_and_deleting_them_frees_the_space
     report(format_args!("one change and a sync sent {sent} bytes, both ways together"));
     assert!(sent < 10.0 * 1024.0);
 
-    a.ok("rm -r data:/tree");
+    a.ok("peer pause b");
+    b.put("/tree/7/7007", "edited");
+    if can_mount() {
+        fs::rename(a.mount("").join("tree"), a.mount_point().join("moved")).unwrap();
+    } else {
+        a.ok("mv data:/tree data:/moved");
+    }
+    let before = traffic();
+    a.ok("peer resume b");
+    a.ok("sync data");
+    let sent = traffic() - before;
+    assert_eq!([a, b].map(|node| node.get("/moved/7/7007")), ["edited"; 2]);
+    report(format_args!("their rename, an edit inside and a sync sent {sent} bytes"));
+    assert!(sent < 10.0 * 1024.0);
+
+    a.ok("rm -r data:/moved");
     [a, b].iter().for_each(|node| node.await_collected());
     eventually("the space is free", || {
         usage().iter().zip(empty).all(|(now, empty)| *now < empty + MIB)

@@ -32,6 +32,9 @@ pub fn rename(edits: &mut Edits<'_>, from: &Answer, to: &Answer, onto: Onto) -> 
     if onto == Onto::Exchange {
         return exchange(edits, from, to).and_then(|()| exchange(edits, to, from));
     }
+    if from.path.parent().names().starts_with(to.path.names()) {
+        return Err(FileError::NotEmpty(to.path.clone()));
+    }
     if item.kind() == Kind::Directory {
         return rename_directory(edits, (from, entry), (to, destination));
     }
@@ -56,11 +59,12 @@ pub fn rename(edits: &mut Edits<'_>, from: &Answer, to: &Answer, onto: Onto) -> 
 
 /// One half of an exchange.
 fn exchange(edits: &mut Edits<'_>, from: &Answer, to: &Answer) -> Planned {
-    let ((entry, item), destination) = (named(from)?, slot(to)?);
+    let ((entry, item), _) = (named(from)?, named(to)?);
     if item.loser {
         return Err(FileError::Loser(from.path.clone()));
     }
     require_movable((from, entry), to)?;
+    let destination = slot(to)?;
     entry.occupants.iter().for_each(|occupant| edits.relocate(occupant, destination.clone()));
     Ok(())
 }

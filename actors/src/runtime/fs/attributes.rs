@@ -1,5 +1,7 @@
 //! Modes, owners, times, sizes and extended attributes.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 use pawl_storage::model::{Attributes, Kind};
 
@@ -12,6 +14,9 @@ use crate::{
 /// The namespaces of extended attributes that are stored. That of ACLs is not: they would be
 /// kept without being enforced.
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
+
+/// The most extended attributes that a file without a name can be given.
+const MAX_LOCAL: usize = 64;
 
 /// What `chmod`, `chown`, `utimensat` and `truncate` change.
 #[derive(Clone, Copy, Debug, Default)]
@@ -83,6 +88,11 @@ impl Filesystem {
         require_stored(&change.name)?;
         self.verify(caller, id).await?;
         let _lock = self.lock_to_change(id).await?;
+        if let Ok(inode) = self.inodes.lock().change(id)
+            && inode.shown.links == 0
+        {
+            return set_locally(&mut inode.shown.extended, change);
+        }
         if change.value.is_some() {
             self.require_room(0)?;
         }
@@ -92,6 +102,21 @@ impl Filesystem {
         self.absorb(&written.map_err(|error| self.refusals.note(caller, error))?, None);
         Ok(())
     }
+}
+
+/// For a file that has no name left, and so is on no replica.
+fn set_locally(
+    all: &mut BTreeMap<Bytes, Bytes>,
+    Extended { name, value, exists }: Extended,
+) -> Done {
+    match (exists, all.contains_key(&name), value) {
+        (Some(true), false, _) => return Err(Errno::NODATA),
+        (Some(false), true, _) => return Err(Errno::EXIST),
+        (.., Some(_)) if all.len() >= MAX_LOCAL => return Err(Errno::NOSPC),
+        (.., Some(value)) => all.insert(name, value),
+        (.., None) => all.remove(&name),
+    };
+    Ok(())
 }
 
 fn require_stored(name: &[u8]) -> Done {

@@ -56,6 +56,9 @@ use self::{
 };
 use super::{Access, AccessError, Volume, locks::Locks};
 
+/// Publishing takes more room than was written: for the chunks around it, and for metadata.
+const SLACK: u64 = 4 << 20;
+
 /// The outcome of a file operation.
 pub type Done<T = ()> = Result<T, Errno>;
 
@@ -160,7 +163,11 @@ impl Filesystem {
     /// Fails unless the disk has room for `bytes`, besides all that is not yet published.
     fn require_room(&self, bytes: u64) -> Done {
         let wanted = self.inodes.lock().dirty_bytes().written.saturating_add(bytes);
-        if self.room()?.available > wanted { Ok(()) } else { Err(Errno::NOSPC) }
+        if self.room()?.available > wanted.saturating_add(wanted / 16).saturating_add(SLACK) {
+            Ok(())
+        } else {
+            Err(Errno::NOSPC)
+        }
     }
 
     fn new_handle(&self, writable: bool) -> Handle {

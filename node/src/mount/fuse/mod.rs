@@ -52,7 +52,8 @@ impl Attached {
         let mut config = Config::default();
         config.mount_options = vec![
             MountOption::FSName(format!("{SUBTYPE}:{volume}")),
-            MountOption::Subtype(SUBTYPE.to_owned()),
+            // fuser passes its own `Subtype` on only through fusermount3.
+            MountOption::CUSTOM(format!("subtype={SUBTYPE}")),
             MountOption::DefaultPermissions,
             // Whoever can write to the volume on one node must not become root on the others.
             MountOption::NoSuid,

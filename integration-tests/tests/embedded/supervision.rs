@@ -1,20 +1,16 @@
 //! A node whose storage fails under it.
 
-#![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
-
 use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
-use pawl_actors::{
-    protocol::client::Limits,
-    runtime::{Access, AccessError, Backends, Host, Metrics, Settings, Setup, Volume},
-    transport::{Identity, Invites, Network},
-};
+use pawl_actors::runtime::{Access, AccessError, Host, Volume};
 use pawl_storage::{
     Error, Result,
     backend::{Batch, Durability, MemoryChunks, MemoryMetadata, MetadataBackend, Rows, Snapshot},
     model::{Attributes, Item, Kind, Path, VolumeId},
 };
+
+use crate::create;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Fault {
@@ -73,32 +69,7 @@ impl Snapshot for Unreadable {
 }
 
 async fn start(replicas: Arc<Faulty>) -> Arc<Host> {
-    let address = "127.0.0.1:0";
-    let identity = Identity::found("a".parse().unwrap(), address.to_owned()).unwrap();
-    let second = Duration::from_secs(1);
-    let setup = Setup {
-        network: Network::bind(identity, address.parse().unwrap()).unwrap(),
-        address: address.to_owned(),
-        backends: Backends {
-            replicas,
-            views: Arc::new(MemoryMetadata::default()),
-            chunks: Arc::new(|_| Ok(Arc::new(MemoryChunks::default()))),
-        },
-        invites: Invites("unused".into()),
-        settings: Settings {
-            probe_interval: second,
-            switching_factor: 1.3,
-            sweep_interval: second,
-            limits: Limits { view_entries: 100, outbox_bytes: 1 << 20 },
-        },
-        metrics: Metrics::new(Arc::new(metrics::NoopRecorder)),
-    };
-    Host::start(setup).await.unwrap()
-}
-
-async fn create(host: &Host, name: &str) -> Arc<Volume> {
-    host.create_volume(name.parse().unwrap(), &["a".parse().unwrap()]).await.unwrap();
-    host.volume(&name.parse().unwrap()).await.unwrap()
+    crate::start(replicas, || Arc::new(MemoryChunks::default())).await
 }
 
 fn waiting(seconds: u64) -> Access {

@@ -1,0 +1,47 @@
+//! What tests of mounts need of the machine.
+
+use std::{
+    fs::{self, File},
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use rustix::mount::{UnmountFlags, unmount};
+
+use super::available;
+
+/// Whether the test can go on, as [`available`] says it.
+#[track_caller]
+pub fn can_mount() -> bool {
+    available("FUSE", File::options().read(true).write(true).open("/dev/fuse").is_ok())
+}
+
+/// Likewise.
+#[track_caller]
+pub fn is_root() -> bool {
+    available("root", rustix::process::geteuid().is_root())
+}
+
+/// Likewise, for programs whose names are separated by spaces.
+#[track_caller]
+pub fn has_tools(names: &str) -> bool {
+    let path = std::env::var_os("PATH").unwrap();
+    names
+        .split(' ')
+        .all(|name| available(name, std::env::split_paths(&path).any(|it| it.join(name).exists())))
+}
+
+/// The mount points at and below `directory`, in the order of their mounting.
+pub fn mounts_under(directory: &Path) -> Vec<PathBuf> {
+    let table = String::from_utf8_lossy(&fs::read("/proc/self/mounts").unwrap()).into_owned();
+    let points = table.lines().map(|line| line.split(' ').nth(1).unwrap().replace("\\040", " "));
+    points.map(PathBuf::from).filter(|point| point.starts_with(directory)).collect()
+}
+
+pub(super) fn detach_under(directory: &Path) {
+    for point in mounts_under(directory).iter().rev() {
+        if unmount(point, UnmountFlags::DETACH).is_err() {
+            Command::new("fusermount3").args(["-u", "-z"]).arg(point).status().ok();
+        }
+    }
+}

@@ -1,0 +1,51 @@
+//! The manual's examples do what they say.
+
+use std::{
+    fs,
+    os::unix::fs::symlink,
+    time::{Duration, Instant},
+};
+
+use pawl_integration_tests::cluster::{
+    Cluster, Process, can_mount, eventually, mounts_under, report,
+};
+
+use crate::{DEV_PORTS, configured};
+
+/// Runs the `console` blocks of `page` in `directory`, beside `pawl dev`.
+fn run_examples(checkout: &Cluster, page: &str, directory: &str) {
+    let blocks = page.split("```console\n").skip(1);
+    let lines = blocks.flat_map(|block| block.split("```").next().unwrap().lines());
+    let script =
+        Vec::from_iter(lines.clone().filter_map(|line| line.strip_prefix("$ "))).join("\n");
+    let expected = Vec::from_iter(lines.filter(|line| !line.starts_with("$ "))).join("\n");
+    assert!(!expected.is_empty());
+
+    let (_ports, log) = (DEV_PORTS.lock(), checkout.path("dev.log"));
+    let dev = checkout.shell("exec pawl dev").stderr(fs::File::create(&log).unwrap()).spawn();
+    let (mut dev, start) = (Process(dev.unwrap()), Instant::now());
+    eventually("the cluster is ready", || fs::read_to_string(&log).unwrap().contains("is ready"));
+    assert_eq!(checkout.sh(&format!("set +e; exec 2>&1; cd {directory}\n{script}")), expected);
+    report(format_args!("the examples took {:.1?}", start.elapsed()));
+    assert!(start.elapsed() < Duration::from_secs(60));
+    assert!(dev.terminate().success());
+    assert!(mounts_under(&checkout.path("")).is_empty());
+}
+
+#[test]
+fn the_first_example_shows_a_stale_replica_being_refused() {
+    let Some(checkout) = can_mount().then(|| configured("")) else { return };
+    fs::create_dir_all(checkout.path("target/release")).unwrap();
+    symlink(checkout.program(), checkout.path("target/release/pawl")).unwrap();
+    // The second run finds the first one's cluster.
+    for _ in 0..2 {
+        run_examples(&checkout, include_str!("../../../README.md"), ".");
+    }
+}
+
+#[test]
+fn a_mount_behaves_as_the_semantics_say() {
+    if can_mount() {
+        run_examples(&configured(""), include_str!("../../../docs/semantics.md"), "pawl-dev");
+    }
+}

@@ -1,0 +1,113 @@
+//! The kernel's caches never show anything older than has been seen.
+
+use std::{
+    fs::{self, File},
+    io::Read,
+    os::unix::fs::MetadataExt,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    thread,
+};
+
+use pawl_integration_tests::cluster::{Noise, eventually};
+
+use super::mounted;
+
+#[test]
+fn warm_caches_show_the_new_size_names_and_bytes_at_once() {
+    let Some(cluster) = mounted("a,b,client", "a,b") else { return };
+    let a = &cluster["a"];
+    for (round, node) in cluster.nodes(["b", "client"]).into_iter().cycle().take(8).enumerate() {
+        let path = |name: &str| node.mount_point().join(format!("{round}/{name}"));
+        ["changed", "removed", "moved/inner", "open"]
+            .iter()
+            .for_each(|it| a.put(&format!("/{round}/{it}"), "old"));
+        node.ok("sync data");
+        for name in ["changed", "removed", "moved/inner", "new"] {
+            assert_eq!(fs::read(path(name)).is_ok(), name != "new");
+        }
+        let mut open = File::open(path("open")).unwrap();
+
+        // Through another node and a sync, or through a command on this one.
+        let writer = if round % 4 < 2 { a } else { node };
+        ["changed", "new", "open"]
+            .iter()
+            .for_each(|it| writer.put(&format!("/{round}/{it}"), "fresh"));
+        writer.ok(&format!("rm data:/{round}/removed"));
+        writer.ok(&format!("mv data:/{round}/moved data:/{round}/elsewhere"));
+        if round % 4 < 2 {
+            node.ok("sync data");
+        }
+        for name in ["changed", "new", "open"] {
+            assert_eq!(fs::metadata(path(name)).unwrap().len(), 5, "{name} on {}", node.name);
+            assert_eq!(fs::read(path(name)).unwrap(), b"fresh");
+        }
+        for name in ["removed", "moved/inner"] {
+            assert_eq!(fs::metadata(path(name)).unwrap_err().kind(), std::io::ErrorKind::NotFound);
+        }
+        assert_eq!(open.metadata().unwrap().ino(), fs::metadata(path("open")).unwrap().ino());
+        assert_eq!(std::io::read_to_string(open.by_ref()).unwrap(), "old");
+    }
+}
+
+#[test]
+fn a_second_read_comes_from_the_kernel() {
+    let Some(cluster) = mounted("a", "a") else { return };
+    let (a, path, bytes) = (&cluster["a"], cluster.path("mnt/a/f"), Noise::bytes(1, 8 << 20));
+    a.feed("put - data:/f", &bytes[..]).ok();
+    let requests = |op| {
+        a.metric(&format!("pawl_request_duration_seconds_count{{interface=\"mount\",op=\"{op}\""))
+    };
+    assert!(fs::read(&path).unwrap() == bytes);
+    let (reads, questions) = (requests("read"), requests("lookup") + requests("stat"));
+    assert!(fs::read(&path).unwrap() == bytes);
+    (0..10_000).for_each(|_| assert!(path.exists()));
+    assert!(requests("read") < reads + 8.0);
+    assert!(requests("lookup") + requests("stat") < questions + 1000.0);
+}
+
+#[test]
+fn readers_of_a_file_saved_by_rename_never_miss_it_nor_go_back() {
+    let Some(cluster) = mounted("a,b,client", "a,b") else { return };
+    let save = |n: usize| {
+        fs::write(cluster.path("mnt/a/draft"), format!("{n}\n").repeat(1 + n % 3 * 2000)).unwrap();
+        fs::rename(cluster.path("mnt/a/draft"), cluster.path("mnt/a/file")).unwrap();
+    };
+    save(0);
+    cluster["a"].ok("sync data");
+    let (saving, last) = (AtomicBool::new(true), 300);
+    let read = |node: &str| {
+        let (path, mut seen) = (cluster.path(&format!("mnt/{node}/file")), vec![0]);
+        eventually("the last save shows", || {
+            for _ in 0..20 {
+                assert!(fs::metadata(&path).unwrap().len() > 0);
+                let text = fs::read_to_string(&path).unwrap();
+                let n: usize = text.lines().next().unwrap().parse().unwrap();
+                assert!(
+                    text == format!("{n}\n").repeat(1 + n % 3 * 2000),
+                    "{node} read a torn file"
+                );
+                assert!(Some(&n) >= seen.last(), "{node} went back to {n}");
+                seen.extend((Some(&n) != seen.last()).then_some(n));
+            }
+            !saving.load(Relaxed) && seen.last() == Some(&last)
+        });
+        assert!(seen.len() > 10, "{node} fell behind, and saw only {seen:?}");
+    };
+    thread::scope(|scope| {
+        ["a", "b", "client"].into_iter().for_each(|node| _ = scope.spawn(move || read(node)));
+        (1..=last).for_each(save);
+        saving.store(false, Relaxed);
+    });
+    assert_eq!(cluster.sh("ls -A mnt/b"), "file");
+}
+
+#[test]
+fn a_working_directory_outlives_its_move_by_another_node() {
+    let Some(cluster) = mounted("a,b", "a,b") else { return };
+    let output = cluster.sh(
+        "top=$PWD; mkdir -p mnt/a/old/in; echo here > mnt/a/old/in/f; pawl --dir a sync data
+        cd mnt/b/old/in; cat f; mv $top/mnt/a/old/in $top/mnt/a/new; pawl --dir $top/b sync data
+        cat f; echo written > g; cat $top/mnt/b/new/g",
+    );
+    assert_eq!(output, "here\nhere\nwritten");
+}

@@ -1,0 +1,156 @@
+//! Replicas that die, freeze or fall behind under a mount.
+
+use std::{
+    fs::{self, File},
+    io::Read,
+    os::unix::fs::FileExt,
+    time::{Duration, Instant},
+};
+
+use pawl_integration_tests::cluster::{
+    Cluster, Node, Noise, Process, can_mount, eventually, mounts_under, replica_up, report,
+    write_tree,
+};
+use rustix::{io::Errno, process::Signal};
+
+use super::mounted;
+use crate::{cluster, configured};
+
+/// The replica that `client` uses, then the others.
+fn by_use<'a, const N: usize>(cluster: &'a Cluster, replicas: [&str; N]) -> [&'a Node; N] {
+    let mut replicas = cluster.nodes(replicas);
+    replicas.sort_by_cached_key(|replica| {
+        let series = format!("pawl_replica_selected{{volume=\"data\",replica=\"{}\"", replica.name);
+        cluster["client"].metric(&series) == 0.0
+    });
+    replicas
+}
+
+fn errno<T: std::fmt::Debug>(outcome: std::io::Result<T>) -> Errno {
+    Errno::from_io_error(&outcome.unwrap_err()).unwrap()
+}
+
+#[test]
+fn a_copy_through_a_client_outlives_its_replica() {
+    let Some(cluster) = mounted("a,b,c,client", "a,b,c") else { return };
+    let size = |n: u64| [100, 20_000, 400_000][n as usize % 3];
+    let files = (0..300).map(|n| (format!("{}/{n}", n % 10), Noise::bytes(n, size(n))));
+    write_tree(
+        &cluster.path("tree"),
+        files.chain([("large".to_owned(), Noise::bytes(300, 70 << 20))]),
+    );
+    let mut copy = Process(cluster.shell("cp -r tree mnt/client/").spawn().unwrap());
+    eventually("the copy is under way", || {
+        fs::read_dir(cluster.path("mnt/client/tree")).is_ok_and(|it| it.count() > 2)
+    });
+    let [victim, survivor, _] = by_use(&cluster, ["a", "b", "c"]);
+    victim.kill();
+    assert_eq!(copy.0.try_wait().unwrap(), None, "the copy was too quick");
+    assert!(copy.0.wait().unwrap().success());
+    cluster.sh("diff -r tree mnt/client/tree");
+    victim.start();
+    survivor.ok("sync data --timeout 2m");
+    // A write that applied twice would show as a conflict.
+    cluster.sh("for node in a b c; do diff -r tree mnt/$node/tree >&2; done");
+}
+
+#[test]
+fn a_read_outlives_a_frozen_replica_and_fails_in_time_without_any() {
+    if !can_mount() {
+        return;
+    }
+    let cluster = cluster("a,b,client", "a,b");
+    let (client, bytes) = (&cluster["client"], Noise::bytes(1, 48 << 20));
+    cluster["a"].feed("put - data:/f --copies all", &bytes[..]).ok();
+    let mut file = File::open(client.mount("--wait 1s").join("f")).unwrap();
+    let mut piece = vec![0; 8 << 20];
+    file.read_exact(&mut piece).unwrap();
+    let [first, second] = by_use(&cluster, ["a", "b"]);
+    first.signal(Signal::STOP);
+    file.read_exact(&mut piece).unwrap();
+    assert!(piece == bytes[8 << 20..16 << 20]);
+
+    second.signal(Signal::STOP);
+    let start = Instant::now();
+    let mut reader = Process(cluster.shell("exec cat mnt/client/f > /dev/null").spawn().unwrap());
+    assert_eq!(errno(file.read_exact_at(&mut piece, 32 << 20)), Errno::STALE);
+    report(format_args!("a read without replicas failed after {:.1?}", start.elapsed()));
+    assert_eq!(errno(fs::write(cluster.path("mnt/client/g"), "")), Errno::STALE);
+    assert!(!reader.terminate().success());
+    client.ok("unmount mnt/client");
+    assert!(mounts_under(&cluster.path("")).is_empty());
+    assert!(start.elapsed() < Duration::from_secs(100));
+}
+
+#[test]
+fn a_stale_replica_fails_one_file_and_serves_the_rest_of_its_directory() {
+    if !can_mount() {
+        return;
+    }
+    let cluster = cluster("a,b,client", "a,b");
+    let [a, b, client] = cluster.nodes(["a", "b", "client"]);
+    ["seen", "other"].iter().for_each(|name| a.put(&format!("/d/{name} --copies all"), "old"));
+    a.ok("peer pause b");
+    b.stop();
+    ["seen", "new"].iter().for_each(|name| a.put(&format!("/d/{name}"), "fresh"));
+    let directory = client.mount("--wait 1s").join("d");
+    assert_eq!(fs::read(directory.join("seen")).unwrap(), b"fresh");
+    let modified = fs::metadata(&directory).unwrap().modified().unwrap();
+
+    a.kill();
+    b.start();
+    client.await_metric(&replica_up("b"), 1.0);
+    assert_eq!(errno(fs::read(directory.join("seen"))), Errno::STALE);
+    assert_eq!(fs::read(directory.join("other")).unwrap(), b"old");
+    assert_eq!(fs::metadata(&directory).unwrap().modified().unwrap(), modified);
+    a.start();
+    eventually("it is served again", || {
+        fs::read(directory.join("seen")).is_ok_and(|it| it == b"fresh")
+    });
+}
+
+#[test]
+fn fsync_waits_for_the_copies_that_the_mount_asks_for() {
+    if !can_mount() {
+        return;
+    }
+    let cluster = cluster("a,b", "a,b");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    let file = File::create(a.mount("--copies all --wait 1s").join("f")).unwrap();
+    a.ok("peer pause b");
+    file.write_all_at(b"twice", 0).unwrap();
+    assert_eq!(errno(file.sync_all()), Errno::TIMEDOUT);
+    a.ok("peer resume b");
+    eventually("it has its copies", || file.sync_all().is_ok());
+    a.kill();
+    assert_eq!(b.get("/f"), "twice");
+}
+
+#[test]
+fn a_client_changes_a_large_file_cheaply_even_after_it_was_replaced() {
+    if !can_mount() {
+        return;
+    }
+    let cluster = configured("[storage]\nsweep_interval = \"2s\"").with("a,b,client", "a,b");
+    let (nodes @ [a, b, client], mut bytes) =
+        (cluster.nodes(["a", "b", "client"]), Noise::bytes(1, 64 << 20));
+    a.feed("put - data:/f --copies all", &bytes[..]).ok();
+    let traffic =
+        || nodes.iter().map(|it| it.metric("pawl_peer_received_bytes_total")).sum::<f64>();
+    let (file, before) =
+        (File::options().write(true).open(client.mount("").join("f")).unwrap(), traffic());
+    let mut change = |offset: usize| {
+        file.write_all_at(b"changed", offset as u64).and_then(|()| file.sync_all()).unwrap();
+        bytes[offset..][..7].copy_from_slice(b"changed");
+        client.ok("sync data");
+    };
+    change(30 << 20);
+    report(format_args!("7 bytes in 64 MiB cost {} bytes among three nodes", traffic() - before));
+    assert!(traffic() - before < 3e6);
+
+    a.put("/f --copies all", "replaced");
+    nodes.iter().for_each(|node| node.await_collected());
+    change(50 << 20);
+    assert!(b.try_get("/f").stdout == bytes);
+    assert_eq!(b.get(&format!("/{}", b.ls("/")[0])), "replaced");
+}

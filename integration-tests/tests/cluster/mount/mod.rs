@@ -1,0 +1,18 @@
+//! Volumes, as programs meet them through the kernel.
+
+mod caches;
+mod conformance;
+mod cuts;
+mod failover;
+mod lifecycle;
+mod merging;
+mod programs;
+
+use pawl_integration_tests::cluster::{Cluster, can_mount};
+
+/// [`cluster`](crate::cluster), with each node mounted on `mnt/NAME`, if this machine can mount.
+fn mounted(nodes: &str, replicas: &str) -> Option<Cluster> {
+    let cluster = can_mount().then(|| crate::cluster(nodes, replicas))?;
+    nodes.split(',').for_each(|name| drop(cluster[name].mount("")));
+    Some(cluster)
+}

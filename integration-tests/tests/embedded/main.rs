@@ -1,0 +1,50 @@
+//! One node inside the test's own process, with its storage in memory and no kernel.
+
+#![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
+
+mod coherence;
+mod files;
+mod locks;
+mod mount;
+mod supervision;
+
+use std::{sync::Arc, time::Duration};
+
+use pawl_actors::{
+    protocol::client::Limits,
+    runtime::{Backends, Host, Metrics, Settings, Setup, Volume},
+    transport::{Identity, Invites, Network},
+};
+use pawl_storage::backend::{ChunkBackend, MemoryMetadata, MetadataBackend};
+
+async fn start(
+    replicas: Arc<dyn MetadataBackend>,
+    chunks: impl Fn() -> Arc<dyn ChunkBackend> + Send + Sync + 'static,
+) -> Arc<Host> {
+    let address = "127.0.0.1:0";
+    let identity = Identity::found("a".parse().unwrap(), address.to_owned()).unwrap();
+    let second = Duration::from_secs(1);
+    let setup = Setup {
+        network: Network::bind(identity, address.parse().unwrap()).unwrap(),
+        address: address.to_owned(),
+        backends: Backends {
+            replicas,
+            views: Arc::new(MemoryMetadata::default()),
+            chunks: Arc::new(move |_| Ok(chunks())),
+        },
+        invites: Invites("unused".into()),
+        settings: Settings {
+            probe_interval: second,
+            switching_factor: 1.3,
+            sweep_interval: second,
+            limits: Limits { view_entries: 100, outbox_bytes: 1 << 20 },
+        },
+        metrics: Metrics::new(Arc::new(metrics::NoopRecorder)),
+    };
+    Host::start(setup).await.unwrap()
+}
+
+async fn create(host: &Host, name: &str) -> Arc<Volume> {
+    host.create_volume(name.parse().unwrap(), &["a".parse().unwrap()]).await.unwrap();
+    host.volume(&name.parse().unwrap()).await.unwrap()
+}
