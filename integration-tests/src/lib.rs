@@ -1,8 +1,9 @@
-//! What Pawl is tested with: a seeded simulator, clusters of real processes, and a local
-//! directory to compare file systems with.
+//! What Pawl is tested with: a seeded simulator, clusters of real processes, a local
+//! directory to compare file systems with, and the benchmark.
 
 #![expect(clippy::unwrap_used, reason = "a harness fails by panicking")]
 
+pub mod bench;
 pub mod cluster;
 pub mod model;
 pub mod sim;

@@ -28,10 +28,11 @@ const GAUGES: [(&str, &str); 12] = [
     ("pawl_problems", "Things that are wrong with this node; pawl status names them."),
 ];
 
-const COUNTERS: [(&str, &str); 4] = [
+const COUNTERS: [(&str, &str); 5] = [
     ("pawl_replica_switches_total", "Moves to another replica, by reason: down, faster or stale."),
     ("pawl_view_entries_collected_total", "View entries deleted because they were stable."),
     ("pawl_view_refusals_total", "Accesses refused because no reachable replica was new enough."),
+    ("pawl_peer_requests_total", "Requests sent to the peer."),
     ("pawl_peer_received_bytes_total", "UDP payload received from the peer."),
 ];
 
@@ -74,6 +75,7 @@ impl Metrics {
                 let labels = [("peer", peer.name.to_string())];
                 gauge!("pawl_peer_connected", &labels).set(u8::from(peer.connected));
                 counter!("pawl_peer_received_bytes_total", &labels).absolute(peer.received_bytes);
+                counter!("pawl_peer_requests_total", &labels).absolute(peer.requests);
             }
             status.volumes.iter().for_each(|volume| sample_volume(status, volume));
         });

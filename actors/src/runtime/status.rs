@@ -58,6 +58,8 @@ pub struct PeerStatus {
     pub error: Option<String>,
     /// UDP payload received from it since this node started.
     pub received_bytes: u64,
+    /// Requests sent to it since then.
+    pub requests: u64,
 }
 
 /// A volume.
@@ -194,6 +196,7 @@ impl Host {
                 paused: self.pauses.contains(id),
                 error: link.failure,
                 received_bytes: link.received_bytes,
+                requests: link.requests,
             }
         }));
         peers.sort_by(|a, b| a.name.cmp(&b.name));

@@ -14,6 +14,8 @@ pub struct LinkStatus {
     pub failure: Option<String>,
     /// UDP payload received from it since this node started.
     pub received_bytes: u64,
+    /// Requests sent to it since then.
+    pub requests: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,6 +28,7 @@ pub(super) enum Direction {
 pub(super) struct Link {
     state: watch::Sender<State>,
     received_by_closed: AtomicU64,
+    requests: AtomicU64,
 }
 
 #[derive(Default)]
@@ -99,6 +102,10 @@ impl Link {
         self.state.subscribe().wait_for(|state| !state.open.is_empty()).await.ok();
     }
 
+    pub fn count_request(&self) {
+        self.requests.fetch_add(1, Ordering::Relaxed);
+    }
+
     pub fn status(&self) -> LinkStatus {
         let state = self.state.borrow();
         let open = state.open.iter().map(|open| open.connection.stats().udp_rx.bytes);
@@ -106,6 +113,7 @@ impl Link {
             connected: !state.open.is_empty(),
             failure: state.failure.clone(),
             received_bytes: open.sum::<u64>() + self.received_by_closed.load(Ordering::Relaxed),
+            requests: self.requests.load(Ordering::Relaxed),
         }
     }
 }

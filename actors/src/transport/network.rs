@@ -101,6 +101,7 @@ impl Network {
         let link = self.links.lock().get(&to).cloned();
         let link = link.ok_or(Refusal::Unreachable("its address is not known".to_owned()))?;
         let connection = link.connection().await.map_err(Refusal::Unreachable)?;
+        link.count_request();
         let exchange = async {
             let (mut send, mut receive) = connection.open_bi().await?;
             send.set_priority(priority(&request)).ok();

@@ -72,6 +72,18 @@ impl Cluster {
         self
     }
 
+    /// Adds and starts `a` and `b`, which reach each other only through the relay, and creates the
+    /// volume `data` on `replicas`.
+    pub fn with_relay(mut self, replicas: &str) -> (Self, Relay) {
+        self.add("hub", "").start();
+        let relay = Relay::new(self.address_of(1), self.address_of(2));
+        self.add("a", &format!("--advertise {}:9", self.address_of(1).ip())).start();
+        self.add("b", &format!("--advertise {}", relay.address)).start();
+        self["a"].ok(&format!("volume create data --on {replicas}"));
+        self["a"].ok("sync data --timeout 2m");
+        (self, relay)
+    }
+
     /// The QUIC address that the node added as number `index`, from 0, has or will have.
     pub fn address_of(&self, index: u8) -> SocketAddr {
         self.place("unnamed", index).listen

@@ -182,10 +182,26 @@ impl Node {
         self.process.lock().as_ref().unwrap().signal(signal);
     }
 
+    /// How many requests it has sent to other nodes.
+    pub fn requests(&self) -> f64 {
+        self.metric("pawl_peer_requests_total")
+    }
+
+    /// Its process id.
+    pub fn pid(&self) -> u32 {
+        self.process.lock().as_ref().unwrap().0.id()
+    }
+
+    /// How long it has kept a processor busy, in the kernel or not.
+    pub fn processor_time(&self) -> Duration {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.pid())).unwrap();
+        let ticks = stat.rsplit(") ").next().unwrap().split(' ').skip(11).take(2);
+        Duration::from_millis(10 * ticks.map(|ticks| ticks.parse::<u64>().unwrap()).sum::<u64>())
+    }
+
     /// The most memory that it has had resident, in bytes.
     pub fn peak_memory(&self) -> u64 {
-        let pid = self.process.lock().as_ref().unwrap().0.id();
-        let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
         let line = status.lines().find(|line| line.starts_with("VmHWM")).unwrap();
         line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() << 10
     }

@@ -23,6 +23,7 @@ impl Relay {
     pub fn new(caller: SocketAddr, node: SocketAddr) -> Self {
         let socket = Arc::new(UdpSocket::bind((node.ip(), 0)).unwrap());
         socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
+        rustix::net::sockopt::set_socket_recv_buffer_size(&socket, 4 << 20).unwrap();
         let relay = Self { address: socket.local_addr().unwrap(), millis: Arc::default() };
         let (millis, sender) = (Arc::downgrade(&relay.millis), socket.clone());
         let (queue, queued) = mpsc::sync_channel::<(Instant, Vec<u8>, SocketAddr)>(65_536);

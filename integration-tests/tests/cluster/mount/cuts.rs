@@ -76,13 +76,7 @@ fn a_database_is_sound_at_every_cut() {
 
 /// Two replicas, mounted, that reach each other only through a relay.
 fn apart() -> Option<(Cluster, Relay)> {
-    let mut cluster = can_mount().then(|| configured(""))?;
-    cluster.add("hub", "").start();
-    let relay = Relay::new(cluster.address_of(1), cluster.address_of(2));
-    cluster.add("a", &format!("--advertise {}:9", cluster.address_of(1).ip())).start();
-    cluster.add("b", &format!("--advertise {}", relay.address)).start();
-    cluster["a"].ok("volume create data --on a,b");
-    cluster["a"].ok("sync data --timeout 2m");
+    let (cluster, relay) = can_mount().then(|| configured("").with_relay("a,b"))?;
     cluster.nodes(["a", "b"]).iter().for_each(|node| drop(node.mount("")));
     Some((cluster, relay))
 }

@@ -1,0 +1,35 @@
+//! The benchmark. `docs/performance.md` describes its method.
+
+mod distance;
+mod load;
+mod peers;
+mod scale;
+mod systems;
+mod table;
+mod views;
+mod work;
+
+pub use self::{
+    distance::distance, load::load, peers::peers, scale::scale, systems::isolate, table::Table,
+    views::views,
+};
+use crate::cluster::Cluster;
+
+/// How to measure.
+pub struct Options {
+    /// The `pawl` program.
+    pub pawl: String,
+    /// How often each thing is measured.
+    pub runs: u64,
+    /// Whether to leave out the peers.
+    pub alone: bool,
+    /// The sizes of volume to measure at.
+    pub files: Vec<u64>,
+}
+
+impl Options {
+    /// A cluster with default settings, and the volume `data` on `replicas`.
+    fn cluster(&self, nodes: &str, replicas: &str) -> Cluster {
+        Cluster::empty(&self.pawl, "").with(nodes, replicas)
+    }
+}
