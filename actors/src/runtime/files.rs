@@ -18,10 +18,15 @@ type Done<T = ()> = Result<T, AccessError>;
 
 impl Volume {
     /// An entity's mounts are part of it: it sees what it has written through them, and they show
-    /// nothing older than it has seen here. If their writes are stuck, the status says so.
+    /// nothing older than it has seen here.
     async fn read(&self, access: &Access, wanted: Wanted) -> Done<(NodeId, Reading)> {
-        self.mounts.publish(Some(&access.entity)).await.ok();
+        let published = self.mounts.publish(Some(&access.entity)).await;
         let read = self.consult(access, wanted, None).await?;
+        for answer in read.1.answers.iter().filter(|_| published.is_err()) {
+            if answer.shown().any(|found| self.mounts.is_stuck(&access.entity, found.id)) {
+                return Err(AccessError::Busy(answer.path.clone()));
+            }
+        }
         self.mounts.refresh(Some(&access.entity)).await;
         Ok(read)
     }

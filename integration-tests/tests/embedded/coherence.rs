@@ -7,11 +7,11 @@ use pawl_actors::{
     protocol::plan::{Onto, Removable},
     runtime::{
         Access,
-        fs::{Errno, Position},
+        fs::{Caller, Changes, Errno, Intent, Position},
     },
 };
 use pawl_integration_tests::cluster::Noise;
-use pawl_storage::model::Path;
+use pawl_storage::model::{Attributes, Path};
 
 use crate::mount::{ME, Mount, ROOT};
 
@@ -42,7 +42,7 @@ async fn an_open_file_keeps_its_version_and_takes_appends() {
     let mount = Mount::new().await;
     let log = Noise::bytes(1, 3 << 20);
     mount.put("f", b"").await;
-    let file = mount.open("f").await.unwrap();
+    let file = mount.open_to("f", Intent::Read).await.unwrap();
     for len in [10, 5000, 2 << 20, 3 << 20] {
         mount.put("f", &log[..len]).await;
         assert_eq!(mount.fs.stat(ME, file.0).await.unwrap().0.size, len as u64);
@@ -103,9 +103,10 @@ async fn a_write_brings_back_a_file_that_was_deleted_elsewhere_but_not_here() {
 async fn two_mounts_that_append_in_turn_lose_no_line() {
     let first = Mount::new().await;
     let second = first.again("second");
+    first.put("log", b"").await;
     let logs = [
-        (&first, first.create("log", 0o644).await.unwrap()),
-        (&second, second.open("log").await.unwrap()),
+        (&first, first.open_to("log", Intent::Append).await.unwrap()),
+        (&second, second.open_to("log", Intent::Append).await.unwrap()),
     ];
     for (line, (mount, (id, handle))) in ["a", "b", "c", "d"].into_iter().zip(logs.iter().cycle()) {
         mount.fs.write(ME, *id, Position::NewestEnd, line.into()).await.unwrap();
@@ -124,9 +125,82 @@ async fn a_command_sees_what_its_entity_has_written_to_a_file_that_is_still_open
 }
 
 #[tokio::test]
-async fn two_mounts_of_one_entity_cache_no_attributes() {
+async fn two_mounts_of_one_entity_show_what_either_has() {
     let mount = Mount::new().await;
     let twin = mount.again("machine");
     assert!(mount.fs.stat(ME, ROOT).await.unwrap().1.is_zero());
-    drop(twin);
+    mount.write(mount.create("f", 0o644).await.unwrap(), 0, b"unclosed").await.unwrap();
+    assert_eq!(twin.contents("f").await, b"unclosed");
+}
+
+#[tokio::test]
+async fn a_writer_does_not_overwrite_an_append_that_it_never_saw() {
+    let mount = Mount::new().await;
+    mount.put("f", b"first ").await;
+    let file = mount.open("f").await.unwrap();
+    mount.put("f", b"first theirs").await;
+    assert_eq!(mount.find("f").await.unwrap().1.size, 12);
+    mount.write(file, 6, b"ours").await.unwrap();
+    mount.close(file).await.unwrap();
+    assert_eq!(mount.contents("f").await, b"first ours");
+    assert_eq!(mount.contents(&mount.list("").await.unwrap()[0]).await, b"first theirs");
+}
+
+#[tokio::test]
+async fn a_writer_whose_file_lost_a_conflict_is_not_cut_off_by_its_resolution() {
+    let mount = Mount::new().await;
+    mount.put("f", b"").await;
+    let winner = mount.open("f").await.unwrap();
+    mount.fs.rename(ME, (ROOT, b"f"), (ROOT, b"g"), Onto::Anything).await.unwrap();
+    let loser = mount.create("f", 0o644).await.unwrap();
+    mount.write(loser, 0, b"one").await.unwrap();
+    mount.fs.sync(ME, loser.0).await.unwrap();
+    // The first file comes back, to a name that the second has taken meanwhile.
+    let (access, [f, g, h]) =
+        (Access::default(), ["f", "g", "h"].map(|it| Path::parse(it).unwrap()));
+    mount.volume.rename(&access, f.clone(), h.clone()).await.unwrap();
+    mount.volume.rename(&access, g, f.clone()).await.unwrap();
+    mount.volume.rename(&access, h, f).await.unwrap();
+    mount.write(winner, 0, b"winner").await.unwrap();
+    mount.close(winner).await.unwrap();
+
+    let name = mount.list("").await.unwrap().remove(0);
+    mount.fs.rename(ME, (ROOT, name.as_bytes()), (ROOT, b"f"), Onto::Anything).await.unwrap();
+    mount.write(loser, 3, b" two").await.unwrap();
+    mount.close(loser).await.unwrap();
+    assert_eq!(mount.again("fresh").contents("f").await, b"one two");
+}
+
+#[tokio::test]
+async fn a_chmod_of_a_file_that_was_deleted_elsewhere_is_refused_or_kept() {
+    let mount = Mount::new().await;
+    let (open, closed) =
+        (mount.create("open", 0o644).await.unwrap(), mount.create("closed", 0o644).await.unwrap());
+    mount.close(closed).await.unwrap();
+    for name in ["open", "closed"] {
+        mount.volume.remove(&Access::default(), Path::parse(name).unwrap()).await.unwrap();
+    }
+    let attributes = Attributes { mode: Some(0o600), ..Attributes::default() };
+    let chmod = |id| mount.fs.set(ME, id, Changes { attributes, size: None });
+    assert_eq!(chmod(closed.0).await, Err(Errno::STALE));
+    chmod(open.0).await.unwrap();
+    mount.fs.sync(ME, open.0).await.unwrap();
+    mount.write(open, 0, b"secret").await.unwrap();
+    mount.close(open).await.unwrap();
+    assert_eq!(mount.again("fresh").find("open").await.unwrap().1.mode, 0o600);
+}
+
+#[tokio::test]
+async fn a_working_directory_that_has_moved_is_refused_once_for_each_thread() {
+    let mount = Mount::new().await;
+    mount.put("d/f", b"").await;
+    let (id, _) = mount.find("d").await.unwrap();
+    let [from, to] = ["d", "e"].map(|it| Path::parse(it).unwrap());
+    mount.volume.rename(&Access::default(), from, to).await.unwrap();
+    let mut refused = Vec::new();
+    for thread in [1, 2, 1, 2, 1, 2] {
+        let opened = mount.fs.open_directory(Caller { thread, ..ME }, id).await;
+        refused.extend(opened.is_err().then_some(thread));
+    }
+    assert!(refused == [1, 2] || refused == [1], "{refused:?}");
 }

@@ -12,7 +12,10 @@ use std::{
 use bytes::Bytes;
 use pawl_actors::{
     protocol::plan::{Extended, Removable},
-    runtime::fs::{Changes, Errno, New, Seek},
+    runtime::{
+        Access,
+        fs::{Changes, Errno, New, Seek},
+    },
 };
 use pawl_integration_tests::{
     cluster::Noise,
@@ -21,7 +24,7 @@ use pawl_integration_tests::{
 use pawl_storage::{
     Error, Result,
     backend::{ChunkBackend, MemoryChunks, Room},
-    model::{ChunkHash, Kind, Object},
+    model::{ChunkHash, Kind, Object, Path},
 };
 
 use crate::mount::{Blocking, ME, Mount, ROOT};
@@ -102,6 +105,8 @@ async fn a_full_disk_refuses_growth_and_loses_nothing() {
     mount.write(file, 0, &bytes).await.unwrap();
     assert_eq!(mount.close(file).await, Err(Errno::NOSPC));
     assert!(mount.host.status().await.problems[0].contains("not stored yet"));
+    let older = mount.volume.stat(&Access::default(), Path::parse("f").unwrap()).await;
+    assert!(older.unwrap_err().is_temporary());
 
     disk.full.store(SAYS_FULL, Relaxed);
     assert_eq!(mount.create("g", 0o644).await, Err(Errno::NOSPC));

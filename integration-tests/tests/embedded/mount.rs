@@ -7,8 +7,8 @@ use pawl_actors::{
     runtime::{
         Access, Host, Volume,
         fs::{
-            Allocation, Caller, Changes, Done, Errno, Filesystem, Handle, InodeId, New, Position,
-            Stat,
+            Allocation, Caller, Changes, Done, Errno, Filesystem, Handle, InodeId, Intent, New,
+            Position, Stat,
         },
     },
 };
@@ -78,15 +78,20 @@ impl Mount {
     }
 
     pub async fn open(&self, path: &str) -> Done<Open> {
+        self.open_to(path, Intent::Write).await
+    }
+
+    pub async fn open_to(&self, path: &str, intent: Intent) -> Done<Open> {
         match self.find(path).await? {
             (_, Stat { kind: Kind::Directory, .. }) => Err(Errno::ISDIR),
             (_, Stat { kind: Kind::Symlink, .. }) => Err(Errno::LOOP),
-            (id, _) => Ok((id, self.fs.open(ME, id, true).await?)),
+            (id, _) => Ok((id, self.fs.open(ME, id, intent).await?)),
         }
     }
 
     pub async fn create(&self, path: &str, mode: u32) -> Done<Open> {
-        let (named, handle) = self.fs.create(ME, self.parent(path).await?, mode, true).await?;
+        let (named, handle) =
+            self.fs.create(ME, self.parent(path).await?, mode, Intent::Write).await?;
         Ok((named.inode, handle))
     }
 
@@ -105,8 +110,7 @@ impl Mount {
     }
 
     pub async fn contents(&self, path: &str) -> Vec<u8> {
-        let (id, _) = self.find(path).await.unwrap();
-        let file = (id, self.fs.open(ME, id, false).await.unwrap());
+        let file = self.open_to(path, Intent::Read).await.unwrap();
         let bytes = self.read(file).await;
         self.close(file).await.map(|()| bytes).unwrap()
     }

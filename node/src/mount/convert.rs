@@ -14,7 +14,7 @@ use fuser::{
 use pawl_actors::{
     protocol::plan::Onto,
     runtime::fs::{
-        Allocation, Caller, Done, Errno, Handle, InodeId, Lock, LockKind, Named, New, Stat,
+        Allocation, Caller, Done, Errno, Handle, InodeId, Intent, Lock, LockKind, Named, New, Stat,
     },
 };
 use pawl_storage::model::{Kind, Timestamp};
@@ -44,8 +44,12 @@ pub fn open_flags(flags: i32) -> OFlags {
     OFlags::from_bits_retain(flags as u32)
 }
 
-pub fn is_writable(flags: OFlags) -> bool {
-    flags.intersects(OFlags::WRONLY | OFlags::RDWR)
+pub fn intent(flags: OFlags) -> Intent {
+    match flags.intersects(OFlags::WRONLY | OFlags::RDWR) {
+        false => Intent::Read,
+        true if flags.contains(OFlags::APPEND) => Intent::Append,
+        true => Intent::Write,
+    }
 }
 
 /// Pages never go stale, since other bytes get another inode. Those of a log are not cached,

@@ -94,7 +94,10 @@ impl Chunks {
         let mut marks = Marks { chunks: self, kept: HashSet::new(), descended: HashSet::new() };
         mark(&mut marks)?;
         let referenced = marks.kept.len();
-        let since = self.users.lock().reading[0].clone();
+        let since = {
+            let users = self.users.lock();
+            Vec::from_iter(users.reading[0].iter().chain(users.pinned.keys()).copied())
+        };
         reading.into_iter().chain(since).try_for_each(|root| marks.keep_if_present(root))?;
 
         let (mut removed, mut spared) = (0, marks.kept.len() > referenced);

@@ -35,11 +35,8 @@ impl Filesystem {
         id: InodeId,
         Changes { mut attributes, size }: Changes,
     ) -> Done<Stat> {
-        let is_open = self.inodes.lock().get(id)?.opens > 0;
-        if size.is_some() && !is_open {
+        if self.inodes.lock().get(id)?.opens == 0 {
             self.verify_name(caller, id).await?;
-        } else if !is_open {
-            self.verify(caller, id).await?;
         }
         let _lock = self.lock_to_change(id).await?;
         let (kind, can_wait) =
@@ -88,18 +85,24 @@ impl Filesystem {
         require_stored(&change.name)?;
         self.verify(caller, id).await?;
         let _lock = self.lock_to_change(id).await?;
-        if let Ok(inode) = self.inodes.lock().change(id)
-            && inode.shown.links == 0
-        {
-            return set_locally(&mut inode.shown.extended, change);
-        }
+
         if change.value.is_some() {
             self.require_room(0)?;
         }
-        let amendment = Amendment { extended: Some(change), ..Amendment::default() };
+        let amendment = Amendment { extended: Some(change.clone()), ..Amendment::default() };
         let amend = Operation::Amend(self.object(id)?, Box::new(amendment));
-        let written = self.submit(caller, &amend, &mut None).await;
-        self.absorb(&written.map_err(|error| self.refusals.note(caller, error))?, None);
+        match self
+            .submit(caller, &amend, &mut None)
+            .await
+            .map_err(|it| self.refusals.note(caller, it))
+        {
+            Ok(written) => self.absorb(&written, None),
+            Err(Errno::NOENT) => match self.inodes.lock().change(id)? {
+                inode if inode.opens > 0 => set_locally(&mut inode.shown.extended, change)?,
+                _ => return Err(Errno::STALE),
+            },
+            Err(errno) => return Err(errno),
+        }
         Ok(())
     }
 }

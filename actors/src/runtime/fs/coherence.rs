@@ -53,6 +53,7 @@ impl Filesystem {
 
     /// Sees that `id` may be shown, under whichever name the kernel has come by it.
     pub(super) async fn verify(&self, caller: Caller, id: InodeId) -> Done {
+        self.heed_twins().await;
         let (is_granted, is_open) = {
             let mut inodes = self.inodes.lock();
             if !self.freshness(&mut inodes, id)?.is_zero() {
@@ -73,6 +74,7 @@ impl Filesystem {
     /// Sees that `id` is the newest version at its name. Without a grant, the kernel has just
     /// looked that up.
     pub(super) async fn verify_name(&self, caller: Caller, id: InodeId) -> Done {
+        self.heed_twins().await;
         let holds = self.grant_holds(caller, id, Growth::Refused).await?;
         if holds { Ok(()) } else { self.disown(caller, id).await }
     }
@@ -110,8 +112,11 @@ impl Filesystem {
             let mut inodes = self.inodes.lock();
             // The kernel tries only once more, so that try must not meet another broken grant.
             inodes.wary_until = Instant::now() + LEASE;
-            let grant = inodes.get(id)?.grant.as_mut();
-            if grant.is_none_or(|grant| grant.told.replace(caller.thread) != Some(caller.thread)) {
+            let grant = &mut inodes.get(id)?.grant;
+            let is_back = grant.as_ref().is_some_and(|grant| grant.told.contains(&caller.thread));
+            grant.take_if(|grant| grant.until <= Instant::now());
+            if !is_back {
+                grant.iter_mut().for_each(|grant| grant.told.push(caller.thread));
                 return Err(Errno::STALE);
             }
         }
@@ -135,9 +140,11 @@ impl Filesystem {
 
     /// Before `id` is shown as `link`, sees that it does not also show under a name that it has
     /// left. The kernel moves a directory by itself. Says whether it has waited.
-    pub(super) async fn outlast_other_name(&self, id: InodeId, link: &Link) -> bool {
+    pub(super) async fn outlast_other_name(&self, id: InodeId, link: &Link, fit: Fit) -> bool {
         let has_other = self.inodes.lock().get(id).is_ok_and(|inode| {
-            !inode.is_directory() && inode.live_grant().is_some_and(|grant| grant.link != *link)
+            // An older inode that is not open has lost its attributes, and that is enough.
+            let can_show = (fit != Fit::Older || inode.opens > 0) && !inode.is_directory();
+            can_show && inode.live_grant().is_some_and(|grant| grant.link != *link)
         });
         has_other && self.outlast(id).await
     }
@@ -170,9 +177,9 @@ impl Filesystem {
         let lease = if is_verified && is_plain { LEASE } else { Duration::ZERO };
         if !lease.is_zero() {
             inode.grant =
-                Some(Grant { link, until: now + lease + MARGIN, broken: false, told: None });
+                Some(Grant { link, until: now + lease + MARGIN, broken: false, told: Vec::new() });
         } else if let Some(grant) = inode.grant.as_mut().filter(|grant| grant.link == link) {
-            (grant.broken, grant.told) = (false, None);
+            (grant.broken, grant.told) = (false, Vec::new());
         }
         Ok(Named { inode: id, stat: inode.stat(self.mounter), lease })
     }
@@ -198,6 +205,17 @@ impl Filesystem {
     fn end_leases(&self, leases: impl IntoIterator<Item = (InodeId, Instant)>) {
         let (Some(invalidate), now) = (self.invalidate.get(), Instant::now()) else { return };
         leases.into_iter().filter(|(_, until)| *until > now).for_each(|(id, _)| invalidate(id));
+    }
+
+    /// Publishes what this mount's entity has written through others. No object may be locked.
+    pub(super) async fn heed_twins(&self) {
+        if self.volume.mounts.has_twins() {
+            let twins = self.volume.mounts.of(Some(&self.access.entity));
+            for twin in twins.iter().filter(|twin| twin.number != self.number) {
+                // If that fails, the status says so, and so does the writer's `close`.
+                twin.publish_all(Duration::ZERO).await.ok();
+            }
+        }
     }
 
     /// Revokes, if the local replica has had news from elsewhere.

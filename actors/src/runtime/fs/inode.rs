@@ -94,8 +94,8 @@ pub struct Grant {
     pub until: Instant,
     /// Whether the name is known to stand for something else by now.
     pub broken: bool,
-    /// The last thread that was told so.
-    pub told: Option<u32>,
+    /// The threads that have been told so.
+    pub told: Vec<u32>,
 }
 
 /// A patch, which readers use while it is being published.
@@ -125,6 +125,8 @@ pub struct Inode {
     pub identity: Identity,
     pub shown: Shown,
     pub dirt: Option<Dirt>,
+    /// Attributes that were set after another node had deleted it, for the write that brings it back.
+    pub withheld: Attributes,
     /// The replica that has shown or taken its content.
     pub replica: NodeId,
     /// Keeps its body while it is open or dirty.
@@ -144,6 +146,8 @@ pub struct Inode {
     pub lookups: u64,
     pub opens: usize,
     pub writers: usize,
+    /// Those of the writers that do not only append.
+    pub overwriters: usize,
     /// The names under which the kernel knows it.
     pub links: Vec<Link>,
     /// At most one of those is granted, so one read can verify both the name and the inode.
@@ -183,8 +187,8 @@ impl Measure {
 
 impl Inode {
     pub fn new(identity: Identity, shown: Shown, replica: NodeId) -> Self {
-        let (dirt, source, inherited, orphan, verified, grant) = Default::default();
-        let (changed, touched, lookups, opens, writers, links) = Default::default();
+        let (dirt, source, inherited, orphan, verified, grant, withheld) = Default::default();
+        let (changed, touched, lookups, opens, writers, overwriters, links) = Default::default();
         Self {
             identity,
             shown,
@@ -200,6 +204,8 @@ impl Inode {
             lookups,
             opens,
             writers,
+            overwriters,
+            withheld,
             links,
             grant,
         }

@@ -13,7 +13,7 @@ use pawl_storage::{
     replica::{Answer, Listing, Page, Query},
 };
 
-use super::{Caller, Done, Errno, Filesystem, Handle, InodeId, errno, inode::Identity};
+use super::{Caller, Done, Errno, Filesystem, Handle, InodeId, Intent, errno, inode::Identity};
 use crate::protocol::{plan, reading::Wanted};
 
 /// One name in a directory.
@@ -41,7 +41,7 @@ pub struct Cursor {
 impl Filesystem {
     /// Opens a directory. End it with [`release`](Self::release).
     pub async fn open_directory(&self, caller: Caller, id: InodeId) -> Done<Handle> {
-        let handle = self.open(caller, id, false).await?;
+        let handle = self.open(caller, id, Intent::Read).await?;
         self.cursors.lock().insert(handle, Default::default());
         Ok(handle)
     }
@@ -81,6 +81,7 @@ impl Filesystem {
         id: InodeId,
         listing: Listing,
     ) -> Done<(Vec<Listed>, Option<Listing>)> {
+        self.heed_twins().await;
         let (object, is_first) = (self.object(id)?, listing == Listing::First);
         let query = Query { route: object.into(), listing };
         let answer = self.look(caller, Wanted::Paths(vec![query])).await?.answer;

@@ -77,6 +77,7 @@ impl Filesystem {
     /// What `name` stands for in `directory`.
     pub async fn lookup(&self, caller: Caller, directory: InodeId, name: &[u8]) -> Done<Named> {
         let link = (directory, Name::new(name).map_err(errno::of)?);
+        self.heed_twins().await;
         let mut attempts = 0;
         loop {
             attempts += 1;
@@ -94,8 +95,9 @@ impl Filesystem {
             if fit == Fit::Overtaken && attempts < ATTEMPTS {
                 continue;
             }
-            if let Some(id) = known.filter(|_| fit == Fit::Same)
-                && self.outlast_other_name(id, &link).await
+            known.filter(|_| fit == Fit::Older).into_iter().for_each(|id| self.take_back(id));
+            if let Some(id) = known
+                && self.outlast_other_name(id, &link, fit).await
                 && attempts < ATTEMPTS
             {
                 continue;
@@ -197,7 +199,10 @@ impl Filesystem {
             let mut inodes = self.inodes.lock();
             let fit = inodes.adopt(id, found, None);
             match inodes.get(id) {
-                Ok(inode) if fit == Fit::Older && inode.opens > 0 => inode.shown.content.clone(),
+                // One who writes at offsets could overwrite the appended bytes without knowing.
+                Ok(inode) if fit == Fit::Older && inode.opens > 0 && inode.overwriters == 0 => {
+                    inode.shown.content.clone()
+                }
                 _ => return Ok(fit),
             }
         };

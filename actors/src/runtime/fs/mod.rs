@@ -88,9 +88,22 @@ pub struct Named {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Handle(pub u64);
 
+/// What a file is opened for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Intent {
+    /// Reading alone.
+    Read,
+    /// Writing at its end.
+    Append,
+    /// Writing anywhere.
+    Write,
+}
+
 impl Handle {
-    fn is_writable(self) -> bool {
-        self.0 % 2 == 1
+    const INTENTS: [Intent; 3] = [Intent::Read, Intent::Append, Intent::Write];
+
+    fn intent(self) -> Intent {
+        Self::INTENTS[(self.0 % 3) as usize]
     }
 }
 
@@ -170,7 +183,7 @@ impl Filesystem {
         }
     }
 
-    fn new_handle(&self, writable: bool) -> Handle {
-        Handle(2 * self.handles.fetch_add(1, Ordering::Relaxed) + u64::from(writable))
+    fn new_handle(&self, intent: Intent) -> Handle {
+        Handle(3 * self.handles.fetch_add(1, Ordering::Relaxed) + intent as u64)
     }
 }

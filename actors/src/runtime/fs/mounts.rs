@@ -8,14 +8,14 @@ use std::{
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use pawl_storage::model::EntityName;
+use pawl_storage::model::{EntityName, ObjectId};
 use ractor::ActorProcessingErr;
 use tokio::{
     sync::Notify,
     time::{sleep, timeout},
 };
 
-use super::{Done, Filesystem, file_locks::FileLocks};
+use super::{Done, Filesystem, file_locks::FileLocks, inode::Identity};
 use crate::runtime::{Volume, supervisor::Job};
 
 /// How long the writes to a file that stays open may go unpublished.
@@ -45,6 +45,22 @@ impl Mounts {
         all.iter().filter_map(|(mount, _)| mount.upgrade()).collect()
     }
 
+    /// The mounts of `entity`, or all.
+    pub(super) fn of(&self, entity: Option<&EntityName>) -> Vec<Arc<Filesystem>> {
+        let mut mounts = self.all();
+        mounts.retain(|mount| entity.is_none_or(|entity| *entity == mount.access.entity));
+        mounts
+    }
+
+    /// Whether `entity` has writes to `object` that could not be published.
+    pub fn is_stuck(&self, entity: &EntityName, object: ObjectId) -> bool {
+        self.of(Some(entity)).iter().any(|mount| {
+            let inodes = mount.inodes.lock();
+            let all = inodes.all_of(Identity::of(object));
+            inodes.unpublished().any(|(id, dirt)| dirt.stuck && all.contains(&id))
+        })
+    }
+
     /// Whether two are one entity. Then what either has cached may be older than the other has shown.
     pub(super) fn has_twins(&self) -> bool {
         let (all, mut entities) = (self.all.lock(), BTreeSet::new());
@@ -57,8 +73,7 @@ impl Mounts {
 
     /// Publishes what has been written through the mounts of `entity`, or through all.
     pub async fn publish(&self, entity: Option<&EntityName>) -> Done {
-        let mut mounts = self.all();
-        mounts.retain(|mount| entity.is_none_or(|entity| *entity == mount.access.entity));
+        let mounts = self.of(entity);
         join_all(mounts.iter().map(|mount| mount.publish_all(Duration::ZERO)))
             .await
             .into_iter()
@@ -67,12 +82,10 @@ impl Mounts {
 
     /// Returns once no kernel cache of the mounts of `entity`, or of any, is older than now.
     pub async fn refresh(&self, entity: Option<&EntityName>) {
-        for mount in self.all() {
-            if entity.is_none_or(|entity| *entity == mount.access.entity) {
-                mount.revoke();
-                let open = Vec::from_iter(mount.inodes.lock().open.iter().copied());
-                mount.outlast_open(open).await;
-            }
+        for mount in self.of(entity) {
+            mount.revoke();
+            let open = Vec::from_iter(mount.inodes.lock().open.iter().copied());
+            mount.outlast_open(open).await;
         }
     }
 

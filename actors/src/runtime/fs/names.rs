@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use pawl_storage::model::{Attributes, Content, Entry, Kind, Name, Occupant, PathError};
 
 use super::{
-    Caller, Done, Errno, Filesystem, Handle, Named, errno,
+    Caller, Done, Errno, Filesystem, Handle, Intent, Named, errno,
     inode::{InodeId, Link},
     lookup::Found,
 };
@@ -47,15 +47,12 @@ impl Filesystem {
         caller: Caller,
         at: At<'_>,
         mode: u32,
-        writable: bool,
+        intent: Intent,
     ) -> Done<(Named, Handle)> {
         let (link, found) = self.bring(caller, at, New::Empty(Kind::File, mode)).await?;
         let mut inodes = self.inodes.lock();
         let id = inodes.enter(found, None);
-        Ok((
-            self.hand_out(&mut inodes, link, id, None)?,
-            self.count_open(&mut inodes, id, writable)?,
-        ))
+        Ok((self.hand_out(&mut inodes, link, id, None)?, self.count_open(&mut inodes, id, intent)?))
     }
 
     async fn bring(&self, caller: Caller, at: At<'_>, new: New) -> Done<(Link, Found)> {

@@ -9,7 +9,7 @@ use pawl_storage::{
 };
 
 use super::{
-    Caller, Done, Filesystem, Handle, InodeId, errno,
+    Caller, Done, Errno, Filesystem, Handle, InodeId, Intent, errno,
     inode::{Identity, Inode, SharedPatch, extended_of},
 };
 use crate::{
@@ -27,7 +27,7 @@ impl Filesystem {
     /// Publishes what has been written to the file, if `handle` could have written it. It is then
     /// durable on this node. If this fails, the writes are kept and tried again.
     pub async fn flush(&self, caller: Caller, id: InodeId, handle: Handle) -> Done {
-        if handle.is_writable() { self.publish(caller, id).await } else { Ok(()) }
+        if handle.intent() != Intent::Read { self.publish(caller, id).await } else { Ok(()) }
     }
 
     /// Publishes `id`, and waits until all that the mount has published has its copies.
@@ -86,7 +86,8 @@ impl Filesystem {
             (it.identity.object, it.shown.clone(), it.dirt.clone(), it.source.clone(), it.orphan)
         })?;
         let Some(dirt) = dirt else { return Ok(()) };
-        let mut amendment = Amendment { attributes: dirt.attributes, ..Amendment::default() };
+        let attributes = dirt.attributes.or(self.inodes.lock().get(id)?.withheld);
+        let mut amendment = Amendment { attributes, ..Amendment::default() };
         let (mut content, mut lease) = (shown.content.clone(), None);
         if let Some(patch) = dirt.patch {
             let (new, derivation, held) =
@@ -103,6 +104,12 @@ impl Filesystem {
 
         let mut inodes = self.inodes.lock();
         let inode = inodes.get(id)?;
+        if written.is_none() && !orphan && inode.opens == 0 && !inode.is_directory() {
+            // It was reached by a name that has come to stand for something else.
+            inodes.clean(id);
+            return Err(Errno::STALE);
+        }
+        inode.withheld = if written.is_some() { Attributes::default() } else { attributes };
         inode.shown.attributes = inode.attributes();
         inode.replica = written.as_ref().map_or(inode.replica, |written| written.replica);
         if inode.shown.content != content {
@@ -204,6 +211,11 @@ impl Filesystem {
                 inode.changed = clock;
                 inode.current = winner.map_or(inode.current, |winner| winner == id);
                 inode.take(change, &after);
+                // A conflict's loser may live on as another object. Then its writer must not be cut off.
+                let mut contents =
+                    update.changes.values().filter_map(|it| it.content.value.as_ref());
+                inode.orphan &=
+                    change.places.is_empty() || contents.all(|it| *it != inode.shown.content);
                 doubtful.extend((winner != Some(id)).then_some(id));
                 inodes.tidy(id);
             }

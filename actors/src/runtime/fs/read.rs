@@ -8,7 +8,7 @@ use pawl_storage::{
     model::{ChunkHash, Content, Kind, NodeId, Path},
 };
 
-use super::{Caller, Done, Errno, Filesystem, Handle, InodeId, errno, inodes::Inodes};
+use super::{Caller, Done, Errno, Filesystem, Handle, InodeId, Intent, errno, inodes::Inodes};
 use crate::runtime::{blocking, source::Source};
 
 /// What `lseek` looks for.
@@ -23,9 +23,9 @@ pub enum Seek {
 impl Filesystem {
     /// Opens the newest version of a file. It keeps that version, but for appends and for what is
     /// written through this mount.
-    pub async fn open(&self, caller: Caller, id: InodeId, writable: bool) -> Done<Handle> {
+    pub async fn open(&self, caller: Caller, id: InodeId, intent: Intent) -> Done<Handle> {
         // Counted first, or a revocation in between would take it for closed.
-        let handle = self.count_open(&mut self.inodes.lock(), id, writable)?;
+        let handle = self.count_open(&mut self.inodes.lock(), id, intent)?;
         let verified = self.verify_name(caller, id).await;
         verified.inspect_err(|_| self.count_close(id, handle)).map(|()| handle)
     }
@@ -42,24 +42,27 @@ impl Filesystem {
         &self,
         inodes: &mut Inodes,
         id: InodeId,
-        writable: bool,
+        intent: Intent,
     ) -> Done<Handle> {
         let inode = inodes.get(id)?;
-        if writable && inode.identity.loser.is_some() {
+        if intent != Intent::Read && inode.identity.loser.is_some() {
             return Err(Errno::PERM);
         }
         inode.opens += 1;
-        inode.writers += usize::from(writable);
+        inode.writers += usize::from(intent != Intent::Read);
+        inode.overwriters += usize::from(intent == Intent::Write);
         self.keep_body(inodes, id)?;
         inodes.open.insert(id);
-        Ok(self.new_handle(writable))
+        Ok(self.new_handle(intent))
     }
 
     fn count_close(&self, id: InodeId, handle: Handle) {
         let mut inodes = self.inodes.lock();
         if let Ok(inode) = inodes.get(id) {
             inode.opens = inode.opens.saturating_sub(1);
-            inode.writers = inode.writers.saturating_sub(handle.is_writable().into());
+            inode.writers = inode.writers.saturating_sub((handle.intent() != Intent::Read).into());
+            inode.overwriters =
+                inode.overwriters.saturating_sub((handle.intent() == Intent::Write).into());
         }
         inodes.tidy(id);
     }

@@ -111,3 +111,16 @@ fn a_working_directory_outlives_its_move_by_another_node() {
     );
     assert_eq!(output, "here\nhere\nwritten");
 }
+
+#[test]
+fn a_file_read_under_a_new_name_is_no_older_under_its_old_one() {
+    let Some(cluster) = mounted("a,client", "a") else { return };
+    for (name, verb) in [("moved", "mv"), ("linked", "ln")] {
+        let output = cluster.sh(&format!(
+            "cd mnt; echo the older one > a/{name}; pawl --dir ../a sync data; stat client/{name} > /dev/null
+            {verb} a/{name} a/{name}2; echo new > a/{name}2; pawl --dir ../a sync data
+            cat client/{name}2; stat -c %s client/{name} 2> /dev/null || echo gone"
+        ));
+        assert_eq!(output, if verb == "mv" { "new\ngone" } else { "new\n4" });
+    }
+}

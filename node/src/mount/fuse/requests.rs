@@ -26,7 +26,7 @@ use super::{
     answer::{Answer, Nobody},
 };
 use crate::mount::{
-    convert::{self, caching, caller, creator, id, is_writable, open_flags, own},
+    convert::{self, caching, caller, creator, id, intent, open_flags, own},
     signals,
 };
 
@@ -113,7 +113,7 @@ impl Filesystem for Adapter {
     ) {
         let (by, name, flags) = (creator(request, owner), own(name), open_flags(flags));
         self.serve("create", reply, |fs| async move {
-            match fs.create(by, (id(parent), &name), mode, is_writable(flags)).await {
+            match fs.create(by, (id(parent), &name), mode, intent(flags)).await {
                 Ok((named, handle)) => Ok((named, handle, caching(flags))),
                 // It has just come from elsewhere. The kernel must find it, and check permissions.
                 Err(Errno::EXIST) if !flags.contains(OFlags::EXCL) => Err(Errno::STALE),
@@ -160,7 +160,7 @@ impl Filesystem for Adapter {
     fn open(&self, request: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let (by, flags) = (caller(request), open_flags(flags.0));
         self.serve("open", reply, |fs| async move {
-            Ok((fs.open(by, id(inode), is_writable(flags)).await?, caching(flags)))
+            Ok((fs.open(by, id(inode), intent(flags)).await?, caching(flags)))
         });
     }
 
