@@ -23,6 +23,7 @@ fn a_thousand_seeds_keep_every_promise() {
         "view overflowed",
         "view supplied a directory's attributes",
         "write held up in the outbox",
+        "write posted",
     ] {
         assert!(reached.contains_key(path), "no seed reached \"{path}\": {reached:#?}");
     }

@@ -133,13 +133,19 @@ impl Directory {
             })
         };
         let (kind, chunks) = (storage.chunks, self.0.join("chunks"));
+        let replicas = metadata(REPLICAS)?;
+        let index = replicas.clone();
         let chunks = Arc::new(move |volume: VolumeId| {
             let backend: Arc<dyn ChunkBackend> = match kind {
                 ChunkKind::Memory => Arc::new(MemoryChunks::default()),
-                ChunkKind::Disk => Arc::new(DiskChunks::open(&chunks.join(volume.to_string()))?),
+                ChunkKind::Disk => Arc::new(DiskChunks::open(
+                    &chunks.join(volume.to_string()),
+                    volume,
+                    index.clone(),
+                )?),
             };
             Ok(backend)
         });
-        Ok(Backends { replicas: metadata(REPLICAS)?, views: metadata(VIEWS)?, chunks })
+        Ok(Backends { replicas, views: metadata(VIEWS)?, chunks })
     }
 }

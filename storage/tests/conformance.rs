@@ -2,7 +2,7 @@
 
 #![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
 
-use std::{collections::BTreeMap, fs, sync::Arc, thread};
+use std::{collections::BTreeMap, fs, path::Path, sync::Arc, thread};
 
 use bytes::Bytes;
 use pawl_storage::{
@@ -10,7 +10,7 @@ use pawl_storage::{
         Batch, ChunkBackend, DiskChunks, Durability, FjallMetadata, MemoryChunks, MemoryMetadata,
         MetadataBackend, Snapshot,
     },
-    model::ChunkHash,
+    model::{ChunkHash, VolumeId},
 };
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -152,7 +152,10 @@ fn disk_backends_keep_their_contents_when_reopened() {
     let (root, hash) = (TempDir::new().unwrap(), ChunkHash::of(b"bytes"));
     let open = || {
         let metadata = Arc::new(FjallMetadata::open(&root.path().join("metadata")).unwrap());
-        (metadata, DiskChunks::open(&root.path().join("chunks")).unwrap())
+        (
+            metadata.clone(),
+            DiskChunks::open(&root.path().join("chunks"), VolumeId::SYSTEM, metadata).unwrap(),
+        )
     };
     let (metadata, chunks) = open();
     metadata.commit(batch([("a", Some("1"))]), Durability::Synced).unwrap();
@@ -190,13 +193,44 @@ fn fjall_gives_back_the_space_of_a_few_large_values() {
 fn a_disk_that_fails_is_not_mistaken_for_a_missing_chunk() {
     let (root, hash) = (TempDir::new().unwrap(), ChunkHash::of(b"bytes"));
     let path = root.path().join("chunks");
-    let chunks = DiskChunks::open(&path).unwrap();
-    let all_fail = || chunks.get(hash).is_err() && chunks.list(hash.0[0]).is_err();
-
-    fs::write(path.join(&hash.to_string()[..2]), "not a directory").unwrap();
-    assert!(all_fail());
+    let chunks = packs(&path, &Arc::default());
+    chunks.put(hash, b"bytes").unwrap();
     fs::remove_dir_all(&path).unwrap();
-    assert!(all_fail());
+    assert!(chunks.get(hash).is_err());
+    fs::write(&path, "not a directory").unwrap();
+    assert!(chunks.get(hash).is_err());
+}
+
+fn packs(path: &Path, index: &Arc<MemoryMetadata>) -> DiskChunks {
+    DiskChunks::open(path, VolumeId::SYSTEM, index.clone()).unwrap()
+}
+
+#[test]
+fn packs_outlive_a_torn_write_and_their_index_and_go_with_their_chunks() {
+    let (root, index, mut rng) =
+        (TempDir::new().unwrap(), Arc::default(), ChaCha8Rng::seed_from_u64(1));
+    let files = || Vec::from_iter(fs::read_dir(root.path()).unwrap().map(|it| it.unwrap().path()));
+    let mut model = BTreeMap::new();
+    for round in 0..6 {
+        let lost = Arc::default();
+        let chunks = packs(root.path(), if round == 5 { &lost } else { &index });
+        let listed = (0..=u8::MAX).flat_map(|byte| chunks.list(byte).unwrap());
+        assert!(listed.eq(model.keys().copied()));
+        assert!(model.iter().all(|(&hash, bytes)| chunks.get(hash).unwrap().unwrap() == *bytes));
+        for _ in 0..rng.random_range(500..1500) {
+            let mut bytes = vec![0; rng.random_range(0..if round == 2 { 300_000 } else { 9000 })];
+            rng.fill(&mut bytes[..]);
+            chunks.put(ChunkHash::of(&bytes), &bytes).unwrap();
+            model.insert(ChunkHash::of(&bytes), bytes);
+        }
+        model.retain(|&hash, _| (round < 5 && rng.random()) || chunks.remove(hash).is_err());
+        if let Some(last) = files().iter().max() {
+            let mut last = fs::File::options().append(true).open(last).unwrap();
+            last.set_len(last.metadata().unwrap().len().next_multiple_of(4096)).unwrap();
+            std::io::Write::write_all(&mut last, &[7; 10_000]).unwrap();
+        }
+    }
+    assert_eq!(files(), [""; 0].map(Path::new));
 }
 
 macro_rules! suite {
@@ -225,4 +259,4 @@ macro_rules! suite {
 suite!(memory_metadata: metadata = |_| MemoryMetadata::default());
 suite!(fjall_metadata: metadata = |path| FjallMetadata::open(path).unwrap());
 suite!(memory_chunks: chunks = |_| MemoryChunks::default());
-suite!(disk_chunks: chunks = |path| DiskChunks::open(path).unwrap());
+suite!(disk_chunks: chunks = |path| packs(path, &Arc::default()));

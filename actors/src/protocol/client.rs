@@ -21,7 +21,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     horizon::{Horizon, Horizons},
     message::Holding,
-    outbox::{Attendance, Outbox},
+    outbox::{Attendance, Destination, Outbox},
     reading::{Reading, Wanted, Witness},
     seed::Seed,
     view::{self, Question, Verdict, View},
@@ -158,8 +158,29 @@ impl Client {
         time: Timestamp,
     ) -> (Update, Attendance) {
         self.views.get(entity).into_iter().for_each(|view| view.order(&mut draft));
+        self.enqueue(entity, (draft, Destination::Any(horizon)), time)
+    }
+
+    /// Mints a write into the outbox for the replica of this node, `me`. It must have been
+    /// [ordered](Self::order_locally), and its entity have nothing there but [posts](Outbox::posts_of).
+    pub fn post(
+        &mut self,
+        entity: &EntityName,
+        draft: Draft,
+        me: NodeId,
+        time: Timestamp,
+    ) -> Update {
+        self.enqueue(entity, (draft, Destination::Own(me)), time).0
+    }
+
+    fn enqueue(
+        &mut self,
+        entity: &EntityName,
+        write: (Draft, Destination),
+        time: Timestamp,
+    ) -> (Update, Attendance) {
         let author = Author { node: self.node.clone(), entity: entity.clone() };
-        self.outbox.mint(author, (draft, horizon), time, &mut self.seed, &mut self.writes)
+        self.outbox.mint(author, write, time, &mut self.seed, &mut self.writes)
     }
 
     /// See [`Outbox::acknowledge`].

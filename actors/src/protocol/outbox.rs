@@ -3,6 +3,9 @@
 //! An update stays until two replicas hold it (or the only one does), and can be handed to any
 //! replica any number of times. So a retry applies once, and a client outlives the one replica
 //! that had its last writes.
+//!
+//! A write for the node's own replica can be *posted* here too, to be applied later along with
+//! others. It stays until that replica has it, whoever else does.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -21,7 +24,8 @@ use super::{
     seed::Seed,
 };
 
-const UPDATES: Table<Dot, Update> = Table::new(3);
+/// A post is stored with its node.
+const UPDATES: Table<Dot, (Update, Option<NodeId>)> = Table::new(3);
 
 /// The most bytes of updates, which are kept in memory. Their bodies have a limit of their own.
 const MAX_UPDATE_BYTES: usize = 32 << 20;
@@ -32,17 +36,27 @@ pub type Attendance = Arc<()>;
 /// One node's outbox for one volume.
 pub struct Outbox {
     queues: BTreeMap<EntityName, VecDeque<Pending>>,
-    writers: BTreeMap<EntityName, Writer>,
+    /// Posts have writers of their own, so they never wait for what went to other replicas.
+    writers: BTreeMap<(EntityName, bool), Writer>,
     /// How much of the outbox each replica is known to hold.
     held: BTreeMap<NodeId, Vector>,
     size: Size,
     body_limit: u64,
 }
 
+/// Where an update is going.
+#[derive(Clone)]
+pub enum Destination {
+    /// To this node's own replica.
+    Own(NodeId),
+    /// To any replica. This horizon keeps what it refers to.
+    Any(Horizon),
+}
+
 struct Pending {
     update: Update,
     /// `None` if the update is from an earlier start, whose horizons are not known.
-    horizon: Option<Horizon>,
+    destination: Option<Destination>,
     attendance: Weak<()>,
 }
 
@@ -64,9 +78,10 @@ impl Outbox {
         let (queues, writers, held, size) = Default::default();
         let mut outbox = Self { queues, writers, held, size, body_limit };
         let mut updates = tables.all(&UPDATES).map(|row| Ok(row?.1)).collect::<Result<Vec<_>>>()?;
-        updates.sort_by_key(|update| update.origin.rank());
-        for update in updates {
-            outbox.push(Pending { update, horizon: None, attendance: Weak::new() });
+        updates.sort_by_key(|(update, _)| update.origin.rank());
+        for (update, own) in updates {
+            let destination = own.map(Destination::Own);
+            outbox.push(Pending { update, destination, attendance: Weak::new() });
         }
         Ok(outbox)
     }
@@ -90,9 +105,22 @@ impl Outbox {
         self.size.updates >= MAX_UPDATE_BYTES / 2 || self.size.bodies >= self.body_limit / 2
     }
 
-    /// Whether it holds updates from an earlier start.
+    /// Whether it holds updates that rely on an earlier start's horizons.
     pub fn has_inherited(&self) -> bool {
-        self.queues.values().filter_map(VecDeque::front).any(|first| first.horizon.is_none())
+        self.queues.values().flatten().any(|pending| pending.destination.is_none())
+    }
+
+    /// How many updates `entity` has here, if they are all for the node's own replica.
+    pub fn posts_of(&self, entity: &EntityName) -> Option<usize> {
+        let Some(queue) = self.queues.get(entity) else { return Some(0) };
+        // Nothing is posted behind an update for another replica, so the last one tells.
+        matches!(queue.back()?.destination, Some(Destination::Own(_))).then_some(queue.len())
+    }
+
+    /// Every post here.
+    pub fn posts(&self) -> Vector {
+        let is_post = |pending: &&Pending| matches!(pending.destination, Some(Destination::Own(_)));
+        self.queues.values().flatten().filter(is_post).map(|pending| pending.update.vector()).sum()
     }
 
     /// The entities that have updates here.
@@ -114,7 +142,7 @@ impl Outbox {
     pub fn mint(
         &mut self,
         author: Author,
-        (mut draft, horizon): (Draft, Horizon),
+        (mut draft, destination): (Draft, Destination),
         time: Timestamp,
         seed: &mut Seed,
         tables: &mut Tables,
@@ -124,12 +152,13 @@ impl Outbox {
             draft.depends.join(&last.update.vector());
             draft.lamport = draft.lamport.max(last.update.origin.lamport);
         }
-        let writer = self.writers.entry(author.entity.clone());
+        let own = if let Destination::Own(own) = destination { Some(own) } else { None };
+        let writer = self.writers.entry((author.entity.clone(), own.is_some()));
         let update = writer.or_insert_with(|| Writer::new(seed.writer(), author)).mint(draft, time);
-        tables.put(&UPDATES, &update.dot(), &update);
+        tables.put(&UPDATES, &update.dot(), &(update.clone(), own));
         let attendance = Arc::new(());
-        let (horizon, weak) = (Some(horizon), Arc::downgrade(&attendance));
-        self.push(Pending { update: update.clone(), horizon, attendance: weak });
+        let (destination, weak) = (Some(destination), Arc::downgrade(&attendance));
+        self.push(Pending { update: update.clone(), destination, attendance: weak });
         (update, attendance)
     }
 
@@ -168,12 +197,13 @@ impl Outbox {
     }
 
     /// The last update of `entity` that nobody is seeing to, if it should be delivered now: because
-    /// none of the `reachable` replicas holds it, or because room is running out.
+    /// none of the `reachable` replicas holds it, posts are waiting, or room is running out.
     pub fn errand(&self, entity: &EntityName, reachable: &[NodeId]) -> Option<Vector> {
         let queue = self.queues.get(entity)?;
         let last = queue.iter().rfind(|next| next.attendance.strong_count() == 0)?.update.vector();
         let stranded = !reachable.iter().any(|&replica| self.is_held_by(replica, &last));
-        (stranded || self.is_half_full()).then_some(last)
+        let is_post = matches!(queue.front()?.destination, Some(Destination::Own(_)));
+        (stranded || is_post || self.is_half_full()).then_some(last)
     }
 
     /// Takes `replica`'s reply about `asked`, and drops what enough of the `members` now hold.
@@ -193,7 +223,11 @@ impl Outbox {
         }
         let is_safe = |pending: &mut Pending| {
             let vector = pending.update.vector();
-            self.held.values().filter(|held| held.contains(&vector)).count() >= members.clamp(1, 2)
+            let holds = |held: &&Vector| held.contains(&vector);
+            match pending.destination {
+                Some(Destination::Own(own)) => self.held.get(&own).filter(holds).is_some(),
+                _ => self.held.values().filter(holds).count() >= members.clamp(1, 2),
+            }
         };
         let bodies_before = self.size.bodies;
         for queue in self.queues.values_mut() {

@@ -7,8 +7,8 @@ use pawl_storage::{
     backend::MetadataBackend,
     body::Chunks,
     model::{
-        Author, Change, Draft, EntityName, Name, NodeName, ObjectId, Origin, Timestamp, Update,
-        Vector, VolumeId, Writer,
+        Author, Change, Draft, EntityName, Name, NodeId, NodeName, ObjectId, Origin, Timestamp,
+        Update, Vector, VolumeId, Writer,
     },
     replica::{Applied, CheckpointPage, Collector, Reader, State, Store},
 };
@@ -51,6 +51,13 @@ pub enum Command {
     Collect,
 }
 
+impl Command {
+    /// Whether it brings another replica's [`Barrier`](Self::Barrier).
+    pub fn has_barrier(&self) -> bool {
+        matches!(self, Self::Reconcile { updates, .. } if updates.iter().any(|it| it.changes.is_empty()))
+    }
+}
+
 /// What a [`Command`] came to.
 #[derive(Debug, Default)]
 pub struct Outcome {
@@ -73,6 +80,23 @@ pub struct News {
     pub arrivals: u64,
     /// The volume's members.
     pub members: Members,
+    /// The last revision that brought first-hand updates, and the last that brought each peer's.
+    causes: BTreeMap<Option<NodeId>, Revision>,
+}
+
+impl News {
+    /// Whether `peer`, which has heard of a revision, should hear of this one at once: because
+    /// there are updates that only this replica can give it, or it awaits the acknowledgement of
+    /// its own. Other news only repeats theirs, or serves collection, and can wait for company.
+    pub fn is_urgent(&self, peer: NodeId, heard: Revision) -> bool {
+        let age = |revision: &Revision| self.revision.0.wrapping_sub(revision.0);
+        let mut causes = [None, Some(peer)].into_iter().filter_map(|cause| self.causes.get(&cause));
+        causes.any(|revision| age(revision) < age(&heard))
+    }
+
+    fn note_cause(&mut self, peer: Option<NodeId>) {
+        self.causes.insert(peer, Revision(self.revision.0.wrapping_add(1)));
+    }
 }
 
 /// One replica of one volume. After an error, drop it and open it again.
@@ -103,8 +127,13 @@ impl Replica {
         let store = Store::open(volume, backend)?;
         let collector = Collector::new(&store.reader().state())?;
         let revision = Revision(seed.number() as u64);
-        let news =
-            News { revision, firsthand: Vector::default(), arrivals: 0, members: members.clone() };
+        let news = News {
+            revision,
+            firsthand: Vector::default(),
+            arrivals: 0,
+            members: members.clone(),
+            causes: BTreeMap::new(),
+        };
         let writers = BTreeMap::new();
         let mut replica = Self {
             node,
@@ -142,14 +171,23 @@ impl Replica {
         let before = state.ledger.clone();
         let mut outcomes = Vec::with_capacity(commands.len());
         for command in commands {
-            let is_foreign = matches!(
-                command,
-                Command::Deliver(_) | Command::Reconcile { .. } | Command::Stage(_)
-            );
-            let held = is_foreign.then(|| state.ledger.frontier());
+            let is_foreign = match &command {
+                Command::Deliver(updates) => {
+                    updates.iter().any(|it| it.origin.author.node != self.node)
+                }
+                other => matches!(other, Command::Reconcile { .. } | Command::Stage(_)),
+            };
+            let source = if let Command::Reconcile { report, .. } = &command {
+                Some(report.from)
+            } else {
+                None
+            };
+            let held = state.ledger.frontier();
             outcomes.push(self.execute(&mut state, command, time)?);
-            self.news.arrivals +=
-                u64::from(held.is_some_and(|held| held != state.ledger.frontier()));
+            if held != state.ledger.frontier() {
+                self.news.arrivals += u64::from(is_foreign);
+                self.news.note_cause(source);
+            }
         }
 
         let acknowledged = acknowledgement::acknowledged(&state.ledger, &self.news.members);

@@ -8,7 +8,10 @@ use std::{
     time::Duration,
 };
 
-use pawl_storage::model::{EntityName, NodeId, Vector};
+use pawl_storage::{
+    backend::Durability,
+    model::{EntityName, NodeId, Vector},
+};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::{
@@ -35,15 +38,19 @@ impl Volume {
             let parcel = self.client(|client| {
                 let outbox = client.outbox();
                 let wanted = !outbox.is_held_by(replica, last) && outbox.still_has(entity, last);
-                wanted.then(|| outbox.parcel(entity, replica))?
+                let are_posts = replica == self.server.me && outbox.posts_of(entity).is_some();
+                wanted.then(|| outbox.parcel(entity, replica))?.map(|parcel| (parcel, are_posts))
             });
-            let Some(parcel) = parcel else { return Ok(()) };
+            let Some((parcel, are_posts)) = parcel else { return Ok(()) };
             let first = parcel.updates.first().map(|update| update.dot());
             if std::mem::replace(&mut previous, first) == first {
                 return Err(Obstacle::Unprepared);
             }
             let asked = parcel.of.clone();
-            let holding = self.ask(replica, parcel).await?;
+            let holding = match are_posts {
+                true => self.server.take(parcel, None).await?,
+                false => self.ask(replica, parcel).await?,
+            };
             self.note_holders(replica, &asked, &holding);
         }
     }
@@ -70,8 +77,9 @@ impl Volume {
     /// updates are delivered once more, which is harmless.
     pub(super) fn note_holders(&self, replica: NodeId, asked: &Vector, holding: &Holding) {
         let members = self.members().len();
-        let (freed, _) =
-            self.change_client(|client| client.acknowledge(replica, (asked, holding), members));
+        let (freed, _) = self.change_client(Durability::Buffered, |client| {
+            client.acknowledge(replica, (asked, holding), members)
+        });
         if freed {
             self.server.chunks.note_garbage();
         }

@@ -21,6 +21,7 @@ impl Volume {
     /// nothing older than it has seen here.
     async fn read(&self, access: &Access, wanted: Wanted) -> Done<(NodeId, Reading)> {
         let published = self.mounts.publish(Some(&access.entity)).await;
+        self.server.await_posts().await;
         let read = self.consult(access, wanted, None).await?;
         for answer in read.1.answers.iter().filter(|_| published.is_err()) {
             if answer.shown().any(|found| self.mounts.is_stuck(&access.entity, found.id)) {

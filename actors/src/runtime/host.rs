@@ -9,7 +9,7 @@ use std::{
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use pawl_storage::{
-    backend::{ChunkBackend, GroupCommit, MemoryChunks, MetadataBackend},
+    backend::{ChunkBackend, Durability, GroupCommit, MemoryChunks, MetadataBackend},
     body::Chunks,
     model::{NodeId, Vector, VolumeId, VolumeName},
 };
@@ -24,6 +24,7 @@ use super::{
     fs::{Revoker, Writeback},
     keeper::Keeper,
     pauses::Pauses,
+    postman::Postman,
     prober::Prober,
     reconciler::Replication,
     server::Server,
@@ -164,7 +165,10 @@ impl Host {
         drop(std::mem::take(&mut *self.actors.lock()));
         self.setup.network.close().await;
         let commits = self.commits.clone();
-        blocking(move || commits.wait(commits.submit(Default::default()))).await
+        blocking(move || {
+            commits.wait(commits.submit(Default::default(), Durability::Synced).synced())
+        })
+        .await
     }
 
     /// Whether the node knows its cluster, and has opened its volumes.
@@ -242,6 +246,7 @@ impl Host {
         let client = Client::load(id, (self.me(), node.clone()), snapshot, settings.limits, seed)?;
         let chunks = Chunks::new((backends.chunks)(id)?);
         let server = Server::new(id, chunks, network.clone(), Some(self.pauses.clone()));
+        server.posted.send_replace(client.outbox().posts());
         let selector = Selector::new(self.me(), settings.switching_factor);
         let client = (client, self.commits.clone());
         Ok(Arc::new(Volume::new((name, node), server, client, selector, metrics)))
@@ -265,6 +270,7 @@ impl Host {
             job("prober", &volume, move |volume| Prober::new(volume, probe_interval)),
             job("view GC", &volume, ViewGc),
             job("courier", &volume, Courier),
+            job("postman", &volume, Postman::new),
             job("keeper", &volume, Keeper),
             job("writeback", &volume, Writeback::new),
             job("revoker", &volume, Revoker),

@@ -10,10 +10,10 @@ use std::{
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use pawl_storage::{
-    backend::Ticket,
+    backend::{Durability, Ticket},
     model::{Name, NodeId},
 };
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::{Access, AccessError, Volume, access::Obstacle, deadline};
 use crate::protocol::{
@@ -119,8 +119,7 @@ impl Volume {
     /// When to stop counting on `replica` alone. A node with a replica never leaves it for being
     /// slow, or it would come to wait for the network.
     fn expected_by(&self, replica: NodeId) -> Option<Instant> {
-        let usual = self.selector.lock().estimate(replica).availability().unwrap_or_default();
-        (replica != self.server.me).then(|| deadline(2 * usual + HEDGE))
+        (replica != self.server.me).then(|| deadline(2 * self.round_trip(replica) + HEDGE))
     }
 
     fn refuse(&self, wanted: &Wanted, obstacles: &BTreeMap<NodeId, Obstacle>) -> AccessError {
@@ -147,7 +146,16 @@ impl Volume {
         let entity = &access.entity;
         let mut handed_over = false;
         loop {
-            let question = self.client(|client| client.question(entity, access.consistency));
+            let (question, own) = self.client(|client| {
+                (client.question(entity, access.consistency), client.outbox().last_of(entity))
+            });
+            if let (None, Some(last)) = (&question, &own)
+                && !handed_over
+            {
+                // An unchecked read would not notice that the entity's posts are missing.
+                handed_over = true;
+                timeout(LEAST_WAIT / 2, self.hand_over(entity, replica, last)).await.ok();
+            }
             let read = Read {
                 wanted: wanted.clone(),
                 asked: question.as_ref().map(|question| question.asked.clone()).unwrap_or_default(),
@@ -161,7 +169,7 @@ impl Volume {
                 return Err((refusal.into(), None));
             }
             let Some(question) = question else { return Ok((reading, Ticket::default())) };
-            let (verdict, ticket) = self.change_client(|client| {
+            let (verdict, ticket) = self.change_client(Durability::Synced, |client| {
                 client.admit(entity, replica, (&question, wanted), &mut reading)
             });
             let seen_at = match verdict {
@@ -170,8 +178,7 @@ impl Volume {
                 Verdict::Stale(seen_at) => seen_at,
             };
             // What the replica lacks may be the entity's own writes.
-            let pending = self.client(|client| client.outbox().last_of(entity));
-            match pending.filter(|_| !std::mem::replace(&mut handed_over, true)) {
+            match own.filter(|_| !std::mem::replace(&mut handed_over, true)) {
                 Some(last) if self.hand_over(entity, replica, &last).await.is_ok() => {}
                 _ => return Err((Obstacle::Stale, seen_at)),
             }

@@ -9,6 +9,7 @@
 //! | `prober` | always | measures each replica, and releases idle horizons |
 //! | `view_gc` | always | deletes the view entries that are stable |
 //! | `courier` | always | drains the outbox |
+//! | `postman` | always | delivers the writes that were acknowledged from the outbox |
 //! | `keeper` | always | keeps the bodies that are being read from being swept |
 //! | `writeback` | always | publishes what has been written to files that stay open |
 //! | `revoker` | always | takes back what the kernel has cached, when updates arrive |
@@ -31,6 +32,7 @@ mod mediator;
 mod membership;
 mod metrics;
 mod pauses;
+mod postman;
 mod prober;
 mod reconciler;
 mod replica;
@@ -39,6 +41,7 @@ mod source;
 mod status;
 mod supervisor;
 mod sweeper;
+mod threads;
 mod view_gc;
 mod volume;
 mod writing;
@@ -59,18 +62,9 @@ pub use self::{
     status::{
         MountStatus, NodeStatus, PeerStatus, ReplicaStatus, StoreStatus, ViewStatus, VolumeStatus,
     },
+    threads::{Patience, begin_here, blocking},
     volume::Volume,
 };
-
-/// Runs disk or CPU work off the async workers. A panic there becomes a panic here.
-pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
-        Ok(result) => result,
-        Err(Ok(panic)) => std::panic::resume_unwind(panic),
-        // Only a runtime that is shutting down cancels it, and that drops this task too.
-        Err(Err(_)) => std::future::pending().await,
-    }
-}
 
 /// The monotonic time that the protocols are given.
 fn uptime() -> Duration {

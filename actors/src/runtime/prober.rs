@@ -4,7 +4,10 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
-use pawl_storage::model::{Name, NodeId};
+use pawl_storage::{
+    backend::Durability,
+    model::{Name, NodeId},
+};
 use ractor::ActorProcessingErr;
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -84,7 +87,10 @@ impl Prober {
         let best_peer =
             volume.selector.lock().order().into_iter().find(|&id| id != volume.server.me);
         for name in horizons.into_iter().filter(|_| best_peer == Some(replica)) {
-            if volume.change_client(|client| client.may_release(&name, uptime())).0 {
+            if volume
+                .change_client(Durability::Buffered, |client| client.may_release(&name, uptime()))
+                .0
+            {
                 // If this fails, the next probe will bring the name up again.
                 timeout(PROBE_TIMEOUT, volume.ask(replica, Release(name))).await.ok();
             }

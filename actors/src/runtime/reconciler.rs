@@ -132,6 +132,10 @@ impl Puller {
             let response = response.map_err(|_| Refusal::Late)??;
             server.check_unpaused(peer)?;
             if let Some(Intake { bodies, command }) = machine.receive(response, &reader.ledger())? {
+                if command.has_barrier() {
+                    // To acknowledge one is to say that all that was written here before is here.
+                    server.await_posts().await;
+                }
                 let lease = server.gather(peer, bodies).await?;
                 server.running()?.submit(command, lease).await?;
             }

@@ -3,18 +3,23 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use pawl_storage::{
     body::{Chunks, Gather, Lease, MAX_BATCH},
     model::{Body, NodeId, Update, Vector, VolumeId},
     replica::Ledger,
 };
-use tokio::time::{sleep, timeout, timeout_at};
+use tokio::{
+    sync::watch,
+    time::{Instant, timeout, timeout_at},
+};
 
 use super::{
     blocking, deadline,
     pauses::Pauses,
     replica::{Published, Running},
+    threads::{Patience, waiting},
     uptime,
 };
 use crate::{
@@ -24,6 +29,7 @@ use crate::{
             Barrier, Call, Deliver, Echo, Fetch, Holders, Holding, Offer, Probe, Pull, Read,
             Reading, Refusal, Release, Request, Response,
         },
+        reading::Wanted,
         reconciliation::Checkpoints,
         replica::Command,
         seed::Seed,
@@ -37,10 +43,14 @@ pub const PULL_WAIT: Duration = Duration::from_secs(20);
 pub const HOLDERS_WAIT: Duration = Duration::from_millis(500);
 /// How long a batch of chunks may take: 4 MiB at about a quarter of a megabit a second.
 const FETCH_TIMEOUT: Duration = Duration::from_secs(120);
-/// News of acknowledgements alone waits this long for company.
-const GOSSIP_DELAY: Duration = Duration::from_millis(5);
+/// Fetches that take longer than this ask for less at a time. The sender sees progress only when
+/// it is asked for more.
+const QUICK_ROUND: Duration = Duration::from_millis(500);
+/// News that is not urgent waits this long for company.
+const GOSSIP_DELAY: Duration = Duration::from_millis(100);
 /// How long the chunks of an interrupted transfer are kept from the sweeper.
 const RESUME_WITHIN: Duration = Duration::from_secs(3600);
+const POSTS_WAIT: Duration = Duration::from_secs(5);
 const CHECKPOINT_PAGE: usize = 1 << 20;
 
 type Served<T> = Result<T, Refusal>;
@@ -50,6 +60,8 @@ pub struct Server {
     pub me: NodeId,
     pub chunks: Chunks,
     pub replica: Published,
+    /// The writes that this node has posted for its replica. Sending wakes the postman.
+    pub posted: watch::Sender<Vector>,
     network: Arc<Network>,
     /// `None` for the system volume: a paused peer still learns of new nodes and volumes.
     pauses: Option<Arc<Pauses>>,
@@ -68,12 +80,14 @@ impl Server {
         pauses: Option<Arc<Pauses>>,
     ) -> Arc<Self> {
         let checkpoints = Mutex::new(Checkpoints::new(Seed::new(rand::random()), CHECKPOINT_PAGE));
-        let (me, (replica, fetches, interrupted)) = (network.identity().id, Default::default());
+        let (me, (replica, posted, fetches, interrupted)) =
+            (network.identity().id, Default::default());
         Arc::new(Self {
             volume,
             me,
             chunks,
             replica,
+            posted,
             network,
             pauses,
             checkpoints,
@@ -185,20 +199,32 @@ impl Server {
         loop {
             let hashes;
             (hashes, gather) = blocking(move || (gather.advance(fetched), gather)).await;
+
             let Some(hashes) = hashes? else {
                 self.interrupted.lock().remove(&from);
                 return Ok(Some(gather.into_lease()));
             };
-            // Sent even if it is empty: a fetch is how the other side sees progress.
-            let fetch = Fetch { hashes, reading: Vec::new() };
-            let fetch = async {
-                if from == self.me {
-                    return self.fetch(from, fetch).await;
+            // One is sent even if it is empty: a fetch is how the other side sees progress.
+            let batches = hashes.chunks(MAX_BATCH).chain(hashes.is_empty().then_some(&[][..]));
+            let fetch = |hashes: &[_]| {
+                let fetch = Fetch { hashes: hashes.to_vec(), reading: Vec::new() };
+                async {
+                    if from == self.me {
+                        return self.fetch(from, fetch).await;
+                    }
+                    Ok(Fetch::reply(self.call_peer(from, fetch.into()).await?).unwrap_or_default())
                 }
-                Ok(Fetch::reply(self.call_peer(from, fetch.into()).await?).unwrap_or_default())
             };
-            fetched = match timeout(FETCH_TIMEOUT, fetch).await.unwrap_or(Err(Refusal::Late)) {
-                Ok(fetched) => fetched,
+            let start = Instant::now();
+            let all = timeout(
+                FETCH_TIMEOUT * batches.clone().count() as u32,
+                try_join_all(batches.map(fetch)),
+            );
+            fetched = match all.await.unwrap_or(Err(Refusal::Late)) {
+                Ok(fetched) => {
+                    gather.pace(start.elapsed() < QUICK_ROUND);
+                    fetched.concat()
+                }
                 Err(refusal) => {
                     self.interrupted.lock().insert(from, (uptime(), gather.into_lease()));
                     return Err(refusal);
@@ -215,7 +241,8 @@ impl Server {
                 running.submit(Command::Hold(name), None).await?;
             }
         }
-        let reading = blocking(move || read.serve(&running.reader.state())).await?;
+        let needs = (!matches!(read.wanted, Wanted::Conflicts { .. })).then_some(Patience::Brief);
+        let reading = waiting(needs, move || read.serve(&running.reader.state())).await?;
         let entries = reading.answers.iter().filter_map(|answer| answer.target()?.0);
         let found = entries.flat_map(|entry| &entry.occupants).flat_map(|it| it.object.bodies());
         found.for_each(|body| chunks.protect(body));
@@ -243,8 +270,25 @@ impl Server {
         let ledger = self.ready()?.reader.ledger();
         updates.retain(|update| !ledger.holds(&update.vector()));
         let lease = self.gather(from, updates.iter().flat_map(Update::bodies).collect()).await?;
+        self.take(Deliver { updates, of }, lease).await
+    }
+
+    /// Has the replica apply updates whose bodies are whole and durable here.
+    pub async fn take(
+        &self,
+        Deliver { updates, of }: Deliver,
+        lease: Option<Lease>,
+    ) -> Served<Holding> {
         self.running()?.submit(Command::Deliver(updates), lease).await?;
         self.holding(&of)
+    }
+
+    /// Waits a moment for the replica to have what this node has posted for it.
+    pub async fn await_posts(&self) {
+        let posted = self.posted.borrow().clone();
+        if !posted.is_empty() {
+            timeout(POSTS_WAIT, self.until(|_, ledger| ledger.holds(&posted))).await.ok();
+        }
     }
 
     async fn holders(&self, Holders { of, copies }: Holders) -> Served<Holding> {
@@ -273,16 +317,11 @@ impl Server {
         let limit = deadline(PULL_WAIT);
         timeout_at(limit, self.resumed(from)).await.map_err(|_| Refusal::Paused)?;
         let mut running = self.running()?;
-        let waits = pull.heard == Some(running.news.revision);
-        if waits {
-            let before = running.reader.ledger().frontier();
-            timeout_at(limit, self.until(|now, _| Some(now.news.revision) != pull.heard))
-                .await
-                .ok();
-            if running.reader.ledger().frontier() == before {
-                let grown = self.until(|_, ledger| ledger.frontier() != before);
-                tokio::select! { _ = grown => {}, () = sleep(GOSSIP_DELAY) => {} }
-            }
+        let heard = pull.heard.filter(|&heard| !running.news.is_urgent(from, heard));
+        let waits = heard.is_some();
+        if let Some(heard) = heard {
+            timeout_at(limit, self.until(|now, _| now.news.revision != heard)).await.ok();
+            timeout(GOSSIP_DELAY, self.until(|now, _| now.news.is_urgent(from, heard))).await.ok();
             running = self.running()?;
         }
         let server = self.clone();
@@ -307,6 +346,7 @@ impl Server {
             |now: &Running, id: &NodeId| *id == self.me || now.news.members.others.contains(id);
         let informed = self.until(|now, _| members.iter().all(|id| knows(now, id)));
         let running = timeout_at(limit, informed).await.map_err(|_| Refusal::Late)?;
+        self.await_posts().await;
         for _ in 0..2 {
             let outcome = timeout_at(limit, running.submit(Command::Barrier, None)).await;
             let barrier = outcome.ok().transpose()?.and_then(|done| done.minted);

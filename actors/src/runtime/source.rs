@@ -13,11 +13,15 @@ use super::{
     Access, AccessError, Volume, blocking, deadline,
     keeper::Kept,
     mediator::{LEAST_WAIT, RETRY},
+    threads::{Patience, waiting},
 };
 use crate::protocol::message::{Fetch, Refusal};
 
 /// A replica that still answers probes gets this long for one batch, however slow its link.
 const BATCH_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// A body of up to this size is quick to read or to write.
+pub const SMALL: u64 = 256 << 10;
 
 /// Supplies the chunks of one body, which is kept for as long as this is.
 pub struct Source {
@@ -47,7 +51,8 @@ impl Source {
     pub async fn fetch(&self, hashes: Vec<ChunkHash>) -> Result<Vec<Chunk>, AccessError> {
         let chunks = self.volume.server.chunks.clone();
         let find = move |hash| (hash, chunks.find(hash).ok().flatten());
-        let local = blocking(move || Vec::from_iter(hashes.into_iter().map(find))).await;
+        let needs = (self.root.len <= SMALL).then_some(Patience::Brief);
+        let local = waiting(needs, move || Vec::from_iter(hashes.into_iter().map(find))).await;
         let missing = local.iter().filter(|(_, chunk)| chunk.is_none()).map(|(hash, _)| *hash);
         let mut fetched = self.fetch_remotely(missing.collect()).await?.into_iter();
         Ok(local.into_iter().filter_map(|(_, chunk)| chunk.or_else(|| fetched.next())).collect())

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use pawl_storage::backend::MetadataBackend;
+use pawl_storage::backend::{Durability, MetadataBackend};
 use ractor::ActorProcessingErr;
 
 use super::{Volume, blocking, supervisor::Job};
@@ -32,8 +32,9 @@ impl Volume {
     fn sweep(&self, backend: &dyn MetadataBackend) -> pawl_storage::Result<usize> {
         self.server.chunks.sweep(|marks| {
             // In this order, a body that passes from the outbox to the replica is seen in one.
-            let (bodies, ticket) = self.change_client(|client| client.outbox().bodies());
-            self.commits.wait(ticket)?;
+            let (bodies, ticket) =
+                self.change_client(Durability::Synced, |client| client.outbox().bodies());
+            self.commits.wait(ticket.synced())?;
             bodies.into_iter().try_for_each(|body| marks.keep_if_present(body))?;
             marks.keep_replica(self.server.volume, backend)
         })

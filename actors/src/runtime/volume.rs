@@ -9,7 +9,7 @@ use std::{
 use parking_lot::Mutex;
 use pawl_storage::{
     Result,
-    backend::{GroupCommit, Ticket},
+    backend::{Durability, GroupCommit, Ticket},
     model::{EntityName, Extent, NodeId, NodeName, Vector, VolumeName},
     replica::Route,
 };
@@ -18,11 +18,11 @@ use tokio::sync::Notify;
 use super::{
     Access, AccessError, Metrics,
     access::{Obstacle, Obstacles},
-    blocking,
     fs::Mounts,
     locks::Locks,
     metrics::VolumeMetrics,
     server::Server,
+    threads::{Patience, waiting},
 };
 use crate::protocol::{
     client::Client,
@@ -123,6 +123,11 @@ impl Volume {
         reply
     }
 
+    /// How long a small read from `replica` takes, if that is known.
+    pub(super) fn round_trip(&self, replica: NodeId) -> Duration {
+        self.selector.lock().estimate(replica).availability().unwrap_or_default()
+    }
+
     pub(super) fn select(&self, change: impl FnOnce(&mut Selector) -> Option<Switch>) {
         match change(&mut self.selector.lock()) {
             Some(Switch::Down) => self.metrics.switches_for_failure.increment(1),
@@ -137,10 +142,14 @@ impl Volume {
 
     /// Changes the client's state. The result must not be shown until the ticket is
     /// [`saved`](Self::saved), even if this call wrote nothing: an earlier one may have.
-    pub(super) fn change_client<T>(&self, change: impl FnOnce(&mut Client) -> T) -> (T, Ticket) {
+    pub(super) fn change_client<T>(
+        &self,
+        durability: Durability,
+        change: impl FnOnce(&mut Client) -> T,
+    ) -> (T, Ticket) {
         let mut client = self.client.lock();
         let result = change(&mut client);
-        (result, self.commits.submit(client.take_writes()))
+        (result, self.commits.submit(client.take_writes(), durability))
     }
 
     pub(super) async fn saved(&self, ticket: Ticket) -> Result<()> {
@@ -148,15 +157,16 @@ impl Volume {
             return Ok(());
         }
         let commits = self.commits.clone();
-        blocking(move || commits.wait(ticket)).await
+        let needs = if commits.needs_sync(ticket) { Patience::Sync } else { Patience::Brief };
+        waiting(Some(needs), move || commits.wait(ticket)).await
     }
 
-    /// Changes the client's state durably.
+    /// Changes the client's state, and syncs that with all that came before.
     pub(super) async fn commit_client<T>(
         &self,
         change: impl FnOnce(&mut Client) -> T,
     ) -> Result<T> {
-        let (result, ticket) = self.change_client(change);
-        self.saved(ticket).await.map(|()| result)
+        let (result, ticket) = self.change_client(Durability::Synced, change);
+        self.saved(ticket.synced()).await.map(|()| result)
     }
 }

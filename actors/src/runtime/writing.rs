@@ -3,13 +3,17 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use pawl_storage::{
+    backend::{Durability, Ticket},
     body::Lease,
-    model::{Author, NodeId, Update},
+    model::{Author, Draft, EntityName, NodeId, Timestamp, Update},
     replica::{Answer, Query},
 };
 use tokio::time::timeout_at;
 
-use super::{Access, AccessError, Volume, deadline, mediator::LEAST_WAIT, uptime, wall_clock};
+use super::{
+    Access, AccessError, Volume, access::Obstacle, deadline, mediator::LEAST_WAIT,
+    replica::Running, uptime, wall_clock,
+};
 use crate::protocol::{
     message::Refusal,
     plan::{Context, Operation},
@@ -20,7 +24,22 @@ use crate::protocol::{
 /// How long a write waits for another of the same path, beyond its own wait.
 const QUEUE_WAIT: Duration = Duration::from_secs(60);
 
-/// A write that is durable on this node.
+/// Beyond this many posts, a writer waits for them to be applied.
+const MAX_POSTS: usize = 1024;
+
+/// Each write to a replica that is nearer than this waits for it, so other nodes see it sooner.
+pub const FAR: Duration = Duration::from_millis(10);
+
+/// What a write waits for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Pace {
+    /// To be synced, here and on a replica.
+    Synced,
+    /// To be safe from the death of this process. It may be only in the outbox, and not be synced.
+    Posted,
+}
+
+/// A write that is stored on this node.
 pub struct Written {
     /// What it was planned from.
     pub answers: Vec<Answer>,
@@ -42,7 +61,8 @@ impl Volume {
     ) -> Result<Vec<Answer>, AccessError> {
         let copies = self.copies_wanted(access)?;
         self.mounts.publish(Some(&access.entity)).await.ok();
-        let written = self.submit(access, operation, lease).await;
+        self.server.await_posts().await;
+        let written = self.submit(access, Pace::Synced, operation, lease).await;
         self.mounts.refresh(None).await;
         let written = written?;
         match (written.undelivered, written.update) {
@@ -60,6 +80,7 @@ impl Volume {
     pub(super) async fn submit(
         &self,
         access: &Access,
+        pace: Pace,
         operation: &Operation,
         lease: &mut Option<Lease>,
     ) -> Result<Written, AccessError> {
@@ -76,18 +97,39 @@ impl Volume {
             let guard = timeout_at(limit, self.paths.lock((route.clone(), local))).await;
             guards.push(guard.map_err(|_| AccessError::Busy(route.path))?);
         }
-        self.mint(access, operation, queries, lease).await
+        self.mint((access, pace), operation, queries, lease).await
     }
 
+    /// Takes `draft` into the outbox for the local replica, unless it would have to wait there.
+    fn post(
+        &self,
+        entity: &EntityName,
+        (draft, answers): (&mut Draft, &[Answer]),
+        running: &Running,
+        now: Timestamp,
+    ) -> Option<(Update, Ticket)> {
+        let (me, ledger) = (self.server.me, running.reader.ledger());
+        let (update, ticket) = self.change_client(Durability::Buffered, |client| {
+            client.outbox().posts_of(entity).filter(|&posts| posts < MAX_POSTS)?;
+            client.order_locally(entity, draft, &ledger);
+            let update = client.post(entity, std::mem::take(draft), me, now);
+            client.record_write(me, answers, &update);
+            Some(update)
+        });
+        Some((update?, ticket))
+    }
+
+    /// Plans `operation`, and gets its update, if it needs one, as far as `pace` says.
     async fn mint(
         &self,
-        access: &Access,
+        (access, pace): (&Access, Pace),
         operation: &Operation,
         queries: Vec<Query>,
         lease: &mut Option<Lease>,
     ) -> Result<Written, AccessError> {
         let entity = &access.entity;
-        let (horizon, _) = self.change_client(|client| client.horizon(uptime()));
+        let (horizon, _) =
+            self.change_client(Durability::Buffered, |client| client.horizon(uptime()));
         let (replica, reading) =
             self.consult(access, Wanted::Paths(queries), Some(&horizon)).await?;
 
@@ -105,11 +147,26 @@ impl Volume {
         let (mut draft, answers) = (reading.draft(changes), reading.answers);
 
         if replica == self.server.me {
+            let running = self.server.running().map_err(AccessError::Local)?;
+            if pace == Pace::Posted
+                && let Some((update, ticket)) =
+                    self.post(entity, (&mut draft, &answers), &running, context.now)
+            {
+                lease.take().into_iter().for_each(Lease::commit);
+                self.saved(ticket).await?;
+                self.server.posted.send_modify(|posted| _ = posted.join(&update.vector()));
+                return Ok(Written { answers, update: Some(update), replica, undelivered: None });
+            }
             // The entity's earlier writes come first, if the replica can take them.
             if let Some(last) = self.client(|client| client.outbox().last_of(entity)) {
-                self.hand_over_within(LEAST_WAIT, (entity, &last), replica).await.ok();
+                if self.client(|client| client.outbox().posts_of(entity)).is_none() {
+                    self.hand_over_within(LEAST_WAIT, (entity, &last), replica).await.ok();
+                } else if let Err(Obstacle::Refused(refusal)) =
+                    self.hand_over(entity, replica, &last).await
+                {
+                    return Err(AccessError::Local(refusal));
+                }
             }
-            let running = self.server.running().map_err(AccessError::Local)?;
             self.client(|client| {
                 client.order_locally(entity, &mut draft, &running.reader.ledger())
             });
@@ -121,13 +178,19 @@ impl Volume {
         }
 
         self.await_outbox_room(access).await?;
-        let ((update, _attendance), ticket) = self.change_client(|client| {
+        let durability =
+            if pace == Pace::Posted { Durability::Buffered } else { Durability::Synced };
+        let ((update, _attendance), ticket) = self.change_client(durability, |client| {
             let (update, attendance) = client.mint(entity, draft, horizon, context.now);
             client.record_write(replica, &answers, &update);
             (update, attendance)
         });
         lease.take().into_iter().for_each(Lease::commit);
         self.saved(ticket).await?;
+        if pace == Pace::Posted && access.replica.is_none() && self.round_trip(replica) >= FAR {
+            self.server.posted.send_modify(|_| ());
+            return Ok(Written { answers, update: Some(update), replica, undelivered: None });
+        }
         let (replica, undelivered) = match self.deliver(access, replica, &update.vector()).await {
             Ok(holder) => (holder, None),
             Err(error) => (replica, Some(error)),

@@ -8,7 +8,8 @@ use std::{
 
 use pawl_storage::model::NodeId;
 use quinn::{
-    Connection, Endpoint, EndpointConfig, TokioRuntime, TransportConfig, VarInt,
+    Connection, Endpoint, EndpointConfig, MtuDiscoveryConfig, TokioRuntime, TransportConfig,
+    VarInt,
     crypto::rustls::{QuicClientConfig, QuicServerConfig},
 };
 use rustls::{
@@ -25,6 +26,9 @@ const ALPN: &[u8] = b"pawl";
 const KEEP_ALIVE: Duration = Duration::from_secs(3);
 const IDLE_MILLIS: u32 = 10_000;
 const SOCKET_BUFFER: usize = 4 << 20;
+
+/// For links with jumbo frames. quinn sends ten datagrams in one call, which may have 64 KiB.
+const MAX_DATAGRAM: u16 = 6400;
 
 /// A waiting pull takes one stream for each volume.
 const MAX_STREAMS: u32 = 2048;
@@ -48,10 +52,12 @@ fn credentials(identity: &Identity) -> (Vec<CertificateDer<'static>>, PrivateKey
 
 /// Until a caller has shown itself a member, it gets one stream and a small window.
 fn transport() -> Arc<TransportConfig> {
-    let mut config = TransportConfig::default();
+    let (mut config, mut discovery) = (TransportConfig::default(), MtuDiscoveryConfig::default());
+    discovery.upper_bound(MAX_DATAGRAM);
     config
         .keep_alive_interval(Some(KEEP_ALIVE))
         .max_idle_timeout(Some(VarInt::from_u32(IDLE_MILLIS).into()))
+        .mtu_discovery_config(Some(discovery))
         .initial_rtt(Duration::from_millis(100))
         .max_concurrent_uni_streams(0u32.into())
         .max_concurrent_bidi_streams(1u32.into())
@@ -93,7 +99,9 @@ pub(super) fn endpoint(
         // The kernel silently caps these at its own limits.
         rustix::net::sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER)?;
         rustix::net::sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER)?;
-        Endpoint::new(EndpointConfig::default(), None, socket, Arc::new(TokioRuntime))
+        let mut config = EndpointConfig::default();
+        config.max_udp_payload_size(MAX_DATAGRAM).map_err(std::io::Error::other)?;
+        Endpoint::new(config, None, socket, Arc::new(TokioRuntime))
     };
     let mut endpoint = bind().map_err(|cause| TransportError::Bind { address, cause })?;
     endpoint.set_default_client_config(config);

@@ -31,6 +31,7 @@ pub fn peers(options: &Options) -> Table {
         let (tree, large) =
             (work::fresh_tree(root.join(format!("tree{number}"))), fresh_bytes(LARGE * MIB));
         for system in &systems {
+            eprintln!("run {} of {}", number + 1, system.name);
             let mut add = |row: &str, sample| table.add(row, system.name, sample);
             small_files(system, &tree, &mut add);
             large_file(system, (&format!("large{number}"), &large), &mut add);
@@ -64,7 +65,8 @@ fn small_files(system: &System<'_>, tree: &Path, add: &mut impl FnMut(&str, f64)
             add(&format!("`{read}`, {warmth}, s"), timed(|| run(command, &[&copy])));
         }
     }
-    for warmth in ["cold", "warm"] {
+    // Syncthing removes from the plain disk, and passes that on only a minute later.
+    for warmth in ["cold", "warm"].into_iter().filter(|_| !matches!(system.kind, Kind::Syncthing)) {
         if warmth == "cold" {
             chill();
         } else {

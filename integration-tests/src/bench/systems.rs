@@ -174,7 +174,7 @@ impl<'a> System<'a> {
         }
         let [here, there] = ["here", "there"].map(|name| {
             let point = directory(&root, name);
-            let mount = format!("mfsmount {} -H {master} -o nice=0", point.display());
+            let mount = format!("mfsmount {} -H {master} -o mfsnice=0", point.display());
             eventually("MooseFS is mounted", || succeeds(&mount));
             point
         });

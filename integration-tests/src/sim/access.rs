@@ -125,7 +125,18 @@ impl Node {
 
         let (update, attendance) = if is_local {
             self.client.borrow().order_locally(entity, &mut draft, &ledger);
-            (self.submit(Command::Write(entity.clone(), draft)).ok()?.minted?, None)
+            if self
+                .client
+                .borrow()
+                .outbox()
+                .posts_of(entity)
+                .is_some_and(|posts| posts > 0 || world.chance(0.4))
+            {
+                world.reach("write posted");
+                (self.client.borrow_mut().post(entity, draft, replica, context.now), None)
+            } else {
+                (self.submit(Command::Write(entity.clone(), draft)).ok()?.minted?, None)
+            }
         } else {
             let (update, attendance) =
                 self.client.borrow_mut().mint(entity, draft, horizon, context.now);

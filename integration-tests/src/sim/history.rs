@@ -114,6 +114,10 @@ impl Write {
         let (answer, mut brings) = (&answers[0], None);
         let versions = at(answer).map(|(all, _)| all).unwrap_or_default();
         let mut ends = || match operation {
+            Operation::Add(_, _, content, _) => {
+                brings = Some(text(content));
+                BTreeSet::new()
+            }
             Operation::Put(_, _, content, _) => {
                 brings = Some(text(content));
                 overwritten(answer)

@@ -18,6 +18,7 @@ use tokio::time::timeout;
 
 use super::{Bug, network::Observed, node::Node};
 
+/// News that is not urgent waits as long as none at all.
 const PULL_WAIT: Duration = Duration::from_millis(600);
 
 impl Node {
@@ -83,7 +84,8 @@ impl Node {
 
     async fn offer(&self, from: NodeId, pull: Pull) -> Result<Response, Refusal> {
         self.checkpoints.borrow_mut().end(from);
-        let is_old_news = || self.news().is_ok_and(|news| Some(news.revision) == pull.heard);
+        let can_wait = |news: News| pull.heard.is_some_and(|heard| !news.is_urgent(from, heard));
+        let is_old_news = || self.news().is_ok_and(can_wait);
         let waits = is_old_news();
         let news = async {
             while is_old_news() {

@@ -10,7 +10,7 @@ use pawl_actors::protocol::{
 };
 use pawl_storage::{
     body::{Builder, Lease},
-    model::{Attributes, Author, Content, Entry, Item, Kind, Path},
+    model::{Attributes, Author, Content, Entry, Item, Kind, ObjectId, Path, Slot},
     replica::{Listing, Query},
 };
 use rand::RngCore;
@@ -85,7 +85,7 @@ async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
     let anywhere = || if world.chance(0.5) { plain() } else { wild(3) };
     let directory = || if world.chance(0.6) { plain().parent() } else { wild(3) };
     let (mut lease, owner) = (None, world.rng().next_u32());
-    let operation = match world.below(28) {
+    let operation = match world.below(29) {
         0..4 => return look(node, access, Query::at(plain())).await.map(drop),
         4 => return look(node, access, Query::list(Path::parse(PLAIN).unwrap())).await.map(drop),
         5 => return look(node, access, Query::list(wild(2))).await.map(drop),
@@ -121,6 +121,16 @@ async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
             let value = world.chance(0.7).then(|| owner.to_be_bytes().to_vec().into());
             let extended = Some(Extended { name: "user.tag".into(), value, exists: None });
             Operation::Amend(item.id, Box::new(Amendment { extended, ..Amendment::default() }))
+        }
+        28 => {
+            let answer =
+                node.read(access, Wanted::Glance(wild(2).into()), None).await?.1.answers.remove(0);
+            let Some(directory) = answer.shown().find(|found| found.id.is_directory()) else {
+                return Some(());
+            };
+            let slot = Slot { directory: directory.id, name: wild(1).names()[0].clone() };
+            let id = ObjectId::fresh(slot.directory.section, Kind::File, owner.into(), 0);
+            Operation::Add(slot, id, body(node, &mut lease), Attributes::default())
         }
         25..28 => return editor::edit(node, access, anywhere()).await,
         17 => {
@@ -194,6 +204,7 @@ impl std::fmt::Display for Brief<'_> {
         match self.0 {
             Operation::Put(path, kind, ..) => write!(f, "Put({path:?}, {kind:?})"),
             Operation::Resolve(path, Keep::Content(_)) => write!(f, "Resolve({path:?})"),
+            Operation::Add(slot, id, ..) => write!(f, "Add({slot:?}, {id:?})"),
             other => write!(f, "{other:?}"),
         }
     }

@@ -11,7 +11,7 @@ use std::{
 
 use bytes::Bytes;
 use pawl_actors::{
-    protocol::plan::{Extended, Removable},
+    protocol::plan::{Extended, Onto, Removable},
     runtime::{
         Access,
         fs::{Changes, Errno, New, Seek},
@@ -206,4 +206,41 @@ async fn links_and_extended_attributes_have_limits() {
     assert_eq!(tag("user.first").await, Ok(()));
     assert_eq!(tag("user.second").await, Err(Errno::NOSPC));
     assert_eq!(tag("system.posix_acl_access").await, Err(Errno::OPNOTSUPP));
+}
+
+#[tokio::test]
+async fn a_directory_counts_its_subdirectories_before_the_replica_has_them() {
+    let mount = Mount::new().await;
+    let mkdir = async |at, name| {
+        mount.fs.make(ME, (at, name), New::Empty(Kind::Directory, 0o755)).await.unwrap().inode
+    };
+    let links =
+        async || (mount.find("a").await.unwrap().1.links, mount.find("b").await.unwrap().1.links);
+    let (a, b) = (mkdir(ROOT, b"a").await, mkdir(ROOT, b"b").await);
+    for name in [b"x", b"y", b"z"] {
+        mkdir(a, name).await;
+    }
+    assert_eq!(links().await, (5, 2));
+    mount.fs.rename(ME, (a, b"x"), (b, b"x"), Onto::Anything).await.unwrap();
+    assert_eq!(links().await, (4, 3));
+    mount.fs.rename(ME, (a, b"y"), (a, b"z"), Onto::Anything).await.unwrap();
+    mount.fs.remove(ME, (b, b"x"), Removable::Directory).await.unwrap();
+    assert_eq!(links().await, (3, 2));
+}
+
+#[tokio::test]
+async fn a_new_file_has_its_name_before_it_is_published() {
+    let mount = Mount::new().await;
+    assert_eq!(mount.find("f").await, Err(Errno::NOENT));
+    let file = mount.create("f", 0o644).await.unwrap();
+    assert_eq!(mount.find("f").await.unwrap().0, file.0);
+    assert_eq!(mount.create("f", 0o644).await, Err(Errno::EXIST));
+    mount.write(file, 0, b"ours").await.unwrap();
+    mount.put("f", b"theirs").await;
+    mount.close(file).await.unwrap();
+    let mut texts = BTreeSet::new();
+    for name in mount.list("").await.unwrap() {
+        texts.insert(mount.contents(&name).await);
+    }
+    assert_eq!(texts, [b"ours".to_vec(), b"theirs".to_vec()].into());
 }

@@ -90,6 +90,7 @@ impl Mount {
     }
 
     pub async fn create(&self, path: &str, mode: u32) -> Done<Open> {
+        self.find(path).await.ok();
         let (named, handle) =
             self.fs.create(ME, self.parent(path).await?, mode, Intent::Write).await?;
         Ok((named.inode, handle))

@@ -17,37 +17,57 @@ pub struct GroupCommit {
     backend: Arc<dyn MetadataBackend>,
     queue: Mutex<(Batch, Ticket)>,
     committing: Mutex<()>,
-    durable: AtomicU64,
+    written: AtomicU64,
+    synced: AtomicU64,
 }
 
 /// Stands for one submitted batch, and all before it.
 #[derive(Clone, Copy, Debug, Default)]
 #[must_use = "nothing is written until a ticket is waited for"]
-pub struct Ticket(u64);
+pub struct Ticket {
+    /// The last batch that must be committed, and the last that must be synced.
+    written: u64,
+    synced: u64,
+}
+
+impl Ticket {
+    /// Stands for the same batches, all of them synced.
+    pub fn synced(self) -> Self {
+        Self { synced: self.written, ..self }
+    }
+}
 
 impl GroupCommit {
     /// Commits to `backend`.
     pub fn new(backend: Arc<dyn MetadataBackend>) -> Self {
-        let (queue, committing, durable) = Default::default();
-        Self { backend, queue, committing, durable }
+        let (queue, committing, written, synced) = Default::default();
+        Self { backend, queue, committing, written, synced }
     }
 
     /// Queues `batch`. An empty one gets the ticket of the last that was not.
-    pub fn submit(&self, batch: Batch) -> Ticket {
+    pub fn submit(&self, batch: Batch, durability: Durability) -> Ticket {
         let (queued, ticket) = &mut *self.queue.lock();
         if !batch.is_empty() {
             queued.extend(batch);
-            ticket.0 += 1;
+            ticket.written += 1;
+            if durability == Durability::Synced {
+                *ticket = ticket.synced();
+            }
         }
         *ticket
     }
 
     /// Whether [`wait`](Self::wait) would return at once.
     pub fn is_durable(&self, ticket: Ticket) -> bool {
-        self.durable.load(Ordering::Acquire) >= ticket.0
+        self.written.load(Ordering::Acquire) >= ticket.written && !self.needs_sync(ticket)
     }
 
-    /// Blocks until the ticket's batch would survive a power cut.
+    /// Whether [`wait`](Self::wait) would have to wait for the disk.
+    pub fn needs_sync(&self, ticket: Ticket) -> bool {
+        self.synced.load(Ordering::Acquire) < ticket.synced
+    }
+
+    /// Blocks until each of the ticket's batches is as durable as was asked.
     pub fn wait(&self, ticket: Ticket) -> Result<()> {
         let _committing = self.committing.lock();
         if self.is_durable(ticket) {
@@ -57,9 +77,12 @@ impl GroupCommit {
             let (queued, last) = &mut *self.queue.lock();
             (std::mem::take(queued), *last)
         };
-        let result = self.backend.commit(batch.clone(), Durability::Synced);
+        let syncs = self.needs_sync(ticket);
+        let durability = if syncs { Durability::Synced } else { Durability::Buffered };
+        let result = self.backend.commit(batch.clone(), durability);
         if result.is_ok() {
-            self.durable.store(last.0, Ordering::Release);
+            self.written.store(last.written, Ordering::Release);
+            self.synced.fetch_max(if syncs { last.written } else { 0 }, Ordering::Release);
         } else {
             // The other submitters of this group must not take a later success for their own.
             let (queued, _) = &mut *self.queue.lock();

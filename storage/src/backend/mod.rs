@@ -7,16 +7,18 @@ mod disk;
 mod fjall;
 mod group_commit;
 mod memory;
+mod packs;
 
 use std::{collections::BTreeMap, fs::File, sync::Arc};
 
 use bytes::Bytes;
 
 pub use self::{
-    disk::{DiskChunks, create_directory, write_file},
+    disk::{create_directory, write_file},
     fjall::FjallMetadata,
     group_commit::{GroupCommit, Ticket},
     memory::{MemoryChunks, MemoryMetadata},
+    packs::DiskChunks,
 };
 use crate::{Error, Result, model::ChunkHash};
 

@@ -12,6 +12,9 @@ use crate::{
 /// must be able to tell checking it from being stuck.
 const STEP: usize = 128;
 
+/// About 10 MiB, which fills a fast link for a tenth of a second.
+const MAX_WINDOW: usize = 64;
+
 /// Brings whole bodies into the local store, asking only for the chunks it lacks.
 ///
 /// A chunk that is already here is read and checked, because the sender's copy may be the last
@@ -26,6 +29,10 @@ pub struct Gather {
     /// The nodes of the current body's base that have not been looked into.
     base: Vec<Span>,
     wanted: Vec<ChunkHash>,
+    /// How many chunks to ask for at once.
+    window: usize,
+    /// The roots of manifests, which are asked for ahead, or each body would take a round.
+    roots: Vec<ChunkHash>,
 }
 
 impl Gather {
@@ -34,7 +41,10 @@ impl Gather {
         let (traversal, whole, base, wanted) = Default::default();
         let (mut lease, bodies) = (chunks.lease(), VecDeque::from_iter(bodies));
         bodies.iter().filter_map(|body| body.base).for_each(|(_, base)| lease.pin(base));
-        Self { lease, bodies, traversal, whole, base, wanted }
+        let roots =
+            bodies.iter().skip(1).map(|body| body.root).filter(|it| it.height > 0 && !it.is_hole());
+        let roots = roots.rev().map(|root| root.hash).collect();
+        Self { lease, bodies, traversal, whole, base, wanted, window: MAX_BATCH, roots }
     }
 
     /// Takes it that `base` is whole here. That must have been so at some time since `new`.
@@ -51,8 +61,14 @@ impl Gather {
             let bytes = fetched.next().ok_or(Error::MissingChunk(hash))?;
             self.lease.put(&Chunk::verify(hash, bytes)?)?;
         }
+        for _ in 0..self.window {
+            let Some(hash) = self.roots.pop() else { break };
+            if self.lease.hold(hash)?.is_none() && !self.wanted.contains(&hash) {
+                self.wanted.push(hash);
+            }
+        }
         for _ in 0..STEP {
-            let Some(span) = self.peek().filter(|_| self.wanted.len() < MAX_BATCH) else { break };
+            let Some(span) = self.peek().filter(|_| self.wanted.len() < self.window) else { break };
             let Extent { hash, height, .. } = span.extent;
             let chunk = self.lease.hold(hash)?;
             if chunk.is_none() && !self.wanted.contains(&hash) {
@@ -68,6 +84,12 @@ impl Gather {
             return self.lease.sync().map(|()| None);
         }
         Ok(Some(self.wanted.clone()))
+    }
+
+    /// Asks for more at a time if the last chunks came quickly, and otherwise for less.
+    pub fn pace(&mut self, was_quick: bool) {
+        let window = if was_quick { self.window * 2 } else { self.window / 2 };
+        self.window = window.clamp(MAX_BATCH, MAX_WINDOW);
     }
 
     /// What keeps the bodies until the updates that refer to them are committed.

@@ -50,7 +50,7 @@ macro_rules! attributes {
             }
 
             pub(super) fn apply(&mut self, edits: &AttributeEdits, origin: &Origin) {
-                $(self.$name.apply(&edits.$name, origin);)*
+                $(self.$name.overwrite(&edits.$name, origin);)*
             }
 
             pub(super) fn merge(
@@ -95,6 +95,22 @@ impl Attributes {
     /// The mode of an object of `kind`. A root has none at first, and a late write may find none.
     pub fn mode_of(&self, kind: Kind) -> u32 {
         self.mode.unwrap_or(if kind == Kind::Directory { 0o755 } else { 0o600 })
+    }
+
+    /// These, for a new object of `kind` in a directory that may pass on its group.
+    #[must_use]
+    pub fn inheriting(self, kind: Kind, parent: Self) -> Self {
+        const SET_GROUP_ID: u32 = 0o2000;
+        if parent.mode.unwrap_or(0) & SET_GROUP_ID == 0 {
+            return self;
+        }
+        let passed_on = if kind == Kind::Directory { SET_GROUP_ID } else { 0 };
+        Self { group: parent.group, mode: self.mode.map(|mode| mode | passed_on), ..self }
+    }
+
+    /// The times of an object that is created at `time`.
+    pub fn created_at(time: Timestamp) -> Self {
+        Self { accessed: Some(time), ..Self::written_at(time) }
     }
 
     /// What a change of content at `time` sets.

@@ -123,6 +123,13 @@ impl<T: Clone> Cell<T> {
         }
     }
 
+    /// Like [`apply`](Self::apply), and a new value also replaces its writer's earlier ones. A
+    /// writer can then set a cell again and again without reading it back.
+    pub(crate) fn overwrite(&mut self, edit: &Edit<T>, origin: &Origin) {
+        self.0.retain(|old| edit.value.is_none() || old.origin.dot.writer != origin.dot.writer);
+        self.apply(edit, origin);
+    }
+
     /// Merges the same cell of another replica, giving what applying both replicas' updates
     /// would. A sibling that one side has applied but no longer has was superseded there.
     pub(crate) fn merge(

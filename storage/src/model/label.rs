@@ -1,8 +1,10 @@
 //! The names that people give to nodes, volumes and entities. They appear in file names, metric
-//! labels and logs, so their alphabet is small.
+//! labels and logs, so their alphabet is small. Every sibling carries two, so they are kept
+//! without an allocation.
 
 use std::{fmt, str::FromStr};
 
+use compact_str::CompactString;
 use serde::{Deserialize, Serialize};
 
 const MAX_LEN: usize = 63;
@@ -15,7 +17,7 @@ const MAX_LEN: usize = 63;
 )]
 pub struct LabelError {
     what: &'static str,
-    text: String,
+    text: CompactString,
 }
 
 fn is_valid(text: &str) -> bool {
@@ -28,8 +30,8 @@ macro_rules! label {
     ($(#[$doc:meta])* $name:ident, $what:literal) => {
         $(#[$doc])*
         #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-        #[serde(try_from = "String")]
-        pub struct $name(String);
+        #[serde(try_from = "CompactString")]
+        pub struct $name(CompactString);
 
         impl $name {
             /// The name as text.
@@ -38,10 +40,10 @@ macro_rules! label {
             }
         }
 
-        impl TryFrom<String> for $name {
+        impl TryFrom<CompactString> for $name {
             type Error = LabelError;
 
-            fn try_from(text: String) -> Result<Self, LabelError> {
+            fn try_from(text: CompactString) -> Result<Self, LabelError> {
                 if is_valid(&text) { Ok(Self(text)) } else { Err(LabelError { what: $what, text }) }
             }
         }
@@ -50,7 +52,7 @@ macro_rules! label {
             type Err = LabelError;
 
             fn from_str(text: &str) -> Result<Self, LabelError> {
-                text.to_owned().try_into()
+                CompactString::from(text).try_into()
             }
         }
 
@@ -78,6 +80,6 @@ label! {
 impl EntityName {
     /// The entity that stands for the whole node.
     pub fn machine() -> Self {
-        Self("machine".to_owned())
+        Self("machine".into())
     }
 }

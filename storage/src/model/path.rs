@@ -124,6 +124,12 @@ impl Path {
     }
 }
 
+impl From<Name> for Path {
+    fn from(name: Name) -> Self {
+        Self(vec![name])
+    }
+}
+
 impl TryFrom<Vec<Name>> for Path {
     type Error = PathError;
 

@@ -4,7 +4,7 @@ use std::ops::Bound;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Entry, Item, Name, ObjectId, Occupant, Path};
+use crate::model::{Entry, Item, Name, ObjectId, Occupant, Path, Slot};
 
 /// The way to something: an object, wherever that is now, and the names that lead on from there.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -18,6 +18,12 @@ pub struct Route {
 impl From<Path> for Route {
     fn from(path: Path) -> Self {
         Self { base: ObjectId::ROOT, path }
+    }
+}
+
+impl From<Slot> for Route {
+    fn from(Slot { directory, name }: Slot) -> Self {
+        Self { base: directory, path: name.into() }
     }
 }
 

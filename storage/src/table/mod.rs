@@ -37,6 +37,8 @@ pub enum Space {
     Checkpoint = 1,
     /// This node's views and outbox.
     Client = 2,
+    /// Where this node's chunks are on its disk.
+    Chunks = 3,
 }
 
 /// One space of one volume: a snapshot, under writes that are not committed yet.

@@ -16,7 +16,6 @@ use pawl_storage::{
 use super::{Context, Extended};
 
 const PERMISSION_BITS: u32 = 0o7777;
-const SET_GROUP_ID: u32 = 0o2000;
 
 /// An update's changes, while they are being put together.
 pub struct Edits<'a> {
@@ -56,21 +55,26 @@ impl<'a> Edits<'a> {
     ) -> ObjectId {
         let id =
             ObjectId::fresh(slot.directory.section, kind, self.context.seed, self.changes.len());
-        let mode = attributes.mode.get_or_insert(match kind {
+        attributes.mode.get_or_insert(match kind {
             Kind::Directory => 0o755,
             Kind::Symlink => 0o777,
             _ => 0o644,
         });
         let parent = self.known.get(&slot.directory).map(|parent| parent.attributes);
-        if let Some(parent) = parent.filter(|it| it.mode.unwrap_or(0) & SET_GROUP_ID != 0) {
-            attributes.group = parent.group;
-            *mode |= if id.is_directory() { SET_GROUP_ID } else { 0 };
-        }
+        self.create_as(id, slot, content, attributes.inheriting(kind, parent.unwrap_or_default()));
+        id
+    }
+
+    pub fn create_as(
+        &mut self,
+        id: ObjectId,
+        slot: Slot,
+        content: Option<Content>,
+        attributes: Attributes,
+    ) {
         self.link(&Occupant::absent(id), slot);
         self.change(id).content.value = content;
-        let born = Attributes { accessed: Some(self.now()), ..Attributes::written_at(self.now()) };
-        self.set_attributes(id, attributes.or(born));
-        id
+        self.set_attributes(id, attributes.or(Attributes::created_at(self.now())));
     }
 
     /// Adds a content sibling. Those it replaces must be discarded.

@@ -12,7 +12,7 @@ mod resolve;
 use std::collections::BTreeMap;
 
 use pawl_storage::{
-    model::{Attributes, Author, Change, Content, Kind, ObjectId, Path, Timestamp},
+    model::{Attributes, Author, Change, Content, Kind, ObjectId, Path, Slot, Timestamp},
     replica::{Answer, Listing, Query, Route},
 };
 
@@ -34,6 +34,9 @@ pub enum Operation {
     Put(Path, Kind, Content, Attributes),
     /// Create something at a name that is free. A directory's content is ignored.
     Create(Route, Kind, Content, Attributes),
+    /// Create a file that its writer has been using since it found the name free. It cannot fail:
+    /// what has taken the name since is a conflict, and a directory that has gone comes back.
+    Add(Slot, ObjectId, Content, Attributes),
     /// See that a directory and its parents exist, and set its attributes.
     MkdirAll(Path, Attributes),
     /// Change an object, wherever it is now.
@@ -70,6 +73,7 @@ impl Operation {
                 vec![Query::at(path.clone())]
             }
             Self::Create(route, ..) => vec![Query::at(route.clone())],
+            Self::Add(slot, ..) => vec![Query::at(slot.clone())],
             Self::Amend(id, _) => vec![Query::at(*id)],
             Self::Link(id, to) => vec![Query::at(*id), Query::at(to.clone())],
             Self::Remove(route, _) => vec![Query::list(route.clone())],
@@ -98,6 +102,11 @@ impl Operation {
             }
             Self::Create(_, kind, content, attributes) => {
                 create::create(&mut edits, answer, *kind, content, *attributes)
+            }
+            Self::Add(slot, id, content, attributes) => {
+                let slot = find::slot(answer).unwrap_or_else(|_| slot.clone());
+                edits.create_as(*id, slot, Some(content.clone()), *attributes);
+                Ok(())
             }
             Self::MkdirAll(_, attributes) => create::mkdir_all(&mut edits, answer, *attributes),
             Self::Amend(id, amendment) => amend::amend(&mut edits, answer, *id, amendment),

@@ -35,6 +35,10 @@ impl Filesystem {
         id: InodeId,
         Changes { mut attributes, size }: Changes,
     ) -> Done<Stat> {
+        if self.object(id)?.is_directory() {
+            // Or their births would undo the times that are set.
+            self.bear_all(caller).await?;
+        }
         if self.inodes.lock().get(id)?.opens == 0 {
             self.verify_name(caller, id).await?;
         }
@@ -83,6 +87,7 @@ impl Filesystem {
     /// Sets or removes an extended attribute.
     pub async fn set_extended(&self, caller: Caller, id: InodeId, change: Extended) -> Done {
         require_stored(&change.name)?;
+        self.bear_all(caller).await?;
         self.verify(caller, id).await?;
         let _lock = self.lock_to_change(id).await?;
 

@@ -23,11 +23,12 @@ use super::{
     inodes::Inodes,
     lookup::{ATTEMPTS, Fit, Growth},
 };
+use crate::runtime::writing::FAR;
 
-const LEASE: Duration = Duration::from_secs(1);
+pub const LEASE: Duration = Duration::from_secs(1);
 
 /// The kernel starts a lease a little after it is given.
-const MARGIN: Duration = Duration::from_millis(50);
+pub const MARGIN: Duration = Duration::from_millis(50);
 
 /// How many grants are verified at once.
 const CHECKS: usize = 16;
@@ -43,7 +44,7 @@ impl Filesystem {
     }
 
     /// How much longer `id` may be shown without a look at a replica.
-    fn freshness(&self, inodes: &mut Inodes, id: InodeId) -> Done<Duration> {
+    pub(super) fn freshness(&self, inodes: &mut Inodes, id: InodeId) -> Done<Duration> {
         let (epoch, inode) = (inodes.epoch, inodes.get(id)?);
         let is_misnamed = inode.live_grant().is_some_and(|grant| grant.broken);
         let verified = inode.verified.filter(|verified| verified.epoch == epoch && !is_misnamed);
@@ -53,7 +54,7 @@ impl Filesystem {
 
     /// Sees that `id` may be shown, under whichever name the kernel has come by it.
     pub(super) async fn verify(&self, caller: Caller, id: InodeId) -> Done {
-        self.heed_twins().await;
+        self.heed_other_mounts().await;
         let (is_granted, is_open) = {
             let mut inodes = self.inodes.lock();
             if !self.freshness(&mut inodes, id)?.is_zero() {
@@ -74,9 +75,22 @@ impl Filesystem {
     /// Sees that `id` is the newest version at its name. Without a grant, the kernel has just
     /// looked that up.
     pub(super) async fn verify_name(&self, caller: Caller, id: InodeId) -> Done {
-        self.heed_twins().await;
+        self.heed_other_mounts().await;
+        self.notice_arrivals();
+        if self.is_newest(id)? {
+            return Ok(());
+        }
         let holds = self.grant_holds(caller, id, Growth::Refused).await?;
         if holds { Ok(()) } else { self.disown(caller, id).await }
+    }
+
+    /// Whether another read would tell nothing new. The local replica says when it changes. A far
+    /// one costs too much to ask at every `open`.
+    fn is_newest(&self, id: InodeId) -> Done<bool> {
+        let mut inodes = self.inodes.lock();
+        let (left, replica) = (self.freshness(&mut inodes, id)?, inodes.get(id)?.replica);
+        let is_told = replica == self.volume.server.me || self.volume.round_trip(replica) >= FAR;
+        Ok(is_told && !left.is_zero())
     }
 
     async fn grant_holds(&self, caller: Caller, id: InodeId, growth: Growth) -> Done<bool> {
@@ -87,7 +101,7 @@ impl Filesystem {
             if grant.broken {
                 return Ok(false);
             }
-            let (began, found) = self.find(caller, &grant.link).await?;
+            let ((_, began), found) = self.find(caller, &grant.link).await?;
             if let Some(found) = found.filter(|found| found.identity == identity)
                 && self.compare(id, &found, growth).await? == Fit::Same
             {
@@ -169,7 +183,7 @@ impl Filesystem {
         inodes.name(link.clone(), id);
 
         let inode = inodes.get(id)?;
-        inode.lookups += 1;
+        (inode.lookups, inode.named) = (inode.lookups + 1, now);
         inode.grant.take_if(|grant| grant.until <= now);
         let is_verified = began.is_some() && inode.verified == began;
         let is_plain =
@@ -202,13 +216,19 @@ impl Filesystem {
         self.end_leases(leases);
     }
 
-    fn end_leases(&self, leases: impl IntoIterator<Item = (InodeId, Instant)>) {
+    pub(super) fn end_leases(&self, leases: impl IntoIterator<Item = (InodeId, Instant)>) {
         let (Some(invalidate), now) = (self.invalidate.get(), Instant::now()) else { return };
         leases.into_iter().filter(|(_, until)| *until > now).for_each(|(id, _)| invalidate(id));
     }
 
-    /// Publishes what this mount's entity has written through others. No object may be locked.
-    pub(super) async fn heed_twins(&self) {
+    /// Has the replica know what this mount's entity has written through others, and what any
+    /// mount had posted before there was this one. No object may be locked.
+    pub(super) async fn heed_other_mounts(&self) {
+        let begin = || async {
+            self.volume.mounts.publish(None).await.ok();
+            self.volume.server.await_posts().await;
+        };
+        self.begun.get_or_init(begin).await;
         if self.volume.mounts.has_twins() {
             let twins = self.volume.mounts.of(Some(&self.access.entity));
             for twin in twins.iter().filter(|twin| twin.number != self.number) {

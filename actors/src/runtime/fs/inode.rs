@@ -57,6 +57,28 @@ pub struct Stat {
     pub changed: Timestamp,
 }
 
+impl Stat {
+    /// Attributes that say no more than this.
+    pub fn bare(number: u64, kind: Kind, size: u64) -> Self {
+        let (mode, links, owner, group, data, device, accessed, modified, changed) =
+            Default::default();
+        Self {
+            number,
+            kind,
+            mode,
+            links,
+            owner,
+            group,
+            size,
+            data,
+            device,
+            accessed,
+            modified,
+            changed,
+        }
+    }
+}
+
 /// A name in a directory.
 pub type Link = (InodeId, Name);
 
@@ -133,6 +155,8 @@ pub struct Inode {
     pub source: Option<Arc<Source>>,
     /// Keeps the last published body of an orphan, on which its later ones build.
     pub inherited: Option<Arc<Source>>,
+    /// Its directory, while no replica has heard of it.
+    pub unborn: Option<InodeId>,
     /// Whether lookups lead to it.
     pub current: bool,
     /// Whether this mount has removed its last name. Nothing of it is published after that.
@@ -144,6 +168,8 @@ pub struct Inode {
     /// The same, for the times that a directory gets when its names change.
     pub touched: u64,
     pub lookups: u64,
+    /// When the kernel was last given a name for it.
+    pub named: Instant,
     pub opens: usize,
     pub writers: usize,
     /// Those of the writers that do not only append.
@@ -187,7 +213,8 @@ impl Measure {
 
 impl Inode {
     pub fn new(identity: Identity, shown: Shown, replica: NodeId) -> Self {
-        let (dirt, source, inherited, orphan, verified, grant, withheld) = Default::default();
+        let (dirt, source, inherited, orphan, verified, grant, withheld, unborn) =
+            Default::default();
         let (changed, touched, lookups, opens, writers, overwriters, links) = Default::default();
         Self {
             identity,
@@ -197,6 +224,7 @@ impl Inode {
             source,
             inherited,
             current: true,
+            named: Instant::now(),
             orphan,
             verified,
             changed,
@@ -206,6 +234,7 @@ impl Inode {
             writers,
             overwriters,
             withheld,
+            unborn,
             links,
             grant,
         }

@@ -1,14 +1,25 @@
 //! The inodes that the kernel refers to, and the names that it knows them by.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
+    time::Duration,
+};
 
-use pawl_storage::model::{Attributes, Name, NodeId, ObjectId};
+use pawl_storage::model::{Attributes, Kind, Name, NodeId, ObjectId};
 use tokio::time::Instant;
 
 use super::{
-    Done, Errno,
+    Done, Errno, Handle,
     inode::{Dirt, Identity, Inode, InodeId, Link, Measure, Moment, SharedPatch, Shown},
 };
+
+/// The kernel forgets inodes only when it is short of memory. Beyond this many, we drop those of
+/// files that it has not used for a while, and would have to look up again anyway.
+const MAX_IDLE: usize = 32 << 10;
+const IDLE: Duration = Duration::from_secs(2);
+
+/// As many as there are likely to be threads between a lookup and a create.
+const MAX_ABSENT: usize = 64;
 
 pub struct Inodes {
     by_id: HashMap<InodeId, Inode>,
@@ -28,6 +39,14 @@ pub struct Inodes {
     /// The last change of any inode that has been dropped.
     pub last_dropped: u64,
     spare_id: u64,
+    /// The names that were last found free, with where and when.
+    absent: VecDeque<(Link, NodeId, Moment)>,
+    /// How often the kernel refers to ids that have no inode. It gets `ESTALE` if it uses one.
+    vacant: HashMap<InodeId, u64>,
+    /// The number of inodes at which to look for idle ones.
+    evict_at: usize,
+    /// What each open directory has last handed out, which the kernel may not have taken in yet.
+    pub in_transit: HashMap<Handle, (Moment, Vec<InodeId>)>,
 }
 
 impl Inodes {
@@ -48,6 +67,10 @@ impl Inodes {
             wary_until: Instant::now(),
             last_dropped,
             spare_id: InodeId::ROOT.0,
+            absent: VecDeque::new(),
+            vacant: HashMap::new(),
+            evict_at: MAX_IDLE,
+            in_transit: HashMap::new(),
         }
     }
 
@@ -90,7 +113,10 @@ impl Inodes {
             old.current = false;
         }
         let mut id = InodeId(inode.identity.number());
-        if self.by_id.contains_key(&id) {
+        if self.by_id.len() >= self.evict_at {
+            self.evict();
+        }
+        if self.is_taken(id) {
             self.spare_id += 1;
             id = InodeId(self.spare_id);
         }
@@ -100,8 +126,43 @@ impl Inodes {
         id
     }
 
+    pub fn is_taken(&self, id: InodeId) -> bool {
+        self.by_id.contains_key(&id) || self.vacant.contains_key(&id)
+    }
+
+    /// Whether inodes are coming faster than they fall idle.
+    pub fn is_crowded(&self) -> bool {
+        self.by_id.len() > 2 * MAX_IDLE
+    }
+
+    fn evict(&mut self) {
+        // The kernel opens pipes, sockets and devices without telling us.
+        let idle = self.by_id.iter_mut().filter(|(_, inode)| {
+            matches!(inode.identity.object.kind, Kind::File | Kind::Symlink)
+                && (inode.opens, inode.dirt.is_some()) == (0, false)
+                && inode.named.elapsed() > IDLE
+        });
+        let idle =
+            Vec::from_iter(idle.map(|(id, inode)| (*id, std::mem::take(&mut inode.lookups))));
+        for (id, lookups) in idle {
+            self.vacant.extend((lookups > 0).then_some((id, lookups)));
+            self.tidy(id);
+        }
+        self.evict_at = MAX_IDLE.max(self.by_id.len() + MAX_IDLE / 4);
+    }
+
+    /// Notes that the kernel has been given `id`, and will forget it without having used it.
+    pub fn expect_forget(&mut self, id: InodeId) {
+        match self.by_id.get_mut(&id) {
+            Some(inode) => inode.lookups += 1,
+            None => *self.vacant.entry(id).or_default() += 1,
+        }
+    }
+
     pub fn forget(&mut self, id: InodeId, count: u64) {
-        if let Ok(inode) = self.get(id) {
+        if let Some(left) = self.vacant.remove(&id) {
+            self.vacant.extend((left > count).then(|| (id, left - count)));
+        } else if let Ok(inode) = self.get(id) {
             inode.lookups = inode.lookups.saturating_sub(count);
             self.tidy(id);
         }
@@ -142,12 +203,41 @@ impl Inodes {
     /// Notes that the kernel knows `id` as `link`, and nothing else as that.
     pub fn name(&mut self, link: Link, id: InodeId) {
         if self.at(&link) != Some(id) {
+            self.absent.retain(|(other, ..)| *other != link);
             self.unname(&link);
             if let Some(inode) = self.by_id.get_mut(&id) {
                 inode.links.push(link.clone());
                 self.by_link.insert(link, id);
             }
         }
+    }
+
+    /// Notes that a read has found nothing at `link`. Without a replica, the
+    /// directory has gone, and the name is not free either.
+    pub fn note_absence(&mut self, link: Link, replica: Option<NodeId>, began: Moment) {
+        if self.at(&link).is_none_or(|id| {
+            self.get(id).is_ok_and(|it| it.changed <= began.clock && it.unborn.is_none())
+        }) {
+            self.unname(&link);
+            self.absent.truncate(MAX_ABSENT - 1);
+            replica.into_iter().for_each(|at| self.absent.push_front((link.clone(), at, began)));
+        }
+    }
+
+    /// Where and when `link` was found free, if it was lately and the kernel knows nothing there.
+    pub fn take_absence(&mut self, link: &Link) -> Option<(NodeId, Moment)> {
+        let found = self
+            .absent
+            .iter()
+            .find(|(other, ..)| other == link)
+            .map(|(_, at, began)| (*at, *began));
+        self.absent.retain(|(other, ..)| other != link);
+        found.filter(|_| self.at(link).is_none())
+    }
+
+    /// The unborn files, each with its directory.
+    pub fn unborn(&self) -> impl Iterator<Item = (InodeId, InodeId)> {
+        self.dirty.iter().filter_map(|id| Some((*id, self.by_id[id].unborn?)))
     }
 
     pub fn unname(&mut self, link: &Link) {

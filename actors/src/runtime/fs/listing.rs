@@ -6,18 +6,28 @@
 use std::{
     collections::HashMap,
     ops::{Bound, RangeBounds},
+    sync::Arc,
+    time::Duration,
 };
 
 use pawl_storage::{
     model::{Entry, Item, Kind, Name},
     replica::{Answer, Listing, Page, Query},
 };
+use tokio::time::{Instant, sleep};
 
-use super::{Caller, Done, Errno, Filesystem, Handle, InodeId, Intent, errno, inode::Identity};
+use super::{
+    Caller, Done, Errno, Filesystem, Handle, InodeId, Intent, Stat,
+    coherence::{LEASE, MARGIN},
+    errno,
+    inode::{Identity, Moment},
+    inodes::Inodes,
+    lookup::{Fit, Found, Look},
+};
 use crate::protocol::{plan, reading::Wanted};
 
 /// One name in a directory.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Listed {
     /// The name.
     pub name: Vec<u8>,
@@ -25,6 +35,8 @@ pub struct Listed {
     pub number: u64,
     /// What it is.
     pub kind: Kind,
+    /// What the listing has shown of it, if that can be handed out.
+    found: Option<Arc<Found>>,
 }
 
 /// How far an open directory has been read.
@@ -54,6 +66,7 @@ impl Filesystem {
         offset: u64,
         limit: usize,
     ) -> Done<Vec<Listed>> {
+        self.end_transit(handle);
         let cursor = self.cursors.lock().get(&handle).cloned().ok_or(Errno::BADF)?;
         let cursor = &mut *cursor.lock().await;
         if offset == 0 || cursor.pages.is_empty() {
@@ -75,16 +88,96 @@ impl Filesystem {
         }
     }
 
+    /// Saves the caller a lookup and a `stat` for each of `names`, which it has just listed: gives
+    /// the attributes and how long they and the name may be cached. The inode is that of the name's
+    /// number. The caller refers to it once more, even if it gets nothing.
+    pub fn describe(
+        &self,
+        (directory, handle): (InodeId, Handle),
+        names: &[Listed],
+    ) -> Vec<Option<(Stat, Duration)>> {
+        let (mut inodes, mut given) = (self.inodes.lock(), Vec::new());
+        let describe = |listed: &Listed| {
+            let described = self.describe_one(&mut inodes, directory, listed);
+            match described {
+                Some(_) => given.push(InodeId(listed.number)),
+                None if matches!(&listed.name[..], b"." | b"..") => {}
+                None => inodes.expect_forget(InodeId(listed.number)),
+            }
+            described
+        };
+        let described = names.iter().map(describe).collect();
+        let now = inodes.now();
+        inodes.in_transit.extend((!given.is_empty()).then_some((handle, (now, given))));
+        described
+    }
+
+    fn describe_one(
+        &self,
+        inodes: &mut Inodes,
+        directory: InodeId,
+        listed: &Listed,
+    ) -> Option<(Stat, Duration)> {
+        let (found, id) = (listed.found.as_deref()?, InodeId(listed.number));
+        let (link, began) = ((directory, Name::new(&listed.name).ok()?), found.began);
+        let parent = inodes.get(directory).ok()?;
+        let is_current = parent.changed.max(parent.touched).max(inodes.last_dropped) <= began.clock
+            && began.epoch == inodes.epoch
+            && began.at.elapsed() < LEASE / 2;
+        if !is_current || inodes.at(&link).is_some_and(|known| known != id) {
+            return None;
+        }
+        match inodes.current(found.identity) {
+            None if !inodes.is_taken(id) && !inodes.is_crowded() => {
+                _ = inodes.enter(found.clone(), None)
+            }
+            Some(known)
+                if known == id && inodes.get(id).ok()?.links.iter().all(|it| *it == link) =>
+            {
+                (inodes.adopt(id, found, None) == Fit::Same).then_some(())?;
+            }
+            _ => return None,
+        }
+        let named = self.hand_out(inodes, link, id, Some(began)).ok()?;
+        let lease = named.lease.min(self.freshness(inodes, id).unwrap_or_default());
+        inodes.leased.insert(id, Instant::now() + lease + MARGIN);
+        Some((named.stat, lease))
+    }
+
+    /// The kernel has taken in what `handle` last described. Before that, a revocation found no
+    /// inodes to take attributes from.
+    pub(super) fn end_transit(&self, handle: Handle) {
+        let inodes = self.inodes.lock();
+        let revoked =
+            inodes.in_transit.get(&handle).filter(|(at, _)| at.epoch != inodes.epoch).cloned();
+        drop(inodes);
+        if let Some((given, ids)) = revoked {
+            self.end_leases(ids.into_iter().map(|id| (id, given.at + LEASE + MARGIN)));
+        }
+        self.inodes.lock().in_transit.remove(&handle);
+    }
+
+    /// Waits until nothing that was described before the last revocation can be in the kernel.
+    pub(super) async fn outlast_transit(&self) {
+        let epoch = self.inodes.lock().epoch;
+        let is_older =
+            |(given, _): &(Moment, _)| given.epoch < epoch && given.at.elapsed() < LEASE + MARGIN;
+        while self.inodes.lock().in_transit.values().any(is_older) {
+            sleep(Duration::from_millis(1)).await;
+        }
+    }
+
     async fn read_page(
         &self,
         caller: Caller,
         id: InodeId,
         listing: Listing,
     ) -> Done<(Vec<Listed>, Option<Listing>)> {
-        self.heed_twins().await;
+        self.heed_other_mounts().await;
+        self.bear_all(caller).await?;
         let (object, is_first) = (self.object(id)?, listing == Listing::First);
         let query = Query { route: object.into(), listing };
-        let answer = self.look(caller, Wanted::Paths(vec![query])).await?.answer;
+        let Look { answer, replica, began } = self.look(caller, Wanted::Paths(vec![query])).await?;
         let page = plan::directory_page(&answer).map_err(errno::of)?;
         let items = Vec::from_iter(page.entries.iter().flat_map(Entry::items));
 
@@ -98,11 +191,18 @@ impl Filesystem {
             name: name.into(),
             number: Identity::of(object).number(),
             kind: Kind::Directory,
+            found: None,
         });
-        let names = items.iter().map(|item| Listed {
-            name: item.name.as_bytes().to_vec(),
-            number: Identity::of_item(item).number(),
-            kind: item.kind(),
+        let names = page.entries.iter().flat_map(|entry| {
+            entry.items().into_iter().map(move |item| Listed {
+                name: item.name.as_bytes().to_vec(),
+                number: Identity::of_item(&item).number(),
+                kind: item.kind(),
+                found: match &entry.occupants[..] {
+                    [only] if !item.loser => Some(Found::new(item, only, replica, began).into()),
+                    _ => None,
+                },
+            })
         });
         Ok((dots.chain(names).collect(), page.next()))
     }

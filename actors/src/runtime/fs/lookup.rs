@@ -8,7 +8,7 @@ use std::{sync::Arc, time::Duration};
 use pawl_storage::{
     backend::MemoryChunks,
     body::{Chunks, Patch},
-    model::{Attributes, Content, Entry, Item, Name, NodeId, ObjectId, Occupant, Path},
+    model::{Attributes, Content, Entry, Item, Name, NodeId, ObjectId, Occupant},
     replica::{Answer, Route},
 };
 
@@ -33,6 +33,7 @@ pub struct Look {
 }
 
 /// An object, as a read has found it.
+#[derive(Clone)]
 pub struct Found {
     pub identity: Identity,
     pub shown: Shown,
@@ -77,13 +78,16 @@ impl Filesystem {
     /// What `name` stands for in `directory`.
     pub async fn lookup(&self, caller: Caller, directory: InodeId, name: &[u8]) -> Done<Named> {
         let link = (directory, Name::new(name).map_err(errno::of)?);
-        self.heed_twins().await;
+        self.heed_other_mounts().await;
         let mut attempts = 0;
         loop {
             attempts += 1;
-            let (began, found) = self.find(caller, &link).await?;
+            if let Some(named) = self.look_up_unborn(&link) {
+                return named;
+            }
+            let ((replica, began), found) = self.find(caller, &link).await?;
             let Some(found) = found else {
-                self.inodes.lock().note_absence(&link, began);
+                self.inodes.lock().note_absence(link, replica, began);
                 return Err(Errno::NOENT);
             };
             let known = self.inodes.lock().current(found.identity);
@@ -108,12 +112,19 @@ impl Filesystem {
         }
     }
 
+    fn look_up_unborn(&self, link: &Link) -> Option<Done<Named>> {
+        let mut inodes = self.inodes.lock();
+        let id =
+            inodes.at(link).filter(|&id| inodes.get(id).is_ok_and(|it| it.unborn.is_some()))?;
+        Some(self.hand_out(&mut inodes, link.clone(), id, None))
+    }
+
     pub(super) fn route(&self, (directory, name): &Link) -> Done<Route> {
         let base = self.object(*directory)?;
         if !base.is_directory() {
             return Err(Errno::NOTDIR);
         }
-        Ok(Route { base, path: Path::default().join(name).map_err(errno::of)? })
+        Ok(Route { base, path: name.clone().into() })
     }
 
     pub(super) fn object(&self, id: InodeId) -> Done<ObjectId> {
@@ -136,12 +147,18 @@ impl Filesystem {
         Ok(Look { answer, replica, began })
     }
 
-    /// What is at `link` now. Where several objects are shown as one, that is the one that the
+    /// What is at `link` now, and the replica that says so unless the directory has gone.
+    /// Where several objects are shown as one, that is the one that the
     /// kernel already knows.
-    pub(super) async fn find(&self, caller: Caller, link: &Link) -> Done<(Moment, Option<Found>)> {
+    pub(super) async fn find(
+        &self,
+        caller: Caller,
+        link: &Link,
+    ) -> Done<((Option<NodeId>, Moment), Option<Found>)> {
         let Look { answer, replica, began } =
             self.look(caller, Wanted::Glance(self.route(link)?)).await?;
-        let Some((Some(entry), item)) = answer.target() else { return Ok((began, None)) };
+        let read = (answer.last().map(|_| replica), began);
+        let Some((Some(entry), item)) = answer.target() else { return Ok((read, None)) };
         let mut inodes = self.inodes.lock();
         let known = inodes.at(link).and_then(|id| inodes.get(id).ok()).filter(|known| {
             let is_being_written = known.dirt.is_some() && !item.id.is_directory() && !item.loser;
@@ -149,7 +166,7 @@ impl Filesystem {
         });
         let known = known.and_then(|known| entry.occupant(known.identity.object));
         let occupant = known.or(entry.occupant(item.id));
-        Ok((began, occupant.map(|occupant| Found::new(item, occupant, replica, began))))
+        Ok((read, occupant.map(|occupant| Found::new(item, occupant, replica, began))))
     }
 
     /// Brings `id` up to date, wherever it is. An open file is not failed for want of a replica:
@@ -244,8 +261,10 @@ fn stands_for(item: &Item, object: ObjectId) -> bool {
 
 impl Inodes {
     /// Makes `id` what was `found`, if it has the same content or else has `prefix`.
-    fn adopt(&mut self, id: InodeId, found: &Found, prefix: Option<&Content>) -> Fit {
+    pub fn adopt(&mut self, id: InodeId, found: &Found, prefix: Option<&Content>) -> Fit {
         let clock = self.tick();
+        let has_unborn =
+            found.identity.object.is_directory() && self.unborn().any(|(_, parent)| parent == id);
         let Ok(inode) = self.get(id) else { return Fit::Overtaken };
         if inode.dirt.is_none() {
             if inode.changed > found.began.clock {
@@ -255,9 +274,13 @@ impl Inodes {
                 return Fit::Older;
             }
             let mut shown = found.shown.clone();
-            if inode.touched > found.began.clock {
+            if has_unborn || inode.touched > found.began.clock {
                 let Attributes { modified, changed, .. } = inode.shown.attributes;
                 shown.attributes = Attributes { modified, changed, ..shown.attributes };
+            }
+            // A replica that lacks some of a directory's changes cannot count its subdirectories.
+            if inode.is_directory() && (shown.links == 1 || inode.touched > found.began.clock) {
+                shown.links = inode.shown.links.max(1);
             }
             if inode.shown != shown {
                 (inode.shown, inode.changed) = (shown, clock);
@@ -279,11 +302,5 @@ impl Inodes {
         }
         let verified = Some(began).filter(|began| self.last_dropped <= began.clock);
         self.insert(Inode { verified, ..Inode::new(identity, shown, replica) })
-    }
-
-    fn note_absence(&mut self, link: &Link, began: Moment) {
-        if self.at(link).is_some_and(|id| self.get(id).is_ok_and(|it| it.changed <= began.clock)) {
-            self.unname(link);
-        }
     }
 }

@@ -6,6 +6,7 @@
 //! | `lookup` | bringing inodes up to date, through the mediator |
 //! | `coherence` | keeping the kernel's caches from showing anything older than has been seen |
 //! | `names`, `attributes`, `listing` | operations on the tree |
+//! | `births` | new files, which are published along with their first bytes |
 //! | `read`, `write`, `publish` | the bytes of open files, and how they become updates |
 //! | `file_locks` | `fcntl` and `flock` |
 //! | `mounts` | what the rest of the node owes to its mounts |
@@ -14,6 +15,7 @@
 //! The kernel does both.
 
 mod attributes;
+mod births;
 mod chunk_cache;
 mod coherence;
 mod errno;
@@ -40,6 +42,7 @@ use std::{
 use parking_lot::Mutex;
 use pawl_storage::{backend::Room, model::ObjectId};
 pub use rustix::io::Errno;
+use tokio::sync::OnceCell;
 
 pub(super) use self::mounts::{Mounts, Revoker, Writeback};
 pub use self::{
@@ -127,6 +130,7 @@ pub struct Filesystem {
     unsettled: Mutex<Unsettled>,
     refusals: Refusals,
     handles: AtomicU64,
+    begun: OnceCell<()>,
 }
 
 impl Filesystem {
@@ -137,7 +141,7 @@ impl Filesystem {
         mounter: Caller,
     ) -> Result<Arc<Self>, AccessError> {
         volume.copies_wanted(&access)?;
-        let (invalidate, objects, cursors, cache, unsettled, refusals, handles) =
+        let (invalidate, objects, cursors, cache, unsettled, refusals, handles, begun) =
             Default::default();
         let inodes = Mutex::new(Inodes::new(volume.server.me));
         let filesystem = Arc::new(Self {
@@ -153,6 +157,7 @@ impl Filesystem {
             unsettled,
             refusals,
             handles,
+            begun,
         });
         filesystem.volume.mounts.add(&filesystem);
         Ok(filesystem)

@@ -15,7 +15,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{Done, Filesystem, file_locks::FileLocks, inode::Identity};
+use super::{Caller, Done, Filesystem, file_locks::FileLocks, inode::Identity};
 use crate::runtime::{Volume, supervisor::Job};
 
 /// How long the writes to a file that stays open may go unpublished.
@@ -61,6 +61,10 @@ impl Mounts {
         })
     }
 
+    pub(super) fn count(&self) -> usize {
+        self.all.lock().iter().filter(|(mount, _)| mount.strong_count() > 0).count()
+    }
+
     /// Whether two are one entity. Then what either has cached may be older than the other has shown.
     pub(super) fn has_twins(&self) -> bool {
         let (all, mut entities) = (self.all.lock(), BTreeSet::new());
@@ -73,6 +77,10 @@ impl Mounts {
 
     /// Publishes what has been written through the mounts of `entity`, or through all.
     pub async fn publish(&self, entity: Option<&EntityName>) -> Done {
+        for mount in self.all() {
+            // If this fails, so will the publishing of its bytes, which the status reports.
+            mount.bear_all(Caller::default()).await.ok();
+        }
         let mounts = self.of(entity);
         join_all(mounts.iter().map(|mount| mount.publish_all(Duration::ZERO)))
             .await
@@ -84,6 +92,7 @@ impl Mounts {
     pub async fn refresh(&self, entity: Option<&EntityName>) {
         for mount in self.of(entity) {
             mount.revoke();
+            mount.outlast_transit().await;
             let open = Vec::from_iter(mount.inodes.lock().open.iter().copied());
             mount.outlast_open(open).await;
         }

@@ -2,7 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use pawl_storage::model::{Attributes, Content, Entry, Kind, Name, Occupant, PathError};
+use pawl_storage::{
+    model::{Attributes, Content, Entry, Kind, Name, ObjectId, Occupant, PathError, Update},
+    replica::Answer,
+};
 
 use super::{
     Caller, Done, Errno, Filesystem, Handle, Intent, Named, errno,
@@ -32,6 +35,15 @@ fn link_of((directory, name): At<'_>) -> Done<Link> {
     Ok((directory, Name::new(name).map_err(errno::of)?))
 }
 
+fn owned_by(Caller { user, group, .. }: Caller, mode: u32) -> Attributes {
+    Attributes {
+        mode: Some(mode & 0o7777),
+        owner: Some(user),
+        group: Some(group),
+        ..Attributes::default()
+    }
+}
+
 impl Filesystem {
     /// Creates something at a name that is free.
     pub async fn make(&self, caller: Caller, at: At<'_>, new: New) -> Done<Named> {
@@ -49,6 +61,16 @@ impl Filesystem {
         mode: u32,
         intent: Intent,
     ) -> Done<(Named, Handle)> {
+        self.require_room(0)?;
+        {
+            let (link, mut inodes) = (link_of(at)?, self.inodes.lock());
+            if let Some(id) = self.conceive(&mut inodes, &link, owned_by(caller, mode))? {
+                return Ok((
+                    self.hand_out(&mut inodes, link, id, None)?,
+                    self.count_open(&mut inodes, id, intent)?,
+                ));
+            }
+        }
         let (link, found) = self.bring(caller, at, New::Empty(Kind::File, mode)).await?;
         let mut inodes = self.inodes.lock();
         let id = inodes.enter(found, None);
@@ -64,9 +86,8 @@ impl Filesystem {
             }
             New::Symlink(target) => (Kind::Symlink, 0o777, target),
         };
-        let (mode, owner, group) = (Some(mode), Some(caller.user), Some(caller.group));
-        let (link, attributes) =
-            (link_of(at)?, Attributes { mode, owner, group, ..Attributes::default() });
+        let (link, attributes) = (link_of(at)?, owned_by(caller, mode));
+        self.bear_all(caller).await?;
         let create =
             Operation::Create(self.route(&link)?, kind, Content::Inline(bytes.into()), attributes);
         self.require_room(0)?;
@@ -86,6 +107,7 @@ impl Filesystem {
     /// Gives the file `id` one more name.
     pub async fn link(&self, caller: Caller, id: InodeId, at: At<'_>) -> Done<Named> {
         let link = link_of(at)?;
+        self.bear_all(caller).await?;
         self.verify(caller, id).await?;
         let _lock = self.lock_to_change(id).await?;
         let object = self.object(id)?;
@@ -101,6 +123,7 @@ impl Filesystem {
     /// Removes a name.
     pub async fn remove(&self, caller: Caller, at: At<'_>, removable: Removable) -> Done {
         let link = link_of(at)?;
+        self.bear_all(caller).await?;
         let _locks = self.lock_named(&[&link]).await;
         self.change_names(caller, &Operation::Remove(self.route(&link)?, removable), &[&link])
             .await?;
@@ -112,6 +135,7 @@ impl Filesystem {
     /// it under its new name without that.
     pub async fn rename(&self, caller: Caller, from: At<'_>, to: At<'_>, onto: Onto) -> Done {
         let (from, to) = (&link_of(from)?, &link_of(to)?);
+        self.bear_all(caller).await?;
         let _locks = self.lock_named(&[from, to]).await;
         let moves = &[(from, to), (to, from)][..if onto == Onto::Exchange { 2 } else { 1 }];
         for (link, _) in moves {
@@ -148,15 +172,33 @@ impl Filesystem {
         let written = written.map_err(|error| self.refusals.note(caller, error))?;
         let Some(update) = &written.update else { return Ok(written) };
         self.absorb(&written, None);
-        let counts_change =
-            update.changes.iter().any(|(id, it)| id.is_directory() && !it.places.is_empty());
-        for (directory, _) in links {
-            // Of directories that are shown as one, another may have taken the new times.
-            if counts_change || !update.changes.contains_key(&self.object(*directory)?) {
-                self.inodes.lock().change(*directory)?;
-                self.take_back(*directory);
+        let mut directories = Vec::from_iter(links.iter().map(|(directory, _)| *directory));
+        directories.dedup();
+        for directory in directories {
+            let object = self.object(directory)?;
+            let mut inodes = self.inodes.lock();
+            if update.changes.contains_key(&object)
+                && let count @ 2.. = &mut inodes.get(directory)?.shown.links
+            {
+                *count =
+                    count.saturating_add_signed(subdirectories_gained(&written, update, object));
+            } else {
+                // Of directories that are shown as one, another has taken the change.
+                inodes.change(directory)?;
+                drop(inodes);
+                self.take_back(directory);
             }
         }
         Ok(written)
     }
+}
+
+fn subdirectories_gained(written: &Written, update: &Update, parent: ObjectId) -> i32 {
+    let is_inside = |it: &Occupant| it.slot.as_ref().is_some_and(|slot| slot.directory == parent);
+    let gained = |&id: &ObjectId| {
+        let known = written.answers.iter().flat_map(Answer::occupants).find(|known| known.id == id);
+        let before = known.cloned().unwrap_or(Occupant::absent(id));
+        -i32::from(is_inside(&before)) + i32::from(is_inside(&before.after(update)))
+    };
+    update.changes.keys().filter(|id| id.is_directory()).map(gained).sum()
 }

@@ -14,7 +14,12 @@ use super::{
 };
 use crate::{
     protocol::plan::{Amendment, FileError, Operation, Revision},
-    runtime::{AccessError, blocking, source::Source, writing::Written},
+    runtime::{
+        AccessError,
+        source::{SMALL, Source},
+        threads::{Patience, waiting},
+        writing::{Pace, Written},
+    },
 };
 
 /// How many files are published at once.
@@ -24,8 +29,8 @@ const PUBLISHERS: usize = 8;
 pub type Unsettled = Option<(NodeId, Vector)>;
 
 impl Filesystem {
-    /// Publishes what has been written to the file, if `handle` could have written it. It is then
-    /// durable on this node. If this fails, the writes are kept and tried again.
+    /// Publishes what has been written to the file, if `handle` could have written it. It then
+    /// outlives this process. If this fails, the writes are kept and tried again.
     pub async fn flush(&self, caller: Caller, id: InodeId, handle: Handle) -> Done {
         if handle.intent() != Intent::Read { self.publish(caller, id).await } else { Ok(()) }
     }
@@ -33,14 +38,20 @@ impl Filesystem {
     /// Publishes `id`, and waits until all that the mount has published has its copies.
     pub async fn sync(&self, caller: Caller, id: InodeId) -> Done {
         self.publish(caller, id).await?;
+        self.bear_all(caller).await?;
         let Some((mut replica, written)) = self.unsettled.lock().clone() else { return Ok(()) };
         let (volume, access) = (&self.volume, &self.access);
-        if let Some(last) = volume.client(|client| client.outbox().last_of(&access.entity))
-            && replica != volume.server.me
+        let copies = volume.copies_wanted(access).map_err(errno::of)?;
+        // A post that is synced in the outbox is as safe as in the replica beside it.
+        let is_post = replica == volume.server.me && copies == 1;
+        if is_post || replica != volume.server.me {
+            volume.commit_client(|_| ()).await.map_err(errno::of)?;
+        }
+        if let Some(last) =
+            volume.client(|client| client.outbox().last_of(&access.entity)).filter(|_| !is_post)
         {
             replica = volume.deliver(access, replica, &last).await.map_err(errno::of)?;
         }
-        let copies = volume.copies_wanted(access).map_err(errno::of)?;
         volume.await_copies(access, replica, &written, copies).await.map_err(errno::of)?;
         self.unsettled.lock().take_if(|(_, now)| *now == written);
         Ok(())
@@ -99,7 +110,7 @@ impl Filesystem {
         }
         let written = match orphan {
             true => None,
-            false => self.amend(caller, (object, amendment), &source, &mut lease).await?,
+            false => self.amend(caller, (id, object, amendment), &source, &mut lease).await?,
         };
 
         let mut inodes = self.inodes.lock();
@@ -109,6 +120,7 @@ impl Filesystem {
             inodes.clean(id);
             return Err(Errno::STALE);
         }
+        inode.unborn = None;
         inode.withheld = if written.is_some() { Attributes::default() } else { attributes };
         inode.shown.attributes = inode.attributes();
         inode.replica = written.as_ref().map_or(inode.replica, |written| written.replica);
@@ -127,12 +139,14 @@ impl Filesystem {
     async fn amend(
         &self,
         caller: Caller,
-        (object, mut amendment): (ObjectId, Amendment),
+        (id, object, mut amendment): (InodeId, ObjectId, Amendment),
         source: &Option<Arc<Source>>,
         lease: &mut Option<Lease>,
     ) -> Done<Option<Written>> {
         loop {
-            let amend = Operation::Amend(object, Box::new(amendment.clone()));
+            let amend = self.birth(id, &amendment)?;
+            let amend =
+                amend.unwrap_or_else(|| Operation::Amend(object, Box::new(amendment.clone())));
             match (self.submit(caller, &amend, lease).await, &mut amendment.revision, source) {
                 (Ok(written), ..) => return Ok(Some(written)),
                 (Err(AccessError::File(FileError::NotFound(_))), None, _) => return Ok(None),
@@ -158,21 +172,27 @@ impl Filesystem {
         source: &Option<Arc<Source>>,
         patch: SharedPatch,
     ) -> Done<(Content, Option<Derivation>, Lease)> {
+        let is_small = patch.try_read().is_some_and(|patch| patch.size().max(base.size()) <= SMALL);
+        let is_inline =
+            patch.try_read().is_some_and(|patch| patch.size() <= Content::MAX_INLINE as u64);
+        let to_finish =
+            is_small.then_some(if is_inline { Patience::Brief } else { Patience::Sync });
         let (mut splice, mut chunk) = (Splice::new(chunks, base), None);
         loop {
             let (wanted, patch) = (chunk.take(), patch.clone());
             let advance = move || splice.advance(&patch.read(), wanted).map(|next| (splice, next));
             let next;
-            (splice, next) = blocking(advance).await.map_err(errno::of)?;
+            (splice, next) =
+                waiting(is_small.then_some(Patience::Brief), advance).await.map_err(errno::of)?;
             match next {
                 Some(extent) => chunk = self.chunks(source, vec![extent.hash]).await?.pop(),
-                None => return blocking(|| splice.finish()).await.map_err(errno::of),
+                None => return waiting(to_finish, || splice.finish()).await.map_err(errno::of),
             }
         }
     }
 
     /// Carries out `operation`. A write that is only in the outbox is done, as far as anything but
-    /// `fsync` can tell: it is durable, and will apply exactly once.
+    /// `fsync` can tell: it is stored, and will apply exactly once.
     pub(super) async fn submit(
         &self,
         caller: Caller,
@@ -180,7 +200,10 @@ impl Filesystem {
         lease: &mut Option<Lease>,
     ) -> Result<Written, AccessError> {
         let access = self.refusals.terms(&self.access, caller);
-        let written = self.volume.submit(&access, operation, lease).await?;
+        // Another mount could not see a posted write.
+        let can_post = self.volume.mounts.count() == 1;
+        let pace = if can_post { Pace::Posted } else { Pace::Synced };
+        let written = self.volume.submit(&access, pace, operation, lease).await?;
         if let Some(update) = &written.update {
             let mut unsettled = self.unsettled.lock();
             let earlier = unsettled.take().map(|(_, earlier)| earlier).unwrap_or_default();
@@ -203,7 +226,7 @@ impl Filesystem {
             for id in all {
                 let clock = inodes.tick();
                 let Ok(inode) = inodes.get(id) else { continue };
-                if inode.is_directory() && published.is_none() && is_touch(change) {
+                if inode.is_directory() && published != Some(id) && is_touch(change) {
                     inode.shown.attributes = change.attributes.values().or(inode.shown.attributes);
                     inode.touched = clock;
                     continue;

@@ -9,7 +9,7 @@ use pawl_storage::{
 };
 
 use super::{Caller, Done, Errno, Filesystem, Handle, InodeId, Intent, errno, inodes::Inodes};
-use crate::runtime::{blocking, source::Source};
+use crate::runtime::{source::Source, threads::briefly};
 
 /// What `lseek` looks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,6 +35,7 @@ impl Filesystem {
     pub fn release(&self, id: InodeId, handle: Handle) {
         self.unlock_handle(id, handle);
         self.cursors.lock().remove(&handle);
+        self.end_transit(handle);
         self.count_close(id, handle);
     }
 
@@ -100,7 +101,7 @@ impl Filesystem {
         let mut unchanged = Vec::from([offset..offset + buffer.len() as u64; 1]);
         if let Some(patch) = patch {
             let read = move || patch.read().read(offset, &mut buffer).map(|rest| (buffer, rest));
-            (buffer, unchanged) = blocking(read).await.map_err(errno::of)?;
+            (buffer, unchanged) = briefly(read).await.map_err(errno::of)?;
         }
         for range in unchanged.into_iter().filter(|range| !range.is_empty()) {
             let mut fill = |start: u64, bytes: &[u8]| {

@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File},
     io::Read,
-    os::unix::fs::MetadataExt,
+    os::unix::fs::{DirEntryExt, MetadataExt},
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
 };
@@ -123,4 +123,25 @@ fn a_file_read_under_a_new_name_is_no_older_under_its_old_one() {
         ));
         assert_eq!(output, if verb == "mv" { "new\ngone" } else { "new\n4" });
     }
+}
+
+#[test]
+fn a_sync_on_another_node_waits_for_what_a_mount_has_just_closed() {
+    let Some(cluster) = mounted("a,b", "a,b") else { return };
+    for round in 0..10 {
+        (0..20)
+            .for_each(|n| fs::write(cluster.path(&format!("mnt/a/{round}.{n}")), "text").unwrap());
+        cluster["b"].ok("sync data");
+        assert_eq!(fs::read(cluster.path(&format!("mnt/b/{round}.19"))).unwrap(), b"text");
+    }
+}
+
+#[test]
+fn a_listing_of_more_files_than_are_kept_leaves_them_all_readable() {
+    let Some(cluster) = mounted("a", "a") else { return };
+    let path = |n: u32| cluster.path(&format!("mnt/a/{n}"));
+    (0..40_000).for_each(|n| fs::write(path(n), n.to_string()).unwrap());
+    let listed = fs::read_dir(cluster.path("mnt/a")).unwrap().map(|entry| entry.unwrap());
+    assert_eq!(listed.filter(|it| it.ino() == it.metadata().unwrap().ino()).count(), 40_000);
+    assert!((0..40_000).step_by(37).all(|n| fs::read_to_string(path(n)).unwrap() == n.to_string()));
 }

@@ -51,10 +51,15 @@ fn a_mount_comes_back_after_a_stop_and_after_a_kill() {
 
     fs::write(&path, "closed").unwrap();
     let _busy = File::open(&path).unwrap();
+    let names = || {
+        (0..300).map(|n| (cluster.path(&format!("mnt/a/{n}")), Noise::bytes(n, 50 * n as usize)))
+    };
+    names().for_each(|(path, bytes)| fs::write(path, bytes).unwrap());
     a.kill();
     a.start();
     assert_eq!(mounts_under(&cluster.path("")), [a.mount_point()]);
     assert_eq!(fs::read_to_string(&path).unwrap(), "closed");
+    assert!(names().rev().all(|(path, bytes)| fs::read(path).unwrap() == bytes));
     assert_eq!(fs::metadata(&path).unwrap().ino(), number);
     assert_eq!(a.json("status")["mounts"][0]["volume"], "data");
 

@@ -2,6 +2,7 @@
 
 mod caches;
 mod conformance;
+mod costs;
 mod cuts;
 mod failover;
 mod lifecycle;

@@ -5,7 +5,8 @@ use std::{ffi::OsStr, os::unix::ffi::OsStrExt, time::Duration};
 use bytes::Bytes;
 use fuser::{
     FileHandle, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyWrite, ReplyXattr,
 };
 use pawl_actors::runtime::fs::{Done, Handle, Listed, Lock, LockKind, Named, Stat};
 use pawl_storage::{backend::Room, model::Name};
@@ -57,6 +58,23 @@ answers! {
     reply: ReplyStatfs, room => Room, tell_room(reply, room);
     reply: ReplyXattr, (bytes, room) => (Bytes, u32), tell_value(reply, &bytes, room);
     reply: ReplyDirectory, (offset, names) => (u64, Vec<Listed>), tell_names(reply, offset, names);
+    reply: ReplyDirectoryPlus, (offset, names) => (u64, Vec<Described>),
+        tell_described(reply, offset, names);
+}
+
+/// A name, and its attributes with their lease.
+type Described = (Option<(Stat, Duration)>, Listed);
+
+fn tell_described(mut reply: ReplyDirectoryPlus, offset: u64, names: Vec<Described>) {
+    for (next, (described, Listed { name, number, kind, .. })) in (offset + 1..).zip(names) {
+        // fuser cannot say "no attributes". The kernel lists a name whose size is impossible, and
+        // forgets its inode at once.
+        let (stat, lease) =
+            described.unwrap_or((Stat::bare(number, kind, u64::MAX), Duration::ZERO));
+        let name = OsStr::from_bytes(&name);
+        _ = reply.add(INodeNo(number), next, name, &lease, &attributes(&stat), Generation(0));
+    }
+    reply.ok();
 }
 
 fn tell_lock(reply: ReplyLock, lock: Option<Lock>) {
@@ -82,7 +100,7 @@ fn tell_value(reply: ReplyXattr, bytes: &[u8], room: u32) {
 }
 
 fn tell_names(mut reply: ReplyDirectory, offset: u64, names: Vec<Listed>) {
-    for (next, Listed { name, number, kind }) in (offset + 1..).zip(names) {
+    for (next, Listed { name, number, kind, .. }) in (offset + 1..).zip(names) {
         if reply.add(INodeNo(number), next, file_type(kind), OsStr::from_bytes(&name)) {
             break;
         }

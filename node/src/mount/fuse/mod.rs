@@ -1,7 +1,7 @@
 //! A [`Filesystem`] in the kernel's tree.
 //!
-//! One thread reads the kernel's requests, and gives each to a task. There are no more of those
-//! than there are threads waiting in system calls, and [`BACKGROUND`] besides.
+//! One thread reads the kernel's requests, and answers those that are quick. The others become
+//! tasks, of which there are no more than there are threads waiting in system calls, and [`BACKGROUND`] besides.
 
 mod answer;
 mod requests;
@@ -14,21 +14,25 @@ use std::{
     time::Instant,
 };
 
-use fuser::{Config, INodeNo, MountOption, Session, SessionACL, SessionUnmounter};
+use fuser::{Config, INodeNo, MountOption, Request, Session, SessionACL, SessionUnmounter};
+use parking_lot::Mutex;
 use pawl_actors::runtime::{
-    Metrics, blocking,
-    fs::{Done, Filesystem},
+    Metrics, Patience, begin_here, blocking,
+    fs::{Caller, Done, Filesystem},
 };
 use pawl_storage::model::VolumeName;
 use tokio::runtime::Handle;
 use tracing::error;
 
 use self::answer::Answer;
-use super::point::SUBTYPE;
+use super::{convert, point::SUBTYPE};
 use crate::error::{Error, Result};
 
 /// How many reads ahead, writes of mapped pages and closes the kernel may have under way.
 const BACKGROUND: u16 = 64;
+
+/// A thread that has made this many requests in a row is taken to be the only one.
+const ALONE: u32 = 16;
 
 /// A mount that the kernel has, or had until someone else unmounted it.
 pub struct Attached {
@@ -41,6 +45,8 @@ struct Adapter {
     filesystem: Arc<Filesystem>,
     runtime: Handle,
     metrics: Metrics,
+    /// The thread that made the last request, and how many it has made in a row.
+    streak: Mutex<(u32, u32)>,
 }
 
 impl Attached {
@@ -62,8 +68,12 @@ impl Attached {
         ];
         config.acl =
             if rustix::process::geteuid().is_root() { SessionACL::All } else { SessionACL::Owner };
-        let adapter =
-            Adapter { filesystem: filesystem.clone(), runtime: Handle::current(), metrics };
+        let adapter = Adapter {
+            filesystem: filesystem.clone(),
+            runtime: Handle::current(),
+            metrics,
+            streak: Mutex::default(),
+        };
         let point = path.to_owned();
         let attach = move || -> io::Result<Self> {
             let mut session = Session::new(adapter, &point, &config)?;
@@ -105,7 +115,22 @@ fn explain(path: &Path, cause: &io::Error) -> Error {
 }
 
 impl Adapter {
-    /// Does `work` on a task of its own, and gives `reply` the outcome.
+    /// A sync on this thread would hold up other programs, and keep them from sharing it.
+    fn patience(&self) -> Patience {
+        if self.streak.lock().1 >= ALONE { Patience::Sync } else { Patience::Brief }
+    }
+
+    fn caller(&self, request: &Request) -> Caller {
+        let (caller, (last, count)) = (convert::caller(request), &mut *self.streak.lock());
+        *count = if std::mem::replace(last, caller.thread) == caller.thread {
+            count.saturating_add(1)
+        } else {
+            0
+        };
+        caller
+    }
+
+    /// Does `work`, and gives `reply` the outcome.
     fn serve<T, F>(
         &self,
         op: &'static str,
@@ -116,7 +141,7 @@ impl Adapter {
     {
         let (work, metrics, start) =
             (work(self.filesystem.clone()), self.metrics.clone(), Instant::now());
-        self.runtime.spawn(async move {
+        begin_here(&self.runtime, self.patience(), async move {
             reply.answer(work.await);
             metrics.observe_request("mount", op, start.elapsed());
         });

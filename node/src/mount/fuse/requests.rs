@@ -10,9 +10,9 @@ use std::{
 use bytes::Bytes;
 use fuser::{
     BsdFileFlags, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags, KernelConfig, LockOwner,
-    OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty,
-    ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request,
-    TimeOrNow, WriteFlags,
+    OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 use pawl_actors::{
     protocol::plan::{Extended, Removable},
@@ -26,26 +26,30 @@ use super::{
     answer::{Answer, Nobody},
 };
 use crate::mount::{
-    convert::{self, caching, caller, creator, id, intent, open_flags, own},
+    convert::{self, caching, creator, id, intent, open_flags, own},
     signals,
 };
 
 /// The least that one name takes in a listing.
 const LISTED_BYTES: usize = 32;
+/// What one takes with its attributes, besides its own bytes.
+const DESCRIBED_BYTES: usize = 152;
 const SEEK_DATA: i32 = 3;
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         let wanted = InitFlags::FUSE_POSIX_LOCKS
             | InitFlags::FUSE_FLOCK_LOCKS
-            | InitFlags::FUSE_PARALLEL_DIROPS;
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_DO_READDIRPLUS
+            | InitFlags::FUSE_READDIRPLUS_AUTO;
         config.add_capabilities(wanted & config.capabilities()).ok();
         config.set_max_background(BACKGROUND).ok();
         Ok(())
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (by, name) = (caller(request), own(name));
+        let (by, name) = (self.caller(request), own(name));
         self.serve("lookup", reply, |fs| async move { fs.lookup(by, id(parent), &name).await });
     }
 
@@ -54,7 +58,7 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, request: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let by = caller(request);
+        let by = self.caller(request);
         self.serve("stat", reply, |fs| async move { fs.stat(by, id(inode)).await });
     }
 
@@ -66,7 +70,7 @@ impl Filesystem for Adapter {
         _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
         _: Option<BsdFileFlags>, _: bool, reply: ReplyAttr,
     ) {
-        let (by, now) = (caller(request), SystemTime::now());
+        let (by, now) = (self.caller(request), SystemTime::now());
         let [accessed, modified] = [accessed, modified].map(|it| Some(convert::timestamp(it?, now)));
         let changed = Some(now.into());
         let attributes = Attributes { mode, owner, group, accessed, modified, changed };
@@ -76,7 +80,7 @@ impl Filesystem for Adapter {
     }
 
     fn readlink(&self, request: &Request, inode: INodeNo, reply: ReplyData) {
-        let by = caller(request);
+        let by = self.caller(request);
         self.serve("readlink", reply, |fs| async move { fs.read_link(by, id(inode)).await });
     }
 
@@ -130,7 +134,7 @@ impl Filesystem for Adapter {
         name: &OsStr,
         reply: ReplyEntry,
     ) {
-        let (by, name) = (caller(request), own(name));
+        let (by, name) = (self.caller(request), own(name));
         self.serve(
             "link",
             reply,
@@ -139,11 +143,11 @@ impl Filesystem for Adapter {
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.remove(caller(request), (parent, name), Removable::File, reply);
+        self.remove(self.caller(request), (parent, name), Removable::File, reply);
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.remove(caller(request), (parent, name), Removable::Directory, reply);
+        self.remove(self.caller(request), (parent, name), Removable::Directory, reply);
     }
 
     #[rustfmt::skip]
@@ -151,14 +155,14 @@ impl Filesystem for Adapter {
         &self, request: &Request, from: INodeNo, old: &OsStr, to: INodeNo, new: &OsStr,
         flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
     ) {
-        let (by, old, new) = (caller(request), own(old), own(new));
+        let (by, old, new) = (self.caller(request), own(old), own(new));
         self.serve("rename", reply, |fs| async move {
             fs.rename(by, (id(from), &old), (id(to), &new), convert::onto(flags)?).await
         });
     }
 
     fn open(&self, request: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let (by, flags) = (caller(request), open_flags(flags.0));
+        let (by, flags) = (self.caller(request), open_flags(flags.0));
         self.serve("open", reply, |fs| async move {
             Ok((fs.open(by, id(inode), intent(flags)).await?, caching(flags)))
         });
@@ -179,7 +183,7 @@ impl Filesystem for Adapter {
         &self, request: &Request, inode: INodeNo, _: FileHandle, offset: u64, bytes: &[u8],
         how: WriteFlags, flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        let (by, bytes, count) = (caller(request), Bytes::copy_from_slice(bytes), bytes.len());
+        let (by, bytes, count) = (self.caller(request), Bytes::copy_from_slice(bytes), bytes.len());
         let is_mapped = how.contains(WriteFlags::FUSE_WRITE_CACHE);
         let flags = if is_mapped { OFlags::empty() } else { open_flags(flags.0) };
         let is_direct = caching(flags).contains(FopenFlags::FOPEN_DIRECT_IO);
@@ -206,7 +210,7 @@ impl Filesystem for Adapter {
         &self, request: &Request, inode: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32,
         reply: ReplyEmpty,
     ) {
-        let (by, range) = (caller(request), offset..offset.saturating_add(len));
+        let (by, range) = (self.caller(request), offset..offset.saturating_add(len));
         self.serve("fallocate", reply, |fs| async move {
             fs.allocate(by, id(inode), range, convert::allocation(mode)?).await
         });
@@ -230,7 +234,7 @@ impl Filesystem for Adapter {
         &self, request: &Request, inode: INodeNo, handle: FileHandle, owner: LockOwner,
         reply: ReplyEmpty,
     ) {
-        let by = caller(request);
+        let by = self.caller(request);
         self.serve("close", reply, |fs| async move {
             let flushed = fs.flush(by, id(inode), Handle(handle.0)).await;
             fs.unlock_owner(id(inode), owner.0);
@@ -251,7 +255,7 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, request: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let by = caller(request);
+        let by = self.caller(request);
         self.serve("fsync", reply, |fs| async move { fs.sync(by, id(inode)).await });
     }
 
@@ -267,7 +271,7 @@ impl Filesystem for Adapter {
     }
 
     fn opendir(&self, request: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let by = caller(request);
+        let by = self.caller(request);
         self.serve("opendir", reply, |fs| async move {
             Ok((fs.open_directory(by, id(inode)).await?, FopenFlags::empty()))
         });
@@ -278,9 +282,28 @@ impl Filesystem for Adapter {
         &self, request: &Request, inode: INodeNo, handle: FileHandle, offset: u64,
         reply: ReplyDirectory,
     ) {
-        let (by, limit) = (caller(request), reply.remaining_capacity().div_ceil(LISTED_BYTES));
+        let (by, limit) = (self.caller(request), reply.remaining_capacity().div_ceil(LISTED_BYTES));
         self.serve("readdir", reply, |fs| async move {
             Ok((offset, fs.list(by, (id(inode), Handle(handle.0)), offset, limit).await?))
+        });
+    }
+
+    #[rustfmt::skip]
+    fn readdirplus(
+        &self, request: &Request, inode: INodeNo, handle: FileHandle, offset: u64,
+        reply: ReplyDirectoryPlus,
+    ) {
+        let (by, mut room) = (self.caller(request), reply.remaining_capacity());
+        let directory = (id(inode), Handle(handle.0));
+        self.serve("readdir", reply, |fs| async move {
+            let mut names = fs.list(by, directory, offset, room / DESCRIBED_BYTES).await?;
+            // Each that is described must get to the kernel.
+            let mut fits = |len: usize| {
+                let size = DESCRIBED_BYTES + len.next_multiple_of(8);
+                room.checked_sub(size).map(|rest| room = rest).is_some()
+            };
+            names.truncate(names.iter().take_while(|listed| fits(listed.name.len())).count());
+            Ok((offset, fs.describe(directory, &names).into_iter().zip(names).collect()))
         });
     }
 
@@ -308,12 +331,12 @@ impl Filesystem for Adapter {
         let flags = XattrFlags::from_bits_retain(flags as u32);
         let exists = (!flags.is_empty()).then_some(flags.contains(XattrFlags::REPLACE));
         let (name, value) = (own(name).into(), Some(Bytes::copy_from_slice(value)));
-        self.set_extended(caller(request), inode, Extended { name, value, exists }, reply);
+        self.set_extended(self.caller(request), inode, Extended { name, value, exists }, reply);
     }
 
     fn removexattr(&self, request: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let removal = Extended { name: own(name).into(), value: None, exists: Some(true) };
-        self.set_extended(caller(request), inode, removal, reply);
+        self.set_extended(self.caller(request), inode, removal, reply);
     }
 
     fn getxattr(
@@ -324,14 +347,14 @@ impl Filesystem for Adapter {
         room: u32,
         reply: ReplyXattr,
     ) {
-        let (by, name) = (caller(request), own(name));
+        let (by, name) = (self.caller(request), own(name));
         self.serve("getxattr", reply, |fs| async move {
             Ok((fs.extended(by, id(inode), &name).await?, room))
         });
     }
 
     fn listxattr(&self, request: &Request, inode: INodeNo, room: u32, reply: ReplyXattr) {
-        let by = caller(request);
+        let by = self.caller(request);
         self.serve("getxattr", reply, |fs| async move {
             let names = fs.extended_names(by, id(inode)).await?;
             Ok((names.into_iter().flat_map(|name| name.into_iter().chain([0])).collect(), room))

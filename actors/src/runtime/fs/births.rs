@@ -1,0 +1,85 @@
+//! New files. Most are written and closed at once, so their creation waits to go along with their
+//! first bytes, and they cost one update instead of two. Until then a file is *unborn*, and only
+//! this mount knows of it. Whatever needs a replica to know of it too has it born first.
+
+use std::time::Duration;
+
+use pawl_storage::model::{Attributes, Content, Kind, ObjectId, Slot};
+
+use super::{
+    Caller, Done, Filesystem, InodeId,
+    inode::{Identity, Inode, Link, Shown},
+    inodes::Inodes,
+};
+use crate::{
+    protocol::plan::{Amendment, Operation},
+    runtime::wall_clock,
+};
+
+/// A name that was found free this long ago is taken to be free still.
+const FREE_FOR: Duration = Duration::from_millis(100);
+
+impl Filesystem {
+    /// Makes an unborn file at `link`, if a lookup has just found that free.
+    pub(super) fn conceive(
+        &self,
+        inodes: &mut Inodes,
+        link: &Link,
+        attributes: Attributes,
+    ) -> Done<Option<InodeId>> {
+        let free = inodes
+            .take_absence(link)
+            .filter(|(_, at)| at.at.elapsed() < FREE_FOR && at.epoch == inodes.epoch);
+        let Some((replica, began)) = free.filter(|_| self.volume.mounts.count() == 1) else {
+            return Ok(None);
+        };
+        let (clock, now, parent) = (inodes.tick(), wall_clock(), inodes.get(link.0)?);
+        parent.shown.attributes = Attributes::written_at(now).or(parent.shown.attributes);
+        parent.touched = clock;
+        let attributes =
+            attributes.inheriting(Kind::File, parent.attributes()).or(Attributes::created_at(now));
+        let slot = Slot { directory: parent.identity.object, name: link.1.clone() };
+        let object = ObjectId::fresh(slot.directory.section, Kind::File, rand::random(), 0);
+        let shown = Shown { attributes, links: 1, slot: Some(slot), ..Shown::default() };
+        let (unborn, verified) = (Some(link.0), Some(began));
+        let id = inodes.insert(Inode {
+            unborn,
+            verified,
+            ..Inode::new(Identity::of(object), shown, replica)
+        });
+        inodes.soil(id, Attributes::default())?;
+        self.volume.mounts.note_dirt();
+        Ok(Some(id))
+    }
+
+    /// The operation that creates `id` with `amendment`, if it is unborn.
+    pub(super) fn birth(&self, id: InodeId, amendment: &Amendment) -> Done<Option<Operation>> {
+        let mut inodes = self.inodes.lock();
+        let inode = inodes.get(id)?;
+        Ok(inode.unborn.and(inode.shown.slot.clone()).map(|slot| {
+            let content =
+                amendment.revision.as_ref().map_or(Content::default(), |it| it.content.clone());
+            Operation::Add(
+                slot,
+                inode.identity.object,
+                content,
+                amendment.attributes.or(inode.shown.attributes),
+            )
+        }))
+    }
+
+    /// Has every unborn file born, without its bytes. No object may be locked.
+    pub(super) async fn bear_all(&self, caller: Caller) -> Done {
+        let unborn = Vec::from_iter(self.inodes.lock().unborn().map(|(id, _)| id));
+        for id in unborn {
+            let Ok(_lock) = self.lock_to_change(id).await else { continue };
+            if let Ok(Some(birth)) = self.birth(id, &Amendment::default()) {
+                let written = self.submit(caller, &birth, &mut None).await;
+                let written = written.map_err(|error| self.refusals.note(caller, error))?;
+                self.inodes.lock().change(id)?.unborn = None;
+                self.absorb(&written, None);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,111 @@
+//! What operations cost, in counts that do not depend on how fast the machine is.
+
+use std::{fs, time::Instant};
+
+use pawl_integration_tests::cluster::{
+    Cluster, Node, Noise, Process, eventually, has_tools, report, write_tree,
+};
+
+use super::mounted;
+
+const FILES: u64 = 200;
+
+fn fill(cluster: &Cluster, directory: &str, size: usize) {
+    let seed = |n| n + (size as u64) * FILES;
+    write_tree(
+        &cluster.path(directory),
+        (0..FILES).map(|n| (n.to_string(), Noise::bytes(seed(n), size))),
+    );
+}
+
+/// How often `node` syncs while `work` is done, and how many seconds that takes.
+fn syncs(cluster: &Cluster, node: &Node, work: impl FnOnce()) -> (u64, f64) {
+    let trace = format!("exec strace -f -e fsync,fdatasync -o trace -p {} 2> attached", node.pid());
+    fs::write(cluster.path("attached"), "").unwrap();
+    let mut strace = Process(cluster.shell(&trace).spawn().unwrap());
+    eventually("strace is there", || {
+        fs::read_to_string(cluster.path("attached")).unwrap().contains("attached")
+    });
+    let start = Instant::now();
+    work();
+    let time = start.elapsed().as_secs_f64();
+    strace.terminate();
+    (fs::read_to_string(cluster.path("trace")).unwrap().matches("sync(").count() as u64, time)
+}
+
+#[test]
+fn a_file_costs_one_update_and_no_sync_that_it_does_not_need() {
+    let Some(cluster) = has_tools("strace").then(|| mounted("a,b", "a,b")).flatten() else {
+        return;
+    };
+    let a = &cluster["a"];
+    // With the other replica away, the log counts the updates and nothing is collected.
+    a.ok("peer pause b");
+    // Whatever the load, there is a batch every 40 ms.
+    let check = |what: &str, each: u64, work: &dyn Fn()| {
+        let (count, time) = syncs(&cluster, a, work);
+        report(format_args!("{what}: {count} syncs for {FILES} files, in {time:.1} s"));
+        assert!(
+            (each * FILES..=each * FILES + 20 + (30.0 * time) as u64).contains(&count),
+            "{what}"
+        );
+    };
+    let before = a.metric("pawl_log_updates");
+    check("small files", 0, &|| fill(&cluster, "mnt/a/small", 1000));
+    a.ls("/");
+    assert!(a.metric("pawl_log_updates") - before < 1.1 * FILES as f64);
+    check("larger files", 1, &|| fill(&cluster, "mnt/a/larger", 100_000));
+    check("reads", 0, &|| drop(cluster.sh("cat mnt/a/*/* > /dev/null")));
+    check("removals", 0, &|| drop(cluster.sh("rm -r mnt/a/larger")));
+    let synced = |n: u64| {
+        let mut file = fs::File::create(cluster.path(&format!("mnt/a/{n}"))).unwrap();
+        std::io::Write::write_all(&mut file, &Noise::bytes(n, 4096))
+            .and_then(|()| file.sync_all())
+            .unwrap();
+    };
+    check("small files with fsync", 1, &|| (0..FILES).for_each(synced));
+}
+
+#[test]
+fn a_client_lists_without_a_request_for_each_file_and_views_add_none() {
+    let Some(cluster) = mounted("a,client", "a") else { return };
+    let client = &cluster["client"];
+    fill(&cluster, "mnt/a/tree", 100);
+    cluster["a"].ok("sync data");
+    let [view, eventual] = ["view", "eventual"].map(|level| {
+        client.ok("unmount mnt/client");
+        client.mount(&format!("--consistency {level}"));
+        // Probes and collection go on meanwhile, at a few requests a second.
+        let count = |script: &str| {
+            let (before, start) = (client.requests(), Instant::now());
+            cluster.sh(script);
+            (client.requests() - before, 10.0 + 10.0 * start.elapsed().as_secs_f64())
+        };
+        let (listing, noise) = count("ls -f mnt/client/tree");
+        assert!(listing < noise, "a listing took {listing} requests");
+        count("cat mnt/client/tree/*")
+    });
+    report(format_args!(
+        "reading {FILES} files took {} requests, and {} without a view",
+        view.0, eventual.0
+    ));
+    assert!(view.0 < 2.0 * FILES as f64 + view.1);
+}
+
+#[test]
+fn a_small_file_crosses_the_network_once_for_each_replica() {
+    let Some(cluster) = mounted("a,b,c", "a,b,c") else { return };
+    let traffic = || {
+        cluster
+            .nodes(["a", "b", "c"])
+            .map(|it| it.metric("pawl_peer_received_bytes_total"))
+            .iter()
+            .sum::<f64>()
+    };
+    let before = traffic();
+    fill(&cluster, "mnt/a/tree", 20_000);
+    cluster["a"].ok("sync data");
+    let copies = (traffic() - before) / (FILES * 20_000) as f64;
+    report(format_args!("two copies took the traffic of {copies:.2}"));
+    assert!(copies < 3.0);
+}
