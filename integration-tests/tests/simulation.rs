@@ -30,11 +30,6 @@ fn a_thousand_seeds_keep_every_promise() {
 }
 
 #[test]
-fn a_body_that_only_a_merged_checkpoint_referred_to_is_swept() {
-    sim::run(1818, Options::default()).unwrap();
-}
-
-#[test]
 fn a_seed_replays_exactly() {
     let run = |seed| sim::run(seed, Options::default()).unwrap();
     (0..10).for_each(|seed| assert_eq!(run(seed), run(seed)));

@@ -206,6 +206,20 @@ fn packs(path: &Path, index: &Arc<MemoryMetadata>) -> DiskChunks {
 }
 
 #[test]
+fn a_chunk_whose_removal_the_index_has_lost_is_absent() {
+    let (root, index) = (TempDir::new().unwrap(), Arc::default());
+    let [gone, kept] = [b"gone", b"kept"].map(|bytes| (ChunkHash::of(bytes), bytes));
+    [gone, kept]
+        .iter()
+        .for_each(|(hash, bytes)| packs(root.path(), &index).put(*hash, *bytes).unwrap());
+    let chunks = packs(root.path(), &index);
+    let first = fs::read_dir(root.path()).unwrap().map(|it| it.unwrap().path()).min().unwrap();
+    fs::File::create(first).unwrap().set_len(4096).unwrap();
+    assert_eq!(chunks.get(gone.0).unwrap(), None);
+    assert_eq!(chunks.get(kept.0).unwrap().unwrap(), "kept");
+}
+
+#[test]
 fn packs_outlive_a_torn_write_and_their_index_and_go_with_their_chunks() {
     let (root, index, mut rng) =
         (TempDir::new().unwrap(), Arc::default(), ChaCha8Rng::seed_from_u64(1));

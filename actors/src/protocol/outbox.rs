@@ -110,11 +110,14 @@ impl Outbox {
         self.queues.values().flatten().any(|pending| pending.destination.is_none())
     }
 
-    /// How many updates `entity` has here, if they are all for the node's own replica.
+    /// How many updates `entity` has here, if they are all posts of this start. One of an
+    /// earlier start may wait for ever, if the replica was restored since.
     pub fn posts_of(&self, entity: &EntityName) -> Option<usize> {
         let Some(queue) = self.queues.get(entity) else { return Some(0) };
         // Nothing is posted behind an update for another replica, so the last one tells.
-        matches!(queue.back()?.destination, Some(Destination::Own(_))).then_some(queue.len())
+        let last = queue.back()?;
+        let is_new = self.writers.contains_key(&(entity.clone(), true));
+        (is_new && matches!(last.destination, Some(Destination::Own(_)))).then_some(queue.len())
     }
 
     /// Every post here.

@@ -144,17 +144,17 @@ impl Volume {
         horizon: Option<&Name>,
     ) -> Result<(Reading, Ticket), Setback> {
         let entity = &access.entity;
-        let mut handed_over = false;
-        loop {
-            let (question, own) = self.client(|client| {
+        // What the entity writes from here on is concurrent with this access, and must not hold it up.
+        let ask = || {
+            self.client(|client| {
                 (client.question(entity, access.consistency), client.outbox().last_of(entity))
-            });
-            if let (None, Some(last)) = (&question, &own)
-                && !handed_over
-            {
-                // An unchecked read would not notice that the entity's posts are missing.
-                handed_over = true;
-                timeout(LEAST_WAIT / 2, self.hand_over(entity, replica, last)).await.ok();
+            })
+        };
+        let (mut question, mut own) = ask();
+        loop {
+            // An unchecked read would not notice that the entity's posts are missing.
+            if let Some(last) = own.take_if(|_| question.is_none()) {
+                timeout(LEAST_WAIT / 2, self.hand_over(entity, replica, &last)).await.ok();
             }
             let read = Read {
                 wanted: wanted.clone(),
@@ -168,17 +168,20 @@ impl Volume {
                 let refusal = Refusal::Failed("it answered another question".to_owned());
                 return Err((refusal.into(), None));
             }
-            let Some(question) = question else { return Ok((reading, Ticket::default())) };
+            let Some(asked) = &question else { return Ok((reading, Ticket::default())) };
             let (verdict, ticket) = self.change_client(Durability::Synced, |client| {
-                client.admit(entity, replica, (&question, wanted), &mut reading)
+                client.admit(entity, replica, (asked, wanted), &mut reading)
             });
             let seen_at = match verdict {
                 Verdict::Consistent => return Ok((reading, ticket)),
-                Verdict::Undecided => continue,
+                Verdict::Undecided => {
+                    (question, own) = ask();
+                    continue;
+                }
                 Verdict::Stale(seen_at) => seen_at,
             };
             // What the replica lacks may be the entity's own writes.
-            match own.filter(|_| !std::mem::replace(&mut handed_over, true)) {
+            match own.take() {
                 Some(last) if self.hand_over(entity, replica, &last).await.is_ok() => {}
                 _ => return Err((Obstacle::Stale, seen_at)),
             }

@@ -286,8 +286,10 @@ impl Server {
     /// Waits a moment for the replica to have what this node has posted for it.
     pub async fn await_posts(&self) {
         let posted = self.posted.borrow().clone();
-        if !posted.is_empty() {
-            timeout(POSTS_WAIT, self.until(|_, ledger| ledger.holds(&posted))).await.ok();
+        let held = self.until(|_, ledger| ledger.holds(&posted));
+        if !posted.is_empty() && timeout(POSTS_WAIT, held).await.is_err() {
+            // They are stuck, and must not hold up everything else again.
+            self.posted.send_modify(|now| *now = now.beyond(&posted));
         }
     }
 

@@ -34,7 +34,7 @@ pub enum Operation {
     Put(Path, Kind, Content, Attributes),
     /// Create something at a name that is free. A directory's content is ignored.
     Create(Route, Kind, Content, Attributes),
-    /// Create a file that its writer has been using since it found the name free. It cannot fail:
+    /// Create a file that its writer has been using since it found the name free. It is not refused:
     /// what has taken the name since is a conflict, and a directory that has gone comes back.
     Add(Slot, ObjectId, Content, Attributes),
     /// See that a directory and its parents exist, and set its attributes.

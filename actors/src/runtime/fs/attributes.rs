@@ -37,7 +37,7 @@ impl Filesystem {
     ) -> Done<Stat> {
         if self.object(id)?.is_directory() {
             // Or their births would undo the times that are set.
-            self.bear_all(caller).await?;
+            self.bear_all(caller, &[id]).await?;
         }
         if self.inodes.lock().get(id)?.opens == 0 {
             self.verify_name(caller, id).await?;
@@ -87,7 +87,7 @@ impl Filesystem {
     /// Sets or removes an extended attribute.
     pub async fn set_extended(&self, caller: Caller, id: InodeId, change: Extended) -> Done {
         require_stored(&change.name)?;
-        self.bear_all(caller).await?;
+        self.bear_all(caller, &[id]).await?;
         self.verify(caller, id).await?;
         let _lock = self.lock_to_change(id).await?;
 

@@ -68,18 +68,37 @@ impl Filesystem {
         }))
     }
 
-    /// Has every unborn file born, without its bytes. No object may be locked.
-    pub(super) async fn bear_all(&self, caller: Caller) -> Done {
-        let unborn = Vec::from_iter(self.inodes.lock().unborn().map(|(id, _)| id));
-        for id in unborn {
-            let Ok(_lock) = self.lock_to_change(id).await else { continue };
-            if let Ok(Some(birth)) = self.birth(id, &Amendment::default()) {
-                let written = self.submit(caller, &birth, &mut None).await;
-                let written = written.map_err(|error| self.refusals.note(caller, error))?;
-                self.inodes.lock().change(id)?.unborn = None;
-                self.absorb(&written, None);
+    /// Has every unborn file born, without its bytes. It fails only for one that is among
+    /// `concerned`, or in a directory that is. No object may be locked.
+    pub(super) async fn bear_all(&self, caller: Caller, concerned: &[InodeId]) -> Done {
+        let unborn = Vec::from_iter(self.inodes.lock().unborn());
+        for (id, directory) in unborn {
+            let is_stuck = |inode: &mut Inode| inode.dirt.as_ref().is_some_and(|dirt| dirt.stuck);
+            if concerned.contains(&id) || concerned.contains(&directory) {
+                self.bear(caller, id).await?;
+            } else if !self.inodes.lock().get(id).is_ok_and(is_stuck) {
+                // Its own failure must not shorten the caller's wait.
+                self.bear(Caller::default(), id).await.ok();
             }
         }
+        Ok(())
+    }
+
+    /// [`bear_all`](Self::bear_all), for an operation on `links`.
+    pub(super) async fn bear_at(&self, caller: Caller, links: &[&Link]) -> Done {
+        let known = links.iter().flat_map(|link| [Some(link.0), self.inodes.lock().at(link)]);
+        let concerned = Vec::from_iter(known.flatten());
+        self.bear_all(caller, &concerned).await
+    }
+
+    async fn bear(&self, caller: Caller, id: InodeId) -> Done {
+        let Ok(_lock) = self.lock_to_change(id).await else { return Ok(()) };
+        let Ok(Some(birth)) = self.birth(id, &Amendment::default()) else { return Ok(()) };
+        let written = self.submit(caller, &birth, &mut None).await;
+        self.inodes.lock().soil(id, Attributes::default())?.stuck |= written.is_err();
+        let written = written.map_err(|error| self.refusals.note(caller, error))?;
+        self.inodes.lock().change(id)?.unborn = None;
+        self.absorb(&written, None);
         Ok(())
     }
 }

@@ -174,7 +174,7 @@ impl Filesystem {
         listing: Listing,
     ) -> Done<(Vec<Listed>, Option<Listing>)> {
         self.heed_other_mounts().await;
-        self.bear_all(caller).await?;
+        self.bear_all(caller, &[id]).await?;
         let (object, is_first) = (self.object(id)?, listing == Listing::First);
         let query = Query { route: object.into(), listing };
         let Look { answer, replica, began } = self.look(caller, Wanted::Paths(vec![query])).await?;

@@ -79,7 +79,7 @@ impl Mounts {
     pub async fn publish(&self, entity: Option<&EntityName>) -> Done {
         for mount in self.all() {
             // If this fails, so will the publishing of its bytes, which the status reports.
-            mount.bear_all(Caller::default()).await.ok();
+            mount.bear_all(Caller::default(), &[]).await.ok();
         }
         let mounts = self.of(entity);
         join_all(mounts.iter().map(|mount| mount.publish_all(Duration::ZERO)))

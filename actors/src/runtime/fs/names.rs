@@ -62,7 +62,8 @@ impl Filesystem {
         intent: Intent,
     ) -> Done<(Named, Handle)> {
         self.require_room(0)?;
-        {
+        // Closing a file that was only read publishes nothing.
+        if intent != Intent::Read {
             let (link, mut inodes) = (link_of(at)?, self.inodes.lock());
             if let Some(id) = self.conceive(&mut inodes, &link, owned_by(caller, mode))? {
                 return Ok((
@@ -87,7 +88,7 @@ impl Filesystem {
             New::Symlink(target) => (Kind::Symlink, 0o777, target),
         };
         let (link, attributes) = (link_of(at)?, owned_by(caller, mode));
-        self.bear_all(caller).await?;
+        self.bear_at(caller, &[&link]).await?;
         let create =
             Operation::Create(self.route(&link)?, kind, Content::Inline(bytes.into()), attributes);
         self.require_room(0)?;
@@ -107,7 +108,7 @@ impl Filesystem {
     /// Gives the file `id` one more name.
     pub async fn link(&self, caller: Caller, id: InodeId, at: At<'_>) -> Done<Named> {
         let link = link_of(at)?;
-        self.bear_all(caller).await?;
+        self.bear_all(caller, &[id, link.0]).await?;
         self.verify(caller, id).await?;
         let _lock = self.lock_to_change(id).await?;
         let object = self.object(id)?;
@@ -123,7 +124,7 @@ impl Filesystem {
     /// Removes a name.
     pub async fn remove(&self, caller: Caller, at: At<'_>, removable: Removable) -> Done {
         let link = link_of(at)?;
-        self.bear_all(caller).await?;
+        self.bear_at(caller, &[&link]).await?;
         let _locks = self.lock_named(&[&link]).await;
         self.change_names(caller, &Operation::Remove(self.route(&link)?, removable), &[&link])
             .await?;
@@ -135,7 +136,7 @@ impl Filesystem {
     /// it under its new name without that.
     pub async fn rename(&self, caller: Caller, from: At<'_>, to: At<'_>, onto: Onto) -> Done {
         let (from, to) = (&link_of(from)?, &link_of(to)?);
-        self.bear_all(caller).await?;
+        self.bear_at(caller, &[from, to]).await?;
         let _locks = self.lock_named(&[from, to]).await;
         let moves = &[(from, to), (to, from)][..if onto == Onto::Exchange { 2 } else { 1 }];
         for (link, _) in moves {

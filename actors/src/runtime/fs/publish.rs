@@ -38,15 +38,13 @@ impl Filesystem {
     /// Publishes `id`, and waits until all that the mount has published has its copies.
     pub async fn sync(&self, caller: Caller, id: InodeId) -> Done {
         self.publish(caller, id).await?;
-        self.bear_all(caller).await?;
+        self.bear_all(caller, &[id]).await?;
         let Some((mut replica, written)) = self.unsettled.lock().clone() else { return Ok(()) };
         let (volume, access) = (&self.volume, &self.access);
         let copies = volume.copies_wanted(access).map_err(errno::of)?;
         // A post that is synced in the outbox is as safe as in the replica beside it.
         let is_post = replica == volume.server.me && copies == 1;
-        if is_post || replica != volume.server.me {
-            volume.commit_client(|_| ()).await.map_err(errno::of)?;
-        }
+        volume.commit_client(|_| ()).await.map_err(errno::of)?;
         if let Some(last) =
             volume.client(|client| client.outbox().last_of(&access.entity)).filter(|_| !is_post)
         {

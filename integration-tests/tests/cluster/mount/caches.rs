@@ -145,3 +145,18 @@ fn a_listing_of_more_files_than_are_kept_leaves_them_all_readable() {
     assert_eq!(listed.filter(|it| it.ino() == it.metadata().unwrap().ino()).count(), 40_000);
     assert!((0..40_000).step_by(37).all(|n| fs::read_to_string(path(n)).unwrap() == n.to_string()));
 }
+
+#[test]
+fn a_stream_of_writes_does_not_starve_a_listing() {
+    let Some(cluster) = mounted("a", "a") else { return };
+    let writing = AtomicBool::new(true);
+    let listed = thread::scope(|scope| {
+        let names =
+            (0..).take_while(|_| writing.load(Relaxed)).map(|n| format!("mnt/a/{}", n % 100));
+        scope.spawn(|| names.for_each(|name| fs::write(cluster.path(&name), name).unwrap()));
+        let listed = Vec::from_iter((0..30).map(|_| cluster["a"].run("ls data:/ --wait 0s")));
+        writing.store(false, Relaxed);
+        listed
+    });
+    listed.into_iter().for_each(|run| drop(run.ok()));
+}

@@ -90,19 +90,24 @@ fn a_stale_replica_fails_one_file_and_serves_the_rest_of_its_directory() {
     let cluster = cluster("a,b,client", "a,b");
     let [a, b, client] = cluster.nodes(["a", "b", "client"]);
     ["seen", "other"].iter().for_each(|name| a.put(&format!("/d/{name} --copies all"), "old"));
+    a.put("/e/f --copies all", "old");
     a.ok("peer pause b");
     b.stop();
     ["seen", "new"].iter().for_each(|name| a.put(&format!("/d/{name}"), "fresh"));
     let directory = client.mount("--wait 1s").join("d");
     assert_eq!(fs::read(directory.join("seen")).unwrap(), b"fresh");
-    let modified = fs::metadata(&directory).unwrap().modified().unwrap();
 
+    // A new file that can never be created must not hold up the others either.
+    fs::create_dir(directory.join("only-on-a")).unwrap();
+    let _unborn = File::create(directory.join("only-on-a/f")).unwrap();
+    let modified = fs::metadata(&directory).unwrap().modified().unwrap();
     a.kill();
     b.start();
     client.await_metric(&replica_up("b"), 1.0);
     assert_eq!(errno(fs::read(directory.join("seen"))), Errno::STALE);
     assert_eq!(fs::read(directory.join("other")).unwrap(), b"old");
     assert_eq!(fs::metadata(&directory).unwrap().modified().unwrap(), modified);
+    assert_eq!(fs::read_dir(client.mount_point().join("e")).unwrap().count(), 1);
     a.start();
     eventually("it is served again", || {
         fs::read(directory.join("seen")).is_ok_and(|it| it == b"fresh")

@@ -55,10 +55,14 @@ fn a_mount_comes_back_after_a_stop_and_after_a_kill() {
         (0..300).map(|n| (cluster.path(&format!("mnt/a/{n}")), Noise::bytes(n, 50 * n as usize)))
     };
     names().for_each(|(path, bytes)| fs::write(path, bytes).unwrap());
+    let read_only =
+        rustix::fs::open(cluster.path("mnt/a/lock"), rustix::fs::OFlags::CREATE, 0o644.into());
+    drop(read_only.unwrap());
     a.kill();
     a.start();
     assert_eq!(mounts_under(&cluster.path("")), [a.mount_point()]);
     assert_eq!(fs::read_to_string(&path).unwrap(), "closed");
+    assert!(cluster.path("mnt/a/lock").exists());
     assert!(names().rev().all(|(path, bytes)| fs::read(path).unwrap() == bytes));
     assert_eq!(fs::metadata(&path).unwrap().ino(), number);
     assert_eq!(a.json("status")["mounts"][0]["volume"], "data");

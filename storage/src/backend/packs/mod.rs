@@ -241,8 +241,13 @@ impl ChunkBackend for DiskChunks {
             if is_onward && at.offset / READ_AHEAD > last.offset / READ_AHEAD {
                 fadvise(file, at.offset, (3 * READ_AHEAD).try_into().ok(), Advice::WillNeed).ok();
             }
-            pack::read(file, at)
+            // A power cut can keep the hole of a removal, and undo the removal from the index.
+            let bytes = pack::read(file, at)?;
+            let is_erased = bytes.iter().all(|&byte| byte == 0)
+                && pack::next_data(file, at.offset)? != Some(at.offset);
+            Ok((!is_erased).then_some(bytes))
         })
+        .map(Option::flatten)
     }
 
     fn remove(&self, hash: ChunkHash) -> Result<()> {

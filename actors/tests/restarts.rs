@@ -1,0 +1,64 @@
+//! What a replica and an outbox must do with what they find.
+
+#![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
+
+use std::sync::Arc;
+
+use pawl_actors::protocol::{
+    acknowledgement::Members,
+    client::{Client, Limits},
+    replica::{Command, Replica},
+    seed::Seed,
+};
+use pawl_storage::{
+    backend::{Durability, MemoryChunks, MemoryMetadata, MetadataBackend},
+    body::Chunks,
+    model::{Draft, EntityName, NodeId, Timestamp, VolumeId},
+    replica::Cursor,
+};
+
+const ME: NodeId = NodeId([1; 8]);
+
+fn replica(chunks: &Chunks) -> Replica {
+    let members = Members { me: ME, others: Default::default(), founder: true };
+    let (node, backend) = ("a".parse().unwrap(), Arc::new(MemoryMetadata::default()));
+    Replica::open(VolumeId::SYSTEM, node, members, backend, chunks.clone(), Seed::new(1)).unwrap()
+}
+
+#[test]
+fn the_bodies_that_a_merged_checkpoint_referred_to_are_looked_for() {
+    let chunks = Chunks::new(Arc::new(MemoryChunks::default()));
+    let (sender, mut receiver) = (replica(&chunks), replica(&chunks));
+    let sweeps = || {
+        let mut looked = false;
+        chunks
+            .sweep(|_| {
+                looked = true;
+                Ok(())
+            })
+            .unwrap();
+        looked
+    };
+    assert_eq!([sweeps(), sweeps()], [true, false]);
+    let page = sender.reader().state().checkpoint_page(Cursor::start(1), 1 << 20).unwrap();
+    receiver.handle(vec![Command::Stage(page)], Timestamp::default()).unwrap();
+    assert!(sweeps());
+}
+
+#[test]
+fn nothing_is_posted_behind_a_post_of_an_earlier_start() {
+    let (disk, entity) = (MemoryMetadata::default(), EntityName::machine());
+    let start = |seed| {
+        let (node, limits) =
+            ((ME, "a".parse().unwrap()), Limits { view_entries: 9, outbox_bytes: 9 });
+        Client::load(VolumeId::SYSTEM, node, disk.snapshot(), limits, Seed::new(seed)).unwrap()
+    };
+    let mut client = start(1);
+    let post = client.post(&entity, Draft::default(), ME, Timestamp::default());
+    assert_eq!(client.outbox().posts_of(&entity), Some(1));
+    disk.commit(client.take_writes(), Durability::Synced).unwrap();
+    assert_eq!(
+        (start(2).outbox().posts(), start(2).outbox().posts_of(&entity)),
+        (post.vector(), None)
+    );
+}
