@@ -7,6 +7,7 @@ use std::sync::Arc;
 use pawl_actors::protocol::{
     acknowledgement::Members,
     client::{Client, Limits},
+    outbox::Destination,
     replica::{Command, Replica},
     seed::Seed,
 };
@@ -48,13 +49,20 @@ fn the_bodies_that_a_merged_checkpoint_referred_to_are_looked_for() {
 #[test]
 fn nothing_is_posted_behind_a_post_of_an_earlier_start() {
     let (disk, entity) = (MemoryMetadata::default(), EntityName::machine());
+    let chunks = Chunks::new(Arc::new(MemoryChunks::default()));
     let start = |seed| {
         let (node, limits) =
             ((ME, "a".parse().unwrap()), Limits { view_entries: 9, outbox_bytes: 9 });
-        Client::load(VolumeId::SYSTEM, node, disk.snapshot(), limits, Seed::new(seed)).unwrap()
+        Client::load(VolumeId::SYSTEM, node, (disk.snapshot(), &chunks), limits, Seed::new(seed))
+            .unwrap()
     };
     let mut client = start(1);
-    let post = client.post(&entity, Draft::default(), ME, Timestamp::default());
+    let (post, _) = client.mint(
+        &entity,
+        (Draft::default(), Vec::new()),
+        Destination::Own(ME),
+        Timestamp::default(),
+    );
     assert_eq!(client.outbox().posts_of(&entity), Some(1));
     disk.commit(client.take_writes(), Durability::Synced).unwrap();
     assert_eq!(

@@ -7,6 +7,7 @@ fn a_thousand_seeds_keep_every_promise() {
     let reached =
         sim::run_many(0..1000, Options::default()).unwrap_or_else(|failure| panic!("{failure}"));
     for path in [
+        "access answered from a recollection",
         "checkpoint page",
         "chunks swept",
         "conflict met",
@@ -90,4 +91,9 @@ fn waiting_for_the_network_is_caught() {
 #[test]
 fn holding_back_collection_for_ever_is_caught() {
     assert_caught(Bug::KeepHorizons, Checker::Bounded);
+}
+
+#[test]
+fn leaving_chunks_neither_synced_nor_enclosed_is_caught() {
+    assert_caught(Bug::ForgetEnclosures, Checker::Convergence);
 }

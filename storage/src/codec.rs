@@ -10,7 +10,7 @@ use serde::{Serialize, de::DeserializeOwned};
 pub const FORMAT: u8 = 1;
 
 /// Why bytes could not be decoded.
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum CodecError {
     /// They were written in another format.
     #[error("it has format {0} and this release reads format {FORMAT}; upgrade Pawl")]

@@ -51,7 +51,8 @@ fn copy(from: &Chunks, to: &Chunks, root: Extent) -> usize {
     let (mut gather, mut fetched, mut total) = (Gather::new(to, [root.into()]), Vec::new(), 0);
     loop {
         let Some(wanted) = gather.advance(fetched).unwrap() else { return total };
-        fetched = wanted.iter().map(|&hash| from.get(hash).unwrap().bytes().clone()).collect();
+        fetched =
+            wanted.iter().map(|extent| from.get(extent.hash).unwrap().bytes().clone()).collect();
         total += fetched.iter().map(|bytes| bytes.len()).sum::<usize>();
     }
 }
@@ -162,7 +163,7 @@ fn checking_a_large_body_that_is_already_here_shows_progress() {
 fn a_chunk_with_the_wrong_bytes_is_refused_on_receipt() {
     let (there, root) = (store(), root(&store(), &noise(5000)));
     let mut gather = Gather::new(&there, [root.into()]);
-    assert_eq!(gather.advance(vec![]).unwrap(), Some(vec![root.hash]));
+    assert_eq!(gather.advance(vec![]).unwrap(), Some(vec![root]));
     assert!(matches!(gather.advance(vec![noise(5001).into()]), Err(Error::DamagedChunk(_))));
     assert!(matches!(there.get(root.hash), Err(Error::MissingChunk(_))));
 }

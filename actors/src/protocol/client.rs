@@ -9,6 +9,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use pawl_storage::{
     Result,
     backend::{Batch, Snapshot},
+    body::Chunks,
     model::{
         Author, Draft, EntityName, Name, NodeId, NodeName, Path, Timestamp, Update, Vector,
         VolumeId,
@@ -21,10 +22,11 @@ use serde::{Deserialize, Serialize};
 use super::{
     horizon::{Horizon, Horizons},
     message::Holding,
-    outbox::{Attendance, Destination, Outbox},
+    outbox::{Attendance, Destination, Enclosed, Outbox},
     reading::{Reading, Wanted, Witness},
+    recollection::{Occasion, Recalled, Recollection},
     seed::Seed,
-    view::{self, Question, Verdict, View},
+    view::{self, Exported, Question, Verdict, View},
 };
 
 /// The most entities that can have a view of one volume on one node.
@@ -51,9 +53,12 @@ pub struct Limits {
 
 /// One node's state as a user of one volume.
 pub struct Client {
+    id: NodeId,
     node: NodeName,
     limits: Limits,
     views: BTreeMap<EntityName, View>,
+    /// Only for the entities that ask for one.
+    recollections: BTreeMap<EntityName, Recollection>,
     outbox: Outbox,
     horizons: Horizons,
     seed: Seed,
@@ -61,20 +66,22 @@ pub struct Client {
 }
 
 impl Client {
-    /// Reads what earlier starts have left in `snapshot`.
+    /// Reads what earlier starts have left in `snapshot`, and restores its enclosures to `chunks`.
     pub fn load(
         volume: VolumeId,
         (id, node): (NodeId, NodeName),
-        snapshot: Arc<dyn Snapshot>,
+        (snapshot, chunks): (Arc<dyn Snapshot>, &Chunks),
         limits: Limits,
         seed: Seed,
     ) -> Result<Self> {
         let tables = Tables::new(volume, Space::Client, snapshot);
         Ok(Self {
+            id,
             node,
             limits,
             views: view::load(&tables)?,
-            outbox: Outbox::load(&tables, limits.outbox_bytes)?,
+            recollections: BTreeMap::new(),
+            outbox: Outbox::load(&tables, chunks, limits.outbox_bytes)?,
             horizons: Horizons::new(id),
             seed,
             writes: Tables::empty(volume, Space::Client),
@@ -101,41 +108,104 @@ impl Client {
         self.views.len() < MAX_ENTITIES || self.views.contains_key(entity)
     }
 
-    /// What to ask a replica along with an access, unless that is not to be checked.
-    pub fn question(&self, entity: &EntityName, consistency: Consistency) -> Option<Question> {
-        let question = || self.views.get(entity).map(View::question).unwrap_or_default();
-        (consistency == Consistency::View).then(question)
+    /// What to ask a replica along with an access.
+    pub fn question(&self, entity: &EntityName) -> Question {
+        self.views.get(entity).map(View::question).unwrap_or_default()
     }
 
-    /// Judges `replica`'s reply to `question`, and records it if it may be shown.
+    /// Judges `replica`'s reply to `question`. If it may be shown, it is recorded, unless the access is
+    /// [eventual](Consistency::Eventual), and is kept to be recalled, if its `occasion` is given.
     pub fn admit(
         &mut self,
-        entity: &EntityName,
-        replica: NodeId,
+        (entity, consistency): (&EntityName, Consistency),
+        (replica, occasion): (NodeId, Option<Occasion>),
         (question, wanted): (&Question, &Wanted),
         reading: &mut Reading,
     ) -> Verdict {
-        let limit = self.limits.view_entries;
-        self.change_view(entity, |view| {
-            let verdict = view.judge(question, wanted, reading);
-            if verdict == Verdict::Consistent {
-                view.complete(question, wanted, reading);
-                view.record_read(replica, reading, limit);
-            }
-            verdict
-        })
+        let (records, mut unseen) = (consistency == Consistency::View, View::default());
+        let view = match records {
+            true => self.views.entry(entity.clone()).or_default(),
+            false => self.views.get_mut(entity).unwrap_or(&mut unseen),
+        };
+        let verdict = view.judge(question, wanted, reading);
+        if verdict != Verdict::Consistent {
+            return verdict;
+        }
+        let passed = occasion.and_then(|occasion| {
+            let recollection = self.recollections.entry(entity.clone()).or_default();
+            recollection.keep(
+                (reading, occasion, records),
+                &question.asked,
+                self.outbox.updates_of(entity),
+            )
+        });
+        passed
+            .into_iter()
+            .flatten()
+            .filter(|_| records)
+            .for_each(|it| view.record_passed(replica, it));
+        view.complete(question, wanted, reading);
+        if records {
+            view.record_read(replica, reading, self.limits.view_entries);
+            view.save(entity, &mut self.writes);
+        }
+        verdict
+    }
+
+    /// Answers from what was admitted and kept `since` an occasion. It is all recorded already.
+    pub fn recall(
+        &mut self,
+        (entity, consistency): (&EntityName, Consistency),
+        since: &Occasion,
+        wanted: &Wanted,
+    ) -> Option<Recalled> {
+        if since.replica == self.id {
+            // A write for the local replica must not come to depend on one that may be held up.
+            self.outbox.posts_of(entity)?;
+        }
+        let seen = self.views.get(entity).map(View::seen).unwrap_or_default();
+        self.recollection(entity)?.recall(wanted, (since, consistency == Consistency::View), &seen)
+    }
+
+    /// What `entity` has kept to be recalled.
+    pub fn recollection(&mut self, entity: &EntityName) -> Option<&mut Recollection> {
+        self.recollections.get_mut(entity)
     }
 
     /// Records a write that was planned from `answers` at `replica`.
     pub fn record_write(&mut self, replica: NodeId, answers: &[Answer], update: &Update) {
-        let limit = self.limits.view_entries;
-        let entity = &update.origin.author.entity;
+        let (entity, limit) = (&update.origin.author.entity, self.limits.view_entries);
+        // A replica may have shown an update that is not in the outbox, and only a replica knows where
+        // something that had gone comes back.
+        let can_follow = self.outbox.last_of(entity) == Some(update.vector())
+            && answers.iter().all(|it| it.dead_end.is_none());
+        let seen = self.views.get(entity).map(View::seen).unwrap_or_default();
+        match self.recollections.get_mut(entity) {
+            Some(recollection) if can_follow => recollection.follow(update, &seen),
+            _ => drop(self.recollections.remove(entity)),
+        }
         self.change_view(entity, |view| view.record_write(replica, answers, update, limit));
+    }
+
+    /// The view of `entity`, for another node.
+    pub fn export(&self, entity: &EntityName) -> Exported {
+        self.views.get(entity).unwrap_or(&View::default()).export()
+    }
+
+    /// Adds a view from elsewhere to that of `entity`.
+    pub fn import(&mut self, entity: &EntityName, exported: Exported) {
+        let limit = self.limits.view_entries;
+        self.change_view(entity, |view| view.import(exported, limit));
     }
 
     /// The horizon for a write that begins now.
     pub fn horizon(&mut self, now: Duration) -> Horizon {
         self.horizons.take(&mut self.seed, now)
+    }
+
+    /// The horizon of the writes that are going on, if any are.
+    pub fn current_horizon(&self, now: Duration) -> Option<Name> {
+        self.horizons.current(now)
     }
 
     /// Whether the registered horizon `name` protects nothing any more.
@@ -149,38 +219,27 @@ impl Client {
         self.views.get(entity).into_iter().for_each(|view| view.order_locally(draft, ledger));
     }
 
-    /// Mints a write into the outbox. It must have been planned under `horizon`.
+    /// Mints a write into the outbox. For any replica, it must have been planned under the horizon. For
+    /// the node's own, it must have been [ordered](Self::order_locally), and its entity have nothing
+    /// there but [posts](Outbox::posts_of).
     pub fn mint(
         &mut self,
         entity: &EntityName,
-        mut draft: Draft,
-        horizon: Horizon,
+        (mut draft, enclosed): (Draft, Enclosed),
+        destination: Destination,
         time: Timestamp,
     ) -> (Update, Attendance) {
-        self.views.get(entity).into_iter().for_each(|view| view.order(&mut draft));
-        self.enqueue(entity, (draft, Destination::Any(horizon)), time)
-    }
-
-    /// Mints a write into the outbox for the replica of this node, `me`. It must have been
-    /// [ordered](Self::order_locally), and its entity have nothing there but [posts](Outbox::posts_of).
-    pub fn post(
-        &mut self,
-        entity: &EntityName,
-        draft: Draft,
-        me: NodeId,
-        time: Timestamp,
-    ) -> Update {
-        self.enqueue(entity, (draft, Destination::Own(me)), time).0
-    }
-
-    fn enqueue(
-        &mut self,
-        entity: &EntityName,
-        write: (Draft, Destination),
-        time: Timestamp,
-    ) -> (Update, Attendance) {
+        if let (Destination::Any(_), Some(view)) = (&destination, self.views.get(entity)) {
+            view.order(&mut draft);
+        }
         let author = Author { node: self.node.clone(), entity: entity.clone() };
-        self.outbox.mint(author, write, time, &mut self.seed, &mut self.writes)
+        self.outbox.mint(
+            author,
+            (draft, enclosed, destination),
+            time,
+            &mut self.seed,
+            &mut self.writes,
+        )
     }
 
     /// See [`Outbox::acknowledge`].
@@ -195,7 +254,7 @@ impl Client {
 
     /// What to ask a replica, to learn which entries are stable.
     pub fn uncollected(&self) -> Vector {
-        self.views.values().filter(|view| !view.is_empty()).map(|view| view.question().asked).sum()
+        self.views.values().filter(|view| !view.is_empty()).map(View::seen).sum()
     }
 
     /// Deletes the entries that `witness` shows to be stable, and returns how many.
@@ -211,6 +270,7 @@ impl Client {
     /// Forgets what `entity` has seen at and below `path`, and returns how many entries went.
     /// For the root that is its whole view, floor included.
     pub fn forget(&mut self, entity: &EntityName, path: &Path) -> usize {
+        self.recollections.remove(entity);
         if !path.names().is_empty() {
             return self.change_view(entity, |view| view.forget(path));
         }

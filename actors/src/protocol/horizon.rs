@@ -45,6 +45,12 @@ struct Current {
     used: Duration,
 }
 
+impl Current {
+    fn has_expired(&self, now: Duration) -> bool {
+        now >= (self.used + IDLE).min(self.taken + LIFETIME)
+    }
+}
+
 impl Horizons {
     /// Starts with none.
     pub fn new(node: NodeId) -> Self {
@@ -65,6 +71,11 @@ impl Horizons {
         current.horizon.clone()
     }
 
+    /// The one that a write would get, unless it would get a new one.
+    pub fn current(&self, now: Duration) -> Option<Name> {
+        self.current.as_ref().filter(|it| !it.has_expired(now)).map(|it| Name::clone(&it.horizon))
+    }
+
     /// Whether any write of this start has used `name` or may yet.
     pub fn is_in_use(&mut self, name: &Name, now: Duration) -> bool {
         self.expire(now);
@@ -72,7 +83,7 @@ impl Horizons {
     }
 
     fn expire(&mut self, now: Duration) {
-        self.current.take_if(|current| now >= (current.used + IDLE).min(current.taken + LIFETIME));
+        self.current.take_if(|current| current.has_expired(now));
         self.issued.retain(|horizon| horizon.strong_count() > 0);
     }
 }

@@ -77,7 +77,7 @@ calls! {
 /// Asks for chunks. Any node that has them can answer, with or without a replica.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Fetch {
-    /// At most [`MAX_BATCH`](pawl_storage::body::MAX_BATCH) chunks.
+    /// One of the [`batches`](pawl_storage::body::batches).
     pub hashes: Vec<ChunkHash>,
     /// Bodies that are being read, and should be kept a while even if their files are replaced.
     /// Empty unless the call is a reader's.

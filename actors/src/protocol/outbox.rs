@@ -6,14 +6,20 @@
 //!
 //! A write for the node's own replica can be *posted* here too, to be applied later along with
 //! others. It stays until that replica has it, whoever else does.
+//!
+//! The chunks of a small body are *enclosed* in its update's row. They are then as durable as the
+//! update, without a sync of their own.
 
 use std::{
     collections::{BTreeMap, VecDeque},
     sync::{Arc, Weak},
 };
 
+use bytes::Bytes;
 use pawl_storage::{
-    Result, codec,
+    Result,
+    body::Chunks,
+    codec,
     model::{Author, Dot, Draft, EntityName, Extent, NodeId, Timestamp, Update, Vector, Writer},
     table::{Table, Tables},
 };
@@ -25,10 +31,13 @@ use super::{
 };
 
 /// A post is stored with its node.
-const UPDATES: Table<Dot, (Update, Option<NodeId>)> = Table::new(3);
+const UPDATES: Table<Dot, (Update, Option<NodeId>, Enclosed)> = Table::new(3);
 
 /// The most bytes of updates, which are kept in memory. Their bodies have a limit of their own.
 const MAX_UPDATE_BYTES: usize = 32 << 20;
+
+/// The chunks of an update that may not be synced yet.
+pub type Enclosed = Vec<Bytes>;
 
 /// Held by whoever is waiting for an update, and will see to its delivery.
 pub type Attendance = Arc<()>;
@@ -74,10 +83,16 @@ impl Size {
 
 impl Outbox {
     /// Reads what earlier starts have left. It is full once its bodies reach `body_limit` bytes.
-    pub fn load(tables: &Tables, body_limit: u64) -> Result<Self> {
+    pub fn load(tables: &Tables, chunks: &Chunks, body_limit: u64) -> Result<Self> {
         let (queues, writers, held, size) = Default::default();
         let mut outbox = Self { queues, writers, held, size, body_limit };
-        let mut updates = tables.all(&UPDATES).map(|row| Ok(row?.1)).collect::<Result<Vec<_>>>()?;
+        let (mut updates, mut restored) = (Vec::new(), chunks.lease());
+        for row in tables.all(&UPDATES) {
+            let (update, own, enclosed) = row?.1;
+            restored.restore(enclosed)?;
+            updates.push((update, own));
+        }
+        restored.sync()?;
         updates.sort_by_key(|(update, _)| update.origin.rank());
         for (update, own) in updates {
             let destination = own.map(Destination::Own);
@@ -145,7 +160,7 @@ impl Outbox {
     pub fn mint(
         &mut self,
         author: Author,
-        (mut draft, destination): (Draft, Destination),
+        (mut draft, enclosed, destination): (Draft, Enclosed, Destination),
         time: Timestamp,
         seed: &mut Seed,
         tables: &mut Tables,
@@ -158,7 +173,7 @@ impl Outbox {
         let own = if let Destination::Own(own) = destination { Some(own) } else { None };
         let writer = self.writers.entry((author.entity.clone(), own.is_some()));
         let update = writer.or_insert_with(|| Writer::new(seed.writer(), author)).mint(draft, time);
-        tables.put(&UPDATES, &update.dot(), &(update.clone(), own));
+        tables.put(&UPDATES, &update.dot(), &(update.clone(), own, enclosed));
         let attendance = Arc::new(());
         let (destination, weak) = (Some(destination), Arc::downgrade(&attendance));
         self.push(Pending { update: update.clone(), destination, attendance: weak });
@@ -176,6 +191,11 @@ impl Outbox {
     /// Whether `replica` is known to hold all of `vector`.
     pub fn is_held_by(&self, replica: NodeId, vector: &Vector) -> bool {
         vector.is_empty() || self.held.get(&replica).is_some_and(|held| held.contains(vector))
+    }
+
+    /// The updates that `entity` has here, in order.
+    pub fn updates_of(&self, entity: &EntityName) -> impl Iterator<Item = &Update> {
+        self.queues.get(entity).into_iter().flatten().map(|pending| &pending.update)
     }
 
     /// The last update that `entity` has here.

@@ -30,6 +30,8 @@ pub enum Command {
     Write(EntityName, Draft),
     /// Apply updates from an outbox.
     Deliver(Vec<Update>),
+    /// The same, for writes that this node's mount has posted, and so knows of.
+    Post(Vec<Update>),
     /// Apply a peer's updates, then merge its matrix.
     Reconcile {
         /// The updates.
@@ -76,7 +78,7 @@ pub struct News {
     pub revision: Revision,
     /// The updates that entered the volume here, less the stable ones.
     pub firsthand: Vector,
-    /// Counts the commands that brought updates of other nodes.
+    /// Counts the commands that brought updates from elsewhere.
     pub arrivals: u64,
     /// The volume's members.
     pub members: Members,
@@ -171,12 +173,10 @@ impl Replica {
         let before = state.ledger.clone();
         let mut outcomes = Vec::with_capacity(commands.len());
         for command in commands {
-            let is_foreign = match &command {
-                Command::Deliver(updates) => {
-                    updates.iter().any(|it| it.origin.author.node != self.node)
-                }
-                other => matches!(other, Command::Reconcile { .. } | Command::Stage(_)),
-            };
+            let is_foreign = matches!(
+                command,
+                Command::Deliver(_) | Command::Reconcile { .. } | Command::Stage(_)
+            );
             let source = if let Command::Reconcile { report, .. } = &command {
                 Some(report.from)
             } else {
@@ -216,7 +216,7 @@ impl Replica {
                 outcome.minted = self.mint(state, Some(entity), draft, time)?;
                 outcome.complete = outcome.minted.is_some();
             }
-            Command::Deliver(updates) => {
+            Command::Deliver(updates) | Command::Post(updates) => {
                 outcome = apply_all(state, &updates)?;
                 let held = updates.iter().map(Update::vector).filter(|v| state.ledger.holds(v));
                 self.news.firsthand.join(&held.sum());

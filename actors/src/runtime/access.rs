@@ -3,12 +3,14 @@
 use std::{fmt, time::Duration};
 
 use pawl_storage::model::{EntityName, NodeName, Path, PathError, VolumeName};
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use crate::protocol::{
     client::{Consistency, MAX_ENTITIES},
     message::Refusal,
     plan::FileError,
+    seal::SealError,
 };
 
 /// Who makes an access, and on what terms.
@@ -76,6 +78,12 @@ pub enum AccessError {
     /// It would need one more view than a node keeps.
     #[error("{MAX_ENTITIES} entities already have a view here; `pawl view forget` drops one")]
     TooManyEntities,
+    /// It came with a view that cannot be used.
+    #[error("the view token {0}")]
+    Token(#[from] SealError),
+    /// Writes through a mount could not be published.
+    #[error("writes through a mount are not stored yet ({0}); see `pawl status`")]
+    Unpublished(Errno),
     /// The replicas that answered are all too old.
     #[error(
         "no reachable replica is new enough for {0}: {1}. Try again when a newer replica is back; \
@@ -119,10 +127,12 @@ impl AccessError {
             | Self::NotAReplica(..)
             | Self::TooManyCopies(..)
             | Self::TooManyEntities
+            | Self::Token(_)
             | Self::Local(Refusal::Failed(_))
             | Self::Storage(_) => false,
             Self::Stale(..)
             | Self::Unavailable(..)
+            | Self::Unpublished(_)
             | Self::OutboxFull
             | Self::Undelivered(_)
             | Self::TooFewCopies(..)

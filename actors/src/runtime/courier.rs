@@ -32,6 +32,9 @@ impl Job for Courier {
             }
         }
         volume.commit_client(|_| ()).await?;
+        if volume.client(|client| client.outbox().is_empty()) {
+            volume.bells.courier.wait().await;
+        }
         Ok(INTERVAL)
     }
 }

@@ -48,7 +48,7 @@ impl Volume {
             }
             let asked = parcel.of.clone();
             let holding = match are_posts {
-                true => self.server.take(parcel, None).await?,
+                true => self.server.take_posts(parcel).await?,
                 false => self.ask(replica, parcel).await?,
             };
             self.note_holders(replica, &asked, &holding);
@@ -187,11 +187,7 @@ impl Volume {
 
     /// Waits until this node and every replica hold all that any of them holds now.
     pub async fn sync(&self, wait: Duration) -> Result<(), AccessError> {
-        let unpublished = |cause| format!("writes through a mount are not stored yet: {cause}");
-        self.mounts
-            .publish(None)
-            .await
-            .map_err(|cause| AccessError::NotInStep(unpublished(cause)))?;
+        self.publish(None).await.map_err(AccessError::Unpublished)?;
         self.get_in_step(wait).await?;
         self.mounts.refresh(None).await;
         Ok(())

@@ -7,11 +7,14 @@ use std::{
 
 use bytes::Bytes;
 use pawl_storage::{
-    body::{MAX_BATCH, Traversal},
+    body::Traversal,
     model::{Content, NodeId, Path},
 };
 
 use super::{Access, AccessError, Volume, source::Source};
+
+/// About how many bytes are fetched at once.
+const STEP: u64 = 1 << 20;
 
 /// What holes are served from.
 static ZEROS: LazyLock<Bytes> = LazyLock::new(|| vec![0; 1 << 20].into());
@@ -44,7 +47,9 @@ impl Download {
             (Content::Inline(bytes), _) => vec![bytes.clone()],
             (Content::Chunked(_), None) => Vec::new(),
             (Content::Chunked(root), Some(source)) => {
-                pieces(source, &mut self.traversal, self.done..root.len).await?
+                // A far replica is asked for more at a time, the further the reader has come.
+                let step = if source.is_far() { self.done.clamp(STEP, 16 * STEP) } else { STEP };
+                pieces(source, &mut self.traversal, self.done..root.len, step).await?
             }
         };
         self.done += pieces.iter().map(|piece| piece.len() as u64).sum::<u64>();
@@ -52,22 +57,23 @@ impl Download {
     }
 }
 
-/// The first few pieces of `rest`: some of a hole, or a run of leaves.
+/// The first few pieces of `rest`: some of a hole, or a run of leaves of about `step` bytes.
 async fn pieces(
     source: &Source,
     traversal: &mut Traversal,
     rest: Range<u64>,
+    step: u64,
 ) -> Result<Vec<Bytes>, AccessError> {
     let (mut leaves, mut end) = (Vec::new(), rest.start);
     while let Some(span) = traversal.peek().filter(|span| span.start == end) {
-        if leaves.len() == MAX_BATCH {
+        if end - rest.start >= step {
             break;
         }
         traversal.pop();
         if span.extent.height == 0 {
-            leaves.push(span.extent.hash);
+            leaves.push(span.extent);
             end = span.range().end;
-        } else if let Some(node) = source.fetch(vec![span.extent.hash]).await?.first() {
+        } else if let Some(node) = source.fetch(vec![span.extent]).await?.first() {
             traversal.descend(span, node)?;
         }
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use pawl_storage::{
     body::{Builder, Lease},
-    model::{Attributes, Content, EntityName, Entry, Item, Kind, NodeId, Path},
+    model::{Attributes, Content, Entry, Item, Kind, NodeId, Path},
     replica::{Answer, Listing, Query},
 };
 
@@ -20,9 +20,8 @@ impl Volume {
     /// An entity's mounts are part of it: it sees what it has written through them, and they show
     /// nothing older than it has seen here.
     async fn read(&self, access: &Access, wanted: Wanted) -> Done<(NodeId, Reading)> {
-        let published = self.mounts.publish(Some(&access.entity)).await;
-        self.server.await_posts().await;
-        let read = self.consult(access, wanted, None).await?;
+        let published = self.publish(Some(&access.entity)).await;
+        let read = self.consult(access, &wanted, None, false).await?;
         for answer in read.1.answers.iter().filter(|_| published.is_err()) {
             if answer.shown().any(|found| self.mounts.is_stuck(&access.entity, found.id)) {
                 return Err(AccessError::Busy(answer.path.clone()));
@@ -157,11 +156,6 @@ impl Volume {
         mut lease: Option<Lease>,
     ) -> Done {
         self.write(access, &Operation::Resolve(path, keep), &mut lease).await.map(drop)
-    }
-
-    /// Drops what `entity` has seen at and below `path`, and says how many entries that was.
-    pub async fn forget(&self, entity: &EntityName, path: &Path) -> Done<usize> {
-        Ok(self.commit_client(|client| client.forget(entity, path)).await?)
     }
 
     async fn apply(&self, access: &Access, operation: Operation) -> Done<Vec<Answer>> {

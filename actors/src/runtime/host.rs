@@ -1,50 +1,29 @@
 //! One node: its network, its catalog, and the volumes that the catalog names.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::{Arc, Weak},
-    time::Duration,
-};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use pawl_storage::{
     backend::{ChunkBackend, Durability, GroupCommit, MemoryChunks, MetadataBackend},
     body::Chunks,
-    model::{NodeId, Vector, VolumeId, VolumeName},
+    model::{NodeId, VolumeId},
 };
-use ractor::ActorProcessingErr;
-use tokio::{sync::watch, time::timeout};
-use tracing::error;
+use tokio::sync::watch;
 
 use super::{
-    Metrics, MountStatus, Volume, blocking,
-    catalog::{Catalog, Fact, Location, Member},
-    courier::Courier,
-    fs::{Revoker, Writeback},
-    keeper::Keeper,
-    pauses::Pauses,
-    postman::Postman,
-    prober::Prober,
-    reconciler::Replication,
-    server::Server,
-    supervisor::{Job, Supervised},
-    sweeper::Sweeper,
-    view_gc::ViewGc,
+    Metrics, MountStatus, Volume, blocking, catalog::Catalog, pauses::Pauses, prober::Vigil,
+    reconciler::Replication, registrar::Registrar, server::Server, supervisor::Supervised,
+    sweeper::Reclaimer,
 };
 use crate::{
     protocol::{
         acknowledgement::Members,
-        client::{Client, Limits},
+        client::Limits,
         message::{Invite, Refusal, Request, Response},
-        seed::Seed,
-        switching::Selector,
     },
-    transport::{Application, Contact, Handler, Invites, Network},
+    transport::{Application, Handler, Invites, Network},
 };
-
-/// How often the catalog is acted on again even if it has not changed.
-const REVIEW_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Opens the chunk backend of a volume.
 type OpenChunks = dyn Fn(VolumeId) -> pawl_storage::Result<Arc<dyn ChunkBackend>> + Send + Sync;
@@ -100,7 +79,8 @@ pub struct Host {
     pub(super) administration: tokio::sync::Mutex<()>,
     pub(super) actors: Mutex<Actors>,
     pub(super) mounts: Mutex<Vec<MountStatus>>,
-    commits: Arc<GroupCommit>,
+    pub(super) commits: Arc<GroupCommit>,
+    pub(super) vigil: Arc<Vigil>,
 }
 
 #[derive(Default)]
@@ -126,7 +106,7 @@ impl Host {
         // The catalog's files are all inline.
         let chunks = Chunks::new(Arc::new(MemoryChunks::default()));
         let system = Server::new(VolumeId::SYSTEM, chunks, setup.network.clone(), None);
-        let (catalog, administration, actors, mounts) = Default::default();
+        let (catalog, administration, actors, mounts, vigil) = Default::default();
         let host = Arc::new(Self {
             setup,
             pauses,
@@ -136,6 +116,7 @@ impl Host {
             actors,
             mounts,
             commits,
+            vigil,
         });
 
         let (network, backends) = (&host.setup.network, host.setup.backends.clone());
@@ -149,7 +130,7 @@ impl Host {
         );
         let weak = Arc::downgrade(&host);
         network.listen(weak.clone());
-        let registrar = move || Registrar { host: weak.clone(), read: None };
+        let registrar = move || Registrar::new(weak.clone());
         let jobs = vec![
             Supervised::job("the registrar".to_owned(), registrar),
             Supervised::job("the reclaimer".to_owned(), move || Reclaimer(backends.clone())),
@@ -193,113 +174,12 @@ impl Host {
     }
 
     /// Peers that have called count too: a founder that has lost its data knows of no others.
-    fn system_members(&self, catalog: &Catalog) -> Members {
+    pub(super) fn system_members(&self, catalog: &Catalog) -> Members {
         let identity = self.setup.network.identity();
         let callers = self.setup.network.links().into_keys();
         let known = catalog.nodes.keys().copied().chain(callers).chain([identity.founder.id]);
         let others = known.filter(|&id| id != identity.id).collect();
         Members { me: identity.id, others, founder: identity.is_founder() }
-    }
-
-    /// Connects to the nodes that `catalog` names, and runs its volumes.
-    async fn follow(self: &Arc<Self>, catalog: Arc<Catalog>) {
-        let (network, me) = (&self.setup.network, self.me());
-        let founder = &network.identity().founder;
-        if !catalog.nodes.contains_key(&founder.id) && founder.id != me {
-            network.reach(founder);
-        }
-        for (&id, member) in catalog.nodes.iter().filter(|(id, _)| **id != me) {
-            network.reach(&Contact { id, address: member.address.clone() });
-        }
-        if let Some(system) = &mut self.actors.lock().system {
-            system.set_members(self.system_members(&catalog));
-        }
-        for (name, location) in &catalog.volumes {
-            let id = VolumeId::of(name);
-            let known = self.hosted(id);
-            let opened = match &known {
-                Some(Ok(_)) => None,
-                _ => {
-                    let (host, name) = (self.clone(), name.clone());
-                    Some(blocking(move || host.open(name)).await.map_err(|e| e.to_string()))
-                }
-            };
-            if let (None, Some(Err(error))) = (&known, &opened) {
-                error!(volume = %name, "cannot open the volume: {error}");
-            }
-            let volumes = &mut self.actors.lock().volumes;
-            if let Some(opened) = opened {
-                volumes.insert(id, opened.map(|volume| self.attend(volume)));
-            }
-            if let Some(Ok(hosted)) = volumes.get_mut(&id) {
-                hosted.volume.set_replicas(catalog.replicas(location));
-                self.replicate(hosted, location);
-            }
-        }
-        self.catalog.send_replace(catalog);
-    }
-
-    fn open(&self, name: VolumeName) -> pawl_storage::Result<Arc<Volume>> {
-        let Setup { network, backends, settings, metrics, .. } = &self.setup;
-        let (id, node) = (VolumeId::of(&name), network.identity().name.clone());
-        let (snapshot, seed) = (backends.views.snapshot(), Seed::new(rand::random()));
-        let client = Client::load(id, (self.me(), node.clone()), snapshot, settings.limits, seed)?;
-        let chunks = Chunks::new((backends.chunks)(id)?);
-        let server = Server::new(id, chunks, network.clone(), Some(self.pauses.clone()));
-        server.posted.send_replace(client.outbox().posts());
-        let selector = Selector::new(self.me(), settings.switching_factor);
-        let client = (client, self.commits.clone());
-        Ok(Arc::new(Volume::new((name, node), server, client, selector, metrics)))
-    }
-
-    /// Starts the actors that every node has for a volume.
-    fn attend(&self, volume: Arc<Volume>) -> Hosted {
-        fn job<J: Job>(
-            what: &str,
-            volume: &Arc<Volume>,
-            create: impl Fn(Arc<Volume>) -> J + Send + Sync + 'static,
-        ) -> Supervised {
-            let volume = volume.clone();
-            Supervised::job(format!("the {what} of {}", volume.name), move || {
-                create(volume.clone())
-            })
-        }
-        let Settings { probe_interval, sweep_interval: interval, .. } = self.setup.settings;
-        let backend = self.setup.backends.replicas.clone();
-        let jobs = vec![
-            job("prober", &volume, move |volume| Prober::new(volume, probe_interval)),
-            job("view GC", &volume, ViewGc),
-            job("courier", &volume, Courier),
-            job("postman", &volume, Postman::new),
-            job("keeper", &volume, Keeper),
-            job("writeback", &volume, Writeback::new),
-            job("revoker", &volume, Revoker),
-            job("sweeper", &volume, move |volume| Sweeper {
-                volume,
-                backend: backend.clone(),
-                interval,
-            }),
-        ];
-        Hosted { volume, replication: None, jobs }
-    }
-
-    fn replicate(&self, hosted: &mut Hosted, location: &Location) {
-        let (me, volume) = (self.me(), &hosted.volume);
-        let mut others = BTreeSet::from_iter(location.replicas.iter().copied());
-        if !others.remove(&me) {
-            return;
-        }
-        let members = Members { me, others, founder: location.founders.contains(&me) };
-        match &mut hosted.replication {
-            Some(replication) => replication.set_members(members),
-            None => {
-                let (label, node) = (volume.name.to_string(), volume.node.clone());
-                let (server, backend) =
-                    (volume.server.clone(), self.setup.backends.replicas.clone());
-                hosted.replication =
-                    Some(Replication::start(label, node, server, backend, members));
-            }
-        }
     }
 }
 
@@ -329,49 +209,5 @@ impl Handler for Host {
 
     fn admit(&self, application: Application) -> BoxFuture<'_, Result<(), String>> {
         Box::pin(async move { self.enrol(application).await.map_err(|error| error.to_string()) })
-    }
-}
-
-/// Reads the catalog whenever it changes, and has the host follow it.
-struct Registrar {
-    host: Weak<Host>,
-    /// The last catalog read, and what the system volume held then.
-    read: Option<(Vector, Arc<Catalog>)>,
-}
-
-impl Job for Registrar {
-    async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
-        let host = self.host.upgrade().ok_or("the node has stopped")?;
-        let changed = host.system.until(|_, ledger| {
-            self.read.as_ref().is_none_or(|(frontier, catalog)| {
-                *frontier != ledger.frontier() || catalog.ready != ledger.ready
-            })
-        });
-        if let Ok(running) = timeout(REVIEW_INTERVAL, changed).await {
-            let state = running.reader.state();
-            let frontier = state.ledger.frontier();
-            self.read = Some((frontier, Arc::new(blocking(move || Catalog::read(&state)).await?)));
-        }
-        let Some((_, catalog)) = &self.read else { return Ok(Duration::ZERO) };
-        let name = host.setup.network.identity().name.clone();
-        let me = Member { name, address: host.setup.address.clone() };
-        if catalog.ready && catalog.nodes.get(&host.me()) != Some(&me) {
-            host.record(Fact::Node(host.me(), me)).await?;
-        } else {
-            host.follow(catalog.clone()).await;
-        }
-        host.system.expire_transfers();
-        Ok(Duration::ZERO)
-    }
-}
-
-/// Has the metadata backends give back the space of what was deleted.
-struct Reclaimer(Backends);
-
-impl Job for Reclaimer {
-    async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
-        let Backends { replicas, views, .. } = self.0.clone();
-        blocking(move || replicas.reclaim().and_then(|()| views.reclaim())).await?;
-        Ok(Duration::from_secs(10))
     }
 }

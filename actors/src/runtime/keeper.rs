@@ -29,7 +29,10 @@ impl Volume {
         let mut here = self.server.chunks.lease();
         here.pin(root);
         let there = (source != self.server.me).then(|| Arc::new(root));
-        self.kept.lock().extend(there.iter().map(Arc::downgrade));
+        if let Some(there) = &there {
+            self.kept.lock().push(Arc::downgrade(there));
+            self.bells.keeper.ring();
+        }
         Kept { _here: here, _there: there }
     }
 }
@@ -40,6 +43,9 @@ impl Job for Keeper {
     async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
         let (volume, mut roots) = (&self.0, Vec::new());
         volume.kept.lock().retain(|root| root.upgrade().map(|root| roots.push(*root)).is_some());
+        if roots.is_empty() {
+            volume.bells.keeper.wait().await;
+        }
         for reading in roots.chunks(BODIES_PER_CALL) {
             let tell = |replica| {
                 let nothing = Fetch { hashes: Vec::new(), reading: reading.to_vec() };

@@ -15,11 +15,13 @@ use pawl_storage::{
 };
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::{Access, AccessError, Volume, access::Obstacle, deadline};
+use super::{Access, AccessError, Volume, access::Obstacle, deadline, uptime};
 use crate::protocol::{
     backoff::Backoff,
+    client::Consistency,
     message::Refusal,
     reading::{Read, Reading, Wanted},
+    recollection::Occasion,
     view::Verdict,
 };
 
@@ -35,16 +37,17 @@ const HEDGE: Duration = Duration::from_millis(200);
 type Setback = (Obstacle, Option<NodeId>);
 
 impl Volume {
-    /// Reads from the best replica that is consistent for this access.
+    /// Reads from the best replica that is consistent for this access, and `keeps` the reading to be
+    /// recalled if asked to.
     pub(super) async fn consult(
         &self,
         access: &Access,
-        wanted: Wanted,
+        wanted: &Wanted,
         horizon: Option<&Name>,
+        keeps: bool,
     ) -> Result<(NodeId, Reading), AccessError> {
-        if !self.client(|client| client.has_room_for(&access.entity)) {
-            return Err(AccessError::TooManyEntities);
-        }
+        self.require_room_for(&access.entity)?;
+        self.bells.used.ring();
         let limits = || (deadline(access.wait), deadline(access.wait.max(LEAST_WAIT)));
         let (mut retry_until, mut limit) = limits();
         // Handing a replica the entity's own large writes takes as long as it takes.
@@ -60,7 +63,7 @@ impl Volume {
             if delay > Duration::ZERO {
                 sleep(delay).await;
             }
-            (replica, backoff, self.attempt(access, replica, &wanted, horizon).await)
+            (replica, backoff, self.attempt(access, replica, wanted, (horizon, keeps)).await)
         };
 
         let mut widen = true;
@@ -113,7 +116,7 @@ impl Volume {
                 attempts.push(attempt(replica, backoff.delay().min(left), backoff));
             }
         }
-        Err(self.refuse(&wanted, &obstacles))
+        Err(self.refuse(wanted, &obstacles))
     }
 
     /// When to stop counting on `replica` alone. A node with a replica never leaves it for being
@@ -141,26 +144,22 @@ impl Volume {
         access: &Access,
         replica: NodeId,
         wanted: &Wanted,
-        horizon: Option<&Name>,
+        (horizon, keeps): (Option<&Name>, bool),
     ) -> Result<(Reading, Ticket), Setback> {
-        let entity = &access.entity;
+        let Access { entity, consistency, .. } = access;
+        // The local replica takes a write at once, so it needs no horizon.
+        let horizon = horizon.filter(|_| replica != self.server.me);
         // What the entity writes from here on is concurrent with this access, and must not hold it up.
-        let ask = || {
-            self.client(|client| {
-                (client.question(entity, access.consistency), client.outbox().last_of(entity))
-            })
-        };
+        let ask =
+            || self.client(|client| (client.question(entity), client.outbox().last_of(entity)));
         let (mut question, mut own) = ask();
         loop {
-            // An unchecked read would not notice that the entity's posts are missing.
-            if let Some(last) = own.take_if(|_| question.is_none()) {
-                timeout(LEAST_WAIT / 2, self.hand_over(entity, replica, &last)).await.ok();
-            }
+            let occasion =
+                keeps.then(|| Occasion { replica, time: uptime(), horizon: horizon.cloned() });
             let read = Read {
                 wanted: wanted.clone(),
-                asked: question.as_ref().map(|question| question.asked.clone()).unwrap_or_default(),
-                // The local replica takes a write at once, so it needs no horizon.
-                horizon: horizon.filter(|_| replica != self.server.me).cloned(),
+                asked: question.asked.clone(),
+                horizon: horizon.cloned(),
             };
             let mut reading =
                 self.ask(replica, read).await.map_err(|refusal| (refusal.into(), None))?;
@@ -168,10 +167,15 @@ impl Volume {
                 let refusal = Refusal::Failed("it answered another question".to_owned());
                 return Err((refusal.into(), None));
             }
-            let Some(asked) = &question else { return Ok((reading, Ticket::default())) };
             let (verdict, ticket) = self.change_client(Durability::Synced, |client| {
-                client.admit(entity, replica, (asked, wanted), &mut reading)
+                client.admit(
+                    (entity, *consistency),
+                    (replica, occasion),
+                    (&question, wanted),
+                    &mut reading,
+                )
             });
+            let is_checked = *consistency != Consistency::Eventual;
             let seen_at = match verdict {
                 Verdict::Consistent => return Ok((reading, ticket)),
                 Verdict::Undecided => {
@@ -180,10 +184,19 @@ impl Volume {
                 }
                 Verdict::Stale(seen_at) => seen_at,
             };
-            // What the replica lacks may be the entity's own writes.
-            match own.take() {
-                Some(last) if self.hand_over(entity, replica, &last).await.is_ok() => {}
-                _ => return Err((Obstacle::Stale, seen_at)),
+            // What the replica lacks may be the entity's own writes. Even an unchecked read gives those a moment.
+            let is_handed = match own.take() {
+                Some(last) if is_checked => self.hand_over(entity, replica, &last).await.is_ok(),
+                Some(last) => {
+                    timeout(LEAST_WAIT / 2, self.hand_over(entity, replica, &last)).await
+                        == Ok(Ok(()))
+                }
+                None => false,
+            };
+            match (is_handed, is_checked) {
+                (true, _) => {}
+                (false, true) => return Err((Obstacle::Stale, seen_at)),
+                (false, false) => return Ok((reading, ticket)),
             }
         }
     }

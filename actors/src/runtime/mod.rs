@@ -18,12 +18,14 @@
 //! Reads pass through no mailbox: the `mediator` asks a `server`, which answers from a snapshot.
 
 mod access;
+mod bell;
 mod catalog;
 mod courier;
 mod delivery;
 mod download;
 mod files;
 pub mod fs;
+mod gathering;
 mod host;
 mod keeper;
 mod locks;
@@ -34,7 +36,9 @@ mod metrics;
 mod pauses;
 mod postman;
 mod prober;
+mod recall;
 mod reconciler;
+mod registrar;
 mod replica;
 mod server;
 mod source;
@@ -43,6 +47,7 @@ mod supervisor;
 mod sweeper;
 mod threads;
 mod view_gc;
+mod views;
 mod volume;
 mod writing;
 

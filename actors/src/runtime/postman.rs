@@ -5,12 +5,8 @@
 
 use std::{sync::Arc, time::Duration};
 
-use pawl_storage::model::Vector;
 use ractor::ActorProcessingErr;
-use tokio::{
-    sync::watch,
-    time::{Instant, timeout},
-};
+use tokio::time::Instant;
 
 use super::{Volume, mediator::LEAST_WAIT, supervisor::Job};
 
@@ -18,25 +14,22 @@ use super::{Volume, mediator::LEAST_WAIT, supervisor::Job};
 const INTERVAL: Duration = Duration::from_millis(40);
 const BURST: u32 = 3;
 
-/// How long it waits for work before it looks for some.
-const IDLE: Duration = Duration::from_secs(60);
-
 pub struct Postman {
     volume: Arc<Volume>,
-    posted: watch::Receiver<Vector>,
+
     /// When the next round would be due if none came early.
     due: Instant,
 }
 
 impl Postman {
     pub fn new(volume: Arc<Volume>) -> Self {
-        Self { posted: volume.server.posted.subscribe(), volume, due: Instant::now() }
+        Self { volume, due: Instant::now() }
     }
 }
 
 impl Job for Postman {
     async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
-        timeout(IDLE, self.posted.changed()).await.ok();
+        self.volume.bells.postman.wait().await;
         let (volume, now) = (&self.volume, Instant::now());
         self.due = self.due.max(now) + INTERVAL;
         let best = volume.selector.lock().order().first().copied();

@@ -1,7 +1,17 @@
 //! The availability prober (thesis §5.1.2): it measures every replica of a volume at intervals,
 //! all in the same way, so that their values can be compared.
+//!
+//! On a node with many volumes, those that nobody uses take turns. What one of them finds of a
+//! node is likely true for the others, so it wakes them.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::Duration,
+};
 
 use futures_util::future::join_all;
 use pawl_storage::{
@@ -9,7 +19,10 @@ use pawl_storage::{
     model::{Name, NodeId},
 };
 use ractor::ActorProcessingErr;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::{
+    sync::Notify,
+    time::{Instant, sleep, sleep_until, timeout},
+};
 
 use super::{Volume, deadline, supervisor::Job, uptime};
 use crate::protocol::{
@@ -24,8 +37,26 @@ const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 /// Bandwidth changes slowly and costs more to measure, so only one probe in this many does.
 const BANDWIDTH_EVERY: u32 = 30;
 
+/// About how many idle volumes are probed in each interval.
+const IDLE_PROBES: usize = 4;
+
+/// What the probers of one node share.
+#[derive(Default)]
+pub struct Vigil {
+    volumes: AtomicUsize,
+    /// Some replica has gone down or come up.
+    alarm: Notify,
+}
+
+impl Vigil {
+    pub fn set_volumes(&self, count: usize) {
+        self.volumes.store(count, Ordering::Relaxed);
+    }
+}
+
 pub struct Prober {
     volume: Arc<Volume>,
+    vigil: Arc<Vigil>,
     interval: Duration,
     /// When it started, or the replicas last changed.
     started: Instant,
@@ -37,11 +68,16 @@ pub struct Prober {
 impl Job for Prober {
     async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
         let members = self.volume.members();
-        let next = deadline(self.interval);
+        let (next, vigil, before) = (deadline(self.interval), self.vigil.clone(), self.states());
+        let alarm = vigil.alarm.notified();
         let answers = join_all(members.iter().map(|&replica| self.probe(replica))).await;
         for (&replica, answered) in members.iter().zip(answers) {
             let count = self.answered.entry(replica).or_default();
             *count = count.wrapping_add(answered.into());
+        }
+        if before.iter().zip(self.states()).any(|(before, now)| before.is_some() && *before != now)
+        {
+            vigil.alarm.notify_waiters();
         }
         self.measure_lags();
         self.volume.server.expire_transfers();
@@ -50,17 +86,46 @@ impl Job for Prober {
         let all_up = members.iter().all(|id| self.answered.get(id) != Some(&0));
         let soon = (!all_up && self.started.elapsed() < 2 * self.interval)
             .then(|| deadline(self.interval / 10));
-        if timeout_at(soon.unwrap_or(next), self.volume.moved.notified()).await.is_ok() {
-            self.started = Instant::now();
+        let (bells, rest) = (&self.volume.bells, self.rest(all_up));
+        let pause = async {
+            sleep_until(soon.unwrap_or(next)).await;
+            tokio::select! {
+            () = sleep(rest) => {}
+            () = bells.used.wait() => {}
+            () = alarm => {}
+            }
+        };
+        tokio::select! {
+        () = pause => {}
+        () = bells.moved.wait() => self.started = Instant::now(),
         }
         Ok(Duration::ZERO)
     }
 }
 
 impl Prober {
-    pub fn new(volume: Arc<Volume>, interval: Duration) -> Self {
+    pub fn new(volume: Arc<Volume>, interval: Duration, vigil: Arc<Vigil>) -> Self {
         let (answered, lags) = Default::default();
-        Self { volume, interval, started: Instant::now(), answered, lags }
+        Self { volume, vigil, interval, started: Instant::now(), answered, lags }
+    }
+
+    fn states(&self) -> Vec<Option<bool>> {
+        let members = self.volume.members();
+        let selector = self.volume.selector.lock();
+        members.into_iter().map(|id| selector.estimate(id).up).collect()
+    }
+
+    /// How much longer than the interval the volume may go unprobed, if nobody uses it.
+    fn rest(&self, all_have_answered: bool) -> Duration {
+        let is_calm = all_have_answered
+            && self.volume.lags.lock().values().all(Duration::is_zero)
+            && self.volume.client(|client| client.outbox().is_empty());
+        let turns = self.vigil.volumes.load(Ordering::Relaxed).saturating_sub(1) / IDLE_PROBES;
+        self.interval.mul_f64(if is_calm {
+            turns as f64 * rand::random_range(0.5..1.5)
+        } else {
+            0.0
+        })
     }
 
     async fn probe(&self, replica: NodeId) -> bool {

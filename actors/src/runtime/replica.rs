@@ -75,7 +75,7 @@ pub enum Message {
     Run(Box<Command>, Waiter),
     /// Sent by the actor to itself, so it arrives behind all the commands already waiting.
     Commit,
-    /// Sent by the actor to itself, at intervals.
+    /// Sent by the actor to itself, at intervals for as long as the replica keeps changing.
     Collect,
 }
 
@@ -89,7 +89,9 @@ pub struct State {
     /// `None` only while a commit has it on another thread.
     replica: Option<Replica>,
     group: Vec<(Command, Option<Waiter>)>,
+    /// Whether the group has a step of collection, and whether one is on its way.
     collecting: bool,
+    will_collect: bool,
     published: Published,
 }
 
@@ -117,7 +119,13 @@ impl Actor for ReplicaActor {
         let (reader, news) = (replica.reader().clone(), replica.news().clone());
         let mailbox = Arc::new(Mailbox::new(myself, MAILBOX));
         published.send_replace(Some(Running { reader, news, mailbox }));
-        Ok(State { replica: Some(replica), group: Vec::new(), collecting: false, published })
+        Ok(State {
+            replica: Some(replica),
+            group: Vec::new(),
+            collecting: false,
+            will_collect: true,
+            published,
+        })
     }
 
     async fn handle(
@@ -129,13 +137,19 @@ impl Actor for ReplicaActor {
         let work = match message {
             Message::Run(command, waiter) => (*command, Some(waiter)),
             Message::Collect => {
-                state.collecting = true;
+                (state.collecting, state.will_collect) = (true, false);
                 (Command::Collect, None)
             }
             Message::Commit => {
+                let revision = |state: &State| state.replica.as_ref().map(|it| it.news().revision);
+                let (before, commands) = (revision(state), state.group.len());
                 let backlog = self.commit(state).await?;
-                if std::mem::take(&mut state.collecting) {
-                    let rest = if backlog { Duration::ZERO } else { COLLECT_INTERVAL };
+                let has_collected = std::mem::take(&mut state.collecting);
+                let is_at_rest =
+                    has_collected && commands == 1 && !backlog && revision(state) == before;
+                if !is_at_rest && !std::mem::replace(&mut state.will_collect, true) {
+                    let rest =
+                        if backlog && has_collected { Duration::ZERO } else { COLLECT_INTERVAL };
                     myself.send_after(rest, || Message::Collect);
                 }
                 return Ok(());

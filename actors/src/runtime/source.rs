@@ -2,15 +2,16 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use pawl_storage::{
-    body::{Chunk, Gather, Lease},
+    body::{Chunk, Gather, Lease, batches},
     model::{Body, ChunkHash, Content, Extent, NodeId, Path},
 };
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
-    Access, AccessError, Volume, blocking, deadline,
+    Access, AccessError, Volume, blocking, deadline, gathering,
     keeper::Kept,
     mediator::{LEAST_WAIT, RETRY},
     threads::{Patience, waiting},
@@ -46,42 +47,65 @@ impl Source {
         Self { volume: volume.clone(), access: access.clone(), path, root, replica, _kept }
     }
 
-    /// Gets at most [`MAX_BATCH`](pawl_storage::body::MAX_BATCH) chunks. Those that are here are
-    /// not asked for: they may be in the outbox, and nowhere else yet.
-    pub async fn fetch(&self, hashes: Vec<ChunkHash>) -> Result<Vec<Chunk>, AccessError> {
+    /// Gets the chunks of `extents`. Those that are here are not asked for: they may be in the outbox,
+    /// and nowhere else yet.
+    pub async fn fetch(&self, extents: Vec<Extent>) -> Result<Vec<Chunk>, AccessError> {
+        self.fetch_within(self.access.wait, extents).await
+    }
+
+    /// The same, trying the replicas again for as long as `wait`.
+    pub async fn fetch_within(
+        &self,
+        wait: Duration,
+        extents: Vec<Extent>,
+    ) -> Result<Vec<Chunk>, AccessError> {
         let chunks = self.volume.server.chunks.clone();
-        let find = move |hash| (hash, chunks.find(hash).ok().flatten());
+        let find = move |extent: Extent| (extent, chunks.find(extent.hash).ok().flatten());
         let needs = (self.root.len <= SMALL).then_some(Patience::Brief);
-        let local = waiting(needs, move || Vec::from_iter(hashes.into_iter().map(find))).await;
-        let missing = local.iter().filter(|(_, chunk)| chunk.is_none()).map(|(hash, _)| *hash);
-        let mut fetched = self.fetch_remotely(missing.collect()).await?.into_iter();
+        let local = waiting(needs, move || Vec::from_iter(extents.into_iter().map(find))).await;
+        let missing = local.iter().filter(|(_, chunk)| chunk.is_none()).map(|(extent, _)| *extent);
+        let mut fetched = self.fetch_remotely(wait, missing.collect()).await?.into_iter();
         Ok(local.into_iter().filter_map(|(_, chunk)| chunk.or_else(|| fetched.next())).collect())
     }
 
     /// Makes `content` whole on this node. What this node lacks of it is part of this body.
     pub async fn gather(&self, content: &Content) -> Result<Lease, AccessError> {
-        let bodies = content.root().map(Body::from);
-        let (mut gather, mut fetched) =
-            (Gather::new(&self.volume.server.chunks, bodies), Vec::new());
-        loop {
-            let wanted;
-            (wanted, gather) = blocking(move || (gather.advance(fetched), gather)).await;
-            let Some(hashes) = wanted? else { return Ok(gather.into_lease()) };
-            let chunks = self.fetch_remotely(hashes).await?;
-            fetched = chunks.iter().map(|chunk| chunk.bytes().clone()).collect();
-        }
+        let gather = Gather::new(&self.volume.server.chunks, content.root().map(Body::from));
+        let fetch = |extents| async move {
+            let chunks = self.fetch_remotely(self.access.wait, extents).await?;
+            Ok(chunks.iter().map(|chunk| chunk.bytes().clone()).collect())
+        };
+        let (lease, outcome) = gathering::drive(gather, LEAST_WAIT / 4, fetch).await;
+        outcome.map(|()| lease)
     }
 
-    async fn fetch_remotely(&self, hashes: Vec<ChunkHash>) -> Result<Vec<Chunk>, AccessError> {
-        if hashes.is_empty() {
-            return Ok(Vec::new());
-        }
-        let (limit, mut backoff) = (deadline(self.access.wait), RETRY);
+    /// Whether each fetch from another node takes long.
+    pub fn is_far(&self) -> bool {
+        self.volume.is_far(*self.replica.lock())
+    }
+
+    async fn fetch_remotely(
+        &self,
+        wait: Duration,
+        extents: Vec<Extent>,
+    ) -> Result<Vec<Chunk>, AccessError> {
+        let each = batches(&extents).into_iter().map(|hashes| self.fetch_batch(wait, hashes));
+        Ok(try_join_all(each).await?.concat())
+    }
+
+    async fn fetch_batch(
+        &self,
+        wait: Duration,
+        hashes: Vec<ChunkHash>,
+    ) -> Result<Vec<Chunk>, AccessError> {
+        let (limit, mut backoff, me) = (deadline(wait), RETRY, self.volume.server.me);
         let mut obstacles = BTreeMap::new();
         loop {
             let (mut candidates, last) =
                 (self.volume.candidates(&self.access)?, *self.replica.lock());
-            candidates.sort_by_key(|&replica| replica != last || self.is_down(replica));
+            // This node has been tried. It comes last, to say what is wrong with its copy.
+            candidates
+                .sort_by_key(|&replica| (replica == me, replica != last || self.is_down(replica)));
             for replica in candidates {
                 match self.fetch_from(replica, hashes.clone()).await {
                     Ok(chunks) => {

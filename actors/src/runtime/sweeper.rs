@@ -1,4 +1,4 @@
-//! Runs the collector of unreferenced chunks.
+//! Giving back space: that of unreferenced chunks, and of deleted metadata.
 
 use std::{
     sync::Arc,
@@ -8,7 +8,7 @@ use std::{
 use pawl_storage::backend::{Durability, MetadataBackend};
 use ractor::ActorProcessingErr;
 
-use super::{Volume, blocking, supervisor::Job};
+use super::{Backends, Volume, blocking, supervisor::Job};
 
 /// A sweep reads all of a volume's metadata, so it rests this many times as long as it ran.
 const REST: u32 = 50;
@@ -38,5 +38,16 @@ impl Volume {
             bodies.into_iter().try_for_each(|body| marks.keep_if_present(body))?;
             marks.keep_replica(self.server.volume, backend)
         })
+    }
+}
+
+/// Has the metadata backends give back the space of what was deleted.
+pub struct Reclaimer(pub Backends);
+
+impl Job for Reclaimer {
+    async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
+        let Backends { replicas, views, .. } = self.0.clone();
+        blocking(move || replicas.reclaim().and_then(|()| views.reclaim())).await?;
+        Ok(Duration::from_secs(10))
     }
 }

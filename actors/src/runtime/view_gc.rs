@@ -22,6 +22,7 @@ impl Job for ViewGc {
         let volume = &self.0;
         let asked = volume.client(|client| client.uncollected());
         if asked.is_empty() {
+            volume.bells.view_gc.wait().await;
             return Ok(INTERVAL);
         }
         let read = Read { wanted: Wanted::Paths(Vec::new()), asked, horizon: None };

@@ -13,11 +13,11 @@ use pawl_storage::{
     model::{EntityName, Extent, NodeId, NodeName, Vector, VolumeName},
     replica::Route,
 };
-use tokio::sync::Notify;
 
 use super::{
     Access, AccessError, Metrics,
     access::{Obstacle, Obstacles},
+    bell::Bells,
     fs::Mounts,
     locks::Locks,
     metrics::VolumeMetrics,
@@ -50,8 +50,7 @@ pub struct Volume {
     /// The bodies that are being read from other nodes.
     pub(super) kept: Mutex<Vec<Weak<Extent>>>,
     pub(super) mounts: Mounts,
-    /// Wakes the prober when the replicas have changed.
-    pub(super) moved: Notify,
+    pub(super) bells: Bells,
     client: Mutex<Client>,
     pub(super) commits: Arc<GroupCommit>,
 }
@@ -64,7 +63,7 @@ impl Volume {
         selector: Selector,
         metrics: &Metrics,
     ) -> Self {
-        let (replicas, lags, conflict_count, paths, lanes, kept, mounts, moved) =
+        let (replicas, lags, conflict_count, paths, lanes, kept, mounts, bells) =
             Default::default();
         let (client, selector) = (Mutex::new(client), Mutex::new(selector));
         let metrics = metrics.of_volume(&name);
@@ -81,7 +80,7 @@ impl Volume {
             lanes,
             kept,
             mounts,
-            moved,
+            bells,
             client,
             commits,
         }
@@ -91,7 +90,7 @@ impl Volume {
         if *self.replicas.lock() != replicas {
             self.selector.lock().set_members(&Vec::from_iter(replicas.iter().map(|(id, _)| *id)));
             *self.replicas.lock() = replicas;
-            self.moved.notify_one();
+            self.bells.moved.ring();
         }
     }
 
@@ -149,7 +148,12 @@ impl Volume {
     ) -> (T, Ticket) {
         let mut client = self.client.lock();
         let result = change(&mut client);
-        (result, self.commits.submit(client.take_writes(), durability))
+        let writes = client.take_writes();
+        if !writes.is_empty() {
+            self.bells.courier.ring();
+            self.bells.view_gc.ring();
+        }
+        (result, self.commits.submit(writes, durability))
     }
 
     pub(super) async fn saved(&self, ticket: Ticket) -> Result<()> {

@@ -3,19 +3,21 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use pawl_storage::{
-    backend::{Durability, Ticket},
+    backend::Durability,
     body::Lease,
     model::{Author, Draft, EntityName, NodeId, Timestamp, Update},
-    replica::{Answer, Query},
+    replica::Answer,
 };
-use tokio::time::timeout_at;
+use tokio::{sync::OwnedMutexGuard, time::timeout_at};
 
 use super::{
-    Access, AccessError, Volume, access::Obstacle, deadline, mediator::LEAST_WAIT,
-    replica::Running, uptime, wall_clock,
+    Access, AccessError, Volume, access::Obstacle, blocking, deadline, mediator::LEAST_WAIT,
+    recall::Seen, uptime, wall_clock,
 };
 use crate::protocol::{
+    horizon::Horizon,
     message::Refusal,
+    outbox::Destination,
     plan::{Context, Operation},
     reading::Wanted,
     replica::Command,
@@ -23,12 +25,8 @@ use crate::protocol::{
 
 /// How long a write waits for another of the same path, beyond its own wait.
 const QUEUE_WAIT: Duration = Duration::from_secs(60);
-
 /// Beyond this many posts, a writer waits for them to be applied.
 const MAX_POSTS: usize = 1024;
-
-/// Each write to a replica that is nearer than this waits for it, so other nodes see it sooner.
-pub const FAR: Duration = Duration::from_millis(10);
 
 /// What a write waits for.
 #[derive(Clone, Copy, PartialEq)]
@@ -36,7 +34,8 @@ pub enum Pace {
     /// To be synced, here and on a replica.
     Synced,
     /// To be safe from the death of this process. It may be only in the outbox, and not be synced.
-    Posted,
+    /// It may be planned from what was read after this time.
+    Posted(Duration),
 }
 
 /// A write that is stored on this node.
@@ -47,9 +46,20 @@ pub struct Written {
     pub update: Option<Update>,
     /// The replica that has it, or else the one that it was planned at.
     pub replica: NodeId,
-    /// Why it is only in the outbox, if it is.
+    /// Why it is only in the outbox, if it should not be.
     pub undelivered: Option<AccessError>,
 }
+
+/// A write that has no dot yet.
+struct Planned<'a> {
+    draft: Draft,
+    answers: &'a [Answer],
+    time: Timestamp,
+    /// Holds its new bodies. It is taken once something stored refers to them.
+    lease: &'a mut Option<Lease>,
+}
+
+type Done<T> = Result<T, AccessError>;
 
 impl Volume {
     /// [`submit`](Self::submit)s `operation`, has the mounts show it, and waits for its copies.
@@ -58,10 +68,9 @@ impl Volume {
         access: &Access,
         operation: &Operation,
         lease: &mut Option<Lease>,
-    ) -> Result<Vec<Answer>, AccessError> {
+    ) -> Done<Vec<Answer>> {
         let copies = self.copies_wanted(access)?;
-        self.mounts.publish(Some(&access.entity)).await.ok();
-        self.server.await_posts().await;
+        self.publish(Some(&access.entity)).await.ok();
         let written = self.submit(access, Pace::Synced, operation, lease).await;
         self.mounts.refresh(None).await;
         let written = written?;
@@ -75,18 +84,53 @@ impl Volume {
         Ok(written.answers)
     }
 
-    /// Carries out `operation`, whose new bodies `lease` holds, and tries to get it onto one
-    /// replica. The lease is taken only once the plan has succeeded.
+    /// Plans `operation`, whose new bodies `lease` holds, and gets its update, if it needs one, as
+    /// far as `pace` says. The lease is taken only once the plan has succeeded.
     pub(super) async fn submit(
         &self,
         access: &Access,
         pace: Pace,
         operation: &Operation,
         lease: &mut Option<Lease>,
-    ) -> Result<Written, AccessError> {
-        let (queries, local) =
-            (operation.queries(), self.candidates(access)?.first() == Some(&self.server.me));
-        let mut routes = BTreeSet::from_iter(queries.iter().map(|query| query.route.clone()));
+    ) -> Done<Written> {
+        let _guards = self.lock_paths(access, operation).await?;
+        let (horizon, _) =
+            self.change_client(Durability::Buffered, |client| client.horizon(uptime()));
+        let since = if let Pace::Posted(since) = pace { Some(since) } else { None };
+        let wanted = Wanted::Paths(operation.queries());
+        let Seen { replica, reading, .. } =
+            self.recall((access, since), &wanted, Some(&horizon)).await?;
+        let author = Author { node: self.node.clone(), entity: access.entity.clone() };
+        let context = Context { author: &author, now: wall_clock(), seed: rand::random() };
+        let draft = reading.draft(operation.plan(&reading.answers, &context)?);
+        let mut written =
+            Written { answers: reading.answers, update: None, replica, undelivered: None };
+        if draft.changes.is_empty() {
+            return Ok(written);
+        }
+        let planned = Planned { draft, answers: &written.answers, time: context.now, lease };
+        written.update = Some(if replica == self.server.me {
+            self.write_here(&access.entity, pace, planned).await?
+        } else {
+            let (update, holder) =
+                self.write_there((access, pace), (replica, horizon), planned).await?;
+            match holder {
+                Ok(holder) => written.replica = holder,
+                Err(error) => written.undelivered = Some(error),
+            }
+            update
+        });
+        Ok(written)
+    }
+
+    async fn lock_paths(
+        &self,
+        access: &Access,
+        operation: &Operation,
+    ) -> Done<Vec<OwnedMutexGuard<()>>> {
+        let local = self.candidates(access)?.first() == Some(&self.server.me);
+        let mut routes =
+            BTreeSet::from_iter(operation.queries().into_iter().map(|query| query.route));
         if let Operation::MkdirAll(path, _) = operation {
             // Two of these would each create a parent that they share. The two directories would
             // be shown as one, but stay two.
@@ -97,104 +141,90 @@ impl Volume {
             let guard = timeout_at(limit, self.paths.lock((route.clone(), local))).await;
             guards.push(guard.map_err(|_| AccessError::Busy(route.path))?);
         }
-        self.mint((access, pace), operation, queries, lease).await
+        Ok(guards)
     }
 
-    /// Takes `draft` into the outbox for the local replica, unless it would have to wait there.
-    fn post(
+    /// Writes to the local replica.
+    async fn write_here(
         &self,
         entity: &EntityName,
-        (draft, answers): (&mut Draft, &[Answer]),
-        running: &Running,
-        now: Timestamp,
-    ) -> Option<(Update, Ticket)> {
-        let (me, ledger) = (self.server.me, running.reader.ledger());
-        let (update, ticket) = self.change_client(Durability::Buffered, |client| {
-            client.outbox().posts_of(entity).filter(|&posts| posts < MAX_POSTS)?;
-            client.order_locally(entity, draft, &ledger);
-            let update = client.post(entity, std::mem::take(draft), me, now);
-            client.record_write(me, answers, &update);
-            Some(update)
-        });
-        Some((update?, ticket))
+        pace: Pace,
+        mut planned: Planned<'_>,
+    ) -> Done<Update> {
+        if pace != Pace::Synced
+            && let Some(update) = self.post(entity, &mut planned).await?
+        {
+            return Ok(update);
+        }
+        let (me, running) = (self.server.me, self.server.running().map_err(AccessError::Local)?);
+        // The entity's earlier writes come first, if the replica can take them.
+        if let Some(last) = self.client(|client| client.outbox().last_of(entity)) {
+            if self.client(|client| client.outbox().posts_of(entity)).is_none() {
+                self.hand_over_within(LEAST_WAIT, (entity, &last), me).await.ok();
+            } else if let Err(Obstacle::Refused(refusal)) = self.hand_over(entity, me, &last).await
+            {
+                return Err(AccessError::Local(refusal));
+            }
+        }
+        let Planned { mut draft, answers, lease, .. } = planned;
+        if lease.as_ref().is_some_and(|lease| !lease.enclosed().is_empty()) {
+            let chunks = self.server.chunks.clone();
+            blocking(move || chunks.sync()).await?;
+        }
+        self.client(|client| client.order_locally(entity, &mut draft, &running.reader.ledger()));
+        let outcome = running.submit(Command::Write(entity.clone(), draft), lease.take()).await;
+        let update = outcome.and_then(|done| done.minted.ok_or(Refusal::NotReady));
+        let update = update.map_err(AccessError::Local)?;
+        self.commit_client(|client| client.record_write(me, answers, &update)).await?;
+        Ok(update)
     }
 
-    /// Plans `operation`, and gets its update, if it needs one, as far as `pace` says.
-    async fn mint(
+    /// Takes a write into the outbox for the local replica, unless it would have to wait there.
+    async fn post(&self, entity: &EntityName, planned: &mut Planned<'_>) -> Done<Option<Update>> {
+        let ledger = self.server.running().map_err(AccessError::Local)?.reader.ledger();
+        let (me, enclosed) =
+            (self.server.me, planned.lease.iter().flat_map(Lease::enclosed).collect());
+        let (update, ticket) = self.change_client(Durability::Buffered, |client| {
+            client.outbox().posts_of(entity).filter(|&posts| posts < MAX_POSTS)?;
+            client.order_locally(entity, &mut planned.draft, &ledger);
+            let write = (std::mem::take(&mut planned.draft), enclosed);
+            let (update, _) = client.mint(entity, write, Destination::Own(me), planned.time);
+            client.record_write(me, planned.answers, &update);
+            Some(update)
+        });
+        let Some(update) = update else { return Ok(None) };
+        planned.lease.take().into_iter().for_each(Lease::commit);
+        self.saved(ticket).await?;
+        self.server.expect_posts(&update.vector());
+        self.bells.postman.ring();
+        Ok(Some(update))
+    }
+
+    /// Writes to the outbox, and says which replica has taken the update from there. Each write to
+    /// a near replica waits for it, so that other nodes see it sooner.
+    async fn write_there(
         &self,
         (access, pace): (&Access, Pace),
-        operation: &Operation,
-        queries: Vec<Query>,
-        lease: &mut Option<Lease>,
-    ) -> Result<Written, AccessError> {
-        let entity = &access.entity;
-        let (horizon, _) =
-            self.change_client(Durability::Buffered, |client| client.horizon(uptime()));
-        let (replica, reading) =
-            self.consult(access, Wanted::Paths(queries), Some(&horizon)).await?;
-
-        let author = Author { node: self.node.clone(), entity: entity.clone() };
-        let context = Context { author: &author, now: wall_clock(), seed: rand::random() };
-        let changes = operation.plan(&reading.answers, &context)?;
-        if changes.is_empty() {
-            return Ok(Written {
-                answers: reading.answers,
-                update: None,
-                replica,
-                undelivered: None,
-            });
-        }
-        let (mut draft, answers) = (reading.draft(changes), reading.answers);
-
-        if replica == self.server.me {
-            let running = self.server.running().map_err(AccessError::Local)?;
-            if pace == Pace::Posted
-                && let Some((update, ticket)) =
-                    self.post(entity, (&mut draft, &answers), &running, context.now)
-            {
-                lease.take().into_iter().for_each(Lease::commit);
-                self.saved(ticket).await?;
-                self.server.posted.send_modify(|posted| _ = posted.join(&update.vector()));
-                return Ok(Written { answers, update: Some(update), replica, undelivered: None });
-            }
-            // The entity's earlier writes come first, if the replica can take them.
-            if let Some(last) = self.client(|client| client.outbox().last_of(entity)) {
-                if self.client(|client| client.outbox().posts_of(entity)).is_none() {
-                    self.hand_over_within(LEAST_WAIT, (entity, &last), replica).await.ok();
-                } else if let Err(Obstacle::Refused(refusal)) =
-                    self.hand_over(entity, replica, &last).await
-                {
-                    return Err(AccessError::Local(refusal));
-                }
-            }
-            self.client(|client| {
-                client.order_locally(entity, &mut draft, &running.reader.ledger())
-            });
-            let outcome = running.submit(Command::Write(entity.clone(), draft), lease.take()).await;
-            let update = outcome.and_then(|done| done.minted.ok_or(Refusal::NotReady));
-            let update = update.map_err(AccessError::Local)?;
-            self.commit_client(|client| client.record_write(replica, &answers, &update)).await?;
-            return Ok(Written { answers, update: Some(update), replica, undelivered: None });
-        }
-
+        (replica, horizon): (NodeId, Horizon),
+        Planned { draft, answers, time, lease }: Planned<'_>,
+    ) -> Done<(Update, Done<NodeId>)> {
         self.await_outbox_room(access).await?;
         let durability =
-            if pace == Pace::Posted { Durability::Buffered } else { Durability::Synced };
+            if pace == Pace::Synced { Durability::Synced } else { Durability::Buffered };
+        let write = (draft, lease.iter().flat_map(Lease::enclosed).collect());
         let ((update, _attendance), ticket) = self.change_client(durability, |client| {
-            let (update, attendance) = client.mint(entity, draft, horizon, context.now);
-            client.record_write(replica, &answers, &update);
+            let (update, attendance) =
+                client.mint(&access.entity, write, Destination::Any(horizon), time);
+            client.record_write(replica, answers, &update);
             (update, attendance)
         });
         lease.take().into_iter().for_each(Lease::commit);
         self.saved(ticket).await?;
-        if pace == Pace::Posted && access.replica.is_none() && self.round_trip(replica) >= FAR {
-            self.server.posted.send_modify(|_| ());
-            return Ok(Written { answers, update: Some(update), replica, undelivered: None });
+        if pace != Pace::Synced && access.replica.is_none() && self.is_far(replica) {
+            self.bells.postman.ring();
+            return Ok((update, Ok(replica)));
         }
-        let (replica, undelivered) = match self.deliver(access, replica, &update.vector()).await {
-            Ok(holder) => (holder, None),
-            Err(error) => (replica, Some(error)),
-        };
-        Ok(Written { answers, update: Some(update), replica, undelivered })
+        let holder = self.deliver(access, replica, &update.vector()).await;
+        Ok((update, holder))
     }
 }

@@ -8,6 +8,7 @@ use quinn::Connection;
 use serde::{Deserialize, Serialize};
 
 use super::{Application, TransportError, frame};
+use crate::protocol::seal::Seal;
 
 /// The versions of the protocol that this release speaks.
 pub const VERSIONS: RangeInclusive<u16> = 1..=1;
@@ -42,14 +43,14 @@ pub enum Caller {
 }
 
 /// What the listener replies, if not the reason for refusing.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 pub struct Welcome {
     /// The highest version that both speak.
     pub version: u16,
     /// A random number for this start of the listener.
     pub start: u64,
-    /// An applicant's new certificate.
-    pub certificate: Option<Bytes>,
+    /// An applicant's new certificate, and the cluster's seal.
+    pub membership: Option<(Bytes, Seal)>,
 }
 
 impl Hello {

@@ -11,6 +11,7 @@ use rcgen::{
 use serde::{Deserialize, Serialize};
 
 use super::TransportError;
+use crate::protocol::seal::Seal;
 
 /// How to reach a node.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,6 +31,8 @@ pub struct Identity {
     pub name: NodeName,
     /// The node that created the cluster, and signs for new members.
     pub founder: Contact,
+    /// Marks the cluster's tokens.
+    pub seal: Seal,
     pub(super) authority: Bytes,
     /// Only the founder has it.
     pub(super) authority_key: Option<Bytes>,
@@ -82,6 +85,7 @@ impl Identity {
             id,
             name,
             founder: Contact { id, address },
+            seal: Seal(rand::random()),
             authority: authority.der().to_vec().into(),
             certificate: sign(&authority_key, &public_key)?,
             authority_key: Some(authority_key),

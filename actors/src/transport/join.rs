@@ -43,10 +43,11 @@ pub async fn join(
     let apply = async { hello.send(&founder.dial(&endpoint).await?).await };
     let welcome = tokio::time::timeout(2 * handshake::TIMEOUT, apply).await;
     let welcome = welcome.map_err(|_| TransportError::Silent(founder.address.clone()))??;
-    let certificate = welcome.certificate.ok_or(TransportError::tls("no certificate came back"))?;
+    let (certificate, seal) =
+        welcome.membership.ok_or(TransportError::tls("no certificate came back"))?;
     endpoint.close(0u32.into(), b"joined");
     drop(endpoint);
     tls::released(listen).await;
     let id = public_key.node_id();
-    Ok(Identity { id, name, founder, authority, authority_key: None, certificate, key })
+    Ok(Identity { id, name, founder, seal, authority, authority_key: None, certificate, key })
 }

@@ -1,6 +1,9 @@
 //! The connections to one peer.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::{
+    sync::atomic::{AtomicU64, Ordering},
+    time::Duration,
+};
 
 use quinn::Connection;
 use tokio::sync::watch;
@@ -100,6 +103,10 @@ impl Link {
 
     pub async fn connected(&self) {
         self.state.subscribe().wait_for(|state| !state.open.is_empty()).await.ok();
+    }
+
+    pub fn round_trip(&self) -> Option<Duration> {
+        self.state.borrow().open.last().map(|open| open.connection.min_rtt())
     }
 
     pub fn count_request(&self) {

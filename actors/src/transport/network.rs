@@ -91,6 +91,11 @@ impl Network {
         self.links.lock().iter().map(|(&id, link)| (id, link.status())).collect()
     }
 
+    /// The time of a round trip to `peer`, as QUIC estimates it.
+    pub fn round_trip(&self, peer: NodeId) -> Duration {
+        self.links.lock().get(&peer).and_then(|link| link.round_trip()).unwrap_or_default()
+    }
+
     /// Sends a request and waits for its reply. The caller sets the deadline.
     pub async fn call(
         &self,
@@ -201,7 +206,7 @@ impl Network {
         connection: &Connection,
         hello: Hello,
     ) -> Result<Welcome, String> {
-        let mut welcome = Welcome { version: hello.agree()?, start: self.start, certificate: None };
+        let mut welcome = Welcome { version: hello.agree()?, start: self.start, membership: None };
         match hello.caller {
             Caller::Member { node, .. } if !tls::is_certified(connection, node) => {
                 return Err("the caller has no certificate for the node it claims to be".to_owned());
@@ -214,7 +219,8 @@ impl Network {
             }
             Caller::Applicant(application) => {
                 let certificate = self.identity.certify(&application.key);
-                welcome.certificate = Some(certificate.map_err(|error| error.to_string())?);
+                welcome.membership =
+                    Some((certificate.map_err(|error| error.to_string())?, self.identity.seal));
                 self.handler().ok_or("the node is stopping")?.admit(application).await?;
             }
         }

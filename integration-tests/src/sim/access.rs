@@ -1,12 +1,14 @@
 //! The mediator's steps, one replica at a time.
 
-use std::rc::Rc;
+use std::{rc::Rc, time::Duration};
 
 use pawl_actors::protocol::{
     client::{Client, Consistency},
     message::Holding,
+    outbox::Destination,
     plan::{Context, Operation},
     reading::{Read, Reading, Wanted},
+    recollection::Occasion,
     replica::Command,
     view::Verdict,
 };
@@ -17,7 +19,11 @@ use pawl_storage::{
 };
 use rand::Rng;
 
-use super::{Bug, check, history::Write, node::Node};
+use super::{
+    Bug, check,
+    history::{Knowledge, Write},
+    node::Node,
+};
 
 /// One entity's terms for one access.
 pub struct Access {
@@ -25,6 +31,8 @@ pub struct Access {
     pub consistency: Consistency,
     /// The only replica to use.
     pub replica: Option<NodeId>,
+    /// Whether it is content with what its entity recalls, as a mount is.
+    pub recalls: bool,
 }
 
 impl Node {
@@ -46,12 +54,22 @@ impl Node {
     ) -> Option<(NodeId, Reading, Ledger)> {
         let (world, entity) = (&self.world, &access.author.entity);
         let before = world.history.borrow().knowledge(&access.author);
+        if let Some((replica, reading, ledger)) = self.recall(access, &wanted, horizon) {
+            if access.consistency != Consistency::Eventual {
+                self.observe(access, &before, (&wanted, &reading), &ledger);
+            }
+            return Some((replica, reading, ledger));
+        }
         for replica in self.candidates(access) {
             for retry in [false, true] {
-                let question = self.client.borrow().question(entity, access.consistency);
-                let asked =
-                    question.as_ref().map(|question| question.asked.clone()).unwrap_or_default();
-                let horizon = horizon.filter(|_| replica != self.id()).cloned();
+                let question = self.client.borrow().question(entity);
+                let (asked, horizon) =
+                    (question.asked.clone(), horizon.filter(|_| replica != self.id()).cloned());
+                let occasion = access.recalls.then(|| Occasion {
+                    replica,
+                    time: world.now(),
+                    horizon: horizon.clone(),
+                });
                 let Ok((mut reading, ledger)) =
                     self.call(replica, Read { wanted: wanted.clone(), asked, horizon }).await
                 else {
@@ -59,20 +77,20 @@ impl Node {
                     break;
                 };
                 assert!(wanted.is_answered_by(&reading));
-                let Some(question) = question else { return Some((replica, reading, ledger)) };
                 let admit = |client: &mut Client| {
-                    client.admit(entity, replica, (&question, &wanted), &mut reading)
+                    client.admit(
+                        (entity, access.consistency),
+                        (replica, occasion),
+                        (&question, &wanted),
+                        &mut reading,
+                    )
                 };
                 let verdict = self.change_client(admit).ok()?;
+                if access.consistency == Consistency::Eventual {
+                    return Some((replica, reading, ledger));
+                }
                 if verdict == Verdict::Consistent || world.has_bug(Bug::SkipViewCheck) {
-                    check::never_backwards::check(
-                        world,
-                        &access.author,
-                        &before,
-                        (&wanted, &reading),
-                        &ledger,
-                    );
-                    world.history.borrow_mut().note_read(&access.author, &reading, &ledger);
+                    self.observe(access, &before, (&wanted, &reading), &ledger);
                     if !reading.witness.held.contains(&question.asked) {
                         world.reach("stale replica served another file");
                     }
@@ -92,6 +110,39 @@ impl Node {
             }
         }
         None
+    }
+
+    fn observe(
+        &self,
+        access: &Access,
+        before: &Knowledge,
+        shown: (&Wanted, &Reading),
+        ledger: &Ledger,
+    ) {
+        check::never_backwards::check(&self.world, &access.author, before, shown, ledger);
+        self.world.history.borrow_mut().note_read(&access.author, shown.1, ledger);
+    }
+
+    /// An answer from the recollection, with the ledger of a replica that would have given it.
+    fn recall(
+        &self,
+        access: &Access,
+        wanted: &Wanted,
+        horizon: Option<&Name>,
+    ) -> Option<(NodeId, Reading, Ledger)> {
+        let replica = *self.candidates(access).first().filter(|_| access.recalls)?;
+        let since = match replica == self.id() {
+            true => Occasion { replica, time: self.revoked.get(), horizon: None },
+            false => Occasion { replica, time: Duration::ZERO, horizon: horizon.cloned() },
+        };
+        let recalled = self.client.borrow_mut().recall(
+            (&access.author.entity, access.consistency),
+            &since,
+            wanted,
+        )?;
+        self.world.reach("access answered from a recollection");
+        let ledger = check::recollection::check(&self.world, wanted, &recalled)?;
+        Some((replica, recalled.reading, ledger))
     }
 
     /// Carries out `operation`. Says whether the tree allowed it, unless no replica would serve.
@@ -123,25 +174,29 @@ impl Node {
         write.causes.extend(before.written.iter().filter(|_| !is_local));
         let number = world.history.borrow_mut().begin(write);
 
+        let enclosed = Vec::from_iter(lease.iter().flat_map(Lease::enclosed));
+        let enclosed = if world.has_bug(Bug::ForgetEnclosures) { Vec::new() } else { enclosed };
         let (update, attendance) = if is_local {
-            self.client.borrow().order_locally(entity, &mut draft, &ledger);
-            if self
-                .client
-                .borrow()
-                .outbox()
-                .posts_of(entity)
-                .is_some_and(|posts| posts > 0 || world.chance(0.4))
-            {
+            self.client.borrow().order_locally(entity, &mut draft, &self.state().ok()?.ledger);
+            let posts = self.client.borrow().outbox().posts_of(entity);
+            if posts.is_some_and(|posts| {
+                posts > 0 || world.chance(if access.recalls { 0.9 } else { 0.4 })
+            }) {
                 world.reach("write posted");
-                (self.client.borrow_mut().post(entity, draft, replica, context.now), None)
+                let own = Destination::Own(replica);
+                (self.client.borrow_mut().mint(entity, (draft, enclosed), own, context.now).0, None)
             } else {
+                self.chunks.sync().unwrap();
+                self.revoked.set(world.now());
                 (self.submit(Command::Write(entity.clone(), draft)).ok()?.minted?, None)
             }
         } else {
+            let any = Destination::Any(horizon);
             let (update, attendance) =
-                self.client.borrow_mut().mint(entity, draft, horizon, context.now);
+                self.client.borrow_mut().mint(entity, (draft, enclosed), any, context.now);
             (update, Some(attendance))
         };
+        world.history.borrow_mut().minted.insert(update.dot(), update.clone());
         world.history.borrow_mut().writes[number].dot = Some(update.dot());
         world.log(format_args!("{} mints {:?} at {replica:?}", self.machine().name, update.dot()));
         self.change_client(|client| client.record_write(replica, &reading.answers, &update))

@@ -63,6 +63,8 @@ pub struct History {
     pub writes: Vec<Write>,
     /// Every update that any replica has applied.
     pub updates: BTreeMap<Dot, Update>,
+    /// Every update that a user has made, applied or not.
+    pub minted: BTreeMap<Dot, Update>,
     knowledge: BTreeMap<String, Knowledge>,
 }
 

@@ -51,6 +51,8 @@ pub enum Bug {
     PreferRemote,
     /// Horizons are never released.
     KeepHorizons,
+    /// Chunks that are not synced are not enclosed with their update either.
+    ForgetEnclosures,
 }
 
 /// How to run.

@@ -1,6 +1,11 @@
 //! One start of one node, and the loops that its actors would run.
 
-use std::{cell::RefCell, collections::BTreeSet, rc::Rc, time::Duration};
+use std::{
+    cell::{Cell, RefCell},
+    collections::BTreeSet,
+    rc::Rc,
+    time::Duration,
+};
 
 use pawl_actors::protocol::{
     acknowledgement::Members,
@@ -45,6 +50,8 @@ pub struct Node {
     pub checkpoints: RefCell<Checkpoints>,
     /// Wakes those who wait for the replica to change.
     pub changed: Notify,
+    /// When the replica last got something that an entity here may not know of.
+    pub revoked: Cell<Duration>,
     turn: Turn,
     peers: RefCell<BTreeSet<NodeId>>,
     tasks: RefCell<Vec<AbortHandle>>,
@@ -60,15 +67,19 @@ impl Node {
         machine.view_disk.fail_after(None);
         machine.view_disk.commit(Default::default(), Durability::Synced).unwrap();
         let (me, views) = ((machine.id, machine.name.clone()), machine.view_disk.snapshot());
+        let chunks = Chunks::new(machine.chunk_disk.clone());
         let node = Rc::new(Self {
             world: world.clone(),
             index,
-            chunks: Chunks::new(machine.chunk_disk.clone()),
+            chunks: chunks.clone(),
             replica: RefCell::new(None),
-            client: RefCell::new(Client::load(VOLUME, me, views, limits, seed()).unwrap()),
+            client: RefCell::new(
+                Client::load(VOLUME, me, (views, &chunks), limits, seed()).unwrap(),
+            ),
             selector: RefCell::new(Selector::new(machine.id, 1.3)),
             checkpoints: RefCell::new(Checkpoints::new(seed(), CHECKPOINT_PAGE)),
             changed: Notify::new(),
+            revoked: Cell::default(),
             turn: Turn::default(),
             peers: RefCell::default(),
             tasks: RefCell::default(),
@@ -177,7 +188,11 @@ impl Node {
 
     pub fn submit(&self, command: Command) -> Result<Outcome, Refusal> {
         let mut replica = self.replica.take().ok_or(Refusal::NoReplica)?;
-        let outcome = replica.handle(vec![command], self.wall_clock());
+        let (arrivals, outcome) =
+            (replica.news().arrivals, replica.handle(vec![command], self.wall_clock()));
+        if replica.news().arrivals != arrivals {
+            self.revoked.set(self.world.now());
+        }
         let outcome = outcome.map_err(|error| self.fail(error))?.remove(0);
         if let Some(rejected) = &outcome.rejected {
             self.world.violate(Checker::Sound, format!("an update was rejected: {rejected:?}"));

@@ -110,7 +110,8 @@ impl Node {
         let mut gather = reader.ok_or(Refusal::NoReplica)?.gather(&self.chunks, bodies)?;
         let mut fetched = Vec::new();
         loop {
-            let Some(hashes) = gather.advance(fetched)? else { return Ok(gather.into_lease()) };
+            let Some(extents) = gather.advance(fetched)? else { return Ok(gather.into_lease()) };
+            let hashes = extents.iter().map(|extent| extent.hash).collect();
             (fetched, _) = self.call(from, Fetch { hashes, reading: Vec::new() }).await?;
         }
     }

@@ -31,7 +31,9 @@ pub fn start(node: &Rc<Node>) {
         let node = node.clone();
         node.clone().spawn(async move {
             loop {
-                node.world.pause(5..1400).await;
+                // A recollection serves those who do several things in a row.
+                let is_busy = node.world.recalls && node.world.chance(0.4);
+                node.world.pause(if is_busy { 1..3 } else { 5..1400 }).await;
                 if !node.world.troubled.get() {
                     return;
                 }
@@ -52,8 +54,12 @@ pub async fn last_rites(world: &Rc<World>) {
     world.settle().await;
     for node in (0..world.machines.len()).filter_map(|index| world.node(index)) {
         for entity in [SETTLED, ROAMING] {
-            let access =
-                Access { consistency: Consistency::View, replica: None, ..terms(&node, entity) };
+            let access = Access {
+                consistency: Consistency::View,
+                replica: None,
+                recalls: false,
+                ..terms(&node, entity)
+            };
             let served = node
                 .read(&access, Wanted::Paths(vec![Query::list(Path::default())]), None)
                 .await
@@ -69,6 +75,7 @@ fn terms(node: &Node, entity: &str) -> Access {
     Access {
         author: Author { node: machine.name.clone(), entity: entity.parse().unwrap() },
         consistency: if world.chance(0.1) { Consistency::Eventual } else { Consistency::View },
+        recalls: world.recalls && world.chance(0.9),
         replica: roams.then(|| world.machines[world.below(machine.known_replicas.get())].id),
     }
 }
@@ -190,6 +197,9 @@ fn body(node: &Node, lease: &mut Option<Lease>) -> Content {
     };
     let (mut bytes, mut builder) = (vec![0; size], Builder::new(&node.chunks));
     node.world.rng().fill_bytes(&mut bytes);
+    if size < 100_000 && node.world.chance(0.7) {
+        builder.enclose();
+    }
     builder.write(&bytes).unwrap();
     let (content, held) = builder.finish().unwrap();
     *lease = Some(held);

@@ -58,6 +58,8 @@ pub struct World {
     /// How many replicas there are now.
     pub replicas: Cell<usize>,
     pub view_limit: usize,
+    /// Whether users are mostly content with what they recall.
+    pub recalls: bool,
     pub weather: RefCell<Weather>,
     pub history: RefCell<History>,
     /// Whether users still work and faults still strike.
@@ -122,6 +124,7 @@ impl World {
             founders,
             replicas: Cell::new(founders),
             view_limit: if rng.random_bool(0.2) { rng.random_range(1..6) } else { 1000 },
+            recalls: rng.random_bool(0.3),
             weather: RefCell::new(Weather::draw(&mut rng)),
             history: RefCell::default(),
             troubled: Cell::new(true),

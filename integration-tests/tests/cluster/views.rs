@@ -168,3 +168,48 @@ fn an_emptied_replica_is_refused_after_the_entries_are_collected() {
     assert_eq!(client.get("/f --replica b --wait 1m"), "v1");
     assert_eq!(a.get("/f --entity new"), "v1");
 }
+
+#[test]
+fn an_imported_view_adds_to_what_was_seen_and_outlasts_a_restart() {
+    for settings in ["", "[client]\nview_entries = 2"] {
+        let cluster = configured(settings).with("a,b,c,client", "a,b,c");
+        let [a, b, client] = cluster.nodes(["a", "b", "client"]);
+        ["/x/theirs", "/x/gone", "/y/ours", "/z/other"].iter().for_each(|path| a.put(path, "v1"));
+        isolate_a(&cluster);
+        b.ok("peer pause c");
+        a.put("/x/theirs --entity user", "v2");
+        a.ok("rm data:/x/gone --entity user");
+        b.put("/y/ours", "v2");
+        assert_eq!(client.get("/y/ours --replica b"), "v2");
+
+        let token = a.ok("view export data --entity user");
+        client.feed("view import data -", token.as_bytes()).ok();
+        client.kill();
+        client.start();
+        for path in ["/x/theirs", "/x/gone", "/y/ours"] {
+            client.try_get(&format!("{path} --replica c --wait 0s")).fails(75, STALE);
+        }
+        assert_eq!(client.get("/x/theirs"), "v2");
+        assert_eq!(client.get("/y/ours"), "v2");
+        assert_eq!(client.get("/x/theirs --replica c --entity other"), "v1");
+        if settings.is_empty() {
+            assert_eq!(client.get("/z/other --replica c"), "v1");
+        }
+    }
+}
+
+#[test]
+fn a_token_that_is_not_a_view_of_this_volume_is_refused() {
+    let (ours, theirs) = (cluster("a", "a"), cluster("a", "a"));
+    let a = &ours["a"];
+    a.put("/f", "text");
+    a.ok("volume create other --on a");
+    let token = a.ok("view export data");
+    let import = |token: &str| a.feed("view import data - --entity new", token.as_bytes());
+    import(&token[..token.len() - 3]).fails(1, "is cut short");
+    import(&theirs["a"].ok("view export data")).fails(1, "another cluster");
+    import(&a.ok("view export other")).fails(1, "another volume");
+    import(&token.repeat(100_000)).fails(1, "longer than any");
+    assert_eq!(a.json("view list --entity new"), serde_json::json!([]));
+    import(&format!("{token}\r\n")).ok();
+}

@@ -280,6 +280,24 @@ pub enum ViewCommand {
         #[command(flatten)]
         format: Format,
     },
+    /// Print a token for all that an entity has read and written in a volume
+    Export {
+        /// The volume
+        volume: VolumeName,
+        /// Whose view
+        #[arg(long, default_value_t = EntityName::machine())]
+        entity: EntityName,
+    },
+    /// Add an exported view to an entity's, so that it is shown nothing older here either
+    Import {
+        /// The volume
+        volume: VolumeName,
+        /// What `pawl view export` printed, or - to read it from standard input
+        token: String,
+        /// Whose view
+        #[arg(long, default_value_t = EntityName::machine())]
+        entity: EntityName,
+    },
     /// Forget what an entity has seen of a volume or a path, so that older versions are served
     Forget {
         /// The volume, or one path with everything below it

@@ -30,18 +30,24 @@ pub fn invite(mut session: Session, lifetime: Duration) -> Result {
                 .explain()?,
         );
     }
-    let Reply::Token(token) = session.call(&Request::Invite(lifetime))? else {
-        return Err(unexpected());
-    };
-    line(token)
+    print_token(session.call(&Request::Invite(lifetime))?)
 }
 
-pub fn join(directory: &Directory, mut token: String, node: NewNode) -> Result {
-    if token == "-" {
-        token = io::read_to_string(io::Read::take(io::stdin(), 64 << 10))
-            .map_err(Error::io("read", "-".as_ref()))?;
+fn print_token(reply: Reply) -> Result {
+    if let Reply::Token(token) = reply { line(token) } else { Err(unexpected()) }
+}
+
+/// `token`, or standard input for `-`. Of that, it reads a little more than the longest token has.
+fn read_token(token: String) -> Result<String> {
+    if token != "-" {
+        return Ok(token);
     }
-    serve::on_runtime(enrolment::join(directory, &token, node))?;
+    io::read_to_string(io::Read::take(io::stdin(), 5 << 20))
+        .map_err(Error::io("read", "-".as_ref()))
+}
+
+pub fn join(directory: &Directory, token: String, node: NewNode) -> Result {
+    serve::on_runtime(enrolment::join(directory, &read_token(token)?, node))?;
     note("Joined the cluster. Start this node with `pawl serve`.");
     Ok(())
 }
@@ -84,6 +90,12 @@ pub fn sync(mut session: Session, volume: VolumeName, timeout: Duration) -> Resu
 
 pub fn view(mut session: Session, command: ViewCommand) -> Result {
     match command {
+        ViewCommand::Export { volume, entity } => {
+            print_token(session.call(&Request::Export(volume, entity))?)
+        }
+        ViewCommand::Import { volume, token, entity } => {
+            session.call(&Request::Import(volume, entity, read_token(token)?)).map(drop)
+        }
         ViewCommand::Forget { location, entity } => {
             let request =
                 Request::Forget(location.volume.clone(), entity.clone(), location.path.clone());

@@ -35,6 +35,8 @@ pub enum Request {
     File(VolumeName, Access, Path, FileRequest),
     Mount(OsString, Terms),
     Unmount(OsString),
+    Export(VolumeName, EntityName),
+    Import(VolumeName, EntityName, String),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -83,7 +85,7 @@ impl Request {
             Self::Pause(..) => "peer",
             Self::CreateVolume(..) | Self::AddReplica(..) => "volume",
             Self::Sync(..) => "sync",
-            Self::Forget(..) => "view",
+            Self::Forget(..) | Self::Export(..) | Self::Import(..) => "view",
             Self::Mount(..) | Self::Unmount(_) => "mount",
             Self::File(.., request) => match request {
                 FileRequest::Stat => "stat",

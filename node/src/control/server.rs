@@ -154,6 +154,12 @@ impl Exchange<'_> {
                     .explain()
                     .map(Reply::Count);
             }
+            Request::Export(name, entity) => {
+                return volume(name).await?.export(&entity).await.explain().map(Reply::Token);
+            }
+            Request::Import(name, entity, token) => {
+                volume(name).await?.import(&entity, &token).await.explain()?
+            }
             Request::Mount(path, terms) => {
                 mounts.mount(path.into(), terms, Lifetime::Lasting).await?
             }

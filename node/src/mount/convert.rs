@@ -52,12 +52,17 @@ pub fn intent(flags: OFlags) -> Intent {
     }
 }
 
-/// Pages never go stale, since other bytes get another inode. Those of a log are not cached,
-/// because the kernel cannot know where it ends when other nodes append to it too.
+/// Whether writes through a file that is opened so go past the kernel's cache. Those to a log must,
+/// because the kernel cannot know where it ends when other nodes append too. For the others it
+/// saves a copy, and a request for each file.
+pub fn is_direct(flags: OFlags) -> bool {
+    flags.contains(OFlags::WRONLY)
+}
+
+/// Pages never go stale, since other bytes get another inode.
 pub fn caching(flags: OFlags) -> FopenFlags {
-    let is_log = flags.contains(OFlags::WRONLY | OFlags::APPEND);
     FopenFlags::FOPEN_KEEP_CACHE
-        | if is_log { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::empty() }
+        | if is_direct(flags) { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::empty() }
 }
 
 pub fn onto(flags: RenameFlags) -> Done<Onto> {

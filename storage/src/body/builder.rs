@@ -38,6 +38,11 @@ impl Builder {
         Self { lease: chunks.lease(), buffer: BytesMut::new(), levels: Vec::new() }
     }
 
+    /// Leaves the chunks unsynced at the end, to be [enclosed](Lease::enclosed). For small bodies.
+    pub fn enclose(&mut self) {
+        self.lease.enclosed.get_or_insert_default();
+    }
+
     /// Appends `bytes`.
     pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
         self.buffer.extend_from_slice(bytes);
@@ -94,7 +99,7 @@ impl Builder {
         self.graft(leaf)
     }
 
-    /// Ends the body. Its chunks are durable, and stay for as long as the lease.
+    /// Ends the body. Its chunks are durable or enclosed, and stay for as long as the lease.
     pub fn finish(mut self) -> Result<(Content, Lease)> {
         if self.levels.is_empty() && self.buffer.len() <= Content::MAX_INLINE {
             return Ok((Content::Inline(self.buffer.freeze()), self.lease));
@@ -111,7 +116,9 @@ impl Builder {
             }
             height += 1;
         };
-        self.lease.sync()?;
+        if self.lease.enclosed.is_none() {
+            self.lease.sync()?;
+        }
         Ok((Content::Chunked(root), self.lease))
     }
 

@@ -1,19 +1,24 @@
-use std::collections::{HashSet, VecDeque};
+use std::{
+    collections::{HashSet, VecDeque},
+    ops::RangeInclusive,
+};
 
 use bytes::Bytes;
 
-use super::{Chunk, Chunks, Lease, MAX_BATCH, Span, Traversal};
+use super::{Chunk, Chunks, Lease, Span, Traversal};
 use crate::{
     Error, Result,
-    model::{Body, ChunkHash, Extent},
+    model::{Body, Extent},
 };
 
 /// How many chunks one call looks at. Whoever waits for a large body that is mostly here already
 /// must be able to tell checking it from being stuck.
 const STEP: usize = 128;
 
-/// About 10 MiB, which fills a fast link for a tenth of a second.
-const MAX_WINDOW: usize = 64;
+/// How many bytes are asked for at once. The most fills a fast link for a few tenths of a second.
+const WINDOW: RangeInclusive<u64> = 1 << 20..=24 << 20;
+/// How many chunks are.
+const MAX_WANTED: usize = 1024;
 
 /// Brings whole bodies into the local store, asking only for the chunks it lacks.
 ///
@@ -28,11 +33,12 @@ pub struct Gather {
     whole: HashSet<Extent>,
     /// The nodes of the current body's base that have not been looked into.
     base: Vec<Span>,
-    wanted: Vec<ChunkHash>,
-    /// How many chunks to ask for at once.
-    window: usize,
+    wanted: Vec<Extent>,
+    /// Their bytes, and how many to ask for at once.
+    wanted_bytes: u64,
+    window: u64,
     /// The roots of manifests, which are asked for ahead, or each body would take a round.
-    roots: Vec<ChunkHash>,
+    roots: Vec<Extent>,
 }
 
 impl Gather {
@@ -43,8 +49,18 @@ impl Gather {
         bodies.iter().filter_map(|body| body.base).for_each(|(_, base)| lease.pin(base));
         let roots =
             bodies.iter().skip(1).map(|body| body.root).filter(|it| it.height > 0 && !it.is_hole());
-        let roots = roots.rev().map(|root| root.hash).collect();
-        Self { lease, bodies, traversal, whole, base, wanted, window: MAX_BATCH, roots }
+        let roots = roots.rev().collect();
+        Self {
+            lease,
+            bodies,
+            traversal,
+            whole,
+            base,
+            wanted,
+            wanted_bytes: 0,
+            window: *WINDOW.start(),
+            roots,
+        }
     }
 
     /// Takes it that `base` is whole here. That must have been so at some time since `new`.
@@ -55,27 +71,26 @@ impl Gather {
     /// Stores the chunks that the previous call asked for, in its order, and says which to fetch
     /// next. That may be none at all, after a long run of chunks that were already here. `None`
     /// means that every body is whole and durable.
-    pub fn advance(&mut self, fetched: Vec<Bytes>) -> Result<Option<Vec<ChunkHash>>> {
-        let mut fetched = fetched.into_iter();
-        for hash in std::mem::take(&mut self.wanted) {
+    pub fn advance(&mut self, fetched: Vec<Bytes>) -> Result<Option<Vec<Extent>>> {
+        let (mut fetched, mut checked) = (fetched.into_iter(), 0);
+        for Extent { hash, .. } in std::mem::take(&mut self.wanted) {
             let bytes = fetched.next().ok_or(Error::MissingChunk(hash))?;
-            self.lease.put(&Chunk::verify(hash, bytes)?)?;
+            self.lease.add(&Chunk::verify(hash, bytes)?)?;
         }
-        for _ in 0..self.window {
-            let Some(hash) = self.roots.pop() else { break };
-            if self.lease.hold(hash)?.is_none() && !self.wanted.contains(&hash) {
-                self.wanted.push(hash);
-            }
-        }
+        self.wanted_bytes = 0;
         for _ in 0..STEP {
-            let Some(span) = self.peek().filter(|_| self.wanted.len() < self.window) else { break };
-            let Extent { hash, height, .. } = span.extent;
-            let chunk = self.lease.hold(hash)?;
-            if chunk.is_none() && !self.wanted.contains(&hash) {
-                self.wanted.push(hash);
-            }
+            let Some(root) = self.roots.pop() else { break };
+            self.want(root)?;
+        }
+        while checked < STEP
+            && self.wanted_bytes < self.window
+            && self.wanted.len() < MAX_WANTED
+            && let Some(span) = self.peek()
+        {
+            let chunk = self.want(span.extent)?;
+            checked += usize::from(chunk.is_some());
             match chunk {
-                _ if height == 0 => drop(self.traversal.pop()),
+                _ if span.extent.height == 0 => drop(self.traversal.pop()),
                 Some(node) => self.descend(span, &node)?,
                 None => break,
             }
@@ -86,10 +101,20 @@ impl Gather {
         Ok(Some(self.wanted.clone()))
     }
 
+    /// The chunk of `extent`, if it is here. Otherwise it is asked for.
+    fn want(&mut self, extent: Extent) -> Result<Option<Chunk>> {
+        let chunk = self.lease.hold(extent.hash)?;
+        if chunk.is_none() && self.wanted.iter().all(|other| other.hash != extent.hash) {
+            self.wanted.push(extent);
+            self.wanted_bytes = self.wanted_bytes.saturating_add(extent.chunk_size());
+        }
+        Ok(chunk)
+    }
+
     /// Asks for more at a time if the last chunks came quickly, and otherwise for less.
     pub fn pace(&mut self, was_quick: bool) {
-        let window = if was_quick { self.window * 2 } else { self.window / 2 };
-        self.window = window.clamp(MAX_BATCH, MAX_WINDOW);
+        let window = if was_quick { self.window * 2 } else { self.window / 4 * 3 };
+        self.window = window.clamp(*WINDOW.start(), *WINDOW.end());
     }
 
     /// What keeps the bodies until the updates that refer to them are committed.

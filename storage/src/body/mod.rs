@@ -1,5 +1,6 @@
 //! File bodies: content-defined chunks under a tree of manifests.
 
+mod batch;
 mod builder;
 mod gather;
 mod patch;
@@ -8,6 +9,7 @@ mod store;
 mod sweep;
 mod traversal;
 
+pub use batch::{MAX_BATCH, MAX_BATCH_BYTES, batches};
 pub use builder::Builder;
 pub use gather::Gather;
 pub use patch::Patch;
@@ -15,6 +17,3 @@ pub use splice::Splice;
 pub use store::{Chunk, Chunks, Lease};
 pub use sweep::Marks;
 pub use traversal::{Span, Traversal};
-
-/// The most chunks that are asked for at once. With the largest chunks that is 4 MiB.
-pub const MAX_BATCH: usize = 8;

@@ -33,6 +33,11 @@ impl Splice {
         Self { builder: Builder::new(chunks), base, traversal, done: 0, shares: false }
     }
 
+    /// See [`Builder::enclose`].
+    pub fn enclose(&mut self) {
+        self.builder.enclose();
+    }
+
     /// Goes on until it needs a chunk of the base, and says which. Call it again with that chunk
     /// and the same patch. `None` means that only [`finish`](Self::finish) is left.
     pub fn advance(&mut self, patch: &Patch, mut chunk: Option<Chunk>) -> Result<Option<Extent>> {
@@ -64,7 +69,7 @@ impl Splice {
     }
 
     /// The new content, and how it came about if it shares extents with the base. Its new chunks
-    /// are durable. They and the base stay for as long as the lease.
+    /// are durable or enclosed. They and the base stay for as long as the lease.
     pub fn finish(self) -> Result<(Content, Option<Derivation>, Lease)> {
         let (content, mut lease) = self.builder.finish()?;
         let base = self.base.root().filter(|_| self.shares);

@@ -35,6 +35,11 @@ impl Chunk {
         if chunk.hash == hash { Ok(chunk) } else { Err(Error::DamagedChunk(hash)) }
     }
 
+    /// The chunk's hash.
+    pub fn hash(&self) -> ChunkHash {
+        self.hash
+    }
+
     /// The chunk's bytes.
     pub fn bytes(&self) -> &Bytes {
         &self.bytes
@@ -83,6 +88,11 @@ impl Chunks {
         }
     }
 
+    /// Makes every chunk that is here durable.
+    pub fn sync(&self) -> Result<()> {
+        self.backend.sync()
+    }
+
     /// How much more the backend can take.
     pub fn room(&self) -> Result<Room> {
         self.backend.room()
@@ -90,8 +100,8 @@ impl Chunks {
 
     /// Starts to store or reuse chunks that nothing refers to yet.
     pub fn lease(&self) -> Lease {
-        let (held, pins) = Default::default();
-        Lease { chunks: self.clone(), held, pins, added: 0, committed: false }
+        let (held, pins, enclosed) = Default::default();
+        Lease { chunks: self.clone(), held, pins, added: 0, enclosed, committed: false }
     }
 
     /// Keeps a body for a reader through the next sweep, even if its file is replaced.
@@ -114,6 +124,8 @@ pub struct Lease {
     held: HashSet<ChunkHash>,
     pins: Vec<Extent>,
     added: u64,
+    /// Every chunk that was put, if they are left unsynced.
+    pub(super) enclosed: Option<Vec<Bytes>>,
     committed: bool,
 }
 
@@ -136,10 +148,26 @@ impl Lease {
     /// A stored copy is read before it stands in for new bytes: those may be the last good ones.
     pub(super) fn put(&mut self, chunk: &Chunk) -> Result<ChunkHash> {
         if self.hold(chunk.hash)?.is_none() {
-            self.chunks.backend.put(chunk.hash, &chunk.bytes)?;
+            self.add(chunk)?;
         }
         self.added += chunk.bytes.len() as u64;
+        self.enclosed.iter_mut().for_each(|enclosed| enclosed.push(chunk.bytes.clone()));
         Ok(chunk.hash)
+    }
+
+    /// Stores a chunk that [`hold`](Self::hold) did not find.
+    pub(super) fn add(&mut self, chunk: &Chunk) -> Result<()> {
+        self.chunks.backend.put(chunk.hash, &chunk.bytes)
+    }
+
+    /// The chunks that are not synced. Whatever comes to refer to them must keep a copy until they are.
+    pub fn enclosed(&self) -> Vec<Bytes> {
+        self.enclosed.clone().unwrap_or_default()
+    }
+
+    /// Puts back such a copy, in case a power cut has taken the chunks.
+    pub fn restore(&mut self, enclosed: Vec<Bytes>) -> Result<()> {
+        enclosed.into_iter().try_for_each(|bytes| self.put(&Chunk::new(bytes)).map(drop))
     }
 
     /// The bytes that were put.
@@ -151,7 +179,8 @@ impl Lease {
         &self.chunks
     }
 
-    pub(super) fn sync(&self) -> Result<()> {
+    /// Makes its chunks durable.
+    pub fn sync(&self) -> Result<()> {
         if self.held.is_empty() { Ok(()) } else { self.chunks.backend.sync() }
     }
 

@@ -217,6 +217,13 @@ fn conflict_name(name: &Name, object: ObjectId, origin: &Origin) -> Name {
     Name::trusted([b".", stem, MARK, suffix.as_bytes()].concat())
 }
 
+impl Name {
+    /// Whether a conflict's loser could be called this.
+    pub fn may_be_loser(&self) -> bool {
+        conflict_stem(self).is_some()
+    }
+}
+
 /// The first and last names whose losers could be called `name`.
 pub(crate) fn conflict_stem(name: &Name) -> Option<(Name, Name)> {
     let rest = name.as_bytes().strip_prefix(b".")?;

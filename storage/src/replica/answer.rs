@@ -103,6 +103,17 @@ impl Query {
     }
 }
 
+impl Listing {
+    /// Where the page begins, if one is wanted.
+    pub fn start(&self) -> Option<Bound<Name>> {
+        match self {
+            Self::No => None,
+            Self::First => Some(Bound::Unbounded),
+            Self::After(name) => Some(Bound::Excluded(name.clone())),
+        }
+    }
+}
+
 impl Page {
     /// How to ask for the rest of the directory, if there is more.
     pub fn next(&self) -> Option<Listing> {

@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{
-    Answer, DeadEnd, Listing, Page, Query, Route, State,
+    Answer, DeadEnd, Page, Query, Route, State,
     schema::{NAMES, Record, VACANCIES},
 };
 use crate::{
@@ -46,11 +46,7 @@ impl State {
                 return Ok(answer);
             }
         }
-        let start = match &query.listing {
-            Listing::No => return Ok(answer),
-            Listing::First => Bound::Unbounded,
-            Listing::After(name) => Bound::Excluded(name.clone()),
-        };
+        let Some(start) = query.listing.start() else { return Ok(answer) };
         answer.page = Some(self.page(&directories, (start, Bound::Unbounded))?);
         Ok(answer)
     }

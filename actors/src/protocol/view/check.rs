@@ -34,10 +34,14 @@ pub enum Verdict {
 type Checked = Result<(), Option<NodeId>>;
 
 impl View {
+    /// The join of all that it has seen.
+    pub fn seen(&self) -> Vector {
+        self.floor.joined(&self.seen)
+    }
+
     /// What to ask a replica, along with an access.
     pub fn question(&self) -> Question {
-        let (floor, collections) = (self.floor.clone(), self.collections);
-        Question { asked: floor.joined(&self.seen), floor, collections }
+        Question { asked: self.seen(), floor: self.floor.clone(), collections: self.collections }
     }
 
     /// Judges the reply to `question`. What the entity has seen since it was asked does not

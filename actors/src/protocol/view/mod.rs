@@ -10,6 +10,7 @@
 //! was emptied or restored, can make an access fail but cannot make it go backwards.
 
 mod check;
+mod export;
 mod overflow;
 mod record;
 mod stored;
@@ -22,13 +23,16 @@ use pawl_storage::{
 };
 use serde::{Deserialize, Serialize};
 
-pub use self::check::{Question, Verdict};
 use self::overflow::Overflow;
 pub(super) use self::stored::load;
+pub use self::{
+    check::{Question, Verdict},
+    export::Exported,
+};
 use super::reading::Witness;
 
 /// What an entry is about.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 enum Subject {
     /// Who is at a name, if anyone.
     Name(Slot),
@@ -70,7 +74,7 @@ pub struct View {
 
 /// The entity's own writes, less those that a later one depends on. They stay when they are stable,
 /// because a replica that is new or restored may lack them all the same.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 struct Written {
     updates: Vector,
     lamport: u64,
@@ -166,7 +170,7 @@ impl View {
         let newest = *ages.select_nth_unstable(excess - 1).1;
         let overflow = self.overflow.get_or_insert_default();
         for (subject, entry) in self.entries.extract_if(.., |_, entry| entry.age <= newest) {
-            overflow.add(subject.owner(), &entry.version.joined(&entry.beneath));
+            overflow.add(&subject, &entry);
             self.unsaved.entries.insert(subject);
         }
         self.unsaved.overflow = true;

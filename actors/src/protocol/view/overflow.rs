@@ -4,12 +4,14 @@ use pawl_storage::{
 };
 use serde::{Deserialize, Serialize};
 
+use super::{Subject, ViewEntry};
+
 const FILTER_BYTES: usize = 32 << 10;
 const HASHES: usize = 3;
 
 /// Entries folded together: one version for all, and a Bloom filter of the objects they were
 /// about. A false match asks more of a replica than is needed, and never less.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Overflow {
     pub version: Vector,
     filter: Vec<u8>,
@@ -22,9 +24,15 @@ impl Default for Overflow {
 }
 
 impl Overflow {
-    pub fn add(&mut self, object: ObjectId, version: &Vector) {
-        self.version.join(version);
-        for (byte, bit) in bits(object) {
+    pub fn join(&mut self, other: &Self) {
+        self.version.join(&other.version);
+        self.filter.iter_mut().zip(&other.filter).for_each(|(ours, theirs)| *ours |= theirs);
+    }
+
+    pub fn add(&mut self, subject: &Subject, entry: &ViewEntry) {
+        self.version.join(&entry.version);
+        self.version.join(&entry.beneath);
+        for (byte, bit) in bits(subject.owner()) {
             if let Some(byte) = self.filter.get_mut(byte) {
                 *byte |= bit;
             }

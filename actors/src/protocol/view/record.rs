@@ -1,7 +1,7 @@
 //! Adding what an entity has read or written to its view.
 
 use pawl_storage::{
-    model::{Attributes, Entry, NodeId, ObjectId, Place, Update, Vector},
+    model::{Attributes, Entry, NodeId, ObjectId, Occupant, Place, Update, Vector},
     replica::Answer,
 };
 
@@ -39,6 +39,11 @@ impl View {
             }
         }
         self.enforce(limit);
+    }
+
+    /// Records the attributes of a directory that a reading has only passed through.
+    pub fn record_passed(&mut self, replica: NodeId, directory: &Occupant) {
+        self.note_object(directory.id, (&directory.version, directory.attributes), replica);
     }
 
     /// Records `update`, which was planned from `answers` and goes to `replica`.

@@ -11,12 +11,15 @@ use crate::{
     runtime::wall_clock,
 };
 
-/// The namespaces of extended attributes that are stored. That of ACLs is not: they would be
-/// kept without being enforced.
+/// The namespaces of extended attributes that are stored. ACLs and SELinux labels are not: they
+/// would be kept without being enforced.
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
 /// The most extended attributes that a file without a name can be given.
 const MAX_LOCAL: usize = 64;
+
+/// The attribute that gives a program privileges.
+pub(super) const CAPABILITY: &[u8] = b"security.capability";
 
 /// What `chmod`, `chown`, `utimensat` and `truncate` change.
 #[derive(Clone, Copy, Debug, Default)]
@@ -67,7 +70,7 @@ impl Filesystem {
     pub async fn extended(&self, caller: Caller, id: InodeId, name: &[u8]) -> Done<Bytes> {
         require_stored(name)?;
         // The kernel asks about capabilities before every write.
-        if self.inodes.lock().get(id)?.writers == 0 || name != b"security.capability" {
+        if self.inodes.lock().get(id)?.writers == 0 || name != CAPABILITY {
             self.verify(caller, id).await?;
         }
         self.inodes.lock().get(id)?.shown.extended.get(name).cloned().ok_or(Errno::NODATA)
@@ -129,6 +132,7 @@ fn set_locally(
 
 fn require_stored(name: &[u8]) -> Done {
     match NAMESPACES.iter().find_map(|namespace| name.strip_prefix(*namespace)) {
+        _ if name == b"security.selinux" => Err(Errno::OPNOTSUPP),
         None => Err(Errno::OPNOTSUPP),
         Some([]) => Err(Errno::INVAL),
         Some(_) => Ok(()),

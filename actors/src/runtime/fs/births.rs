@@ -9,7 +9,7 @@ use pawl_storage::model::{Attributes, Content, Kind, ObjectId, Slot};
 use super::{
     Caller, Done, Filesystem, InodeId,
     inode::{Identity, Inode, Link, Shown},
-    inodes::Inodes,
+    inodes::{Absence, Inodes},
 };
 use crate::{
     protocol::plan::{Amendment, Operation},
@@ -29,8 +29,10 @@ impl Filesystem {
     ) -> Done<Option<InodeId>> {
         let free = inodes
             .take_absence(link)
-            .filter(|(_, at)| at.at.elapsed() < FREE_FOR && at.epoch == inodes.epoch);
-        let Some((replica, began)) = free.filter(|_| self.volume.mounts.count() == 1) else {
+            .filter(|(_, it)| it.noted.elapsed() < FREE_FOR && it.began.epoch == inodes.epoch);
+        let Some((replica, Absence { began, .. })) =
+            free.filter(|_| self.volume.mounts.count() == 1)
+        else {
             return Ok(None);
         };
         let (clock, now, parent) = (inodes.tick(), wall_clock(), inodes.get(link.0)?);
@@ -48,7 +50,7 @@ impl Filesystem {
             ..Inode::new(Identity::of(object), shown, replica)
         });
         inodes.soil(id, Attributes::default())?;
-        self.volume.mounts.note_dirt();
+        self.volume.bells.writeback.ring();
         Ok(Some(id))
     }
 

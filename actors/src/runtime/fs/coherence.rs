@@ -9,8 +9,8 @@
 //! them, the name is verified too. If that has gone stale the answer is `ESTALE`, upon which the
 //! kernel looks up the whole path again.
 //!
-//! That will not do for an open inode, since `fstat` is not repeated. An open inode gets no grant,
-//! and if it has a broken one from before, whoever is about to show the newer state waits it out.
+//! That will not do for an open inode, since `fstat` is not repeated. An inode gets no grant once it
+//! is open, and if one from before is broken, whoever is about to show the newer state waits it out.
 
 use std::time::Duration;
 
@@ -23,9 +23,9 @@ use super::{
     inodes::Inodes,
     lookup::{ATTEMPTS, Fit, Growth},
 };
-use crate::runtime::writing::FAR;
+use crate::runtime::{recall::MAX_AGE, uptime};
 
-pub const LEASE: Duration = Duration::from_secs(1);
+pub const LEASE: Duration = MAX_AGE;
 
 /// The kernel starts a lease a little after it is given.
 pub const MARGIN: Duration = Duration::from_millis(50);
@@ -89,15 +89,15 @@ impl Filesystem {
     fn is_newest(&self, id: InodeId) -> Done<bool> {
         let mut inodes = self.inodes.lock();
         let (left, replica) = (self.freshness(&mut inodes, id)?, inodes.get(id)?.replica);
-        let is_told = replica == self.volume.server.me || self.volume.round_trip(replica) >= FAR;
+        let is_told = replica == self.volume.server.me || self.volume.is_far(replica);
         Ok(is_told && !left.is_zero())
     }
 
     async fn grant_holds(&self, caller: Caller, id: InodeId, growth: Growth) -> Done<bool> {
         for _ in 0..ATTEMPTS {
-            let (grant, identity) =
-                self.inodes.lock().get(id).map(|it| (it.grant.clone(), it.identity))?;
-            let Some(grant) = grant else { break };
+            let (grant, identity, unborn) =
+                self.inodes.lock().get(id).map(|it| (it.grant.clone(), it.identity, it.unborn))?;
+            let Some(grant) = grant.filter(|_| unborn.is_none()) else { break };
             if grant.broken {
                 return Ok(false);
             }
@@ -210,7 +210,7 @@ impl Filesystem {
     /// Takes back the attributes of every inode.
     pub(super) fn revoke(&self) {
         let mut inodes = self.inodes.lock();
-        inodes.epoch += 1;
+        (inodes.epoch, inodes.revoked) = (inodes.epoch + 1, uptime());
         let leases = std::mem::take(&mut inodes.leased);
         drop(inodes);
         self.end_leases(leases);
@@ -224,10 +224,7 @@ impl Filesystem {
     /// Has the replica know what this mount's entity has written through others, and what any
     /// mount had posted before there was this one. No object may be locked.
     pub(super) async fn heed_other_mounts(&self) {
-        let begin = || async {
-            self.volume.mounts.publish(None).await.ok();
-            self.volume.server.await_posts().await;
-        };
+        let begin = || async { _ = self.volume.publish(None).await };
         self.begun.get_or_init(begin).await;
         if self.volume.mounts.has_twins() {
             let twins = self.volume.mounts.of(Some(&self.access.entity));

@@ -16,7 +16,7 @@ use pawl_storage::{
 };
 use tokio::time::Instant;
 
-use super::Caller;
+use super::{Caller, prefetch::Run};
 use crate::runtime::source::Source;
 
 /// The number by which the kernel refers to an inode.
@@ -157,6 +157,10 @@ pub struct Inode {
     pub inherited: Option<Arc<Source>>,
     /// Its directory, while no replica has heard of it.
     pub unborn: Option<InodeId>,
+    /// How its bytes are being read.
+    pub run: Run,
+    /// Whether the kernel may have pages of it.
+    pub paged: bool,
     /// Whether lookups lead to it.
     pub current: bool,
     /// Whether this mount has removed its last name. Nothing of it is published after that.
@@ -223,6 +227,8 @@ impl Inode {
             replica,
             source,
             inherited,
+            run: Run::default(),
+            paged: false,
             current: true,
             named: Instant::now(),
             orphan,

@@ -21,6 +21,15 @@ const IDLE: Duration = Duration::from_secs(2);
 /// As many as there are likely to be threads between a lookup and a create.
 const MAX_ABSENT: usize = 64;
 
+/// A name that was found free.
+#[derive(Clone)]
+pub struct Absence {
+    link: Link,
+    pub began: Moment,
+    /// When the kernel was told.
+    pub noted: Instant,
+}
+
 pub struct Inodes {
     by_id: HashMap<InodeId, Inode>,
     by_object: BTreeSet<(ObjectId, InodeId)>,
@@ -32,6 +41,8 @@ pub struct Inodes {
     /// See [`Moment`].
     clock: u64,
     pub epoch: u64,
+    /// When the epoch began, on the protocols' clock.
+    pub revoked: Duration,
     /// What the local replica's news said of arrivals, at the last revocation.
     pub arrivals: Option<u64>,
     /// No name is granted before this.
@@ -39,8 +50,8 @@ pub struct Inodes {
     /// The last change of any inode that has been dropped.
     pub last_dropped: u64,
     spare_id: u64,
-    /// The names that were last found free, with where and when.
-    absent: VecDeque<(Link, NodeId, Moment)>,
+    /// The names that were last found free, each with its replica.
+    absent: VecDeque<(NodeId, Absence)>,
     /// How often the kernel refers to ids that have no inode. It gets `ESTALE` if it uses one.
     vacant: HashMap<InodeId, u64>,
     /// The number of inodes at which to look for idle ones.
@@ -63,6 +74,7 @@ impl Inodes {
             leased,
             clock,
             epoch,
+            revoked: Duration::ZERO,
             arrivals,
             wary_until: Instant::now(),
             last_dropped,
@@ -203,7 +215,7 @@ impl Inodes {
     /// Notes that the kernel knows `id` as `link`, and nothing else as that.
     pub fn name(&mut self, link: Link, id: InodeId) {
         if self.at(&link) != Some(id) {
-            self.absent.retain(|(other, ..)| *other != link);
+            self.absent.retain(|(_, other)| other.link != link);
             self.unname(&link);
             if let Some(inode) = self.by_id.get_mut(&id) {
                 inode.links.push(link.clone());
@@ -220,18 +232,15 @@ impl Inodes {
         }) {
             self.unname(&link);
             self.absent.truncate(MAX_ABSENT - 1);
-            replica.into_iter().for_each(|at| self.absent.push_front((link.clone(), at, began)));
+            let found = Absence { link, began, noted: Instant::now() };
+            replica.into_iter().for_each(|at| self.absent.push_front((at, found.clone())));
         }
     }
 
     /// Where and when `link` was found free, if it was lately and the kernel knows nothing there.
-    pub fn take_absence(&mut self, link: &Link) -> Option<(NodeId, Moment)> {
-        let found = self
-            .absent
-            .iter()
-            .find(|(other, ..)| other == link)
-            .map(|(_, at, began)| (*at, *began));
-        self.absent.retain(|(other, ..)| other != link);
+    pub fn take_absence(&mut self, link: &Link) -> Option<(NodeId, Absence)> {
+        let found = self.absent.iter().find(|(_, other)| other.link == *link).cloned();
+        self.absent.retain(|(_, other)| other.link != *link);
         found.filter(|_| self.at(link).is_none())
     }
 

@@ -60,7 +60,7 @@ impl Filesystem {
 
     /// Up to `limit` names, after the first `offset`. There are none only at the end.
     pub async fn list(
-        &self,
+        self: &Arc<Self>,
         caller: Caller,
         (id, handle): (InodeId, Handle),
         offset: u64,
@@ -168,7 +168,7 @@ impl Filesystem {
     }
 
     async fn read_page(
-        &self,
+        self: &Arc<Self>,
         caller: Caller,
         id: InodeId,
         listing: Listing,
@@ -181,6 +181,9 @@ impl Filesystem {
         let page = plan::directory_page(&answer).map_err(errno::of)?;
         let items = Vec::from_iter(page.entries.iter().flat_map(Entry::items));
 
+        if is_first {
+            self.read_beside(replica, object, Bound::Unbounded);
+        }
         let doubtful = self.contradicted(id, &answer, page, &items);
         doubtful.iter().for_each(|&id| self.take_back(id));
         self.outlast_open(doubtful).await;

@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     protocol::{plan, reading::Wanted},
-    runtime::{Access, AccessError},
+    runtime::{Access, AccessError, recall::Seen},
 };
 
 /// How often a read is made before the changes that keep overtaking it are left to stand.
@@ -138,18 +138,24 @@ impl Filesystem {
     }
 
     async fn look_on_terms(&self, access: &Access, wanted: Wanted) -> Result<Look, AccessError> {
-        self.notice_arrivals();
-        let began = self.inodes.lock().now();
-        let (replica, mut reading) = self.volume.consult(access, wanted, None).await?;
+        let (since, mut began) = (self.recalls_since(), self.inodes.lock().now());
+        let Seen { replica, mut reading, age } =
+            self.volume.recall((access, since), &wanted, None).await?;
+        began.at = began.at.checked_sub(age).unwrap_or(began.at);
         self.notice_arrivals();
         let answer = reading.answers.swap_remove(0);
         plan::require_path(&answer)?;
         Ok(Look { answer, replica, began })
     }
 
-    /// What is at `link` now, and the replica that says so unless the directory has gone.
-    /// Where several objects are shown as one, that is the one that the
-    /// kernel already knows.
+    /// What was read after this need not be read again. Another mount's writes would go unnoticed.
+    pub(super) fn recalls_since(&self) -> Option<Duration> {
+        self.notice_arrivals();
+        (self.volume.mounts.count() == 1).then(|| self.inodes.lock().revoked)
+    }
+
+    /// What is at `link` now, and the replica that says so unless the directory has gone. Where several
+    /// objects are shown as one, that is the one that the kernel already knows.
     pub(super) async fn find(
         &self,
         caller: Caller,

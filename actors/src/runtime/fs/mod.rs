@@ -8,6 +8,7 @@
 //! | `names`, `attributes`, `listing` | operations on the tree |
 //! | `births` | new files, which are published along with their first bytes |
 //! | `read`, `write`, `publish` | the bytes of open files, and how they become updates |
+//! | `prefetch`, `chunk_cache` | having chunks at hand before they are read |
 //! | `file_locks` | `fcntl` and `flock` |
 //! | `mounts` | what the rest of the node owes to its mounts |
 //!
@@ -26,6 +27,7 @@ mod listing;
 mod lookup;
 mod mounts;
 mod names;
+mod prefetch;
 mod publish;
 mod read;
 mod write;
@@ -55,7 +57,8 @@ pub use self::{
     write::{Allocation, Position},
 };
 use self::{
-    chunk_cache::ChunkCache, errno::Refusals, inodes::Inodes, listing::Cursor, publish::Unsettled,
+    chunk_cache::ChunkCache, errno::Refusals, inodes::Inodes, listing::Cursor, prefetch::Prefetch,
+    publish::Unsettled,
 };
 use super::{Access, AccessError, Volume, locks::Locks};
 
@@ -127,6 +130,7 @@ pub struct Filesystem {
     objects: Locks<ObjectId>,
     cursors: Mutex<HashMap<Handle, Arc<tokio::sync::Mutex<Cursor>>>>,
     cache: Mutex<ChunkCache>,
+    prefetch: Prefetch,
     unsettled: Mutex<Unsettled>,
     refusals: Refusals,
     handles: AtomicU64,
@@ -141,7 +145,7 @@ impl Filesystem {
         mounter: Caller,
     ) -> Result<Arc<Self>, AccessError> {
         volume.copies_wanted(&access)?;
-        let (invalidate, objects, cursors, cache, unsettled, refusals, handles, begun) =
+        let (invalidate, objects, cursors, cache, prefetch, unsettled, refusals, handles, begun) =
             Default::default();
         let inodes = Mutex::new(Inodes::new(volume.server.me));
         let filesystem = Arc::new(Self {
@@ -154,6 +158,7 @@ impl Filesystem {
             objects,
             cursors,
             cache,
+            prefetch,
             unsettled,
             refusals,
             handles,

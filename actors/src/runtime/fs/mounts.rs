@@ -10,27 +10,20 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use pawl_storage::model::{EntityName, ObjectId};
 use ractor::ActorProcessingErr;
-use tokio::{
-    sync::Notify,
-    time::{sleep, timeout},
-};
+use tokio::time::{sleep, timeout};
 
 use super::{Caller, Done, Filesystem, file_locks::FileLocks, inode::Identity};
-use crate::runtime::{Volume, supervisor::Job};
+use crate::runtime::{Volume, bell::IDLE, supervisor::Job};
 
 /// How long the writes to a file that stays open may go unpublished.
 const MAX_AGE: Duration = Duration::from_millis(750);
 const WRITEBACK_INTERVAL: Duration = Duration::from_millis(250);
-
-/// How long a job waits for work before it looks for some.
-const IDLE: Duration = Duration::from_secs(60);
 
 /// The mounts of one volume on this node.
 #[derive(Default)]
 pub struct Mounts {
     all: Mutex<Vec<(Weak<Filesystem>, EntityName)>>,
     pub(super) locks: FileLocks,
-    soiled: Notify,
 }
 
 impl Mounts {
@@ -71,23 +64,6 @@ impl Mounts {
         all.iter().any(|(mount, entity)| mount.strong_count() > 0 && !entities.insert(entity))
     }
 
-    pub(super) fn note_dirt(&self) {
-        self.soiled.notify_one();
-    }
-
-    /// Publishes what has been written through the mounts of `entity`, or through all.
-    pub async fn publish(&self, entity: Option<&EntityName>) -> Done {
-        for mount in self.all() {
-            // If this fails, so will the publishing of its bytes, which the status reports.
-            mount.bear_all(Caller::default(), &[]).await.ok();
-        }
-        let mounts = self.of(entity);
-        join_all(mounts.iter().map(|mount| mount.publish_all(Duration::ZERO)))
-            .await
-            .into_iter()
-            .collect()
-    }
-
     /// Returns once no kernel cache of the mounts of `entity`, or of any, is older than now.
     pub async fn refresh(&self, entity: Option<&EntityName>) {
         for mount in self.of(entity) {
@@ -104,6 +80,22 @@ impl Mounts {
             mount.inodes.lock().unpublished().filter(|(_, dirt)| dirt.stuck).count()
         };
         self.all().iter().map(stuck).sum()
+    }
+}
+
+impl Volume {
+    /// Publishes what has been written through the mounts of `entity`, or through all, and gives the
+    /// local replica a moment to take what any has posted.
+    pub(in crate::runtime) async fn publish(&self, entity: Option<&EntityName>) -> Done {
+        for mount in self.mounts.all() {
+            // If this fails, so will the publishing of its bytes, which the status reports.
+            mount.bear_all(Caller::default(), &[]).await.ok();
+        }
+        let mounts = self.mounts.of(entity);
+        let published =
+            join_all(mounts.iter().map(|mount| mount.publish_all(Duration::ZERO))).await;
+        self.server.await_posts().await;
+        published.into_iter().collect()
     }
 }
 
@@ -126,7 +118,7 @@ impl Job for Writeback {
         self.dirty = mounts.all();
         self.dirty.retain(|mount| mount.inodes.lock().unpublished().next().is_some());
         if self.dirty.is_empty() {
-            timeout(IDLE, mounts.soiled.notified()).await.ok();
+            self.volume.bells.writeback.wait().await;
         } else {
             sleep(WRITEBACK_INTERVAL).await;
             // A failure is logged and shown in the status, and the next round tries again.

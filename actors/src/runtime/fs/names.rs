@@ -7,8 +7,12 @@ use pawl_storage::{
     replica::Answer,
 };
 
+use tokio::time::Instant;
+
 use super::{
-    Caller, Done, Errno, Filesystem, Handle, Intent, Named, errno,
+    Caller, Done, Errno, Filesystem, Handle, Intent, Named,
+    coherence::MARGIN,
+    errno,
     inode::{InodeId, Link},
     lookup::Found,
 };
@@ -53,7 +57,7 @@ impl Filesystem {
         self.hand_out(&mut inodes, link, id, Some(began))
     }
 
-    /// Creates a file at a name that is free, and opens it.
+    /// Creates a file at a name that is free, and opens it. Its attributes may be cached like its name.
     pub async fn create(
         &self,
         caller: Caller,
@@ -66,10 +70,12 @@ impl Filesystem {
         if intent != Intent::Read {
             let (link, mut inodes) = (link_of(at)?, self.inodes.lock());
             if let Some(id) = self.conceive(&mut inodes, &link, owned_by(caller, mode))? {
-                return Ok((
-                    self.hand_out(&mut inodes, link, id, None)?,
-                    self.count_open(&mut inodes, id, intent)?,
-                ));
+                let began = inodes.get(id)?.verified;
+                let named = self.hand_out(&mut inodes, link, id, began)?;
+                // Nobody else knows of it, so the kernel may keep its attributes too.
+                let lease = named.lease.min(self.freshness(&mut inodes, id)?);
+                inodes.leased.insert(id, Instant::now() + lease + MARGIN);
+                return Ok((Named { lease, ..named }, self.count_open(&mut inodes, id, intent)?));
             }
         }
         let (link, found) = self.bring(caller, at, New::Empty(Kind::File, mode)).await?;

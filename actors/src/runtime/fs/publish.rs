@@ -24,6 +24,8 @@ use crate::{
 
 /// How many files are published at once.
 const PUBLISHERS: usize = 8;
+/// Up to this size, writing a body twice costs less than syncing it.
+const MAX_ENCLOSED: u64 = 64 << 10;
 
 /// The mount's writes, for `fsync` to wait for, and the replica of the last.
 pub type Unsettled = Option<(NodeId, Vector)>;
@@ -171,11 +173,13 @@ impl Filesystem {
         patch: SharedPatch,
     ) -> Done<(Content, Option<Derivation>, Lease)> {
         let is_small = patch.try_read().is_some_and(|patch| patch.size().max(base.size()) <= SMALL);
-        let is_inline =
-            patch.try_read().is_some_and(|patch| patch.size() <= Content::MAX_INLINE as u64);
+        let is_enclosed = patch.try_read().is_some_and(|patch| patch.size() <= MAX_ENCLOSED);
         let to_finish =
-            is_small.then_some(if is_inline { Patience::Brief } else { Patience::Sync });
+            is_small.then_some(if is_enclosed { Patience::Brief } else { Patience::Sync });
         let (mut splice, mut chunk) = (Splice::new(chunks, base), None);
+        if is_enclosed {
+            splice.enclose();
+        }
         loop {
             let (wanted, patch) = (chunk.take(), patch.clone());
             let advance = move || splice.advance(&patch.read(), wanted).map(|next| (splice, next));
@@ -183,7 +187,7 @@ impl Filesystem {
             (splice, next) =
                 waiting(is_small.then_some(Patience::Brief), advance).await.map_err(errno::of)?;
             match next {
-                Some(extent) => chunk = self.chunks(source, vec![extent.hash]).await?.pop(),
+                Some(extent) => chunk = self.chunks(source, vec![extent]).await?.pop(),
                 None => return waiting(to_finish, || splice.finish()).await.map_err(errno::of),
             }
         }
@@ -199,8 +203,7 @@ impl Filesystem {
     ) -> Result<Written, AccessError> {
         let access = self.refusals.terms(&self.access, caller);
         // Another mount could not see a posted write.
-        let can_post = self.volume.mounts.count() == 1;
-        let pace = if can_post { Pace::Posted } else { Pace::Synced };
+        let pace = self.recalls_since().map_or(Pace::Synced, Pace::Posted);
         let written = self.volume.submit(&access, pace, operation, lease).await?;
         if let Some(update) = &written.update {
             let mut unsettled = self.unsettled.lock();

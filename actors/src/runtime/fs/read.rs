@@ -4,8 +4,8 @@ use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use pawl_storage::{
-    body::{Chunk, MAX_BATCH, Span, Traversal},
-    model::{ChunkHash, Content, Kind, NodeId, Path},
+    body::{Chunk, Span, Traversal},
+    model::{Content, Extent, Kind, NodeId, Path},
 };
 
 use super::{Caller, Done, Errno, Filesystem, Handle, InodeId, Intent, errno, inodes::Inodes};
@@ -93,11 +93,12 @@ impl Filesystem {
     }
 
     /// Reads from an open file. It gives fewer bytes than `len` only at the end.
-    pub async fn read(&self, id: InodeId, offset: u64, len: usize) -> Done<Vec<u8>> {
+    pub async fn read(self: &Arc<Self>, id: InodeId, offset: u64, len: usize) -> Done<Vec<u8>> {
         let (content, source, patch, size) = self.inodes.lock().get(id).map(|inode| {
             (inode.shown.content.clone(), inode.source.clone(), inode.patch(), inode.measure().size)
         })?;
         let mut buffer = vec![0; size.saturating_sub(offset).min(len as u64) as usize];
+        self.read_ahead(id, offset..offset + buffer.len() as u64);
         let mut unchanged = Vec::from([offset..offset + buffer.len() as u64; 1]);
         if let Some(patch) = patch {
             let read = move || patch.read().read(offset, &mut buffer).map(|rest| (buffer, rest));
@@ -117,15 +118,10 @@ impl Filesystem {
                     continue;
                 }
             };
-            let (mut traversal, mut leaves) = (Traversal::within(root, range.clone()), Vec::new());
-            while let Some(leaf) = self.next_leaf(&source, &mut traversal).await? {
-                leaves.push(leaf);
-            }
-            for batch in leaves.chunks(MAX_BATCH) {
-                let chunks =
-                    self.chunks(&source, batch.iter().map(|it| it.extent.hash).collect()).await?;
-                batch.iter().zip(chunks).for_each(|(leaf, chunk)| fill(leaf.start, chunk.bytes()));
-            }
+            let leaves = self.leaves(&source, Traversal::within(root, range.clone())).await?;
+            let chunks =
+                self.chunks(&source, leaves.iter().map(|leaf| leaf.extent).collect()).await?;
+            leaves.iter().zip(chunks).for_each(|(leaf, chunk)| fill(leaf.start, chunk.bytes()));
         }
         Ok(buffer)
     }
@@ -162,29 +158,46 @@ impl Filesystem {
             if span.extent.height == 0 {
                 return Ok(Some(span));
             }
-            for node in self.chunks(source, vec![span.extent.hash]).await? {
+            for node in self.chunks(source, vec![span.extent]).await? {
                 traversal.descend(span, &node).map_err(errno::of)?;
             }
         }
         Ok(None)
     }
 
+    pub(super) async fn leaves(
+        &self,
+        source: &Option<Arc<Source>>,
+        mut traversal: Traversal,
+    ) -> Done<Vec<Span>> {
+        let mut leaves = Vec::new();
+        while let Some(leaf) = self.next_leaf(source, &mut traversal).await? {
+            leaves.push(leaf);
+        }
+        Ok(leaves)
+    }
+
+    /// The chunks of `extents`: from the cache, once any that are on their way there have come.
     pub(super) async fn chunks(
         &self,
         source: &Option<Arc<Source>>,
-        hashes: Vec<ChunkHash>,
+        extents: Vec<Extent>,
     ) -> Done<Vec<Chunk>> {
-        let cached = Vec::from_iter(hashes.iter().map(|&hash| self.cache.lock().get(hash)));
-        let missing = hashes.iter().zip(&cached).filter(|(_, chunk)| chunk.is_none());
-        let (missing, mut fetched) = (Vec::from_iter(missing.map(|(hash, _)| *hash)), Vec::new());
+        let mut cached = Vec::new();
+        for extent in &extents {
+            let arrival = self.cache.lock().arrival(extent.hash);
+            if let Some(arrival) = arrival {
+                arrival.wait().await;
+            }
+            cached.push(self.cache.lock().get(extent.hash));
+        }
+        let missing = extents.iter().zip(&cached).filter(|(_, chunk)| chunk.is_none());
+        let (missing, mut fetched) =
+            (Vec::from_iter(missing.map(|(extent, _)| *extent)), Vec::new());
         if !missing.is_empty() {
-            let source = source.as_ref().ok_or(Errno::BADF)?;
-            fetched = source.fetch(missing.clone()).await.map_err(errno::of)?;
-            let mut cache = self.cache.lock();
-            missing
-                .iter()
-                .zip(&fetched)
-                .for_each(|(&hash, chunk)| cache.insert(hash, chunk.clone()));
+            fetched =
+                source.as_ref().ok_or(Errno::BADF)?.fetch(missing).await.map_err(errno::of)?;
+            fetched.iter().for_each(|chunk| self.cache.lock().insert(chunk.clone()));
         }
         let mut fetched = fetched.into_iter();
         Ok(cached.into_iter().filter_map(|chunk| chunk.or_else(|| fetched.next())).collect())

@@ -5,8 +5,13 @@ use std::{ops::Range, sync::Arc};
 use bytes::Bytes;
 use pawl_storage::{body::Patch, model::Attributes};
 
-use super::{Caller, Done, Errno, Filesystem, InodeId, errno, inode::Measure};
-use crate::runtime::{blocking, wall_clock};
+use super::{
+    Caller, Done, Errno, Filesystem, InodeId, attributes::CAPABILITY, errno, inode::Measure,
+};
+use crate::{
+    protocol::plan::Extended,
+    runtime::{blocking, wall_clock},
+};
 
 /// A patch is published before it takes more bytes than this, or has more separate ranges.
 const MAX_WRITTEN: u64 = 32 << 20;
@@ -92,6 +97,29 @@ impl Filesystem {
         })
     }
 
+    /// Notes that the kernel is putting bytes of `id` into its cache.
+    pub fn note_pages(&self, id: InodeId) {
+        self.inodes.lock().get(id).into_iter().for_each(|inode| inode.paged = true);
+    }
+
+    /// Whether it ever has.
+    pub fn may_have_pages(&self, id: InodeId) -> bool {
+        self.inodes.lock().get(id).is_ok_and(|inode| inode.paged)
+    }
+
+    /// Takes the capabilities from a file, as any write must.
+    pub async fn drop_capabilities(&self, caller: Caller, id: InodeId) -> Done {
+        if !self.inodes.lock().get(id)?.shown.extended.contains_key(CAPABILITY) {
+            return Ok(());
+        }
+        self.set_extended(
+            caller,
+            id,
+            Extended { name: CAPABILITY.into(), value: None, exists: None },
+        )
+        .await
+    }
+
     /// Takes the set-id bits from a file, as a write by someone without privilege must.
     pub async fn drop_privileges(&self, id: InodeId) -> Done {
         let _lock = self.lock_to_change(id).await?;
@@ -157,7 +185,7 @@ impl Filesystem {
 
     pub(super) fn soil(&self, id: InodeId, attributes: Attributes) -> Done {
         self.inodes.lock().soil(id, attributes)?;
-        self.volume.mounts.note_dirt();
+        self.volume.bells.writeback.ring();
         Ok(())
     }
 

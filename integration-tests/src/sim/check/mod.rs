@@ -7,6 +7,7 @@ mod collection;
 mod convergence;
 pub mod never_backwards;
 mod nothing_lost;
+pub mod recollection;
 mod tree;
 
 use pawl_storage::replica::State;
@@ -30,6 +31,8 @@ pub enum Checker {
     Bounded,
     /// Something was taken for stable before every member held it.
     Collection,
+    /// An entity recalled something that no replica would have said.
+    Recollection,
     /// The code panicked, or found its own data damaged.
     Sound,
 }

@@ -2,8 +2,8 @@
 
 use std::{
     fs::{self, File},
-    io::Read,
-    os::unix::fs::{DirEntryExt, MetadataExt},
+    io::Write,
+    os::unix::fs::{DirEntryExt, FileExt, MetadataExt},
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
 };
@@ -45,7 +45,7 @@ fn warm_caches_show_the_new_size_names_and_bytes_at_once() {
             assert_eq!(fs::metadata(path(name)).unwrap_err().kind(), std::io::ErrorKind::NotFound);
         }
         assert_eq!(open.metadata().unwrap().ino(), fs::metadata(path("open")).unwrap().ino());
-        assert_eq!(std::io::read_to_string(open.by_ref()).unwrap(), "old");
+        assert_eq!(std::io::read_to_string(&mut open).unwrap(), "old");
     }
 }
 
@@ -159,4 +159,53 @@ fn a_stream_of_writes_does_not_starve_a_listing() {
         listed
     });
     listed.into_iter().for_each(|run| drop(run.ok()));
+}
+
+#[test]
+fn after_a_view_is_imported_warm_caches_show_all_that_it_has_seen() {
+    let Some(cluster) = mounted("a,b,client", "a,b") else { return };
+    let a = &cluster["a"];
+    for node in cluster.nodes(["b", "client"]) {
+        let shell = |script: &str| cluster.sh(&format!("n={}; {script}", node.name));
+        shell("mkdir mnt/a/$n; echo old | tee mnt/a/$n/{changed,removed}; pawl --dir $n sync data");
+        // b's replica never gets the change, so only the view can tell the mount of it.
+        a.ok("peer pause b");
+        let shown = shell(
+            "echo the new one > mnt/a/$n/changed; echo added > mnt/a/$n/new; rm mnt/a/$n/removed
+             token=$(pawl --dir a view export data); cd mnt/$n/$n
+             ls -l > /dev/null; cat * > /dev/null; test -e new || true
+             pawl --dir ../../../$n view import data $token
+             stat -c %s changed; cat changed new; test ! -e removed; ls",
+        );
+        assert_eq!(shown, "12\nthe new one\nadded\nchanged\nnew");
+        if node.name == "b" {
+            assert_eq!(node.get("/b/changed --entity other"), "old");
+        }
+        a.ok("peer resume b");
+    }
+}
+
+#[test]
+fn a_reader_that_races_a_writer_keeps_no_stale_page() {
+    let Some(cluster) = mounted("a", "a") else { return };
+    let path = cluster.path("mnt/a/f");
+    for append in [false, true] {
+        let mut file = File::options().create(true).write(true).append(append).open(&path).unwrap();
+        let (reader, writing) = (File::open(&path).unwrap(), AtomicBool::new(true));
+        let read = |at| {
+            let mut bytes = [0; 8];
+            reader.read_at(&mut bytes, at).map(|_| u64::from_be_bytes(bytes)).unwrap()
+        };
+        let end = || reader.metadata().unwrap().len().saturating_sub(8);
+        let stale = thread::scope(|scope| {
+            scope.spawn(|| {
+                (0..).take_while(|_| writing.load(Relaxed)).for_each(|_: u64| _ = read(end()))
+            });
+            let stale = (1..3000u64)
+                .find(|n| file.write_all(&n.to_be_bytes()).is_err() || read(end()) != *n);
+            writing.store(false, Relaxed);
+            stale
+        });
+        assert_eq!(stale, None);
+    }
 }

@@ -3,7 +3,7 @@
 use std::{fs, time::Instant};
 
 use pawl_integration_tests::cluster::{
-    Cluster, Node, Noise, Process, eventually, has_tools, report, write_tree,
+    Cluster, Node, Noise, Process, can_mount, eventually, has_tools, report, write_tree,
 };
 
 use super::mounted;
@@ -41,12 +41,12 @@ fn a_file_costs_one_update_and_no_sync_that_it_does_not_need() {
     let a = &cluster["a"];
     // With the other replica away, the log counts the updates and nothing is collected.
     a.ok("peer pause b");
-    // Whatever the load, there is a batch every 40 ms.
+    // Whatever the load, there is a batch every 40 ms, which syncs chunks and metadata.
     let check = |what: &str, each: u64, work: &dyn Fn()| {
         let (count, time) = syncs(&cluster, a, work);
         report(format_args!("{what}: {count} syncs for {FILES} files, in {time:.1} s"));
         assert!(
-            (each * FILES..=each * FILES + 20 + (30.0 * time) as u64).contains(&count),
+            (each * FILES..=each * FILES + 20 + (60.0 * time) as u64).contains(&count),
             "{what}"
         );
     };
@@ -54,12 +54,13 @@ fn a_file_costs_one_update_and_no_sync_that_it_does_not_need() {
     check("small files", 0, &|| fill(&cluster, "mnt/a/small", 1000));
     a.ls("/");
     assert!(a.metric("pawl_log_updates") - before < 1.1 * FILES as f64);
+    check("files of a chunk or two", 0, &|| fill(&cluster, "mnt/a/medium", 50_000));
     check("larger files", 1, &|| fill(&cluster, "mnt/a/larger", 100_000));
     check("reads", 0, &|| drop(cluster.sh("cat mnt/a/*/* > /dev/null")));
     check("removals", 0, &|| drop(cluster.sh("rm -r mnt/a/larger")));
     let synced = |n: u64| {
         let mut file = fs::File::create(cluster.path(&format!("mnt/a/{n}"))).unwrap();
-        std::io::Write::write_all(&mut file, &Noise::bytes(n, 4096))
+        std::io::Write::write_all(&mut file, &Noise::bytes(n, 4096 << (n % 4)))
             .and_then(|()| file.sync_all())
             .unwrap();
     };
@@ -108,4 +109,45 @@ fn a_small_file_crosses_the_network_once_for_each_replica() {
     let copies = (traffic() - before) / (FILES * 20_000) as f64;
     report(format_args!("two copies took the traffic of {copies:.2}"));
     assert!(copies < 3.0);
+}
+
+#[test]
+fn a_far_client_makes_far_fewer_requests_than_it_has_files() {
+    if !can_mount() {
+        return;
+    }
+    let (cluster, relay) = crate::configured("").with_relay("b");
+    let client = &cluster["a"];
+    (0..5).for_each(|n| fill(&cluster, &format!("tree/{n}"), 1000 + 3000 * n));
+    relay.set_delay(10);
+    eventually("the replica is far", || client.metric("pawl_replica_availability_seconds") > 0.012);
+    client.mount("");
+    let check = |what: &str, script: &str| {
+        let (before, start) = (client.requests(), Instant::now());
+        cluster.sh(script);
+        let (count, time) = (client.requests() - before, start.elapsed().as_secs_f64());
+        report(format_args!("{what} of {} files: {count} requests, in {time:.1} s", 5 * FILES));
+        // A slow machine sends smaller batches, and has more to read again.
+        assert!(count < 50.0 + 50.0 * time && count < 2.5 * FILES as f64, "{what}");
+    };
+    check("untar", "tar -c tree | tar -xC mnt/a; pawl --dir a sync data");
+    client.stop();
+    fs::remove_dir_all(client.directory.join("chunks")).unwrap();
+    client.start();
+    eventually("the replica is far", || client.metric("pawl_replica_up") > 0.0);
+    check("a search", "diff -r tree mnt/a/tree");
+}
+
+#[test]
+fn idle_volumes_share_their_probes_and_still_notice_a_failure() {
+    let cluster = crate::configured("[switching]\nprobe_interval = \"100ms\"").with("a,b", "a,b");
+    let a = &cluster["a"];
+    (1..40).for_each(|n| drop(a.ok(&format!("volume create v{n} --on a,b"))));
+    a.await_metric("pawl_replica_up", 80.0);
+    let (before, start) = (a.requests(), Instant::now());
+    eventually("there have been probes", || a.requests() > before + 100.0);
+    let rate = (a.requests() - before) / start.elapsed().as_secs_f64();
+    assert!(rate < 120.0, "{rate} requests a second, where probing each volume takes 400");
+    cluster["b"].kill();
+    a.await_metric("pawl_replica_up", 40.0);
 }

@@ -53,7 +53,7 @@ answers! {
     reply: ReplyOpen, (handle, flags) => (Handle, FopenFlags),
         reply.opened(FileHandle(handle.0), flags);
     reply: ReplyCreate, (named, handle, flags) => (Named, Handle, FopenFlags),
-        reply.created(&Duration::ZERO, &entry(&named), Generation(0), FileHandle(handle.0), flags);
+        reply.created(&created_lease(&named), &entry(&named), Generation(0), FileHandle(handle.0), flags);
     reply: ReplyLock, lock => Option<Lock>, tell_lock(reply, lock);
     reply: ReplyStatfs, room => Room, tell_room(reply, room);
     reply: ReplyXattr, (bytes, room) => (Bytes, u32), tell_value(reply, &bytes, room);
@@ -62,8 +62,13 @@ answers! {
         tell_described(reply, offset, names);
 }
 
+/// One lease covers the name and the attributes, whose `st_ino` is only right if it is the inode's id.
+fn created_lease(named: &Named) -> Duration {
+    if named.inode.0 == named.stat.number { named.lease } else { Duration::ZERO }
+}
+
 /// A name, and its attributes with their lease.
-type Described = (Option<(Stat, Duration)>, Listed);
+pub type Described = (Option<(Stat, Duration)>, Listed);
 
 fn tell_described(mut reply: ReplyDirectoryPlus, offset: u64, names: Vec<Described>) {
     for (next, (described, Listed { name, number, kind, .. })) in (offset + 1..).zip(names) {

@@ -1,9 +1,11 @@
 //! A [`Filesystem`] in the kernel's tree.
 //!
 //! One thread reads the kernel's requests, and answers those that are quick. The others become
-//! tasks, of which there are no more than there are threads waiting in system calls, and [`BACKGROUND`] besides.
+//! tasks, of which there are no more than there are threads waiting in system calls, and
+//! [`BACKGROUND`] besides.
 
 mod answer;
+mod calls;
 mod requests;
 
 use std::{
@@ -24,7 +26,7 @@ use pawl_storage::model::VolumeName;
 use tokio::runtime::Handle;
 use tracing::error;
 
-use self::answer::Answer;
+use self::{answer::Answer, calls::Kernel};
 use super::{convert, point::SUBTYPE};
 use crate::error::{Error, Result};
 
@@ -43,6 +45,7 @@ pub struct Attached {
 
 struct Adapter {
     filesystem: Arc<Filesystem>,
+    kernel: Kernel,
     runtime: Handle,
     metrics: Metrics,
     /// The thread that made the last request, and how many it has made in a row.
@@ -68,7 +71,9 @@ impl Attached {
         ];
         config.acl =
             if rustix::process::geteuid().is_root() { SessionACL::All } else { SessionACL::Owner };
+        let kernel = Kernel::default();
         let adapter = Adapter {
+            kernel: kernel.clone(),
             filesystem: filesystem.clone(),
             runtime: Handle::current(),
             metrics,
@@ -78,6 +83,7 @@ impl Attached {
         let attach = move || -> io::Result<Self> {
             let mut session = Session::new(adapter, &point, &config)?;
             let (notifier, unmounter) = (session.notifier(), session.unmount_callable());
+            kernel.get_or_init(|| session.notifier());
             // It fails only for an inode that the kernel no longer has. A negative offset spares
             // the pages, whose locks would have to be waited for.
             filesystem.on_invalidation(move |id| _ = notifier.inval_inode(INodeNo(id.0), -1, 0));

@@ -16,7 +16,7 @@ use fuser::{
 };
 use pawl_actors::{
     protocol::plan::{Extended, Removable},
-    runtime::fs::{Caller, Changes, Done, Errno, Handle, New, Position, Seek},
+    runtime::fs::{Caller, Changes, Errno, Handle, New, Seek},
 };
 use pawl_storage::model::{Attributes, Kind};
 use rustix::fs::{OFlags, XattrFlags};
@@ -24,6 +24,7 @@ use rustix::fs::{OFlags, XattrFlags};
 use super::{
     Adapter, BACKGROUND,
     answer::{Answer, Nobody},
+    calls::{self, Write},
 };
 use crate::mount::{
     convert::{self, caching, creator, id, intent, open_flags, own},
@@ -32,8 +33,7 @@ use crate::mount::{
 
 /// The least that one name takes in a listing.
 const LISTED_BYTES: usize = 32;
-/// What one takes with its attributes, besides its own bytes.
-const DESCRIBED_BYTES: usize = 152;
+
 const SEEK_DATA: i32 = 3;
 
 impl Filesystem for Adapter {
@@ -173,6 +173,7 @@ impl Filesystem for Adapter {
         &self, _: &Request, inode: INodeNo, _: FileHandle, offset: u64, len: u32, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData,
     ) {
+        self.filesystem.note_pages(id(inode));
         self.serve("read", reply, |fs| async move {
             fs.read(id(inode), offset, len as usize).await.map(Bytes::from)
         });
@@ -183,26 +184,9 @@ impl Filesystem for Adapter {
         &self, request: &Request, inode: INodeNo, _: FileHandle, offset: u64, bytes: &[u8],
         how: WriteFlags, flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        let (by, bytes, count) = (self.caller(request), Bytes::copy_from_slice(bytes), bytes.len());
-        let is_mapped = how.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let flags = if is_mapped { OFlags::empty() } else { open_flags(flags.0) };
-        let is_direct = caching(flags).contains(FopenFlags::FOPEN_DIRECT_IO);
-        let position = match flags.contains(OFlags::APPEND) {
-            true if is_direct => Position::NewestEnd,
-            true => Position::End,
-            false => Position::At(offset),
-        };
-        self.serve("write", reply, |fs| async move {
-            fs.write(by, id(inode), position, bytes).await?;
-            // The kernel sees to these two itself, except when it does not cache.
-            if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-                fs.drop_privileges(id(inode)).await?;
-            }
-            if is_direct && flags.intersects(OFlags::SYNC) {
-                fs.sync(by, id(inode)).await?;
-            }
-            Ok(count as u32)
-        });
+        let (by, bytes, kernel) = (self.caller(request), Bytes::copy_from_slice(bytes), self.kernel.clone());
+        let write = Write { id: id(inode), offset, bytes, how, flags: open_flags(flags.0) };
+        self.serve("write", reply, |fs| async move { write.run(&fs, by, kernel).await });
     }
 
     #[rustfmt::skip]
@@ -293,17 +277,9 @@ impl Filesystem for Adapter {
         &self, request: &Request, inode: INodeNo, handle: FileHandle, offset: u64,
         reply: ReplyDirectoryPlus,
     ) {
-        let (by, mut room) = (self.caller(request), reply.remaining_capacity());
-        let directory = (id(inode), Handle(handle.0));
+        let (by, room) = (self.caller(request), reply.remaining_capacity());
         self.serve("readdir", reply, |fs| async move {
-            let mut names = fs.list(by, directory, offset, room / DESCRIBED_BYTES).await?;
-            // Each that is described must get to the kernel.
-            let mut fits = |len: usize| {
-                let size = DESCRIBED_BYTES + len.next_multiple_of(8);
-                room.checked_sub(size).map(|rest| room = rest).is_some()
-            };
-            names.truncate(names.iter().take_while(|listed| fits(listed.name.len())).count());
-            Ok((offset, fs.describe(directory, &names).into_iter().zip(names).collect()))
+            Ok((offset, calls::describe(&fs, by, (id(inode), Handle(handle.0)), offset, room).await?))
         });
     }
 
@@ -383,45 +359,5 @@ impl Filesystem for Adapter {
             }
             fs.lock(id(inode), &wanted?, || signals::is_pending(thread)).await
         });
-    }
-}
-
-impl Adapter {
-    fn make(
-        &self,
-        by: Caller,
-        (parent, name): (INodeNo, &OsStr),
-        new: Done<New>,
-        reply: ReplyEntry,
-    ) {
-        let name = own(name);
-        self.serve(
-            "create",
-            reply,
-            |fs| async move { fs.make(by, (id(parent), &name), new?).await },
-        );
-    }
-
-    fn remove(
-        &self,
-        by: Caller,
-        (parent, name): (INodeNo, &OsStr),
-        what: Removable,
-        reply: ReplyEmpty,
-    ) {
-        let name = own(name);
-        self.serve(
-            "remove",
-            reply,
-            |fs| async move { fs.remove(by, (id(parent), &name), what).await },
-        );
-    }
-
-    fn set_extended(&self, by: Caller, inode: INodeNo, change: Extended, reply: ReplyEmpty) {
-        self.serve(
-            "setxattr",
-            reply,
-            |fs| async move { fs.set_extended(by, id(inode), change).await },
-        );
     }
 }

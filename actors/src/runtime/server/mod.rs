@@ -1,22 +1,22 @@
 //! Answers the requests about one volume, from peers and from this node's own mediator alike.
 
+mod bodies;
+mod reconciliation;
+
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use bytes::Bytes;
-use futures_util::future::try_join_all;
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use pawl_storage::{
-    body::{Chunks, Gather, Lease, MAX_BATCH},
-    model::{Body, NodeId, Update, Vector, VolumeId},
+    body::{Chunks, Lease},
+    model::{NodeId, Update, Vector, VolumeId},
     replica::Ledger,
 };
-use tokio::{
-    sync::watch,
-    time::{Instant, timeout, timeout_at},
-};
+use tokio::time::timeout;
 
+pub use self::reconciliation::PULL_WAIT;
 use super::{
-    blocking, deadline,
+    blocking,
     pauses::Pauses,
     replica::{Published, Running},
     threads::{Patience, waiting},
@@ -26,30 +26,20 @@ use crate::{
     protocol::{
         acknowledgement, horizon,
         message::{
-            Barrier, Call, Deliver, Echo, Fetch, Holders, Holding, Offer, Probe, Pull, Read,
-            Reading, Refusal, Release, Request, Response,
+            Call, Deliver, Echo, Holders, Holding, Probe, Read, Reading, Refusal, Release, Request,
+            Response,
         },
         reading::Wanted,
         reconciliation::Checkpoints,
         replica::Command,
+        seal::Seal,
         seed::Seed,
     },
     transport::Network,
 };
 
-/// How long a pull is kept waiting when there is no news.
-pub const PULL_WAIT: Duration = Duration::from_secs(20);
 /// How long a question about holders is kept waiting for more of them.
 pub const HOLDERS_WAIT: Duration = Duration::from_millis(500);
-/// How long a batch of chunks may take: 4 MiB at about a quarter of a megabit a second.
-const FETCH_TIMEOUT: Duration = Duration::from_secs(120);
-/// Fetches that take longer than this ask for less at a time. The sender sees progress only when
-/// it is asked for more.
-const QUICK_ROUND: Duration = Duration::from_millis(500);
-/// News that is not urgent waits this long for company.
-const GOSSIP_DELAY: Duration = Duration::from_millis(100);
-/// How long the chunks of an interrupted transfer are kept from the sweeper.
-const RESUME_WITHIN: Duration = Duration::from_secs(3600);
 const POSTS_WAIT: Duration = Duration::from_secs(5);
 const CHECKPOINT_PAGE: usize = 1 << 20;
 
@@ -60,8 +50,8 @@ pub struct Server {
     pub me: NodeId,
     pub chunks: Chunks,
     pub replica: Published,
-    /// The writes that this node has posted for its replica. Sending wakes the postman.
-    pub posted: watch::Sender<Vector>,
+    /// The posts that are worth waiting for. Those that are stuck stay only in the outbox.
+    posted: Mutex<Vector>,
     network: Arc<Network>,
     /// `None` for the system volume: a paused peer still learns of new nodes and volumes.
     pauses: Option<Arc<Pauses>>,
@@ -99,7 +89,7 @@ impl Server {
     /// Asks `node`, which may be this one. The caller sets the deadline.
     pub async fn call<C: Call>(self: &Arc<Self>, node: NodeId, call: C) -> Served<C::Reply> {
         let response = if node == self.me {
-            Box::pin(self.serve(node, call.into())).await
+            self.serve(node, call.into()).await
         } else {
             self.call_peer(node, call.into()).await
         };
@@ -110,7 +100,20 @@ impl Server {
         self.network.call(peer, self.volume, request).await
     }
 
-    pub async fn serve(self: &Arc<Self>, from: NodeId, request: Request) -> Served<Response> {
+    pub fn seal(&self) -> Seal {
+        self.network.identity().seal
+    }
+
+    /// It is boxed because serving one request can make another.
+    pub fn serve<'a>(
+        self: &'a Arc<Self>,
+        from: NodeId,
+        request: Request,
+    ) -> BoxFuture<'a, Served<Response>> {
+        Box::pin(self.dispatch(from, request))
+    }
+
+    async fn dispatch(self: &Arc<Self>, from: NodeId, request: Request) -> Served<Response> {
         Ok(match request {
             Request::Read(read) => Response::Read(self.read(read).await?),
             Request::Fetch(fetch) => Response::Fetch(self.fetch(from, fetch).await?),
@@ -168,71 +171,6 @@ impl Server {
         }
     }
 
-    /// A number that grows while any of the `peers` is fetching bodies from this node.
-    pub fn progress(&self, peers: impl Fn(NodeId) -> bool) -> u64 {
-        self.fetches.lock().iter().filter(|(id, _)| peers(**id)).map(|(_, count)| count).sum()
-    }
-
-    /// Lets go of what was kept for transfers that nobody has resumed.
-    pub fn expire_transfers(&self) {
-        if let Some(mut checkpoints) = self.checkpoints.try_lock() {
-            checkpoints.expire(uptime());
-        }
-        self.interrupted.lock().retain(|_, (since, _)| uptime() - *since < RESUME_WITHIN);
-    }
-
-    /// Makes `bodies` whole and durable here, with the chunks that `from` has.
-    pub async fn gather(
-        self: &Arc<Self>,
-        from: NodeId,
-        bodies: Vec<Body>,
-    ) -> Served<Option<Lease>> {
-        if bodies.is_empty() {
-            return Ok(None);
-        }
-        let (reader, chunks) = (self.running().ok().map(|now| now.reader), self.chunks.clone());
-        let begin = move || match reader {
-            Some(reader) => reader.gather(&chunks, bodies),
-            None => Ok(Gather::new(&chunks, bodies)),
-        };
-        let (mut gather, mut fetched) = (blocking(begin).await?, Vec::new());
-        loop {
-            let hashes;
-            (hashes, gather) = blocking(move || (gather.advance(fetched), gather)).await;
-
-            let Some(hashes) = hashes? else {
-                self.interrupted.lock().remove(&from);
-                return Ok(Some(gather.into_lease()));
-            };
-            // One is sent even if it is empty: a fetch is how the other side sees progress.
-            let batches = hashes.chunks(MAX_BATCH).chain(hashes.is_empty().then_some(&[][..]));
-            let fetch = |hashes: &[_]| {
-                let fetch = Fetch { hashes: hashes.to_vec(), reading: Vec::new() };
-                async {
-                    if from == self.me {
-                        return self.fetch(from, fetch).await;
-                    }
-                    Ok(Fetch::reply(self.call_peer(from, fetch.into()).await?).unwrap_or_default())
-                }
-            };
-            let start = Instant::now();
-            let all = timeout(
-                FETCH_TIMEOUT * batches.clone().count() as u32,
-                try_join_all(batches.map(fetch)),
-            );
-            fetched = match all.await.unwrap_or(Err(Refusal::Late)) {
-                Ok(fetched) => {
-                    gather.pace(start.elapsed() < QUICK_ROUND);
-                    fetched.concat()
-                }
-                Err(refusal) => {
-                    self.interrupted.lock().insert(from, (uptime(), gather.into_lease()));
-                    return Err(refusal);
-                }
-            };
-        }
-    }
-
     async fn read(&self, mut read: Read) -> Served<Reading> {
         let (running, chunks) = (self.ready()?, self.chunks.clone());
         if let Some(name) = read.horizon.take() {
@@ -249,47 +187,38 @@ impl Server {
         Ok(reading)
     }
 
-    async fn fetch(self: &Arc<Self>, from: NodeId, fetch: Fetch) -> Served<Vec<Bytes>> {
-        if fetch.hashes.len() > MAX_BATCH {
-            return Err(Refusal::Malformed(format!("ask for at most {MAX_BATCH} chunks at once")));
-        }
-        fetch.reading.iter().for_each(|&body| self.chunks.protect(body));
-        if fetch.reading.is_empty() {
-            *self.fetches.lock().entry(from).or_default() += 1;
-        }
-        let server = self.clone();
-        blocking(move || {
-            server.checkpoints.lock().keep(from, uptime());
-            fetch.hashes.iter().map(|&hash| Ok(server.chunks.get(hash)?.bytes().clone())).collect()
-        })
-        .await
-    }
-
     async fn deliver(self: &Arc<Self>, from: NodeId, deliver: Deliver) -> Served<Holding> {
         let Deliver { mut updates, of } = deliver;
         let ledger = self.ready()?.reader.ledger();
         updates.retain(|update| !ledger.holds(&update.vector()));
         let lease = self.gather(from, updates.iter().flat_map(Update::bodies).collect()).await?;
-        self.take(Deliver { updates, of }, lease).await
-    }
-
-    /// Has the replica apply updates whose bodies are whole and durable here.
-    pub async fn take(
-        &self,
-        Deliver { updates, of }: Deliver,
-        lease: Option<Lease>,
-    ) -> Served<Holding> {
         self.running()?.submit(Command::Deliver(updates), lease).await?;
         self.holding(&of)
     }
 
+    /// Has the replica apply posts of this start, whose bodies are whole here.
+    pub async fn take_posts(&self, Deliver { updates, of }: Deliver) -> Served<Holding> {
+        if updates.iter().any(|update| update.roots().next().is_some()) {
+            let chunks = self.chunks.clone();
+            blocking(move || chunks.sync()).await?;
+        }
+        self.running()?.submit(Command::Post(updates), None).await?;
+        self.holding(&of)
+    }
+
+    /// Notes that `posts` are on their way to the replica.
+    pub fn expect_posts(&self, posts: &Vector) {
+        self.posted.lock().join(posts);
+    }
+
     /// Waits a moment for the replica to have what this node has posted for it.
     pub async fn await_posts(&self) {
-        let posted = self.posted.borrow().clone();
+        let posted = self.posted.lock().clone();
         let held = self.until(|_, ledger| ledger.holds(&posted));
         if !posted.is_empty() && timeout(POSTS_WAIT, held).await.is_err() {
             // They are stuck, and must not hold up everything else again.
-            self.posted.send_modify(|now| *now = now.beyond(&posted));
+            let mut now = self.posted.lock();
+            *now = now.beyond(&posted);
         }
     }
 
@@ -313,54 +242,5 @@ impl Server {
         let state = self.ready()?.reader.state();
         let horizons = blocking(move || horizon::registered_by(&state, from)).await?;
         Ok(Echo { horizons, padding: vec![0; if padded { Probe::PADDING } else { 0 }].into() })
-    }
-
-    async fn pull(self: &Arc<Self>, from: NodeId, pull: Pull) -> Served<Offer> {
-        let limit = deadline(PULL_WAIT);
-        timeout_at(limit, self.resumed(from)).await.map_err(|_| Refusal::Paused)?;
-        let mut running = self.running()?;
-        let heard = pull.heard.filter(|&heard| !running.news.is_urgent(from, heard));
-        let waits = heard.is_some();
-        if let Some(heard) = heard {
-            timeout_at(limit, self.until(|now, _| now.news.revision != heard)).await.ok();
-            timeout(GOSSIP_DELAY, self.until(|now, _| now.news.is_urgent(from, heard))).await.ok();
-            running = self.running()?;
-        }
-        let server = self.clone();
-        let offer = blocking(move || {
-            server.checkpoints.lock().end(from);
-            let (state, news) = (running.reader.state(), &running.news);
-            let upto = if waits { &news.firsthand } else { state.ledger.recent() };
-            pull.serve(server.me, &state, upto, news.revision)
-        });
-        let offer = offer.await?;
-        // Checked last, so that nothing written after a pause began can slip through.
-        self.check_unpaused(from)?;
-        Ok(offer)
-    }
-
-    /// When a first empty update is stable, this replica holds all that any member held when it
-    /// got that update. A second one depends on all that; when it is stable, so do the others.
-    async fn barrier(&self, Barrier { members, timeout }: Barrier) -> Served<()> {
-        let limit = deadline(timeout);
-        self.running()?;
-        let knows =
-            |now: &Running, id: &NodeId| *id == self.me || now.news.members.others.contains(id);
-        let informed = self.until(|now, _| members.iter().all(|id| knows(now, id)));
-        let running = timeout_at(limit, informed).await.map_err(|_| Refusal::Late)?;
-        self.await_posts().await;
-        for _ in 0..2 {
-            let outcome = timeout_at(limit, running.submit(Command::Barrier, None)).await;
-            let barrier = outcome.ok().transpose()?.and_then(|done| done.minted);
-            let barrier = barrier.ok_or(Refusal::Late)?.vector();
-            let stable = self.until(|_, ledger| ledger.stable().contains(&barrier));
-            if timeout_at(limit, stable).await.is_err() {
-                let ledger = running.reader.ledger();
-                let lags = |id: &NodeId| !acknowledgement::has_acknowledged(&ledger, *id, &barrier);
-                let others = running.news.members.others.iter().copied();
-                return Err(Refusal::Unacknowledged(others.filter(lags).collect()));
-            }
-        }
-        Ok(())
     }
 }

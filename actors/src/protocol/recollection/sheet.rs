@@ -1,0 +1,269 @@
+//! One page of one directory, with the way there, as a replica showed it and as the entity has
+//! changed it since.
+
+use std::{
+    collections::BTreeMap,
+    ops::{Bound, RangeBounds},
+};
+
+use pawl_storage::{
+    model::{
+        Change, Content, Entry, Extent, LinkId, Name, ObjectId, Occupant, Slot, Update, Vector,
+    },
+    replica::{Answer, Listing, Page, Query},
+};
+
+use super::Occasion;
+use crate::protocol::reading::Witness;
+
+/// About the memory that a name takes, besides the bytes of a small file.
+const ENTRY_BYTES: usize = 1536;
+
+pub struct Sheet {
+    pub occasion: Occasion,
+    /// Whether all of it is in the entity's view.
+    pub recorded: bool,
+    /// Its `held` is everything that the sheet is known to reflect.
+    pub witness: Witness,
+    pub directory: ObjectId,
+    pub range: (Bound<Name>, Bound<Name>),
+    pub bytes: usize,
+    root: Occupant,
+    /// The way to the directory. Each step has one occupant.
+    steps: Vec<Entry>,
+    entries: BTreeMap<Name, Entry>,
+    names: BTreeMap<ObjectId, Name>,
+}
+
+impl Sheet {
+    /// The page of `answer` or, without one, its last name. Directories that are shown as one are
+    /// left to the replica.
+    pub fn of(
+        answer: &Answer,
+        witness: &Witness,
+        occasion: Occasion,
+        recorded: bool,
+    ) -> Option<Self> {
+        let (steps, range, entries) = match (&answer.page, answer.steps.split_last()) {
+            _ if answer.dead_end.is_some() => return None,
+            (Some(page), _) => (&answer.steps[..], page.range.clone(), &page.entries[..]),
+            (None, Some((last, steps))) => {
+                let only = Bound::Included(last.name.clone());
+                (steps, (only.clone(), only), std::slice::from_ref(last))
+            }
+            (None, None) => return None,
+        };
+        let mut directory = ObjectId::ROOT;
+        for step in steps {
+            let [only] = &step.occupants[..] else { return None };
+            directory = only.id;
+        }
+        let mut witness = witness.clone();
+        witness.held.join(&witness.heads);
+        answer.entries().for_each(|entry| _ = witness.held.join(&entry.version));
+        answer.occupants().for_each(|found| _ = witness.held.join(&found.version));
+        let (root, steps) = (answer.root.clone(), steps.to_vec());
+        let mut sheet = Self {
+            occasion,
+            recorded,
+            witness,
+            directory,
+            range,
+            root,
+            bytes: ENTRY_BYTES * (1 + steps.len()),
+            steps,
+            entries: BTreeMap::new(),
+            names: BTreeMap::new(),
+        };
+        for entry in entries {
+            sheet.entry(&entry.name).version = entry.version.clone();
+            entry.occupants.iter().for_each(|found| sheet.seat(&entry.name, found.clone()));
+        }
+        Some(sheet)
+    }
+
+    /// The sheet of `directory`, which has just been made in this one's.
+    pub fn of_new(&self, directory: ObjectId) -> Option<Self> {
+        let entry = self.entries.get(self.names.get(&directory)?)?;
+        (entry.occupants.len() == 1).then(|| Self {
+            occasion: self.occasion.clone(),
+            recorded: self.recorded,
+            witness: self.witness.clone(),
+            directory,
+            range: (Bound::Unbounded, Bound::Unbounded),
+            bytes: ENTRY_BYTES * (2 + self.steps.len()),
+            root: self.root.clone(),
+            steps: self.steps.iter().chain([entry]).cloned().collect(),
+            entries: BTreeMap::new(),
+            names: BTreeMap::new(),
+        })
+    }
+
+    /// Whether it is a page, and not one name.
+    pub fn is_page(&self) -> bool {
+        !matches!(self.range.0, Bound::Included(_))
+    }
+
+    /// The root, and the directories that lead on from there.
+    pub fn way(&self) -> impl Iterator<Item = &Occupant> {
+        [&self.root].into_iter().chain(self.steps.iter().flat_map(|step| &step.occupants))
+    }
+
+    /// The bodies of the names after `after`.
+    pub fn bodies(&self, after: Bound<&Name>) -> impl Iterator<Item = Extent> {
+        let entries = self.entries.range((after, Bound::Unbounded));
+        entries.flat_map(|(_, entry)| &entry.occupants).flat_map(|found| found.object.bodies())
+    }
+
+    /// What the replica would answer, if the sheet has all that it takes to tell.
+    pub fn answer(&self, Query { route, listing }: &Query) -> Option<Answer> {
+        let way = self.steps.iter().map(|step| &step.name);
+        let mut names = match self.way().position(|directory| directory.id == route.base) {
+            Some(depth) => Vec::from_iter(way.clone().take(depth)),
+            None => {
+                let name = self.names.get(&route.base)?;
+                // An object with several names is found under the first, wherever that is.
+                self.occupant(route.base).filter(|it| it.id.is_directory() || it.links == 1)?;
+                way.clone().chain([name]).collect()
+            }
+        };
+        names.extend(route.path.names());
+        let shared = way.zip(&names).take_while(|(ours, theirs)| ours == *theirs).count();
+        let is_inside = shared == self.steps.len();
+        let last = match names.get(shared) {
+            None => None,
+            Some(&name) if is_inside && self.range.contains(name) && !name.may_be_loser() => {
+                Some(self.entries.get(name).cloned().unwrap_or_else(|| vacant(name)))
+            }
+            Some(_) => return None,
+        };
+        let is_directory = last.as_ref().is_none_or(|entry| entry.directories().count() > 0);
+        let page = match listing {
+            _ if is_directory && names.len() > shared + 1 => return None,
+            Listing::First | Listing::After(_) if is_directory => {
+                Some(self.page(listing).filter(|_| is_inside && last.is_none())?)
+            }
+            _ => None,
+        };
+        Some(Answer {
+            path: Vec::from_iter(names.into_iter().cloned()).try_into().ok()?,
+            dead_end: None,
+            root: self.root.clone(),
+            steps: self.steps[..shared].iter().cloned().chain(last).collect(),
+            page,
+        })
+    }
+
+    fn page(&self, listing: &Listing) -> Option<Page> {
+        let is_whole = self.range == (Bound::Unbounded, Bound::Unbounded);
+        (listing.start().as_ref() == Some(&self.range.0) && (is_whole || !self.names.is_empty()))
+            .then(|| Page {
+                directories: vec![self.directory],
+                range: self.range.clone(),
+                entries: self.entries.values().cloned().collect(),
+                empty: self.names.is_empty(),
+            })
+    }
+
+    /// Takes the entity's next update. `None` means that only a replica can tell what that leads
+    /// to, and the sheet is of no more use.
+    pub fn follow(&mut self, update: &Update) -> Option<()> {
+        let (held, writer) = (&mut self.witness.held, update.dot().writer);
+        let is_next = |(&section, &previous): (_, &u64)| held.get(section, writer) == previous;
+        update.sections.iter().all(is_next).then_some(())?;
+        held.join(&update.vector());
+        self.witness.lamport = self.witness.lamport.max(update.origin.lamport);
+        update.changes.iter().try_for_each(|(&id, change)| self.change(id, change, update))
+    }
+
+    fn change(&mut self, id: ObjectId, change: &Change, update: &Update) -> Option<()> {
+        let known = self.occupant(id);
+        let is_plain = |it: &Occupant| !it.is_displaced() && (id.is_directory() || it.links <= 1);
+        known.is_none_or(is_plain).then_some(())?;
+        if change.places.is_empty() {
+            if let Some(known) = self.occupant_mut(id) {
+                *known = std::mem::replace(known, Occupant::absent(id)).after(update);
+                self.bytes += change.content.value.as_ref().map_or(0, inline_bytes);
+            }
+            return Some(());
+        }
+        let is_new = known.is_none() && creates(change);
+        if id.is_directory() {
+            let place = change.new_places().next()?;
+            let is_removal = !place.is_linked() && self.way().all(|passed| passed.id != id);
+            (is_new || is_removal).then_some(())?;
+            if let Some(parent) = self.occupant_mut(place.slot.directory) {
+                parent.links = parent.links.checked_add_signed(if is_new { 1 } else { -1 })?;
+            }
+        }
+        let Some(before) =
+            self.unseat(id, &update.vector()).or(is_new.then(|| Occupant::absent(id)))
+        else {
+            return (!change.new_places().any(|place| self.covers(&place.slot))).then_some(());
+        };
+        let after = Some(before.after(update)).filter(is_plain)?;
+        if let Some(slot) = after.slot.clone().filter(|slot| self.covers(slot)) {
+            self.entry(&slot.name).version.join(&update.vector());
+            self.seat(&slot.name, after);
+        }
+        Some(())
+    }
+
+    fn covers(&self, slot: &Slot) -> bool {
+        slot.directory == self.directory && self.range.contains(&slot.name)
+    }
+
+    fn occupant(&self, id: ObjectId) -> Option<&Occupant> {
+        let inside = || self.entries.get(self.names.get(&id)?)?.occupant(id);
+        self.way().find(|passed| passed.id == id).or_else(inside)
+    }
+
+    fn occupant_mut(&mut self, id: ObjectId) -> Option<&mut Occupant> {
+        let inside = self.names.get(&id).and_then(|name| self.entries.get_mut(name));
+        let entries = self.steps.iter_mut().chain(inside).flat_map(|entry| &mut entry.occupants);
+        entries.chain([&mut self.root]).find(|found| found.id == id)
+    }
+
+    fn entry(&mut self, name: &Name) -> &mut Entry {
+        self.entries.entry(name.clone()).or_insert_with(|| {
+            self.bytes += ENTRY_BYTES;
+            vacant(name)
+        })
+    }
+
+    fn seat(&mut self, name: &Name, occupant: Occupant) {
+        self.bytes += occupant
+            .object
+            .content
+            .siblings()
+            .iter()
+            .map(|it| inline_bytes(&it.value))
+            .sum::<usize>();
+        self.bytes +=
+            occupant.object.extended.winners().map(|(_, value)| value.len()).sum::<usize>();
+        self.names.insert(occupant.id, name.clone());
+        let occupants = &mut self.entry(name).occupants;
+        occupants.insert(occupants.partition_point(|other| other.id < occupant.id), occupant);
+    }
+
+    fn unseat(&mut self, id: ObjectId, cause: &Vector) -> Option<Occupant> {
+        let entry = self.entries.get_mut(&self.names.remove(&id)?)?;
+        entry.version.join(cause);
+        entry.occupants.extract_if(.., |found| found.id == id).next()
+    }
+}
+
+/// Whether `change` is to an object that had no cells.
+pub fn creates(change: &Change) -> bool {
+    let first = change.places.get(&LinkId::FIRST);
+    first.is_some_and(|edit| edit.supersedes.is_empty())
+        && change.attributes.accessed.value.is_some()
+}
+
+fn vacant(name: &Name) -> Entry {
+    Entry { name: name.clone(), version: Vector::default(), occupants: Vec::new() }
+}
+
+fn inline_bytes(content: &Content) -> usize {
+    if let Content::Inline(bytes) = content { bytes.len() } else { 0 }
+}

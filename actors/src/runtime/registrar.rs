@@ -1,0 +1,189 @@
+//! The registrar: it has a node connect to the others that the catalog names, and run its volumes.
+
+use std::{
+    collections::BTreeSet,
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use pawl_storage::{
+    body::Chunks,
+    model::{Vector, VolumeId, VolumeName},
+};
+use ractor::ActorProcessingErr;
+use tokio::time::timeout;
+use tracing::error;
+
+use super::{
+    Host, Settings, Setup, Volume, blocking,
+    catalog::{Catalog, Fact, Location, Member},
+    courier::Courier,
+    fs::{Revoker, Writeback},
+    host::Hosted,
+    keeper::Keeper,
+    postman::Postman,
+    prober::Prober,
+    reconciler::Replication,
+    server::Server,
+    supervisor::{Job, Supervised},
+    sweeper::Sweeper,
+    view_gc::ViewGc,
+};
+use crate::{
+    protocol::{acknowledgement::Members, client::Client, seed::Seed, switching::Selector},
+    transport::Contact,
+};
+
+/// How often the catalog is acted on again even if it has not changed.
+const REVIEW_INTERVAL: Duration = Duration::from_secs(2);
+
+/// Reads the catalog whenever it changes, and has the host follow it.
+pub struct Registrar {
+    host: Weak<Host>,
+    /// The last catalog read, and what the system volume held then.
+    read: Option<(Vector, Arc<Catalog>)>,
+}
+
+impl Registrar {
+    pub fn new(host: Weak<Host>) -> Self {
+        Self { host, read: None }
+    }
+}
+
+impl Job for Registrar {
+    async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
+        let host = self.host.upgrade().ok_or("the node has stopped")?;
+        let changed = host.system.until(|_, ledger| {
+            self.read.as_ref().is_none_or(|(frontier, catalog)| {
+                *frontier != ledger.frontier() || catalog.ready != ledger.ready
+            })
+        });
+        if let Ok(running) = timeout(REVIEW_INTERVAL, changed).await {
+            let state = running.reader.state();
+            let frontier = state.ledger.frontier();
+            self.read = Some((frontier, Arc::new(blocking(move || Catalog::read(&state)).await?)));
+        }
+        let Some((_, catalog)) = &self.read else { return Ok(Duration::ZERO) };
+        let name = host.setup.network.identity().name.clone();
+        let me = Member { name, address: host.setup.address.clone() };
+        if catalog.ready && catalog.nodes.get(&host.me()) != Some(&me) {
+            host.record(Fact::Node(host.me(), me)).await?;
+        } else {
+            host.follow(catalog.clone()).await;
+        }
+        host.system.expire_transfers();
+        Ok(Duration::ZERO)
+    }
+}
+
+impl Host {
+    /// Connects to the nodes that `catalog` names, and runs its volumes.
+    async fn follow(self: &Arc<Self>, catalog: Arc<Catalog>) {
+        let (network, me) = (&self.setup.network, self.me());
+        let founder = &network.identity().founder;
+        if !catalog.nodes.contains_key(&founder.id) && founder.id != me {
+            network.reach(founder);
+        }
+        for (&id, member) in catalog.nodes.iter().filter(|(id, _)| **id != me) {
+            network.reach(&Contact { id, address: member.address.clone() });
+        }
+        if let Some(system) = &mut self.actors.lock().system {
+            system.set_members(self.system_members(&catalog));
+        }
+        for (name, location) in &catalog.volumes {
+            let id = VolumeId::of(name);
+            let known = self.hosted(id);
+            let opened = match &known {
+                Some(Ok(_)) => None,
+                _ => {
+                    let (host, name) = (self.clone(), name.clone());
+                    Some(blocking(move || host.open(name)).await.map_err(|e| e.to_string()))
+                }
+            };
+            if let (None, Some(Err(error))) = (&known, &opened) {
+                error!(volume = %name, "cannot open the volume: {error}");
+            }
+            let volumes = &mut self.actors.lock().volumes;
+            if let Some(opened) = opened {
+                volumes.insert(id, opened.map(|volume| self.attend(volume)));
+            }
+            if let Some(Ok(hosted)) = volumes.get_mut(&id) {
+                hosted.volume.set_replicas(catalog.replicas(location));
+                self.replicate(hosted, location);
+            }
+        }
+        self.vigil.set_volumes(catalog.volumes.len());
+        self.catalog.send_replace(catalog);
+    }
+
+    fn open(&self, name: VolumeName) -> pawl_storage::Result<Arc<Volume>> {
+        let Setup { network, backends, settings, metrics, .. } = &self.setup;
+        let (id, node) = (VolumeId::of(&name), network.identity().name.clone());
+        let (snapshot, seed) = (backends.views.snapshot(), Seed::new(rand::random()));
+        let chunks = Chunks::new((backends.chunks)(id)?);
+        let client = Client::load(
+            id,
+            (self.me(), node.clone()),
+            (snapshot, &chunks),
+            settings.limits,
+            seed,
+        )?;
+        let server = Server::new(id, chunks, network.clone(), Some(self.pauses.clone()));
+        server.expect_posts(&client.outbox().posts());
+        let selector = Selector::new(self.me(), settings.switching_factor);
+        let client = (client, self.commits.clone());
+        Ok(Arc::new(Volume::new((name, node), server, client, selector, metrics)))
+    }
+
+    /// Starts the actors that every node has for a volume.
+    fn attend(&self, volume: Arc<Volume>) -> Hosted {
+        fn job<J: Job>(
+            what: &str,
+            volume: &Arc<Volume>,
+            create: impl Fn(Arc<Volume>) -> J + Send + Sync + 'static,
+        ) -> Supervised {
+            let volume = volume.clone();
+            Supervised::job(format!("the {what} of {}", volume.name), move || {
+                create(volume.clone())
+            })
+        }
+        let Settings { probe_interval, sweep_interval: interval, .. } = self.setup.settings;
+        let (backend, vigil) = (self.setup.backends.replicas.clone(), self.vigil.clone());
+        let jobs = vec![
+            job("prober", &volume, move |volume| {
+                Prober::new(volume, probe_interval, vigil.clone())
+            }),
+            job("view GC", &volume, ViewGc),
+            job("courier", &volume, Courier),
+            job("postman", &volume, Postman::new),
+            job("keeper", &volume, Keeper),
+            job("writeback", &volume, Writeback::new),
+            job("revoker", &volume, Revoker),
+            job("sweeper", &volume, move |volume| Sweeper {
+                volume,
+                backend: backend.clone(),
+                interval,
+            }),
+        ];
+        Hosted { volume, replication: None, jobs }
+    }
+
+    fn replicate(&self, hosted: &mut Hosted, location: &Location) {
+        let (me, volume) = (self.me(), &hosted.volume);
+        let mut others = BTreeSet::from_iter(location.replicas.iter().copied());
+        if !others.remove(&me) {
+            return;
+        }
+        let members = Members { me, others, founder: location.founders.contains(&me) };
+        match &mut hosted.replication {
+            Some(replication) => replication.set_members(members),
+            None => {
+                let (label, node) = (volume.name.to_string(), volume.node.clone());
+                let (server, backend) =
+                    (volume.server.clone(), self.setup.backends.replicas.clone());
+                hosted.replication =
+                    Some(Replication::start(label, node, server, backend, members));
+            }
+        }
+    }
+}

@@ -1,0 +1,35 @@
+//! What users do with views themselves: export, import and forget them.
+
+use pawl_storage::model::{EntityName, Path};
+
+use super::{AccessError, Volume};
+
+impl Volume {
+    /// A token for all that `entity` has read and written so far.
+    pub async fn export(&self, entity: &EntityName) -> Result<String, AccessError> {
+        self.publish(Some(entity)).await.map_err(AccessError::Unpublished)?;
+        // Synced, or a power cut could leave the importer waiting for writes that are nowhere.
+        let exported = self.commit_client(|client| client.export(entity)).await?;
+        Ok(self.server.seal().close(self.server.volume, &exported))
+    }
+
+    /// Has `entity` go back on nothing that is in `token`, through its mounts or otherwise.
+    pub async fn import(&self, entity: &EntityName, token: &str) -> Result<(), AccessError> {
+        let exported = self.server.seal().open(self.server.volume, token)?;
+        self.require_room_for(entity)?;
+        self.commit_client(|client| client.import(entity, exported)).await?;
+        self.mounts.refresh(Some(entity)).await;
+        Ok(())
+    }
+
+    /// Drops what `entity` has seen at and below `path`, and says how many entries that was.
+    pub async fn forget(&self, entity: &EntityName, path: &Path) -> Result<usize, AccessError> {
+        Ok(self.commit_client(|client| client.forget(entity, path)).await?)
+    }
+
+    pub(super) fn require_room_for(&self, entity: &EntityName) -> Result<(), AccessError> {
+        self.client(|client| client.has_room_for(entity))
+            .then_some(())
+            .ok_or(AccessError::TooManyEntities)
+    }
+}
