@@ -272,6 +272,14 @@ fn replacing_one_name_of_a_file_in_conflict_leaves_the_other_whole() {
 }
 
 #[test]
+fn renaming_a_loser_over_one_name_of_a_file_leaves_its_other_name_the_winner() {
+    let [mut a, _] = merge("put f 0; ln f g", "put f 1", "put f 2", "f=2|1 g=2|1");
+    let entry = a.state.entry(&[ObjectId::ROOT], &path("f").names()[0]).unwrap();
+    a.run(&format!("mv {} f", entry.items()[1].name));
+    assert_eq!(a.tree(), "f=1 g=2");
+}
+
+#[test]
 fn an_exchange_takes_concurrent_edits_along() {
     merge("put f 0; mkdir d", "swap f d", "put f 1; put d/x 2", "d=1 f/ f/x=2");
 }

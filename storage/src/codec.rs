@@ -22,8 +22,11 @@ pub enum CodecError {
 
 /// Encodes `value` behind the format version.
 pub fn encode<T: Serialize + ?Sized>(value: &T) -> Bytes {
+    // Measuring first is cheaper than growing, and leaves no spare room in what is kept.
+    let mut bytes = Vec::with_capacity(1 + size(value));
+    bytes.push(FORMAT);
     #[expect(clippy::expect_used, reason = "our types have known lengths, and a Vec has room")]
-    postcard::to_extend(value, vec![FORMAT]).expect("encoding cannot fail").into()
+    postcard::to_io(value, bytes).expect("encoding cannot fail").into()
 }
 
 /// Decodes what [`encode`] produced, all of it.

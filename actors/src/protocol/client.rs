@@ -14,7 +14,7 @@ use pawl_storage::{
         Author, Draft, EntityName, Name, NodeId, NodeName, Path, Timestamp, Update, Vector,
         VolumeId,
     },
-    replica::{Answer, Ledger},
+    replica::Ledger,
     table::{Space, Tables},
 };
 use serde::{Deserialize, Serialize};
@@ -24,7 +24,7 @@ use super::{
     message::Holding,
     outbox::{Attendance, Destination, Enclosed, Outbox},
     reading::{Reading, Wanted, Witness},
-    recollection::{Occasion, Recalled, Recollection},
+    recollection::{Occasion, Recalled, Recollection, Since},
     seed::Seed,
     view::{self, Exported, Question, Verdict, View},
 };
@@ -131,40 +131,51 @@ impl Client {
         if verdict != Verdict::Consistent {
             return verdict;
         }
+        let is_shown = records && occasion.as_ref().is_none_or(|occasion| !occasion.speculative);
         let passed = occasion.and_then(|occasion| {
+            // A write for the local replica must not come to depend on one that may be held up.
+            let can_follow = replica != self.id || self.outbox.posts_of(entity).is_some();
+            let pending = self.outbox.updates_of(entity).filter(move |_| can_follow);
             let recollection = self.recollections.entry(entity.clone()).or_default();
-            recollection.keep(
-                (reading, occasion, records),
-                &question.asked,
-                self.outbox.updates_of(entity),
-            )
+            recollection.keep((reading, occasion, records), &question.asked, pending)
         });
         passed
             .into_iter()
             .flatten()
-            .filter(|_| records)
+            .filter(|_| is_shown)
             .for_each(|it| view.record_passed(replica, it));
         view.complete(question, wanted, reading);
-        if records {
+        if is_shown {
             view.record_read(replica, reading, self.limits.view_entries);
-            view.save(entity, &mut self.writes);
+        } else if records {
+            view.raise_floor(&reading.witness);
         }
+        view.save(entity, &mut self.writes);
         verdict
     }
 
-    /// Answers from what was admitted and kept `since` an occasion. It is all recorded already.
+    /// Answers from what was admitted and kept.
     pub fn recall(
         &mut self,
         (entity, consistency): (&EntityName, Consistency),
-        since: &Occasion,
+        since: &Since,
         wanted: &Wanted,
     ) -> Option<Recalled> {
-        if since.replica == self.id {
-            // A write for the local replica must not come to depend on one that may be held up.
-            self.outbox.posts_of(entity)?;
+        let (seen, limit) =
+            (self.views.get(entity).map(View::seen).unwrap_or_default(), self.limits.view_entries);
+        let records = consistency == Consistency::View;
+        let recalled = self.recollection(entity)?.recall(wanted, (since, records), &seen)?;
+        if records && recalled.speculative {
+            self.change_view(entity, |view| {
+                view.record_read(since.replica, &recalled.reading, limit)
+            });
         }
-        let seen = self.views.get(entity).map(View::seen).unwrap_or_default();
-        self.recollection(entity)?.recall(wanted, (since, consistency == Consistency::View), &seen)
+        Some(recalled)
+    }
+
+    /// Frees what `entity` has kept to be recalled.
+    pub fn drop_recollection(&mut self, entity: &EntityName) {
+        self.recollections.remove(entity);
     }
 
     /// What `entity` has kept to be recalled.
@@ -172,19 +183,16 @@ impl Client {
         self.recollections.get_mut(entity)
     }
 
-    /// Records a write that was planned from `answers` at `replica`.
-    pub fn record_write(&mut self, replica: NodeId, answers: &[Answer], update: &Update) {
+    /// Records a write that was planned from `reading` at `replica`.
+    pub fn record_write(&mut self, replica: NodeId, reading: &Reading, update: &Update) {
         let (entity, limit) = (&update.origin.author.entity, self.limits.view_entries);
-        // A replica may have shown an update that is not in the outbox, and only a replica knows where
-        // something that had gone comes back.
-        let can_follow = self.outbox.last_of(entity) == Some(update.vector())
-            && answers.iter().all(|it| it.dead_end.is_none());
         let seen = self.views.get(entity).map(View::seen).unwrap_or_default();
-        match self.recollections.get_mut(entity) {
-            Some(recollection) if can_follow => recollection.follow(update, &seen),
-            _ => drop(self.recollections.remove(entity)),
+        if let Some(recollection) = self.recollections.get_mut(entity) {
+            recollection.follow((replica, reading), update, &seen, self.outbox.updates_of(entity));
         }
-        self.change_view(entity, |view| view.record_write(replica, answers, update, limit));
+        self.change_view(entity, |view| {
+            view.record_write(replica, &reading.answers, update, limit)
+        });
     }
 
     /// The view of `entity`, for another node.

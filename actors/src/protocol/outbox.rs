@@ -148,7 +148,10 @@ impl Outbox {
 
     /// Every update here.
     pub fn vector(&self) -> Vector {
-        self.queues.values().flatten().map(|pending| pending.update.vector()).sum()
+        let updates = self.queues.values().flatten().map(|pending| &pending.update);
+        updates
+            .flat_map(|update| update.sections.keys().map(|&section| (section, update.dot())))
+            .collect()
     }
 
     /// The bodies that its updates refer to.
@@ -194,7 +197,7 @@ impl Outbox {
     }
 
     /// The updates that `entity` has here, in order.
-    pub fn updates_of(&self, entity: &EntityName) -> impl Iterator<Item = &Update> {
+    pub fn updates_of(&self, entity: &EntityName) -> impl DoubleEndedIterator<Item = &Update> {
         self.queues.get(entity).into_iter().flatten().map(|pending| &pending.update)
     }
 

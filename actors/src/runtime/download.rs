@@ -13,7 +13,7 @@ use pawl_storage::{
 
 use super::{Access, AccessError, Volume, source::Source};
 
-/// About how many bytes are fetched at once.
+/// About how many bytes are fetched at once, unless the replica is far.
 const STEP: u64 = 1 << 20;
 
 /// What holes are served from.
@@ -47,8 +47,7 @@ impl Download {
             (Content::Inline(bytes), _) => vec![bytes.clone()],
             (Content::Chunked(_), None) => Vec::new(),
             (Content::Chunked(root), Some(source)) => {
-                // A far replica is asked for more at a time, the further the reader has come.
-                let step = if source.is_far() { self.done.clamp(STEP, 16 * STEP) } else { STEP };
+                let step = if source.is_far() { source.window() } else { STEP };
                 pieces(source, &mut self.traversal, self.done..root.len, step).await?
             }
         };

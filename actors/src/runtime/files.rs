@@ -8,7 +8,7 @@ use pawl_storage::{
     replica::{Answer, Listing, Query},
 };
 
-use super::{Access, AccessError, Download, Volume};
+use super::{Access, AccessError, Download, Volume, mediator};
 use crate::protocol::{
     plan::{self, FileError, Keep, Onto, Operation, Removable},
     reading::{Reading, Wanted},
@@ -21,7 +21,7 @@ impl Volume {
     /// nothing older than it has seen here.
     async fn read(&self, access: &Access, wanted: Wanted) -> Done<(NodeId, Reading)> {
         let published = self.publish(Some(&access.entity)).await;
-        let read = self.consult(access, &wanted, None, false).await?;
+        let read = self.consult(access, &wanted, None, mediator::Keep::Nothing).await?;
         for answer in read.1.answers.iter().filter(|_| published.is_err()) {
             if answer.shown().any(|found| self.mounts.is_stuck(&access.entity, found.id)) {
                 return Err(AccessError::Busy(answer.path.clone()));

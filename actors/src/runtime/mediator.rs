@@ -33,18 +33,26 @@ pub(super) const RETRY: Backoff =
 /// A read that is this much later than expected is also sent to the next replica.
 const HEDGE: Duration = Duration::from_millis(200);
 
+/// Whether a reading is kept to be recalled.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Keep {
+    Nothing,
+    Shown,
+    /// It is not shown now.
+    Speculatively,
+}
+
 /// A failed attempt: what was in the way, and which replica might do better.
 type Setback = (Obstacle, Option<NodeId>);
 
 impl Volume {
-    /// Reads from the best replica that is consistent for this access, and `keeps` the reading to be
-    /// recalled if asked to.
+    /// Reads from the best replica that is consistent for this access.
     pub(super) async fn consult(
         &self,
         access: &Access,
         wanted: &Wanted,
         horizon: Option<&Name>,
-        keeps: bool,
+        keep: Keep,
     ) -> Result<(NodeId, Reading), AccessError> {
         self.require_room_for(&access.entity)?;
         self.bells.used.ring();
@@ -63,7 +71,7 @@ impl Volume {
             if delay > Duration::ZERO {
                 sleep(delay).await;
             }
-            (replica, backoff, self.attempt(access, replica, wanted, (horizon, keeps)).await)
+            (replica, backoff, self.attempt(access, replica, wanted, (horizon, keep)).await)
         };
 
         let mut widen = true;
@@ -144,7 +152,7 @@ impl Volume {
         access: &Access,
         replica: NodeId,
         wanted: &Wanted,
-        (horizon, keeps): (Option<&Name>, bool),
+        (horizon, keep): (Option<&Name>, Keep),
     ) -> Result<(Reading, Ticket), Setback> {
         let Access { entity, consistency, .. } = access;
         // The local replica takes a write at once, so it needs no horizon.
@@ -154,8 +162,12 @@ impl Volume {
             || self.client(|client| (client.question(entity), client.outbox().last_of(entity)));
         let (mut question, mut own) = ask();
         loop {
-            let occasion =
-                keeps.then(|| Occasion { replica, time: uptime(), horizon: horizon.cloned() });
+            let occasion = (keep != Keep::Nothing).then(|| Occasion {
+                replica,
+                time: uptime(),
+                horizon: horizon.cloned(),
+                speculative: keep == Keep::Speculatively,
+            });
             let read = Read {
                 wanted: wanted.clone(),
                 asked: question.asked.clone(),

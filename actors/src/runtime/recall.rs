@@ -11,13 +11,17 @@ use pawl_storage::{
     replica::Route,
 };
 
-use super::{Access, AccessError, Volume, mediator::LEAST_WAIT, uptime};
+use super::{
+    Access, AccessError, Volume,
+    mediator::{Keep, LEAST_WAIT},
+    uptime,
+};
 use crate::protocol::{
     reading::{Reading, Wanted},
-    recollection::{Occasion, Recalled, Recollection},
+    recollection::{Recalled, Recollection, Since},
 };
 
-/// A replica is far if a small read takes this long.
+/// A replica is far if a round trip takes this long.
 const FAR: Duration = Duration::from_millis(10);
 /// How long what a far replica has shown is taken to be true.
 pub const MAX_AGE: Duration = Duration::from_secs(1);
@@ -32,7 +36,10 @@ pub struct Seen {
 
 impl Volume {
     pub(super) fn is_far(&self, replica: NodeId) -> bool {
-        replica != self.server.me && self.round_trip(replica) >= FAR
+        // A probe alone would take a near replica for a far one while it is busy.
+        replica != self.server.me
+            && self.round_trip(replica) >= FAR
+            && self.server.round_trip(replica) >= FAR
     }
 
     /// Like [`consult`](Self::consult), but content with what was read after `since`, if that is given.
@@ -47,25 +54,21 @@ impl Volume {
         let recalled = match since.zip(best) {
             Some((time, replica)) if replica == self.server.me => {
                 let seen = self
-                    .try_recall(access, &Occasion { replica, time, horizon: None }, wanted)
+                    .try_recall(access, &Since { replica, time, horizon: None }, wanted)
                     .await?;
                 seen.map(|seen| Seen { age: Duration::ZERO, ..seen })
             }
             Some((time, replica)) => {
-                self.recall_far(
-                    access,
-                    Occasion { replica, time, horizon: horizon.cloned() },
-                    wanted,
-                )
-                .await?
+                self.recall_far(access, Since { replica, time, horizon: horizon.cloned() }, wanted)
+                    .await?
             }
             None => None,
         };
         if let Some(seen) = recalled {
             return Ok(seen);
         }
-        let (replica, reading) =
-            self.consult(access, wanted, horizon, since.and(best).is_some()).await?;
+        let keep = since.and(best).map_or(Keep::Nothing, |_| Keep::Shown);
+        let (replica, reading) = self.consult(access, wanted, horizon, keep).await?;
         Ok(Seen { replica, reading, age: Duration::ZERO })
     }
 
@@ -73,7 +76,7 @@ impl Volume {
     async fn recall_far(
         &self,
         access: &Access,
-        mut since: Occasion,
+        mut since: Since,
         wanted: &Wanted,
     ) -> Result<Option<Seen>, AccessError> {
         let (entity, route) = (&access.entity, only_route(wanted));
@@ -96,7 +99,7 @@ impl Volume {
             let horizon =
                 horizon.or_else(|| self.client(|client| client.current_horizon(uptime())));
             if !self
-                .consult(&hasty, &page, horizon.as_ref(), true)
+                .consult(&hasty, &page, horizon.as_ref(), Keep::Speculatively)
                 .await
                 .is_ok_and(|(at, _)| at == since.replica)
             {
@@ -108,10 +111,10 @@ impl Volume {
     async fn try_recall(
         &self,
         access: &Access,
-        since: &Occasion,
+        since: &Since,
         wanted: &Wanted,
     ) -> Result<Option<Seen>, AccessError> {
-        let (recalled, ticket) = self.change_client(Durability::Buffered, |client| {
+        let (recalled, ticket) = self.change_client(Durability::Synced, |client| {
             client.recall((&access.entity, access.consistency), since, wanted)
         });
         let Some(Recalled { reading, time, .. }) = recalled else { return Ok(None) };

@@ -143,10 +143,15 @@ impl Actor for ReplicaActor {
             Message::Commit => {
                 let revision = |state: &State| state.replica.as_ref().map(|it| it.news().revision);
                 let (before, commands) = (revision(state), state.group.len());
+                // What became due during a long pass takes another.
+                let was_busy = state.replica.as_ref().is_some_and(Replica::has_backlog);
                 let backlog = self.commit(state).await?;
                 let has_collected = std::mem::take(&mut state.collecting);
-                let is_at_rest =
-                    has_collected && commands == 1 && !backlog && revision(state) == before;
+                let is_at_rest = has_collected
+                    && commands == 1
+                    && !backlog
+                    && !was_busy
+                    && revision(state) == before;
                 if !is_at_rest && !std::mem::replace(&mut state.will_collect, true) {
                     let rest =
                         if backlog && has_collected { Duration::ZERO } else { COLLECT_INTERVAL };

@@ -1,6 +1,13 @@
 //! Finding the chunks of a body. They are named by their hash, so any node may supply them.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
@@ -21,6 +28,8 @@ use crate::protocol::message::{Fetch, Refusal};
 /// A replica that still answers probes gets this long for one batch, however slow its link.
 const BATCH_TIMEOUT: Duration = Duration::from_secs(120);
 
+/// The least and the most bytes that are worth asking a far replica for at once.
+const WINDOW: (u64, u64) = (1 << 20, 12 << 20);
 /// A body of up to this size is quick to read or to write.
 pub const SMALL: u64 = 256 << 10;
 
@@ -32,6 +41,7 @@ pub struct Source {
     root: Extent,
     /// The replica to try first: the last that worked.
     replica: Mutex<NodeId>,
+    window: AtomicU64,
     _kept: Kept,
 }
 
@@ -44,7 +54,15 @@ impl Source {
         root: Extent,
     ) -> Self {
         let (_kept, replica) = (volume.keep(root, replica), Mutex::new(replica));
-        Self { volume: volume.clone(), access: access.clone(), path, root, replica, _kept }
+        Self {
+            volume: volume.clone(),
+            access: access.clone(),
+            path,
+            root,
+            replica,
+            window: WINDOW.0.into(),
+            _kept,
+        }
     }
 
     /// Gets the chunks of `extents`. Those that are here are not asked for: they may be in the outbox,
@@ -84,13 +102,27 @@ impl Source {
         self.volume.is_far(*self.replica.lock())
     }
 
+    /// How many bytes to ask a far replica for at once. It grows while they come quickly.
+    pub fn window(&self) -> u64 {
+        self.window.load(Relaxed)
+    }
+
     async fn fetch_remotely(
         &self,
         wait: Duration,
         extents: Vec<Extent>,
     ) -> Result<Vec<Chunk>, AccessError> {
         let each = batches(&extents).into_iter().map(|hashes| self.fetch_batch(wait, hashes));
-        Ok(try_join_all(each).await?.concat())
+        let (start, chunks) = (Instant::now(), try_join_all(each).await?.concat());
+        if !chunks.is_empty() {
+            let window = if start.elapsed() < 2 * LEAST_WAIT {
+                self.window() * 2
+            } else {
+                self.window() / 2
+            };
+            self.window.store(window.clamp(WINDOW.0, WINDOW.1), Relaxed);
+        }
+        Ok(chunks)
     }
 
     async fn fetch_batch(

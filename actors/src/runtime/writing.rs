@@ -19,7 +19,7 @@ use crate::protocol::{
     message::Refusal,
     outbox::Destination,
     plan::{Context, Operation},
-    reading::Wanted,
+    reading::{Reading, Wanted},
     replica::Command,
 };
 
@@ -53,7 +53,7 @@ pub struct Written {
 /// A write that has no dot yet.
 struct Planned<'a> {
     draft: Draft,
-    answers: &'a [Answer],
+    reading: &'a Reading,
     time: Timestamp,
     /// Holds its new bodies. It is taken once something stored refers to them.
     lease: &'a mut Option<Lease>,
@@ -103,24 +103,18 @@ impl Volume {
         let author = Author { node: self.node.clone(), entity: access.entity.clone() };
         let context = Context { author: &author, now: wall_clock(), seed: rand::random() };
         let draft = reading.draft(operation.plan(&reading.answers, &context)?);
-        let mut written =
-            Written { answers: reading.answers, update: None, replica, undelivered: None };
-        if draft.changes.is_empty() {
-            return Ok(written);
-        }
-        let planned = Planned { draft, answers: &written.answers, time: context.now, lease };
-        written.update = Some(if replica == self.server.me {
-            self.write_here(&access.entity, pace, planned).await?
+        let planned = Planned { draft, reading: &reading, time: context.now, lease };
+        let (update, holder) = if planned.draft.changes.is_empty() {
+            (None, Ok(replica))
+        } else if replica == self.server.me {
+            (Some(self.write_here(&access.entity, pace, planned).await?), Ok(replica))
         } else {
             let (update, holder) =
                 self.write_there((access, pace), (replica, horizon), planned).await?;
-            match holder {
-                Ok(holder) => written.replica = holder,
-                Err(error) => written.undelivered = Some(error),
-            }
-            update
-        });
-        Ok(written)
+            (Some(update), holder)
+        };
+        let replica = *holder.as_ref().unwrap_or(&replica);
+        Ok(Written { answers: reading.answers, update, replica, undelivered: holder.err() })
     }
 
     async fn lock_paths(
@@ -166,7 +160,7 @@ impl Volume {
                 return Err(AccessError::Local(refusal));
             }
         }
-        let Planned { mut draft, answers, lease, .. } = planned;
+        let Planned { mut draft, reading, lease, .. } = planned;
         if lease.as_ref().is_some_and(|lease| !lease.enclosed().is_empty()) {
             let chunks = self.server.chunks.clone();
             blocking(move || chunks.sync()).await?;
@@ -175,7 +169,7 @@ impl Volume {
         let outcome = running.submit(Command::Write(entity.clone(), draft), lease.take()).await;
         let update = outcome.and_then(|done| done.minted.ok_or(Refusal::NotReady));
         let update = update.map_err(AccessError::Local)?;
-        self.commit_client(|client| client.record_write(me, answers, &update)).await?;
+        self.commit_client(|client| client.record_write(me, reading, &update)).await?;
         Ok(update)
     }
 
@@ -189,7 +183,7 @@ impl Volume {
             client.order_locally(entity, &mut planned.draft, &ledger);
             let write = (std::mem::take(&mut planned.draft), enclosed);
             let (update, _) = client.mint(entity, write, Destination::Own(me), planned.time);
-            client.record_write(me, planned.answers, &update);
+            client.record_write(me, planned.reading, &update);
             Some(update)
         });
         let Some(update) = update else { return Ok(None) };
@@ -206,7 +200,7 @@ impl Volume {
         &self,
         (access, pace): (&Access, Pace),
         (replica, horizon): (NodeId, Horizon),
-        Planned { draft, answers, time, lease }: Planned<'_>,
+        Planned { draft, reading, time, lease }: Planned<'_>,
     ) -> Done<(Update, Done<NodeId>)> {
         self.await_outbox_room(access).await?;
         let durability =
@@ -215,7 +209,7 @@ impl Volume {
         let ((update, _attendance), ticket) = self.change_client(durability, |client| {
             let (update, attendance) =
                 client.mint(&access.entity, write, Destination::Any(horizon), time);
-            client.record_write(replica, answers, &update);
+            client.record_write(replica, reading, &update);
             (update, attendance)
         });
         lease.take().into_iter().for_each(Lease::commit);

@@ -58,7 +58,7 @@ pub async fn read<T: DeserializeOwned>(
         return Err(FrameError::Oversized { size, limit });
     }
     // Memory follows the bytes that arrive, not the length that was announced.
-    let mut body = Vec::with_capacity(size.min(64 << 10));
+    let mut body = Vec::with_capacity(size.min(2 << 20));
     if stream.take(size as u64).read_to_end(&mut body).await? < size {
         return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
     }

@@ -106,7 +106,7 @@ impl Link {
     }
 
     pub fn round_trip(&self) -> Option<Duration> {
-        self.state.borrow().open.last().map(|open| open.connection.min_rtt())
+        self.state.borrow().open.last().map(|open| open.connection.rtt())
     }
 
     pub fn count_request(&self) {

@@ -8,14 +8,14 @@ use pawl_actors::protocol::{
     outbox::Destination,
     plan::{Context, Operation},
     reading::{Read, Reading, Wanted},
-    recollection::Occasion,
+    recollection::{Occasion, Since},
     replica::Command,
     view::Verdict,
 };
 use pawl_storage::{
     body::Lease,
     model::{Author, EntityName, Name, NodeId, Vector},
-    replica::Ledger,
+    replica::{Ledger, Query},
 };
 use rand::Rng;
 
@@ -69,6 +69,7 @@ impl Node {
                     replica,
                     time: world.now(),
                     horizon: horizon.clone(),
+                    speculative: false,
                 });
                 let Ok((mut reading, ledger)) =
                     self.call(replica, Read { wanted: wanted.clone(), asked, horizon }).await
@@ -123,6 +124,22 @@ impl Node {
         self.world.history.borrow_mut().note_read(&access.author, shown.1, ledger);
     }
 
+    /// Reads a page that nobody has asked for, as a client of a far replica does.
+    pub async fn speculate(self: &Rc<Self>, access: &Access, page: Query) -> Option<()> {
+        let (entity, replica) = (&access.author.entity, *self.candidates(access).first()?);
+        let (question, wanted) = (self.client.borrow().question(entity), Wanted::Paths(vec![page]));
+        let occasion =
+            Occasion { replica, time: self.world.now(), horizon: None, speculative: true };
+        let read = Read { wanted: wanted.clone(), asked: question.asked.clone(), horizon: None };
+        let (mut reading, _) = self.call(replica, read).await.ok()?;
+        let terms = (entity, access.consistency);
+        self.change_client(|client| {
+            client.admit(terms, (replica, Some(occasion)), (&question, &wanted), &mut reading)
+        })
+        .ok()
+        .map(drop)
+    }
+
     /// An answer from the recollection, with the ledger of a replica that would have given it.
     fn recall(
         &self,
@@ -132,8 +149,8 @@ impl Node {
     ) -> Option<(NodeId, Reading, Ledger)> {
         let replica = *self.candidates(access).first().filter(|_| access.recalls)?;
         let since = match replica == self.id() {
-            true => Occasion { replica, time: self.revoked.get(), horizon: None },
-            false => Occasion { replica, time: Duration::ZERO, horizon: horizon.cloned() },
+            true => Since { replica, time: self.revoked.get(), horizon: None },
+            false => Since { replica, time: Duration::ZERO, horizon: horizon.cloned() },
         };
         let recalled = self.client.borrow_mut().recall(
             (&access.author.entity, access.consistency),
@@ -199,8 +216,7 @@ impl Node {
         world.history.borrow_mut().minted.insert(update.dot(), update.clone());
         world.history.borrow_mut().writes[number].dot = Some(update.dot());
         world.log(format_args!("{} mints {:?} at {replica:?}", self.machine().name, update.dot()));
-        self.change_client(|client| client.record_write(replica, &reading.answers, &update))
-            .ok()?;
+        self.change_client(|client| client.record_write(replica, &reading, &update)).ok()?;
         lease.take().into_iter().for_each(Lease::commit);
         // Durable here, in the replica or the outbox, it must not be lost whatever happens next.
         world.history.borrow_mut().acknowledge(number, &update);

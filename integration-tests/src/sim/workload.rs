@@ -92,6 +92,9 @@ async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
     let anywhere = || if world.chance(0.5) { plain() } else { wild(3) };
     let directory = || if world.chance(0.6) { plain().parent() } else { wild(3) };
     let (mut lease, owner) = (None, world.rng().next_u32());
+    if access.recalls && world.chance(0.15) {
+        node.speculate(access, Query::list(directory())).await?;
+    }
     let operation = match world.below(29) {
         0..4 => return look(node, access, Query::at(plain())).await.map(drop),
         4 => return look(node, access, Query::list(Path::parse(PLAIN).unwrap())).await.map(drop),

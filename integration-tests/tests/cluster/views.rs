@@ -189,12 +189,16 @@ fn an_imported_view_adds_to_what_was_seen_and_outlasts_a_restart() {
         for path in ["/x/theirs", "/x/gone", "/y/ours"] {
             client.try_get(&format!("{path} --replica c --wait 0s")).fails(75, STALE);
         }
-        assert_eq!(client.get("/x/theirs"), "v2");
-        assert_eq!(client.get("/y/ours"), "v2");
+
         assert_eq!(client.get("/x/theirs --replica c --entity other"), "v1");
         if settings.is_empty() {
             assert_eq!(client.get("/z/other --replica c"), "v1");
+        } else {
+            // Folded together, the two views are satisfied only by a replica that has both.
+            a.ok("peer resume b");
         }
+        assert_eq!(client.get("/x/theirs --wait 1m"), "v2");
+        assert_eq!(client.get("/y/ours"), "v2");
     }
 }
 

@@ -126,13 +126,13 @@ async fn a_full_disk_refuses_growth_and_loses_nothing() {
 async fn dirty_data_beyond_its_bound_goes_to_disk() {
     let (mount, disk) = on_disk().await;
     let mut files = Vec::new();
-    for name in ["a", "b", "c"] {
+    for name in ["a", "b", "c", "d", "e", "f"] {
         // A file without a name is not published, so it stays dirty however slow the machine.
         let file = mount.create(name, 0o644).await.unwrap();
         mount.fs.remove(ME, (ROOT, name.as_bytes()), Removable::File).await.unwrap();
-        files.push((file, Noise::bytes(files.len() as u64, 40 << 20)));
+        files.push((file, Noise::bytes(files.len() as u64, 20 << 20)));
     }
-    for offset in (0..40 * MIB).step_by(MIB as usize) {
+    for offset in (0..20 * MIB).step_by(MIB as usize) {
         for (file, bytes) in &files {
             mount.write(*file, offset, &bytes[offset as usize..][..MIB as usize]).await.unwrap();
         }

@@ -53,10 +53,10 @@ pub fn intent(flags: OFlags) -> Intent {
 }
 
 /// Whether writes through a file that is opened so go past the kernel's cache. Those to a log must,
-/// because the kernel cannot know where it ends when other nodes append too. For the others it
-/// saves a copy, and a request for each file.
+/// because the kernel cannot know where it ends when other nodes append too. Others must not: a
+/// mapped page that is written back would undo them.
 pub fn is_direct(flags: OFlags) -> bool {
-    flags.contains(OFlags::WRONLY)
+    flags.contains(OFlags::WRONLY | OFlags::APPEND)
 }
 
 /// Pages never go stale, since other bytes get another inode.

@@ -14,7 +14,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode, Readable};
+use fjall::{CompressionType, Database, Keyspace, KeyspaceCreateOptions, PersistMode, Readable};
 
 use super::{Batch, Durability, MetadataBackend, Rows, Snapshot, create_directory};
 use crate::{Error, Result};
@@ -62,6 +62,7 @@ impl FjallMetadata {
         let database = Database::builder(path)
             .cache_size(CACHE_BYTES)
             .max_journaling_size(JOURNAL_BYTES)
+            .journal_compression(CompressionType::None)
             .worker_threads(2)
             .open()?;
         let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);

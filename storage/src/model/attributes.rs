@@ -24,6 +24,34 @@ macro_rules! attributes {
             $($(#[$doc])* pub $name: Edit<$type>,)*
         }
 
+        /// The winning value of each attribute, with its rank. Of two that were seen anywhere, the
+        /// one with the higher rank is the later, or wins where both meet.
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+        pub struct Winners {
+            $($name: Option<((u64, Dot), $type)>,)*
+        }
+
+        impl Winners {
+            /// `values`, as the update from `origin` sets them.
+            pub fn of(values: Attributes, origin: &Origin) -> Self {
+                Self { $($name: values.$name.map(|value| (origin.rank(), value)),)* }
+            }
+
+            /// Takes those of `other` that rank higher, and says whether there were any.
+            pub fn join(&mut self, other: &Self) -> bool {
+                let before = *self;
+                $(if other.$name.map(|(rank, _)| rank) > self.$name.map(|(rank, _)| rank) {
+                    self.$name = other.$name;
+                })*
+                before != *self
+            }
+
+            /// Their values.
+            pub fn values(&self) -> Attributes {
+                Attributes { $($name: self.$name.map(|(_, value)| value),)* }
+            }
+        }
+
         impl Attributes {
             /// These values, and those of `other` where there are none.
             #[must_use]
@@ -36,6 +64,11 @@ macro_rules! attributes {
             /// The winning values.
             pub fn values(&self) -> Attributes {
                 Attributes { $($name: self.$name.winner().map(|winner| winner.value),)* }
+            }
+
+            /// The same, with their ranks.
+            pub fn winners(&self) -> Winners {
+                Winners { $($name: self.$name.winner().map(|it| (it.origin.rank(), it.value)),)* }
             }
 
             /// The edits that set the `values` that are given.

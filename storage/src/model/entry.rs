@@ -3,7 +3,7 @@
 //! Directories with one name are one directory. Of the files' contents, equal ones count once,
 //! the highest rank takes the name (unless a directory has), and each loser is shown beside it.
 
-use std::cmp::Reverse;
+use std::{cmp::Reverse, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
@@ -24,7 +24,7 @@ pub struct Occupant {
     /// Its id.
     pub id: ObjectId,
     /// Its cells.
-    pub object: Object,
+    pub object: Arc<Object>,
     /// Where it is shown. A section's root is shown nowhere.
     pub slot: Option<Slot>,
     /// Its attributes.
@@ -88,7 +88,7 @@ impl Occupant {
     #[must_use]
     pub fn after(mut self, update: &Update) -> Self {
         let Some(change) = update.changes.get(&self.id) else { return self };
-        self.object.apply(change, &update.origin);
+        Arc::make_mut(&mut self.object).apply(change, &update.origin);
         self.attributes = self.object.attributes.values();
         self.version.add(self.id.section, update.dot());
         if !change.places.is_empty() {

@@ -12,7 +12,7 @@ mod path;
 mod update;
 mod vector;
 
-pub use attributes::{AttributeCells, AttributeEdits, Attributes};
+pub use attributes::{AttributeCells, AttributeEdits, Attributes, Winners};
 pub use cell::{Author, Cell, Edit, Origin, Sibling, Timestamp};
 pub use cells::Cells;
 pub use content::{Body, ChunkHash, Content, Derivation, Extent};

@@ -1,6 +1,7 @@
-use std::{borrow::Borrow, collections::BTreeMap, iter::Sum};
+use std::{borrow::Borrow, iter::Sum};
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
+use smallvec::SmallVec;
 
 use super::{SectionId, WriterId};
 
@@ -18,8 +19,25 @@ pub struct Dot {
 /// Vectors form a lattice under [`join`](Self::join) and [`meet`](Self::meet). A replica applies
 /// an update only after all it depends on, so a replica that contains a vector also contains
 /// the causal past of its dots. That is why a few *heads* can stand for a whole history.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Vector(BTreeMap<(WriterId, SectionId), u64>);
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Vector(SmallVec<[Counter; 2]>);
+
+/// One entry. They are in the order of their keys, and most vectors have one or two.
+type Counter = ((WriterId, SectionId), u64);
+
+impl Serialize for Vector {
+    fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+        self.0[..].serialize(output)
+    }
+}
+
+impl<'de> Deserialize<'de> for Vector {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        let counters = Vec::<Counter>::deserialize(input)?;
+        let is_sorted = counters.is_sorted_by(|a, b| a.0 < b.0);
+        is_sorted.then(|| Self(counters.into())).ok_or(D::Error::custom("a vector is out of order"))
+    }
+}
 
 impl Vector {
     /// The vector of `dot` and its writer's earlier updates in `section`.
@@ -29,13 +47,20 @@ impl Vector {
 
     /// The counter of the last update by `writer` in `section`, or 0.
     pub fn get(&self, section: SectionId, writer: WriterId) -> u64 {
-        self.0.get(&(writer, section)).copied().unwrap_or(0)
+        self.find(section, writer).map_or(0, |index| self.0[index].1)
+    }
+
+    fn find(&self, section: SectionId, writer: WriterId) -> Result<usize, usize> {
+        self.0.binary_search_by_key(&(writer, section), |(key, _)| *key)
     }
 
     /// The counter of the last update by `writer` in any section, or 0.
     pub fn last(&self, writer: WriterId) -> u64 {
-        let sections = (writer, SectionId(0))..=(writer, SectionId(u64::MAX));
-        self.0.range(sections).map(|(_, &counter)| counter).max().unwrap_or(0)
+        let rest = self.0[self.0.partition_point(|((other, _), _)| *other < writer)..].iter();
+        rest.take_while(|((other, _), _)| *other == writer)
+            .map(|(_, counter)| *counter)
+            .max()
+            .unwrap_or(0)
     }
 
     /// Whether `dot` is in the set.
@@ -50,11 +75,14 @@ impl Vector {
 
     /// Adds `dot`, and says whether it was new.
     pub fn add(&mut self, section: SectionId, dot: Dot) -> bool {
-        let new = !self.has(section, dot);
-        if new {
-            self.0.insert((dot.writer, section), dot.counter);
+        match self.find(section, dot.writer) {
+            Ok(index) if self.0[index].1 < dot.counter => self.0[index].1 = dot.counter,
+            Err(index) if dot.counter > 0 => {
+                self.0.insert(index, ((dot.writer, section), dot.counter))
+            }
+            _ => return false,
         }
-        new
+        true
     }
 
     /// Adds all of `other`, and says whether any of it was new.
@@ -91,7 +119,7 @@ impl Vector {
 
     /// Each writer's last dot in each section.
     pub fn iter(&self) -> impl Iterator<Item = (SectionId, Dot)> + '_ {
-        self.0.iter().map(|(&(writer, section), &counter)| (section, Dot { writer, counter }))
+        self.0.iter().map(|&((writer, section), counter)| (section, Dot { writer, counter }))
     }
 
     /// The number of entries.

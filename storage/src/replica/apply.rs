@@ -39,11 +39,19 @@ impl State {
         self.ledger.lamport = self.ledger.lamport.max(update.origin.lamport);
 
         // All cells change before anything is placed, so no half of the update ever shows.
+        let mut moved = Vec::new();
         for (&id, change) in &update.changes {
-            let cause = Vector::of(id.section, dot);
-            self.rewrite(id, &cause, |object| object.apply(change, &update.origin))?;
+            self.rewrite(id, &Vector::of(id.section, dot), |object| {
+                object.apply(change, &update.origin);
+                // Nearly every update sets the times of a directory, and that leaves it where it is.
+                let has_place = id.is_directory() && (object.is_linked() || id.is_anchor());
+                let stays = has_place
+                    && change.places.is_empty()
+                    && change.attributes.changed.value.is_some();
+                moved.extend((!stays).then_some(id));
+            })?;
         }
-        self.place(update.changes.keys().copied(), &update.vector())?;
+        self.place(moved, &update.vector())?;
         Ok(Applied::Now)
     }
 

@@ -1,13 +1,13 @@
 //! Reading the tree.
 
 use std::{
-    collections::BTreeSet,
+    collections::BTreeMap,
     ops::{Bound, RangeBounds},
 };
 
 use super::{
     Answer, DeadEnd, Page, Query, Route, State,
-    schema::{NAMES, Record, VACANCIES},
+    schema::{NAMES, Occupancy, Record, VACANCIES},
 };
 use crate::{
     Result, codec,
@@ -70,13 +70,25 @@ impl State {
 
     /// One name of the directory that `directories` make up.
     pub fn entry(&self, directories: &[ObjectId], name: &Name) -> Result<Entry> {
+        let at = |&directory| {
+            Ok((
+                directory,
+                self.occupancy(&Slot { directory, name: name.clone() })?.unwrap_or_default(),
+            ))
+        };
+        self.entry_of(name, directories.iter().map(at).collect::<Result<_>>()?)
+    }
+
+    /// The entry of `name`, given what each directory has there.
+    fn entry_of(&self, name: &Name, parts: Vec<(ObjectId, Occupancy)>) -> Result<Entry> {
         let mut entry = Entry { name: name.clone(), version: Vector::default(), occupants: vec![] };
-        for &directory in directories {
-            let slot = Slot { directory, name: name.clone() };
-            let occupancy = self.occupancy(&slot)?.unwrap_or_default();
+        for (directory, occupancy) in parts {
             entry.version = self.stamped(&entry.version, &occupancy.version);
+            entry.occupants.reserve_exact(occupancy.occupants.len());
             for id in occupancy.occupants {
-                entry.occupants.push(self.occupant(id, Some(slot.clone()))?);
+                entry
+                    .occupants
+                    .push(self.occupant(id, Some(Slot { directory, name: name.clone() }))?);
             }
         }
         entry.occupants.sort_by_key(|occupant| occupant.id);
@@ -117,29 +129,36 @@ impl State {
         };
         let (attributes, version) =
             (object.attributes.values(), version.beyond(&self.ledger.stable));
-        Ok(Occupant { id, object, slot, attributes, links, version })
+        Ok(Occupant { id, object: object.into(), slot, attributes, links, version })
     }
 
     /// As much of `range` as fits in a page.
     fn page(&self, directories: &[ObjectId], range: (Bound<Name>, Bound<Name>)) -> Result<Page> {
-        let (mut names, mut empty) = (BTreeSet::new(), true);
+        let (mut names, mut empty) = (BTreeMap::<_, Vec<_>>::new(), true);
         for &directory in directories {
-            empty &= !self.has_children(directory)?;
             let start = range.0.clone().map(|name| Slot { directory, name });
             let taken = self.tables.scan(&NAMES, &directory, start.as_ref());
             let vacant = self.tables.scan(&VACANCIES, &directory, start.as_ref());
-            let taken = taken.map(|row| row.map(|(slot, _)| slot.name));
-            let vacant = vacant.map(|row| row.map(|(slot, _)| slot.name));
-            let within = |name: &Result<Name>| name.as_ref().map_or(true, |n| range.contains(n));
+            let vacant = vacant.map(|row| {
+                row.map(|(slot, version)| (slot, Occupancy { occupants: Vec::new(), version }))
+            });
+            let within = |row: &Result<(Slot, _)>| {
+                row.as_ref().map_or(true, |(slot, _)| range.contains(&slot.name))
+            };
             let taken = taken.take_while(within).take(PAGE_NAMES);
-            for name in taken.chain(vacant.take_while(within).take(PAGE_NAMES)) {
-                names.insert(name?);
+            for row in taken.chain(vacant.take_while(within).take(PAGE_NAMES)) {
+                let (slot, occupancy) = row?;
+                empty &= occupancy.occupants.is_empty();
+                names.entry(slot.name).or_default().push((directory, occupancy));
             }
+            empty = empty
+                && (range == (Bound::Unbounded, Bound::Unbounded)
+                    || !self.has_children(directory)?);
         }
         let mut page = Page { directories: directories.to_vec(), range, entries: vec![], empty };
         let mut bytes = 0;
-        for name in names {
-            let entry = self.entry(directories, &name)?;
+        for (name, parts) in names {
+            let entry = self.entry_of(&name, parts)?;
             bytes += codec::size(&entry);
             page.entries.push(entry);
             if page.entries.len() == PAGE_NAMES || bytes >= PAGE_BYTES {

@@ -40,7 +40,16 @@ pub fn rename(edits: &mut Edits<'_>, from: &Answer, to: &Answer, onto: Onto) -> 
     }
     if let (true, Some(content)) = (item.loser, &item.content) {
         edits.discard(entry, &item);
-        return put(edits, to, item.kind(), content.clone(), item.kept_attributes());
+        let (kind, content, attributes) = (item.kind(), content.clone(), item.kept_attributes());
+        return match to.target() {
+            // A rename takes the name, and leaves the file to its other names.
+            Some((Some(replaced), target)) if target.links > 1 && !is_directory(to) => {
+                edits.evict(replaced, &target);
+                edits.create(destination, kind, Some(content), attributes);
+                Ok(())
+            }
+            _ => put(edits, to, kind, content, attributes),
+        };
     }
     if is_directory(to) {
         return Err(FileError::IsADirectory(to.path.clone()));

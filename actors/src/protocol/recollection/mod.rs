@@ -13,7 +13,7 @@ use std::{
 };
 
 use pawl_storage::{
-    model::{Extent, Name, NodeId, ObjectId, Occupant, Update, Vector},
+    model::{Change, Extent, Name, NodeId, ObjectId, Occupant, Update, Vector},
     replica::{Listing, Query, Route},
 };
 
@@ -39,6 +39,18 @@ pub struct Occasion {
     pub time: Duration,
     /// The horizon that it had registered.
     pub horizon: Option<Name>,
+    /// Whether nobody had asked for it. Then the view records only the parts that are recalled.
+    pub speculative: bool,
+}
+
+/// What may be recalled.
+pub struct Since {
+    /// What this replica has shown,
+    pub replica: NodeId,
+    /// when it was asked after this,
+    pub time: Duration,
+    /// and under this horizon, if a write is to be planned from it.
+    pub horizon: Option<Name>,
 }
 
 /// A reading that no replica was asked for.
@@ -49,6 +61,7 @@ pub struct Recalled {
     pub time: Duration,
     /// The updates that it reflects.
     pub reflects: Vector,
+    pub(super) speculative: bool,
 }
 
 /// One entity's sheets, the last used first.
@@ -72,8 +85,11 @@ impl Recollection {
         let mut sheet = Sheet::of(reading.answers.last()?, &reading.witness, occasion, recorded)?;
         if !sheet.witness.held.contains(seen) {
             for update in pending.take_while(|update| seen.contains(&update.vector())) {
-                if !sheet.witness.held.contains(&update.vector()) {
-                    sheet.follow(update)?;
+                let (held, writer) = (&sheet.witness.held, update.dot().writer);
+                if !held.contains(&update.vector()) {
+                    let is_next =
+                        |(&section, &previous): (_, &u64)| held.get(section, writer) == previous;
+                    update.sections.iter().all(is_next).then(|| sheet.follow(update))??;
                 }
             }
         }
@@ -97,12 +113,11 @@ impl Recollection {
         self.sheets.truncate(limit);
     }
 
-    /// Answers an entity that has `seen` this much, from what `since.replica` has shown after
-    /// `since.time`, and under `since.horizon` if there is one.
+    /// Answers an entity that has `seen` this much.
     pub(super) fn recall(
         &mut self,
         wanted: &Wanted,
-        (since, recorded): (&Occasion, bool),
+        (since, recorded): (&Since, bool),
         seen: &Vector,
     ) -> Option<Recalled> {
         let queries = match wanted {
@@ -120,6 +135,7 @@ impl Recollection {
         let mut all = Recalled {
             reading: Reading { answers: Vec::new(), witness },
             time: Duration::MAX,
+            speculative: false,
             reflects,
         };
         for query in &queries {
@@ -137,6 +153,7 @@ impl Recollection {
                 witness.heads.join(&sheet.witness.heads);
             }
             all.time = all.time.min(sheet.occasion.time);
+            all.speculative |= sheet.occasion.speculative;
             all.reflects.join(&sheet.witness.held);
             all.reading.answers.push(answer);
             self.sheets.push_front(sheet);
@@ -144,12 +161,23 @@ impl Recollection {
         Some(all)
     }
 
-    /// Takes a write of the entity, which had `seen` this much before it, and that no replica has yet.
-    pub(super) fn follow(&mut self, update: &Update, seen: &Vector) {
+    /// Takes a write that was planned from `reading` at `replica`, by an entity that had `seen` this
+    /// much before it, and has these writes `pending` now.
+    pub(super) fn follow<'a>(
+        &mut self,
+        (replica, reading): (NodeId, &Reading),
+        update: &Update,
+        seen: &Vector,
+        pending: impl DoubleEndedIterator<Item = &'a Update>,
+    ) {
+        if !is_foreseeable(reading, update, pending) {
+            return self.sheets.clear();
+        }
         self.trim(MAX_FOLLOWERS);
         self.sheets.retain_mut(|sheet| {
             let held = &sheet.witness.held;
-            held.contains(seen) && held.contains(&update.depends) && sheet.follow(update).is_some()
+            let has_causes = held.contains(seen) && held.contains(&update.depends);
+            has_causes && sheet.occasion.replica == replica && sheet.follow(update).is_some()
         });
         let created = Vec::from_iter(update.changes.iter().filter(|(_, change)| creates(change)));
         if let [(&id, _)] = created[..]
@@ -201,4 +229,35 @@ impl Recollection {
         });
         pages.into_iter().flat_map(move |sheet| sheet.bodies(after))
     }
+}
+
+/// Whether `update` does just what its plan expected. Only a replica knows where something that had
+/// gone comes back, and how a write merges with another of the same entity that it did not see. One
+/// that is not pending may have been shown by a replica already.
+fn is_foreseeable<'a>(
+    reading: &Reading,
+    update: &Update,
+    pending: impl DoubleEndedIterator<Item = &'a Update>,
+) -> bool {
+    let (held, mut pending, mut first) = (&reading.witness.held, pending.rev(), update);
+    if pending.next().map(Update::dot) != Some(update.dot())
+        || reading.answers.iter().any(|it| it.dead_end.is_some())
+    {
+        return false;
+    }
+    let is_times = |change: &Change| change.places.is_empty() && change.content.value.is_none();
+    for unseen in pending.take_while(|earlier| !held.contains(&earlier.vector())) {
+        let commutes = |(id, ours): (_, &Change)| {
+            unseen.changes.get(id).is_none_or(|theirs| is_times(ours) && is_times(theirs))
+        };
+        if !update.changes.iter().all(commutes) {
+            return false;
+        }
+        first = unseen;
+    }
+    // A writer that the reading does not mention had nothing that was not stable.
+    first
+        .sections
+        .iter()
+        .all(|(&section, &previous)| [0, previous].contains(&held.get(section, first.dot().writer)))
 }

@@ -6,6 +6,7 @@ use std::{
     ops::{Bound, RangeBounds},
 };
 
+use bytes::Bytes;
 use pawl_storage::{
     model::{
         Change, Content, Entry, Extent, LinkId, Name, ObjectId, Occupant, Slot, Update, Vector,
@@ -21,7 +22,7 @@ const ENTRY_BYTES: usize = 1536;
 
 pub struct Sheet {
     pub occasion: Occasion,
-    /// Whether all of it is in the entity's view.
+    /// Whether it was read under the view, which then has its stable heads.
     pub recorded: bool,
     /// Its `held` is everything that the sheet is known to reflect.
     pub witness: Witness,
@@ -168,38 +169,44 @@ impl Sheet {
     /// Takes the entity's next update. `None` means that only a replica can tell what that leads
     /// to, and the sheet is of no more use.
     pub fn follow(&mut self, update: &Update) -> Option<()> {
-        let (held, writer) = (&mut self.witness.held, update.dot().writer);
-        let is_next = |(&section, &previous): (_, &u64)| held.get(section, writer) == previous;
-        update.sections.iter().all(is_next).then_some(())?;
-        held.join(&update.vector());
+        self.witness.held.join(&update.vector());
         self.witness.lamport = self.witness.lamport.max(update.origin.lamport);
         update.changes.iter().try_for_each(|(&id, change)| self.change(id, change, update))
     }
 
     fn change(&mut self, id: ObjectId, change: &Change, update: &Update) -> Option<()> {
-        let known = self.occupant(id);
-        let is_plain = |it: &Occupant| !it.is_displaced() && (id.is_directory() || it.links <= 1);
-        known.is_none_or(is_plain).then_some(())?;
+        let has_one_name = |it: &Occupant| id.is_directory() || it.links <= 1;
         if change.places.is_empty() {
             if let Some(known) = self.occupant_mut(id) {
+                has_one_name(known).then_some(())?;
                 *known = std::mem::replace(known, Occupant::absent(id)).after(update);
                 self.bytes += change.content.value.as_ref().map_or(0, inline_bytes);
+                self.bytes += change
+                    .extended
+                    .values()
+                    .flat_map(|edit| &edit.value)
+                    .map(Bytes::len)
+                    .sum::<usize>();
             }
             return Some(());
         }
+        let (known, is_plain) =
+            (self.occupant(id), |it: &Occupant| has_one_name(it) && !it.is_displaced());
+        known.is_none_or(is_plain).then_some(())?;
+        let is_step = |slot: &Slot| self.way().any(|passed| passed.slot.as_ref() == Some(slot));
+        (!change.new_places().any(|place| is_step(&place.slot))).then_some(())?;
         let is_new = known.is_none() && creates(change);
         if id.is_directory() {
             let place = change.new_places().next()?;
-            let is_removal = !place.is_linked() && self.way().all(|passed| passed.id != id);
-            (is_new || is_removal).then_some(())?;
+            (is_new || !place.is_linked()).then_some(())?;
             if let Some(parent) = self.occupant_mut(place.slot.directory) {
                 parent.links = parent.links.checked_add_signed(if is_new { 1 } else { -1 })?;
             }
         }
-        let Some(before) =
-            self.unseat(id, &update.vector()).or(is_new.then(|| Occupant::absent(id)))
-        else {
-            return (!change.new_places().any(|place| self.covers(&place.slot))).then_some(());
+        let enters = change.new_places().any(|place| self.covers(&place.slot));
+        let new = || (is_new && enters).then(|| Occupant::absent(id));
+        let Some(before) = self.unseat(id, &update.vector()).or_else(new) else {
+            return (!enters).then_some(());
         };
         let after = Some(before.after(update)).filter(is_plain)?;
         if let Some(slot) = after.slot.clone().filter(|slot| self.covers(slot)) {

@@ -70,10 +70,9 @@ impl View {
         let (Wanted::Glance(_), Reading { answers, witness }) = (wanted, reading) else { return };
         for directory in answers.iter_mut().flat_map(Answer::shown_directories) {
             let Some(seen) = self.entries.get(&Subject::Object(directory.id)) else { continue };
-            let missing = seen.version.beyond(&witness.held).beyond(&directory.version);
-            if !missing.is_empty() {
-                directory.attributes = seen.attributes.or(directory.attributes);
-            }
+            let mut attributes = directory.object.attributes.winners();
+            attributes.join(&seen.attributes);
+            directory.attributes = attributes.values();
             if !witness.held.contains(&seen.version.meet(&question.asked)) {
                 // By convention this says that the number of subdirectories is not known.
                 directory.links = 1;

@@ -67,13 +67,13 @@ impl View {
 impl ViewEntry {
     fn merge(&mut self, theirs: Self) -> &mut Self {
         self.beneath.join(&theirs.beneath);
+        self.attributes.join(&theirs.attributes);
         let is_news = self.version.join(&theirs.version);
         if self.occupants != theirs.occupants {
             // Some object has left the name, and what was seen of it belongs to the name's history.
             self.version.join(&self.beneath);
         }
         if is_news {
-            self.attributes = theirs.attributes.or(self.attributes);
             (self.occupants, self.replica) = (theirs.occupants, theirs.replica);
         }
         self

@@ -18,7 +18,7 @@ mod stored;
 use std::collections::{BTreeMap, BTreeSet};
 
 use pawl_storage::{
-    model::{Attributes, Draft, Name, NodeId, ObjectId, Path, Slot, Vector},
+    model::{Draft, Name, NodeId, ObjectId, Path, Slot, Vector, Winners},
     replica::Ledger,
 };
 use serde::{Deserialize, Serialize};
@@ -50,7 +50,7 @@ struct ViewEntry {
     /// gone must hold these, or it may be hiding an edit behind a concurrent deletion.
     beneath: Vector,
     /// For a directory: the attributes that were seen.
-    attributes: Attributes,
+    attributes: Winners,
     /// A replica that is known to be new enough.
     replica: NodeId,
     /// Orders entries by when they last changed.
@@ -153,7 +153,7 @@ impl View {
     }
 
     /// The stable heads stand for all that is settled, so the floor does not grow with time.
-    fn raise_floor(&mut self, witness: &Witness) {
+    pub(super) fn raise_floor(&mut self, witness: &Witness) {
         let floor = self.floor.beyond(&witness.settled).joined(&witness.heads);
         self.unsaved.floor |= floor != self.floor;
         self.floor = floor;

@@ -1,7 +1,7 @@
 //! Adding what an entity has read or written to its view.
 
 use pawl_storage::{
-    model::{Attributes, Entry, NodeId, ObjectId, Occupant, Place, Update, Vector},
+    model::{Attributes, Entry, NodeId, ObjectId, Occupant, Place, Update, Vector, Winners},
     replica::Answer,
 };
 
@@ -14,7 +14,7 @@ struct Sighting<'a> {
     version: Option<&'a Vector>,
     occupants: Vec<ObjectId>,
     beneath: Option<&'a Vector>,
-    attributes: Attributes,
+    attributes: Winners,
 }
 
 impl View {
@@ -24,7 +24,11 @@ impl View {
         for answer in &reading.answers {
             let mut beneath = Vector::default();
             for occupant in answer.shown() {
-                self.note_object(occupant.id, (&occupant.version, occupant.attributes), replica);
+                self.note_object(
+                    occupant.id,
+                    (&occupant.version, occupant.object.attributes.winners()),
+                    replica,
+                );
             }
             if let Some(page) = &answer.page {
                 for entry in &page.entries {
@@ -43,7 +47,11 @@ impl View {
 
     /// Records the attributes of a directory that a reading has only passed through.
     pub fn record_passed(&mut self, replica: NodeId, directory: &Occupant) {
-        self.note_object(directory.id, (&directory.version, directory.attributes), replica);
+        self.note_object(
+            directory.id,
+            (&directory.version, directory.object.attributes.winners()),
+            replica,
+        );
     }
 
     /// Records `update`, which was planned from `answers` and goes to `replica`.
@@ -92,14 +100,14 @@ impl View {
             // Its name speaks for a deleted object.
             let values = change.attributes.values();
             if change.new_places().all(Place::is_linked) || values != Attributes::default() {
-                self.note_object(id, (&written, values), replica);
+                self.note_object(id, (&written, Winners::of(values, &update.origin)), replica);
             }
         }
         self.enforce(limit);
     }
 
-    fn note_object(&mut self, id: ObjectId, (version, seen): (&Vector, Attributes), at: NodeId) {
-        let attributes = if id.is_directory() { seen } else { Attributes::default() };
+    fn note_object(&mut self, id: ObjectId, (version, seen): (&Vector, Winners), at: NodeId) {
+        let attributes = if id.is_directory() { seen } else { Winners::default() };
         let sighting = Sighting { version: Some(version), attributes, ..Sighting::default() };
         self.note(Subject::Object(id), sighting, at);
     }
@@ -124,10 +132,7 @@ impl View {
             let (version, beneath, occupants, attributes) = Default::default();
             ViewEntry { version, beneath, occupants, attributes, replica, age: 0 }
         });
-        let mut changed = entry.version.join(version);
-        if changed {
-            entry.attributes = sighting.attributes.or(entry.attributes);
-        }
+        let mut changed = entry.version.join(version) | entry.attributes.join(&sighting.attributes);
         if entry.occupants != sighting.occupants {
             // What was seen of an object that has left now belongs to the name's own history.
             if !entry.occupants.iter().all(|id| sighting.occupants.contains(id)) {

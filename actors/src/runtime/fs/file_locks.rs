@@ -198,9 +198,3 @@ impl Filesystem {
         }
     }
 }
-
-impl Drop for Filesystem {
-    fn drop(&mut self) {
-        self.volume.mounts.locks.remove_mount(self.number);
-    }
-}

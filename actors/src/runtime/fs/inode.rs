@@ -9,7 +9,6 @@ use bytes::Bytes;
 use parking_lot::RwLock;
 use pawl_storage::{
     body::Patch,
-    codec,
     model::{
         Attributes, Content, Dot, Item, Kind, Name, NodeId, ObjectId, Occupant, Slot, Timestamp,
     },
@@ -159,8 +158,7 @@ pub struct Inode {
     pub unborn: Option<InodeId>,
     /// How its bytes are being read.
     pub run: Run,
-    /// Whether the kernel may have pages of it.
-    pub paged: bool,
+
     /// Whether lookups lead to it.
     pub current: bool,
     /// Whether this mount has removed its last name. Nothing of it is published after that.
@@ -199,8 +197,11 @@ impl Identity {
         if self.object == ObjectId::ROOT {
             return InodeId::ROOT.0;
         }
-        let hash: [u8; 32] = blake3::hash(&codec::encode(&(self.object, self.loser))).into();
-        u64::from_be_bytes(std::array::from_fn(|index| hash[index])) >> 2 | 1 << 62
+        // Ids are random, but for a few that differ in their last byte or their section.
+        let own = u64::from_be_bytes(std::array::from_fn(|index| self.object.unique[4 + index]));
+        let loser =
+            self.loser.map_or(0, |dot| u64::from_be_bytes(dot.writer.0).wrapping_add(dot.counter));
+        (own ^ self.object.section.0.rotate_left(8) ^ loser) & (u64::MAX >> 2) | 1 << 62
     }
 }
 
@@ -228,7 +229,7 @@ impl Inode {
             source,
             inherited,
             run: Run::default(),
-            paged: false,
+
             current: true,
             named: Instant::now(),
             orphan,

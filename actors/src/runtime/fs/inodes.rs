@@ -108,15 +108,15 @@ impl Inodes {
     }
 
     /// Every inode of `identity`.
-    pub fn all_of(&self, identity: Identity) -> Vec<InodeId> {
+    pub fn all_of(&self, identity: Identity) -> impl Iterator<Item = InodeId> {
         let object = identity.object;
         let ids = self.by_object.range((object, InodeId(0))..=(object, InodeId(u64::MAX)));
-        ids.map(|(_, id)| *id).filter(|id| self.by_id[id].identity == identity).collect()
+        ids.map(|(_, id)| *id).filter(move |id| self.by_id[id].identity == identity)
     }
 
     /// The one that lookups lead to.
     pub fn current(&self, identity: Identity) -> Option<InodeId> {
-        self.all_of(identity).into_iter().find(|id| self.by_id[id].current)
+        self.all_of(identity).find(|id| self.by_id[id].current)
     }
 
     /// Adds `inode`, in place of the current one of its identity.

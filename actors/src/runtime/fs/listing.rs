@@ -179,7 +179,11 @@ impl Filesystem {
         let query = Query { route: object.into(), listing };
         let Look { answer, replica, began } = self.look(caller, Wanted::Paths(vec![query])).await?;
         let page = plan::directory_page(&answer).map_err(errno::of)?;
-        let items = Vec::from_iter(page.entries.iter().flat_map(Entry::items));
+        let items = Vec::from_iter(
+            page.entries
+                .iter()
+                .flat_map(|entry| entry.items().into_iter().map(move |item| (entry, item))),
+        );
 
         if is_first {
             self.read_beside(replica, object, Bound::Unbounded);
@@ -196,16 +200,14 @@ impl Filesystem {
             kind: Kind::Directory,
             found: None,
         });
-        let names = page.entries.iter().flat_map(|entry| {
-            entry.items().into_iter().map(move |item| Listed {
-                name: item.name.as_bytes().to_vec(),
-                number: Identity::of_item(&item).number(),
-                kind: item.kind(),
-                found: match &entry.occupants[..] {
-                    [only] if !item.loser => Some(Found::new(item, only, replica, began).into()),
-                    _ => None,
-                },
-            })
+        let names = items.into_iter().map(|(entry, item)| Listed {
+            name: item.name.as_bytes().to_vec(),
+            number: Identity::of_item(&item).number(),
+            kind: item.kind(),
+            found: match &entry.occupants[..] {
+                [only] if !item.loser => Some(Found::new(item, only, replica, began).into()),
+                _ => None,
+            },
         });
         Ok((dots.chain(names).collect(), page.next()))
     }
@@ -216,10 +218,11 @@ impl Filesystem {
         directory: InodeId,
         answer: &Answer,
         page: &Page,
-        items: &[Item],
+        items: &[(&Entry, Item)],
     ) -> Vec<InodeId> {
         let mut inodes = self.inodes.lock();
-        let listed = HashMap::<_, _>::from_iter(items.iter().map(|item| (&item.name, item.id)));
+        let listed =
+            HashMap::<_, _>::from_iter(items.iter().map(|(_, item)| (&item.name, item.id)));
         let first = match &page.range.0 {
             Bound::Included(name) | Bound::Excluded(name) => name.clone(),
             Bound::Unbounded => Name::least(),
@@ -228,7 +231,7 @@ impl Filesystem {
         let known =
             known.take_while(|(name, _)| (Bound::Unbounded, page.range.1.as_ref()).contains(name));
         let mut known = Vec::from_iter(known.map(|(_, id)| id));
-        known.extend(items.iter().filter_map(|item| inodes.current(Identity::of(item.id))));
+        known.extend(items.iter().filter_map(|(_, item)| inodes.current(Identity::of(item.id))));
         known.retain(|&id| {
             let Ok(inode) = inodes.get(id) else { return false };
             let is_listed = |(parent, name): &(InodeId, Name)| {

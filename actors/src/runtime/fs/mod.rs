@@ -42,7 +42,10 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use pawl_storage::{backend::Room, model::ObjectId};
+use pawl_storage::{
+    backend::{Durability, Room},
+    model::ObjectId,
+};
 pub use rustix::io::Errno;
 use tokio::sync::OnceCell;
 
@@ -195,5 +198,14 @@ impl Filesystem {
 
     fn new_handle(&self, intent: Intent) -> Handle {
         Handle(3 * self.handles.fetch_add(1, Ordering::Relaxed) + intent as u64)
+    }
+}
+
+impl Drop for Filesystem {
+    fn drop(&mut self) {
+        self.volume.mounts.locks.remove_mount(self.number);
+        _ = self.volume.change_client(Durability::Buffered, |client| {
+            client.drop_recollection(&self.access.entity)
+        });
     }
 }

@@ -49,7 +49,7 @@ impl Mounts {
     pub fn is_stuck(&self, entity: &EntityName, object: ObjectId) -> bool {
         self.of(Some(entity)).iter().any(|mount| {
             let inodes = mount.inodes.lock();
-            let all = inodes.all_of(Identity::of(object));
+            let all = Vec::from_iter(inodes.all_of(Identity::of(object)));
             inodes.unpublished().any(|(id, dirt)| dirt.stuck && all.contains(&id))
         })
     }

@@ -18,8 +18,8 @@ use crate::runtime::source::{SMALL, Source};
 
 /// How much of a file one task fetches.
 const STEP: u64 = 1 << 20;
-/// How far ahead of a reader they get, with a near replica and with a far one.
-const WINDOW: (u64, u64) = (4 << 20, 12 << 20);
+/// How far ahead of a reader they get, unless the replica is far.
+const WINDOW: u64 = 4 << 20;
 const MAX_TASKS: usize = 16;
 /// The most small files, and bytes of them, that are fetched at once.
 const NEIGHBOURS: (usize, u64) = (512, 4 << 20);
@@ -71,7 +71,8 @@ impl Filesystem {
             return;
         };
         if root.len > SMALL {
-            let due = inode.run.advance(read, if source.is_far() { WINDOW.1 } else { WINDOW.0 });
+            let due =
+                inode.run.advance(read, if source.is_far() { source.window() } else { WINDOW });
             for start in (due.start..due.end.min(root.len)).step_by(STEP as usize) {
                 let (fs, source) = (self.clone(), source.clone());
                 self.in_background(async move {

@@ -222,7 +222,8 @@ impl Filesystem {
         for (&object, change) in &update.changes {
             let mut known = written.answers.iter().flat_map(|answer| answer.occupants());
             let Some(before) = known.find(|known| known.id == object) else { continue };
-            let (after, all) = (before.clone().after(update), inodes.all_of(Identity::of(object)));
+            let (after, all) =
+                (before.clone().after(update), Vec::from_iter(inodes.all_of(Identity::of(object))));
             let winner = published.filter(|id| change.content.value.is_some() && all.contains(id));
             for id in all {
                 let clock = inodes.tick();

@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// A patch is published before it takes more bytes than this, or has more separate ranges.
-const MAX_WRITTEN: u64 = 32 << 20;
+const MAX_WRITTEN: u64 = 16 << 20;
 const MAX_FRAGMENTS: usize = 16 << 10;
 
 /// The memory that all patches of a mount may take. Beyond it, writes go to scratch files.
@@ -95,16 +95,6 @@ impl Filesystem {
                 patch.zero(range);
             }
         })
-    }
-
-    /// Notes that the kernel is putting bytes of `id` into its cache.
-    pub fn note_pages(&self, id: InodeId) {
-        self.inodes.lock().get(id).into_iter().for_each(|inode| inode.paged = true);
-    }
-
-    /// Whether it ever has.
-    pub fn may_have_pages(&self, id: InodeId) -> bool {
-        self.inodes.lock().get(id).is_ok_and(|inode| inode.paged)
     }
 
     /// Takes the capabilities from a file, as any write must.

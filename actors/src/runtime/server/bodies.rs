@@ -52,7 +52,7 @@ impl Server {
             Some(reader) => reader.gather(&chunks, bodies),
             None => Ok(Gather::new(&chunks, bodies)),
         };
-        let quick = (4 * self.network.round_trip(from)).clamp(ROUND.0, ROUND.1);
+        let quick = (4 * self.round_trip(from)).clamp(ROUND.0, ROUND.1);
         let fetch = |extents| self.fetch_from(from, extents);
         let (lease, outcome) = gathering::drive(blocking(begin).await?, quick, fetch).await;
         let mut interrupted = self.interrupted.lock();

@@ -100,6 +100,10 @@ impl Server {
         self.network.call(peer, self.volume, request).await
     }
 
+    pub fn round_trip(&self, peer: NodeId) -> Duration {
+        self.network.round_trip(peer)
+    }
+
     pub fn seal(&self) -> Seal {
         self.network.identity().seal
     }

@@ -43,9 +43,11 @@ pub fn check(world: &World, wanted: &Wanted, recalled: &Recalled) -> Option<Ledg
     Some(state.ledger)
 }
 
-/// All but versions, which depend on what is stable.
+/// All but versions, which depend on what is stable, and the counts of subdirectories, which have none.
 fn gist(answer: &Answer) -> (Path, Option<bool>, Vec<Item>) {
     let items = answer.entries().flat_map(|entry| entry.items());
     let items = items.chain([answer.root.directory_item(Name::least())]);
+    let items = items
+        .map(|item| Item { links: if item.id.is_directory() { 0 } else { item.links }, ..item });
     (answer.path.clone(), answer.page.as_ref().map(|page| page.empty), items.collect())
 }

@@ -2,8 +2,7 @@
 
 use std::{
     fs::{self, File},
-    io::Write,
-    os::unix::fs::{DirEntryExt, FileExt, MetadataExt},
+    os::unix::fs::{DirEntryExt, MetadataExt},
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
 };
@@ -186,26 +185,53 @@ fn after_a_view_is_imported_warm_caches_show_all_that_it_has_seen() {
 }
 
 #[test]
-fn a_reader_that_races_a_writer_keeps_no_stale_page() {
-    let Some(cluster) = mounted("a", "a") else { return };
-    let path = cluster.path("mnt/a/f");
-    for append in [false, true] {
-        let mut file = File::options().create(true).write(true).append(append).open(&path).unwrap();
-        let (reader, writing) = (File::open(&path).unwrap(), AtomicBool::new(true));
-        let read = |at| {
-            let mut bytes = [0; 8];
-            reader.read_at(&mut bytes, at).map(|_| u64::from_be_bytes(bytes)).unwrap()
-        };
-        let end = || reader.metadata().unwrap().len().saturating_sub(8);
-        let stale = thread::scope(|scope| {
-            scope.spawn(|| {
-                (0..).take_while(|_| writing.load(Relaxed)).for_each(|_: u64| _ = read(end()))
-            });
-            let stale = (1..3000u64)
-                .find(|n| file.write_all(&n.to_be_bytes()).is_err() || read(end()) != *n);
-            writing.store(false, Relaxed);
-            stale
+fn a_directorys_mode_does_not_go_back_while_files_are_made_in_it() {
+    let Some(cluster) = mounted("a,b", "a") else { return };
+    let (directory, writing) = (cluster.path("mnt/a/d"), AtomicBool::new(true));
+    fs::create_dir(&directory).unwrap();
+    let modes = thread::scope(|scope| {
+        let names = (0..20_000)
+            .take_while(|_| writing.load(Relaxed))
+            .map(|n: u32| directory.join(n.to_string()));
+        scope.spawn(|| names.for_each(|name| fs::write(name, "").unwrap()));
+        cluster.sh("until chmod 700 mnt/b/d; do :; done");
+        // Each write from elsewhere has the mount look again.
+        let modes = (0..50).map(|n| {
+            fs::write(cluster.path("mnt/b/other"), n.to_string()).unwrap();
+            fs::metadata(&directory).unwrap().mode() & 0o777
         });
-        assert_eq!(stale, None);
-    }
+        let modes = Vec::from_iter(modes);
+        writing.store(false, Relaxed);
+        modes
+    });
+    assert!(modes.is_sorted_by(|a, b| a >= b) && modes.contains(&0o700), "{modes:?}");
+}
+
+#[test]
+fn an_older_view_does_not_take_a_directorys_mode_back() {
+    let Some(cluster) = mounted("a,b,client", "a,b") else { return };
+    let mode = cluster.sh("mkdir mnt/a/d; pawl --dir a sync data; pawl --dir a peer pause b
+         chmod 777 mnt/b/d; old=$(pawl --dir b view export data)
+         pawl --dir a peer resume b; pawl --dir a sync data; pawl --dir a peer pause b
+         chmod 700 mnt/a/d; pawl --dir client stat data:/d --replica a > /dev/null
+         pawl --dir client unmount mnt/client; pawl --dir client mount data mnt/client --replica b
+         pawl --dir client view import data $old; stat -c %a mnt/client/d");
+    assert_eq!(mode, "700");
+}
+
+#[test]
+fn a_write_made_at_another_replica_does_not_hold_up_the_mounts_own() {
+    let Some(cluster) = mounted("a,b,c", "a,b,c") else { return };
+    let [a, b, c] = cluster.nodes(["a", "b", "c"]);
+    cluster.sh("mkdir mnt/a/{d,e}; pawl --dir a sync data");
+    [(a, "b"), (a, "c"), (b, "c")]
+        .iter()
+        .for_each(|(node, peer)| drop(node.ok(&format!("peer pause {peer}"))));
+    a.put("/e/f --replica b", "elsewhere");
+    cluster.sh("ls mnt/a/d");
+    b.ok("peer resume c");
+    a.await_metric("pawl_outbox_updates", 0.0);
+    [b, c].iter().for_each(|node| node.kill());
+    cluster.sh("echo here > mnt/a/d/new");
+    assert_eq!(a.get("/d/new --entity other"), "here");
 }

@@ -119,8 +119,11 @@ fn a_far_client_makes_far_fewer_requests_than_it_has_files() {
     let (cluster, relay) = crate::configured("").with_relay("b");
     let client = &cluster["a"];
     (0..5).for_each(|n| fill(&cluster, &format!("tree/{n}"), 1000 + 3000 * n));
+    client.await_metric("pawl_replica_up", 1.0);
     relay.set_delay(10);
-    eventually("the replica is far", || client.metric("pawl_replica_availability_seconds") > 0.012);
+    eventually("the replica is far", || {
+        client.json("volume list")[0]["replicas"][0]["availability_seconds"].as_f64() > Some(0.012)
+    });
     client.mount("");
     let check = |what: &str, script: &str| {
         let (before, start) = (client.requests(), Instant::now());
@@ -134,7 +137,7 @@ fn a_far_client_makes_far_fewer_requests_than_it_has_files() {
     client.stop();
     fs::remove_dir_all(client.directory.join("chunks")).unwrap();
     client.start();
-    eventually("the replica is far", || client.metric("pawl_replica_up") > 0.0);
+    client.await_metric("pawl_replica_up", 1.0);
     check("a search", "diff -r tree mnt/a/tree");
 }
 

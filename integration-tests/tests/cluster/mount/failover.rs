@@ -159,3 +159,25 @@ fn a_client_changes_a_large_file_cheaply_even_after_it_was_replaced() {
     assert!(b.try_get("/f").stdout == bytes);
     assert_eq!(b.get(&format!("/{}", b.ls("/")[0])), "replaced");
 }
+
+#[test]
+fn a_page_that_a_far_client_has_only_fetched_ahead_is_not_in_its_view() {
+    if !can_mount() {
+        return;
+    }
+    let (cluster, relay) = configured("").with_relay("b,hub");
+    let [client, b] = cluster.nodes(["a", "b"]);
+    (0..20).for_each(|n| b.put(&format!("/d/{n}"), "v1"));
+    b.ok("sync data");
+    b.ok("peer pause hub");
+    b.put("/d/0", "v2");
+    client.await_metric("pawl_replica_up", 2.0);
+    relay.set_delay(15);
+    let availability = "pawl_replica_availability_seconds{volume=\"data\",replica=\"b\"}";
+    eventually("the replica is far", || client.metric(availability) > 0.015);
+    client.mount("--replica b");
+    cluster.sh("cat mnt/a/d/{1..19}");
+    assert_eq!(client.get("/d/0 --replica hub"), "v1");
+    assert_eq!(cluster.sh("cat mnt/a/d/0"), "v2");
+    client.try_get("/d/0 --replica hub --wait 0s").fails(75, "is older");
+}

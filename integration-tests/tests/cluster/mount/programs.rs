@@ -152,3 +152,25 @@ fn flock_excludes_and_its_wait_ends_at_a_signal() {
     drop(held);
     eventually("the lock is free", || patient.0.try_wait().unwrap().is_some_and(|it| it.success()));
 }
+
+#[test]
+fn a_mapped_page_does_not_undo_a_write_beside_it() {
+    const PROGRAM: &str = r"
+        #include <fcntl.h>
+        #include <pthread.h>
+        #include <sys/mman.h>
+        #include <unistd.h>
+        void *count(void *page) { for (;;) { ++*(volatile long *)page; usleep(20); } }
+        int main(int argc, char **names) {
+            int both = open(names[1], O_RDWR | O_CREAT, 0644), writer = open(names[1], O_WRONLY);
+            pthread_t thread;
+            ftruncate(both, 4096);
+            pthread_create(&thread, 0, count, mmap(0, 4096, PROT_WRITE, MAP_SHARED, both, 0));
+            for (long n = 1, found; n < 2000; n++)
+                if (pwrite(writer, &n, 8, 2048) != 8 || pread(both, &found, 8, 2048) != 8 || found != n)
+                    return 1;
+        }";
+    let Some(cluster) = has_tools("cc").then(|| mounted("a", "a")).flatten() else { return };
+    std::fs::write(cluster.path("race.c"), PROGRAM).unwrap();
+    cluster.sh("cc -w -pthread race.c -o race; ./race mnt/a/f");
+}

@@ -1,18 +1,12 @@
 //! The requests that take more than one call of the file system, and what several have in common.
 
-use std::{
-    ffi::OsStr,
-    sync::{Arc, OnceLock},
-};
+use std::{ffi::OsStr, sync::Arc};
 
 use bytes::Bytes;
-use fuser::{INodeNo, Notifier, ReplyEmpty, ReplyEntry, WriteFlags};
+use fuser::{INodeNo, ReplyEmpty, ReplyEntry, WriteFlags};
 use pawl_actors::{
     protocol::plan::{Extended, Removable},
-    runtime::{
-        blocking,
-        fs::{Caller, Done, Filesystem, Handle, InodeId, New, Position},
-    },
+    runtime::fs::{Caller, Done, Filesystem, Handle, InodeId, New, Position},
 };
 use rustix::fs::OFlags;
 
@@ -21,9 +15,6 @@ use crate::mount::convert::{id, is_direct, own};
 
 /// What a name takes in a listing with its attributes, besides its own bytes.
 const DESCRIBED_BYTES: usize = 152;
-
-/// The way to the kernel's caches, once there is a mount.
-pub type Kernel = Arc<OnceLock<Notifier>>;
 
 pub struct Write {
     pub id: InodeId,
@@ -34,38 +25,22 @@ pub struct Write {
 }
 
 impl Write {
-    pub async fn run(self, fs: &Filesystem, by: Caller, kernel: Kernel) -> Done<u32> {
-        let Self { id, offset, how, .. } = self;
-        let count = self.bytes.len() as u32;
+    pub async fn run(self, fs: &Filesystem, by: Caller) -> Done<u32> {
+        let Self { id, offset, bytes, how, flags } = self;
+        let count = bytes.len() as u32;
         // Mapped pages come with the flags of any one of the file's handles.
         let flags =
-            if how.contains(WriteFlags::FUSE_WRITE_CACHE) { OFlags::empty() } else { self.flags };
-        let appends = flags.contains(OFlags::APPEND);
+            if how.contains(WriteFlags::FUSE_WRITE_CACHE) { OFlags::empty() } else { flags };
         if !is_direct(flags) {
-            fs.note_pages(id);
-            let position = if appends { Position::End } else { Position::At(offset) };
-            return fs.write(by, id, position, self.bytes).await.map(|()| count);
+            let position =
+                if flags.contains(OFlags::APPEND) { Position::End } else { Position::At(offset) };
+            return fs.write(by, id, position, bytes).await.map(|()| count);
         }
         // The kernel sees to all the rest itself, except when it does not cache.
         fs.drop_capabilities(by, id).await?;
-        fs.write(
-            by,
-            id,
-            if appends { Position::NewestEnd } else { Position::At(offset) },
-            self.bytes,
-        )
-        .await?;
+        fs.write(by, id, Position::NewestEnd, bytes).await?;
         if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
             fs.drop_privileges(id).await?;
-        }
-        if fs.may_have_pages(id) {
-            // It has dropped these before the write, but a reader may have brought them back. This waits
-            // for readers, which wait for the mount's thread.
-            let len = if appends { 0 } else { count.into() };
-            blocking(move || {
-                kernel.get().map(|it| it.inval_inode(INodeNo(id.0), offset as i64, len))
-            })
-            .await;
         }
         if flags.intersects(OFlags::SYNC) {
             fs.sync(by, id).await?;

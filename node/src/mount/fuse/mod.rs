@@ -6,12 +6,14 @@
 
 mod answer;
 mod calls;
+mod linger;
 mod requests;
 
 use std::{
     io,
+    os::fd::AsFd,
     path::Path,
-    sync::{Arc, Weak},
+    sync::{Arc, OnceLock, Weak},
     thread,
     time::Instant,
 };
@@ -26,7 +28,7 @@ use pawl_storage::model::VolumeName;
 use tokio::runtime::Handle;
 use tracing::error;
 
-use self::{answer::Answer, calls::Kernel};
+use self::{answer::Answer, linger::Linger};
 use super::{convert, point::SUBTYPE};
 use crate::error::{Error, Result};
 
@@ -45,7 +47,8 @@ pub struct Attached {
 
 struct Adapter {
     filesystem: Arc<Filesystem>,
-    kernel: Kernel,
+    /// Set once the volume is mounted.
+    linger: Arc<OnceLock<Linger>>,
     runtime: Handle,
     metrics: Metrics,
     /// The thread that made the last request, and how many it has made in a row.
@@ -71,9 +74,9 @@ impl Attached {
         ];
         config.acl =
             if rustix::process::geteuid().is_root() { SessionACL::All } else { SessionACL::Owner };
-        let kernel = Kernel::default();
+        let linger = Arc::<OnceLock<_>>::default();
         let adapter = Adapter {
-            kernel: kernel.clone(),
+            linger: linger.clone(),
             filesystem: filesystem.clone(),
             runtime: Handle::current(),
             metrics,
@@ -83,7 +86,7 @@ impl Attached {
         let attach = move || -> io::Result<Self> {
             let mut session = Session::new(adapter, &point, &config)?;
             let (notifier, unmounter) = (session.notifier(), session.unmount_callable());
-            kernel.get_or_init(|| session.notifier());
+            Linger::new(session.as_fd().try_clone_to_owned()?).map(|new| linger.set(new));
             // It fails only for an inode that the kernel no longer has. A negative offset spares
             // the pages, whose locks would have to be waited for.
             filesystem.on_invalidation(move |id| _ = notifier.inval_inode(INodeNo(id.0), -1, 0));
@@ -151,5 +154,6 @@ impl Adapter {
             reply.answer(work.await);
             metrics.observe_request("mount", op, start.elapsed());
         });
+        self.linger.get().inspect(|linger| linger.after(start));
     }
 }

@@ -173,7 +173,6 @@ impl Filesystem for Adapter {
         &self, _: &Request, inode: INodeNo, _: FileHandle, offset: u64, len: u32, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData,
     ) {
-        self.filesystem.note_pages(id(inode));
         self.serve("read", reply, |fs| async move {
             fs.read(id(inode), offset, len as usize).await.map(Bytes::from)
         });
@@ -184,9 +183,9 @@ impl Filesystem for Adapter {
         &self, request: &Request, inode: INodeNo, _: FileHandle, offset: u64, bytes: &[u8],
         how: WriteFlags, flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        let (by, bytes, kernel) = (self.caller(request), Bytes::copy_from_slice(bytes), self.kernel.clone());
+        let (by, bytes) = (self.caller(request), Bytes::copy_from_slice(bytes));
         let write = Write { id: id(inode), offset, bytes, how, flags: open_flags(flags.0) };
-        self.serve("write", reply, |fs| async move { write.run(&fs, by, kernel).await });
+        self.serve("write", reply, |fs| async move { write.run(&fs, by).await });
     }
 
     #[rustfmt::skip]
@@ -292,7 +291,7 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         self.filesystem.release(id(inode), Handle(at.0));
-        reply.ok();
+        self.serve("release", reply, |_| async { Ok(()) });
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {

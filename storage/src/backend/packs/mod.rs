@@ -40,6 +40,9 @@ const MAX_RECENT: usize = 1024;
 /// The disk is set to work whenever this much has been written.
 const WRITEBACK_BYTES: u64 = 2 << 20;
 
+/// What was written this far back leaves the page cache, so a bulk copy does not push all else out
+/// of it. By then the peers have mostly fetched it.
+const CACHED_BYTES: u64 = 32 << 20;
 const READ_AHEAD: u64 = 2 << 20;
 
 /// Chunks leave this much of a disk free, or an eighth of a small one. The metadata beside them
@@ -219,8 +222,14 @@ impl ChunkBackend for DiskChunks {
         self.recent.write().insert(hash, at);
         if at.offset / WRITEBACK_BYTES < tail.offset / WRITEBACK_BYTES {
             // This starts to write dirty pages, and drops only clean ones.
+            let release = |file: &File, start| {
+                fadvise(file, start, WRITEBACK_BYTES.try_into().ok(), Advice::DontNeed)
+            };
             let start = at.offset - at.offset % WRITEBACK_BYTES;
-            fadvise(&file, start, WRITEBACK_BYTES.try_into().ok(), Advice::DontNeed).ok();
+            release(&file, start).ok();
+            let old = (start + PACK_BYTES - CACHED_BYTES) % PACK_BYTES;
+            let pack = if old < start { Some(at.pack) } else { at.pack.checked_sub(1) };
+            pack.map(|pack| self.with_pack(pack, |file| Ok(release(file, old)?)));
         }
         // It was damaged.
         old.map_or(Ok(()), |old| self.erase(tail, old))
