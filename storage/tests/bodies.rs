@@ -50,7 +50,7 @@ fn read(chunks: &Chunks, root: Extent) -> pawl_storage::Result<Vec<u8>> {
 fn copy(from: &Chunks, to: &Chunks, root: Extent) -> usize {
     let (mut gather, mut fetched, mut total) = (Gather::new(to, [root.into()]), Vec::new(), 0);
     loop {
-        let Some(wanted) = gather.advance(fetched).unwrap() else { return total };
+        let Some(wanted) = gather.advance(fetched, 1 << 20).unwrap() else { return total };
         fetched =
             wanted.iter().map(|extent| from.get(extent.hash).unwrap().bytes().clone()).collect();
         total += fetched.iter().map(|bytes| bytes.len()).sum::<usize>();
@@ -155,7 +155,7 @@ fn a_hole_takes_no_room_however_large() {
 fn checking_a_large_body_that_is_already_here_shows_progress() {
     let chunks = store();
     let mut gather = Gather::new(&chunks, [root(&chunks, &noise(64 << 20)).into()]);
-    let steps = Vec::from_iter(std::iter::from_fn(|| gather.advance(vec![]).unwrap()));
+    let steps = Vec::from_iter(std::iter::from_fn(|| gather.advance(vec![], 1 << 20).unwrap()));
     assert!(steps.len() >= 2 && steps.iter().all(Vec::is_empty));
 }
 
@@ -163,8 +163,11 @@ fn checking_a_large_body_that_is_already_here_shows_progress() {
 fn a_chunk_with_the_wrong_bytes_is_refused_on_receipt() {
     let (there, root) = (store(), root(&store(), &noise(5000)));
     let mut gather = Gather::new(&there, [root.into()]);
-    assert_eq!(gather.advance(vec![]).unwrap(), Some(vec![root]));
-    assert!(matches!(gather.advance(vec![noise(5001).into()]), Err(Error::DamagedChunk(_))));
+    assert_eq!(gather.advance(vec![], 1 << 20).unwrap(), Some(vec![root]));
+    assert!(matches!(
+        gather.advance(vec![noise(5001).into()], 1 << 20),
+        Err(Error::DamagedChunk(_))
+    ));
     assert!(matches!(there.get(root.hash), Err(Error::MissingChunk(_))));
 }
 

@@ -73,6 +73,18 @@ impl Volume {
         }
     }
 
+    /// Gives the local replica a moment to take what has been posted, without waiting for the postman.
+    pub(super) async fn hurry_posts(&self) {
+        for entity in self.client(|client| client.outbox().entities()) {
+            let last =
+                self.client(|it| it.outbox().posts_of(&entity).and(it.outbox().last_of(&entity)));
+            if let Some(last) = last {
+                self.hand_over_within(LEAST_WAIT, (&entity, &last), self.server.me).await.ok();
+            }
+        }
+        self.server.await_posts().await;
+    }
+
     /// What this drops from the outbox is saved with the next commit. If that never comes, the
     /// updates are delivered once more, which is harmless.
     pub(super) fn note_holders(&self, replica: NodeId, asked: &Vector, holding: &Holding) {

@@ -1,13 +1,6 @@
 //! Finding the chunks of a body. They are named by their hash, so any node may supply them.
 
-use std::{
-    collections::BTreeMap,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
@@ -18,7 +11,8 @@ use pawl_storage::{
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
-    Access, AccessError, Volume, blocking, deadline, gathering,
+    Access, AccessError, Volume, blocking, deadline,
+    gathering::{self, Window},
     keeper::Kept,
     mediator::{LEAST_WAIT, RETRY},
     threads::{Patience, waiting},
@@ -28,8 +22,8 @@ use crate::protocol::message::{Fetch, Refusal};
 /// A replica that still answers probes gets this long for one batch, however slow its link.
 const BATCH_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// The least and the most bytes that are worth asking a far replica for at once.
-const WINDOW: (u64, u64) = (1 << 20, 12 << 20);
+/// The most bytes that a reader asks a far replica for at once.
+const MAX_AHEAD: u64 = 12 << 20;
 /// A body of up to this size is quick to read or to write.
 pub const SMALL: u64 = 256 << 10;
 
@@ -41,7 +35,7 @@ pub struct Source {
     root: Extent,
     /// The replica to try first: the last that worked.
     replica: Mutex<NodeId>,
-    window: AtomicU64,
+    window: Window,
     _kept: Kept,
 }
 
@@ -60,7 +54,7 @@ impl Source {
             path,
             root,
             replica,
-            window: WINDOW.0.into(),
+            window: Window::default(),
             _kept,
         }
     }
@@ -89,11 +83,11 @@ impl Source {
     /// Makes `content` whole on this node. What this node lacks of it is part of this body.
     pub async fn gather(&self, content: &Content) -> Result<Lease, AccessError> {
         let gather = Gather::new(&self.volume.server.chunks, content.root().map(Body::from));
-        let fetch = |extents| async move {
-            let chunks = self.fetch_remotely(self.access.wait, extents).await?;
+        let fetch = |hashes| async move {
+            let chunks = self.fetch_batch(self.access.wait, hashes).await?;
             Ok(chunks.iter().map(|chunk| chunk.bytes().clone()).collect())
         };
-        let (lease, outcome) = gathering::drive(gather, LEAST_WAIT / 4, fetch).await;
+        let (lease, outcome) = gathering::drive(gather, (&self.window, LEAST_WAIT), fetch).await;
         outcome.map(|()| lease)
     }
 
@@ -104,7 +98,7 @@ impl Source {
 
     /// How many bytes to ask a far replica for at once. It grows while they come quickly.
     pub fn window(&self) -> u64 {
-        self.window.load(Relaxed)
+        self.window.bytes().min(MAX_AHEAD)
     }
 
     async fn fetch_remotely(
@@ -114,14 +108,8 @@ impl Source {
     ) -> Result<Vec<Chunk>, AccessError> {
         let each = batches(&extents).into_iter().map(|hashes| self.fetch_batch(wait, hashes));
         let (start, chunks) = (Instant::now(), try_join_all(each).await?.concat());
-        if !chunks.is_empty() {
-            let window = if start.elapsed() < 2 * LEAST_WAIT {
-                self.window() * 2
-            } else {
-                self.window() / 2
-            };
-            self.window.store(window.clamp(WINDOW.0, WINDOW.1), Relaxed);
-        }
+        self.window
+            .note(extents.iter().map(Extent::chunk_size).sum(), start.elapsed() < LEAST_WAIT);
         Ok(chunks)
     }
 

@@ -62,6 +62,7 @@ fn transport() -> Arc<TransportConfig> {
         .max_concurrent_uni_streams(0u32.into())
         .max_concurrent_bidi_streams(1u32.into())
         .datagram_receive_buffer_size(None)
+        .send_window(CONNECTION_WINDOW.into())
         .stream_receive_window(STREAM_WINDOW.into())
         .receive_window((64u32 << 10).into());
     Arc::new(config)

@@ -110,7 +110,9 @@ impl Node {
         let mut gather = reader.ok_or(Refusal::NoReplica)?.gather(&self.chunks, bodies)?;
         let mut fetched = Vec::new();
         loop {
-            let Some(extents) = gather.advance(fetched)? else { return Ok(gather.into_lease()) };
+            let Some(extents) = gather.advance(fetched, 1 << 20)? else {
+                return Ok(gather.into_lease());
+            };
             let hashes = extents.iter().map(|extent| extent.hash).collect();
             (fetched, _) = self.call(from, Fetch { hashes, reading: Vec::new() }).await?;
         }

@@ -1,7 +1,4 @@
-use std::{
-    collections::{HashSet, VecDeque},
-    ops::RangeInclusive,
-};
+use std::collections::{HashSet, VecDeque};
 
 use bytes::Bytes;
 
@@ -15,10 +12,10 @@ use crate::{
 /// must be able to tell checking it from being stuck.
 const STEP: usize = 128;
 
-/// How many bytes are asked for at once. The most fills a fast link for a few tenths of a second.
-const WINDOW: RangeInclusive<u64> = 1 << 20..=24 << 20;
-/// How many chunks are.
+/// The most chunks that are on their way at once.
 const MAX_WANTED: usize = 1024;
+/// The nodes of a larger manifest are not asked for ahead.
+const MAX_SCOUTED: u64 = 4 << 30;
 
 /// Brings whole bodies into the local store, asking only for the chunks it lacks.
 ///
@@ -33,12 +30,10 @@ pub struct Gather {
     whole: HashSet<Extent>,
     /// The nodes of the current body's base that have not been looked into.
     base: Vec<Span>,
-    wanted: Vec<Extent>,
-    /// Their bytes, and how many to ask for at once.
-    wanted_bytes: u64,
-    window: u64,
-    /// The roots of manifests, which are asked for ahead, or each body would take a round.
-    roots: Vec<Extent>,
+    /// The chunks that have been asked for and have not come, in order.
+    wanted: VecDeque<Extent>,
+    /// Nodes of manifests to ask for before their turn, or each would take a round trip.
+    scouts: VecDeque<Extent>,
 }
 
 impl Gather {
@@ -47,20 +42,13 @@ impl Gather {
         let (traversal, whole, base, wanted) = Default::default();
         let (mut lease, bodies) = (chunks.lease(), VecDeque::from_iter(bodies));
         bodies.iter().filter_map(|body| body.base).for_each(|(_, base)| lease.pin(base));
-        let roots =
-            bodies.iter().skip(1).map(|body| body.root).filter(|it| it.height > 0 && !it.is_hole());
-        let roots = roots.rev().collect();
-        Self {
-            lease,
-            bodies,
-            traversal,
-            whole,
-            base,
-            wanted,
-            wanted_bytes: 0,
-            window: *WINDOW.start(),
-            roots,
-        }
+        let is_lone_change = bodies.len() == 1 && bodies[0].base.is_some();
+        let scouts = bodies
+            .iter()
+            .map(|body| body.root)
+            .filter(|it| it.height > 0 && !it.is_hole() && !is_lone_change)
+            .collect();
+        Self { lease, bodies, traversal, whole, base, wanted, scouts }
     }
 
     /// Takes it that `base` is whole here. That must have been so at some time since `new`.
@@ -68,27 +56,29 @@ impl Gather {
         self.whole.insert(base);
     }
 
-    /// Stores the chunks that the previous call asked for, in its order, and says which to fetch
-    /// next. That may be none at all, after a long run of chunks that were already here. `None`
-    /// means that every body is whole and durable.
-    pub fn advance(&mut self, fetched: Vec<Bytes>) -> Result<Option<Vec<Extent>>> {
-        let (mut fetched, mut checked) = (fetched.into_iter(), 0);
-        for Extent { hash, .. } in std::mem::take(&mut self.wanted) {
-            let bytes = fetched.next().ok_or(Error::MissingChunk(hash))?;
-            self.lease.add(&Chunk::verify(hash, bytes)?)?;
+    /// Stores the first of the chunks that are on their way, and says which to fetch after the rest,
+    /// so that about `window` bytes are. That may be none at all. `None` means that every body is whole
+    /// and durable.
+    pub fn advance(&mut self, fetched: Vec<Bytes>, window: u64) -> Result<Option<Vec<Extent>>> {
+        for bytes in fetched {
+            let wanted =
+                self.wanted.pop_front().ok_or(Error::Inconsistent("a chunk came unasked"))?;
+            self.lease.add(&Chunk::verify(wanted.hash, bytes)?)?;
         }
-        self.wanted_bytes = 0;
-        for _ in 0..STEP {
-            let Some(root) = self.roots.pop() else { break };
-            self.want(root)?;
-        }
+        let known = self.wanted.len();
+        self.scout()?;
+        let (mut checked, mut bytes) =
+            (0, self.wanted.iter().map(Extent::chunk_size).fold(0, u64::saturating_add));
         while checked < STEP
-            && self.wanted_bytes < self.window
+            && bytes < window
             && self.wanted.len() < MAX_WANTED
             && let Some(span) = self.peek()
         {
             let chunk = self.want(span.extent)?;
-            checked += usize::from(chunk.is_some());
+            match chunk {
+                Some(_) => checked += 1,
+                None => bytes = bytes.saturating_add(span.extent.chunk_size()),
+            }
             match chunk {
                 _ if span.extent.height == 0 => drop(self.traversal.pop()),
                 Some(node) => self.descend(span, &node)?,
@@ -98,23 +88,36 @@ impl Gather {
         if self.wanted.is_empty() && self.peek().is_none() {
             return self.lease.sync().map(|()| None);
         }
-        Ok(Some(self.wanted.clone()))
+        Ok(Some(self.wanted.range(known..).copied().collect()))
+    }
+
+    fn scout(&mut self) -> Result<()> {
+        for _ in 0..self.scouts.len().min(STEP).min(MAX_WANTED.saturating_sub(self.wanted.len())) {
+            let Some(extent) = self.scouts.pop_front().filter(|it| !self.whole.contains(it)) else {
+                continue;
+            };
+            let has_nodes = extent.height > 1 && extent.len <= MAX_SCOUTED;
+            match self.want(extent)? {
+                Some(node) if has_nodes => {
+                    self.scouts.extend(
+                        Span { start: 0, extent }.children(&node)?.iter().map(|it| it.extent),
+                    );
+                }
+                None if has_nodes => self.scouts.push_back(extent),
+                _ => {}
+            }
+        }
+        Ok(())
     }
 
     /// The chunk of `extent`, if it is here. Otherwise it is asked for.
     fn want(&mut self, extent: Extent) -> Result<Option<Chunk>> {
-        let chunk = self.lease.hold(extent.hash)?;
-        if chunk.is_none() && self.wanted.iter().all(|other| other.hash != extent.hash) {
-            self.wanted.push(extent);
-            self.wanted_bytes = self.wanted_bytes.saturating_add(extent.chunk_size());
+        if self.wanted.iter().any(|other| other.hash == extent.hash) {
+            return Ok(None);
         }
+        let chunk = self.lease.hold(extent.hash)?;
+        self.wanted.extend(chunk.is_none().then_some(extent));
         Ok(chunk)
-    }
-
-    /// Asks for more at a time if the last chunks came quickly, and otherwise for less.
-    pub fn pace(&mut self, was_quick: bool) {
-        let window = if was_quick { self.window * 2 } else { self.window / 4 * 3 };
-        self.window = window.clamp(*WINDOW.start(), *WINDOW.end());
     }
 
     /// What keeps the bodies until the updates that refer to them are committed.

@@ -94,7 +94,7 @@ impl Volume {
         let mounts = self.mounts.of(entity);
         let published =
             join_all(mounts.iter().map(|mount| mount.publish_all(Duration::ZERO))).await;
-        self.server.await_posts().await;
+        self.hurry_posts().await;
         published.into_iter().collect()
     }
 }

@@ -3,10 +3,10 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use futures_util::future::try_join_all;
+
 use pawl_storage::{
-    body::{Gather, Lease, MAX_BATCH, MAX_BATCH_BYTES, batches},
-    model::{Body, Extent, NodeId},
+    body::{Gather, Lease, MAX_BATCH, MAX_BATCH_BYTES},
+    model::{Body, NodeId},
 };
 use tokio::time::timeout;
 
@@ -18,8 +18,8 @@ use crate::{
 
 /// How long a batch of chunks may take, at about a tenth of a megabit a second.
 const FETCH_TIMEOUT: Duration = Duration::from_secs(120);
-/// A round of fetches should take a few round trips, within these bounds. Beyond the first it only
-/// takes memory. The sender sees progress only when it is asked for more, hence the second.
+/// A fetch should take a few round trips, within these bounds. The sender sees progress only when it
+/// is asked for more.
 const ROUND: (Duration, Duration) = (Duration::from_millis(15), Duration::from_millis(500));
 /// How long the chunks of an interrupted transfer are kept from the sweeper.
 const RESUME_WITHIN: Duration = Duration::from_secs(3600);
@@ -53,8 +53,14 @@ impl Server {
             None => Ok(Gather::new(&chunks, bodies)),
         };
         let quick = (4 * self.round_trip(from)).clamp(ROUND.0, ROUND.1);
-        let fetch = |extents| self.fetch_from(from, extents);
-        let (lease, outcome) = gathering::drive(blocking(begin).await?, quick, fetch).await;
+        let window = self.windows.lock().entry(from).or_default().clone();
+        let fetch = |hashes| async move {
+            timeout(FETCH_TIMEOUT, self.call(from, Fetch { hashes, reading: Vec::new() }))
+                .await
+                .unwrap_or(Err(Refusal::Late))
+        };
+        let (lease, outcome) =
+            gathering::drive(blocking(begin).await?, (&window, quick), fetch).await;
         let mut interrupted = self.interrupted.lock();
         if let Err(refusal) = outcome {
             interrupted.insert(from, (uptime(), lease));
@@ -62,21 +68,6 @@ impl Server {
         }
         interrupted.remove(&from);
         Ok(Some(lease))
-    }
-
-    async fn fetch_from(
-        self: &Arc<Self>,
-        from: NodeId,
-        extents: Vec<Extent>,
-    ) -> Served<Vec<Bytes>> {
-        let mut batches = batches(&extents);
-        // One is sent even if it is empty: a fetch is how the other side sees progress.
-        batches.resize_with(batches.len().max(1), Vec::new);
-        let limit = FETCH_TIMEOUT * batches.len() as u32;
-        let each = batches
-            .into_iter()
-            .map(|hashes| self.call(from, Fetch { hashes, reading: Vec::new() }));
-        Ok(timeout(limit, try_join_all(each)).await.map_err(|_| Refusal::Late)??.concat())
     }
 
     pub(super) async fn fetch(self: &Arc<Self>, from: NodeId, fetch: Fetch) -> Served<Vec<Bytes>> {

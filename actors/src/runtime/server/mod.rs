@@ -17,6 +17,7 @@ use tokio::time::timeout;
 pub use self::reconciliation::PULL_WAIT;
 use super::{
     blocking,
+    gathering::Window,
     pauses::Pauses,
     replica::{Published, Running},
     threads::{Patience, waiting},
@@ -58,6 +59,7 @@ pub struct Server {
     checkpoints: Mutex<Checkpoints>,
     /// How many batches of chunks each peer has fetched, other than for a reader.
     fetches: Mutex<BTreeMap<NodeId, u64>>,
+    windows: Mutex<BTreeMap<NodeId, Arc<Window>>>,
     /// The chunks that had come from each peer when its link failed, and when that was.
     interrupted: Mutex<BTreeMap<NodeId, (Duration, Lease)>>,
 }
@@ -70,7 +72,7 @@ impl Server {
         pauses: Option<Arc<Pauses>>,
     ) -> Arc<Self> {
         let checkpoints = Mutex::new(Checkpoints::new(Seed::new(rand::random()), CHECKPOINT_PAGE));
-        let (me, (replica, posted, fetches, interrupted)) =
+        let (me, (replica, posted, fetches, windows, interrupted)) =
             (network.identity().id, Default::default());
         Arc::new(Self {
             volume,
@@ -82,6 +84,7 @@ impl Server {
             pauses,
             checkpoints,
             fetches,
+            windows,
             interrupted,
         })
     }
