@@ -13,8 +13,11 @@ fn a_thousand_seeds_keep_every_promise() {
         "conflict met",
         "crash in the middle of a commit",
         "delivery by the courier",
+        "monotonic reads waived",
+        "monotonic writes waived",
         "part of a body replaced",
         "power cut",
+        "read your writes waived",
         "replica restored or emptied",
         "stale replica refused",
         "stale replica served another file",
@@ -25,6 +28,7 @@ fn a_thousand_seeds_keep_every_promise() {
         "view supplied a directory's attributes",
         "write held up in the outbox",
         "write posted",
+        "writes follow reads waived",
     ] {
         assert!(reached.contains_key(path), "no seed reached \"{path}\": {reached:#?}");
     }
@@ -51,6 +55,7 @@ fn assert_caught(bug: Bug, checker: Checker) {
 #[test]
 fn skipping_the_view_check_is_caught() {
     assert_caught(Bug::SkipViewCheck, Checker::NeverBackwards);
+    assert_caught(Bug::SkipViewCheck, Checker::Sessions);
 }
 
 #[test]

@@ -1,6 +1,13 @@
 //! `pawl.toml`.
 
-use std::{fmt::Display, fs, net::SocketAddr, ops::RangeInclusive, path::Path, time::Duration};
+use std::{
+    fmt::Display,
+    fs,
+    net::SocketAddr,
+    ops::RangeInclusive,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use bytesize::ByteSize;
 use pawl_actors::{protocol::client::Limits, runtime::Settings};
@@ -30,12 +37,21 @@ pub struct Config {
     pub listen: SocketAddr,
     pub advertise: Option<String>,
     pub http: SocketAddr,
+    pub tls: Option<Tls>,
     #[serde(default)]
     pub storage: Storage,
     #[serde(default)]
     client: Client,
     #[serde(default)]
     switching: Switching,
+}
+
+/// PEM files for HTTPS. A relative path starts at the node's directory.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Tls {
+    pub certificate: PathBuf,
+    pub key: PathBuf,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -108,7 +124,7 @@ impl Config {
         format!(
             "# UDP, for the other nodes.\nlisten = \"{listen}\"\n\
              # Where they reach this one, if not at that address.\n{advertise}\n\
-             # TCP, for /metrics, /healthz and /readyz.\nhttp = \"{http}\"\n{DEFAULTS}"
+             # TCP, for files, /metrics, /healthz and /readyz.\nhttp = \"{http}\"\n{DEFAULTS}"
         )
     }
 

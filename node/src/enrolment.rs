@@ -25,7 +25,7 @@ pub struct NewNode {
     /// The UDP address on which it talks to other nodes
     #[arg(long, value_name = "IP:PORT")]
     pub listen: SocketAddr,
-    /// The TCP address of /metrics, /healthz and /readyz
+    /// The TCP address on which it serves files, metrics and health over HTTP
     #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:9401")]
     pub http: SocketAddr,
     /// Where other nodes reach it, if not at the --listen address

@@ -39,6 +39,11 @@ impl Error {
         self.kind == ErrorKind::Temporary
     }
 
+    /// Whether a file or directory does not exist.
+    pub fn is_not_found(&self) -> bool {
+        self.kind == ErrorKind::NotFound
+    }
+
     /// Whether a command that copies many files should give up on the rest.
     pub(crate) fn stops_everything(&self) -> bool {
         !matches!(self.kind, ErrorKind::Failed | ErrorKind::NotFound)

@@ -1,7 +1,10 @@
 //! Pawl is a replicated file system in which no client is ever shown anything older than it has
 //! already seen.
 //!
-//! This library is the `pawl` program. To run a node inside another program, make its directory
+//! A [`Client`] reads and writes through a node that runs on the same machine, in [`Session`]s that
+//! can be handed to any other.
+//!
+//! This library is also the `pawl` program. To run a node inside another program, make its directory
 //! with `pawl init` or `pawl join`, and start it:
 //!
 //! ```no_run
@@ -13,8 +16,10 @@
 //! ```
 
 mod cli;
+mod client;
 mod config;
 mod control;
+mod description;
 mod directory;
 mod enrolment;
 mod error;
@@ -24,5 +29,6 @@ mod node;
 
 #[doc(hidden)]
 pub use cli::main;
+pub use client::{Client, Entry, Session};
 pub use error::Error;
 pub use node::Node;

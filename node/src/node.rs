@@ -8,6 +8,7 @@ use tokio::{net::TcpListener, task::JoinSet};
 use tracing::info;
 
 use crate::{
+    config::Tls,
     control,
     directory::Directory,
     error::{Error, Explain, Result},
@@ -44,6 +45,11 @@ impl Node {
             remedy(format!("cannot listen on TCP {}: {cause}", config.http), "http")
         })?;
 
+        let inside = |tls: Tls| Tls {
+            certificate: directory.path().join(tls.certificate),
+            key: directory.path().join(tls.key),
+        };
+        let tls = config.tls.clone().map(|tls| http::acceptor(&inside(tls))).transpose()?;
         let (opened, storage) = (directory.clone(), config.storage.clone());
         let backends = blocking(move || opened.open_backends(&storage)).await?;
         let exporter = Exporter::new()?;
@@ -68,7 +74,7 @@ impl Node {
         let mut listeners = JoinSet::new();
         listeners.spawn(mounts.clone().attend());
         listeners.spawn(control.serve(host.clone(), mounts.clone(), exporter.metrics.clone()));
-        listeners.spawn(http::serve(http, host.clone(), exporter));
+        listeners.spawn(http::serve((http, tls), host.clone(), exporter));
         info!(node = %name, listen = %config.listen, http = %config.http, "started");
         Ok(Self { host, mounts, listen: config.listen, listeners, _lock: lock })
     }

@@ -4,7 +4,7 @@
 //! Nothing may be shown or acknowledged until the writes from [`Client::take_writes`] that follow
 //! it are durable.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, str::FromStr, sync::Arc, time::Duration};
 
 use pawl_storage::{
     Result,
@@ -26,6 +26,7 @@ use super::{
     reading::{Reading, Wanted, Witness},
     recollection::{Occasion, Recalled, Recollection, Since},
     seed::Seed,
+    session::{Guarantees, Purpose, UnknownLevel},
     view::{self, Exported, Question, Verdict, View},
 };
 
@@ -40,6 +41,21 @@ pub enum Consistency {
     /// For each object, the version that the entity has seen.
     #[default]
     View,
+    /// For the whole volume, as much of what the entity has read and written as these say.
+    Session(Guarantees),
+}
+
+impl FromStr for Consistency {
+    type Err = UnknownLevel;
+
+    fn from_str(text: &str) -> Result<Self, UnknownLevel> {
+        match text {
+            "eventual" => Ok(Self::Eventual),
+            "view" => Ok(Self::View),
+            "session" => Ok(Self::Session(Guarantees::ALL)),
+            list => list.parse().map(Self::Session),
+        }
+    }
 }
 
 /// How much a client may keep.
@@ -109,8 +125,12 @@ impl Client {
     }
 
     /// What to ask a replica along with an access.
-    pub fn question(&self, entity: &EntityName) -> Question {
-        self.views.get(entity).map(View::question).unwrap_or_default()
+    pub fn question(
+        &self,
+        (entity, consistency): (&EntityName, Consistency),
+        purpose: Purpose,
+    ) -> Question {
+        self.views.get(entity).unwrap_or(&View::default()).question(consistency, purpose)
     }
 
     /// Judges `replica`'s reply to `question`. If it may be shown, it is recorded, unless the access is
@@ -122,7 +142,7 @@ impl Client {
         (question, wanted): (&Question, &Wanted),
         reading: &mut Reading,
     ) -> Verdict {
-        let (records, mut unseen) = (consistency == Consistency::View, View::default());
+        let (records, mut unseen) = (consistency != Consistency::Eventual, View::default());
         let view = match records {
             true => self.views.entry(entity.clone()).or_default(),
             false => self.views.get_mut(entity).unwrap_or(&mut unseen),
@@ -147,6 +167,9 @@ impl Client {
         view.complete(question, wanted, reading);
         if is_shown {
             view.record_read(replica, reading, self.limits.view_entries);
+            if let Consistency::Session(_) = consistency {
+                view.record_in_session(reading);
+            }
         } else if records {
             view.raise_floor(&reading.witness);
         }
@@ -163,12 +186,19 @@ impl Client {
     ) -> Option<Recalled> {
         let (seen, limit) =
             (self.views.get(entity).map(View::seen).unwrap_or_default(), self.limits.view_entries);
-        let records = consistency == Consistency::View;
+        let records = consistency != Consistency::Eventual;
         let recalled = self.recollection(entity)?.recall(wanted, (since, records), &seen)?;
         if records && recalled.speculative {
             self.change_view(entity, |view| {
                 view.record_read(since.replica, &recalled.reading, limit)
             });
+        }
+        if let Consistency::Session(_) = consistency {
+            // The floor stands for the stable versions that it shows.
+            let heads = self.views.get(entity).map(View::floor).cloned().unwrap_or_default();
+            let witness = Witness { heads, ..recalled.reading.witness.clone() };
+            let reading = Reading { answers: recalled.reading.answers.clone(), witness };
+            self.change_view(entity, |view| view.record_in_session(&reading));
         }
         Some(recalled)
     }

@@ -1,9 +1,10 @@
 //! The protocols, as state machines. Times and random seeds come in as arguments, messages go out
 //! as return values, and storage is whatever backend the caller has plugged in.
 //!
-//! | Module | Goel's thesis |
+//! | Module | Goel's thesis, unless another is named |
 //! |---|---|
 //! | [`view`] | ch. 4, view entries; §6.2, their deletion |
+//! | [`session`] | Terry et al., §3 to §5 |
 //! | [`switching`] | ch. 5 |
 //! | [`reconciliation`] | §6.3 |
 //! | [`acknowledgement`] | §6.4 and §6.5 |
@@ -22,5 +23,6 @@ pub mod reconciliation;
 pub mod replica;
 pub mod seal;
 pub mod seed;
+pub mod session;
 pub mod switching;
 pub mod view;

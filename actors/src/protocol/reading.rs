@@ -6,7 +6,7 @@ use std::{collections::BTreeMap, ops::Bound};
 use pawl_storage::{
     Result,
     model::{Cell, Change, Dot, Draft, Entry, Name, ObjectId, Occupant, Path, Vector},
-    replica::{Answer, Ledger, Query, Route, State},
+    replica::{Answer, Ledger, Listing, Query, Route, State},
 };
 use serde::{Deserialize, Serialize};
 
@@ -77,6 +77,15 @@ impl Witness {
 }
 
 impl Wanted {
+    /// Whether it asks for no listing.
+    pub fn is_small(&self) -> bool {
+        match self {
+            Self::Paths(queries) => queries.iter().all(|query| query.listing == Listing::No),
+            Self::Glance(_) => true,
+            Self::Conflicts { .. } => false,
+        }
+    }
+
     /// Whether `reading` has the shape that whoever asked this may rely on.
     pub fn is_answered_by(&self, reading: &Reading) -> bool {
         let follows = |route: &Route, answer: &Answer| match route.base {

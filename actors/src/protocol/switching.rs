@@ -7,6 +7,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use pawl_storage::model::NodeId;
+use serde::{Deserialize, Serialize};
 
 /// The weight of the past when a replica seems to get faster, and when it seems to get slower.
 const REACTIVITY: (f64, f64) = (0.8, 0.66);
@@ -15,7 +16,8 @@ const REACTIVITY: (f64, f64) = (0.8, 0.66);
 const NOISE: Duration = Duration::from_millis(2);
 
 /// Why the selected replica changed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Switch {
     /// It went down.
     Down,
@@ -28,6 +30,8 @@ pub enum Switch {
 pub struct Estimate {
     /// Whether it answered last time, if it has been asked.
     pub up: Option<bool>,
+    /// Whether it was too old for the last access that went to it.
+    pub marked: bool,
     latency: Option<Duration>,
     transfer: Option<Duration>,
 }
@@ -99,7 +103,19 @@ impl Selector {
         self.select()
     }
 
-    /// Notes a probe's round trip, and how much longer a padded one took, if one was sent.
+    /// Notes whether `replica` was too old for an access. That does not move the volume.
+    pub fn mark(&mut self, replica: NodeId, stale: bool) {
+        self.estimates.entry(replica).and_modify(|estimate| estimate.marked = stale);
+    }
+
+    /// Notes that `replica` has not answered a read in the time that was `waited`.
+    pub fn note_late(&mut self, replica: NodeId, waited: Duration) -> Option<Switch> {
+        let latency = &mut self.estimates.get_mut(&replica)?.latency;
+        smooth(latency, waited.max(latency.unwrap_or_default()));
+        self.select()
+    }
+
+    /// Notes the round trip of a probe or a small read, and how much longer a padded one took, if one was sent.
     pub fn measure(
         &mut self,
         replica: NodeId,

@@ -6,6 +6,7 @@ use pawl_storage::model::{EntityName, NodeName, Path, PathError, VolumeName};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
+use super::Carried;
 use crate::protocol::{
     client::{Consistency, MAX_ENTITIES},
     message::Refusal,
@@ -26,12 +27,22 @@ pub struct Access {
     pub wait: Duration,
     /// How many replicas must hold a write before it returns. `None` means all.
     pub copies: Option<usize>,
+    /// The session that it belongs to, in place of the entity.
+    #[serde(skip)]
+    pub session: Option<Carried>,
 }
 
 impl Default for Access {
     fn default() -> Self {
         let (entity, consistency) = (EntityName::machine(), Consistency::View);
-        Self { entity, consistency, replica: None, wait: Duration::from_secs(5), copies: Some(1) }
+        Self {
+            entity,
+            consistency,
+            replica: None,
+            wait: Duration::from_secs(5),
+            copies: Some(1),
+            session: None,
+        }
     }
 }
 

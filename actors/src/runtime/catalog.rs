@@ -14,7 +14,8 @@ use pawl_storage::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::protocol::plan::Operation;
+use super::{Bearer, BearerId};
+use crate::protocol::plan::{Operation, Removable};
 
 /// One file of the system volume.
 #[derive(Debug, Serialize, Deserialize)]
@@ -25,6 +26,8 @@ pub enum Fact {
     Volume(VolumeName, Vec<NodeId>),
     /// A replica that was added later.
     Replica(VolumeName, NodeId),
+    /// A token for HTTP.
+    Bearer(Bearer),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -48,20 +51,37 @@ pub struct Catalog {
     pub ready: bool,
     pub nodes: BTreeMap<NodeId, Member>,
     pub volumes: BTreeMap<VolumeName, Location>,
+    pub bearers: BTreeMap<BearerId, Bearer>,
 }
 
 impl Fact {
-    /// The operation that records it.
-    pub fn record(&self) -> Result<Operation, PathError> {
-        let path = Path::parse(match self {
+    fn path(&self) -> Result<Path, PathError> {
+        Path::parse(match self {
             Self::Node(id, _) => format!("node {id}"),
             Self::Volume(name, _) => format!("volume {name}"),
             Self::Replica(name, id) => format!("volume {name} {id}"),
-        })?;
-        let content = Content::Inline(codec::encode(self));
-        Ok(Operation::Put(path, Kind::File, content, Attributes::default()))
+            Self::Bearer(bearer) => format!("bearer {}", bearer.id()),
+        })
+    }
+
+    /// The operation that records it.
+    pub fn record(&self) -> Amendment {
+        Ok(Operation::Put(
+            self.path()?,
+            Kind::File,
+            Content::Inline(codec::encode(self)),
+            Attributes::default(),
+        ))
+    }
+
+    /// The operation that takes it back.
+    pub fn retract(&self) -> Amendment {
+        Ok(Operation::Remove(self.path()?.into(), Removable::File))
     }
 }
+
+/// A change of the catalog.
+pub type Amendment = Result<Operation, PathError>;
 
 impl Catalog {
     pub fn read(state: &State) -> Result<Self> {
@@ -84,6 +104,7 @@ impl Catalog {
                 self.nodes.entry(id).or_insert(member);
                 return;
             }
+            Fact::Bearer(bearer) => return drop(self.bearers.insert(bearer.id(), bearer)),
             Fact::Volume(name, nodes) => (name, nodes, true),
             Fact::Replica(name, node) => (name, vec![node], false),
         };

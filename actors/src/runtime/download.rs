@@ -7,7 +7,7 @@ use std::{
 
 use bytes::Bytes;
 use pawl_storage::{
-    body::Traversal,
+    body::{Chunk, Span, Traversal},
     model::{Content, NodeId, Path},
 };
 
@@ -24,8 +24,8 @@ pub struct Download {
     content: Content,
     source: Option<Source>,
     traversal: Traversal,
-    /// How many bytes it has given.
-    done: u64,
+    /// The bytes that it has yet to give.
+    rest: Range<u64>,
 }
 
 impl Download {
@@ -37,21 +37,33 @@ impl Download {
     ) -> Self {
         let source = content.root().map(|root| Source::new(volume, access, found, root));
         let traversal = content.root().map(Traversal::new).unwrap_or_default();
-        Self { content, source, traversal, done: 0 }
+        Self { rest: 0..content.size(), content, source, traversal }
+    }
+
+    /// Gives only `range`, or as much of it as the file has.
+    pub fn narrow(&mut self, range: Range<u64>) {
+        self.rest = range.start..range.end.min(self.content.size());
+        self.traversal = self
+            .content
+            .root()
+            .map(|root| Traversal::within(root, self.rest.clone()))
+            .unwrap_or_default();
     }
 
     /// The next pieces, or none at the end.
     pub async fn next(&mut self) -> Result<Vec<Bytes>, AccessError> {
         let pieces = match (&self.content, &self.source) {
-            _ if self.done >= self.content.size() => Vec::new(),
-            (Content::Inline(bytes), _) => vec![bytes.clone()],
+            _ if self.rest.is_empty() => Vec::new(),
+            (Content::Inline(bytes), _) => {
+                vec![bytes.slice(self.rest.start as usize..self.rest.end as usize)]
+            }
             (Content::Chunked(_), None) => Vec::new(),
-            (Content::Chunked(root), Some(source)) => {
+            (Content::Chunked(_), Some(source)) => {
                 let step = if source.is_far() { source.window() } else { STEP };
-                pieces(source, &mut self.traversal, self.done..root.len, step).await?
+                pieces(source, &mut self.traversal, self.rest.clone(), step).await?
             }
         };
-        self.done += pieces.iter().map(|piece| piece.len() as u64).sum::<u64>();
+        self.rest.start += pieces.iter().map(|piece| piece.len() as u64).sum::<u64>();
         Ok(pieces)
     }
 }
@@ -63,14 +75,14 @@ async fn pieces(
     rest: Range<u64>,
     step: u64,
 ) -> Result<Vec<Bytes>, AccessError> {
-    let (mut leaves, mut end) = (Vec::new(), rest.start);
-    while let Some(span) = traversal.peek().filter(|span| span.start == end) {
+    let (mut leaves, mut end) = (Vec::<Span>::new(), rest.start);
+    while let Some(span) = traversal.peek().filter(|span| span.start <= end) {
         if end - rest.start >= step {
             break;
         }
         traversal.pop();
         if span.extent.height == 0 {
-            leaves.push(span.extent);
+            leaves.push(span);
             end = span.range().end;
         } else if let Some(node) = source.fetch(vec![span.extent]).await?.first() {
             traversal.descend(span, node)?;
@@ -80,5 +92,10 @@ async fn pieces(
         let hole = traversal.peek().map_or(rest.end, |span| span.start).saturating_sub(rest.start);
         return Ok(vec![ZEROS.slice(..hole.min(ZEROS.len() as u64) as usize)]);
     }
-    Ok(source.fetch(leaves).await?.iter().map(|chunk| chunk.bytes().clone()).collect())
+    let chunks = source.fetch(leaves.iter().map(|leaf| leaf.extent).collect()).await?;
+    let part = |(leaf, chunk): (&Span, Chunk)| {
+        let within = |at: u64| (at.saturating_sub(leaf.start) as usize).min(chunk.bytes().len());
+        chunk.bytes().slice(within(rest.start)..within(rest.end))
+    };
+    Ok(leaves.iter().zip(chunks).map(part).collect())
 }

@@ -10,7 +10,7 @@ use pawl_storage::{
 
 use super::{Access, AccessError, Download, Volume, mediator};
 use crate::protocol::{
-    plan::{self, FileError, Keep, Onto, Operation, Removable},
+    plan::{self, Condition, FileError, Keep, Onto, Operation, Removable},
     reading::{Reading, Wanted},
 };
 
@@ -71,20 +71,33 @@ impl Volume {
     pub async fn put(
         &self,
         access: &Access,
-        (path, kind): (Path, Kind),
-        (content, lease): (Content, Lease),
+        at: (Path, Kind),
+        body: (Content, Lease),
         attributes: Attributes,
     ) -> Done {
-        let parent = path.parent();
-        let (put, mut lease) = (Operation::Put(path, kind, content, attributes), Some(lease));
-        match self.write(access, &put, &mut lease).await {
-            Err(AccessError::File(FileError::NotFound(_))) => {}
-            result => return result.map(drop),
-        }
-        // The file depends on its parents, so their copies come with its own.
-        let once = Access { copies: Some(1), ..access.clone() };
-        self.mkdir_all(&once, parent, Attributes::default()).await?;
-        self.write(access, &put, &mut lease).await.map(drop)
+        self.put_if(access, (at, Condition::default()), body, attributes).await.map(drop)
+    }
+
+    /// The same, if `path` meets `condition`. Says whether something was there.
+    pub async fn put_if(
+        &self,
+        access: &Access,
+        ((path, kind), condition): ((Path, Kind), Condition),
+        (content, lease): (Content, Lease),
+        attributes: Attributes,
+    ) -> Done<bool> {
+        let (parent, put) = (path.parent(), Operation::Put(path, kind, content, attributes));
+        let (put, mut lease) = (Operation::Provided(condition, put.into()), Some(lease));
+        let answers = match self.write(access, &put, &mut lease).await {
+            Err(AccessError::File(FileError::NotFound(_))) => {
+                // The file depends on its parents, so their copies come with its own.
+                let once = Access { copies: Some(1), ..access.clone() };
+                self.mkdir_all(&once, parent, Attributes::default()).await?;
+                self.write(access, &put, &mut lease).await?
+            }
+            written => written?,
+        };
+        Ok(answers[0].target().is_some())
     }
 
     /// Creates the directory `path`, in one that exists.
@@ -107,7 +120,13 @@ impl Volume {
 
     /// Removes a file, a link or an empty directory.
     pub async fn remove(&self, access: &Access, path: Path) -> Done {
-        self.apply(access, Operation::Remove(path.into(), Removable::Either)).await.map(drop)
+        self.remove_if(access, path, Condition::default()).await
+    }
+
+    /// The same, if `path` meets `condition`.
+    pub async fn remove_if(&self, access: &Access, path: Path, condition: Condition) -> Done {
+        let remove = Operation::Remove(path.into(), Removable::Either);
+        self.apply(access, Operation::Provided(condition, remove.into())).await.map(drop)
     }
 
     /// Removes `path` and everything below it, a page of files at a time.

@@ -11,7 +11,7 @@ use std::{
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use pawl_storage::{
     backend::{Durability, Ticket},
-    model::{Name, NodeId},
+    model::{Name, NodeId, Vector},
 };
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
@@ -22,6 +22,7 @@ use crate::protocol::{
     message::Refusal,
     reading::{Read, Reading, Wanted},
     recollection::Occasion,
+    session::Purpose,
     view::Verdict,
 };
 
@@ -31,7 +32,7 @@ pub(super) const RETRY: Backoff =
     Backoff::new(Duration::from_millis(10), Duration::from_millis(250));
 
 /// A read that is this much later than expected is also sent to the next replica.
-const HEDGE: Duration = Duration::from_millis(200);
+const HEDGE: Duration = Duration::from_millis(150);
 
 /// Whether a reading is kept to be recalled.
 #[derive(Clone, Copy, PartialEq)]
@@ -54,7 +55,9 @@ impl Volume {
         horizon: Option<&Name>,
         keep: Keep,
     ) -> Result<(NodeId, Reading), AccessError> {
-        self.require_room_for(&access.entity)?;
+        if access.session.is_none() {
+            self.require_room_for(&access.entity)?;
+        }
         self.bells.used.ring();
         let limits = || (deadline(access.wait), deadline(access.wait.max(LEAST_WAIT)));
         let (mut retry_until, mut limit) = limits();
@@ -74,12 +77,13 @@ impl Volume {
             (replica, backoff, self.attempt(access, replica, wanted, (horizon, keep)).await)
         };
 
-        let mut widen = true;
+        let (mut widen, mut first) = (true, None);
         let mut hedge_at = limit;
         loop {
             if widen && let Some(replica) = untried.pop_front() {
                 obstacles.insert(replica, Refusal::Late.into());
                 attempts.push(attempt(replica, Duration::ZERO, RETRY));
+                first.get_or_insert((replica, Instant::now()));
                 hedge_at = self.expected_by(replica).unwrap_or(limit);
             }
             let (replica, mut backoff, result) = tokio::select! {
@@ -105,9 +109,11 @@ impl Volume {
             let (obstacle, better) = match result {
                 Ok((reading, ticket)) => {
                     drop(attempts);
-                    if obstacles.values().any(|obstacle| *obstacle == Obstacle::Stale) {
-                        self.metrics.switches_for_staleness.increment(1);
-                    }
+                    obstacles.remove(&replica);
+                    let late =
+                        first.filter(|(id, _)| obstacles.get(id) == Some(&Refusal::Late.into()));
+                    let late = late.filter(|_| progress.is_none() && horizon.is_none());
+                    self.learn(replica, &obstacles, late.map(|(id, asked)| (id, asked.elapsed())));
                     self.saved(ticket).await?;
                     return Ok((replica, reading));
                 }
@@ -127,10 +133,42 @@ impl Volume {
         Err(self.refuse(wanted, &obstacles))
     }
 
+    /// `served` has answered in spite of these `obstacles`, and while another was this `late`.
+    fn learn(
+        &self,
+        served: NodeId,
+        obstacles: &BTreeMap<NodeId, Obstacle>,
+        late: Option<(NodeId, Duration)>,
+    ) {
+        let stale = Vec::from_iter(
+            obstacles.iter().filter(|(_, it)| **it == Obstacle::Stale).map(|(id, _)| *id),
+        );
+        self.metrics.switches_for_staleness.increment(u64::from(!stale.is_empty()));
+        self.select(|selector| {
+            selector.mark(served, false);
+            stale.iter().for_each(|&replica| selector.mark(replica, true));
+            late.and_then(|(replica, waited)| selector.note_late(replica, waited))
+        });
+    }
+
+    /// Returns once nothing at all has come from `replica` for as long as a read may be late.
+    pub(super) async fn silence(&self, replica: NodeId) {
+        let (mut heard, mut since) = (self.server.heard_from(replica), Instant::now());
+        while replica == self.server.me || since.elapsed() < 2 * self.round_trip(replica) + HEDGE {
+            sleep(HEDGE / 8).await;
+            if std::mem::replace(&mut heard, self.server.heard_from(replica)) != heard {
+                since = Instant::now();
+            }
+        }
+    }
+
     /// When to stop counting on `replica` alone. A node with a replica never leaves it for being
-    /// slow, or it would come to wait for the network.
+    /// slow, or it would come to wait for the network. One that was just too old is not counted on at all.
     fn expected_by(&self, replica: NodeId) -> Option<Instant> {
-        (replica != self.server.me).then(|| deadline(2 * self.round_trip(replica) + HEDGE))
+        let is_marked = self.selector.lock().estimate(replica).marked;
+        let patience =
+            if is_marked { Duration::ZERO } else { 2 * self.round_trip(replica) + HEDGE };
+        (replica != self.server.me).then(|| deadline(patience))
     }
 
     fn refuse(&self, wanted: &Wanted, obstacles: &BTreeMap<NodeId, Obstacle>) -> AccessError {
@@ -147,6 +185,26 @@ impl Volume {
         AccessError::Unavailable(path, named)
     }
 
+    /// A small read also measures its replica, as a probe does.
+    async fn read_at(
+        &self,
+        replica: NodeId,
+        wanted: &Wanted,
+        asked: Vector,
+        horizon: Option<&Name>,
+    ) -> Result<Reading, Setback> {
+        let (read, start) =
+            (Read { wanted: wanted.clone(), asked, horizon: horizon.cloned() }, Instant::now());
+        let reading = self.ask(replica, read).await.map_err(|refusal| (refusal.into(), None))?;
+        if !wanted.is_answered_by(&reading) {
+            return Err((Refusal::Failed("it answered another question".to_owned()).into(), None));
+        }
+        if replica != self.server.me && horizon.is_none() && wanted.is_small() {
+            self.select(|selector| selector.measure(replica, start.elapsed(), None));
+        }
+        Ok(reading)
+    }
+
     async fn attempt(
         &self,
         access: &Access,
@@ -155,11 +213,22 @@ impl Volume {
         (horizon, keep): (Option<&Name>, Keep),
     ) -> Result<(Reading, Ticket), Setback> {
         let Access { entity, consistency, .. } = access;
+        let purpose = horizon.map_or(Purpose::Read, |_| Purpose::Write);
         // The local replica takes a write at once, so it needs no horizon.
         let horizon = horizon.filter(|_| replica != self.server.me);
+        if let Some(carried) = &access.session {
+            let reading = self.read_at(replica, wanted, carried.asked(), horizon).await?;
+            let is_consistent = carried.admit((*consistency, purpose), replica, &reading);
+            return is_consistent
+                .then_some((reading, Ticket::default()))
+                .ok_or((Obstacle::Stale, None));
+        }
         // What the entity writes from here on is concurrent with this access, and must not hold it up.
-        let ask =
-            || self.client(|client| (client.question(entity), client.outbox().last_of(entity)));
+        let ask = || {
+            self.client(|client| {
+                (client.question((entity, *consistency), purpose), client.outbox().last_of(entity))
+            })
+        };
         let (mut question, mut own) = ask();
         loop {
             let occasion = (keep != Keep::Nothing).then(|| Occasion {
@@ -168,17 +237,8 @@ impl Volume {
                 horizon: horizon.cloned(),
                 speculative: keep == Keep::Speculatively,
             });
-            let read = Read {
-                wanted: wanted.clone(),
-                asked: question.asked.clone(),
-                horizon: horizon.cloned(),
-            };
             let mut reading =
-                self.ask(replica, read).await.map_err(|refusal| (refusal.into(), None))?;
-            if !wanted.is_answered_by(&reading) {
-                let refusal = Refusal::Failed("it answered another question".to_owned());
-                return Err((refusal.into(), None));
-            }
+                self.read_at(replica, wanted, question.asked.clone(), horizon).await?;
             let (verdict, ticket) = self.change_client(Durability::Synced, |client| {
                 client.admit(
                     (entity, *consistency),

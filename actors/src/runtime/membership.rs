@@ -8,8 +8,8 @@ use pawl_storage::model::{
 use tokio::time::timeout;
 
 use super::{
-    Host, Volume, blocking,
-    catalog::{Catalog, Fact, Member},
+    BearerId, Host, Volume, blocking,
+    catalog::{Amendment, Catalog, Fact, Member},
     wall_clock,
 };
 use crate::{
@@ -37,6 +37,9 @@ pub enum AdminError {
     /// No node has the name.
     #[error("there is no node {0}; `pawl node list` shows those there are")]
     UnknownNode(NodeName),
+    /// No token has the id.
+    #[error("there is no token {0}; `pawl token list` shows those there are")]
+    UnknownBearer(BearerId),
     /// A volume has the name.
     #[error("the volume {0} already exists")]
     VolumeExists(VolumeName),
@@ -106,7 +109,7 @@ impl Host {
             return Err(AdminError::VolumeExists(name));
         }
         let fact = Fact::Volume(name.clone(), replicas);
-        self.announce(fact, |catalog| catalog.volumes.contains_key(&name)).await
+        self.announce(fact.record(), |catalog| catalog.volumes.contains_key(&name)).await
     }
 
     /// Gives `node` a replica of a volume, unless it has one. It serves once it has caught up.
@@ -115,7 +118,8 @@ impl Host {
         if volume.members().contains(&node) {
             return Ok(());
         }
-        self.announce(Fact::Replica(name, node), |_| volume.members().contains(&node)).await
+        self.announce(Fact::Replica(name, node).record(), |_| volume.members().contains(&node))
+            .await
     }
 
     /// Stops or restarts reconciliation of every volume with `peer`, in both directions.
@@ -149,7 +153,7 @@ impl Host {
         blocking(move || invites.spend(&secret, id)).await?;
         let member = Member { name, address };
         let fact = Fact::Node(id, member.clone());
-        self.announce(fact, |catalog| catalog.nodes.get(&id) == Some(&member)).await
+        self.announce(fact.record(), |catalog| catalog.nodes.get(&id) == Some(&member)).await
     }
 
     async fn node(&self, name: &NodeName) -> Done<NodeId> {
@@ -158,7 +162,10 @@ impl Host {
     }
 
     /// The catalog, after giving it a moment to meet `condition`.
-    async fn catalog_with(&self, condition: impl Fn(&Catalog) -> bool) -> Done<Arc<Catalog>> {
+    pub(super) async fn catalog_with(
+        &self,
+        condition: impl Fn(&Catalog) -> bool,
+    ) -> Done<Arc<Catalog>> {
         let mut changes = self.catalog.subscribe();
         if timeout(TIMEOUT, changes.wait_for(|catalog| catalog.ready)).await.is_err() {
             return Err(AdminError::NotReady);
@@ -167,10 +174,14 @@ impl Host {
         Ok(self.catalog.borrow().clone())
     }
 
-    /// Records `fact`, waits until this node has acted on it, and gives the connected nodes a
+    /// Makes `change`, waits until this node has acted on it, and gives the connected nodes a
     /// moment to get it, so that a script can go on at any of them.
-    async fn announce(&self, fact: Fact, acted: impl Fn(&Catalog) -> bool) -> Done {
-        let written = self.record(fact).await?;
+    pub(super) async fn announce(
+        &self,
+        change: Amendment,
+        acted: impl Fn(&Catalog) -> bool,
+    ) -> Done {
+        let written = self.amend(change).await?;
         let mut changes = self.catalog.subscribe();
         let followed = timeout(TIMEOUT, changes.wait_for(|catalog| acted(catalog))).await.is_ok();
         let links = self.setup.network.links();
@@ -182,10 +193,10 @@ impl Host {
         if followed { Ok(()) } else { Err(AdminError::Catalog(Refusal::Late)) }
     }
 
-    pub(super) async fn record(&self, fact: Fact) -> Done<Vector> {
+    pub(super) async fn amend(&self, change: Amendment) -> Done<Vector> {
         let invalid = |error: &dyn ToString| Refusal::Failed(error.to_string());
         let record = async {
-            let operation = fact.record().map_err(|error| invalid(&error))?;
+            let operation = change.map_err(|error| invalid(&error))?;
             let wanted = Wanted::Paths(operation.queries());
             let read = Read { wanted, asked: Vector::default(), horizon: None };
             let reading = self.system.call(self.me(), read).await?;

@@ -18,7 +18,9 @@
 //! Reads pass through no mailbox: the `mediator` asks a `server`, which answers from a snapshot.
 
 mod access;
+mod bearers;
 mod bell;
+mod carried;
 mod catalog;
 mod courier;
 mod delivery;
@@ -60,12 +62,15 @@ use pawl_storage::model::Timestamp;
 
 pub use self::{
     access::{Access, AccessError},
+    bearers::{Bearer, BearerId},
+    carried::Carried,
     download::Download,
     host::{Backends, Host, Settings, Setup},
     membership::AdminError,
     metrics::Metrics,
     status::{
-        MountStatus, NodeStatus, PeerStatus, ReplicaStatus, StoreStatus, ViewStatus, VolumeStatus,
+        MountStatus, NodeStatus, PeerStatus, ReplicaStatus, StoreStatus, SwitchStatus, ViewStatus,
+        VolumeStatus,
     },
     threads::{Patience, begin_here, blocking},
     volume::Volume,

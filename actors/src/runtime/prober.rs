@@ -37,6 +37,8 @@ const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 /// Bandwidth changes slowly and costs more to measure, so only one probe in this many does.
 const BANDWIDTH_EVERY: u32 = 30;
 
+/// How soon a replica that has never answered is asked again, at first.
+const SOON: Duration = Duration::from_millis(200);
 /// About how many idle volumes are probed in each interval.
 const IDLE_PROBES: usize = 4;
 
@@ -85,7 +87,7 @@ impl Job for Prober {
         // A replica that is down may only be starting, so a young node looks again soon.
         let all_up = members.iter().all(|id| self.answered.get(id) != Some(&0));
         let soon = (!all_up && self.started.elapsed() < 2 * self.interval)
-            .then(|| deadline(self.interval / 10));
+            .then(|| deadline(SOON.min(self.interval)));
         let (bells, rest) = (&self.volume.bells, self.rest(all_up));
         let pause = async {
             sleep_until(soon.unwrap_or(next)).await;

@@ -67,7 +67,7 @@ impl Job for Registrar {
         let name = host.setup.network.identity().name.clone();
         let me = Member { name, address: host.setup.address.clone() };
         if catalog.ready && catalog.nodes.get(&host.me()) != Some(&me) {
-            host.record(Fact::Node(host.me(), me)).await?;
+            host.amend(Fact::Node(host.me(), me).record()).await?;
         } else {
             host.follow(catalog.clone()).await;
         }

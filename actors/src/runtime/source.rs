@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use futures_util::future::try_join_all;
+use futures_util::{FutureExt, StreamExt, future::try_join_all, stream::FuturesUnordered};
 use parking_lot::Mutex;
 use pawl_storage::{
     body::{Chunk, Gather, Lease, batches},
@@ -126,14 +126,24 @@ impl Source {
             // This node has been tried. It comes last, to say what is wrong with its copy.
             candidates
                 .sort_by_key(|&replica| (replica == me, replica != last || self.is_down(replica)));
-            for replica in candidates {
-                match self.fetch_from(replica, hashes.clone()).await {
-                    Ok(chunks) => {
-                        *self.replica.lock() = replica;
-                        return Ok(chunks);
-                    }
-                    Err(refusal) => obstacles.insert(replica, refusal.into()),
-                };
+            // One that falls silent is left to answer if it can, and the next is asked too.
+            let (mut untried, mut attempts) = (candidates.into_iter(), FuturesUnordered::new());
+            loop {
+                let asked = untried.next();
+                let attempt =
+                    |replica| self.fetch_from(replica, hashes.clone()).map(move |it| (replica, it));
+                attempts.extend(asked.map(attempt));
+                tokio::select! {
+                    finished = attempts.next() => match finished {
+                        Some((replica, Ok(chunks))) => {
+                            *self.replica.lock() = replica;
+                            return Ok(chunks);
+                        }
+                        Some((replica, Err(refusal))) => _ = obstacles.insert(replica, refusal.into()),
+                        None => break,
+                    },
+                    () = self.volume.silence(asked.unwrap_or(me)), if untried.len() > 0 => {}
+                }
             }
             if Instant::now() >= limit {
                 let obstacles = self.volume.name_obstacles(&obstacles);

@@ -7,7 +7,7 @@ use pawl_storage::{
 use serde::{Deserialize, Serialize};
 
 use super::{Host, Volume, blocking, catalog::Catalog, supervisor::Supervised};
-use crate::protocol::{acknowledgement::has_acknowledged, horizon};
+use crate::protocol::{acknowledgement::has_acknowledged, horizon, switching::Switch};
 
 /// One node's view of everything.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -69,12 +69,25 @@ pub struct VolumeStatus {
     pub name: VolumeName,
     /// Its replicas, the home first.
     pub replicas: Vec<ReplicaStatus>,
+    /// Why this node last moved from one to another.
+    pub last_switch: Option<SwitchStatus>,
     /// This node's own replica, if it has one that is open.
     pub local: Option<StoreStatus>,
     /// The views on this node.
     pub views: Vec<ViewStatus>,
     /// The number of updates in this node's outbox.
     pub outbox: usize,
+}
+
+/// A move from one replica to another.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SwitchStatus {
+    /// The replica that was left.
+    pub from: NodeName,
+    /// Why.
+    pub reason: Switch,
+    /// When.
+    pub seconds_ago: f64,
 }
 
 /// A replica, as one node sees it.
@@ -219,6 +232,14 @@ impl Volume {
             }
         });
         let replicas = replicas.collect();
+        let last_switch = self.last_switch.lock().and_then(|(left, reason, at)| {
+            let (_, from) = members.iter().find(|(id, _)| *id == left)?;
+            Some(SwitchStatus {
+                from: from.clone(),
+                reason,
+                seconds_ago: at.elapsed().as_secs_f64(),
+            })
+        });
         self.client(|client| {
             let views = client.views().iter().map(|(entity, view)| {
                 let seen_at = view.replicas();
@@ -233,7 +254,14 @@ impl Volume {
                 }
             });
             let (views, outbox) = (views.collect(), client.outbox().len());
-            VolumeStatus { name: self.name.clone(), replicas, local: None, views, outbox }
+            VolumeStatus {
+                name: self.name.clone(),
+                replicas,
+                last_switch,
+                local: None,
+                views,
+                outbox,
+            }
         })
     }
 

@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     sync::{Arc, Weak},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
@@ -39,6 +39,8 @@ pub struct Volume {
     /// The nodes with a replica, the home first.
     pub(super) replicas: Mutex<Vec<(NodeId, NodeName)>>,
     pub(super) selector: Mutex<Selector>,
+    /// The replica that was last left, why, and when.
+    pub(super) last_switch: Mutex<Option<(NodeId, Switch, Instant)>>,
     pub(super) lags: Mutex<BTreeMap<NodeId, Duration>>,
     /// The number of conflicts in the local replica, and what it held when they were counted.
     pub(super) conflict_count: Mutex<(Vector, usize)>,
@@ -74,6 +76,7 @@ impl Volume {
             metrics,
             replicas,
             selector,
+            last_switch: Mutex::default(),
             lags,
             conflict_count,
             paths,
@@ -128,10 +131,14 @@ impl Volume {
     }
 
     pub(super) fn select(&self, change: impl FnOnce(&mut Selector) -> Option<Switch>) {
-        match change(&mut self.selector.lock()) {
-            Some(Switch::Down) => self.metrics.switches_for_failure.increment(1),
-            Some(Switch::Faster) => self.metrics.switches_for_speed.increment(1),
-            None => {}
+        let mut selector = self.selector.lock();
+        let (Some(from), Some(switch)) = (selector.selected(), change(&mut selector)) else {
+            return;
+        };
+        *self.last_switch.lock() = Some((from, switch, Instant::now()));
+        match switch {
+            Switch::Down => self.metrics.switches_for_failure.increment(1),
+            Switch::Faster => self.metrics.switches_for_speed.increment(1),
         }
     }
 

@@ -1,12 +1,15 @@
 //! The mediator's writes. Each is a read, a plan, and one update.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use pawl_storage::{
     backend::Durability,
     body::Lease,
-    model::{Author, Draft, EntityName, NodeId, Timestamp, Update},
-    replica::Answer,
+    model::{Author, Change, Draft, EntityName, NodeId, ObjectId, Timestamp, Update},
+    replica::{Answer, Query},
 };
 use tokio::{sync::OwnedMutexGuard, time::timeout_at};
 
@@ -53,7 +56,8 @@ pub struct Written {
 /// A write that has no dot yet.
 struct Planned<'a> {
     draft: Draft,
-    reading: &'a Reading,
+    /// What it was planned from, if it is to be recorded in its entity's view.
+    reading: Option<&'a Reading>,
     time: Timestamp,
     /// Holds its new bodies. It is taken once something stored refers to them.
     lease: &'a mut Option<Lease>,
@@ -94,27 +98,67 @@ impl Volume {
         lease: &mut Option<Lease>,
     ) -> Done<Written> {
         let _guards = self.lock_paths(access, operation).await?;
+        self.mint((access, pace), operation.queries(), lease, |answers, context| {
+            Ok(Some(operation.plan(answers, context)?).filter(|changes| !changes.is_empty()))
+        })
+        .await
+    }
+
+    /// Makes an update that changes nothing, and depends on all that `access` requires.
+    pub(super) async fn mark(&self, access: &Access) -> Done<Update> {
+        let written = self
+            .mint((access, Pace::Synced), Vec::new(), &mut None, |_, _| Ok(Some(BTreeMap::new())))
+            .await?;
+        written.undelivered.map_or(written.update.ok_or(AccessError::OutboxFull), Err)
+    }
+
+    /// Reads `queries`, and makes an update of the changes that `plan` gives, if it gives any.
+    async fn mint(
+        &self,
+        (access, pace): (&Access, Pace),
+        queries: Vec<Query>,
+        lease: &mut Option<Lease>,
+        plan: impl FnOnce(&[Answer], &Context<'_>) -> Done<Option<BTreeMap<ObjectId, Change>>>,
+    ) -> Done<Written> {
         let (horizon, _) =
             self.change_client(Durability::Buffered, |client| client.horizon(uptime()));
         let since = if let Pace::Posted(since) = pace { Some(since) } else { None };
-        let wanted = Wanted::Paths(operation.queries());
         let Seen { replica, reading, .. } =
-            self.recall((access, since), &wanted, Some(&horizon)).await?;
+            self.recall((access, since), &Wanted::Paths(queries), Some(&horizon)).await?;
+        let access = &*self.writer_at(access, replica);
         let author = Author { node: self.node.clone(), entity: access.entity.clone() };
         let context = Context { author: &author, now: wall_clock(), seed: rand::random() };
-        let draft = reading.draft(operation.plan(&reading.answers, &context)?);
-        let planned = Planned { draft, reading: &reading, time: context.now, lease };
-        let (update, holder) = if planned.draft.changes.is_empty() {
-            (None, Ok(replica))
-        } else if replica == self.server.me {
-            (Some(self.write_here(&access.entity, pace, planned).await?), Ok(replica))
-        } else {
-            let (update, holder) =
-                self.write_there((access, pace), (replica, horizon), planned).await?;
-            (Some(update), holder)
+        let Some(changes) = plan(&reading.answers, &context)? else {
+            return Ok(Written {
+                answers: reading.answers,
+                update: None,
+                replica,
+                undelivered: None,
+            });
         };
+        let mut draft = reading.draft(changes);
+        access.session.iter().for_each(|carried| carried.order(&mut draft, &reading));
+        let planned = Planned {
+            draft,
+            reading: access.session.is_none().then_some(&reading),
+            time: context.now,
+            lease,
+        };
+        let (update, holder) = match replica == self.server.me {
+            true => (self.write_here(&access.entity, pace, planned).await?, Ok(replica)),
+            false => self.write_there((access, pace), (replica, horizon), planned).await?,
+        };
+        // A token that named an undelivered write would be of no use at any other node.
+        if let (Some(carried), Ok(holder)) = (&access.session, &holder) {
+            carried.record_write(*holder, &update);
+        }
         let replica = *holder.as_ref().unwrap_or(&replica);
-        Ok(Written { answers: reading.answers, update, replica, undelivered: holder.err() })
+        Ok(Written {
+            answers: reading.answers,
+            update: Some(update),
+            replica,
+            undelivered: holder.err(),
+        })
     }
 
     async fn lock_paths(
@@ -169,7 +213,9 @@ impl Volume {
         let outcome = running.submit(Command::Write(entity.clone(), draft), lease.take()).await;
         let update = outcome.and_then(|done| done.minted.ok_or(Refusal::NotReady));
         let update = update.map_err(AccessError::Local)?;
-        self.commit_client(|client| client.record_write(me, reading, &update)).await?;
+        if let Some(reading) = reading {
+            self.commit_client(|client| client.record_write(me, reading, &update)).await?;
+        }
         Ok(update)
     }
 
@@ -183,7 +229,7 @@ impl Volume {
             client.order_locally(entity, &mut planned.draft, &ledger);
             let write = (std::mem::take(&mut planned.draft), enclosed);
             let (update, _) = client.mint(entity, write, Destination::Own(me), planned.time);
-            client.record_write(me, planned.reading, &update);
+            planned.reading.inspect(|reading| client.record_write(me, reading, &update));
             Some(update)
         });
         let Some(update) = update else { return Ok(None) };
@@ -209,7 +255,7 @@ impl Volume {
         let ((update, _attendance), ticket) = self.change_client(durability, |client| {
             let (update, attendance) =
                 client.mint(&access.entity, write, Destination::Any(horizon), time);
-            client.record_write(replica, reading, &update);
+            reading.inspect(|reading| client.record_write(replica, reading, &update));
             (update, attendance)
         });
         lease.take().into_iter().for_each(Lease::commit);

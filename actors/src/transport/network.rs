@@ -96,6 +96,11 @@ impl Network {
         self.links.lock().get(&peer).and_then(|link| link.round_trip()).unwrap_or_default()
     }
 
+    /// The UDP payload that has come from `peer`.
+    pub fn received_from(&self, peer: NodeId) -> u64 {
+        self.links.lock().get(&peer).map_or(0, |link| link.status().received_bytes)
+    }
+
     /// Sends a request and waits for its reply. The caller sets the deadline.
     pub async fn call(
         &self,

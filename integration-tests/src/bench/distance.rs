@@ -57,11 +57,11 @@ pub fn distance(options: &Options) -> Table {
     {
         let (name, bytes) = (format!("large{number}"), fresh_bytes(LARGE * MIB));
         relay.set_delay(delay);
-// A connection takes a sudden delay for congestion, and is slow to forget it.
-client.stop();
-client.start();
-client.ok("sync data");
-quiesce();
+        // A connection takes a sudden delay for congestion, and is slow to forget it.
+        client.stop();
+        client.start();
+        client.ok("sync data");
+        quiesce();
         let time = timed(|| {
             work::write_synced(&mount.join(&name), &bytes);
             client.ok("sync data --timeout 30m");

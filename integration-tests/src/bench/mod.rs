@@ -4,14 +4,15 @@ mod distance;
 mod load;
 mod peers;
 mod scale;
+mod switching;
 mod systems;
 mod table;
 mod views;
 mod work;
 
 pub use self::{
-    distance::distance, load::load, peers::peers, scale::scale, systems::isolate, table::Table,
-    views::views,
+    distance::distance, load::load, peers::peers, scale::scale, switching::switching,
+    systems::isolate, table::Table, views::views,
 };
 use crate::cluster::Cluster;
 
@@ -25,6 +26,8 @@ pub struct Options {
     pub alone: bool,
     /// The sizes of volume to measure at.
     pub files: Vec<u64>,
+    /// Where to draw the experiment on switching.
+    pub plot: Option<std::path::PathBuf>,
 }
 
 impl Options {

@@ -9,7 +9,7 @@ use pawl_integration_tests::bench::{self, Options, Table};
 #[derive(Parser)]
 struct Arguments {
     /// What to measure
-    #[arg(value_enum, default_values = ["peers", "views", "distance", "load", "scale"])]
+    #[arg(value_enum, default_values = ["peers", "views", "distance", "load", "scale", "switching"])]
     parts: Vec<Part>,
     /// How often each thing is measured
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..))]
@@ -23,6 +23,9 @@ struct Arguments {
     /// Where to write every sample, as JSON
     #[arg(long)]
     json: Option<PathBuf>,
+    /// Where the part "switching" draws its first run, as SVG
+    #[arg(long)]
+    plot: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -37,10 +40,12 @@ enum Part {
     Load,
     /// Large volumes and files
     Scale,
+    /// Replicas that change their speed, or freeze
+    Switching,
 }
 
 fn main() -> io::Result<()> {
-    let Arguments { parts, runs, alone, files, json } = Arguments::parse();
+    let Arguments { parts, runs, alone, files, json, plot } = Arguments::parse();
     if std::process::id() != 1 {
         // No server can reach a network from there, and none outlives the benchmark.
         let mut again = Command::new("unshare");
@@ -49,13 +54,14 @@ fn main() -> io::Result<()> {
     }
     bench::isolate();
     let pawl = env::current_exe()?.with_file_name("pawl").to_string_lossy().into_owned();
-    let options = Options { pawl, runs, alone, files };
+    let options = Options { pawl, runs, alone, files, plot };
     let measure = |part| {
         let table = match part {
             Part::Peers => bench::peers(&options),
             Part::Views => bench::views(&options),
             Part::Distance => bench::distance(&options),
             Part::Load => bench::load(&options),
+            Part::Switching => bench::switching(&options),
             Part::Scale => bench::scale(&options),
         };
         println!("{table}");

@@ -1,6 +1,7 @@
 //! Clusters of real `pawl` processes, each on loopback addresses of its own.
 
 mod files;
+mod http;
 mod mounts;
 mod node;
 mod relay;
@@ -24,8 +25,9 @@ use tempfile::TempDir;
 
 pub use self::{
     files::{Noise, assert_same_tree, disk_usage, write_tree},
+    http::{Http, Reply, http_get},
     mounts::{can_mount, has_tools, is_root, mounts_under},
-    node::{Node, Process, http_get},
+    node::{Node, Process},
     relay::Relay,
     run::Run,
 };
@@ -82,6 +84,38 @@ impl Cluster {
         self["a"].ok(&format!("volume create data --on {replicas}"));
         self["a"].ok("sync data --timeout 2m");
         (self, relay)
+    }
+
+    /// Adds and starts `replicas` of the volume `data`, which has the file `/f`, and a node `client` that
+    /// reaches each only through its relay. Once the file is on all of them, the replicas never meet.
+    pub fn with_relays<const N: usize>(mut self, replicas: [&str; N]) -> (Self, [Relay; N]) {
+        self.add("hub", "").start();
+        self.add("client", &format!("--advertise {}:9", self.address_of(1).ip()));
+        replicas.iter().for_each(|name| self.add(name, "").start());
+        self["hub"].ok(&format!("volume create data --on {}", replicas.join(",")));
+        self[replicas[0]].put("/f", "text");
+        self[replicas[0]].ok("sync data");
+        self.nodes(replicas).iter().for_each(|node| node.await_collected());
+        let relays = self.nodes(replicas).map(|node| {
+            replicas
+                .iter()
+                .filter(|name| **name != node.name)
+                .for_each(|name| drop(node.ok(&format!("peer pause {name}"))));
+            node.stop();
+            let (relay, config) =
+                (Relay::new(self["client"].listen, node.listen), node.directory.join("pawl.toml"));
+            let advertise = format!("advertise = \"{}\"\n", relay.address);
+            fs::write(&config, advertise + &fs::read_to_string(&config).unwrap()).unwrap();
+            relay
+        });
+        self.nodes(replicas).iter().for_each(|node| node.start());
+        let is_known =
+            |relay: &Relay| self["hub"].ok("node list").contains(&relay.address.to_string());
+        eventually("the relays are in the catalog", || relays.iter().all(is_known));
+        self["client"].start();
+
+        self["client"].await_metric("pawl_replica_up", N as f64);
+        (self, relays)
     }
 
     /// The QUIC address that the node added as number `index`, from 0, has or will have.
@@ -186,6 +220,11 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) -> Duration {
         thread::sleep(Duration::from_millis(20));
     }
     start.elapsed()
+}
+
+/// `full` if `PAWL_FULL_SIZE` is set, and otherwise `quick`.
+pub fn size(quick: usize, full: usize) -> usize {
+    if std::env::var_os("PAWL_FULL_SIZE").is_some() { full } else { quick }
 }
 
 /// Tells the person running the tests, past the harness's capture of output.

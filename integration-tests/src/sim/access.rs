@@ -10,6 +10,7 @@ use pawl_actors::protocol::{
     reading::{Read, Reading, Wanted},
     recollection::{Occasion, Since},
     replica::Command,
+    session::{Guarantees, Purpose},
     view::Verdict,
 };
 use pawl_storage::{
@@ -54,15 +55,16 @@ impl Node {
     ) -> Option<(NodeId, Reading, Ledger)> {
         let (world, entity) = (&self.world, &access.author.entity);
         let before = world.history.borrow().knowledge(&access.author);
+        let purpose = horizon.map_or(Purpose::Read, |_| Purpose::Write);
         if let Some((replica, reading, ledger)) = self.recall(access, &wanted, horizon) {
             if access.consistency != Consistency::Eventual {
-                self.observe(access, &before, (&wanted, &reading), &ledger);
+                self.observe((access, purpose), &before, (&wanted, &reading), &ledger);
             }
             return Some((replica, reading, ledger));
         }
         for replica in self.candidates(access) {
             for retry in [false, true] {
-                let question = self.client.borrow().question(entity);
+                let question = self.client.borrow().question((entity, access.consistency), purpose);
                 let (asked, horizon) =
                     (question.asked.clone(), horizon.filter(|_| replica != self.id()).cloned());
                 let occasion = access.recalls.then(|| Occasion {
@@ -91,7 +93,7 @@ impl Node {
                     return Some((replica, reading, ledger));
                 }
                 if verdict == Verdict::Consistent || world.has_bug(Bug::SkipViewCheck) {
-                    self.observe(access, &before, (&wanted, &reading), &ledger);
+                    self.observe((access, purpose), &before, (&wanted, &reading), &ledger);
                     if !reading.witness.held.contains(&question.asked) {
                         world.reach("stale replica served another file");
                     }
@@ -115,19 +117,28 @@ impl Node {
 
     fn observe(
         &self,
-        access: &Access,
+        (access, purpose): (&Access, Purpose),
         before: &Knowledge,
         shown: (&Wanted, &Reading),
         ledger: &Ledger,
     ) {
-        check::never_backwards::check(&self.world, &access.author, before, shown, ledger);
+        match access.consistency {
+            Consistency::Session(guarantees) => {
+                check::sessions::check(&self.world, (guarantees, purpose), before, ledger);
+                self.world.history.borrow_mut().note_session_read(&access.author, shown.1);
+            }
+            _ => check::never_backwards::check(&self.world, &access.author, before, shown, ledger),
+        }
         self.world.history.borrow_mut().note_read(&access.author, shown.1, ledger);
     }
 
     /// Reads a page that nobody has asked for, as a client of a far replica does.
     pub async fn speculate(self: &Rc<Self>, access: &Access, page: Query) -> Option<()> {
         let (entity, replica) = (&access.author.entity, *self.candidates(access).first()?);
-        let (question, wanted) = (self.client.borrow().question(entity), Wanted::Paths(vec![page]));
+        let (question, wanted) = (
+            self.client.borrow().question((entity, access.consistency), Purpose::Read),
+            Wanted::Paths(vec![page]),
+        );
         let occasion =
             Occasion { replica, time: self.world.now(), horizon: None, speculative: true };
         let read = Read { wanted: wanted.clone(), asked: question.asked.clone(), horizon: None };
@@ -184,11 +195,17 @@ impl Node {
         if world.has_bug(Bug::DropDependencies) {
             draft.depends = Vector::default();
         }
-        let checked = (access.consistency == Consistency::View).then_some(&before);
+        let checked = (access.consistency != Consistency::Eventual).then_some(&before);
         let mut write =
             Write::planned(operation, &access.author, &reading.answers, checked, &ledger);
         let is_local = replica == self.id();
         write.causes.extend(before.written.iter().filter(|_| !is_local));
+        if let Consistency::Session(Guarantees { writes_follow_reads, monotonic_writes, .. }) =
+            access.consistency
+        {
+            write.causes.extend(before.read.iter().filter(|_| writes_follow_reads));
+            write.causes.extend(before.written.iter().filter(|_| monotonic_writes));
+        }
         let number = world.history.borrow_mut().begin(write);
 
         let enclosed = Vec::from_iter(lease.iter().flat_map(Lease::enclosed));

@@ -54,6 +54,8 @@ pub struct Knowledge {
     pub of_paths: BTreeMap<Path, BTreeSet<Dot>>,
     /// Its own writes.
     pub written: Vec<Dot>,
+    /// The writes that it has read under session guarantees.
+    pub read: BTreeSet<Dot>,
     /// Bytes that it has seen to be gone from a plain path, with the writes that may be why.
     pub gone: BTreeMap<(Path, Text), Vec<Vec<Dot>>>,
 }
@@ -155,6 +157,7 @@ impl Write {
                     .filter(|item| is_own(item) && item.content.as_ref() != Some(base));
                 texts(own.skip(1).cloned()).into_iter().chain([text(base)]).collect()
             }
+            Operation::Provided(..) => unreachable!("no simulated user sets conditions"),
             Operation::Create(..) | Operation::Link(..) | Operation::MkdirAll(..) => {
                 BTreeSet::new()
             }
@@ -208,6 +211,15 @@ impl History {
         if let Some(path) = &write.path {
             known.of_paths.entry(path.clone()).or_default().insert(dot);
         }
+    }
+
+    pub fn note_session_read(&mut self, author: &Author, reading: &Reading) {
+        let items = reading.answers.iter().flat_map(Answer::entries).flat_map(Entry::items);
+        self.knowledge
+            .entry(key(author))
+            .or_default()
+            .read
+            .extend(items.filter_map(|item| Some(item.origin?.dot)));
     }
 
     pub fn note_read(&mut self, author: &Author, reading: &Reading, ledger: &Ledger) {

@@ -74,7 +74,13 @@ fn terms(node: &Node, entity: &str) -> Access {
     let roams = entity == ROAMING && world.chance(0.7);
     Access {
         author: Author { node: machine.name.clone(), entity: entity.parse().unwrap() },
-        consistency: if world.chance(0.1) { Consistency::Eventual } else { Consistency::View },
+        consistency: match world.below(10) {
+            0 => Consistency::Eventual,
+            1..4 if entity == ROAMING => {
+                ["ryw", "mr", "wfr", "mw", "mr,mw", "session"][world.below(6)].parse().unwrap()
+            }
+            _ => Consistency::View,
+        },
         recalls: world.recalls && world.chance(0.9),
         replica: roams.then(|| world.machines[world.below(machine.known_replicas.get())].id),
     }

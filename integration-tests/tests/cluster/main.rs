@@ -3,16 +3,20 @@
 #![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 mod bad_input;
+mod balancer;
 mod commands;
 mod conflicts;
 mod deletes;
 mod failover;
+mod http;
 mod manual;
 mod monitoring;
 mod mount;
 mod outbox;
 mod replicas;
 mod scale;
+mod sessions;
+mod switching;
 mod trees;
 mod views;
 mod wire;

@@ -9,6 +9,7 @@ use pawl_storage::model::{EntityName, NodeName, VolumeName};
 use super::{
     location::Location,
     terms::{Terms, WriteTerms},
+    tokens::TokenCommand,
 };
 use crate::enrolment::NewNode;
 
@@ -95,6 +96,9 @@ pub enum Command {
     /// What entities have seen
     #[command(subcommand)]
     View(ViewCommand),
+    /// The tokens that open a volume over HTTP
+    #[command(subcommand)]
+    Token(TokenCommand),
     /// Print a completion script for a shell
     Completions {
         /// The shell

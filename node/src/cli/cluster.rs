@@ -33,7 +33,7 @@ pub fn invite(mut session: Session, lifetime: Duration) -> Result {
     print_token(session.call(&Request::Invite(lifetime))?)
 }
 
-fn print_token(reply: Reply) -> Result {
+pub fn print_token(reply: Reply) -> Result {
     if let Reply::Token(token) = reply { line(token) } else { Err(unexpected()) }
 }
 

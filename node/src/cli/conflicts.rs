@@ -5,14 +5,13 @@ use serde::Serialize;
 
 use super::{
     arguments::{ConflictsCommand, Format, Target},
-    output::{
-        self, Description, JsonArray, JsonPath, comma_separated, line, progress, table, time,
-    },
+    output::{self, JsonArray, comma_separated, line, progress, table},
     put,
     remote::{Remote, unexpected},
 };
 use crate::{
     control::{FileRequest, Reply, Session},
+    description::{Description, JsonPath, time},
     error::{Error, Explain, Result},
 };
 

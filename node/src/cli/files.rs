@@ -5,11 +5,12 @@ use pawl_storage::model::{Attributes, Item, Kind, Path};
 use super::{
     arguments::{FileCommand, Format, Target},
     location::Location,
-    output::{self, Description, JsonArray, kind_of, line, link_target, time},
+    output::{self, JsonArray, line},
     remote::Remote,
 };
 use crate::{
     control::{FileRequest, Session},
+    description::{Description, kind_of, link_target, time},
     error::{Error, Explain, Result},
 };
 

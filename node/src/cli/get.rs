@@ -17,12 +17,13 @@ use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT};
 
 use super::{
     arguments::Get,
-    output::{kind_of, link_target, progress},
+    output::progress,
     remote::Remote,
     workers::{self, Queue},
 };
 use crate::{
     control::Session,
+    description::{kind_of, link_target},
     error::{Error, Explain, Result},
 };
 

@@ -13,7 +13,8 @@ mod put;
 mod remote;
 mod serve;
 mod status;
-mod terms;
+pub mod terms;
+mod tokens;
 mod workers;
 
 use std::{
@@ -67,6 +68,7 @@ fn run(Arguments { dir, command }: Arguments) -> Result {
         Command::Peer(command) => cluster::peer(session()?, command),
         Command::Volume(command) => cluster::volume(session()?, command),
         Command::Sync { volume, timeout } => cluster::sync(session()?, volume, timeout),
+        Command::Token(command) => tokens::run(session()?, command),
         Command::View(command) => cluster::view(session()?, command),
         Command::Mount { volume, path, terms } => {
             mount::mount(session()?, &path, Terms { volume, access: terms.into() })

@@ -11,11 +11,9 @@ use pawl_storage::{
 };
 
 use crate::{
-    control::{FileRequest, Reply, Request, Session},
+    control::{FileRequest, Reply, Request, Session, next_piece},
     error::{Error, ErrorKind, Result},
 };
-
-const PIECE: u64 = 1 << 20;
 
 pub struct Remote {
     session: Session,
@@ -83,10 +81,8 @@ impl Remote {
         progress: &ProgressBar,
     ) -> Result {
         let next = || {
-            let mut piece = Vec::new();
-            body.by_ref().take(PIECE).read_to_end(&mut piece).map_err(Error::io("read", source))?;
-            progress.inc(piece.len() as u64);
-            Ok((!piece.is_empty()).then(|| piece.into()))
+            let piece = next_piece(&mut body).map_err(Error::io("read", source))?;
+            Ok(piece.inspect(|piece| progress.inc(piece.len() as u64)))
         };
         self.session.exchange(&self.request(path, request), next, |_| Ok(())).map(drop)
     }

@@ -1,6 +1,9 @@
 //! `pawl status`.
 
-use pawl_actors::runtime::{MountStatus, NodeStatus, PeerStatus, VolumeStatus};
+use pawl_actors::{
+    protocol::switching::Switch,
+    runtime::{MountStatus, NodeStatus, PeerStatus, SwitchStatus, VolumeStatus},
+};
 
 use super::{
     arguments::Format,
@@ -77,6 +80,11 @@ fn volume(volume: &VolumeStatus) -> Result {
                 comma_separated(&local.collection_waits_for)
             ))?;
         }
+    }
+    if let Some(SwitchStatus { from, reason, seconds_ago }) = &volume.last_switch {
+        let reason =
+            if *reason == Switch::Down { "it stopped answering" } else { "another was faster" };
+        line(format_args!("Left {from} {seconds_ago:.0}s ago, because {reason}."))?;
     }
     let rows = volume.replicas.iter().map(|replica| {
         let state = match (replica.up, replica.selected) {

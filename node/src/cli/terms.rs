@@ -2,7 +2,7 @@
 
 use std::{num::NonZeroUsize, time::Duration};
 
-use clap::{Args, ValueEnum};
+use clap::Args;
 use humantime::parse_duration;
 use pawl_actors::{protocol::client::Consistency, runtime::Access};
 use pawl_storage::model::{EntityName, NodeName};
@@ -12,9 +12,9 @@ pub struct Terms {
     /// Whose view the access belongs to
     #[arg(long, default_value_t = EntityName::machine())]
     entity: EntityName,
-    /// What the access must not go back on
+    /// What the access must not go back on: eventual, view, session, or a list from ryw,mr,wfr,mw
     #[arg(long, value_name = "LEVEL", default_value = "view")]
-    consistency: Level,
+    consistency: Consistency,
     /// Use only this node's replica; it is still checked
     #[arg(long, value_name = "NODE")]
     replica: Option<NodeName>,
@@ -32,18 +32,10 @@ pub struct WriteTerms {
     copies: Copies,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum Level {
-    /// No check, and what is read is not recorded
-    Eventual,
-    /// For each object, the version the entity has seen or a later one
-    View,
-}
-
 #[derive(Clone, Copy)]
-struct Copies(Option<usize>);
+pub struct Copies(pub Option<usize>);
 
-fn parse_copies(text: &str) -> Result<Copies, &'static str> {
+pub fn parse_copies(text: &str) -> Result<Copies, &'static str> {
     let count =
         || text.parse().map(NonZeroUsize::get).map_err(|_| "expected 1 or more, or \"all\"");
     (text != "all").then(count).transpose().map(Copies)
@@ -51,10 +43,6 @@ fn parse_copies(text: &str) -> Result<Copies, &'static str> {
 
 impl From<Terms> for Access {
     fn from(Terms { entity, consistency, replica, wait }: Terms) -> Self {
-        let consistency = match consistency {
-            Level::Eventual => Consistency::Eventual,
-            Level::View => Consistency::View,
-        };
         Self { entity, consistency, replica, wait, ..Self::default() }
     }
 }

@@ -7,10 +7,14 @@
 mod server;
 mod session;
 
-use std::{ffi::OsString, time::Duration};
+use std::{
+    ffi::OsString,
+    io::{self, Read},
+    time::Duration,
+};
 
 use bytes::Bytes;
-use pawl_actors::runtime::{Access, NodeStatus};
+use pawl_actors::runtime::{Access, Bearer, BearerId, NodeStatus};
 use pawl_storage::{
     model::{Attributes, EntityName, Item, Kind, NodeName, Path, VolumeName},
     replica::Listing,
@@ -37,6 +41,11 @@ pub enum Request {
     Unmount(OsString),
     Export(VolumeName, EntityName),
     Import(VolumeName, EntityName, String),
+    /// Like `File`, in the session of this token or in a new one. A [`Reply::View`] comes before the last reply.
+    InSession(VolumeName, Access, Path, FileRequest, Option<String>),
+    CreateBearer(VolumeName, bool),
+    Bearers(Option<VolumeName>),
+    RevokeBearer(BearerId),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -62,6 +71,13 @@ pub enum FileRequest {
 /// Part of a body. `None` ends it; a body without an end is dropped.
 pub type Piece = Option<Bytes>;
 
+/// The next mebibyte of `body`.
+pub fn next_piece(body: impl Read) -> io::Result<Piece> {
+    let mut piece = Vec::new();
+    body.take(1 << 20).read_to_end(&mut piece)?;
+    Ok((!piece.is_empty()).then(|| piece.into()))
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Reply {
     Working,
@@ -74,6 +90,8 @@ pub enum Reply {
     Item(Box<Item>),
     Items(Vec<Item>, Option<Listing>),
     Conflicts(Vec<(Path, Vec<Item>)>),
+    View(String),
+    Bearers(Vec<Bearer>),
 }
 
 impl Request {
@@ -87,7 +105,8 @@ impl Request {
             Self::Sync(..) => "sync",
             Self::Forget(..) | Self::Export(..) | Self::Import(..) => "view",
             Self::Mount(..) | Self::Unmount(_) => "mount",
-            Self::File(.., request) => match request {
+            Self::CreateBearer(..) | Self::Bearers(_) | Self::RevokeBearer(_) => "token",
+            Self::File(.., request) | Self::InSession(.., request, _) => match request {
                 FileRequest::Stat => "stat",
                 FileRequest::List(_) => "ls",
                 FileRequest::Get => "get",
@@ -104,6 +123,9 @@ impl Request {
     }
 
     fn has_body(&self) -> bool {
-        matches!(self, Self::File(.., FileRequest::Put(..) | FileRequest::ResolveWith))
+        let (Self::File(.., request) | Self::InSession(.., request, _)) = self else {
+            return false;
+        };
+        matches!(request, FileRequest::Put(..) | FileRequest::ResolveWith)
     }
 }

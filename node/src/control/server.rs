@@ -160,6 +160,32 @@ impl Exchange<'_> {
             Request::Import(name, entity, token) => {
                 volume(name).await?.import(&entity, &token).await.explain()?
             }
+            Request::CreateBearer(name, read_only) => {
+                return host.create_bearer(name, read_only).await.explain().map(Reply::Token);
+            }
+            Request::Bearers(only) => {
+                let mut bearers = host.bearers();
+                if let Some(name) = only {
+                    bearers.retain(|bearer| bearer.volume == name);
+                    volume(name).await?;
+                }
+                return Ok(Reply::Bearers(bearers));
+            }
+            Request::RevokeBearer(id) => host.revoke_bearer(id).await.explain()?,
+            Request::InSession(name, access, path, request, token) => {
+                let volume = volume(name).await?;
+                let carried = volume.resume(token.as_deref()).explain()?;
+                let reply = self
+                    .handle_file(
+                        &volume,
+                        &Access { session: Some(carried.clone()), ..access },
+                        path,
+                        request,
+                    )
+                    .await;
+                self.replies.send(Reply::View(volume.suspend(&carried).await.0)).await.ok();
+                return reply;
+            }
             Request::Mount(path, terms) => {
                 mounts.mount(path.into(), terms, Lifetime::Lasting).await?
             }

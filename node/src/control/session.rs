@@ -32,6 +32,8 @@ pub struct Session {
     runtime: Runtime,
     /// Opened when needed, and dropped after any failure, which may have left it in mid-message.
     connection: Option<Connection>,
+    /// The token that the node has last sent.
+    pub view: Option<String>,
 }
 
 struct Connection {
@@ -44,7 +46,7 @@ impl Session {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let runtime =
             runtime.map_err(|cause| Error::failed(format_args!("cannot start: {cause}")))?;
-        Ok(Self { directory: directory.clone(), runtime, connection: None })
+        Ok(Self { directory: directory.clone(), runtime, connection: None, view: None })
     }
 
     pub fn directory(&self) -> &Directory {
@@ -72,6 +74,7 @@ impl Session {
             loop {
                 match connection.receive().await? {
                     Reply::Working => {}
+                    Reply::View(token) => self.view = Some(token),
                     Reply::Data(bytes) => sink(bytes)?,
                     Reply::Failed(error) => return Err(error),
                     reply => {

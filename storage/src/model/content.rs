@@ -3,7 +3,11 @@ use std::fmt;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{ObjectId, ids::write_hex};
+use super::{
+    ObjectId,
+    ids::{digest, write_hex},
+};
+use crate::codec;
 
 /// The BLAKE3 hash of a chunk, which is also its address.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -78,6 +82,10 @@ impl From<Extent> for Body {
     }
 }
 
+/// Tells one [`Content`] from every other, on any node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tag(pub u128);
+
 /// What a file holds. Equal bytes always give equal content.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Content {
@@ -96,6 +104,11 @@ impl Default for Content {
 impl Content {
     /// The largest body that is kept inline.
     pub const MAX_INLINE: usize = 4096;
+
+    /// Its tag.
+    pub fn tag(&self) -> Tag {
+        Tag(u128::from_be_bytes(digest(&codec::encode(self))))
+    }
 
     /// The file's size in bytes.
     pub fn size(&self) -> u64 {

@@ -15,7 +15,7 @@ mod vector;
 pub use attributes::{AttributeCells, AttributeEdits, Attributes, Winners};
 pub use cell::{Author, Cell, Edit, Origin, Sibling, Timestamp};
 pub use cells::Cells;
-pub use content::{Body, ChunkHash, Content, Derivation, Extent};
+pub use content::{Body, ChunkHash, Content, Derivation, Extent, Tag};
 pub use entry::{Entry, Item, Occupant};
 pub use ids::{Kind, NodeId, ObjectId, SectionId, VolumeId, WriterId};
 pub use label::{EntityName, LabelError, NodeName, VolumeName};

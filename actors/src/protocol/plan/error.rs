@@ -44,6 +44,9 @@ pub enum FileError {
     /// A conflict's loser can be read, removed and renamed, and nothing else.
     #[error("{0} is the loser of a conflict; rename it first")]
     Loser(Path),
+    /// The path does not have what a conditional write asked for.
+    #[error("{0} does not meet the condition of the write")]
+    Unmet(Path),
     /// There is nothing to resolve.
     #[error("{0} has no conflict")]
     NoConflict(Path),

@@ -1,6 +1,7 @@
 //! File operations, as pure functions from what a replica answered to what an update changes.
 
 mod amend;
+mod condition;
 mod create;
 mod edits;
 mod error;
@@ -19,6 +20,7 @@ use pawl_storage::{
 use self::edits::Edits;
 pub use self::{
     amend::{Amendment, Extended, Revision},
+    condition::{Condition, Tags},
     error::FileError,
     find::{directory_page, existing, require_path},
     remove::Removable,
@@ -51,6 +53,8 @@ pub enum Operation {
     Move(Route, Route, Onto),
     /// End a conflict.
     Resolve(Path, Keep),
+    /// Do the other, if its first path meets the condition.
+    Provided(Condition, Box<Operation>),
 }
 
 /// What planning needs besides the answers.
@@ -73,6 +77,7 @@ impl Operation {
                 vec![Query::at(path.clone())]
             }
             Self::Create(route, ..) => vec![Query::at(route.clone())],
+            Self::Provided(_, operation) => operation.queries(),
             Self::Add(slot, ..) => vec![Query::at(slot.clone())],
             Self::Amend(id, _) => vec![Query::at(*id)],
             Self::Link(id, to) => vec![Query::at(*id), Query::at(to.clone())],
@@ -114,6 +119,12 @@ impl Operation {
             Self::Remove(_, removable) => remove::remove(&mut edits, answer, *removable),
             Self::Clear(..) => remove::clear(&mut edits, answer),
             Self::Move(.., onto) => rename::rename(&mut edits, answer, &answers[1], *onto),
+            Self::Provided(condition, operation)
+                if condition.is_met_by(answer.target().map(|(_, item)| item).as_ref()) =>
+            {
+                return operation.plan(answers, context);
+            }
+            Self::Provided(..) => Err(FileError::Unmet(answer.path.clone())),
             Self::Resolve(_, keep) => resolve::resolve(&mut edits, answer, keep),
         }?;
         Ok(edits.finish())

@@ -8,7 +8,14 @@ use pawl_storage::{
 };
 
 use super::{Subject, View, ViewEntry};
-use crate::protocol::reading::{Reading, Wanted};
+use crate::protocol::{
+    client::Consistency,
+    reading::{Reading, Wanted},
+    session::{Guarantees, Purpose},
+};
+
+/// How many entries are searched for a replica that has what a session requires.
+const HINTS: usize = 256;
 
 /// What a view required when a request was sent.
 #[derive(Clone, Debug, Default)]
@@ -17,6 +24,8 @@ pub struct Question {
     pub asked: Vector,
     floor: Vector,
     collections: u64,
+    /// Under session guarantees, what it must hold of that, whatever is read.
+    required: Option<Vector>,
 }
 
 /// Whether a reply may be shown.
@@ -40,8 +49,18 @@ impl View {
     }
 
     /// What to ask a replica, along with an access.
-    pub fn question(&self) -> Question {
-        Question { asked: self.seen(), floor: self.floor.clone(), collections: self.collections }
+    pub fn question(&self, consistency: Consistency, purpose: Purpose) -> Question {
+        let (mut asked, mut required) = (self.seen(), None);
+        if let Consistency::Session(guarantees) = consistency {
+            asked.join(&self.session.frontier());
+            // All four also cover what the entity has read without asking for any.
+            required = Some(if guarantees == Guarantees::ALL {
+                asked.clone()
+            } else {
+                self.session.required(guarantees, purpose)
+            });
+        }
+        Question { asked, floor: self.floor.clone(), collections: self.collections, required }
     }
 
     /// Judges the reply to `question`. What the entity has seen since it was asked does not
@@ -50,6 +69,16 @@ impl View {
         let held = &reading.witness.held;
         if held.contains(&question.asked) {
             return Verdict::Consistent;
+        }
+        if let Some(required) = &question.required {
+            let missing = |entry: &&ViewEntry| !held.contains(&entry.version.meet(required));
+            let seen_at =
+                || self.entries.values().take(HINTS).find(missing).map(|entry| entry.replica);
+            return if held.contains(required) {
+                Verdict::Consistent
+            } else {
+                Verdict::Stale(seen_at())
+            };
         }
         if matches!(wanted, Wanted::Conflicts { .. }) {
             // That is a statement about every file.

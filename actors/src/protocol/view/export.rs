@@ -5,8 +5,8 @@ use std::{cmp::Reverse, collections::btree_map::Entry};
 use pawl_storage::{codec, model::Vector};
 use serde::{Deserialize, Serialize};
 
-use super::{Overflow, Subject, View, ViewEntry, Written};
-use crate::protocol::seal::Sealed;
+use super::{Overflow, Subject, View, ViewEntry};
+use crate::protocol::{seal::Sealed, session::Session};
 
 /// With an overflow, a token then still fits into one argument of a command.
 const ENTRY_BYTES: usize = 32 << 10;
@@ -15,7 +15,7 @@ const ENTRY_BYTES: usize = 32 << 10;
 #[derive(Serialize, Deserialize)]
 pub struct Exported {
     floor: Vector,
-    written: Written,
+    session: Session,
     overflow: Option<Overflow>,
     entries: Vec<(Subject, ViewEntry)>,
 }
@@ -39,14 +39,13 @@ impl View {
                 overflow.get_or_insert_default().add(subject, entry);
             }
         }
-        Exported { floor: self.floor.clone(), written: self.written.clone(), overflow, entries }
+        Exported { floor: self.floor.clone(), session: self.session.clone(), overflow, entries }
     }
 
     /// Adds all that another view has seen, keeping at most `limit` entries.
     pub fn import(&mut self, theirs: Exported, limit: usize) {
         self.unsaved.floor |= self.floor.join(&theirs.floor);
-        self.unsaved.written |= self.written.updates.join(&theirs.written.updates);
-        self.written.lamport = self.written.lamport.max(theirs.written.lamport);
+        self.unsaved.session |= self.session.join(&theirs.session);
         if let Some(overflow) = &theirs.overflow {
             self.overflow.get_or_insert_default().join(overflow);
             self.unsaved.overflow = true;

@@ -29,7 +29,7 @@ pub use self::{
     check::{Question, Verdict},
     export::Exported,
 };
-use super::reading::Witness;
+use super::{reading::Witness, session::Session};
 
 /// What an entry is about.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -61,7 +61,8 @@ struct ViewEntry {
 #[derive(Default)]
 pub struct View {
     floor: Vector,
-    written: Written,
+    /// All its writes, and those of its reads that asked for session guarantees.
+    session: Session,
     entries: BTreeMap<Subject, ViewEntry>,
     overflow: Option<Overflow>,
     /// The join of all entries and the overflow.
@@ -72,17 +73,9 @@ pub struct View {
     unsaved: Unsaved,
 }
 
-/// The entity's own writes, less those that a later one depends on. They stay when they are stable,
-/// because a replica that is new or restored may lack them all the same.
-#[derive(Clone, Default, Serialize, Deserialize)]
-struct Written {
-    updates: Vector,
-    lamport: u64,
-}
-
 #[derive(Default)]
 struct Unsaved {
-    written: bool,
+    session: bool,
     floor: bool,
     overflow: bool,
     entries: BTreeSet<Subject>,
@@ -117,13 +110,13 @@ impl View {
     /// Puts `draft` after the entity's earlier writes. A writer's chain does not, if those were
     /// made in another start or on the local replica.
     pub fn order(&self, draft: &mut Draft) {
-        draft.depends.join(&self.written.updates);
-        draft.lamport = draft.lamport.max(self.written.lamport);
+        draft.depends.join(&self.session.written);
+        draft.lamport = draft.lamport.max(self.session.lamport);
     }
 
     /// Puts `draft` after those of the entity's earlier writes that `ledger` holds.
     pub fn order_locally(&self, draft: &mut Draft, ledger: &Ledger) {
-        draft.depends.join(&ledger.part_in(ledger.recent(), &self.written.updates));
+        draft.depends.join(&ledger.part_in(ledger.recent(), &self.session.written));
         draft.lamport = draft.lamport.max(ledger.lamport());
     }
 
@@ -180,7 +173,7 @@ impl View {
     pub fn forget_all(&mut self) -> usize {
         let old = std::mem::take(self);
         let entries = old.unsaved.entries.into_iter().chain(old.entries.keys().cloned()).collect();
-        self.unsaved = Unsaved { written: true, floor: true, overflow: true, entries };
+        self.unsaved = Unsaved { session: true, floor: true, overflow: true, entries };
         old.entries.len()
     }
 

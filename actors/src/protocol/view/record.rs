@@ -45,6 +45,11 @@ impl View {
         self.enforce(limit);
     }
 
+    /// Records a reading in the session too.
+    pub fn record_in_session(&mut self, reading: &Reading) {
+        self.unsaved.session |= self.session.record_read(reading);
+    }
+
     /// Records the attributes of a directory that a reading has only passed through.
     pub fn record_passed(&mut self, replica: NodeId, directory: &Occupant) {
         self.note_object(
@@ -63,9 +68,8 @@ impl View {
         limit: usize,
     ) {
         let written = update.vector();
-        self.written.updates = self.written.updates.beyond(&update.depends).joined(&written);
-        self.written.lamport = self.written.lamport.max(update.origin.lamport);
-        self.unsaved.written = true;
+        self.session.record_write(update);
+        self.unsaved.session = true;
         let changed =
             |occupants| Sighting { version: Some(&written), occupants, ..Sighting::default() };
         for answer in answers {

@@ -8,12 +8,13 @@ use pawl_storage::{
     table::{Key, Table, Tables},
 };
 
-use super::{Overflow, Subject, View, ViewEntry, Written};
+use super::{Overflow, Subject, View, ViewEntry};
+use crate::protocol::session::Session;
 
 const FLOORS: Table<EntityName, Vector> = Table::new(0);
 const ENTRIES: Table<(EntityName, Subject), ViewEntry> = Table::new(1);
 const OVERFLOWS: Table<EntityName, Overflow> = Table::new(2);
-const WRITTEN: Table<EntityName, Written> = Table::new(5);
+const SESSIONS: Table<EntityName, Session> = Table::new(5);
 
 /// Reads the view of every entity.
 pub fn load(tables: &Tables) -> Result<BTreeMap<EntityName, View>> {
@@ -22,9 +23,9 @@ pub fn load(tables: &Tables) -> Result<BTreeMap<EntityName, View>> {
         let (entity, floor) = row?;
         views.entry(entity).or_default().floor = floor;
     }
-    for row in tables.all(&WRITTEN) {
-        let (entity, written) = row?;
-        views.entry(entity).or_default().written = written;
+    for row in tables.all(&SESSIONS) {
+        let (entity, session) = row?;
+        views.entry(entity).or_default().session = session;
     }
     for row in tables.all(&OVERFLOWS) {
         let (entity, overflow) = row?;
@@ -47,8 +48,12 @@ impl View {
         if unsaved.floor {
             tables.set(&FLOORS, entity, Some(&self.floor).filter(|floor| !floor.is_empty()));
         }
-        if unsaved.written {
-            tables.set(&WRITTEN, entity, Some(&self.written).filter(|own| !own.updates.is_empty()));
+        if unsaved.session {
+            tables.set(
+                &SESSIONS,
+                entity,
+                Some(&self.session).filter(|it| !it.frontier().is_empty()),
+            );
         }
         if unsaved.overflow {
             tables.set(&OVERFLOWS, entity, self.overflow.as_ref());

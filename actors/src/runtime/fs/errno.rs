@@ -58,9 +58,10 @@ fn of_file(error: &FileError) -> Errno {
         FileError::AttributesFull(_) => Errno::NOSPC,
         FileError::Superseded(_) => Errno::STALE,
         FileError::Loser(_) => Errno::PERM,
-        FileError::IntoItself(_) | FileError::NoConflict(_) | FileError::NoSuchVersion(..) => {
-            Errno::INVAL
-        }
+        FileError::IntoItself(_)
+        | FileError::Unmet(_)
+        | FileError::NoConflict(_)
+        | FileError::NoSuchVersion(..) => Errno::INVAL,
     }
 }
 

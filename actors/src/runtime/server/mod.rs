@@ -107,6 +107,11 @@ impl Server {
         self.network.round_trip(peer)
     }
 
+    /// A number that grows whenever anything comes from `peer`.
+    pub fn heard_from(&self, peer: NodeId) -> u64 {
+        self.network.received_from(peer)
+    }
+
     pub fn seal(&self) -> Seal {
         self.network.identity().seal
     }

@@ -8,6 +8,7 @@ mod convergence;
 pub mod never_backwards;
 mod nothing_lost;
 pub mod recollection;
+pub mod sessions;
 mod tree;
 
 use pawl_storage::replica::State;
@@ -33,6 +34,8 @@ pub enum Checker {
     Collection,
     /// An entity recalled something that no replica would have said.
     Recollection,
+    /// A session was served by a replica that lacked what it was guaranteed.
+    Sessions,
     /// The code panicked, or found its own data damaged.
     Sound,
 }

@@ -11,8 +11,6 @@ use axum::{
 };
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use pawl_actors::runtime::{Host, Metrics};
-use tokio::net::TcpListener;
-use tracing::error;
 
 use crate::error::{Error, Result};
 
@@ -35,25 +33,21 @@ impl Exporter {
         let recorder = builder.build_recorder();
         Ok(Self { handle: recorder.handle(), metrics: Metrics::new(Arc::new(recorder)) })
     }
-}
 
-pub async fn serve(listener: TcpListener, host: Arc<Host>, exporter: Exporter) {
-    let handle = exporter.handle.clone();
-    let upkeep = async {
+    pub async fn upkeep(self) {
         loop {
             tokio::time::sleep(UPKEEP_INTERVAL).await;
-            handle.run_upkeep();
+            self.handle.run_upkeep();
         }
-    };
-    let routes = Router::new()
+    }
+}
+
+pub fn routes(host: Arc<Host>, exporter: Exporter) -> Router {
+    Router::new()
         .route("/metrics", get(metrics))
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(readiness))
-        .with_state((host, exporter));
-    tokio::select! {
-        Err(error) = axum::serve(listener, routes).into_future() => error!("HTTP stopped: {error}"),
-        () = upkeep => {}
-    }
+        .with_state((host, exporter))
 }
 
 async fn metrics(State((host, exporter)): State<(Arc<Host>, Exporter)>) -> impl IntoResponse {

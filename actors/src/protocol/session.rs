@@ -1,0 +1,176 @@
+//! Session guarantees (Terry et al., 1994): what a session has read and written, as two vectors.
+
+use std::{fmt, str::FromStr};
+
+use pawl_storage::model::{Draft, Update, Vector};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    reading::{Reading, passing_version},
+    seal::Sealed,
+};
+
+/// With more dots than this, a token could be longer than 512 characters.
+const MAX_DOTS: usize = 16;
+
+/// Any choice of the four guarantees.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Guarantees {
+    /// Reads show the session's earlier writes.
+    pub read_your_writes: bool,
+    /// Reads show all that its earlier reads did.
+    pub monotonic_reads: bool,
+    /// Everywhere, its writes come after those that it had read.
+    pub writes_follow_reads: bool,
+    /// Everywhere, its writes come in the order in which it made them.
+    pub monotonic_writes: bool,
+}
+
+impl Guarantees {
+    /// All four.
+    pub const ALL: Self = Self {
+        read_your_writes: true,
+        monotonic_reads: true,
+        writes_follow_reads: true,
+        monotonic_writes: true,
+    };
+
+    fn named(&mut self) -> [(&'static str, &mut bool); 4] {
+        [
+            ("ryw", &mut self.read_your_writes),
+            ("mr", &mut self.monotonic_reads),
+            ("wfr", &mut self.writes_follow_reads),
+            ("mw", &mut self.monotonic_writes),
+        ]
+    }
+}
+
+/// Text that names no level of consistency.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("expected eventual, view, session, or a list from ryw,mr,wfr,mw")]
+pub struct UnknownLevel;
+
+impl FromStr for Guarantees {
+    type Err = UnknownLevel;
+
+    fn from_str(text: &str) -> Result<Self, UnknownLevel> {
+        let mut chosen = Self::default();
+        for word in text.split(',').map(str::trim) {
+            *chosen.named().into_iter().find(|(name, _)| *name == word).ok_or(UnknownLevel)?.1 =
+                true;
+        }
+        Ok(chosen)
+    }
+}
+
+impl fmt::Display for Guarantees {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut all = *self;
+        let chosen = all.named().into_iter().filter(|(_, is_chosen)| **is_chosen);
+        f.write_str(&Vec::from_iter(chosen.map(|(name, _)| name)).join(","))
+    }
+}
+
+/// Whether a reading is shown, or a write is planned from it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// It is shown.
+    Read,
+    /// A write is planned from it, and depends on all that its replica was found to hold.
+    Write,
+}
+
+/// All that must be remembered of a session. A dot stands for what it depends on, so this follows
+/// the number of writers that are active, and not that of files or restarts.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Session {
+    read: Vector,
+    /// These stay when they are stable, because a replica that is new or restored may lack them.
+    pub(super) written: Vector,
+    pub(super) lamport: u64,
+}
+
+impl Sealed for Session {
+    const PREFIX: &str = "v1";
+    const MAX_LEN: usize = 16 << 10;
+}
+
+impl Session {
+    /// Everything that it has read and written.
+    pub fn frontier(&self) -> Vector {
+        self.read.joined(&self.written)
+    }
+
+    /// What a replica must hold to serve it.
+    pub fn required(&self, guarantees: Guarantees, purpose: Purpose) -> Vector {
+        let (reads, writes) = match purpose {
+            Purpose::Read => (guarantees.monotonic_reads, guarantees.read_your_writes),
+            Purpose::Write => (guarantees.writes_follow_reads, guarantees.monotonic_writes),
+        };
+        reads.then_some(&self.read).into_iter().chain(writes.then_some(&self.written)).sum()
+    }
+
+    /// Records a reading for which the [`frontier`](Self::frontier) was asked about. Says whether that was news.
+    pub fn record_read(&mut self, Reading { answers, witness }: &Reading) -> bool {
+        let mut read = self.read.beyond(&witness.settled).joined(&witness.heads);
+        for answer in answers {
+            read.join(&answer.shown().map(|occupant| &occupant.version).sum());
+            read.join(&answer.entries().map(passing_version).sum());
+        }
+        std::mem::replace(&mut self.read, read) != self.read
+    }
+
+    /// Puts `draft` after those of its earlier writes that are `held`.
+    pub fn order(&self, draft: &mut Draft, held: &Vector) {
+        draft.depends.join(&self.written.meet(held));
+    }
+
+    /// Records one of its writes.
+    pub fn record_write(&mut self, update: &Update) {
+        self.written = self.written.beyond(&update.depends).joined(&update.vector());
+        self.lamport = self.lamport.max(update.origin.lamport);
+    }
+
+    /// Adds another's history. Says whether that was news.
+    pub fn join(&mut self, other: &Self) -> bool {
+        self.lamport = self.lamport.max(other.lamport);
+        self.read.join(&other.read) | self.written.join(&other.written)
+    }
+
+    /// Whether it should be [condensed](Self::condense).
+    pub fn is_large(&self) -> bool {
+        self.read.len() + self.written.len() > MAX_DOTS
+    }
+
+    /// Has its last write, which must depend on all the rest, stand for everything.
+    pub fn condense(&mut self, last: &Update) {
+        (self.read, self.written) = (last.vector(), last.vector());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use pawl_storage::model::{Dot, SectionId, VolumeId, WriterId};
+
+    use super::*;
+    use crate::protocol::seal::Seal;
+
+    #[test]
+    fn guarantees_are_written_as_they_are_read() {
+        for text in ["ryw", "mr,mw", "ryw,mr,wfr,mw"] {
+            assert_eq!(text.parse::<Guarantees>().unwrap().to_string(), text);
+        }
+        assert!(["", "ryw,", "ryw,all"].iter().all(|text| text.parse::<Guarantees>().is_err()));
+    }
+
+    #[test]
+    fn the_largest_session_that_is_left_as_it_is_fits_512_characters() {
+        let dot = |n| (SectionId::ROOT, Dot { writer: WriterId([n; 8]), counter: u64::MAX });
+        let session = Session {
+            read: (0..MAX_DOTS as u8).map(dot).collect(),
+            written: Vector::default(),
+            lamport: u64::MAX,
+        };
+        assert!(!session.is_large() && Seal([0; 32]).close(VolumeId::SYSTEM, &session).len() < 512);
+    }
+}

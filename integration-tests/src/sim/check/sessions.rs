@@ -1,0 +1,36 @@
+//! The session guarantees. Each says which earlier writes a replica must hold to serve an access.
+//! That a write then keeps its place everywhere is left to `causal_cuts`.
+
+use pawl_actors::protocol::session::{Guarantees, Purpose};
+use pawl_storage::{model::Dot, replica::Ledger};
+
+use super::Checker;
+use crate::sim::{
+    history::{Knowledge, holds},
+    world::World,
+};
+
+pub fn check(
+    world: &World,
+    (asked, purpose): (Guarantees, Purpose),
+    known: &Knowledge,
+    ledger: &Ledger,
+) {
+    let (read, written) = (Vec::from_iter(known.read.iter().copied()), &known.written);
+    let each: [(_, _, _, &[Dot]); 4] = [
+        ("read your writes waived", Purpose::Read, asked.read_your_writes, written),
+        ("monotonic reads waived", Purpose::Read, asked.monotonic_reads, &read),
+        ("writes follow reads waived", Purpose::Write, asked.writes_follow_reads, &read),
+        ("monotonic writes waived", Purpose::Write, asked.monotonic_writes, written),
+    ];
+    for (waived, _, is_asked, earlier) in each.into_iter().filter(|(_, of, ..)| *of == purpose) {
+        match earlier.iter().find(|&&dot| !holds(ledger, dot)) {
+            Some(dot) if is_asked => {
+                world.violate(Checker::Sessions, format!("{waived}, for {dot:?}"))
+            }
+            // Nobody pays for a guarantee that was not asked for.
+            Some(_) => world.reach(waived),
+            None => {}
+        }
+    }
+}

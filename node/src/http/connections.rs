@@ -1,0 +1,90 @@
+//! Connections, each with a deadline for everything that its client must do.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    service::TowerToHyperService,
+};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::{TcpListener, TcpStream},
+    task::JoinSet,
+    time::{sleep, timeout},
+};
+use tokio_rustls::TlsAcceptor;
+use tracing::{debug, warn};
+
+use crate::{
+    config::Tls,
+    error::{Error, Result},
+};
+
+/// Further ones wait to be accepted.
+const MAX_CONNECTIONS: usize = 1024;
+/// How long a client may take over a handshake or a request's head, or leave a reply unread. It is
+/// also how long an idle connection is kept.
+const PATIENCE: Duration = Duration::from_secs(75);
+const MAX_HEAD: usize = 128 << 10;
+
+/// Reads the certificates and the key that `tls` names.
+pub fn acceptor(Tls { certificate, key }: &Tls) -> Result<TlsAcceptor> {
+    let unreadable = |path| {
+        move |cause| Error::failed(format_args!("cannot read {path:?} as PEM, for [tls]: {cause}"))
+    };
+    let chain = CertificateDer::pem_file_iter(certificate)
+        .and_then(Iterator::collect)
+        .map_err(unreadable(certificate))?;
+    let private = PrivateKeyDer::from_pem_file(key).map_err(unreadable(key))?;
+    let config = rustls::ServerConfig::builder_with_provider(
+        rustls::crypto::aws_lc_rs::default_provider().into(),
+    )
+    .with_safe_default_protocol_versions()
+    .and_then(|config| config.with_no_client_auth().with_single_cert(chain, private))
+    .map_err(|cause| {
+        Error::failed(format_args!("cannot use {certificate:?} with {key:?}: {cause}"))
+    })?;
+    Ok(Arc::new(config).into())
+}
+
+pub async fn accept(listener: TcpListener, tls: Option<TlsAcceptor>, routes: Router) {
+    let mut connections = JoinSet::new();
+    loop {
+        tokio::select! {
+            Some(_) = connections.join_next() => {}
+            accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
+                Ok((stream, _)) => _ = connections.spawn(greet(stream, tls.clone(), routes.clone())),
+                Err(error) => {
+                    warn!("cannot accept an HTTP connection: {error}");
+                    sleep(Duration::from_secs(1)).await;
+                }
+            }
+        }
+    }
+}
+
+async fn greet(stream: TcpStream, tls: Option<TlsAcceptor>, routes: Router) {
+    stream.set_nodelay(true).ok();
+    rustix::net::sockopt::set_tcp_user_timeout(&stream, PATIENCE.as_millis() as u32).ok();
+    let Some(tls) = tls else { return converse(stream, routes).await };
+    if let Ok(Ok(stream)) = timeout(PATIENCE, tls.accept(stream)).await {
+        converse(stream, routes).await;
+    }
+}
+
+async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, routes: Router) {
+    let mut server = http1::Builder::new();
+    server
+        .timer(TokioTimer::new())
+        .header_read_timeout(PATIENCE)
+        .max_buf_size(MAX_HEAD)
+        .title_case_headers(true);
+    if let Err(error) =
+        server.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes)).await
+    {
+        debug!("an HTTP connection ended: {error}");
+    }
+}

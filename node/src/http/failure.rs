@@ -1,0 +1,82 @@
+//! Failures, as HTTP tells them: a status, and the cause as a line of plain text.
+
+use std::fmt::Display;
+
+use axum::{
+    http::{HeaderName, HeaderValue, StatusCode, header::RETRY_AFTER},
+    response::{IntoResponse, Response},
+};
+use pawl_actors::{
+    protocol::plan::FileError,
+    runtime::{AccessError, AdminError},
+};
+use pawl_storage::Error;
+
+pub struct Failure {
+    status: StatusCode,
+    message: String,
+    header: Option<(HeaderName, String)>,
+}
+
+pub type Handled<T = Response> = Result<T, Failure>;
+
+impl Failure {
+    pub fn new(status: StatusCode, message: impl Display) -> Self {
+        let header =
+            (status == StatusCode::SERVICE_UNAVAILABLE).then(|| (RETRY_AFTER, "1".to_owned()));
+        Self { status, message: format!("{message}\n"), header }
+    }
+
+    pub fn bad_request(message: impl Display) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, message)
+    }
+
+    pub fn with(self, name: HeaderName, value: impl Display) -> Self {
+        Self { header: Some((name, value.to_string())), ..self }
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        let mut response = (self.status, self.message).into_response();
+        response.headers_mut().extend(
+            self.header.and_then(|(name, value)| Some((name, HeaderValue::try_from(value).ok()?))),
+        );
+        response
+    }
+}
+
+impl From<AccessError> for Failure {
+    fn from(error: AccessError) -> Self {
+        let status = match &error {
+            AccessError::Stale(path, obstacles) => {
+                let message = format!(
+                    "no reachable replica is new enough for {path}: {obstacles}. Try again; without its Pawl-View, a request accepts an older version"
+                );
+                return Self::new(StatusCode::SERVICE_UNAVAILABLE, message);
+            }
+            _ if error.is_temporary() => StatusCode::SERVICE_UNAVAILABLE,
+            AccessError::File(FileError::NotFound(_)) => StatusCode::NOT_FOUND,
+            AccessError::File(FileError::Unmet(_)) => StatusCode::PRECONDITION_FAILED,
+            AccessError::File(_) => StatusCode::CONFLICT,
+            AccessError::Path(_)
+            | AccessError::Token(_)
+            | AccessError::NotAReplica(..)
+            | AccessError::TooManyCopies(..) => StatusCode::BAD_REQUEST,
+            AccessError::Storage(Error::Full) => StatusCode::INSUFFICIENT_STORAGE,
+            _ => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        Self::new(status, error)
+    }
+}
+
+impl From<AdminError> for Failure {
+    fn from(error: AdminError) -> Self {
+        let status = match &error {
+            AdminError::UnknownVolume(_) => StatusCode::NOT_FOUND,
+            _ if error.is_temporary() => StatusCode::SERVICE_UNAVAILABLE,
+            _ => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        Self::new(status, error)
+    }
+}

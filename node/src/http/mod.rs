@@ -1,0 +1,26 @@
+//! The node's HTTP server: files for those who have a token, and metrics and health for anyone.
+
+mod conditions;
+mod connections;
+mod failure;
+mod files;
+mod monitoring;
+mod request;
+
+use std::sync::Arc;
+
+use pawl_actors::runtime::Host;
+use tokio::net::TcpListener;
+use tokio_rustls::TlsAcceptor;
+
+pub use self::{connections::acceptor, monitoring::Exporter};
+
+pub async fn serve(
+    (listener, tls): (TcpListener, Option<TlsAcceptor>),
+    host: Arc<Host>,
+    exporter: Exporter,
+) {
+    let files = request::routes(host.clone(), exporter.metrics.clone(), tls.is_some());
+    let routes = monitoring::routes(host, exporter.clone()).merge(files);
+    tokio::join!(connections::accept(listener, tls, routes), exporter.upkeep());
+}

@@ -1,0 +1,220 @@
+//! What every request for a file goes through: who may, which path, on what terms, in which session.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use axum::{
+    Router,
+    extract::{Request, State},
+    http::{
+        HeaderMap, HeaderName, HeaderValue, Method, StatusCode,
+        header::{
+            ALLOW, AUTHORIZATION, CACHE_CONTROL, CONTENT_SECURITY_POLICY, COOKIE, SET_COOKIE,
+            WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
+        },
+    },
+    response::{IntoResponse, Response},
+    routing::any,
+};
+use pawl_actors::runtime::{Access, Host, Metrics};
+use pawl_storage::model::{Name, Path, VolumeName};
+use percent_encoding::percent_decode_str;
+
+use super::{
+    failure::{Failure, Handled},
+    files::{self, Call},
+};
+use crate::cli::terms::parse_copies;
+
+const PREFIX: &str = "/v1/files/";
+const VIEW: HeaderName = HeaderName::from_static("pawl-view");
+const REPLICA: HeaderName = HeaderName::from_static("pawl-replica");
+const COOKIE_NAME: &str = "Pawl-View";
+const MAX_WAIT: Duration = Duration::from_secs(60);
+
+#[derive(Clone)]
+struct Files {
+    host: Arc<Host>,
+    metrics: Metrics,
+    is_secure: bool,
+}
+
+pub fn routes(host: Arc<Host>, metrics: Metrics, is_secure: bool) -> Router {
+    Router::new().route(&format!("{PREFIX}{{*path}}"), any(respond)).with_state(Files {
+        host,
+        metrics,
+        is_secure,
+    })
+}
+
+async fn respond(State(files): State<Files>, request: Request) -> Response {
+    let (start, op) = (
+        Instant::now(),
+        match *request.method() {
+            Method::GET => "get",
+            Method::HEAD => "stat",
+            Method::PUT => "put",
+            Method::DELETE => "rm",
+            _ => {
+                let refusal = Failure::new(
+                    StatusCode::METHOD_NOT_ALLOWED,
+                    "files take GET, HEAD, PUT and DELETE",
+                );
+                return refusal.with(ALLOW, "GET, HEAD, PUT, DELETE").into_response();
+            }
+        },
+    );
+    // A write goes on to its end even if its client has gone, so it is never half done.
+    let handler = files.clone();
+    let handled = tokio::spawn(async move { handler.handle(request).await.into_response() }).await;
+    let mut response =
+        handled.unwrap_or_else(|_| StatusCode::INTERNAL_SERVER_ERROR.into_response());
+    // Whatever was uploaded, no browser takes it for a page of this origin.
+    let always = [
+        (CONTENT_SECURITY_POLICY, "sandbox; default-src 'none'"),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (CACHE_CONTROL, "private, no-cache"),
+    ];
+    response
+        .headers_mut()
+        .extend(always.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    files.metrics.observe_request("http", op, start.elapsed());
+    response
+}
+
+impl Files {
+    async fn handle(&self, request: Request) -> Handled {
+        let (head, body) = request.into_parts();
+        let location = head.uri.path().strip_prefix(PREFIX).unwrap_or_default();
+        let (name, path) = location.split_once('/').unwrap_or((location, ""));
+        let name = self.authorize(&head.headers, name, head.method.is_safe()).await?;
+        let volume = self.host.volume(&name).await?;
+        let cookie = |value: &str| {
+            let secure = if self.is_secure { "; Secure" } else { "" };
+            format!("{COOKIE_NAME}={value}; Path={PREFIX}{name}; HttpOnly; SameSite=Lax{secure}")
+        };
+        // A browser could not get rid of a bad cookie by itself.
+        let sent = view(&head.headers);
+        let carried = volume
+            .resume(sent.as_deref())
+            .map_err(|error| Failure::from(error).with(SET_COOKIE, cookie("; Max-Age=0")))?;
+        let access = Access { session: Some(carried.clone()), ..Access::default() };
+        let run = async {
+            let mut call = Call {
+                volume: &volume,
+                access,
+                path: parse_path(path)?,
+                slash: path.ends_with('/'),
+                headers: &head.headers,
+                after: None,
+                recursive: false,
+            };
+            head.uri
+                .query()
+                .unwrap_or_default()
+                .split('&')
+                .filter(|it| !it.is_empty())
+                .try_for_each(|it| set(&mut call, it))?;
+            match head.method {
+                Method::PUT => files::put(call, body).await,
+                Method::DELETE => files::delete(call).await,
+                _ => files::get(call, head.method == Method::HEAD).await,
+            }
+        };
+        let mut response = run.await.into_response();
+        let (token, replica) = volume.suspend(&carried).await;
+        // An unchanged cookie is not sent again, where it could overwrite a newer one.
+        let changed = (sent.as_ref() != Some(&token)).then(|| (SET_COOKIE, cookie(&token)));
+        let headers = changed
+            .into_iter()
+            .chain([(VIEW, token)])
+            .chain(replica.map(|name| (REPLICA, name.to_string())));
+        response.headers_mut().extend(
+            headers.filter_map(|(name, value)| Some((name, HeaderValue::try_from(value).ok()?))),
+        );
+        Ok(response)
+    }
+
+    /// Only this header counts. A cookie would come along with another site's requests too.
+    async fn authorize(
+        &self,
+        headers: &HeaderMap,
+        volume: &str,
+        only_reads: bool,
+    ) -> Handled<VolumeName> {
+        let refuse = |message| {
+            Failure::new(StatusCode::UNAUTHORIZED, message).with(WWW_AUTHENTICATE, "Bearer")
+        };
+        let sent =
+            headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+        let (_, token) =
+            sent.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).ok_or_else(|| {
+                refuse("send `Authorization: Bearer TOKEN`, with a token from `pawl token create`")
+            })?;
+        let bearer = self
+            .host
+            .authenticate(token.trim())
+            .await?
+            .ok_or_else(|| refuse("the bearer token is unknown, or was revoked"))?;
+        match (bearer.volume.as_str() == volume, only_reads || !bearer.read_only) {
+            (false, _) => {
+                Err(Failure::new(StatusCode::FORBIDDEN, "the bearer token is for another volume"))
+            }
+            (true, false) => {
+                Err(Failure::new(StatusCode::FORBIDDEN, "the bearer token is read-only"))
+            }
+            (true, true) => Ok(bearer.volume),
+        }
+    }
+}
+
+/// The view token: that of the header, or else of the cookie.
+fn view(headers: &HeaderMap) -> Option<String> {
+    let text = |value: &HeaderValue| String::from_utf8_lossy(value.as_bytes()).into_owned();
+    let cookie = || {
+        let lines = Vec::from_iter(headers.get_all(COOKIE).into_iter().map(text));
+        let mut pairs = lines
+            .iter()
+            .flat_map(|line| line.split(';'))
+            .filter_map(|pair| pair.trim().split_once('='));
+        pairs
+            .find(|(name, _)| name.eq_ignore_ascii_case(COOKIE_NAME))
+            .map(|(_, value)| value.to_owned())
+    };
+    headers.get(VIEW).map(text).or_else(cookie).filter(|token| !token.is_empty())
+}
+
+/// Each name is decoded by itself, so no encoding can make a slash or a `..` count as one.
+fn parse_path(path: &str) -> Handled<Path> {
+    let names = path
+        .split('/')
+        .filter(|name| !name.is_empty())
+        .map(|name| Name::new(Vec::from_iter(percent_decode_str(name))));
+    names.collect::<Result<Vec<_>, _>>().and_then(Path::try_from).map_err(Failure::bad_request)
+}
+
+/// Takes one parameter of the query.
+fn set(call: &mut Call<'_>, parameter: &str) -> Handled<()> {
+    let (key, value) = parameter.split_once('=').unwrap_or((parameter, "true"));
+    let (text, access) = (percent_decode_str(value).decode_utf8_lossy(), &mut call.access);
+    let bad = |cause: &dyn std::fmt::Display| {
+        Failure::bad_request(format_args!("the parameter {key:?}: {cause}"))
+    };
+    match key {
+        "consistency" => access.consistency = text.parse().map_err(|it| bad(&it))?,
+        "replica" => access.replica = Some(text.parse().map_err(|it| bad(&it))?),
+        "wait" => {
+            access.wait = humantime::parse_duration(&text).map_err(|it| bad(&it))?.min(MAX_WAIT)
+        }
+        "copies" => access.copies = parse_copies(&text).map_err(|it| bad(&it))?.0,
+        "recursive" => call.recursive = text.parse().map_err(|it| bad(&it))?,
+        "after" => {
+            call.after =
+                Some(Name::new(Vec::from_iter(percent_decode_str(value))).map_err(|it| bad(&it))?)
+        }
+        _ => return Err(bad(&"expected consistency, replica, wait, copies, recursive or after")),
+    }
+    Ok(())
+}
