@@ -196,6 +196,18 @@ impl Outbox {
         vector.is_empty() || self.held.get(&replica).is_some_and(|held| held.contains(vector))
     }
 
+    /// Whether `replica` lacks an update of `entity` whose writer has given up waiting for it.
+    pub fn is_held_up(&self, entity: &EntityName, replica: NodeId) -> bool {
+        let mut lacked = self
+            .queues
+            .get(entity)
+            .into_iter()
+            .flatten()
+            .rev()
+            .take_while(|it| !self.is_held_by(replica, &it.update.vector()));
+        lacked.any(|pending| pending.attendance.strong_count() == 0)
+    }
+
     /// The updates that `entity` has here, in order.
     pub fn updates_of(&self, entity: &EntityName) -> impl DoubleEndedIterator<Item = &Update> {
         self.queues.get(entity).into_iter().flatten().map(|pending| &pending.update)

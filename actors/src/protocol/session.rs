@@ -120,14 +120,20 @@ impl Session {
         std::mem::replace(&mut self.read, read) != self.read
     }
 
-    /// Puts `draft` after those of its earlier writes that are `held`.
+    /// Puts `draft` after those of its earlier writes that are `held`, and above the rest.
     pub fn order(&self, draft: &mut Draft, held: &Vector) {
         draft.depends.join(&self.written.meet(held));
+        draft.lamport = draft.lamport.max(self.lamport);
     }
 
     /// Records one of its writes.
     pub fn record_write(&mut self, update: &Update) {
         self.written = self.written.beyond(&update.depends).joined(&update.vector());
+        self.outrank(update);
+    }
+
+    /// Has its later writes win any conflict with `update`.
+    pub fn outrank(&mut self, update: &Update) {
         self.lamport = self.lamport.max(update.origin.lamport);
     }
 
@@ -142,7 +148,7 @@ impl Session {
         self.read.len() + self.written.len() > MAX_DOTS
     }
 
-    /// Has its last write, which must depend on all the rest, stand for everything.
+    /// Has an update that depends on all of it stand for everything.
     pub fn condense(&mut self, last: &Update) {
         (self.read, self.written) = (last.vector(), last.vector());
     }

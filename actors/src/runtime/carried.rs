@@ -12,6 +12,11 @@ use crate::protocol::{
     session::{Guarantees, Purpose, Session},
 };
 
+/// How many marks are kept for other sessions to use, so that reading does not keep making them.
+const MAX_MARKS: usize = 32;
+/// How many writers carried sessions can have for one replica.
+const MAX_WRITERS: usize = 16;
+
 /// A session, for as long as one request lasts.
 #[derive(Clone, Debug, Default)]
 pub struct Carried(Arc<Mutex<State>>);
@@ -59,10 +64,15 @@ impl Carried {
         self.0.lock().session.order(draft, &reading.witness.held);
     }
 
-    pub(super) fn record_write(&self, replica: NodeId, update: &Update) {
+    /// A token that named a write which no `holder` has would be of no use at any other node. It only
+    /// sees to it that the next write outranks that one.
+    pub(super) fn record_write(&self, holder: Option<NodeId>, update: &Update) {
         let state = &mut *self.0.lock();
-        state.session.record_write(update);
-        state.replica = Some(replica);
+        match holder {
+            Some(_) => state.session.record_write(update),
+            None => state.session.outrank(update),
+        }
+        state.replica = holder.or(state.replica);
     }
 }
 
@@ -81,14 +91,10 @@ impl Volume {
     pub async fn suspend(&self, carried: &Carried) -> (String, Option<NodeName>) {
         let replica =
             carried.0.lock().replica.or_else(|| self.selector.lock().order().first().copied());
-        if carried.0.lock().session.is_large() {
-            let (session, consistency) =
-                (Some(carried.clone()), Consistency::Session(Guarantees::ALL));
-            let access = Access { session, consistency, wait: Duration::ZERO, ..Access::default() };
-            // If no replica has it all, the token stays large until one does.
-            if let Ok(mark) = self.mark(&access).await {
-                carried.0.lock().session.condense(&mark);
-            }
+        if carried.0.lock().session.is_large()
+            && let Some(mark) = self.mark_for(carried).await
+        {
+            carried.0.lock().session.condense(&mark);
         }
         let name = self
             .replicas
@@ -99,22 +105,43 @@ impl Volume {
         (self.server.seal().close(self.server.volume, &carried.0.lock().session), name)
     }
 
+    /// An empty update that depends on all of `carried`, if some replica has all that.
+    async fn mark_for(&self, carried: &Carried) -> Option<Update> {
+        let frontier = carried.asked();
+        let covers = |mark: &&Update| mark.depends.joined(&mark.vector()).contains(&frontier);
+        if let Some(mark) = self.marks.lock().iter().find(covers) {
+            return Some(mark.clone());
+        }
+        let (session, consistency) = (Some(carried.clone()), Consistency::Session(Guarantees::ALL));
+        let mark = self
+            .mark(&Access { session, consistency, wait: Duration::ZERO, ..Access::default() })
+            .await
+            .ok()?;
+        let mut marks = self.marks.lock();
+        marks.truncate(MAX_MARKS - 1);
+        marks.push_front(mark.clone());
+        Some(mark)
+    }
+
     /// The terms on which `access` writes at `replica`. Carried sessions share a writer for each
-    /// replica, so a write that one cannot take holds up none for the others.
+    /// replica, and pass over one that is held up.
     pub(super) fn writer_at<'a>(&self, access: &'a Access, replica: NodeId) -> Cow<'a, Access> {
-        let name = || {
+        if access.session.is_none() {
+            return Cow::Borrowed(access);
+        }
+        let name = |n| {
             if replica == self.server.me {
                 "session".to_owned()
             } else {
-                format!("session.{replica}")
+                format!("session.{replica}.{n}")
             }
         };
-        match access.session {
-            Some(_) => Cow::Owned(Access {
-                entity: name().parse().unwrap_or(EntityName::machine()),
-                ..access.clone()
-            }),
-            None => Cow::Borrowed(access),
-        }
+        let mut names = (0..MAX_WRITERS).filter_map(|n| name(n).parse::<EntityName>().ok());
+        let free = self
+            .client(|client| names.clone().find(|name| !client.outbox().is_held_up(name, replica)));
+        Cow::Owned(Access {
+            entity: free.or(names.next()).unwrap_or(EntityName::machine()),
+            ..access.clone()
+        })
     }
 }

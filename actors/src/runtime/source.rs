@@ -83,7 +83,10 @@ impl Source {
     /// Makes `content` whole on this node. What this node lacks of it is part of this body.
     pub async fn gather(&self, content: &Content) -> Result<Lease, AccessError> {
         let gather = Gather::new(&self.volume.server.chunks, content.root().map(Body::from));
-        let fetch = |hashes| async move {
+        let fetch = |hashes: Vec<_>| async move {
+            if hashes.is_empty() {
+                return Ok(Vec::new());
+            }
             let chunks = self.fetch_batch(self.access.wait, hashes).await?;
             Ok(chunks.iter().map(|chunk| chunk.bytes().clone()).collect())
         };

@@ -1,7 +1,7 @@
 //! What one node keeps in memory for one volume.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     sync::{Arc, Weak},
     time::{Duration, Instant},
 };
@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use pawl_storage::{
     Result,
     backend::{Durability, GroupCommit, Ticket},
-    model::{EntityName, Extent, NodeId, NodeName, Vector, VolumeName},
+    model::{EntityName, Extent, NodeId, NodeName, Update, Vector, VolumeName},
     replica::Route,
 };
 
@@ -51,6 +51,8 @@ pub struct Volume {
     pub(super) lanes: Locks<(EntityName, NodeId)>,
     /// The bodies that are being read from other nodes.
     pub(super) kept: Mutex<Vec<Weak<Extent>>>,
+    /// The last updates that were made to stand for a session.
+    pub(super) marks: Mutex<VecDeque<Update>>,
     pub(super) mounts: Mounts,
     pub(super) bells: Bells,
     client: Mutex<Client>,
@@ -77,6 +79,7 @@ impl Volume {
             replicas,
             selector,
             last_switch: Mutex::default(),
+            marks: Mutex::default(),
             lags,
             conflict_count,
             paths,

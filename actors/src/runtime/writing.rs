@@ -81,7 +81,9 @@ impl Volume {
         match (written.undelivered, written.update) {
             (Some(error), _) => return Err(error),
             (None, Some(update)) => {
-                self.await_copies(access, written.replica, &update.vector(), copies).await?;
+                let access =
+                    Access { entity: update.origin.author.entity.clone(), ..access.clone() };
+                self.await_copies(&access, written.replica, &update.vector(), copies).await?;
             }
             (None, None) => {}
         }
@@ -148,10 +150,10 @@ impl Volume {
             true => (self.write_here(&access.entity, pace, planned).await?, Ok(replica)),
             false => self.write_there((access, pace), (replica, horizon), planned).await?,
         };
-        // A token that named an undelivered write would be of no use at any other node.
-        if let (Some(carried), Ok(holder)) = (&access.session, &holder) {
-            carried.record_write(*holder, &update);
-        }
+        access
+            .session
+            .iter()
+            .for_each(|carried| carried.record_write(holder.as_ref().ok().copied(), &update));
         let replica = *holder.as_ref().unwrap_or(&replica);
         Ok(Written {
             answers: reading.answers,

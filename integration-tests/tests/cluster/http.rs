@@ -51,6 +51,8 @@ fn files_go_in_and_come_out_whole_or_in_part() {
                 == bytes
         );
     }
+    http.send("DELETE /v1/files/data/new/f/", &[], &[]).expect(409, "not a directory");
+    http.send("PUT /v1/files/data/new/", &["If-None-Match: *"], &[]).expect(400, "conditions");
     http.send("PUT /v1/files/data/new", &[], b"file").expect(409, "is a directory");
     http.send("DELETE /v1/files/data/new", &[], &[]).expect(409, "not empty");
     http.send("DELETE /v1/files/data/new?recursive", &[], &[]).expect(204, "");
@@ -58,7 +60,7 @@ fn files_go_in_and_come_out_whole_or_in_part() {
     assert!(
         cluster["client"]
             .metric("pawl_request_duration_seconds_count{interface=\"http\",op=\"put\"}")
-            == 3.0
+            == 4.0
     );
 }
 
@@ -200,6 +202,9 @@ fn bad_paths_parameters_and_views_are_refused() {
         get(&mut http, "Cookie: Pawl-View=stale").expect(400, "").headers["set-cookie"]
             .contains("Max-Age=0")
     );
+    let mut stranger = Http::connect(ours["a"].http).unwrap();
+    assert_eq!(get(&mut stranger, &view).expect(401, "").view(), view);
+    assert!(!get(&mut http, &foreign).headers.contains_key("set-cookie"));
     get(&mut http, &view).expect(200, "\"entries\":[]");
 }
 
@@ -250,4 +255,28 @@ fn with_a_certificate_it_speaks_only_tls() {
             .collect::<Vec<_>>(),
         ["secret", "1", "refused"]
     );
+}
+
+#[test]
+fn copies_are_handed_to_replicas_that_do_not_meet() {
+    let cluster = cluster("a,b,client", "a,b");
+    cluster["a"].ok("peer pause b");
+    connect(&cluster, "client")
+        .send("PUT /v1/files/data/f?copies=all", &[], b"text")
+        .expect(201, "");
+    assert_eq!(["a", "b"].map(|node| cluster[node].get("/f")), ["text"; 2]);
+}
+
+#[test]
+fn reading_what_many_have_written_keeps_the_token_small_and_the_log_still() {
+    let cluster = cluster("a,away", "a,away");
+    let (a, mut http) = (&cluster["a"], connect(&cluster, "a"));
+    cluster["away"].stop();
+    (0..40).for_each(|n| a.put(&format!("/{n} --entity e{n}"), "text"));
+    let (mut view, before) = ("Pawl-View:".to_owned(), a.metric("pawl_log_updates"));
+    for _ in 0..20 {
+        view = http.send("GET /v1/files/data/", &[&view], &[]).expect(200, "/39").view();
+        assert!(view.len() < 512);
+    }
+    assert_eq!(a.metric("pawl_log_updates"), before + 1.0);
 }

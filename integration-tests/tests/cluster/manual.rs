@@ -7,7 +7,7 @@ use std::{
 };
 
 use pawl_integration_tests::cluster::{
-    Cluster, Process, can_mount, eventually, mounts_under, report,
+    Cluster, Process, can_mount, eventually, has_tools, mounts_under, report,
 };
 
 use crate::{DEV_PORTS, configured};
@@ -47,5 +47,12 @@ fn the_first_example_shows_a_stale_replica_being_refused() {
 fn a_mount_behaves_as_the_semantics_say() {
     if can_mount() {
         run_examples(&configured(""), include_str!("../../../docs/semantics.md"), "pawl-dev");
+    }
+}
+
+#[test]
+fn a_session_moves_between_nodes_as_the_page_on_http_says() {
+    if can_mount() && has_tools("curl") {
+        run_examples(&configured(""), include_str!("../../../docs/http.md"), "pawl-dev");
     }
 }

@@ -182,10 +182,14 @@ fn a_program_hands_its_session_to_another_node() {
     assert_eq!(there.read("/d/f").unwrap(), b"text");
     let listed = there.list("/d").unwrap();
     assert_eq!((listed.len(), listed[0].name.to_str(), listed[0].size), (1, Some("f"), 4));
+    // A reader who has stopped half-way has still seen the file.
+    let mut hasty = begin("a");
+    hasty.get("/d/f", &mut [0; 2][..]).unwrap_err();
+    assert_eq!(begin("b").resume(hasty.token()).read("/d/f").unwrap(), b"text");
     let mut http = Http::bearing(cluster["b"].http, &cluster["a"].ok("token create data"));
     http.send(
         "GET /v1/files/data/d/f",
-        &[&format!("Cookie: a=b; Pawl-View={}", there.token())],
+        &["Pawl-View:", &format!("Cookie: a=b; Pawl-View={}", there.token())],
         &[],
     )
     .expect(200, "text");

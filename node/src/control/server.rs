@@ -256,6 +256,13 @@ impl Exchange<'_> {
 
     async fn send_body(&self, volume: &Arc<Volume>, access: &Access, path: Path) -> Result<Reply> {
         let (item, mut download) = volume.open(access, path).await.explain()?;
+        if let Some(carried) = &access.session {
+            // Before the bytes, because the reader may not stay for the rest.
+            self.replies
+                .send(Reply::View(volume.suspend(carried).await.0))
+                .await
+                .map_err(Error::failed)?;
+        }
         while item.kind() == Kind::File {
             let pieces = download.next().await.explain()?;
             if pieces.is_empty() {

@@ -140,15 +140,16 @@ pub async fn put(
         ));
     }
     let (content, lease) = receive(volume, body).await?;
-    if slash && content.size() > 0 {
+    let condition = condition(headers);
+    if slash && (content.size() > 0 || condition.any_of.is_some() || condition.none_of.is_some()) {
         return Err(Failure::bad_request(
-            "a path that ends with a slash is a directory, and cannot have bytes",
+            "a path that ends with a slash is a directory, and takes no bytes or conditions",
         ));
     } else if slash {
         volume.mkdir_all(&access, path, Attributes::default()).await?;
         return Ok(StatusCode::NO_CONTENT.into_response());
     }
-    let (tag, target) = ([(ETAG, etag(&content))], ((path, Kind::File), condition(headers)));
+    let (tag, target) = ([(ETAG, etag(&content))], ((path, Kind::File), condition));
     let replaced = volume.put_if(&access, target, (content, lease), Attributes::default()).await?;
     Ok((if replaced { StatusCode::NO_CONTENT } else { StatusCode::CREATED }, tag).into_response())
 }
@@ -188,7 +189,12 @@ async fn receive(volume: &Volume, body: Body) -> Handled<(Content, Lease)> {
     }
 }
 
-pub async fn delete(Call { volume, access, path, headers, recursive, .. }: Call<'_>) -> Handled {
+pub async fn delete(
+    Call { volume, access, path, slash, headers, recursive, .. }: Call<'_>,
+) -> Handled {
+    if slash && volume.stat(&access, path.clone()).await?.kind() != Kind::Directory {
+        return Err(AccessError::from(FileError::NotADirectory(path)).into());
+    }
     match volume.remove_if(&access, path.clone(), condition(headers)).await {
         Err(AccessError::File(FileError::NotEmpty(_))) if recursive => {
             volume.remove_all(&access, path).await?

@@ -21,6 +21,7 @@ use axum::{
 use pawl_actors::runtime::{Access, Host, Metrics};
 use pawl_storage::model::{Name, Path, VolumeName};
 use percent_encoding::percent_decode_str;
+use tokio::sync::Semaphore;
 
 use super::{
     failure::{Failure, Handled},
@@ -32,6 +33,7 @@ const PREFIX: &str = "/v1/files/";
 const VIEW: HeaderName = HeaderName::from_static("pawl-view");
 const REPLICA: HeaderName = HeaderName::from_static("pawl-replica");
 const COOKIE_NAME: &str = "Pawl-View";
+const MAX_WRITES: usize = 1024;
 const MAX_WAIT: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
@@ -39,6 +41,7 @@ struct Files {
     host: Arc<Host>,
     metrics: Metrics,
     is_secure: bool,
+    writes: Arc<Semaphore>,
 }
 
 pub fn routes(host: Arc<Host>, metrics: Metrics, is_secure: bool) -> Router {
@@ -46,6 +49,7 @@ pub fn routes(host: Arc<Host>, metrics: Metrics, is_secure: bool) -> Router {
         host,
         metrics,
         is_secure,
+        writes: Semaphore::new(MAX_WRITES).into(),
     })
 }
 
@@ -66,11 +70,16 @@ async fn respond(State(files): State<Files>, request: Request) -> Response {
             }
         },
     );
-    // A write goes on to its end even if its client has gone, so it is never half done.
-    let handler = files.clone();
-    let handled = tokio::spawn(async move { handler.handle(request).await.into_response() }).await;
-    let mut response =
-        handled.unwrap_or_else(|_| StatusCode::INTERNAL_SERVER_ERROR.into_response());
+    let sent = request.headers().get(VIEW).cloned();
+    let mut response = match request.method().is_safe() {
+        true => files.handle(request).await,
+        false => files.clone().see_through(request).await,
+    }
+    .into_response();
+    // A client that keeps each reply's view must not lose its session to a failure.
+    if let Some(sent) = sent.filter(|_| response.status() != StatusCode::BAD_REQUEST) {
+        response.headers_mut().entry(VIEW).or_insert(sent);
+    }
     // Whatever was uploaded, no browser takes it for a page of this origin.
     let always = [
         (CONTENT_SECURITY_POLICY, "sandbox; default-src 'none'"),
@@ -85,6 +94,15 @@ async fn respond(State(files): State<Files>, request: Request) -> Response {
 }
 
 impl Files {
+    /// A write goes on to its end even if its client has gone, so it is never half done.
+    async fn see_through(self, request: Request) -> Handled {
+        let busy =
+            |_| Failure::new(StatusCode::SERVICE_UNAVAILABLE, "too many writes are under way");
+        let permit = self.writes.clone().try_acquire_owned().map_err(busy)?;
+        let handled = tokio::spawn(async move { (self.handle(request).await, permit).0 }).await;
+        handled.map_err(|cause| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, cause))?
+    }
+
     async fn handle(&self, request: Request) -> Handled {
         let (head, body) = request.into_parts();
         let location = head.uri.path().strip_prefix(PREFIX).unwrap_or_default();
@@ -95,11 +113,16 @@ impl Files {
             let secure = if self.is_secure { "; Secure" } else { "" };
             format!("{COOKIE_NAME}={value}; Path={PREFIX}{name}; HttpOnly; SameSite=Lax{secure}")
         };
-        // A browser could not get rid of a bad cookie by itself.
         let sent = view(&head.headers);
-        let carried = volume
-            .resume(sent.as_deref())
-            .map_err(|error| Failure::from(error).with(SET_COOKIE, cookie("; Max-Age=0")))?;
+        let carried = volume.resume(sent.as_deref()).map_err(|error| {
+            // A browser could not get rid of a bad cookie by itself.
+            let is_cookie = head.headers.get(VIEW).is_none_or(HeaderValue::is_empty);
+            if is_cookie {
+                Failure::from(error).with(SET_COOKIE, cookie("; Max-Age=0"))
+            } else {
+                error.into()
+            }
+        })?;
         let access = Access { session: Some(carried.clone()), ..Access::default() };
         let run = async {
             let mut call = Call {
@@ -183,7 +206,12 @@ fn view(headers: &HeaderMap) -> Option<String> {
             .find(|(name, _)| name.eq_ignore_ascii_case(COOKIE_NAME))
             .map(|(_, value)| value.to_owned())
     };
-    headers.get(VIEW).map(text).or_else(cookie).filter(|token| !token.is_empty())
+    headers
+        .get(VIEW)
+        .filter(|value| !value.is_empty())
+        .map(text)
+        .or_else(cookie)
+        .filter(|token| !token.is_empty())
 }
 
 /// Each name is decoded by itself, so no encoding can make a slash or a `..` count as one.

@@ -60,12 +60,11 @@ fn pjdfstest_has_no_failure() {
     assert!(summary.contains(" 0 failed") && summary.contains(" 384 passed"), "{output}");
 }
 
-/// `PAWL_FSX_OPERATIONS` makes the run longer.
 fn fsx(node: &str) {
     let Some(cluster) = has_tools("fsx").then(|| mounted("a,b,client", "a,b")).flatten() else {
         return;
     };
-    let count = std::env::var("PAWL_FSX_OPERATIONS").unwrap_or("1500".to_owned());
+    let count = pawl_integration_tests::cluster::size(1500, 100_000);
     fs::write(cluster.path("fsx.toml"), FSX).unwrap();
     let (mut fsx, start) = (
         cluster.shell(&format!("fsx -f fsx.toml -N {count} -S 1 -P . mnt/{node}/f")),
