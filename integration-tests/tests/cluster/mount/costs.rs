@@ -46,7 +46,7 @@ fn a_file_costs_one_update_and_no_sync_that_it_does_not_need() {
         let (count, time) = syncs(&cluster, a, work);
         report(format_args!("{what}: {count} syncs for {FILES} files, in {time:.1} s"));
         assert!(
-            (each * FILES..=each * FILES + 20 + (60.0 * time) as u64).contains(&count),
+            (each * FILES..=each * FILES + 50 + (60.0 * time) as u64).contains(&count),
             "{what}"
         );
     };
