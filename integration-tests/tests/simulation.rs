@@ -13,6 +13,7 @@ fn a_thousand_seeds_keep_every_promise() {
         "conflict met",
         "crash in the middle of a commit",
         "delivery by the courier",
+        "fixed version shown",
         "monotonic reads waived",
         "monotonic writes waived",
         "part of a body replaced",
@@ -25,6 +26,7 @@ fn a_thousand_seeds_keep_every_promise() {
         "view collected during a read",
         "view entries collected",
         "view overflowed",
+        "view shared with a coordinator",
         "view supplied a directory's attributes",
         "write held up in the outbox",
         "write posted",
@@ -101,4 +103,9 @@ fn holding_back_collection_for_ever_is_caught() {
 #[test]
 fn leaving_chunks_neither_synced_nor_enclosed_is_caught() {
     assert_caught(Bug::ForgetEnclosures, Checker::Convergence);
+}
+
+#[test]
+fn a_shared_entity_that_does_not_ask_its_coordinator_is_caught() {
+    assert_caught(Bug::SkipCoordinator, Checker::NeverBackwards);
 }

@@ -10,7 +10,7 @@ use std::{
 
 use bytes::Bytes;
 use pawl_actors::{
-    protocol::{client::Consistency, session::Guarantees},
+    protocol::{consistency::Consistency, session::Guarantees},
     runtime::Access,
 };
 use pawl_storage::{
@@ -146,7 +146,7 @@ impl Session {
     pub fn list(&mut self, path: impl AsRef<LocalPath>) -> Result<Vec<Entry>> {
         let entry = |item: Item| Entry {
             name: OsString::from_vec(item.name.as_bytes().to_vec()),
-            is_directory: item.kind() == Kind::Directory,
+            is_directory: item.is_directory(),
             size: item.size(),
         };
         let (mut entries, mut next) = (Vec::new(), Some(Listing::First));

@@ -21,6 +21,7 @@ const DEFAULTS: &str = r#"
 # metadata = "fjall"        # or "memory", which keeps nothing across a restart
 # chunks = "disk"           # or "memory", together with metadata = "memory"
 # sweep_interval = "30s"    # how often unreferenced chunks are looked for
+# retention = "1h"          # how long a version stays for those who read it under same-version
 
 # [client]
 # view_entries = 65536      # for each entity and volume, before the oldest are folded together
@@ -61,6 +62,8 @@ pub struct Storage {
     pub chunks: ChunkKind,
     #[serde(deserialize_with = "interval")]
     sweep_interval: Duration,
+    #[serde(deserialize_with = "interval")]
+    retention: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -98,7 +101,12 @@ struct Switching {
 impl Default for Storage {
     fn default() -> Self {
         let sweep_interval = Duration::from_secs(30);
-        Self { metadata: MetadataKind::Fjall, chunks: ChunkKind::Disk, sweep_interval }
+        Self {
+            metadata: MetadataKind::Fjall,
+            chunks: ChunkKind::Disk,
+            sweep_interval,
+            retention: Duration::from_secs(3600),
+        }
     }
 }
 
@@ -177,6 +185,7 @@ impl Config {
             probe_interval: self.switching.probe_interval,
             switching_factor: self.switching.factor,
             sweep_interval: self.storage.sweep_interval,
+            retention: self.storage.retention,
             limits: Limits { view_entries, outbox_bytes },
         }
     }

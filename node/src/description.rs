@@ -6,13 +6,13 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use pawl_storage::model::{Content, EntityName, Item, Kind, NodeName, Path, Timestamp};
+use pawl_storage::model::{Content, EntityName, Item, Kind, NodeName, Path, Timestamp, VolumeName};
 use serde::Serialize;
 
 /// What `item` is: as the letter that `ls -l` has for it, and in words.
 pub fn kind_of(item: &Item) -> (char, &'static str) {
     match item.kind() {
-        Kind::Directory => ('d', "directory"),
+        Kind::Directory | Kind::Graft => ('d', "directory"),
         Kind::File => ('-', "file"),
         Kind::Symlink => ('l', "symlink"),
         Kind::Fifo => ('p', "named pipe"),
@@ -56,6 +56,9 @@ pub struct Description {
     modified_nanos: u32,
     #[serde(skip_serializing_if = "Option::is_none")]
     target: Option<String>,
+    /// The volume that is grafted here.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    volume: Option<VolumeName>,
     node: Option<NodeName>,
     entity: Option<EntityName>,
     conflict: bool,
@@ -86,7 +89,8 @@ impl Description {
         Self {
             name: String::from_utf8_lossy(name).into_owned(),
             path: JsonPath::of(path),
-            kind: item.kind(),
+            kind: if item.is_directory() { Kind::Directory } else { item.kind() },
+            volume: item.grafted(),
             size: item.size(),
             mode: format!("{:04o}", item.mode()),
             modified: time(item.modified()),

@@ -15,6 +15,7 @@ use pawl_storage::{
 use serde::{Deserialize, Serialize};
 
 pub use super::{
+    client::{Share, Shared},
     reading::{Read, Reading},
     reconciliation::{Offer, Pull},
 };
@@ -72,6 +73,8 @@ calls! {
     Checkpoint => CheckpointPage,
     Barrier => (),
     Invite => String,
+    Share => Shared,
+    Retain => (),
 }
 
 /// Asks for chunks. Any node that has them can answer, with or without a replica.
@@ -153,6 +156,10 @@ pub struct Barrier {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Invite(pub Duration);
 
+/// Asks a node to keep bodies for its period of retention, even if their files are replaced.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Retain(pub Vec<Extent>);
+
 /// Why a node did not do what it was asked.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub enum Refusal {
@@ -180,11 +187,17 @@ pub enum Refusal {
     /// Its storage failed.
     #[error("failed ({0})")]
     Failed(String),
+    /// It does not have a chunk that was asked for.
+    #[error("lacks chunk {0}")]
+    Missing(ChunkHash),
 }
 
 impl From<pawl_storage::Error> for Refusal {
     fn from(error: pawl_storage::Error) -> Self {
-        Self::Failed(error.to_string())
+        match error {
+            pawl_storage::Error::MissingChunk(hash) => Self::Missing(hash),
+            _ => Self::Failed(error.to_string()),
+        }
     }
 }
 

@@ -4,6 +4,8 @@
 //! | Module | Goel's thesis, unless another is named |
 //! |---|---|
 //! | [`view`] | ch. 4, view entries; §6.2, their deletion |
+//! | [`same_version`] | §2.1 |
+//! | [`client`] | §9.2.2, entities that several nodes share |
 //! | [`session`] | Terry et al., §3 to §5 |
 //! | [`switching`] | ch. 5 |
 //! | [`reconciliation`] | §6.3 |
@@ -12,6 +14,7 @@
 pub mod acknowledgement;
 pub mod backoff;
 pub mod client;
+pub mod consistency;
 pub mod horizon;
 pub mod lag;
 pub mod message;
@@ -21,6 +24,7 @@ pub mod reading;
 pub mod recollection;
 pub mod reconciliation;
 pub mod replica;
+pub mod same_version;
 pub mod seal;
 pub mod seed;
 pub mod session;

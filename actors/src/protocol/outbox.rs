@@ -101,6 +101,13 @@ impl Outbox {
         Ok(outbox)
     }
 
+    /// Ends the writers of `entity` and says so, unless it has updates here.
+    pub fn retire(&mut self, entity: &EntityName) -> bool {
+        let is_done = !self.queues.contains_key(entity);
+        self.writers.retain(|(other, _), _| other != entity || !is_done);
+        is_done
+    }
+
     /// The number of updates.
     pub fn len(&self) -> usize {
         self.queues.values().map(VecDeque::len).sum()

@@ -15,6 +15,7 @@ use pawl_storage::{
 
 use super::{
     acknowledgement::{self, Members, Report},
+    client::MAX_ENTITIES,
     horizon,
     reconciliation::Revision,
     seed::Seed,
@@ -283,6 +284,10 @@ impl Replica {
     ) -> Result<Option<Update>> {
         if !state.ledger.holds(&draft.depends) {
             return Ok(None);
+        }
+        // Entities come and go. One that is still there gets a new writer, as after a restart.
+        if self.writers.len() > MAX_ENTITIES && !self.writers.contains_key(&entity) {
+            self.writers.clear();
         }
         let writer = self.writers.entry(entity).or_insert_with_key(|entity| {
             let entity = entity.clone().unwrap_or_else(EntityName::machine);

@@ -6,7 +6,8 @@ use pawl_storage::model::{Draft, Update, Vector};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    reading::{Reading, passing_version},
+    consistency::UnknownLevel,
+    reading::{Reading, Witness, passing_version},
     seal::Sealed,
 };
 
@@ -44,11 +45,6 @@ impl Guarantees {
         ]
     }
 }
-
-/// Text that names no level of consistency.
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[error("expected eventual, view, session, or a list from ryw,mr,wfr,mw")]
-pub struct UnknownLevel;
 
 impl FromStr for Guarantees {
     type Err = UnknownLevel;
@@ -141,6 +137,17 @@ impl Session {
     pub fn join(&mut self, other: &Self) -> bool {
         self.lamport = self.lamport.max(other.lamport);
         self.read.join(&other.read) | self.written.join(&other.written)
+    }
+
+    /// Has the stable heads stand for what `witness` shows to be stable. Says whether that changed anything.
+    pub fn settle(&mut self, Witness { settled, heads, .. }: &Witness) -> bool {
+        let before = self.clone();
+        for vector in
+            [&mut self.read, &mut self.written].into_iter().filter(|it| it.len() > heads.len())
+        {
+            *vector = vector.beyond(settled).joined(heads);
+        }
+        before != *self
     }
 
     /// Whether it should be [condensed](Self::condense).

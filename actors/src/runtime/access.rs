@@ -6,12 +6,10 @@ use pawl_storage::model::{EntityName, NodeName, Path, PathError, VolumeName};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::Carried;
+use super::{AdminError, Carried};
 use crate::protocol::{
-    client::{Consistency, MAX_ENTITIES},
-    message::Refusal,
-    plan::FileError,
-    seal::SealError,
+    client::MAX_ENTITIES, consistency::Consistency, message::Refusal, plan::FileError,
+    same_version::MAX_FIXED_BYTES, seal::SealError,
 };
 
 /// Who makes an access, and on what terms.
@@ -55,6 +53,9 @@ pub enum Obstacle {
     /// It cannot apply the entity's writes yet.
     #[error("lacks updates that this write depends on")]
     Unprepared,
+    /// Its answer has a version that there is no room to fix.
+    #[error("has a version that cannot be fixed")]
+    Unfixed,
     /// It gave no answer.
     #[error(transparent)]
     Refused(#[from] Refusal),
@@ -89,6 +90,31 @@ pub enum AccessError {
     /// It would need one more view than a node keeps.
     #[error("{MAX_ENTITIES} entities already have a view here; `pawl view forget` drops one")]
     TooManyEntities,
+    /// It would fix one more version than a node keeps.
+    #[error("{max} MiB of versions are fixed here already; `pawl view forget` lets go of some", max = MAX_FIXED_BYTES >> 20)]
+    TooManyVersions,
+    /// The bytes of a fixed version are on no replica.
+    #[error(
+        "no replica retains the version of {0} that this entity has seen; `pawl view forget` accepts a newer one"
+    )]
+    NotRetained(Path),
+    /// Its entity or session cannot have its level of consistency.
+    #[error(
+        "same-version is for an entity on one node, and not for a shared one or a session with a token"
+    )]
+    Unfixable,
+    /// It would forget what other nodes go on telling.
+    #[error("{0} is shared with other nodes; end that first, with `pawl view unshare`")]
+    Shared(EntityName),
+    /// The coordinator of its entity did not answer.
+    #[error("{0} is shared, and its coordinator {1}. A write may still have been made; try again")]
+    Uncoordinated(EntityName, Obstacles),
+    /// Its path leads into a volume that it has come from.
+    #[error("{0} is grafted inside itself; `pawl volume ungraft` breaks the cycle")]
+    GraftCycle(VolumeName),
+    /// Its path leads into a volume that cannot be used.
+    #[error(transparent)]
+    Graft(Box<AdminError>),
     /// It came with a view that cannot be used.
     #[error("the view token {0}")]
     Token(#[from] SealError),
@@ -138,10 +164,17 @@ impl AccessError {
             | Self::NotAReplica(..)
             | Self::TooManyCopies(..)
             | Self::TooManyEntities
+            | Self::TooManyVersions
+            | Self::NotRetained(_)
+            | Self::Unfixable
+            | Self::Shared(_)
+            | Self::GraftCycle(_)
             | Self::Token(_)
             | Self::Local(Refusal::Failed(_))
             | Self::Storage(_) => false,
+            Self::Graft(error) => error.is_temporary(),
             Self::Stale(..)
+            | Self::Uncoordinated(..)
             | Self::Unavailable(..)
             | Self::Unpublished(_)
             | Self::OutboxFull

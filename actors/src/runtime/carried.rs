@@ -7,7 +7,7 @@ use pawl_storage::model::{Draft, EntityName, NodeId, NodeName, Update, Vector};
 
 use super::{Access, AccessError, Volume};
 use crate::protocol::{
-    client::Consistency,
+    consistency::Consistency,
     reading::Reading,
     session::{Guarantees, Purpose, Session},
 };
@@ -46,7 +46,7 @@ impl Carried {
             &mut *self.0.lock(),
             match consistency {
                 Consistency::Eventual => None,
-                Consistency::View => Some(Guarantees::ALL),
+                Consistency::View | Consistency::SameVersion => Some(Guarantees::ALL),
                 Consistency::Session(guarantees) => Some(guarantees),
             },
         );

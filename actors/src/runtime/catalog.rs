@@ -8,7 +8,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use pawl_storage::{
     Result, codec,
     model::{
-        Attributes, Content, Entry, Kind, NodeId, NodeName, ObjectId, Path, PathError, VolumeName,
+        Attributes, Content, EntityName, Entry, Kind, NodeId, NodeName, ObjectId, Path, PathError,
+        VolumeName,
     },
     replica::State,
 };
@@ -28,6 +29,18 @@ pub enum Fact {
     Replica(VolumeName, NodeId),
     /// A token for HTTP.
     Bearer(Bearer),
+    /// An entity that these nodes share in a volume. The first is its coordinator.
+    Shared(VolumeName, EntityName, Vec<NodeId>),
+    /// A graft point. Its own volume says where it is; this is for finding cycles.
+    Graft(Graft),
+}
+
+/// One volume inside another.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Graft {
+    pub outer: VolumeName,
+    pub inner: VolumeName,
+    pub point: ObjectId,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -52,6 +65,8 @@ pub struct Catalog {
     pub nodes: BTreeMap<NodeId, Member>,
     pub volumes: BTreeMap<VolumeName, Location>,
     pub bearers: BTreeMap<BearerId, Bearer>,
+    pub shared: BTreeMap<(VolumeName, EntityName), Vec<NodeId>>,
+    pub grafts: BTreeSet<Graft>,
 }
 
 impl Fact {
@@ -61,6 +76,8 @@ impl Fact {
             Self::Volume(name, _) => format!("volume {name}"),
             Self::Replica(name, id) => format!("volume {name} {id}"),
             Self::Bearer(bearer) => format!("bearer {}", bearer.id()),
+            Self::Shared(name, entity, _) => format!("shared {name} {entity}"),
+            Self::Graft(graft) => format!("graft {}", graft.point),
         })
     }
 
@@ -91,7 +108,11 @@ impl Catalog {
             // of a partition both created is on the replicas of both.
             for item in Entry::items(&entry?) {
                 if let Some(Content::Inline(bytes)) = item.content {
-                    catalog.add(codec::decode(&bytes)?);
+                    let fact = codec::decode::<Fact>(&bytes)?;
+                    // An entity has one coordinator. A loser must not take over when the winner is retracted.
+                    if !matches!(fact, Fact::Shared(..)) || fact.path() == Ok(item.name.into()) {
+                        catalog.add(fact);
+                    }
                 }
             }
         }
@@ -105,6 +126,13 @@ impl Catalog {
                 return;
             }
             Fact::Bearer(bearer) => return drop(self.bearers.insert(bearer.id(), bearer)),
+            Fact::Shared(name, entity, nodes) => {
+                return drop(self.shared.insert((name, entity), nodes));
+            }
+            Fact::Graft(graft) => {
+                self.grafts.insert(graft);
+                return;
+            }
             Fact::Volume(name, nodes) => (name, nodes, true),
             Fact::Replica(name, node) => (name, vec![node], false),
         };
@@ -121,9 +149,35 @@ impl Catalog {
         self.nodes.iter().find(|(_, member)| member.name == *name).map(|(&id, _)| id)
     }
 
-    /// The volume's replicas with their names, the home first.
-    pub fn replicas(&self, location: &Location) -> Vec<(NodeId, NodeName)> {
-        let named = |id: &NodeId| Some((*id, self.nodes.get(id)?.name.clone()));
-        location.replicas.iter().filter_map(named).collect()
+    /// `nodes`, with their names.
+    pub fn named(&self, nodes: &[NodeId]) -> Vec<(NodeId, NodeName)> {
+        nodes.iter().filter_map(|id| Some((*id, self.nodes.get(id)?.name.clone()))).collect()
+    }
+
+    /// The entities of `volume` that `node` shares, each with all its nodes.
+    pub fn shared_at(
+        &self,
+        volume: &VolumeName,
+        node: NodeId,
+    ) -> BTreeMap<EntityName, Vec<(NodeId, NodeName)>> {
+        let here =
+            self.shared.iter().filter(|((name, _), nodes)| name == volume && nodes.contains(&node));
+        here.map(|((_, entity), nodes)| (entity.clone(), self.named(nodes))).collect()
+    }
+
+    /// The grafts in `volume`.
+    pub fn grafts_in(&self, volume: &VolumeName) -> impl Iterator<Item = &Graft> {
+        self.grafts.iter().filter(move |graft| graft.outer == *volume)
+    }
+
+    /// Whether `inner` is `outer`, or appears somewhere inside it.
+    pub fn encloses(&self, outer: &VolumeName, inner: &VolumeName) -> bool {
+        let (mut pending, mut reached) = (vec![outer], BTreeSet::new());
+        while let Some(volume) = pending.pop() {
+            if reached.insert(volume) {
+                pending.extend(self.grafts_in(volume).map(|graft| &graft.inner));
+            }
+        }
+        reached.contains(inner)
     }
 }

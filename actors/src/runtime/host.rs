@@ -48,6 +48,8 @@ pub struct Settings {
     pub switching_factor: f64,
     /// The least time between two sweeps for unreferenced chunks.
     pub sweep_interval: Duration,
+    /// How long a body is kept for an entity that has fixed its version, from its last access.
+    pub retention: Duration,
     /// How much a client may keep.
     pub limits: Limits,
 }
@@ -201,7 +203,7 @@ impl Handler for Host {
                 (VolumeId::SYSTEM, request) => self.system.serve(from, request).await,
                 (volume, request) => {
                     let volume = self.hosted(volume).ok_or(Refusal::NoReplica)?;
-                    volume.map_err(Refusal::Failed)?.server.serve(from, request).await
+                    volume.map_err(Refusal::Failed)?.serve(from, request).await
                 }
             }
         })

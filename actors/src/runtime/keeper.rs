@@ -1,5 +1,6 @@
 //! The keeper: it tells replicas which bodies this node is reading, however long the readers rest,
-//! so that a file that is replaced meanwhile can still be read to its end.
+//! so that a file that is replaced meanwhile can still be read to its end. It also asks them to
+//! retain the bodies of fixed versions.
 
 use std::{sync::Arc, time::Duration};
 
@@ -11,11 +12,13 @@ use pawl_storage::{
 use ractor::ActorProcessingErr;
 use tokio::time::timeout;
 
-use super::{Volume, supervisor::Job};
-use crate::protocol::message::Fetch;
+use super::{Volume, supervisor::Job, wall_clock};
+use crate::protocol::message::{Fetch, Refusal, Retain};
 
 const INTERVAL: Duration = Duration::from_millis(500);
+const PATIENCE: Duration = Duration::from_secs(2);
 const BODIES_PER_CALL: usize = 4096;
+const MAX_TO_RETAIN: usize = 16 * BODIES_PER_CALL;
 
 /// Keeps a body from being swept, here and on the replicas, until it is dropped.
 pub struct Kept {
@@ -35,6 +38,18 @@ impl Volume {
         }
         Kept { _here: here, _there: there }
     }
+
+    /// Has every replica that can be reached retain `bodies`, soon.
+    pub(super) fn have_retained(&self, bodies: impl Iterator<Item = Extent>) {
+        let mut waiting = self.to_retain.lock();
+        let room = MAX_TO_RETAIN - waiting.len();
+        waiting.extend(bodies.take(room));
+        self.bells.keeper.ring();
+    }
+
+    pub(super) async fn retain(&self, Retain(bodies): Retain) -> Result<(), Refusal> {
+        Ok(self.commit_client(|client| client.retain(&bodies, wall_clock())).await?)
+    }
 }
 
 pub struct Keeper(pub Arc<Volume>);
@@ -43,8 +58,18 @@ impl Job for Keeper {
     async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
         let (volume, mut roots) = (&self.0, Vec::new());
         volume.kept.lock().retain(|root| root.upgrade().map(|root| roots.push(*root)).is_some());
-        if roots.is_empty() {
+        let to_retain = Vec::from_iter(std::mem::take(&mut *volume.to_retain.lock()));
+        if roots.is_empty() && to_retain.is_empty() {
             volume.bells.keeper.wait().await;
+            return Ok(Duration::ZERO);
+        }
+        for bodies in to_retain.chunks(BODIES_PER_CALL) {
+            let tell = async |replica| match replica == volume.server.me {
+                true => volume.retain(Retain(bodies.to_vec())).await,
+                false => volume.server.call(replica, Retain(bodies.to_vec())).await,
+            };
+            join_all(volume.members().into_iter().map(|replica| timeout(PATIENCE, tell(replica))))
+                .await;
         }
         for reading in roots.chunks(BODIES_PER_CALL) {
             let tell = |replica| {

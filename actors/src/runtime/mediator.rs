@@ -12,13 +12,14 @@ use futures_util::{StreamExt, stream::FuturesUnordered};
 use pawl_storage::{
     backend::{Durability, Ticket},
     model::{Name, NodeId, Vector},
+    replica::Answer,
 };
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::{Access, AccessError, Volume, access::Obstacle, deadline, uptime};
+use super::{Access, AccessError, Volume, access::Obstacle, deadline, sharing::Errand, uptime};
 use crate::protocol::{
     backoff::Backoff,
-    client::Consistency,
+    consistency::Consistency,
     message::Refusal,
     reading::{Read, Reading, Wanted},
     recollection::Occasion,
@@ -55,9 +56,34 @@ impl Volume {
         horizon: Option<&Name>,
         keep: Keep,
     ) -> Result<(NodeId, Reading), AccessError> {
+        let fixes = access.consistency == Consistency::SameVersion;
+        if fixes && (access.session.is_some() || self.is_shared(&access.entity)) {
+            return Err(AccessError::Unfixable);
+        }
         if access.session.is_none() {
             self.require_room_for(&access.entity)?;
         }
+        if access.consistency == Consistency::Eventual && horizon.is_none() {
+            return self.try_replicas(access, wanted, horizon, keep).await;
+        }
+        self.coordinate(access, Errand::CatchUp).await?;
+        let (replica, reading) = self.try_replicas(access, wanted, horizon, keep).await?;
+        self.coordinate(access, Errand::Report).await?;
+        if fixes {
+            self.have_retained(
+                reading.answers.iter().flat_map(Answer::shown).flat_map(|it| it.object.bodies()),
+            );
+        }
+        Ok((replica, reading))
+    }
+
+    async fn try_replicas(
+        &self,
+        access: &Access,
+        wanted: &Wanted,
+        horizon: Option<&Name>,
+        keep: Keep,
+    ) -> Result<(NodeId, Reading), AccessError> {
         self.bells.used.ring();
         let limits = || (deadline(access.wait), deadline(access.wait.max(LEAST_WAIT)));
         let (mut retry_until, mut limit) = limits();
@@ -117,6 +143,7 @@ impl Volume {
                     self.saved(ticket).await?;
                     return Ok((replica, reading));
                 }
+                Err((Obstacle::Unfixed, _)) => return Err(AccessError::TooManyVersions),
                 Err(setback) => setback,
             };
             // The replica where the missing version was seen is the one most likely to have it.
@@ -254,6 +281,7 @@ impl Volume {
                     (question, own) = ask();
                     continue;
                 }
+                Verdict::Unfixed => return Err((Obstacle::Unfixed, None)),
                 Verdict::Stale(seen_at) => seen_at,
             };
             // What the replica lacks may be the entity's own writes. Even an unchecked read gives those a moment.

@@ -8,7 +8,7 @@ use pawl_storage::model::{
 use tokio::time::timeout;
 
 use super::{
-    BearerId, Host, Volume, blocking,
+    AdminError, Host, Volume, blocking,
     catalog::{Amendment, Catalog, Fact, Member},
     wall_clock,
 };
@@ -20,69 +20,13 @@ use crate::{
         reading::{Read, Wanted},
         replica::Command,
     },
-    transport::{Application, InviteError},
+    transport::Application,
 };
 
 /// How long a change waits for the reachable nodes to learn of it, and how long a name that is
 /// not in the catalog gets to arrive there.
 const SPREAD: Duration = Duration::from_secs(1);
 const TIMEOUT: Duration = Duration::from_secs(5);
-
-/// Why the cluster was not changed, or a volume not found.
-#[derive(Debug, thiserror::Error)]
-pub enum AdminError {
-    /// No volume has the name.
-    #[error("there is no volume {0}; `pawl volume list` shows those there are")]
-    UnknownVolume(VolumeName),
-    /// No node has the name.
-    #[error("there is no node {0}; `pawl node list` shows those there are")]
-    UnknownNode(NodeName),
-    /// No token has the id.
-    #[error("there is no token {0}; `pawl token list` shows those there are")]
-    UnknownBearer(BearerId),
-    /// A volume has the name.
-    #[error("the volume {0} already exists")]
-    VolumeExists(VolumeName),
-    /// A node has the name.
-    #[error("a node is already called {0}; choose another --name")]
-    NodeExists(NodeName),
-    /// A volume needs a replica, and a node can have only one.
-    #[error("name at least one node for the volume, and none twice")]
-    BadReplicas,
-    /// A node cannot be its own peer.
-    #[error("{0} is this node; name the peer at the other end")]
-    OwnName(NodeName),
-    /// The volume's data on this node cannot be read.
-    #[error("the volume {0} cannot be opened on this node: {1}")]
-    Broken(VolumeName, String),
-    /// The node has not reached its cluster since it joined.
-    #[error("this node has not heard from its cluster yet; see `pawl status`, and try again")]
-    NotReady,
-    /// The catalog could not be changed.
-    #[error("the catalog on this node {0}")]
-    Catalog(Refusal),
-    /// The founder did not issue an invite.
-    #[error("invites come from the node that ran `pawl init`, which {0}")]
-    Founder(Refusal),
-    /// An invite could not be issued or redeemed.
-    #[error(transparent)]
-    Invite(#[from] InviteError),
-    /// This node's own storage failed.
-    #[error(transparent)]
-    Storage(#[from] pawl_storage::Error),
-}
-
-impl AdminError {
-    /// Whether the same request may well succeed later.
-    pub fn is_temporary(&self) -> bool {
-        match self {
-            Self::Catalog(refusal) | Self::Founder(refusal) => {
-                !matches!(refusal, Refusal::Failed(_))
-            }
-            other => matches!(other, Self::NotReady),
-        }
-    }
-}
 
 type Done<T = ()> = Result<T, AdminError>;
 
@@ -97,13 +41,7 @@ impl Host {
 
     /// Creates a volume with a replica on each of `nodes`, the first of which is its home.
     pub async fn create_volume(&self, name: VolumeName, nodes: &[NodeName]) -> Done {
-        let mut replicas = Vec::new();
-        for node in nodes {
-            replicas.push(self.node(node).await?);
-        }
-        if nodes.is_empty() || (1..nodes.len()).any(|i| nodes[..i].contains(&nodes[i])) {
-            return Err(AdminError::BadReplicas);
-        }
+        let replicas = self.distinct_nodes(nodes).await?;
         let _turn = self.administration.lock().await;
         if self.catalog.borrow().volumes.contains_key(&name) {
             return Err(AdminError::VolumeExists(name));
@@ -156,7 +94,17 @@ impl Host {
         self.announce(fact.record(), |catalog| catalog.nodes.get(&id) == Some(&member)).await
     }
 
-    async fn node(&self, name: &NodeName) -> Done<NodeId> {
+    /// The ids of `names`, of which there must be some, and none twice.
+    pub(super) async fn distinct_nodes(&self, names: &[NodeName]) -> Done<Vec<NodeId>> {
+        let mut nodes = Vec::new();
+        for name in names {
+            nodes.push(self.node(name).await?);
+        }
+        let repeats = (1..nodes.len()).any(|i| nodes[..i].contains(&nodes[i]));
+        if nodes.is_empty() || repeats { Err(AdminError::BadNodes) } else { Ok(nodes) }
+    }
+
+    pub(super) async fn node(&self, name: &NodeName) -> Done<NodeId> {
         let catalog = self.catalog_with(|catalog| catalog.node_named(name).is_some()).await?;
         catalog.node_named(name).ok_or_else(|| AdminError::UnknownNode(name.clone()))
     }

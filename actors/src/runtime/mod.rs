@@ -18,6 +18,7 @@
 //! Reads pass through no mailbox: the `mediator` asks a `server`, which answers from a snapshot.
 
 mod access;
+mod admin_error;
 mod bearers;
 mod bell;
 mod carried;
@@ -28,6 +29,7 @@ mod download;
 mod files;
 pub mod fs;
 mod gathering;
+mod grafts;
 mod host;
 mod keeper;
 mod locks;
@@ -43,11 +45,13 @@ mod reconciler;
 mod registrar;
 mod replica;
 mod server;
+mod sharing;
 mod source;
 mod status;
 mod supervisor;
 mod sweeper;
 mod threads;
+mod transient;
 mod view_gc;
 mod views;
 mod volume;
@@ -62,17 +66,19 @@ use pawl_storage::model::Timestamp;
 
 pub use self::{
     access::{Access, AccessError},
+    admin_error::AdminError,
     bearers::{Bearer, BearerId},
     carried::Carried,
     download::Download,
+    grafts::Last,
     host::{Backends, Host, Settings, Setup},
-    membership::AdminError,
     metrics::Metrics,
     status::{
         MountStatus, NodeStatus, PeerStatus, ReplicaStatus, StoreStatus, SwitchStatus, ViewStatus,
         VolumeStatus,
     },
     threads::{Patience, begin_here, blocking},
+    transient::{has_ended, is_transient},
     volume::Volume,
 };
 

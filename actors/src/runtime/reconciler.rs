@@ -106,7 +106,7 @@ impl Job for Puller {
         match self.reconcile().await {
             Ok(rest) => Ok(rest),
             // These will not pass by themselves, so they go where `pawl status` shows them.
-            Err(refusal @ (Refusal::Failed(_) | Refusal::Malformed(_))) => {
+            Err(refusal @ (Refusal::Failed(_) | Refusal::Missing(_) | Refusal::Malformed(_))) => {
                 Err(format!("a round with node {} {refusal}", self.peer).into())
             }
             Err(refusal) => {

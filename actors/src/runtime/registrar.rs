@@ -103,12 +103,15 @@ impl Host {
             if let (None, Some(Err(error))) = (&known, &opened) {
                 error!(volume = %name, "cannot open the volume: {error}");
             }
+            if let Some(Ok(volume)) = opened.as_ref().or(known.as_ref()) {
+                volume.set_shared(catalog.shared_at(name, me)).await;
+            }
             let volumes = &mut self.actors.lock().volumes;
             if let Some(opened) = opened {
                 volumes.insert(id, opened.map(|volume| self.attend(volume)));
             }
             if let Some(Ok(hosted)) = volumes.get_mut(&id) {
-                hosted.volume.set_replicas(catalog.replicas(location));
+                hosted.volume.set_replicas(catalog.named(&location.replicas));
                 self.replicate(hosted, location);
             }
         }
@@ -116,8 +119,8 @@ impl Host {
         self.catalog.send_replace(catalog);
     }
 
-    fn open(&self, name: VolumeName) -> pawl_storage::Result<Arc<Volume>> {
-        let Setup { network, backends, settings, metrics, .. } = &self.setup;
+    fn open(self: &Arc<Self>, name: VolumeName) -> pawl_storage::Result<Arc<Volume>> {
+        let Setup { network, backends, settings, .. } = &self.setup;
         let (id, node) = (VolumeId::of(&name), network.identity().name.clone());
         let (snapshot, seed) = (backends.views.snapshot(), Seed::new(rand::random()));
         let chunks = Chunks::new((backends.chunks)(id)?);
@@ -132,7 +135,7 @@ impl Host {
         server.expect_posts(&client.outbox().posts());
         let selector = Selector::new(self.me(), settings.switching_factor);
         let client = (client, self.commits.clone());
-        Ok(Arc::new(Volume::new((name, node), server, client, selector, metrics)))
+        Ok(Arc::new(Volume::new((name, node), server, client, selector, self)))
     }
 
     /// Starts the actors that every node has for a volume.
@@ -147,7 +150,8 @@ impl Host {
                 create(volume.clone())
             })
         }
-        let Settings { probe_interval, sweep_interval: interval, .. } = self.setup.settings;
+        let Settings { probe_interval, sweep_interval: interval, retention, .. } =
+            self.setup.settings;
         let (backend, vigil) = (self.setup.backends.replicas.clone(), self.vigil.clone());
         let jobs = vec![
             job("prober", &volume, move |volume| {
@@ -163,6 +167,7 @@ impl Host {
                 volume,
                 backend: backend.clone(),
                 interval,
+                retention,
             }),
         ];
         Hosted { volume, replication: None, jobs }

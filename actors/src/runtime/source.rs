@@ -11,13 +11,18 @@ use pawl_storage::{
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
-    Access, AccessError, Volume, blocking, deadline,
+    Access, AccessError, Volume,
+    access::Obstacle,
+    blocking, deadline,
     gathering::{self, Window},
     keeper::Kept,
     mediator::{LEAST_WAIT, RETRY},
     threads::{Patience, waiting},
 };
-use crate::protocol::message::{Fetch, Refusal};
+use crate::protocol::{
+    consistency::Consistency,
+    message::{Fetch, Refusal},
+};
 
 /// A replica that still answers probes gets this long for one batch, however slow its link.
 const BATCH_TIMEOUT: Duration = Duration::from_secs(120);
@@ -147,6 +152,12 @@ impl Source {
                     },
                     () = self.volume.silence(asked.unwrap_or(me)), if untried.len() > 0 => {}
                 }
+            }
+            let is_missing = |it: &Obstacle| matches!(it, Obstacle::Refused(Refusal::Missing(_)));
+            if self.access.consistency == Consistency::SameVersion
+                && obstacles.values().all(is_missing)
+            {
+                return Err(AccessError::NotRetained(self.path.clone()));
             }
             if Instant::now() >= limit {
                 let obstacles = self.volume.name_obstacles(&obstacles);

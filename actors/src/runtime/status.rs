@@ -1,5 +1,7 @@
 //! What a node knows of itself and its cluster. These are also the shapes of the JSON listings.
 
+use std::collections::BTreeSet;
+
 use pawl_storage::{
     model::{EntityName, NodeName, VolumeId, VolumeName},
     replica::State,
@@ -7,7 +9,7 @@ use pawl_storage::{
 use serde::{Deserialize, Serialize};
 
 use super::{Host, Volume, blocking, catalog::Catalog, supervisor::Supervised};
-use crate::protocol::{acknowledgement::has_acknowledged, horizon, switching::Switch};
+use crate::protocol::{acknowledgement::has_acknowledged, horizon, switching::Switch, view::View};
 
 /// One node's view of everything.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -73,6 +75,8 @@ pub struct VolumeStatus {
     pub last_switch: Option<SwitchStatus>,
     /// This node's own replica, if it has one that is open.
     pub local: Option<StoreStatus>,
+    /// The volumes that are grafted into it.
+    pub grafts: Vec<VolumeName>,
     /// The views on this node.
     pub views: Vec<ViewStatus>,
     /// The number of updates in this node's outbox.
@@ -135,6 +139,10 @@ pub struct ViewStatus {
     pub floor: usize,
     /// The replicas that the entries were seen at.
     pub seen_at: Vec<NodeName>,
+    /// The number of names at which it has fixed a version.
+    pub fixed: usize,
+    /// The nodes that share the entity, the coordinator first.
+    pub shared_by: Vec<NodeName>,
 }
 
 impl Host {
@@ -152,6 +160,8 @@ impl Host {
             match self.hosted(VolumeId::of(name)) {
                 Some(Ok(volume)) => {
                     let (mut status, catalog) = (volume.status(), catalog.clone());
+                    status.grafts =
+                        catalog.grafts_in(name).map(|graft| graft.inner.clone()).collect();
                     if let stuck @ 1.. = volume.mounts.stuck_files() {
                         problems.push(format!("the last writes to {stuck} files of {name} are not stored yet; the log says why"));
                     }
@@ -240,8 +250,11 @@ impl Volume {
                 seconds_ago: at.elapsed().as_secs_f64(),
             })
         });
+        let (shared, unseen) = (self.shared.lock().clone(), View::default());
         self.client(|client| {
-            let views = client.views().iter().map(|(entity, view)| {
+            let entities = BTreeSet::from_iter(client.views().keys().chain(shared.keys()));
+            let views = entities.into_iter().map(|entity| {
+                let view = client.views().get(entity).unwrap_or(&unseen);
                 let seen_at = view.replicas();
                 let seen_at = members.iter().filter(|(id, _)| seen_at.contains(id));
                 ViewStatus {
@@ -250,6 +263,13 @@ impl Volume {
                     entries: view.len(),
                     overflowed: view.has_overflowed(),
                     floor: view.floor().len(),
+                    fixed: client.fixed().count(entity),
+                    shared_by: shared
+                        .get(entity)
+                        .into_iter()
+                        .flatten()
+                        .map(|(_, name)| name.clone())
+                        .collect(),
                     seen_at: seen_at.map(|(_, name)| name.clone()).collect(),
                 }
             });
@@ -259,6 +279,7 @@ impl Volume {
                 replicas,
                 last_switch,
                 local: None,
+                grafts: Vec::new(),
                 views,
                 outbox,
             }

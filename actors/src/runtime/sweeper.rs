@@ -8,7 +8,7 @@ use std::{
 use pawl_storage::backend::{Durability, MetadataBackend};
 use ractor::ActorProcessingErr;
 
-use super::{Backends, Volume, blocking, supervisor::Job};
+use super::{Backends, Volume, blocking, supervisor::Job, wall_clock};
 
 /// A sweep reads all of a volume's metadata, so it rests this many times as long as it ran.
 const REST: u32 = 50;
@@ -18,11 +18,20 @@ pub struct Sweeper {
     /// Where the local replica is, if there is one.
     pub backend: Arc<dyn MetadataBackend>,
     pub interval: Duration,
+    pub retention: Duration,
 }
 
 impl Job for Sweeper {
     async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
         let (volume, backend, start) = (self.volume.clone(), self.backend.clone(), Instant::now());
+        if volume
+            .change_client(Durability::Buffered, |it| {
+                it.expire_retained(wall_clock(), self.retention)
+            })
+            .0
+        {
+            volume.server.chunks.note_garbage();
+        }
         blocking(move || volume.sweep(&*backend)).await?;
         Ok(self.interval.max(start.elapsed() * REST))
     }
@@ -32,8 +41,9 @@ impl Volume {
     fn sweep(&self, backend: &dyn MetadataBackend) -> pawl_storage::Result<usize> {
         self.server.chunks.sweep(|marks| {
             // In this order, a body that passes from the outbox to the replica is seen in one.
-            let (bodies, ticket) =
-                self.change_client(Durability::Synced, |client| client.outbox().bodies());
+            let (bodies, ticket) = self.change_client(Durability::Synced, |client| {
+                [client.outbox().bodies(), client.retained()].concat()
+            });
             self.commits.wait(ticket.synced())?;
             bodies.into_iter().try_for_each(|body| marks.keep_if_present(body))?;
             marks.keep_replica(self.server.volume, backend)

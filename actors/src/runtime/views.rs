@@ -24,7 +24,12 @@ impl Volume {
 
     /// Drops what `entity` has seen at and below `path`, and says how many entries that was.
     pub async fn forget(&self, entity: &EntityName, path: &Path) -> Result<usize, AccessError> {
-        Ok(self.commit_client(|client| client.forget(entity, path)).await?)
+        if self.is_shared(entity) {
+            return Err(AccessError::Shared(entity.clone()));
+        }
+        let forgotten = self.commit_client(|client| client.forget(entity, path)).await?;
+        self.mounts.refresh(Some(entity)).await;
+        Ok(forgotten)
     }
 
     pub(super) fn require_room_for(&self, entity: &EntityName) -> Result<(), AccessError> {

@@ -15,7 +15,7 @@ use pawl_storage::{
 };
 
 use super::{
-    Access, AccessError, Metrics,
+    Access, AccessError, Host,
     access::{Obstacle, Obstacles},
     bell::Bells,
     fs::Mounts,
@@ -26,7 +26,7 @@ use super::{
 };
 use crate::protocol::{
     client::Client,
-    message::{Call, Refusal},
+    message::{Call, Refusal, Request, Response},
     switching::{Selector, Switch},
 };
 
@@ -53,6 +53,12 @@ pub struct Volume {
     pub(super) kept: Mutex<Vec<Weak<Extent>>>,
     /// The last updates that were made to stand for a session.
     pub(super) marks: Mutex<VecDeque<Update>>,
+    /// The bodies of fixed versions that the replicas are yet to be told of.
+    pub(super) to_retain: Mutex<BTreeSet<Extent>>,
+    /// The entities that this node shares, each with its nodes, the coordinator first.
+    pub(super) shared: Mutex<BTreeMap<EntityName, Vec<(NodeId, NodeName)>>>,
+    /// For the volumes that are grafted into this one.
+    pub(super) host: Weak<Host>,
     pub(super) mounts: Mounts,
     pub(super) bells: Bells,
     client: Mutex<Client>,
@@ -65,12 +71,12 @@ impl Volume {
         server: Arc<Server>,
         (client, commits): (Client, Arc<GroupCommit>),
         selector: Selector,
-        metrics: &Metrics,
+        host: &Arc<Host>,
     ) -> Self {
         let (replicas, lags, conflict_count, paths, lanes, kept, mounts, bells) =
             Default::default();
         let (client, selector) = (Mutex::new(client), Mutex::new(selector));
-        let metrics = metrics.of_volume(&name);
+        let metrics = host.setup.metrics.of_volume(&name);
         Self {
             name,
             node,
@@ -80,6 +86,9 @@ impl Volume {
             selector,
             last_switch: Mutex::default(),
             marks: Mutex::default(),
+            to_retain: Mutex::default(),
+            shared: Mutex::default(),
+            host: Arc::downgrade(host),
             lags,
             conflict_count,
             paths,
@@ -89,6 +98,15 @@ impl Volume {
             bells,
             client,
             commits,
+        }
+    }
+
+    /// Answers another node.
+    pub(super) async fn serve(&self, from: NodeId, request: Request) -> Result<Response, Refusal> {
+        match request {
+            Request::Share(share) => self.serve_share(share).await.map(Response::Share),
+            Request::Retain(retain) => self.retain(retain).await.map(Response::Retain),
+            request => self.server.serve(from, request).await,
         }
     }
 
@@ -121,7 +139,7 @@ impl Volume {
     /// Asks `replica`, and lets the outcome tell whether it is up. The caller sets the deadline.
     pub(super) async fn ask<C: Call>(&self, replica: NodeId, call: C) -> Result<C::Reply, Refusal> {
         let reply = self.server.call(replica, call).await;
-        if !matches!(reply, Err(Refusal::Failed(_) | Refusal::Malformed(_))) {
+        if !matches!(reply, Err(Refusal::Failed(_) | Refusal::Missing(_) | Refusal::Malformed(_))) {
             let up = matches!(reply, Ok(_) | Err(Refusal::Late | Refusal::Unacknowledged(_)));
             self.select(|selector| selector.note(replica, up));
         }

@@ -15,9 +15,10 @@ use tokio::{sync::OwnedMutexGuard, time::timeout_at};
 
 use super::{
     Access, AccessError, Volume, access::Obstacle, blocking, deadline, mediator::LEAST_WAIT,
-    recall::Seen, uptime, wall_clock,
+    recall::Seen, sharing::Errand, uptime, wall_clock,
 };
 use crate::protocol::{
+    consistency::Consistency,
     horizon::Horizon,
     message::Refusal,
     outbox::Destination,
@@ -57,7 +58,7 @@ pub struct Written {
 struct Planned<'a> {
     draft: Draft,
     /// What it was planned from, if it is to be recorded in its entity's view.
-    reading: Option<&'a Reading>,
+    reading: Option<(&'a Reading, Consistency)>,
     time: Timestamp,
     /// Holds its new bodies. It is taken once something stored refers to them.
     lease: &'a mut Option<Lease>,
@@ -142,7 +143,7 @@ impl Volume {
         access.session.iter().for_each(|carried| carried.order(&mut draft, &reading));
         let planned = Planned {
             draft,
-            reading: access.session.is_none().then_some(&reading),
+            reading: access.session.is_none().then_some((&reading, access.consistency)),
             time: context.now,
             lease,
         };
@@ -154,6 +155,10 @@ impl Volume {
             .session
             .iter()
             .for_each(|carried| carried.record_write(holder.as_ref().ok().copied(), &update));
+        self.coordinate(access, Errand::Report).await?;
+        if access.consistency == Consistency::SameVersion {
+            self.have_retained(update.roots());
+        }
         let replica = *holder.as_ref().unwrap_or(&replica);
         Ok(Written {
             answers: reading.answers,
@@ -231,7 +236,7 @@ impl Volume {
             client.order_locally(entity, &mut planned.draft, &ledger);
             let write = (std::mem::take(&mut planned.draft), enclosed);
             let (update, _) = client.mint(entity, write, Destination::Own(me), planned.time);
-            planned.reading.inspect(|reading| client.record_write(me, reading, &update));
+            planned.reading.inspect(|&reading| client.record_write(me, reading, &update));
             Some(update)
         });
         let Some(update) = update else { return Ok(None) };
@@ -257,7 +262,7 @@ impl Volume {
         let ((update, _attendance), ticket) = self.change_client(durability, |client| {
             let (update, attendance) =
                 client.mint(&access.entity, write, Destination::Any(horizon), time);
-            reading.inspect(|reading| client.record_write(replica, reading, &update));
+            reading.inspect(|&reading| client.record_write(replica, reading, &update));
             (update, attendance)
         });
         lease.take().into_iter().for_each(Lease::commit);

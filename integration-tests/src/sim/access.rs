@@ -3,7 +3,8 @@
 use std::{rc::Rc, time::Duration};
 
 use pawl_actors::protocol::{
-    client::{Client, Consistency},
+    client::Client,
+    consistency::Consistency,
     message::Holding,
     outbox::Destination,
     plan::{Context, Operation},
@@ -24,6 +25,7 @@ use super::{
     Bug, check,
     history::{Knowledge, Write},
     node::Node,
+    workload::{FIXING, SHARED},
 };
 
 /// One entity's terms for one access.
@@ -56,6 +58,10 @@ impl Node {
         let (world, entity) = (&self.world, &access.author.entity);
         let before = world.history.borrow().knowledge(&access.author);
         let purpose = horizon.map_or(Purpose::Read, |_| Purpose::Write);
+        let is_recorded = access.consistency != Consistency::Eventual || purpose == Purpose::Write;
+        if is_recorded && !world.has_bug(Bug::SkipCoordinator) {
+            self.coordinate(access).await?;
+        }
         if let Some((replica, reading, ledger)) = self.recall(access, &wanted, horizon) {
             if access.consistency != Consistency::Eventual {
                 self.observe((access, purpose), &before, (&wanted, &reading), &ledger);
@@ -93,6 +99,7 @@ impl Node {
                     return Some((replica, reading, ledger));
                 }
                 if verdict == Verdict::Consistent || world.has_bug(Bug::SkipViewCheck) {
+                    self.coordinate(access).await?;
                     self.observe((access, purpose), &before, (&wanted, &reading), &ledger);
                     if !reading.witness.held.contains(&question.asked) {
                         world.reach("stale replica served another file");
@@ -122,6 +129,9 @@ impl Node {
         shown: (&Wanted, &Reading),
         ledger: &Ledger,
     ) {
+        if access.author.entity.as_str() == FIXING {
+            return check::same_version::check(self, (access.consistency, purpose), shown.1);
+        }
         match access.consistency {
             Consistency::Session(guarantees) => {
                 check::sessions::check(&self.world, (guarantees, purpose), before, ledger);
@@ -233,10 +243,18 @@ impl Node {
         world.history.borrow_mut().minted.insert(update.dot(), update.clone());
         world.history.borrow_mut().writes[number].dot = Some(update.dot());
         world.log(format_args!("{} mints {:?} at {replica:?}", self.machine().name, update.dot()));
-        self.change_client(|client| client.record_write(replica, &reading, &update)).ok()?;
+        self.change_client(|client| {
+            client.record_write(replica, (&reading, access.consistency), &update)
+        })
+        .ok()?;
         lease.take().into_iter().for_each(Lease::commit);
         // Durable here, in the replica or the outbox, it must not be lost whatever happens next.
-        world.history.borrow_mut().acknowledge(number, &update);
+        world.history.borrow_mut().writes[number].acknowledged = true;
+        if entity.as_str() == FIXING {
+            check::same_version::note_write(self, access.consistency, (&reading, &update));
+        }
+        self.coordinate(access).await?;
+        world.history.borrow_mut().note_write(number, &update);
 
         if attendance.is_some() {
             let mut replicas = self.candidates(access);
@@ -248,6 +266,18 @@ impl Node {
             }
         }
         Some(true)
+    }
+
+    /// Exchanges news with the coordinator, for the entity that all nodes share.
+    async fn coordinate(self: &Rc<Self>, access: &Access) -> Option<()> {
+        let (entity, coordinator) = (&access.author.entity, self.world.machines.last()?.id);
+        if entity.as_str() != SHARED || coordinator == self.id() {
+            return Some(());
+        }
+        let (share, told) = self.client.borrow().tell(entity);
+        let (shared, _) = self.call(coordinator, share).await.ok()?;
+        self.world.reach("view shared with a coordinator");
+        self.change_client(|client| client.hear(entity, told, shared)).ok()
     }
 
     pub async fn hand_over(

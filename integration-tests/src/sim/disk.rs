@@ -39,6 +39,10 @@ impl MetadataDisk {
         self.0.lock().tearing = true;
     }
 
+    pub fn has_failed(&self) -> bool {
+        self.0.lock().fuse == Some(0)
+    }
+
     pub fn fail_after(&self, commits: Option<u32>) {
         self.0.lock().fuse = commits;
     }

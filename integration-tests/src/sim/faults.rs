@@ -104,6 +104,12 @@ pub fn crash(world: &World, index: usize) {
     let (machine, power_cut) = (&world.machines[index], world.chance(0.6));
     world.log(format_args!("{} crashes, power cut: {power_cut}", machine.name));
     Node::stop(world, index);
+    // A commit that failed half-way may have fixed something that nobody was shown.
+    world
+        .history
+        .borrow_mut()
+        .fixed
+        .retain(|(node, _), _| *node != index || !machine.view_disk.has_failed());
     for disk in [&machine.replica_disk, &machine.view_disk] {
         disk.fail_after(None);
         if power_cut {

@@ -67,6 +67,8 @@ pub struct History {
     pub updates: BTreeMap<Dot, Update>,
     /// Every update that a user has made, applied or not.
     pub minted: BTreeMap<Dot, Update>,
+    /// The bytes that each node's user of `same-version` has fixed at each plain path.
+    pub fixed: BTreeMap<(usize, Path), Text>,
     knowledge: BTreeMap<String, Knowledge>,
 }
 
@@ -157,7 +159,9 @@ impl Write {
                     .filter(|item| is_own(item) && item.content.as_ref() != Some(base));
                 texts(own.skip(1).cloned()).into_iter().chain([text(base)]).collect()
             }
-            Operation::Provided(..) => unreachable!("no simulated user sets conditions"),
+            Operation::Provided(..) | Operation::Graft(..) | Operation::Ungraft(_) => {
+                unreachable!("no simulated user does that")
+            }
             Operation::Create(..) | Operation::Link(..) | Operation::MkdirAll(..) => {
                 BTreeSet::new()
             }
@@ -197,9 +201,8 @@ impl History {
         self.writes.len() - 1
     }
 
-    pub fn acknowledge(&mut self, number: usize, update: &Update) {
-        let (write, dot) = (&mut self.writes[number], update.dot());
-        write.acknowledged = true;
+    pub fn note_write(&mut self, number: usize, update: &Update) {
+        let (write, dot) = (&self.writes[number], update.dot());
         let known = self.knowledge.entry(key(&write.author)).or_default();
         known.written.push(dot);
         let shows = |change: &Change| {
@@ -265,5 +268,7 @@ impl History {
 }
 
 fn key(author: &Author) -> String {
-    format!("{}/{}", author.node, author.entity)
+    let node =
+        if author.entity.as_str() == super::workload::SHARED { "" } else { author.node.as_str() };
+    format!("{node}/{}", author.entity)
 }

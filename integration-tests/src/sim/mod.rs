@@ -53,6 +53,8 @@ pub enum Bug {
     KeepHorizons,
     /// Chunks that are not synced are not enclosed with their update either.
     ForgetEnclosures,
+    /// A shared entity does not ask its coordinator before an access.
+    SkipCoordinator,
 }
 
 /// How to run.

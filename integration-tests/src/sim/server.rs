@@ -58,7 +58,12 @@ impl Node {
                 let (state, now) = (self.state()?, self.world.now());
                 Response::Checkpoint(self.checkpoints.borrow_mut().serve(from, call, state, now)?)
             }
-            Request::Barrier(_) | Request::Invite(_) => unreachable!("no simulated node asks that"),
+            Request::Share(share) => {
+                Response::Share(self.change_client(|client| client.coordinate(share))?)
+            }
+            Request::Barrier(_) | Request::Invite(_) | Request::Retain(_) => {
+                unreachable!("no simulated node asks that")
+            }
         };
         Ok((response, self.machine().ledger.borrow().clone()))
     }

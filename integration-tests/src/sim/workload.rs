@@ -1,9 +1,9 @@
 //! Users who fight over a few names.
 
-use std::rc::Rc;
+use std::{collections::BTreeSet, rc::Rc};
 
 use pawl_actors::protocol::{
-    client::Consistency,
+    consistency::Consistency,
     plan::{Amendment, Extended, Keep, Onto, Operation, Removable},
     reading::Wanted,
     replica::Command,
@@ -20,14 +20,19 @@ use super::{access::Access, check, editor, history::PLAIN, node::Node, world::Wo
 /// Stays with its node's choice of replica.
 const SETTLED: &str = "machine";
 /// Names replicas as it pleases, and does two things at once.
-const ROAMING: &str = "roamer";
+pub const ROAMING: &str = "roamer";
+
+/// Is one entity on all nodes.
+pub const SHARED: &str = "shared";
+/// Mostly asks for the same version.
+pub const FIXING: &str = "fixing";
 
 pub fn plain_files() -> impl Iterator<Item = Path> {
     ["x", "y", "z"].into_iter().map(|name| Path::parse(format!("{PLAIN}/{name}")).unwrap())
 }
 
 pub fn start(node: &Rc<Node>) {
-    for entity in [SETTLED, ROAMING, ROAMING] {
+    for entity in [SETTLED, ROAMING, node.world.third_entity] {
         let node = node.clone();
         node.clone().spawn(async move {
             loop {
@@ -39,7 +44,12 @@ pub fn start(node: &Rc<Node>) {
                 }
                 let (access, began) = (terms(&node, entity), node.world.now());
                 let local = entity == SETTLED && check::always_writable::applies(&node);
-                let served = act(&node, &access).await.is_some();
+                let served = if entity == FIXING {
+                    act_plainly(&node, &access).await
+                } else {
+                    act(&node, &access).await
+                }
+                .is_some();
                 if local {
                     check::always_writable::check(&node, served, began);
                 }
@@ -53,7 +63,7 @@ pub async fn last_rites(world: &Rc<World>) {
     world.node(0).and_then(|node| node.submit(Command::Barrier).ok());
     world.settle().await;
     for node in (0..world.machines.len()).filter_map(|index| world.node(index)) {
-        for entity in [SETTLED, ROAMING] {
+        for entity in BTreeSet::from([SETTLED, ROAMING, world.third_entity]) {
             let access = Access {
                 consistency: Consistency::View,
                 replica: None,
@@ -71,17 +81,18 @@ pub async fn last_rites(world: &Rc<World>) {
 
 fn terms(node: &Node, entity: &str) -> Access {
     let (world, machine) = (&node.world, node.machine());
-    let roams = entity == ROAMING && world.chance(0.7);
+    let roams = entity != SETTLED && world.chance(0.7);
     Access {
         author: Author { node: machine.name.clone(), entity: entity.parse().unwrap() },
         consistency: match world.below(10) {
+            0..8 if entity == FIXING => Consistency::SameVersion,
             0 => Consistency::Eventual,
             1..4 if entity == ROAMING => {
                 ["ryw", "mr", "wfr", "mw", "mr,mw", "session"][world.below(6)].parse().unwrap()
             }
             _ => Consistency::View,
         },
-        recalls: world.recalls && world.chance(0.9),
+        recalls: [SETTLED, ROAMING].contains(&entity) && world.recalls && world.chance(0.9),
         replica: roams.then(|| world.machines[world.below(machine.known_replicas.get())].id),
     }
 }
@@ -175,6 +186,18 @@ async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
     let done = node.write(access, &operation, &mut lease).await;
     world.log(format_args!("{:?} {} -> {done:?}", access.author, Brief(&operation)));
     done.map(drop)
+}
+
+/// The same, for one who keeps to the plain files.
+async fn act_plainly(node: &Rc<Node>, access: &Access) -> Option<()> {
+    let (path, mut lease) = (plain_files().nth(node.world.below(3))?, None);
+    let operation = match node.world.below(8) {
+        0 => Operation::Put(path, Kind::File, body(node, &mut lease), Attributes::default()),
+        1 => Operation::Remove(path.into(), Removable::File),
+        2 => return look(node, access, Query::list(path.parent())).await.map(drop),
+        _ => return look(node, access, Query::at(path)).await.map(drop),
+    };
+    node.write(access, &operation, &mut lease).await.map(drop)
 }
 
 async fn look(node: &Rc<Node>, access: &Access, query: Query) -> Option<Option<Entry>> {

@@ -60,6 +60,8 @@ pub struct World {
     pub view_limit: usize,
     /// Whether users are mostly content with what they recall.
     pub recalls: bool,
+    /// Who works on each node, besides its machine and a roamer.
+    pub third_entity: &'static str,
     pub weather: RefCell<Weather>,
     pub history: RefCell<History>,
     /// Whether users still work and faults still strike.
@@ -125,6 +127,12 @@ impl World {
             replicas: Cell::new(founders),
             view_limit: if rng.random_bool(0.2) { rng.random_range(1..6) } else { 1000 },
             recalls: rng.random_bool(0.3),
+            third_entity: [
+                workload::ROAMING,
+                workload::ROAMING,
+                workload::SHARED,
+                workload::FIXING,
+            ][rng.random_range(0..4)],
             weather: RefCell::new(Weather::draw(&mut rng)),
             history: RefCell::default(),
             troubled: Cell::new(true),

@@ -37,6 +37,7 @@ async fn start(
             probe_interval: second,
             switching_factor: 1.3,
             sweep_interval: second,
+            retention: Duration::from_secs(3600),
             limits: Limits { view_entries: 100, outbox_bytes: 1 << 20 },
         },
         metrics: Metrics::new(Arc::new(metrics::NoopRecorder)),

@@ -4,12 +4,14 @@ use std::{path::PathBuf, time::Duration};
 
 use clap::{Args, Parser, Subcommand};
 use humantime::parse_duration;
-use pawl_storage::model::{EntityName, NodeName, VolumeName};
+use pawl_storage::model::{NodeName, VolumeName};
 
 use super::{
     location::Location,
     terms::{Terms, WriteTerms},
     tokens::TokenCommand,
+    views::ViewCommand,
+    volumes::VolumeCommand,
 };
 use crate::enrolment::NewNode;
 
@@ -131,27 +133,6 @@ pub enum PeerCommand {
     },
 }
 
-#[derive(Subcommand)]
-pub enum VolumeCommand {
-    /// Create a volume
-    Create {
-        /// Its name
-        volume: VolumeName,
-        /// The nodes that get a replica; the first is its home
-        #[arg(long, required = true, value_name = "NODE,…", value_delimiter = ',')]
-        on: Vec<NodeName>,
-    },
-    /// List the volumes
-    List(Format),
-    /// Give a node a replica; `pawl sync` waits until it has caught up
-    AddReplica {
-        /// The volume
-        volume: VolumeName,
-        /// The node
-        node: NodeName,
-    },
-}
-
 #[derive(Args)]
 pub struct Put {
     /// A local file, or - for standard input
@@ -269,47 +250,6 @@ pub enum ConflictsCommand {
         with: Option<PathBuf>,
         #[command(flatten)]
         terms: WriteTerms,
-    },
-}
-
-#[derive(Subcommand)]
-pub enum ViewCommand {
-    /// List the views on this node
-    List {
-        /// Only those of this volume
-        volume: Option<VolumeName>,
-        /// Only those of this entity
-        #[arg(long)]
-        entity: Option<EntityName>,
-        #[command(flatten)]
-        format: Format,
-    },
-    /// Print a token for all that an entity has read and written in a volume
-    Export {
-        /// The volume
-        volume: VolumeName,
-        /// Whose view
-        #[arg(long, default_value_t = EntityName::machine())]
-        entity: EntityName,
-    },
-    /// Add an exported view to an entity's, so that it is shown nothing older here either
-    Import {
-        /// The volume
-        volume: VolumeName,
-        /// What `pawl view export` printed, or - to read it from standard input
-        token: String,
-        /// Whose view
-        #[arg(long, default_value_t = EntityName::machine())]
-        entity: EntityName,
-    },
-    /// Forget what an entity has seen of a volume or a path, so that older versions are served
-    Forget {
-        /// The volume, or one path with everything below it
-        #[arg(value_name = "VOLUME[:/PATH]")]
-        location: Location,
-        /// Whose view
-        #[arg(long, default_value_t = EntityName::machine())]
-        entity: EntityName,
     },
 }
 

@@ -1,13 +1,13 @@
-//! The commands about nodes, volumes and views.
+//! The commands about nodes.
 
 use std::{io, time::Duration};
 
-use pawl_actors::runtime::AdminError;
 use pawl_storage::model::VolumeName;
 
 use super::{
-    arguments::{NodeCommand, PeerCommand, ViewCommand, VolumeCommand},
-    output::{self, comma_separated, line, note, table},
+    arguments::{NodeCommand, PeerCommand},
+    output,
+    output::{line, note},
     remote::unexpected,
     serve, status,
 };
@@ -38,7 +38,7 @@ pub fn print_token(reply: Reply) -> Result {
 }
 
 /// `token`, or standard input for `-`. Of that, it reads a little more than the longest token has.
-fn read_token(token: String) -> Result<String> {
+pub fn read_token(token: String) -> Result<String> {
     if token != "-" {
         return Ok(token);
     }
@@ -65,67 +65,6 @@ pub fn peer(mut session: Session, command: PeerCommand) -> Result {
     session.call(&request).map(drop)
 }
 
-pub fn volume(mut session: Session, command: VolumeCommand) -> Result {
-    let request = match command {
-        VolumeCommand::Create { volume, on } => Request::CreateVolume(volume, on),
-        VolumeCommand::AddReplica { volume, node } => Request::AddReplica(volume, node),
-        VolumeCommand::List(format) => {
-            let volumes = status::fetch(&mut session)?.volumes;
-            if format.json {
-                return output::json(&volumes);
-            }
-            let rows = volumes.iter().map(|volume| {
-                let replicas = comma_separated(volume.replicas.iter().map(|replica| &replica.node));
-                [volume.name.to_string(), replicas]
-            });
-            return table(["VOLUME", "REPLICAS"], rows);
-        }
-    };
-    session.call(&request).map(drop)
-}
-
 pub fn sync(mut session: Session, volume: VolumeName, timeout: Duration) -> Result {
     session.call(&Request::Sync(volume, timeout)).map(drop)
-}
-
-pub fn view(mut session: Session, command: ViewCommand) -> Result {
-    match command {
-        ViewCommand::Export { volume, entity } => {
-            print_token(session.call(&Request::Export(volume, entity))?)
-        }
-        ViewCommand::Import { volume, token, entity } => {
-            session.call(&Request::Import(volume, entity, read_token(token)?)).map(drop)
-        }
-        ViewCommand::Forget { location, entity } => {
-            let request =
-                Request::Forget(location.volume.clone(), entity.clone(), location.path.clone());
-            let Reply::Count(entries) = session.call(&request)? else { return Err(unexpected()) };
-            note(format_args!("Forgot what {entity} has seen of {location} ({entries} entries)."));
-            Ok(())
-        }
-        ViewCommand::List { volume, entity, format } => {
-            let mut volumes = status::fetch(&mut session)?.volumes;
-            if let Some(name) = volume {
-                volumes.retain(|volume| volume.name == name);
-                if volumes.is_empty() {
-                    return Err(AdminError::UnknownVolume(name)).explain();
-                }
-            }
-            let mut views = Vec::from_iter(volumes.into_iter().flat_map(|volume| volume.views));
-            views.retain(|view| entity.as_ref().is_none_or(|entity| *entity == view.entity));
-            if format.json {
-                return output::json(&views);
-            }
-            let rows = views.iter().map(|view| {
-                let entries = format!("{}{}", view.entries, if view.overflowed { "+" } else { "" });
-                [
-                    view.volume.to_string(),
-                    view.entity.to_string(),
-                    entries,
-                    comma_separated(&view.seen_at),
-                ]
-            });
-            table(["VOLUME", "ENTITY", "ENTRIES", "SEEN AT"], rows)
-        }
-    }
 }

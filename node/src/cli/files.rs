@@ -48,7 +48,10 @@ fn list(mut remote: Remote, path: &Path, long: bool, format: Format) -> Result {
         None if long => {
             let (kind, _) = kind_of(&item);
             let (mode, size, modified) = (item.mode(), item.size(), time(item.modified()));
-            let target = link_target(&item).map(|to| format!(" -> {to:?}")).unwrap_or_default();
+            let target = link_target(&item)
+                .map(|to| format!(" -> {to:?}"))
+                .or(item.grafted().map(|volume| format!(" => {volume}:/")))
+                .unwrap_or_default();
             line(format_args!("{kind}{mode:04o} {size:>12} {modified} {}{target}", item.name))
         }
         None => line(item.name),

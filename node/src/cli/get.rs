@@ -95,7 +95,7 @@ fn copy_tree(remote: &mut Remote, top: Found) -> Result {
                     let destination =
                         parent.destination.join(OsStr::from_bytes(item.name.as_bytes()));
                     let found = Found { path, item, destination };
-                    if found.item.kind() != Kind::Directory {
+                    if !found.item.is_directory() {
                         return queue.push(found);
                     }
                     directories.push(found);

@@ -15,6 +15,8 @@ mod serve;
 mod status;
 pub mod terms;
 mod tokens;
+mod views;
+mod volumes;
 mod workers;
 
 use std::{
@@ -66,10 +68,10 @@ fn run(Arguments { dir, command }: Arguments) -> Result {
         Command::Status(format) => status::show(session()?, format),
         Command::Node(command) => cluster::node(session()?, command),
         Command::Peer(command) => cluster::peer(session()?, command),
-        Command::Volume(command) => cluster::volume(session()?, command),
+        Command::Volume(command) => volumes::run(session()?, command),
         Command::Sync { volume, timeout } => cluster::sync(session()?, volume, timeout),
         Command::Token(command) => tokens::run(session()?, command),
-        Command::View(command) => cluster::view(session()?, command),
+        Command::View(command) => views::run(session()?, command),
         Command::Mount { volume, path, terms } => {
             mount::mount(session()?, &path, Terms { volume, access: terms.into() })
         }

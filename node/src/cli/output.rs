@@ -6,7 +6,6 @@ use std::{
 };
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-
 use serde::Serialize;
 
 use crate::error::{Error, Result};

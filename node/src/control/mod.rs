@@ -4,6 +4,8 @@
 //! [`Piece`]s. The node answers with any number of [`Reply::Working`] and [`Reply::Data`], then
 //! one other reply.
 
+mod caller;
+mod files;
 mod server;
 mod session;
 
@@ -46,6 +48,10 @@ pub enum Request {
     CreateBearer(VolumeName, bool),
     Bearers(Option<VolumeName>),
     RevokeBearer(BearerId),
+    /// Without nodes, it ends the sharing.
+    Share(VolumeName, EntityName, Option<Vec<NodeName>>),
+    /// The first volume goes into the second at this path or, without one, out of it.
+    Graft(VolumeName, VolumeName, Option<Path>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -101,9 +107,9 @@ impl Request {
             Self::Status => "status",
             Self::Invite(_) => "invite",
             Self::Pause(..) => "peer",
-            Self::CreateVolume(..) | Self::AddReplica(..) => "volume",
+            Self::CreateVolume(..) | Self::AddReplica(..) | Self::Graft(..) => "volume",
             Self::Sync(..) => "sync",
-            Self::Forget(..) | Self::Export(..) | Self::Import(..) => "view",
+            Self::Forget(..) | Self::Export(..) | Self::Import(..) | Self::Share(..) => "view",
             Self::Mount(..) | Self::Unmount(_) => "mount",
             Self::CreateBearer(..) | Self::Bearers(_) | Self::RevokeBearer(_) => "token",
             Self::File(.., request) | Self::InSession(.., request, _) => match request {
@@ -119,6 +125,19 @@ impl Request {
                 | FileRequest::Keep(_)
                 | FileRequest::ResolveWith => "conflicts",
             },
+        }
+    }
+
+    fn entity(&mut self) -> Option<&mut EntityName> {
+        match self {
+            Self::Forget(_, entity, _)
+            | Self::Export(_, entity)
+            | Self::Import(_, entity, _)
+            | Self::Share(_, entity, _) => Some(entity),
+            Self::File(_, access, ..) | Self::Mount(_, Terms { access, .. }) => {
+                Some(&mut access.entity)
+            }
+            _ => None,
         }
     }
 

@@ -8,24 +8,25 @@ use std::{
 };
 
 use pawl_actors::{
-    protocol::plan::Keep,
-    runtime::{Access, Host, Metrics, Volume, blocking},
-    transport::frame::{self, FrameError, MAX_FRAME},
-};
-use pawl_storage::{
-    body::Lease,
-    model::{Content, Kind, Path},
+    runtime::{Access, Host, Metrics},
+    transport::{
+        frame,
+        frame::{FrameError, MAX_FRAME},
+    },
 };
 use tokio::{
     io::BufReader,
-    net::{UnixListener, UnixStream, unix::OwnedReadHalf},
+    net::{
+        UnixListener, UnixStream,
+        unix::{OwnedReadHalf, UCred},
+    },
     sync::mpsc,
     task::JoinSet,
     time::{sleep, timeout},
 };
 use tracing::warn;
 
-use super::{FileRequest, HEARTBEAT, Piece, Reply, Request};
+use super::{HEARTBEAT, Reply, Request, caller};
 use crate::{
     directory::{Directory, SocketPath},
     error::{Error, Explain, Result},
@@ -87,6 +88,7 @@ impl Drop for Listener {
 /// Reads and writes here go at the command's own pace, which may be that of a person at a pipe.
 /// They end when it does.
 async fn converse(stream: UnixStream, (host, mounts): (Arc<Host>, Arc<Mounts>), metrics: Metrics) {
+    let caller = stream.peer_cred().ok();
     let (input, mut output) = stream.into_split();
     let mut input = BufReader::new(input);
     loop {
@@ -103,8 +105,10 @@ async fn converse(stream: UnixStream, (host, mounts): (Arc<Host>, Arc<Mounts>), 
         let mut exchange = Exchange { unread_body: request.has_body(), input: &mut input, replies };
         // A write goes on to its end even if the command has gone, so it is never half done.
         let work = async {
-            let reply =
-                exchange.handle(&host, &mounts, request).await.unwrap_or_else(Reply::Failed);
+            let reply = exchange
+                .handle((&host, &mounts), request, caller)
+                .await
+                .unwrap_or_else(Reply::Failed);
             metrics.observe_request("cli", op, start.elapsed());
             let Exchange { replies, unread_body, .. } = exchange;
             replies.send(reply).await.is_ok() && !unread_body
@@ -125,15 +129,21 @@ async fn converse(stream: UnixStream, (host, mounts): (Arc<Host>, Arc<Mounts>), 
     }
 }
 
-struct Exchange<'a> {
-    input: &'a mut BufReader<OwnedReadHalf>,
+pub struct Exchange<'a> {
+    pub input: &'a mut BufReader<OwnedReadHalf>,
     /// While this is so, the connection cannot carry another request.
-    unread_body: bool,
-    replies: mpsc::Sender<Reply>,
+    pub unread_body: bool,
+    pub replies: mpsc::Sender<Reply>,
 }
 
 impl Exchange<'_> {
-    async fn handle(&mut self, host: &Host, mounts: &Mounts, request: Request) -> Result<Reply> {
+    async fn handle(
+        &mut self,
+        (host, mounts): (&Host, &Mounts),
+        mut request: Request,
+        caller: Option<UCred>,
+    ) -> Result<Reply> {
+        request.entity().map_or(Ok(()), |entity| caller::resolve(entity, caller))?;
         let volume = async |name| host.volume(&name).await.explain();
         match request {
             Request::Status => return Ok(Reply::Status(host.status().await)),
@@ -171,13 +181,21 @@ impl Exchange<'_> {
                 }
                 return Ok(Reply::Bearers(bearers));
             }
+            Request::Share(name, entity, Some(nodes)) => {
+                host.share(name, entity, &nodes).await.explain()?
+            }
+            Request::Share(name, entity, None) => host.unshare(name, entity).await.explain()?,
+            Request::Graft(inner, outer, Some(path)) => {
+                host.graft(inner, outer, path).await.explain()?
+            }
+            Request::Graft(inner, outer, None) => host.ungraft(inner, outer).await.explain()?,
             Request::RevokeBearer(id) => host.revoke_bearer(id).await.explain()?,
             Request::InSession(name, access, path, request, token) => {
                 let volume = volume(name).await?;
                 let carried = volume.resume(token.as_deref()).explain()?;
                 let reply = self
                     .handle_file(
-                        &volume,
+                        volume.clone(),
                         &Access { session: Some(carried.clone()), ..access },
                         path,
                         request,
@@ -191,87 +209,9 @@ impl Exchange<'_> {
             }
             Request::Unmount(path) => mounts.unmount(path.as_ref()).await?,
             Request::File(name, access, path, request) => {
-                return self.handle_file(&volume(name).await?, &access, path, request).await;
+                return self.handle_file(volume(name).await?, &access, path, request).await;
             }
         }
         Ok(Reply::Done)
-    }
-
-    async fn handle_file(
-        &mut self,
-        volume: &Arc<Volume>,
-        access: &Access,
-        path: Path,
-        request: FileRequest,
-    ) -> Result<Reply> {
-        let done = |()| Reply::Done;
-        match request {
-            FileRequest::Stat => {
-                volume.stat(access, path).await.map(|item| Reply::Item(item.into()))
-            }
-            FileRequest::List(listing) => volume
-                .list(access, path, listing)
-                .await
-                .map(|(items, next)| Reply::Items(items, next)),
-            FileRequest::Get => return self.send_body(volume, access, path).await,
-            FileRequest::Put(kind, attributes) => {
-                let body = self.receive_body(volume).await?;
-                if kind != Kind::File && (kind != Kind::Symlink || body.0.root().is_some()) {
-                    return Err(Error::failed("only a file or a short link can have a body"));
-                }
-                volume.put(access, (path, kind), body, attributes).await.map(done)
-            }
-            FileRequest::Mkdir => volume.mkdir(access, path).await.map(done),
-            FileRequest::MkdirAll(attributes) => {
-                volume.mkdir_all(access, path, attributes).await.map(done)
-            }
-            FileRequest::Remove => volume.remove(access, path).await.map(done),
-            FileRequest::RemoveAll => volume.remove_all(access, path).await.map(done),
-            FileRequest::MoveTo(to) => volume.rename(access, path, to).await.map(done),
-            FileRequest::Conflicts => volume.conflicts(access, path).await.map(Reply::Conflicts),
-            FileRequest::Versions => {
-                volume.versions(access, path).await.map(|all| Reply::Items(all, None))
-            }
-            FileRequest::Keep(node) => {
-                volume.resolve(access, path, Keep::Node(node), None).await.map(done)
-            }
-            FileRequest::ResolveWith => {
-                let (content, lease) = self.receive_body(volume).await?;
-                volume.resolve(access, path, Keep::Content(content), Some(lease)).await.map(done)
-            }
-        }
-        .explain()
-    }
-
-    async fn receive_body(&mut self, volume: &Volume) -> Result<(Content, Lease)> {
-        let mut builder = volume.upload();
-        while let Some(bytes) =
-            frame::read::<Piece>(self.input, MAX_FRAME).await.map_err(Error::failed)?
-        {
-            builder = blocking(move || builder.write(&bytes).map(|()| builder)).await.explain()?;
-        }
-        self.unread_body = false;
-        blocking(|| builder.finish()).await.explain()
-    }
-
-    async fn send_body(&self, volume: &Arc<Volume>, access: &Access, path: Path) -> Result<Reply> {
-        let (item, mut download) = volume.open(access, path).await.explain()?;
-        if let Some(carried) = &access.session {
-            // Before the bytes, because the reader may not stay for the rest.
-            self.replies
-                .send(Reply::View(volume.suspend(carried).await.0))
-                .await
-                .map_err(Error::failed)?;
-        }
-        while item.kind() == Kind::File {
-            let pieces = download.next().await.explain()?;
-            if pieces.is_empty() {
-                break;
-            }
-            for piece in pieces {
-                self.replies.send(Reply::Data(piece)).await.map_err(Error::failed)?;
-            }
-        }
-        Ok(Reply::Item(item.into()))
     }
 }

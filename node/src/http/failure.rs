@@ -61,6 +61,7 @@ impl From<AccessError> for Failure {
             AccessError::File(_) => StatusCode::CONFLICT,
             AccessError::Path(_)
             | AccessError::Token(_)
+            | AccessError::Unfixable
             | AccessError::NotAReplica(..)
             | AccessError::TooManyCopies(..) => StatusCode::BAD_REQUEST,
             AccessError::Storage(Error::Full) => StatusCode::INSUFFICIENT_STORAGE,

@@ -55,7 +55,7 @@ struct Page {
     next: Option<String>,
 }
 
-fn escape(name: &Name) -> String {
+pub fn escape(name: &Name) -> String {
     const UNRESERVED: percent_encoding::AsciiSet =
         NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
     percent_encode(name.as_bytes(), &UNRESERVED).to_string()

@@ -11,14 +11,14 @@ use axum::{
     http::{
         HeaderMap, HeaderName, HeaderValue, Method, StatusCode,
         header::{
-            ALLOW, AUTHORIZATION, CACHE_CONTROL, CONTENT_SECURITY_POLICY, COOKIE, SET_COOKIE,
-            WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
+            ALLOW, AUTHORIZATION, CACHE_CONTROL, CONTENT_SECURITY_POLICY, COOKIE, LOCATION,
+            SET_COOKIE, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
         },
     },
     response::{IntoResponse, Response},
     routing::any,
 };
-use pawl_actors::runtime::{Access, Host, Metrics};
+use pawl_actors::runtime::{Access, Host, Last, Metrics};
 use pawl_storage::model::{Name, Path, VolumeName};
 use percent_encoding::percent_decode_str;
 use tokio::sync::Semaphore;
@@ -140,6 +140,10 @@ impl Files {
                 .split('&')
                 .filter(|it| !it.is_empty())
                 .try_for_each(|it| set(&mut call, it))?;
+            let last = if head.method == Method::DELETE { Last::Stay } else { Last::Enter };
+            if let Some(inner) = volume.first_graft(&call.access, &call.path, last).await? {
+                return Err(redirect(inner, call.slash, head.uri.query()));
+            }
             match head.method {
                 Method::PUT => files::put(call, body).await,
                 Method::DELETE => files::delete(call).await,
@@ -191,6 +195,19 @@ impl Files {
             (true, true) => Ok(bearer.volume),
         }
     }
+}
+
+/// Both kinds of token are for one volume, so a path into a grafted one is sent to that volume's own route.
+fn redirect((volume, path): (VolumeName, Path), slash: bool, query: Option<&str>) -> Failure {
+    let names =
+        String::from_iter(path.names().iter().map(|name| format!("/{}", files::escape(name))));
+    let (slash, query) =
+        (if slash { "/" } else { "" }, query.map(|it| format!("?{it}")).unwrap_or_default());
+    Failure::new(
+        StatusCode::TEMPORARY_REDIRECT,
+        format_args!("this is {volume}:{path}, which takes a token for {volume}"),
+    )
+    .with(LOCATION, format_args!("{PREFIX}{volume}{names}{slash}{query}"))
 }
 
 /// The view token: that of the header, or else of the cookie.

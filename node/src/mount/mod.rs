@@ -18,6 +18,7 @@ use futures_util::future::join_all;
 use pawl_actors::runtime::{
     Access, Host, Metrics, MountStatus, blocking,
     fs::{Caller, Filesystem},
+    is_transient,
 };
 use pawl_storage::{backend::write_file, codec, model::VolumeName};
 use rustix::process::{getegid, geteuid};
@@ -97,6 +98,11 @@ impl Mounts {
 
     /// Mounts a volume on `path`, which has been [`resolve`]d.
     pub async fn mount(&self, path: PathBuf, terms: Terms, lifetime: Lifetime) -> Result {
+        if is_transient(&terms.access.entity) {
+            return Err(Error::usage(
+                "a mount is one entity for all its users, and cannot be a process or a group",
+            ));
+        }
         let mut mounts = self.mounts.lock().await;
         let live =
             mounts.iter().filter(|(_, it)| it.attached.as_ref().is_ok_and(Attached::is_live));
@@ -180,9 +186,9 @@ impl Mounts {
 
 async fn end(path: &Path, mount: Mount) -> Result {
     let Ok(attached) = mount.attached else { return point::clear_dead(path).await };
-    let filesystem = attached.detach().await.map_err(Error::io("unmount", path))?;
-    let Some(filesystem) = filesystem else { return Ok(()) };
-    filesystem.publish_all(Duration::ZERO).await.map_err(|cause| {
+    let namespace = attached.detach().await.map_err(Error::io("unmount", path))?;
+    let Some(namespace) = namespace else { return Ok(()) };
+    namespace.publish_all().await.map_err(|cause| {
         warn!(?path, "unmounted with writes that are not stored");
         let message = format!(
             "{path:?} is unmounted, but some writes to it are not stored ({cause}); \

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    ObjectId,
+    ObjectId, VolumeName,
     ids::{digest, write_hex},
 };
 use crate::codec;
@@ -104,6 +104,12 @@ impl Default for Content {
 impl Content {
     /// The largest body that is kept inline.
     pub const MAX_INLINE: usize = 4096;
+
+    /// The volume that it names, as the content of a graft point.
+    pub fn volume(&self) -> Option<VolumeName> {
+        let Self::Inline(name) = self else { return None };
+        str::from_utf8(name).ok()?.parse().ok()
+    }
 
     /// Its tag.
     pub fn tag(&self) -> Tag {

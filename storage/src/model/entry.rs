@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Attributes, Content, Dot, Kind, Name, Object, ObjectId, Origin, Sibling, Slot, Timestamp,
-    Update, Vector, ids::digest,
+    Update, Vector, VolumeName, ids::digest,
 };
 use crate::codec;
 
@@ -146,6 +146,16 @@ impl Item {
         self.id.kind
     }
 
+    /// Whether there are names below it, in this volume or in a grafted one.
+    pub fn is_directory(&self) -> bool {
+        matches!(self.kind(), Kind::Directory | Kind::Graft)
+    }
+
+    /// The volume that appears in its place, if it is a graft point.
+    pub fn grafted(&self) -> Option<VolumeName> {
+        self.content.as_ref().filter(|_| self.kind() == Kind::Graft)?.volume()
+    }
+
     /// Its permission, set-id and sticky bits.
     pub fn mode(&self) -> u32 {
         self.attributes.mode_of(self.kind())
@@ -163,7 +173,7 @@ impl Item {
 
     /// Its size in bytes. A directory's is 0.
     pub fn size(&self) -> u64 {
-        self.content.as_ref().map_or(0, Content::size)
+        self.content.as_ref().filter(|_| !self.is_directory()).map_or(0, Content::size)
     }
 }
 

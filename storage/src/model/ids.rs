@@ -87,6 +87,8 @@ pub enum Kind {
     CharDevice,
     /// A block device, likewise.
     BlockDevice,
+    /// A graft point, where another volume appears. Its content is that volume's name.
+    Graft,
 }
 
 /// A file, directory or link. It keeps its id through every rename.

@@ -16,6 +16,7 @@ pub use attributes::{AttributeCells, AttributeEdits, Attributes, Winners};
 pub use cell::{Author, Cell, Edit, Origin, Sibling, Timestamp};
 pub use cells::Cells;
 pub use content::{Body, ChunkHash, Content, Derivation, Extent, Tag};
+pub(crate) use entry::conflict_stem;
 pub use entry::{Entry, Item, Occupant};
 pub use ids::{Kind, NodeId, ObjectId, SectionId, VolumeId, WriterId};
 pub use label::{EntityName, LabelError, NodeName, VolumeName};
@@ -23,5 +24,3 @@ pub use object::{Change, Link, LinkId, Object, Place, Slot};
 pub use path::{Name, Path, PathError};
 pub use update::{Chain, Draft, Update, Writer};
 pub use vector::{Dot, Vector};
-
-pub(crate) use entry::conflict_stem;

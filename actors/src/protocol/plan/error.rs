@@ -26,6 +26,9 @@ pub enum FileError {
     /// The root and `lost+found` stay where they are.
     #[error("{0} has a fixed place in the volume")]
     Fixed(Path),
+    /// Only `ungraft` removes a graft point.
+    #[error("another volume is grafted at or in {0}; `pawl volume ungraft` takes it away")]
+    Grafted(Path),
     /// The path from the root is too long.
     #[error("a path may have at most {} bytes", Path::MAX_LEN)]
     TooDeep,

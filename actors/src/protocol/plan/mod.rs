@@ -6,6 +6,7 @@ mod create;
 mod edits;
 mod error;
 mod find;
+mod graft;
 mod remove;
 mod rename;
 mod resolve;
@@ -13,7 +14,9 @@ mod resolve;
 use std::collections::BTreeMap;
 
 use pawl_storage::{
-    model::{Attributes, Author, Change, Content, Kind, ObjectId, Path, Slot, Timestamp},
+    model::{
+        Attributes, Author, Change, Content, Kind, ObjectId, Path, Slot, Timestamp, VolumeName,
+    },
     replica::{Answer, Listing, Query, Route},
 };
 
@@ -53,6 +56,10 @@ pub enum Operation {
     Move(Route, Route, Onto),
     /// End a conflict.
     Resolve(Path, Keep),
+    /// Make a graft point with this id, at a name that is free or has an empty directory.
+    Graft(Path, ObjectId, VolumeName),
+    /// Remove a graft point, wherever it is now, unless it has gone.
+    Ungraft(ObjectId),
     /// Do the other, if its first path meets the condition.
     Provided(Condition, Box<Operation>),
 }
@@ -79,7 +86,8 @@ impl Operation {
             Self::Create(route, ..) => vec![Query::at(route.clone())],
             Self::Provided(_, operation) => operation.queries(),
             Self::Add(slot, ..) => vec![Query::at(slot.clone())],
-            Self::Amend(id, _) => vec![Query::at(*id)],
+            Self::Amend(id, _) | Self::Ungraft(id) => vec![Query::at(*id)],
+            Self::Graft(path, ..) => vec![Query::list(path.clone())],
             Self::Link(id, to) => vec![Query::at(*id), Query::at(to.clone())],
             Self::Remove(route, _) => vec![Query::list(route.clone())],
             Self::Clear(path, listing) => {
@@ -126,7 +134,13 @@ impl Operation {
             }
             Self::Provided(..) => Err(FileError::Unmet(answer.path.clone())),
             Self::Resolve(_, keep) => resolve::resolve(&mut edits, answer, keep),
+            Self::Graft(_, id, volume) => graft::graft(&mut edits, answer, *id, volume),
+            Self::Ungraft(id) => {
+                graft::ungraft(&mut edits, answer, *id);
+                return Ok(edits.finish());
+            }
         }?;
-        Ok(edits.finish())
+        let changes = edits.finish();
+        graft::spare(answers, &changes).map(|()| changes)
     }
 }

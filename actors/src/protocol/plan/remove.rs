@@ -21,6 +21,7 @@ pub enum Removable {
 pub fn remove(edits: &mut Edits<'_>, answer: &Answer, removable: Removable) -> Planned {
     let (entry, item) = named(answer)?;
     match (item.kind(), removable) {
+        (Kind::Graft, _) => Err(FileError::Grafted(answer.path.clone())),
         (Kind::Directory, Removable::File) => Err(FileError::IsADirectory(answer.path.clone())),
         (Kind::Directory, _) | (_, Removable::Directory) => require_empty(answer),
         _ => Ok(()),

@@ -9,7 +9,7 @@ use pawl_storage::{
 
 use super::{Subject, View, ViewEntry};
 use crate::protocol::{
-    client::Consistency,
+    consistency::Consistency,
     reading::{Reading, Wanted},
     session::{Guarantees, Purpose},
 };
@@ -18,8 +18,10 @@ use crate::protocol::{
 const HINTS: usize = 256;
 
 /// What a view required when a request was sent.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Question {
+    /// What the reading is for.
+    pub purpose: Purpose,
     /// What the replica is asked about.
     pub asked: Vector,
     floor: Vector,
@@ -37,6 +39,8 @@ pub enum Verdict {
     Stale(Option<NodeId>),
     /// The entries that would decide it were collected meanwhile. Ask again.
     Undecided,
+    /// It has a version that there is no room to fix.
+    Unfixed,
 }
 
 /// `Err` carries where the missing version was seen.
@@ -60,7 +64,13 @@ impl View {
                 self.session.required(guarantees, purpose)
             });
         }
-        Question { asked, floor: self.floor.clone(), collections: self.collections, required }
+        Question {
+            purpose,
+            asked,
+            floor: self.floor.clone(),
+            collections: self.collections,
+            required,
+        }
     }
 
     /// Judges the reply to `question`. What the entity has seen since it was asked does not

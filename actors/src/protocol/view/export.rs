@@ -8,11 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::{Overflow, Subject, View, ViewEntry};
 use crate::protocol::{seal::Sealed, session::Session};
 
-/// With an overflow, a token then still fits into one argument of a command.
-const ENTRY_BYTES: usize = 32 << 10;
-
 /// A view on its way. It asks no less of a replica than the view that it came from.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Exported {
     floor: Vector,
     session: Session,
@@ -26,14 +23,22 @@ impl Sealed for Exported {
 }
 
 impl View {
-    /// The view, with all but its newest entries folded into the overflow.
-    pub fn export(&self) -> Exported {
-        let (mut overflow, mut entries, mut bytes) = (self.overflow.clone(), Vec::new(), 0);
-        let mut newest = Vec::from_iter(&self.entries);
+    /// Grows whenever the view changes.
+    pub fn age(&self) -> u64 {
+        self.next_age
+    }
+
+    /// What has changed since the view had the [`age`](Self::age) `since`. Beyond `entry_bytes`, the oldest
+    /// entries are folded into the overflow.
+    pub fn export(&self, since: u64, entry_bytes: usize) -> Exported {
+        let mut overflow = self.overflow.clone().filter(|_| self.overflow_age >= since);
+        let (mut entries, mut bytes) = (Vec::new(), 0);
+        let mut newest =
+            Vec::from_iter(self.entries.iter().filter(|(_, entry)| entry.age >= since));
         newest.sort_by_key(|(_, entry)| Reverse(entry.age));
         for (subject, entry) in newest {
             bytes += codec::size(&(subject, entry));
-            if bytes <= ENTRY_BYTES {
+            if bytes <= entry_bytes {
                 entries.push((subject.clone(), entry.clone()));
             } else {
                 overflow.get_or_insert_default().add(subject, entry);
@@ -46,35 +51,39 @@ impl View {
     pub fn import(&mut self, theirs: Exported, limit: usize) {
         self.unsaved.floor |= self.floor.join(&theirs.floor);
         self.unsaved.session |= self.session.join(&theirs.session);
+        self.has_imported |= self.unsaved.floor || self.unsaved.session;
         if let Some(overflow) = &theirs.overflow {
-            self.overflow.get_or_insert_default().join(overflow);
-            self.unsaved.overflow = true;
+            self.unsaved.overflow |= self.overflow.get_or_insert_default().join(overflow);
+            self.seen.join(&overflow.version);
         }
         for (subject, entry) in theirs.entries.into_iter().rev() {
-            self.unsaved.entries.insert(subject.clone());
-            let ours = match self.entries.entry(subject) {
-                Entry::Vacant(free) => free.insert(entry),
+            self.seen.join(&entry.version.joined(&entry.beneath));
+            let changed = match self.entries.entry(subject.clone()) {
+                Entry::Vacant(free) => Some(free.insert(entry)),
                 Entry::Occupied(known) => known.into_mut().merge(entry),
             };
-            (ours.age, self.next_age) = (self.next_age, self.next_age + 1);
+            if let Some(ours) = changed {
+                (ours.age, self.next_age) = (self.next_age, self.next_age + 1);
+                self.unsaved.entries.insert(subject);
+            }
         }
-        self.recount();
         self.enforce(limit);
     }
 }
 
 impl ViewEntry {
-    fn merge(&mut self, theirs: Self) -> &mut Self {
-        self.beneath.join(&theirs.beneath);
-        self.attributes.join(&theirs.attributes);
+    /// Gives the entry back if that has changed it.
+    fn merge(&mut self, theirs: Self) -> Option<&mut Self> {
         let is_news = self.version.join(&theirs.version);
+        let mut changed =
+            is_news | self.beneath.join(&theirs.beneath) | self.attributes.join(&theirs.attributes);
         if self.occupants != theirs.occupants {
             // Some object has left the name, and what was seen of it belongs to the name's history.
-            self.version.join(&self.beneath);
+            changed |= self.version.join(&self.beneath);
         }
         if is_news {
             (self.occupants, self.replica) = (theirs.occupants, theirs.replica);
         }
-        self
+        changed.then_some(self)
     }
 }

@@ -68,6 +68,10 @@ pub struct View {
     /// The join of all entries and the overflow.
     seen: Vector,
     next_age: u64,
+    /// When the overflow last changed.
+    overflow_age: u64,
+    /// Whether the floor or the session has taken dots from another view since it was last collected.
+    has_imported: bool,
     /// Counts the times that something left the entries or the overflow for the floor.
     collections: u64,
     unsaved: Unsaved,
@@ -120,9 +124,24 @@ impl View {
         draft.lamport = draft.lamport.max(ledger.lamport());
     }
 
+    /// What a replica should be asked about, for [`collect`](Self::collect).
+    pub fn uncollected(&self) -> Vector {
+        match (self.has_imported, self.is_empty()) {
+            (true, _) => self.seen().joined(&self.session.frontier()),
+            (false, false) => self.seen(),
+            (false, true) => Vector::default(),
+        }
+    }
+
     /// Deletes what `witness` shows to be stable, and returns how many entries went.
     pub fn collect(&mut self, witness: &Witness) -> usize {
         let settled = &witness.settled;
+        // Imports bring back dots that later ones stand for, and the entity may never read here.
+        if self.has_imported && settled.contains(&self.uncollected()) {
+            self.has_imported = false;
+            self.raise_floor(witness);
+            self.unsaved.session |= self.session.settle(witness);
+        }
         if self.seen.meet(settled).is_empty() {
             return 0;
         }

@@ -11,7 +11,7 @@ const HASHES: usize = 3;
 
 /// Entries folded together: one version for all, and a Bloom filter of the objects they were
 /// about. A false match asks more of a replica than is needed, and never less.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Overflow {
     pub version: Vector,
     filter: Vec<u8>,
@@ -24,9 +24,12 @@ impl Default for Overflow {
 }
 
 impl Overflow {
-    pub fn join(&mut self, other: &Self) {
-        self.version.join(&other.version);
+    /// Says whether that was news.
+    pub fn join(&mut self, other: &Self) -> bool {
+        let is_wider =
+            self.filter.iter().zip(&other.filter).any(|(ours, theirs)| theirs & !ours != 0);
         self.filter.iter_mut().zip(&other.filter).for_each(|(ours, theirs)| *ours |= theirs);
+        self.version.join(&other.version) || is_wider
     }
 
     pub fn add(&mut self, subject: &Subject, entry: &ViewEntry) {

@@ -68,6 +68,7 @@ impl View {
         limit: usize,
     ) {
         let written = update.vector();
+        self.ask_about(update);
         self.session.record_write(update);
         self.unsaved.session = true;
         let changed =
@@ -108,6 +109,12 @@ impl View {
             }
         }
         self.enforce(limit);
+    }
+
+    /// Has replicas asked about what `update` depends on, which an eventual write has not recorded. A page
+    /// that lacks that could not follow it.
+    pub fn ask_about(&mut self, update: &Update) {
+        self.seen.join(&update.depends.beyond(&self.floor));
     }
 
     fn note_object(&mut self, id: ObjectId, (version, seen): (&Vector, Winners), at: NodeId) {

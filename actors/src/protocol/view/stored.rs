@@ -45,6 +45,10 @@ impl View {
     /// Writes what has changed since the last call.
     pub fn save(&mut self, entity: &EntityName, tables: &mut Tables) {
         let unsaved = std::mem::take(&mut self.unsaved);
+        if unsaved.overflow {
+            self.overflow_age = self.next_age;
+        }
+        self.next_age += u64::from(unsaved.floor || unsaved.session || unsaved.overflow);
         if unsaved.floor {
             tables.set(&FLOORS, entity, Some(&self.floor).filter(|floor| !floor.is_empty()));
         }

@@ -63,7 +63,7 @@ impl Filesystem {
             self.inodes.lock().clean(id);
             return Err(errno);
         }
-        Ok(self.inodes.lock().get(id)?.stat(self.mounter))
+        Ok(self.inodes.lock().get(id)?.stat(self.mounter, self.numbering))
     }
 
     /// The value of an extended attribute.

@@ -31,7 +31,7 @@ impl Filesystem {
             .take_absence(link)
             .filter(|(_, it)| it.noted.elapsed() < FREE_FOR && it.began.epoch == inodes.epoch);
         let Some((replica, Absence { began, .. })) =
-            free.filter(|_| self.volume.mounts.count() == 1)
+            free.filter(|_| self.volume.mounts.count() == 1 && !self.needs_replica())
         else {
             return Ok(None);
         };

@@ -40,7 +40,7 @@ impl Filesystem {
         let mut inodes = self.inodes.lock();
         let lease = self.freshness(&mut inodes, id)?;
         inodes.leased.insert(id, Instant::now() + lease + MARGIN);
-        Ok((inodes.get(id)?.stat(self.mounter), lease))
+        Ok((inodes.get(id)?.stat(self.mounter, self.numbering), lease))
     }
 
     /// How much longer `id` may be shown without a look at a replica.
@@ -48,8 +48,14 @@ impl Filesystem {
         let (epoch, inode) = (inodes.epoch, inodes.get(id)?);
         let is_misnamed = inode.live_grant().is_some_and(|grant| grant.broken);
         let verified = inode.verified.filter(|verified| verified.epoch == epoch && !is_misnamed);
-        let verified = verified.filter(|_| !self.volume.mounts.has_twins());
+        let verified =
+            verified.filter(|_| !self.volume.mounts.has_twins() && !self.needs_replica());
         Ok(verified.map_or(Duration::ZERO, |verified| LEASE.saturating_sub(verified.at.elapsed())))
+    }
+
+    /// Whether nothing that it has read can stand in for the next read.
+    pub(super) fn needs_replica(&self) -> bool {
+        self.volume.is_shared(&self.access.entity)
     }
 
     /// Sees that `id` may be shown, under whichever name the kernel has come by it.
@@ -195,7 +201,7 @@ impl Filesystem {
         } else if let Some(grant) = inode.grant.as_mut().filter(|grant| grant.link == link) {
             (grant.broken, grant.told) = (false, Vec::new());
         }
-        Ok(Named { inode: id, stat: inode.stat(self.mounter), lease })
+        Ok(Named { inode: id, stat: inode.stat(self.mounter, self.numbering), lease })
     }
 
     /// Takes back the attributes of `id`, and has it verified before it is shown again.

@@ -30,8 +30,11 @@ pub fn of(error: impl Into<AccessError>) -> Errno {
         AccessError::Stale(..)
         | AccessError::Unavailable(..)
         | AccessError::Undelivered(_)
+        | AccessError::Uncoordinated(..)
+        | AccessError::NotRetained(_)
         | AccessError::OutboxFull => Errno::STALE,
         AccessError::TooFewCopies(..) => Errno::TIMEDOUT,
+        AccessError::GraftCycle(_) => Errno::LOOP,
         AccessError::Busy(_) => Errno::BUSY,
         AccessError::Storage(Error::Full) => Errno::NOSPC,
         AccessError::Storage(Error::Io { cause, .. } | Error::Scratch(cause)) => {
@@ -51,7 +54,7 @@ fn of_file(error: &FileError) -> Errno {
         FileError::NotADirectory(_) => Errno::NOTDIR,
         FileError::IsADirectory(_) => Errno::ISDIR,
         FileError::NotEmpty(_) => Errno::NOTEMPTY,
-        FileError::Fixed(_) => Errno::BUSY,
+        FileError::Fixed(_) | FileError::Grafted(_) => Errno::BUSY,
         FileError::TooDeep => Errno::NAMETOOLONG,
         FileError::TooManyLinks(_) => Errno::MLINK,
         FileError::NoSuchAttribute(_) => Errno::NODATA,

@@ -191,17 +191,30 @@ impl Identity {
         let loser = item.origin.as_ref().filter(|_| item.loser).map(|origin| origin.dot);
         Self { object: item.id, loser }
     }
+}
 
-    /// Never 0 or 1, and fit for programs that take it as signed.
-    pub fn number(self) -> u64 {
-        if self.object == ObjectId::ROOT {
-            return InodeId::ROOT.0;
+/// Gives out the `st_ino` of one volume in one mount. It is that of the volume's root.
+#[derive(Clone, Copy)]
+pub struct Numbering(pub InodeId);
+
+impl Numbering {
+    /// Never 0, and fit for programs that take it as signed.
+    pub fn of(self, Identity { object, loser }: Identity) -> u64 {
+        let Self(InodeId(root)) = self;
+        if object == ObjectId::ROOT {
+            return root;
         }
-        // Ids are random, but for a few that differ in their last byte or their section.
-        let own = u64::from_be_bytes(std::array::from_fn(|index| self.object.unique[4 + index]));
+        // Ids are random, but for a few that differ in their last byte, their section or their volume.
+        let own = u64::from_be_bytes(std::array::from_fn(|index| object.unique[4 + index]));
         let loser =
-            self.loser.map_or(0, |dot| u64::from_be_bytes(dot.writer.0).wrapping_add(dot.counter));
-        (own ^ self.object.section.0.rotate_left(8) ^ loser) & (u64::MAX >> 2) | 1 << 62
+            loser.map_or(0, |dot| u64::from_be_bytes(dot.writer.0).wrapping_add(dot.counter));
+        let place = object.section.0.rotate_left(8) ^ (root - 1).rotate_left(16);
+        (own ^ place ^ loser) & (u64::MAX >> 2) | 1 << 62
+    }
+
+    /// Where the ids begin for inodes whose number is taken.
+    pub fn first_spare(self) -> u64 {
+        self.0.0 & (u64::MAX >> 2)
     }
 }
 
@@ -270,7 +283,7 @@ impl Inode {
         self.grant.as_ref().filter(|grant| grant.until > Instant::now())
     }
 
-    pub fn stat(&self, mounter: Caller) -> Stat {
+    pub fn stat(&self, mounter: Caller, numbering: Numbering) -> Stat {
         let (kind, attributes, content) =
             (self.identity.object.kind, self.attributes(), &self.shown.content);
         let (size, device) = match (kind, content) {
@@ -281,7 +294,7 @@ impl Inode {
         };
         let modified = attributes.modified.unwrap_or_default();
         Stat {
-            number: self.identity.number(),
+            number: numbering.of(self.identity),
             kind,
             mode: attributes.mode_of(kind),
             links: self.shown.links,

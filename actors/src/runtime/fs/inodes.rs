@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use super::{
     Done, Errno, Handle,
-    inode::{Dirt, Identity, Inode, InodeId, Link, Measure, Moment, SharedPatch, Shown},
+    inode::{Dirt, Identity, Inode, InodeId, Link, Measure, Moment, Numbering, SharedPatch, Shown},
 };
 
 /// The kernel forgets inodes only when it is short of memory. Beyond this many, we drop those of
@@ -49,6 +49,7 @@ pub struct Inodes {
     pub wary_until: Instant,
     /// The last change of any inode that has been dropped.
     pub last_dropped: u64,
+    numbering: Numbering,
     spare_id: u64,
     /// The names that were last found free, each with its replica.
     absent: VecDeque<(NodeId, Absence)>,
@@ -61,13 +62,13 @@ pub struct Inodes {
 }
 
 impl Inodes {
-    pub fn new(me: NodeId) -> Self {
+    pub fn new(me: NodeId, numbering: Numbering) -> Self {
         let root = Inode::new(Identity::of(ObjectId::ROOT), Shown::default(), me);
         let (by_link, dirty, open, leased, clock, epoch, arrivals, last_dropped) =
             Default::default();
         Self {
-            by_id: [(InodeId::ROOT, root)].into(),
-            by_object: [(ObjectId::ROOT, InodeId::ROOT)].into(),
+            by_id: [(numbering.0, root)].into(),
+            by_object: [(ObjectId::ROOT, numbering.0)].into(),
             by_link,
             dirty,
             open,
@@ -78,7 +79,8 @@ impl Inodes {
             arrivals,
             wary_until: Instant::now(),
             last_dropped,
-            spare_id: InodeId::ROOT.0,
+            numbering,
+            spare_id: numbering.first_spare(),
             absent: VecDeque::new(),
             vacant: HashMap::new(),
             evict_at: MAX_IDLE,
@@ -124,7 +126,7 @@ impl Inodes {
         if let Some(Ok(old)) = self.current(inode.identity).map(|old| self.get(old)) {
             old.current = false;
         }
-        let mut id = InodeId(inode.identity.number());
+        let mut id = InodeId(self.numbering.of(inode.identity));
         if self.by_id.len() >= self.evict_at {
             self.evict();
         }
@@ -189,7 +191,7 @@ impl Inodes {
         }
         (inode.dirt, inode.source, inode.inherited) = (None, None, None);
         self.dirty.remove(&id);
-        if inode.lookups == 0 && id != InodeId::ROOT {
+        if inode.lookups == 0 && id != self.numbering.0 {
             self.last_dropped = self.last_dropped.max(inode.changed).max(inode.touched);
             self.by_object.remove(&(inode.identity.object, id));
             inode.links.iter().for_each(|link| _ = self.by_link.remove(link));

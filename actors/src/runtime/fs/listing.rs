@@ -196,16 +196,18 @@ impl Filesystem {
         let dots = [(".", object), ("..", above.first().map_or(object, |parent| parent.id))];
         let dots = dots.into_iter().filter(|_| is_first).map(|(name, object)| Listed {
             name: name.into(),
-            number: Identity::of(object).number(),
+            number: self.numbering.of(Identity::of(object)),
             kind: Kind::Directory,
             found: None,
         });
         let names = items.into_iter().map(|(entry, item)| Listed {
             name: item.name.as_bytes().to_vec(),
-            number: Identity::of_item(&item).number(),
+            number: self.numbering.of(Identity::of_item(&item)),
             kind: item.kind(),
             found: match &entry.occupants[..] {
-                [only] if !item.loser => Some(Found::new(item, only, replica, began).into()),
+                [only] if !item.loser && item.kind() != Kind::Graft => {
+                    Some(Found::new(item, only, replica, began).into())
+                }
                 _ => None,
             },
         });

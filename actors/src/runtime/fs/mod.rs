@@ -10,6 +10,7 @@
 //! | `read`, `write`, `publish` | the bytes of open files, and how they become updates |
 //! | `prefetch`, `chunk_cache` | having chunks at hand before they are read |
 //! | `file_locks` | `fcntl` and `flock` |
+//! | `grafts` | the volumes that appear inside the mounted one |
 //! | `mounts` | what the rest of the node owes to its mounts |
 //!
 //! The caller checks permissions, and keeps two changes of one directory from running at once.
@@ -21,6 +22,7 @@ mod chunk_cache;
 mod coherence;
 mod errno;
 mod file_locks;
+mod grafts;
 mod inode;
 mod inodes;
 mod listing;
@@ -53,6 +55,7 @@ pub(super) use self::mounts::{Mounts, Revoker, Writeback};
 pub use self::{
     attributes::Changes,
     file_locks::{Lock, LockKind},
+    grafts::Namespace,
     inode::{InodeId, Stat},
     listing::Listed,
     names::New,
@@ -60,8 +63,8 @@ pub use self::{
     write::{Allocation, Position},
 };
 use self::{
-    chunk_cache::ChunkCache, errno::Refusals, inodes::Inodes, listing::Cursor, prefetch::Prefetch,
-    publish::Unsettled,
+    chunk_cache::ChunkCache, errno::Refusals, inode::Numbering, inodes::Inodes, listing::Cursor,
+    prefetch::Prefetch, publish::Unsettled,
 };
 use super::{Access, AccessError, Volume, locks::Locks};
 
@@ -125,6 +128,7 @@ pub struct Filesystem {
     access: Access,
     /// Owns whatever has no owner of its own.
     mounter: Caller,
+    numbering: Numbering,
     /// Tells this mount from the volume's others.
     number: u64,
     invalidate: OnceLock<Invalidate>,
@@ -147,14 +151,24 @@ impl Filesystem {
         access: Access,
         mounter: Caller,
     ) -> Result<Arc<Self>, AccessError> {
+        Self::numbered(volume, access, mounter, Numbering(InodeId::ROOT))
+    }
+
+    fn numbered(
+        volume: Arc<Volume>,
+        access: Access,
+        mounter: Caller,
+        numbering: Numbering,
+    ) -> Result<Arc<Self>, AccessError> {
         volume.copies_wanted(&access)?;
         let (invalidate, objects, cursors, cache, prefetch, unsettled, refusals, handles, begun) =
             Default::default();
-        let inodes = Mutex::new(Inodes::new(volume.server.me));
+        let inodes = Mutex::new(Inodes::new(volume.server.me, numbering));
         let filesystem = Arc::new(Self {
             volume,
             access,
             mounter,
+            numbering,
             number: rand::random(),
             invalidate,
             inodes,

@@ -6,7 +6,6 @@ use pawl_storage::{
     model::{Attributes, Content, Entry, Kind, Name, ObjectId, Occupant, PathError, Update},
     replica::Answer,
 };
-
 use tokio::time::Instant;
 
 use super::{

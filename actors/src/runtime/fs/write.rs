@@ -113,7 +113,7 @@ impl Filesystem {
     /// Takes the set-id bits from a file, as a write by someone without privilege must.
     pub async fn drop_privileges(&self, id: InodeId) -> Done {
         let _lock = self.lock_to_change(id).await?;
-        let old = self.inodes.lock().get(id)?.stat(self.mounter).mode;
+        let old = self.inodes.lock().get(id)?.stat(self.mounter, self.numbering).mode;
         let group_executes = old & 0o010 != 0;
         let mode = old & !if group_executes { 0o6000 } else { 0o4000 };
         if mode != old {

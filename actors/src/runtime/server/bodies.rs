@@ -3,7 +3,6 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-
 use pawl_storage::{
     body::{Gather, Lease, MAX_BATCH, MAX_BATCH_BYTES},
     model::{Body, NodeId},

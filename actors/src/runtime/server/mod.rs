@@ -144,7 +144,7 @@ impl Server {
                 Response::Checkpoint(blocking(page).await?)
             }
             Request::Barrier(barrier) => Response::Barrier(self.barrier(barrier).await?),
-            Request::Release(_) | Request::Invite(_) => {
+            Request::Release(_) | Request::Invite(_) | Request::Share(_) | Request::Retain(_) => {
                 return Err(Refusal::Malformed("that is not for this caller or volume".to_owned()));
             }
         })

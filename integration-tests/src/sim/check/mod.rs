@@ -8,6 +8,7 @@ mod convergence;
 pub mod never_backwards;
 mod nothing_lost;
 pub mod recollection;
+pub mod same_version;
 pub mod sessions;
 mod tree;
 
@@ -36,6 +37,8 @@ pub enum Checker {
     Recollection,
     /// A session was served by a replica that lacked what it was guaranteed.
     Sessions,
+    /// An entity was shown another version than the one that it had fixed.
+    SameVersion,
     /// The code panicked, or found its own data damaged.
     Sound,
 }

@@ -76,11 +76,9 @@ impl Adapter {
         reply: ReplyEntry,
     ) {
         let name = own(name);
-        self.serve(
-            "create",
-            reply,
-            |fs| async move { fs.make(by, (id(parent), &name), new?).await },
-        );
+        self.serve(("create", parent), reply, |fs| async move {
+            fs.make(by, (id(parent), &name), new?).await
+        });
     }
 
     pub(super) fn remove(
@@ -91,11 +89,9 @@ impl Adapter {
         reply: ReplyEmpty,
     ) {
         let name = own(name);
-        self.serve(
-            "remove",
-            reply,
-            |fs| async move { fs.remove(by, (id(parent), &name), what).await },
-        );
+        self.serve(("remove", parent), reply, |fs| async move {
+            fs.remove(by, (id(parent), &name), what).await
+        });
     }
 
     pub(super) fn set_extended(
@@ -105,10 +101,8 @@ impl Adapter {
         change: Extended,
         reply: ReplyEmpty,
     ) {
-        self.serve(
-            "setxattr",
-            reply,
-            |fs| async move { fs.set_extended(by, id(inode), change).await },
-        );
+        self.serve(("setxattr", inode), reply, |fs| async move {
+            fs.set_extended(by, id(inode), change).await
+        });
     }
 }

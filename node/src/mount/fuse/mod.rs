@@ -22,7 +22,7 @@ use fuser::{Config, INodeNo, MountOption, Request, Session, SessionACL, SessionU
 use parking_lot::Mutex;
 use pawl_actors::runtime::{
     Metrics, Patience, begin_here, blocking,
-    fs::{Caller, Done, Filesystem},
+    fs::{Caller, Done, Filesystem, Namespace},
 };
 use pawl_storage::model::VolumeName;
 use tokio::runtime::Handle;
@@ -40,13 +40,13 @@ const ALONE: u32 = 16;
 
 /// A mount that the kernel has, or had until someone else unmounted it.
 pub struct Attached {
-    filesystem: Weak<Filesystem>,
+    namespace: Weak<Namespace>,
     session: thread::JoinHandle<()>,
     unmounter: SessionUnmounter,
 }
 
 struct Adapter {
-    filesystem: Arc<Filesystem>,
+    namespace: Arc<Namespace>,
     /// Set once the volume is mounted.
     linger: Arc<OnceLock<Linger>>,
     runtime: Handle,
@@ -74,10 +74,10 @@ impl Attached {
         ];
         config.acl =
             if rustix::process::geteuid().is_root() { SessionACL::All } else { SessionACL::Owner };
-        let linger = Arc::<OnceLock<_>>::default();
+        let (linger, namespace) = (Arc::<OnceLock<_>>::default(), Namespace::new(filesystem));
         let adapter = Adapter {
             linger: linger.clone(),
-            filesystem: filesystem.clone(),
+            namespace: namespace.clone(),
             runtime: Handle::current(),
             metrics,
             streak: Mutex::default(),
@@ -89,14 +89,14 @@ impl Attached {
             Linger::new(session.as_fd().try_clone_to_owned()?).map(|new| linger.set(new));
             // It fails only for an inode that the kernel no longer has. A negative offset spares
             // the pages, whose locks would have to be waited for.
-            filesystem.on_invalidation(move |id| _ = notifier.inval_inode(INodeNo(id.0), -1, 0));
+            namespace.on_invalidation(move |id| _ = notifier.inval_inode(INodeNo(id.0), -1, 0));
             let serve = move || {
                 session
                     .run()
                     .unwrap_or_else(|cause| error!(path = ?point, "a mount failed: {cause}"));
             };
             let session = thread::Builder::new().name("fuse".to_owned()).spawn(serve)?;
-            Ok(Self { filesystem: Arc::downgrade(&filesystem), session, unmounter })
+            Ok(Self { namespace: Arc::downgrade(&namespace), session, unmounter })
         };
         blocking(attach).await.map_err(|cause| explain(path, &cause))
     }
@@ -106,9 +106,9 @@ impl Attached {
     }
 
     /// Takes it out of the tree, even if it is in use. Gives what may still have to be published.
-    pub async fn detach(mut self) -> io::Result<Option<Arc<Filesystem>>> {
-        let filesystem = self.filesystem.upgrade();
-        blocking(move || self.unmounter.unmount()).await.map(|()| filesystem)
+    pub async fn detach(mut self) -> io::Result<Option<Arc<Namespace>>> {
+        let namespace = self.namespace.upgrade();
+        blocking(move || self.unmounter.unmount()).await.map(|()| namespace)
     }
 }
 
@@ -139,17 +139,17 @@ impl Adapter {
         caller
     }
 
-    /// Does `work`, and gives `reply` the outcome.
+    /// Does `work` in the file system of `inode`, and gives `reply` the outcome.
     fn serve<T, F>(
         &self,
-        op: &'static str,
+        (op, inode): (&'static str, INodeNo),
         reply: impl Answer<T>,
         work: impl FnOnce(Arc<Filesystem>) -> F,
     ) where
         F: Future<Output = Done<T>> + Send + 'static,
     {
         let (work, metrics, start) =
-            (work(self.filesystem.clone()), self.metrics.clone(), Instant::now());
+            (work(self.namespace.of(convert::id(inode))), self.metrics.clone(), Instant::now());
         begin_here(&self.runtime, self.patience(), async move {
             reply.answer(work.await);
             metrics.observe_request("mount", op, start.elapsed());

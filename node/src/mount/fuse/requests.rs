@@ -24,7 +24,8 @@ use rustix::fs::{OFlags, XattrFlags};
 use super::{
     Adapter, BACKGROUND,
     answer::{Answer, Nobody},
-    calls::{self, Write},
+    calls,
+    calls::Write,
 };
 use crate::mount::{
     convert::{self, caching, creator, id, intent, open_flags, own},
@@ -50,16 +51,19 @@ impl Filesystem for Adapter {
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let (by, name) = (self.caller(request), own(name));
-        self.serve("lookup", reply, |fs| async move { fs.lookup(by, id(parent), &name).await });
+        let namespace = self.namespace.clone();
+        self.serve(("lookup", parent), reply, |_| async move {
+            namespace.lookup(by, id(parent), &name).await
+        });
     }
 
     fn forget(&self, _: &Request, inode: INodeNo, count: u64) {
-        self.filesystem.forget(id(inode), count);
+        self.namespace.of(id(inode)).forget(id(inode), count);
     }
 
     fn getattr(&self, request: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let by = self.caller(request);
-        self.serve("stat", reply, |fs| async move { fs.stat(by, id(inode)).await });
+        self.serve(("stat", inode), reply, |fs| async move { fs.stat(by, id(inode)).await });
     }
 
     #[rustfmt::skip]
@@ -74,14 +78,18 @@ impl Filesystem for Adapter {
         let [accessed, modified] = [accessed, modified].map(|it| Some(convert::timestamp(it?, now)));
         let changed = Some(now.into());
         let attributes = Attributes { mode, owner, group, accessed, modified, changed };
-        self.serve("setattr", reply, |fs| async move {
+        self.serve(("setattr", inode), reply, |fs| async move {
             Ok((fs.set(by, id(inode), Changes { attributes, size }).await?, Duration::ZERO))
         });
     }
 
     fn readlink(&self, request: &Request, inode: INodeNo, reply: ReplyData) {
         let by = self.caller(request);
-        self.serve("readlink", reply, |fs| async move { fs.read_link(by, id(inode)).await });
+        self.serve(
+            ("readlink", inode),
+            reply,
+            |fs| async move { fs.read_link(by, id(inode)).await },
+        );
     }
 
     #[rustfmt::skip]
@@ -116,7 +124,7 @@ impl Filesystem for Adapter {
         _: bool, owner: Owner, reply: ReplyCreate,
     ) {
         let (by, name, flags) = (creator(request, owner), own(name), open_flags(flags));
-        self.serve("create", reply, |fs| async move {
+        self.serve(("create", parent), reply, |fs| async move {
             match fs.create(by, (id(parent), &name), mode, intent(flags)).await {
                 Ok((named, handle)) => Ok((named, handle, caching(flags))),
                 // It has just come from elsewhere. The kernel must find it, and check permissions.
@@ -135,11 +143,10 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let (by, name) = (self.caller(request), own(name));
-        self.serve(
-            "link",
-            reply,
-            |fs| async move { fs.link(by, id(inode), (id(to), &name)).await },
-        );
+        let fs = self.namespace.of_both(id(inode), id(to));
+        self.serve(("link", inode), reply, |_| async move {
+            fs?.link(by, id(inode), (id(to), &name)).await
+        });
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -156,14 +163,15 @@ impl Filesystem for Adapter {
         flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
     ) {
         let (by, old, new) = (self.caller(request), own(old), own(new));
-        self.serve("rename", reply, |fs| async move {
-            fs.rename(by, (id(from), &old), (id(to), &new), convert::onto(flags)?).await
+        let fs = self.namespace.of_both(id(from), id(to));
+        self.serve(("rename", from), reply, |_| async move {
+            fs?.rename(by, (id(from), &old), (id(to), &new), convert::onto(flags)?).await
         });
     }
 
     fn open(&self, request: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let (by, flags) = (self.caller(request), open_flags(flags.0));
-        self.serve("open", reply, |fs| async move {
+        self.serve(("open", inode), reply, |fs| async move {
             Ok((fs.open(by, id(inode), intent(flags)).await?, caching(flags)))
         });
     }
@@ -173,7 +181,7 @@ impl Filesystem for Adapter {
         &self, _: &Request, inode: INodeNo, _: FileHandle, offset: u64, len: u32, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData,
     ) {
-        self.serve("read", reply, |fs| async move {
+        self.serve(("read", inode), reply, |fs| async move {
             fs.read(id(inode), offset, len as usize).await.map(Bytes::from)
         });
     }
@@ -185,7 +193,7 @@ impl Filesystem for Adapter {
     ) {
         let (by, bytes) = (self.caller(request), Bytes::copy_from_slice(bytes));
         let write = Write { id: id(inode), offset, bytes, how, flags: open_flags(flags.0) };
-        self.serve("write", reply, |fs| async move { write.run(&fs, by).await });
+        self.serve(("write", inode), reply, |fs| async move { write.run(&fs, by).await });
     }
 
     #[rustfmt::skip]
@@ -194,7 +202,7 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let (by, range) = (self.caller(request), offset..offset.saturating_add(len));
-        self.serve("fallocate", reply, |fs| async move {
+        self.serve(("fallocate", inode), reply, |fs| async move {
             fs.allocate(by, id(inode), range, convert::allocation(mode)?).await
         });
     }
@@ -209,7 +217,9 @@ impl Filesystem for Adapter {
         reply: ReplyLseek,
     ) {
         let seek = if to == SEEK_DATA { Seek::Data } else { Seek::Hole };
-        self.serve("lseek", reply, |fs| async move { fs.seek(id(inode), at as u64, seek).await });
+        self.serve(("lseek", inode), reply, |fs| async move {
+            fs.seek(id(inode), at as u64, seek).await
+        });
     }
 
     #[rustfmt::skip]
@@ -218,7 +228,7 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let by = self.caller(request);
-        self.serve("close", reply, |fs| async move {
+        self.serve(("close", inode), reply, |fs| async move {
             let flushed = fs.flush(by, id(inode), Handle(handle.0)).await;
             fs.unlock_owner(id(inode), owner.0);
             flushed
@@ -231,15 +241,15 @@ impl Filesystem for Adapter {
         _: bool, reply: ReplyEmpty,
     ) {
         // Here and now, so that the next request finds its locks gone.
-        self.filesystem.release(id(inode), Handle(handle.0));
-        self.serve("release", Nobody(reply), |fs| async move {
+        self.namespace.of(id(inode)).release(id(inode), Handle(handle.0));
+        self.serve(("release", inode), Nobody(reply), |fs| async move {
             fs.flush(Caller::default(), id(inode), Handle(handle.0)).await
         });
     }
 
     fn fsync(&self, request: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         let by = self.caller(request);
-        self.serve("fsync", reply, |fs| async move { fs.sync(by, id(inode)).await });
+        self.serve(("fsync", inode), reply, |fs| async move { fs.sync(by, id(inode)).await });
     }
 
     fn fsyncdir(
@@ -255,7 +265,7 @@ impl Filesystem for Adapter {
 
     fn opendir(&self, request: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         let by = self.caller(request);
-        self.serve("opendir", reply, |fs| async move {
+        self.serve(("opendir", inode), reply, |fs| async move {
             Ok((fs.open_directory(by, id(inode)).await?, FopenFlags::empty()))
         });
     }
@@ -266,7 +276,7 @@ impl Filesystem for Adapter {
         reply: ReplyDirectory,
     ) {
         let (by, limit) = (self.caller(request), reply.remaining_capacity().div_ceil(LISTED_BYTES));
-        self.serve("readdir", reply, |fs| async move {
+        self.serve(("readdir", inode), reply, |fs| async move {
             Ok((offset, fs.list(by, (id(inode), Handle(handle.0)), offset, limit).await?))
         });
     }
@@ -277,7 +287,7 @@ impl Filesystem for Adapter {
         reply: ReplyDirectoryPlus,
     ) {
         let (by, room) = (self.caller(request), reply.remaining_capacity());
-        self.serve("readdir", reply, |fs| async move {
+        self.serve(("readdir", inode), reply, |fs| async move {
             Ok((offset, calls::describe(&fs, by, (id(inode), Handle(handle.0)), offset, room).await?))
         });
     }
@@ -290,12 +300,12 @@ impl Filesystem for Adapter {
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        self.filesystem.release(id(inode), Handle(at.0));
-        self.serve("release", reply, |_| async { Ok(()) });
+        self.namespace.of(id(inode)).release(id(inode), Handle(at.0));
+        self.serve(("release", inode), reply, |_| async { Ok(()) });
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.serve("statfs", reply, |fs| async move { fs.room() });
+    fn statfs(&self, _: &Request, inode: INodeNo, reply: ReplyStatfs) {
+        self.serve(("statfs", inode), reply, |fs| async move { fs.room() });
     }
 
     #[rustfmt::skip]
@@ -323,14 +333,14 @@ impl Filesystem for Adapter {
         reply: ReplyXattr,
     ) {
         let (by, name) = (self.caller(request), own(name));
-        self.serve("getxattr", reply, |fs| async move {
+        self.serve(("getxattr", inode), reply, |fs| async move {
             Ok((fs.extended(by, id(inode), &name).await?, room))
         });
     }
 
     fn listxattr(&self, request: &Request, inode: INodeNo, room: u32, reply: ReplyXattr) {
         let by = self.caller(request);
-        self.serve("getxattr", reply, |fs| async move {
+        self.serve(("getxattr", inode), reply, |fs| async move {
             let names = fs.extended_names(by, id(inode)).await?;
             Ok((names.into_iter().flat_map(|name| name.into_iter().chain([0])).collect(), room))
         });
@@ -342,7 +352,7 @@ impl Filesystem for Adapter {
         end: u64, kind: i32, process: u32, reply: ReplyLock,
     ) {
         let wanted = convert::lock((handle, owner, process), start..=end, kind);
-        reply.answer(wanted.and_then(|wanted| self.filesystem.test_lock(id(inode), &wanted)));
+        reply.answer(wanted.and_then(|wanted| self.namespace.of(id(inode)).test_lock(id(inode), &wanted)));
     }
 
     #[rustfmt::skip]
@@ -352,7 +362,7 @@ impl Filesystem for Adapter {
     ) {
         let wanted = convert::lock((handle, owner, process), start..=end, kind);
         let thread = request.pid();
-        self.serve("lock", reply, |fs| async move {
+        self.serve(("lock", inode), reply, |fs| async move {
             if !waits {
                 return fs.try_lock(id(inode), &wanted?);
             }

@@ -4,7 +4,10 @@
 //! Nothing may be shown or acknowledged until the writes from [`Client::take_writes`] that follow
 //! it are durable.
 
-use std::{collections::BTreeMap, str::FromStr, sync::Arc, time::Duration};
+mod retention;
+mod sharing;
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use pawl_storage::{
     Result,
@@ -17,46 +20,27 @@ use pawl_storage::{
     replica::Ledger,
     table::{Space, Tables},
 };
-use serde::{Deserialize, Serialize};
 
-use super::{
+pub use self::sharing::{Bookmark, Share, Shared};
+use self::{retention::Retention, sharing::Exchange};
+use crate::protocol::{
+    consistency::Consistency,
     horizon::{Horizon, Horizons},
     message::Holding,
     outbox::{Attendance, Destination, Enclosed, Outbox},
     reading::{Reading, Wanted, Witness},
     recollection::{Occasion, Recalled, Recollection, Since},
+    same_version::FixedVersions,
     seed::Seed,
-    session::{Guarantees, Purpose, UnknownLevel},
+    session::Purpose,
     view::{self, Exported, Question, Verdict, View},
 };
 
 /// The most entities that can have a view of one volume on one node.
 pub const MAX_ENTITIES: usize = 4096;
 
-/// What an access must not go back on.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Consistency {
-    /// Nothing. What it reads is neither checked nor recorded.
-    Eventual,
-    /// For each object, the version that the entity has seen.
-    #[default]
-    View,
-    /// For the whole volume, as much of what the entity has read and written as these say.
-    Session(Guarantees),
-}
-
-impl FromStr for Consistency {
-    type Err = UnknownLevel;
-
-    fn from_str(text: &str) -> Result<Self, UnknownLevel> {
-        match text {
-            "eventual" => Ok(Self::Eventual),
-            "view" => Ok(Self::View),
-            "session" => Ok(Self::Session(Guarantees::ALL)),
-            list => list.parse().map(Self::Session),
-        }
-    }
-}
+/// With an overflow, an exported view then still fits into one argument of a command.
+const EXPORTED_BYTES: usize = 32 << 10;
 
 /// How much a client may keep.
 #[derive(Clone, Copy, Debug)]
@@ -75,6 +59,12 @@ pub struct Client {
     views: BTreeMap<EntityName, View>,
     /// Only for the entities that ask for one.
     recollections: BTreeMap<EntityName, Recollection>,
+    fixed: FixedVersions,
+    retention: Retention,
+    /// Only for the entities that another node coordinates.
+    exchanges: BTreeMap<EntityName, Exchange>,
+    /// See [`Bookmark`].
+    epoch: u64,
     outbox: Outbox,
     horizons: Horizons,
     seed: Seed,
@@ -88,16 +78,25 @@ impl Client {
         (id, node): (NodeId, NodeName),
         (snapshot, chunks): (Arc<dyn Snapshot>, &Chunks),
         limits: Limits,
-        seed: Seed,
+        mut seed: Seed,
     ) -> Result<Self> {
         let tables = Tables::new(volume, Space::Client, snapshot);
+        let (mut views, outbox) =
+            (view::load(&tables)?, Outbox::load(&tables, chunks, limits.outbox_bytes)?);
+        for (entity, view) in &mut views {
+            outbox.updates_of(entity).for_each(|update| view.ask_about(update));
+        }
         Ok(Self {
             id,
             node,
             limits,
-            views: view::load(&tables)?,
+            views,
             recollections: BTreeMap::new(),
-            outbox: Outbox::load(&tables, chunks, limits.outbox_bytes)?,
+            fixed: FixedVersions::load(&tables)?,
+            retention: Retention::load(&tables)?,
+            exchanges: BTreeMap::new(),
+            epoch: seed.number() as u64,
+            outbox,
             horizons: Horizons::new(id),
             seed,
             writes: Tables::empty(volume, Space::Client),
@@ -112,6 +111,11 @@ impl Client {
     /// The view of each entity that has one.
     pub fn views(&self) -> &BTreeMap<EntityName, View> {
         &self.views
+    }
+
+    /// The versions that they have fixed.
+    pub fn fixed(&self) -> &FixedVersions {
+        &self.fixed
     }
 
     /// The outbox.
@@ -152,6 +156,21 @@ impl Client {
             return verdict;
         }
         let is_shown = records && occasion.as_ref().is_none_or(|occasion| !occasion.speculative);
+        if is_shown && question.purpose == Purpose::Read {
+            let (answers, has_fixed) = (&mut reading.answers, self.fixed.count(entity) > 0);
+            let fixed = self.fixed.change(entity, &mut self.writes, |fixing| match consistency {
+                Consistency::SameVersion => {
+                    answers.iter_mut().try_for_each(|answer| fixing.impose(answer))
+                }
+                _ => answers.iter().filter(|_| has_fixed).try_for_each(|answer| {
+                    fixing.follow_read(answer);
+                    Ok(())
+                }),
+            });
+            if fixed.is_err() {
+                return Verdict::Unfixed;
+            }
+        }
         let passed = occasion.and_then(|occasion| {
             // A write for the local replica must not come to depend on one that may be held up.
             let can_follow = replica != self.id || self.outbox.posts_of(entity).is_some();
@@ -186,6 +205,10 @@ impl Client {
     ) -> Option<Recalled> {
         let (seen, limit) =
             (self.views.get(entity).map(View::seen).unwrap_or_default(), self.limits.view_entries);
+        // Fixed versions must follow what is shown, which only `admit` sees to.
+        if consistency == Consistency::SameVersion || self.fixed.count(entity) > 0 {
+            return None;
+        }
         let records = consistency != Consistency::Eventual;
         let recalled = self.recollection(entity)?.recall(wanted, (since, records), &seen)?;
         if records && recalled.speculative {
@@ -214,11 +237,22 @@ impl Client {
     }
 
     /// Records a write that was planned from `reading` at `replica`.
-    pub fn record_write(&mut self, replica: NodeId, reading: &Reading, update: &Update) {
+    pub fn record_write(
+        &mut self,
+        replica: NodeId,
+        (reading, consistency): (&Reading, Consistency),
+        update: &Update,
+    ) {
         let (entity, limit) = (&update.origin.author.entity, self.limits.view_entries);
         let seen = self.views.get(entity).map(View::seen).unwrap_or_default();
         if let Some(recollection) = self.recollections.get_mut(entity) {
             recollection.follow((replica, reading), update, &seen, self.outbox.updates_of(entity));
+        }
+        let fixes = consistency == Consistency::SameVersion;
+        if fixes || self.fixed.count(entity) > 0 {
+            self.fixed.change(entity, &mut self.writes, |it| {
+                it.follow_write(&reading.answers, update, fixes)
+            });
         }
         self.change_view(entity, |view| {
             view.record_write(replica, &reading.answers, update, limit)
@@ -227,11 +261,12 @@ impl Client {
 
     /// The view of `entity`, for another node.
     pub fn export(&self, entity: &EntityName) -> Exported {
-        self.views.get(entity).unwrap_or(&View::default()).export()
+        self.views.get(entity).unwrap_or(&View::default()).export(0, EXPORTED_BYTES)
     }
 
-    /// Adds a view from elsewhere to that of `entity`.
+    /// Adds a view from elsewhere to that of `entity`. Any version that it has fixed may be older than that.
     pub fn import(&mut self, entity: &EntityName, exported: Exported) {
+        self.fixed.change(entity, &mut self.writes, |it| it.forget(&Path::default()));
         let limit = self.limits.view_entries;
         self.change_view(entity, |view| view.import(exported, limit));
     }
@@ -292,7 +327,7 @@ impl Client {
 
     /// What to ask a replica, to learn which entries are stable.
     pub fn uncollected(&self) -> Vector {
-        self.views.values().filter(|view| !view.is_empty()).map(View::seen).sum()
+        self.views.values().map(View::uncollected).sum()
     }
 
     /// Deletes the entries that `witness` shows to be stable, and returns how many.
@@ -309,12 +344,22 @@ impl Client {
     /// For the root that is its whole view, floor included.
     pub fn forget(&mut self, entity: &EntityName, path: &Path) -> usize {
         self.recollections.remove(entity);
+        self.exchanges.remove(entity);
+        self.epoch = self.epoch.wrapping_add(1);
+        let unfixed = self.fixed.change(entity, &mut self.writes, |it| it.forget(path));
         if !path.names().is_empty() {
-            return self.change_view(entity, |view| view.forget(path));
+            return unfixed + self.change_view(entity, |view| view.forget(path));
         }
         let forgotten = self.change_view(entity, View::forget_all);
         self.views.remove(entity);
-        forgotten
+        unfixed + forgotten
+    }
+
+    /// Drops all that is kept of `entity`, which has ended, unless it still has writes to deliver.
+    pub fn retire(&mut self, entity: &EntityName) {
+        if self.outbox.retire(entity) {
+            self.forget(entity, &Path::default());
+        }
     }
 
     fn change_view<T>(&mut self, entity: &EntityName, change: impl FnOnce(&mut View) -> T) -> T {

@@ -1,0 +1,56 @@
+//! The bodies that this node retains for entities that have fixed their version, here or elsewhere.
+//!
+//! A wall clock says for how long. A wrong one can cost space or a refusal, and nothing else.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use pawl_storage::{
+    Result,
+    model::{ChunkHash, Extent, Timestamp},
+    table::{Table, Tables},
+};
+
+use super::Client;
+
+const RETAINED: Table<(ChunkHash, [u8; 1]), (Extent, i64)> = Table::new(7);
+
+/// Further bodies are not retained.
+const MAX_BODIES: usize = 65_536;
+
+/// Each body, with the second in which it was last asked for.
+pub(super) struct Retention(BTreeMap<Extent, i64>);
+
+impl Retention {
+    pub fn load(tables: &Tables) -> Result<Self> {
+        tables.all(&RETAINED).map(|row| Ok(row?.1)).collect::<Result<_>>().map(Self)
+    }
+}
+
+impl Client {
+    /// Retains `bodies` from `now` on.
+    pub fn retain(&mut self, bodies: &[Extent], now: Timestamp) {
+        let all = &mut self.retention.0;
+        for &body in bodies {
+            if (all.len() < MAX_BODIES || all.contains_key(&body))
+                && all.insert(body, now.seconds) != Some(now.seconds)
+            {
+                self.writes.put(&RETAINED, &(body.hash, [body.height]), &(body, now.seconds));
+            }
+        }
+    }
+
+    /// The bodies that are retained.
+    pub fn retained(&self) -> Vec<Extent> {
+        self.retention.0.keys().copied().collect()
+    }
+
+    /// Lets go of those that nobody has asked for within `period`, and says whether there were any.
+    pub fn expire_retained(&mut self, now: Timestamp, period: Duration) -> bool {
+        let expired = self
+            .retention
+            .0
+            .extract_if(.., |_, asked| now.seconds.abs_diff(*asked) > period.as_secs());
+        expired.map(|(body, _)| self.writes.delete(&RETAINED, &(body.hash, [body.height]))).count()
+            > 0
+    }
+}

@@ -1,0 +1,273 @@
+//! The same-version criterion (thesis §2.1).
+//!
+//! The first access of a file under it *fixes* what was at that name. Later answers are still checked
+//! against the view, and then have the fixed version put in place of theirs. Directories are never
+//! fixed. What the entity reads at another level, or writes, moves its fixed version forward, so
+//! the levels together never go backwards.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::{Bound, RangeBounds},
+    sync::Arc,
+};
+
+use pawl_storage::{
+    Result, codec,
+    model::{EntityName, Entry, Kind, Name, ObjectId, Occupant, Path, Slot, Update, Vector},
+    replica::Answer,
+    table::{Table, Tables},
+};
+
+const FIXED: Table<(EntityName, Slot), Fixed> = Table::new(6);
+
+/// The most bytes that the fixed versions of one volume may take. Small files are among them whole.
+pub const MAX_FIXED_BYTES: usize = 64 << 20;
+
+/// What was at a name, and the path that led there.
+type Fixed = (Path, Entry);
+
+/// The versions that each entity has fixed.
+#[derive(Default)]
+pub struct FixedVersions {
+    entities: BTreeMap<EntityName, Names>,
+    bytes: usize,
+}
+
+#[derive(Default)]
+struct Names {
+    by_slot: BTreeMap<Slot, Fixed>,
+    by_object: BTreeSet<(ObjectId, Slot)>,
+}
+
+/// One entity's part of [`FixedVersions`], while it is being changed.
+pub(super) struct Fixing<'a> {
+    entity: &'a EntityName,
+    names: &'a mut Names,
+    bytes: &'a mut usize,
+    tables: &'a mut Tables,
+}
+
+/// There is no room to fix another version.
+pub(super) struct Full;
+
+impl FixedVersions {
+    pub(super) fn load(tables: &Tables) -> Result<Self> {
+        let mut all = Self::default();
+        for row in tables.all(&FIXED) {
+            let ((entity, slot), fixed) = row?;
+            all.bytes += codec::size(&fixed);
+            all.entities.entry(entity).or_default().insert(slot, fixed);
+        }
+        Ok(all)
+    }
+
+    /// At how many names `entity` has fixed a version.
+    pub fn count(&self, entity: &EntityName) -> usize {
+        self.entities.get(entity).map_or(0, |names| names.by_slot.len())
+    }
+
+    /// Makes `change` to the versions of `entity`.
+    pub(super) fn change<T>(
+        &mut self,
+        entity: &EntityName,
+        tables: &mut Tables,
+        change: impl FnOnce(&mut Fixing<'_>) -> T,
+    ) -> T {
+        let mut names = self.entities.remove(entity).unwrap_or_default();
+        let result =
+            change(&mut Fixing { entity, names: &mut names, bytes: &mut self.bytes, tables });
+        self.entities.extend((!names.by_slot.is_empty()).then(|| (entity.clone(), names)));
+        result
+    }
+}
+
+impl Names {
+    fn insert(&mut self, slot: Slot, fixed: Fixed) {
+        self.by_object.extend(fixed.1.occupants.iter().map(|found| (found.id, slot.clone())));
+        self.by_slot.insert(slot, fixed);
+    }
+
+    fn at(&self, directories: &[ObjectId], name: &Name) -> Option<&Entry> {
+        slots(directories, name).find_map(|slot| Some(&self.by_slot.get(&slot)?.1))
+    }
+
+    fn slots_of(&self, id: ObjectId) -> impl Iterator<Item = &Slot> {
+        let first = Slot { directory: ObjectId::ROOT, name: Name::least() };
+        let rows = self.by_object.range((id, first)..);
+        rows.take_while(move |(other, _)| *other == id).map(|(_, slot)| slot)
+    }
+
+    fn object(&self, id: ObjectId) -> Option<&Occupant> {
+        self.by_slot.get(self.slots_of(id).next()?)?.1.occupant(id)
+    }
+
+    /// The fixed names of `directory` in `range`.
+    fn within(&self, directory: ObjectId, range: &(Bound<Name>, Bound<Name>)) -> Vec<Name> {
+        let slots =
+            self.by_slot.range(Slot { directory, name: Name::least() }..).map(|(slot, _)| slot);
+        let names = slots.take_while(|slot| slot.directory == directory).map(|slot| &slot.name);
+        names.filter(|name| range.contains(name)).cloned().collect()
+    }
+}
+
+impl Fixing<'_> {
+    /// Puts the fixed versions into `answer`, and fixes its other files.
+    pub fn impose(&mut self, answer: &mut Answer) -> Result<(), Full> {
+        let mut outcome = Ok(());
+        self.each_shown(answer, |this, directories, path, entry| {
+            if let Some(fixed) =
+                this.names.at(directories, &entry.name).filter(|_| is_fixable(entry))
+            {
+                *entry = fixed.clone();
+                return;
+            }
+            this.unfix(directories, &entry.name);
+            // It has another name, or was renamed since.
+            for found in &mut entry.occupants {
+                if let Some(old) = this.names.object(found.id) {
+                    *found =
+                        Occupant { slot: found.slot.take(), links: found.links, ..old.clone() };
+                }
+            }
+            if *this.bytes >= MAX_FIXED_BYTES && is_fixable(entry) && !entry.occupants.is_empty() {
+                outcome = Err(Full);
+            } else {
+                this.fix(directories, path, entry);
+            }
+        });
+        outcome
+    }
+
+    /// Moves the fixed versions on to those in `answer`, which is shown as it is.
+    pub fn follow_read(&mut self, answer: &Answer) {
+        answer.gone().into_iter().for_each(|gone| _ = self.unfix_object(gone.id));
+        self.each_shown(&mut answer.clone(), |this, directories, path, entry| {
+            let is_same = |fixed: &Entry| fixed.items() == entry.items();
+            if this.names.at(directories, &entry.name).is_some_and(is_same) {
+                return;
+            }
+            let mut was_fixed = this.unfix(directories, &entry.name);
+            entry.occupants.iter().for_each(|found| was_fixed |= this.unfix_object(found.id));
+            if was_fixed {
+                this.fix(directories, path, entry);
+            }
+        });
+    }
+
+    /// Moves them on to what `update`, which was planned from `answers`, has written. It `fixes` the
+    /// files that had no fixed version too.
+    pub fn follow_write(&mut self, answers: &[Answer], update: &Update, fixes: bool) {
+        let mut written = Vec::new();
+        for (&id, change) in update.changes.iter().filter(|(id, _)| !id.is_directory()) {
+            let before = answers.iter().flat_map(Answer::occupants).find(|found| found.id == id);
+            let mut after = before.cloned().unwrap_or(Occupant::absent(id)).after(update);
+            if let Some(old) = self.names.object(id).filter(|_| change.content.value.is_none()) {
+                Arc::make_mut(&mut after.object).content = old.object.content.clone();
+            }
+            written.push((after, self.unfix_object(id)));
+        }
+        for answer in answers.iter().filter(|_| !written.is_empty()) {
+            let Some(entry) = answer.last() else { continue };
+            let directories = parents(answer);
+            let was_fixed = self.unfix(&directories, &entry.name);
+            let is_here = |it: &Occupant| {
+                it.slot
+                    .as_ref()
+                    .is_some_and(|slot| slots(&directories, &entry.name).any(|it| it == *slot))
+            };
+            let here = written
+                .iter()
+                .filter(|(after, was)| is_here(after) && (fixes || was_fixed || *was));
+            let occupants = here.map(|(after, _)| after.clone()).collect();
+            self.fix(&directories, answer.path.clone(), &Entry { occupants, ..entry.clone() });
+        }
+    }
+
+    /// Lets go of what was fixed at and below `path`, and says at how many names.
+    pub fn forget(&mut self, path: &Path) -> usize {
+        let below =
+            self.names.by_slot.iter().filter(|(_, (at, _))| at.names().starts_with(path.names()));
+        let slots = Vec::from_iter(below.map(|(slot, _)| slot.clone()));
+        slots.into_iter().filter(|slot| self.remove(slot)).count()
+    }
+
+    /// Visits the names that `answer` speaks of, with their directories and paths. A page also speaks of
+    /// the fixed names that it lacks.
+    fn each_shown(
+        &mut self,
+        answer: &mut Answer,
+        mut visit: impl FnMut(&mut Self, &[ObjectId], Path, &mut Entry),
+    ) {
+        let is_listing = !answer.directories(answer.path.names().len()).is_empty();
+        let (directories, is_reached) = (parents(answer), answer.last().is_some());
+        if let Some(last) = answer.steps.last_mut().filter(|_| is_reached) {
+            visit(self, &directories, answer.path.clone(), last);
+        }
+        let Some(page) = &mut answer.page else { return };
+        for name in Vec::from_iter(
+            page.directories.iter().flat_map(|&it| self.names.within(it, &page.range)),
+        ) {
+            if let Err(index) = page.entries.binary_search_by(|entry| entry.name.cmp(&name)) {
+                page.entries.insert(
+                    index,
+                    Entry { name, version: Vector::default(), occupants: Vec::new() },
+                );
+            }
+        }
+        let parent = if is_listing { answer.path.clone() } else { answer.path.parent() };
+        for entry in &mut page.entries {
+            visit(
+                self,
+                &page.directories,
+                parent.join(&entry.name).unwrap_or(parent.clone()),
+                entry,
+            );
+        }
+    }
+
+    fn fix(&mut self, directories: &[ObjectId], path: Path, entry: &Entry) {
+        let Some(slot) = slots(directories, &entry.name).next() else { return };
+        if is_fixable(entry) && !entry.occupants.is_empty() {
+            // The view has the versions, for as long as they are needed.
+            let mut fixed = (path, Entry { version: Vector::default(), ..entry.clone() });
+            fixed.1.occupants.iter_mut().for_each(|found| found.version = Vector::default());
+            *self.bytes += codec::size(&fixed);
+            self.tables.put(&FIXED, &(self.entity.clone(), slot.clone()), &fixed);
+            self.names.insert(slot, fixed);
+        }
+    }
+
+    fn unfix(&mut self, directories: &[ObjectId], name: &Name) -> bool {
+        slots(directories, name).filter(|slot| self.remove(slot)).count() > 0
+    }
+
+    fn unfix_object(&mut self, id: ObjectId) -> bool {
+        let slots = Vec::from_iter(self.names.slots_of(id).cloned());
+        slots.iter().filter(|slot| self.remove(slot)).count() > 0
+    }
+
+    fn remove(&mut self, slot: &Slot) -> bool {
+        let Some(fixed) = self.names.by_slot.remove(slot) else { return false };
+        fixed
+            .1
+            .occupants
+            .iter()
+            .for_each(|found| _ = self.names.by_object.remove(&(found.id, slot.clone())));
+        *self.bytes -= codec::size(&fixed);
+        self.tables.delete(&FIXED, &(self.entity.clone(), slot.clone()));
+        true
+    }
+}
+
+fn is_fixable(entry: &Entry) -> bool {
+    entry.occupants.iter().all(|found| !matches!(found.id.kind, Kind::Directory | Kind::Graft))
+}
+
+fn slots(directories: &[ObjectId], name: &Name) -> impl Iterator<Item = Slot> {
+    directories.iter().map(|&directory| Slot { directory, name: name.clone() })
+}
+
+/// The directories that hold the last name of the answer's path.
+fn parents(answer: &Answer) -> Vec<ObjectId> {
+    answer.directories(answer.path.names().len().saturating_sub(1)).iter().map(|it| it.id).collect()
+}

@@ -1,0 +1,81 @@
+//! Why an operator's change was not made.
+
+use pawl_storage::model::{EntityName, NodeName, VolumeName};
+
+use super::{AccessError, BearerId};
+use crate::{protocol::message::Refusal, transport::InviteError};
+
+/// Why the cluster was not changed, or a volume not found.
+#[derive(Debug, thiserror::Error)]
+pub enum AdminError {
+    /// No volume has the name.
+    #[error("there is no volume {0}; `pawl volume list` shows those there are")]
+    UnknownVolume(VolumeName),
+    /// No node has the name.
+    #[error("there is no node {0}; `pawl node list` shows those there are")]
+    UnknownNode(NodeName),
+    /// No token has the id.
+    #[error("there is no token {0}; `pawl token list` shows those there are")]
+    UnknownBearer(BearerId),
+    /// A volume has the name.
+    #[error("the volume {0} already exists")]
+    VolumeExists(VolumeName),
+    /// A node has the name.
+    #[error("a node is already called {0}; choose another --name")]
+    NodeExists(NodeName),
+    /// A list of nodes is empty, or has one twice.
+    #[error("name at least one node, and none twice")]
+    BadNodes,
+    /// A process is on one node.
+    #[error("{0} is a process or a process group, and cannot be shared")]
+    Transient(EntityName),
+    /// Another coordinator would not know what the entity has seen.
+    #[error("{0} is already shared among other nodes; end that first, with `pawl view unshare`")]
+    AlreadyShared(EntityName),
+    /// There is no sharing to end.
+    #[error("{0} is not shared in that volume; `pawl view list` shows the entities that are")]
+    NotShared(EntityName),
+    /// A volume would come to hold itself.
+    #[error("{0} cannot be grafted into {1}: that would put {1} inside itself")]
+    GraftCycle(VolumeName, VolumeName),
+    /// There is no graft to take away.
+    #[error("{0} is not grafted into {1}; `pawl volume list` shows what is")]
+    NotGrafted(VolumeName, VolumeName),
+    /// A volume could not be read or written.
+    #[error(transparent)]
+    Access(#[from] AccessError),
+    /// A node cannot be its own peer.
+    #[error("{0} is this node; name the peer at the other end")]
+    OwnName(NodeName),
+    /// The volume's data on this node cannot be read.
+    #[error("the volume {0} cannot be opened on this node: {1}")]
+    Broken(VolumeName, String),
+    /// The node has not reached its cluster since it joined.
+    #[error("this node has not heard from its cluster yet; see `pawl status`, and try again")]
+    NotReady,
+    /// The catalog could not be changed.
+    #[error("the catalog on this node {0}")]
+    Catalog(Refusal),
+    /// The founder did not issue an invite.
+    #[error("invites come from the node that ran `pawl init`, which {0}")]
+    Founder(Refusal),
+    /// An invite could not be issued or redeemed.
+    #[error(transparent)]
+    Invite(#[from] InviteError),
+    /// This node's own storage failed.
+    #[error(transparent)]
+    Storage(#[from] pawl_storage::Error),
+}
+
+impl AdminError {
+    /// Whether the same request may well succeed later.
+    pub fn is_temporary(&self) -> bool {
+        match self {
+            Self::Catalog(refusal) | Self::Founder(refusal) => {
+                !matches!(refusal, Refusal::Failed(_))
+            }
+            Self::Access(error) => error.is_temporary(),
+            other => matches!(other, Self::NotReady),
+        }
+    }
+}

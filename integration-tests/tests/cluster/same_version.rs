@@ -1,0 +1,104 @@
+//! An entity that asks for just the version that it has seen.
+
+use std::fs;
+
+use pawl_integration_tests::cluster::{Http, Node, Noise, can_mount, disk_usage, eventually};
+
+use crate::{QUICK_SWEEPS, cluster, configured};
+
+const SAME: &str = "--entity reader --consistency same-version";
+
+#[test]
+fn a_file_stays_as_it_was_seen_whatever_others_do_to_it() {
+    let cluster = cluster("a,b,client", "a,b");
+    let [a, client] = cluster.nodes(["a", "client"]);
+    let names = ["overwritten", "removed", "replaced"];
+    names.iter().for_each(|name| a.put(&format!("/d/{name}"), "v1"));
+    a.ok("sync data");
+    a.ok("peer pause b");
+    names.iter().for_each(|name| assert_eq!(client.get(&format!("/d/{name} {SAME}")), "v1"));
+    a.put("/d/overwritten", "version 2");
+    a.put("/draft", "version 2");
+    a.ok("mv data:/draft data:/d/replaced");
+    a.ok("rm data:/d/removed");
+    client.kill();
+    client.start();
+    // Having been served by a, it has seen nothing that b lacks.
+    for replica in ["a", "b"] {
+        for name in names {
+            assert_eq!(
+                client.get(&format!("/d/{name} {SAME} --replica {replica} --wait 0s")),
+                "v1"
+            );
+        }
+    }
+    let listed = client.json(&format!("ls data:/d {SAME} --replica a"));
+    assert_eq!(Vec::from_iter(listed.as_array().unwrap().iter().map(|it| &it["size"])), [2, 2, 2]);
+
+    // What it reads at another level, and what it writes, it has seen too.
+    assert_eq!(client.get("/d/replaced --entity reader --replica a"), "version 2");
+    client.put(&format!("/d/overwritten {SAME} --replica a"), "its own");
+    ["/d/overwritten", "/d/replaced"].iter().for_each(|path| a.put(path, "version 3"));
+    assert_eq!(client.get(&format!("/d/replaced {SAME}")), "version 2");
+    assert_eq!(client.get(&format!("/d/overwritten {SAME}")), "its own");
+    client.ok("view forget data:/d/overwritten --entity reader");
+    assert_eq!(client.get(&format!("/d/overwritten {SAME} --replica a")), "version 3");
+
+    let mut http = Http::bearing(a.http, &a.ok("token create data"));
+    http.send("GET /v1/files/data/d?consistency=same-version", &[], &[])
+        .expect(400, "same-version is for");
+}
+
+#[test]
+fn a_large_version_is_served_while_any_replica_retains_it() {
+    let cluster = configured(QUICK_SWEEPS).with("a,b,client", "a,b");
+    let [a, b, client] = cluster.nodes(["a", "b", "client"]);
+    let retain_briefly = |node: &Node| {
+        node.stop();
+        node.configure("retention = \"1s\"");
+        node.start();
+    };
+    let used = |node: &Node| disk_usage(&node.directory.join("chunks"));
+    a.feed("put - data:/f", Noise::stream(1, 3 << 20)).ok();
+    a.ok("sync data");
+    let is_first = || client.try_get(&format!("/f {SAME}")).stdout == Noise::bytes(1, 3 << 20);
+    assert!(is_first());
+    a.put("/f", "small");
+    a.ok("sync data");
+    retain_briefly(a);
+    eventually("a has let go of it", || used(a) < 1 << 20);
+    b.await_collected();
+    b.kill();
+    client.try_get(&format!("/f {SAME} --wait 0s")).fails(75, "a lacks chunk");
+    b.start();
+    assert!(is_first());
+
+    retain_briefly(b);
+    eventually("both have let go of it", || used(a) + used(b) < 1 << 20);
+    client.try_get(&format!("/f {SAME}")).fails(1, "no replica retains");
+    client.ok("view forget data:/f --entity reader");
+    assert_eq!(client.get(&format!("/f {SAME}")), "small");
+}
+
+#[test]
+fn a_mount_keeps_the_versions_that_it_has_shown() {
+    if !can_mount() {
+        return;
+    }
+    let cluster = cluster("a,b", "a,b");
+    let (a, mount) = (&cluster["a"], cluster["b"].mount(SAME));
+    let read = |name| fs::read_to_string(mount.join(name)).unwrap();
+    a.put("/f", "v1");
+    cluster["b"].ok("sync data");
+    assert_eq!(read("f"), "v1");
+    fs::write(mount.join("own"), "mine").unwrap();
+    a.ok("sync data");
+    ["/f", "/own", "/new"].iter().for_each(|path| a.put(path, "version 2"));
+    cluster["b"].ok("sync data");
+    assert_eq!(["f", "own", "new"].map(read), ["v1", "mine", "version 2"]);
+
+    // It has not seen the other write, and so must not replace it.
+    fs::write(mount.join("f"), "v3").unwrap();
+    a.ok("sync data");
+    assert_eq!(a.json("conflicts show data:/f")["versions"].as_array().unwrap().len(), 2);
+}

@@ -1,0 +1,129 @@
+//! `pawl view`.
+
+use clap::Subcommand;
+use pawl_actors::runtime::AdminError;
+use pawl_storage::model::{EntityName, NodeName, VolumeName};
+
+use super::{
+    arguments::Format,
+    cluster::{print_token, read_token},
+    location::Location,
+    output,
+    output::{comma_separated, note, table},
+    remote::unexpected,
+    status,
+};
+use crate::{
+    control::{Reply, Request, Session},
+    error::{Explain, Result},
+};
+
+#[derive(Subcommand)]
+pub enum ViewCommand {
+    /// List the views on this node
+    List {
+        /// Only those of this volume
+        volume: Option<VolumeName>,
+        /// Only those of this entity
+        #[arg(long)]
+        entity: Option<EntityName>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Print a token for all that an entity has read and written in a volume
+    Export {
+        /// The volume
+        volume: VolumeName,
+        /// Whose view
+        #[arg(long, default_value_t = EntityName::machine())]
+        entity: EntityName,
+    },
+    /// Add an exported view to an entity's, so that it is shown nothing older here either
+    Import {
+        /// The volume
+        volume: VolumeName,
+        /// What `pawl view export` printed, or - to read it from standard input
+        token: String,
+        /// Whose view
+        #[arg(long, default_value_t = EntityName::machine())]
+        entity: EntityName,
+    },
+    /// Make an entity one and the same on several nodes, at up to two round trips to its coordinator for each access
+    Share {
+        /// The volume
+        volume: VolumeName,
+        /// The entity
+        #[arg(long)]
+        entity: EntityName,
+        /// The nodes; the first is the coordinator, without which the others cannot serve the entity
+        #[arg(long, required = true, value_name = "NODE,…", value_delimiter = ',')]
+        on: Vec<NodeName>,
+    },
+    /// Have each node go on with its own copy of a shared entity's view
+    Unshare {
+        /// The volume
+        volume: VolumeName,
+        /// The entity
+        #[arg(long)]
+        entity: EntityName,
+    },
+    /// Forget what an entity has seen of a volume or a path, so that older versions are served
+    Forget {
+        /// The volume, or one path with everything below it
+        #[arg(value_name = "VOLUME[:/PATH]")]
+        location: Location,
+        /// Whose view
+        #[arg(long, default_value_t = EntityName::machine())]
+        entity: EntityName,
+    },
+}
+
+pub fn run(mut session: Session, command: ViewCommand) -> Result {
+    match command {
+        ViewCommand::Export { volume, entity } => {
+            print_token(session.call(&Request::Export(volume, entity))?)
+        }
+        ViewCommand::Import { volume, token, entity } => {
+            session.call(&Request::Import(volume, entity, read_token(token)?)).map(drop)
+        }
+        ViewCommand::Share { volume, entity, on } => {
+            session.call(&Request::Share(volume, entity, Some(on))).map(drop)
+        }
+        ViewCommand::Unshare { volume, entity } => {
+            session.call(&Request::Share(volume, entity, None)).map(drop)
+        }
+        ViewCommand::Forget { location, entity } => {
+            let request =
+                Request::Forget(location.volume.clone(), entity.clone(), location.path.clone());
+            let Reply::Count(entries) = session.call(&request)? else { return Err(unexpected()) };
+            note(format_args!("Forgot what {entity} has seen of {location} ({entries} entries)."));
+            Ok(())
+        }
+        ViewCommand::List { volume, entity, format } => {
+            let mut volumes = status::fetch(&mut session)?.volumes;
+            if let Some(name) = volume {
+                volumes.retain(|volume| volume.name == name);
+                if volumes.is_empty() {
+                    return Err(AdminError::UnknownVolume(name)).explain();
+                }
+            }
+            let mut views = Vec::from_iter(volumes.into_iter().flat_map(|volume| volume.views));
+            views.retain(|view| entity.as_ref().is_none_or(|entity| *entity == view.entity));
+            if format.json {
+                return output::json(&views);
+            }
+            let rows = views.iter().map(|view| {
+                let entries = format!("{}{}", view.entries, if view.overflowed { "+" } else { "" });
+                [
+                    view.volume.to_string(),
+                    view.entity.to_string(),
+                    entries,
+                    view.fixed.to_string(),
+                    comma_separated(&view.seen_at),
+                    comma_separated(&view.shared_by),
+                ]
+            });
+            table(["VOLUME", "ENTITY", "ENTRIES", "FIXED", "SEEN AT", "SHARED BY"], rows)
+        }
+    }
+}
