@@ -14,23 +14,31 @@ use pawl_actors::protocol::{
 use pawl_storage::{
     backend::{MemoryChunks, MemoryMetadata},
     body::Chunks,
-    model::{Name, NodeId, Timestamp, VolumeId},
+    model::{Interest, Name, NodeId, SectionId, Timestamp, VolumeId},
 };
 
 const OLD: NodeId = NodeId([1; 8]);
 const NEW: NodeId = NodeId([2; 8]);
 
 fn open(me: NodeId, others: &[NodeId], disk: Arc<MemoryMetadata>) -> Replica {
-    let members = Members { me, others: others.iter().copied().collect(), founder: me == OLD };
+    let members = Members::full(me, others.iter().copied(), me == OLD);
     let (chunks, seed) =
         (Chunks::new(Arc::new(MemoryChunks::default())), Seed::new(me.0[0].into()));
-    Replica::open(VolumeId::SYSTEM, "node".parse().unwrap(), members, disk, chunks, seed).unwrap()
+    Replica::open(
+        (VolumeId::SYSTEM, "node".parse().unwrap()),
+        members,
+        (disk, chunks),
+        u64::MAX,
+        seed,
+    )
+    .unwrap()
 }
 
 #[test]
 fn a_checkpoint_resumes_although_the_receiver_restarts_after_every_page() {
     let mut old = open(OLD, &[], Arc::default());
-    let fill = (0..50).map(|number| Command::Hold(Name::new(number.to_string()).unwrap()));
+    let fill = (0..50)
+        .map(|number| Command::Hold(SectionId::ROOT, Name::new(number.to_string()).unwrap()));
     old.handle(fill.collect(), Timestamp::default()).unwrap();
     let (theirs, disk) = (old.reader().state(), Arc::new(MemoryMetadata::default()));
     let mut checkpoints = Checkpoints::new(Seed::new(3), 500);
@@ -39,19 +47,20 @@ fn a_checkpoint_resumes_although_the_receiver_restarts_after_every_page() {
         let (mut new, mut reconciler) =
             (open(NEW, &[OLD], disk.clone()), Reconciler::new(Turn::default()));
         for _ in 0..2 {
-            let response = match reconciler.ask(&new.reader().state()).unwrap().unwrap() {
-                Request::Pull(pull) => {
-                    checkpoints.end(NEW);
-                    Response::Pull(
-                        pull.serve(OLD, &theirs, theirs.ledger.recent(), old.news().revision)
-                            .unwrap(),
-                    )
-                }
-                Request::Checkpoint(call) => Response::Checkpoint(
-                    checkpoints.serve(NEW, call, theirs.clone(), Duration::ZERO).unwrap(),
-                ),
-                other => panic!("a reconciler asked {other:?}"),
-            };
+            let response =
+                match reconciler.ask(&new.reader().state(), Interest::All).unwrap().unwrap() {
+                    Request::Pull(pull) => {
+                        checkpoints.end(NEW);
+                        Response::Pull(
+                            pull.serve(OLD, &theirs, theirs.ledger.recent(), old.news().revision)
+                                .unwrap(),
+                        )
+                    }
+                    Request::Checkpoint(call) => Response::Checkpoint(
+                        checkpoints.serve(NEW, call, theirs.clone(), Duration::ZERO).unwrap(),
+                    ),
+                    other => panic!("a reconciler asked {other:?}"),
+                };
             let intake = reconciler.receive(response, &new.reader().ledger()).unwrap();
             new.handle(Vec::from_iter(intake.map(|it| it.command)), Timestamp::default()).unwrap();
             reconciler.finish(&new.reader().ledger());

@@ -13,8 +13,8 @@ use pawl_actors::protocol::{
 use pawl_storage::{
     backend::MemoryMetadata,
     model::{
-        Attributes, Author, Content, Item, Kind, ObjectId, Path, Timestamp, Vector, VolumeId,
-        Writer, WriterId,
+        Attributes, Author, Content, Item, Kind, ObjectId, Path, Precision, Timestamp, Vector,
+        VolumeId, Writer, WriterId,
     },
     replica::{Applied, Query, State, Store},
 };
@@ -100,7 +100,7 @@ impl Site {
             };
             let changes = operation.plan(&reading.answers, &context).unwrap();
             let update = self.writer.mint(reading.draft(changes), context.now);
-            assert_eq!(self.state.apply(&update).unwrap(), Applied::Now);
+            assert_eq!(self.state.apply(&update, &Precision::FULL).unwrap(), Applied::Now);
         }
     }
 
@@ -110,7 +110,9 @@ impl Site {
 
     fn pull(&mut self, from: &Self) -> Vec<Applied> {
         let updates = from.state.log_between(&Vector::default(), from.state.ledger.recent());
-        updates.map(|update| self.state.apply(&update.unwrap()).unwrap()).collect()
+        updates
+            .map(|update| self.state.apply(&update.unwrap(), &Precision::FULL).unwrap())
+            .collect()
     }
 
     /// As `d/ d/f=winner|loser`.
@@ -319,4 +321,12 @@ fn two_machines_that_go_on_as_one_writer_are_not_merged() {
     peer.pull(&original);
     assert_eq!(peer.pull(&clone), [Applied::Already, Applied::Forked, Applied::Forked]);
     assert_eq!(peer.tree(), "f=1");
+}
+
+#[test]
+fn the_version_of_a_name_includes_the_move_that_has_kept_something_from_it() {
+    let sites = merge("put f 0", "mv f g", "mv f h", "h=0");
+    let [on_a, on_b] =
+        sites.map(|site| site.state.answer(&Query::at(path("g"))).unwrap().steps.remove(0).version);
+    assert_eq!((on_a.len(), &on_a), (2, &on_b));
 }

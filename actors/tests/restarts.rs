@@ -9,21 +9,29 @@ use pawl_actors::protocol::{
     client::{Client, Limits},
     outbox::Destination,
     replica::{Command, Replica},
+    roster::Roster,
     seed::Seed,
 };
 use pawl_storage::{
     backend::{Durability, MemoryChunks, MemoryMetadata, MetadataBackend},
     body::Chunks,
-    model::{Draft, EntityName, NodeId, Timestamp, VolumeId},
+    model::{Draft, EntityName, NodeId, SectionId, Timestamp, VolumeId},
     replica::Cursor,
 };
 
 const ME: NodeId = NodeId([1; 8]);
 
 fn replica(chunks: &Chunks) -> Replica {
-    let members = Members { me: ME, others: Default::default(), founder: true };
+    let members = Members::full(ME, [], true);
     let (node, backend) = ("a".parse().unwrap(), Arc::new(MemoryMetadata::default()));
-    Replica::open(VolumeId::SYSTEM, node, members, backend, chunks.clone(), Seed::new(1)).unwrap()
+    Replica::open(
+        (VolumeId::SYSTEM, node),
+        members,
+        (backend, chunks.clone()),
+        u64::MAX,
+        Seed::new(1),
+    )
+    .unwrap()
 }
 
 #[test]
@@ -41,8 +49,12 @@ fn the_bodies_that_a_merged_checkpoint_referred_to_are_looked_for() {
         looked
     };
     assert_eq!([sweeps(), sweeps()], [true, false]);
-    let page = sender.reader().state().checkpoint_page(Cursor::start(1), 1 << 20).unwrap();
-    receiver.handle(vec![Command::Stage(page)], Timestamp::default()).unwrap();
+    let page = sender
+        .reader()
+        .state()
+        .checkpoint_page(Cursor::start(1, SectionId::ROOT), 1 << 20)
+        .unwrap();
+    receiver.handle(vec![Command::Stage(page, false)], Timestamp::default()).unwrap();
     assert!(sweeps());
 }
 
@@ -53,8 +65,16 @@ fn nothing_is_posted_behind_a_post_of_an_earlier_start() {
     let start = |seed| {
         let (node, limits) =
             ((ME, "a".parse().unwrap()), Limits { view_entries: 9, outbox_bytes: 9 });
-        Client::load(VolumeId::SYSTEM, node, (disk.snapshot(), &chunks), limits, Seed::new(seed))
-            .unwrap()
+        let mut client = Client::load(
+            VolumeId::SYSTEM,
+            node,
+            (disk.snapshot(), &chunks),
+            limits,
+            Seed::new(seed),
+        )
+        .unwrap();
+        client.set_roster(Roster::full([ME]));
+        client
     };
     let mut client = start(1);
     let (post, _) = client.mint(

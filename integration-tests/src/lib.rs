@@ -5,5 +5,6 @@
 
 pub mod bench;
 pub mod cluster;
+pub mod linearizability;
 pub mod model;
 pub mod sim;

@@ -8,18 +8,25 @@ fn a_thousand_seeds_keep_every_promise() {
         sim::run_many(0..1000, Options::default()).unwrap_or_else(|failure| panic!("{failure}"));
     for path in [
         "access answered from a recollection",
+        "bounded read allowed a late update",
         "checkpoint page",
+        "chunks relayed",
         "chunks swept",
         "conflict met",
         "crash in the middle of a commit",
         "delivery by the courier",
         "fixed version shown",
+        "home handed over",
+        "log cut short",
         "monotonic reads waived",
         "monotonic writes waived",
         "part of a body replaced",
         "power cut",
         "read your writes waived",
+        "replica imprecise",
+        "replica reshaped",
         "replica restored or emptied",
+        "section point followed",
         "stale replica refused",
         "stale replica served another file",
         "switch of replica",
@@ -108,4 +115,24 @@ fn leaving_chunks_neither_synced_nor_enclosed_is_caught() {
 #[test]
 fn a_shared_entity_that_does_not_ask_its_coordinator_is_caught() {
     assert_caught(Bug::SkipCoordinator, Checker::NeverBackwards);
+}
+
+#[test]
+fn forgetting_the_causes_in_other_sections_is_caught() {
+    assert_caught(Bug::FollowNothing, Checker::CausalCuts);
+}
+
+#[test]
+fn evicting_an_unsent_body_is_caught() {
+    assert_caught(Bug::EvictUnsent, Checker::CausalCuts);
+}
+
+#[test]
+fn a_bound_that_is_not_checked_is_caught() {
+    assert_caught(Bug::SkipSoundings, Checker::Staleness);
+}
+
+#[test]
+fn a_home_that_begins_without_its_inheritance_is_caught() {
+    assert_caught(Bug::InheritNothing, Checker::Linearizability);
 }

@@ -94,7 +94,7 @@ impl Session {
         self
     }
 
-    /// Asks for `level` from now on: `session`, `eventual`, or a list from `ryw,mr,wfr,mw`.
+    /// Asks for `level` from now on: `session`, `eventual`, `bounded:5s`, `strong`, or a list from `ryw,mr,wfr,mw`.
     pub fn consistency(mut self, level: &str) -> Result<Self> {
         self.access.consistency = level.parse().map_err(Error::usage)?;
         Ok(self)

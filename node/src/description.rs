@@ -12,7 +12,7 @@ use serde::Serialize;
 /// What `item` is: as the letter that `ls -l` has for it, and in words.
 pub fn kind_of(item: &Item) -> (char, &'static str) {
     match item.kind() {
-        Kind::Directory | Kind::Graft => ('d', "directory"),
+        Kind::Directory | Kind::Graft | Kind::Section => ('d', "directory"),
         Kind::File => ('-', "file"),
         Kind::Symlink => ('l', "symlink"),
         Kind::Fifo => ('p', "named pipe"),

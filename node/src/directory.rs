@@ -14,10 +14,11 @@ use pawl_actors::{
 };
 use pawl_storage::{
     backend::{
-        ChunkBackend, DiskChunks, FjallMetadata, MemoryChunks, MemoryMetadata, MetadataBackend,
+        Bucket, ChunkBackend, DiskChunks, FjallMetadata, MemoryChunks, MemoryMetadata,
+        MetadataBackend, S3Chunks, write_file,
     },
     codec,
-    model::VolumeId,
+    model::{NodeId, VolumeId},
 };
 
 use crate::{
@@ -117,7 +118,7 @@ impl Directory {
         Ok(SocketPath { path, _directory: Some(directory) })
     }
 
-    pub fn open_backends(&self, storage: &Storage) -> Result<Backends> {
+    pub fn open_backends(&self, storage: &Storage, node: NodeId) -> Result<Backends> {
         // Chunks on disk would be swept as unreferenced, and views on disk not be kept to.
         if storage.metadata == MetadataKind::Memory && self.has_data() {
             return Err(Error::failed(format_args!(
@@ -132,20 +133,51 @@ impl Directory {
                 MetadataKind::Fjall => Arc::new(FjallMetadata::open(&self.0.join(name)).explain()?),
             })
         };
-        let (kind, chunks) = (storage.chunks, self.0.join("chunks"));
         let replicas = metadata(REPLICAS)?;
-        let index = replicas.clone();
-        let chunks = Arc::new(move |volume: VolumeId| {
-            let backend: Arc<dyn ChunkBackend> = match kind {
-                ChunkKind::Memory => Arc::new(MemoryChunks::default()),
-                ChunkKind::Disk => Arc::new(DiskChunks::open(
-                    &chunks.join(volume.to_string()),
-                    volume,
-                    index.clone(),
-                )?),
-            };
-            Ok(backend)
-        });
-        Ok(Backends { replicas, views: metadata(VIEWS)?, chunks })
+        let bucket = storage
+            .s3
+            .as_ref()
+            .map(|s3| Bucket::open(s3.settings(node).map_err(Error::failed)?).explain())
+            .transpose()?;
+        if storage.metadata == MetadataKind::Fjall {
+            self.require_same_chunks(
+                &storage.s3.as_ref().map_or("disk".to_owned(), |s3| format!("{s3:?}")),
+            )?;
+        }
+        let open = |name: &str, bucket: Option<Arc<Bucket>>, id: fn(VolumeId) -> VolumeId| {
+            let (kind, root, index) = (storage.chunks, self.0.join(name), replicas.clone());
+            Arc::new(move |volume: VolumeId| {
+                let (path, volume, index) =
+                    (root.join(volume.to_string()), id(volume), index.clone());
+                let backend: Arc<dyn ChunkBackend> = match (kind, bucket.clone()) {
+                    (ChunkKind::Memory, _) => Arc::new(MemoryChunks::default()),
+                    (_, Some(bucket)) => Arc::new(S3Chunks::open(bucket, volume, &path, index)?),
+                    (_, None) => Arc::new(DiskChunks::open(&path, volume, index)?),
+                };
+                Ok(backend)
+            })
+        };
+        // A cache has its index beside that of its volume's own chunks.
+        let (chunks, caches) = (
+            open("chunks", bucket, |id| id),
+            open("cache", None, |id| VolumeId(id.0.map(|byte| !byte))),
+        );
+        Ok(Backends { replicas, views: metadata(VIEWS)?, chunks, caches })
+    }
+
+    /// With another backend, the replicas would be without the bytes of their files.
+    fn require_same_chunks(&self, now: &str) -> Result {
+        let path = self.0.join("backend");
+        match fs::read_to_string(&path) {
+            Ok(before) if before == now => Ok(()),
+            Ok(before) => Err(Error::failed(format_args!(
+                "{:?} has its chunks on {before}, and pawl.toml now says {now}; change it back, or join a new node",
+                self.0
+            ))),
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
+                write_file(&path, now.as_bytes()).explain()
+            }
+            Err(cause) => Err(Error::io("read", &path)(cause)),
+        }
     }
 }

@@ -28,14 +28,19 @@ pub struct NewNode {
     /// The TCP address on which it serves files, metrics and health over HTTP
     #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:9401")]
     pub http: SocketAddr,
-    /// Where other nodes reach it, if not at the --listen address
-    #[arg(long, value_name = "HOST:PORT")]
+    /// Where other nodes reach it, if not at the --listen address; "none" if it can only dial out
+    #[arg(long, value_name = "HOST:PORT|none")]
     pub advertise: Option<String>,
 }
 
 /// Creates a cluster.
 pub fn init(directory: &Directory, node: NewNode) -> Result {
     let enrolment = Enrolment::begin(directory, &node)?;
+    if enrolment.config.address().is_empty() {
+        return Err(Error::usage(
+            "the first node must be one that others can dial, so that they can join",
+        ));
+    }
     let identity = Identity::found(node.name, enrolment.config.address()).explain()?;
     enrolment.finish(&identity)
 }

@@ -38,7 +38,7 @@ impl Node {
                 directory.config_path()
             ))
         };
-        let name = identity.name.clone();
+        let (name, id) = (identity.name.clone(), identity.id);
         let network = Network::bind(identity, config.listen)
             .map_err(|error| remedy(error.to_string(), "listen"))?;
         let http = TcpListener::bind(config.http).await.map_err(|cause| {
@@ -51,7 +51,7 @@ impl Node {
         };
         let tls = config.tls.clone().map(|tls| http::acceptor(&inside(tls))).transpose()?;
         let (opened, storage) = (directory.clone(), config.storage.clone());
-        let backends = blocking(move || opened.open_backends(&storage)).await?;
+        let backends = blocking(move || opened.open_backends(&storage, id)).await?;
         let exporter = Exporter::new()?;
         let setup = Setup {
             network,
@@ -59,6 +59,7 @@ impl Node {
             backends,
             invites: directory.invites(),
             settings: config.settings(),
+            topology: config.topology(),
             metrics: exporter.metrics.clone(),
         };
         let host = Host::start(setup).await.explain()?;

@@ -22,6 +22,9 @@ pub enum Error {
     /// The metadata backend failed.
     #[error("the metadata store failed: {0}")]
     Backend(String),
+    /// The bucket that has the chunks failed, or refused.
+    #[error("cannot use the S3 bucket {0:?}: {1}")]
+    Bucket(String, String),
     /// A stored record is damaged, or comes from a newer release.
     #[error("cannot read a stored record: {0}")]
     Record(#[from] CodecError),

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use pawl_storage::{
     Error,
     backend::{ChunkBackend, MemoryChunks},
-    body::{Builder, Chunks, Gather, Lease, Marks, Patch, Splice, Traversal},
+    body::{Builder, Cache, Chunk, Chunks, Gather, Lease, Marks, Patch, Splice, Traversal},
     model::{Content, Extent},
 };
 use rand::{Rng, RngCore, SeedableRng};
@@ -223,4 +223,23 @@ fn a_sweep_that_cannot_read_a_manifest_removes_nothing() {
     let (present, absent) = (root(&chunks, &bytes), root(&store(), &noise(2 << 20)));
     assert!(chunks.sweep(|marks| marks.keep(absent)).is_err());
     assert!(read(&chunks, present).unwrap() == bytes);
+}
+
+#[test]
+fn a_cache_drops_the_least_recently_used_and_never_shows_damage() {
+    let backend = Arc::new(MemoryChunks::default());
+    let chunks = [10_000, 10_001, 10_002, 50_000].map(|len| Chunk::new(noise(len).into()));
+    let held = |cache: &Cache| chunks.each_ref().map(|chunk| cache.get(chunk.hash()).is_some());
+    let cache = Cache::open(backend.clone()).unwrap();
+    cache.set_limit(30_000).unwrap();
+    chunks[..2].iter().for_each(|chunk| cache.put(chunk).unwrap());
+    cache.get(chunks[0].hash()).unwrap();
+    chunks[2..].iter().for_each(|chunk| cache.put(chunk).unwrap());
+    assert_eq!(held(&cache), [true, false, true, false]);
+
+    backend.put(chunks[0].hash(), b"damaged").unwrap();
+    let reopened = Cache::open(backend.clone()).unwrap();
+    assert_eq!(held(&reopened), [false, false, true, false]);
+    reopened.set_limit(0).unwrap();
+    assert_eq!((reopened.bytes(), backend.get(chunks[2].hash()).unwrap()), (0, None));
 }

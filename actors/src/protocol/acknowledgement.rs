@@ -1,91 +1,186 @@
-//! The matrix of acknowledgements (thesis §6.4 and §6.5).
+//! The matrix of acknowledgements (thesis §6.4 and §6.5), one for each section.
 //!
-//! Each replica keeps a row for every other member: what that member is known to hold durably.
+//! Each replica keeps a row for every other member of the section: what that member is known to hold durably.
 //! Rows are passed on whole, so two members that never meet still learn of each other. What is in
 //! every row is stable.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use pawl_storage::{
     Result,
-    model::{NodeId, Vector},
-    replica::{Ledger, State},
+    model::{Interest, NodeId, Precision, SectionId, Update, Vector},
+    replica::{Ledger, Rows, State},
 };
 use serde::{Deserialize, Serialize};
+
+use super::roster::{Portion, Roster};
 
 /// A volume's members, as one of them knows them.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Members {
     /// The member whose knowledge this is.
     pub me: NodeId,
+    /// What it holds.
+    pub portion: Portion,
     /// The others.
-    pub others: BTreeSet<NodeId>,
-    /// Whether this member was there when the volume was created, so had nothing to catch up on.
-    pub founder: bool,
+    pub others: Roster,
+    /// How it came by its portion.
+    pub standing: Standing,
+    /// The sections in which it still serves users. It closes those that it is about to give up.
+    pub open: Interest,
 }
 
-/// One replica's matrix. Its size follows the writers that are active, not all there have been.
+/// How a member came by its portion.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// It was there when the volume was created, so had nothing to catch up on.
+    Founder,
+    /// It was added later.
+    Added,
+    /// It has changed its portion, after seeing that the home holds all that it gave up.
+    Reshaped,
+}
+
+impl Members {
+    /// `me` and `others`, each with everything.
+    pub fn full(me: NodeId, others: impl IntoIterator<Item = NodeId>, is_founder: bool) -> Self {
+        let standing = if is_founder { Standing::Founder } else { Standing::Added };
+        Self {
+            me,
+            portion: Portion::FULL,
+            others: Roster::full(others),
+            standing,
+            open: Interest::All,
+        }
+    }
+
+    /// The sections that this member and `peer` both hold.
+    pub fn shared_with(&self, peer: NodeId) -> Interest {
+        self.portion.interest.meet(&self.others.of(peer).interest)
+    }
+
+    /// Whether it takes reads and writes of `section`.
+    pub fn serves(&self, section: SectionId) -> bool {
+        self.portion.interest.has(section) && self.open.has(section)
+    }
+}
+
+/// One replica's matrices. Their size follows the writers that are active, not all there have been.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Report {
     /// Who reports.
     pub from: NodeId,
+    /// The sections that it was asked about.
+    interest: Interest,
     /// The heads of its stable vector, which is part of every row.
     pub heads: Vector,
-    /// The rest of each row, its own included.
-    pub rows: BTreeMap<NodeId, Vector>,
-    /// Whether it has the volume's contents.
-    pub ready: bool,
+    /// The rest of each row, its own included, for the sections that it holds anything of.
+    rows: BTreeMap<SectionId, Rows>,
+    /// Where it is precise.
+    pub precision: Precision,
 }
 
 impl Report {
-    /// The matrix of `me`, whose ledger is `ledger`.
-    pub fn of(me: NodeId, ledger: &Ledger) -> Self {
-        let mut rows = ledger.rows.clone();
-        rows.insert(me, ledger.recent().clone());
-        Self { from: me, heads: ledger.heads().clone(), rows, ready: ledger.ready }
+    /// The matrices of `me`, whose ledger is `ledger`, for the sections in `interest`.
+    pub fn of(me: NodeId, ledger: &Ledger, interest: &Interest) -> Self {
+        let rows =
+            ledger.sections().into_iter().filter(|&section| interest.has(section)).map(|section| {
+                let mut rows = ledger.rows.get(&section).cloned().unwrap_or_default();
+                rows.insert(me, ledger.recent().within(section));
+                (section, rows)
+            });
+        let mut precision = ledger.precision();
+        precision.ready = precision.ready.meet(interest);
+        Self {
+            from: me,
+            interest: interest.clone(),
+            heads: ledger.heads().among(interest),
+            rows: rows.collect(),
+            precision,
+        }
     }
 
-    /// Whether `ledger` holds everything that the reporter does.
+    /// Whether `ledger` holds everything that the reporter has reported.
     pub fn is_held_by(&self, ledger: &Ledger) -> bool {
-        ledger.holds(&self.heads) && self.rows.values().all(|row| ledger.holds(row))
+        self.rows.keys().all(|&section| self.is_held_in(section, ledger))
     }
 
-    /// Merges this matrix into that of `state`, unless the reporter's updates are not all there.
+    fn is_held_in(&self, section: SectionId, ledger: &Ledger) -> bool {
+        ledger.holds(&self.heads.within(section))
+            && self.rows[&section].values().all(|row| ledger.holds(row))
+    }
+
+    /// Merges these matrices into those of `state`, for each section in which the reporter's updates are all there.
     ///
     /// That order, updates before timestamps, is what makes collection safe: a replica that
     /// knows a member to hold a deletion also holds all that the member wrote before it did.
     pub fn merge_into(&self, state: &mut State, members: &Members) -> Result<()> {
-        if !self.is_held_by(&state.ledger) {
-            return Ok(());
-        }
-        let base = state.expand(&self.heads)?;
-        let ledger = &mut state.ledger;
-        for (member, row) in self.rows.iter().filter(|(node, _)| members.others.contains(node)) {
-            let row = base.joined(row);
-            // A row that lacks what is stable is old news, or a new member's first steps.
-            if row.contains(ledger.heads()) {
-                let news = row.beyond(ledger.stable());
-                ledger.rows.entry(*member).or_default().join(&news);
+        let sections =
+            self.rows.keys().copied().filter(|&section| members.portion.interest.has(section));
+        let held =
+            Vec::from_iter(sections.filter(|&section| self.is_held_in(section, &state.ledger)));
+        for &section in &held {
+            let base = state.expand(&self.heads.within(section))?;
+            let ledger = &mut state.ledger;
+            for (&member, row) in self.rows[&section]
+                .iter()
+                .filter(|(node, _)| members.others.of(**node).interest.has(section))
+            {
+                let row = base.joined(row);
+                // A row that lacks what is stable is old news, or a new member's first steps.
+                if row.contains(&ledger.heads().within(section)) {
+                    let news = row.beyond(ledger.stable());
+                    ledger.rows.entry(section).or_default().entry(member).or_default().join(&news);
+                }
             }
         }
-        ledger.ready |= self.ready;
+        let caught_up = if held.len() == self.rows.len() {
+            self.interest.clone()
+        } else {
+            held.into_iter().collect()
+        };
+        let caught_up = caught_up.meet(&self.precision.ready).meet(&members.portion.interest);
+        state.ledger.ready = state.ledger.ready.joined(&caught_up);
         Ok(())
     }
 }
 
-/// What every member holds beyond the stable vector. Nothing is, while any member has no row.
-pub fn acknowledged(ledger: &Ledger, members: &Members) -> Vector {
-    let meet = |common: Vector, member| Some(common.meet(ledger.rows.get(member)?));
-    members.others.iter().try_fold(ledger.recent().clone(), meet).unwrap_or_default()
+/// What, beyond the stable vector, is held by all whom `members` names for its section. Nothing is, in a section
+/// where one of them has no row.
+pub fn acknowledged<I: Iterator<Item = NodeId>>(
+    ledger: &Ledger,
+    members: impl Fn(SectionId) -> I,
+) -> Vector {
+    let within = |section| {
+        let meet = |common: Vector, member| Some(common.meet(ledger.row(section, member)?));
+        members(section).try_fold(ledger.recent().within(section), meet)
+    };
+    ledger.recent().sections().into_iter().filter_map(within).sum()
 }
 
-/// The part of `vector` that each member with a row holds.
+/// The part of `vector` that `me` holds, and each member that has a row for any of it.
 pub fn parts(me: NodeId, ledger: &Ledger, vector: &Vector) -> BTreeMap<NodeId, Vector> {
-    let rows = ledger.rows.iter().chain([(&me, ledger.recent())]);
-    rows.map(|(&member, row)| (member, ledger.part_in(row, vector))).collect()
+    let mut parts = BTreeMap::from([(me, ledger.part_in(ledger.recent(), vector))]);
+    for section in vector.sections() {
+        for (&member, row) in ledger.rows.get(&section).into_iter().flatten() {
+            parts.entry(member).or_default().join(&ledger.part_in(row, &vector.within(section)));
+        }
+    }
+    parts
 }
 
 /// Whether `member` is known to hold all of `vector`.
 pub fn has_acknowledged(ledger: &Ledger, member: NodeId, vector: &Vector) -> bool {
-    ledger.rows.get(&member).is_some_and(|row| ledger.part_in(row, vector) == *vector)
+    vector.iter().all(|(section, dot)| {
+        ledger
+            .row(section, member)
+            .is_some_and(|row| row.has(section, dot) || ledger.stable().has(section, dot))
+    })
+}
+
+/// Whether the bodies of `update`, which is in the log, are with every one of the `others` that keeps them.
+pub fn is_kept(ledger: &Ledger, others: &Roster, update: &Update) -> bool {
+    let mut keepers = others.keepers(update.section).peekable();
+    keepers.peek().is_some()
+        && keepers.all(|keeper| has_acknowledged(ledger, keeper, &update.vector()))
 }

@@ -1,6 +1,6 @@
 //! The levels of consistency that an access can ask for.
 
-use std::str::FromStr;
+use std::{str::FromStr, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
@@ -18,11 +18,28 @@ pub enum Consistency {
     Session(Guarantees),
     /// For each file, just the version that the entity has seen.
     SameVersion,
+    /// All session guarantees, and whatever any replica has had for this long.
+    Bounded(Duration),
+    /// All session guarantees, and one order among all such accesses.
+    Strong,
+}
+
+impl Consistency {
+    /// The session guarantees that it includes, if it goes by those and not by a view.
+    pub fn guarantees(self) -> Option<Guarantees> {
+        match self {
+            Self::Session(guarantees) => Some(guarantees),
+            Self::Bounded(_) | Self::Strong => Some(Guarantees::ALL),
+            Self::Eventual | Self::View | Self::SameVersion => None,
+        }
+    }
 }
 
 /// Text that names no level of consistency.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[error("expected eventual, view, same-version, session, or a list from ryw,mr,wfr,mw")]
+#[error(
+    "expected eventual, view, same-version, session, bounded:DURATION, strong, or a list from ryw,mr,wfr,mw"
+)]
 pub struct UnknownLevel;
 
 impl FromStr for Consistency {
@@ -34,7 +51,13 @@ impl FromStr for Consistency {
             "view" => Ok(Self::View),
             "same-version" => Ok(Self::SameVersion),
             "session" => Ok(Self::Session(Guarantees::ALL)),
-            list => list.parse().map(Self::Session),
+            "strong" => Ok(Self::Strong),
+            other => match other.strip_prefix("bounded:") {
+                Some(bound) => {
+                    humantime::parse_duration(bound).map(Self::Bounded).map_err(|_| UnknownLevel)
+                }
+                None => other.parse().map(Self::Session),
+            },
         }
     }
 }

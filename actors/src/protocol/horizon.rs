@@ -9,7 +9,7 @@
 //! overtake a use.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     sync::{Arc, Weak},
     time::Duration,
 };
@@ -93,18 +93,18 @@ pub fn belongs_to(horizon: &Name, node: NodeId) -> bool {
     horizon.as_bytes().starts_with(node.to_string().as_bytes())
 }
 
-/// Whether `name` is registered in `state`.
-pub fn is_registered(state: &State, name: &Name) -> Result<bool> {
-    Ok(!state.entry(&[ObjectId::HORIZONS], name)?.occupants.is_empty())
+/// Whether `name` is registered for `section` in `state`.
+pub fn is_registered(state: &State, section: SectionId, name: &Name) -> Result<bool> {
+    Ok(!state.entry(&[section.horizons()], name)?.occupants.is_empty())
 }
 
 /// The horizons that `node` has registered in `state`.
-pub fn registered_by(state: &State, node: NodeId) -> Result<Vec<Name>> {
-    let mut names = Vec::new();
-    for entry in state.entries(&[ObjectId::HORIZONS]) {
+pub fn registered_by(state: &State, node: NodeId) -> Result<BTreeSet<Name>> {
+    let mut names = BTreeSet::new();
+    for entry in state.entries(&directories(state)) {
         let entry = entry?;
         if !entry.occupants.is_empty() && belongs_to(&entry.name, node) {
-            names.push(entry.name);
+            names.insert(entry.name);
         }
     }
     Ok(names)
@@ -112,23 +112,28 @@ pub fn registered_by(state: &State, node: NodeId) -> Result<Vec<Name>> {
 
 pub(super) fn register(
     state: &State,
+    section: SectionId,
     name: Name,
     seed: u128,
 ) -> Result<BTreeMap<ObjectId, Change>> {
-    if is_registered(state, &name)? {
+    if is_registered(state, section, &name)? {
         return Ok(BTreeMap::new());
     }
     let (new, place) =
-        (Object::default(), Place::linked(Slot { directory: ObjectId::HORIZONS, name }));
+        (Object::default(), Place::linked(Slot { directory: section.horizons(), name }));
     let change = Change {
         places: [(LinkId::FIRST, new.places.set(&LinkId::FIRST, place))].into(),
         content: new.content.set(Content::default()),
         ..Change::default()
     };
-    Ok([(ObjectId::fresh(SectionId::ROOT, Kind::File, seed, 0), change)].into())
+    Ok([(ObjectId::fresh(section, Kind::File, seed, 0), change)].into())
 }
 
 pub(super) fn release(state: &State, name: &Name) -> Result<BTreeMap<ObjectId, Change>> {
-    let occupants = state.entry(&[ObjectId::HORIZONS], name)?.occupants;
+    let occupants = state.entry(&directories(state), name)?.occupants;
     Ok(occupants.iter().map(|occupant| (occupant.id, occupant.object.purge())).collect())
+}
+
+fn directories(state: &State) -> Vec<ObjectId> {
+    state.ledger.sections().into_iter().map(SectionId::horizons).collect()
 }

@@ -1,5 +1,5 @@
 //! Everything one node can ask of another about a volume. Each request has one reply, and may be
-//! lost, repeated or overtaken without harm.
+//! lost or overtaken without harm. All but a strong write may be repeated.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -9,13 +9,17 @@ use std::{
 use bytes::Bytes;
 use pawl_storage::{
     codec,
-    model::{ChunkHash, Extent, Name, NodeId, Update, Vector},
+    model::{ChunkHash, Extent, Interest, Name, NodeId, SectionId, Update, Vector},
     replica::{CheckpointPage, Cursor},
 };
 use serde::{Deserialize, Serialize};
 
+use super::roster::{Portion, Roster};
 pub use super::{
     client::{Share, Shared},
+    fetch::Fetch,
+    freshness::{Findings, Survey},
+    home::{Decision, Strong},
     reading::{Read, Reading},
     reconciliation::{Offer, Pull},
 };
@@ -75,16 +79,11 @@ calls! {
     Invite => String,
     Share => Shared,
     Retain => (),
-}
-
-/// Asks for chunks. Any node that has them can answer, with or without a replica.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Fetch {
-    /// One of the [`batches`](pawl_storage::body::batches).
-    pub hashes: Vec<ChunkHash>,
-    /// Bodies that are being read, and should be kept a while even if their files are replaced.
-    /// Empty unless the call is a reader's.
-    pub reading: Vec<Extent>,
+    Strong => Decision,
+    Survey => Findings,
+    HandOver => (),
+    Reshape => (),
+    Custody => (),
 }
 
 /// Hands updates from an outbox to a replica, which fetches their bodies before it replies.
@@ -105,13 +104,15 @@ pub struct Holders {
     pub copies: usize,
 }
 
-/// How much of a vector each member holds durably, with its bodies.
+/// How much of a vector each member holds durably, with its bodies if it keeps any.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Holding {
     /// Exact for the replica that replies, and by its matrix for the others.
     pub parts: BTreeMap<NodeId, Vector>,
     /// A number that grows while the replica is sending bodies to members that lack the vector.
     pub progress: u64,
+    /// One that grows while it is fetching bodies itself.
+    pub intake: u64,
 }
 
 /// Measures a replica.
@@ -119,6 +120,8 @@ pub struct Holding {
 pub struct Probe {
     /// Whether the reply should be padded to [`Probe::PADDING`] bytes, to measure bandwidth.
     pub padded: bool,
+    /// The sections whose frontier is wanted.
+    pub sections: Interest,
 }
 
 impl Probe {
@@ -130,7 +133,9 @@ impl Probe {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Echo {
     /// The horizons that the caller has registered.
-    pub horizons: Vec<Name>,
+    pub horizons: BTreeSet<Name>,
+    /// All that it holds of those sections, unless its node has acknowledged more.
+    pub frontier: Option<Vector>,
     /// Bytes without meaning.
     pub padding: Bytes,
 }
@@ -139,15 +144,17 @@ pub struct Echo {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Release(pub Name);
 
-/// Asks for the next page of a checkpoint, or the first of a new one if that cannot be resumed.
+/// Asks for the next page of a section's checkpoint, or the first of a new one if that cannot be resumed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Checkpoint(pub Option<Cursor>);
+pub struct Checkpoint(pub SectionId, pub Option<Cursor>);
 
-/// Waits until every member holds all that any of them holds now.
+/// Waits until every member holds all that any of them holds now, of its own sections.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Barrier {
     /// The members that the caller knows of. The replica may not have heard of them all yet.
-    pub members: BTreeSet<NodeId>,
+    pub members: Roster,
+    /// Likewise, the sections.
+    pub sections: BTreeSet<SectionId>,
     /// How long to wait.
     pub timeout: Duration,
 }
@@ -159,6 +166,18 @@ pub struct Invite(pub Duration);
 /// Asks a node to keep bodies for its period of retention, even if their files are replaced.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Retain(pub Vec<Extent>);
+
+/// Asks the home to hand over to this replica.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HandOver(pub NodeId);
+
+/// Asks a replica to hold this from now on.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reshape(pub Portion);
+
+/// Asks the home to confirm that it holds this with its bodies, so that the caller need not.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Custody(pub Vector);
 
 /// Why a node did not do what it was asked.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -190,6 +209,18 @@ pub enum Refusal {
     /// It does not have a chunk that was asked for.
     #[error("lacks chunk {0}")]
     Missing(ChunkHash),
+    /// It is not the volume's home, or has not heard that it is.
+    #[error("is not the home")]
+    NotHome,
+    /// It does not hold the section concerned, or is giving it up.
+    #[error("does not hold that section")]
+    NotHeld,
+    /// It will not do it, for this reason.
+    #[error("refuses: {0}")]
+    Declined(String),
+    /// It cannot do it yet, for this reason.
+    #[error("cannot do that yet: {0}")]
+    Postponed(String),
 }
 
 impl From<pawl_storage::Error> for Refusal {

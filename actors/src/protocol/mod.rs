@@ -10,11 +10,16 @@
 //! | [`switching`] | ch. 5 |
 //! | [`reconciliation`] | §6.3 |
 //! | [`acknowledgement`] | §6.4 and §6.5 |
+//! | [`sections`], [`roster`] | PRACTI, §3.1 and §3.2 |
+//! | [`freshness`], [`home`] | PRACTI, §3.3 |
 
 pub mod acknowledgement;
 pub mod backoff;
 pub mod client;
 pub mod consistency;
+mod fetch;
+pub mod freshness;
+pub mod home;
 pub mod horizon;
 pub mod lag;
 pub mod message;
@@ -24,8 +29,10 @@ pub mod reading;
 pub mod recollection;
 pub mod reconciliation;
 pub mod replica;
+pub mod roster;
 pub mod same_version;
 pub mod seal;
+pub mod sections;
 pub mod seed;
 pub mod session;
 pub mod switching;

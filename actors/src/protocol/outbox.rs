@@ -11,7 +11,7 @@
 //! update, without a sync of their own.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     sync::{Arc, Weak},
 };
 
@@ -20,13 +20,17 @@ use pawl_storage::{
     Result,
     body::Chunks,
     codec,
-    model::{Author, Dot, Draft, EntityName, Extent, NodeId, Timestamp, Update, Vector, Writer},
+    model::{
+        Author, Dot, Draft, EntityName, Extent, NodeId, SectionId, Timestamp, Update, Vector,
+        Writer,
+    },
     table::{Table, Tables},
 };
 
 use super::{
     horizon::Horizon,
     message::{Budget, Deliver, Holding},
+    roster::Roster,
     seed::Seed,
 };
 
@@ -44,9 +48,11 @@ pub type Attendance = Arc<()>;
 
 /// One node's outbox for one volume.
 pub struct Outbox {
+    me: NodeId,
+    roster: Roster,
     queues: BTreeMap<EntityName, VecDeque<Pending>>,
     /// Posts have writers of their own, so they never wait for what went to other replicas.
-    writers: BTreeMap<(EntityName, bool), Writer>,
+    writers: BTreeMap<(EntityName, SectionId, bool), Writer>,
     /// How much of the outbox each replica is known to hold.
     held: BTreeMap<NodeId, Vector>,
     size: Size,
@@ -83,9 +89,9 @@ impl Size {
 
 impl Outbox {
     /// Reads what earlier starts have left. It is full once its bodies reach `body_limit` bytes.
-    pub fn load(tables: &Tables, chunks: &Chunks, body_limit: u64) -> Result<Self> {
-        let (queues, writers, held, size) = Default::default();
-        let mut outbox = Self { queues, writers, held, size, body_limit };
+    pub fn load(me: NodeId, tables: &Tables, chunks: &Chunks, body_limit: u64) -> Result<Self> {
+        let (roster, queues, writers, held, size) = Default::default();
+        let mut outbox = Self { me, roster, queues, writers, held, size, body_limit };
         let (mut updates, mut restored) = (Vec::new(), chunks.lease());
         for row in tables.all(&UPDATES) {
             let (update, own, enclosed) = row?.1;
@@ -101,10 +107,27 @@ impl Outbox {
         Ok(outbox)
     }
 
+    /// Says which replica holds what.
+    pub fn set_roster(&mut self, roster: Roster) {
+        // What is known of one that has given something up is out of date.
+        self.held.retain(|&replica, _| roster.of(replica) == self.roster.of(replica));
+        let local = |roster: &Roster| roster.of(self.me).clone();
+        // A replica that has dropped a section may take it up again, without the last posts in it.
+        if local(&roster) != local(&self.roster) && self.posts().is_empty() {
+            self.writers.retain(|(.., is_post), _| !is_post);
+        }
+        self.roster = roster;
+    }
+
+    /// Which replica holds what.
+    pub fn roster(&self) -> &Roster {
+        &self.roster
+    }
+
     /// Ends the writers of `entity` and says so, unless it has updates here.
     pub fn retire(&mut self, entity: &EntityName) -> bool {
         let is_done = !self.queues.contains_key(entity);
-        self.writers.retain(|(other, _), _| other != entity || !is_done);
+        self.writers.retain(|(other, ..), _| other != entity || !is_done);
         is_done
     }
 
@@ -132,14 +155,29 @@ impl Outbox {
         self.queues.values().flatten().any(|pending| pending.destination.is_none())
     }
 
-    /// How many updates `entity` has here, if they are all posts of this start. One of an
+    /// How many updates `entity` has here for the sections of the local replica, if they are all posts of this start. One of an
     /// earlier start may wait for ever, if the replica was restored since.
     pub fn posts_of(&self, entity: &EntityName) -> Option<usize> {
-        let Some(queue) = self.queues.get(entity) else { return Some(0) };
+        let mut local = self.for_replica(entity, self.me);
         // Nothing is posted behind an update for another replica, so the last one tells.
-        let last = queue.back()?;
-        let is_new = self.writers.contains_key(&(entity.clone(), true));
-        (is_new && matches!(last.destination, Some(Destination::Own(_)))).then_some(queue.len())
+        let Some(last) = local.next_back() else { return Some(0) };
+        let is_new = self.writers.contains_key(&(entity.clone(), last.update.section, true));
+        (is_new && matches!(last.destination, Some(Destination::Own(_)))).then(|| 1 + local.count())
+    }
+
+    /// Those of the updates of `entity` that `replica` would take, in order.
+    fn for_replica(
+        &self,
+        entity: &EntityName,
+        replica: NodeId,
+    ) -> impl DoubleEndedIterator<Item = &Pending> {
+        let portion = self.roster.of(replica);
+        let takes_any = portion.cache.is_none() || replica == self.me;
+        self.queues
+            .get(entity)
+            .into_iter()
+            .flatten()
+            .filter(move |it| takes_any && portion.interest.has(it.update.section))
     }
 
     /// Every post here.
@@ -155,10 +193,7 @@ impl Outbox {
 
     /// Every update here.
     pub fn vector(&self) -> Vector {
-        let updates = self.queues.values().flatten().map(|pending| &pending.update);
-        updates
-            .flat_map(|update| update.sections.keys().map(|&section| (section, update.dot())))
-            .collect()
+        vector_of(self.queues.values().flatten())
     }
 
     /// The bodies that its updates refer to.
@@ -175,13 +210,20 @@ impl Outbox {
         seed: &mut Seed,
         tables: &mut Tables,
     ) -> (Update, Attendance) {
-        // The last one may be an earlier start's, and so another writer's.
-        if let Some(last) = self.queues.get(&author.entity).and_then(VecDeque::back) {
-            draft.depends.join(&last.update.vector());
+        // They may be other writers': an earlier start's, or another section's.
+        if let Some(queue) = self.queues.get(&author.entity)
+            && let Some(last) = queue.back()
+        {
+            let is_mixed = last.update.section != draft.section;
+            draft.depends.join(&if is_mixed {
+                vector_of(queue.iter())
+            } else {
+                last.update.vector()
+            });
             draft.lamport = draft.lamport.max(last.update.origin.lamport);
         }
         let own = if let Destination::Own(own) = destination { Some(own) } else { None };
-        let writer = self.writers.entry((author.entity.clone(), own.is_some()));
+        let writer = self.writers.entry((author.entity.clone(), draft.section, own.is_some()));
         let update = writer.or_insert_with(|| Writer::new(seed.writer(), author)).mint(draft, time);
         tables.put(&UPDATES, &update.dot(), &(update.clone(), own, enclosed));
         let attendance = Arc::new(());
@@ -206,10 +248,7 @@ impl Outbox {
     /// Whether `replica` lacks an update of `entity` whose writer has given up waiting for it.
     pub fn is_held_up(&self, entity: &EntityName, replica: NodeId) -> bool {
         let mut lacked = self
-            .queues
-            .get(entity)
-            .into_iter()
-            .flatten()
+            .for_replica(entity, replica)
             .rev()
             .take_while(|it| !self.is_held_by(replica, &it.update.vector()));
         lacked.any(|pending| pending.attendance.strong_count() == 0)
@@ -220,44 +259,75 @@ impl Outbox {
         self.queues.get(entity).into_iter().flatten().map(|pending| &pending.update)
     }
 
-    /// The last update that `entity` has here.
-    pub fn last_of(&self, entity: &EntityName) -> Option<Vector> {
-        Some(self.queues.get(entity)?.back()?.update.vector())
+    /// The updates of `entity` that `replica` would take, if there are any.
+    pub fn due(&self, entity: &EntityName, replica: NodeId) -> Option<Vector> {
+        Some(vector_of(self.for_replica(entity, replica))).filter(|due| !due.is_empty())
     }
 
-    /// Whether the update of `entity` whose vector is `vector` is still here.
-    pub fn still_has(&self, entity: &EntityName, vector: &Vector) -> bool {
-        let queue = self.queues.get(entity);
-        queue.is_some_and(|queue| queue.iter().rev().any(|next| next.update.vector() == *vector))
+    /// The last update that `entity` has here in `section`.
+    pub fn last_of(&self, entity: &EntityName, section: SectionId) -> Option<Vector> {
+        self.updates_of(entity).rfind(|update| update.section == section).map(Update::vector)
     }
 
-    /// The next updates of `entity` that `replica` is not known to hold.
+    /// Each entity that has updates here, with each section that they are in.
+    pub fn lanes(&self) -> BTreeSet<(EntityName, SectionId)> {
+        self.queues
+            .keys()
+            .flat_map(|entity| {
+                self.sections_of(entity).into_iter().map(|section| (entity.clone(), section))
+            })
+            .collect()
+    }
+
+    /// The sections in which `entity` has updates here.
+    pub fn sections_of(&self, entity: &EntityName) -> BTreeSet<SectionId> {
+        self.updates_of(entity).map(|update| update.section).collect()
+    }
+
+    /// Whether some update of `entity` in `vector` is still here, and `replica` is not known to hold it.
+    pub fn is_lacked(&self, entity: &EntityName, replica: NodeId, vector: &Vector) -> bool {
+        let lacked = vector.beyond(self.held.get(&replica).unwrap_or(&Vector::default()));
+        let is_last = |update: &Update| {
+            lacked.get(update.section, update.dot().writer) == update.dot().counter
+        };
+        !lacked.is_empty() && self.updates_of(entity).rev().any(is_last)
+    }
+
+    /// The next updates of `entity` that `replica` would take, and is not known to hold.
     pub fn parcel(&self, entity: &EntityName, replica: NodeId) -> Option<Deliver> {
-        let queue = self.queues.get(entity)?;
-        let first = queue.partition_point(|next| self.is_held_by(replica, &next.update.vector()));
-        let mut budget = Budget::default();
-        let rest = queue.range(first..).map(|pending| &pending.update);
+        let (held, mut budget) = (self.held.get(&replica), Budget::default());
+        let updates = self.for_replica(entity, replica).map(|pending| &pending.update);
+        let rest = updates
+            .filter(|update| !held.is_some_and(|held| held.has(update.section, update.dot())));
         let updates = Vec::from_iter(rest.take_while(|update| budget.admit(update)).cloned());
         (!updates.is_empty()).then(|| Deliver { updates, of: self.vector() })
     }
 
-    /// The last update of `entity` that nobody is seeing to, if it should be delivered now: because
-    /// none of the `reachable` replicas holds it, posts are waiting, or room is running out.
-    pub fn errand(&self, entity: &EntityName, reachable: &[NodeId]) -> Option<Vector> {
-        let queue = self.queues.get(entity)?;
-        let last = queue.iter().rfind(|next| next.attendance.strong_count() == 0)?.update.vector();
-        let stranded = !reachable.iter().any(|&replica| self.is_held_by(replica, &last));
-        let is_post = matches!(queue.front()?.destination, Some(Destination::Own(_)));
-        (stranded || is_post || self.is_half_full()).then_some(last)
+    /// The last update of `entity` in `section` that nobody is seeing to, if it should be delivered to `replica` now: because
+    /// none of the `reachable` replicas that would take it holds it, posts are waiting, or room is running out.
+    pub fn errand(
+        &self,
+        (entity, section): (&EntityName, SectionId),
+        replica: NodeId,
+        reachable: &[NodeId],
+    ) -> Option<Vector> {
+        let mut queue = self
+            .for_replica(entity, replica)
+            .filter(|next| next.update.section == section)
+            .peekable();
+        let is_post = matches!(queue.peek()?.destination, Some(Destination::Own(_)));
+        let last = queue.rfind(|next| next.attendance.strong_count() == 0)?.update.vector();
+        let has_it =
+            |&other: &NodeId| self.roster.of(other).keeps(section) && self.is_held_by(other, &last);
+        (!reachable.iter().any(has_it) || is_post || self.is_half_full()).then_some(last)
     }
 
-    /// Takes `replica`'s reply about `asked`, and drops what enough of the `members` now hold.
+    /// Takes `replica`'s reply about `asked`, and drops what enough replicas now hold.
     /// Returns whether any body was let go.
     pub fn acknowledge(
         &mut self,
         replica: NodeId,
         (asked, holding): (&Vector, &Holding),
-        members: usize,
         tables: &mut Tables,
     ) -> bool {
         // A replica knows itself best: it may have been emptied since it last answered. A reply
@@ -266,24 +336,42 @@ impl Outbox {
         for (&member, part) in &holding.parts {
             self.held.entry(member).or_default().join(part);
         }
-        let is_safe = |pending: &mut Pending| {
-            let vector = pending.update.vector();
-            let holds = |held: &&Vector| held.contains(&vector);
-            match pending.destination {
-                Some(Destination::Own(own)) => self.held.get(&own).filter(holds).is_some(),
-                _ => self.held.values().filter(holds).count() >= members.clamp(1, 2),
+        let is_safe = |Pending { update, destination, .. }: &Pending| {
+            let holds = |replica: &NodeId| {
+                self.held.get(replica).is_some_and(|held| held.has(update.section, update.dot()))
+            };
+            let keepers = || self.roster.keepers(update.section);
+            match destination {
+                Some(Destination::Own(own))
+                    if self.roster.of(*own).interest.has(update.section) =>
+                {
+                    holds(own)
+                }
+                _ => keepers().filter(holds).count() >= keepers().count().clamp(1, 2),
             }
         };
         let bodies_before = self.size.bodies;
         for queue in self.queues.values_mut() {
-            while let Some(Pending { update, .. }) = queue.pop_front_if(is_safe) {
-                let Size { updates, bodies } = Size::of(&update);
+            // In each section they go in order, and one that is held up does not keep those of the others.
+            let mut waiting = BTreeSet::new();
+            queue.retain(|pending| {
+                let Pending { update, .. } = pending;
+                if waiting.contains(&update.section) || !is_safe(pending) {
+                    waiting.insert(update.section);
+                    return true;
+                }
+                let Size { updates, bodies } = Size::of(update);
                 self.size.updates -= updates;
                 self.size.bodies -= bodies;
                 tables.delete(&UPDATES, &update.dot());
-            }
+                false
+            });
         }
         self.queues.retain(|_, queue| !queue.is_empty());
         self.size.bodies < bodies_before
     }
+}
+
+fn vector_of<'a>(updates: impl Iterator<Item = &'a Pending>) -> Vector {
+    updates.map(|Pending { update, .. }| (update.section, update.dot())).collect()
 }

@@ -5,10 +5,14 @@ use std::{collections::BTreeMap, ops::Bound};
 
 use pawl_storage::{
     Result,
-    model::{Cell, Change, Dot, Draft, Entry, Name, ObjectId, Occupant, Path, Vector},
+    model::{
+        Cell, Change, Dot, Draft, Entry, Name, ObjectId, Occupant, Precision, SectionId, Vector,
+    },
     replica::{Answer, Ledger, Listing, Query, Route, State},
 };
 use serde::{Deserialize, Serialize};
+
+use super::{acknowledgement::Members, message::Refusal};
 
 /// The most paths that one read can ask about.
 const MAX_QUERIES: usize = 4;
@@ -28,7 +32,7 @@ pub struct Read {
 /// What a [`Read`] looks up.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Wanted {
-    /// These paths, all at one moment. An answer comes back for each.
+    /// These paths, all at one moment and in one section. An answer comes back for each.
     Paths(Vec<Query>),
     /// One route, on the way to something else. If it leads to a directory of which the entity has
     /// seen newer attributes, the view supplies those. So a replica that lacks one file can still
@@ -36,8 +40,8 @@ pub enum Wanted {
     Glance(Route),
     /// The next few paths that are in conflict.
     Conflicts {
-        /// The last path of the previous page, or the root.
-        after: Path,
+        /// The last path of the previous page, or the top of the section.
+        after: Route,
     },
 }
 
@@ -51,7 +55,7 @@ pub struct Reading {
 }
 
 /// A replica's state, as far as it concerns one entity.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Witness {
     /// The part of what was asked that the replica holds.
     pub held: Vector,
@@ -62,6 +66,10 @@ pub struct Witness {
     pub heads: Vector,
     /// The replica's highest Lamport number.
     pub lamport: u64,
+    /// With `heads`, this stands for what has led to the answers in and by way of other sections.
+    pub causes: Vector,
+    /// Where it holds that.
+    pub precision: Precision,
 }
 
 impl Witness {
@@ -72,11 +80,42 @@ impl Witness {
             settled: asked.meet(ledger.stable()),
             heads: ledger.heads().clone(),
             lamport: ledger.lamport(),
+            causes: ledger.causes().clone(),
+            precision: ledger.precision(),
         }
+    }
+
+    /// What it says is stable, in the sections that `count` only.
+    #[must_use]
+    pub fn restricted(&self, count: impl Fn(SectionId) -> bool) -> Self {
+        let part = |vector: &Vector| vector.iter().filter(|&(section, _)| count(section)).collect();
+        Self { settled: part(&self.settled), heads: part(&self.heads), ..Self::default() }
     }
 }
 
 impl Wanted {
+    /// The first route that it asks about.
+    pub fn route(&self) -> Option<&Route> {
+        match self {
+            Self::Paths(queries) => queries.first().map(|query| &query.route),
+            Self::Glance(route) | Self::Conflicts { after: route } => Some(route),
+        }
+    }
+
+    /// The section that it asks about.
+    pub fn section(&self) -> SectionId {
+        self.route().map_or(SectionId::ROOT, |route| route.base.section)
+    }
+
+    /// The routes that it has an answer for each of.
+    pub(super) fn routes_mut(&mut self) -> Vec<&mut Route> {
+        match self {
+            Self::Paths(queries) => queries.iter_mut().map(|query| &mut query.route).collect(),
+            Self::Glance(route) => vec![route],
+            Self::Conflicts { .. } => Vec::new(),
+        }
+    }
+
     /// Whether it asks for no listing.
     pub fn is_small(&self) -> bool {
         match self {
@@ -89,7 +128,8 @@ impl Wanted {
     /// Whether `reading` has the shape that whoever asked this may rely on.
     pub fn is_answered_by(&self, reading: &Reading) -> bool {
         let follows = |route: &Route, answer: &Answer| match route.base {
-            ObjectId::ROOT => answer.path == route.path,
+            _ if answer.root.id != route.base.section.top() => false,
+            base if base == answer.root.id => answer.path == route.path,
             _ => answer.path.names().ends_with(route.path.names()),
         };
         let matches = match (self, &reading.answers[..]) {
@@ -105,17 +145,28 @@ impl Wanted {
 }
 
 impl Read {
+    /// Whether a replica with `ledger` can answer.
+    pub fn admit(&self, ledger: &Ledger, members: &Members) -> Result<(), Refusal> {
+        match self.wanted.route().map(|route| route.base.section) {
+            Some(section) if !members.serves(section) => Err(Refusal::NotHeld),
+            Some(section) if !ledger.ready.has(section) => Err(Refusal::NotReady),
+            _ => Ok(()),
+        }
+    }
+
     /// Answers from `state`.
     pub fn serve(&self, state: &State) -> Result<Reading> {
         let queries = match &self.wanted {
             Wanted::Paths(queries) => queries.iter().take(MAX_QUERIES).cloned().collect(),
             Wanted::Glance(route) => vec![Query::at(route.clone())],
             Wanted::Conflicts { after } => {
-                let paths = state.conflicts()?;
+                let paths = state.conflicts(after.base.section)?;
                 let page = paths
-                    .range((Bound::Excluded(after), Bound::Unbounded))
+                    .range((Bound::Excluded(&after.path), Bound::Unbounded))
                     .take(CONFLICTS_PER_PAGE);
-                Vec::from_iter(page.cloned().map(Query::at))
+                Vec::from_iter(
+                    page.map(|path| Query::at(Route { base: after.base, path: path.clone() })),
+                )
             }
         };
         let answers = queries.iter().map(|query| state.answer(query)).collect::<Result<_>>()?;
@@ -124,10 +175,15 @@ impl Read {
 }
 
 impl Reading {
+    /// The section that it is of.
+    pub fn section(&self) -> SectionId {
+        self.answers.first().map_or(SectionId::ROOT, |answer| answer.root.id.section)
+    }
+
     /// A write that was planned from this reading. It depends on what was read, and on what the
     /// entity has seen and the replica holds; so that replica can take it at once.
     pub fn draft(&self, changes: BTreeMap<ObjectId, Change>) -> Draft {
-        let Witness { held, settled, heads, lamport } = &self.witness;
+        let Witness { held, settled, heads, lamport, causes, .. } = &self.witness;
         let mut depends = held.beyond(settled).joined(heads);
         for answer in &self.answers {
             depends.join(&answer.shown().map(|occupant| &occupant.version).sum());
@@ -137,7 +193,13 @@ impl Reading {
                 depends.join(&unstable(occupant, superseded));
             }
         }
-        Draft { changes, depends, lamport: *lamport }
+        Draft {
+            changes,
+            section: self.section(),
+            depends,
+            follows: causes.clone(),
+            lamport: *lamport,
+        }
     }
 }
 

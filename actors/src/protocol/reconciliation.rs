@@ -9,7 +9,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use pawl_storage::{
     Result,
-    model::{Body, NodeId, Update, Vector},
+    model::{Body, Interest, NodeId, Update, Vector},
     replica::{CheckpointPage, Cursor, Ledger, State},
 };
 use serde::{Deserialize, Serialize};
@@ -36,7 +36,9 @@ pub struct Revision(pub u64);
 /// Asks a peer for what this replica lacks.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Pull {
-    /// The heads of the caller's stable vector.
+    /// The sections that it asks about.
+    pub interest: Interest,
+    /// The heads of the caller's stable vector there.
     pub heads: Vector,
     /// What it holds beyond that.
     pub recent: Vector,
@@ -68,18 +70,24 @@ impl Pull {
         revision: Revision,
     ) -> Result<Offer> {
         let (mut updates, mut budget) = (Vec::new(), Budget::default());
-        // Heads that are not here cannot be read. Then it is this replica that must catch up.
-        if state.ledger.holds(&self.heads) {
-            let known = state.expand(&self.heads)?.joined(&self.recent);
-            for update in state.log_between(&known, upto) {
-                let update = update?;
-                if !budget.admit(&update) {
-                    break;
-                }
-                updates.push(update);
+        // Heads that are not here cannot be read. In their sections it is this replica that must catch up.
+        let lacked = self.heads.iter().filter(|&(section, dot)| !state.ledger.has(section, dot));
+        let unreadable = Interest::from_iter(lacked.map(|(section, _)| section));
+        let readable = |vector: &Vector| {
+            vector
+                .iter()
+                .filter(|&(section, _)| self.interest.has(section) && !unreadable.has(section))
+                .collect()
+        };
+        let known = state.expand(&readable(&self.heads))?.joined(&self.recent);
+        for update in state.log_between(&known, &readable(upto)) {
+            let update = update?;
+            if !budget.admit(&update) {
+                break;
             }
+            updates.push(update);
         }
-        Ok(Offer { updates, report: Report::of(me, &state.ledger), revision })
+        Ok(Offer { updates, report: Report::of(me, &state.ledger, &self.interest), revision })
     }
 }
 
@@ -108,15 +116,19 @@ impl Checkpoints {
     pub fn serve(
         &mut self,
         peer: NodeId,
-        Checkpoint(resume): Checkpoint,
+        Checkpoint(section, resume): Checkpoint,
         state: State,
         now: Duration,
     ) -> Result<CheckpointPage> {
         let (session, cursor) = match (self.sessions.remove(&peer), resume) {
-            (Some(session), Some(cursor)) if session.id == cursor.checkpoint => (session, cursor),
+            (Some(session), Some(cursor))
+                if session.id == cursor.checkpoint && cursor.section == section =>
+            {
+                (session, cursor)
+            }
             _ => {
                 let id = self.seed.number() as u64;
-                (Session { id, state, used: now, sent: false }, Cursor::start(id))
+                (Session { id, state, used: now, sent: false }, Cursor::start(id, section))
             }
         };
         let page = session.state.checkpoint_page(cursor, self.page_bytes)?;
@@ -164,11 +176,12 @@ pub struct Intake {
 pub struct Reconciler {
     turn: Turn,
     our_turn: Option<OwnedSemaphorePermit>,
+    asked: Interest,
     heard: Option<Revision>,
     /// The peer's report, until the round ends.
     offered: Option<(Report, Revision)>,
     /// The peer's stable heads, if its log no longer has what leads up to them.
-    behind: Option<Vector>,
+    behind: Vector,
     /// What the round brought that was new.
     expected: Vector,
     retry: Backoff,
@@ -177,23 +190,34 @@ pub struct Reconciler {
 impl Reconciler {
     /// Starts afresh. All reconcilers of one replica share one `turn`.
     pub fn new(turn: Turn) -> Self {
-        let (our_turn, heard, offered, behind, expected) = Default::default();
-        Self { turn, our_turn, heard, offered, behind, expected, retry: RETRY }
+        let (our_turn, asked, heard, offered, behind, expected) = Default::default();
+        Self { turn, our_turn, asked, heard, offered, behind, expected, retry: RETRY }
     }
 
-    /// The next request, or `None` while another peer is sending a checkpoint.
-    pub fn ask(&mut self, state: &State) -> Result<Option<Request>> {
+    /// The next request about the sections that are `shared` with the peer, or `None` while another peer is sending a
+    /// checkpoint.
+    pub fn ask(&mut self, state: &State, shared: Interest) -> Result<Option<Request>> {
         let ledger = &state.ledger;
-        self.behind.take_if(|heads| ledger.holds(heads));
-        if self.behind.is_none() {
+        self.behind = self
+            .behind
+            .among(&shared)
+            .iter()
+            .filter(|&(section, dot)| !ledger.has(section, dot))
+            .collect();
+        let Some(first) = self.behind.sections().pop_first() else {
             self.our_turn = None;
-            let (heads, recent) = (ledger.heads().clone(), ledger.recent().clone());
-            return Ok(Some(Pull { heads, recent, heard: self.heard }.into()));
-        }
+            let (heads, recent) = (ledger.heads().among(&shared), ledger.recent().among(&shared));
+            // What it has heard says nothing of a section that it did not ask about.
+            let heard = self.heard.filter(|_| self.asked == shared);
+            self.asked = shared.clone();
+            return Ok(Some(Pull { interest: shared, heads, recent, heard }.into()));
+        };
         if self.our_turn.is_none() {
             self.our_turn = self.turn.0.clone().try_acquire_owned().ok();
         }
-        self.our_turn.as_ref().map(|_| Ok(Checkpoint(state.transfer()?).into())).transpose()
+        let resume = state.transfer()?.filter(|at| self.behind.sections().contains(&at.section));
+        let section = resume.as_ref().map_or(first, |at| at.section);
+        Ok(self.our_turn.as_ref().map(|_| Checkpoint(section, resume).into()))
     }
 
     /// Takes the peer's reply.
@@ -201,19 +225,28 @@ impl Reconciler {
         self.heard = None;
         Ok(match response {
             Response::Pull(offer) if !ledger.holds(&offer.report.heads) => {
-                self.behind = Some(offer.report.heads);
+                self.behind = offer.report.heads;
                 None
             }
             Response::Pull(Offer { mut updates, report, revision }) => {
                 updates.retain(|update| !ledger.holds(&update.vector()));
                 self.expected = updates.first().map(Update::vector).unwrap_or_default();
                 self.offered = Some((report.clone(), revision));
-                let bodies = updates.iter().flat_map(Update::bodies).collect();
-                Some(Intake { bodies, command: Command::Reconcile { updates, report } })
+                let bodies =
+                    updates.iter().flat_map(Update::bodies).filter(|_| !ledger.bodiless).collect();
+                Some(Intake {
+                    bodies,
+                    command: Command::Reconcile { updates, report, bodiless: ledger.bodiless },
+                })
             }
             Response::Checkpoint(page) => {
-                let bodies = page.bodies()?.into_iter().map(Body::from).collect();
-                Some(Intake { bodies, command: Command::Stage(page) })
+                let bodies = page
+                    .bodies()?
+                    .into_iter()
+                    .filter(|_| !ledger.bodiless)
+                    .map(Body::from)
+                    .collect();
+                Some(Intake { bodies, command: Command::Stage(page, ledger.bodiless) })
             }
             _ => None,
         })
@@ -235,8 +268,11 @@ impl Reconciler {
 
     /// Ends a round that went wrong. Returns how long to wait.
     pub fn fail(&mut self) -> Duration {
-        *self =
-            Self { retry: self.retry, behind: self.behind.take(), ..Self::new(self.turn.clone()) };
+        *self = Self {
+            retry: self.retry,
+            behind: std::mem::take(&mut self.behind),
+            ..Self::new(self.turn.clone())
+        };
         self.retry.delay()
     }
 }

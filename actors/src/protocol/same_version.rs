@@ -13,8 +13,10 @@ use std::{
 
 use pawl_storage::{
     Result, codec,
-    model::{EntityName, Entry, Kind, Name, ObjectId, Occupant, Path, Slot, Update, Vector},
-    replica::Answer,
+    model::{
+        EntityName, Entry, Extent, Kind, Name, ObjectId, Occupant, Path, Slot, Update, Vector,
+    },
+    replica::{Answer, Route},
     table::{Table, Tables},
 };
 
@@ -31,6 +33,8 @@ type Fixed = (Path, Entry);
 pub struct FixedVersions {
     entities: BTreeMap<EntityName, Names>,
     bytes: usize,
+    /// The bodies of those that were fixed or shown since this was last taken.
+    used: Vec<Extent>,
 }
 
 #[derive(Default)]
@@ -44,6 +48,7 @@ pub(super) struct Fixing<'a> {
     entity: &'a EntityName,
     names: &'a mut Names,
     bytes: &'a mut usize,
+    used: &'a mut Vec<Extent>,
     tables: &'a mut Tables,
 }
 
@@ -66,6 +71,36 @@ impl FixedVersions {
         self.entities.get(entity).map_or(0, |names| names.by_slot.len())
     }
 
+    /// Whether there is no room for another.
+    pub fn is_full(&self) -> bool {
+        self.bytes >= MAX_FIXED_BYTES
+    }
+
+    /// The bodies that should be retained from now on.
+    pub(super) fn take_used(&mut self) -> Vec<Extent> {
+        std::mem::take(&mut self.used)
+    }
+
+    /// Whether `answer` has a file that `entity` was not shown, because it has fixed another version of that name.
+    pub fn hides(&self, entity: &EntityName, answer: &Answer) -> bool {
+        let Some(names) = self.entities.get(entity) else { return false };
+        let is_hidden = |directories: &[ObjectId], entry: &Entry| {
+            let Some(fixed) =
+                names.at(directories, &entry.name).filter(|_| is_fixable(entry)).map(Entry::items)
+            else {
+                return false;
+            };
+            entry.items().iter().any(|item| fixed.iter().all(|seen| seen.content != item.content))
+        };
+        answer
+            .last()
+            .is_some_and(|entry| is_hidden(&parents(answer, answer.steps.len() - 1), entry))
+            || answer
+                .page
+                .iter()
+                .any(|page| page.entries.iter().any(|entry| is_hidden(&page.directories, entry)))
+    }
+
     /// Makes `change` to the versions of `entity`.
     pub(super) fn change<T>(
         &mut self,
@@ -74,8 +109,13 @@ impl FixedVersions {
         change: impl FnOnce(&mut Fixing<'_>) -> T,
     ) -> T {
         let mut names = self.entities.remove(entity).unwrap_or_default();
-        let result =
-            change(&mut Fixing { entity, names: &mut names, bytes: &mut self.bytes, tables });
+        let result = change(&mut Fixing {
+            entity,
+            names: &mut names,
+            bytes: &mut self.bytes,
+            used: &mut self.used,
+            tables,
+        });
         self.entities.extend((!names.by_slot.is_empty()).then(|| (entity.clone(), names)));
         result
     }
@@ -119,6 +159,14 @@ impl Fixing<'_> {
                 this.names.at(directories, &entry.name).filter(|_| is_fixable(entry))
             {
                 *entry = fixed.clone();
+                this.used.extend(entry.occupants.iter().flat_map(|found| found.object.bodies()));
+                // Its directory has been renamed, and `forget` goes by the path.
+                if slots(directories, &entry.name)
+                    .any(|slot| this.names.by_slot.get(&slot).is_some_and(|(at, _)| *at != path))
+                {
+                    this.unfix(directories, &entry.name);
+                    this.fix(directories, path, entry);
+                }
                 return;
             }
             this.unfix(directories, &entry.name);
@@ -166,9 +214,15 @@ impl Fixing<'_> {
             }
             written.push((after, self.unfix_object(id)));
         }
-        for answer in answers.iter().filter(|_| !written.is_empty()) {
+        for answer in answers {
+            // What was a file, or absent, is a directory for the entity from now on.
+            let passed = answer.steps.len() - usize::from(answer.last().is_some());
+            answer.steps[..passed]
+                .iter()
+                .enumerate()
+                .for_each(|(depth, step)| _ = self.unfix(&parents(answer, depth), &step.name));
             let Some(entry) = answer.last() else { continue };
-            let directories = parents(answer);
+            let directories = parents(answer, passed);
             let was_fixed = self.unfix(&directories, &entry.name);
             let is_here = |it: &Occupant| {
                 it.slot
@@ -183,10 +237,18 @@ impl Fixing<'_> {
         }
     }
 
-    /// Lets go of what was fixed at and below `path`, and says at how many names.
-    pub fn forget(&mut self, path: &Path) -> usize {
-        let below =
-            self.names.by_slot.iter().filter(|(_, (at, _))| at.names().starts_with(path.names()));
+    /// Lets go of the version at the end of `answer`, and says whether there was one.
+    pub fn let_go(&mut self, answer: &Answer) -> bool {
+        answer
+            .last()
+            .is_some_and(|entry| self.unfix(&parents(answer, answer.steps.len() - 1), &entry.name))
+    }
+
+    /// Lets go of what was fixed at the routes that are `unwanted`, and says at how many names.
+    pub fn forget(&mut self, unwanted: impl Fn(&Route) -> bool) -> usize {
+        let below = self.names.by_slot.iter().filter(|(slot, (path, _))| {
+            unwanted(&Route { base: slot.directory.section.top(), path: path.clone() })
+        });
         let slots = Vec::from_iter(below.map(|(slot, _)| slot.clone()));
         slots.into_iter().filter(|slot| self.remove(slot)).count()
     }
@@ -199,9 +261,13 @@ impl Fixing<'_> {
         mut visit: impl FnMut(&mut Self, &[ObjectId], Path, &mut Entry),
     ) {
         let is_listing = !answer.directories(answer.path.names().len()).is_empty();
-        let (directories, is_reached) = (parents(answer), answer.last().is_some());
-        if let Some(last) = answer.steps.last_mut().filter(|_| is_reached) {
-            visit(self, &directories, answer.path.clone(), last);
+        for depth in 0..answer.steps.len() {
+            visit(
+                self,
+                &parents(answer, depth),
+                answer.path.prefix(depth + 1),
+                &mut answer.steps[depth],
+            );
         }
         let Some(page) = &mut answer.page else { return };
         for name in Vec::from_iter(
@@ -231,6 +297,7 @@ impl Fixing<'_> {
             // The view has the versions, for as long as they are needed.
             let mut fixed = (path, Entry { version: Vector::default(), ..entry.clone() });
             fixed.1.occupants.iter_mut().for_each(|found| found.version = Vector::default());
+            self.used.extend(entry.occupants.iter().flat_map(|found| found.object.bodies()));
             *self.bytes += codec::size(&fixed);
             self.tables.put(&FIXED, &(self.entity.clone(), slot.clone()), &fixed);
             self.names.insert(slot, fixed);
@@ -260,14 +327,16 @@ impl Fixing<'_> {
 }
 
 fn is_fixable(entry: &Entry) -> bool {
-    entry.occupants.iter().all(|found| !matches!(found.id.kind, Kind::Directory | Kind::Graft))
+    entry
+        .occupants
+        .iter()
+        .all(|found| !matches!(found.id.kind, Kind::Directory | Kind::Graft | Kind::Section))
 }
 
 fn slots(directories: &[ObjectId], name: &Name) -> impl Iterator<Item = Slot> {
     directories.iter().map(|&directory| Slot { directory, name: name.clone() })
 }
 
-/// The directories that hold the last name of the answer's path.
-fn parents(answer: &Answer) -> Vec<ObjectId> {
-    answer.directories(answer.path.names().len().saturating_sub(1)).iter().map(|it| it.id).collect()
+fn parents(answer: &Answer, depth: usize) -> Vec<ObjectId> {
+    answer.directories(depth).iter().map(|it| it.id).collect()
 }

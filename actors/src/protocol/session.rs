@@ -2,7 +2,7 @@
 
 use std::{fmt, str::FromStr};
 
-use pawl_storage::model::{Draft, Update, Vector};
+use pawl_storage::model::{Draft, SectionId, Update, Vector};
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -76,6 +76,28 @@ pub enum Purpose {
     Write,
 }
 
+/// What a session asks of a replica, for one access.
+#[derive(Clone, Debug)]
+pub struct Requirement {
+    /// The updates that must come before the access.
+    pub vector: Vector,
+    purpose: Purpose,
+    /// Whether it must not be shown an effect without its cause.
+    is_causal: bool,
+}
+
+impl Requirement {
+    /// Whether a replica may serve `section`. A read needs only what is in that section. A write comes after all that
+    /// is in any of the replica's sections, and follows the rest.
+    pub fn is_met(&self, section: SectionId, Witness { held, precision, .. }: &Witness) -> bool {
+        let required = match self.purpose {
+            Purpose::Read => self.vector.within(section),
+            Purpose::Write => self.vector.among(&precision.ready),
+        };
+        held.contains(&required) && !(self.is_causal && precision.imprecise.contains(&section))
+    }
+}
+
 /// All that must be remembered of a session. A dot stands for what it depends on, so this follows
 /// the number of writers that are active, and not that of files or restarts.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -97,18 +119,21 @@ impl Session {
         self.read.joined(&self.written)
     }
 
-    /// What a replica must hold to serve it.
-    pub fn required(&self, guarantees: Guarantees, purpose: Purpose) -> Vector {
+    /// What it asks of a replica.
+    pub fn required(&self, guarantees: Guarantees, purpose: Purpose) -> Requirement {
         let (reads, writes) = match purpose {
             Purpose::Read => (guarantees.monotonic_reads, guarantees.read_your_writes),
             Purpose::Write => (guarantees.writes_follow_reads, guarantees.monotonic_writes),
         };
-        reads.then_some(&self.read).into_iter().chain(writes.then_some(&self.written)).sum()
+        let vector =
+            reads.then_some(&self.read).into_iter().chain(writes.then_some(&self.written)).sum();
+        Requirement { vector, purpose, is_causal: reads && purpose == Purpose::Read }
     }
 
     /// Records a reading for which the [`frontier`](Self::frontier) was asked about. Says whether that was news.
     pub fn record_read(&mut self, Reading { answers, witness }: &Reading) -> bool {
-        let mut read = self.read.beyond(&witness.settled).joined(&witness.heads);
+        let mut read =
+            self.read.beyond(&witness.settled).joined(&witness.heads).joined(&witness.causes);
         for answer in answers {
             read.join(&answer.shown().map(|occupant| &occupant.version).sum());
             read.join(&answer.entries().map(passing_version).sum());
@@ -133,6 +158,11 @@ impl Session {
         self.lamport = self.lamport.max(update.origin.lamport);
     }
 
+    /// No less than the Lamport number of any of its writes.
+    pub fn lamport(&self) -> u64 {
+        self.lamport
+    }
+
     /// Adds another's history. Says whether that was news.
     pub fn join(&mut self, other: &Self) -> bool {
         self.lamport = self.lamport.max(other.lamport);
@@ -150,14 +180,24 @@ impl Session {
         before != *self
     }
 
-    /// Whether it should be [condensed](Self::condense).
-    pub fn is_large(&self) -> bool {
-        self.read.len() + self.written.len() > MAX_DOTS
+    /// The section in which it should be [condensed](Self::condense), if it is too large.
+    pub fn crowded(&self) -> Option<SectionId> {
+        let count = |section| self.read.within(section).len() + self.written.within(section).len();
+        let sections = self
+            .frontier()
+            .sections()
+            .into_iter()
+            .filter(|_| self.read.len() + self.written.len() > MAX_DOTS);
+        sections
+            .max_by_key(|&section| count(section))
+            .filter(|&section| count(section) > MAX_DOTS / 4)
     }
 
-    /// Has an update that depends on all of it stand for everything.
+    /// Has an update that depends on all of it in one section stand for that.
     pub fn condense(&mut self, last: &Update) {
-        (self.read, self.written) = (last.vector(), last.vector());
+        for vector in [&mut self.read, &mut self.written] {
+            *vector = vector.outside(last.section).joined(&last.vector());
+        }
     }
 }
 
@@ -184,6 +224,9 @@ mod tests {
             written: Vector::default(),
             lamport: u64::MAX,
         };
-        assert!(!session.is_large() && Seal([0; 32]).close(VolumeId::SYSTEM, &session).len() < 512);
+        assert!(
+            session.crowded().is_none()
+                && Seal([0; 32]).close(VolumeId::SYSTEM, &session).len() < 512
+        );
     }
 }

@@ -2,6 +2,7 @@
 
 use std::{fmt, time::Duration};
 
+use bytesize::ByteSize;
 use pawl_storage::model::{EntityName, NodeName, Path, PathError, VolumeName};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
@@ -84,8 +85,39 @@ pub enum AccessError {
     /// The node that it names has no replica.
     #[error("{0} has no replica of {1}; `pawl volume list` shows which nodes do")]
     NotAReplica(NodeName, VolumeName),
+    /// The node's replica does not have the section of this path.
+    #[error("{0} does not hold {1}; `pawl volume list` shows which nodes do")]
+    NotHeld(NodeName, Path),
+    /// The node's replica has no bodies, and the write is another node's.
+    #[error("{0} fetches bodies on demand, and takes no writes from other nodes")]
+    Bodiless(NodeName),
+    /// It is strong, and names another replica than the home.
+    #[error("a strong access goes to the volume's home, and cannot name another replica")]
+    NotTheHome,
+    /// The home may or may not have made a strong write.
+    #[error("the write may or may not have been made: the home {0}. Read the file to find out")]
+    Undecided(Obstacles),
+    /// Some replica has not said what it holds, lately enough.
+    #[error("cannot tell that no write is missing beyond the bound: {0}. Try again, or allow more")]
+    Unbounded(Obstacles),
+    /// What is pinned does not fit.
+    #[error(
+        "what is pinned takes {0}, and the cache has {1}; raise --cache, or `pawl unpin` something"
+    )]
+    CacheTooSmall(ByteSize, ByteSize),
+    /// What is pinned could not be fetched.
+    #[error(
+        "what is pinned is not all here yet, and will be fetched when it can be: this node {0}, and no replica that answers has it"
+    )]
+    Unstocked(Refusal),
+    /// There are as many pins as there can be.
+    #[error("{0} paths are pinned already; pin a directory in place of its files")]
+    TooManyPins(usize),
+    /// There is no such pin.
+    #[error("{0} is not pinned; `pawl status` lists the pins")]
+    NotPinned(Path),
     /// It asks for more copies than there can be.
-    #[error("cannot make {0} copies: the volume has {1} replicas")]
+    #[error("cannot make {0} copies: {1} replicas keep these files")]
     TooManyCopies(usize, usize),
     /// It would need one more view than a node keeps.
     #[error("{MAX_ENTITIES} entities already have a view here; `pawl view forget` drops one")]
@@ -163,6 +195,12 @@ impl AccessError {
             | Self::Path(_)
             | Self::NotAReplica(..)
             | Self::TooManyCopies(..)
+            | Self::NotHeld(..)
+            | Self::Bodiless(_)
+            | Self::NotTheHome
+            | Self::CacheTooSmall(..)
+            | Self::TooManyPins(_)
+            | Self::NotPinned(_)
             | Self::TooManyEntities
             | Self::TooManyVersions
             | Self::NotRetained(_)
@@ -174,6 +212,9 @@ impl AccessError {
             | Self::Storage(_) => false,
             Self::Graft(error) => error.is_temporary(),
             Self::Stale(..)
+            | Self::Undecided(_)
+            | Self::Unbounded(_)
+            | Self::Unstocked(_)
             | Self::Uncoordinated(..)
             | Self::Unavailable(..)
             | Self::Unpublished(_)

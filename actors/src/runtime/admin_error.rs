@@ -1,9 +1,12 @@
 //! Why an operator's change was not made.
 
-use pawl_storage::model::{EntityName, NodeName, VolumeName};
+use pawl_storage::model::{EntityName, NodeName, Path, VolumeName};
 
 use super::{AccessError, BearerId};
-use crate::{protocol::message::Refusal, transport::InviteError};
+use crate::{
+    protocol::{message::Refusal, sections::MAX_SECTIONS},
+    transport::InviteError,
+};
 
 /// Why the cluster was not changed, or a volume not found.
 #[derive(Debug, thiserror::Error)]
@@ -41,6 +44,25 @@ pub enum AdminError {
     /// There is no graft to take away.
     #[error("{0} is not grafted into {1}; `pawl volume list` shows what is")]
     NotGrafted(VolumeName, VolumeName),
+    /// A replica's interest names something else.
+    #[error(
+        "{0} is not a section; `pawl volume list` shows those there are, and `pawl volume section` makes one"
+    )]
+    NotASection(Path),
+    /// The volume has all the sections that it can have.
+    #[error("a volume can have {MAX_SECTIONS} sections")]
+    TooManySections,
+    /// A replica did not change what it holds.
+    #[error("{0} {1}")]
+    Reshape(NodeName, Refusal),
+    /// The home must have everything.
+    #[error(
+        "{0} has no full replica, and so cannot be the home; `pawl volume add-replica` gives it one"
+    )]
+    PartialHome(NodeName),
+    /// The old home did not hand over.
+    #[error("the old home {0}. If it is gone for good, --force does without it")]
+    Handover(Refusal),
     /// A volume could not be read or written.
     #[error(transparent)]
     Access(#[from] AccessError),
@@ -71,8 +93,11 @@ impl AdminError {
     /// Whether the same request may well succeed later.
     pub fn is_temporary(&self) -> bool {
         match self {
-            Self::Catalog(refusal) | Self::Founder(refusal) => {
-                !matches!(refusal, Refusal::Failed(_))
+            Self::Catalog(refusal)
+            | Self::Founder(refusal)
+            | Self::Reshape(_, refusal)
+            | Self::Handover(refusal) => {
+                !matches!(refusal, Refusal::Failed(_) | Refusal::Declined(_))
             }
             Self::Access(error) => error.is_temporary(),
             other => matches!(other, Self::NotReady),

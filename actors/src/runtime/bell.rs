@@ -27,6 +27,7 @@ pub struct Bells {
     pub courier: Bell,
     pub keeper: Bell,
     pub postman: Bell,
+    pub stocker: Bell,
     pub view_gc: Bell,
     pub writeback: Bell,
     /// For the prober: the replicas have changed, and the volume is being used.

@@ -3,7 +3,7 @@
 use std::{borrow::Cow, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
-use pawl_storage::model::{Draft, EntityName, NodeId, NodeName, Update, Vector};
+use pawl_storage::model::{Draft, EntityName, NodeId, NodeName, SectionId, Update, Vector};
 
 use super::{Access, AccessError, Volume};
 use crate::protocol::{
@@ -34,24 +34,24 @@ impl Carried {
         self.0.lock().session.frontier()
     }
 
-    /// Says whether `reading` may be used, and records it if so. A token cannot tell one object from
+    pub(super) fn lamport(&self) -> u64 {
+        self.0.lock().session.lamport()
+    }
+
+    /// Says whether `reading`, which must also be `fresh`, may be used, and records it if so. A token cannot tell one object from
     /// another, so a view takes all four guarantees.
     pub(super) fn admit(
         &self,
         (consistency, purpose): (Consistency, Purpose),
+        fresh: &Vector,
         replica: NodeId,
         reading: &Reading,
     ) -> bool {
-        let (state, guarantees) = (
-            &mut *self.0.lock(),
-            match consistency {
-                Consistency::Eventual => None,
-                Consistency::View | Consistency::SameVersion => Some(Guarantees::ALL),
-                Consistency::Session(guarantees) => Some(guarantees),
-            },
-        );
-        if let Some(guarantees) = guarantees {
-            if !reading.witness.held.contains(&state.session.required(guarantees, purpose)) {
+        let state = &mut *self.0.lock();
+        if let Some(guarantees) = guarantees(consistency) {
+            let mut required = state.session.required(guarantees, purpose);
+            required.vector.join(fresh);
+            if !required.is_met(reading.section(), &reading.witness) {
                 return false;
             }
             state.session.record_read(reading);
@@ -60,8 +60,14 @@ impl Carried {
         true
     }
 
-    pub(super) fn order(&self, draft: &mut Draft, reading: &Reading) {
-        self.0.lock().session.order(draft, &reading.witness.held);
+    pub(super) fn order(&self, consistency: Consistency, draft: &mut Draft, reading: &Reading) {
+        let session = &self.0.lock().session;
+        session.order(draft, &reading.witness.held);
+        if let Some(guarantees) = guarantees(consistency) {
+            draft
+                .follows
+                .join(&session.required(guarantees, Purpose::Write).vector.outside(draft.section));
+        }
     }
 
     /// A token that named a write which no `holder` has would be of no use at any other node. It only
@@ -74,6 +80,16 @@ impl Carried {
         }
         state.replica = holder.or(state.replica);
     }
+}
+
+fn guarantees(consistency: Consistency) -> Option<Guarantees> {
+    (consistency != Consistency::Eventual)
+        .then(|| consistency.guarantees().unwrap_or(Guarantees::ALL))
+}
+
+/// The entity that carried sessions write as, when they need no outbox.
+pub(super) fn entity() -> EntityName {
+    "session".parse().unwrap_or_else(|_| EntityName::machine())
 }
 
 impl Volume {
@@ -91,8 +107,9 @@ impl Volume {
     pub async fn suspend(&self, carried: &Carried) -> (String, Option<NodeName>) {
         let replica =
             carried.0.lock().replica.or_else(|| self.selector.lock().order().first().copied());
-        if carried.0.lock().session.is_large()
-            && let Some(mark) = self.mark_for(carried).await
+        let crowded = carried.0.lock().session.crowded();
+        if let Some(section) = crowded
+            && let Some(mark) = self.mark_for(carried, section).await
         {
             carried.0.lock().session.condense(&mark);
         }
@@ -105,16 +122,19 @@ impl Volume {
         (self.server.seal().close(self.server.volume, &carried.0.lock().session), name)
     }
 
-    /// An empty update that depends on all of `carried`, if some replica has all that.
-    async fn mark_for(&self, carried: &Carried) -> Option<Update> {
-        let frontier = carried.asked();
+    /// An empty update that depends on all of `carried` in `section`, if some replica has all that.
+    async fn mark_for(&self, carried: &Carried, section: SectionId) -> Option<Update> {
+        let frontier = carried.asked().within(section);
         let covers = |mark: &&Update| mark.depends.joined(&mark.vector()).contains(&frontier);
         if let Some(mark) = self.marks.lock().iter().find(covers) {
             return Some(mark.clone());
         }
         let (session, consistency) = (Some(carried.clone()), Consistency::Session(Guarantees::ALL));
         let mark = self
-            .mark(&Access { session, consistency, wait: Duration::ZERO, ..Access::default() })
+            .mark(
+                &Access { session, consistency, wait: Duration::ZERO, ..Access::default() },
+                section,
+            )
             .await
             .ok()?;
         let mut marks = self.marks.lock();
@@ -131,7 +151,7 @@ impl Volume {
         }
         let name = |n| {
             if replica == self.server.me {
-                "session".to_owned()
+                entity().to_string()
             } else {
                 format!("session.{replica}.{n}")
             }

@@ -8,15 +8,21 @@ use std::collections::{BTreeMap, BTreeSet};
 use pawl_storage::{
     Result, codec,
     model::{
-        Attributes, Content, EntityName, Entry, Kind, NodeId, NodeName, ObjectId, Path, PathError,
-        VolumeName,
+        Attributes, Content, EntityName, Entry, Interest, Kind, NodeId, NodeName, ObjectId, Path,
+        PathError, SectionId, VolumeName,
     },
     replica::State,
 };
 use serde::{Deserialize, Serialize};
 
 use super::{Bearer, BearerId};
-use crate::protocol::plan::{Operation, Removable};
+use crate::protocol::{
+    acknowledgement::Standing,
+    home::Home,
+    plan::{Operation, Removable},
+    roster::{Portion, Roster},
+    sections::Section,
+};
 
 /// One file of the system volume.
 #[derive(Debug, Serialize, Deserialize)]
@@ -26,13 +32,19 @@ pub enum Fact {
     /// A volume, with the replicas it was created on. The first is its home.
     Volume(VolumeName, Vec<NodeId>),
     /// A replica that was added later.
-    Replica(VolumeName, NodeId),
+    Replica(VolumeName, NodeId, Portion),
     /// A token for HTTP.
     Bearer(Bearer),
     /// An entity that these nodes share in a volume. The first is its coordinator.
     Shared(VolumeName, EntityName, Vec<NodeId>),
     /// A graft point. Its own volume says where it is; this is for finding cycles.
     Graft(Graft),
+    /// What a replica has come to hold instead. Only its own node records this.
+    Reshaped(VolumeName, NodeId, Portion),
+    /// A section.
+    Section(VolumeName, Section),
+    /// A home that has taken over.
+    Home(VolumeName, Home),
 }
 
 /// One volume inside another.
@@ -52,10 +64,53 @@ pub struct Member {
 /// Where one volume is.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Location {
-    /// The nodes with a replica, the home first.
+    /// The nodes that have or had a replica, the first home first.
     pub replicas: Vec<NodeId>,
-    /// Those of them that it was created on.
-    pub founders: BTreeSet<NodeId>,
+    /// How each came by what it holds, and what that is.
+    pub portions: BTreeMap<NodeId, (Standing, Portion)>,
+    pub sections: Vec<Section>,
+    home: Option<Home>,
+}
+
+impl Location {
+    pub fn home(&self) -> Home {
+        self.home
+            .clone()
+            .unwrap_or(Home::first(self.replicas.first().copied().unwrap_or(NodeId([0; 8]))))
+    }
+
+    pub fn roster(&self) -> Roster {
+        let held =
+            self.portions.iter().filter(|(_, (_, portion))| portion.interest != Interest::NONE);
+        Roster(held.map(|(&id, (_, portion))| (id, portion.clone())).collect())
+    }
+
+    /// The nodes that have a replica now, the home first.
+    pub fn members(&self) -> Vec<NodeId> {
+        let (roster, home) = (self.roster(), self.home().node);
+        let mut members =
+            Vec::from_iter(self.replicas.iter().copied().filter(|id| roster.0.contains_key(id)));
+        members.sort_by_key(|&id| id != home);
+        members
+    }
+
+    /// Of facts that were recorded concurrently, none may take away what a replica could have come to hold alone.
+    fn place(&mut self, node: NodeId, standing: Standing, portion: Portion) {
+        if standing != Standing::Reshaped && !self.replicas.contains(&node) {
+            self.replicas.push(node);
+        }
+        let (old_standing, old) = self.portions.entry(node).or_insert((standing, portion.clone()));
+        match (*old_standing, standing) {
+            (Standing::Added, Standing::Added) => {
+                *old = Portion {
+                    interest: old.interest.joined(&portion.interest),
+                    cache: old.cache.max(portion.cache),
+                }
+            }
+            (Standing::Reshaped, _) | (Standing::Founder, Standing::Added) => {}
+            _ => (*old_standing, *old) = (standing, portion),
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -74,7 +129,10 @@ impl Fact {
         Path::parse(match self {
             Self::Node(id, _) => format!("node {id}"),
             Self::Volume(name, _) => format!("volume {name}"),
-            Self::Replica(name, id) => format!("volume {name} {id}"),
+            Self::Replica(name, id, _) => format!("volume {name} {id}"),
+            Self::Reshaped(name, id, _) => format!("portion {name} {id}"),
+            Self::Section(name, section) => format!("section {name} {:x}", section.id.0),
+            Self::Home(name, _) => format!("home {name}"),
             Self::Bearer(bearer) => format!("bearer {}", bearer.id()),
             Self::Shared(name, entity, _) => format!("shared {name} {entity}"),
             Self::Graft(graft) => format!("graft {}", graft.point),
@@ -102,7 +160,8 @@ pub type Amendment = Result<Operation, PathError>;
 
 impl Catalog {
     pub fn read(state: &State) -> Result<Self> {
-        let mut catalog = Self { ready: state.ledger.ready, ..Self::default() };
+        let mut catalog =
+            Self { ready: state.ledger.ready.has(SectionId::ROOT), ..Self::default() };
         for entry in state.entries(&[ObjectId::ROOT]) {
             // Winners come first. So a node's newest address counts, and a volume that two sides
             // of a partition both created is on the replicas of both.
@@ -120,27 +179,29 @@ impl Catalog {
     }
 
     fn add(&mut self, fact: Fact) {
-        let (name, nodes, founding) = match fact {
-            Fact::Node(id, member) => {
-                self.nodes.entry(id).or_insert(member);
-                return;
+        match fact {
+            Fact::Node(id, member) => _ = self.nodes.entry(id).or_insert(member),
+            Fact::Bearer(bearer) => _ = self.bearers.insert(bearer.id(), bearer),
+            Fact::Shared(name, entity, nodes) => _ = self.shared.insert((name, entity), nodes),
+            Fact::Graft(graft) => _ = self.grafts.insert(graft),
+            Fact::Volume(name, nodes) => {
+                let location = self.volumes.entry(name).or_default();
+                nodes
+                    .into_iter()
+                    .for_each(|node| location.place(node, Standing::Founder, Portion::FULL));
             }
-            Fact::Bearer(bearer) => return drop(self.bearers.insert(bearer.id(), bearer)),
-            Fact::Shared(name, entity, nodes) => {
-                return drop(self.shared.insert((name, entity), nodes));
+            Fact::Replica(name, node, portion) => {
+                self.volumes.entry(name).or_default().place(node, Standing::Added, portion)
             }
-            Fact::Graft(graft) => {
-                self.grafts.insert(graft);
-                return;
+            Fact::Reshaped(name, node, portion) => {
+                self.volumes.entry(name).or_default().place(node, Standing::Reshaped, portion)
             }
-            Fact::Volume(name, nodes) => (name, nodes, true),
-            Fact::Replica(name, node) => (name, vec![node], false),
-        };
-        let location = self.volumes.entry(name).or_default();
-        for node in nodes {
-            location.founders.extend(founding.then_some(node));
-            if !location.replicas.contains(&node) {
-                location.replicas.push(node);
+            Fact::Section(name, section) => {
+                self.volumes.entry(name).or_default().sections.push(section)
+            }
+            Fact::Home(name, home) => {
+                let known = &mut self.volumes.entry(name).or_default().home;
+                *known = known.take().filter(|known| known.outranks(&home)).or(Some(home));
             }
         }
     }

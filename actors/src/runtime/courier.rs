@@ -22,10 +22,12 @@ impl Job for Courier {
         let volume = &self.0;
         if !volume.client(|client| client.outbox().is_empty()) {
             let reachable = self.poll().await;
-            for entity in volume.client(|client| client.outbox().entities()) {
+            for (entity, section) in volume.client(|client| client.outbox().lanes()) {
                 for &replica in &reachable {
-                    let last = volume.client(|client| client.outbox().errand(&entity, &reachable));
-                    let Some(last) = last else { break };
+                    let last = volume.client(|client| {
+                        client.outbox().errand((&entity, section), replica, &reachable)
+                    });
+                    let Some(last) = last else { continue };
                     // An obstacle here is one for the next replica, or the next round.
                     volume.hand_over_within(PATIENCE, (&entity, &last), replica).await.ok();
                 }

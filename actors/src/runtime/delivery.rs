@@ -10,9 +10,9 @@ use std::{
 
 use pawl_storage::{
     backend::Durability,
-    model::{EntityName, NodeId, Vector},
+    model::{EntityName, NodeId, SectionId, Vector},
 };
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{
     Access, AccessError, Volume,
@@ -21,7 +21,10 @@ use super::{
     mediator::{LEAST_WAIT, RETRY},
     server::HOLDERS_WAIT,
 };
-use crate::protocol::message::{Barrier, Holders, Holding, Refusal};
+use crate::protocol::{
+    message::{Holders, Holding, Refusal},
+    session::Purpose,
+};
 
 impl Volume {
     /// Hands `replica` the outbox of `entity`, until it holds `last` or enough others do. The caller
@@ -37,11 +40,12 @@ impl Volume {
         loop {
             let parcel = self.client(|client| {
                 let outbox = client.outbox();
-                let wanted = !outbox.is_held_by(replica, last) && outbox.still_has(entity, last);
+                let wanted = outbox.is_lacked(entity, replica, last);
                 let are_posts = replica == self.server.me && outbox.posts_of(entity).is_some();
-                wanted.then(|| outbox.parcel(entity, replica))?.map(|parcel| (parcel, are_posts))
+                wanted.then(|| (outbox.parcel(entity, replica), are_posts))
             });
             let Some((parcel, are_posts)) = parcel else { return Ok(()) };
+            let parcel = parcel.ok_or(Refusal::NotHeld)?;
             let first = parcel.updates.first().map(|update| update.dot());
             if std::mem::replace(&mut previous, first) == first {
                 return Err(Obstacle::Unprepared);
@@ -62,13 +66,25 @@ impl Volume {
         (entity, last): (&EntityName, &Vector),
         replica: NodeId,
     ) -> Result<(), Obstacle> {
-        let mut hand_over = pin!(self.hand_over(entity, replica, last));
+        self.while_fetching(replica, patience, self.hand_over(entity, replica, last))
+            .await
+            .unwrap_or(Err(Refusal::Late.into()))
+    }
+
+    /// The outcome of `work`, unless `replica` has fetched nothing for `patience`.
+    pub(super) async fn while_fetching<T>(
+        &self,
+        replica: NodeId,
+        patience: Duration,
+        work: impl Future<Output = T>,
+    ) -> Option<T> {
+        let mut work = pin!(work);
         loop {
             let progress = self.server.progress(|peer| peer == replica);
-            match timeout(patience, &mut hand_over).await {
-                Ok(result) => return result,
+            match timeout(patience, &mut work).await {
+                Ok(result) => return Some(result),
                 Err(_) if self.server.progress(|peer| peer == replica) != progress => {}
-                Err(_) => return Err(Refusal::Late.into()),
+                Err(_) => return None,
             }
         }
     }
@@ -76,8 +92,9 @@ impl Volume {
     /// Gives the local replica a moment to take what has been posted, without waiting for the postman.
     pub(super) async fn hurry_posts(&self) {
         for entity in self.client(|client| client.outbox().entities()) {
-            let last =
-                self.client(|it| it.outbox().posts_of(&entity).and(it.outbox().last_of(&entity)));
+            let last = self.client(|it| {
+                it.outbox().posts_of(&entity).and(it.outbox().due(&entity, self.server.me))
+            });
             if let Some(last) = last {
                 self.hand_over_within(LEAST_WAIT, (&entity, &last), self.server.me).await.ok();
             }
@@ -88,16 +105,15 @@ impl Volume {
     /// What this drops from the outbox is saved with the next commit. If that never comes, the
     /// updates are delivered once more, which is harmless.
     pub(super) fn note_holders(&self, replica: NodeId, asked: &Vector, holding: &Holding) {
-        let members = self.members().len();
         let (freed, _) = self.change_client(Durability::Buffered, |client| {
-            client.acknowledge(replica, (asked, holding), members)
+            client.acknowledge(replica, (asked, holding))
         });
         if freed {
             self.server.chunks.note_garbage();
         }
     }
 
-    /// Gets `written` onto one replica, `first` if it can, and says which.
+    /// Gets `written`, which is in one section, onto one replica, `first` if it can, and says which.
     pub(super) async fn deliver(
         &self,
         access: &Access,
@@ -105,9 +121,10 @@ impl Volume {
         written: &Vector,
     ) -> Result<NodeId, AccessError> {
         let (mut limit, mut backoff, mut patience) = (deadline(access.wait), RETRY, 2 * LEAST_WAIT);
-        let mut obstacles = BTreeMap::new();
+        let (mut obstacles, section) =
+            (BTreeMap::new(), written.sections().pop_first().unwrap_or_default());
         loop {
-            let mut candidates = self.candidates(access)?;
+            let mut candidates = self.candidates(access, section, Purpose::Write)?;
             candidates.sort_by_key(|&replica| replica != first);
             for replica in candidates {
                 let progress = self.server.progress(|peer| peer == replica);
@@ -138,22 +155,55 @@ impl Volume {
         Ok(())
     }
 
-    pub(super) fn copies_wanted(&self, access: &Access) -> Result<usize, AccessError> {
+    /// Fails if `access` asks for more copies than the volume has replicas.
+    pub(super) fn require_copies(&self, access: &Access) -> Result<(), AccessError> {
         let members = self.members().len();
-        match access.copies.unwrap_or(members) {
-            copies if copies > members => Err(AccessError::TooManyCopies(copies, members)),
-            copies => Ok(copies),
+        access
+            .copies
+            .filter(|&copies| copies > members)
+            .map_or(Ok(()), |copies| Err(AccessError::TooManyCopies(copies, members)))
+    }
+
+    /// How many copies of a write to `section` it waits for, and the replicas that count as one.
+    pub(super) fn copies_in(
+        &self,
+        access: &Access,
+        section: SectionId,
+    ) -> Result<(usize, BTreeSet<NodeId>), AccessError> {
+        let roster = self.roster();
+        let takers = BTreeSet::from_iter(
+            roster
+                .holders(section)
+                .filter(|&replica| roster.takes(replica, self.server.me, section)),
+        );
+        match access.copies.unwrap_or(takers.len()) {
+            copies if copies > takers.len() => {
+                Err(AccessError::TooManyCopies(copies, takers.len()))
+            }
+            copies => Ok((copies, takers)),
         }
     }
 
-    /// Waits until `copies` replicas hold `written`, which one already does, most likely `first`.
+    /// Waits until `written` has the copies that `access` asks for. It has one already, most likely at `first`.
     pub(super) async fn await_copies(
         &self,
         access: &Access,
         first: NodeId,
         written: &Vector,
-        copies: usize,
     ) -> Result<(), AccessError> {
+        for section in written.sections().into_iter().filter(|_| access.copies != Some(1)) {
+            self.await_copies_in((access, section), first, &written.within(section)).await?;
+        }
+        Ok(())
+    }
+
+    async fn await_copies_in(
+        &self,
+        (access, section): (&Access, SectionId),
+        first: NodeId,
+        written: &Vector,
+    ) -> Result<(), AccessError> {
+        let (copies, takers) = self.copies_in(access, section)?;
         if copies <= 1 {
             return Ok(());
         }
@@ -164,11 +214,14 @@ impl Volume {
         loop {
             let question = self.ask(asked, Holders { of: written.clone(), copies });
             let mut moving = false;
-            if let Ok(Ok(Holding { parts, progress: now })) =
+            if let Ok(Ok(Holding { parts, progress: now, .. })) =
                 timeout(HOLDERS_WAIT + LEAST_WAIT, question).await
             {
                 holders.extend(
-                    parts.into_iter().filter(|(_, part)| part == written).map(|(id, _)| id),
+                    parts
+                        .into_iter()
+                        .filter(|(id, part)| part == written && takers.contains(id))
+                        .map(|(id, _)| id),
                 );
                 moving = progress.insert(asked, now).is_none_or(|before| now != before);
             } else {
@@ -182,7 +235,7 @@ impl Volume {
                 return Err(AccessError::TooFewCopies(holders.len().max(1), copies));
             } else {
                 // This node may reach replicas that `asked` does not.
-                let candidates = self.candidates(access)?;
+                let candidates = self.candidates(access, section, Purpose::Write)?;
                 let after = candidates.iter().skip_while(|&&id| id != asked).nth(1);
                 asked = *after.or(candidates.first()).unwrap_or(&first);
                 let fetched = || self.server.progress(|peer| peer == asked);
@@ -195,53 +248,5 @@ impl Volume {
                 }
             }
         }
-    }
-
-    /// Waits until this node and every replica hold all that any of them holds now.
-    pub async fn sync(&self, wait: Duration) -> Result<(), AccessError> {
-        self.publish(None).await.map_err(AccessError::Unpublished)?;
-        self.get_in_step(wait).await?;
-        self.mounts.refresh(None).await;
-        Ok(())
-    }
-
-    async fn get_in_step(&self, wait: Duration) -> Result<(), AccessError> {
-        let limit = deadline(wait);
-        let left = || limit.saturating_duration_since(Instant::now());
-        for entity in self.client(|client| client.outbox().entities()) {
-            if let Some(last) = self.client(|client| client.outbox().last_of(&entity)) {
-                let access = Access { entity, wait: left(), ..Access::default() };
-                let first = self.selector.lock().selected().unwrap_or(self.server.me);
-                let delivered = timeout_at(limit + LEAST_WAIT, self.deliver(&access, first, &last));
-                let late = |_| AccessError::NotInStep("the outbox is not delivered".to_owned());
-                delivered.await.map_err(late)??;
-            }
-        }
-
-        let (mut backoff, mut obstacles) = (RETRY, BTreeMap::new());
-        loop {
-            for replica in self.candidates(&Access::default())? {
-                let barrier =
-                    self.ask(replica, Barrier { members: self.members(), timeout: left() });
-                match timeout_at(limit + LEAST_WAIT, barrier).await.unwrap_or(Err(Refusal::Late)) {
-                    Ok(()) => return Ok(()),
-                    Err(Refusal::Unacknowledged(lagging)) => return Err(self.lagging(&lagging)),
-                    Err(refusal) => obstacles.insert(replica, refusal.into()),
-                };
-                if left().is_zero() {
-                    return Err(AccessError::NotInStep(
-                        self.name_obstacles(&obstacles).to_string(),
-                    ));
-                }
-            }
-            sleep(backoff.delay().min(left())).await;
-        }
-    }
-
-    fn lagging(&self, lagging: &[NodeId]) -> AccessError {
-        let replicas = self.replicas.lock();
-        let names = replicas.iter().filter(|(id, _)| lagging.contains(id));
-        let names = Vec::from_iter(names.map(|(_, name)| name.as_str()));
-        AccessError::NotInStep(format!("no acknowledgement from {}", names.join(", ")))
     }
 }

@@ -1,11 +1,12 @@
 //! File operations, by path.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
+use futures_util::future::join_all;
 use pawl_storage::{
     body::{Builder, Lease},
     model::{Attributes, Content, Entry, Item, Kind, NodeId, Path},
-    replica::{Answer, Listing, Query},
+    replica::{Answer, Listing, Query, Route},
 };
 
 use super::{Access, AccessError, Download, Volume, mediator};
@@ -19,9 +20,9 @@ type Done<T = ()> = Result<T, AccessError>;
 impl Volume {
     /// An entity's mounts are part of it: it sees what it has written through them, and they show
     /// nothing older than it has seen here.
-    async fn read(&self, access: &Access, wanted: Wanted) -> Done<(NodeId, Reading)> {
+    async fn read(&self, access: &Access, mut wanted: Wanted) -> Done<(NodeId, Reading)> {
         let published = self.publish(Some(&access.entity)).await;
-        let read = self.consult(access, &wanted, None, mediator::Keep::Nothing).await?;
+        let read = self.consult(access, &mut wanted, None, mediator::Keep::Nothing).await?;
         for answer in read.1.answers.iter().filter(|_| published.is_err()) {
             if answer.shown().any(|found| self.mounts.is_stuck(&access.entity, found.id)) {
                 return Err(AccessError::Busy(answer.path.clone()));
@@ -36,10 +37,14 @@ impl Volume {
         Ok((replica, reading.answers.swap_remove(0)))
     }
 
+    fn existing<'a>(&self, answer: &'a Answer) -> Done<(Option<&'a Entry>, Item)> {
+        plan::existing(answer).map_err(|error| self.explain(answer.root.id.section, error))
+    }
+
     /// What is at `path`.
     pub async fn stat(&self, access: &Access, path: Path) -> Done<Item> {
         let (_, answer) = self.look_up(access, Query::at(path)).await?;
-        Ok(plan::existing(&answer)?.1)
+        Ok(self.existing(&answer)?.1)
     }
 
     /// One page of the directory at `path`, and how to ask for the next.
@@ -50,14 +55,27 @@ impl Volume {
         listing: Listing,
     ) -> Done<(Vec<Item>, Option<Listing>)> {
         let (_, answer) = self.look_up(access, Query { route: path.into(), listing }).await?;
-        let page = plan::directory_page(&answer)?;
-        Ok((page.entries.iter().flat_map(Entry::items).collect(), page.next()))
+        let page = plan::directory_page(&answer)
+            .map_err(|error| self.explain(answer.root.id.section, error))?;
+        let mut items = Vec::from_iter(page.entries.iter().flat_map(Entry::items));
+        // Only a section has the attributes of its top. One that is out of reach is listed without them.
+        let hasty = &Access { wait: Duration::ZERO, ..access.clone() };
+        let tops = items.iter_mut().filter(|item| item.id.is_anchor()).map(async |item| {
+            if let Ok((_, reading)) = self
+                .consult(hasty, &mut Wanted::Glance(item.id.into()), None, mediator::Keep::Nothing)
+                .await
+            {
+                *item = reading.answers[0].root.directory_item(item.name.clone());
+            }
+        });
+        join_all(tops).await;
+        Ok((items, page.next()))
     }
 
     /// The file or link at `path`, and its bytes.
     pub async fn open(self: &Arc<Self>, access: &Access, path: Path) -> Done<(Item, Download)> {
         let (replica, answer) = self.look_up(access, Query::at(path.clone())).await?;
-        let (_, item) = plan::existing(&answer)?;
+        let (_, item) = self.existing(&answer)?;
         let content = item.content.clone().ok_or_else(|| FileError::IsADirectory(path.clone()))?;
         Ok((item, Download::new(self, access, (path, replica), content)))
     }
@@ -152,17 +170,36 @@ impl Volume {
         Ok(())
     }
 
-    /// The next few conflicts after `after`, each with its versions, winner first.
+    /// The next few conflicts after `after`, section by section, each with its versions, winner first.
     pub async fn conflicts(&self, access: &Access, after: Path) -> Done<Vec<(Path, Vec<Item>)>> {
-        let (_, reading) = self.read(access, Wanted::Conflicts { after }).await?;
-        let versions = |answer: Answer| Some((answer.path.clone(), answer.last()?.items()));
-        Ok(reading.answers.into_iter().filter_map(versions).collect())
+        let (first, all) = {
+            let sections = self.sections.lock();
+            let Route { base, path } = sections.route(after.parent().into());
+            let path = after.names().last().map_or(Ok(path.clone()), |name| path.join(name))?;
+            (Route { base, path }, Vec::from_iter(sections.ids()))
+        };
+        let later = all
+            .into_iter()
+            .filter(|&section| section > first.base.section)
+            .map(|section| section.top().into());
+        for after in Vec::from_iter([first.clone()].into_iter().chain(later)) {
+            let (_, reading) = self.read(access, Wanted::Conflicts { after }).await?;
+            let whole =
+                |answer: &Answer| self.sections.lock().whole_path(reading.section(), &answer.path);
+            let found = Vec::from_iter(
+                reading.answers.iter().filter_map(|it| Some((whole(it), it.last()?.items()))),
+            );
+            if !found.is_empty() {
+                return Ok(found);
+            }
+        }
+        Ok(Vec::new())
     }
 
     /// The versions of the conflict that `path` is part of, winner first.
     pub async fn versions(&self, access: &Access, path: Path) -> Done<Vec<Item>> {
         let (_, answer) = self.look_up(access, Query::at(path.clone())).await?;
-        let items = plan::existing(&answer)?.0.map(Entry::items).filter(|items| items.len() > 1);
+        let items = self.existing(&answer)?.0.map(Entry::items).filter(|items| items.len() > 1);
         Ok(items.ok_or(FileError::NoConflict(path))?)
     }
 

@@ -120,10 +120,11 @@ impl Volume {
             return Ok(None);
         }
         let (_, reading) =
-            self.consult(access, &Wanted::Glance(way.into()), None, Keep::Nothing).await?;
-        let steps = &reading.answers[0].steps;
+            self.consult(access, &mut Wanted::Glance(way.into()), None, Keep::Nothing).await?;
+        let (steps, above) =
+            (&reading.answers[0].steps, self.sections.lock().path(reading.section()));
         let inner = steps.last().and_then(|step| step.items().first()?.grafted());
-        inner.map(|inner| Ok((inner, path.names()[steps.len()..].to_vec().try_into()?))).transpose()
+        Ok(inner.map(|inner| (inner, path.suffix(above.names().len() + steps.len()))))
     }
 
     /// The volume `inner`, for one who has come by `way`. Two sides of a partition can close a cycle.

@@ -1,13 +1,17 @@
 //! One node: its network, its catalog, and the volumes that the catalog names.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use pawl_storage::{
     backend::{ChunkBackend, Durability, GroupCommit, MemoryChunks, MetadataBackend},
     body::Chunks,
-    model::{NodeId, VolumeId},
+    model::{NodeId, NodeName, VolumeId},
 };
 use tokio::sync::watch;
 
@@ -20,13 +24,15 @@ use crate::{
     protocol::{
         acknowledgement::Members,
         client::Limits,
+        home::Home,
         message::{Invite, Refusal, Request, Response},
     },
     transport::{Application, Handler, Invites, Network},
 };
 
 /// Opens the chunk backend of a volume.
-type OpenChunks = dyn Fn(VolumeId) -> pawl_storage::Result<Arc<dyn ChunkBackend>> + Send + Sync;
+pub(super) type OpenChunks =
+    dyn Fn(VolumeId) -> pawl_storage::Result<Arc<dyn ChunkBackend>> + Send + Sync;
 
 /// Where a node keeps things.
 #[derive(Clone)]
@@ -37,6 +43,8 @@ pub struct Backends {
     pub views: Arc<dyn MetadataBackend>,
     /// Each volume's chunks.
     pub chunks: Arc<OpenChunks>,
+    /// Each volume's cache of chunks that other nodes keep.
+    pub caches: Arc<OpenChunks>,
 }
 
 /// What an operator can tune.
@@ -50,15 +58,26 @@ pub struct Settings {
     pub sweep_interval: Duration,
     /// How long a body is kept for an entity that has fixed its version, from its last access.
     pub retention: Duration,
+    /// The most updates in a replica's log.
+    pub log_updates: u64,
     /// How much a client may keep.
     pub limits: Limits,
+}
+
+/// Whom a node replicates with, and how fast.
+#[derive(Clone, Debug, Default)]
+pub struct Topology {
+    /// The only peers that it reconciles volumes with, if not all.
+    pub neighbours: Option<BTreeSet<NodeName>>,
+    /// The most bytes a second of updates and bodies, to and from some peers.
+    pub bandwidth: BTreeMap<NodeName, u64>,
 }
 
 /// What a [`Host`] is made of.
 pub struct Setup {
     /// Its endpoint, bound but not yet listening.
     pub network: Arc<Network>,
-    /// Where other nodes reach it.
+    /// Where other nodes reach it. It is empty if they cannot, and it dials them.
     pub address: String,
     /// Its storage.
     pub backends: Backends,
@@ -66,6 +85,8 @@ pub struct Setup {
     pub invites: Invites,
     /// Its settings.
     pub settings: Settings,
+    /// Its place among the others.
+    pub topology: Topology,
     /// Where its metrics go.
     pub metrics: Metrics,
 }
@@ -107,7 +128,13 @@ impl Host {
         let pauses = Arc::new(blocking(|| Pauses::load(views)).await?);
         // The catalog's files are all inline.
         let chunks = Chunks::new(Arc::new(MemoryChunks::default()));
-        let system = Server::new(VolumeId::SYSTEM, chunks, setup.network.clone(), None);
+        let system = Server::new(
+            VolumeId::SYSTEM,
+            chunks,
+            setup.network.clone(),
+            None,
+            Home::first(setup.network.identity().founder.id),
+        );
         let (catalog, administration, actors, mounts, vigil) = Default::default();
         let host = Arc::new(Self {
             setup,
@@ -127,7 +154,7 @@ impl Host {
             "the catalog".to_owned(),
             identity.name.clone(),
             host.system.clone(),
-            backends.replicas.clone(),
+            (backends.replicas.clone(), host.setup.settings.log_updates),
             host.system_members(&Catalog::default()),
         );
         let weak = Arc::downgrade(&host);
@@ -180,8 +207,7 @@ impl Host {
         let identity = self.setup.network.identity();
         let callers = self.setup.network.links().into_keys();
         let known = catalog.nodes.keys().copied().chain(callers).chain([identity.founder.id]);
-        let others = known.filter(|&id| id != identity.id).collect();
-        Members { me: identity.id, others, founder: identity.is_founder() }
+        Members::full(identity.id, known.filter(|&id| id != identity.id), identity.is_founder())
     }
 }
 

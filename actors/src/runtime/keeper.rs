@@ -31,7 +31,8 @@ impl Volume {
     pub(super) fn keep(&self, root: Extent, source: NodeId) -> Kept {
         let mut here = self.server.chunks.lease();
         here.pin(root);
-        let there = (source != self.server.me).then(|| Arc::new(root));
+        let there =
+            (source != self.server.me || self.server.cache.get().is_some()).then(|| Arc::new(root));
         if let Some(there) = &there {
             self.kept.lock().push(Arc::downgrade(there));
             self.bells.keeper.ring();
@@ -40,10 +41,13 @@ impl Volume {
     }
 
     /// Has every replica that can be reached retain `bodies`, soon.
-    pub(super) fn have_retained(&self, bodies: impl Iterator<Item = Extent>) {
+    pub(super) fn have_retained(&self, bodies: Vec<Extent>) {
+        if bodies.is_empty() {
+            return;
+        }
         let mut waiting = self.to_retain.lock();
         let room = MAX_TO_RETAIN - waiting.len();
-        waiting.extend(bodies.take(room));
+        waiting.extend(bodies.into_iter().take(room));
         self.bells.keeper.ring();
     }
 
@@ -64,16 +68,13 @@ impl Job for Keeper {
             return Ok(Duration::ZERO);
         }
         for bodies in to_retain.chunks(BODIES_PER_CALL) {
-            let tell = async |replica| match replica == volume.server.me {
-                true => volume.retain(Retain(bodies.to_vec())).await,
-                false => volume.server.call(replica, Retain(bodies.to_vec())).await,
-            };
+            let tell = |replica| volume.call(replica, Retain(bodies.to_vec()));
             join_all(volume.members().into_iter().map(|replica| timeout(PATIENCE, tell(replica))))
                 .await;
         }
         for reading in roots.chunks(BODIES_PER_CALL) {
             let tell = |replica| {
-                let nothing = Fetch { hashes: Vec::new(), reading: reading.to_vec() };
+                let nothing = Fetch::new(Vec::new(), reading.to_vec());
                 timeout(INTERVAL, volume.server.call(replica, nothing))
             };
             join_all(volume.members().into_iter().map(tell)).await;

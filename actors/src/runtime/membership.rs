@@ -1,4 +1,4 @@
-//! What operators change: members, volumes, replicas and pauses.
+//! What operators change: members, volumes and pauses.
 
 use std::{sync::Arc, time::Duration};
 
@@ -48,16 +48,6 @@ impl Host {
         }
         let fact = Fact::Volume(name.clone(), replicas);
         self.announce(fact.record(), |catalog| catalog.volumes.contains_key(&name)).await
-    }
-
-    /// Gives `node` a replica of a volume, unless it has one. It serves once it has caught up.
-    pub async fn add_replica(&self, name: VolumeName, node: &NodeName) -> Done {
-        let (volume, node) = (self.volume(&name).await?, self.node(node).await?);
-        if volume.members().contains(&node) {
-            return Ok(());
-        }
-        self.announce(Fact::Replica(name, node).record(), |_| volume.members().contains(&node))
-            .await
     }
 
     /// Stops or restarts reconciliation of every volume with `peer`, in both directions.
@@ -157,7 +147,12 @@ impl Host {
             // A fact depends on all known before it: a volume, on the nodes that it names.
             let running = self.system.running()?;
             let ledger = running.reader.ledger();
-            let draft = Draft { changes, depends: ledger.frontier(), lamport: ledger.lamport() };
+            let draft = Draft {
+                changes,
+                depends: ledger.frontier(),
+                lamport: ledger.lamport(),
+                ..Draft::default()
+            };
             let outcome = running.submit(Command::Write(entity, draft), None).await?;
             outcome.minted.map(|update| update.vector()).ok_or(Refusal::NotReady)
         };

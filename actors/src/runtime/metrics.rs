@@ -13,7 +13,7 @@ use pawl_storage::model::VolumeName;
 
 use super::{NodeStatus, VolumeStatus};
 
-const GAUGES: [(&str, &str); 12] = [
+const GAUGES: [(&str, &str); 14] = [
     ("pawl_replica_up", "Whether the replica answers this node."),
     ("pawl_replica_availability_seconds", "Smoothed time of a small read from the replica."),
     ("pawl_replica_selected", "Whether this node's accesses go to the replica."),
@@ -22,6 +22,14 @@ const GAUGES: [(&str, &str); 12] = [
     ("pawl_conflicts", "Paths with more than one version in this node's replica."),
     ("pawl_tombstones", "Deleted objects and names not yet collected from this node's replica."),
     ("pawl_log_updates", "Updates in this node's replica that are not stable yet."),
+    (
+        "pawl_imprecise_sections",
+        "Sections in which this node's replica lacks causes of what it has.",
+    ),
+    (
+        "pawl_cache_bytes",
+        "Disk taken by the chunks that this node's replica has fetched on demand.",
+    ),
     ("pawl_outbox_updates", "Updates in this node's outbox."),
     ("pawl_collection_waiting", "Whether this node's collectors are waiting for the peer."),
     ("pawl_peer_connected", "Whether this node has a connection to the peer."),
@@ -111,6 +119,9 @@ fn sample_volume(status: &NodeStatus, volume: &VolumeStatus) {
     gauge!("pawl_conflicts", &labels).set(local.map_or(0, |store| store.conflicts) as f64);
     gauge!("pawl_tombstones", &labels).set(local.map_or(0, |store| store.tombstones) as f64);
     gauge!("pawl_log_updates", &labels).set(local.map_or(0, |store| store.log) as f64);
+    gauge!("pawl_imprecise_sections", &labels)
+        .set(local.map_or(0, |store| store.imprecise.len()) as f64);
+    gauge!("pawl_cache_bytes", &labels).set(local.map_or(0, |store| store.cached_bytes) as f64);
     if let Some(store) = local {
         for peer in status.nodes.iter().filter(|node| !node.local) {
             let waiting = store.collection_waits_for.contains(&peer.name);

@@ -6,19 +6,22 @@
 //! |---|---|---|
 //! | `replica` | with a replica | the one writer of the replica; commits in groups |
 //! | `reconciler` | with a replica, one per peer | pulls updates and acknowledgements |
-//! | `prober` | always | measures each replica, and releases idle horizons |
+//! | `prober` | always | measures each replica, releases idle horizons, and keeps the ways to sections |
 //! | `view_gc` | always | deletes the view entries that are stable |
 //! | `courier` | always | drains the outbox |
 //! | `postman` | always | delivers the writes that were acknowledged from the outbox |
 //! | `keeper` | always | keeps the bodies that are being read from being swept |
 //! | `writeback` | always | publishes what has been written to files that stay open |
 //! | `revoker` | always | takes back what the kernel has cached, when updates arrive |
+//! | `stocker` | always | with bodies on demand, fetches those that are pinned |
 //! | `sweeper` | always | removes unreferenced chunks |
 //!
 //! Reads pass through no mailbox: the `mediator` asks a `server`, which answers from a snapshot.
 
 mod access;
 mod admin_error;
+mod attempts;
+mod barrier;
 mod bearers;
 mod bell;
 mod carried;
@@ -44,11 +47,16 @@ mod recall;
 mod reconciler;
 mod registrar;
 mod replica;
+mod reshaping;
+mod sections;
 mod server;
 mod sharing;
 mod source;
 mod status;
+mod stocker;
+mod strong;
 mod supervisor;
+mod surveys;
 mod sweeper;
 mod threads;
 mod transient;
@@ -71,7 +79,7 @@ pub use self::{
     carried::Carried,
     download::Download,
     grafts::Last,
-    host::{Backends, Host, Settings, Setup},
+    host::{Backends, Host, Settings, Setup, Topology},
     metrics::Metrics,
     status::{
         MountStatus, NodeStatus, PeerStatus, ReplicaStatus, StoreStatus, SwitchStatus, ViewStatus,

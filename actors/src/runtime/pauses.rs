@@ -1,4 +1,5 @@
 //! The peers that an operator has paused reconciliation with. Pauses outlast a restart.
+//! The peers that the configured topology leaves out are stopped in the same way.
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -16,13 +17,15 @@ const PAUSED: Table<(), BTreeSet<NodeId>> = Table::new(4);
 pub struct Pauses {
     backend: Mutex<Arc<dyn MetadataBackend>>,
     paused: watch::Sender<BTreeSet<NodeId>>,
+    /// The only peers to reconcile with, if not all.
+    neighbours: Mutex<Option<BTreeSet<NodeId>>>,
 }
 
 impl Pauses {
     pub fn load(backend: Arc<dyn MetadataBackend>) -> Result<Self> {
         let tables = Tables::new(VolumeId::SYSTEM, Space::Client, backend.snapshot());
         let paused = watch::Sender::new(tables.get(&PAUSED, &())?.unwrap_or_default());
-        Ok(Self { backend: Mutex::new(backend), paused })
+        Ok(Self { backend: Mutex::new(backend), paused, neighbours: Mutex::default() })
     }
 
     /// Blocks until the change is durable.
@@ -42,7 +45,25 @@ impl Pauses {
         self.paused.borrow().contains(&peer)
     }
 
+    pub fn set_neighbours(&self, neighbours: Option<BTreeSet<NodeId>>) {
+        if std::mem::replace(&mut *self.neighbours.lock(), neighbours.clone()) != neighbours {
+            self.paused.send_modify(|_| ());
+        }
+    }
+
+    pub fn stops(&self, peer: NodeId) -> bool {
+        self.contains(peer) || !self.is_neighbour(peer)
+    }
+
     pub async fn resumed(&self, peer: NodeId) {
-        self.paused.subscribe().wait_for(|paused| !paused.contains(&peer)).await.ok();
+        self.paused
+            .subscribe()
+            .wait_for(|paused| !paused.contains(&peer) && self.is_neighbour(peer))
+            .await
+            .ok();
+    }
+
+    fn is_neighbour(&self, peer: NodeId) -> bool {
+        self.neighbours.lock().as_ref().is_none_or(|only| only.contains(&peer))
     }
 }

@@ -5,10 +5,12 @@
 
 use std::{sync::Arc, time::Duration};
 
+use futures_util::future::join_all;
 use ractor::ActorProcessingErr;
 use tokio::time::Instant;
 
-use super::{Volume, mediator::LEAST_WAIT, supervisor::Job};
+use super::{Access, Volume, mediator::LEAST_WAIT, supervisor::Job};
+use crate::protocol::session::Purpose;
 
 /// Rounds are this far apart on average, and a few can come at once.
 const INTERVAL: Duration = Duration::from_millis(40);
@@ -32,15 +34,16 @@ impl Job for Postman {
         self.volume.bells.postman.wait().await;
         let (volume, now) = (&self.volume, Instant::now());
         self.due = self.due.max(now) + INTERVAL;
-        let best = volume.selector.lock().order().first().copied();
-        for entity in volume.client(|client| client.outbox().entities()) {
-            if let Some((last, replica)) =
-                volume.client(|it| it.outbox().last_of(&entity)).zip(best)
-            {
-                // What fails here is left to the courier.
-                volume.hand_over_within(LEAST_WAIT, (&entity, &last), replica).await.ok();
-            }
-        }
+        let lanes = volume.client(|client| client.outbox().lanes());
+        // A far replica must not keep posts from the local one.
+        let each = lanes.into_iter().map(async |(entity, section)| {
+            let last = volume.client(|it| it.outbox().last_of(&entity, section))?;
+            let best =
+                *volume.candidates(&Access::default(), section, Purpose::Write).ok()?.first()?;
+            // What fails here is left to the courier.
+            volume.hand_over_within(LEAST_WAIT, (&entity, &last), best).await.ok()
+        });
+        join_all(each).await;
         Ok(self.due.duration_since(Instant::now()).saturating_sub(BURST * INTERVAL))
     }
 }

@@ -5,7 +5,7 @@
 //! node is likely true for the others, so it wakes them.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering},
@@ -16,7 +16,7 @@ use std::{
 use futures_util::future::join_all;
 use pawl_storage::{
     backend::Durability,
-    model::{Name, NodeId},
+    model::{Interest, Name, NodeId},
 };
 use ractor::ActorProcessingErr;
 use tokio::{
@@ -39,6 +39,8 @@ const BANDWIDTH_EVERY: u32 = 30;
 
 /// How soon a replica that has never answered is asked again, at first.
 const SOON: Duration = Duration::from_millis(200);
+/// How often the directories on the way to a partial replica's sections are read anew.
+const WAYS_INTERVAL: Duration = Duration::from_secs(10);
 /// About how many idle volumes are probed in each interval.
 const IDLE_PROBES: usize = 4;
 
@@ -65,6 +67,8 @@ pub struct Prober {
     /// How many probes each replica has answered.
     answered: BTreeMap<NodeId, u32>,
     lags: BTreeMap<NodeId, Lag>,
+    /// When the ways to the local sections were last read, since the replicas changed.
+    walked: Option<Instant>,
 }
 
 impl Job for Prober {
@@ -82,6 +86,12 @@ impl Job for Prober {
             vigil.alarm.notify_waiters();
         }
         self.measure_lags();
+        if self.walked.is_none_or(|walked| walked.elapsed() > WAYS_INTERVAL)
+            && self.volume.refresh_ways().await
+        {
+            self.walked = Some(Instant::now());
+        }
+        self.volume.condense_causes().await;
         self.volume.server.expire_transfers();
 
         // A replica that is down may only be starting, so a young node looks again soon.
@@ -99,7 +109,7 @@ impl Job for Prober {
         };
         tokio::select! {
         () = pause => {}
-        () = bells.moved.wait() => self.started = Instant::now(),
+        () = bells.moved.wait() => (self.started, self.walked) = (Instant::now(), None),
         }
         Ok(Duration::ZERO)
     }
@@ -108,7 +118,7 @@ impl Job for Prober {
 impl Prober {
     pub fn new(volume: Arc<Volume>, interval: Duration, vigil: Arc<Vigil>) -> Self {
         let (answered, lags) = Default::default();
-        Self { volume, vigil, interval, started: Instant::now(), answered, lags }
+        Self { volume, vigil, interval, started: Instant::now(), answered, lags, walked: None }
     }
 
     fn states(&self) -> Vec<Option<bool>> {
@@ -148,11 +158,13 @@ impl Prober {
     }
 
     /// Releases those of this node's `horizons` at `replica` that protect nothing any more.
-    async fn release_idle(&self, replica: NodeId, horizons: Vec<Name>) {
+    async fn release_idle(&self, replica: NodeId, horizons: BTreeSet<Name>) {
         let volume = &self.volume;
-        // Every replica lists them, and one release reaches them all.
-        let best_peer =
-            volume.selector.lock().order().into_iter().find(|&id| id != volume.server.me);
+        // Every replica lists those of its own sections, and one release reaches all that hold those.
+        let (roster, order) = (volume.roster(), volume.selector.lock().order());
+        let best_peer = order.into_iter().find(|&id| {
+            id != volume.server.me && roster.of(id).interest.covers(&roster.of(replica).interest)
+        });
         for name in horizons.into_iter().filter(|_| best_peer == Some(replica)) {
             if volume
                 .change_client(Durability::Buffered, |client| client.may_release(&name, uptime()))
@@ -164,26 +176,47 @@ impl Prober {
         }
     }
 
-    async fn time(&self, replica: NodeId, padded: bool) -> Option<(Duration, Vec<Name>)> {
-        let start = Instant::now();
-        let probe = self.volume.server.call(replica, Probe { padded });
+    async fn time(&self, replica: NodeId, padded: bool) -> Option<(Duration, BTreeSet<Name>)> {
+        let (start, sent, local) = (
+            Instant::now(),
+            uptime(),
+            self.volume.roster().of(self.volume.server.me).interest.clone(),
+        );
+        let sections = if local == Interest::NONE { Interest::All } else { local };
+        let probe = self.volume.server.call(replica, Probe { padded, sections: sections.clone() });
         let echo = timeout(PROBE_TIMEOUT, probe).await.ok()?.ok()?;
+        echo.frontier
+            .into_iter()
+            .for_each(|it| self.volume.freshness.lock().note(replica, sent, sections.clone(), it));
         Some((start.elapsed(), echo.horizons))
     }
 
     /// A replica lags by what it lacks of the local replica or, without one, of the outbox.
     fn measure_lags(&mut self) {
         let volume = &self.volume;
-        let ledger = volume.server.running().ok().map(|running| running.reader.ledger());
+        let roster = volume.roster();
+        let ledger = volume
+            .server
+            .running()
+            .ok()
+            .filter(|_| roster.0.contains_key(&volume.server.me))
+            .map(|running| running.reader.ledger());
+        volume.lags.lock().retain(|replica, _| roster.0.contains_key(replica));
         for replica in volume.members() {
-            let lag = self.lags.entry(replica).or_default();
+            let (lag, interest) =
+                (self.lags.entry(replica).or_default(), &roster.of(replica).interest);
             let lag = match &ledger {
                 Some(_) if replica == volume.server.me => Duration::ZERO,
-                Some(ledger) => lag.sample(uptime(), &ledger.frontier(), |mark| {
-                    mark.is_empty() || acknowledgement::has_acknowledged(ledger, replica, mark)
+                Some(ledger) => lag.sample(uptime(), &ledger.frontier().among(interest), |mark| {
+                    acknowledgement::has_acknowledged(
+                        ledger,
+                        replica,
+                        &mark.among(interest).among(&ledger.ready),
+                    )
                 }),
                 None => volume.client(|client| {
-                    let (outbox, pending) = (client.outbox(), client.outbox().vector());
+                    let (outbox, pending) =
+                        (client.outbox(), client.outbox().vector().among(interest));
                     lag.sample(uptime(), &pending, |mark| {
                         outbox.is_held_by(replica, &mark.meet(&pending))
                     })

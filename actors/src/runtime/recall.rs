@@ -19,10 +19,11 @@ use super::{
 use crate::protocol::{
     reading::{Reading, Wanted},
     recollection::{Recalled, Recollection, Since},
+    session::Purpose,
 };
 
 /// A replica is far if a round trip takes this long.
-const FAR: Duration = Duration::from_millis(10);
+pub(super) const FAR: Duration = Duration::from_millis(10);
 /// How long what a far replica has shown is taken to be true.
 pub const MAX_AGE: Duration = Duration::from_secs(1);
 
@@ -46,20 +47,23 @@ impl Volume {
     pub(super) async fn recall(
         &self,
         (access, since): (&Access, Option<Duration>),
-        wanted: &Wanted,
+        mut wanted: Wanted,
         horizon: Option<&Name>,
     ) -> Result<Seen, AccessError> {
-        let best = self.candidates(access)?.first().copied();
+        self.direct(&mut wanted)?;
+        let since = since.filter(|_| self.walk_way(access, &wanted).is_none());
+        let purpose = horizon.map_or(Purpose::Read, |_| Purpose::Write);
+        let best = self.candidates(access, wanted.section(), purpose)?.first().copied();
         let best = best.filter(|&best| best == self.server.me || self.is_far(best));
         let recalled = match since.zip(best) {
             Some((time, replica)) if replica == self.server.me => {
                 let seen = self
-                    .try_recall(access, &Since { replica, time, horizon: None }, wanted)
+                    .try_recall(access, &Since { replica, time, horizon: None }, &wanted)
                     .await?;
                 seen.map(|seen| Seen { age: Duration::ZERO, ..seen })
             }
             Some((time, replica)) => {
-                self.recall_far(access, Since { replica, time, horizon: horizon.cloned() }, wanted)
+                self.recall_far(access, Since { replica, time, horizon: horizon.cloned() }, &wanted)
                     .await?
             }
             None => None,
@@ -68,7 +72,7 @@ impl Volume {
             return Ok(seen);
         }
         let keep = since.and(best).map_or(Keep::Nothing, |_| Keep::Shown);
-        let (replica, reading) = self.consult(access, wanted, horizon, keep).await?;
+        let (replica, reading) = self.consult(access, &mut wanted, horizon, keep).await?;
         Ok(Seen { replica, reading, age: Duration::ZERO })
     }
 
@@ -90,16 +94,18 @@ impl Volume {
                 return Ok(seen);
             };
             // Otherwise the page would come twice, first without the entity's own writes.
-            if let Some(last) = self.client(|client| client.outbox().last_of(entity)) {
+            if let Some(last) =
+                self.client(|client| client.outbox().last_of(entity, wanted.section()))
+            {
                 self.hand_over_within(LEAST_WAIT, (entity, &last), since.replica).await.ok();
             }
             // A replica may be too old for the page, and not for the name.
             let hasty = Access { wait: 2 * self.round_trip(since.replica), ..access.clone() };
-            let (page, horizon) = (Wanted::Paths(vec![page]), since.horizon.clone());
+            let (mut page, horizon) = (Wanted::Paths(vec![page]), since.horizon.clone());
             let horizon =
                 horizon.or_else(|| self.client(|client| client.current_horizon(uptime())));
             if !self
-                .consult(&hasty, &page, horizon.as_ref(), Keep::Speculatively)
+                .consult(&hasty, &mut page, horizon.as_ref(), Keep::Speculatively)
                 .await
                 .is_ok_and(|(at, _)| at == since.replica)
             {

@@ -4,7 +4,8 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use pawl_storage::{
     backend::MetadataBackend,
-    model::{NodeId, NodeName},
+    model::{Interest, NodeId, NodeName},
+    replica::Ledger,
 };
 use ractor::ActorProcessingErr;
 use tokio::{sync::watch, time::timeout};
@@ -12,7 +13,7 @@ use tracing::debug;
 
 use super::{
     blocking,
-    replica::ReplicaActor,
+    replica::{ReplicaActor, Running},
     server::{PULL_WAIT, Server},
     supervisor::{Job, Supervised},
 };
@@ -33,7 +34,8 @@ pub struct Replication {
     members: watch::Sender<Members>,
     turn: Turn,
     replica: Supervised,
-    reconcilers: BTreeMap<NodeId, Supervised>,
+    /// Each with the sections that it is for, and whether it leaves out bodies.
+    reconcilers: BTreeMap<NodeId, ((Interest, bool), Supervised)>,
 }
 
 impl Replication {
@@ -41,7 +43,7 @@ impl Replication {
         label: String,
         node: NodeName,
         server: Arc<Server>,
-        backend: Arc<dyn MetadataBackend>,
+        (backend, log_limit): (Arc<dyn MetadataBackend>, u64),
         members: Members,
     ) -> Self {
         let members = watch::Sender::new(members);
@@ -50,6 +52,7 @@ impl Replication {
             node,
             members: members.subscribe(),
             backend,
+            log_limit,
             chunks: server.chunks.clone(),
             published: server.replica.clone(),
         };
@@ -61,12 +64,23 @@ impl Replication {
         replication
     }
 
-    pub fn set_members(&mut self, members: Members) {
+    /// Closes the other sections to users, whatever becomes of the members.
+    pub fn open_only(&self, open: Interest) {
+        self.members.send_modify(|members| members.open = open);
+        self.nudge();
+    }
+
+    pub fn set_members(&mut self, mut members: Members) {
+        members.open = self.members.borrow().open.clone();
         if *self.members.borrow() == members {
             return;
         }
         self.members.send_replace(members);
         self.start_reconcilers();
+        self.nudge();
+    }
+
+    fn nudge(&self) {
         if let Ok(running) = self.server.running() {
             // The actor looks at the members before every commit, so any command will do.
             tokio::spawn(async move { running.submit(Command::Collect, None).await.ok() });
@@ -74,21 +88,35 @@ impl Replication {
     }
 
     pub fn problems(&self) -> impl Iterator<Item = String> {
-        self.reconcilers.values().chain([&self.replica]).filter_map(Supervised::problem)
+        self.reconcilers
+            .values()
+            .map(|(_, reconciler)| reconciler)
+            .chain([&self.replica])
+            .filter_map(Supervised::problem)
     }
 
     fn start_reconcilers(&mut self) {
-        let peers = self.members.borrow().others.clone();
-        self.reconcilers.retain(|peer, _| peers.contains(peer));
-        for peer in peers {
+        let members = self.members.borrow().clone();
+        let shared = members.others.0.keys().map(|&peer| (peer, members.shared_with(peer)));
+        // One whose sections change begins anew, since its pull could wait long for news of the old ones.
+        let peers = BTreeMap::from_iter(
+            shared
+                .filter(|(_, shared)| *shared != Interest::NONE)
+                .map(|(peer, shared)| (peer, (shared, members.portion.cache.is_some()))),
+        );
+        self.reconcilers.retain(|peer, (terms, _)| peers.get(peer) == Some(terms));
+        for (peer, terms) in peers {
+            let (shared, is_bodiless) = terms.clone();
             let (server, turn) = (self.server.clone(), self.turn.clone());
             let create = move || Puller {
                 server: server.clone(),
                 peer,
+                shared: shared.clone(),
+                is_bodiless,
                 machine: Some(Reconciler::new(turn.clone())),
             };
             let name = format!("a reconciler of {}", self.label);
-            self.reconcilers.entry(peer).or_insert_with(|| Supervised::job(name, create));
+            self.reconcilers.entry(peer).or_insert_with(|| (terms, Supervised::job(name, create)));
         }
     }
 }
@@ -96,6 +124,8 @@ impl Replication {
 struct Puller {
     server: Arc<Server>,
     peer: NodeId,
+    shared: Interest,
+    is_bodiless: bool,
     /// `None` only while it is on another thread.
     machine: Option<Reconciler>,
 }
@@ -120,23 +150,47 @@ impl Job for Puller {
 impl Puller {
     async fn reconcile(&mut self) -> Result<Duration, Refusal> {
         let (server, peer) = (self.server.clone(), self.peer);
-        let running = timeout(ROUND_TIMEOUT, server.until(|_, _| true)).await;
-        let reader = running.map_err(|_| Refusal::NoReplica)?.reader;
-        let state = reader.state();
+        let has_heard = |now: &Running, _: &Ledger| {
+            now.news.members.shared_with(peer) == self.shared
+                && now.news.members.portion.cache.is_some() == self.is_bodiless
+        };
+        let reader = timeout(ROUND_TIMEOUT, server.until(has_heard))
+            .await
+            .map_err(|_| Refusal::NoReplica)?
+            .reader;
+        let (state, shared) = (reader.state(), self.shared.clone());
         let mut machine = self.machine.take().ok_or(Refusal::NoReplica)?;
-        let (request, machine) = blocking(move || (machine.ask(&state), machine)).await;
+        let (request, machine) = blocking(move || (machine.ask(&state, shared), machine)).await;
         let machine = self.machine.insert(machine);
 
         if let Some(request) = request? {
             let response = timeout(ROUND_TIMEOUT, server.call_peer(peer, request)).await;
             let response = response.map_err(|_| Refusal::Late)??;
             server.check_unpaused(peer)?;
-            if let Some(Intake { bodies, command }) = machine.receive(response, &reader.ledger())? {
+            if let Some(Intake { mut bodies, command }) =
+                machine.receive(response, &reader.ledger())?
+            {
                 if command.has_barrier() {
                     // To acknowledge one is to say that all that was written here before is here.
                     server.await_posts().await;
                 }
-                let lease = server.gather(peer, bodies).await?;
+                if let Command::Reconcile { updates, .. } = &command
+                    && !bodies.is_empty()
+                    && server.leave_to_gateway(peer, updates).await
+                {
+                    bodies.clear();
+                }
+                let lease = server.gather(peer, bodies).await.map_err(|refusal| match refusal {
+                    // A peer without bodies could not get them either, for now.
+                    Refusal::Missing(_)
+                        if server
+                            .running()
+                            .is_ok_and(|now| now.news.members.others.of(peer).cache.is_some()) =>
+                    {
+                        Refusal::Late
+                    }
+                    other => other,
+                })?;
                 server.running()?.submit(command, lease).await?;
             }
         }

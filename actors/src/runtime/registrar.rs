@@ -1,14 +1,13 @@
 //! The registrar: it has a node connect to the others that the catalog names, and run its volumes.
 
 use std::{
-    collections::BTreeSet,
     sync::{Arc, Weak},
     time::Duration,
 };
 
 use pawl_storage::{
     body::Chunks,
-    model::{Vector, VolumeId, VolumeName},
+    model::{Interest, SectionId, Vector, VolumeId, VolumeName},
 };
 use ractor::ActorProcessingErr;
 use tokio::time::timeout;
@@ -25,6 +24,7 @@ use super::{
     prober::Prober,
     reconciler::Replication,
     server::Server,
+    stocker::Stocker,
     supervisor::{Job, Supervised},
     sweeper::Sweeper,
     view_gc::ViewGc,
@@ -55,7 +55,7 @@ impl Job for Registrar {
         let host = self.host.upgrade().ok_or("the node has stopped")?;
         let changed = host.system.until(|_, ledger| {
             self.read.as_ref().is_none_or(|(frontier, catalog)| {
-                *frontier != ledger.frontier() || catalog.ready != ledger.ready
+                *frontier != ledger.frontier() || catalog.ready != ledger.ready.has(SectionId::ROOT)
             })
         });
         if let Ok(running) = timeout(REVIEW_INTERVAL, changed).await {
@@ -79,14 +79,23 @@ impl Job for Registrar {
 impl Host {
     /// Connects to the nodes that `catalog` names, and runs its volumes.
     async fn follow(self: &Arc<Self>, catalog: Arc<Catalog>) {
-        let (network, me) = (&self.setup.network, self.me());
+        let (Setup { network, topology, .. }, me) = (&self.setup, self.me());
         let founder = &network.identity().founder;
         if !catalog.nodes.contains_key(&founder.id) && founder.id != me {
             network.reach(founder);
         }
         for (&id, member) in catalog.nodes.iter().filter(|(id, _)| **id != me) {
-            network.reach(&Contact { id, address: member.address.clone() });
+            if !member.address.is_empty() {
+                network.reach(&Contact { id, address: member.address.clone() });
+            }
+            network.limit(id, topology.bandwidth.get(&member.name).copied());
         }
+        self.pauses.set_neighbours(
+            topology
+                .neighbours
+                .as_ref()
+                .map(|names| names.iter().filter_map(|name| catalog.node_named(name)).collect()),
+        );
         if let Some(system) = &mut self.actors.lock().system {
             system.set_members(self.system_members(&catalog));
         }
@@ -96,14 +105,26 @@ impl Host {
             let opened = match &known {
                 Some(Ok(_)) => None,
                 _ => {
-                    let (host, name) = (self.clone(), name.clone());
-                    Some(blocking(move || host.open(name)).await.map_err(|e| e.to_string()))
+                    let (host, name, location) = (self.clone(), name.clone(), location.clone());
+                    Some(
+                        blocking(move || host.open(name, &location))
+                            .await
+                            .map_err(|e| e.to_string()),
+                    )
                 }
             };
             if let (None, Some(Err(error))) = (&known, &opened) {
                 error!(volume = %name, "cannot open the volume: {error}");
             }
             if let Some(Ok(volume)) = opened.as_ref().or(known.as_ref()) {
+                location
+                    .sections
+                    .iter()
+                    .for_each(|section| volume.sections.lock().add(section.clone()));
+                volume.set_replicas(catalog.named(&location.members()), location.roster());
+                volume.server.home.send_if_modified(|home| {
+                    location.home().outranks(home).then(|| *home = location.home()).is_some()
+                });
                 volume.set_shared(catalog.shared_at(name, me)).await;
             }
             let volumes = &mut self.actors.lock().volumes;
@@ -111,7 +132,6 @@ impl Host {
                 volumes.insert(id, opened.map(|volume| self.attend(volume)));
             }
             if let Some(Ok(hosted)) = volumes.get_mut(&id) {
-                hosted.volume.set_replicas(catalog.named(&location.replicas));
                 self.replicate(hosted, location);
             }
         }
@@ -119,7 +139,11 @@ impl Host {
         self.catalog.send_replace(catalog);
     }
 
-    fn open(self: &Arc<Self>, name: VolumeName) -> pawl_storage::Result<Arc<Volume>> {
+    fn open(
+        self: &Arc<Self>,
+        name: VolumeName,
+        location: &Location,
+    ) -> pawl_storage::Result<Arc<Volume>> {
         let Setup { network, backends, settings, .. } = &self.setup;
         let (id, node) = (VolumeId::of(&name), network.identity().name.clone());
         let (snapshot, seed) = (backends.views.snapshot(), Seed::new(rand::random()));
@@ -131,7 +155,8 @@ impl Host {
             settings.limits,
             seed,
         )?;
-        let server = Server::new(id, chunks, network.clone(), Some(self.pauses.clone()));
+        let server =
+            Server::new(id, chunks, network.clone(), Some(self.pauses.clone()), location.home());
         server.expect_posts(&client.outbox().posts());
         let selector = Selector::new(self.me(), settings.switching_factor);
         let client = (client, self.commits.clone());
@@ -153,6 +178,7 @@ impl Host {
         let Settings { probe_interval, sweep_interval: interval, retention, .. } =
             self.setup.settings;
         let (backend, vigil) = (self.setup.backends.replicas.clone(), self.vigil.clone());
+        let caches = self.setup.backends.caches.clone();
         let jobs = vec![
             job("prober", &volume, move |volume| {
                 Prober::new(volume, probe_interval, vigil.clone())
@@ -161,6 +187,7 @@ impl Host {
             job("courier", &volume, Courier),
             job("postman", &volume, Postman::new),
             job("keeper", &volume, Keeper),
+            job("stocker", &volume, move |volume| Stocker { volume, open_cache: caches.clone() }),
             job("writeback", &volume, Writeback::new),
             job("revoker", &volume, Revoker),
             job("sweeper", &volume, move |volume| Sweeper {
@@ -175,19 +202,24 @@ impl Host {
 
     fn replicate(&self, hosted: &mut Hosted, location: &Location) {
         let (me, volume) = (self.me(), &hosted.volume);
-        let mut others = BTreeSet::from_iter(location.replicas.iter().copied());
-        if !others.remove(&me) {
-            return;
-        }
-        let members = Members { me, others, founder: location.founders.contains(&me) };
+        // One that has been given up goes on running with nothing, which is how its data is deleted.
+        let Some((standing, portion)) = location.portions.get(&me).cloned() else { return };
+        let mut others = location.roster();
+        others.0.remove(&me);
+        let members = Members { me, portion, others, standing, open: Interest::All };
         match &mut hosted.replication {
             Some(replication) => replication.set_members(members),
             None => {
                 let (label, node) = (volume.name.to_string(), volume.node.clone());
                 let (server, backend) =
                     (volume.server.clone(), self.setup.backends.replicas.clone());
-                hosted.replication =
-                    Some(Replication::start(label, node, server, backend, members));
+                hosted.replication = Some(Replication::start(
+                    label,
+                    node,
+                    server,
+                    (backend, self.setup.settings.log_updates),
+                    members,
+                ));
             }
         }
     }

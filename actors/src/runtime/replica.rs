@@ -67,6 +67,7 @@ pub struct ReplicaActor {
     pub node: NodeName,
     pub members: watch::Receiver<Members>,
     pub backend: Arc<dyn MetadataBackend>,
+    pub log_limit: u64,
     pub chunks: Chunks,
     pub published: Published,
 }
@@ -111,9 +112,10 @@ impl Actor for ReplicaActor {
         myself: ActorRef<Message>,
         (): (),
     ) -> Result<State, ActorProcessingErr> {
-        let Self { volume, node, members, backend, chunks, published } = self.clone();
+        let Self { volume, node, members, backend, log_limit, chunks, published } = self.clone();
         let (members, seed) = (members.borrow().clone(), Seed::new(rand::random()));
-        let open = move || Replica::open(volume, node, members, backend, chunks, seed);
+        let open =
+            move || Replica::open((volume, node), members, (backend, chunks), log_limit, seed);
         let replica = blocking(open).await?;
         myself.cast(Message::Collect)?;
         let (reader, news) = (replica.reader().clone(), replica.news().clone());
@@ -174,7 +176,7 @@ impl ReplicaActor {
         let mut replica = state.replica.take().ok_or("the replica was lost in a commit")?;
         let (mut commands, mut waiters): (Vec<_>, Vec<_>) = state.group.drain(..).unzip();
         let members = self.members.borrow().clone();
-        if members != replica.news().members {
+        if members != *replica.news().members {
             commands.insert(0, Command::Members(members));
             waiters.insert(0, None);
         }

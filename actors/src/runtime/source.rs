@@ -76,9 +76,10 @@ impl Source {
         wait: Duration,
         extents: Vec<Extent>,
     ) -> Result<Vec<Chunk>, AccessError> {
-        let chunks = self.volume.server.chunks.clone();
-        let find = move |extent: Extent| (extent, chunks.find(extent.hash).ok().flatten());
-        let needs = (self.root.len <= SMALL).then_some(Patience::Brief);
+        let server = self.volume.server.clone();
+        let needs =
+            (self.root.len <= SMALL && !server.chunks.is_remote()).then_some(Patience::Brief);
+        let find = move |extent: Extent| (extent, server.chunk(extent.hash).ok());
         let local = waiting(needs, move || Vec::from_iter(extents.into_iter().map(find))).await;
         let missing = local.iter().filter(|(_, chunk)| chunk.is_none()).map(|(extent, _)| *extent);
         let mut fetched = self.fetch_remotely(wait, missing.collect()).await?.into_iter();
@@ -129,8 +130,7 @@ impl Source {
         let (limit, mut backoff, me) = (deadline(wait), RETRY, self.volume.server.me);
         let mut obstacles = BTreeMap::new();
         loop {
-            let (mut candidates, last) =
-                (self.volume.candidates(&self.access)?, *self.replica.lock());
+            let (mut candidates, last) = (self.sources()?, *self.replica.lock());
             // This node has been tried. It comes last, to say what is wrong with its copy.
             candidates
                 .sort_by_key(|&replica| (replica == me, replica != last || self.is_down(replica)));
@@ -172,7 +172,7 @@ impl Source {
         replica: NodeId,
         hashes: Vec<ChunkHash>,
     ) -> Result<Vec<Chunk>, Refusal> {
-        let fetch = Fetch { hashes: hashes.clone(), reading: vec![self.root] };
+        let fetch = Fetch::new(hashes.clone(), vec![self.root]);
         let given_up = async {
             loop {
                 sleep(LEAST_WAIT).await;
@@ -185,12 +185,18 @@ impl Source {
             fetched = self.volume.server.call(replica, fetch) => fetched?,
             _ = timeout(BATCH_TIMEOUT, given_up) => return Err(Refusal::Late),
         };
-        let verify = move || {
-            let mut fetched = fetched.into_iter();
-            let next = |hash| Chunk::verify(hash, fetched.next().unwrap_or_default());
-            hashes.into_iter().map(next).collect::<Result<_, _>>()
-        };
+        let server = self.volume.server.clone();
+        let verify =
+            move || Chunk::verify_all(&hashes, fetched).inspect(|chunks| server.remember(chunks));
         Ok(blocking(verify).await?)
+    }
+
+    /// The replicas that may have the body. One without bodies has others to ask, even for an access that names it.
+    fn sources(&self) -> Result<Vec<NodeId>, AccessError> {
+        let named = self.volume.usable(&self.access)?;
+        let is_bodiless_here =
+            named == [self.volume.server.me] && self.volume.cache_size().is_some();
+        if is_bodiless_here { self.volume.usable(&Access::default()) } else { Ok(named) }
     }
 
     fn is_down(&self, replica: NodeId) -> bool {

@@ -5,10 +5,14 @@ use std::{
     time::{Duration, Instant},
 };
 
-use pawl_storage::backend::{Durability, MetadataBackend};
+use pawl_storage::{
+    Error,
+    backend::{Durability, MetadataBackend},
+};
 use ractor::ActorProcessingErr;
 
 use super::{Backends, Volume, blocking, supervisor::Job, wall_clock};
+use crate::protocol::{acknowledgement::is_kept, roster::Portion};
 
 /// A sweep reads all of a volume's metadata, so it rests this many times as long as it ran.
 const REST: u32 = 50;
@@ -24,6 +28,10 @@ pub struct Sweeper {
 impl Job for Sweeper {
     async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
         let (volume, backend, start) = (self.volume.clone(), self.backend.clone(), Instant::now());
+        // What is pinned is not known before the replica is open.
+        if !volume.client(|client| client.pins().is_empty()) && volume.server.running().is_err() {
+            return Ok(self.interval);
+        }
         if volume
             .change_client(Durability::Buffered, |it| {
                 it.expire_retained(wall_clock(), self.retention)
@@ -46,7 +54,22 @@ impl Volume {
             });
             self.commits.wait(ticket.synced())?;
             bodies.into_iter().try_for_each(|body| marks.keep_if_present(body))?;
-            marks.keep_replica(self.server.volume, backend)
+            let (mut others, pins) =
+                self.client(|client| (client.outbox().roster().clone(), client.pins().clone()));
+            if let Some(Portion { interest, cache: Some(_) }) = others.0.remove(&self.server.me)
+                && !pins.is_empty()
+            {
+                let running = self
+                    .server
+                    .running()
+                    .map_err(|_| Error::Backend("the replica is not open yet".to_owned()))?;
+                self.pinned_bodies(&running.reader.state(), &pins, &interest)?
+                    .into_iter()
+                    .try_for_each(|body| marks.keep_if_present(body))?;
+            }
+            marks.keep_replica(self.server.volume, backend, |ledger, update| {
+                is_kept(ledger, &others, update)
+            })
         })
     }
 }

@@ -1,5 +1,5 @@
 //! The view GC (thesis §6.2): it asks replicas which of the versions seen are stable by their
-//! matrix, and deletes those entries. Any one replica's word is enough. It also drops the views of
+//! matrix, and deletes those entries. Any one replica's word is enough, where the node has none. It also drops the views of
 //! transient entities that have ended.
 
 use std::{sync::Arc, time::Duration};
@@ -35,7 +35,10 @@ impl Job for ViewGc {
         for replica in replicas {
             if let Ok(Ok(reading)) = timeout(TIMEOUT, volume.ask(replica, read.clone())).await {
                 let collect = |client: &mut Client| {
-                    volume.metrics.collected.increment(client.collect(&reading.witness) as u64);
+                    volume
+                        .metrics
+                        .collected
+                        .increment(client.collect(replica, &reading.witness) as u64);
                 };
                 volume.commit_client(collect).await?;
                 // One that has not even got the updates is cut off from those that know more.

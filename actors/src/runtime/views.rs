@@ -2,12 +2,14 @@
 
 use pawl_storage::model::{EntityName, Path};
 
-use super::{AccessError, Volume};
+use super::{Access, AccessError, Volume, sharing::Errand};
 
 impl Volume {
     /// A token for all that `entity` has read and written so far.
     pub async fn export(&self, entity: &EntityName) -> Result<String, AccessError> {
         self.publish(Some(entity)).await.map_err(AccessError::Unpublished)?;
+        self.coordinate(&Access { entity: entity.clone(), ..Access::default() }, Errand::CatchUp)
+            .await?;
         // Synced, or a power cut could leave the importer waiting for writes that are nowhere.
         let exported = self.commit_client(|client| client.export(entity)).await?;
         Ok(self.server.seal().close(self.server.volume, &exported))
@@ -19,7 +21,9 @@ impl Volume {
         self.require_room_for(entity)?;
         self.commit_client(|client| client.import(entity, exported)).await?;
         self.mounts.refresh(Some(entity)).await;
-        Ok(())
+        self.bells.moved.ring();
+        self.coordinate(&Access { entity: entity.clone(), ..Access::default() }, Errand::Report)
+            .await
     }
 
     /// Drops what `entity` has seen at and below `path`, and says how many entries that was.
@@ -27,7 +31,8 @@ impl Volume {
         if self.is_shared(entity) {
             return Err(AccessError::Shared(entity.clone()));
         }
-        let forgotten = self.commit_client(|client| client.forget(entity, path)).await?;
+        let forgotten =
+            self.commit_client(|client| client.forget(entity, path, &self.sections.lock())).await?;
         self.mounts.refresh(Some(entity)).await;
         Ok(forgotten)
     }

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use pawl_storage::{
     Result,
     backend::{Durability, GroupCommit, Ticket},
-    model::{EntityName, Extent, NodeId, NodeName, Update, Vector, VolumeName},
+    model::{EntityName, Extent, NodeId, NodeName, SectionId, Update, Vector, VolumeName},
     replica::Route,
 };
 
@@ -22,12 +22,20 @@ use super::{
     locks::Locks,
     metrics::VolumeMetrics,
     server::Server,
+    stocker::Stock,
     threads::{Patience, waiting},
 };
-use crate::protocol::{
-    client::Client,
-    message::{Call, Refusal, Request, Response},
-    switching::{Selector, Switch},
+use crate::{
+    protocol::{
+        client::Client,
+        freshness::Freshness,
+        message::{Call, Refusal, Request, Response},
+        roster::Roster,
+        sections::Sections,
+        session::Purpose,
+        switching::{Selector, Switch},
+    },
+    transport::Handler,
 };
 
 /// A volume, as the users of one node reach it.
@@ -38,7 +46,13 @@ pub struct Volume {
     pub(super) metrics: VolumeMetrics,
     /// The nodes with a replica, the home first.
     pub(super) replicas: Mutex<Vec<(NodeId, NodeName)>>,
+    /// If the client's lock is held too, that is taken first.
+    pub(super) sections: Mutex<Sections>,
     pub(super) selector: Mutex<Selector>,
+    pub(super) freshness: Mutex<Freshness>,
+    /// Puts changes of the local replica's portion and pins in order.
+    pub(super) reshaping: tokio::sync::Mutex<()>,
+    pub(super) stock: tokio::sync::Mutex<Stock>,
     /// The replica that was last left, why, and when.
     pub(super) last_switch: Mutex<Option<(NodeId, Switch, Instant)>>,
     pub(super) lags: Mutex<BTreeMap<NodeId, Duration>>,
@@ -86,6 +100,10 @@ impl Volume {
             selector,
             last_switch: Mutex::default(),
             marks: Mutex::default(),
+            sections: Mutex::default(),
+            freshness: Mutex::default(),
+            reshaping: Default::default(),
+            stock: Default::default(),
             to_retain: Mutex::default(),
             shared: Mutex::default(),
             host: Arc::downgrade(host),
@@ -101,16 +119,54 @@ impl Volume {
         }
     }
 
-    /// Answers another node.
-    pub(super) async fn serve(&self, from: NodeId, request: Request) -> Result<Response, Refusal> {
+    /// Asks `node`, which may be this one, something that its server alone cannot answer. The caller sets the deadline.
+    pub(super) async fn call<C: Call>(&self, node: NodeId, call: C) -> Result<C::Reply, Refusal> {
+        if node != self.server.me {
+            return self.server.call(node, call).await;
+        }
+        let host = self.host.upgrade().ok_or(Refusal::NoReplica)?;
+        C::reply(host.serve(node, self.server.volume, call.into()).await?).ok_or(Refusal::NoReplica)
+    }
+
+    /// Answers a node.
+    pub(super) async fn serve(
+        self: Arc<Self>,
+        from: NodeId,
+        request: Request,
+    ) -> Result<Response, Refusal> {
+        let host = self.host.upgrade().ok_or(Refusal::NoReplica)?;
+        let stopped = |_| Err(Refusal::NoReplica);
         match request {
+            // These go on to their end even if the caller leaves, so they are never half done.
+            Request::HandOver(call) => {
+                tokio::spawn(async move { host.hand_over(&self, call).await })
+                    .await
+                    .unwrap_or_else(stopped)
+                    .map(Response::HandOver)
+            }
+            Request::Reshape(call) => tokio::spawn(async move { host.reshape(&self, call).await })
+                .await
+                .unwrap_or_else(stopped)
+                .map(Response::Reshape),
             Request::Share(share) => self.serve_share(share).await.map(Response::Share),
             Request::Retain(retain) => self.retain(retain).await.map(Response::Retain),
+            Request::Survey(survey) => self.serve_survey(survey).await.map(Response::Survey),
             request => self.server.serve(from, request).await,
         }
     }
 
-    pub(super) fn set_replicas(&self, replicas: Vec<(NodeId, NodeName)>) {
+    /// Which replica holds what.
+    pub(super) fn roster(&self) -> Roster {
+        self.client(|client| client.outbox().roster().clone())
+    }
+
+    pub(super) fn set_replicas(&self, replicas: Vec<(NodeId, NodeName)>, roster: Roster) {
+        if self.roster() != roster {
+            self.client.lock().set_roster(roster);
+            [&self.bells.stocker, &self.bells.courier, &self.bells.moved]
+                .iter()
+                .for_each(|bell| bell.ring());
+        }
         if *self.replicas.lock() != replicas {
             self.selector.lock().set_members(&Vec::from_iter(replicas.iter().map(|(id, _)| *id)));
             *self.replicas.lock() = replicas;
@@ -123,11 +179,41 @@ impl Volume {
     }
 
     /// The replicas that `access` may use, best first.
-    pub(super) fn candidates(&self, access: &Access) -> Result<Vec<NodeId>, AccessError> {
+    pub(super) fn usable(&self, access: &Access) -> Result<Vec<NodeId>, AccessError> {
         let Some(only) = &access.replica else { return Ok(self.selector.lock().order()) };
         let found =
             self.replicas.lock().iter().find(|(_, name)| name == only).map(|(id, _)| vec![*id]);
         found.ok_or_else(|| AccessError::NotAReplica(only.clone(), self.name.clone()))
+    }
+
+    /// Those of them that can serve `section`.
+    pub(super) fn candidates(
+        &self,
+        access: &Access,
+        section: SectionId,
+        purpose: Purpose,
+    ) -> Result<Vec<NodeId>, AccessError> {
+        let mut replicas = self.usable(access)?;
+        let first = replicas.first().copied();
+        self.client(|client| {
+            let roster = client.outbox().roster();
+            replicas.retain(|&replica| match purpose {
+                Purpose::Read => roster.of(replica).interest.has(section),
+                Purpose::Write => roster.takes(replica, self.server.me, section),
+            });
+        });
+        match &access.replica {
+            Some(only)
+                if replicas.is_empty()
+                    && first.is_some_and(|it| self.roster().of(it).interest.has(section)) =>
+            {
+                Err(AccessError::Bodiless(only.clone()))
+            }
+            Some(only) if replicas.is_empty() => {
+                Err(AccessError::NotHeld(only.clone(), self.sections.lock().path(section)))
+            }
+            _ => Ok(replicas),
+        }
     }
 
     pub(super) fn name_obstacles(&self, obstacles: &BTreeMap<NodeId, Obstacle>) -> Obstacles {
@@ -140,7 +226,14 @@ impl Volume {
     pub(super) async fn ask<C: Call>(&self, replica: NodeId, call: C) -> Result<C::Reply, Refusal> {
         let reply = self.server.call(replica, call).await;
         if !matches!(reply, Err(Refusal::Failed(_) | Refusal::Missing(_) | Refusal::Malformed(_))) {
-            let up = matches!(reply, Ok(_) | Err(Refusal::Late | Refusal::Unacknowledged(_)));
+            let up = matches!(
+                reply,
+                Ok(_)
+                    | Err(Refusal::Late
+                        | Refusal::Unacknowledged(_)
+                        | Refusal::NotHome
+                        | Refusal::NotHeld)
+            );
             self.select(|selector| selector.note(replica, up));
         }
         reply
@@ -177,6 +270,7 @@ impl Volume {
         let mut client = self.client.lock();
         let result = change(&mut client);
         let writes = client.take_writes();
+        self.have_retained(client.take_to_retain());
         if !writes.is_empty() {
             self.bells.courier.ring();
             self.bells.view_gc.ring();

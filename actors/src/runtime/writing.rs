@@ -8,7 +8,7 @@ use std::{
 use pawl_storage::{
     backend::Durability,
     body::Lease,
-    model::{Author, Change, Draft, EntityName, NodeId, ObjectId, Timestamp, Update},
+    model::{Author, Change, Draft, EntityName, NodeId, ObjectId, SectionId, Timestamp, Update},
     replica::{Answer, Query},
 };
 use tokio::{sync::OwnedMutexGuard, time::timeout_at};
@@ -25,6 +25,7 @@ use crate::protocol::{
     plan::{Context, Operation},
     reading::{Reading, Wanted},
     replica::Command,
+    session::Purpose,
 };
 
 /// How long a write waits for another of the same path, beyond its own wait.
@@ -74,7 +75,7 @@ impl Volume {
         operation: &Operation,
         lease: &mut Option<Lease>,
     ) -> Done<Vec<Answer>> {
-        let copies = self.copies_wanted(access)?;
+        self.copies_in(access, self.section_of(operation)?)?;
         self.publish(Some(&access.entity)).await.ok();
         let written = self.submit(access, Pace::Synced, operation, lease).await;
         self.mounts.refresh(None).await;
@@ -84,7 +85,7 @@ impl Volume {
             (None, Some(update)) => {
                 let access =
                     Access { entity: update.origin.author.entity.clone(), ..access.clone() };
-                self.await_copies(&access, written.replica, &update.vector(), copies).await?;
+                self.await_copies(&access, written.replica, &update.vector()).await?;
             }
             (None, None) => {}
         }
@@ -101,16 +102,41 @@ impl Volume {
         lease: &mut Option<Lease>,
     ) -> Done<Written> {
         let _guards = self.lock_paths(access, operation).await?;
-        self.mint((access, pace), operation.queries(), lease, |answers, context| {
-            Ok(Some(operation.plan(answers, context)?).filter(|changes| !changes.is_empty()))
-        })
-        .await
+        if access.consistency == Consistency::Strong {
+            return self.write_at_home(access, operation).await;
+        }
+        let fixes = access.consistency == Consistency::SameVersion;
+        if fixes && !operation.is_removal() && self.client(|client| client.fixed().is_full()) {
+            return Err(AccessError::TooManyVersions);
+        }
+        let written = self
+            .mint((access, pace), operation.queries(), lease, |answers, context| {
+                let changes = match fixes {
+                    true => {
+                        self.change_client(Durability::Synced, |it| {
+                            it.plan_fixed(operation, answers, context)
+                        })
+                        .0
+                    }
+                    false => operation.plan(answers, context),
+                };
+                let changes =
+                    changes.map_err(|error| self.explain(answers[0].root.id.section, error))?;
+                Ok(Some(changes).filter(|changes| !changes.is_empty()))
+            })
+            .await?;
+        if fixes && written.update.is_none() {
+            self.commit_client(|_| ()).await?;
+        }
+        Ok(written)
     }
 
     /// Makes an update that changes nothing, and depends on all that `access` requires.
-    pub(super) async fn mark(&self, access: &Access) -> Done<Update> {
+    pub(super) async fn mark(&self, access: &Access, section: SectionId) -> Done<Update> {
         let written = self
-            .mint((access, Pace::Synced), Vec::new(), &mut None, |_, _| Ok(Some(BTreeMap::new())))
+            .mint((access, Pace::Synced), vec![Query::at(section.top())], &mut None, |_, _| {
+                Ok(Some(BTreeMap::new()))
+            })
             .await?;
         written.undelivered.map_or(written.update.ok_or(AccessError::OutboxFull), Err)
     }
@@ -127,7 +153,7 @@ impl Volume {
             self.change_client(Durability::Buffered, |client| client.horizon(uptime()));
         let since = if let Pace::Posted(since) = pace { Some(since) } else { None };
         let Seen { replica, reading, .. } =
-            self.recall((access, since), &Wanted::Paths(queries), Some(&horizon)).await?;
+            self.recall((access, since), Wanted::Paths(queries), Some(&horizon)).await?;
         let access = &*self.writer_at(access, replica);
         let author = Author { node: self.node.clone(), entity: access.entity.clone() };
         let context = Context { author: &author, now: wall_clock(), seed: rand::random() };
@@ -140,7 +166,12 @@ impl Volume {
             });
         };
         let mut draft = reading.draft(changes);
-        access.session.iter().for_each(|carried| carried.order(&mut draft, &reading));
+        match &access.session {
+            Some(carried) => carried.order(access.consistency, &mut draft, &reading),
+            None => self.client(|client| {
+                client.follow_session((&access.entity, access.consistency), &mut draft)
+            }),
+        }
         let planned = Planned {
             draft,
             reading: access.session.is_none().then_some((&reading, access.consistency)),
@@ -156,9 +187,7 @@ impl Volume {
             .iter()
             .for_each(|carried| carried.record_write(holder.as_ref().ok().copied(), &update));
         self.coordinate(access, Errand::Report).await?;
-        if access.consistency == Consistency::SameVersion {
-            self.have_retained(update.roots());
-        }
+
         let replica = *holder.as_ref().unwrap_or(&replica);
         Ok(Written {
             answers: reading.answers,
@@ -173,7 +202,9 @@ impl Volume {
         access: &Access,
         operation: &Operation,
     ) -> Done<Vec<OwnedMutexGuard<()>>> {
-        let local = self.candidates(access)?.first() == Some(&self.server.me);
+        let best =
+            self.candidates(access, self.section_of(operation)?, Purpose::Write)?.first().copied();
+        let local = best == Some(self.server.me) && access.consistency != Consistency::Strong;
         let mut routes =
             BTreeSet::from_iter(operation.queries().into_iter().map(|query| query.route));
         if let Operation::MkdirAll(path, _) = operation {
@@ -203,7 +234,7 @@ impl Volume {
         }
         let (me, running) = (self.server.me, self.server.running().map_err(AccessError::Local)?);
         // The entity's earlier writes come first, if the replica can take them.
-        if let Some(last) = self.client(|client| client.outbox().last_of(entity)) {
+        if let Some(last) = self.client(|client| client.outbox().due(entity, me)) {
             if self.client(|client| client.outbox().posts_of(entity)).is_none() {
                 self.hand_over_within(LEAST_WAIT, (entity, &last), me).await.ok();
             } else if let Err(Obstacle::Refused(refusal)) = self.hand_over(entity, me, &last).await

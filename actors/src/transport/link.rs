@@ -8,6 +8,8 @@ use std::{
 use quinn::Connection;
 use tokio::sync::watch;
 
+use super::pacer::Pacer;
+
 /// How a peer is doing.
 #[derive(Clone, Debug, Default)]
 pub struct LinkStatus {
@@ -32,6 +34,8 @@ pub(super) struct Link {
     state: watch::Sender<State>,
     received_by_closed: AtomicU64,
     requests: AtomicU64,
+    pub inward: Pacer,
+    pub outward: Pacer,
 }
 
 #[derive(Default)]

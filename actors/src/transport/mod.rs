@@ -11,6 +11,7 @@ mod invite;
 mod join;
 mod link;
 mod network;
+mod pacer;
 mod tls;
 
 use std::{io, net::SocketAddr};

@@ -9,7 +9,10 @@ use std::{
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-use pawl_storage::model::{NodeId, VolumeId};
+use pawl_storage::{
+    codec,
+    model::{NodeId, VolumeId},
+};
 use quinn::{Connection, Endpoint, Incoming, RecvStream, SendStream};
 use tokio::{
     sync::Semaphore,
@@ -86,6 +89,12 @@ impl Network {
         self.link(contact.id).set_address(&contact.address);
     }
 
+    /// Keeps the updates and bodies that go to `peer`, and those that come from it, to `limit` bytes a second.
+    pub fn limit(self: &Arc<Self>, peer: NodeId, limit: Option<u64>) {
+        let link = self.link(peer);
+        [&link.inward, &link.outward].iter().for_each(|pacer| pacer.set_limit(limit));
+    }
+
     /// Every peer that has been dialled or has called.
     pub fn links(&self) -> BTreeMap<NodeId, LinkStatus> {
         self.links.lock().iter().map(|(&id, link)| (id, link.status())).collect()
@@ -119,7 +128,13 @@ impl Network {
             send.finish().ok();
             Ok::<_, TransportError>(frame::read(&mut receive, MAX_FRAME).await?)
         };
-        exchange.await.map_err(|error| Refusal::Unreachable(error.to_string()))?
+        let reply: Result<_, _> =
+            exchange.await.map_err(|error| Refusal::Unreachable(error.to_string()))?;
+        // A caller asks for more only when it has this.
+        if is_bulk(&reply) {
+            link.inward.pass(|| codec::size(&reply)).await;
+        }
+        reply
     }
 
     /// Tells every peer that this node is going, and stops.
@@ -285,6 +300,9 @@ impl Network {
                 Err(Refusal::Malformed(error.to_string()))
             }
         };
+        if is_bulk(&reply) {
+            self.link(from).outward.pass(|| codec::size(&reply)).await;
+        }
         let respond = async {
             if let Err(error @ FrameError::Oversized { .. }) = frame::write(&mut send, &reply).await
             {
@@ -303,5 +321,14 @@ fn priority(request: &Request) -> i32 {
         Request::Fetch(fetch) => i32::from(!fetch.reading.is_empty()),
         Request::Checkpoint(_) => 0,
         _ => 2,
+    }
+}
+
+/// Whether a limit on bandwidth applies to it. Acknowledgements and lookups never wait for one.
+fn is_bulk(reply: &Result<Response, Refusal>) -> bool {
+    match reply {
+        Ok(Response::Fetch(chunks)) => !chunks.is_empty(),
+        Ok(Response::Pull(offer)) => !offer.updates.is_empty(),
+        other => matches!(other, Ok(Response::Checkpoint(_))),
     }
 }

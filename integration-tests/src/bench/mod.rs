@@ -2,6 +2,7 @@
 
 mod distance;
 mod load;
+mod locality;
 mod peers;
 mod scale;
 mod switching;
@@ -11,8 +12,15 @@ mod views;
 mod work;
 
 pub use self::{
-    distance::distance, load::load, peers::peers, scale::scale, switching::switching,
-    systems::isolate, table::Table, views::views,
+    distance::distance,
+    load::load,
+    locality::{locality, received_by_replicas},
+    peers::peers,
+    scale::scale,
+    switching::switching,
+    systems::isolate,
+    table::Table,
+    views::views,
 };
 use crate::cluster::Cluster;
 

@@ -9,7 +9,7 @@ use pawl_integration_tests::bench::{self, Options, Table};
 #[derive(Parser)]
 struct Arguments {
     /// What to measure
-    #[arg(value_enum, default_values = ["peers", "views", "distance", "load", "scale", "switching"])]
+    #[arg(value_enum, default_values = ["peers", "views", "distance", "load", "scale", "switching", "locality"])]
     parts: Vec<Part>,
     /// How often each thing is measured
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..))]
@@ -42,6 +42,8 @@ enum Part {
     Scale,
     /// Replicas that change their speed, or freeze
     Switching,
+    /// Replicas that care for a part of the volume
+    Locality,
 }
 
 fn main() -> io::Result<()> {
@@ -63,6 +65,7 @@ fn main() -> io::Result<()> {
             Part::Load => bench::load(&options),
             Part::Switching => bench::switching(&options),
             Part::Scale => bench::scale(&options),
+            Part::Locality => bench::locality(&options),
         };
         println!("{table}");
         table

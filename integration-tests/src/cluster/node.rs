@@ -137,6 +137,29 @@ impl Node {
         self.ok(&format!("ls data:{path}")).lines().map(str::to_owned).collect()
     }
 
+    /// Makes a section of `data` at each of the `paths`, which are separated by commas.
+    #[track_caller]
+    pub fn declare(&self, paths: &str) {
+        for path in paths.split(',') {
+            self.ok(&format!("mkdir -p data:{path}"));
+            self.ok(&format!("volume section data:{path}"));
+        }
+    }
+
+    /// Waits until its own replica has `text` at a path in `data`.
+    #[track_caller]
+    pub fn await_text(&self, path: &str, text: &str) {
+        let own = format!("{path} --consistency eventual --replica {} --wait 0s", self.name);
+        eventually(&format!("{} has {text:?} at {path}", self.name), || {
+            self.try_get(&own).stdout == text.as_bytes()
+        });
+    }
+
+    /// The bytes that have come from all other nodes.
+    pub fn received(&self) -> f64 {
+        self.metric("pawl_peer_received_bytes_total")
+    }
+
     /// Where [`mount`](Self::mount) mounts: `mnt/NAME`, from where commands run.
     pub fn mount_point(&self) -> PathBuf {
         self.directory.with_file_name("mnt").join(&self.name)

@@ -11,6 +11,9 @@ use std::{
     time::{Duration, Instant},
 };
 
+/// The delay of what never arrives.
+const CUT: u64 = u64::MAX;
+
 /// Passes datagrams between one caller and one node, late, until it is dropped.
 pub struct Relay {
     /// Where to dial the node through it.
@@ -29,9 +32,11 @@ impl Relay {
         let (queue, queued) = mpsc::sync_channel::<(Instant, Vec<u8>, SocketAddr)>(65_536);
         thread::spawn(move || {
             let mut buffer = [0; 65_536];
-            while let Some(delay) = millis.upgrade().map(|millis| millis.load(Relaxed)) {
+            while let Some(millis) = millis.upgrade() {
                 if let Ok((len, from)) = socket.recv_from(&mut buffer)
                     && [caller, node].contains(&from)
+                    && let delay = millis.load(Relaxed)
+                    && delay != CUT
                 {
                     let due = Instant::now() + Duration::from_millis(delay);
                     let to = if from == node { caller } else { node };
@@ -46,6 +51,11 @@ impl Relay {
             }
         });
         relay
+    }
+
+    /// Drops everything from now on, or stops doing so.
+    pub fn set_cut(&self, is_cut: bool) {
+        self.set_delay(if is_cut { CUT } else { 0 });
     }
 
     /// Delays each direction by `millis` from now on.

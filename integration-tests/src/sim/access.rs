@@ -1,29 +1,24 @@
-//! The mediator's steps, one replica at a time.
+//! The mediator's reads, one replica at a time.
 
-use std::{rc::Rc, time::Duration};
+use std::{cell::Cell, collections::BTreeSet, rc::Rc, time::Duration};
 
 use pawl_actors::protocol::{
     client::Client,
     consistency::Consistency,
-    message::Holding,
-    outbox::Destination,
-    plan::{Context, Operation},
+    freshness::Survey,
     reading::{Read, Reading, Wanted},
     recollection::{Occasion, Since},
-    replica::Command,
-    session::{Guarantees, Purpose},
+    session::Purpose,
     view::Verdict,
 };
 use pawl_storage::{
-    body::Lease,
-    model::{Author, EntityName, Name, NodeId, Vector},
+    model::{Author, Name, NodeId, SectionId, Vector},
     replica::{Ledger, Query},
 };
-use rand::Rng;
 
 use super::{
     Bug, check,
-    history::{Knowledge, Write},
+    history::Knowledge,
     node::Node,
     workload::{FIXING, SHARED},
 };
@@ -36,20 +31,80 @@ pub struct Access {
     pub replica: Option<NodeId>,
     /// Whether it is content with what its entity recalls, as a mount is.
     pub recalls: bool,
+    /// Whether it has gone beyond what its node holds, or across sections.
+    pub has_strayed: Cell<bool>,
 }
 
 impl Node {
-    fn candidates(&self, access: &Access) -> Vec<NodeId> {
+    pub fn candidates(&self, access: &Access, section: SectionId, purpose: Purpose) -> Vec<NodeId> {
         let mut order =
             access.replica.map_or_else(|| self.selector.borrow().order(), |only| vec![only]);
+        let roster = self.machine().roster.borrow();
+        order.retain(|&it| {
+            if purpose == Purpose::Write {
+                roster.takes(it, self.id(), section)
+            } else {
+                roster.of(it).interest.has(section)
+            }
+        });
         if self.world.has_bug(Bug::PreferRemote) {
             order.reverse();
         }
         order
     }
 
-    /// Reads from the first replica that is consistent, and has the checkers look at the result.
+    /// Reads in the section that `wanted` leads into.
     pub async fn read(
+        self: &Rc<Self>,
+        access: &Access,
+        mut wanted: Wanted,
+        horizon: Option<&Name>,
+    ) -> Option<(NodeId, Reading, Ledger)> {
+        loop {
+            self.sections
+                .borrow()
+                .direct(&mut wanted)
+                .inspect_err(|_| access.has_strayed.set(true))
+                .ok()?;
+            if !self.portion().interest.has(wanted.section()) {
+                access.has_strayed.set(true);
+            }
+            let found = self.read_section(access, wanted.clone(), horizon).await?;
+            if !self.sections.borrow_mut().follow(&mut wanted, &found.1.answers) {
+                return Some(found);
+            }
+            self.world.reach("section point followed");
+        }
+    }
+
+    /// What all holders of `section` had by the time `before`.
+    async fn sound(self: &Rc<Self>, section: SectionId, before: Duration) -> Option<Vector> {
+        let holders = BTreeSet::from_iter(
+            self.machine()
+                .roster
+                .borrow()
+                .holders(section)
+                .filter(|_| !self.world.has_bug(Bug::SkipSoundings)),
+        );
+        let known = || self.freshness.borrow().since(section, &holders, before, before);
+        for replica in &holders - &known().into_keys().collect() {
+            let (sent, survey) = (
+                self.world.now(),
+                Survey {
+                    section,
+                    within: Duration::ZERO,
+                    wanted: BTreeSet::new(),
+                    asked: BTreeSet::new(),
+                },
+            );
+            let (findings, _) = self.call(replica, survey).await.ok()?;
+            self.freshness.borrow_mut().take(section, sent, findings);
+        }
+        Some(known().values().map(|(_, frontier)| frontier).sum())
+    }
+
+    /// Reads from the first replica that is consistent, and has the checkers look at the result.
+    async fn read_section(
         self: &Rc<Self>,
         access: &Access,
         wanted: Wanted,
@@ -68,9 +123,15 @@ impl Node {
             }
             return Some((replica, reading, ledger));
         }
-        for replica in self.candidates(access) {
+        let (section, mut fresh, mut bound) = (wanted.section(), Vector::default(), None);
+        if let Consistency::Bounded(length) = access.consistency {
+            fresh = self.sound(section, *bound.insert(world.now().saturating_sub(length))).await?;
+        }
+        for replica in self.candidates(access, section, purpose) {
             for retry in [false, true] {
-                let question = self.client.borrow().question((entity, access.consistency), purpose);
+                let mut question =
+                    self.client.borrow().question((entity, access.consistency), purpose);
+                question.require(&fresh);
                 let (asked, horizon) =
                     (question.asked.clone(), horizon.filter(|_| replica != self.id()).cloned());
                 let occasion = access.recalls.then(|| Occasion {
@@ -101,7 +162,10 @@ impl Node {
                 if verdict == Verdict::Consistent || world.has_bug(Bug::SkipViewCheck) {
                     self.coordinate(access).await?;
                     self.observe((access, purpose), &before, (&wanted, &reading), &ledger);
-                    if !reading.witness.held.contains(&question.asked) {
+                    bound
+                        .into_iter()
+                        .for_each(|bound| check::staleness::check(self, section, bound, &ledger));
+                    if !reading.witness.held.contains(&question.asked.within(section)) {
                         world.reach("stale replica served another file");
                     }
                     return Some((replica, reading, ledger));
@@ -112,7 +176,8 @@ impl Node {
                 } else {
                     "stale replica refused"
                 });
-                let pending = self.client.borrow().outbox().last_of(entity).filter(|_| !retry);
+                let pending =
+                    self.client.borrow().outbox().last_of(entity, section).filter(|_| !retry);
                 match pending {
                     Some(last) if self.hand_over(entity, replica, &last).await => {}
                     _ => break,
@@ -132,9 +197,14 @@ impl Node {
         if access.author.entity.as_str() == FIXING {
             return check::same_version::check(self, (access.consistency, purpose), shown.1);
         }
-        match access.consistency {
-            Consistency::Session(guarantees) => {
-                check::sessions::check(&self.world, (guarantees, purpose), before, ledger);
+        match access.consistency.guarantees() {
+            Some(guarantees) => {
+                check::sessions::check(
+                    &self.world,
+                    (guarantees, purpose),
+                    before,
+                    (shown.0.section(), ledger),
+                );
                 self.world.history.borrow_mut().note_session_read(&access.author, shown.1);
             }
             _ => check::never_backwards::check(&self.world, &access.author, before, shown, ledger),
@@ -143,8 +213,12 @@ impl Node {
     }
 
     /// Reads a page that nobody has asked for, as a client of a far replica does.
-    pub async fn speculate(self: &Rc<Self>, access: &Access, page: Query) -> Option<()> {
-        let (entity, replica) = (&access.author.entity, *self.candidates(access).first()?);
+    pub async fn speculate(self: &Rc<Self>, access: &Access, mut page: Query) -> Option<()> {
+        page.route = self.sections.borrow().route(page.route);
+        let section = page.route.base.section;
+        access.has_strayed.set(access.has_strayed.get() || !self.portion().interest.has(section));
+        let (entity, replica) =
+            (&access.author.entity, *self.candidates(access, section, Purpose::Read).first()?);
         let (question, wanted) = (
             self.client.borrow().question((entity, access.consistency), Purpose::Read),
             Wanted::Paths(vec![page]),
@@ -168,7 +242,10 @@ impl Node {
         wanted: &Wanted,
         horizon: Option<&Name>,
     ) -> Option<(NodeId, Reading, Ledger)> {
-        let replica = *self.candidates(access).first().filter(|_| access.recalls)?;
+        let replica = *self
+            .candidates(access, wanted.section(), horizon.map_or(Purpose::Read, |_| Purpose::Write))
+            .first()
+            .filter(|_| access.recalls)?;
         let since = match replica == self.id() {
             true => Since { replica, time: self.revoked.get(), horizon: None },
             false => Since { replica, time: Duration::ZERO, horizon: horizon.cloned() },
@@ -179,97 +256,12 @@ impl Node {
             wanted,
         )?;
         self.world.reach("access answered from a recollection");
-        let ledger = check::recollection::check(&self.world, wanted, &recalled)?;
+        let ledger = check::recollection::check(&self.world, wanted, &recalled);
         Some((replica, recalled.reading, ledger))
     }
 
-    /// Carries out `operation`. Says whether the tree allowed it, unless no replica would serve.
-    pub async fn write(
-        self: &Rc<Self>,
-        access: &Access,
-        operation: &Operation,
-        lease: &mut Option<Lease>,
-    ) -> Option<bool> {
-        let (world, entity) = (&self.world, &access.author.entity);
-        let horizon = self.client.borrow_mut().horizon(world.now());
-        let before = world.history.borrow().knowledge(&access.author);
-        let (replica, reading, ledger) =
-            self.read(access, Wanted::Paths(operation.queries()), Some(&horizon)).await?;
-        let context =
-            Context { author: &access.author, now: self.wall_clock(), seed: world.rng().random() };
-        let Ok(changes) = operation.plan(&reading.answers, &context) else { return Some(false) };
-        if changes.is_empty() {
-            return Some(true);
-        }
-        let mut draft = reading.draft(changes);
-        if world.has_bug(Bug::DropDependencies) {
-            draft.depends = Vector::default();
-        }
-        let checked = (access.consistency != Consistency::Eventual).then_some(&before);
-        let mut write =
-            Write::planned(operation, &access.author, &reading.answers, checked, &ledger);
-        let is_local = replica == self.id();
-        write.causes.extend(before.written.iter().filter(|_| !is_local));
-        if let Consistency::Session(Guarantees { writes_follow_reads, monotonic_writes, .. }) =
-            access.consistency
-        {
-            write.causes.extend(before.read.iter().filter(|_| writes_follow_reads));
-            write.causes.extend(before.written.iter().filter(|_| monotonic_writes));
-        }
-        let number = world.history.borrow_mut().begin(write);
-
-        let enclosed = Vec::from_iter(lease.iter().flat_map(Lease::enclosed));
-        let enclosed = if world.has_bug(Bug::ForgetEnclosures) { Vec::new() } else { enclosed };
-        let (update, attendance) = if is_local {
-            self.client.borrow().order_locally(entity, &mut draft, &self.state().ok()?.ledger);
-            let posts = self.client.borrow().outbox().posts_of(entity);
-            if posts.is_some_and(|posts| {
-                posts > 0 || world.chance(if access.recalls { 0.9 } else { 0.4 })
-            }) {
-                world.reach("write posted");
-                let own = Destination::Own(replica);
-                (self.client.borrow_mut().mint(entity, (draft, enclosed), own, context.now).0, None)
-            } else {
-                self.chunks.sync().unwrap();
-                self.revoked.set(world.now());
-                (self.submit(Command::Write(entity.clone(), draft)).ok()?.minted?, None)
-            }
-        } else {
-            let any = Destination::Any(horizon);
-            let (update, attendance) =
-                self.client.borrow_mut().mint(entity, (draft, enclosed), any, context.now);
-            (update, Some(attendance))
-        };
-        world.history.borrow_mut().minted.insert(update.dot(), update.clone());
-        world.history.borrow_mut().writes[number].dot = Some(update.dot());
-        world.log(format_args!("{} mints {:?} at {replica:?}", self.machine().name, update.dot()));
-        self.change_client(|client| {
-            client.record_write(replica, (&reading, access.consistency), &update)
-        })
-        .ok()?;
-        lease.take().into_iter().for_each(Lease::commit);
-        // Durable here, in the replica or the outbox, it must not be lost whatever happens next.
-        world.history.borrow_mut().writes[number].acknowledged = true;
-        if entity.as_str() == FIXING {
-            check::same_version::note_write(self, access.consistency, (&reading, &update));
-        }
-        self.coordinate(access).await?;
-        world.history.borrow_mut().note_write(number, &update);
-
-        if attendance.is_some() {
-            let mut replicas = self.candidates(access);
-            replicas.sort_by_key(|&other| other != replica);
-            for replica in replicas {
-                if self.hand_over(entity, replica, &update.vector()).await {
-                    break;
-                }
-            }
-        }
-        Some(true)
-    }
-
     /// Exchanges news with the coordinator, for the entity that all nodes share.
-    async fn coordinate(self: &Rc<Self>, access: &Access) -> Option<()> {
+    pub async fn coordinate(self: &Rc<Self>, access: &Access) -> Option<()> {
         let (entity, coordinator) = (&access.author.entity, self.world.machines.last()?.id);
         if entity.as_str() != SHARED || coordinator == self.id() {
             return Some(());
@@ -278,33 +270,5 @@ impl Node {
         let (shared, _) = self.call(coordinator, share).await.ok()?;
         self.world.reach("view shared with a coordinator");
         self.change_client(|client| client.hear(entity, told, shared)).ok()
-    }
-
-    pub async fn hand_over(
-        self: &Rc<Self>,
-        entity: &EntityName,
-        replica: NodeId,
-        last: &Vector,
-    ) -> bool {
-        let parcel = self.client.borrow().outbox().parcel(entity, replica);
-        if let Some(parcel) = parcel {
-            let asked = parcel.of.clone();
-            let Ok((holding, _)) = self.call(replica, parcel).await else { return false };
-            self.note_holders(replica, &asked, &holding);
-        }
-        let held = self.client.borrow().outbox().is_held_by(replica, last);
-        if !held {
-            self.world.reach("write held up in the outbox");
-        }
-        held
-    }
-
-    pub fn note_holders(&self, replica: NodeId, asked: &Vector, holding: &Holding) {
-        let members = self.machine().known_replicas.get();
-        if self.change_client(|client| client.acknowledge(replica, (asked, holding), members))
-            == Ok(true)
-        {
-            self.chunks.note_garbage();
-        }
     }
 }

@@ -14,7 +14,7 @@ use pawl_storage::{
 };
 use rand::Rng;
 
-use super::{access::Access, node::Node};
+use super::{access::Access, node::Node, workload::SETTLED};
 
 /// `None` means that no replica would serve it.
 pub async fn edit(node: &Rc<Node>, access: &Access, path: Path) -> Option<()> {
@@ -28,7 +28,14 @@ pub async fn edit(node: &Rc<Node>, access: &Access, path: Path) -> Option<()> {
     patch.write(world.below(base.size() as usize + 1) as u64, bytes.to_vec().into());
     let (mut splice, mut chunk) = (Splice::new(&node.chunks, base.clone()), None);
     while let Some(extent) = splice.advance(&patch, chunk.take()).unwrap() {
-        let fetch = Fetch { hashes: vec![extent.hash], reading: Vec::new() };
+        let fetch = Fetch::new(vec![extent.hash], Vec::new());
+        // Without bodies, the node's own user would wait for the network; see `always_writable`.
+        if node.portion().cache.is_some()
+            && access.author.entity.as_str() == SETTLED
+            && node.chunks.get(extent.hash).is_err()
+        {
+            return Some(());
+        }
         let Ok((mut fetched, _)) = node.call(replica, fetch).await else { return Some(()) };
         chunk = fetched.pop().map(Chunk::new);
     }

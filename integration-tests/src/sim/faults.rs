@@ -2,12 +2,15 @@
 
 use std::rc::Rc;
 
-use pawl_storage::replica::Ledger;
+use pawl_actors::protocol::{acknowledgement::Standing, roster::Portion};
+use pawl_storage::{model::Interest, replica::Ledger};
 use rand::Rng;
 
 use super::{
     disk::{Files, Journal},
     node::Node,
+    reshaping,
+    workload::STRONG,
     world::{TROUBLE, World},
 };
 
@@ -24,13 +27,21 @@ enum Fault {
     ClockJump,
     NewReplica,
     Restore,
+    Reshape,
+    Handover,
 }
 
 pub async fn strike(world: &Rc<World>) {
     use Fault::*;
-    let optional = [Partition, Partition, Crash, FailingDisk, ClockJump, NewReplica, Restore];
+    let optional = [Partition, Partition, Crash, FailingDisk, ClockJump, NewReplica, Reshape];
     let mut mix = vec![Partition, Heal];
     mix.extend(optional.into_iter().filter(|_| world.chance(0.6)));
+    // A home that goes back to a backup is as good as one that was replaced by force.
+    if world.third_entity == STRONG {
+        mix.extend([Handover, Handover]);
+    } else if world.chance(0.6) {
+        mix.push(Restore);
+    }
     // Until it is backed up, restoring a replica empties it.
     let image = |index: usize| {
         (world.machines[index].replica_disk.image(), world.machines[index].chunk_disk.image())
@@ -52,6 +63,15 @@ pub async fn strike(world: &Rc<World>) {
             }
             ClockJump => machine.skew.set(world.rng().random_range(-YEAR..YEAR)),
             NewReplica => world.replicas.set(world.founders + 1),
+            Reshape => reshape(world, index),
+            Handover => {
+                let is_full = index < world.founders
+                    && *machine.portion.borrow() == (Standing::Founder, Portion::FULL);
+                (0..world.founders)
+                    .filter(|_| is_full)
+                    .filter_map(|home| world.node(home))
+                    .find_map(|home| home.resign(machine.id));
+            }
             Restore if world.chance(0.4) => backups[index] = image(index),
             Restore => restore(world, index, &backups[index]),
         }
@@ -74,14 +94,30 @@ pub fn heal(world: &Rc<World>) {
     }
 }
 
-/// Boots a machine that is down. Either way, it hears of any new replica.
+/// Boots a machine that is down. Either way, it hears what has become of the replicas and the home.
 fn revive(world: &Rc<World>, index: usize) {
     let machine = &world.machines[index];
-    let is_news = machine.known_replicas.replace(world.replicas.get()) != world.replicas.get();
+    let is_news = machine.roster.replace(world.roster()) != world.roster();
+    let homes = world.machines.iter().map(|it| it.home.borrow().clone());
+    let newest = homes.max_by_key(|home| home.epoch).unwrap();
+    machine.home.replace(newest);
     match world.node(index) {
         None => Node::boot(world, index),
         Some(node) if is_news => node.follow_membership(),
         Some(_) => {}
+    }
+}
+
+/// Changes what a replica holds, if no other hangs on it.
+fn reshape(world: &World, index: usize) {
+    let is_leaf =
+        (1..world.replicas.get()).contains(&index) && !world.layout.parents.contains(&index);
+    if let Some(node) = world
+        .node(index)
+        .filter(|it| is_leaf && world.third_entity != STRONG && !it.is_reshaping.replace(true))
+    {
+        let portion = world.layout.portion_below(&mut *world.rng(), world.layout.parents[index]);
+        node.spawn(reshaping::reshape(node.clone(), portion));
     }
 }
 
@@ -127,11 +163,19 @@ fn restore(world: &World, index: usize, (journal, files): &Backup) {
     let machine = &world.machines[index];
     let holds_it_all = |other: &usize| {
         let ledger = world.machines[*other].ledger.borrow();
-        *other != index && ledger.ready && ledger.holds(&machine.ledger.borrow().frontier())
+        let is_keeper = world.machines[*other].portion.borrow().1 == Portion::FULL
+            && world.node(*other).is_none_or(|it| !it.is_reshaping.get());
+        *other != index
+            && is_keeper
+            && ledger.ready == Interest::All
+            && ledger.holds(&machine.ledger.borrow().frontier())
     };
     let outbox_is_empty =
         world.node(index).is_some_and(|node| node.client.borrow().outbox().is_empty());
+    // Its backup may be of another portion.
+    let is_as_it_was = machine.portion.borrow().0 != Standing::Reshaped;
     if index < world.replicas.get()
+        && is_as_it_was
         && outbox_is_empty
         && (0..world.replicas.get()).any(|other| holds_it_all(&other))
     {

@@ -1,6 +1,9 @@
 //! What users did and were shown, in their terms: which bytes, at which path.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use pawl_actors::protocol::{
     plan::{Keep, Onto, Operation, Revision},
@@ -13,6 +16,9 @@ use pawl_storage::{
     },
     replica::{Answer, Ledger},
 };
+
+use super::layout::SECTIONS;
+use crate::linearizability::Requests;
 
 /// Stands for a file's bytes. No two writes bring the same.
 pub type Text = [u8; 32];
@@ -30,6 +36,7 @@ pub fn is_plain(path: &Path) -> bool {
 
 pub struct Write {
     pub author: Author,
+    pub section: SectionId,
     /// `None` if its node crashed before telling.
     pub dot: Option<Dot>,
     pub acknowledged: bool,
@@ -65,7 +72,10 @@ pub struct History {
     pub writes: Vec<Write>,
     /// Every update that any replica has applied.
     pub updates: BTreeMap<Dot, Update>,
-    /// Every update that a user has made, applied or not.
+    /// When each first was.
+    pub applied: BTreeMap<Dot, Duration>,
+    pub strong: Requests,
+    /// Every update that was made, applied or not.
     pub minted: BTreeMap<Dot, Update>,
     /// The bytes that each node's user of `same-version` has fixed at each plain path.
     pub fixed: BTreeMap<(usize, Path), Text>,
@@ -73,7 +83,7 @@ pub struct History {
 }
 
 pub fn holds(ledger: &Ledger, dot: Dot) -> bool {
-    ledger.has(SectionId::ROOT, dot)
+    SECTIONS.iter().any(|&section| ledger.has(section, dot))
 }
 
 fn texts(items: impl IntoIterator<Item = Item>) -> BTreeSet<Text> {
@@ -162,9 +172,10 @@ impl Write {
             Operation::Provided(..) | Operation::Graft(..) | Operation::Ungraft(_) => {
                 unreachable!("no simulated user does that")
             }
-            Operation::Create(..) | Operation::Link(..) | Operation::MkdirAll(..) => {
-                BTreeSet::new()
-            }
+            Operation::Create(..)
+            | Operation::Declare(..)
+            | Operation::Link(..)
+            | Operation::MkdirAll(..) => BTreeSet::new(),
         };
         let mut ends = ends();
         // Bytes that have another name are not meant to go with this one.
@@ -179,6 +190,7 @@ impl Write {
         causes.extend(earlier.filter(|&&dot| holds(ledger, dot)));
         Self {
             author: author.clone(),
+            section: answer.root.id.section,
             dot: None,
             acknowledged: false,
             path: Some(answer.path.clone()).filter(is_plain),
@@ -261,9 +273,34 @@ impl History {
         }
     }
 
+    /// Notes what a replica with `ledger` is the first to have applied.
+    pub fn note_applied(&mut self, ledger: &Ledger, now: Duration) {
+        for (&dot, update) in &self.minted {
+            if !self.updates.contains_key(&dot) && ledger.has(update.section, dot) {
+                self.applied.insert(dot, now);
+                self.updates.insert(dot, update.clone());
+            }
+        }
+    }
+
     /// Everything that any replica has applied.
     pub fn vector(&self) -> Vector {
-        self.updates.keys().map(|&dot| (SectionId::ROOT, dot)).collect()
+        self.updates.values().map(|update| (update.section, update.dot())).collect()
+    }
+
+    pub fn section(&self, dot: Dot) -> Option<SectionId> {
+        self.minted.get(&dot).map(|update| update.section)
+    }
+
+    /// `dots`, their causes, and theirs.
+    pub fn past_of(&self, dots: &BTreeSet<Dot>) -> Vec<Dot> {
+        let mut past = dots.clone();
+        for write in self.writes.iter().rev() {
+            if write.dot.is_some_and(|dot| past.contains(&dot)) {
+                past.extend(&write.causes);
+            }
+        }
+        Vec::from_iter(past)
     }
 }
 

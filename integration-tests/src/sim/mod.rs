@@ -11,11 +11,15 @@ mod disk;
 mod editor;
 mod faults;
 mod history;
+mod layout;
 mod network;
 mod node;
+mod reshaping;
 mod server;
+mod strong;
 mod workload;
 mod world;
+mod writing;
 
 use std::{
     collections::BTreeMap,
@@ -55,6 +59,14 @@ pub enum Bug {
     ForgetEnclosures,
     /// A shared entity does not ask its coordinator before an access.
     SkipCoordinator,
+    /// Updates do not name what they follow in other sections.
+    FollowNothing,
+    /// A replica without bodies does not keep those that only it has.
+    EvictUnsent,
+    /// A bounded access does not ask what the replicas hold.
+    SkipSoundings,
+    /// A new home does not wait for what the old one held.
+    InheritNothing,
 }
 
 /// How to run.

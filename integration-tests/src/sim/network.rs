@@ -2,7 +2,10 @@
 
 use std::{collections::BTreeSet, rc::Rc, time::Duration};
 
-use pawl_actors::protocol::message::{Call, Refusal, Request, Response};
+use pawl_actors::protocol::{
+    home::Strong,
+    message::{Call, Refusal, Request, Response},
+};
 use pawl_storage::{codec, model::NodeId, replica::Ledger};
 use rand::Rng;
 use tokio::{sync::oneshot, time::timeout};
@@ -19,19 +22,12 @@ pub struct Weather {
     pub duplication: f64,
     /// The directions in which nothing passes.
     pub cut: BTreeSet<(usize, usize)>,
-    /// Whether each replica can only ever reach its two neighbours.
-    pub chain: bool,
 }
 
 impl Weather {
     pub fn draw(rng: &mut impl Rng) -> Self {
         let mut rate = || if rng.random_bool(0.3) { 0.0 } else { rng.random_range(0.0..0.15) };
-        Self {
-            loss: rate(),
-            duplication: rate(),
-            cut: BTreeSet::new(),
-            chain: rng.random_bool(0.25),
-        }
+        Self { loss: rate(), duplication: rate(), cut: BTreeSet::new() }
     }
 }
 
@@ -49,9 +45,18 @@ impl Node {
         if from == to {
             return Box::pin(self.serve(self.id(), request)).await;
         }
+        // One that is passed on must outlast the calls that it leads to.
+        let patience = if let Request::Fetch(fetch) = &request {
+            TIMEOUT * [12, 4, 1][fetch.via.len()]
+        } else {
+            TIMEOUT
+        };
+        let patience =
+            if world.machines[to].portion.borrow().1.cache.is_some() { patience } else { TIMEOUT };
+        let may_repeat = !matches!(request, Request::Strong(Strong { write: Some(_), .. }));
         let request = codec::encode(&request);
         let (reply, replied) = oneshot::channel();
-        let duplicate = world.chance(world.weather.borrow().duplication);
+        let duplicate = may_repeat && world.chance(world.weather.borrow().duplication);
         for reply in [Some(Some(reply)), duplicate.then_some(None)].into_iter().flatten() {
             let (world, request) = (world.clone(), request.clone());
             tokio::task::spawn_local(async move {
@@ -77,7 +82,7 @@ impl Node {
                 Err(_) => std::future::pending().await,
             }
         };
-        let (response, ledger) = timeout(TIMEOUT, replied).await.unwrap_or(Err(Refusal::Late))?;
+        let (response, ledger) = timeout(patience, replied).await.unwrap_or(Err(Refusal::Late))?;
         Ok((codec::decode(&response).unwrap(), ledger))
     }
 }
@@ -88,7 +93,7 @@ impl World {
         let straggles = self.troubled.get() && self.chance(0.03);
         self.pause(if straggles { 100..3000 } else { 1..25 }).await;
         let weather = self.weather.borrow();
-        let never_meet = weather.chain && from.max(to) < self.founders && from.abs_diff(to) > 1;
+        let never_meet = self.layout.strangers.contains(&(from.min(to), from.max(to)));
         !(never_meet || weather.cut.contains(&(from, to)) || self.chance(weather.loss))
     }
 }

@@ -8,19 +8,22 @@ use std::{
 };
 
 use pawl_actors::protocol::{
-    acknowledgement::Members,
+    acknowledgement::{Members, is_kept},
     client::{Client, Limits},
+    freshness::Freshness,
     message::{Holders, Probe, Refusal, Release},
     reading::{Read, Wanted},
     reconciliation::{Checkpoints, Intake, Reconciler, Turn},
     replica::{Command, Outcome, Replica},
+    roster::Portion,
+    sections::Sections,
     seed::Seed,
     switching::Selector,
 };
 use pawl_storage::{
     backend::{Durability, MetadataBackend},
     body::Chunks,
-    model::{NodeId, Timestamp, VolumeId},
+    model::{Interest, NodeId, Timestamp, VolumeId},
     replica::State,
 };
 use rand::Rng;
@@ -52,6 +55,10 @@ pub struct Node {
     pub changed: Notify,
     /// When the replica last got something that an entity here may not know of.
     pub revoked: Cell<Duration>,
+    pub sections: RefCell<Sections>,
+    pub freshness: RefCell<Freshness>,
+    pub open: RefCell<Interest>,
+    pub is_reshaping: Cell<bool>,
     turn: Turn,
     peers: RefCell<BTreeSet<NodeId>>,
     tasks: RefCell<Vec<AbortHandle>>,
@@ -80,6 +87,10 @@ impl Node {
             checkpoints: RefCell::new(Checkpoints::new(seed(), CHECKPOINT_PAGE)),
             changed: Notify::new(),
             revoked: Cell::default(),
+            sections: RefCell::new(world.layout.sections.clone()),
+            freshness: RefCell::default(),
+            open: RefCell::new(Interest::All),
+            is_reshaping: Cell::new(false),
             turn: Turn::default(),
             peers: RefCell::default(),
             tasks: RefCell::default(),
@@ -89,6 +100,7 @@ impl Node {
         node.every(1000, Self::collect);
         node.every(1000, Self::probe);
         node.every(700, Self::collect_views);
+        node.every(2000, Self::condense_causes);
         node.every(500, Self::run_errands);
         workload::start(&node);
     }
@@ -105,6 +117,11 @@ impl Node {
 
     pub fn id(&self) -> NodeId {
         self.machine().id
+    }
+
+    /// What it holds, as far as it knows.
+    pub fn portion(&self) -> Portion {
+        self.machine().roster.borrow().of(self.id()).clone()
     }
 
     pub fn wall_clock(&self) -> Timestamp {
@@ -150,25 +167,35 @@ impl Node {
     /// Acts on the replicas that this node knows of, which may now include itself.
     pub fn follow_membership(self: &Rc<Self>) {
         let (world, machine) = (&self.world, self.machine());
-        let mut others = world.ids(machine.known_replicas.get());
-        self.selector.borrow_mut().set_members(&Vec::from_iter(others.iter().copied()));
-        if !others.remove(&machine.id) {
-            return;
-        }
-        for &peer in others.iter().filter(|&&peer| self.peers.borrow_mut().insert(peer)) {
+        let mut others = machine.roster.borrow().clone();
+        self.selector.borrow_mut().set_members(&Vec::from_iter(others.0.keys().copied()));
+        self.client.borrow_mut().set_roster(others.clone());
+        let Some(portion) = others.0.remove(&machine.id) else { return };
+        for &peer in others.0.keys().filter(|&&peer| self.peers.borrow_mut().insert(peer)) {
             self.spawn(self.clone().reconcile(peer));
         }
         if world.has_bug(Bug::CollectEarly) && self.index == 0 {
-            others.pop_last();
+            others.0.pop_last();
         }
-        let members = Members { me: machine.id, others, founder: self.index < world.founders };
+        let members = Members {
+            me: machine.id,
+            portion,
+            others,
+            standing: machine.portion.borrow().0,
+            open: self.open.borrow().clone(),
+        };
         if self.replica.borrow().is_some() {
             self.submit(Command::Members(members)).ok();
             return;
         }
         let (disk, seed) = (machine.replica_disk.clone(), Seed::new(world.rng().random()));
-        match Replica::open(VOLUME, machine.name.clone(), members, disk, self.chunks.clone(), seed)
-        {
+        match Replica::open(
+            (VOLUME, machine.name.clone()),
+            members,
+            (disk, self.chunks.clone()),
+            world.log_limit,
+            seed,
+        ) {
             Ok(replica) => {
                 check::after_commit(self, &replica.reader().state());
                 self.replica.replace(Some(replica));
@@ -188,8 +215,12 @@ impl Node {
 
     pub fn submit(&self, command: Command) -> Result<Outcome, Refusal> {
         let mut replica = self.replica.take().ok_or(Refusal::NoReplica)?;
-        let (arrivals, outcome) =
-            (replica.news().arrivals, replica.handle(vec![command], self.wall_clock()));
+        let (arrivals, outcome) = (
+            replica.news().arrivals,
+            replica.handle_watched(vec![command], self.wall_clock(), |state| {
+                check::before_commit(self, state)
+            }),
+        );
         if replica.news().arrivals != arrivals {
             self.revoked.set(self.world.now());
         }
@@ -231,13 +262,15 @@ impl Node {
         let mut reconciler = Reconciler::new(self.turn.clone());
         loop {
             let round = async {
-                if let Some(request) = reconciler.ask(&self.state()?)? {
+                let shared =
+                    self.portion().interest.meet(&self.machine().roster.borrow().of(peer).interest);
+                if let Some(request) = reconciler.ask(&self.state()?, shared)? {
                     let (response, _) = self.send(peer, request).await?;
                     if let Some(Intake { bodies, command }) =
                         reconciler.receive(response, &self.state()?.ledger)?
                     {
                         let lease = self.gather(peer, bodies).await?;
-                        if matches!(command, Command::Stage(_)) {
+                        if matches!(command, Command::Stage(..)) {
                             self.world.reach("checkpoint page");
                         }
                         if self.submit(command)?.complete {
@@ -261,7 +294,12 @@ impl Node {
         let swept = self.chunks.sweep(|marks| {
             let bodies = self.client.borrow().outbox().bodies();
             bodies.into_iter().try_for_each(|body| marks.keep_if_present(body))?;
-            marks.keep_replica(VOLUME, &*self.machine().replica_disk)
+            let mut others = self.machine().roster.borrow().clone();
+            others.0.remove(&self.id());
+            let is_safe = |ledger: &_, update: &_| {
+                is_kept(ledger, &others, update) || self.world.has_bug(Bug::EvictUnsent)
+            };
+            marks.keep_replica(VOLUME, &*self.machine().replica_disk, is_safe)
         });
         match swept {
             Ok(0) => {}
@@ -274,13 +312,18 @@ impl Node {
         let replicas = self.selector.borrow().order();
         let replica = replicas[self.world.below(replicas.len())];
         let start = self.world.now();
-        let Ok((echo, _)) = self.call(replica, Probe { padded: false }).await else {
+        let Ok((echo, _)) =
+            self.call(replica, Probe { padded: false, sections: Interest::All }).await
+        else {
             self.selector.borrow_mut().note(replica, false);
             return;
         };
         if self.selector.borrow_mut().measure(replica, self.world.now() - start, None).is_some() {
             self.world.reach("switch of replica");
         }
+        echo.frontier
+            .into_iter()
+            .for_each(|it| self.freshness.borrow_mut().note(replica, start, Interest::All, it));
         for name in echo.horizons.into_iter().filter(|_| !self.world.has_bug(Bug::KeepHorizons)) {
             if self.client.borrow_mut().may_release(&name, self.world.now()) {
                 self.call(replica, Release(name)).await.ok();
@@ -295,9 +338,23 @@ impl Node {
         if !asked.is_empty()
             && let read = (Read { wanted: Wanted::Paths(Vec::new()), asked, horizon: None })
             && let Ok((reading, _)) = self.call(replica, read).await
-            && self.change_client(|client| client.collect(&reading.witness)).is_ok_and(|n| n > 0)
+            && self
+                .change_client(|client| client.collect(replica, &reading.witness))
+                .is_ok_and(|n| n > 0)
         {
             self.world.reach("view entries collected");
+        }
+    }
+
+    async fn condense_causes(self: &Rc<Self>) {
+        let replicas = self.selector.borrow().order();
+        if let Ok(asked) = self.state().map(|state| state.ledger.causes().clone())
+            && !asked.is_empty()
+            && let read = (Read { wanted: Wanted::Paths(Vec::new()), asked, horizon: None })
+            && let Ok((reading, _)) =
+                self.call(replicas[self.world.below(replicas.len())], read).await
+        {
+            self.submit(Command::Condense(reading.witness)).ok();
         }
     }
 
@@ -312,10 +369,11 @@ impl Node {
                 reachable.push(replica);
             }
         }
-        let entities = self.client.borrow().outbox().entities();
-        for entity in entities {
+        let lanes = self.client.borrow().outbox().lanes();
+        for (entity, section) in lanes {
             for &replica in &reachable {
-                let errand = self.client.borrow().outbox().errand(&entity, &reachable);
+                let errand =
+                    self.client.borrow().outbox().errand((&entity, section), replica, &reachable);
                 if let Some(last) = errand
                     && self.hand_over(&entity, replica, &last).await
                 {

@@ -2,8 +2,11 @@
 
 use std::{rc::Rc, time::Duration};
 
+use bytes::Bytes;
 use pawl_actors::protocol::{
-    acknowledgement, horizon,
+    acknowledgement,
+    freshness::Survey,
+    horizon,
     message::{
         Checkpoint, Deliver, Echo, Fetch, Holding, Pull, Refusal, Release, Request, Response,
     },
@@ -11,7 +14,7 @@ use pawl_actors::protocol::{
 };
 use pawl_storage::{
     body::Lease,
-    model::{Body, NodeId, Update, Vector},
+    model::{Body, Interest, NodeId, Update, Vector},
     replica::State,
 };
 use tokio::time::timeout;
@@ -25,21 +28,40 @@ impl Node {
     pub async fn serve(self: &Rc<Self>, from: NodeId, request: Request) -> Observed<Response> {
         let response = match request {
             Request::Read(mut read) => {
-                self.ready()?;
+                read.admit(&self.ready()?.ledger, &self.news()?.members)?;
                 if let Some(name) = read.horizon.take() {
-                    self.submit(Command::Hold(name))?;
+                    self.submit(Command::Hold(read.wanted.section(), name))?;
                 }
                 Response::Read(read.serve(&self.ready()?)?)
             }
-            Request::Fetch(Fetch { hashes, .. }) => {
-                let chunks = hashes.iter().map(|&hash| Ok(self.chunks.get(hash)?.bytes().clone()));
-                Response::Fetch(chunks.collect::<Result<_, Refusal>>()?)
-            }
+            Request::Fetch(fetch) => Response::Fetch(self.fetch(from, fetch).await?),
+            Request::Strong(strong) => Response::Strong(self.decide(strong)?),
+            Request::Survey(Survey { section, .. }) => Response::Survey(
+                [(self.id(), (Duration::ZERO, self.state()?.ledger.frontier().within(section)))]
+                    .into(),
+            ),
             Request::Deliver(Deliver { mut updates, of }) => {
                 let ledger = self.ready()?.ledger;
                 updates.retain(|update| !ledger.holds(&update.vector()));
-                let lease =
-                    self.gather(from, updates.iter().flat_map(Update::bodies).collect()).await?;
+                if ledger.bodiless && from != self.id() {
+                    return Err(Refusal::NotHeld);
+                }
+                if ledger.bodiless {
+                    self.chunks.sync()?;
+                }
+                let lease = self
+                    .gather(
+                        from,
+                        updates
+                            .iter()
+                            .flat_map(Update::bodies)
+                            .filter(|_| !ledger.bodiless)
+                            .collect(),
+                    )
+                    .await?;
+                if self.state()?.ledger.bodiless != ledger.bodiless {
+                    return Err(Refusal::NotHeld);
+                }
                 if self.submit(Command::Deliver(updates))?.complete {
                     lease.commit();
                 }
@@ -48,20 +70,29 @@ impl Node {
             Request::Holders(holders) => Response::Holders(self.holding(&holders.of)?),
             Request::Probe(_) => {
                 let horizons = horizon::registered_by(&self.ready()?, from)?;
-                Response::Probe(Echo { horizons, padding: Default::default() })
+                Response::Probe(Echo {
+                    horizons,
+                    frontier: Some(self.state()?.ledger.frontier()),
+                    padding: Default::default(),
+                })
             }
             Request::Release(Release(name)) => {
                 Response::Release(self.submit(Command::Release(name)).map(drop)?)
             }
             Request::Pull(pull) => self.offer(from, pull).await?,
-            Request::Checkpoint(call @ Checkpoint(_)) => {
+            Request::Checkpoint(call @ Checkpoint(..)) => {
                 let (state, now) = (self.state()?, self.world.now());
                 Response::Checkpoint(self.checkpoints.borrow_mut().serve(from, call, state, now)?)
             }
             Request::Share(share) => {
                 Response::Share(self.change_client(|client| client.coordinate(share))?)
             }
-            Request::Barrier(_) | Request::Invite(_) | Request::Retain(_) => {
+            Request::Barrier(_)
+            | Request::Invite(_)
+            | Request::Retain(_)
+            | Request::HandOver(_)
+            | Request::Reshape(_)
+            | Request::Custody(_) => {
                 unreachable!("no simulated node asks that")
             }
         };
@@ -69,10 +100,27 @@ impl Node {
     }
 
     fn ready(&self) -> Result<State, Refusal> {
-        Some(self.state()?).filter(|state| state.ledger.ready).ok_or(Refusal::NotReady)
+        Some(self.state()?)
+            .filter(|state| state.ledger.ready != Interest::NONE)
+            .ok_or(Refusal::NotReady)
     }
 
-    fn news(&self) -> Result<News, Refusal> {
+    async fn fetch(self: &Rc<Self>, from: NodeId, fetch: Fetch) -> Result<Vec<Bytes>, Refusal> {
+        let here =
+            |&hash| self.chunks.get(hash).map(|chunk| chunk.bytes().clone()).unwrap_or_default();
+        let mut found = Vec::from_iter(fetch.hashes.iter().map(here));
+        for other in self.news().map(|news| fetch.relays(from, &news.members)).unwrap_or_default() {
+            if let Some(onward) = fetch.passed_on(from, &found)
+                && let Ok((fetched, _)) = self.call(other, onward).await
+                && !fetch.fill(&mut found, fetched).is_empty()
+            {
+                self.world.reach("chunks relayed");
+            }
+        }
+        fetch.conclude(found)
+    }
+
+    pub fn news(&self) -> Result<News, Refusal> {
         self.replica
             .borrow()
             .as_ref()
@@ -84,12 +132,15 @@ impl Node {
         Ok(Holding {
             parts: acknowledgement::parts(self.id(), &self.state()?.ledger, of),
             progress: 0,
+            intake: 0,
         })
     }
 
     async fn offer(&self, from: NodeId, pull: Pull) -> Result<Response, Refusal> {
         self.checkpoints.borrow_mut().end(from);
-        let can_wait = |news: News| pull.heard.is_some_and(|heard| !news.is_urgent(from, heard));
+        let can_wait = |news: News| {
+            pull.heard.is_some_and(|heard| !news.is_urgent(from, &pull.interest, heard))
+        };
         let is_old_news = || self.news().is_ok_and(can_wait);
         let waits = is_old_news();
         let news = async {
@@ -119,7 +170,7 @@ impl Node {
                 return Ok(gather.into_lease());
             };
             let hashes = extents.iter().map(|extent| extent.hash).collect();
-            (fetched, _) = self.call(from, Fetch { hashes, reading: Vec::new() }).await?;
+            (fetched, _) = self.call(from, Fetch::new(hashes, Vec::new())).await?;
         }
     }
 }

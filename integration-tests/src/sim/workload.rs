@@ -1,6 +1,6 @@
 //! Users who fight over a few names.
 
-use std::{collections::BTreeSet, rc::Rc};
+use std::{cell::Cell, collections::BTreeSet, rc::Rc};
 
 use pawl_actors::protocol::{
     consistency::Consistency,
@@ -15,10 +15,13 @@ use pawl_storage::{
 };
 use rand::RngCore;
 
-use super::{access::Access, check, editor, history::PLAIN, node::Node, world::World};
+use super::{
+    access::Access, check, editor, history::PLAIN, layout::LATE_POINT, node::Node, strong,
+    world::World,
+};
 
 /// Stays with its node's choice of replica.
-const SETTLED: &str = "machine";
+pub const SETTLED: &str = "machine";
 /// Names replicas as it pleases, and does two things at once.
 pub const ROAMING: &str = "roamer";
 
@@ -27,8 +30,19 @@ pub const SHARED: &str = "shared";
 /// Mostly asks for the same version.
 pub const FIXING: &str = "fixing";
 
+/// Goes through the home.
+pub const STRONG: &str = "strong";
+
 pub fn plain_files() -> impl Iterator<Item = Path> {
     ["x", "y", "z"].into_iter().map(|name| Path::parse(format!("{PLAIN}/{name}")).unwrap())
+}
+
+/// One of them, from the volume's root.
+fn plain_file(world: &World) -> Path {
+    world
+        .layout
+        .sections
+        .whole_path(world.layout.plain, &plain_files().nth(world.below(3)).unwrap())
 }
 
 pub fn start(node: &Rc<Node>) {
@@ -44,13 +58,13 @@ pub fn start(node: &Rc<Node>) {
                 }
                 let (access, began) = (terms(&node, entity), node.world.now());
                 let local = entity == SETTLED && check::always_writable::applies(&node);
-                let served = if entity == FIXING {
-                    act_plainly(&node, &access).await
-                } else {
-                    act(&node, &access).await
+                let served = match entity {
+                    FIXING => act_plainly(&node, &access).await,
+                    STRONG => strong::act(&node, &access.author).await,
+                    _ => act(&node, &access).await,
                 }
                 .is_some();
-                if local {
+                if local && !access.has_strayed.get() {
                     check::always_writable::check(&node, served, began);
                 }
             }
@@ -60,10 +74,17 @@ pub fn start(node: &Rc<Node>) {
 
 /// Ties off every writer with one update, then has each entity look once more.
 pub async fn last_rites(world: &Rc<World>) {
-    world.node(0).and_then(|node| node.submit(Command::Barrier).ok());
+    world.node(0).and_then(|node| node.submit(Command::Barrier(world.sections().collect())).ok());
     world.settle().await;
     for node in (0..world.machines.len()).filter_map(|index| world.node(index)) {
-        for entity in BTreeSet::from([SETTLED, ROAMING, world.third_entity]) {
+        let is_in_reach =
+            |section| node.portion().interest.has(section) || world.layout.strangers.is_empty();
+        let sections = world.sections().filter(|&section| is_in_reach(section));
+        for (section, entity) in sections.flat_map(|section| {
+            BTreeSet::from([SETTLED, ROAMING, world.third_entity])
+                .into_iter()
+                .map(move |it| (section, it))
+        }) {
             let access = Access {
                 consistency: Consistency::View,
                 replica: None,
@@ -71,10 +92,14 @@ pub async fn last_rites(world: &Rc<World>) {
                 ..terms(&node, entity)
             };
             let served = node
-                .read(&access, Wanted::Paths(vec![Query::list(Path::default())]), None)
+                .read(&access, Wanted::Paths(vec![Query::list(section.top())]), None)
                 .await
                 .is_some();
-            check::bounded::check_view(&node, &access.author, served);
+            // The coordinator may have brought older dots along.
+            if entity == SHARED {
+                world.settle().await;
+            }
+            check::bounded::check_view(&node, &access.author, section, served);
         }
     }
 }
@@ -88,23 +113,29 @@ fn terms(node: &Node, entity: &str) -> Access {
             0..8 if entity == FIXING => Consistency::SameVersion,
             0 => Consistency::Eventual,
             1..4 if entity == ROAMING => {
-                ["ryw", "mr", "wfr", "mw", "mr,mw", "session"][world.below(6)].parse().unwrap()
+                ["ryw", "mr", "wfr", "mw", "mr,mw", "session", "session", "bounded:1s"]
+                    [world.below(8)]
+                .parse()
+                .unwrap()
             }
             _ => Consistency::View,
         },
         recalls: [SETTLED, ROAMING].contains(&entity) && world.recalls && world.chance(0.9),
-        replica: roams.then(|| world.machines[world.below(machine.known_replicas.get())].id),
+        replica: roams.then(|| world.machines[world.below(machine.roster.borrow().0.len())].id),
+        has_strayed: Cell::new(false),
     }
 }
 
 /// Does one thing. `None` means that no replica would serve it.
 async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
     let world = &node.world;
-    let plain = || plain_files().nth(world.below(3)).unwrap();
+    let plain = || plain_file(world);
+    let sections = Vec::from_iter(world.layout.sections.ids());
+    let top = world.layout.sections.path(sections[world.below(sections.len())]);
     let wild = |depth: usize| {
         let names =
             Vec::from_iter((0..=world.below(depth)).map(|_| ["p", "q", "x"][world.below(3)]));
-        Path::parse(names.join("/")).unwrap()
+        top.extended(&Path::parse(names.join("/")).unwrap()).unwrap()
     };
     let anywhere = || if world.chance(0.5) { plain() } else { wild(3) };
     let directory = || if world.chance(0.6) { plain().parent() } else { wild(3) };
@@ -113,8 +144,25 @@ async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
         node.speculate(access, Query::list(directory())).await?;
     }
     let operation = match world.below(29) {
+        0..8 if node.index == 0
+            && top.names().is_empty()
+            && world.layout.is_sectioned()
+            && !world.has_declared.get() =>
+        {
+            let path = wild(2);
+            node.write(
+                access,
+                &Operation::MkdirAll(path.clone(), Attributes::default()),
+                &mut None,
+            )
+            .await?;
+            if world.has_declared.replace(true) {
+                return Some(());
+            }
+            Operation::Declare(path, LATE_POINT)
+        }
         0..4 => return look(node, access, Query::at(plain())).await.map(drop),
-        4 => return look(node, access, Query::list(Path::parse(PLAIN).unwrap())).await.map(drop),
+        4 => return look(node, access, Query::list(plain().parent())).await.map(drop),
         5 => return look(node, access, Query::list(wild(2))).await.map(drop),
         6..11 => {
             let path = anywhere();
@@ -155,7 +203,7 @@ async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
             let Some(directory) = answer.shown().find(|found| found.id.is_directory()) else {
                 return Some(());
             };
-            let slot = Slot { directory: directory.id, name: wild(1).names()[0].clone() };
+            let slot = Slot { directory: directory.id, name: wild(1).names().last()?.clone() };
             let id = ObjectId::fresh(slot.directory.section, Kind::File, owner.into(), 0);
             Operation::Add(slot, id, body(node, &mut lease), Attributes::default())
         }
@@ -190,7 +238,7 @@ async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
 
 /// The same, for one who keeps to the plain files.
 async fn act_plainly(node: &Rc<Node>, access: &Access) -> Option<()> {
-    let (path, mut lease) = (plain_files().nth(node.world.below(3))?, None);
+    let (path, mut lease) = (plain_file(&node.world), None);
     let operation = match node.world.below(8) {
         0 => Operation::Put(path, Kind::File, body(node, &mut lease), Attributes::default()),
         1 => Operation::Remove(path.into(), Removable::File),

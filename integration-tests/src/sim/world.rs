@@ -2,7 +2,6 @@
 
 use std::{
     cell::{Cell, RefCell, RefMut},
-    collections::BTreeSet,
     fmt::{Arguments, Write},
     ops::Range,
     rc::Rc,
@@ -10,8 +9,13 @@ use std::{
     time::Duration,
 };
 
+use pawl_actors::protocol::{
+    acknowledgement::Standing,
+    home::Home,
+    roster::{Portion, Roster},
+};
 use pawl_storage::{
-    model::{NodeId, NodeName},
+    model::{NodeId, NodeName, SectionId},
     replica::Ledger,
 };
 use rand::{Rng, SeedableRng};
@@ -23,6 +27,7 @@ use super::{
     disk::{ChunkDisk, MetadataDisk},
     faults,
     history::History,
+    layout::{Layout, SECTIONS},
     network::Weather,
     node::Node,
     workload,
@@ -40,13 +45,16 @@ pub struct Machine {
     pub replica_disk: Arc<MetadataDisk>,
     pub view_disk: Arc<MetadataDisk>,
     pub chunk_disk: Arc<ChunkDisk>,
-    /// How many replicas it knows of. They are always the first machines.
-    pub known_replicas: Cell<usize>,
+    /// What it holds, once it is a replica.
+    pub portion: RefCell<(Standing, Portion)>,
+    /// What it has heard of the replicas, which are always the first machines, and of the home.
+    pub roster: RefCell<Roster>,
+    pub home: RefCell<Home>,
     /// Seconds by which its wall clock is wrong.
     pub skew: Cell<i64>,
     /// What its replica last showed.
     pub ledger: RefCell<Ledger>,
-    /// Whether its replica has been emptied or restored from a backup.
+    /// Whether its replica has been emptied, reshaped or restored from a backup.
     pub restored: Cell<bool>,
     pub node: RefCell<Option<Rc<Node>>>,
 }
@@ -57,6 +65,10 @@ pub struct World {
     pub founders: usize,
     /// How many replicas there are now.
     pub replicas: Cell<usize>,
+    pub layout: Layout,
+    /// Whether someone has tried to declare the late section.
+    pub has_declared: Cell<bool>,
+    pub log_limit: u64,
     pub view_limit: usize,
     /// Whether users are mostly content with what they recall.
     pub recalls: bool,
@@ -97,13 +109,32 @@ impl World {
     fn new(seed: u64, options: Options) -> Self {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let (founders, others) = (rng.random_range(2..=4), rng.random_range(1..=2));
+        let entities = [
+            workload::ROAMING,
+            workload::ROAMING,
+            workload::SHARED,
+            workload::FIXING,
+            workload::STRONG,
+        ];
+        let third_entity = entities[rng.random_range(0..entities.len())];
+        // Those of a shared view's entries that are of a section with no holder in reach could never be collected.
+        let layout = Layout::draw(&mut rng, founders, third_entity == workload::SHARED);
+        let id = |index: usize| NodeId([index as u8; 8]);
+        let roster = Roster(
+            (0..founders).map(|index| (id(index), layout.portions[index].clone())).collect(),
+        );
         let machine = |index: usize| Machine {
-            id: NodeId([index as u8; 8]),
+            id: id(index),
             name: char::from(b'a' + index as u8).to_string().parse().unwrap(),
             replica_disk: Arc::default(),
             view_disk: Arc::default(),
             chunk_disk: Arc::default(),
-            known_replicas: Cell::new(founders),
+            portion: RefCell::new((
+                if index < founders { Standing::Founder } else { Standing::Added },
+                layout.portions.get(index).cloned().unwrap_or(Portion::NONE),
+            )),
+            roster: RefCell::new(roster.clone()),
+            home: RefCell::new(Home::first(id(0))),
             skew: Cell::new(0),
             ledger: RefCell::default(),
             restored: Cell::new(false),
@@ -127,12 +158,10 @@ impl World {
             replicas: Cell::new(founders),
             view_limit: if rng.random_bool(0.2) { rng.random_range(1..6) } else { 1000 },
             recalls: rng.random_bool(0.3),
-            third_entity: [
-                workload::ROAMING,
-                workload::ROAMING,
-                workload::SHARED,
-                workload::FIXING,
-            ][rng.random_range(0..4)],
+            third_entity,
+            layout,
+            has_declared: Cell::new(false),
+            log_limit: if rng.random_bool(0.2) { rng.random_range(8..40) } else { u64::MAX },
             weather: RefCell::new(Weather::draw(&mut rng)),
             history: RefCell::default(),
             troubled: Cell::new(true),
@@ -180,9 +209,18 @@ impl World {
         self.machines[index].node.borrow().clone()
     }
 
-    /// The ids of the first `count` machines.
-    pub fn ids(&self, count: usize) -> BTreeSet<NodeId> {
-        self.machines[..count].iter().map(|machine| machine.id).collect()
+    pub fn sections(&self) -> impl Iterator<Item = SectionId> + use<> {
+        SECTIONS.into_iter().take(if self.layout.is_sectioned() { SECTIONS.len() } else { 1 })
+    }
+
+    /// Which replica holds what, now.
+    pub fn roster(&self) -> Roster {
+        Roster(
+            self.machines[..self.replicas.get()]
+                .iter()
+                .map(|it| (it.id, it.portion.borrow().1.clone()))
+                .collect(),
+        )
     }
 
     pub fn log(&self, event: Arguments<'_>) {

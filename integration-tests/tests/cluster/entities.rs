@@ -75,6 +75,15 @@ fn a_shared_entity_goes_back_on_no_node() {
         assert_eq!(node.get("/untouched --entity team --replica b"), "v1");
     }
 
+    // A view that is handed on or taken in is that of all its nodes.
+    a.put("/late --entity team", "v2");
+    let token = b.ok("view export data --entity team");
+    b.ok(&format!("view import data {token} --entity heir"));
+    b.try_get("/late --entity heir --replica b --wait 0s").fails(75, "is older");
+    a.put("/imported", "v2");
+    a.ok(&format!("view import data {} --entity team", a.ok("view export data")));
+    b.try_get("/imported --entity team --replica b --wait 0s").fails(75, "is older");
+
     // Without the coordinator the entity fails, and nobody else does.
     c.kill();
     b.try_get("/untouched --entity team --wait 0s").fails(75, "its coordinator c");

@@ -104,3 +104,24 @@ fn a_mount_leads_into_a_grafted_volume() {
     cluster["c"].ok("volume ungraft inner data");
     assert!(!mount.join("moved").exists());
 }
+
+#[test]
+fn no_concurrent_rename_brings_a_graft_back_and_forgetting_leads_through_one() {
+    let cluster = grafted();
+    let [a, b] = cluster.nodes(["a", "b"]);
+    let same = "/d/in/f --entity reader --consistency same-version";
+    a.put("/d/in/f", "v1");
+    assert_eq!(a.get(same), "v1");
+    b.put("/d/in/f", "v2");
+    a.ok("view forget data:/d/in/f --entity reader");
+    assert_eq!(a.get(same), "v2");
+
+    a.ok("volume add-replica data b");
+    a.ok("sync data");
+    a.ok("peer pause b");
+    b.ok("mv data:/d/in data:/moved");
+    a.ok("volume ungraft inner data");
+    a.ok("peer resume b");
+    a.ok("sync data");
+    assert_eq!([a.ls("/"), b.ls("/")], [["d"], ["d"]]);
+}

@@ -56,3 +56,10 @@ fn a_session_moves_between_nodes_as_the_page_on_http_says() {
         run_examples(&configured(""), include_str!("../../../docs/http.md"), "pawl-dev");
     }
 }
+
+#[test]
+fn a_replica_becomes_partial_as_its_page_says() {
+    if can_mount() {
+        run_examples(&configured(""), include_str!("../../../docs/partial.md"), "pawl-dev");
+    }
+}

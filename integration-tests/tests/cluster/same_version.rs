@@ -37,7 +37,13 @@ fn a_file_stays_as_it_was_seen_whatever_others_do_to_it() {
 
     // What it reads at another level, and what it writes, it has seen too.
     assert_eq!(client.get("/d/replaced --entity reader --replica a"), "version 2");
-    client.put(&format!("/d/overwritten {SAME} --replica a"), "its own");
+    let over_unseen = format!("put - data:/d/overwritten {SAME} --replica a");
+    client.feed(&over_unseen, &b"its own"[..]).fails(1, "has a newer version");
+    client
+        .run(&format!("rm data:/d/overwritten {SAME} --replica a"))
+        .fails(1, "has a newer version");
+    client.ok("view forget data:/d/overwritten --entity reader");
+    client.feed(&over_unseen, &b"its own"[..]).ok();
     ["/d/overwritten", "/d/replaced"].iter().for_each(|path| a.put(path, "version 3"));
     assert_eq!(client.get(&format!("/d/replaced {SAME}")), "version 2");
     assert_eq!(client.get(&format!("/d/overwritten {SAME}")), "its own");
@@ -101,4 +107,30 @@ fn a_mount_keeps_the_versions_that_it_has_shown() {
     fs::write(mount.join("f"), "v3").unwrap();
     a.ok("sync data");
     assert_eq!(a.json("conflicts show data:/f")["versions"].as_array().unwrap().len(), 2);
+}
+
+#[test]
+fn a_fixed_version_gives_way_to_its_removal_to_a_directory_and_to_forgetting_its_new_path() {
+    let cluster = cluster("a", "a");
+    let a = &cluster["a"];
+    for path in ["/removed", "/replaced", "/d/f"] {
+        a.put(path, "v1");
+        assert_eq!(a.get(&format!("{path} {SAME}")), "v1");
+    }
+    ["rm data:/removed", "rm data:/replaced", "mv data:/d data:/e"]
+        .iter()
+        .for_each(|it| drop(a.ok(it)));
+    ["/replaced/f", "/e/f"].iter().for_each(|path| a.put(path, "v2"));
+
+    a.ok(&format!("rm data:/removed {SAME}"));
+    a.try_get(&format!("/removed {SAME}")).fails(1, "does not exist");
+    assert_eq!(a.get(&format!("/replaced/f {SAME}")), "v2");
+    a.ok("rm -r data:/replaced");
+    a.try_get(&format!("/replaced {SAME}")).fails(1, "does not exist");
+    assert_eq!(a.get(&format!("/e/f {SAME}")), "v1");
+    a.ok("view forget data:/e --entity reader");
+    assert_eq!(a.get(&format!("/e/f {SAME}")), "v2");
+
+    a.ok("view share data --entity reader --on a");
+    a.run(&format!("mount data . {SAME}")).fails(1, "same-version is for");
 }

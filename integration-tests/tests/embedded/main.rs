@@ -15,7 +15,7 @@ use pawl_actors::{
     runtime::{Backends, Host, Metrics, Settings, Setup, Volume},
     transport::{Identity, Invites, Network},
 };
-use pawl_storage::backend::{ChunkBackend, MemoryMetadata, MetadataBackend};
+use pawl_storage::backend::{ChunkBackend, MemoryChunks, MemoryMetadata, MetadataBackend};
 
 async fn start(
     replicas: Arc<dyn MetadataBackend>,
@@ -31,15 +31,18 @@ async fn start(
             replicas,
             views: Arc::new(MemoryMetadata::default()),
             chunks: Arc::new(move |_| Ok(chunks())),
+            caches: Arc::new(|_| Ok(Arc::new(MemoryChunks::default()))),
         },
         invites: Invites("unused".into()),
         settings: Settings {
             probe_interval: second,
             switching_factor: 1.3,
             sweep_interval: second,
+            log_updates: 1000,
             retention: Duration::from_secs(3600),
             limits: Limits { view_entries: 100, outbox_bytes: 1 << 20 },
         },
+        topology: Default::default(),
         metrics: Metrics::new(Arc::new(metrics::NoopRecorder)),
     };
     Host::start(setup).await.unwrap()

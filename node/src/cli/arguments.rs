@@ -64,7 +64,7 @@ pub enum Command {
     /// Volumes and their replicas
     #[command(subcommand)]
     Volume(VolumeCommand),
-    /// Wait until this node and every replica hold all that any of them holds now
+    /// Wait until this node and every replica hold all that any of them holds now, each of its own sections
     Sync {
         /// The volume
         volume: VolumeName,
@@ -92,6 +92,10 @@ pub enum Command {
     Get(Get),
     #[command(flatten)]
     File(FileCommand),
+    /// Keep a file or a tree readable offline, on a replica that fetches bodies on demand
+    Pin(Target),
+    /// Take a pin away
+    Unpin(Target),
     /// Files that were written concurrently
     #[command(subcommand)]
     Conflicts(ConflictsCommand),

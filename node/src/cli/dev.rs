@@ -47,7 +47,7 @@ pub fn run(root: &Path, count: u8) -> Result {
 
 /// Starts `count` nodes, or as many as an earlier run left if that is more.
 async fn start(root: &Path, count: u8, nodes: &mut Vec<Node>) -> Result {
-    let mut names = Vec::new();
+    let (mut names, mut added) = (Vec::new(), Vec::new());
     let mut lines = Vec::new();
     for letter in 'a'..='z' {
         let name: NodeName = letter.to_string().parse().map_err(Error::failed)?;
@@ -57,6 +57,7 @@ async fn start(root: &Path, count: u8, nodes: &mut Vec<Node>) -> Result {
                 break;
             }
             enrol(&directory, name.clone(), nodes.first()).await?;
+            added.push(name.clone());
         }
         nodes.push(Node::start(directory.path()).await?);
         let http = directory.config()?.http;
@@ -70,8 +71,9 @@ async fn start(root: &Path, count: u8, nodes: &mut Vec<Node>) -> Result {
         Err(AdminError::VolumeExists(_)) => {}
         created => created.explain()?,
     }
-    for name in &names {
-        first.add_replica(volume.clone(), name).await.explain()?;
+    // What a user has made of the replicas of an earlier run stays.
+    for name in &added {
+        first.add_replica(volume.clone(), name, None, None).await.explain()?;
     }
     first.volume(&volume).await.explain()?.sync(TIMEOUT).await.explain()?;
 

@@ -78,6 +78,8 @@ fn run(Arguments { dir, command }: Arguments) -> Result {
         Command::Unmount { path } => mount::unmount(session()?, &path),
         Command::Put(arguments) => put::run(session()?, arguments),
         Command::Get(arguments) => get::run(session()?, arguments),
+        Command::Pin(target) => volumes::pin(session()?, target.location, true),
+        Command::Unpin(target) => volumes::pin(session()?, target.location, false),
         Command::File(command) => files::run(session()?, command),
         Command::Conflicts(command) => conflicts::run(session()?, command),
         Command::Completions { shell } => {

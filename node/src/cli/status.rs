@@ -1,8 +1,9 @@
 //! `pawl status`.
 
+use bytesize::ByteSize;
 use pawl_actors::{
     protocol::switching::Switch,
-    runtime::{MountStatus, NodeStatus, PeerStatus, SwitchStatus, VolumeStatus},
+    runtime::{MountStatus, NodeStatus, PeerStatus, ReplicaStatus, SwitchStatus, VolumeStatus},
 };
 
 use super::{
@@ -48,7 +49,8 @@ pub fn nodes(nodes: &[PeerStatus]) -> Result {
             None => "connecting".to_owned(),
         };
         let paused = if node.paused { "paused, " } else { "" };
-        [node.name.to_string(), node.address.clone(), format!("{paused}{state}")]
+        let address = if node.address.is_empty() { "dials out" } else { &node.address };
+        [node.name.to_string(), address.to_owned(), format!("{paused}{state}")]
     });
     table(["NODE", "ADDRESS", "STATE"], rows)
 }
@@ -74,19 +76,22 @@ fn volume(volume: &VolumeStatus) -> Result {
         line(format_args!(
             "Replica here: {conflicts} conflicts, {tombstones} tombstones, {log} in the log{state}"
         ))?;
-        if !local.collection_waits_for.is_empty() {
-            line(format_args!(
-                "Collection waits for: {}",
-                comma_separated(&local.collection_waits_for)
-            ))?;
-        }
+        let lists = [
+            ("Collection waits for", comma_separated(&local.collection_waits_for)),
+            ("Lacks causes in", comma_separated(&local.imprecise)),
+            ("Pinned", comma_separated(&local.pinned)),
+        ];
+        lists
+            .iter()
+            .filter(|(_, list)| !list.is_empty())
+            .try_for_each(|(what, list)| line(format_args!("{what}: {list}")))?;
     }
     if let Some(SwitchStatus { from, reason, seconds_ago }) = &volume.last_switch {
         let reason =
             if *reason == Switch::Down { "it stopped answering" } else { "another was faster" };
         line(format_args!("Left {from} {seconds_ago:.0}s ago, because {reason}."))?;
     }
-    let rows = volume.replicas.iter().map(|replica| {
+    let rows = volume.replicas.iter().enumerate().map(|(index, replica)| {
         let state = match (replica.up, replica.selected) {
             (true, true) => "up, in use",
             (true, false) => "up",
@@ -99,7 +104,17 @@ fn volume(volume: &VolumeStatus) -> Result {
             state.to_owned(),
             availability,
             format!("{:.0}s", replica.lag_seconds),
+            portion(replica).unwrap_or(
+                if index == 0 { "everything, as the home" } else { "everything" }.to_owned(),
+            ),
         ]
     });
-    table(["REPLICA", "STATE", "AVAILABILITY", "LAG"], rows)
+    table(["REPLICA", "STATE", "AVAILABILITY", "LAG", "HOLDS"], rows)
+}
+
+/// What a replica holds, unless that is everything.
+pub fn portion(replica: &ReplicaStatus) -> Option<String> {
+    let only = replica.only.as_ref().map(|paths| format!("only {}", paths.join(" ")));
+    let cache = replica.cache_bytes.map(|bytes| format!("bodies on demand in {}", ByteSize(bytes)));
+    only.into_iter().chain(cache).reduce(|only, cache| format!("{only}; {cache}"))
 }

@@ -12,7 +12,7 @@ pub struct Terms {
     /// Whose view the access belongs to: any name, or the user, process or group that runs the command
     #[arg(long, default_value_t = EntityName::machine())]
     entity: EntityName,
-    /// What the access must not go back on: eventual, view, same-version, session, or a list from ryw,mr,wfr,mw
+    /// What the access must not go back on: eventual, view, same-version, session, bounded:DURATION, strong, or a list from ryw,mr,wfr,mw
     #[arg(long, value_name = "LEVEL", default_value = "view")]
     consistency: Consistency,
     /// Use only this node's replica; it is still checked

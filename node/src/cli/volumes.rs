@@ -1,7 +1,13 @@
-//! `pawl volume`.
+//! `pawl volume`, `pin` and `unpin`.
 
-use clap::Subcommand;
-use pawl_storage::model::{NodeName, VolumeName};
+use std::os::unix::ffi::OsStrExt;
+
+use bytesize::ByteSize;
+use clap::{
+    Subcommand, ValueEnum,
+    builder::{OsStringValueParser, TypedValueParser},
+};
+use pawl_storage::model::{NodeName, Path, VolumeName};
 
 use super::{
     arguments::Format,
@@ -12,8 +18,10 @@ use super::{
 };
 use crate::{
     control::{Request, Session},
-    error::Result,
+    error::{Error, Result},
 };
+
+const DEFAULT_CACHE: ByteSize = ByteSize::gib(10);
 
 #[derive(Subcommand)]
 pub enum VolumeCommand {
@@ -27,12 +35,44 @@ pub enum VolumeCommand {
     },
     /// List the volumes
     List(Format),
-    /// Give a node a replica; `pawl sync` waits until it has caught up
+    /// Give a node a replica, or change what it holds; `pawl sync` waits until it has caught up
     AddReplica {
         /// The volume
         volume: VolumeName,
         /// The node
         node: NodeName,
+        /// The only sections that it holds, where / is all that is in no other
+        #[arg(long, value_name = "/DIR,…", value_delimiter = ',', value_parser = OsStringValueParser::new().try_map(|text| Path::parse(text.as_bytes())))]
+        only: Option<Vec<Path>>,
+        /// Whether it keeps the bytes of all files, or fetches them when they are read [default: all, or on-demand with --cache]
+        #[arg(long)]
+        bodies: Option<Bodies>,
+        /// The disk that it may use for fetched and pinned files [default: 10GiB]
+        #[arg(long, value_name = "SIZE")]
+        cache: Option<ByteSize>,
+    },
+    /// Have a node give up its replica, once the home has all of it
+    RemoveReplica {
+        /// The volume
+        volume: VolumeName,
+        /// The node, which must be running
+        node: NodeName,
+    },
+    /// Make a section of an empty directory, so that replicas can hold it or leave it out; it then stays where it is for good
+    Section {
+        /// The directory
+        #[arg(value_name = "VOLUME:/DIR")]
+        directory: Location,
+    },
+    /// Hand the home, which serves strong requests, over to another full replica
+    Home {
+        /// The volume
+        volume: VolumeName,
+        /// The new home
+        node: NodeName,
+        /// Do without the old home; strong writes that only it has, or goes on taking, become ordinary concurrent writes
+        #[arg(long)]
+        force: bool,
     },
     /// Have a volume appear inside another, on every node
     Graft {
@@ -51,10 +91,25 @@ pub enum VolumeCommand {
     },
 }
 
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Bodies {
+    All,
+    OnDemand,
+}
+
 pub fn run(mut session: Session, command: VolumeCommand) -> Result {
     let request = match command {
         VolumeCommand::Create { volume, on } => Request::CreateVolume(volume, on),
-        VolumeCommand::AddReplica { volume, node } => Request::AddReplica(volume, node),
+        VolumeCommand::AddReplica { bodies: Some(Bodies::All), cache: Some(_), .. } => {
+            return Err(Error::usage("--cache is for --bodies on-demand"));
+        }
+        VolumeCommand::AddReplica { volume, node, only, bodies, cache } => {
+            let cache = cache.or((bodies == Some(Bodies::OnDemand)).then_some(DEFAULT_CACHE));
+            Request::AddReplica(volume, node, only, cache.map(|size| size.0))
+        }
+        VolumeCommand::RemoveReplica { volume, node } => Request::RemoveReplica(volume, node),
+        VolumeCommand::Section { directory } => Request::Section(directory.volume, directory.path),
+        VolumeCommand::Home { volume, node, force } => Request::Home(volume, node, force),
         VolumeCommand::Graft { volume, point } => {
             Request::Graft(volume, point.volume, Some(point.path))
         }
@@ -65,11 +120,25 @@ pub fn run(mut session: Session, command: VolumeCommand) -> Result {
                 return output::json(&volumes);
             }
             let rows = volumes.iter().map(|volume| {
-                let replicas = comma_separated(volume.replicas.iter().map(|replica| &replica.node));
-                [volume.name.to_string(), replicas, comma_separated(&volume.grafts)]
+                let replicas = comma_separated(volume.replicas.iter().map(|replica| {
+                    match status::portion(replica) {
+                        Some(portion) => format!("{} ({portion})", replica.node),
+                        None => replica.node.to_string(),
+                    }
+                }));
+                [
+                    volume.name.to_string(),
+                    replicas,
+                    comma_separated(&volume.sections),
+                    comma_separated(&volume.grafts),
+                ]
             });
-            return table(["VOLUME", "REPLICAS", "GRAFTS"], rows);
+            return table(["VOLUME", "REPLICAS", "SECTIONS", "GRAFTS"], rows);
         }
     };
     session.call(&request).map(drop)
+}
+
+pub fn pin(mut session: Session, location: Location, pin: bool) -> Result {
+    session.call(&Request::Pin(location.volume, location.path, pin)).map(drop)
 }

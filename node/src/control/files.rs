@@ -36,9 +36,12 @@ impl Exchange<'_> {
         };
         let (volume, path) = match request {
             FileRequest::Conflicts => (outer.clone(), path),
-            FileRequest::Remove | FileRequest::RemoveAll | FileRequest::MoveTo(_) => {
-                locate(path, Last::Stay).await?
-            }
+            FileRequest::Remove
+            | FileRequest::RemoveAll
+            | FileRequest::MoveTo(_)
+            | FileRequest::Versions
+            | FileRequest::Keep(_)
+            | FileRequest::ResolveWith => locate(path, Last::Stay).await?,
             _ => locate(path, Last::Enter).await?,
         };
         if let FileRequest::MoveTo(to) = &mut request {

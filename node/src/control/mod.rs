@@ -35,7 +35,8 @@ pub enum Request {
     Invite(Duration),
     Pause(NodeName, bool),
     CreateVolume(VolumeName, Vec<NodeName>),
-    AddReplica(VolumeName, NodeName),
+    /// With the only sections that it holds, and its cache if it fetches bodies on demand.
+    AddReplica(VolumeName, NodeName, Option<Vec<Path>>, Option<u64>),
     Sync(VolumeName, Duration),
     Forget(VolumeName, EntityName, Path),
     File(VolumeName, Access, Path, FileRequest),
@@ -52,6 +53,12 @@ pub enum Request {
     Share(VolumeName, EntityName, Option<Vec<NodeName>>),
     /// The first volume goes into the second at this path or, without one, out of it.
     Graft(VolumeName, VolumeName, Option<Path>),
+    RemoveReplica(VolumeName, NodeName),
+    Section(VolumeName, Path),
+    /// With whether to force it.
+    Home(VolumeName, NodeName, bool),
+    /// With whether to pin, or else unpin.
+    Pin(VolumeName, Path, bool),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -107,7 +114,13 @@ impl Request {
             Self::Status => "status",
             Self::Invite(_) => "invite",
             Self::Pause(..) => "peer",
-            Self::CreateVolume(..) | Self::AddReplica(..) | Self::Graft(..) => "volume",
+            Self::CreateVolume(..)
+            | Self::AddReplica(..)
+            | Self::Graft(..)
+            | Self::RemoveReplica(..)
+            | Self::Section(..)
+            | Self::Home(..) => "volume",
+            Self::Pin(..) => "pin",
             Self::Sync(..) => "sync",
             Self::Forget(..) | Self::Export(..) | Self::Import(..) | Self::Share(..) => "view",
             Self::Mount(..) | Self::Unmount(_) => "mount",

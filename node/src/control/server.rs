@@ -4,16 +4,18 @@ use std::{
     fs::{self, Permissions},
     os::unix::fs::PermissionsExt,
     sync::Arc,
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use pawl_actors::{
-    runtime::{Access, Host, Metrics},
+    protocol::consistency::Consistency,
+    runtime::{Access, Host, Last, Metrics, Volume},
     transport::{
         frame,
         frame::{FrameError, MAX_FRAME},
     },
 };
+use pawl_storage::model::Path;
 use tokio::{
     io::BufReader,
     net::{
@@ -154,15 +156,24 @@ impl Exchange<'_> {
             Request::CreateVolume(name, nodes) => {
                 host.create_volume(name, &nodes).await.explain()?
             }
-            Request::AddReplica(name, node) => host.add_replica(name, &node).await.explain()?,
+            Request::AddReplica(name, node, only, cache) => {
+                host.add_replica(name, &node, only.as_deref(), cache).await.explain()?
+            }
+            Request::RemoveReplica(name, node) => {
+                host.remove_replica(name, &node).await.explain()?
+            }
+            Request::Section(name, path) => host.declare_section(name, path).await.explain()?,
+            Request::Home(name, node, force) => {
+                host.move_home(name, &node, force).await.explain()?
+            }
+            Request::Pin(name, path, pin) => {
+                let (volume, path) = inside_grafts(volume(name).await?, path).await;
+                if pin { volume.pin(path).await } else { volume.unpin(path).await }.explain()?;
+            }
             Request::Sync(name, wait) => volume(name).await?.sync(wait).await.explain()?,
             Request::Forget(name, entity, path) => {
-                return volume(name)
-                    .await?
-                    .forget(&entity, &path)
-                    .await
-                    .explain()
-                    .map(Reply::Count);
+                let (volume, path) = inside_grafts(volume(name).await?, path).await;
+                return volume.forget(&entity, &path).await.explain().map(Reply::Count);
             }
             Request::Export(name, entity) => {
                 return volume(name).await?.export(&entity).await.explain().map(Reply::Token);
@@ -214,4 +225,11 @@ impl Exchange<'_> {
         }
         Ok(Reply::Done)
     }
+}
+
+/// Where `path` leads, as far as that can be told now. These commands must work with no replica that is new enough.
+async fn inside_grafts(volume: Arc<Volume>, path: Path) -> (Arc<Volume>, Path) {
+    let access =
+        Access { consistency: Consistency::Eventual, wait: Duration::ZERO, ..Access::default() };
+    volume.clone().locate(&access, path.clone(), Last::Enter).await.unwrap_or((volume, path))
 }

@@ -62,6 +62,9 @@ impl From<AccessError> for Failure {
             AccessError::Path(_)
             | AccessError::Token(_)
             | AccessError::Unfixable
+            | AccessError::NotHeld(..)
+            | AccessError::Bodiless(_)
+            | AccessError::NotTheHome
             | AccessError::NotAReplica(..)
             | AccessError::TooManyCopies(..) => StatusCode::BAD_REQUEST,
             AccessError::Storage(Error::Full) => StatusCode::INSUFFICIENT_STORAGE,

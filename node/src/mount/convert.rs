@@ -80,7 +80,7 @@ pub fn errno(errno: Errno) -> fuser::Errno {
 
 pub fn file_type(kind: Kind) -> FileType {
     match kind {
-        Kind::Directory | Kind::Graft => FileType::Directory,
+        Kind::Directory | Kind::Graft | Kind::Section => FileType::Directory,
         Kind::File => FileType::RegularFile,
         Kind::Symlink => FileType::Symlink,
         Kind::Fifo => FileType::NamedPipe,

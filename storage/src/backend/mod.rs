@@ -1,13 +1,14 @@
 //! The two traits that a node keeps its bytes behind.
 //!
 //! A backend must never report a failure as absence: `Ok(None)` means that it looked, and the
-//! thing is not there. `tests/conformance.rs` is the rest of the contract.
+//! thing is not there. `tests/conformance` is the rest of the contract.
 
 mod disk;
 mod fjall;
 mod group_commit;
 mod memory;
 mod packs;
+mod s3;
 
 use std::{collections::BTreeMap, fs::File, sync::Arc};
 
@@ -19,6 +20,7 @@ pub use self::{
     group_commit::{GroupCommit, Ticket},
     memory::{MemoryChunks, MemoryMetadata},
     packs::DiskChunks,
+    s3::{Bucket, Credentials, S3Chunks, S3Settings},
 };
 use crate::{Error, Result, model::ChunkHash};
 
@@ -71,11 +73,26 @@ pub trait ChunkBackend: Send + Sync {
     /// A chunk's bytes.
     fn get(&self, hash: ChunkHash) -> Result<Option<Bytes>>;
 
-    /// Removes a chunk, if it is there.
+    /// How many bytes a chunk has.
+    fn size(&self, hash: ChunkHash) -> Result<Option<u64>> {
+        Ok(self.get(hash)?.map(|bytes| bytes.len() as u64))
+    }
+
+    /// Removes a chunk, if it is there. Readers wait meanwhile, so slow work belongs in [`reclaim`](Self::reclaim).
     fn remove(&self, hash: ChunkHash) -> Result<()>;
 
     /// The chunks whose hash starts with `first_byte`, in any order.
     fn list(&self, first_byte: u8) -> Result<Vec<ChunkHash>>;
+
+    /// Gives back the space of removed chunks, if removing them has not.
+    fn reclaim(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Whether any call may have to wait for a network.
+    fn is_remote(&self) -> bool {
+        false
+    }
 
     /// How much more it can take.
     fn room(&self) -> Result<Room> {

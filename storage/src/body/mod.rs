@@ -2,6 +2,7 @@
 
 mod batch;
 mod builder;
+mod cache;
 mod gather;
 mod patch;
 mod splice;
@@ -11,6 +12,7 @@ mod traversal;
 
 pub use batch::{MAX_BATCH, MAX_BATCH_BYTES, batches};
 pub use builder::Builder;
+pub use cache::Cache;
 pub use gather::Gather;
 pub use patch::Patch;
 pub use splice::Splice;

@@ -35,6 +35,12 @@ impl Chunk {
         if chunk.hash == hash { Ok(chunk) } else { Err(Error::DamagedChunk(hash)) }
     }
 
+    /// Checks that `fetched` are the chunks `hashes`.
+    pub fn verify_all(hashes: &[ChunkHash], fetched: Vec<Bytes>) -> Result<Vec<Self>> {
+        let mut fetched = fetched.into_iter();
+        hashes.iter().map(|&hash| Self::verify(hash, fetched.next().unwrap_or_default())).collect()
+    }
+
     /// The chunk's hash.
     pub fn hash(&self) -> ChunkHash {
         self.hash
@@ -91,6 +97,11 @@ impl Chunks {
     /// Makes every chunk that is here durable.
     pub fn sync(&self) -> Result<()> {
         self.backend.sync()
+    }
+
+    /// Whether reading or writing one may wait for a network.
+    pub fn is_remote(&self) -> bool {
+        self.backend.is_remote()
     }
 
     /// How much more the backend can take.

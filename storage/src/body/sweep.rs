@@ -116,6 +116,6 @@ impl Chunks {
                 }
             }
         }
-        Ok((removed, spared))
+        self.backend.reclaim().map(|()| (removed, spared))
     }
 }

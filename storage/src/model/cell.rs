@@ -25,7 +25,7 @@ impl From<SystemTime> for Timestamp {
 }
 
 /// Who made a write.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Author {
     /// The node where it was made.
     pub node: NodeName,

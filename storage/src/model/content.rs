@@ -68,7 +68,7 @@ pub struct Derivation {
 }
 
 /// A manifest that must be whole on a node before that node refers to it.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Body {
     /// Its root.
     pub root: Extent,
@@ -83,7 +83,7 @@ impl From<Extent> for Body {
 }
 
 /// Tells one [`Content`] from every other, on any node.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tag(pub u128);
 
 /// What a file holds. Equal bytes always give equal content.

@@ -8,8 +8,8 @@ use std::{cmp::Reverse, sync::Arc};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Attributes, Content, Dot, Kind, Name, Object, ObjectId, Origin, Sibling, Slot, Timestamp,
-    Update, Vector, VolumeName, ids::digest,
+    Attributes, Content, Dot, Kind, Name, Object, ObjectId, Origin, SectionId, Sibling, Slot,
+    Timestamp, Update, Vector, VolumeName, ids::digest,
 };
 use crate::codec;
 
@@ -183,9 +183,15 @@ impl Entry {
         self.occupants.iter().find(|occupant| occupant.id == id)
     }
 
-    /// The directories with this name, which are shown as one.
+    /// The section whose top has this name.
+    pub fn section(&self) -> Option<SectionId> {
+        self.occupants.iter().find_map(|occupant| occupant.id.leads_to())
+    }
+
+    /// The directories with this name, which are shown as one. A section eclipses them.
     pub fn directories(&self) -> impl Iterator<Item = &Occupant> {
-        self.occupants.iter().filter(|occupant| occupant.id.is_directory())
+        let shown = if self.section().is_some() { &[] } else { &self.occupants[..] };
+        shown.iter().filter(|occupant| occupant.id.is_directory())
     }
 
     /// What users see: the winner under this name, then each loser under its own.
@@ -195,9 +201,16 @@ impl Entry {
             let links = subdirectories.sum::<Option<u32>>().map_or(1, |count| count + 2);
             Item { links, ..first.directory_item(self.name.clone()) }
         });
-        let mut items = Vec::from_iter(directory);
+        // Only the section itself has the attributes of its top.
+        let top = self
+            .section()
+            .map(|section| Occupant::absent(section.top()).directory_item(self.name.clone()));
+        let mut items = Vec::from_iter(top.or(directory));
 
-        let files = self.occupants.iter().filter(|occupant| !occupant.id.is_directory());
+        let files = self
+            .occupants
+            .iter()
+            .filter(|occupant| !matches!(occupant.id.kind, Kind::Directory | Kind::Section));
         let mut versions: Vec<_> =
             files.flat_map(|file| file.object.versions().map(move |c| (file, c))).collect();
         versions.sort_by_key(|(file, content)| Reverse((content.origin.rank(), file.id)));
@@ -220,7 +233,7 @@ impl Entry {
 }
 
 /// `.NAME.conflict-NODE-ID`, which neither `*` nor `*.conf` matches.
-fn conflict_name(name: &Name, object: ObjectId, origin: &Origin) -> Name {
+pub(crate) fn conflict_name(name: &Name, object: ObjectId, origin: &Origin) -> Name {
     let stem = &name.as_bytes()[..name.as_bytes().len().min(MAX_STEM)];
     let id = u32::from_be_bytes(digest(&codec::encode(&(object, origin.dot))));
     let suffix = format!("{}-{id:08x}", origin.author.node);

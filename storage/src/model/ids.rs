@@ -44,7 +44,7 @@ id! {
     VolumeId
 }
 id! {
-    /// One entity, in one volume, in one start of one node. It is never used again after that
+    /// One entity, in one section, in one start of one node. It is never used again after that
     /// start, so a restored backup cannot mint a dot twice.
     WriterId
 }
@@ -61,12 +61,24 @@ impl VolumeId {
 }
 
 /// A part of a volume that is tracked, and can be replicated, by itself.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct SectionId(pub u64);
 
 impl SectionId {
     /// The section of the volume's root directory.
     pub const ROOT: Self = Self(0);
+
+    /// Its top directory.
+    pub const fn top(self) -> ObjectId {
+        ObjectId::reserved(self, 0)
+    }
+
+    /// A directory outside its tree, with one name for each registered client horizon.
+    pub const fn horizons(self) -> ObjectId {
+        ObjectId::reserved(self, 2)
+    }
 }
 
 /// What an object is. This never changes.
@@ -89,6 +101,8 @@ pub enum Kind {
     BlockDevice,
     /// A graft point, where another volume appears. Its content is that volume's name.
     Graft,
+    /// A section point, where the top of another section appears. Its content is empty.
+    Section,
 }
 
 /// A file, directory or link. It keeps its id through every rename.
@@ -105,8 +119,6 @@ pub struct ObjectId {
 impl ObjectId {
     /// The volume's root directory.
     pub const ROOT: Self = Self::reserved(SectionId::ROOT, 0);
-    /// A directory outside the tree, with one name for each registered client horizon.
-    pub const HORIZONS: Self = Self::reserved(SectionId::ROOT, 2);
 
     const fn reserved(section: SectionId, number: u8) -> Self {
         let mut unique = [0; 12];
@@ -120,9 +132,10 @@ impl ObjectId {
         Self { section, kind, unique: digest(input.as_flattened()) }
     }
 
-    /// The top directory of this object's section.
-    pub fn section_root(self) -> Self {
-        Self::reserved(self.section, 0)
+    /// The section that it leads to, if it is a section point.
+    pub fn leads_to(self) -> Option<SectionId> {
+        (self.kind == Kind::Section)
+            .then(|| SectionId(u64::from_be_bytes(std::array::from_fn(|at| self.unique[at])) | 1))
     }
 
     /// Where objects of this one's section go when their place is no longer known.
@@ -137,7 +150,7 @@ impl ObjectId {
 
     /// Whether this directory exists without having a place.
     pub fn is_anchor(self) -> bool {
-        self == self.section_root() || self == Self::HORIZONS
+        self == self.section.top() || self == self.section.horizons()
     }
 }
 

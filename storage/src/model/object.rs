@@ -48,6 +48,8 @@ pub enum Link {
         /// The content that the deletion knew of. Any other content brings the file back.
         seen: Vec<Dot>,
     },
+    /// It does, for good: it is a directory on the way to a section. This beats any concurrent move.
+    Fixed,
 }
 
 /// The cells of one file, directory or link.
@@ -86,14 +88,17 @@ impl Place {
 
     /// Whether the object has this name.
     pub fn is_linked(&self) -> bool {
-        matches!(self.link, Link::Linked { .. })
+        !matches!(self.link, Link::Removed { .. })
     }
 }
 
 impl Cell<Place> {
     /// The place that counts. A rename beats a concurrent delete; otherwise rank decides.
     fn claim(&self) -> Option<&Sibling<Place>> {
-        self.siblings().iter().find(|place| place.value.is_linked()).or(self.winner())
+        let fixed = self.siblings().iter().find(|place| place.value.link == Link::Fixed);
+        fixed
+            .or_else(|| self.siblings().iter().find(|place| place.value.is_linked()))
+            .or(self.winner())
     }
 
     fn is_linked(&self) -> bool {
@@ -123,6 +128,11 @@ impl Object {
     /// Whether it has a name that is not deleted.
     pub fn is_linked(&self) -> bool {
         self.places.values().any(Cell::is_linked)
+    }
+
+    /// Whether it is on the way to a section.
+    pub fn is_fixed(&self) -> bool {
+        self.places.values().filter_map(Cell::claim).any(|place| place.value.link == Link::Fixed)
     }
 
     /// The names that it has and that are not deleted.

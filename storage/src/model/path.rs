@@ -113,6 +113,16 @@ impl Path {
         [self.names(), std::slice::from_ref(name)].concat().try_into()
     }
 
+    /// The path of `rest` from this directory on.
+    pub fn extended(&self, rest: &Self) -> Result<Self, PathError> {
+        [self.names(), rest.names()].concat().try_into()
+    }
+
+    /// The path without its first `count` names.
+    pub fn suffix(&self, count: usize) -> Self {
+        Self(self.0.iter().skip(count).cloned().collect())
+    }
+
     /// The path made of the first `count` names.
     pub fn prefix(&self, count: usize) -> Self {
         Self(self.0.iter().take(count).cloned().collect())

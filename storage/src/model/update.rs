@@ -8,7 +8,7 @@ use super::{
 };
 use crate::codec;
 
-/// An atomic write to any number of cells.
+/// An atomic write to any number of cells of one section.
 ///
 /// It applies once its writer's earlier updates and its dependencies have.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -17,10 +17,13 @@ pub struct Update {
     pub origin: Origin,
     /// The hash of its writer's previous update.
     pub previous: [u8; 16],
-    /// Each section it touches, with the counter of its writer's previous update there.
-    pub sections: BTreeMap<SectionId, u64>,
-    /// What it depends on besides its writer's earlier updates.
+    /// Its section, which is that of all its writer's updates.
+    pub section: SectionId,
+    /// What it depends on there, besides its writer's earlier updates.
     pub depends: Vector,
+    /// What has led to it in and by way of other sections, besides what those updates name. To a replica
+    /// that lacks some of that, this is the summary of what it is missing.
+    pub follows: Vector,
     /// What it does.
     pub changes: BTreeMap<ObjectId, Change>,
 }
@@ -41,9 +44,9 @@ impl Update {
         self.origin.dot
     }
 
-    /// Its dot in each section it touches.
+    /// Its dot, in its section.
     pub fn vector(&self) -> Vector {
-        self.sections.keys().map(|&section| (section, self.dot())).collect()
+        Vector::of(self.section, self.dot())
     }
 
     /// Its writer's chain, up to and including it.
@@ -79,8 +82,12 @@ impl Update {
 pub struct Draft {
     /// What it does.
     pub changes: BTreeMap<ObjectId, Change>,
-    /// What it depends on, which includes every dot it supersedes.
+    /// The section that it does that in.
+    pub section: SectionId,
+    /// What it depends on, which includes every dot it supersedes. What is in other sections, it only follows.
     pub depends: Vector,
+    /// What else it follows.
+    pub follows: Vector,
     /// No less than the Lamport number of anything it depends on.
     pub lamport: u64,
 }
@@ -91,31 +98,36 @@ pub struct Writer {
     id: WriterId,
     author: Author,
     chain: Chain,
-    minted: Vector,
+    /// All that its last update follows.
+    followed: Vector,
     lamport: u64,
 }
 
 impl Writer {
     /// Starts a writer. `id` must never have been used before.
     pub fn new(id: WriterId, author: Author) -> Self {
-        Self { id, author, chain: Chain::default(), minted: Vector::default(), lamport: 0 }
+        Self { id, author, chain: Chain::default(), followed: Vector::default(), lamport: 0 }
     }
 
-    /// Gives `draft` the next dot. A draft without changes belongs to the root section.
-    pub fn mint(&mut self, draft: Draft, time: Timestamp) -> Update {
-        self.lamport = self.lamport.max(draft.lamport).saturating_add(1);
+    /// Gives `draft`, which must be in the section of the writer's earlier ones, the next dot.
+    pub fn mint(
+        &mut self,
+        Draft { changes, section, depends, follows, lamport }: Draft,
+        time: Timestamp,
+    ) -> Update {
+        self.lamport = self.lamport.max(lamport).saturating_add(1);
         let dot = Dot { writer: self.id, counter: self.chain.counter + 1 };
-        let touched = draft.changes.keys().map(|object| object.section);
-        let sections = touched.chain(draft.changes.is_empty().then_some(SectionId::ROOT));
+        let earlier = Vector::of(section, Dot { counter: self.chain.counter, ..dot });
+        let followed = follows.beyond(&depends).joined(&depends.outside(section)).beyond(&earlier);
         let update = Update {
             origin: Origin { dot, lamport: self.lamport, author: self.author.clone(), time },
             previous: self.chain.hash,
-            sections: sections.map(|id| (id, self.minted.get(id, self.id))).collect(),
-            depends: draft.depends.beyond(&self.minted),
-            changes: draft.changes,
+            section,
+            depends: depends.within(section).beyond(&earlier),
+            follows: followed.beyond(&self.followed),
+            changes,
         };
-        self.chain = update.chain();
-        self.minted.join(&update.vector());
+        (self.chain, self.followed) = (update.chain(), followed);
         update
     }
 }

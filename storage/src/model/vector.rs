@@ -1,9 +1,9 @@
-use std::{borrow::Borrow, iter::Sum};
+use std::{borrow::Borrow, collections::BTreeSet, iter::Sum};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
 use smallvec::SmallVec;
 
-use super::{SectionId, WriterId};
+use super::{Interest, SectionId, WriterId};
 
 /// The identity of one update.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -18,7 +18,7 @@ pub struct Dot {
 ///
 /// Vectors form a lattice under [`join`](Self::join) and [`meet`](Self::meet). A replica applies
 /// an update only after all it depends on, so a replica that contains a vector also contains
-/// the causal past of its dots. That is why a few *heads* can stand for a whole history.
+/// the causal past of its dots, in their sections. That is why a few *heads* can stand for a whole history.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Vector(SmallVec<[Counter; 2]>);
 
@@ -52,15 +52,6 @@ impl Vector {
 
     fn find(&self, section: SectionId, writer: WriterId) -> Result<usize, usize> {
         self.0.binary_search_by_key(&(writer, section), |(key, _)| *key)
-    }
-
-    /// The counter of the last update by `writer` in any section, or 0.
-    pub fn last(&self, writer: WriterId) -> u64 {
-        let rest = self.0[self.0.partition_point(|((other, _), _)| *other < writer)..].iter();
-        rest.take_while(|((other, _), _)| *other == writer)
-            .map(|(_, counter)| *counter)
-            .max()
-            .unwrap_or(0)
     }
 
     /// Whether `dot` is in the set.
@@ -117,7 +108,24 @@ impl Vector {
         self.iter().filter(|&(other, _)| other == section).collect()
     }
 
-    /// Each writer's last dot in each section.
+    /// The entries of all other sections.
+    #[must_use]
+    pub fn outside(&self, section: SectionId) -> Self {
+        self.iter().filter(|&(other, _)| other != section).collect()
+    }
+
+    /// The entries of the sections in `interest`.
+    #[must_use]
+    pub fn among(&self, interest: &Interest) -> Self {
+        self.iter().filter(|&(section, _)| interest.has(section)).collect()
+    }
+
+    /// The sections that it has entries of.
+    pub fn sections(&self) -> BTreeSet<SectionId> {
+        self.iter().map(|(section, _)| section).collect()
+    }
+
+    /// Each writer's last dot, with its section.
     pub fn iter(&self) -> impl Iterator<Item = (SectionId, Dot)> + '_ {
         self.0.iter().map(|&((writer, section), counter)| (section, Dot { writer, counter }))
     }

@@ -56,11 +56,11 @@ pub enum Listing {
 /// What a replica has along a path.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Answer {
-    /// The path from the root that the route stands for.
+    /// The path from the section's top that the route stands for.
     pub path: Path,
     /// Why there is no such path. Then `path` is only the route's own, and there are no steps.
     pub dead_end: Option<DeadEnd>,
-    /// The root directory.
+    /// The section's top.
     pub root: Occupant,
     /// An entry for each name of the path, up to the first that is not a directory.
     pub steps: Vec<Entry>,

@@ -1,10 +1,10 @@
 use super::{
     State,
-    schema::{CHAINS, LOG, OBJECTS, RETIRED, Record},
+    schema::{CHAINS, LOG, OBJECTS, RETIRED, Record, retired_key},
 };
 use crate::{
     Result,
-    model::{Chain, Extent, Object, ObjectId, Update, Vector},
+    model::{Chain, Change, Extent, Object, ObjectId, Precision, SectionId, Update, Vector},
 };
 
 /// What became of an update.
@@ -24,16 +24,25 @@ pub enum Applied {
 }
 
 impl State {
-    /// Applies `update` if its turn has come. Its bodies must already be durable.
-    pub fn apply(&mut self, update: &Update) -> Result<Applied> {
+    /// Applies `update` if its turn has come. Its bodies must already be durable, unless the replica is bodiless.
+    ///
+    /// What it only follows must come first where both this replica and its `sender` are precise. Anywhere else
+    /// the replica notes what it lacks, and goes on.
+    pub fn apply(&mut self, update: &Update, sender: &Precision) -> Result<Applied> {
         let (dot, chain) = (update.dot(), update.chain());
-        let last = self.tables.get(&CHAINS, &dot.writer)?.unwrap_or_default();
+        let last = self.tables.get(&CHAINS, &(update.section, dot.writer))?.unwrap_or_default();
         if let Some(refusal) = self.refusal(update, chain, last)? {
             return Ok(refusal);
         }
 
-        self.tables.put(&CHAINS, &dot.writer, &chain);
-        self.tables.put(&LOG, &dot, update);
+        let mut lacked =
+            update.follows.iter().filter(|&(section, dot)| !self.ledger.has(section, dot));
+        if lacked.any(|(section, _)| sender.has(section) && self.ledger.precision().has(section)) {
+            return Ok(Applied::TooEarly);
+        }
+        self.tables.put(&CHAINS, &(update.section, dot.writer), &chain);
+        self.tables.put(&LOG, &(update.section, dot), update);
+        self.ledger.causes.join(&update.follows.beyond(&self.ledger.stable));
         self.ledger.counts.log += 1;
         self.ledger.recent.join(&update.vector());
         self.ledger.lamport = self.ledger.lamport.max(update.origin.lamport);
@@ -57,12 +66,15 @@ impl State {
 
     fn refusal(&self, update: &Update, chain: Chain, last: Chain) -> Result<Option<Applied>> {
         let dot = update.dot();
-        let declared = |id: &ObjectId| update.sections.contains_key(&id.section);
-        if dot.counter == 0 || update.sections.is_empty() || !update.changes.keys().all(declared) {
+        let places =
+            update.changes.values().flat_map(Change::new_places).map(|place| &place.slot.directory);
+        let mut sections = update.changes.keys().chain(places).map(|id| id.section);
+        if dot.counter == 0 || sections.any(|section| section != update.section) {
             return Ok(Some(Applied::Malformed));
         }
         if dot.counter <= last.counter {
-            let logged = self.tables.get(&LOG, &dot)?.map(|logged| logged.chain());
+            let logged =
+                self.tables.get(&LOG, &(update.section, dot))?.map(|logged| logged.chain());
             let known = logged.or((dot.counter == last.counter).then_some(last));
             let forked = known.is_some_and(|known| known != chain);
             return Ok(Some(if forked { Applied::Forked } else { Applied::Already }));
@@ -96,12 +108,17 @@ impl State {
         self.tables.put(&OBJECTS, &id, &record);
 
         bodies.retain(|&old| record.object.bodies().all(|new| new != old));
-        bodies.into_iter().try_for_each(|body| self.retire(body, cause))
+        bodies.into_iter().try_for_each(|body| self.retire(id.section, body, cause))
     }
 
     /// Keeps `body` until `cause` can be collected, and has it looked for then.
-    pub(super) fn retire(&mut self, body: Extent, cause: &Vector) -> Result<()> {
-        let key = (body.hash, [body.height]);
+    pub(super) fn retire(
+        &mut self,
+        section: SectionId,
+        body: Extent,
+        cause: &Vector,
+    ) -> Result<()> {
+        let key = retired_key(section, body);
         let earlier = self.tables.get(&RETIRED, &key)?.map(|(_, version)| version);
         self.ledger.counts.retired += u64::from(earlier.is_none());
         let version = self.stamped(&earlier.unwrap_or_default(), cause);

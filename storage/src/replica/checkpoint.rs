@@ -1,6 +1,6 @@
 //! Catching up with a peer whose log no longer reaches back far enough.
 //!
-//! The peer's tables arrive a page at a time in a space of their own, while the replica goes on
+//! One section of the peer's tables arrives a page at a time in a space of their own, while the replica goes on
 //! serving. They are then *merged*, not copied over: the result is what applying both replicas'
 //! updates would give, so unsent local writes survive and deleted files stay deleted.
 //!
@@ -33,14 +33,16 @@ const STEP: usize = 1024;
 pub struct Cursor {
     /// Tells the checkpoint from all others.
     pub checkpoint: u64,
+    /// The section that it is of.
+    pub section: SectionId,
     /// The key to go on from: empty at the start, and `None` at the end.
     next: Option<Bytes>,
 }
 
 impl Cursor {
     /// The start of a checkpoint.
-    pub fn start(checkpoint: u64) -> Self {
-        Self { checkpoint, next: Some(Bytes::new()) }
+    pub fn start(checkpoint: u64, section: SectionId) -> Self {
+        Self { checkpoint, section, next: Some(Bytes::new()) }
     }
 }
 
@@ -53,6 +55,11 @@ pub struct CheckpointPage {
 }
 
 impl CheckpointPage {
+    /// The section that it is of.
+    pub fn section(&self) -> SectionId {
+        self.from.section
+    }
+
     /// Whether the checkpoint ends with it.
     pub fn is_last(&self) -> bool {
         self.next.is_none()
@@ -80,7 +87,10 @@ impl State {
     pub fn checkpoint_page(&self, from: Cursor, max_bytes: usize) -> Result<CheckpointPage> {
         let start = from.next.clone().unwrap_or(Bytes::from_static(&[CHECKPOINT_END]));
         let (mut page, mut bytes) = (CheckpointPage { from, rows: Vec::new(), next: None }, 0);
-        for row in self.tables.raw(&start, &[CHECKPOINT_END]) {
+        let ledger = self.tables.raw(&start, &[LEDGER.tag() + 1]);
+        let (section, tags) = (page.from.section, LEDGER.tag() + 1..CHECKPOINT_END);
+        for row in ledger.chain(tags.flat_map(|tag| self.tables.raw_section(tag, section, &start)))
+        {
             let (key, value) = row?;
             if bytes >= max_bytes {
                 page.next = Some(key.into());
@@ -102,11 +112,11 @@ impl Store {
     /// Takes the first page of a checkpoint, or the next one, and merges after the last. Any
     /// other page is ignored.
     pub fn stage(&mut self, page: CheckpointPage) -> Result<()> {
-        let checkpoint = page.from.checkpoint;
+        let Cursor { checkpoint, section, .. } = page.from;
         let position = self.reader().state().transfer()?;
         if position.as_ref() != Some(&page.from) {
             let begun = position.is_some_and(|cursor| cursor.checkpoint == checkpoint);
-            if begun || page.from != Cursor::start(checkpoint) {
+            if begun || page.from != Cursor::start(checkpoint, section) {
                 return Ok(());
             }
             self.discard_checkpoint()?;
@@ -115,7 +125,7 @@ impl Store {
         for (key, value) in page.rows {
             staged.set_raw(&key, Some(value));
         }
-        staged.put(&TRANSFER, &(), &Cursor { checkpoint, next: page.next });
+        staged.put(&TRANSFER, &(), &Cursor { checkpoint, section, next: page.next });
         self.write(&mut staged, Space::Checkpoint, Durability::Buffered)?;
         self.merge_if_complete()
     }
@@ -124,14 +134,17 @@ impl Store {
     /// says whether there was one.
     pub fn discard_overtaken_checkpoint(&mut self) -> Result<bool> {
         let theirs = self.reader().tables(Space::Checkpoint).get(&LEDGER, &())?;
-        let overtaken = theirs.is_some_and(|theirs| self.reader().ledger().holds(&theirs.heads));
+        let state = self.reader().state();
+        let overtaken = theirs
+            .zip(state.transfer()?)
+            .is_some_and(|(theirs, at)| state.ledger.holds(&theirs.heads.within(at.section)));
         if overtaken {
             self.discard_checkpoint()?;
         }
         Ok(overtaken)
     }
 
-    fn discard_checkpoint(&mut self) -> Result<()> {
+    pub(super) fn discard_checkpoint(&mut self) -> Result<()> {
         let mut staged = self.reader().tables(Space::Checkpoint);
         let mut start = Vec::new();
         staged.delete(&TRANSFER, &());
@@ -150,12 +163,12 @@ impl Store {
     pub(super) fn merge_if_complete(&mut self) -> Result<()> {
         match self.reader().state().transfer()? {
             Some(Cursor { next: Some(_), .. }) => return Ok(()),
-            Some(Cursor { next: None, .. }) => {
+            Some(Cursor { next: None, section, .. }) => {
                 let ours = self.reader().state();
                 let tables = self.reader().tables(Space::Checkpoint);
                 let theirs = State { ledger: Ledger::load(&tables)?, tables };
                 self.freeze();
-                let ledger = Merge { store: self, ours, theirs }.run()?;
+                let ledger = Merge { store: self, section, ours, theirs }.run()?;
                 self.publish(ledger);
             }
             // A crash may have interrupted the discarding of one.
@@ -167,6 +180,7 @@ impl Store {
 
 struct Merge<'a> {
     store: &'a Store,
+    section: SectionId,
     ours: State,
     theirs: State,
 }
@@ -213,7 +227,9 @@ impl Merge<'_> {
                 ours.tables.put(&LOG, &dot, &update);
                 ours.ledger.counts.log += 1;
                 // It was never applied here, so nothing else will notice if these are superseded.
-                update.roots().try_for_each(|body| ours.retire(body, &update.vector()))?;
+                update
+                    .roots()
+                    .try_for_each(|body| ours.retire(update.section, body, &update.vector()))?;
             }
             Ok(())
         })?;
@@ -232,14 +248,18 @@ impl Merge<'_> {
             !other.stable.has(section, dot) || other.heads.get(section, dot.writer) == dot.counter
         };
         let our_heads = ours.heads.iter().filter(|head| is_head_in(theirs, head));
-        let their_heads = theirs.heads.iter().filter(|head| is_head_in(ours, head));
-        let heads = our_heads.chain(their_heads).collect();
+        let (their_heads, recent) =
+            (theirs.heads.within(self.section), theirs.recent.within(self.section));
+        let heads =
+            our_heads.chain(their_heads.iter().filter(|head| is_head_in(ours, head))).collect();
         // A row claims the stable vector too, which its member may not hold now that it grows.
-        if !ours.stable.contains(&theirs.heads) {
-            ours.rows.clear();
+        if !ours.stable.contains(&their_heads) {
+            ours.rows.remove(&self.section);
         }
         ours.heads = heads;
-        ours.recent.join(&theirs.recent);
+        ours.recent.join(&recent);
+        // What has led to this section is not told apart from what has led to their others.
+        ours.causes.join(&theirs.causes.joined(&theirs.heads.outside(self.section)));
         ours.lamport = ours.lamport.max(theirs.lamport);
         ours.settle(&theirs.stable, &mut self.ours.tables);
     }
@@ -257,7 +277,7 @@ impl Merge<'_> {
                 Side::Ours => &self.ours.tables,
                 Side::Theirs => &self.theirs.tables,
             };
-            let rows = tables.page(table, after.as_ref(), STEP)?;
+            let rows = tables.page(table, (&self.section, after.as_ref()), STEP)?;
             let Some((last, _)) = rows.last() else { return Ok(()) };
             after = Some(last.clone());
             for (key, value) in rows {

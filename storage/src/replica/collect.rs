@@ -1,7 +1,7 @@
 //! The collector of tombstones and superseded bodies.
 //!
-//! Safety: an update is stable here only once this replica holds everything that any member held
-//! when it acknowledged that update. So no member can still send an update that was made without
+//! Safety: an update is collected only once it is stable, and every member of its section has a row.
+//! This replica then holds everything that any member held when it acknowledged that update. So no member can still send an update that was made without
 //! knowing of it. A client can, from its outbox; its horizon holds collection back for that long.
 //!
 //! A deleted object is not dropped by each replica in its own time, but *purged* by an ordinary
@@ -16,14 +16,14 @@ use std::{
 use serde::de::DeserializeOwned;
 
 use super::{
-    State,
-    schema::{GRAVES, LOG, OBJECTS, RETIRED, VACANCIES},
+    Ledger, State,
+    schema::{GRAVES, LOG, OBJECTS, RETIRED, RetiredKey, VACANCIES},
 };
 use crate::{
     Result,
     backend::{Batch, Durability, MetadataBackend},
     body::Marks,
-    model::{Change, ChunkHash, Name, ObjectId, Slot, Vector, VolumeId},
+    model::{Change, ObjectId, SectionId, Slot, Update, Vector, VolumeId},
     table::{Key, Space, Table, Tables},
 };
 
@@ -34,12 +34,21 @@ const STEP: usize = 1024;
 pub struct Collector {
     /// For each horizon, what was stable when it appeared. Nothing else is collected until it
     /// has gone.
-    horizons: BTreeMap<Name, Arc<Vector>>,
+    horizons: BTreeMap<Slot, Arc<Vector>>,
     /// What the last pass went by. Another is of no use until that changes.
-    passed: Option<(Arc<Vector>, Vec<Name>)>,
+    passed: Option<(Arc<Vector>, Vec<Slot>, Duties)>,
     vacancies: Pass<Slot>,
     graves: Pass<ObjectId>,
-    retired: Pass<(ChunkHash, [u8; 1])>,
+    retired: Pass<RetiredKey>,
+}
+
+/// What a replica may collect now.
+#[derive(Clone, Default, PartialEq)]
+pub struct Duties {
+    /// The sections in which every member has a row.
+    pub collects: BTreeSet<SectionId>,
+    /// Those of them in which it purges for all.
+    pub purges: BTreeSet<SectionId>,
 }
 
 /// `None` when a table has been gone through; otherwise the last key looked at, if any.
@@ -68,20 +77,27 @@ impl Collector {
         self.vacancies.is_some() || self.graves.is_some() || self.retired.is_some()
     }
 
-    /// Drops what is due among the next rows. If this replica `purges`, returns the changes that
-    /// purge the deleted objects among them.
-    pub fn step(&mut self, state: &mut State, purges: bool) -> Result<BTreeMap<ObjectId, Change>> {
+    /// Drops what is due among the next rows. Returns the changes that purge the deleted objects among them.
+    pub fn step(
+        &mut self,
+        state: &mut State,
+        duties: &Duties,
+    ) -> Result<BTreeMap<ObjectId, Change>> {
         self.watch_horizons(state)?;
         let (stable, counts) = (state.ledger.stable.clone(), state.ledger.counts);
-        let basis = Some((stable.clone(), self.horizons.keys().cloned().collect()));
+        let basis = Some((stable.clone(), self.horizons.keys().cloned().collect(), duties.clone()));
         if !self.is_busy() && self.passed != basis {
             self.passed = basis;
             self.vacancies = (counts.vacancies > 0).then_some(None);
-            self.graves = (counts.graves > 0 && purges).then_some(None);
+            self.graves = (counts.graves > 0 && !duties.purges.is_empty()).then_some(None);
             self.retired = (counts.retired > 0).then_some(None);
         }
-        let due = |version: &Vector| {
-            stable.contains(version) && self.horizons.values().all(|held| held.contains(version))
+        let due = |section: SectionId, version: &Vector| {
+            let mut horizons =
+                self.horizons.iter().filter(|(slot, _)| slot.directory.section == section);
+            duties.collects.contains(&section)
+                && stable.contains(version)
+                && horizons.all(|(_, held)| held.contains(version))
         };
 
         for (slot, version) in advance(&mut self.vacancies, &state.tables, &VACANCIES)? {
@@ -91,7 +107,7 @@ impl Collector {
             }
         }
         for (key, (_, version)) in advance(&mut self.retired, &state.tables, &RETIRED)? {
-            if due(&version) {
+            if due(key.0, &version) {
                 state.tables.delete(&RETIRED, &key);
                 state.ledger.counts.retired -= 1;
             }
@@ -99,7 +115,7 @@ impl Collector {
         let mut purge = BTreeMap::new();
         for (id, ()) in advance(&mut self.graves, &state.tables, &GRAVES)? {
             let record = state.record(id)?;
-            if due(&record.version) {
+            if duties.purges.contains(&id.section) && due(id.section, &record.version) {
                 purge.insert(id, record.object.purge());
             }
         }
@@ -113,7 +129,7 @@ fn advance<K: Key + Clone, V: DeserializeOwned>(
     table: &Table<K, V>,
 ) -> Result<Vec<(K, V)>> {
     let Some(after) = pass.take() else { return Ok(Vec::new()) };
-    let rows = tables.page(table, after.as_ref(), STEP)?;
+    let rows = tables.page(table, (&(), after.as_ref()), STEP)?;
     *pass = rows.get(STEP - 1).map(|(key, _)| Some(key.clone()));
     Ok(rows)
 }
@@ -121,25 +137,44 @@ fn advance<K: Key + Clone, V: DeserializeOwned>(
 impl State {
     /// The horizons that hold collection back: those registered, and those whose release is not
     /// yet stable.
-    pub fn horizons(&self) -> Result<BTreeSet<Name>> {
-        let mut names = BTreeSet::new();
-        for entry in self.entries(&[ObjectId::HORIZONS]) {
-            let entry = entry?;
-            if !entry.occupants.is_empty() || !entry.version.is_empty() {
-                names.insert(entry.name);
+    pub fn horizons(&self) -> Result<BTreeSet<Slot>> {
+        let mut slots = BTreeSet::new();
+        for directory in self.ledger.sections().into_iter().map(SectionId::horizons) {
+            for entry in self.entries(&[directory]) {
+                let entry = entry?;
+                if !entry.occupants.is_empty() || !entry.version.is_empty() {
+                    slots.insert(Slot { directory, name: entry.name });
+                }
             }
         }
-        Ok(names)
+        Ok(slots)
     }
 }
 
 impl Marks<'_> {
     /// Keeps every body that the replica of `volume` in `backend` refers to: in its objects, its
     /// log and an incoming checkpoint, or superseded too lately to go. It need not be open.
-    pub fn keep_replica(&mut self, volume: VolumeId, backend: &dyn MetadataBackend) -> Result<()> {
+    ///
+    /// Of a bodiless replica it keeps only those of the logged updates that are not `safe` elsewhere.
+    pub fn keep_replica(
+        &mut self,
+        volume: VolumeId,
+        backend: &dyn MetadataBackend,
+        safe: impl Fn(&Ledger, &Update) -> bool,
+    ) -> Result<()> {
         let replica = Tables::new(volume, Space::Replica, backend.snapshot());
         // A power cut must not bring back a reference to what is about to be removed.
         backend.commit(Batch::new(), Durability::Synced)?;
+        let ledger = Ledger::load(&replica)?;
+        if ledger.bodiless {
+            return replica.all(&LOG).try_for_each(|row| {
+                let (_, update) = row?;
+                update
+                    .roots()
+                    .filter(|_| !safe(&ledger, &update))
+                    .try_for_each(|body| self.keep_if_present(body))
+            });
+        }
         for tables in [&replica, &replica.beside(Space::Checkpoint)] {
             for row in tables.all(&OBJECTS) {
                 row?.1.object.bodies().try_for_each(|body| self.keep(body))?;

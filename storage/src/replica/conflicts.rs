@@ -1,21 +1,22 @@
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, ops::Bound};
 
-use super::{Query, State, schema::CONTESTED};
+use super::{Query, Route, State, schema::CONTESTED};
 use crate::{
     Result,
-    model::{Entry, Path},
+    model::{Entry, Path, SectionId},
 };
 
 impl State {
-    /// The paths that have more than one version.
+    /// The paths in `section` that have more than one version.
     ///
     /// The index knows the names with several objects or contents. Where those are directories,
     /// their names may clash too, so the work also follows the size of merged directories.
-    pub fn conflicts(&self) -> Result<BTreeSet<Path>> {
+    pub fn conflicts(&self, section: SectionId) -> Result<BTreeSet<Path>> {
         let mut pending: Vec<(Path, Entry)> = Vec::new();
-        for row in self.tables.all(&CONTESTED) {
+        for row in self.tables.scan(&CONTESTED, &section, Bound::Unbounded) {
             let Some(path) = self.path_of(row?.0)? else { continue };
-            let answer = self.answer(&Query::at(path.clone()))?;
+            let answer =
+                self.answer(&Query::at(Route { base: section.top(), path: path.clone() }))?;
             pending.extend(answer.last().map(|entry| (path, entry.clone())));
         }
 

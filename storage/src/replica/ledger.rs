@@ -1,11 +1,14 @@
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use serde::{Deserialize, Serialize};
 
 use super::schema::{LEDGER, STABLE};
 use crate::{
     Result,
-    model::{Dot, NodeId, SectionId, Vector},
+    model::{Dot, Interest, NodeId, Precision, SectionId, Vector},
     table::Tables,
 };
 
@@ -21,12 +24,21 @@ pub struct Ledger {
     pub(super) recent: Vector,
     pub(super) lamport: u64,
     pub(super) counts: Counts,
-    /// What each other member holds beyond the stable vector. A member that is not known to hold
-    /// even that has no row.
-    pub rows: BTreeMap<NodeId, Vector>,
-    /// Whether the replica was there from the volume's start, or has caught up with one that was.
-    pub ready: bool,
+    /// What the updates here follow, less what is stable here.
+    pub(super) causes: Vector,
+    /// The sections whose rows are being deleted.
+    pub(super) dropping: BTreeSet<SectionId>,
+    /// For each section, what each other member holds beyond the stable vector. A member that is not known to
+    /// hold even that has no row.
+    pub rows: BTreeMap<SectionId, Rows>,
+    /// The sections that the replica has had from their start, or has caught up with.
+    pub ready: Interest,
+    /// Whether it applies updates without having their bodies.
+    pub bodiless: bool,
 }
+
+/// What some members hold of one section.
+pub type Rows = BTreeMap<NodeId, Vector>;
 
 /// How much is waiting for collection.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,7 +62,7 @@ impl Ledger {
         Ok(Self { stable, ..tables.get(&LEDGER, &())?.unwrap_or_default() })
     }
 
-    /// The updates that every member holds.
+    /// The updates that have left the log. Every member that has a row holds them.
     pub fn stable(&self) -> &Arc<Vector> {
         &self.stable
     }
@@ -69,6 +81,40 @@ impl Ledger {
     /// A short vector that stands for everything this replica holds.
     pub fn frontier(&self) -> Vector {
         self.heads.joined(&self.recent)
+    }
+
+    /// The sections that it holds anything of.
+    pub fn sections(&self) -> BTreeSet<SectionId> {
+        self.heads.iter().chain(self.recent.iter()).map(|(section, _)| section).collect()
+    }
+
+    /// With the stable heads, this stands for all that has led across sections to what the replica holds.
+    pub fn causes(&self) -> &Vector {
+        &self.causes
+    }
+
+    /// Where it lacks none of that.
+    pub fn precision(&self) -> Precision {
+        let lacked = self
+            .causes
+            .iter()
+            .filter(|&(section, dot)| self.ready.has(section) && !self.has(section, dot));
+        Precision {
+            ready: self.ready.clone(),
+            imprecise: lacked.map(|(section, _)| section).collect(),
+        }
+    }
+
+    /// Has `standing`, which is from another replica with this `lamport`, stand for the `settled` causes.
+    pub fn condense_causes(&mut self, settled: &Vector, standing: &Vector, lamport: u64) {
+        let foreign = settled.iter().filter(|&(section, _)| !self.ready.has(section)).collect();
+        self.causes = self.causes.beyond(&foreign).joined(standing).beyond(&self.stable);
+        self.lamport = self.lamport.max(lamport);
+    }
+
+    /// What `member` is known to hold of `section`, beyond the stable vector.
+    pub fn row(&self, section: SectionId, member: NodeId) -> Option<&Vector> {
+        self.rows.get(&section)?.get(&member)
     }
 
     /// The highest Lamport number applied.
@@ -102,7 +148,12 @@ impl Ledger {
             Arc::make_mut(&mut self.stable).add(section, dot);
             tables.put(&STABLE, &(section, dot.writer), &dot.counter);
         }
-        for row in self.rows.values_mut().chain([&mut self.recent]) {
+        for row in self
+            .rows
+            .values_mut()
+            .flat_map(Rows::values_mut)
+            .chain([&mut self.recent, &mut self.causes])
+        {
             *row = row.beyond(&self.stable);
         }
     }

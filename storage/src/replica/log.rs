@@ -1,11 +1,11 @@
 //! The log: every update that is applied here and not yet stable.
 
-use std::{collections::BTreeSet, iter, ops::Bound};
+use std::{iter, ops::Bound};
 
 use super::{State, schema::LOG};
 use crate::{
     Result,
-    model::{Dot, Update, Vector, WriterId},
+    model::{Dot, SectionId, Update, Vector},
 };
 
 impl State {
@@ -16,11 +16,9 @@ impl State {
         known: &Vector,
         upto: &Vector,
     ) -> impl Iterator<Item = Result<Update>> + use<'a> {
-        let writers = BTreeSet::from_iter(upto.iter().map(|(_, dot)| dot.writer));
-        let mut runs: Vec<_> = writers
-            .into_iter()
-            .map(|writer| self.run(writer, known.last(writer), upto.last(writer)).peekable())
-            .collect();
+        let mut runs = Vec::from_iter(upto.iter().map(|(section, last)| {
+            self.run(section, known.get(section, last.writer), last).peekable()
+        }));
         iter::from_fn(move || {
             // An error has no rank, so it comes out first.
             let ranks = runs.iter_mut().enumerate().filter_map(|(index, run)| {
@@ -32,12 +30,17 @@ impl State {
     }
 
     /// One writer's logged updates with counters above `after`, up to `last`.
-    fn run(&self, writer: WriterId, after: u64, last: u64) -> impl Iterator<Item = Result<Update>> {
-        let counter = after.max(self.ledger.stable.last(writer));
-        let start = Dot { writer, counter };
-        let rows =
-            (counter < last).then(|| self.tables.scan(&LOG, &writer, Bound::Excluded(&start)));
-        let count = last.saturating_sub(counter).try_into().unwrap_or(usize::MAX);
+    fn run(
+        &self,
+        section: SectionId,
+        after: u64,
+        last: Dot,
+    ) -> impl Iterator<Item = Result<Update>> {
+        let counter = after.max(self.ledger.stable.get(section, last.writer));
+        let start = (section, Dot { counter, ..last });
+        let rows = (counter < last.counter)
+            .then(|| self.tables.scan(&LOG, &(section, last.writer), Bound::Excluded(&start)));
+        let count = last.counter.saturating_sub(counter).try_into().unwrap_or(usize::MAX);
         rows.into_iter().flatten().take(count).map(|row| Ok(row?.1))
     }
 
@@ -62,22 +65,24 @@ impl State {
     }
 
     /// Moves up to `limit` updates of `target` from the log into the stable vector, and says
-    /// whether any are left. `target` must be causally closed, and held by every member.
+    /// whether any are left. `target` must be causally closed. A member that is not known to hold
+    /// them loses its row, and will need a checkpoint.
     pub fn stabilize(&mut self, target: &Vector, limit: usize) -> Result<bool> {
         let mut dots = Vec::new();
         let (mut settled, mut heads) = (Vector::default(), self.ledger.heads.clone());
         for update in self.log_between(&Vector::default(), target).take(limit) {
             let update = update?;
-            for &section in update.sections.keys() {
-                heads = heads.beyond(&update.depends.within(section));
-            }
+            heads = heads.beyond(&update.depends);
             heads.join(&update.vector());
             settled.join(&update.vector());
-            dots.push(update.dot());
+            dots.push((update.section, update.dot()));
         }
         dots.iter().for_each(|dot| self.tables.delete(&LOG, dot));
         self.ledger.counts.log -= dots.len() as u64;
         self.ledger.heads = heads;
+        for (&section, rows) in &mut self.ledger.rows {
+            rows.retain(|_, row| row.contains(&settled.within(section)));
+        }
         self.ledger.settle(&settled, &mut self.tables);
         Ok(dots.len() == limit)
     }

@@ -18,9 +18,10 @@ const PAGE_NAMES: usize = 512;
 const PAGE_BYTES: usize = 512 << 10;
 
 impl State {
-    /// Follows a route. Symbolic links are not followed.
+    /// Follows a route, within the section of its base. Symbolic links are not followed.
     pub fn answer(&self, query: &Query) -> Result<Answer> {
-        let root = self.occupant(ObjectId::ROOT, None)?;
+        let top = query.route.base.section.top();
+        let root = self.occupant(top, None)?;
         let (path, dead_end) = match self.locate(&query.route)? {
             Ok(path) => (path, None),
             Err(dead_end) => (query.route.path.clone(), Some(dead_end)),
@@ -30,7 +31,7 @@ impl State {
         if answer.dead_end.is_some() {
             return Ok(answer);
         }
-        let mut directories = vec![ObjectId::ROOT];
+        let mut directories = vec![top];
         for (depth, name) in path.names().iter().enumerate() {
             let entry = self.entry(&directories, name)?;
             if entry.occupants.is_empty()
@@ -95,9 +96,9 @@ impl State {
         Ok(entry)
     }
 
-    /// The path from the root that `route` stands for.
+    /// The path from its section's top that `route` stands for.
     fn locate(&self, Route { base, path }: &Route) -> Result<Result<Path, DeadEnd>> {
-        if *base == ObjectId::ROOT {
+        if *base == base.section.top() {
             return Ok(Ok(path.clone()));
         }
         let Some(slot) = self.record(*base)?.shown.into_iter().next() else {
@@ -110,7 +111,7 @@ impl State {
     /// The path that leads to `slot`, if there is one that is short enough to be used.
     pub(super) fn path_of(&self, mut slot: Slot) -> Result<Option<Path>> {
         let mut names = vec![slot.name];
-        while slot.directory != ObjectId::ROOT {
+        while slot.directory != slot.directory.section.top() {
             match self.record(slot.directory)?.shown.pop() {
                 Some(parent) if names.len() < Path::MAX_LEN => slot = parent,
                 _ => return Ok(None),

@@ -13,11 +13,12 @@ mod log;
 mod lookup;
 mod placement;
 mod schema;
+mod sections;
 mod store;
 
 pub use answer::{Answer, DeadEnd, Listing, Page, Query, Route};
 pub use apply::Applied;
 pub use checkpoint::{CheckpointPage, Cursor};
-pub use collect::Collector;
-pub use ledger::{Counts, Ledger};
+pub use collect::{Collector, Duties};
+pub use ledger::{Counts, Ledger, Rows};
 pub use store::{Reader, State, Store};

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     Result,
-    model::{Link, Name, Object, ObjectId, Slot, Vector},
+    model::{Cell, Link, Name, Object, ObjectId, Slot, Vector},
 };
 
 /// Where the claims lead from a directory upwards.
@@ -103,6 +103,13 @@ impl State {
             }
             parents.push(slot.directory);
         }
+        // A name that it claims in vain is as if it had come and gone, which in another order it would have.
+        let claims = record.object.places.values().flat_map(Cell::siblings).map(|it| &it.value);
+        for place in claims
+            .filter(|place| place.is_linked() && record.shown.binary_search(&place.slot).is_err())
+        {
+            self.reseat(&place.slot, &record.version, |_| {})?;
+        }
         let is_conflict = record.object.versions().count() > 1;
         for slot in BTreeSet::from_iter(stored.shown.iter().chain(&record.shown)) {
             self.note_contest(slot, (id, is_conflict))?;
@@ -132,7 +139,7 @@ impl State {
         }
         if id == id.lost_and_found() {
             let name = Name::trusted(&b"lost+found"[..]);
-            return Ok(Some(Slot { directory: id.section_root(), name }));
+            return Ok(Some(Slot { directory: id.section.top(), name }));
         }
         let lost = Slot { directory: id.lost_and_found(), name: Name::trusted(id.to_string()) };
         Ok(Some(match object.claim().map(|place| &place.value) {

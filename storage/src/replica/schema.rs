@@ -1,4 +1,5 @@
-//! The tables of a replica. Their tags and types are the stored format.
+//! The tables of a replica. Their tags and types are the stored format. Every key but the ledger's
+//! starts with its section.
 
 use serde::{Deserialize, Serialize};
 
@@ -14,9 +15,9 @@ pub const LEDGER: Table<(), Ledger> = Table::new(0);
 /// The stable vector, a row for each entry.
 pub const STABLE: Table<(SectionId, WriterId), u64> = Table::new(1);
 /// The last update of every writer there has been.
-pub const CHAINS: Table<WriterId, Chain> = Table::new(2);
+pub const CHAINS: Table<(SectionId, WriterId), Chain> = Table::new(2);
 /// Every update that is applied and not yet stable.
-pub const LOG: Table<Dot, Update> = Table::new(LOG_TAG);
+pub const LOG: Table<(SectionId, Dot), Update> = Table::new(LOG_TAG);
 pub const OBJECTS: Table<ObjectId, Record> = Table::new(OBJECTS_TAG);
 /// The names that have an object.
 pub const NAMES: Table<Slot, Occupancy> = Table::new(5);
@@ -31,13 +32,19 @@ pub const CHECKPOINT_END: u8 = 16;
 /// The objects that are shown nowhere and wait to be purged.
 pub const GRAVES: Table<ObjectId, ()> = Table::new(16);
 /// Superseded bodies, with the updates that superseded them.
-pub const RETIRED: Table<(ChunkHash, [u8; 1]), (Extent, Vector)> = Table::new(17);
+pub const RETIRED: Table<RetiredKey, (Extent, Vector)> = Table::new(17);
 /// The directories whose move is overruled because it closes a cycle.
 pub const OVERRULED: Table<ObjectId, ()> = Table::new(18);
 /// The names that have more than one object, or an object with more than one content.
 pub const CONTESTED: Table<Slot, ()> = Table::new(19);
 /// How far an incoming checkpoint has come. This row is in the checkpoint's space.
 pub const TRANSFER: Table<(), Cursor> = Table::new(20);
+
+pub type RetiredKey = (SectionId, (ChunkHash, [u8; 1]));
+
+pub fn retired_key(section: SectionId, body: Extent) -> RetiredKey {
+    (section, (body.hash, [body.height]))
+}
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Record {

@@ -4,7 +4,7 @@ use parking_lot::Mutex;
 
 use super::{
     Ledger,
-    schema::{LEDGER, RETIRED},
+    schema::{LEDGER, RETIRED, retired_key},
 };
 use crate::{
     Result,
@@ -56,7 +56,7 @@ impl Reader {
         let (mut gather, state) = (Gather::new(chunks, bodies), self.state());
         for (id, base) in bases {
             if state.record(id)?.object.bodies().any(|body| body == base)
-                || state.tables.get(&RETIRED, &(base.hash, [base.height]))?.is_some()
+                || state.tables.get(&RETIRED, &retired_key(id.section, base))?.is_some()
             {
                 gather.rely_on(base);
             }
@@ -83,6 +83,7 @@ impl Store {
         let ledger = Ledger::load(&Tables::new(volume, Space::Replica, backend.snapshot()))?;
         let published = Arc::new(Mutex::new(Published { ledger, frozen: None }));
         let mut store = Self { reader: Reader { volume, backend, published } };
+        store.finish_dropping()?;
         store.merge_if_complete()?;
         Ok(store)
     }

@@ -15,7 +15,7 @@ use crate::{
     Error, Result,
     backend::{Batch, Rows, Snapshot},
     codec,
-    model::VolumeId,
+    model::{SectionId, VolumeId},
 };
 
 /// Names a table, and the types of its keys and values.
@@ -25,6 +25,10 @@ impl<K, V> Table<K, V> {
     /// The table with this `tag`, which is part of the stored format and less than 255.
     pub const fn new(tag: u8) -> Self {
         Self(tag, PhantomData)
+    }
+
+    pub(crate) const fn tag(&self) -> u8 {
+        self.0
     }
 }
 
@@ -129,14 +133,16 @@ impl Tables {
         })
     }
 
-    /// Up to `limit` rows that follow `after`.
+    /// Up to `limit` rows whose key starts with `prefix`, and that follow `after`.
     pub(crate) fn page<K: Key, V: DeserializeOwned>(
         &self,
         table: &Table<K, V>,
-        after: Option<&K>,
+        (prefix, after): (&impl Key, Option<&K>),
         limit: usize,
     ) -> Result<Vec<(K, V)>> {
-        self.scan(table, &(), after.map_or(Bound::Unbounded, Bound::Excluded)).take(limit).collect()
+        self.scan(table, prefix, after.map_or(Bound::Unbounded, Bound::Excluded))
+            .take(limit)
+            .collect()
     }
 
     /// Undecoded rows, whose keys start with their table's tag.
@@ -164,6 +170,12 @@ impl Tables {
             }
         });
         Box::new(rows.map(move |row| row.map(|(mut key, value)| (key.split_off(skip), value))))
+    }
+
+    /// The undecoded rows of `section` in the table with `tag`, from the key `start` on.
+    pub(crate) fn raw_section(&self, tag: u8, section: SectionId, start: &[u8]) -> Rows<'_> {
+        let prefix = Table::<SectionId, ()>::new(tag).relative(&section);
+        self.raw(start.max(&prefix), &prefix_end(prefix.clone()))
     }
 
     /// Sets or deletes a row as [`raw`](Self::raw) gives it.

@@ -4,25 +4,33 @@
 //! Nothing may be shown or acknowledged until the writes from [`Client::take_writes`] that follow
 //! it are durable.
 
+mod pins;
 mod retention;
 mod sharing;
+mod upkeep;
+mod ways;
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use pawl_storage::{
     Result,
     backend::{Batch, Snapshot},
     body::Chunks,
     model::{
-        Author, Draft, EntityName, Name, NodeId, NodeName, Path, Timestamp, Update, Vector,
-        VolumeId,
+        Author, Change, Draft, EntityName, Name, NodeId, NodeName, ObjectId, Path, Timestamp,
+        Update, Vector, VolumeId,
     },
-    replica::Ledger,
+    replica::{Answer, Ledger},
     table::{Space, Tables},
 };
 
 pub use self::sharing::{Bookmark, Share, Shared};
-use self::{retention::Retention, sharing::Exchange};
+use self::{retention::Retention, sharing::Exchange, ways::Ways};
+use super::plan::{Context, FileError, Operation};
 use crate::protocol::{
     consistency::Consistency,
     horizon::{Horizon, Horizons},
@@ -30,17 +38,16 @@ use crate::protocol::{
     outbox::{Attendance, Destination, Enclosed, Outbox},
     reading::{Reading, Wanted, Witness},
     recollection::{Occasion, Recalled, Recollection, Since},
+    roster::Roster,
     same_version::FixedVersions,
     seed::Seed,
     session::Purpose,
-    view::{self, Exported, Question, Verdict, View},
+    view,
+    view::{Question, Verdict, View},
 };
 
 /// The most entities that can have a view of one volume on one node.
 pub const MAX_ENTITIES: usize = 4096;
-
-/// With an overflow, an exported view then still fits into one argument of a command.
-const EXPORTED_BYTES: usize = 32 << 10;
 
 /// How much a client may keep.
 #[derive(Clone, Copy, Debug)]
@@ -61,6 +68,8 @@ pub struct Client {
     recollections: BTreeMap<EntityName, Recollection>,
     fixed: FixedVersions,
     retention: Retention,
+    ways: Ways,
+    pins: BTreeSet<Path>,
     /// Only for the entities that another node coordinates.
     exchanges: BTreeMap<EntityName, Exchange>,
     /// See [`Bookmark`].
@@ -82,7 +91,7 @@ impl Client {
     ) -> Result<Self> {
         let tables = Tables::new(volume, Space::Client, snapshot);
         let (mut views, outbox) =
-            (view::load(&tables)?, Outbox::load(&tables, chunks, limits.outbox_bytes)?);
+            (view::load(&tables)?, Outbox::load(id, &tables, chunks, limits.outbox_bytes)?);
         for (entity, view) in &mut views {
             outbox.updates_of(entity).for_each(|update| view.ask_about(update));
         }
@@ -94,6 +103,8 @@ impl Client {
             recollections: BTreeMap::new(),
             fixed: FixedVersions::load(&tables)?,
             retention: Retention::load(&tables)?,
+            ways: Ways::load(&tables)?,
+            pins: pins::load(&tables)?,
             exchanges: BTreeMap::new(),
             epoch: seed.number() as u64,
             outbox,
@@ -186,11 +197,13 @@ impl Client {
         view.complete(question, wanted, reading);
         if is_shown {
             view.record_read(replica, reading, self.limits.view_entries);
-            if let Consistency::Session(_) = consistency {
+            self.ways.follow(&reading.answers, None, &mut self.writes);
+            if consistency.guarantees().is_some() {
                 view.record_in_session(reading);
             }
         } else if records {
-            view.raise_floor(&reading.witness);
+            self.ways.follow(&reading.answers, None, &mut self.writes);
+            view.note_stable(reading);
         }
         view.save(entity, &mut self.writes);
         verdict
@@ -205,8 +218,10 @@ impl Client {
     ) -> Option<Recalled> {
         let (seen, limit) =
             (self.views.get(entity).map(View::seen).unwrap_or_default(), self.limits.view_entries);
-        // Fixed versions must follow what is shown, which only `admit` sees to.
-        if consistency == Consistency::SameVersion || self.fixed.count(entity) > 0 {
+        // Only `admit` has fixed versions follow what is shown, and sees whether a replica is precise.
+        let is_causal = consistency.guarantees().is_some()
+            && self.views.get(entity).is_some_and(|it| it.seen().sections().len() > 1);
+        if consistency == Consistency::SameVersion || self.fixed.count(entity) > 0 || is_causal {
             return None;
         }
         let records = consistency != Consistency::Eventual;
@@ -216,7 +231,7 @@ impl Client {
                 view.record_read(since.replica, &recalled.reading, limit)
             });
         }
-        if let Consistency::Session(_) = consistency {
+        if consistency.guarantees().is_some() {
             // The floor stands for the stable versions that it shows.
             let heads = self.views.get(entity).map(View::floor).cloned().unwrap_or_default();
             let witness = Witness { heads, ..recalled.reading.witness.clone() };
@@ -224,6 +239,31 @@ impl Client {
             self.change_view(entity, |view| view.record_in_session(&reading));
         }
         Some(recalled)
+    }
+
+    /// Plans `operation` for an entity at the level `same-version`. It must not destroy a version that was kept from it, and can
+    /// remove one that others have removed already.
+    pub fn plan_fixed(
+        &mut self,
+        operation: &Operation,
+        answers: &[Answer],
+        context: &Context<'_>,
+    ) -> Result<BTreeMap<ObjectId, Change>, FileError> {
+        let entity = &context.author.entity;
+        if let Some(answer) =
+            operation.replaced(answers).filter(|answer| self.fixed.hides(entity, answer))
+        {
+            return Err(FileError::Unseen(answer.path.clone()));
+        }
+        match operation.plan(answers, context) {
+            Err(FileError::NotFound(_))
+                if operation.is_removal()
+                    && self.fixed.change(entity, &mut self.writes, |it| it.let_go(&answers[0])) =>
+            {
+                Ok(BTreeMap::new())
+            }
+            planned => planned,
+        }
     }
 
     /// Frees what `entity` has kept to be recalled.
@@ -248,6 +288,7 @@ impl Client {
         if let Some(recollection) = self.recollections.get_mut(entity) {
             recollection.follow((replica, reading), update, &seen, self.outbox.updates_of(entity));
         }
+        self.ways.follow(&reading.answers, Some(update), &mut self.writes);
         let fixes = consistency == Consistency::SameVersion;
         if fixes || self.fixed.count(entity) > 0 {
             self.fixed.change(entity, &mut self.writes, |it| {
@@ -257,18 +298,6 @@ impl Client {
         self.change_view(entity, |view| {
             view.record_write(replica, &reading.answers, update, limit)
         });
-    }
-
-    /// The view of `entity`, for another node.
-    pub fn export(&self, entity: &EntityName) -> Exported {
-        self.views.get(entity).unwrap_or(&View::default()).export(0, EXPORTED_BYTES)
-    }
-
-    /// Adds a view from elsewhere to that of `entity`. Any version that it has fixed may be older than that.
-    pub fn import(&mut self, entity: &EntityName, exported: Exported) {
-        self.fixed.change(entity, &mut self.writes, |it| it.forget(&Path::default()));
-        let limit = self.limits.view_entries;
-        self.change_view(entity, |view| view.import(exported, limit));
     }
 
     /// The horizon for a write that begins now.
@@ -315,51 +344,23 @@ impl Client {
         )
     }
 
+    /// Says which replica holds what.
+    pub fn set_roster(&mut self, roster: Roster) {
+        self.outbox.set_roster(roster);
+    }
+
+    /// Has `draft` follow what the session of its entity asks for in other sections.
+    pub fn follow_session(&self, terms: (&EntityName, Consistency), draft: &mut Draft) {
+        if terms.1.guarantees().is_some() {
+            draft
+                .follows
+                .join(&self.question(terms, Purpose::Write).required().outside(draft.section));
+        }
+    }
+
     /// See [`Outbox::acknowledge`].
-    pub fn acknowledge(
-        &mut self,
-        replica: NodeId,
-        reply: (&Vector, &Holding),
-        members: usize,
-    ) -> bool {
-        self.outbox.acknowledge(replica, reply, members, &mut self.writes)
-    }
-
-    /// What to ask a replica, to learn which entries are stable.
-    pub fn uncollected(&self) -> Vector {
-        self.views.values().map(View::uncollected).sum()
-    }
-
-    /// Deletes the entries that `witness` shows to be stable, and returns how many.
-    pub fn collect(&mut self, witness: &Witness) -> usize {
-        let collect = |(entity, view): (&EntityName, &mut View)| {
-            let collected = view.collect(witness);
-            view.save(entity, &mut self.writes);
-            collected
-        };
-        self.views.iter_mut().map(collect).sum()
-    }
-
-    /// Forgets what `entity` has seen at and below `path`, and returns how many entries went.
-    /// For the root that is its whole view, floor included.
-    pub fn forget(&mut self, entity: &EntityName, path: &Path) -> usize {
-        self.recollections.remove(entity);
-        self.exchanges.remove(entity);
-        self.epoch = self.epoch.wrapping_add(1);
-        let unfixed = self.fixed.change(entity, &mut self.writes, |it| it.forget(path));
-        if !path.names().is_empty() {
-            return unfixed + self.change_view(entity, |view| view.forget(path));
-        }
-        let forgotten = self.change_view(entity, View::forget_all);
-        self.views.remove(entity);
-        unfixed + forgotten
-    }
-
-    /// Drops all that is kept of `entity`, which has ended, unless it still has writes to deliver.
-    pub fn retire(&mut self, entity: &EntityName) {
-        if self.outbox.retire(entity) {
-            self.forget(entity, &Path::default());
-        }
+    pub fn acknowledge(&mut self, replica: NodeId, reply: (&Vector, &Holding)) -> bool {
+        self.outbox.acknowledge(replica, reply, &mut self.writes)
     }
 
     fn change_view<T>(&mut self, entity: &EntityName, change: impl FnOnce(&mut View) -> T) -> T {

@@ -27,6 +27,11 @@ impl Retention {
 }
 
 impl Client {
+    /// The bodies of the versions that entities here have fixed or been shown, since the last call.
+    pub fn take_to_retain(&mut self) -> Vec<Extent> {
+        self.fixed.take_used()
+    }
+
     /// Retains `bodies` from `now` on.
     pub fn retain(&mut self, bodies: &[Extent], now: Timestamp) {
         let all = &mut self.retention.0;

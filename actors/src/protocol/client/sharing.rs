@@ -59,7 +59,7 @@ impl Client {
     /// The coordinator's part.
     pub fn coordinate(&mut self, Share { entity, news, heard }: Share) -> Shared {
         let reply = self.news(&entity, heard);
-        news.into_iter().for_each(|news| self.import(&entity, *news));
+        news.into_iter().for_each(|news| self.add_news(&entity, *news));
         Shared { news: reply, bookmark: self.bookmark(&entity) }
     }
 
@@ -71,7 +71,7 @@ impl Client {
         Shared { news, bookmark }: Shared,
     ) {
         let has_told_all = told == self.bookmark(entity);
-        news.into_iter().for_each(|news| self.import(entity, *news));
+        news.into_iter().for_each(|news| self.add_news(entity, *news));
         if has_told_all {
             // What has just come need not go back.
             told = self.bookmark(entity);
@@ -80,6 +80,12 @@ impl Client {
         // A coordinator that has begun again may have lost what it was told.
         let is_same = exchange.heard.is_none_or(|heard| heard.epoch == bookmark.epoch);
         *exchange = Exchange { told: is_same.then_some(told), heard: Some(bookmark) };
+    }
+
+    fn add_news(&mut self, entity: &EntityName, news: Exported) {
+        let limit = self.limits.view_entries;
+        self.fixed.change(entity, &mut self.writes, |it| it.forget(|_| true));
+        self.change_view(entity, |view| view.import(news, limit));
     }
 
     fn bookmark(&self, entity: &EntityName) -> Bookmark {

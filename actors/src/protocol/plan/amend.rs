@@ -5,6 +5,7 @@ use pawl_storage::{
     model::{Attributes, Content, Derivation, Entry, ObjectId, Occupant, Slot},
     replica::Answer,
 };
+use serde::{Deserialize, Serialize};
 
 use super::{Edits, FileError, Planned};
 
@@ -12,7 +13,7 @@ use super::{Edits, FileError, Planned};
 pub(super) const MAX_EXTENDED: usize = 128 << 10;
 
 /// What to change about an object.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Amendment {
     /// Its content.
     pub revision: Option<Revision>,
@@ -24,7 +25,7 @@ pub struct Amendment {
 
 /// New content for a file. It replaces only the version that it was made from, so what others have
 /// written since is kept as a conflict, and a deletion since is undone.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Revision {
     /// The version that it was made from.
     pub base: Content,
@@ -37,7 +38,7 @@ pub struct Revision {
 }
 
 /// A change to one extended attribute.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Extended {
     /// Its name.
     pub name: Bytes,

@@ -1,9 +1,10 @@
 //! Writes that are made only if a path has, or has not, some content.
 
 use pawl_storage::model::{Item, Tag};
+use serde::{Deserialize, Serialize};
 
 /// What must be at a path. The default asks nothing.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Condition {
     /// It must be one of these.
     pub any_of: Option<Tags>,
@@ -12,7 +13,7 @@ pub struct Condition {
 }
 
 /// Some contents.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Tags {
     /// Anything that exists.
     Any,

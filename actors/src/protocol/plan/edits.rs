@@ -128,6 +128,20 @@ impl<'a> Edits<'a> {
         occupant.slot.iter().for_each(|slot| self.unlink(occupant, slot));
     }
 
+    /// Takes away its content too.
+    pub fn erase(&mut self, occupant: &Occupant) {
+        self.remove(occupant);
+        self.change(occupant.id).content = occupant.object.content.clear();
+    }
+
+    /// Fixes a directory where it is shown, for good.
+    pub fn fix(&mut self, directory: &Occupant) {
+        if let Some(slot) = directory.slot.as_ref().filter(|_| !directory.object.is_fixed()) {
+            self.change(directory.id).places =
+                directory.object.relink(slot, Place { slot: slot.clone(), link: Link::Fixed });
+        }
+    }
+
     fn unlink(&mut self, occupant: &Occupant, slot: &Slot) {
         self.touched.insert(slot.directory);
         if occupant.links > 1 && !occupant.id.is_directory() {

@@ -1,9 +1,10 @@
 use pawl_storage::model::{NodeName, Object, Path};
+use serde::{Deserialize, Serialize};
 
 use super::amend::MAX_EXTENDED;
 
 /// Why the tree does not allow an operation.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 pub enum FileError {
     /// The path leads nowhere.
     #[error("{0} does not exist")]
@@ -23,7 +24,13 @@ pub enum FileError {
     /// A directory would come to hold itself.
     #[error("{0} cannot be moved into itself")]
     IntoItself(Path),
-    /// The root and `lost+found` stay where they are.
+    /// A rename or link would cross from one section to another.
+    #[error("{0} and {1} are in different sections; copy the file instead")]
+    OtherSection(Path, Path),
+    /// It would destroy a version that `same-version` has kept from its entity.
+    #[error("{0} has a newer version than this entity has fixed; `pawl view forget` shows it")]
+    Unseen(Path),
+    /// The root, `lost+found`, sections and the directories that lead to them stay where they are.
     #[error("{0} has a fixed place in the volume")]
     Fixed(Path),
     /// Only `ungraft` removes a graft point.
@@ -56,4 +63,32 @@ pub enum FileError {
     /// No version in the conflict comes from that node.
     #[error("no version of {0} was written on {1}; `pawl conflicts show` lists them")]
     NoSuchVersion(Path, NodeName),
+}
+
+impl FileError {
+    /// The same, with `whole` applied to its path.
+    #[must_use]
+    pub fn with_path(mut self, whole: impl FnOnce(&Path) -> Path) -> Self {
+        match &mut self {
+            Self::NotFound(path)
+            | Self::Exists(path)
+            | Self::NotADirectory(path)
+            | Self::IsADirectory(path)
+            | Self::NotEmpty(path)
+            | Self::IntoItself(path)
+            | Self::Unseen(path)
+            | Self::Fixed(path)
+            | Self::Grafted(path)
+            | Self::TooManyLinks(path)
+            | Self::NoSuchAttribute(path)
+            | Self::AttributesFull(path)
+            | Self::Superseded(path)
+            | Self::Loser(path)
+            | Self::Unmet(path)
+            | Self::NoConflict(path)
+            | Self::NoSuchVersion(path, _) => *path = whole(path),
+            Self::TooDeep | Self::OtherSection(..) => {}
+        }
+        self
+    }
 }

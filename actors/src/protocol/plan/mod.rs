@@ -6,7 +6,7 @@ mod create;
 mod edits;
 mod error;
 mod find;
-mod graft;
+mod points;
 mod remove;
 mod rename;
 mod resolve;
@@ -15,10 +15,12 @@ use std::collections::BTreeMap;
 
 use pawl_storage::{
     model::{
-        Attributes, Author, Change, Content, Kind, ObjectId, Path, Slot, Timestamp, VolumeName,
+        Attributes, Author, Body, Change, Content, Kind, ObjectId, Path, Slot, Timestamp,
+        VolumeName,
     },
     replica::{Answer, Listing, Query, Route},
 };
+use serde::{Deserialize, Serialize};
 
 use self::edits::Edits;
 pub use self::{
@@ -33,7 +35,7 @@ pub use self::{
 
 /// A change to the tree. Each is one atomic update. Attributes that it leaves out stay, or get
 /// their default.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Operation {
     /// Create or replace a file or symbolic link, in a directory that exists.
     Put(Path, Kind, Content, Attributes),
@@ -60,6 +62,8 @@ pub enum Operation {
     Graft(Path, ObjectId, VolumeName),
     /// Remove a graft point, wherever it is now, unless it has gone.
     Ungraft(ObjectId),
+    /// Make a section point with this id, in place of an empty directory.
+    Declare(Path, ObjectId),
     /// Do the other, if its first path meets the condition.
     Provided(Condition, Box<Operation>),
 }
@@ -87,7 +91,7 @@ impl Operation {
             Self::Provided(_, operation) => operation.queries(),
             Self::Add(slot, ..) => vec![Query::at(slot.clone())],
             Self::Amend(id, _) | Self::Ungraft(id) => vec![Query::at(*id)],
-            Self::Graft(path, ..) => vec![Query::list(path.clone())],
+            Self::Graft(path, ..) | Self::Declare(path, _) => vec![Query::list(path.clone())],
             Self::Link(id, to) => vec![Query::at(*id), Query::at(to.clone())],
             Self::Remove(route, _) => vec![Query::list(route.clone())],
             Self::Clear(path, listing) => {
@@ -100,6 +104,42 @@ impl Operation {
         }
     }
 
+    /// The body that it brings.
+    pub fn body(&self) -> Option<Body> {
+        match self {
+            Self::Put(_, _, content, _)
+            | Self::Create(_, _, content, _)
+            | Self::Add(_, _, content, _)
+            | Self::Resolve(_, Keep::Content(content)) => content.root().map(Body::from),
+            Self::Amend(id, amendment) => {
+                let Revision { content, derivation, .. } = amendment.revision.as_ref()?;
+                Some(Body { root: content.root()?, base: derivation.map(|it| (*id, it.base)) })
+            }
+            Self::Provided(_, operation) => operation.body(),
+            _ => None,
+        }
+    }
+
+    /// Which of `answers` has the files that it replaces or removes, whichever version they have.
+    pub fn replaced<'a>(&self, answers: &'a [Answer]) -> Option<&'a Answer> {
+        match self {
+            Self::Put(..) | Self::Remove(..) | Self::Clear(..) | Self::Resolve(..) => {
+                answers.first()
+            }
+            Self::Move(.., Onto::Anything) => answers.get(1),
+            Self::Provided(_, operation) => operation.replaced(answers),
+            _ => None,
+        }
+    }
+
+    /// Whether it removes one name.
+    pub fn is_removal(&self) -> bool {
+        match self {
+            Self::Provided(_, operation) => operation.is_removal(),
+            other => matches!(other, Self::Remove(..)),
+        }
+    }
+
     /// The changes to make, given an answer to each of [`queries`](Self::queries). There are none
     /// if the tree is already as wanted.
     pub fn plan(
@@ -108,6 +148,12 @@ impl Operation {
         context: &Context<'_>,
     ) -> Planned<BTreeMap<ObjectId, Change>> {
         answers.iter().try_for_each(require_path)?;
+        // A route that begins in a directory which a section has eclipsed ends at that section's point.
+        if let Some(answer) =
+            answers.iter().find(|it| it.steps.last().is_some_and(|step| step.section().is_some()))
+        {
+            return Err(FileError::Fixed(answer.path.prefix(answer.steps.len())));
+        }
         let (mut edits, answer) = (Edits::new(answers, context), &answers[0]);
         match self {
             Self::Put(_, kind, content, attributes) => {
@@ -115,6 +161,9 @@ impl Operation {
             }
             Self::Create(_, kind, content, attributes) => {
                 create::create(&mut edits, answer, *kind, content, *attributes)
+            }
+            Self::Add(slot, ..) if slot.directory.section != answer.root.id.section => {
+                Err(FileError::Fixed(answer.path.clone()))
             }
             Self::Add(slot, id, content, attributes) => {
                 let slot = find::slot(answer).unwrap_or_else(|_| slot.clone());
@@ -134,13 +183,14 @@ impl Operation {
             }
             Self::Provided(..) => Err(FileError::Unmet(answer.path.clone())),
             Self::Resolve(_, keep) => resolve::resolve(&mut edits, answer, keep),
-            Self::Graft(_, id, volume) => graft::graft(&mut edits, answer, *id, volume),
+            Self::Declare(_, id) => points::declare(&mut edits, answer, *id),
+            Self::Graft(_, id, volume) => points::graft(&mut edits, answer, *id, volume),
             Self::Ungraft(id) => {
-                graft::ungraft(&mut edits, answer, *id);
+                points::ungraft(&mut edits, answer, *id);
                 return Ok(edits.finish());
             }
         }?;
         let changes = edits.finish();
-        graft::spare(answers, &changes).map(|()| changes)
+        points::spare(answers, &changes).map(|()| changes)
     }
 }

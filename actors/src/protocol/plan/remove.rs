@@ -1,6 +1,7 @@
 //! Operations that take names away.
 
 use pawl_storage::{model::Kind, replica::Answer};
+use serde::{Deserialize, Serialize};
 
 use super::{
     Edits, FileError, Planned,
@@ -8,7 +9,7 @@ use super::{
 };
 
 /// What a removal may find.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Removable {
     /// Anything but a directory.
     File,

@@ -4,6 +4,7 @@ use pawl_storage::{
     model::{Entry, Item, Kind, Slot},
     replica::Answer,
 };
+use serde::{Deserialize, Serialize};
 
 use super::{
     Edits, FileError, Planned,
@@ -12,7 +13,7 @@ use super::{
 };
 
 /// What a rename may find at its destination.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Onto {
     /// A file or an empty directory there is replaced.
     Anything,

@@ -4,11 +4,12 @@ use pawl_storage::{
     model::{Attributes, Content, Kind, NodeName},
     replica::Answer,
 };
+use serde::{Deserialize, Serialize};
 
 use super::{Edits, FileError, Planned, existing};
 
 /// Which version ends a conflict.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Keep {
     /// The newest that was written on this node.
     Node(NodeName),

@@ -83,13 +83,16 @@ impl Recollection {
         pending: impl Iterator<Item = &'a Update>,
     ) -> Option<impl Iterator<Item = &Occupant>> {
         let mut sheet = Sheet::of(reading.answers.last()?, &reading.witness, occasion, recorded)?;
+        let (section, seen) = (sheet.directory.section, &seen.within(sheet.directory.section));
         if !sheet.witness.held.contains(seen) {
-            for update in pending.take_while(|update| seen.contains(&update.vector())) {
-                let (held, writer) = (&sheet.witness.held, update.dot().writer);
+            for update in pending
+                .filter(|update| update.section == section)
+                .take_while(|update| seen.contains(&update.vector()))
+            {
+                let (held, dot) = (&sheet.witness.held, update.dot());
                 if !held.contains(&update.vector()) {
-                    let is_next =
-                        |(&section, &previous): (_, &u64)| held.get(section, writer) == previous;
-                    update.sections.iter().all(is_next).then(|| sheet.follow(update))??;
+                    (held.get(section, dot.writer) + 1 == dot.counter)
+                        .then(|| sheet.follow(update))??;
                 }
             }
         }
@@ -125,18 +128,18 @@ impl Recollection {
             Wanted::Glance(route) => vec![Query::at(route.clone())],
             Wanted::Conflicts { .. } => return None,
         };
+        let here = &seen.within(wanted.section());
         let is_fit = |Sheet { occasion, witness, .. }: &Sheet| {
             (occasion.replica == since.replica && occasion.time > since.time)
                 && (since.horizon.is_none() || since.horizon == occasion.horizon)
-                && witness.held.contains(seen)
+                && witness.held.contains(here)
         };
-        let (settled, heads, reflects) = Default::default();
-        let witness = Witness { held: seen.clone(), settled, heads, lamport: 0 };
+        let witness = Witness { held: seen.clone(), ..Witness::default() };
         let mut all = Recalled {
             reading: Reading { answers: Vec::new(), witness },
             time: Duration::MAX,
             speculative: false,
-            reflects,
+            reflects: Vector::default(),
         };
         for query in &queries {
             let fit = self
@@ -148,6 +151,9 @@ impl Recollection {
                 fit.into_iter().find_map(|(index, it)| Some((index, it.answer(query)?)))?;
             let (sheet, witness) = (self.sheets.remove(index)?, &mut all.reading.witness);
             witness.lamport = witness.lamport.max(sheet.witness.lamport);
+            witness
+                .causes
+                .join(&sheet.witness.causes.joined(&sheet.witness.heads.outside(wanted.section())));
             // Those of a recorded sheet are in the floor, for which `seen` stands.
             if !recorded {
                 witness.heads.join(&sheet.witness.heads);
@@ -170,14 +176,16 @@ impl Recollection {
         seen: &Vector,
         pending: impl DoubleEndedIterator<Item = &'a Update>,
     ) {
-        if !is_foreseeable(reading, update, pending) {
+        let seen = &seen.within(update.section);
+        if !is_foreseeable(reading, update, pending.filter(|it| it.section == update.section)) {
             return self.sheets.clear();
         }
         self.trim(MAX_FOLLOWERS);
         self.sheets.retain_mut(|sheet| {
             let held = &sheet.witness.held;
             let has_causes = held.contains(seen) && held.contains(&update.depends);
-            has_causes && sheet.occasion.replica == replica && sheet.follow(update).is_some()
+            sheet.directory.section != update.section
+                || has_causes && sheet.occasion.replica == replica && sheet.follow(update).is_some()
         });
         let created = Vec::from_iter(update.changes.iter().filter(|(_, change)| creates(change)));
         if let [(&id, _)] = created[..]
@@ -256,8 +264,5 @@ fn is_foreseeable<'a>(
         first = unseen;
     }
     // A writer that the reading does not mention had nothing that was not stable.
-    first
-        .sections
-        .iter()
-        .all(|(&section, &previous)| [0, previous].contains(&held.get(section, first.dot().writer)))
+    [0, first.dot().counter - 1].contains(&held.get(first.section, first.dot().writer))
 }

@@ -54,7 +54,7 @@ impl Sheet {
             }
             (None, None) => return None,
         };
-        let mut directory = ObjectId::ROOT;
+        let mut directory = answer.root.id;
         for step in steps {
             let [only] = &step.occupants[..] else { return None };
             directory = only.id;
@@ -138,6 +138,8 @@ impl Sheet {
             }
             Some(_) => return None,
         };
+        // Only the mediator can follow a section point.
+        last.as_ref().is_none_or(|entry| entry.section().is_none()).then_some(())?;
         let is_directory = last.as_ref().is_none_or(|entry| entry.directories().count() > 0);
         let page = match listing {
             _ if is_directory && names.len() > shared + 1 => return None,

@@ -11,7 +11,7 @@ use super::{Subject, View, ViewEntry};
 use crate::protocol::{
     consistency::Consistency,
     reading::{Reading, Wanted},
-    session::{Guarantees, Purpose},
+    session::{Guarantees, Purpose, Requirement},
 };
 
 /// How many entries are searched for a replica that has what a session requires.
@@ -27,7 +27,20 @@ pub struct Question {
     floor: Vector,
     collections: u64,
     /// Under session guarantees, what it must hold of that, whatever is read.
-    required: Option<Vector>,
+    required: Option<Requirement>,
+}
+
+impl Question {
+    /// Under session guarantees, requires `vector` too.
+    pub fn require(&mut self, vector: &Vector) {
+        self.asked.join(vector);
+        self.required.iter_mut().for_each(|required| _ = required.vector.join(vector));
+    }
+
+    /// What a write must come after, under session guarantees.
+    pub fn required(&self) -> Vector {
+        self.required.as_ref().map(|required| required.vector.clone()).unwrap_or_default()
+    }
 }
 
 /// Whether a reply may be shown.
@@ -55,14 +68,13 @@ impl View {
     /// What to ask a replica, along with an access.
     pub fn question(&self, consistency: Consistency, purpose: Purpose) -> Question {
         let (mut asked, mut required) = (self.seen(), None);
-        if let Consistency::Session(guarantees) = consistency {
+        if let Some(guarantees) = consistency.guarantees() {
             asked.join(&self.session.frontier());
             // All four also cover what the entity has read without asking for any.
-            required = Some(if guarantees == Guarantees::ALL {
-                asked.clone()
-            } else {
-                self.session.required(guarantees, purpose)
-            });
+            let required = required.insert(self.session.required(guarantees, purpose));
+            if guarantees == Guarantees::ALL {
+                required.vector.join(&asked);
+            }
         }
         Question {
             purpose,
@@ -76,26 +88,34 @@ impl View {
     /// Judges the reply to `question`. What the entity has seen since it was asked does not
     /// count, because those accesses were concurrent with this one.
     pub fn judge(&self, question: &Question, wanted: &Wanted, reading: &Reading) -> Verdict {
-        let held = &reading.witness.held;
-        if held.contains(&question.asked) {
-            return Verdict::Consistent;
-        }
+        let (held, section) = (&reading.witness.held, wanted.section());
         if let Some(required) = &question.required {
-            let missing = |entry: &&ViewEntry| !held.contains(&entry.version.meet(required));
+            let missing = |entry: &&ViewEntry| {
+                !held.contains(&entry.version.meet(&required.vector).within(section))
+            };
             let seen_at =
                 || self.entries.values().take(HINTS).find(missing).map(|entry| entry.replica);
-            return if held.contains(required) {
+            return if required.is_met(section, &reading.witness) {
                 Verdict::Consistent
             } else {
                 Verdict::Stale(seen_at())
             };
         }
+        let asked = &question.asked.within(section);
+        if held.contains(asked) {
+            return Verdict::Consistent;
+        }
         if matches!(wanted, Wanted::Conflicts { .. }) {
             // That is a statement about every file.
             return Verdict::Stale(None);
         }
-        let check =
-            Check { view: self, question, held, glance: matches!(wanted, Wanted::Glance(_)) };
+        let check = Check {
+            view: self,
+            question,
+            asked,
+            held,
+            glance: matches!(wanted, Wanted::Glance(_)),
+        };
         match reading.answers.iter().try_for_each(|answer| check.answer(answer)) {
             Err(replica) => Verdict::Stale(replica),
             Ok(()) if self.collections != question.collections => Verdict::Undecided,
@@ -123,6 +143,8 @@ impl View {
 struct Check<'a> {
     view: &'a View,
     question: &'a Question,
+    /// What was asked of the section concerned.
+    asked: &'a Vector,
     held: &'a Vector,
     glance: bool,
 }
@@ -190,6 +212,6 @@ impl Check<'_> {
     }
 
     fn require(&self, version: &Vector, seen_at: Option<NodeId>) -> Checked {
-        if self.held.contains(&version.meet(&self.question.asked)) { Ok(()) } else { Err(seen_at) }
+        if self.held.contains(&version.meet(self.asked)) { Ok(()) } else { Err(seen_at) }
     }
 }

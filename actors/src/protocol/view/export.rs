@@ -51,7 +51,9 @@ impl View {
     pub fn import(&mut self, theirs: Exported, limit: usize) {
         self.unsaved.floor |= self.floor.join(&theirs.floor);
         self.unsaved.session |= self.session.join(&theirs.session);
-        self.has_imported |= self.unsaved.floor || self.unsaved.session;
+        if self.unsaved.floor || self.unsaved.session {
+            self.loose.extend(theirs.floor.joined(&theirs.session.frontier()).sections());
+        }
         if let Some(overflow) = &theirs.overflow {
             self.unsaved.overflow |= self.overflow.get_or_insert_default().join(overflow);
             self.seen.join(&overflow.version);

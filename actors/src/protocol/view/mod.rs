@@ -18,8 +18,8 @@ mod stored;
 use std::collections::{BTreeMap, BTreeSet};
 
 use pawl_storage::{
-    model::{Draft, Name, NodeId, ObjectId, Path, Slot, Vector, Winners},
-    replica::Ledger,
+    model::{Draft, Name, NodeId, ObjectId, SectionId, Slot, Vector, Winners},
+    replica::{Ledger, Route},
 };
 use serde::{Deserialize, Serialize};
 
@@ -70,8 +70,8 @@ pub struct View {
     next_age: u64,
     /// When the overflow last changed.
     overflow_age: u64,
-    /// Whether the floor or the session has taken dots from another view since it was last collected.
-    has_imported: bool,
+    /// The sections in which the floor or the session has taken dots that later ones may stand for.
+    loose: BTreeSet<SectionId>,
     /// Counts the times that something left the entries or the overflow for the floor.
     collections: u64,
     unsaved: Unsaved,
@@ -118,27 +118,36 @@ impl View {
         draft.lamport = draft.lamport.max(self.session.lamport);
     }
 
-    /// Puts `draft` after those of the entity's earlier writes that `ledger` holds.
+    /// Puts `draft` after those of the entity's earlier writes that `ledger` holds, and has it follow those in sections that it lacks.
     pub fn order_locally(&self, draft: &mut Draft, ledger: &Ledger) {
         draft.depends.join(&ledger.part_in(ledger.recent(), &self.session.written));
-        draft.lamport = draft.lamport.max(ledger.lamport());
+        let elsewhere = self
+            .session
+            .written
+            .iter()
+            .filter(|&(section, _)| !ledger.ready.has(section))
+            .collect();
+        draft.follows.join(
+            &ledger.heads().outside(draft.section).joined(ledger.causes()).joined(&elsewhere),
+        );
+        draft.lamport = draft.lamport.max(ledger.lamport()).max(self.session.lamport);
     }
 
     /// What a replica should be asked about, for [`collect`](Self::collect).
     pub fn uncollected(&self) -> Vector {
-        match (self.has_imported, self.is_empty()) {
-            (true, _) => self.seen().joined(&self.session.frontier()),
-            (false, false) => self.seen(),
-            (false, true) => Vector::default(),
+        match (self.loose.is_empty(), self.is_empty()) {
+            (false, _) => self.seen().joined(&self.session.frontier()),
+            (true, false) => self.seen(),
+            (true, true) => Vector::default(),
         }
     }
 
     /// Deletes what `witness` shows to be stable, and returns how many entries went.
     pub fn collect(&mut self, witness: &Witness) -> usize {
         let settled = &witness.settled;
-        // Imports bring back dots that later ones stand for, and the entity may never read here.
-        if self.has_imported && settled.contains(&self.uncollected()) {
-            self.has_imported = false;
+        if !self.loose.is_empty() {
+            let asked = self.uncollected();
+            self.loose.retain(|&section| !settled.contains(&asked.within(section)));
             self.raise_floor(witness);
             self.unsaved.session |= self.session.settle(witness);
         }
@@ -165,7 +174,7 @@ impl View {
     }
 
     /// The stable heads stand for all that is settled, so the floor does not grow with time.
-    pub(super) fn raise_floor(&mut self, witness: &Witness) {
+    fn raise_floor(&mut self, witness: &Witness) {
         let floor = self.floor.beyond(&witness.settled).joined(&witness.heads);
         self.unsaved.floor |= floor != self.floor;
         self.floor = floor;
@@ -188,6 +197,11 @@ impl View {
         self.unsaved.overflow = true;
     }
 
+    /// No less than the Lamport number of any of its writes.
+    pub fn lamport(&self) -> u64 {
+        self.session.lamport
+    }
+
     /// Forgets everything, and returns how many entries went.
     pub fn forget_all(&mut self) -> usize {
         let old = std::mem::take(self);
@@ -198,8 +212,8 @@ impl View {
 
     /// Forgets what was seen at and below `path`, and returns how many entries went. No replica
     /// is needed: the entries of the names along the path say where it leads.
-    pub fn forget(&mut self, path: &Path) -> usize {
-        let mut subjects = vec![Subject::Object(ObjectId::ROOT)];
+    pub fn forget(&mut self, Route { base, path }: &Route) -> usize {
+        let mut subjects = vec![Subject::Object(*base)];
         for name in path.names() {
             let directories = subjects.iter().flat_map(|subject| self.leads_to(subject));
             subjects = directories.map(|directory| Subject::name(directory, name)).collect();

@@ -20,7 +20,7 @@ struct Sighting<'a> {
 impl View {
     /// Records a reading from `replica`, keeping at most `limit` entries.
     pub fn record_read(&mut self, replica: NodeId, reading: &Reading, limit: usize) {
-        self.raise_floor(&reading.witness);
+        self.note_stable(reading);
         for answer in &reading.answers {
             let mut beneath = Vector::default();
             for occupant in answer.shown() {
@@ -43,6 +43,12 @@ impl View {
             }
         }
         self.enforce(limit);
+    }
+
+    /// Records the stable versions that `reading` shows. It says nothing of other sections, where the node's own replica may
+    /// have fallen behind a log.
+    pub fn note_stable(&mut self, reading: &Reading) {
+        self.raise_floor(&reading.witness.restricted(|section| section == reading.section()));
     }
 
     /// Records a reading in the session too.
@@ -70,6 +76,9 @@ impl View {
         let written = update.vector();
         self.ask_about(update);
         self.session.record_write(update);
+        // A later write elsewhere must follow all that this one does.
+        self.loose.extend(update.follows.beyond(&self.session.written).sections());
+        self.session.written.join(&update.follows);
         self.unsaved.session = true;
         let changed =
             |occupants| Sighting { version: Some(&written), occupants, ..Sighting::default() };

@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use pawl_storage::model::{Attributes, Content, Kind, ObjectId, Slot};
+use pawl_storage::model::{Attributes, Content, Kind, Name, ObjectId, Slot};
 
 use super::{
     Caller, Done, Filesystem, InodeId,
@@ -58,7 +58,14 @@ impl Filesystem {
     pub(super) fn birth(&self, id: InodeId, amendment: &Amendment) -> Done<Option<Operation>> {
         let mut inodes = self.inodes.lock();
         let inode = inodes.get(id)?;
-        Ok(inode.unborn.and(inode.shown.slot.clone()).map(|slot| {
+        Ok(inode.unborn.and(inode.shown.slot.clone()).map(|mut slot| {
+            // A section has taken the name meanwhile.
+            if self.volume.sections.lock().route(slot.clone().into()).base.section
+                != slot.directory.section
+            {
+                slot.name =
+                    Name::new(format!(".conflict-{}", inode.identity.object)).unwrap_or(slot.name);
+            }
             let content =
                 amendment.revision.as_ref().map_or(Content::default(), |it| it.content.clone());
             Operation::Add(

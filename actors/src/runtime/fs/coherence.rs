@@ -23,7 +23,10 @@ use super::{
     inodes::Inodes,
     lookup::{ATTEMPTS, Fit, Growth},
 };
-use crate::runtime::{recall::MAX_AGE, uptime};
+use crate::{
+    protocol::consistency::Consistency,
+    runtime::{recall::MAX_AGE, uptime},
+};
 
 pub const LEASE: Duration = MAX_AGE;
 
@@ -55,7 +58,8 @@ impl Filesystem {
 
     /// Whether nothing that it has read can stand in for the next read.
     pub(super) fn needs_replica(&self) -> bool {
-        self.volume.is_shared(&self.access.entity)
+        matches!(self.access.consistency, Consistency::Bounded(_) | Consistency::Strong)
+            || self.volume.is_shared(&self.access.entity)
     }
 
     /// Sees that `id` may be shown, under whichever name the kernel has come by it.

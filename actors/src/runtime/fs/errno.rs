@@ -31,6 +31,8 @@ pub fn of(error: impl Into<AccessError>) -> Errno {
         | AccessError::Unavailable(..)
         | AccessError::Undelivered(_)
         | AccessError::Uncoordinated(..)
+        | AccessError::Undecided(_)
+        | AccessError::Unbounded(_)
         | AccessError::NotRetained(_)
         | AccessError::OutboxFull => Errno::STALE,
         AccessError::TooFewCopies(..) => Errno::TIMEDOUT,
@@ -59,7 +61,8 @@ fn of_file(error: &FileError) -> Errno {
         FileError::TooManyLinks(_) => Errno::MLINK,
         FileError::NoSuchAttribute(_) => Errno::NODATA,
         FileError::AttributesFull(_) => Errno::NOSPC,
-        FileError::Superseded(_) => Errno::STALE,
+        FileError::OtherSection(..) => Errno::XDEV,
+        FileError::Superseded(_) | FileError::Unseen(_) => Errno::STALE,
         FileError::Loser(_) => Errno::PERM,
         FileError::IntoItself(_)
         | FileError::Unmet(_)

@@ -205,7 +205,7 @@ impl Filesystem {
             number: self.numbering.of(Identity::of_item(&item)),
             kind: item.kind(),
             found: match &entry.occupants[..] {
-                [only] if !item.loser && item.kind() != Kind::Graft => {
+                [only] if !item.loser && !matches!(only.id.kind, Kind::Graft | Kind::Section) => {
                     Some(Found::new(item, only, replica, began).into())
                 }
                 _ => None,

@@ -140,7 +140,7 @@ impl Filesystem {
     async fn look_on_terms(&self, access: &Access, wanted: Wanted) -> Result<Look, AccessError> {
         let (since, mut began) = (self.recalls_since(), self.inodes.lock().now());
         let Seen { replica, mut reading, age } =
-            self.volume.recall((access, since), &wanted, None).await?;
+            self.volume.recall((access, since), wanted, None).await?;
         began.at = began.at.checked_sub(age).unwrap_or(began.at);
         self.notice_arrivals();
         let answer = reading.answers.swap_remove(0);
@@ -165,7 +165,16 @@ impl Filesystem {
         let Look { answer, replica, began } =
             self.look(caller, Wanted::Glance(self.route(link)?)).await?;
         let read = (answer.last().map(|_| replica), began);
-        let Some((Some(entry), item)) = answer.target() else { return Ok((read, None)) };
+        let (entry, item) = match answer.target() {
+            Some((Some(entry), item)) => (entry, item),
+            // The name is that of a section.
+            top => {
+                return Ok((
+                    read,
+                    top.map(|(_, item)| Found::new(item, &answer.root, replica, began)),
+                ));
+            }
+        };
         let mut inodes = self.inodes.lock();
         let known = inodes.at(link).and_then(|id| inodes.get(id).ok()).filter(|known| {
             let is_being_written = known.dirt.is_some() && !item.id.is_directory() && !item.loser;

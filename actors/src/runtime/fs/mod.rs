@@ -160,7 +160,7 @@ impl Filesystem {
         mounter: Caller,
         numbering: Numbering,
     ) -> Result<Arc<Self>, AccessError> {
-        volume.copies_wanted(&access)?;
+        volume.require_copies(&access).and(volume.require_terms(&access))?;
         let (invalidate, objects, cursors, cache, prefetch, unsettled, refusals, handles, begun) =
             Default::default();
         let inodes = Mutex::new(Inodes::new(volume.server.me, numbering));

@@ -43,16 +43,20 @@ impl Filesystem {
         self.bear_all(caller, &[id]).await?;
         let Some((mut replica, written)) = self.unsettled.lock().clone() else { return Ok(()) };
         let (volume, access) = (&self.volume, &self.access);
-        let copies = volume.copies_wanted(access).map_err(errno::of)?;
-        // A post that is synced in the outbox is as safe as in the replica beside it.
-        let is_post = replica == volume.server.me && copies == 1;
         volume.commit_client(|_| ()).await.map_err(errno::of)?;
-        if let Some(last) =
-            volume.client(|client| client.outbox().last_of(&access.entity)).filter(|_| !is_post)
-        {
-            replica = volume.deliver(access, replica, &last).await.map_err(errno::of)?;
+        // A post that is synced in the outbox is as safe as in the replica beside it.
+        let are_posts = access.copies == Some(1)
+            && volume.client(|it| it.outbox().posts_of(&access.entity).is_some());
+        for section in volume.client(|client| client.outbox().sections_of(&access.entity)) {
+            let is_safe = are_posts && volume.roster().of(volume.server.me).interest.has(section);
+            if let Some(last) = volume
+                .client(|it| it.outbox().last_of(&access.entity, section))
+                .filter(|_| !is_safe)
+            {
+                replica = volume.deliver(access, replica, &last).await.map_err(errno::of)?;
+            }
         }
-        volume.await_copies(access, replica, &written, copies).await.map_err(errno::of)?;
+        volume.await_copies(access, replica, &written).await.map_err(errno::of)?;
         self.unsettled.lock().take_if(|(_, now)| *now == written);
         Ok(())
     }
@@ -172,7 +176,8 @@ impl Filesystem {
         source: &Option<Arc<Source>>,
         patch: SharedPatch,
     ) -> Done<(Content, Option<Derivation>, Lease)> {
-        let is_small = patch.try_read().is_some_and(|patch| patch.size().max(base.size()) <= SMALL);
+        let is_small = !chunks.is_remote()
+            && patch.try_read().is_some_and(|patch| patch.size().max(base.size()) <= SMALL);
         let is_enclosed = patch.try_read().is_some_and(|patch| patch.size() <= MAX_ENCLOSED);
         let to_finish =
             is_small.then_some(if is_enclosed { Patience::Brief } else { Patience::Sync });

@@ -1,13 +1,17 @@
 //! Chunks, on their way to and from other nodes.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use pawl_storage::{
-    body::{Gather, Lease, MAX_BATCH, MAX_BATCH_BYTES},
-    model::{Body, NodeId},
+    body::{Chunk, Gather, Lease, MAX_BATCH, MAX_BATCH_BYTES},
+    model::{Body, ChunkHash, NodeId},
 };
 use tokio::time::timeout;
+use tracing::debug;
 
 use super::{Served, Server};
 use crate::{
@@ -43,9 +47,11 @@ impl Server {
         from: NodeId,
         bodies: Vec<Body>,
     ) -> Served<Option<Lease>> {
-        if bodies.is_empty() {
-            return Ok(None);
-        }
+        if bodies.is_empty() { Ok(None) } else { self.fetch_whole(from, bodies).await.map(Some) }
+    }
+
+    /// The same. If `from` is this node and fetches bodies on demand, it asks the others.
+    pub async fn fetch_whole(self: &Arc<Self>, from: NodeId, bodies: Vec<Body>) -> Served<Lease> {
         let (reader, chunks) = (self.running().ok().map(|now| now.reader), self.chunks.clone());
         let begin = move || match reader {
             Some(reader) => reader.gather(&chunks, bodies),
@@ -54,9 +60,9 @@ impl Server {
         let quick = (4 * self.round_trip(from)).clamp(ROUND.0, ROUND.1);
         let window = self.windows.lock().entry(from).or_default().clone();
         let fetch = |hashes| async move {
-            timeout(FETCH_TIMEOUT, self.call(from, Fetch { hashes, reading: Vec::new() }))
-                .await
-                .unwrap_or(Err(Refusal::Late))
+            let fetched =
+                timeout(FETCH_TIMEOUT, self.call(from, Fetch::new(hashes, Vec::new()))).await;
+            fetched.unwrap_or(Err(Refusal::Late)).inspect(|_| _ = self.intake.fetch_add(1, Relaxed))
         };
         let (lease, outcome) =
             gathering::drive(blocking(begin).await?, (&window, quick), fetch).await;
@@ -66,7 +72,7 @@ impl Server {
             return Err(refusal);
         }
         interrupted.remove(&from);
-        Ok(Some(lease))
+        Ok(lease)
     }
 
     pub(super) async fn fetch(self: &Arc<Self>, from: NodeId, fetch: Fetch) -> Served<Vec<Bytes>> {
@@ -74,22 +80,76 @@ impl Server {
         if fetch.reading.is_empty() {
             *self.fetches.lock().entry(from).or_default() += 1;
         }
-        let server = self.clone();
-        blocking(move || {
+        let (server, hashes) = (self.clone(), fetch.hashes.clone());
+        let relays = self
+            .running()
+            .map(|running| fetch.relays(from, &running.news.members))
+            .unwrap_or_default();
+        let is_last_resort = relays.is_empty() && fetch.via.is_empty();
+        let found = blocking(move || {
             server.checkpoints.lock().keep(from, uptime());
-            let (mut chunks, mut bytes) = (Vec::new(), 0);
-            for &hash in &fetch.hashes {
-                if fetch.hashes.len() > MAX_BATCH || bytes > MAX_BATCH_BYTES {
+            let (mut found, mut bytes) = (Vec::<Bytes>::new(), 0);
+            for &hash in &hashes {
+                if hashes.len() > MAX_BATCH || bytes > MAX_BATCH_BYTES {
                     return Err(Refusal::Malformed(
                         "it asks for too many chunks at once".to_owned(),
                     ));
                 }
-                let chunk = server.chunks.get(hash)?.bytes().clone();
+                let chunk = server.chunk(hash).map(|chunk| chunk.bytes().clone());
+                let chunk = if is_last_resort { chunk? } else { chunk.unwrap_or_default() };
                 bytes += chunk.len();
-                chunks.push(chunk);
+                found.push(chunk);
             }
-            Ok(chunks)
-        })
-        .await
+            Ok(found)
+        });
+        self.relay(from, fetch, found.await?, relays).await
+    }
+
+    /// A chunk that this node keeps, or has in its cache.
+    pub fn chunk(&self, hash: ChunkHash) -> pawl_storage::Result<Chunk> {
+        self.chunks
+            .get(hash)
+            .or_else(|error| self.cache.get().and_then(|cache| cache.get(hash)).ok_or(error))
+    }
+
+    /// Puts `chunks` into the cache, if there is one. A reader does not depend on that.
+    pub fn remember(&self, chunks: &[Chunk]) {
+        if let Some(Err(error)) =
+            self.cache.get().map(|cache| chunks.iter().try_for_each(|chunk| cache.put(chunk)))
+        {
+            debug!("cannot cache a chunk: {error}");
+        }
+    }
+
+    /// Asks `relays` for the chunks that are not `found` here.
+    async fn relay(
+        self: &Arc<Self>,
+        from: NodeId,
+        mut fetch: Fetch,
+        mut found: Vec<Bytes>,
+        mut relays: Vec<NodeId>,
+    ) -> Served<Vec<Bytes>> {
+        let supplier = *self.supplier.lock();
+        relays.sort_by_key(|&id| Some(id) != supplier);
+        for other in relays {
+            let Some(onward) = fetch.passed_on(from, &found) else { break };
+            let Ok(Ok(fetched)) = timeout(FETCH_TIMEOUT / 4, self.call(other, onward)).await else {
+                continue;
+            };
+            let server = self.clone();
+            (fetch, found) = blocking(move || {
+                let chunks = fetch.fill(&mut found, fetched);
+                if !chunks.is_empty() {
+                    *server.supplier.lock() = Some(other);
+                }
+                // What this node fetches for itself is pinned, and kept elsewhere.
+                if from != server.me {
+                    server.remember(&chunks);
+                }
+                (fetch, found)
+            })
+            .await;
+        }
+        fetch.conclude(found)
     }
 }

@@ -1,18 +1,26 @@
 //! Answers the requests about one volume, from peers and from this node's own mediator alike.
 
 mod bodies;
+mod home;
 mod reconciliation;
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use pawl_storage::{
-    body::{Chunks, Lease},
-    model::{NodeId, Update, Vector, VolumeId},
+    body::{Cache, Chunks, Lease},
+    model::{Interest, NodeId, Update, Vector, VolumeId},
     replica::Ledger,
 };
-use tokio::time::timeout;
+use tokio::{sync::watch, time::timeout};
 
 pub use self::reconciliation::PULL_WAIT;
 use super::{
@@ -25,7 +33,9 @@ use super::{
 };
 use crate::{
     protocol::{
-        acknowledgement, horizon,
+        acknowledgement,
+        home::Home,
+        horizon,
         message::{
             Call, Deliver, Echo, Holders, Holding, Probe, Read, Reading, Refusal, Release, Request,
             Response,
@@ -50,7 +60,12 @@ pub struct Server {
     pub volume: VolumeId,
     pub me: NodeId,
     pub chunks: Chunks,
+    /// Opened once the local replica fetches bodies on demand.
+    pub cache: OnceLock<Cache>,
     pub replica: Published,
+    pub home: watch::Sender<Home>,
+    /// Held by each strong write, and exclusively by a handover.
+    strong_writes: tokio::sync::RwLock<()>,
     /// The posts that are worth waiting for. Those that are stuck stay only in the outbox.
     posted: Mutex<Vector>,
     network: Arc<Network>,
@@ -59,6 +74,10 @@ pub struct Server {
     checkpoints: Mutex<Checkpoints>,
     /// How many batches of chunks each peer has fetched, other than for a reader.
     fetches: Mutex<BTreeMap<NodeId, u64>>,
+    /// How many this node has fetched likewise.
+    intake: AtomicU64,
+    /// The last replica that had chunks which this one was asked for and lacked.
+    supplier: Mutex<Option<NodeId>>,
     windows: Mutex<BTreeMap<NodeId, Arc<Window>>>,
     /// The chunks that had come from each peer when its link failed, and when that was.
     interrupted: Mutex<BTreeMap<NodeId, (Duration, Lease)>>,
@@ -70,6 +89,7 @@ impl Server {
         chunks: Chunks,
         network: Arc<Network>,
         pauses: Option<Arc<Pauses>>,
+        home: Home,
     ) -> Arc<Self> {
         let checkpoints = Mutex::new(Checkpoints::new(Seed::new(rand::random()), CHECKPOINT_PAGE));
         let (me, (replica, posted, fetches, windows, interrupted)) =
@@ -78,7 +98,12 @@ impl Server {
             volume,
             me,
             chunks,
+            cache: OnceLock::new(),
             replica,
+            home: watch::Sender::new(home),
+            strong_writes: Default::default(),
+            intake: AtomicU64::new(0),
+            supplier: Mutex::default(),
             posted,
             network,
             pauses,
@@ -144,7 +169,15 @@ impl Server {
                 Response::Checkpoint(blocking(page).await?)
             }
             Request::Barrier(barrier) => Response::Barrier(self.barrier(barrier).await?),
-            Request::Release(_) | Request::Invite(_) | Request::Share(_) | Request::Retain(_) => {
+            Request::Strong(strong) => Response::Strong(self.decide(from, strong).await?),
+            Request::Custody(custody) => Response::Custody(self.take_custody(custody).await?),
+            Request::Release(_)
+            | Request::Invite(_)
+            | Request::Share(_)
+            | Request::Retain(_)
+            | Request::Survey(_)
+            | Request::HandOver(_)
+            | Request::Reshape(_) => {
                 return Err(Refusal::Malformed("that is not for this caller or volume".to_owned()));
             }
         })
@@ -156,7 +189,11 @@ impl Server {
 
     fn ready(&self) -> Served<Running> {
         let running = self.running()?;
-        if running.reader.ledger().ready { Ok(running) } else { Err(Refusal::NotReady) }
+        if running.reader.ledger().ready != Interest::NONE {
+            Ok(running)
+        } else {
+            Err(Refusal::NotReady)
+        }
     }
 
     /// Waits until the replica runs and meets `condition`. The caller sets the deadline.
@@ -173,7 +210,7 @@ impl Server {
     }
 
     pub fn check_unpaused(&self, peer: NodeId) -> Served<()> {
-        let paused = self.pauses.as_ref().is_some_and(|pauses| pauses.contains(peer));
+        let paused = self.pauses.as_ref().is_some_and(|pauses| pauses.stops(peer));
         if paused { Err(Refusal::Paused) } else { Ok(()) }
     }
 
@@ -186,13 +223,20 @@ impl Server {
     async fn read(&self, mut read: Read) -> Served<Reading> {
         let (running, chunks) = (self.ready()?, self.chunks.clone());
         if let Some(name) = read.horizon.take() {
-            let (state, wanted) = (running.reader.state(), name.clone());
-            if !blocking(move || horizon::is_registered(&state, &wanted)).await? {
-                running.submit(Command::Hold(name), None).await?;
+            let (state, section, wanted) =
+                (running.reader.state(), read.wanted.section(), name.clone());
+            read.admit(&state.ledger, &running.news.members)?;
+            if !blocking(move || horizon::is_registered(&state, section, &wanted)).await? {
+                running.submit(Command::Hold(section, name), None).await?;
             }
         }
         let needs = (!matches!(read.wanted, Wanted::Conflicts { .. })).then_some(Patience::Brief);
-        let reading = waiting(needs, move || read.serve(&running.reader.state())).await?;
+        let reading = waiting(needs, move || {
+            let state = running.reader.state();
+            read.admit(&state.ledger, &running.news.members)?;
+            Ok::<_, Refusal>(read.serve(&state)?)
+        })
+        .await?;
         let entries = reading.answers.iter().filter_map(|answer| answer.target()?.0);
         let found = entries.flat_map(|entry| &entry.occupants).flat_map(|it| it.object.bodies());
         found.for_each(|body| chunks.protect(body));
@@ -203,19 +247,30 @@ impl Server {
         let Deliver { mut updates, of } = deliver;
         let ledger = self.ready()?.reader.ledger();
         updates.retain(|update| !ledger.holds(&update.vector()));
-        let lease = self.gather(from, updates.iter().flat_map(Update::bodies).collect()).await?;
+        let lease = match (ledger.bodiless, from == self.me) {
+            (false, _) => {
+                self.gather(from, updates.iter().flat_map(Update::bodies).collect()).await?
+            }
+            (true, true) => self.sync_bodies(&updates).await.map(|()| None)?,
+            (true, false) => return Err(Refusal::NotHeld),
+        };
         self.running()?.submit(Command::Deliver(updates), lease).await?;
         self.holding(&of)
     }
 
     /// Has the replica apply posts of this start, whose bodies are whole here.
     pub async fn take_posts(&self, Deliver { updates, of }: Deliver) -> Served<Holding> {
+        self.sync_bodies(&updates).await?;
+        self.running()?.submit(Command::Post(updates), None).await?;
+        self.holding(&of)
+    }
+
+    async fn sync_bodies(&self, updates: &[Update]) -> Served<()> {
         if updates.iter().any(|update| update.roots().next().is_some()) {
             let chunks = self.chunks.clone();
             blocking(move || chunks.sync()).await?;
         }
-        self.running()?.submit(Command::Post(updates), None).await?;
-        self.holding(&of)
+        Ok(())
     }
 
     /// Notes that `posts` are on their way to the replica.
@@ -226,7 +281,8 @@ impl Server {
     /// Waits a moment for the replica to have what this node has posted for it.
     pub async fn await_posts(&self) {
         let posted = self.posted.lock().clone();
-        let held = self.until(|_, ledger| ledger.holds(&posted));
+        let held = self
+            .until(|now, ledger| ledger.holds(&posted.among(&now.news.members.portion.interest)));
         if !posted.is_empty() && timeout(POSTS_WAIT, held).await.is_err() {
             // They are stuck, and must not hold up everything else again.
             let mut now = self.posted.lock();
@@ -236,9 +292,11 @@ impl Server {
 
     async fn holders(&self, Holders { of, copies }: Holders) -> Served<Holding> {
         self.running()?;
-        let enough = self.until(|_, ledger| {
+        let enough = self.until(|now, ledger| {
             let parts = acknowledgement::parts(self.me, ledger, &of);
-            parts.values().filter(|part| **part == of).count() >= copies
+            let counts =
+                |member| member == self.me || now.news.members.others.of(member).cache.is_none();
+            parts.iter().filter(|&(&member, part)| *part == of && counts(member)).count() >= copies
         });
         timeout(HOLDERS_WAIT, enough).await.ok();
         self.holding(&of)
@@ -246,13 +304,24 @@ impl Server {
 
     fn holding(&self, of: &Vector) -> Served<Holding> {
         let parts = acknowledgement::parts(self.me, &self.running()?.reader.ledger(), of);
-        Ok(Holding { progress: self.progress(|peer| parts.get(&peer) != Some(of)), parts })
+        Ok(Holding {
+            progress: self.progress(|peer| parts.get(&peer) != Some(of)),
+            intake: self.intake.load(Relaxed),
+            parts,
+        })
     }
 
-    async fn probe(&self, from: NodeId, Probe { padded }: Probe) -> Served<Echo> {
+    async fn probe(&self, from: NodeId, Probe { padded, sections }: Probe) -> Served<Echo> {
         // This reads the disk, so a replica whose disk is slow or broken probes that way.
-        let state = self.ready()?.reader.state();
+        let (posted, running) = (self.posted.lock().clone(), self.ready()?);
+        let state = running.reader.state();
+        let has_posts = state.ledger.holds(&posted.among(&running.news.members.portion.interest));
+        let frontier = has_posts.then(|| state.ledger.frontier().among(&sections));
         let horizons = blocking(move || horizon::registered_by(&state, from)).await?;
-        Ok(Echo { horizons, padding: vec![0; if padded { Probe::PADDING } else { 0 }].into() })
+        Ok(Echo {
+            horizons,
+            frontier,
+            padding: vec![0; if padded { Probe::PADDING } else { 0 }].into(),
+        })
     }
 }

@@ -1,18 +1,25 @@
 //! What replicas ask of each other: news, and to get in step.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
-use pawl_storage::model::NodeId;
-use tokio::time::{timeout, timeout_at};
+use pawl_storage::{
+    model::{NodeId, Update, Vector},
+    replica::Ledger,
+};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{Served, Server};
 use crate::{
     protocol::{
-        acknowledgement,
-        message::{Barrier, Offer, Pull, Refusal},
+        acknowledgement::has_acknowledged,
+        message::{Barrier, Holders, Offer, Pull, Refusal},
         replica::Command,
+        roster::Portion,
     },
-    runtime::{blocking, deadline, replica::Running},
+    runtime::{blocking, deadline, recall::FAR, replica::Running},
 };
 
 /// How long a pull is kept waiting when there is no news.
@@ -20,16 +27,30 @@ pub const PULL_WAIT: Duration = Duration::from_secs(120);
 /// News that is not urgent waits this long for company.
 const GOSSIP_DELAY: Duration = Duration::from_millis(100);
 
+/// How long a barrier waits to hear of the members that its caller knows of.
+const NEWS_WAIT: Duration = Duration::from_secs(2);
+/// A gateway is given up on once neither it nor this node has fetched anything for the first, or after the second.
+const GATEWAY_PAUSE: Duration = Duration::from_secs(2);
+const GATEWAY_WAIT: Duration = Duration::from_secs(3600);
+
 impl Server {
     pub(super) async fn pull(self: &Arc<Self>, from: NodeId, pull: Pull) -> Served<Offer> {
         let limit = deadline(PULL_WAIT);
         timeout_at(limit, self.resumed(from)).await.map_err(|_| Refusal::Paused)?;
         let mut running = self.running()?;
-        let heard = pull.heard.filter(|&heard| !running.news.is_urgent(from, heard));
+        let heard =
+            pull.heard.filter(|&heard| !running.news.is_urgent(from, &pull.interest, heard));
         let waits = heard.is_some();
         if let Some(heard) = heard {
-            timeout_at(limit, self.until(|now, _| now.news.revision != heard)).await.ok();
-            timeout(GOSSIP_DELAY, self.until(|now, _| now.news.is_urgent(from, heard))).await.ok();
+            timeout_at(limit, self.until(|now, _| now.news.has_changed(&pull.interest, heard)))
+                .await
+                .ok();
+            timeout(
+                GOSSIP_DELAY,
+                self.until(|now, _| now.news.is_urgent(from, &pull.interest, heard)),
+            )
+            .await
+            .ok();
             running = self.running()?;
         }
         let server = self.clone();
@@ -45,28 +66,79 @@ impl Server {
         Ok(offer)
     }
 
-    /// When a first empty update is stable, this replica holds all that any member held when it
-    /// got that update. A second one depends on all that; when it is stable, so do the others.
-    pub(super) async fn barrier(&self, Barrier { members, timeout }: Barrier) -> Served<()> {
+    /// In each section: when every member holds a first empty update, this replica holds all that any member held when it
+    /// got that update. A second one depends on all that; when they hold that, so do they.
+    pub(super) async fn barrier(
+        &self,
+        Barrier { members, sections, timeout }: Barrier,
+    ) -> Served<()> {
         let limit = deadline(timeout);
         self.running()?;
-        let knows =
-            |now: &Running, id: &NodeId| *id == self.me || now.news.members.others.contains(id);
-        let informed = self.until(|now, _| members.iter().all(|id| knows(now, id)));
-        let running = timeout_at(limit, informed).await.map_err(|_| Refusal::Late)?;
+        let knows = |now: &Running, (&id, portion): (&NodeId, &Portion)| {
+            id == self.me || now.news.members.others.of(id).interest.covers(&portion.interest)
+        };
+        let informed = self.until(|now, _| members.0.iter().all(|member| knows(now, member)));
+        // It may be the caller who is behind, and will ask again.
+        let running = timeout_at(limit.min(deadline(NEWS_WAIT)), informed)
+            .await
+            .map_err(|_| Refusal::Late)?;
         self.await_posts().await;
         for _ in 0..2 {
-            let outcome = timeout_at(limit, running.submit(Command::Barrier, None)).await;
-            let barrier = outcome.ok().transpose()?.and_then(|done| done.minted);
-            let barrier = barrier.ok_or(Refusal::Late)?.vector();
-            let stable = self.until(|_, ledger| ledger.stable().contains(&barrier));
-            if timeout_at(limit, stable).await.is_err() {
-                let ledger = running.reader.ledger();
-                let lags = |id: &NodeId| !acknowledgement::has_acknowledged(&ledger, *id, &barrier);
-                let others = running.news.members.others.iter().copied();
-                return Err(Refusal::Unacknowledged(others.filter(lags).collect()));
+            let sections = &sections | &running.reader.ledger().sections();
+            let outcome = timeout_at(limit, running.submit(Command::Barrier(sections), None)).await;
+            let barrier = outcome.map_err(|_| Refusal::Late)??.barrier;
+            let lagging = |now: &Running, ledger: &Ledger| {
+                let others = now.news.members.others.0.iter();
+                Vec::from_iter(
+                    others
+                        .filter(|(id, it)| {
+                            !has_acknowledged(ledger, **id, &barrier.among(&it.interest))
+                        })
+                        .map(|(id, _)| *id),
+                )
+            };
+            if timeout_at(limit, self.until(|now, ledger| lagging(now, ledger).is_empty()))
+                .await
+                .is_err()
+            {
+                return Err(Refusal::Unacknowledged(lagging(
+                    &self.running()?,
+                    &running.reader.ledger(),
+                )));
             }
         }
         Ok(())
+    }
+
+    /// Waits for `updates`, which the far `peer` has offered, if a near replica is bringing them over that link anyway. Of those
+    /// that are near each other, the one with the lowest id does. Says whether they have come.
+    pub async fn leave_to_gateway(self: &Arc<Self>, peer: NodeId, updates: &[Update]) -> bool {
+        let (Ok(running), distance) = (self.running(), self.round_trip(peer)) else { return false };
+        let is_gateway = |&(&id, portion): &(&NodeId, &Portion)| {
+            let is_near = distance >= FAR
+                && self.round_trip(id) < distance / 4
+                && self.check_unpaused(id).is_ok();
+            is_near && id < self.me && updates.iter().all(|update| portion.keeps(update.section))
+        };
+        let (of, limit) =
+            (updates.iter().map(Update::vector).sum::<Vector>(), deadline(GATEWAY_WAIT));
+        for (&gateway, _) in running.news.members.others.0.iter().filter(is_gateway) {
+            let mut before = None;
+            while let Ok(Ok(holding)) =
+                timeout(GATEWAY_PAUSE, self.call(gateway, Holders { of: of.clone(), copies: 0 }))
+                    .await
+            {
+                let progress = Some((holding.intake, self.intake.load(Relaxed)));
+                if std::mem::replace(&mut before, progress) == progress || Instant::now() >= limit {
+                    break;
+                } else if timeout(GATEWAY_PAUSE, self.until(|_, ledger| ledger.holds(&of)))
+                    .await
+                    .is_ok()
+                {
+                    return true;
+                }
+            }
+        }
+        false
     }
 }

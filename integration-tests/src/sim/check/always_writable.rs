@@ -8,12 +8,12 @@ use crate::sim::node::Node;
 
 /// A replica that was added later or restored may be older than its own node's users.
 pub fn applies(node: &Node) -> bool {
-    node.index < node.world.founders && !node.machine().restored.get()
+    node.index < node.world.founders && !node.machine().restored.get() && !node.is_reshaping.get()
 }
 
 pub fn check(node: &Node, served: bool, began: Duration) {
     let crashed = node.world.node(node.index).is_none();
-    if !crashed && (!served || node.world.now() != began) {
+    if !crashed && applies(node) && (!served || node.world.now() != began) {
         let detail = format!("an access on {} waited or was refused", node.machine().name);
         node.world.violate(Checker::AlwaysWritable, detail);
     }

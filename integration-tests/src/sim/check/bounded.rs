@@ -1,6 +1,11 @@
 //! Promise 6. At rest nothing is left but the tree, however many writers have come and gone.
 
-use pawl_storage::{backend::ChunkBackend, model::Author, replica::Counts};
+use pawl_actors::protocol::view::View;
+use pawl_storage::{
+    backend::ChunkBackend,
+    model::{Author, SectionId},
+    replica::Counts,
+};
 
 use super::{Checker, causal_cuts};
 use crate::sim::{node::Node, world::World};
@@ -18,22 +23,34 @@ fn leftover_records(node: &Node) -> Option<String> {
     if !client.outbox().is_empty() {
         return Some(format!("{} updates in its outbox", client.outbox().len()));
     }
-    if let Some((entity, _)) = client.views().iter().find(|(_, view)| !view.is_empty()) {
+    // Only a holder of a section can say which of its dots stand for the others.
+    let is_loose =
+        |view: &View| node.world.layout.strangers.is_empty() && !view.uncollected().is_empty();
+    if let Some((entity, _)) =
+        client.views().iter().find(|(_, view)| !view.is_empty() || is_loose(view))
+    {
         return Some(format!("view entries of {entity}"));
     }
     let state = node.state().ok()?;
     let (counts, horizons, transfer) =
         (state.ledger.counts(), state.horizons().unwrap(), state.transfer().unwrap());
     let is_clean = counts == Counts::default() && horizons.is_empty() && transfer.is_none();
-    let is_current =
-        state.ledger.ready && state.ledger.holds(&node.world.history.borrow().vector());
+    let (interest, precision) = (node.portion().interest, state.ledger.precision());
+    let is_current = precision.ready == interest
+        && precision.imprecise.is_empty()
+        && state.ledger.holds(&node.world.history.borrow().vector().among(&interest))
+        && state.ledger.sections().iter().all(|&section| interest.has(section));
     (!is_clean || !is_current)
         .then(|| format!("{counts:?}, {horizons:?}, {transfer:?}; current: {is_current}"))
 }
 
 fn leftover_chunks(node: &Node) -> Option<String> {
-    let used =
-        node.state().map(|state| causal_cuts::check_bodies(node, &state)).unwrap_or_default();
+    let used = node
+        .state()
+        .ok()
+        .filter(|state| !state.ledger.bodiless)
+        .map(|state| causal_cuts::check_bodies(node, &state))
+        .unwrap_or_default();
     let mut stored = (0..=u8::MAX).flat_map(|byte| node.machine().chunk_disk.list(byte).unwrap());
     stored.find(|hash| !used.contains(hash)).map(|hash| format!("the chunk {hash:?}"))
 }
@@ -44,9 +61,14 @@ pub fn check(world: &World) {
     }
 }
 
-/// After one update has followed all others, one dot stands for the whole history.
-pub fn check_view(node: &Node, author: &Author, served: bool) {
-    let floor = node.client.borrow().views().get(&author.entity).map(|view| view.floor().len());
+/// After one update has followed all others, one dot stands for the whole history of its section.
+pub fn check_view(node: &Node, author: &Author, section: SectionId, served: bool) {
+    let floor = node
+        .client
+        .borrow()
+        .views()
+        .get(&author.entity)
+        .map(|view| view.floor().within(section).len());
     if leftover_records(node).is_none() && !(served && floor == Some(1)) {
         let detail = format!("{author:?} has a floor of {floor:?} dots; served: {served}");
         node.world.violate(Checker::Bounded, detail);

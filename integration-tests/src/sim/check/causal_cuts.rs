@@ -1,9 +1,11 @@
-//! Promise 4. Whatever a replica shows, it also holds the causes of, and can read in full.
+//! Promise 4. Whatever a replica shows, it also holds the causes of, and can read in full. Across sections it may
+//! instead know that it is imprecise, and without bodies it is enough that some node has them.
 
 use std::collections::BTreeSet;
 
 use pawl_storage::{
-    body::Traversal,
+    backend::ChunkBackend,
+    body::{Chunk, Traversal},
     model::ChunkHash,
     replica::{Ledger, State},
 };
@@ -12,11 +14,17 @@ use super::{Checker, tree};
 use crate::sim::{history::holds, node::Node};
 
 pub fn check_causes(node: &Node, ledger: &Ledger) {
-    let history = node.world.history.borrow();
+    let (history, precision) = (node.world.history.borrow(), ledger.precision());
+    if !precision.imprecise.is_empty() {
+        node.world.reach("replica imprecise");
+    }
     for write in
         history.writes.iter().filter(|write| write.dot.is_some_and(|dot| holds(ledger, dot)))
     {
-        if let Some(cause) = write.causes.iter().find(|&&cause| !holds(ledger, cause)) {
+        if let Some(cause) = write.causes.iter().find(|&&cause| {
+            !holds(ledger, cause)
+                && history.section(cause).is_some_and(|it| it == write.section || precision.has(it))
+        }) {
             let detail = format!("{} shows {:?} without {cause:?}", node.machine().name, write.dot);
             node.world.violate(Checker::CausalCuts, detail);
         }
@@ -28,10 +36,30 @@ pub fn check_bodies(node: &Node, state: &State) -> BTreeSet<ChunkHash> {
     let objects = tree::entries(state).into_iter().flat_map(|(_, entry)| entry.occupants);
     let bodies = objects.flat_map(|found| Vec::from_iter(found.object.bodies()));
     let mut used = BTreeSet::new();
+    // Nobody keeps old bodies for a replica that has gone back, or that was not known to be there.
+    if state.ledger.bodiless
+        && node.world.troubled.get()
+        && (node.index >= node.world.founders
+            || node.world.machines.iter().any(|it| it.restored.get()))
+    {
+        return used;
+    }
     for mut traversal in bodies.map(Traversal::new) {
         while let Some(span) = traversal.pop() {
             used.insert(span.extent.hash);
-            match node.chunks.get(span.extent.hash) {
+            let mut disks = node
+                .world
+                .machines
+                .iter()
+                .filter(|_| state.ledger.bodiless)
+                .map(|it| &it.chunk_disk);
+            let elsewhere = |error| {
+                disks
+                    .find_map(|disk| disk.get(span.extent.hash).unwrap())
+                    .map(Chunk::new)
+                    .ok_or(error)
+            };
+            match node.chunks.get(span.extent.hash).or_else(elsewhere) {
                 Ok(chunk) if span.extent.height > 0 => traversal.descend(span, &chunk).unwrap(),
                 Ok(_) => {}
                 Err(error) => node

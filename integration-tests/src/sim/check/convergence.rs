@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use pawl_storage::{
     backend::MemoryMetadata,
+    model::Precision,
     replica::{Applied, State, Store},
 };
 use rand::seq::SliceRandom;
@@ -30,7 +31,8 @@ pub fn check(node: &Node, state: &State) {
     while !pending.is_empty() {
         let waiting = pending.len();
         pending.retain(|update| {
-            !fresh.ledger.holds(&update.depends) || fresh.apply(update).unwrap() != Applied::Now
+            !fresh.ledger.holds(&update.depends)
+                || fresh.apply(update, &Precision::default()).unwrap() != Applied::Now
         });
         if pending.len() == waiting {
             return world
@@ -44,11 +46,14 @@ pub fn check(node: &Node, state: &State) {
         let (ours, theirs) = (ours.get(path), theirs.get(path));
         return world.violate(
             Checker::Convergence,
-            format!("{name} has {path} as {ours:?}, not {theirs:?}"),
+            format!("{name} has {path:?} as {ours:?}, not {theirs:?}"),
         );
     }
     let conflicts = ours.iter().filter(|(_, items)| items.len() > 1).map(|(path, _)| path);
-    if !conflicts.eq(&state.conflicts().unwrap()) {
+    let listed = state.ledger.sections().into_iter().flat_map(|section| {
+        state.conflicts(section).unwrap().into_iter().map(move |path| (section, path))
+    });
+    if !conflicts.cloned().eq(listed) {
         world
             .violate(Checker::Convergence, format!("{name}'s list of conflicts is not its tree's"));
     }
@@ -59,9 +64,10 @@ pub fn check_complete(node: &Node, state: &State) {
     let history = node.world.history.borrow();
     let acknowledged =
         history.writes.iter().filter(|write| write.acknowledged).filter_map(|write| write.dot);
-    if let Some(dot) =
-        acknowledged.chain(history.updates.keys().copied()).find(|&dot| !holds(&state.ledger, dot))
-    {
+    if let Some(dot) = acknowledged.chain(history.updates.keys().copied()).find(|&dot| {
+        !holds(&state.ledger, dot)
+            && history.section(dot).is_some_and(|it| node.portion().interest.has(it))
+    }) {
         node.world
             .violate(Checker::Convergence, format!("{} never got {dot:?}", node.machine().name));
     }

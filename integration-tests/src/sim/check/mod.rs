@@ -10,9 +10,10 @@ mod nothing_lost;
 pub mod recollection;
 pub mod same_version;
 pub mod sessions;
+pub mod staleness;
 mod tree;
 
-use pawl_storage::replica::State;
+use pawl_storage::{model::Interest, replica::State};
 
 use super::{node::Node, world::World};
 
@@ -39,8 +40,20 @@ pub enum Checker {
     Sessions,
     /// An entity was shown another version than the one that it had fixed.
     SameVersion,
+    /// A bounded access missed something older than its bound.
+    Staleness,
+    /// No order of the strong requests explains their results.
+    Linearizability,
     /// The code panicked, or found its own data damaged.
     Sound,
+}
+
+/// Keeps the updates that a replica is about to commit.
+pub fn before_commit(node: &Node, state: &State) {
+    let mut history = node.world.history.borrow_mut();
+    for update in state.log_between(&history.vector(), state.ledger.recent()).map(Result::unwrap) {
+        history.minted.insert(update.dot(), update);
+    }
 }
 
 /// Looks at a replica whenever it shows a new state.
@@ -54,11 +67,7 @@ pub fn after_commit(node: &Node, state: &State) {
         return;
     }
     nothing_lost::check_kept(node, &before, &state.ledger);
-    let recorded = world.history.borrow().vector();
-    for update in state.log_between(&recorded, state.ledger.recent()) {
-        let update = update.unwrap();
-        world.history.borrow_mut().updates.insert(update.dot(), update);
-    }
+    world.history.borrow_mut().note_applied(&state.ledger, world.now());
     causal_cuts::check_causes(node, &state.ledger);
     if world.chance(0.05) {
         causal_cuts::check_bodies(node, state);
@@ -73,7 +82,12 @@ pub fn at_rest(world: &World) {
         causal_cuts::check_bodies(&node, &state);
         convergence::check(&node, &state);
         convergence::check_complete(&node, &state);
-        nothing_lost::check_tree(world, &tree::read(&state));
+        if node.portion().interest == Interest::All {
+            nothing_lost::check_tree(world, &tree::read(&state));
+        }
+    }
+    if !world.history.borrow().strong.are_linearizable() {
+        world.violate(Checker::Linearizability, "the strong requests have no order".to_owned());
     }
     bounded::check(world);
 }

@@ -17,7 +17,8 @@ pub fn check_kept(node: &Node, before: &Ledger, now: &Ledger) {
 
 pub fn check_tree(world: &World, tree: &Tree) {
     let history = world.history.borrow();
-    let items = || tree.iter().flat_map(|(path, items)| items.iter().map(move |item| (path, item)));
+    let items =
+        || tree.iter().flat_map(|((_, path), items)| items.iter().map(move |item| (path, item)));
     let present =
         BTreeSet::from_iter(items().filter_map(|(_, item)| Some(text(item.content.as_ref()?))));
     let mut ended = BTreeSet::from_iter(history.writes.iter().flat_map(|write| &write.ends));
@@ -44,7 +45,7 @@ pub fn check_tree(world: &World, tree: &Tree) {
             world.violate(Checker::NothingLost, format!("{path} is back, after {:?}", only.dot));
         }
     }
-    if tree.keys().any(|path| path.names()[0].as_bytes() == b"lost+found") {
+    if tree.keys().any(|(_, path)| path.names()[0].as_bytes() == b"lost+found") {
         world.reach("lost+found used");
     }
 }

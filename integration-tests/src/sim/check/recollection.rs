@@ -8,7 +8,7 @@ use pawl_actors::protocol::{
 };
 use pawl_storage::{
     backend::MemoryMetadata,
-    model::{Dot, Item, Name, Path, Vector},
+    model::{Dot, Item, Name, Path, Precision, Vector},
     replica::{Answer, Applied, Ledger, Store},
 };
 
@@ -16,12 +16,11 @@ use super::Checker;
 use crate::sim::{node::VOLUME, world::World};
 
 /// Builds that replica, and returns its ledger.
-pub fn check(world: &World, wanted: &Wanted, recalled: &Recalled) -> Option<Ledger> {
+pub fn check(world: &World, wanted: &Wanted, recalled: &Recalled) -> Ledger {
     let (history, mut past) = (world.history.borrow(), BTreeMap::new());
     let mut pending = Vec::from_iter(recalled.reflects.iter().map(|(_, dot)| dot));
     while let Some(dot) = pending.pop() {
-        // A replica's own update is not on record if a checkpoint was the first to show it.
-        let update = history.updates.get(&dot).or(history.minted.get(&dot))?;
+        let update = &history.minted[&dot];
         if past.insert(update.origin.rank(), update).is_none() {
             pending.extend(update.depends.iter().map(|(_, dot)| dot));
             pending.extend((dot.counter > 1).then(|| Dot { counter: dot.counter - 1, ..dot }));
@@ -29,7 +28,9 @@ pub fn check(world: &World, wanted: &Wanted, recalled: &Recalled) -> Option<Ledg
     }
     let mut state =
         Store::open(VOLUME, Arc::new(MemoryMetadata::default())).unwrap().reader().state();
-    past.values().for_each(|update| assert_eq!(state.apply(update).unwrap(), Applied::Now));
+    past.values().for_each(|update| {
+        assert_eq!(state.apply(update, &Precision::default()).unwrap(), Applied::Now)
+    });
     let read = Read { wanted: wanted.clone(), asked: Vector::default(), horizon: None };
     for (ours, theirs) in recalled.reading.answers.iter().zip(read.serve(&state).unwrap().answers) {
         let (ours, theirs) = (gist(ours), gist(&theirs));
@@ -40,7 +41,7 @@ pub fn check(world: &World, wanted: &Wanted, recalled: &Recalled) -> Option<Ledg
             );
         }
     }
-    Some(state.ledger)
+    state.ledger
 }
 
 /// All but versions, which depend on what is stable, and the counts of subdirectories, which have none.

@@ -3,25 +3,30 @@
 use std::collections::BTreeMap;
 
 use pawl_storage::{
-    model::{Entry, Item, ObjectId, Path},
+    model::{Entry, Item, Path, SectionId},
     replica::State,
 };
 
-pub type Tree = BTreeMap<Path, Vec<Item>>;
+use crate::sim::layout::SECTIONS;
+
+pub type Tree = BTreeMap<(SectionId, Path), Vec<Item>>;
 
 pub fn read(state: &State) -> Tree {
     entries(state).into_iter().map(|(path, entry)| (path, entry.items())).collect()
 }
 
-pub fn entries(state: &State) -> Vec<(Path, Entry)> {
-    let (mut found, mut pending) = (Vec::new(), vec![(Path::default(), vec![ObjectId::ROOT])]);
+pub fn entries(state: &State) -> Vec<((SectionId, Path), Entry)> {
+    let (mut found, mut pending) = (
+        Vec::new(),
+        Vec::from_iter(SECTIONS.map(|section| (Path::default(), vec![section.top()]))),
+    );
     while let Some((parent, directories)) = pending.pop() {
         for entry in
             state.entries(&directories).map(Result::unwrap).filter(|e| !e.occupants.is_empty())
         {
             let path = parent.join(&entry.name).unwrap();
             pending.push((path.clone(), entry.directories().map(|found| found.id).collect()));
-            found.push((path, entry));
+            found.push(((directories[0].section, path), entry));
         }
     }
     found

@@ -259,6 +259,10 @@ impl ChunkBackend for DiskChunks {
         .map(Option::flatten)
     }
 
+    fn size(&self, hash: ChunkHash) -> Result<Option<u64>> {
+        Ok(self.locate(hash)?.map(|at| at.len.into()))
+    }
+
     fn remove(&self, hash: ChunkHash) -> Result<()> {
         let tail = &mut *self.tail.lock();
         let Some(at) = self.locate(hash)? else { return Ok(()) };

@@ -2,6 +2,9 @@
 
 #![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
 
+mod moto;
+mod s3;
+
 use std::{collections::BTreeMap, fs, path::Path, sync::Arc, thread};
 
 use bytes::Bytes;
@@ -263,14 +266,18 @@ macro_rules! suite {
                 #[test]
                 fn $test() {
                     let directory = TempDir::new().unwrap();
-                    $kind::$test(&$open(directory.path()));
+                    // A backend that needs a server comes with it, or is skipped.
+                    if let Some((backend, _server)) = $open(directory.path()) {
+                        $kind::$test(&backend);
+                    }
                 }
             )*
         }
     };
 }
 
-suite!(memory_metadata: metadata = |_| MemoryMetadata::default());
-suite!(fjall_metadata: metadata = |path| FjallMetadata::open(path).unwrap());
-suite!(memory_chunks: chunks = |_| MemoryChunks::default());
-suite!(disk_chunks: chunks = |path| packs(path, &Arc::default()));
+suite!(memory_metadata: metadata = |_| Some((MemoryMetadata::default(), ())));
+suite!(fjall_metadata: metadata = |path| Some((FjallMetadata::open(path).unwrap(), ())));
+suite!(memory_chunks: chunks = |_| Some((MemoryChunks::default(), ())));
+suite!(disk_chunks: chunks = |path| Some((packs(path, &Arc::default()), ())));
+suite!(s3_chunks: chunks = s3::fresh);

@@ -1,149 +1,21 @@
-//! What a node knows of itself and its cluster. These are also the shapes of the JSON listings.
+//! What a node knows of itself and its cluster.
+
+mod shapes;
 
 use std::collections::BTreeSet;
 
 use pawl_storage::{
-    model::{EntityName, NodeName, VolumeId, VolumeName},
-    replica::State,
+    body::Cache,
+    model::{Interest, Path, SectionId, VolumeId},
+    replica::{Counts, State},
 };
-use serde::{Deserialize, Serialize};
 
-use super::{Host, Volume, blocking, catalog::Catalog, supervisor::Supervised};
-use crate::protocol::{acknowledgement::has_acknowledged, horizon, switching::Switch, view::View};
-
-/// One node's view of everything.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct NodeStatus {
-    /// Its name.
-    pub name: NodeName,
-    /// Whether it knows its cluster, and serves.
-    pub ready: bool,
-    /// What is wrong with it.
-    pub problems: Vec<String>,
-    /// Every node, itself included, by name.
-    pub nodes: Vec<PeerStatus>,
-    /// Every volume, by name.
-    pub volumes: Vec<VolumeStatus>,
-    /// Its mounts, by path.
-    pub mounts: Vec<MountStatus>,
-}
-
-/// A place where a volume is mounted, or should be.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct MountStatus {
-    /// The mount point.
-    pub path: String,
-    /// The volume.
-    pub volume: VolumeName,
-    /// The entity.
-    pub entity: EntityName,
-    /// Why it is not mounted.
-    pub error: Option<String>,
-}
-
-/// A member of the cluster.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct PeerStatus {
-    /// Its name.
-    pub name: NodeName,
-    /// Its id.
-    pub id: String,
-    /// Where it is dialled.
-    pub address: String,
-    /// Whether it is the node that reports.
-    pub local: bool,
-    /// Whether it can be reached.
-    pub connected: bool,
-    /// Whether this node has paused reconciliation with it.
-    pub paused: bool,
-    /// Why it cannot be reached.
-    pub error: Option<String>,
-    /// UDP payload received from it since this node started.
-    pub received_bytes: u64,
-    /// Requests sent to it since then.
-    pub requests: u64,
-}
-
-/// A volume.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct VolumeStatus {
-    /// Its name.
-    pub name: VolumeName,
-    /// Its replicas, the home first.
-    pub replicas: Vec<ReplicaStatus>,
-    /// Why this node last moved from one to another.
-    pub last_switch: Option<SwitchStatus>,
-    /// This node's own replica, if it has one that is open.
-    pub local: Option<StoreStatus>,
-    /// The volumes that are grafted into it.
-    pub grafts: Vec<VolumeName>,
-    /// The views on this node.
-    pub views: Vec<ViewStatus>,
-    /// The number of updates in this node's outbox.
-    pub outbox: usize,
-}
-
-/// A move from one replica to another.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct SwitchStatus {
-    /// The replica that was left.
-    pub from: NodeName,
-    /// Why.
-    pub reason: Switch,
-    /// When.
-    pub seconds_ago: f64,
-}
-
-/// A replica, as one node sees it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct ReplicaStatus {
-    /// The node that has it.
-    pub node: NodeName,
-    /// Whether it serves.
-    pub up: bool,
-    /// Whether accesses go to it.
-    pub selected: bool,
-    /// The smoothed time of a small read.
-    pub availability_seconds: Option<f64>,
-    /// How long it has been missing something that this node has.
-    pub lag_seconds: f64,
-}
-
-/// The contents of a node's own replica.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct StoreStatus {
-    /// Whether it has caught up.
-    pub ready: bool,
-    /// The number of paths in conflict.
-    pub conflicts: usize,
-    /// Deleted objects and names that are not collected yet.
-    pub tombstones: u64,
-    /// Updates that are not stable yet.
-    pub log: u64,
-    /// The members that have not acknowledged everything, and the clients with a horizon.
-    pub collection_waits_for: Vec<NodeName>,
-}
-
-/// One entity's view of a volume.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct ViewStatus {
-    /// The volume.
-    pub volume: VolumeName,
-    /// The entity.
-    pub entity: EntityName,
-    /// The number of entries.
-    pub entries: usize,
-    /// Whether some have been folded together for lack of room.
-    pub overflowed: bool,
-    /// The number of dots in the floor.
-    pub floor: usize,
-    /// The replicas that the entries were seen at.
-    pub seen_at: Vec<NodeName>,
-    /// The number of names at which it has fixed a version.
-    pub fixed: usize,
-    /// The nodes that share the entity, the coordinator first.
-    pub shared_by: Vec<NodeName>,
-}
+pub use self::shapes::{
+    MountStatus, NodeStatus, PeerStatus, ReplicaStatus, StoreStatus, SwitchStatus, ViewStatus,
+    VolumeStatus,
+};
+use super::{Host, Topology, Volume, blocking, catalog::Catalog, supervisor::Supervised};
+use crate::protocol::{acknowledgement::has_acknowledged, horizon, view::View};
 
 impl Host {
     /// Says what the node's status should list as its mounts.
@@ -155,6 +27,17 @@ impl Host {
     pub async fn status(&self) -> NodeStatus {
         let catalog = self.catalog.borrow().clone();
         let mut problems = self.problems();
+        let Topology { neighbours, bandwidth } = &self.setup.topology;
+        let unknown = neighbours
+            .iter()
+            .flatten()
+            .chain(bandwidth.keys())
+            .filter(|name| catalog.ready && catalog.node_named(name).is_none());
+        problems.extend(
+            unknown.map(|name| {
+                format!("pawl.toml names the peer {name}, which is not in the cluster")
+            }),
+        );
         let mut volumes = Vec::new();
         for name in catalog.volumes.keys() {
             match self.hosted(VolumeId::of(name)) {
@@ -229,19 +112,25 @@ impl Host {
 
 impl Volume {
     fn status(&self) -> VolumeStatus {
-        let members = self.replicas.lock().clone();
+        let (members, roster, sections) =
+            (self.replicas.lock().clone(), self.roster(), self.sections.lock().clone());
         let replicas = members.iter().map(|(id, node)| {
             let selector = self.selector.lock();
             let estimate = selector.estimate(*id);
             ReplicaStatus {
                 node: node.clone(),
+                only: match &roster.of(*id).interest {
+                    Interest::All => None,
+                    Interest::Only(ids) => Some(self.paths_of(ids.iter().copied())),
+                },
+                cache_bytes: roster.of(*id).cache,
                 up: estimate.up == Some(true),
                 selected: selector.selected() == Some(*id) && !estimate.is_down(),
                 availability_seconds: estimate.availability().map(|time| time.as_secs_f64()),
                 lag_seconds: self.lags.lock().get(id).map_or(0.0, |lag| lag.as_secs_f64()),
             }
         });
-        let replicas = replicas.collect();
+        let (replicas, sections) = (replicas.collect(), self.paths_of(sections.ids().skip(1)));
         let last_switch = self.last_switch.lock().and_then(|(left, reason, at)| {
             let (_, from) = members.iter().find(|(id, _)| *id == left)?;
             Some(SwitchStatus {
@@ -279,6 +168,7 @@ impl Volume {
                 replicas,
                 last_switch,
                 local: None,
+                sections,
                 grafts: Vec::new(),
                 views,
                 outbox,
@@ -286,21 +176,35 @@ impl Volume {
         })
     }
 
+    fn paths_of(&self, sections: impl Iterator<Item = SectionId>) -> Vec<String> {
+        let known = self.sections.lock();
+        BTreeSet::from_iter(sections.map(|section| known.path(section)))
+            .iter()
+            .map(Path::to_string)
+            .collect()
+    }
+
     fn store_status(&self, catalog: &Catalog) -> pawl_storage::Result<Option<StoreStatus>> {
         let Ok(running) = self.server.running() else { return Ok(None) };
-        let state = running.reader.state();
+        let (state, members) = (running.reader.state(), &running.news.members);
+        if members.portion.interest == Interest::NONE {
+            return Ok(None);
+        }
         let (ledger, counts, horizons) = (&state.ledger, state.ledger.counts(), state.horizons()?);
         let holds_back = |id| {
-            let is_member = running.news.members.others.contains(&id);
-            (is_member && counts.log > 0 && !has_acknowledged(ledger, id, ledger.recent()))
-                || horizons.iter().any(|name| horizon::belongs_to(name, id))
+            let shared = ledger.frontier().among(&members.shared_with(id));
+            (counts != Counts::default() && !has_acknowledged(ledger, id, &shared))
+                || horizons.iter().any(|slot| horizon::belongs_to(&slot.name, id))
         };
         let waited_for = catalog.nodes.iter().filter(|(id, _)| holds_back(**id));
         let mut collection_waits_for =
             Vec::from_iter(waited_for.map(|(_, node)| node.name.clone()));
         collection_waits_for.sort();
         Ok(Some(StoreStatus {
-            ready: ledger.ready,
+            ready: ledger.ready.covers(&members.portion.interest),
+            imprecise: self.paths_of(ledger.precision().imprecise.into_iter()),
+            pinned: self.client(|client| client.pins().iter().map(Path::to_string).collect()),
+            cached_bytes: self.server.cache.get().map_or(0, Cache::bytes),
             conflicts: self.count_conflicts(&state)?,
             tombstones: counts.graves + counts.vacancies,
             log: counts.log,
@@ -312,7 +216,13 @@ impl Volume {
     fn count_conflicts(&self, state: &State) -> pawl_storage::Result<usize> {
         let (counted_at, count) = &mut *self.conflict_count.lock();
         if *counted_at != state.ledger.frontier() {
-            (*count, *counted_at) = (state.conflicts()?.len(), state.ledger.frontier());
+            let each = state
+                .ledger
+                .sections()
+                .into_iter()
+                .map(|section| Ok(state.conflicts(section)?.len()));
+            (*count, *counted_at) =
+                (each.sum::<pawl_storage::Result<_>>()?, state.ledger.frontier());
         }
         Ok(*count)
     }

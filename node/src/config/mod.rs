@@ -1,27 +1,41 @@
 //! `pawl.toml`.
 
+mod s3;
+mod values;
+
 use std::{
-    fmt::Display,
+    collections::{BTreeMap, BTreeSet},
     fs,
     net::SocketAddr,
-    ops::RangeInclusive,
     path::{Path, PathBuf},
     time::Duration,
 };
 
 use bytesize::ByteSize;
-use pawl_actors::{protocol::client::Limits, runtime::Settings};
-use serde::{Deserialize, Deserializer, de::Error as _};
+use pawl_actors::{
+    protocol::client::Limits,
+    runtime::{Settings, Topology},
+};
+use pawl_storage::model::NodeName;
+use serde::Deserialize;
 
+pub use self::s3::S3;
+use self::values::{count, decode, factor, interval, line_at, size};
 use crate::error::{Error, Result};
+
+/// What a node advertises that can only dial out.
+const UNREACHABLE: &str = "none";
+/// With less, one batch of chunks could take longer than it may.
+const LEAST_BANDWIDTH: ByteSize = ByteSize::kib(64);
 
 /// What follows the addresses in a new file: every other key, at its default.
 const DEFAULTS: &str = r#"
 # [storage]
 # metadata = "fjall"        # or "memory", which keeps nothing across a restart
-# chunks = "disk"           # or "memory", together with metadata = "memory"
+# chunks = "disk"           # or "s3", with [storage.s3]; or "memory", together with metadata = "memory"
 # sweep_interval = "30s"    # how often unreferenced chunks are looked for
 # retention = "1h"          # how long a version stays for those who read it under same-version
+# log_updates = 250000      # for each volume; a replica that is further behind gets a checkpoint
 
 # [client]
 # view_entries = 65536      # for each entity and volume, before the oldest are folded together
@@ -45,6 +59,15 @@ pub struct Config {
     client: Client,
     #[serde(default)]
     switching: Switching,
+    #[serde(default)]
+    peers: Peers,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+struct Peers {
+    only: Option<BTreeSet<NodeName>>,
+    bandwidth: BTreeMap<NodeName, ByteSize>,
 }
 
 /// PEM files for HTTPS. A relative path starts at the node's directory.
@@ -60,6 +83,9 @@ pub struct Tls {
 pub struct Storage {
     pub metadata: MetadataKind,
     pub chunks: ChunkKind,
+    pub s3: Option<S3>,
+    #[serde(deserialize_with = "count")]
+    log_updates: usize,
     #[serde(deserialize_with = "interval")]
     sweep_interval: Duration,
     #[serde(deserialize_with = "interval")]
@@ -78,6 +104,7 @@ pub enum MetadataKind {
 pub enum ChunkKind {
     Disk,
     Memory,
+    S3,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -104,6 +131,8 @@ impl Default for Storage {
         Self {
             metadata: MetadataKind::Fjall,
             chunks: ChunkKind::Disk,
+            s3: None,
+            log_updates: 250_000,
             sweep_interval,
             retention: Duration::from_secs(3600),
         }
@@ -160,8 +189,10 @@ impl Config {
             None if self.listen.ip().is_unspecified() => {
                 return Err(format!("other nodes cannot dial {}; set `advertise`", self.listen));
             }
-            Some(address) if !is_host_and_port(address) => {
-                return Err(format!("`advertise` must be HOST:PORT, not {address:?}"));
+            Some(address) if address != UNREACHABLE && !is_host_and_port(address) => {
+                return Err(format!(
+                    "`advertise` must be HOST:PORT or \"{UNREACHABLE}\", not {address:?}"
+                ));
             }
             _ => {}
         }
@@ -171,12 +202,32 @@ impl Config {
                         set metadata = \"memory\" too"
                 .to_owned());
         }
-        Ok(())
+        if let Some(name) = self
+            .peers
+            .bandwidth
+            .iter()
+            .find_map(|(name, limit)| (*limit < LEAST_BANDWIDTH).then_some(name))
+        {
+            return Err(format!("`peers.bandwidth.{name}` must be at least {LEAST_BANDWIDTH}"));
+        }
+        match (&self.storage.s3, self.storage.chunks == ChunkKind::S3) {
+            (Some(s3), true) => s3.check(),
+            (None, false) => Ok(()),
+            _ => Err("chunks = \"s3\" and [storage.s3] go together".to_owned()),
+        }
     }
 
-    /// Where other nodes reach this one.
+    /// Where other nodes reach this one. It is empty if they cannot.
     pub fn address(&self) -> String {
-        self.advertise.clone().unwrap_or_else(|| self.listen.to_string())
+        Some(self.advertise.clone().unwrap_or_else(|| self.listen.to_string()))
+            .filter(|it| it != UNREACHABLE)
+            .unwrap_or_default()
+    }
+
+    pub fn topology(&self) -> Topology {
+        let bandwidth =
+            self.peers.bandwidth.iter().map(|(name, limit)| (name.clone(), limit.0)).collect();
+        Topology { neighbours: self.peers.only.clone(), bandwidth }
     }
 
     pub fn settings(&self) -> Settings {
@@ -186,6 +237,7 @@ impl Config {
             switching_factor: self.switching.factor,
             sweep_interval: self.storage.sweep_interval,
             retention: self.storage.retention,
+            log_updates: self.storage.log_updates as u64,
             limits: Limits { view_entries, outbox_bytes },
         }
     }
@@ -200,62 +252,6 @@ fn is_host_and_port(address: &str) -> bool {
             host.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '.' | '-' | '_'));
         is_name && (1..=253).contains(&host.len()) && port.parse().is_ok_and(|port: u16| port != 0)
     })
-}
-
-/// UTF-8, or whatever a byte-order mark says that some editor has made of it.
-fn decode(bytes: &[u8]) -> Result<String, String> {
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        let units = Vec::from_iter(bytes.as_chunks().0.iter().copied().map(unit));
-        String::from_utf16(&units)
-            .map_err(|_| "it is not valid UTF-16; save it as UTF-8".to_owned())
-    };
-    match bytes {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        _ if bytes.contains(&0) => Err("it seems to be UTF-16; save it as UTF-8".to_owned()),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => {
-            str::from_utf8(rest).map(str::to_owned).map_err(|error| {
-                format!(
-                    "line {}: it is not UTF-8; save it as that",
-                    line_at(rest, error.valid_up_to())
-                )
-            })
-        }
-    }
-}
-
-fn line_at(text: &[u8], offset: usize) -> usize {
-    1 + text.iter().take(offset).filter(|&&byte| byte == b'\n').count()
-}
-
-fn within<'de, D: Deserializer<'de>, T: PartialOrd>(
-    value: T,
-    range: RangeInclusive<T>,
-    expected: impl Display,
-) -> Result<T, D::Error> {
-    let outside = || D::Error::custom(format_args!("this must be {expected}"));
-    range.contains(&value).then_some(value).ok_or_else(outside)
-}
-
-fn interval<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
-    let range = Duration::from_millis(10)..=Duration::from_secs(24 * 3600);
-    within::<D, _>(humantime_serde::deserialize(input)?, range, "between 10ms and 24h")
-}
-
-fn count<'de, D: Deserializer<'de>>(input: D) -> Result<usize, D::Error> {
-    within::<D, _>(usize::deserialize(input)?, 1..=usize::MAX, "at least 1")
-}
-
-fn size<'de, D: Deserializer<'de>>(input: D) -> Result<ByteSize, D::Error> {
-    within::<D, _>(
-        ByteSize::deserialize(input)?,
-        ByteSize::kib(1)..=ByteSize(u64::MAX),
-        "at least 1KiB",
-    )
-}
-
-fn factor<'de, D: Deserializer<'de>>(input: D) -> Result<f64, D::Error> {
-    within::<D, _>(f64::deserialize(input)?, 1.0..=100.0, "between 1 and 100")
 }
 
 #[cfg(test)]

@@ -1,0 +1,30 @@
+//! The paths whose bodies this node keeps at hand, although its replica fetches others on demand.
+
+use std::collections::BTreeSet;
+
+use pawl_storage::{
+    Result,
+    model::Path,
+    table::{Table, Tables},
+};
+
+use super::Client;
+
+const PINS: Table<(), BTreeSet<Path>> = Table::new(9);
+
+pub(super) fn load(tables: &Tables) -> Result<BTreeSet<Path>> {
+    Ok(tables.get(&PINS, &())?.unwrap_or_default())
+}
+
+impl Client {
+    /// The paths that are pinned, each with all below it.
+    pub fn pins(&self) -> &BTreeSet<Path> {
+        &self.pins
+    }
+
+    /// Pins these in their place.
+    pub fn set_pins(&mut self, pins: BTreeSet<Path>) {
+        self.writes.put(&PINS, &(), &pins);
+        self.pins = pins;
+    }
+}

@@ -1,0 +1,390 @@
+//! Everything that changes a replica. Commands are handled in groups, with one commit for each.
+
+mod command;
+mod news;
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use pawl_storage::{
+    Error, Result,
+    backend::MetadataBackend,
+    body::Chunks,
+    model::{
+        Author, Change, Draft, EntityName, Interest, NodeName, ObjectId, Precision, SectionId,
+        Timestamp, Update, Vector, VolumeId, Writer,
+    },
+    replica::{Applied, Collector, Duties, Ledger, Reader, State, Store},
+};
+
+use self::news::Cause;
+pub use self::{
+    command::{Command, Outcome},
+    news::News,
+};
+use super::reading::Witness;
+use crate::protocol::{
+    acknowledgement::{Members, Standing, acknowledged},
+    client::MAX_ENTITIES,
+    home::Decision,
+    horizon,
+    reconciliation::Revision,
+    roster::Portion,
+    seed::Seed,
+};
+
+/// How many updates one commit moves from the log into the stable vector.
+const STABILIZE_STEP: usize = 4096;
+
+/// One replica of one volume. After an error, drop it and open it again.
+pub struct Replica {
+    node: NodeName,
+    store: Store,
+    chunks: Chunks,
+    collector: Collector,
+    /// The writers of this start. The replica's own updates have no author.
+    writers: BTreeMap<(Option<Author>, SectionId), Writer>,
+    seed: Seed,
+    news: News,
+    log_limit: u64,
+    stabilizing: bool,
+    /// Whether the commit under way drops a reference to a body.
+    freed_bodies: bool,
+}
+
+impl Replica {
+    /// Opens the replica from what is durable. Beyond `log_limit` updates, the oldest leave its log whoever lacks them.
+    pub fn open(
+        (volume, node): (VolumeId, NodeName),
+        members: Members,
+        (backend, chunks): (Arc<dyn MetadataBackend>, Chunks),
+        log_limit: u64,
+        mut seed: Seed,
+    ) -> Result<Self> {
+        let store = Store::open(volume, backend)?;
+        let collector = Collector::new(&store.reader().state())?;
+        let (news, writers) =
+            (News::new(Revision(seed.number() as u64), members.clone()), BTreeMap::new());
+        let mut replica = Self {
+            node,
+            store,
+            chunks,
+            collector,
+            writers,
+            seed,
+            news,
+            log_limit,
+            stabilizing: false,
+            freed_bodies: false,
+        };
+        replica.handle(vec![Command::Members(members)], Timestamp::default())?;
+        Ok(replica)
+    }
+
+    /// Reads what has been committed.
+    pub fn reader(&self) -> &Reader {
+        self.store.reader()
+    }
+
+    /// What has been committed.
+    pub fn news(&self) -> &News {
+        &self.news
+    }
+
+    /// Whether another [`Command::Collect`] should follow without delay.
+    pub fn has_backlog(&self) -> bool {
+        self.stabilizing || self.collector.is_busy()
+    }
+
+    /// Handles `commands` in order. New updates are durable before anyone can see them.
+    pub fn handle(&mut self, commands: Vec<Command>, time: Timestamp) -> Result<Vec<Outcome>> {
+        self.handle_watched(commands, time, |_| ())
+    }
+
+    /// The same, with a look at the result while the log has all that is new. What no other member needs leaves it at once.
+    pub fn handle_watched(
+        &mut self,
+        commands: Vec<Command>,
+        time: Timestamp,
+        watch: impl FnOnce(&State),
+    ) -> Result<Vec<Outcome>> {
+        let mut state = self.reader().state();
+        let before = state.ledger.clone();
+        let mut outcomes = Vec::with_capacity(commands.len());
+        for command in commands {
+            let is_foreign = matches!(
+                command,
+                Command::Deliver(_)
+                    | Command::Decide(_)
+                    | Command::Reconcile { .. }
+                    | Command::Stage(..)
+            );
+            let cause = if let Command::Reconcile { report, .. } = &command {
+                Cause::Peer(report.from)
+            } else {
+                Cause::Firsthand
+            };
+            let held = state.ledger.frontier();
+            outcomes.push(self.execute(&mut state, command, time)?);
+            let grown = state.ledger.frontier().beyond(&held).sections();
+            self.news.arrivals += u64::from(is_foreign && !grown.is_empty());
+            grown.into_iter().for_each(|section| self.news.note(cause, Some(section)));
+        }
+        watch(&state);
+        self.stabilize(&mut state)?;
+        let after = state.ledger.clone();
+        self.store.commit(state)?;
+        // Only now, or a sweep could find the bodies still referred to, and not look again.
+        if std::mem::take(&mut self.freed_bodies) || (after.bodiless && after != before) {
+            self.chunks.note_garbage();
+        }
+        if after != before {
+            self.announce(&before, &after);
+        }
+        Ok(outcomes)
+    }
+
+    /// Moves from the log into the stable vector what every member holds, and then what there is no room for.
+    fn stabilize(&mut self, state: &mut State) -> Result<()> {
+        let others = &self.news.members.others;
+        let mut target = acknowledged(&state.ledger, |section| others.holders(section));
+        let mut limit = STABILIZE_STEP;
+        if target.is_empty() && state.ledger.counts().log > self.log_limit {
+            limit = limit
+                .min((state.ledger.counts().log - self.log_limit + self.log_limit / 8) as usize);
+            // The log is all that tells a bodiless replica which bodies it alone has.
+            target = acknowledged(&state.ledger, |section| {
+                others.keepers(section).filter(|_| state.ledger.bodiless)
+            });
+        }
+        self.stabilizing = !target.is_empty() && {
+            self.collector.watch_horizons(state)?;
+            state.stabilize(&target, limit)? || state.ledger.counts().log > self.log_limit
+        };
+        Ok(())
+    }
+
+    fn announce(&mut self, before: &Ledger, after: &Ledger) {
+        let settled = after.heads().beyond(before.stable()).sections();
+        let acknowledged =
+            after.rows.iter().filter(|(section, rows)| before.rows.get(section) != Some(rows));
+        for section in settled.into_iter().chain(acknowledged.map(|(&section, _)| section)) {
+            self.news.note(Cause::Anything, Some(section));
+        }
+        if after.ready != before.ready {
+            self.news.note(Cause::Anything, None);
+        }
+        self.news.revision.0 = self.news.revision.0.wrapping_add(1);
+        self.news.firsthand = self.news.firsthand.beyond(after.stable()).meet(after.recent());
+    }
+
+    fn execute(&mut self, state: &mut State, command: Command, time: Timestamp) -> Result<Outcome> {
+        let (mut outcome, members) = (Outcome::default(), self.news.members.clone());
+        let is_local = matches!(command, Command::Post(_));
+        match command {
+            Command::Write(entity, draft) if members.serves(draft.section) => {
+                outcome.minted = self.mint(
+                    state,
+                    Some(Author { node: self.node.clone(), entity }),
+                    draft,
+                    time,
+                )?;
+                outcome.complete = outcome.minted.is_some();
+            }
+            Command::Write(..) => {}
+            Command::Deliver(updates) | Command::Post(updates) => {
+                // A write for the node's own replica waits for nothing that it only follows.
+                let sender = if is_local { Precision::default() } else { Precision::FULL };
+                outcome = apply_all(
+                    state,
+                    &updates,
+                    &sender,
+                    &members.portion.interest.meet(&members.open),
+                )?;
+                let held = updates.iter().map(Update::vector).filter(|v| state.ledger.holds(v));
+                self.news.firsthand.join(&held.sum());
+            }
+            // It has come to keep bodies since these were fetched.
+            Command::Reconcile { bodiless: true, .. } | Command::Stage(_, true)
+                if !state.ledger.bodiless => {}
+            Command::Reconcile { updates, report, .. } => {
+                outcome = apply_all(state, &updates, &report.precision, &members.portion.interest)?;
+                report.merge_into(state, &members)?;
+            }
+            Command::Stage(page, _) if members.portion.interest.has(page.section()) => {
+                self.outside_commit(state, |store| store.stage(page))?;
+            }
+            Command::Stage(..) => {}
+            Command::Decide(request) => {
+                let (read, write) = *request;
+                if let Some((reading, planned)) =
+                    write.plan(&read, state, time, self.seed.number())?
+                {
+                    let minted = match planned {
+                        Ok(Some(draft)) => {
+                            Ok(self.mint(state, Some(write.author), draft, time)?.map(Box::new))
+                        }
+                        unchanged => unchanged.map(|_| None),
+                    };
+                    outcome.complete = matches!(minted, Ok(Some(_)));
+                    outcome.decision = Some(Decision { reading, minted });
+                }
+            }
+            Command::Barrier(sections) => {
+                for section in sections.into_iter().filter(|&it| members.portion.interest.has(it)) {
+                    self.mint_own(state, state.uncover(section)?, time)?;
+                    let draft = own_draft(state, section, BTreeMap::new());
+                    outcome.barrier.join(
+                        &self.mint(state, None, draft, time)?.iter().map(Update::vector).sum(),
+                    );
+                }
+            }
+            Command::Condense(Witness { settled, heads, causes, lamport, .. }) => {
+                state.ledger.condense_causes(&settled, &heads.joined(&causes), lamport);
+            }
+            Command::Hold(section, name) => {
+                let changes = horizon::register(state, section, name, self.seed.number())?;
+                self.mint_own(state, changes, time)?;
+            }
+            Command::Release(name) => {
+                self.mint_own(state, horizon::release(state, &name)?, time)?
+            }
+            Command::Members(members) => self.adopt(state, members)?,
+            Command::Collect => {
+                let retired = state.ledger.counts().retired;
+                let mut changes = self.collector.step(state, &duties(&state.ledger, &members))?;
+                for section in state.ledger.sections() {
+                    changes.append(&mut state.uncover(section)?);
+                }
+                self.freed_bodies |= state.ledger.counts().retired < retired;
+                self.freed_bodies |= self.store.discard_overtaken_checkpoint()?;
+                self.mint_own(state, changes, time)?;
+            }
+        }
+        Ok(outcome)
+    }
+
+    fn adopt(&mut self, state: &mut State, members: Members) -> Result<()> {
+        let Portion { interest, cache } = &members.portion;
+        if members.standing == Standing::Reshaped {
+            // To have bodies again it begins anew, since a checkpoint brings them all.
+            let keep = if state.ledger.bodiless && cache.is_none() {
+                Interest::NONE
+            } else {
+                interest.clone()
+            };
+            let begun =
+                state.ledger.sections().into_iter().chain(state.transfer()?.map(|at| at.section));
+            if !keep.covers(&state.ledger.ready.joined(&begun.collect())) {
+                self.outside_commit(state, |store| store.keep_only(&keep))?;
+                self.writers.retain(|(_, section), _| keep.has(*section));
+                self.news.arrivals += 1;
+            }
+            state.ledger.bodiless = false;
+        }
+        state.ledger.bodiless |= cache.is_some();
+        if members.standing == Standing::Founder {
+            state.ledger.ready = interest.clone();
+        }
+        for (&section, rows) in &mut state.ledger.rows {
+            rows.retain(|&member, _| members.others.of(member).interest.has(section));
+        }
+        self.news.members = members.into();
+        Ok(())
+    }
+
+    /// Does `work`, which takes commits of its own and can drop rows that refer to bodies.
+    fn outside_commit(
+        &mut self,
+        state: &mut State,
+        work: impl FnOnce(&mut Store) -> Result<()>,
+    ) -> Result<()> {
+        self.store.commit(state.clone())?;
+        work(&mut self.store)?;
+        *state = self.reader().state();
+        (self.collector, self.freed_bodies) = (Collector::new(state)?, true);
+        Ok(())
+    }
+
+    /// Mints an update in each section that `changes` touch.
+    fn mint_own(
+        &mut self,
+        state: &mut State,
+        mut changes: BTreeMap<ObjectId, Change>,
+        time: Timestamp,
+    ) -> Result<()> {
+        while let Some(section) = changes.keys().next().map(|id| id.section) {
+            let part = changes.extract_if(.., |id, _| id.section == section).collect();
+            if self.news.members.portion.interest.has(section) {
+                self.mint(state, None, own_draft(state, section, part), time)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn mint(
+        &mut self,
+        state: &mut State,
+        author: Option<Author>,
+        draft: Draft,
+        time: Timestamp,
+    ) -> Result<Option<Update>> {
+        if !state.ledger.holds(&draft.depends.within(draft.section)) {
+            return Ok(None);
+        }
+        // Entities come and go. One that is still there gets a new writer, as after a restart.
+        let key = (author, draft.section);
+        if self.writers.len() > MAX_ENTITIES && !self.writers.contains_key(&key) {
+            self.writers.clear();
+        }
+        let writer = self.writers.entry(key).or_insert_with_key(|(author, _)| {
+            let own = || Author { node: self.node.clone(), entity: EntityName::machine() };
+            Writer::new(self.seed.writer(), author.clone().unwrap_or_else(own))
+        });
+        let update = writer.mint(draft, time);
+        if state.apply(&update, &Precision::default())? != Applied::Now {
+            return Err(Error::Inconsistent("another machine has minted this writer's next dot"));
+        }
+        self.news.firsthand.join(&update.vector());
+        Ok(Some(update))
+    }
+}
+
+/// One member of each section purges for all. Nothing is collected without it, so nobody waits longer.
+fn duties(ledger: &Ledger, Members { me, others, .. }: &Members) -> Duties {
+    let mut collects = ledger.sections();
+    collects.retain(|&section| {
+        others.holders(section).all(|member| ledger.row(section, member).is_some())
+    });
+    let purges = collects
+        .iter()
+        .copied()
+        .filter(|&section| others.holders(section).all(|other| *me < other));
+    Duties { purges: purges.collect(), collects }
+}
+
+fn own_draft(state: &State, section: SectionId, changes: BTreeMap<ObjectId, Change>) -> Draft {
+    let (depends, lamport) = (state.ledger.frontier().within(section), state.ledger.lamport());
+    Draft { changes, section, depends, follows: Vector::default(), lamport }
+}
+
+/// Applies those of `updates` that are `wanted`, and can be.
+fn apply_all(
+    state: &mut State,
+    updates: &[Update],
+    sender: &Precision,
+    wanted: &Interest,
+) -> Result<Outcome> {
+    let mut outcome = Outcome { complete: true, ..Outcome::default() };
+    for update in updates {
+        let applied = if wanted.has(update.section) {
+            state.apply(update, sender)?
+        } else {
+            Applied::TooEarly
+        };
+        outcome.complete &= applied == Applied::Now;
+        if matches!(applied, Applied::Forked | Applied::Malformed) {
+            outcome.rejected = Some((update.origin.clone(), applied));
+        }
+    }
+    Ok(outcome)
+}

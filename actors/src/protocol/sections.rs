@@ -1,0 +1,142 @@
+//! Where a volume's sections are (PRACTI §3.2).
+//!
+//! A section appears at a *section point*, an object of its parent section. The directories that lead there are fixed in
+//! place for good. So every node can tell from a path alone which section it leads into, without the parent's replicas.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use pawl_storage::{
+    model::{Name, ObjectId, Path, SectionId},
+    replica::{Answer, Route},
+};
+use serde::{Deserialize, Serialize};
+
+use super::{plan::FileError, reading::Wanted};
+
+/// The most sections that a volume can have besides its root. A vector has an entry or two for each.
+pub const MAX_SECTIONS: usize = 128;
+
+/// Where one section is.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Section {
+    /// Its id.
+    pub id: SectionId,
+    /// Its path from the top of its parent.
+    pub path: Path,
+    /// The directory that each name of that path is in.
+    pub way: Vec<ObjectId>,
+}
+
+impl Section {
+    /// The section whose point `answer` ends at.
+    pub fn found_in(answer: &Answer) -> Option<Self> {
+        Self::at(answer, answer.steps.last()?.section()?)
+    }
+
+    /// The section `id`, if it were where `answer` ends.
+    pub fn at(answer: &Answer, id: SectionId) -> Option<Self> {
+        let way = (0..answer.steps.len()).map(|depth| Some(answer.directories(depth).first()?.id));
+        Some(Self {
+            id,
+            path: answer.path.prefix(answer.steps.len()),
+            way: way.collect::<Option<_>>()?,
+        })
+    }
+
+    /// The section that its point is in.
+    pub fn parent(&self) -> SectionId {
+        self.way.first().map_or(SectionId::ROOT, |top| top.section)
+    }
+
+    /// The names that lead on to it from `directory`, if that is on its way.
+    pub fn rest_from(&self, directory: ObjectId) -> Option<&[Name]> {
+        self.path.names().get(self.way.iter().position(|&it| it == directory)?..)
+    }
+}
+
+/// The sections of one volume that one node has heard of.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Sections(BTreeMap<SectionId, Section>);
+
+impl Sections {
+    /// Notes `section`.
+    pub fn add(&mut self, section: Section) {
+        self.0.entry(section.id).or_insert(section);
+    }
+
+    /// Each of them. The root is not among them.
+    pub fn iter(&self) -> impl Iterator<Item = &Section> {
+        self.0.values()
+    }
+
+    /// Their ids, with the root's first.
+    pub fn ids(&self) -> impl Iterator<Item = SectionId> + '_ {
+        [SectionId::ROOT].into_iter().chain(self.0.keys().copied())
+    }
+
+    /// `section` and each of those above it but the root, innermost first.
+    pub fn lineage(&self, section: SectionId) -> impl Iterator<Item = &Section> {
+        std::iter::successors(self.0.get(&section), |inner| self.0.get(&inner.parent()))
+            .take(self.0.len())
+    }
+
+    /// The path of `section` from the volume's root.
+    pub fn path(&self, section: SectionId) -> Path {
+        self.whole_path(section, &Path::default())
+    }
+
+    /// The same, of `path` within it.
+    pub fn whole_path(&self, section: SectionId, path: &Path) -> Path {
+        self.lineage(section)
+            .fold(path.clone(), |rest, outer| outer.path.extended(&rest).unwrap_or(rest))
+    }
+
+    /// `path` in its section, and the top of each section below it.
+    pub fn under(&self, path: &Path) -> BTreeSet<Route> {
+        let inner = self.0.keys().filter(|&&id| self.path(id).names().starts_with(path.names()));
+        inner.map(|id| id.top().into()).chain([self.route(path.clone().into())]).collect()
+    }
+
+    /// The same route, from the innermost section that it leads into.
+    pub fn route(&self, mut route: Route) -> Route {
+        let enter = |route: &Route, section: &Section| {
+            let rest = section
+                .rest_from(route.base)
+                .filter(|rest| route.path.names().starts_with(rest))?;
+            Some(Route { base: section.id.top(), path: route.path.suffix(rest.len()) })
+        };
+        while let Some(inner) = self.iter().find_map(|section| enter(&route, section)) {
+            route = inner;
+        }
+        route
+    }
+
+    /// Has each route of `wanted` begin in its section, which must be the same for all.
+    pub fn direct(&self, wanted: &mut Wanted) -> Result<(), FileError> {
+        let mut routes = wanted.routes_mut();
+        routes.iter_mut().for_each(|route| **route = self.route(route.clone()));
+        let [from, .., to] = &routes[..] else { return Ok(()) };
+        let path = |route: &Route| self.whole_path(route.base.section, &route.path);
+        match routes.iter().find(|route| route.base.is_anchor() && route.path.names().is_empty()) {
+            _ if from.base.section == to.base.section => Ok(()),
+            Some(top) => Err(FileError::Fixed(path(top))),
+            None => Err(FileError::OtherSection(path(from), path(to))),
+        }
+    }
+
+    /// Has the routes of `wanted` go on where their `answers` have come to a section point, and says whether any has.
+    pub fn follow(&mut self, wanted: &mut Wanted, answers: &[Answer]) -> bool {
+        let mut has_moved = false;
+        for (route, answer) in wanted.routes_mut().into_iter().zip(answers) {
+            let is_on_route =
+                answer.steps.len() + route.path.names().len() > answer.path.names().len();
+            if let Some(section) = Section::found_in(answer).filter(|_| is_on_route) {
+                *route =
+                    Route { base: section.id.top(), path: answer.path.suffix(answer.steps.len()) };
+                self.add(section);
+                has_moved = true;
+            }
+        }
+        has_moved
+    }
+}

@@ -1,0 +1,152 @@
+//! What a status says. These are also the shapes of the JSON listings.
+
+use pawl_storage::model::{EntityName, NodeName, VolumeName};
+use serde::{Deserialize, Serialize};
+
+use crate::protocol::switching::Switch;
+
+/// One node's view of everything.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NodeStatus {
+    /// Its name.
+    pub name: NodeName,
+    /// Whether it knows its cluster, and serves.
+    pub ready: bool,
+    /// What is wrong with it.
+    pub problems: Vec<String>,
+    /// Every node, itself included, by name.
+    pub nodes: Vec<PeerStatus>,
+    /// Every volume, by name.
+    pub volumes: Vec<VolumeStatus>,
+    /// Its mounts, by path.
+    pub mounts: Vec<MountStatus>,
+}
+
+/// A place where a volume is mounted, or should be.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MountStatus {
+    /// The mount point.
+    pub path: String,
+    /// The volume.
+    pub volume: VolumeName,
+    /// The entity.
+    pub entity: EntityName,
+    /// Why it is not mounted.
+    pub error: Option<String>,
+}
+
+/// A member of the cluster.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PeerStatus {
+    /// Its name.
+    pub name: NodeName,
+    /// Its id.
+    pub id: String,
+    /// Where it is dialled. It is empty if the node only dials out.
+    pub address: String,
+    /// Whether it is the node that reports.
+    pub local: bool,
+    /// Whether it can be reached.
+    pub connected: bool,
+    /// Whether this node has paused reconciliation with it.
+    pub paused: bool,
+    /// Why it cannot be reached.
+    pub error: Option<String>,
+    /// UDP payload received from it since this node started.
+    pub received_bytes: u64,
+    /// Requests sent to it since then.
+    pub requests: u64,
+}
+
+/// A volume.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct VolumeStatus {
+    /// Its name.
+    pub name: VolumeName,
+    /// Its replicas, the home first.
+    pub replicas: Vec<ReplicaStatus>,
+    /// Why this node last moved from one to another.
+    pub last_switch: Option<SwitchStatus>,
+    /// This node's own replica, if it has one that is open.
+    pub local: Option<StoreStatus>,
+    /// The paths of its sections, besides the root.
+    pub sections: Vec<String>,
+    /// The volumes that are grafted into it.
+    pub grafts: Vec<VolumeName>,
+    /// The views on this node.
+    pub views: Vec<ViewStatus>,
+    /// The number of updates in this node's outbox.
+    pub outbox: usize,
+}
+
+/// A move from one replica to another.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SwitchStatus {
+    /// The replica that was left.
+    pub from: NodeName,
+    /// Why.
+    pub reason: Switch,
+    /// When.
+    pub seconds_ago: f64,
+}
+
+/// A replica, as one node sees it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReplicaStatus {
+    /// The node that has it.
+    pub node: NodeName,
+    /// The paths of the sections that it holds, unless it holds all.
+    pub only: Option<Vec<String>>,
+    /// The size of its cache, if it fetches bodies on demand.
+    pub cache_bytes: Option<u64>,
+    /// Whether it serves.
+    pub up: bool,
+    /// Whether accesses go to it.
+    pub selected: bool,
+    /// The smoothed time of a small read.
+    pub availability_seconds: Option<f64>,
+    /// How long it has been missing something that this node has.
+    pub lag_seconds: f64,
+}
+
+/// The contents of a node's own replica.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StoreStatus {
+    /// Whether it has caught up.
+    pub ready: bool,
+    /// The sections in which it lacks updates that have led to others that it has.
+    pub imprecise: Vec<String>,
+    /// The paths that are pinned.
+    pub pinned: Vec<String>,
+    /// What its cache takes on disk, without what is pinned.
+    pub cached_bytes: u64,
+    /// The number of paths in conflict.
+    pub conflicts: usize,
+    /// Deleted objects and names that are not collected yet.
+    pub tombstones: u64,
+    /// Updates that are not stable yet.
+    pub log: u64,
+    /// The members that have not acknowledged everything, and the clients with a horizon.
+    pub collection_waits_for: Vec<NodeName>,
+}
+
+/// One entity's view of a volume.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ViewStatus {
+    /// The volume.
+    pub volume: VolumeName,
+    /// The entity.
+    pub entity: EntityName,
+    /// The number of entries.
+    pub entries: usize,
+    /// Whether some have been folded together for lack of room.
+    pub overflowed: bool,
+    /// The number of dots in the floor.
+    pub floor: usize,
+    /// The replicas that the entries were seen at.
+    pub seen_at: Vec<NodeName>,
+    /// The number of names at which it has fixed a version.
+    pub fixed: usize,
+    /// The nodes that share the entity, the coordinator first.
+    pub shared_by: Vec<NodeName>,
+}

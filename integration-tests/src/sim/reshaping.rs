@@ -1,0 +1,34 @@
+//! A replica that changes what it holds.
+
+use std::rc::Rc;
+
+use pawl_actors::protocol::{acknowledgement::Standing, roster::Portion};
+use pawl_storage::{model::Interest, replica::Ledger};
+
+use super::node::Node;
+
+/// The first machine stands in for the home, and its ledger for its word.
+pub async fn reshape(node: Rc<Node>, new: Portion) {
+    let (world, machine) = (&node.world, node.machine());
+    let is_same_kind = machine.portion.borrow().1.cache.is_some() == new.cache.is_some();
+    let stays = if is_same_kind { new.interest.clone() } else { Interest::NONE };
+    node.open.replace(stays.clone());
+    node.follow_membership();
+    let Ok(state) = node.state() else { return };
+    let given_up = state.ledger.frontier().beyond(&state.ledger.frontier().among(&stays));
+    for _ in 0..20 {
+        world.pause(50..150).await;
+        if world.troubled.get() && world.machines[0].ledger.borrow().holds(&given_up) {
+            world.log(format_args!("{} now holds {new:?}", machine.name));
+            world.reach("replica reshaped");
+            machine.portion.replace((Standing::Reshaped, new));
+            machine.ledger.replace(Ledger::default());
+            machine.restored.set(true);
+            machine.roster.replace(world.roster());
+            break;
+        }
+    }
+    node.open.replace(Interest::All);
+    node.is_reshaping.set(false);
+    node.follow_membership();
+}

@@ -1,0 +1,135 @@
+//! Replicas that fetch bodies when they are read.
+
+use std::{
+    fs,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    thread,
+};
+
+use pawl_integration_tests::cluster::{
+    Node, Noise, can_mount, disk_usage, eventually, report, size,
+};
+
+use crate::{QUICK_SWEEPS, configured};
+
+fn bodies(node: &Node) -> u64 {
+    disk_usage(&node.directory.join("chunks")) + disk_usage(&node.directory.join("cache"))
+}
+
+#[test]
+fn a_small_cache_reads_a_large_volume_and_what_is_pinned_offline() {
+    let (cache, file) = (size(10, 100) << 20, size(3, 32) << 20);
+    let cluster = configured(QUICK_SWEEPS).with("a,edge", "a");
+    let [a, edge] = cluster.nodes(["a", "edge"]);
+    let path = |n: u64| format!("/{}/{n}", if n == 0 { "pinned" } else { "rest" });
+    let is_sound = |n| edge.try_get(&path(n)).stdout == Noise::bytes(n, file);
+    (0..64).for_each(|n| {
+        drop(a.feed(&format!("put - data:{}", path(n)), Noise::stream(n, file as u64)).ok())
+    });
+    a.ok(&format!("volume add-replica data edge --bodies on-demand --cache {cache}"));
+    edge.ok("sync data");
+    assert_eq!(bodies(edge), 0);
+    edge.ok("pin data:/pinned");
+
+    let is_done = AtomicBool::new(false);
+    let (sound, most) = thread::scope(|scope| {
+        let samples = std::iter::repeat_with(|| bodies(edge))
+            .inspect(|_| thread::sleep(std::time::Duration::from_millis(5)));
+        let most = scope.spawn(|| samples.take_while(|_| !is_done.load(Relaxed)).max().unwrap());
+        let sound = (0..64).all(is_sound);
+        is_done.store(true, Relaxed);
+        (sound, most.join().unwrap())
+    });
+    report(format_args!(
+        "{} MiB read with at most {:.1} of {} MiB on disk",
+        (64 * file) >> 20,
+        most as f64 / 1048576.0,
+        cache >> 20
+    ));
+    assert!(sound && most <= cache as u64 && most > cache as u64 / 2);
+
+    a.kill();
+    edge.kill();
+    edge.start();
+    assert!(is_sound(0) && is_sound(63));
+    assert_eq!(edge.ls("/rest").len(), 63);
+    edge.try_get("/rest/1 --wait 0s").fails(75, "edge lacks chunk");
+}
+
+#[test]
+fn pins_follow_their_files_and_must_fit() {
+    let cluster = configured(QUICK_SWEEPS).with("a,edge,client", "a");
+    let [a, edge, client] = cluster.nodes(["a", "edge", "client"]);
+    a.feed("put - data:/large", Noise::stream(1, 5 << 20)).ok();
+    a.feed("put - data:/d/f", Noise::stream(2, 2 << 20)).ok();
+    a.run("volume add-replica data edge --bodies all --cache 4MiB").fails(2, "--cache is for");
+    a.ok("volume add-replica data edge --cache 4MiB");
+    edge.ok("sync data");
+    edge.run("pin data:/large").fails(1, "the cache has 4.0 MiB");
+    edge.run("pin data:/absent").fails(1, "does not exist");
+    edge.run("unpin data:/d").fails(1, "is not pinned");
+    client.run("pin data:/d").fails(1, "does not hold");
+    edge.ok("pin data:/d");
+    a.run("volume add-replica data edge --cache 1MiB").fails(1, "what is pinned takes");
+
+    // It comes unasked, and the old version goes.
+    a.feed("put - data:/d/f", Noise::stream(3, 1 << 20)).ok();
+    eventually("only the new version is there", || (1 << 20..3 << 19).contains(&bodies(edge)));
+    a.kill();
+    assert!(edge.try_get("/d/f").stdout == Noise::bytes(3, 1 << 20));
+    edge.ok("unpin data:/d");
+    eventually("it has gone", || bodies(edge) == 0);
+
+    a.start();
+    a.ok("volume add-replica data edge --bodies all");
+    a.ok("sync data");
+    a.kill();
+    assert!(edge.try_get("/large").stdout == Noise::bytes(1, 5 << 20));
+}
+
+#[test]
+fn an_unsent_write_outlasts_any_cache() {
+    let cluster = configured(QUICK_SWEEPS).with("a,edge", "a");
+    let [a, edge] = cluster.nodes(["a", "edge"]);
+    a.ok("volume add-replica data edge --cache 1MiB");
+    edge.ok("sync data");
+    a.kill();
+    edge.feed("put - data:/f", Noise::stream(1, 4 << 20)).ok();
+    edge.kill();
+    edge.start();
+    // An upload that is refused leaves chunks, whose going shows that a sweep has run.
+    edge.feed("put - data:/f/g", Noise::stream(2, 4 << 20)).fails(1, "not a directory");
+    eventually("a sweep has run", || bodies(edge) < 5 << 20);
+    assert!(edge.try_get("/f").stdout == Noise::bytes(1, 4 << 20));
+
+    a.start();
+    edge.ok("sync data");
+    eventually("the edge has let go of it", || bodies(edge) <= 1 << 20);
+    edge.kill();
+    assert!(a.try_get("/f").stdout == Noise::bytes(1, 4 << 20));
+}
+
+#[test]
+fn a_mount_fetches_only_the_range_that_is_read_or_changed() {
+    if !can_mount() {
+        return;
+    }
+    let cluster = configured(QUICK_SWEEPS).with("a,edge", "a");
+    let [a, edge] = cluster.nodes(["a", "edge"]);
+    let mut bytes = Noise::bytes(1, 64 << 20);
+    a.feed("put - data:/f", &bytes[..]).ok();
+    a.ok("volume add-replica data edge --cache 16MiB");
+    edge.ok("sync data");
+    let (file, before) = (edge.mount("--wait 1s").join("f"), edge.received());
+    cluster.sh("dd if=mnt/edge/f of=part bs=4096 skip=8192 count=1; printf change | dd of=mnt/edge/f bs=1 seek=5000000 conv=notrunc");
+    assert!(fs::read(cluster.path("part")).unwrap() == bytes[32 << 20..][..4096]);
+    edge.ok("sync data");
+    assert!(edge.received() - before < f64::from(4 << 20));
+    bytes[5_000_000..][..6].copy_from_slice(b"change");
+    assert!(a.try_get("/f").stdout == bytes && fs::read(&file).unwrap() == bytes);
+
+    a.kill();
+    edge.kill();
+    edge.start();
+    assert!(fs::read(&file).is_err());
+}

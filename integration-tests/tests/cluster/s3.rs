@@ -1,0 +1,75 @@
+//! A node whose chunks are in a bucket.
+
+#[path = "../../../storage/tests/conformance/moto.rs"]
+mod moto;
+
+use std::fs;
+
+use pawl_integration_tests::cluster::{
+    Noise, assert_same_tree, can_mount, disk_usage, eventually, write_tree,
+};
+
+use self::moto::Moto;
+use crate::{QUICK_SWEEPS, configured};
+
+fn settings(moto: &Moto) -> String {
+    format!(
+        "chunks = \"s3\"\n[storage.s3]\nendpoint = \"http://{}\"\nbucket = \"bucket\"\naccess_key_id = \"id\"\nsecret_access_key = \"hunter2\"",
+        moto.address
+    )
+}
+
+#[test]
+fn a_replica_keeps_its_bodies_in_a_bucket_across_a_crash() {
+    let Some(moto) = Moto::start(None) else { return };
+    let mut cluster = configured(QUICK_SWEEPS);
+    cluster.add("a", "").configure(&settings(&moto));
+    cluster["a"].start();
+    let cluster = cluster.with("b", "a,b");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    write_tree(
+        &cluster.path("tree"),
+        (0..100).map(|n| (n.to_string(), Noise::bytes(n, if n == 0 { 12 << 20 } else { 9000 }))),
+    );
+    b.ok("put -r tree data:/tree");
+    b.ok("sync data");
+    b.kill();
+    a.feed("put - data:/own", Noise::stream(100, 100_000)).ok();
+    a.kill();
+    a.start();
+    a.ok("get -r data:/tree copy");
+    assert_same_tree(&cluster.path("tree"), &cluster.path("copy"));
+    assert!(a.try_get("/own").stdout == Noise::bytes(100, 100_000));
+    assert!(
+        moto.sizes().iter().sum::<u64>() > 12 << 20 && disk_usage(&a.directory.join("chunks")) == 0
+    );
+    if can_mount() {
+        a.mount("");
+        cluster.sh("echo more | tee -a tree/0 >> mnt/a/tree/0; cmp tree/0 mnt/a/tree/0");
+    }
+
+    b.start();
+    a.ok("rm -r data:/tree");
+    a.ok("rm data:/own");
+    eventually("the bucket is empty", || moto.sizes().is_empty());
+    a.stop();
+    let config = a.directory.join("pawl.toml");
+    fs::write(&config, fs::read_to_string(&config).unwrap().replace(&settings(&moto), "")).unwrap();
+    a.run("serve").fails(1, "has its chunks on s3://bucket");
+}
+
+#[test]
+fn a_node_with_wrong_credentials_or_none_does_not_start() {
+    let Some(moto) = Moto::start(Some(0)) else { return };
+    let mut cluster = configured("[storage]");
+    cluster.add("a", "").configure(&settings(&moto));
+    let refused = cluster["a"].run("serve");
+    assert!(!refused.stderr.contains("hunter2"));
+    refused.fails(1, "refuses these credentials");
+
+    let config = cluster["a"].directory.join("pawl.toml");
+    fs::write(&config, fs::read_to_string(&config).unwrap().split("access_key_id").next().unwrap())
+        .unwrap();
+    let serve = cluster["a"].command("serve").env_remove("AWS_ACCESS_KEY_ID").output().unwrap();
+    assert!(String::from_utf8_lossy(&serve.stderr).contains("has no credentials"));
+}

@@ -1,0 +1,137 @@
+//! Directories that are sections, wherever they are held.
+
+use std::{fs, io::ErrorKind};
+
+use pawl_integration_tests::cluster::{Noise, assert_same_tree, can_mount, write_tree};
+
+use crate::cluster;
+
+#[test]
+fn only_an_empty_directory_becomes_a_section_and_then_it_stays() {
+    let cluster = cluster("a,b,c", "a,b");
+    let [a, b, c] = cluster.nodes(["a", "b", "c"]);
+    a.put("/full/f", "text");
+    a.run("volume section data:/full").fails(1, "/full is not empty");
+    a.run("volume section data:/full/f").fails(1, "is not a directory");
+    a.run("volume section data:/absent").fails(1, "does not exist");
+    a.run("volume add-replica data c --only /full").fails(1, "/full is not a section");
+
+    c.declare("/way/s,/way/s/inner,/way/s");
+    assert_eq!(b.json("volume list")[0]["sections"], serde_json::json!(["/way/s", "/way/s/inner"]));
+    c.put("/way/s/d/f", "text");
+    b.ok("sync data");
+    b.run("mv data:/way/s/d/f data:/f").fails(1, "different sections");
+    b.run("mv data:/way/s/d data:/way/s/inner/d").fails(1, "different sections");
+    for command in ["mv data:/way data:/x", "mv data:/way/s data:/x", "rm data:/way/s/inner"] {
+        b.run(command).fails(1, "has a fixed place");
+    }
+    b.run("get data:/way/s/d/absent -").fails(1, "/way/s/d/absent does not exist");
+    assert_eq!(b.ls("/way/s"), ["d", "inner"]);
+
+    write_tree(
+        &cluster.path("tree"),
+        ["f", "s/g", "s/d/f", "s/inner/h"].map(|path| (path, Noise::bytes(1, 9000))),
+    );
+    c.ok("put -r tree data:/way");
+    a.ok("sync data");
+    a.ok("get -r data:/way copy");
+    assert_same_tree(&cluster.path("tree"), &cluster.path("copy"));
+}
+
+#[test]
+fn a_write_that_had_not_heard_of_a_section_is_kept_beside_it() {
+    let cluster = cluster("a,b", "a,b");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    a.ok("mkdir data:/s");
+    a.ok("sync data");
+    a.stop();
+    b.put("/s/early", "text");
+    b.stop();
+    a.start();
+    a.ok("volume section data:/s");
+    a.put("/s/late", "text");
+    b.start();
+    for node in [a, b] {
+        node.ok("sync data");
+        node.await_collected();
+        let names = node.ls("/");
+        assert!(names.len() == 2 && names[0].starts_with(".s.conflict-"), "{names:?}");
+        assert_eq!([node.ls(&format!("/{}", names[0])), node.ls("/s")], [["early"], ["late"]]);
+    }
+}
+
+#[test]
+fn conflicts_are_found_in_every_section() {
+    let cluster = cluster("a,b", "a,b");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    a.declare("/s,/t");
+    a.ok("sync data");
+    a.ok("peer pause b");
+    for node in [a, b] {
+        ["/f", "/s/f", "/t/f"].iter().for_each(|path| node.put(path, &node.name));
+    }
+    a.ok("peer resume b");
+    a.ok("sync data");
+    assert_eq!(b.json("conflicts list data").as_array().unwrap().len(), 3);
+    b.ok("conflicts resolve data:/s/f --keep a");
+    assert_eq!((b.get("/s/f"), b.metric("pawl_conflicts")), ("a".to_owned(), 2.0));
+}
+
+#[test]
+fn a_mount_reads_through_to_other_sections_and_has_its_own_offline() {
+    if !can_mount() {
+        return;
+    }
+    let cluster = cluster("a,b", "a");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    a.declare("/homes/ann,/homes/bob");
+    a.put("/homes/bob/f", "bob's");
+    a.ok("volume add-replica data b --only /homes/ann");
+    b.ok("sync data");
+    let homes = b.mount("--wait 1s").join("homes");
+    cluster.sh("cd mnt/b/homes; chmod 700 ann; mkdir ann/d; cp bob/f ann/d/f; echo top > ../f; mv ../f bob/moved");
+    assert_eq!(
+        cluster.sh("cd mnt/b; find . -printf '%y %m %p\\n' | grep ann | sort"),
+        "d 700 ./homes/ann\nd 755 ./homes/ann/d\nf 644 ./homes/ann/d/f"
+    );
+    let failure = |result: std::io::Result<()>| result.unwrap_err().kind();
+    assert_eq!(
+        failure(fs::rename(homes.join("bob/f"), homes.join("ann/f"))),
+        ErrorKind::CrossesDevices
+    );
+    assert_eq!(
+        failure(fs::hard_link(homes.join("bob/f"), homes.join("ann/f"))),
+        ErrorKind::CrossesDevices
+    );
+    assert_eq!(failure(fs::rename(homes.join("ann"), homes.join("eve"))), ErrorKind::ResourceBusy);
+    b.ok("sync data");
+    assert_eq!(a.get("/homes/bob/moved"), "top");
+
+    a.kill();
+    b.kill();
+    b.start();
+    assert_eq!(cluster.sh("cd mnt/b/homes/ann; echo offline > g; sync g; cat d/f"), "bob's");
+    assert_eq!(failure(fs::read(homes.join("bob/f")).map(drop)), ErrorKind::StaleNetworkFileHandle);
+    a.start();
+    a.await_text("/homes/ann/g", "offline\n");
+}
+
+#[test]
+fn a_new_file_whose_name_a_section_has_taken_is_kept() {
+    if !can_mount() {
+        return;
+    }
+    let cluster = cluster("a,b", "a,b");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    let mount = b.mount("");
+    a.ok("peer pause b");
+    a.ok("mkdir data:/s");
+    let mut file = fs::File::create(mount.join("s")).unwrap();
+    a.ok("volume section data:/s");
+    std::io::Write::write_all(&mut file, b"text").and(file.sync_all()).unwrap();
+    a.ok("peer resume b");
+    a.ok("sync data");
+    let names = a.ls("/");
+    assert!(names.len() == 2 && names[0].contains(".conflict-"), "{names:?}");
+    assert_eq!(a.get(&format!("/{}", names[0])), "text");
+}

@@ -1,0 +1,133 @@
+//! Whole sections: letting go of one, what lies under a directory in one, and what a new one has eclipsed.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Bound,
+    sync::Arc,
+};
+
+use super::{
+    Query, Route, State, Store,
+    schema::{
+        CHAINS, CONTESTED, GRAVES, LEDGER, LOG, NAMES, OBJECTS, OVERRULED, RETIRED, STABLE,
+        VACANCIES,
+    },
+};
+use crate::{
+    Result,
+    backend::Durability,
+    model::{Change, Extent, Interest, Kind, ObjectId, Place, SectionId, Slot, conflict_name},
+    table::Space,
+};
+
+/// How many rows one commit deletes.
+const STEP: usize = 4096;
+
+impl Store {
+    /// Deletes every section but those to `keep`. If a crash interrupts that, opening finishes it.
+    pub fn keep_only(&mut self, keep: &Interest) -> Result<()> {
+        let mut state = self.reader().state();
+        let ledger = &mut state.ledger;
+        ledger.dropping =
+            ledger.sections().into_iter().filter(|&section| !keep.has(section)).collect();
+        ledger.ready = ledger.ready.meet(keep);
+        if state.transfer()?.is_some_and(|at| !keep.has(at.section)) {
+            self.discard_checkpoint()?;
+        }
+        self.commit(state)?;
+        self.finish_dropping()
+    }
+
+    pub(super) fn finish_dropping(&mut self) -> Result<()> {
+        let State { mut tables, mut ledger } = self.reader().state();
+        if ledger.dropping.is_empty() {
+            return Ok(());
+        }
+        self.freeze();
+        for section in ledger.dropping.clone() {
+            let others = [
+                STABLE.tag(),
+                CHAINS.tag(),
+                OBJECTS.tag(),
+                NAMES.tag(),
+                OVERRULED.tag(),
+                CONTESTED.tag(),
+            ];
+            for tag in
+                others.into_iter().chain([LOG.tag(), GRAVES.tag(), VACANCIES.tag(), RETIRED.tag()])
+            {
+                let mut start = Vec::new();
+                loop {
+                    let keys =
+                        tables.raw_section(tag, section, &start).take(STEP).map(|row| Ok(row?.0));
+                    let mut keys = keys.collect::<Result<Vec<_>>>()?;
+                    keys.iter().for_each(|key| tables.set_raw(key, None));
+                    let counts = &mut ledger.counts;
+                    let counted = [
+                        (LOG.tag(), &mut counts.log),
+                        (GRAVES.tag(), &mut counts.graves),
+                        (VACANCIES.tag(), &mut counts.vacancies),
+                        (RETIRED.tag(), &mut counts.retired),
+                    ];
+                    counted
+                        .into_iter()
+                        .filter(|(of, _)| *of == tag)
+                        .for_each(|(_, count)| *count -= keys.len() as u64);
+                    tables.put(&LEDGER, &(), &ledger);
+                    self.write(&mut tables, Space::Replica, Durability::Buffered)?;
+                    let Some(last) = keys.pop() else { break };
+                    start = last;
+                }
+            }
+        }
+        for section in std::mem::take(&mut ledger.dropping) {
+            // Its heads have stood for causes of what stays.
+            ledger.causes.join(&ledger.heads.within(section));
+            (ledger.heads, ledger.recent) =
+                (ledger.heads.outside(section), ledger.recent.outside(section));
+            ledger.stable = Arc::new(ledger.stable.outside(section));
+            ledger.rows.remove(&section);
+        }
+        tables.put(&LEDGER, &(), &ledger);
+        self.write(&mut tables, Space::Replica, Durability::Synced)?;
+        self.publish(ledger);
+        Ok(())
+    }
+}
+
+impl State {
+    /// The bodies at and below `route`, in its section.
+    pub fn bodies_under(&self, route: Route) -> Result<BTreeSet<Extent>> {
+        let answer = self.answer(&Query::at(route))?;
+        let mut bodies =
+            BTreeSet::from_iter(answer.target().and_then(|(_, item)| item.content?.root()));
+        let mut pending =
+            Vec::from_iter(answer.directories(answer.path.names().len()).iter().map(|it| it.id));
+        while let Some(directory) = pending.pop() {
+            for entry in self.entries(&[directory]) {
+                let entry = entry?;
+                bodies.extend(entry.occupants.iter().flat_map(|found| found.object.bodies()));
+                pending.extend(entry.directories().map(|found| found.id));
+            }
+        }
+        Ok(bodies)
+    }
+
+    /// The changes that move aside the directories of `section` that have the name of a section point. Someone who had
+    /// not heard of the section has made or filled them. Every replica chooses the same new names.
+    pub fn uncover(&self, section: SectionId) -> Result<BTreeMap<ObjectId, Change>> {
+        let mut changes = BTreeMap::new();
+        for row in self.tables.scan(&OBJECTS, &(section, Kind::Section), Bound::Unbounded) {
+            let answer = self.answer(&Query::at(row?.0))?;
+            for found in answer.shown().filter(|found| found.id.is_directory()) {
+                if let Some((slot, claim)) = found.slot.as_ref().zip(found.object.claim()) {
+                    let aside =
+                        Slot { name: conflict_name(&slot.name, found.id, &claim.origin), ..*slot };
+                    let places = found.object.relink(slot, Place::linked(aside));
+                    changes.insert(found.id, Change { places, ..Change::default() });
+                }
+            }
+        }
+        Ok(changes)
+    }
+}
