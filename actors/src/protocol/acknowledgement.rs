@@ -39,6 +39,8 @@ pub enum Standing {
     Added,
     /// It has changed its portion, after seeing that the home holds all that it gave up.
     Reshaped,
+    /// It keeps more than the catalog says, because the home is not known to have that.
+    Withholding,
 }
 
 impl Members {
@@ -134,6 +136,8 @@ impl Report {
                 }
             }
         }
+        state.ledger.has_met |=
+            held.len() == self.rows.len() && self.precision.ready != Interest::NONE;
         let caught_up = if held.len() == self.rows.len() {
             self.interest.clone()
         } else {
@@ -141,6 +145,7 @@ impl Report {
         };
         let caught_up = caught_up.meet(&self.precision.ready).meet(&members.portion.interest);
         state.ledger.ready = state.ledger.ready.joined(&caught_up);
+
         Ok(())
     }
 }

@@ -38,12 +38,23 @@ struct Sounding {
 
 /// One node's soundings of one volume, oldest first.
 #[derive(Default)]
-pub struct Freshness(BTreeMap<NodeId, VecDeque<Sounding>>);
+pub struct Freshness {
+    soundings: BTreeMap<NodeId, VecDeque<Sounding>>,
+    began: Duration,
+}
 
 impl Freshness {
+    /// Counts nothing from before `now`, when the replicas have changed. One that has left may have handed an old write to another.
+    pub fn begin_anew(&mut self, now: Duration) {
+        *self = Self { began: now, ..Self::default() };
+    }
+
     /// Notes that by `time`, `replica` had no more than `frontier` in `sections`.
     pub fn note(&mut self, replica: NodeId, time: Duration, sections: Interest, frontier: Vector) {
-        let soundings = self.0.entry(replica).or_default();
+        if time < self.began {
+            return;
+        }
+        let soundings = self.soundings.entry(replica).or_default();
         soundings
             .retain(|old| old.time > time || old.sections != sections || old.frontier != frontier);
         soundings.insert(
@@ -81,7 +92,7 @@ impl Freshness {
     ) -> Findings {
         let find = |replica: &NodeId| {
             let found = self
-                .0
+                .soundings
                 .get(replica)?
                 .iter()
                 .find(|it| it.time >= since && it.sections.has(section))?;

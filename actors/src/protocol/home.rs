@@ -47,7 +47,10 @@ impl Home {
 
     /// Whether `me`, which takes this for the home and has `ledger`, may serve a caller who knows of `epoch`.
     pub fn admit(&self, me: NodeId, ledger: &Ledger, epoch: u64) -> Result<(), Refusal> {
-        match (self.node == me && epoch <= self.epoch, ledger.holds(&self.inherited)) {
+        match (
+            self.node == me && epoch <= self.epoch,
+            ledger.has_met && ledger.holds(&self.inherited),
+        ) {
             (false, _) => Err(Refusal::NotHome),
             (true, false) => Err(Refusal::NotReady),
             (true, true) => Ok(()),

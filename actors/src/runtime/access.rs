@@ -51,6 +51,9 @@ pub enum Obstacle {
     /// Its answer would have taken the entity backwards.
     #[error("is older than what this entity has already seen")]
     Stale,
+    /// It lacks that, or something that a bounded access must not miss.
+    #[error("lacks a write from before the bound, or one that this entity has seen")]
+    Behind,
     /// It cannot apply the entity's writes yet.
     #[error("lacks updates that this write depends on")]
     Unprepared,
@@ -107,9 +110,9 @@ pub enum AccessError {
     CacheTooSmall(ByteSize, ByteSize),
     /// What is pinned could not be fetched.
     #[error(
-        "what is pinned is not all here yet, and will be fetched when it can be: this node {0}, and no replica that answers has it"
+        "{0} is pinned, but no replica that answers has all of it; the rest is fetched when one does"
     )]
-    Unstocked(Refusal),
+    Unstocked(Path),
     /// There are as many pins as there can be.
     #[error("{0} paths are pinned already; pin a directory in place of its files")]
     TooManyPins(usize),

@@ -63,6 +63,9 @@ pub enum AdminError {
     /// The old home did not hand over.
     #[error("the old home {0}. If it is gone for good, --force does without it")]
     Handover(Refusal),
+    /// The new home is not ready.
+    #[error("the old home {0}")]
+    Heir(Refusal),
     /// A volume could not be read or written.
     #[error(transparent)]
     Access(#[from] AccessError),
@@ -96,6 +99,7 @@ impl AdminError {
             Self::Catalog(refusal)
             | Self::Founder(refusal)
             | Self::Reshape(_, refusal)
+            | Self::Heir(refusal)
             | Self::Handover(refusal) => {
                 !matches!(refusal, Refusal::Failed(_) | Refusal::Declined(_))
             }

@@ -138,6 +138,11 @@ impl Volume {
                 attempts.push(attempt(replica, backoff.delay().min(left), backoff));
             }
         }
+        let is_bounded = matches!(access.consistency, Consistency::Bounded(_));
+        obstacles
+            .values_mut()
+            .filter(|it| is_bounded && **it == Obstacle::Stale)
+            .for_each(|it| *it = Obstacle::Behind);
         Err(self.refuse(wanted, &obstacles))
     }
 

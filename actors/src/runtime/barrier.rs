@@ -24,7 +24,7 @@ impl Volume {
         if self.cache_size().is_some() {
             let late =
                 |_| AccessError::NotInStep("what is pinned is still being fetched".to_owned());
-            timeout_at(limit, self.restock()).await.map_err(late)??;
+            timeout_at(limit, self.restock(None)).await.map_err(late)??;
         }
         self.refresh_ways().await;
         self.mounts.refresh(None).await;

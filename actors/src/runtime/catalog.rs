@@ -104,7 +104,7 @@ impl Location {
             (Standing::Added, Standing::Added) => {
                 *old = Portion {
                     interest: old.interest.joined(&portion.interest),
-                    cache: old.cache.max(portion.cache),
+                    cache: old.cache.zip(portion.cache).map(|(one, other)| one.max(other)),
                 }
             }
             (Standing::Reshaped, _) | (Standing::Founder, Standing::Added) => {}

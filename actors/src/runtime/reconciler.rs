@@ -1,10 +1,14 @@
 //! The actors behind a local replica: its writer, and a reconciler for each peer.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use pawl_storage::{
     backend::MetadataBackend,
-    model::{Interest, NodeId, NodeName},
+    model::{Interest, NodeId, NodeName, Update},
     replica::Ledger,
 };
 use ractor::ActorProcessingErr;
@@ -180,20 +184,42 @@ impl Puller {
                 {
                     bodies.clear();
                 }
-                let lease = server.gather(peer, bodies).await.map_err(|refusal| match refusal {
+                match server.gather(peer, bodies).await {
+                    Ok(lease) => _ = server.running()?.submit(command, lease).await?,
                     // A peer without bodies could not get them either, for now.
-                    Refusal::Missing(_)
-                        if server
-                            .running()
-                            .is_ok_and(|now| now.news.members.others.of(peer).cache.is_some()) =>
+                    Err(Refusal::Missing(_))
+                        if server.running()?.news.members.others.of(peer).cache.is_some() =>
                     {
-                        Refusal::Late
+                        take_whole_sections(&server, peer, command).await?
                     }
-                    other => other,
-                })?;
-                server.running()?.submit(command, lease).await?;
+                    Err(refusal) => return Err(refusal),
+                }
             }
         }
         Ok(machine.finish(&reader.ledger()))
     }
+}
+
+/// Applies the sections of an offer whose bodies can all be had, so that one which lacks some does not hold up the others.
+async fn take_whole_sections(
+    server: &Arc<Server>,
+    peer: NodeId,
+    command: Command,
+) -> Result<(), Refusal> {
+    let Command::Reconcile { updates, report, bodiless } = command else {
+        return Err(Refusal::Late);
+    };
+    for section in BTreeSet::from_iter(updates.iter().map(|update| update.section)) {
+        let updates =
+            Vec::from_iter(updates.iter().filter(|update| update.section == section).cloned());
+        if let Ok(lease) =
+            server.gather(peer, updates.iter().flat_map(Update::bodies).collect()).await
+        {
+            server
+                .running()?
+                .submit(Command::Reconcile { updates, report: report.clone(), bodiless }, lease)
+                .await?;
+        }
+    }
+    Ok(())
 }

@@ -11,7 +11,7 @@ use pawl_storage::{
 };
 use ractor::ActorProcessingErr;
 use tokio::time::timeout;
-use tracing::error;
+use tracing::{error, warn};
 
 use super::{
     Host, Settings, Setup, Volume, blocking,
@@ -30,7 +30,12 @@ use super::{
     view_gc::ViewGc,
 };
 use crate::{
-    protocol::{acknowledgement::Members, client::Client, seed::Seed, switching::Selector},
+    protocol::{
+        acknowledgement::{Members, Standing},
+        client::Client,
+        seed::Seed,
+        switching::Selector,
+    },
     transport::Contact,
 };
 
@@ -68,6 +73,9 @@ impl Job for Registrar {
         let me = Member { name, address: host.setup.address.clone() };
         if catalog.ready && catalog.nodes.get(&host.me()) != Some(&me) {
             host.amend(Fact::Node(host.me(), me).record()).await?;
+        } else if let Some(fact) = host.correction(catalog) {
+            warn!("a replica has more than the catalog says, and stays as it is: {fact:?}");
+            host.amend(fact.record()).await?;
         } else {
             host.follow(catalog.clone()).await;
         }
@@ -137,6 +145,19 @@ impl Host {
         }
         self.vigil.set_volumes(catalog.volumes.len());
         self.catalog.send_replace(catalog);
+    }
+
+    /// What a replica of this node holds, if it could not go by `catalog`.
+    fn correction(&self, catalog: &Arc<Catalog>) -> Option<Fact> {
+        catalog.volumes.iter().filter(|_| *self.catalog.borrow() == *catalog).find_map(
+            |(name, location)| {
+                let members =
+                    self.hosted(VolumeId::of(name))?.ok()?.server.running().ok()?.news.members;
+                let is_wrong = members.standing == Standing::Withholding
+                    && location.portions.get(&self.me())?.1 != members.portion;
+                is_wrong.then(|| Fact::Reshaped(name.clone(), self.me(), members.portion.clone()))
+            },
+        )
     }
 
     fn open(

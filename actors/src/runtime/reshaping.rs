@@ -110,6 +110,9 @@ impl Host {
             };
             return Err(Refusal::Declined(format!("it {remedy}")));
         }
+        if new != Portion::FULL && volume.is_heir() {
+            return Err(Refusal::Postponed("it is becoming the home".to_owned()));
+        }
         if let Some(cache) = new.cache {
             let pins = volume.client(|client| client.pins().clone());
             volume
@@ -126,7 +129,7 @@ impl Host {
         if !stays.covers(&old.interest) {
             volume.publish(None).await.ok();
             self.open_only(volume, stays.clone());
-            self.drain(volume, home, &stays)
+            self.drain(volume, home, (&stays, &new))
                 .await
                 .inspect_err(|_| self.open_only(volume, Interest::All))?;
         }
@@ -139,7 +142,12 @@ impl Host {
         Ok(())
     }
 
-    async fn drain(&self, volume: &Volume, home: NodeId, stays: &Interest) -> Result<(), Refusal> {
+    async fn drain(
+        &self,
+        volume: &Volume,
+        home: NodeId,
+        (stays, new): (&Interest, &Portion),
+    ) -> Result<(), Refusal> {
         let running = volume.server.running()?;
         // The replica hears of what is closed before any command.
         running.submit(Command::Collect, None).await?;
@@ -152,7 +160,8 @@ impl Host {
             Refusal::Postponed(format!(
                 "the home must first confirm that it has all that is given up, and {refusal}"
             ))
-        })
+        })?;
+        running.submit(Command::Drained(new.clone()), None).await.map(drop)
     }
 
     fn open_only(&self, volume: &Volume, open: Interest) {

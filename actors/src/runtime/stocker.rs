@@ -41,7 +41,7 @@ impl Job for Stocker {
             let cache = blocking(move || Cache::open(open(id)?)).await?;
             volume.server.cache.get_or_init(|| cache);
         }
-        let walked = match volume.restock().await {
+        let walked = match volume.restock(None).await {
             Err(error) if error.is_temporary() => return Ok(5 * REST.1),
             walked => walked?,
         };
@@ -72,7 +72,7 @@ impl Volume {
         {
             let _turn = self.reshaping.lock().await;
             let mut pins = self.client(|client| client.pins().clone());
-            if pins.insert(path) && pins.len() > MAX_PINS {
+            if pins.insert(path.clone()) && pins.len() > MAX_PINS {
                 return Err(AccessError::TooManyPins(MAX_PINS));
             }
             self.pinned_within(portion.cache.unwrap_or(u64::MAX), pins.clone(), portion.interest)
@@ -80,7 +80,7 @@ impl Volume {
             self.commit_client(|client| client.set_pins(pins)).await?;
         }
         self.bells.stocker.ring();
-        self.restock().await.map(drop)
+        self.restock(Some(&path)).await.map(drop)
     }
 
     /// Takes a pin away.
@@ -98,35 +98,64 @@ impl Volume {
         self.client(|client| client.outbox().roster().of(self.server.me).cache)
     }
 
-    /// Fetches what is pinned and not here. Says how long it took to find out what that is.
-    pub(super) async fn restock(self: &Arc<Self>) -> Result<Duration, AccessError> {
+    /// Fetches what is pinned and not here, or `only` what one pin has. Says how long it took to find out what that is.
+    pub(super) async fn restock(
+        self: &Arc<Self>,
+        only: Option<&Path>,
+    ) -> Result<Duration, AccessError> {
         let (mut stock, start, server) =
             (self.stock.lock().await, Instant::now(), self.server.clone());
         let Portion { interest, cache } = self.roster().of(server.me).clone();
-        let pins = self
+        let pins: BTreeSet<Path> = self
             .client(|client| client.pins().iter().filter(|_| cache.is_some()).cloned().collect());
-        let pinned = self.pinned_within(cache.unwrap_or(0), pins, interest).await;
+        let pinned =
+            self.pinned_within(cache.unwrap_or(0), BTreeSet::clone(&pins), interest.clone()).await;
         let (walked, left) = (start.elapsed(), pinned.as_ref().map_or(0, |(_, left)| *left));
         blocking(move || server.cache.get().map_or(Ok(()), |cache| cache.set_limit(left))).await?;
         let (bodies, _) = pinned?;
-        let wanted =
-            Vec::from_iter(bodies.iter().copied().filter(|body| !stock.contains_key(body)));
-        for batch in wanted.chunks(BATCH) {
-            let gathered = self
-                .server
-                .fetch_whole(self.server.me, batch.iter().copied().map(Body::from).collect())
-                .await;
-            let gathered = gathered.map_err(AccessError::Unstocked)?;
-            for &body in batch {
-                stock.entry(body).or_insert_with(|| self.server.chunks.lease()).pin(body);
+        let mut lacking = None;
+        for path in pins.into_iter().filter(|path| only.is_none_or(|only| only == path)) {
+            let (wanted, _) =
+                self.pinned_within(u64::MAX, [path.clone()].into(), interest.clone()).await?;
+            if !self.fetch_into(&mut stock, wanted).await {
+                lacking = Some(AccessError::Unstocked(path));
             }
-            gathered.commit();
         }
         // Only now, since a new version shares chunks with the old.
         if stock.extract_if(.., |body, _| !bodies.contains(body)).count() > 0 {
             self.server.chunks.note_garbage();
         }
-        Ok(walked)
+        lacking.map_or(Ok(walked), Err)
+    }
+
+    /// Says whether all of `bodies` are here. One that cannot be had does not keep the others away.
+    async fn fetch_into(&self, stock: &mut Stock, bodies: BTreeSet<Extent>) -> bool {
+        let wanted = Vec::from_iter(bodies.into_iter().filter(|body| !stock.contains_key(body)));
+        let (mut batches, mut has_all) = (Vec::from_iter(wanted.chunks(BATCH)), true);
+        while let Some(batch) = batches.pop() {
+            match self
+                .server
+                .fetch_whole(self.server.me, batch.iter().copied().map(Body::from).collect())
+                .await
+            {
+                Ok(gathered) => {
+                    batch.iter().for_each(|&body| {
+                        stock.entry(body).or_insert_with(|| self.server.chunks.lease()).pin(body)
+                    });
+                    gathered.commit();
+                }
+                Err(_)
+                    if self.members().into_iter().all(|it| {
+                        it == self.server.me || self.selector.lock().estimate(it).is_down()
+                    }) =>
+                {
+                    return false;
+                }
+                Err(_) if batch.len() > 1 => batches.extend(batch.chunks(batch.len().div_ceil(2))),
+                Err(_) => has_all = false,
+            }
+        }
+        has_all
     }
 
     /// The bodies under `pins` in the sections of `interest`, and how much of `cache` they leave.

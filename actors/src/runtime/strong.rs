@@ -21,7 +21,7 @@ use super::{
 };
 use crate::protocol::{
     home::{Decision, Home, Strong, StrongWrite},
-    message::{HandOver, Probe, Read, Refusal},
+    message::{HandOver, Read, Refusal},
     plan::Operation,
     reading::{Reading, Wanted},
     roster::Portion,
@@ -40,10 +40,7 @@ impl Volume {
         let (mut homes, limit) = (self.server.home.subscribe(), deadline(inquiry.access.wait));
         loop {
             let home = homes.borrow_and_update().clone();
-            if !self
-                .candidates(inquiry.access, inquiry.wanted.section(), Purpose::Read)?
-                .contains(&home.node)
-            {
+            if inquiry.access.replica.is_some() && self.usable(inquiry.access)? != [home.node] {
                 return Err(AccessError::NotTheHome);
             }
             let access = &Access {
@@ -56,6 +53,24 @@ impl Volume {
                 _ = homes.changed(), if Instant::now() < limit => {}
             }
         }
+    }
+
+    /// Agrees to be the next home, and so gives up nothing for a while.
+    async fn become_heir(&self) -> Result<(), Refusal> {
+        let (_turn, running) = (self.reshaping.lock().await, self.server.running()?);
+        if *self.roster().of(self.server.me) != Portion::FULL
+            || running.news.members.open != Interest::All
+        {
+            return Err(Refusal::NotHeld);
+        }
+        *self.heir.lock() = Some((self.server.home.borrow().epoch, std::time::Instant::now()));
+        (running.reader.ledger().ready == Interest::All).then_some(()).ok_or(Refusal::NotReady)
+    }
+
+    pub(super) fn is_heir(&self) -> bool {
+        self.heir.lock().is_some_and(|(epoch, since)| {
+            epoch == self.server.home.borrow().epoch && since.elapsed() < 2 * HANDOVER_TIMEOUT
+        })
     }
 
     /// Has the home plan and make `operation`, whose new body this node keeps meanwhile.
@@ -156,7 +171,10 @@ impl Host {
             return Ok(());
         }
         let handed = timeout(HANDOVER_TIMEOUT, volume.call(home.node, HandOver(id))).await;
-        handed.unwrap_or(Err(Refusal::Late)).map_err(AdminError::Handover)?;
+        handed.unwrap_or(Err(Refusal::Late)).map_err(|refusal| match refusal {
+            Refusal::Postponed(_) => AdminError::Heir(refusal),
+            _ => AdminError::Handover(refusal),
+        })?;
         self.catalog_with(|catalog| {
             catalog.volumes.get(&name).is_some_and(|it| it.home().epoch > home.epoch)
         })
@@ -164,19 +182,20 @@ impl Host {
         .map(drop)
     }
 
-    /// The old home's part.
+    /// The old home's part, and the new one's when that asks it.
     pub(super) async fn hand_over(
         &self,
         volume: &Volume,
         HandOver(node): HandOver,
     ) -> Result<(), Refusal> {
-        let probe = timeout(
-            LEAST_WAIT,
-            volume.server.call(node, Probe { padded: false, sections: Interest::NONE }),
-        );
-        if let Err(refusal) = probe.await.unwrap_or(Err(Refusal::Late)) {
-            return Err(Refusal::Declined(format!("the new home {refusal}")));
+        if node == self.me() {
+            return volume.become_heir().await;
         }
+        let accepted =
+            timeout(HANDOVER_TIMEOUT / 3, volume.server.call(node, HandOver(node))).await;
+        accepted
+            .unwrap_or(Err(Refusal::Late))
+            .map_err(|refusal| Refusal::Postponed(format!("the new home {refusal}")))?;
         let next = volume.server.resign(node).await?;
         self.record_home(volume.name.clone(), next)
             .await

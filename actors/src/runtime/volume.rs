@@ -24,6 +24,7 @@ use super::{
     server::Server,
     stocker::Stock,
     threads::{Patience, waiting},
+    uptime,
 };
 use crate::{
     protocol::{
@@ -52,6 +53,8 @@ pub struct Volume {
     pub(super) freshness: Mutex<Freshness>,
     /// Puts changes of the local replica's portion and pins in order.
     pub(super) reshaping: tokio::sync::Mutex<()>,
+    /// The epoch after which this node has agreed to be the home, and when it did.
+    pub(super) heir: Mutex<Option<(u64, Instant)>>,
     pub(super) stock: tokio::sync::Mutex<Stock>,
     /// The replica that was last left, why, and when.
     pub(super) last_switch: Mutex<Option<(NodeId, Switch, Instant)>>,
@@ -104,6 +107,7 @@ impl Volume {
             freshness: Mutex::default(),
             reshaping: Default::default(),
             stock: Default::default(),
+            heir: Mutex::default(),
             to_retain: Mutex::default(),
             shared: Mutex::default(),
             host: Arc::downgrade(host),
@@ -163,6 +167,7 @@ impl Volume {
     pub(super) fn set_replicas(&self, replicas: Vec<(NodeId, NodeName)>, roster: Roster) {
         if self.roster() != roster {
             self.client.lock().set_roster(roster);
+            self.freshness.lock().begin_anew(uptime());
             [&self.bells.stocker, &self.bells.courier, &self.bells.moved]
                 .iter()
                 .for_each(|bell| bell.ring());

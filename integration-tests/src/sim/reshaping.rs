@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use pawl_actors::protocol::{acknowledgement::Standing, roster::Portion};
+use pawl_actors::protocol::{acknowledgement::Standing, replica::Command, roster::Portion};
 use pawl_storage::{model::Interest, replica::Ledger};
 
 use super::node::Node;
@@ -21,6 +21,9 @@ pub async fn reshape(node: Rc<Node>, new: Portion) {
         if world.troubled.get() && world.machines[0].ledger.borrow().holds(&given_up) {
             world.log(format_args!("{} now holds {new:?}", machine.name));
             world.reach("replica reshaped");
+            if node.submit(Command::Drained(new.clone())).is_err() {
+                return;
+            }
             machine.portion.replace((Standing::Reshaped, new));
             machine.ledger.replace(Ledger::default());
             machine.restored.set(true);

@@ -18,6 +18,7 @@ mod on_demand;
 mod outbox;
 mod partial;
 mod replicas;
+mod reshaping;
 mod s3;
 mod same_version;
 mod scale;

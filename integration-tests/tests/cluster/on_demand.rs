@@ -10,7 +10,7 @@ use pawl_integration_tests::cluster::{
     Node, Noise, can_mount, disk_usage, eventually, report, size,
 };
 
-use crate::{QUICK_SWEEPS, configured};
+use crate::{QUICK_SWEEPS, cluster, configured};
 
 fn bodies(node: &Node) -> u64 {
     disk_usage(&node.directory.join("chunks")) + disk_usage(&node.directory.join("cache"))
@@ -132,4 +132,38 @@ fn a_mount_fetches_only_the_range_that_is_read_or_changed() {
     edge.kill();
     edge.start();
     assert!(fs::read(&file).is_err());
+}
+
+#[test]
+fn a_body_that_cannot_be_had_holds_up_no_other_section_or_pin() {
+    let cluster = cluster("a,c,d", "a");
+    let [a, c, d] = cluster.nodes(["a", "c", "d"]);
+    a.declare("/eu,/us");
+    a.feed("put - data:/eu/f", Noise::stream(1, 300_000)).ok();
+    ["c", "d"]
+        .iter()
+        .for_each(|node| drop(a.ok(&format!("volume add-replica data {node} --bodies on-demand"))));
+    a.ok("sync data");
+    a.stop();
+    d.feed("put - data:/us/g", Noise::stream(2, 300_000)).ok();
+    eventually("c has the name", || c.ls("/us --entity looker") == ["g"]);
+    d.stop();
+    c.put("/eu/mine", "text");
+    a.start();
+    a.await_text("/eu/mine", "text");
+    c.run("pin data:/us").fails(75, "/us is pinned, but");
+    c.ok("pin data:/eu/f");
+    a.kill();
+    assert!(c.try_get("/eu/f").stdout == Noise::bytes(1, 300_000));
+}
+
+#[test]
+fn its_log_is_bounded_while_one_keeper_is_away() {
+    let cluster = configured("[storage]\nlog_updates = 20").with("a,b,edge", "a,b");
+    let [a, b, edge] = cluster.nodes(["a", "b", "edge"]);
+    a.ok("volume add-replica data edge --bodies on-demand");
+    a.ok("sync data");
+    b.kill();
+    (0..40).for_each(|n| edge.put("/f", &n.to_string()));
+    eventually("the log is short", || edge.metric("pawl_log_updates") <= 20.0);
 }

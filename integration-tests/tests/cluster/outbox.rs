@@ -42,7 +42,7 @@ fn copies_are_counted_before_put_returns() {
     for writer in [a, client] {
         writer.put("/f --copies 2", "two");
         let put = |flags| writer.feed(&format!("put - data:/f {flags}"), &b"three"[..]);
-        put("--copies 4").fails(1, "the volume has 3 replicas");
+        put("--copies 4").fails(1, "3 replicas keep these files");
         put("--copies 0").fails(2, "1 or more");
         assert_eq!(writer.get("/f"), "two");
         put("--copies all --wait 200ms").fails(75, "on 2 of the 3 replicas");

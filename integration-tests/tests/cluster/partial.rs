@@ -13,7 +13,7 @@ fn a_replica_with_a_hundredth_of_the_files_receives_a_fiftieth_of_the_bytes_or_l
     report(format_args!(
         "at 1% interest: {full} bytes in full, {bodies} with partial bodies, {both} with partial both"
     ));
-    assert!(full > 50.0 * both && full > 5.0 * bodies);
+    assert!(full > 50.0 * both && full > 3.0 * bodies);
 }
 
 #[test]

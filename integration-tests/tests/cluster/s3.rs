@@ -52,6 +52,11 @@ fn a_replica_keeps_its_bodies_in_a_bucket_across_a_crash() {
     a.ok("rm -r data:/tree");
     a.ok("rm data:/own");
     eventually("the bucket is empty", || moto.sizes().is_empty());
+    for _ in 0..2 {
+        moto.empty();
+        a.feed("put - data:/lost", Noise::stream(101, 9000)).ok();
+    }
+    assert!(a.try_get("/lost --replica a").stdout == Noise::bytes(101, 9000));
     a.stop();
     let config = a.directory.join("pawl.toml");
     fs::write(&config, fs::read_to_string(&config).unwrap().replace(&settings(&moto), "")).unwrap();

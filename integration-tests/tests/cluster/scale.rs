@@ -3,7 +3,7 @@
 use std::{fs, process::Stdio};
 
 use pawl_integration_tests::cluster::{
-    Node, Noise, Process, can_mount, disk_usage, eventually, report, write_tree,
+    Node, Noise, Process, can_mount, disk_usage, eventually, report, size, write_tree,
 };
 
 use crate::{QUICK_SWEEPS, cluster, configured};
@@ -11,9 +11,9 @@ use crate::{QUICK_SWEEPS, cluster, configured};
 const MIB: u64 = 1 << 20;
 
 #[test]
-fn a_file_of_two_gibibytes_passes_in_little_memory() {
+fn a_large_file_passes_in_little_memory() {
     let cluster = cluster("a,b,c,client", "a,b,c");
-    let (client, body) = (&cluster["client"], || Noise::stream(1, 2048 * MIB));
+    let (client, body) = (&cluster["client"], || Noise::stream(1, size(768, 2048) as u64 * MIB));
     client.feed("put - data:/big --copies all", body()).ok();
 
     let get = client.command("get data:/big - --replica c").stdout(Stdio::piped()).spawn();
@@ -30,12 +30,12 @@ fn a_file_of_two_gibibytes_passes_in_little_memory() {
 }
 
 #[test]
-fn among_100_000_files_one_change_costs_little_and_deleting_them_frees_the_space() {
+fn among_many_files_one_change_costs_little_and_deleting_them_frees_the_space() {
     let cluster = configured(QUICK_SWEEPS).with("a,b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
     let file =
         |n: u64| (format!("{}/{n}", n % 100), Noise::bytes(n, if n < 1000 { 8000 } else { 100 }));
-    write_tree(&cluster.path("tree"), (0..100_000).map(file));
+    write_tree(&cluster.path("tree"), (0..size(20_000, 100_000) as u64).map(file));
     // fjall reserves a journal of 64 MiB for each store, and empties it only when it is full.
     let journals = |node: &Node| {
         let files = ["replicas", "views"]

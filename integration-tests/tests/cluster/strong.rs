@@ -159,3 +159,18 @@ fn strong_mounts_and_sessions_see_each_other_at_once() {
     }
     assert_eq!(cluster["a"].ok("conflicts list data"), "");
 }
+
+#[test]
+fn a_home_that_has_lost_its_replica_waits_for_another() {
+    let cluster = cluster("a,b", "a,b");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    b.put("/lock --consistency strong --copies all", "taken");
+    a.ok("peer pause b");
+    a.stop();
+    fs::remove_dir_all(a.directory.join("replicas")).unwrap();
+    a.start();
+    b.try_get("/lock --consistency strong --entity new --wait 1s")
+        .fails(75, "no replica can serve");
+    a.ok("peer resume b");
+    assert_eq!(b.get("/lock --consistency strong --entity new"), "taken");
+}

@@ -35,6 +35,10 @@ pub struct Ledger {
     pub ready: Interest,
     /// Whether it applies updates without having their bodies.
     pub bodiless: bool,
+    /// The sections that it may be cut down to, and whether without bodies, because the home has all the rest.
+    pub drained: Option<(Interest, bool)>,
+    /// Whether it has ever caught up with another member, or been the only one. Until then it may only have lost its data.
+    pub has_met: bool,
 }
 
 /// What some members hold of one section.

@@ -55,6 +55,14 @@ impl Moto {
             .collect()
     }
 
+    /// Deletes the objects of the bucket's first page.
+    pub fn empty(&self) {
+        let listing = self.ask("GET /bucket?list-type=2");
+        listing.split("<Key>").skip(1).for_each(|rest| {
+            drop(self.ask(&format!("DELETE /bucket/{}", rest.split('<').next().unwrap())))
+        });
+    }
+
     fn ask(&self, request: &str) -> String {
         let (mut stream, mut reply) = (TcpStream::connect(self.address).unwrap(), String::new());
         let signed = "AWS4-HMAC-SHA256 Credential=id/20260101/us-east-1/s3/aws4_request, SignedHeaders=host, Signature=0";

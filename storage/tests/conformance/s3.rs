@@ -148,3 +148,16 @@ fn a_refusal_names_its_cause_and_is_not_taken_for_absence() {
         );
     }
 }
+
+#[test]
+fn a_chunk_whose_pack_has_gone_is_absent_and_can_be_put_again() {
+    let scratch = TempDir::new().unwrap();
+    let Some((chunks, moto)) = fresh(scratch.path()) else { return };
+    let hash = put(&chunks, 1, 5000);
+    chunks.sync().unwrap();
+    moto.empty();
+    assert_eq!(chunks.get(hash).unwrap(), None);
+    put(&chunks, 1, 5000);
+    chunks.sync().unwrap();
+    assert!(is_sound(&chunks, hash));
+}

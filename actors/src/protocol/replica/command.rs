@@ -11,6 +11,7 @@ use crate::protocol::{
     acknowledgement::{Members, Report},
     home::{Decision, StrongWrite},
     reading::{Read, Witness},
+    roster::Portion,
 };
 
 /// A change to a replica. Every body that it refers to must already be durable.
@@ -43,6 +44,8 @@ pub enum Command {
     Hold(SectionId, Name),
     /// Release a client's horizon, in every section.
     Release(Name),
+    /// Note that the home has all that is here beyond this portion.
+    Drained(Portion),
     /// Learn the volume's members.
     Members(Members),
     /// Take a step of collection.

@@ -2,6 +2,7 @@
 
 mod command;
 mod news;
+mod portion;
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -23,12 +24,11 @@ pub use self::{
 };
 use super::reading::Witness;
 use crate::protocol::{
-    acknowledgement::{Members, Standing, acknowledged},
+    acknowledgement::{Members, acknowledged},
     client::MAX_ENTITIES,
     home::Decision,
     horizon,
     reconciliation::Revision,
-    roster::Portion,
     seed::Seed,
 };
 
@@ -152,9 +152,16 @@ impl Replica {
             limit = limit
                 .min((state.ledger.counts().log - self.log_limit + self.log_limit / 8) as usize);
             // The log is all that tells a bodiless replica which bodies it alone has.
-            target = acknowledged(&state.ledger, |section| {
-                others.keepers(section).filter(|_| state.ledger.bodiless)
-            });
+            let is_with = |keeper| acknowledged(&state.ledger, |_| [keeper].into_iter());
+            target = match state.ledger.bodiless {
+                true => others
+                    .0
+                    .iter()
+                    .filter(|(_, it)| it.cache.is_none())
+                    .map(|(&keeper, _)| is_with(keeper))
+                    .sum(),
+                false => state.ledger.recent().clone(),
+            };
         }
         self.stabilizing = !target.is_empty() && {
             self.collector.watch_horizons(state)?;
@@ -248,6 +255,9 @@ impl Replica {
             Command::Release(name) => {
                 self.mint_own(state, horizon::release(state, &name)?, time)?
             }
+            Command::Drained(portion) => {
+                state.ledger.drained = Some((portion.interest, portion.cache.is_some()))
+            }
             Command::Members(members) => self.adopt(state, members)?,
             Command::Collect => {
                 let retired = state.ledger.counts().retired;
@@ -261,35 +271,6 @@ impl Replica {
             }
         }
         Ok(outcome)
-    }
-
-    fn adopt(&mut self, state: &mut State, members: Members) -> Result<()> {
-        let Portion { interest, cache } = &members.portion;
-        if members.standing == Standing::Reshaped {
-            // To have bodies again it begins anew, since a checkpoint brings them all.
-            let keep = if state.ledger.bodiless && cache.is_none() {
-                Interest::NONE
-            } else {
-                interest.clone()
-            };
-            let begun =
-                state.ledger.sections().into_iter().chain(state.transfer()?.map(|at| at.section));
-            if !keep.covers(&state.ledger.ready.joined(&begun.collect())) {
-                self.outside_commit(state, |store| store.keep_only(&keep))?;
-                self.writers.retain(|(_, section), _| keep.has(*section));
-                self.news.arrivals += 1;
-            }
-            state.ledger.bodiless = false;
-        }
-        state.ledger.bodiless |= cache.is_some();
-        if members.standing == Standing::Founder {
-            state.ledger.ready = interest.clone();
-        }
-        for (&section, rows) in &mut state.ledger.rows {
-            rows.retain(|&member, _| members.others.of(member).interest.has(section));
-        }
-        self.news.members = members.into();
-        Ok(())
     }
 
     /// Does `work`, which takes commits of its own and can drop rows that refer to bodies.

@@ -25,7 +25,7 @@ fn a_bad_mount_point_is_refused_with_its_cause() {
     a.run("mount data mnt/a/inner").fails(1, "already mounted");
     b.run("mount data mnt/a").fails(1, "busy");
     a.run("mount nothing empty").fails(1, "nothing");
-    a.run("mount data empty --copies 2").fails(1, "has 1 replicas");
+    a.run("mount data empty --copies 2").fails(1, "cannot make 2 copies");
     a.run("unmount empty").fails(1, "no mount");
     b.run("unmount mnt/a").fails(1, "no mount");
     assert_eq!(mounts_under(&cluster.path("")), [a.mount_point(), b.mount_point()]);

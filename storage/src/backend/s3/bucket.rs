@@ -121,8 +121,17 @@ impl Bucket {
         self.call(key, |store, key| async move { store.put(&key, bytes.into()).await.map(drop) })
     }
 
-    pub(super) fn get(&self, key: &str, range: Range<u64>) -> Result<Bytes> {
-        self.call(key, |store, key| async move { store.get_range(&key, range).await })
+    pub(super) fn get(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>> {
+        self.call(key, |store, key| async move {
+            match store.get_range(&key, range).await {
+                Err(error @ object_store::Error::NotFound { .. })
+                    if error.to_string().contains("NoSuchKey") =>
+                {
+                    Ok(None)
+                }
+                found => found.map(Some),
+            }
+        })
     }
 
     pub(super) fn delete(&self, key: &str) -> Result<()> {

@@ -122,7 +122,9 @@ impl S3Chunks {
             };
             let mut tables = chunks.tables();
             if tables.get(&PACKS, &pack)?.is_none() {
-                let located = locate(pack, |range| chunks.bucket.get(&chunks.key(pack), range))?;
+                let located = locate(pack, |range| {
+                    chunks.bucket.get(&chunks.key(pack), range)?.ok_or(Error::MissingChunk(pack))
+                })?;
                 tables.put(&PACKS, &pack, &Usage { size, ..Usage::default() });
                 located
                     .into_iter()
@@ -141,7 +143,8 @@ impl S3Chunks {
         Tables::new(self.volume, Space::Chunks, self.index.snapshot())
     }
 
-    fn read(&self, at: Location) -> Result<Bytes> {
+    /// `None` if its pack has gone.
+    fn read(&self, at: Location) -> Result<Option<Bytes>> {
         let within = |start: u64, bytes: &Bytes| {
             let from = at.offset.checked_sub(start)?;
             (from + at.len <= bytes.len() as u64)
@@ -155,23 +158,25 @@ impl S3Chunks {
             .find_map(|(_, start, bytes)| within(*start, bytes))
             .or((at.len == 0).then(Bytes::new))
         {
-            return Ok(bytes);
+            return Ok(Some(bytes));
         }
         let is_onward = windows
             .iter()
             .any(|(_, start, bytes)| (*start..=start + bytes.len() as u64).contains(&at.offset));
         let len = if is_onward { at.len.max(READ_AHEAD.0) } else { at.len };
-        let bytes = self.bucket.get(&self.key(at.pack), at.offset..at.offset + len)?;
+        let Some(bytes) = self.bucket.get(&self.key(at.pack), at.offset..at.offset + len)? else {
+            return Ok(None);
+        };
         let mut windows = self.windows.lock();
         windows.truncate(READ_AHEAD.1 - 1);
         windows.push_front((at.pack, at.offset, bytes.clone()));
         // The caller finds out if it is short.
-        Ok(within(at.offset, &bytes).unwrap_or(bytes))
+        Ok(Some(within(at.offset, &bytes).unwrap_or(bytes)))
     }
 
     /// Has the chunks that are left in `pack` go up again with the next one.
     fn rescue(&self, pack: ChunkHash, usage: Usage) -> Result<()> {
-        let whole = self.bucket.get(&self.key(pack), 0..usage.size)?;
+        let Some(whole) = self.bucket.get(&self.key(pack), 0..usage.size)? else { return Ok(()) };
         let part = |range: Range<u64>| {
             whole
                 .get(range.start as usize..range.end as usize)
@@ -259,10 +264,10 @@ impl ChunkBackend for S3Chunks {
         }
         let find = || self.tables().get(&INDEX, &hash);
         let Some(at) = find()? else { return Ok(None) };
-        match self.read(at) {
-            // Its pack has just been rewritten.
-            Err(_) if find()? != Some(at) => find()?.map(|at| self.read(at)).transpose(),
-            read => read.map(Some),
+        match self.read(at)? {
+            // Its pack may just have been rewritten.
+            None => find()?.filter(|now| *now != at).map_or(Ok(None), |now| self.read(now)),
+            found => Ok(found),
         }
     }
 
