@@ -8,13 +8,14 @@ use pawl_actors::protocol::{
     acknowledgement::Members,
     message::{Request, Response},
     reconciliation::{Checkpoints, Reconciler, Turn},
-    replica::{Command, Replica},
+    replica::{Bounds, Command, Replica},
     seed::Seed,
 };
 use pawl_storage::{
     backend::{MemoryChunks, MemoryMetadata},
     body::Chunks,
     model::{Interest, Name, NodeId, SectionId, Timestamp, VolumeId},
+    replica::Retention,
 };
 
 const OLD: NodeId = NodeId([1; 8]);
@@ -28,7 +29,7 @@ fn open(me: NodeId, others: &[NodeId], disk: Arc<MemoryMetadata>) -> Replica {
         (VolumeId::SYSTEM, "node".parse().unwrap()),
         members,
         (disk, chunks),
-        u64::MAX,
+        Bounds { log: u64::MAX, history: Retention::default(), group_part: 1 },
         seed,
     )
     .unwrap()

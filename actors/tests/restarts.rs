@@ -8,7 +8,7 @@ use pawl_actors::protocol::{
     acknowledgement::Members,
     client::{Client, Limits},
     outbox::Destination,
-    replica::{Command, Replica},
+    replica::{Bounds, Command, Replica},
     roster::Roster,
     seed::Seed,
 };
@@ -16,7 +16,7 @@ use pawl_storage::{
     backend::{Durability, MemoryChunks, MemoryMetadata, MetadataBackend},
     body::Chunks,
     model::{Draft, EntityName, NodeId, SectionId, Timestamp, VolumeId},
-    replica::Cursor,
+    replica::{Cursor, Retention},
 };
 
 const ME: NodeId = NodeId([1; 8]);
@@ -28,7 +28,7 @@ fn replica(chunks: &Chunks) -> Replica {
         (VolumeId::SYSTEM, node),
         members,
         (backend, chunks.clone()),
-        u64::MAX,
+        Bounds { log: u64::MAX, history: Retention::default(), group_part: 1 },
         Seed::new(1),
     )
     .unwrap()

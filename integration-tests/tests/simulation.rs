@@ -12,10 +12,12 @@ fn a_thousand_seeds_keep_every_promise() {
         "checkpoint page",
         "chunks relayed",
         "chunks swept",
+        "commit repeated",
         "conflict met",
         "crash in the middle of a commit",
         "delivery by the courier",
         "fixed version shown",
+        "group sent in parts",
         "home handed over",
         "log cut short",
         "monotonic reads waived",
@@ -30,6 +32,9 @@ fn a_thousand_seeds_keep_every_promise() {
         "stale replica refused",
         "stale replica served another file",
         "switch of replica",
+        "transaction committed",
+        "transaction invalid",
+        "transaction read from a pending one",
         "view collected during a read",
         "view entries collected",
         "view overflowed",
@@ -135,4 +140,14 @@ fn a_bound_that_is_not_checked_is_caught() {
 #[test]
 fn a_home_that_begins_without_its_inheritance_is_caught() {
     assert_caught(Bug::InheritNothing, Checker::Linearizability);
+}
+
+#[test]
+fn a_transaction_whose_reads_are_not_validated_is_caught() {
+    assert_caught(Bug::ForgetReads, Checker::Serializability);
+}
+
+#[test]
+fn a_commit_that_is_repeated_as_a_new_one_is_caught() {
+    assert_caught(Bug::ForgetStamps, Checker::Serializability);
 }

@@ -29,6 +29,8 @@ pub(crate) enum ErrorKind {
     Temporary,
     /// Whoever was reading the output has stopped, and needs no message.
     OutputClosed,
+    /// A user's command has ended with this code.
+    Exit(u8),
 }
 
 pub(crate) type Result<T = (), E = Error> = std::result::Result<T, E>;

@@ -24,11 +24,14 @@ mod directory;
 mod enrolment;
 mod error;
 mod http;
+mod launch;
 mod mount;
 mod node;
+mod resolvers;
+mod transactions;
 
 #[doc(hidden)]
 pub use cli::main;
-pub use client::{Client, Entry, Session};
+pub use client::{Client, Commit, Entry, Session, Transaction};
 pub use error::Error;
 pub use node::Node;

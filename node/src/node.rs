@@ -10,10 +10,13 @@ use tracing::info;
 use crate::{
     config::Tls,
     control,
+    control::Services,
     directory::Directory,
     error::{Error, Explain, Result},
     http::{self, Exporter},
     mount::Mounts,
+    resolvers,
+    transactions::Transactions,
 };
 
 /// A running node. End it with [`stop`](Self::stop).
@@ -67,6 +70,12 @@ impl Node {
         // First, so that a node that answers commands has its mounts back.
         let mounts =
             Mounts::restore(directory.clone(), host.clone(), exporter.metrics.clone()).await?;
+        let transactions = Transactions::new(
+            &directory,
+            (host.clone(), mounts.clone()),
+            exporter.metrics.clone(),
+            config.resolvers.clone(),
+        )?;
         let control = match control::Listener::bind(&directory) {
             Ok(control) => control,
             Err(error) => return mounts.close().await.and(Err(error)),
@@ -74,7 +83,12 @@ impl Node {
 
         let mut listeners = JoinSet::new();
         listeners.spawn(mounts.clone().attend());
-        listeners.spawn(control.serve(host.clone(), mounts.clone(), exporter.metrics.clone()));
+        listeners.spawn(transactions.clone().attend());
+        listeners.spawn(resolvers::attend(host.clone(), config.resolvers.clone()));
+        listeners.spawn(control.serve(
+            Services { host: host.clone(), mounts: mounts.clone(), transactions },
+            exporter.metrics.clone(),
+        ));
         listeners.spawn(http::serve((http, tls), host.clone(), exporter));
         info!(node = %name, listen = %config.listen, http = %config.http, "started");
         Ok(Self { host, mounts, listen: config.listen, listeners, _lock: lock })

@@ -1,5 +1,5 @@
 //! Everything one node can ask of another about a volume. Each request has one reply, and may be
-//! lost or overtaken without harm. All but a strong write may be repeated.
+//! lost or overtaken without harm. All but a strong write and a commit may be repeated.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -9,8 +9,10 @@ use std::{
 use bytes::Bytes;
 use pawl_storage::{
     codec,
-    model::{ChunkHash, Extent, Interest, Name, NodeId, SectionId, Update, Vector},
-    replica::{CheckpointPage, Cursor},
+    model::{
+        ChunkHash, Extent, Interest, Name, NodeId, Path, SectionId, Timestamp, Update, Vector,
+    },
+    replica::{CheckpointPage, Cursor, Relics, Version},
 };
 use serde::{Deserialize, Serialize};
 
@@ -22,6 +24,7 @@ pub use super::{
     home::{Decision, Strong},
     reading::{Read, Reading},
     reconciliation::{Offer, Pull},
+    transaction::{Certified, Certify, Prepare},
 };
 
 /// A request, tied to the type of its reply.
@@ -84,6 +87,11 @@ calls! {
     HandOver => (),
     Reshape => (),
     Custody => (),
+    Prepare => (),
+    Certify => Certified,
+    Peek => Peeked,
+    Versions => Vec<Version>,
+    Recall => Relics,
 }
 
 /// Hands updates from an outbox to a replica, which fetches their bodies before it replies.
@@ -178,6 +186,28 @@ pub struct Reshape(pub Portion);
 /// Asks the home to confirm that it holds this with its bodies, so that the caller need not.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Custody(pub Vector);
+
+/// Reads the stored rows of a replica as they were at one moment, for a transaction.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Peek {
+    /// Takes a snapshot under this number.
+    Begin(u64),
+    /// Asks for its rows from the first key up to the second.
+    Rows(u64, Bytes, Bytes),
+    /// Lets go of it.
+    End(u64),
+}
+
+/// The first of the rows that a [`Peek`] asks for, and whether there are more.
+pub type Peeked = (Vec<(Bytes, Bytes)>, bool);
+
+/// Asks what has been at a path of a section.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Versions(pub SectionId, pub Path);
+
+/// Asks what was at a path of a section at some time, and in it after a name.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Recall(pub SectionId, pub Path, pub Timestamp, pub Option<Name>);
 
 /// Why a node did not do what it was asked.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

@@ -12,6 +12,7 @@
 //! | [`acknowledgement`] | §6.4 and §6.5 |
 //! | [`sections`], [`roster`] | PRACTI, §3.1 and §3.2 |
 //! | [`freshness`], [`home`] | PRACTI, §3.3 |
+//! | [`transaction`] | Lu, ch. 4 |
 
 pub mod acknowledgement;
 pub mod backoff;
@@ -36,4 +37,5 @@ pub mod sections;
 pub mod seed;
 pub mod session;
 pub mod switching;
+pub mod transaction;
 pub mod view;

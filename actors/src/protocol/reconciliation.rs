@@ -206,7 +206,10 @@ impl Reconciler {
             .collect();
         let Some(first) = self.behind.sections().pop_first() else {
             self.our_turn = None;
-            let (heads, recent) = (ledger.heads().among(&shared), ledger.recent().among(&shared));
+            let (heads, recent) = (
+                ledger.heads().among(&shared),
+                ledger.recent().joined(ledger.staged()).among(&shared),
+            );
             // What it has heard says nothing of a section that it did not ask about.
             let heard = self.heard.filter(|_| self.asked == shared);
             self.asked = shared.clone();
@@ -229,7 +232,7 @@ impl Reconciler {
                 None
             }
             Response::Pull(Offer { mut updates, report, revision }) => {
-                updates.retain(|update| !ledger.holds(&update.vector()));
+                updates.retain(|update| !ledger.has_received(&update.vector()));
                 self.expected = updates.first().map(Update::vector).unwrap_or_default();
                 self.offered = Some((report.clone(), revision));
                 let bodies =
@@ -258,7 +261,7 @@ impl Reconciler {
         if let Some((report, revision)) = self.offered.take() {
             self.heard = report.is_held_by(ledger).then_some(revision);
         }
-        let advanced = !expected.is_empty() && ledger.holds(&expected);
+        let advanced = !expected.is_empty() && ledger.has_received(&expected);
         if advanced || self.heard.is_some() || self.our_turn.is_some() {
             self.retry.reset();
             return Duration::ZERO;

@@ -1,16 +1,19 @@
 //! What an access asks for, and how it can fail.
 
-use std::{fmt, time::Duration};
+use std::{
+    fmt,
+    time::{Duration, UNIX_EPOCH},
+};
 
 use bytesize::ByteSize;
-use pawl_storage::model::{EntityName, NodeName, Path, PathError, VolumeName};
+use pawl_storage::model::{EntityName, NodeName, Path, PathError, Timestamp, VolumeName};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::{AdminError, Carried};
+use super::{AdminError, Carried, Transaction};
 use crate::protocol::{
     client::MAX_ENTITIES, consistency::Consistency, message::Refusal, plan::FileError,
-    same_version::MAX_FIXED_BYTES, seal::SealError,
+    same_version::MAX_FIXED_BYTES, seal::SealError, transaction::TransactionId,
 };
 
 /// Who makes an access, and on what terms.
@@ -29,6 +32,9 @@ pub struct Access {
     /// The session that it belongs to, in place of the entity.
     #[serde(skip)]
     pub session: Option<Carried>,
+    /// The transaction that it is part of.
+    #[serde(skip)]
+    pub transaction: Option<Transaction>,
 }
 
 impl Default for Access {
@@ -41,6 +47,7 @@ impl Default for Access {
             wait: Duration::from_secs(5),
             copies: Some(1),
             session: None,
+            transaction: None,
         }
     }
 }
@@ -179,6 +186,45 @@ pub enum AccessError {
     /// A sync did not finish.
     #[error("the replicas are not in step yet: {0}. Try again, or see `pawl status`")]
     NotInStep(String),
+    /// Its transaction has ended.
+    #[error("the transaction is over")]
+    Over,
+    /// The node has no such transaction.
+    #[error("there is no transaction {0} on this node; `pawl txn list` shows those there are")]
+    UnknownTransaction(TransactionId),
+    /// Someone else is dealing with the transaction.
+    #[error("the transaction {0} is being run or resolved; try again")]
+    Claimed(TransactionId),
+    /// The transaction has been sent to the home, which has not answered.
+    #[error(
+        "the transaction {0} may have committed, and only the home can tell; try again when that is back"
+    )]
+    InDoubt(TransactionId),
+    /// Only a transaction that cannot commit as it is can be run again.
+    #[error("the transaction {0} is pending, and there is nothing to repair")]
+    NotInvalid(TransactionId),
+    /// The node keeps all the pending work that it can.
+    #[error("this node has no room for more pending work; see `pawl txn list`")]
+    JournalFull,
+    /// It asks for copies of a write that must wait for a pending transaction.
+    #[error(
+        "this must wait for a pending transaction, or do without --copies, --replica and --consistency; see `pawl txn list`"
+    )]
+    Tentative,
+    /// Its transaction would leave its volume.
+    #[error("a transaction is for one volume, and this path leads into {0}")]
+    OtherVolume(VolumeName),
+    /// What it asks for has left the history.
+    #[error("the history that is at hand reaches back only to {}", humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(.0.seconds.clamp(0, 1 << 37) as u64 + 1)))]
+    Forgotten(Timestamp),
+    /// Nothing was there at the time that it asks for.
+    #[error("{0} did not exist at that time; `pawl history` shows when it did")]
+    NotThen(Path),
+    /// A restore has had to leave out these many names.
+    #[error(
+        "all was restored but {1} name(s) that are now of another kind, such as {0}; move those aside and restore again"
+    )]
+    InTheWay(Path, usize),
     /// Another write of the same path is taking too long.
     #[error("another write of {0} is still under way; try again")]
     Busy(Path),
@@ -211,6 +257,13 @@ impl AccessError {
             | Self::Shared(_)
             | Self::GraftCycle(_)
             | Self::Token(_)
+            | Self::Over
+            | Self::NotInvalid(_)
+            | Self::UnknownTransaction(_)
+            | Self::OtherVolume(_)
+            | Self::Forgotten(_)
+            | Self::NotThen(_)
+            | Self::InTheWay(..)
             | Self::Local(Refusal::Failed(_))
             | Self::Storage(_) => false,
             Self::Graft(error) => error.is_temporary(),
@@ -226,6 +279,10 @@ impl AccessError {
             | Self::TooFewCopies(..)
             | Self::NotInStep(_)
             | Self::Busy(_)
+            | Self::Claimed(_)
+            | Self::InDoubt(_)
+            | Self::JournalFull
+            | Self::Tentative
             | Self::Local(_) => true,
         }
     }

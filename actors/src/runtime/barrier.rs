@@ -20,7 +20,8 @@ impl Volume {
     pub async fn sync(self: &Arc<Self>, wait: Duration) -> Result<(), AccessError> {
         self.publish(None).await.map_err(AccessError::Unpublished)?;
         let limit = deadline(wait) + LEAST_WAIT;
-        self.get_in_step(wait).await?;
+        self.await_transactions(wait).await?;
+        self.get_in_step(limit.saturating_duration_since(Instant::now() + LEAST_WAIT)).await?;
         if self.cache_size().is_some() {
             let late =
                 |_| AccessError::NotInStep("what is pinned is still being fetched".to_owned());

@@ -24,6 +24,7 @@ impl Bell {
 /// Those of one volume's jobs.
 #[derive(Default)]
 pub struct Bells {
+    pub certifier: Bell,
     pub courier: Bell,
     pub keeper: Bell,
     pub postman: Bell,

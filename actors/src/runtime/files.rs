@@ -9,7 +9,7 @@ use pawl_storage::{
     replica::{Answer, Listing, Query, Route},
 };
 
-use super::{Access, AccessError, Download, Volume, mediator};
+use super::{Access, AccessError, Download, Volume, blocking, mediator};
 use crate::protocol::{
     plan::{self, Condition, FileError, Keep, Onto, Operation, Removable},
     reading::{Reading, Wanted},
@@ -58,6 +58,10 @@ impl Volume {
         let page = plan::directory_page(&answer)
             .map_err(|error| self.explain(answer.root.id.section, error))?;
         let mut items = Vec::from_iter(page.entries.iter().flat_map(Entry::items));
+        access
+            .transaction
+            .iter()
+            .for_each(|it| it.note_attributes(items.iter().map(|item| item.id).collect()));
         // Only a section has the attributes of its top. One that is out of reach is listed without them.
         let hasty = &Access { wait: Duration::ZERO, ..access.clone() };
         let tops = items.iter_mut().filter(|item| item.id.is_anchor()).map(async |item| {
@@ -77,6 +81,7 @@ impl Volume {
         let (replica, answer) = self.look_up(access, Query::at(path.clone())).await?;
         let (_, item) = self.existing(&answer)?;
         let content = item.content.clone().ok_or_else(|| FileError::IsADirectory(path.clone()))?;
+        access.transaction.iter().for_each(|it| it.note_use(item.id));
         Ok((item, Download::new(self, access, (path, replica), content)))
     }
 
@@ -194,6 +199,30 @@ impl Volume {
             }
         }
         Ok(Vec::new())
+    }
+
+    /// The conflicts in the local replica, each with its versions.
+    pub async fn local_conflicts(self: &Arc<Self>) -> Done<Vec<(Path, Vec<Item>)>> {
+        let (volume, state) =
+            (self.clone(), self.server.running().map_err(AccessError::Local)?.reader.state());
+        blocking(move || {
+            let mut found = Vec::new();
+            for section in state
+                .ledger
+                .sections()
+                .into_iter()
+                .filter(|_| volume.count_conflicts(&state).is_ok_and(|count| count > 0))
+            {
+                for path in state.conflicts(section)? {
+                    let answer = state.answer(&Query::at(Route { base: section.top(), path }))?;
+                    found.extend(answer.last().map(|entry| {
+                        (volume.sections.lock().whole_path(section, &answer.path), entry.items())
+                    }));
+                }
+            }
+            Ok(found)
+        })
+        .await
     }
 
     /// The versions of the conflict that `path` is part of, winner first.

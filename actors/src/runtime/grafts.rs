@@ -98,7 +98,7 @@ impl Volume {
         let (mut volume, mut way) = (self, Vec::new());
         while let Some((inner, rest)) = volume.first_graft(access, &path, last).await? {
             way.push(volume.name.clone());
-            (volume, path) = (volume.enter(inner, &way).await?, rest);
+            (volume, path) = (volume.enter(access, inner, &way).await?, rest);
         }
         Ok((volume, path))
     }
@@ -130,10 +130,13 @@ impl Volume {
     /// The volume `inner`, for one who has come by `way`. Two sides of a partition can close a cycle.
     pub(super) async fn enter(
         &self,
+        access: &Access,
         inner: VolumeName,
         way: &[VolumeName],
     ) -> Result<Arc<Self>, AccessError> {
-        if way.contains(&inner) {
+        if access.transaction.is_some() {
+            return Err(AccessError::OtherVolume(inner));
+        } else if way.contains(&inner) {
             return Err(AccessError::GraftCycle(inner));
         }
         let host = self.host.upgrade().ok_or(AccessError::Local(Refusal::NoReplica))?;

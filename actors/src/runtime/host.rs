@@ -12,13 +12,14 @@ use pawl_storage::{
     backend::{ChunkBackend, Durability, GroupCommit, MemoryChunks, MetadataBackend},
     body::Chunks,
     model::{NodeId, NodeName, VolumeId},
+    replica::Retention,
 };
 use tokio::sync::watch;
 
 use super::{
-    Metrics, MountStatus, Volume, blocking, catalog::Catalog, pauses::Pauses, prober::Vigil,
-    reconciler::Replication, registrar::Registrar, server::Server, supervisor::Supervised,
-    sweeper::Reclaimer,
+    Metrics, MountStatus, Volume, bell::Bell, blocking, catalog::Catalog, pauses::Pauses,
+    prober::Vigil, reconciler::Replication, registrar::Registrar, server::Server,
+    supervisor::Supervised, sweeper::Reclaimer,
 };
 use crate::{
     protocol::{
@@ -26,6 +27,7 @@ use crate::{
         client::Limits,
         home::Home,
         message::{Invite, Refusal, Request, Response},
+        replica::Bounds,
     },
     transport::{Application, Handler, Invites, Network},
 };
@@ -58,8 +60,8 @@ pub struct Settings {
     pub sweep_interval: Duration,
     /// How long a body is kept for an entity that has fixed its version, from its last access.
     pub retention: Duration,
-    /// The most updates in a replica's log.
-    pub log_updates: u64,
+    /// How much a replica may keep.
+    pub bounds: Bounds,
     /// How much a client may keep.
     pub limits: Limits,
 }
@@ -104,6 +106,8 @@ pub struct Host {
     pub(super) mounts: Mutex<Vec<MountStatus>>,
     pub(super) commits: Arc<GroupCommit>,
     pub(super) vigil: Arc<Vigil>,
+    /// Rung when a transaction may be waiting to be resolved.
+    pub(super) invalidated: Bell,
 }
 
 #[derive(Default)]
@@ -146,6 +150,7 @@ impl Host {
             mounts,
             commits,
             vigil,
+            invalidated: Bell::default(),
         });
 
         let (network, backends) = (&host.setup.network, host.setup.backends.clone());
@@ -154,7 +159,10 @@ impl Host {
             "the catalog".to_owned(),
             identity.name.clone(),
             host.system.clone(),
-            (backends.replicas.clone(), host.setup.settings.log_updates),
+            (
+                backends.replicas.clone(),
+                Bounds { history: Retention::default(), ..host.setup.settings.bounds },
+            ),
             host.system_members(&Catalog::default()),
         );
         let weak = Arc::downgrade(&host);

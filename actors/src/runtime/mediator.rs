@@ -29,8 +29,28 @@ pub(super) enum Keep {
 }
 
 impl Volume {
-    /// Reads from the best replica that is consistent for this access.
+    /// Reads from the access's transaction, or else from a replica, with what is pending on this node laid over that.
     pub(super) async fn consult(
+        &self,
+        access: &Access,
+        wanted: &mut Wanted,
+        horizon: Option<&Name>,
+        keep: Keep,
+    ) -> Result<(NodeId, Reading), AccessError> {
+        if let Some(transaction) = &access.transaction {
+            return Box::pin(transaction.read(wanted)).await;
+        }
+        match horizon.is_none() && self.shows_pending(access) {
+            true => Box::pin(self.read_with_pending(access, wanted)).await,
+            false if horizon.is_none() && self.misses_own_write(access) => {
+                Box::pin(self.read_beside_pending(access, wanted, keep)).await
+            }
+            false => self.consult_replicas(access, wanted, horizon, keep).await,
+        }
+    }
+
+    /// Reads from the best replica that is consistent for this access.
+    pub(super) async fn consult_replicas(
         &self,
         access: &Access,
         wanted: &mut Wanted,

@@ -13,7 +13,7 @@ use pawl_storage::model::VolumeName;
 
 use super::{NodeStatus, VolumeStatus};
 
-const GAUGES: [(&str, &str); 14] = [
+const GAUGES: [(&str, &str); 17] = [
     ("pawl_replica_up", "Whether the replica answers this node."),
     ("pawl_replica_availability_seconds", "Smoothed time of a small read from the replica."),
     ("pawl_replica_selected", "Whether this node's accesses go to the replica."),
@@ -30,6 +30,12 @@ const GAUGES: [(&str, &str); 14] = [
         "pawl_cache_bytes",
         "Disk taken by the chunks that this node's replica has fetched on demand.",
     ),
+    ("pawl_history_bytes", "What the history of this node's replica counts towards its limit."),
+    (
+        "pawl_transactions_pending",
+        "Transactions of this node that wait for the home, or are being resolved.",
+    ),
+    ("pawl_transactions_invalid", "Transactions of this node that wait for a person."),
     ("pawl_outbox_updates", "Updates in this node's outbox."),
     ("pawl_collection_waiting", "Whether this node's collectors are waiting for the peer."),
     ("pawl_peer_connected", "Whether this node has a connection to the peer."),
@@ -114,6 +120,8 @@ fn sample_volume(status: &NodeStatus, volume: &VolumeStatus) {
     gauge!("pawl_view_entries", &labels).set(entries as f64);
     gauge!("pawl_outbox_updates", &labels).set(volume.outbox as f64);
 
+    gauge!("pawl_transactions_pending", &labels).set(volume.pending_transactions as f64);
+    gauge!("pawl_transactions_invalid", &labels).set(volume.invalid_transactions as f64);
     // A node without a replica stores none of these.
     let local = volume.local.as_ref();
     gauge!("pawl_conflicts", &labels).set(local.map_or(0, |store| store.conflicts) as f64);
@@ -121,6 +129,7 @@ fn sample_volume(status: &NodeStatus, volume: &VolumeStatus) {
     gauge!("pawl_log_updates", &labels).set(local.map_or(0, |store| store.log) as f64);
     gauge!("pawl_imprecise_sections", &labels)
         .set(local.map_or(0, |store| store.imprecise.len()) as f64);
+    gauge!("pawl_history_bytes", &labels).set(local.map_or(0, |store| store.history_bytes) as f64);
     gauge!("pawl_cache_bytes", &labels).set(local.map_or(0, |store| store.cached_bytes) as f64);
     if let Some(store) = local {
         for peer in status.nodes.iter().filter(|node| !node.local) {

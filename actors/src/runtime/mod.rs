@@ -14,6 +14,7 @@
 //! | `writeback` | always | publishes what has been written to files that stay open |
 //! | `revoker` | always | takes back what the kernel has cached, when updates arrive |
 //! | `stocker` | always | with bodies on demand, fetches those that are pinned |
+//! | `certifier` | always | takes transactions to the home |
 //! | `sweeper` | always | removes unreferenced chunks |
 //!
 //! Reads pass through no mailbox: the `mediator` asks a `server`, which answers from a snapshot.
@@ -33,6 +34,7 @@ mod files;
 pub mod fs;
 mod gathering;
 mod grafts;
+mod history;
 mod host;
 mod keeper;
 mod locks;
@@ -59,6 +61,7 @@ mod supervisor;
 mod surveys;
 mod sweeper;
 mod threads;
+mod transactions;
 mod transient;
 mod view_gc;
 mod views;
@@ -82,10 +85,11 @@ pub use self::{
     host::{Backends, Host, Settings, Setup, Topology},
     metrics::Metrics,
     status::{
-        MountStatus, NodeStatus, PeerStatus, ReplicaStatus, StoreStatus, SwitchStatus, ViewStatus,
-        VolumeStatus,
+        ChangedStatus, MountStatus, NodeStatus, PeerStatus, ReplicaStatus, StoreStatus,
+        SwitchStatus, TransactionState, TransactionStatus, ViewStatus, VolumeStatus,
     },
     threads::{Patience, begin_here, blocking},
+    transactions::{Claim, Ending, Transaction},
     transient::{has_ended, is_transient},
     volume::Volume,
 };

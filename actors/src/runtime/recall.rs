@@ -51,7 +51,12 @@ impl Volume {
         horizon: Option<&Name>,
     ) -> Result<Seen, AccessError> {
         self.direct(&mut wanted)?;
-        let since = since.filter(|_| self.walk_way(access, &wanted).is_none());
+        let since = since.filter(|_| {
+            access.transaction.is_none()
+                && !self.shows_pending(access)
+                && !self.misses_own_write(access)
+                && self.walk_way(access, &wanted).is_none()
+        });
         let purpose = horizon.map_or(Purpose::Read, |_| Purpose::Write);
         let best = self.candidates(access, wanted.section(), purpose)?.first().copied();
         let best = best.filter(|&best| best == self.server.me || self.is_far(best));

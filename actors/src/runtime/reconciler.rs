@@ -25,7 +25,7 @@ use crate::protocol::{
     acknowledgement::Members,
     message::Refusal,
     reconciliation::{Intake, Reconciler, Turn},
-    replica::Command,
+    replica::{Bounds, Command},
 };
 
 /// A pull's wait, and time for a mebibyte of updates to cross a slow link.
@@ -47,7 +47,7 @@ impl Replication {
         label: String,
         node: NodeName,
         server: Arc<Server>,
-        (backend, log_limit): (Arc<dyn MetadataBackend>, u64),
+        (backend, bounds): (Arc<dyn MetadataBackend>, Bounds),
         members: Members,
     ) -> Self {
         let members = watch::Sender::new(members);
@@ -56,7 +56,7 @@ impl Replication {
             node,
             members: members.subscribe(),
             backend,
-            log_limit,
+            bounds,
             chunks: server.chunks.clone(),
             published: server.replica.clone(),
         };

@@ -27,6 +27,7 @@ use super::{
     stocker::Stocker,
     supervisor::{Job, Supervised},
     sweeper::Sweeper,
+    transactions::Certifier,
     view_gc::ViewGc,
 };
 use crate::{
@@ -196,7 +197,7 @@ impl Host {
                 create(volume.clone())
             })
         }
-        let Settings { probe_interval, sweep_interval: interval, retention, .. } =
+        let Settings { probe_interval, sweep_interval: interval, retention, bounds, .. } =
             self.setup.settings;
         let (backend, vigil) = (self.setup.backends.replicas.clone(), self.vigil.clone());
         let caches = self.setup.backends.caches.clone();
@@ -208,6 +209,7 @@ impl Host {
             job("courier", &volume, Courier),
             job("postman", &volume, Postman::new),
             job("keeper", &volume, Keeper),
+            job("certifier", &volume, Certifier),
             job("stocker", &volume, move |volume| Stocker { volume, open_cache: caches.clone() }),
             job("writeback", &volume, Writeback::new),
             job("revoker", &volume, Revoker),
@@ -216,6 +218,7 @@ impl Host {
                 backend: backend.clone(),
                 interval,
                 retention,
+                history: bounds.history,
             }),
         ];
         Hosted { volume, replication: None, jobs }
@@ -238,7 +241,7 @@ impl Host {
                     label,
                     node,
                     server,
-                    (backend, self.setup.settings.log_updates),
+                    (backend, self.setup.settings.bounds),
                     members,
                 ));
             }

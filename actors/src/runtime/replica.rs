@@ -26,7 +26,7 @@ use super::{
 use crate::protocol::{
     acknowledgement::Members,
     message::Refusal,
-    replica::{Command, News, Outcome, Replica},
+    replica::{Bounds, Command, News, Outcome, Replica},
     seed::Seed,
 };
 
@@ -67,7 +67,7 @@ pub struct ReplicaActor {
     pub node: NodeName,
     pub members: watch::Receiver<Members>,
     pub backend: Arc<dyn MetadataBackend>,
-    pub log_limit: u64,
+    pub bounds: Bounds,
     pub chunks: Chunks,
     pub published: Published,
 }
@@ -112,10 +112,9 @@ impl Actor for ReplicaActor {
         myself: ActorRef<Message>,
         (): (),
     ) -> Result<State, ActorProcessingErr> {
-        let Self { volume, node, members, backend, log_limit, chunks, published } = self.clone();
+        let Self { volume, node, members, backend, bounds, chunks, published } = self.clone();
         let (members, seed) = (members.borrow().clone(), Seed::new(rand::random()));
-        let open =
-            move || Replica::open((volume, node), members, (backend, chunks), log_limit, seed);
+        let open = move || Replica::open((volume, node), members, (backend, chunks), bounds, seed);
         let replica = blocking(open).await?;
         myself.cast(Message::Collect)?;
         let (reader, news) = (replica.reader().clone(), replica.news().clone());

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use pawl_storage::{
-    model::{Kind, ObjectId, Occupant, Path, SectionId, VolumeName},
+    model::{Kind, ObjectId, Path, SectionId, VolumeName},
     replica::Route,
 };
 use tokio::time::timeout;
@@ -17,7 +17,7 @@ use crate::protocol::{
     client::Client,
     consistency::Consistency,
     message::Read,
-    plan::{Amendment, Extended, FileError, Operation},
+    plan::{FileError, Operation},
     reading::{Reading, Wanted, Witness},
     replica::Command,
     sections::{MAX_SECTIONS, Section},
@@ -51,7 +51,13 @@ impl Host {
             old = answer.shown().next().cloned();
         }
         if let Some(old) = old {
-            volume.inherit(&access, id, &old).await?;
+            let extended = old
+                .object
+                .extended
+                .winners()
+                .map(|(name, value)| (name.clone(), value.clone()))
+                .collect();
+            volume.amend(&access, id.top(), (old.attributes, extended)).await?;
         }
         let Some(section) = volume.sections.lock().iter().find(|it| it.id == id).cloned() else {
             return Ok(());
@@ -64,26 +70,6 @@ impl Host {
 }
 
 impl Volume {
-    /// Gives the top of `section` all attributes of the directory that it has replaced.
-    async fn inherit(
-        &self,
-        access: &Access,
-        section: SectionId,
-        old: &Occupant,
-    ) -> Result<(), AccessError> {
-        let extended = old.object.extended.winners().map(|(name, value)| Extended {
-            name: name.clone(),
-            value: Some(value.clone()),
-            exists: None,
-        });
-        for extended in Vec::from_iter(extended.map(Some).chain([None])) {
-            let amendment = Amendment { revision: None, attributes: old.attributes, extended };
-            self.write(access, &Operation::Amend(section.top(), amendment.into()), &mut None)
-                .await?;
-        }
-        Ok(())
-    }
-
     /// Has each route of `wanted` begin in its section.
     pub(super) fn direct(&self, wanted: &mut Wanted) -> Result<(), FileError> {
         self.sections.lock().direct(wanted)

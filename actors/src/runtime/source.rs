@@ -132,8 +132,9 @@ impl Source {
         loop {
             let (mut candidates, last) = (self.sources()?, *self.replica.lock());
             // This node has been tried. It comes last, to say what is wrong with its copy.
-            candidates
-                .sort_by_key(|&replica| (replica == me, replica != last || self.is_down(replica)));
+            candidates.sort_by_key(|&replica| {
+                (replica == me, replica != last || self.volume.is_down(replica))
+            });
             // One that falls silent is left to answer if it can, and the next is asked too.
             let (mut untried, mut attempts) = (candidates.into_iter(), FuturesUnordered::new());
             loop {
@@ -176,7 +177,7 @@ impl Source {
         let given_up = async {
             loop {
                 sleep(LEAST_WAIT).await;
-                if self.is_down(replica) {
+                if self.volume.is_down(replica) {
                     return;
                 }
             }
@@ -197,9 +198,5 @@ impl Source {
         let is_bodiless_here =
             named == [self.volume.server.me] && self.volume.cache_size().is_some();
         if is_bodiless_here { self.volume.usable(&Access::default()) } else { Ok(named) }
-    }
-
-    fn is_down(&self, replica: NodeId) -> bool {
-        self.volume.selector.lock().estimate(replica).is_down()
     }
 }

@@ -82,8 +82,7 @@ impl Volume {
             join_all(unsounded().into_iter().map(|replica| ask(replica, &nobody, &nobody))).await;
         let (obstacles, rest) = (BTreeMap::from_iter(failed.into_iter().flatten()), unsounded());
         if !rest.is_empty() {
-            let is_up =
-                |id: &NodeId| !rest.contains(id) && !self.selector.lock().estimate(*id).is_down();
+            let is_up = |id: &NodeId| !rest.contains(id) && !self.is_down(*id);
             let others = BTreeSet::from_iter(
                 self.members().into_iter().filter(is_up).chain([self.server.me]),
             );

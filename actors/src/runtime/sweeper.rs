@@ -8,6 +8,7 @@ use std::{
 use pawl_storage::{
     Error,
     backend::{Durability, MetadataBackend},
+    replica::Retention,
 };
 use ractor::ActorProcessingErr;
 
@@ -23,6 +24,7 @@ pub struct Sweeper {
     pub backend: Arc<dyn MetadataBackend>,
     pub interval: Duration,
     pub retention: Duration,
+    pub history: Retention,
 }
 
 impl Job for Sweeper {
@@ -40,6 +42,7 @@ impl Job for Sweeper {
         {
             volume.server.chunks.note_garbage();
         }
+        volume.expire_history(self.history).await?;
         blocking(move || volume.sweep(&*backend)).await?;
         Ok(self.interval.max(start.elapsed() * REST))
     }
@@ -50,7 +53,8 @@ impl Volume {
         self.server.chunks.sweep(|marks| {
             // In this order, a body that passes from the outbox to the replica is seen in one.
             let (bodies, ticket) = self.change_client(Durability::Synced, |client| {
-                [client.outbox().bodies(), client.retained()].concat()
+                [client.outbox().bodies(), client.retained(), client.journal().bodies().collect()]
+                    .concat()
             });
             self.commits.wait(ticket.synced())?;
             bodies.into_iter().try_for_each(|body| marks.keep_if_present(body))?;

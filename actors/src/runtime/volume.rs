@@ -24,6 +24,7 @@ use super::{
     server::Server,
     stocker::Stock,
     threads::{Patience, waiting},
+    transactions::Transactions,
     uptime,
 };
 use crate::{
@@ -76,6 +77,7 @@ pub struct Volume {
     pub(super) shared: Mutex<BTreeMap<EntityName, Vec<(NodeId, NodeName)>>>,
     /// For the volumes that are grafted into this one.
     pub(super) host: Weak<Host>,
+    pub(super) transactions: Transactions,
     pub(super) mounts: Mounts,
     pub(super) bells: Bells,
     client: Mutex<Client>,
@@ -109,6 +111,7 @@ impl Volume {
             stock: Default::default(),
             heir: Mutex::default(),
             to_retain: Mutex::default(),
+            transactions: Transactions::default(),
             shared: Mutex::default(),
             host: Arc::downgrade(host),
             lags,
@@ -242,6 +245,10 @@ impl Volume {
             self.select(|selector| selector.note(replica, up));
         }
         reply
+    }
+
+    pub(super) fn is_down(&self, replica: NodeId) -> bool {
+        self.selector.lock().estimate(replica).is_down()
     }
 
     /// How long a small read from `replica` takes, if that is known.

@@ -75,6 +75,9 @@ impl Volume {
         operation: &Operation,
         lease: &mut Option<Lease>,
     ) -> Done<Vec<Answer>> {
+        if access.transaction.is_some() {
+            return Ok(self.submit(access, Pace::Synced, operation, lease).await?.answers);
+        }
         self.copies_in(access, self.section_of(operation)?)?;
         self.publish(Some(&access.entity)).await.ok();
         let written = self.submit(access, Pace::Synced, operation, lease).await;
@@ -101,7 +104,17 @@ impl Volume {
         operation: &Operation,
         lease: &mut Option<Lease>,
     ) -> Done<Written> {
+        if let Some(transaction) = &access.transaction {
+            return Box::pin(transaction.write(operation, lease)).await;
+        }
         let _guards = self.lock_paths(access, operation).await?;
+        if self.shows_pending(access)
+            && let Some(written) = Box::pin(self.write_on_pending(access, operation, lease)).await?
+        {
+            return Ok(written);
+        } else if self.misses_own_write(access) {
+            return Err(AccessError::Tentative);
+        }
         if access.consistency == Consistency::Strong {
             return self.write_at_home(access, operation).await;
         }

@@ -8,6 +8,7 @@ mod scale;
 mod switching;
 mod systems;
 mod table;
+mod transactions;
 mod views;
 mod work;
 
@@ -20,6 +21,7 @@ pub use self::{
     switching::switching,
     systems::isolate,
     table::Table,
+    transactions::transactions,
     views::views,
 };
 use crate::cluster::Cluster;

@@ -9,7 +9,7 @@ use pawl_integration_tests::bench::{self, Options, Table};
 #[derive(Parser)]
 struct Arguments {
     /// What to measure
-    #[arg(value_enum, default_values = ["peers", "views", "distance", "load", "scale", "switching", "locality"])]
+    #[arg(value_enum, default_values = ["peers", "views", "distance", "load", "scale", "switching", "locality", "transactions"])]
     parts: Vec<Part>,
     /// How often each thing is measured
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..))]
@@ -44,6 +44,8 @@ enum Part {
     Switching,
     /// Replicas that care for a part of the volume
     Locality,
+    /// What a transaction costs
+    Transactions,
 }
 
 fn main() -> io::Result<()> {
@@ -66,6 +68,7 @@ fn main() -> io::Result<()> {
             Part::Switching => bench::switching(&options),
             Part::Scale => bench::scale(&options),
             Part::Locality => bench::locality(&options),
+            Part::Transactions => bench::transactions(&options),
         };
         println!("{table}");
         table

@@ -10,7 +10,6 @@ use super::{
     disk::{Files, Journal},
     node::Node,
     reshaping,
-    workload::STRONG,
     world::{TROUBLE, World},
 };
 
@@ -37,7 +36,7 @@ pub async fn strike(world: &Rc<World>) {
     let mut mix = vec![Partition, Heal];
     mix.extend(optional.into_iter().filter(|_| world.chance(0.6)));
     // A home that goes back to a backup is as good as one that was replaced by force.
-    if world.third_entity == STRONG {
+    if world.needs_home() {
         mix.extend([Handover, Handover]);
     } else if world.chance(0.6) {
         mix.push(Restore);
@@ -114,7 +113,7 @@ fn reshape(world: &World, index: usize) {
         (1..world.replicas.get()).contains(&index) && !world.layout.parents.contains(&index);
     if let Some(node) = world
         .node(index)
-        .filter(|it| is_leaf && world.third_entity != STRONG && !it.is_reshaping.replace(true))
+        .filter(|it| is_leaf && !world.needs_home() && !it.is_reshaping.replace(true))
     {
         let portion = world.layout.portion_below(&mut *world.rng(), world.layout.parents[index]);
         node.spawn(reshaping::reshape(node.clone(), portion));

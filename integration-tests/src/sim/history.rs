@@ -8,6 +8,7 @@ use std::{
 use pawl_actors::protocol::{
     plan::{Keep, Onto, Operation, Revision},
     reading::Reading,
+    transaction::TransactionId,
 };
 use pawl_storage::{
     codec,
@@ -17,7 +18,7 @@ use pawl_storage::{
     replica::{Answer, Ledger},
 };
 
-use super::layout::SECTIONS;
+use super::{check::serializability::Ran, layout::SECTIONS};
 use crate::linearizability::Requests;
 
 /// Stands for a file's bytes. No two writes bring the same.
@@ -75,6 +76,7 @@ pub struct History {
     /// When each first was.
     pub applied: BTreeMap<Dot, Duration>,
     pub strong: Requests,
+    pub transactions: BTreeMap<TransactionId, Ran>,
     /// Every update that was made, applied or not.
     pub minted: BTreeMap<Dot, Update>,
     /// The bytes that each node's user of `same-version` has fixed at each plain path.
@@ -169,7 +171,10 @@ impl Write {
                     .filter(|item| is_own(item) && item.content.as_ref() != Some(base));
                 texts(own.skip(1).cloned()).into_iter().chain([text(base)]).collect()
             }
-            Operation::Provided(..) | Operation::Graft(..) | Operation::Ungraft(_) => {
+            Operation::Resolve(_, Keep::Merge(..))
+            | Operation::Provided(..)
+            | Operation::Graft(..)
+            | Operation::Ungraft(_) => {
                 unreachable!("no simulated user does that")
             }
             Operation::Create(..)

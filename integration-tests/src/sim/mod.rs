@@ -17,6 +17,7 @@ mod node;
 mod reshaping;
 mod server;
 mod strong;
+mod transactions;
 mod workload;
 mod world;
 mod writing;
@@ -67,6 +68,10 @@ pub enum Bug {
     SkipSoundings,
     /// A new home does not wait for what the old one held.
     InheritNothing,
+    /// A transaction's reads are not recorded.
+    ForgetReads,
+    /// A commit that was not answered is sent again as a new one.
+    ForgetStamps,
 }
 
 /// How to run.

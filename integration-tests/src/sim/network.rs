@@ -53,7 +53,10 @@ impl Node {
         };
         let patience =
             if world.machines[to].portion.borrow().1.cache.is_some() { patience } else { TIMEOUT };
-        let may_repeat = !matches!(request, Request::Strong(Strong { write: Some(_), .. }));
+        let may_repeat = !matches!(
+            request,
+            Request::Strong(Strong { write: Some(_), .. }) | Request::Certify(_)
+        );
         let request = codec::encode(&request);
         let (reply, replied) = oneshot::channel();
         let duplicate = may_repeat && world.chance(world.weather.borrow().duplication);

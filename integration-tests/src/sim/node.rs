@@ -14,7 +14,7 @@ use pawl_actors::protocol::{
     message::{Holders, Probe, Refusal, Release},
     reading::{Read, Wanted},
     reconciliation::{Checkpoints, Intake, Reconciler, Turn},
-    replica::{Command, Outcome, Replica},
+    replica::{Bounds, Command, Outcome, Replica},
     roster::Portion,
     sections::Sections,
     seed::Seed,
@@ -24,7 +24,7 @@ use pawl_storage::{
     backend::{Durability, MetadataBackend},
     body::Chunks,
     model::{Interest, NodeId, Timestamp, VolumeId},
-    replica::State,
+    replica::{Retention, State},
 };
 use rand::Rng;
 use tokio::{
@@ -102,6 +102,7 @@ impl Node {
         node.every(700, Self::collect_views);
         node.every(2000, Self::condense_causes);
         node.every(500, Self::run_errands);
+        node.every(200, Self::certify);
         workload::start(&node);
     }
 
@@ -193,7 +194,7 @@ impl Node {
             (VOLUME, machine.name.clone()),
             members,
             (disk, self.chunks.clone()),
-            world.log_limit,
+            Bounds { log: world.log_limit, history: Retention::default(), group_part: 1 },
             seed,
         ) {
             Ok(replica) => {
@@ -292,7 +293,8 @@ impl Node {
             return;
         }
         let swept = self.chunks.sweep(|marks| {
-            let bodies = self.client.borrow().outbox().bodies();
+            let client = self.client.borrow();
+            let bodies = client.outbox().bodies().into_iter().chain(client.journal().bodies());
             bodies.into_iter().try_for_each(|body| marks.keep_if_present(body))?;
             let mut others = self.machine().roster.borrow().clone();
             others.0.remove(&self.id());

@@ -36,6 +36,9 @@ impl Node {
             }
             Request::Fetch(fetch) => Response::Fetch(self.fetch(from, fetch).await?),
             Request::Strong(strong) => Response::Strong(self.decide(strong)?),
+            Request::Certify(certify) => {
+                Response::Certify(self.serve_certify(from, certify).await?)
+            }
             Request::Survey(Survey { section, .. }) => Response::Survey(
                 [(self.id(), (Duration::ZERO, self.state()?.ledger.frontier().within(section)))]
                     .into(),
@@ -92,7 +95,11 @@ impl Node {
             | Request::Retain(_)
             | Request::HandOver(_)
             | Request::Reshape(_)
-            | Request::Custody(_) => {
+            | Request::Custody(_)
+            | Request::Prepare(_)
+            | Request::Peek(_)
+            | Request::Versions(_)
+            | Request::Recall(_) => {
                 unreachable!("no simulated node asks that")
             }
         };
@@ -151,7 +158,18 @@ impl Node {
         timeout(PULL_WAIT, news).await.ok();
         let (state, news) = (self.state()?, self.news()?);
         let upto = if waits { &news.firsthand } else { state.ledger.recent() };
-        Ok(Response::Pull(pull.serve(self.id(), &state, upto, news.revision)?))
+        let mut offer = pull.serve(self.id(), &state, upto, news.revision)?;
+        // As if the rest did not fit.
+        if let Some(last) = offer
+            .updates
+            .iter()
+            .position(|update| update.continues)
+            .filter(|_| self.world.chance(0.5))
+        {
+            offer.updates.truncate(last + 1);
+            self.world.reach("group sent in parts");
+        }
+        Ok(Response::Pull(offer))
     }
 
     pub async fn gather(

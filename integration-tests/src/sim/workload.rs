@@ -17,7 +17,7 @@ use rand::RngCore;
 
 use super::{
     access::Access, check, editor, history::PLAIN, layout::LATE_POINT, node::Node, strong,
-    world::World,
+    transactions, world::World,
 };
 
 /// Stays with its node's choice of replica.
@@ -32,6 +32,9 @@ pub const FIXING: &str = "fixing";
 
 /// Goes through the home.
 pub const STRONG: &str = "strong";
+
+/// Runs transactions.
+pub const BANKER: &str = "banker";
 
 pub fn plain_files() -> impl Iterator<Item = Path> {
     ["x", "y", "z"].into_iter().map(|name| Path::parse(format!("{PLAIN}/{name}")).unwrap())
@@ -61,6 +64,7 @@ pub fn start(node: &Rc<Node>) {
                 let served = match entity {
                     FIXING => act_plainly(&node, &access).await,
                     STRONG => strong::act(&node, &access.author).await,
+                    BANKER => transactions::act(&node, &access.author),
                     _ => act(&node, &access).await,
                 }
                 .is_some();

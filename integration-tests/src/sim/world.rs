@@ -115,10 +115,15 @@ impl World {
             workload::SHARED,
             workload::FIXING,
             workload::STRONG,
+            workload::BANKER,
         ];
         let third_entity = entities[rng.random_range(0..entities.len())];
         // Those of a shared view's entries that are of a section with no holder in reach could never be collected.
-        let layout = Layout::draw(&mut rng, founders, third_entity == workload::SHARED);
+        let layout = Layout::draw(
+            &mut rng,
+            founders,
+            [workload::SHARED, workload::BANKER].contains(&third_entity),
+        );
         let id = |index: usize| NodeId([index as u8; 8]);
         let roster = Roster(
             (0..founders).map(|index| (id(index), layout.portions[index].clone())).collect(),
@@ -211,6 +216,11 @@ impl World {
 
     pub fn sections(&self) -> impl Iterator<Item = SectionId> + use<> {
         SECTIONS.into_iter().take(if self.layout.is_sectioned() { SECTIONS.len() } else { 1 })
+    }
+
+    /// Whether its users count on the home.
+    pub fn needs_home(&self) -> bool {
+        [workload::STRONG, workload::BANKER].contains(&self.third_entity)
     }
 
     /// Which replica holds what, now.

@@ -10,6 +10,7 @@ mod deletes;
 mod entities;
 mod failover;
 mod grafts;
+mod history;
 mod http;
 mod manual;
 mod monitoring;
@@ -19,6 +20,7 @@ mod outbox;
 mod partial;
 mod replicas;
 mod reshaping;
+mod resolvers;
 mod s3;
 mod same_version;
 mod scale;
@@ -28,6 +30,7 @@ mod staleness;
 mod strong;
 mod switching;
 mod topology;
+mod transactions;
 mod trees;
 mod views;
 mod wire;
@@ -36,7 +39,7 @@ use parking_lot::Mutex;
 use pawl_integration_tests::cluster::Cluster;
 
 /// So that tests need not wait long for chunks to go.
-const QUICK_SWEEPS: &str = "[storage]\nsweep_interval = \"200ms\"";
+const QUICK_SWEEPS: &str = "[storage]\nsweep_interval = \"200ms\"\nhistory_size = \"0\"";
 
 /// Held while `pawl dev` runs.
 static DEV_PORTS: Mutex<()> = Mutex::new(());

@@ -63,3 +63,10 @@ fn a_replica_becomes_partial_as_its_page_says() {
         run_examples(&configured(""), include_str!("../../../docs/partial.md"), "pawl-dev");
     }
 }
+
+#[test]
+fn transactions_and_undo_work_as_their_page_says() {
+    if can_mount() {
+        run_examples(&configured(""), include_str!("../../../docs/transactions.md"), "pawl-dev");
+    }
+}

@@ -11,11 +11,14 @@ mod supervision;
 use std::{sync::Arc, time::Duration};
 
 use pawl_actors::{
-    protocol::client::Limits,
+    protocol::{client::Limits, replica::Bounds},
     runtime::{Backends, Host, Metrics, Settings, Setup, Volume},
     transport::{Identity, Invites, Network},
 };
-use pawl_storage::backend::{ChunkBackend, MemoryChunks, MemoryMetadata, MetadataBackend};
+use pawl_storage::{
+    backend::{ChunkBackend, MemoryChunks, MemoryMetadata, MetadataBackend},
+    replica::Retention,
+};
 
 async fn start(
     replicas: Arc<dyn MetadataBackend>,
@@ -38,7 +41,7 @@ async fn start(
             probe_interval: second,
             switching_factor: 1.3,
             sweep_interval: second,
-            log_updates: 1000,
+            bounds: Bounds { log: 1000, history: Retention::default(), group_part: 1024 },
             retention: Duration::from_secs(3600),
             limits: Limits { view_entries: 100, outbox_bytes: 1 << 20 },
         },

@@ -7,9 +7,12 @@ use humantime::parse_duration;
 use pawl_storage::model::{NodeName, VolumeName};
 
 use super::{
+    history::{History, Restore},
     location::Location,
+    run::Run,
     terms::{Terms, WriteTerms},
     tokens::TokenCommand,
+    transactions::TransactionCommand,
     views::ViewCommand,
     volumes::VolumeCommand,
 };
@@ -96,6 +99,15 @@ pub enum Command {
     Pin(Target),
     /// Take a pin away
     Unpin(Target),
+    /// Run a command as a transaction: it sees a snapshot, and its writes commit together if what it has read is unchanged
+    Run(Run),
+    /// This node's transactions that have not committed
+    #[command(subcommand)]
+    Txn(TransactionCommand),
+    /// List what has been at a path, with who put it there and when
+    History(History),
+    /// Bring back a file or a tree as it was, with new writes; what has been added since stays
+    Restore(Restore),
     /// Files that were written concurrently
     #[command(subcommand)]
     Conflicts(ConflictsCommand),

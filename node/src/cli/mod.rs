@@ -6,15 +6,18 @@ mod conflicts;
 mod dev;
 mod files;
 mod get;
+mod history;
 mod location;
 mod mount;
 mod output;
 mod put;
 mod remote;
+mod run;
 mod serve;
 mod status;
 pub mod terms;
 mod tokens;
+mod transactions;
 mod views;
 mod volumes;
 mod workers;
@@ -41,12 +44,13 @@ use crate::{
 /// Runs the command that the process was started with.
 pub fn main() -> ExitCode {
     let Err(error) = run(Arguments::parse()) else { return ExitCode::SUCCESS };
-    if error.kind != ErrorKind::OutputClosed {
+    if error.kind != ErrorKind::OutputClosed && !error.to_string().is_empty() {
         note(format_args!("pawl: {error}"));
     }
     ExitCode::from(match error.kind {
         ErrorKind::Failed | ErrorKind::NotFound | ErrorKind::NoNode | ErrorKind::OutputClosed => 1,
         ErrorKind::Usage => 2,
+        ErrorKind::Exit(code) => code,
         ErrorKind::Temporary => 75,
     })
 }
@@ -80,6 +84,10 @@ fn run(Arguments { dir, command }: Arguments) -> Result {
         Command::Get(arguments) => get::run(session()?, arguments),
         Command::Pin(target) => volumes::pin(session()?, target.location, true),
         Command::Unpin(target) => volumes::pin(session()?, target.location, false),
+        Command::Run(arguments) => run::run(session, arguments),
+        Command::Txn(command) => transactions::run(session()?, command),
+        Command::History(arguments) => history::history(session()?, arguments),
+        Command::Restore(arguments) => history::restore(session()?, arguments),
         Command::File(command) => files::run(session()?, command),
         Command::Conflicts(command) => conflicts::run(session()?, command),
         Command::Completions { shell } => {

@@ -70,6 +70,13 @@ fn volume(volume: &VolumeStatus) -> Result {
         "\nVolume {}: {entries} view entries, {} in the outbox",
         volume.name, volume.outbox
     ))?;
+    let (pending, invalid) = (volume.pending_transactions, volume.invalid_transactions);
+    if pending + invalid + volume.pending_writes > 0 {
+        line(format_args!(
+            "Transactions: {pending} pending, {invalid} invalid, {} writes behind them; see `pawl txn list`",
+            volume.pending_writes
+        ))?;
+    }
     if let Some(local) = &volume.local {
         let (conflicts, tombstones, log) = (local.conflicts, local.tombstones, local.log);
         let state = if local.ready { "" } else { ", catching up" };

@@ -1,5 +1,6 @@
 //! `pawl.toml`.
 
+mod resolvers;
 mod s3;
 mod values;
 
@@ -13,14 +14,17 @@ use std::{
 
 use bytesize::ByteSize;
 use pawl_actors::{
-    protocol::client::Limits,
+    protocol::{client::Limits, replica::Bounds, transaction::PART_OBJECTS},
     runtime::{Settings, Topology},
 };
-use pawl_storage::model::NodeName;
+use pawl_storage::{model::NodeName, replica::Retention};
 use serde::Deserialize;
 
-pub use self::s3::S3;
 use self::values::{count, decode, factor, interval, line_at, size};
+pub use self::{
+    resolvers::{Merge, Resolver, Resolvers},
+    s3::S3,
+};
 use crate::error::{Error, Result};
 
 /// What a node advertises that can only dial out.
@@ -35,6 +39,8 @@ const DEFAULTS: &str = r#"
 # chunks = "disk"           # or "s3", with [storage.s3]; or "memory", together with metadata = "memory"
 # sweep_interval = "30s"    # how often unreferenced chunks are looked for
 # retention = "1h"          # how long a version stays for those who read it under same-version
+# history_age = "7days"     # how long what was replaced or deleted can be restored
+# history_size = "1GiB"     # for each volume; "0" keeps no history
 # log_updates = 250000      # for each volume; a replica that is further behind gets a checkpoint
 
 # [client]
@@ -61,6 +67,8 @@ pub struct Config {
     switching: Switching,
     #[serde(default)]
     peers: Peers,
+    #[serde(default)]
+    pub resolvers: Resolvers,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -90,6 +98,9 @@ pub struct Storage {
     sweep_interval: Duration,
     #[serde(deserialize_with = "interval")]
     retention: Duration,
+    #[serde(with = "humantime_serde")]
+    history_age: Duration,
+    history_size: ByteSize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -135,6 +146,8 @@ impl Default for Storage {
             log_updates: 250_000,
             sweep_interval,
             retention: Duration::from_secs(3600),
+            history_age: Duration::from_secs(7 * 24 * 3600),
+            history_size: ByteSize::gib(1),
         }
     }
 }
@@ -210,6 +223,9 @@ impl Config {
         {
             return Err(format!("`peers.bandwidth.{name}` must be at least {LEAST_BANDWIDTH}"));
         }
+        self.resolvers.iter().try_for_each(|(name, it)| {
+            it.check().map_err(|problem| format!("the resolver {name:?} {problem}"))
+        })?;
         match (&self.storage.s3, self.storage.chunks == ChunkKind::S3) {
             (Some(s3), true) => s3.check(),
             (None, false) => Ok(()),
@@ -237,7 +253,14 @@ impl Config {
             switching_factor: self.switching.factor,
             sweep_interval: self.storage.sweep_interval,
             retention: self.storage.retention,
-            log_updates: self.storage.log_updates as u64,
+            bounds: Bounds {
+                group_part: PART_OBJECTS,
+                log: self.storage.log_updates as u64,
+                history: Retention {
+                    age: self.storage.history_age,
+                    bytes: self.storage.history_size.0,
+                },
+            },
             limits: Limits { view_entries, outbox_bytes },
         }
     }

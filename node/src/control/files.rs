@@ -88,6 +88,10 @@ impl Exchange<'_> {
             FileRequest::Remove => volume.remove(access, path).await.map(done),
             FileRequest::RemoveAll => volume.remove_all(access, path).await.map(done),
             FileRequest::MoveTo(to) => volume.rename(access, path, to).await.map(done),
+            FileRequest::History => volume.history(access, path).await.map(Reply::Versions),
+            FileRequest::Restore(time) => {
+                volume.restore(access, path, time).await.map(Reply::Count)
+            }
             FileRequest::Conflicts => volume.conflicts(access, path).await.map(Reply::Conflicts),
             FileRequest::Versions => {
                 volume.versions(access, path).await.map(|all| Reply::Items(all, None))

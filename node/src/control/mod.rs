@@ -8,6 +8,7 @@ mod caller;
 mod files;
 mod server;
 mod session;
+mod transactions;
 
 use std::{
     ffi::OsString,
@@ -16,15 +17,19 @@ use std::{
 };
 
 use bytes::Bytes;
-use pawl_actors::runtime::{Access, Bearer, BearerId, NodeStatus};
+use pawl_actors::runtime::{Access, Bearer, BearerId, NodeStatus, TransactionStatus};
 use pawl_storage::{
-    model::{Attributes, EntityName, Item, Kind, NodeName, Path, VolumeName},
-    replica::Listing,
+    model::{Attributes, EntityName, Item, Kind, NodeName, Path, Timestamp, VolumeName},
+    replica::{Listing, Version},
 };
 use serde::{Deserialize, Serialize};
 
-pub use self::{server::Listener, session::Session};
-use crate::{error::Error, mount::Terms};
+pub use self::{
+    server::{Listener, Services},
+    session::Session,
+    transactions::{Outcome, TransactionRequest},
+};
+use crate::{error::Error, launch::Place, mount::Terms};
 
 /// How often a node says that it is still working on a request.
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -59,6 +64,9 @@ pub enum Request {
     Home(VolumeName, NodeName, bool),
     /// With whether to pin, or else unpin.
     Pin(VolumeName, Path, bool),
+    Transaction(TransactionRequest),
+    /// Like `File`, in the transaction that this connection has begun.
+    InTransaction(Path, FileRequest),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -79,6 +87,8 @@ pub enum FileRequest {
     Keep(NodeName),
     /// A body follows.
     ResolveWith,
+    History,
+    Restore(Timestamp),
 }
 
 /// Part of a body. `None` ends it; a body without an end is dropped.
@@ -105,6 +115,10 @@ pub enum Reply {
     Conflicts(Vec<(Path, Vec<Item>)>),
     View(String),
     Bearers(Vec<Bearer>),
+    Versions(Vec<Version>),
+    Begun(Place),
+    Ended(Outcome),
+    Transactions(Vec<TransactionStatus>),
 }
 
 impl Request {
@@ -121,12 +135,16 @@ impl Request {
             | Self::Section(..)
             | Self::Home(..) => "volume",
             Self::Pin(..) => "pin",
+            Self::Transaction(_) => "txn",
             Self::Sync(..) => "sync",
             Self::Forget(..) | Self::Export(..) | Self::Import(..) | Self::Share(..) => "view",
             Self::Mount(..) | Self::Unmount(_) => "mount",
             Self::CreateBearer(..) | Self::Bearers(_) | Self::RevokeBearer(_) => "token",
-            Self::File(.., request) | Self::InSession(.., request, _) => match request {
+            Self::File(.., request)
+            | Self::InSession(.., request, _)
+            | Self::InTransaction(_, request) => match request {
                 FileRequest::Stat => "stat",
+                FileRequest::History | FileRequest::Restore(_) => "history",
                 FileRequest::List(_) => "ls",
                 FileRequest::Get => "get",
                 FileRequest::Put(..) => "put",
@@ -150,12 +168,18 @@ impl Request {
             Self::File(_, access, ..) | Self::Mount(_, Terms { access, .. }) => {
                 Some(&mut access.entity)
             }
+            Self::Transaction(TransactionRequest::Begin(_, terms)) => {
+                Some(&mut terms.access.entity)
+            }
             _ => None,
         }
     }
 
     fn has_body(&self) -> bool {
-        let (Self::File(.., request) | Self::InSession(.., request, _)) = self else {
+        let (Self::File(.., request)
+        | Self::InSession(.., request, _)
+        | Self::InTransaction(_, request)) = self
+        else {
             return false;
         };
         matches!(request, FileRequest::Put(..) | FileRequest::ResolveWith)

@@ -28,11 +28,12 @@ use tokio::{
 };
 use tracing::warn;
 
-use super::{HEARTBEAT, Reply, Request, caller};
+use super::{HEARTBEAT, Reply, Request, caller, transactions::Open};
 use crate::{
     directory::{Directory, SocketPath},
     error::{Error, Explain, Result},
     mount::{Lifetime, Mounts},
+    transactions::Transactions,
 };
 
 /// Further commands wait to be accepted.
@@ -40,6 +41,14 @@ const MAX_CONNECTIONS: usize = 512;
 
 /// How many pieces of a file are fetched ahead of a reader.
 const READ_AHEAD: usize = 8;
+
+/// The parts of a node that commands are for.
+#[derive(Clone)]
+pub struct Services {
+    pub host: Arc<Host>,
+    pub mounts: Arc<Mounts>,
+    pub transactions: Arc<Transactions>,
+}
 
 pub struct Listener {
     listener: UnixListener,
@@ -59,7 +68,7 @@ impl Listener {
         bind().map_err(Error::io("create the control socket in", directory.path()))
     }
 
-    pub async fn serve(self, host: Arc<Host>, mounts: Arc<Mounts>, metrics: Metrics) {
+    pub async fn serve(self, services: Services, metrics: Metrics) {
         let mut connections = JoinSet::new();
         loop {
             tokio::select! {
@@ -67,8 +76,7 @@ impl Listener {
                 accepted = self.listener.accept(), if connections.len() < MAX_CONNECTIONS => {
                     match accepted {
                         Ok((stream, _)) => {
-                            let node = (host.clone(), mounts.clone());
-                            connections.spawn(converse(stream, node, metrics.clone()));
+                            connections.spawn(attend(stream, services.clone(), metrics.clone()));
                         }
                         Err(error) => {
                             warn!("cannot accept a command: {error}");
@@ -87,9 +95,15 @@ impl Drop for Listener {
     }
 }
 
+async fn attend(stream: UnixStream, services: Services, metrics: Metrics) {
+    let mut open = Open::default();
+    converse(stream, (&services, &mut open), metrics).await;
+    open.abandon().await;
+}
+
 /// Reads and writes here go at the command's own pace, which may be that of a person at a pipe.
 /// They end when it does.
-async fn converse(stream: UnixStream, (host, mounts): (Arc<Host>, Arc<Mounts>), metrics: Metrics) {
+async fn converse(stream: UnixStream, (services, open): (&Services, &mut Open), metrics: Metrics) {
     let caller = stream.peer_cred().ok();
     let (input, mut output) = stream.into_split();
     let mut input = BufReader::new(input);
@@ -108,7 +122,7 @@ async fn converse(stream: UnixStream, (host, mounts): (Arc<Host>, Arc<Mounts>), 
         // A write goes on to its end even if the command has gone, so it is never half done.
         let work = async {
             let reply = exchange
-                .handle((&host, &mounts), request, caller)
+                .handle((services, open), request, caller)
                 .await
                 .unwrap_or_else(Reply::Failed);
             metrics.observe_request("cli", op, start.elapsed());
@@ -141,7 +155,7 @@ pub struct Exchange<'a> {
 impl Exchange<'_> {
     async fn handle(
         &mut self,
-        (host, mounts): (&Host, &Mounts),
+        (services @ Services { host, mounts, .. }, open): (&Services, &mut Open),
         mut request: Request,
         caller: Option<UCred>,
     ) -> Result<Reply> {
@@ -217,6 +231,11 @@ impl Exchange<'_> {
             }
             Request::Mount(path, terms) => {
                 mounts.mount(path.into(), terms, Lifetime::Lasting).await?
+            }
+            Request::Transaction(request) => return open.handle(services, request, caller).await,
+            Request::InTransaction(path, request) => {
+                let (volume, access) = open.access()?;
+                return self.handle_file(volume, &access, path, request).await;
             }
             Request::Unmount(path) => mounts.unmount(path.as_ref()).await?,
             Request::File(name, access, path, request) => {

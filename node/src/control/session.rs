@@ -76,7 +76,12 @@ impl Session {
                     Reply::Working => {}
                     Reply::View(token) => self.view = Some(token),
                     Reply::Data(bytes) => sink(bytes)?,
-                    Reply::Failed(error) => return Err(error),
+                    Reply::Failed(error) => {
+                        // A transaction lasts as long as its connection.
+                        self.connection =
+                            matches!(request, Request::InTransaction(..)).then_some(connection);
+                        return Err(error);
+                    }
                     reply => {
                         self.connection = Some(connection);
                         return Ok(reply);

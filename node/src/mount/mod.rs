@@ -16,7 +16,7 @@ use std::{
 
 use futures_util::future::join_all;
 use pawl_actors::runtime::{
-    Access, Host, Metrics, MountStatus, blocking,
+    Access, Host, Metrics, MountStatus, Volume, blocking,
     fs::{Caller, Filesystem},
     is_transient,
 };
@@ -26,8 +26,7 @@ use serde::{Deserialize, Serialize};
 use tokio::{sync::Mutex, time::sleep};
 use tracing::{info, warn};
 
-use self::fuse::Attached;
-pub use self::point::resolve;
+pub use self::{fuse::Attached, point::resolve};
 use crate::{
     directory::Directory,
     error::{Error, ErrorKind, Explain, Result},
@@ -143,6 +142,15 @@ impl Mounts {
         join_all(ends).await.into_iter().collect()
     }
 
+    /// Where `volume` is mounted.
+    pub async fn paths_of(&self, volume: &VolumeName) -> Vec<OsString> {
+        let mounts = self.mounts.lock().await;
+        let live = mounts.iter().filter(|(_, it)| {
+            it.terms.volume == *volume && it.attached.as_ref().is_ok_and(Attached::is_live)
+        });
+        live.map(|(path, _)| path.into()).collect()
+    }
+
     async fn attach(
         &self,
         path: &Path,
@@ -150,8 +158,7 @@ impl Mounts {
         check: fn(&Path) -> Result,
     ) -> Result<Attached> {
         let volume = self.host.volume(&terms.volume).await.explain()?;
-        let mounter = Caller { user: geteuid().as_raw(), group: getegid().as_raw(), thread: 0 };
-        let filesystem = Filesystem::new(volume, terms.access.clone(), mounter).explain()?;
+        let filesystem = filesystem(volume, terms.access.clone())?;
         point::prepare(path, check).await?;
         let attached =
             Attached::new(filesystem, (&terms.volume, path), self.metrics.clone()).await?;
@@ -182,6 +189,16 @@ impl Mounts {
         };
         self.host.report_mounts(mounts.iter().map(status).collect());
     }
+}
+
+/// What this process shows of `volume`.
+pub fn filesystem(volume: Arc<Volume>, access: Access) -> Result<Arc<Filesystem>> {
+    Filesystem::new(
+        volume,
+        access,
+        Caller { user: geteuid().as_raw(), group: getegid().as_raw(), thread: 0 },
+    )
+    .explain()
 }
 
 async fn end(path: &Path, mount: Mount) -> Result {

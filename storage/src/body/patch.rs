@@ -144,6 +144,11 @@ impl Patch {
         self.parts(range.start..end).all(|(_, fill)| fill == Fill::Base)
     }
 
+    /// Whether anything of the base is left.
+    pub fn keeps_base(&self) -> bool {
+        !self.covers(0..self.base_size)
+    }
+
     /// Whether nothing of the base is left in `range`.
     pub(super) fn covers(&self, range: Range<u64>) -> bool {
         self.parts(range).all(|(_, fill)| fill != Fill::Base)

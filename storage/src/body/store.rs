@@ -7,10 +7,11 @@ use std::{
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::{Builder, Traversal};
 use crate::{
     Error, Result,
     backend::{ChunkBackend, Room},
-    model::{ChunkHash, Extent},
+    model::{ChunkHash, Content, Extent},
 };
 
 /// The most bodies that are protected for readers in one period.
@@ -92,6 +93,33 @@ impl Chunks {
             Err(Error::MissingChunk(_) | Error::DamagedChunk(_)) => Ok(None),
             found => found.map(Some),
         }
+    }
+
+    /// The bytes of `content`, which is whole here and fits into memory.
+    pub fn read(&self, content: &Content) -> Result<Bytes> {
+        let root = match content {
+            Content::Inline(bytes) => return Ok(bytes.clone()),
+            Content::Chunked(root) => *root,
+        };
+        let (mut bytes, mut traversal) = (Vec::new(), Traversal::new(root));
+        while let Some(span) = traversal.pop() {
+            let chunk = self.get(span.extent.hash)?;
+            if span.extent.height > 0 {
+                traversal.descend(span, &chunk)?;
+            } else {
+                bytes.resize(span.start as usize, 0);
+                bytes.extend_from_slice(chunk.bytes());
+            }
+        }
+        bytes.resize(root.len as usize, 0);
+        Ok(bytes.into())
+    }
+
+    /// Stores `bytes` as a body, durably.
+    pub fn write(&self, bytes: &[u8]) -> Result<(Content, Lease)> {
+        let mut builder = Builder::new(self);
+        bytes.chunks(1 << 20).try_for_each(|piece| builder.write(piece))?;
+        builder.finish()
     }
 
     /// Makes every chunk that is here durable.

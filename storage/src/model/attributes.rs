@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Cell, Dot, Edit, Kind, Origin, Timestamp};
+use super::{Cell, Dot, Edit, Kind, Origin, Timestamp, WriterId};
 
 macro_rules! attributes {
     ($($(#[$doc:meta])* $name:ident: $type:ty,)*) => {
@@ -66,7 +66,12 @@ macro_rules! attributes {
                 Attributes { $($name: self.$name.winner().map(|winner| winner.value),)* }
             }
 
-            /// The same, with their ranks.
+            /// Those that `writer` has written.
+            pub fn written_by(&self, writer: WriterId) -> Attributes {
+                Attributes { $($name: self.$name.written_by(writer).copied(),)* }
+            }
+
+            /// The winning values, with their ranks.
             pub fn winners(&self) -> Winners {
                 Winners { $($name: self.$name.winner().map(|it| (it.origin.rank(), it.value)),)* }
             }

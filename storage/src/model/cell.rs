@@ -2,10 +2,10 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Dot, EntityName, NodeName};
+use super::{Dot, EntityName, NodeName, WriterId};
 
 /// A wall-clock time. It is shown to people, and decides nothing.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Timestamp {
     /// Whole seconds since the Unix epoch.
     pub seconds: i64,
@@ -99,6 +99,14 @@ impl<T: Clone> Cell<T> {
     /// The winning sibling.
     pub fn winner(&self) -> Option<&Sibling<T>> {
         self.0.first()
+    }
+
+    /// The value that `writer` has written.
+    pub fn written_by(&self, writer: WriterId) -> Option<&T> {
+        self.0
+            .iter()
+            .find(|sibling| sibling.origin.dot.writer == writer)
+            .map(|sibling| &sibling.value)
     }
 
     /// The dots of all siblings.

@@ -83,7 +83,7 @@ impl From<Extent> for Body {
 }
 
 /// Tells one [`Content`] from every other, on any node.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Tag(pub u128);
 
 /// What a file holds. Equal bytes always give equal content.

@@ -79,6 +79,11 @@ impl SectionId {
     pub const fn horizons(self) -> ObjectId {
         ObjectId::reserved(self, 2)
     }
+
+    /// An object outside its tree, with an extended attribute for the last commit of each node's transactions.
+    pub const fn commits(self) -> ObjectId {
+        ObjectId::reserved(self, 3)
+    }
 }
 
 /// What an object is. This never changes.
@@ -150,7 +155,7 @@ impl ObjectId {
 
     /// Whether this directory exists without having a place.
     pub fn is_anchor(self) -> bool {
-        self == self.section.top() || self == self.section.horizons()
+        [self.section.top(), self.section.horizons(), self.section.commits()].contains(&self)
     }
 }
 

@@ -195,7 +195,8 @@ impl Object {
         self.extended.apply(&change.extended, origin);
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
+    /// Whether it has no cells: it has never been, or has been purged.
+    pub fn is_empty(&self) -> bool {
         *self == Self::default()
     }
 

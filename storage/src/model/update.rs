@@ -26,6 +26,8 @@ pub struct Update {
     pub follows: Vector,
     /// What it does.
     pub changes: BTreeMap<ObjectId, Change>,
+    /// Whether its writer's next update is in one *group* with it. A group applies as a whole, however large.
+    pub continues: bool,
 }
 
 /// How far one writer's updates have come. Each update names the hash of the one before, so two
@@ -110,10 +112,16 @@ impl Writer {
     }
 
     /// Gives `draft`, which must be in the section of the writer's earlier ones, the next dot.
-    pub fn mint(
+    pub fn mint(&mut self, draft: Draft, time: Timestamp) -> Update {
+        self.mint_in_group(draft, time, false)
+    }
+
+    /// The same, and says whether its group `continues`.
+    pub fn mint_in_group(
         &mut self,
         Draft { changes, section, depends, follows, lamport }: Draft,
         time: Timestamp,
+        continues: bool,
     ) -> Update {
         self.lamport = self.lamport.max(lamport).saturating_add(1);
         let dot = Dot { writer: self.id, counter: self.chain.counter + 1 };
@@ -126,6 +134,7 @@ impl Writer {
             depends: depends.within(section).beyond(&earlier),
             follows: followed.beyond(&self.followed),
             changes,
+            continues,
         };
         (self.chain, self.followed) = (update.chain(), followed);
         update

@@ -1,16 +1,20 @@
+use std::ops::Bound;
+
 use super::{
     State,
-    schema::{CHAINS, LOG, OBJECTS, RETIRED, Record, retired_key},
+    schema::{CHAINS, LOG, OBJECTS, RETIRED, Record, STAGED, retired_key},
 };
 use crate::{
-    Result,
-    model::{Chain, Change, Extent, Object, ObjectId, Precision, SectionId, Update, Vector},
+    Error, Result,
+    model::{
+        Chain, Change, Dot, Extent, Object, ObjectId, Precision, SectionId, Slot, Update, Vector,
+    },
 };
 
 /// What became of an update.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Applied {
-    /// It was applied.
+    /// It was applied, or set aside until its group is whole.
     Now,
     /// It had been applied before.
     Already,
@@ -30,7 +34,13 @@ impl State {
     /// the replica notes what it lacks, and goes on.
     pub fn apply(&mut self, update: &Update, sender: &Precision) -> Result<Applied> {
         let (dot, chain) = (update.dot(), update.chain());
-        let last = self.tables.get(&CHAINS, &(update.section, dot.writer))?.unwrap_or_default();
+        let applied = self.tables.get(&CHAINS, &(update.section, dot.writer))?.unwrap_or_default();
+        let staged = Dot { counter: self.ledger.staged.get(update.section, dot.writer), ..dot };
+        let last = if staged.counter > applied.counter {
+            self.staged(update.section, staged)?.chain()
+        } else {
+            applied
+        };
         if let Some(refusal) = self.refusal(update, chain, last)? {
             return Ok(refusal);
         }
@@ -40,17 +50,57 @@ impl State {
         if lacked.any(|(section, _)| sender.has(section) && self.ledger.precision().has(section)) {
             return Ok(Applied::TooEarly);
         }
+        if update.continues {
+            self.tables.put(&STAGED, &(update.section, dot), update);
+            self.ledger.staged.join(&update.vector());
+            return Ok(Applied::Now);
+        }
+        for counter in applied.counter + 1..dot.counter {
+            self.enter(&self.staged(update.section, Dot { counter, ..dot })?)?;
+        }
         self.tables.put(&CHAINS, &(update.section, dot.writer), &chain);
-        self.tables.put(&LOG, &(update.section, dot), update);
+        self.enter(update)?;
+        self.unstage().map(|()| Applied::Now)
+    }
+
+    fn staged(&self, section: SectionId, dot: Dot) -> Result<Update> {
+        self.tables.get(&STAGED, &(section, dot))?.ok_or(Error::Inconsistent("a group has a gap"))
+    }
+
+    /// Drops what was set aside of the groups that have been applied, or have come with a checkpoint.
+    pub(super) fn unstage(&mut self) -> Result<()> {
+        let (done, waiting) = self
+            .ledger
+            .staged
+            .iter()
+            .partition::<Vec<_>, _>(|&(section, dot)| self.ledger.has(section, dot));
+        for (section, last) in done {
+            let rows = self.tables.scan(&STAGED, &(section, last.writer), Bound::Unbounded);
+            for key in rows.map(|row| Ok(row?.0)).collect::<Result<Vec<_>>>()? {
+                self.tables.delete(&STAGED, &key);
+            }
+        }
+        self.ledger.staged = waiting.into_iter().collect();
+        Ok(())
+    }
+
+    fn enter(&mut self, update: &Update) -> Result<()> {
+        self.tables.put(&LOG, &(update.section, update.dot()), update);
         self.ledger.causes.join(&update.follows.beyond(&self.ledger.stable));
         self.ledger.counts.log += 1;
         self.ledger.recent.join(&update.vector());
+        self.remember(update)?;
+        self.sketch(update)
+    }
+
+    /// Makes the changes of `update`, and does not come to hold it. It is for a state that is never committed.
+    pub fn sketch(&mut self, update: &Update) -> Result<()> {
         self.ledger.lamport = self.ledger.lamport.max(update.origin.lamport);
 
         // All cells change before anything is placed, so no half of the update ever shows.
         let mut moved = Vec::new();
         for (&id, change) in &update.changes {
-            self.rewrite(id, &Vector::of(id.section, dot), |object| {
+            self.rewrite(id, &update.vector(), |object| {
                 object.apply(change, &update.origin);
                 // Nearly every update sets the times of a directory, and that leaves it where it is.
                 let has_place = id.is_directory() && (object.is_linked() || id.is_anchor());
@@ -60,8 +110,7 @@ impl State {
                 moved.extend((!stays).then_some(id));
             })?;
         }
-        self.place(moved, &update.vector())?;
-        Ok(Applied::Now)
+        self.place(moved, &update.vector())
     }
 
     fn refusal(&self, update: &Update, chain: Chain, last: Chain) -> Result<Option<Applied>> {
@@ -83,6 +132,11 @@ impl State {
             return Ok(Some(Applied::TooEarly));
         }
         Ok((update.previous != last.hash).then_some(Applied::Forked))
+    }
+
+    /// The cells of an object, and the names under which it is shown.
+    pub fn object(&self, id: ObjectId) -> Result<(Object, Vec<Slot>)> {
+        self.record(id).map(|record| (record.object, record.shown))
     }
 
     pub(super) fn record(&self, id: ObjectId) -> Result<Record> {

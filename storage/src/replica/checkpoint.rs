@@ -166,7 +166,7 @@ impl Store {
             Some(Cursor { next: None, section, .. }) => {
                 let ours = self.reader().state();
                 let tables = self.reader().tables(Space::Checkpoint);
-                let theirs = State { ledger: Ledger::load(&tables)?, tables };
+                let theirs = State::of(tables)?;
                 self.freeze();
                 let ledger = Merge { store: self, section, ours, theirs }.run()?;
                 self.publish(ledger);
@@ -211,6 +211,7 @@ impl Merge<'_> {
         })?;
         self.merge_log()?;
         self.merge_ledger();
+        self.ours.unstage()?;
         self.flush(Durability::Synced)?;
         Ok(self.ours.ledger)
     }

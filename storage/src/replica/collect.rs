@@ -17,7 +17,7 @@ use serde::de::DeserializeOwned;
 
 use super::{
     Ledger, State,
-    schema::{GRAVES, LOG, OBJECTS, RETIRED, RetiredKey, VACANCIES},
+    schema::{GRAVES, LOG, OBJECTS, PAST, RETIRED, RetiredKey, STAGED, VACANCIES},
 };
 use crate::{
     Result,
@@ -153,7 +153,7 @@ impl State {
 
 impl Marks<'_> {
     /// Keeps every body that the replica of `volume` in `backend` refers to: in its objects, its
-    /// log and an incoming checkpoint, or superseded too lately to go. It need not be open.
+    /// log, its history and an incoming checkpoint, or superseded too lately to go. It need not be open.
     ///
     /// Of a bodiless replica it keeps only those of the logged updates that are not `safe` elsewhere.
     pub fn keep_replica(
@@ -182,6 +182,12 @@ impl Marks<'_> {
             for row in tables.all(&LOG) {
                 row?.1.roots().try_for_each(|body| self.keep(body))?;
             }
+        }
+        for row in replica.all(&STAGED) {
+            row?.1.roots().try_for_each(|body| self.keep(body))?;
+        }
+        for row in replica.all(&PAST) {
+            row?.1.object.bodies().try_for_each(|body| self.keep_if_present(body))?;
         }
         replica.all(&RETIRED).try_for_each(|row| self.keep(row?.1.0))
     }

@@ -5,7 +5,10 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::schema::{LEDGER, STABLE};
+use super::{
+    history::History,
+    schema::{LEDGER, STABLE},
+};
 use crate::{
     Result,
     model::{Dot, Interest, NodeId, Precision, SectionId, Vector},
@@ -26,6 +29,9 @@ pub struct Ledger {
     pub(super) counts: Counts,
     /// What the updates here follow, less what is stable here.
     pub(super) causes: Vector,
+    /// The groups that have come in part.
+    pub(super) staged: Vector,
+    pub(super) history: History,
     /// The sections whose rows are being deleted.
     pub(super) dropping: BTreeSet<SectionId>,
     /// For each section, what each other member holds beyond the stable vector. A member that is not known to
@@ -139,6 +145,16 @@ impl Ledger {
     /// Whether this replica has applied all of `vector`.
     pub fn holds(&self, vector: &Vector) -> bool {
         vector.iter().all(|(section, dot)| self.has(section, dot))
+    }
+
+    /// The updates that wait for the rest of their group.
+    pub fn staged(&self) -> &Vector {
+        &self.staged
+    }
+
+    /// Whether each update of `vector` is applied, or waits for the rest of its group.
+    pub fn has_received(&self, vector: &Vector) -> bool {
+        self.holds(&vector.beyond(&self.staged))
     }
 
     /// The part of `vector` that lies in `row`, given that `row` leaves out what is stable.

@@ -1,12 +1,13 @@
-//! The tables of a replica. Their tags and types are the stored format. Every key but the ledger's
-//! starts with its section.
+//! The tables of a replica. Their tags and types are the stored format. Every key of a checkpoint but
+//! the ledger's starts with its section.
 
 use serde::{Deserialize, Serialize};
 
 use super::{Cursor, Ledger};
 use crate::{
     model::{
-        Chain, ChunkHash, Dot, Extent, Object, ObjectId, SectionId, Slot, Update, Vector, WriterId,
+        Chain, ChunkHash, Dot, Extent, Object, ObjectId, Origin, SectionId, Slot, Timestamp,
+        Update, Vector, WriterId,
     },
     table::Table,
 };
@@ -40,6 +41,15 @@ pub const CONTESTED: Table<Slot, ()> = Table::new(19);
 /// How far an incoming checkpoint has come. This row is in the checkpoint's space.
 pub const TRANSFER: Table<(), Cursor> = Table::new(20);
 
+/// The first updates of groups whose last has not come.
+pub const STAGED: Table<(SectionId, Dot), Update> = Table::new(21);
+/// Objects as they were before each change, by the change's number.
+pub const PAST: Table<(ObjectId, u64), Past> = Table::new(22);
+/// The objects that have left each name, with the number of the last such change.
+pub const DEPARTED: Table<(Slot, ObjectId), u64> = Table::new(23);
+/// For each number: its object, when this replica made the change, and the bytes that it costs to remember.
+pub const AGES: Table<u64, (ObjectId, Timestamp, u64)> = Table::new(24);
+
 pub type RetiredKey = (SectionId, (ChunkHash, [u8; 1]));
 
 pub fn retired_key(section: SectionId, body: Extent) -> RetiredKey {
@@ -65,4 +75,14 @@ pub struct Occupancy {
     pub occupants: Vec<ObjectId>,
     /// The updates that changed `occupants`. Stable ones are dropped lazily.
     pub version: Vector,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Past {
+    pub object: Object,
+    pub shown: Vec<Slot>,
+    /// The update that has changed it.
+    pub until: Origin,
+    /// The contents that this update meant to replace or delete, whether or not they were still there.
+    pub replaced: Vec<Dot>,
 }

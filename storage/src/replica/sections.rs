@@ -9,7 +9,7 @@ use std::{
 use super::{
     Query, Route, State, Store,
     schema::{
-        CHAINS, CONTESTED, GRAVES, LEDGER, LOG, NAMES, OBJECTS, OVERRULED, RETIRED, STABLE,
+        CHAINS, CONTESTED, GRAVES, LEDGER, LOG, NAMES, OBJECTS, OVERRULED, RETIRED, STABLE, STAGED,
         VACANCIES,
     },
 };
@@ -39,7 +39,7 @@ impl Store {
     }
 
     pub(super) fn finish_dropping(&mut self) -> Result<()> {
-        let State { mut tables, mut ledger } = self.reader().state();
+        let State { mut tables, mut ledger, .. } = self.reader().state();
         if ledger.dropping.is_empty() {
             return Ok(());
         }
@@ -52,6 +52,7 @@ impl Store {
                 NAMES.tag(),
                 OVERRULED.tag(),
                 CONTESTED.tag(),
+                STAGED.tag(),
             ];
             for tag in
                 others.into_iter().chain([LOG.tag(), GRAVES.tag(), VACANCIES.tag(), RETIRED.tag()])
@@ -87,6 +88,8 @@ impl Store {
                 (ledger.heads.outside(section), ledger.recent.outside(section));
             ledger.stable = Arc::new(ledger.stable.outside(section));
             ledger.rows.remove(&section);
+            ledger.staged = ledger.staged.outside(section);
+            ledger.history.void();
         }
         tables.put(&LEDGER, &(), &ledger);
         self.write(&mut tables, Space::Replica, Durability::Synced)?;

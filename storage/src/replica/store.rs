@@ -1,4 +1,4 @@
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use parking_lot::Mutex;
 
@@ -8,9 +8,9 @@ use super::{
 };
 use crate::{
     Result,
-    backend::{Batch, Durability, MetadataBackend},
+    backend::{Batch, Durability, MetadataBackend, Rows, Snapshot},
     body::{Chunks, Gather},
-    model::{Body, VolumeId},
+    model::{Body, Timestamp, VolumeId},
     table::{Space, Tables},
 };
 
@@ -20,6 +20,24 @@ pub struct State {
     pub(super) tables: Tables,
     /// What the replica holds.
     pub ledger: Ledger,
+    /// The time, if what is changed is to go into the history.
+    pub remembers: Option<Timestamp>,
+}
+
+impl State {
+    pub(super) fn of(tables: Tables) -> Result<Self> {
+        Ok(Self { ledger: Ledger::load(&tables)?, tables, remembers: None })
+    }
+
+    /// The replica of `volume` in `snapshot`, which may stand for the [`rows`](Self::rows) of another node's.
+    pub fn load(volume: VolumeId, snapshot: Arc<dyn Snapshot>) -> Result<Self> {
+        Self::of(Tables::new(volume, Space::Replica, snapshot))
+    }
+
+    /// Those of its stored rows whose keys are in `range`.
+    pub fn rows(&self, range: Range<&[u8]>) -> Rows<'_> {
+        self.tables.stored(range)
+    }
 }
 
 /// Gives any thread the replica's last committed state, without waiting for a commit under way.
@@ -42,7 +60,7 @@ impl Reader {
     pub fn state(&self) -> State {
         let published = self.published.lock();
         let tables = published.frozen.clone().unwrap_or_else(|| self.tables(Space::Replica));
-        State { tables, ledger: published.ledger.clone() }
+        State { tables, ledger: published.ledger.clone(), remembers: None }
     }
 
     /// The last committed ledger.

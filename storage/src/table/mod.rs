@@ -5,7 +5,13 @@
 
 mod key;
 
-use std::{cmp::Ordering, iter, marker::PhantomData, ops::Bound, sync::Arc};
+use std::{
+    cmp::Ordering,
+    iter,
+    marker::PhantomData,
+    ops::{Bound, Range},
+    sync::Arc,
+};
 
 use bytes::Bytes;
 use serde::{Serialize, de::DeserializeOwned};
@@ -170,6 +176,17 @@ impl Tables {
             }
         });
         Box::new(rows.map(move |row| row.map(|(mut key, value)| (key.split_off(skip), value))))
+    }
+
+    /// The rows of the snapshot that are in `range` and in this space, with their whole keys.
+    pub(crate) fn stored(&self, range: Range<&[u8]>) -> Rows<'_> {
+        let (first, end) = (self.absolute(&[]), self.absolute(&[u8::MAX]));
+        let start = range.start.max(&first);
+        let rows = self
+            .snapshot
+            .as_ref()
+            .map(|snapshot| snapshot.range(start, range.end.min(&end).max(start)));
+        Box::new(rows.into_iter().flatten())
     }
 
     /// The undecoded rows of `section` in the table with `tag`, from the key `start` on.

@@ -7,6 +7,7 @@
 mod pins;
 mod retention;
 mod sharing;
+mod transactions;
 mod upkeep;
 mod ways;
 
@@ -30,7 +31,10 @@ use pawl_storage::{
 
 pub use self::sharing::{Bookmark, Share, Shared};
 use self::{retention::Retention, sharing::Exchange, ways::Ways};
-use super::plan::{Context, FileError, Operation};
+use super::{
+    plan::{Context, FileError, Operation},
+    transaction::Journal,
+};
 use crate::protocol::{
     consistency::Consistency,
     horizon::{Horizon, Horizons},
@@ -70,6 +74,7 @@ pub struct Client {
     retention: Retention,
     ways: Ways,
     pins: BTreeSet<Path>,
+    journal: Journal,
     /// Only for the entities that another node coordinates.
     exchanges: BTreeMap<EntityName, Exchange>,
     /// See [`Bookmark`].
@@ -105,6 +110,7 @@ impl Client {
             retention: Retention::load(&tables)?,
             ways: Ways::load(&tables)?,
             pins: pins::load(&tables)?,
+            journal: Journal::load(&tables, chunks)?,
             exchanges: BTreeMap::new(),
             epoch: seed.number() as u64,
             outbox,

@@ -2,6 +2,7 @@ use pawl_storage::model::{NodeName, Object, Path};
 use serde::{Deserialize, Serialize};
 
 use super::amend::MAX_EXTENDED;
+use crate::protocol::transaction::MAX_WORK_BYTES;
 
 /// Why the tree does not allow an operation.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
@@ -57,6 +58,12 @@ pub enum FileError {
     /// The path does not have what a conditional write asked for.
     #[error("{0} does not meet the condition of the write")]
     Unmet(Path),
+    /// A transaction has written in another section already.
+    #[error("{0} is in another section than the transaction has written")]
+    SecondSection(Path),
+    /// A transaction has read and written all that it can.
+    #[error("a transaction's names, attributes and small files may take {} MiB", MAX_WORK_BYTES >> 20)]
+    TransactionFull,
     /// There is nothing to resolve.
     #[error("{0} has no conflict")]
     NoConflict(Path),
@@ -85,9 +92,10 @@ impl FileError {
             | Self::Superseded(path)
             | Self::Loser(path)
             | Self::Unmet(path)
+            | Self::SecondSection(path)
             | Self::NoConflict(path)
             | Self::NoSuchVersion(path, _) => *path = whole(path),
-            Self::TooDeep | Self::OtherSection(..) => {}
+            Self::TooDeep | Self::TransactionFull | Self::OtherSection(..) => {}
         }
         self
     }

@@ -110,7 +110,9 @@ impl Operation {
             Self::Put(_, _, content, _)
             | Self::Create(_, _, content, _)
             | Self::Add(_, _, content, _)
-            | Self::Resolve(_, Keep::Content(content)) => content.root().map(Body::from),
+            | Self::Resolve(_, Keep::Content(content) | Keep::Merge(content, _)) => {
+                content.root().map(Body::from)
+            }
             Self::Amend(id, amendment) => {
                 let Revision { content, derivation, .. } = amendment.revision.as_ref()?;
                 Some(Body { root: content.root()?, base: derivation.map(|it| (*id, it.base)) })

@@ -1,7 +1,7 @@
 //! Ending a conflict.
 
 use pawl_storage::{
-    model::{Attributes, Content, Kind, NodeName},
+    model::{Attributes, Content, Kind, NodeName, Tag},
     replica::Answer,
 };
 use serde::{Deserialize, Serialize};
@@ -15,6 +15,8 @@ pub enum Keep {
     Node(NodeName),
     /// This one instead.
     Content(Content),
+    /// This one, which is a merge of just those.
+    Merge(Content, Vec<Tag>),
 }
 
 pub fn resolve(edits: &mut Edits<'_>, answer: &Answer, keep: &Keep) -> Planned {
@@ -28,7 +30,15 @@ pub fn resolve(edits: &mut Edits<'_>, answer: &Answer, keep: &Keep) -> Planned {
             let kept = kept.ok_or_else(|| FileError::NoSuchVersion(path(), node.clone()))?;
             (kept, kept.content.clone(), kept.kept_attributes())
         }
-        Keep::Content(content) => {
+        Keep::Merge(_, merged)
+            if !items
+                .iter()
+                .map(|item| item.content.as_ref().map(Content::tag))
+                .eq(merged.iter().copied().map(Some)) =>
+        {
+            return Err(FileError::Unmet(path()));
+        }
+        Keep::Content(content) | Keep::Merge(content, _) => {
             let file = items.iter().find(|item| item.kind() == Kind::File);
             let file = file.ok_or_else(|| FileError::NotFound(path()))?;
             (file, Some(content.clone()), Attributes::default())

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use pawl_storage::{
     model::{Draft, EntityName, Name, Origin, SectionId, Update, Vector},
-    replica::{Applied, CheckpointPage},
+    replica::{Applied, CheckpointPage, Retention},
 };
 
 use crate::protocol::{
@@ -12,6 +12,7 @@ use crate::protocol::{
     home::{Decision, StrongWrite},
     reading::{Read, Witness},
     roster::Portion,
+    transaction::{Certified, Submission},
 };
 
 /// A change to a replica. Every body that it refers to must already be durable.
@@ -36,6 +37,10 @@ pub enum Command {
     Stage(CheckpointPage, bool),
     /// Plan, mint and apply a write as the volume's home, with nothing in between.
     Decide(Box<(Read, StrongWrite)>),
+    /// Validate and commit a transaction as the volume's home, likewise. The flag says whether any bodies were fetched for it.
+    Certify(Box<Submission>, bool),
+    /// Forget some of the history that is beyond this.
+    Expire(Retention),
     /// In each of these sections, mint an empty update that depends on everything here.
     Barrier(BTreeSet<SectionId>),
     /// Take another replica's word for which of the causes here are stable.
@@ -68,6 +73,8 @@ pub struct Outcome {
     pub barrier: Vector,
     /// What it decided, unless the replica lacks what the writer has seen.
     pub decision: Option<Decision>,
+    /// What became of the transaction, unless the replica lacks its basis or its bodies.
+    pub certified: Option<Certified>,
     /// An update it brought that can never apply, and why.
     pub rejected: Option<(Origin, Applied)>,
     /// Whether it applied every update that it brought or wrote, and so uses all their bodies.

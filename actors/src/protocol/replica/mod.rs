@@ -1,20 +1,20 @@
 //! Everything that changes a replica. Commands are handled in groups, with one commit for each.
 
 mod command;
+mod minting;
 mod news;
 mod portion;
 
 use std::{collections::BTreeMap, sync::Arc};
 
 use pawl_storage::{
-    Error, Result,
+    Result,
     backend::MetadataBackend,
     body::Chunks,
     model::{
-        Author, Change, Draft, EntityName, Interest, NodeName, ObjectId, Precision, SectionId,
-        Timestamp, Update, Vector, VolumeId, Writer,
+        Author, Interest, NodeName, Precision, SectionId, Timestamp, Update, VolumeId, Writer,
     },
-    replica::{Applied, Collector, Duties, Ledger, Reader, State, Store},
+    replica::{Applied, Collector, Duties, Ledger, Reader, Retention, State, Store},
 };
 
 use self::news::Cause;
@@ -22,10 +22,9 @@ pub use self::{
     command::{Command, Outcome},
     news::News,
 };
-use super::reading::Witness;
+use super::{reading::Witness, transaction::Certified};
 use crate::protocol::{
     acknowledgement::{Members, acknowledged},
-    client::MAX_ENTITIES,
     home::Decision,
     horizon,
     reconciliation::Revision,
@@ -34,6 +33,17 @@ use crate::protocol::{
 
 /// How many updates one commit moves from the log into the stable vector.
 const STABILIZE_STEP: usize = 4096;
+
+/// How much a replica keeps.
+#[derive(Clone, Copy, Debug)]
+pub struct Bounds {
+    /// Beyond this many updates, the oldest leave its log whoever lacks them.
+    pub log: u64,
+    /// Its history, if it has bodies.
+    pub history: Retention,
+    /// The objects in one update of a commit.
+    pub group_part: usize,
+}
 
 /// One replica of one volume. After an error, drop it and open it again.
 pub struct Replica {
@@ -45,19 +55,19 @@ pub struct Replica {
     writers: BTreeMap<(Option<Author>, SectionId), Writer>,
     seed: Seed,
     news: News,
-    log_limit: u64,
+    bounds: Bounds,
     stabilizing: bool,
     /// Whether the commit under way drops a reference to a body.
     freed_bodies: bool,
 }
 
 impl Replica {
-    /// Opens the replica from what is durable. Beyond `log_limit` updates, the oldest leave its log whoever lacks them.
+    /// Opens the replica from what is durable.
     pub fn open(
         (volume, node): (VolumeId, NodeName),
         members: Members,
         (backend, chunks): (Arc<dyn MetadataBackend>, Chunks),
-        log_limit: u64,
+        bounds: Bounds,
         mut seed: Seed,
     ) -> Result<Self> {
         let store = Store::open(volume, backend)?;
@@ -72,7 +82,7 @@ impl Replica {
             writers,
             seed,
             news,
-            log_limit,
+            bounds,
             stabilizing: false,
             freed_bodies: false,
         };
@@ -114,6 +124,7 @@ impl Replica {
             let is_foreign = matches!(
                 command,
                 Command::Deliver(_)
+                    | Command::Certify(..)
                     | Command::Decide(_)
                     | Command::Reconcile { .. }
                     | Command::Stage(..)
@@ -123,6 +134,8 @@ impl Replica {
             } else {
                 Cause::Firsthand
             };
+            state.remembers =
+                (self.bounds.history.bytes > 0 && !state.ledger.bodiless).then_some(time);
             let held = state.ledger.frontier();
             outcomes.push(self.execute(&mut state, command, time)?);
             let grown = state.ledger.frontier().beyond(&held).sections();
@@ -148,9 +161,9 @@ impl Replica {
         let others = &self.news.members.others;
         let mut target = acknowledged(&state.ledger, |section| others.holders(section));
         let mut limit = STABILIZE_STEP;
-        if target.is_empty() && state.ledger.counts().log > self.log_limit {
+        if target.is_empty() && state.ledger.counts().log > self.bounds.log {
             limit = limit
-                .min((state.ledger.counts().log - self.log_limit + self.log_limit / 8) as usize);
+                .min((state.ledger.counts().log - self.bounds.log + self.bounds.log / 8) as usize);
             // The log is all that tells a bodiless replica which bodies it alone has.
             let is_with = |keeper| acknowledged(&state.ledger, |_| [keeper].into_iter());
             target = match state.ledger.bodiless {
@@ -165,7 +178,7 @@ impl Replica {
         }
         self.stabilizing = !target.is_empty() && {
             self.collector.watch_horizons(state)?;
-            state.stabilize(&target, limit)? || state.ledger.counts().log > self.log_limit
+            state.stabilize(&target, limit)? || state.ledger.counts().log > self.bounds.log
         };
         Ok(())
     }
@@ -218,6 +231,7 @@ impl Replica {
                 report.merge_into(state, &members)?;
             }
             Command::Stage(page, _) if members.portion.interest.has(page.section()) => {
+                state.interrupt_history();
                 self.outside_commit(state, |store| store.stage(page))?;
             }
             Command::Stage(..) => {}
@@ -236,10 +250,26 @@ impl Replica {
                     outcome.decision = Some(Decision { reading, minted });
                 }
             }
+            Command::Certify(submission, has_bodies)
+                if state.ledger.holds(&submission.2.basis)
+                    && members.serves(submission.2.section) =>
+            {
+                let (held, part) = (state.ledger.frontier(), self.bounds.group_part);
+                let writer = self.writer(Some(submission.1.author.clone()), submission.2.section);
+                let certified = submission.certify(state, (writer, part, time), has_bodies)?;
+                self.news.firsthand.join(&state.ledger.frontier().beyond(&held));
+                outcome.complete = matches!(certified, Some(Certified::Committed(_)));
+                outcome.certified = certified;
+            }
+            Command::Certify(..) => {}
+            Command::Expire(retention) => {
+                state.expire(retention, time)?;
+                self.freed_bodies = true;
+            }
             Command::Barrier(sections) => {
                 for section in sections.into_iter().filter(|&it| members.portion.interest.has(it)) {
                     self.mint_own(state, state.uncover(section)?, time)?;
-                    let draft = own_draft(state, section, BTreeMap::new());
+                    let draft = minting::own_draft(state, section, BTreeMap::new());
                     outcome.barrier.join(
                         &self.mint(state, None, draft, time)?.iter().map(Update::vector).sum(),
                     );
@@ -285,49 +315,6 @@ impl Replica {
         (self.collector, self.freed_bodies) = (Collector::new(state)?, true);
         Ok(())
     }
-
-    /// Mints an update in each section that `changes` touch.
-    fn mint_own(
-        &mut self,
-        state: &mut State,
-        mut changes: BTreeMap<ObjectId, Change>,
-        time: Timestamp,
-    ) -> Result<()> {
-        while let Some(section) = changes.keys().next().map(|id| id.section) {
-            let part = changes.extract_if(.., |id, _| id.section == section).collect();
-            if self.news.members.portion.interest.has(section) {
-                self.mint(state, None, own_draft(state, section, part), time)?;
-            }
-        }
-        Ok(())
-    }
-
-    fn mint(
-        &mut self,
-        state: &mut State,
-        author: Option<Author>,
-        draft: Draft,
-        time: Timestamp,
-    ) -> Result<Option<Update>> {
-        if !state.ledger.holds(&draft.depends.within(draft.section)) {
-            return Ok(None);
-        }
-        // Entities come and go. One that is still there gets a new writer, as after a restart.
-        let key = (author, draft.section);
-        if self.writers.len() > MAX_ENTITIES && !self.writers.contains_key(&key) {
-            self.writers.clear();
-        }
-        let writer = self.writers.entry(key).or_insert_with_key(|(author, _)| {
-            let own = || Author { node: self.node.clone(), entity: EntityName::machine() };
-            Writer::new(self.seed.writer(), author.clone().unwrap_or_else(own))
-        });
-        let update = writer.mint(draft, time);
-        if state.apply(&update, &Precision::default())? != Applied::Now {
-            return Err(Error::Inconsistent("another machine has minted this writer's next dot"));
-        }
-        self.news.firsthand.join(&update.vector());
-        Ok(Some(update))
-    }
 }
 
 /// One member of each section purges for all. Nothing is collected without it, so nobody waits longer.
@@ -341,11 +328,6 @@ fn duties(ledger: &Ledger, Members { me, others, .. }: &Members) -> Duties {
         .copied()
         .filter(|&section| others.holders(section).all(|other| *me < other));
     Duties { purges: purges.collect(), collects }
-}
-
-fn own_draft(state: &State, section: SectionId, changes: BTreeMap<ObjectId, Change>) -> Draft {
-    let (depends, lamport) = (state.ledger.frontier().within(section), state.ledger.lamport());
-    Draft { changes, section, depends, follows: Vector::default(), lamport }
 }
 
 /// Applies those of `updates` that are `wanted`, and can be.

@@ -51,6 +51,12 @@ impl View {
         self.raise_floor(&reading.witness.restricted(|section| section == reading.section()));
     }
 
+    /// Records that anything in `vector` may have been seen.
+    pub fn record_whole(&mut self, vector: &Vector) {
+        self.loose.extend(vector.beyond(&self.floor).sections());
+        self.unsaved.floor |= self.floor.join(vector);
+    }
+
     /// Records a reading in the session too.
     pub fn record_in_session(&mut self, reading: &Reading) {
         self.unsaved.session |= self.session.record_read(reading);

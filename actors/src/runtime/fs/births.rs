@@ -30,12 +30,11 @@ impl Filesystem {
         let free = inodes
             .take_absence(link)
             .filter(|(_, it)| it.noted.elapsed() < FREE_FOR && it.began.epoch == inodes.epoch);
-        let Some((replica, Absence { began, .. })) =
-            free.filter(|_| self.volume.mounts.count() == 1 && !self.needs_replica())
-        else {
+        let Some((replica, Absence { began, .. })) = free.filter(|_| self.is_alone()) else {
             return Ok(None);
         };
         let (clock, now, parent) = (inodes.tick(), wall_clock(), inodes.get(link.0)?);
+        self.require_writable(parent.identity.object.section)?;
         parent.shown.attributes = Attributes::written_at(now).or(parent.shown.attributes);
         parent.touched = clock;
         let attributes =

@@ -51,8 +51,10 @@ impl Filesystem {
         let (epoch, inode) = (inodes.epoch, inodes.get(id)?);
         let is_misnamed = inode.live_grant().is_some_and(|grant| grant.broken);
         let verified = inode.verified.filter(|verified| verified.epoch == epoch && !is_misnamed);
-        let verified =
-            verified.filter(|_| !self.volume.mounts.has_twins() && !self.needs_replica());
+        let verified = verified.filter(|_| {
+            self.access.transaction.is_some()
+                || !(self.volume.mounts.has_twins() || self.needs_replica())
+        });
         Ok(verified.map_or(Duration::ZERO, |verified| LEASE.saturating_sub(verified.at.elapsed())))
     }
 
@@ -99,7 +101,9 @@ impl Filesystem {
     fn is_newest(&self, id: InodeId) -> Done<bool> {
         let mut inodes = self.inodes.lock();
         let (left, replica) = (self.freshness(&mut inodes, id)?, inodes.get(id)?.replica);
-        let is_told = replica == self.volume.server.me || self.volume.is_far(replica);
+        let is_told = self.access.transaction.is_some()
+            || replica == self.volume.server.me
+            || self.volume.is_far(replica);
         Ok(is_told && !left.is_zero())
     }
 
@@ -234,6 +238,9 @@ impl Filesystem {
     /// Has the replica know what this mount's entity has written through others, and what any
     /// mount had posted before there was this one. No object may be locked.
     pub(super) async fn heed_other_mounts(&self) {
+        if self.access.transaction.is_some() {
+            return;
+        }
         let begin = || async { _ = self.volume.publish(None).await };
         self.begun.get_or_init(begin).await;
         if self.volume.mounts.has_twins() {
@@ -248,7 +255,9 @@ impl Filesystem {
     /// Revokes, if the local replica has had news from elsewhere.
     pub(super) fn notice_arrivals(&self) {
         let arrivals = self.volume.server.replica.borrow().as_ref().map(|now| now.news.arrivals);
-        if std::mem::replace(&mut self.inodes.lock().arrivals, arrivals) != arrivals {
+        if self.access.transaction.is_none()
+            && std::mem::replace(&mut self.inodes.lock().arrivals, arrivals) != arrivals
+        {
             self.revoke();
         }
     }

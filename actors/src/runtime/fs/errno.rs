@@ -34,10 +34,14 @@ pub fn of(error: impl Into<AccessError>) -> Errno {
         | AccessError::Undecided(_)
         | AccessError::Unbounded(_)
         | AccessError::NotRetained(_)
+        | AccessError::Over
+        | AccessError::JournalFull
+        | AccessError::Tentative
         | AccessError::OutboxFull => Errno::STALE,
         AccessError::TooFewCopies(..) => Errno::TIMEDOUT,
         AccessError::GraftCycle(_) => Errno::LOOP,
         AccessError::Busy(_) => Errno::BUSY,
+        AccessError::OtherVolume(_) => Errno::XDEV,
         AccessError::Storage(Error::Full) => Errno::NOSPC,
         AccessError::Storage(Error::Io { cause, .. } | Error::Scratch(cause)) => {
             let told = |errno: &Errno| [Errno::NOSPC, Errno::DQUOT, Errno::FBIG].contains(errno);
@@ -60,8 +64,9 @@ fn of_file(error: &FileError) -> Errno {
         FileError::TooDeep => Errno::NAMETOOLONG,
         FileError::TooManyLinks(_) => Errno::MLINK,
         FileError::NoSuchAttribute(_) => Errno::NODATA,
-        FileError::AttributesFull(_) => Errno::NOSPC,
+        FileError::AttributesFull(_) | FileError::TransactionFull => Errno::NOSPC,
         FileError::OtherSection(..) => Errno::XDEV,
+        FileError::SecondSection(_) => Errno::ROFS,
         FileError::Superseded(_) | FileError::Unseen(_) => Errno::STALE,
         FileError::Loser(_) => Errno::PERM,
         FileError::IntoItself(_)

@@ -98,7 +98,7 @@ impl Namespace {
         }
         let Filesystem { volume, access, mounter, inodes, .. } = &*outer.filesystem;
         let name = inodes.lock().get(point)?.shown.content.volume().ok_or(Errno::IO)?;
-        let volume = volume.enter(name.clone(), &outer.way).await.map_err(errno::of)?;
+        let volume = volume.enter(access, name.clone(), &outer.way).await.map_err(errno::of)?;
         let mut grafted = self.grafted.write();
         if let Some(inner) = find(&grafted) {
             return Ok(inner);

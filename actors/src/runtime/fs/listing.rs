@@ -205,6 +205,8 @@ impl Filesystem {
             number: self.numbering.of(Identity::of_item(&item)),
             kind: item.kind(),
             found: match &entry.occupants[..] {
+                // A transaction must be asked for attributes, to know that they are read.
+                _ if self.access.transaction.is_some() => None,
                 [only] if !item.loser && !matches!(only.id.kind, Kind::Graft | Kind::Section) => {
                     Some(Found::new(item, only, replica, began).into())
                 }

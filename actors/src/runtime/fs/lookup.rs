@@ -151,8 +151,7 @@ impl Filesystem {
     /// What was read after this need not be read again. Another mount's writes would go unnoticed.
     pub(super) fn recalls_since(&self) -> Option<Duration> {
         self.notice_arrivals();
-        (self.volume.mounts.count() == 1 && !self.needs_replica())
-            .then(|| self.inodes.lock().revoked)
+        self.is_alone().then(|| self.inodes.lock().revoked)
     }
 
     /// What is at `link` now, and the replica that says so unless the directory has gone. Where several

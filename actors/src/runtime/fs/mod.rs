@@ -46,7 +46,7 @@ use std::{
 use parking_lot::Mutex;
 use pawl_storage::{
     backend::{Durability, Room},
-    model::ObjectId,
+    model::{ObjectId, SectionId},
 };
 pub use rustix::io::Errno;
 use tokio::sync::OnceCell;
@@ -181,7 +181,10 @@ impl Filesystem {
             handles,
             begun,
         });
-        filesystem.volume.mounts.add(&filesystem);
+        // A transaction's is coherent by itself, and the node owes it nothing.
+        if filesystem.access.transaction.is_none() {
+            filesystem.volume.mounts.add(&filesystem);
+        }
         Ok(filesystem)
     }
 
@@ -208,6 +211,22 @@ impl Filesystem {
         } else {
             Err(Errno::NOSPC)
         }
+    }
+
+    /// Whether all writes that it can see are its own, or arrive at a replica.
+    fn is_alone(&self) -> bool {
+        self.access.transaction.is_some()
+            || (self.volume.mounts.count() == 1 && !self.needs_replica())
+    }
+
+    /// A transaction writes in one section. Changes that are stored only at `close` must be refused before that.
+    fn require_writable(&self, section: SectionId) -> Done {
+        let is_writable = self.access.transaction.iter().all(|it| it.may_write(section));
+        is_writable.then_some(()).ok_or(Errno::ROFS)
+    }
+
+    fn note_use(&self, file: ObjectId) {
+        self.access.transaction.iter().for_each(|transaction| transaction.note_use(file));
     }
 
     fn new_handle(&self, intent: Intent) -> Handle {

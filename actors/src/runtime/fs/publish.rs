@@ -105,6 +105,9 @@ impl Filesystem {
         let mut amendment = Amendment { attributes, ..Amendment::default() };
         let (mut content, mut lease) = (shown.content.clone(), None);
         if let Some(patch) = dirt.patch {
+            if self.access.transaction.is_some() && patch.read().keeps_base() {
+                self.note_use(object);
+            }
             let (new, derivation, held) =
                 self.splice(&self.volume.server.chunks, content.clone(), &source, patch).await?;
             let (base, last_seen) = (shown.content, (shown.slot, shown.attributes));
@@ -210,6 +213,9 @@ impl Filesystem {
         // Another mount could not see a posted write.
         let pace = self.recalls_since().map_or(Pace::Synced, Pace::Posted);
         let written = self.volume.submit(&access, pace, operation, lease).await?;
+        if access.transaction.is_some() {
+            return Ok(written);
+        }
         if let Some(update) = &written.update {
             let mut unsettled = self.unsettled.lock();
             let earlier = unsettled.take().map(|(_, earlier)| earlier).unwrap_or_default();

@@ -84,6 +84,7 @@ impl Filesystem {
     /// The target of a symbolic link.
     pub async fn read_link(&self, caller: Caller, id: InodeId) -> Done<Bytes> {
         self.verify(caller, id).await?;
+        self.note_use(self.object(id)?);
         let mut inodes = self.inodes.lock();
         let inode = inodes.get(id)?;
         match (inode.identity.object.kind, &inode.shown.content) {
@@ -97,6 +98,7 @@ impl Filesystem {
         let (content, source, patch, size) = self.inodes.lock().get(id).map(|inode| {
             (inode.shown.content.clone(), inode.source.clone(), inode.patch(), inode.measure().size)
         })?;
+        self.note_use(self.object(id)?);
         let mut buffer = vec![0; size.saturating_sub(offset).min(len as u64) as usize];
         self.read_ahead(id, offset..offset + buffer.len() as u64);
         let mut unchanged = Vec::from([offset..offset + buffer.len() as u64; 1]);

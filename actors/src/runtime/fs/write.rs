@@ -185,6 +185,7 @@ impl Filesystem {
         if identity.loser.is_some() {
             return Err(Errno::PERM);
         }
+        self.require_writable(identity.object.section)?;
         Ok(self.objects.lock(identity.object).await)
     }
 }

@@ -38,6 +38,7 @@ impl Server {
         if let Some(mut checkpoints) = self.checkpoints.try_lock() {
             checkpoints.expire(uptime());
         }
+        self.snapshots.lock().expire();
         self.interrupted.lock().retain(|_, (since, _)| uptime() - *since < RESUME_WITHIN);
     }
 

@@ -3,6 +3,7 @@
 mod bodies;
 mod home;
 mod reconciliation;
+mod snapshots;
 
 use std::{
     collections::BTreeMap,
@@ -17,12 +18,13 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use pawl_storage::{
     body::{Cache, Chunks, Lease},
-    model::{Interest, NodeId, Update, Vector, VolumeId},
-    replica::Ledger,
+    model::{Interest, NodeId, SectionId, Update, Vector, VolumeId},
+    replica::{Ledger, State},
 };
 use tokio::{sync::watch, time::timeout};
 
 pub use self::reconciliation::PULL_WAIT;
+use self::snapshots::Snapshots;
 use super::{
     blocking,
     gathering::Window,
@@ -37,8 +39,8 @@ use crate::{
         home::Home,
         horizon,
         message::{
-            Call, Deliver, Echo, Holders, Holding, Probe, Read, Reading, Refusal, Release, Request,
-            Response,
+            Call, Deliver, Echo, Holders, Holding, Probe, Read, Reading, Recall, Refusal, Release,
+            Request, Response, Versions,
         },
         reading::Wanted,
         reconciliation::Checkpoints,
@@ -72,6 +74,7 @@ pub struct Server {
     /// `None` for the system volume: a paused peer still learns of new nodes and volumes.
     pauses: Option<Arc<Pauses>>,
     checkpoints: Mutex<Checkpoints>,
+    snapshots: Mutex<Snapshots>,
     /// How many batches of chunks each peer has fetched, other than for a reader.
     fetches: Mutex<BTreeMap<NodeId, u64>>,
     /// How many this node has fetched likewise.
@@ -104,6 +107,7 @@ impl Server {
             strong_writes: Default::default(),
             intake: AtomicU64::new(0),
             supplier: Mutex::default(),
+            snapshots: Mutex::default(),
             posted,
             network,
             pauses,
@@ -171,6 +175,18 @@ impl Server {
             Request::Barrier(barrier) => Response::Barrier(self.barrier(barrier).await?),
             Request::Strong(strong) => Response::Strong(self.decide(from, strong).await?),
             Request::Custody(custody) => Response::Custody(self.take_custody(custody).await?),
+            Request::Prepare(prepare) => Response::Prepare(self.prepare(from, prepare).await?),
+            Request::Certify(certify) => Response::Certify(self.certify(from, certify).await?),
+            Request::Peek(peek) => Response::Peek(self.peek(from, peek).await?),
+            Request::Versions(Versions(section, path)) => Response::Versions(
+                self.in_history(section, move |state| state.versions(section, &path)).await?,
+            ),
+            Request::Recall(Recall(section, path, time, after)) => Response::Recall(
+                self.in_history(section, move |state| {
+                    state.relics((section, &path), time, after.as_ref())
+                })
+                .await?,
+            ),
             Request::Release(_)
             | Request::Invite(_)
             | Request::Share(_)
@@ -214,6 +230,11 @@ impl Server {
         if paused { Err(Refusal::Paused) } else { Ok(()) }
     }
 
+    /// Whether an operator has cut this node off from `peer`.
+    pub fn is_paused(&self, peer: NodeId) -> bool {
+        self.pauses.as_ref().is_some_and(|pauses| pauses.contains(peer))
+    }
+
     pub async fn resumed(&self, peer: NodeId) {
         if let Some(pauses) = &self.pauses {
             pauses.resumed(peer).await;
@@ -241,6 +262,18 @@ impl Server {
         let found = entries.flat_map(|entry| &entry.occupants).flat_map(|it| it.object.bodies());
         found.for_each(|body| chunks.protect(body));
         Ok(reading)
+    }
+
+    /// Looks into the history of `section`.
+    pub async fn in_history<T: Send + 'static>(
+        &self,
+        section: SectionId,
+        look: impl FnOnce(&State) -> pawl_storage::Result<T> + Send + 'static,
+    ) -> Served<T> {
+        let state = Some(self.running()?.reader.state())
+            .filter(|state| state.ledger.ready.has(section))
+            .ok_or(Refusal::NotReady)?;
+        Ok(blocking(move || look(&state)).await?)
     }
 
     async fn deliver(self: &Arc<Self>, from: NodeId, deliver: Deliver) -> Served<Holding> {

@@ -131,7 +131,7 @@ impl Server {
                 let progress = Some((holding.intake, self.intake.load(Relaxed)));
                 if std::mem::replace(&mut before, progress) == progress || Instant::now() >= limit {
                     break;
-                } else if timeout(GATEWAY_PAUSE, self.until(|_, ledger| ledger.holds(&of)))
+                } else if timeout(GATEWAY_PAUSE, self.until(|_, ledger| ledger.has_received(&of)))
                     .await
                     .is_ok()
                 {

@@ -1,6 +1,7 @@
 //! What a node knows of itself and its cluster.
 
 mod shapes;
+mod transactions;
 
 use std::collections::BTreeSet;
 
@@ -10,9 +11,12 @@ use pawl_storage::{
     replica::{Counts, State},
 };
 
-pub use self::shapes::{
-    MountStatus, NodeStatus, PeerStatus, ReplicaStatus, StoreStatus, SwitchStatus, ViewStatus,
-    VolumeStatus,
+pub use self::{
+    shapes::{
+        MountStatus, NodeStatus, PeerStatus, ReplicaStatus, StoreStatus, SwitchStatus, ViewStatus,
+        VolumeStatus,
+    },
+    transactions::{ChangedStatus, TransactionState, TransactionStatus},
 };
 use super::{Host, Topology, Volume, blocking, catalog::Catalog, supervisor::Supervised};
 use crate::protocol::{acknowledgement::has_acknowledged, horizon, view::View};
@@ -139,6 +143,9 @@ impl Volume {
                 seconds_ago: at.elapsed().as_secs_f64(),
             })
         });
+        let transactions = self.transaction_statuses();
+        let count =
+            |states: &[_]| transactions.iter().filter(|it| states.contains(&it.state)).count();
         let (shared, unseen) = (self.shared.lock().clone(), View::default());
         self.client(|client| {
             let entities = BTreeSet::from_iter(client.views().keys().chain(shared.keys()));
@@ -172,6 +179,16 @@ impl Volume {
                 grafts: Vec::new(),
                 views,
                 outbox,
+                pending_transactions: count(&[
+                    TransactionState::Pending,
+                    TransactionState::Resolving,
+                ]),
+                invalid_transactions: count(&[TransactionState::Invalid]),
+                pending_writes: client
+                    .journal()
+                    .iter()
+                    .filter(|kept| kept.work.is_ordinary && kept.is_waiting())
+                    .count(),
             }
         })
     }
@@ -208,12 +225,13 @@ impl Volume {
             conflicts: self.count_conflicts(&state)?,
             tombstones: counts.graves + counts.vacancies,
             log: counts.log,
+            history_bytes: state.history_bytes(),
             collection_waits_for,
         }))
     }
 
     /// Counting walks merged directories, so it is done again only when the replica has changed.
-    fn count_conflicts(&self, state: &State) -> pawl_storage::Result<usize> {
+    pub(super) fn count_conflicts(&self, state: &State) -> pawl_storage::Result<usize> {
         let (counted_at, count) = &mut *self.conflict_count.lock();
         if *counted_at != state.ledger.frontier() {
             let each = state

@@ -77,6 +77,12 @@ pub struct VolumeStatus {
     pub views: Vec<ViewStatus>,
     /// The number of updates in this node's outbox.
     pub outbox: usize,
+    /// This node's transactions that wait for the home, or are being resolved.
+    pub pending_transactions: usize,
+    /// Those that wait for a person.
+    pub invalid_transactions: usize,
+    /// The ordinary writes that wait behind transactions.
+    pub pending_writes: usize,
 }
 
 /// A move from one replica to another.
@@ -126,6 +132,8 @@ pub struct StoreStatus {
     pub tombstones: u64,
     /// Updates that are not stable yet.
     pub log: u64,
+    /// What its history counts towards its limit.
+    pub history_bytes: u64,
     /// The members that have not acknowledged everything, and the clients with a horizon.
     pub collection_waits_for: Vec<NodeName>,
 }

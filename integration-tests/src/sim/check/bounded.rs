@@ -20,7 +20,9 @@ pub fn leftover(world: &World) -> Option<String> {
 
 fn leftover_records(node: &Node) -> Option<String> {
     let client = node.client.borrow();
-    if !client.outbox().is_empty() {
+    if !client.journal().is_empty() {
+        return Some("transactions".to_owned());
+    } else if !client.outbox().is_empty() {
         return Some(format!("{} updates in its outbox", client.outbox().len()));
     }
     // Only a holder of a section can say which of its dots stand for the others.
@@ -34,7 +36,10 @@ fn leftover_records(node: &Node) -> Option<String> {
     let state = node.state().ok()?;
     let (counts, horizons, transfer) =
         (state.ledger.counts(), state.horizons().unwrap(), state.transfer().unwrap());
-    let is_clean = counts == Counts::default() && horizons.is_empty() && transfer.is_none();
+    let is_clean = counts == Counts::default()
+        && horizons.is_empty()
+        && transfer.is_none()
+        && state.ledger.staged().is_empty();
     let (interest, precision) = (node.portion().interest, state.ledger.precision());
     let is_current = precision.ready == interest
         && precision.imprecise.is_empty()

@@ -9,6 +9,7 @@ pub mod never_backwards;
 mod nothing_lost;
 pub mod recollection;
 pub mod same_version;
+pub mod serializability;
 pub mod sessions;
 pub mod staleness;
 mod tree;
@@ -44,6 +45,8 @@ pub enum Checker {
     Staleness,
     /// No order of the strong requests explains their results.
     Linearizability,
+    /// The commits do not explain what the transactions have read and were told.
+    Serializability,
     /// The code panicked, or found its own data damaged.
     Sound,
 }
@@ -69,6 +72,7 @@ pub fn after_commit(node: &Node, state: &State) {
     nothing_lost::check_kept(node, &before, &state.ledger);
     world.history.borrow_mut().note_applied(&state.ledger, world.now());
     causal_cuts::check_causes(node, &state.ledger);
+    serializability::check_atomic(node, &state.ledger);
     if world.chance(0.05) {
         causal_cuts::check_bodies(node, state);
         convergence::check(node, state);
@@ -89,5 +93,6 @@ pub fn at_rest(world: &World) {
     if !world.history.borrow().strong.are_linearizable() {
         world.violate(Checker::Linearizability, "the strong requests have no order".to_owned());
     }
+    serializability::check(world);
     bounded::check(world);
 }

@@ -23,6 +23,7 @@ pub fn check(world: &World, wanted: &Wanted, recalled: &Recalled) -> Ledger {
         let update = &history.minted[&dot];
         if past.insert(update.origin.rank(), update).is_none() {
             pending.extend(update.depends.iter().map(|(_, dot)| dot));
+            pending.extend(update.continues.then(|| Dot { counter: dot.counter + 1, ..dot }));
             pending.extend((dot.counter > 1).then(|| Dot { counter: dot.counter - 1, ..dot }));
         }
     }

@@ -105,6 +105,15 @@ impl Attached {
         !self.session.is_finished()
     }
 
+    pub fn namespace(&self) -> Option<Arc<Namespace>> {
+        self.namespace.upgrade()
+    }
+
+    /// Takes it out of the tree, and blocks meanwhile.
+    pub fn abandon(mut self) {
+        self.unmounter.unmount().ok();
+    }
+
     /// Takes it out of the tree, even if it is in use. Gives what may still have to be published.
     pub async fn detach(mut self) -> io::Result<Option<Arc<Namespace>>> {
         let namespace = self.namespace.upgrade();

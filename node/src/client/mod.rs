@@ -1,5 +1,7 @@
 //! The API for programs that use a running node.
 
+mod transaction;
+
 use std::{
     ffi::OsString,
     io::{Read, Write},
@@ -18,6 +20,7 @@ use pawl_storage::{
     replica::Listing,
 };
 
+pub use self::transaction::{Commit, Transaction};
 use crate::{
     control::{self, FileRequest, Reply, Request},
     directory::Directory,
@@ -48,6 +51,8 @@ pub struct Session {
     node: control::Session,
     volume: VolumeName,
     access: Access,
+    /// Whether it only carries the accesses of a [`Transaction`].
+    is_transaction: bool,
 }
 
 /// A name in a directory.
@@ -76,6 +81,7 @@ impl Client {
             node: control::Session::new(&self.0)?,
             volume: volume.parse().map_err(Error::usage)?,
             access,
+            is_transaction: false,
         })
     }
 }
@@ -174,6 +180,9 @@ impl Session {
     }
 
     fn request(&self, path: &LocalPath, request: FileRequest) -> Result<Request> {
+        if self.is_transaction {
+            return Ok(Request::InTransaction(parse(path)?, request));
+        }
         Ok(Request::InSession(
             self.volume.clone(),
             self.access.clone(),

@@ -1,0 +1,215 @@
+//! What a transaction has done to one object, in values.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use pawl_storage::model::{
+    Attributes, Cell, Cells, Change, Content, Dot, Edit, Extent, Link, LinkId, Object, ObjectId,
+    Place, Slot, Tag, WriterId,
+};
+use serde::{Deserialize, Serialize};
+
+use super::Input;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Effect {
+    pub id: ObjectId,
+    /// Whether it has made the object.
+    pub is_new: bool,
+    pub places: Vec<(LinkId, Option<Place>)>,
+    /// The names that the object had, if those have changed.
+    pub left: Vec<Slot>,
+    /// The contents that the object had, each with whether it was replaced. Any other stays, as a conflict.
+    pub found: Vec<(Tag, bool)>,
+    pub content: Option<Content>,
+    pub attributes: Attributes,
+    pub extended: Vec<(Bytes, Option<Bytes>)>,
+    /// What makes the object, in case the pending transaction that has made it never commits.
+    pub fallback: Option<Box<Effect>>,
+}
+
+impl Effect {
+    /// What `writer` has made of `before`, which was shown at `left`.
+    pub fn between(
+        id: ObjectId,
+        (before, left): (&Object, Vec<Slot>),
+        after: &Object,
+        writer: WriterId,
+    ) -> Self {
+        let (places, kept) = (difference(&before.places, &after.places), after.content.dots());
+        let content =
+            after.content.written_by(writer).filter(|_| after.versions().next().is_some()).cloned();
+        Self {
+            id,
+            is_new: before.is_empty() && !id.is_anchor(),
+            left: if places.is_empty() { Vec::new() } else { left },
+            places,
+            found: before
+                .content
+                .siblings()
+                .iter()
+                .map(|it| (it.value.tag(), !kept.contains(&it.origin.dot)))
+                .collect(),
+            content,
+            attributes: after.attributes.written_by(writer),
+            extended: difference(&before.extended, &after.extended),
+            fallback: None,
+        }
+    }
+
+    /// What would make `object` from nothing.
+    pub fn whole(id: ObjectId, object: &Object) -> Self {
+        let (content, attributes) =
+            (object.versions().next().map(|it| it.value.clone()), object.attributes.values());
+        Self {
+            content,
+            attributes,
+            ..Self::between(id, (&Object::default(), Vec::new()), object, WriterId([0; 8]))
+        }
+    }
+
+    /// Whether the object has no name after it.
+    pub fn removes(&self) -> bool {
+        let mut set = self.places.iter().filter_map(|(_, place)| place.as_ref());
+        !self.places.is_empty() && self.left.len() <= 1 && set.all(|place| !place.is_linked())
+    }
+
+    /// Whether it sets no more than the times of a directory, which nobody is taken to read.
+    pub fn only_touches(&self) -> bool {
+        let Attributes { mode, owner, group, .. } = self.attributes;
+        self.id.is_directory()
+            && self.places.is_empty()
+            && self.extended.is_empty()
+            && mode.or(owner).or(group).is_none()
+    }
+
+    /// The names that it gives or takes.
+    pub fn slots(&self) -> impl Iterator<Item = &Slot> {
+        self.places.iter().filter_map(|(_, place)| Some(&place.as_ref()?.slot)).chain(&self.left)
+    }
+
+    /// The inputs that it changes.
+    pub fn outputs(&self) -> impl Iterator<Item = Input> + '_ {
+        let names = self
+            .slots()
+            .flat_map(|slot| [Input::Name(slot.clone()), Input::Listing(slot.directory)]);
+        names.chain((!self.only_touches()).then_some(Input::Object(self.id)))
+    }
+
+    pub fn bodies(&self) -> impl Iterator<Item = Extent> + '_ {
+        [self]
+            .into_iter()
+            .chain(self.fallback.as_deref())
+            .filter_map(|effect| effect.content.as_ref()?.root())
+    }
+
+    /// The effect of it and then `later`, unless they offset each other.
+    pub fn then(&self, later: &Self) -> Option<Self> {
+        fn overlaid<K: Clone + Ord, T: Clone>(earlier: &[(K, T)], later: &[(K, T)]) -> Vec<(K, T)> {
+            BTreeMap::from_iter(earlier.iter().chain(later).cloned()).into_iter().collect()
+        }
+        let is_replaced = |tag: Tag| later.found.contains(&(tag, true));
+        let kept =
+            self.content.clone().filter(|content| !is_replaced(content.tag()) && !later.removes());
+        let both = Self {
+            places: overlaid(&self.places, &later.places),
+            left: if self.places.is_empty() { later.left.clone() } else { self.left.clone() },
+            found: self
+                .found
+                .iter()
+                .map(|&(tag, was_replaced)| (tag, was_replaced || is_replaced(tag)))
+                .collect(),
+            content: later.content.clone().or(kept),
+            attributes: later.attributes.or(self.attributes),
+            extended: overlaid(&self.extended, &later.extended),
+            ..self.clone()
+        };
+        (!(both.is_new && both.removes())).then_some(both)
+    }
+
+    /// Whether it sets nothing but attributes, of either kind.
+    pub fn is_superficial(&self) -> bool {
+        self.places.is_empty() && self.content.is_none()
+    }
+
+    /// The same, without removing names that it has not seen. A pending rename that has not committed leaves such names.
+    pub fn sparing(&self, object: &Object) -> Self {
+        let is_unseen = |link: &LinkId, removed: &Place| {
+            let now = object.places.get(link).and_then(Cell::winner).map(|it| &it.value);
+            now.is_some_and(|now| {
+                now.is_linked() && now.slot != removed.slot && !self.left.contains(&now.slot)
+            })
+        };
+        let mut spared = self.clone();
+        spared.places.retain(|(link, place)| {
+            !place.as_ref().is_some_and(|it| !it.is_linked() && is_unseen(link, it))
+        });
+        if spared.places.is_empty() && !self.places.is_empty() {
+            spared.found.clear();
+        }
+        spared
+    }
+
+    /// The change that has this effect on `object`, as that is now.
+    pub fn change(&self, object: &Object) -> Change {
+        if let Some(fallback) = self.fallback.as_ref().filter(|_| object.is_empty()) {
+            return fallback.then(self).map(|whole| whole.change(object)).unwrap_or_default();
+        }
+        let dots = |counts: &dyn Fn(bool) -> bool| -> Vec<Dot> {
+            let is_found = |content: &Content| {
+                self.found
+                    .iter()
+                    .any(|&(tag, was_replaced)| counts(was_replaced) && tag == content.tag())
+            };
+            object
+                .content
+                .siblings()
+                .iter()
+                .filter(|it| is_found(&it.value))
+                .map(|it| it.origin.dot)
+                .collect()
+        };
+        let place = |(link, place): &(LinkId, Option<Place>)| {
+            let value = place.clone().map(|place| match place.link {
+                Link::Removed { .. } => {
+                    Place { link: Link::Removed { seen: dots(&|_| true) }, ..place }
+                }
+                _ => place,
+            });
+            (*link, edit(object.places.get(link), value))
+        };
+        Change {
+            places: self.places.iter().filter(|_| !object.is_fixed()).map(place).collect(),
+            content: Edit {
+                supersedes: dots(&|was_replaced| was_replaced),
+                value: self.content.clone(),
+            },
+            derivation: None,
+            attributes: object.attributes.set(self.attributes),
+            extended: self
+                .extended
+                .iter()
+                .map(|(name, value)| (name.clone(), edit(object.extended.get(name), value.clone())))
+                .collect(),
+        }
+    }
+}
+
+fn edit<T: Clone>(cell: Option<&Cell<T>>, value: Option<T>) -> Edit<T> {
+    Edit { supersedes: cell.map(Cell::dots).unwrap_or_default(), value }
+}
+
+fn difference<K: Clone + Ord, T: Clone + PartialEq>(
+    before: &Cells<K, T>,
+    after: &Cells<K, T>,
+) -> Vec<(K, Option<T>)> {
+    let cleared = before
+        .iter()
+        .filter(|(key, _)| after.get(key).is_none())
+        .map(|(key, _)| (key.clone(), None));
+    let set = after.winners().filter(|(key, _)| before.get(key) != after.get(key));
+    let mut all =
+        Vec::from_iter(cleared.chain(set.map(|(key, value)| (key.clone(), Some(value.clone())))));
+    all.shrink_to_fit();
+    all
+}

@@ -1,0 +1,123 @@
+//! What a transaction can read (Lu, table 3.2).
+
+use pawl_storage::{
+    Result, codec,
+    model::{Attributes, Name, ObjectId, Origin, Path, SectionId, Slot, Tag},
+    replica::{Answer, Query, Route, State},
+};
+use serde::{Deserialize, Serialize};
+
+/// One thing that can be read or written by itself.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Input {
+    /// Which objects have a name, if any do.
+    Name(Slot),
+    /// A file's content and attributes, or a directory's attributes without its times.
+    Object(ObjectId),
+    /// All names in a directory.
+    Listing(ObjectId),
+}
+
+/// An input that is no longer as it was read.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Changed {
+    /// Its section.
+    pub section: SectionId,
+    /// Its path there.
+    pub path: Path,
+    /// Whether it is the names in that directory.
+    pub is_listing: bool,
+    /// The last update of it, as far as that can be told.
+    pub by: Option<Origin>,
+}
+
+impl Input {
+    /// All that `answer` depends on. A page gives names, and the objects behind them are not read.
+    pub fn of(answer: &Answer) -> impl Iterator<Item = Self> + '_ {
+        let names = answer.steps.iter().enumerate().flat_map(|(depth, step)| {
+            answer
+                .directories(depth)
+                .into_iter()
+                .map(|it| Self::Name(Slot { directory: it.id, name: step.name.clone() }))
+        });
+        let objects = answer
+            .steps
+            .iter()
+            .flat_map(|step| &step.occupants)
+            .chain([&answer.root])
+            .chain(answer.gone());
+        let listings =
+            answer.page.iter().flat_map(|page| &page.directories).copied().map(Self::Listing);
+        names.chain(objects.map(|found| Self::Object(found.id))).chain(listings)
+    }
+
+    /// The object that it is of or in.
+    pub fn owner(&self) -> ObjectId {
+        match self {
+            Self::Name(Slot { directory: id, .. }) | Self::Object(id) | Self::Listing(id) => *id,
+        }
+    }
+
+    /// Stands for its value in `state`.
+    pub fn digest(&self, state: &State) -> Result<Tag> {
+        let mut hasher = blake3::Hasher::new();
+        let mut add_name = |name: &Name, ids: Vec<ObjectId>| {
+            ids.iter().for_each(|id| _ = hasher.update(&codec::encode(&(name, id))))
+        };
+        match self {
+            Self::Name(Slot { directory, name }) => add_name(
+                name,
+                state.entry(&[*directory], name)?.occupants.iter().map(|it| it.id).collect(),
+            ),
+            Self::Listing(directory) => {
+                for entry in state.entries(&[*directory]) {
+                    let entry = entry?;
+                    add_name(&entry.name, entry.occupants.iter().map(|it| it.id).collect());
+                }
+            }
+            Self::Object(id) => {
+                let (object, shown) = state.object(*id)?;
+                let Attributes { mode, owner, group, modified, .. } = object.attributes.values();
+                let file = (!id.is_directory()).then(|| {
+                    (Vec::from_iter(object.versions().map(|it| it.value.tag())), modified)
+                });
+                let extended = Vec::from_iter(object.extended.winners());
+                hasher.update(&codec::encode(&(
+                    file,
+                    mode,
+                    owner,
+                    group,
+                    extended,
+                    shown.len(),
+                    object.is_fixed(),
+                )));
+            }
+        }
+        let hash = hasher.finalize();
+        Ok(Tag(u128::from_be_bytes(std::array::from_fn(|index| hash.as_bytes()[index]))))
+    }
+
+    /// Where it is in `state`, and who has changed it last. An object that is nowhere is left to its name.
+    pub(super) fn describe(&self, state: &State) -> Result<Option<Changed>> {
+        let route: Route =
+            if let Self::Name(slot) = self { slot.clone().into() } else { self.owner().into() };
+        let answer = state.answer(&Query::at(route))?;
+        let last_change = |id| {
+            Ok::<_, pawl_storage::Error>(
+                state.object(id)?.0.attributes.changed.winner().map(|it| it.origin.clone()),
+            )
+        };
+        let by = match (self, answer.last().and_then(|entry| entry.occupants.first())) {
+            _ if answer.dead_end.is_some() => return Ok(None),
+            (Self::Name(_), Some(found)) => found.object.claim().map(|place| place.origin.clone()),
+            (Self::Name(slot), None) => state.departure(slot)?.or(last_change(slot.directory)?),
+            _ => last_change(self.owner())?,
+        };
+        Ok(Some(Changed {
+            section: self.owner().section,
+            path: answer.path,
+            is_listing: matches!(self, Self::Listing(_)),
+            by,
+        }))
+    }
+}

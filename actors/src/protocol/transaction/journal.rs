@@ -1,0 +1,424 @@
+//! One node's transactions that have run and are not over (Lu, §4.2): their order, who has read from whom, and what shows.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use bytes::Bytes;
+use pawl_storage::{
+    Result,
+    body::Chunks,
+    codec,
+    model::{
+        Author, Content, EntityName, Extent, ObjectId, SectionId, Slot, Timestamp, Vector, WriterId,
+    },
+    replica::{Answer, State},
+    table::{Table, Tables},
+};
+use serde::{Deserialize, Serialize};
+
+use super::{Certified, Certify, Changed, Input, MAX_WORK_BYTES, Stamp, TransactionId, Work};
+
+const RECORDS: Table<u64, Record> = Table::new(10);
+const SERIAL: Table<(), u64> = Table::new(11);
+
+/// The most transactions, the most of those and ordinary writes together, and the most bytes of their works.
+const LIMITS: (usize, usize, usize) = (1024, 65_536, 2 * MAX_WORK_BYTES);
+/// The work of only so many failed commands is kept.
+const MAX_FAILED: usize = 16;
+
+/// How far a transaction has come.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Stage {
+    /// The home is being tried. Its result does not show yet.
+    Submitted,
+    /// It shows on this node, and waits for the home.
+    Pending,
+    /// It is committed as these updates, which this node's replica lacks.
+    Committed(Vector),
+    /// These inputs had changed when the home held this. It is about to be resolved.
+    Invalid(Vec<Changed>, Vector),
+    /// The same, and it is left to a person, for this reason.
+    Manual(Vec<Changed>, String),
+    /// Its command has failed so.
+    Failed(String),
+}
+
+/// What is stored of a transaction.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Record {
+    /// Its id.
+    pub id: TransactionId,
+    /// Who has made it.
+    pub author: Author,
+    /// When.
+    pub time: Timestamp,
+    /// Its encoded [`Work`].
+    pub work: Content,
+    /// How it was run and is to be resolved, for whoever does that.
+    pub terms: Bytes,
+    /// Whether it is dropped if it is invalid. No other is cancelled in favour of such a one.
+    pub is_expendable: bool,
+    /// How far it has come.
+    pub stage: Stage,
+    /// Those that must come before it.
+    pub after: BTreeSet<TransactionId>,
+    /// Set from before it is sent until the home has answered. It may be committed meanwhile.
+    pub serial: Option<u64>,
+}
+
+/// A record, with its work.
+#[derive(Clone)]
+pub struct Kept {
+    /// The record.
+    pub record: Record,
+    /// The work.
+    pub work: Arc<Work>,
+}
+
+/// They are numbered in the order in which they have run.
+#[derive(Default)]
+pub struct Journal {
+    entries: BTreeMap<u64, Kept>,
+    /// The numbers of those that are not ordinary writes.
+    transactions: BTreeSet<u64>,
+    numbers: BTreeMap<TransactionId, u64>,
+    /// How many of those that may show write each input, and how many of them must still find it unchanged.
+    claims: BTreeMap<Input, (u32, u32)>,
+    /// How many ordinary writes of each entity are in it.
+    held: BTreeMap<EntityName, usize>,
+    bytes: usize,
+    serial: u64,
+    revision: u64,
+}
+
+impl Kept {
+    /// Lays its result over `state`, unless that has its commit.
+    pub fn sketch(&self, state: &mut State) -> Result<()> {
+        let Record { id, author, time, stage, .. } = &self.record;
+        if matches!(stage, Stage::Committed(commit) if state.ledger.holds(commit)) {
+            return Ok(());
+        }
+        self.work.sketch(state, (WriterId(id.0.to_be_bytes()), author.clone()), *time)
+    }
+
+    /// Whether it is yet to be certified.
+    pub fn is_waiting(&self) -> bool {
+        matches!(self.record.stage, Stage::Submitted | Stage::Pending)
+    }
+}
+
+impl Journal {
+    pub(in crate::protocol) fn load(tables: &Tables, chunks: &Chunks) -> Result<Self> {
+        let mut journal =
+            Self { serial: tables.get(&SERIAL, &())?.unwrap_or(0), ..Self::default() };
+        for row in tables.all(&RECORDS) {
+            let (number, record) = row?;
+            let work = Arc::new(codec::decode(&chunks.read(&record.work)?)?);
+            journal.replace(number, Some(Kept { record, work }));
+        }
+        Ok(journal)
+    }
+
+    /// Changes whenever the journal does.
+    pub fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    /// Whether there is nothing in it.
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// Whether it has room for `kept`.
+    pub fn has_room_for(&self, kept: &Kept) -> bool {
+        let has_place = self.entries.len() < LIMITS.1
+            && (kept.work.is_ordinary || self.transactions.len() < LIMITS.0);
+        self.numbers.contains_key(&kept.record.id)
+            || (has_place && self.bytes + kept.record.work.size() as usize <= LIMITS.2)
+    }
+
+    /// The transaction `id`.
+    pub fn get(&self, id: TransactionId) -> Option<&Kept> {
+        self.entries.get(self.numbers.get(&id)?)
+    }
+
+    /// Those that are not ordinary writes, in order.
+    pub fn transactions(&self) -> impl Iterator<Item = &Kept> {
+        self.transactions.iter().map(|number| &self.entries[number])
+    }
+
+    /// All of them, in order.
+    pub fn iter(&self) -> impl Iterator<Item = &Kept> {
+        self.entries.values()
+    }
+
+    /// The bodies that its entries refer to.
+    pub fn bodies(&self) -> impl Iterator<Item = Extent> + '_ {
+        self.entries.values().flat_map(|kept| kept.work.bodies().chain(kept.record.work.root()))
+    }
+
+    /// Each entry in order, with the one that holds it up if any does. Those that are `stuck` count as invalid.
+    ///
+    /// Ordinary writes keep their own order, and never wait for a person.
+    pub fn walk<'a>(
+        &'a self,
+        stuck: &'a BTreeSet<TransactionId>,
+    ) -> impl Iterator<Item = (&'a Kept, Option<TransactionId>)> {
+        // Each that will not commit now, with whether that is until a person acts.
+        let (mut blocked, mut blocked_write) = (BTreeMap::new(), None);
+        self.entries.values().map(move |kept| {
+            let Kept { record: Record { id, after, stage, .. }, work } = kept;
+            let causes = after
+                .iter()
+                .filter_map(|other| Some((*blocked.get(other)?, *other)))
+                .filter(|_| kept.is_waiting());
+            let cause = match work.is_ordinary {
+                true => causes.filter(|(is_manual, _)| !is_manual).chain(blocked_write).next(),
+                false => causes.max(),
+            };
+            let own = match stage {
+                Stage::Manual(..) => Some(true),
+                Stage::Invalid(..) => Some(false),
+                _ => stuck.contains(id).then_some(false),
+            };
+            if let Some(is_manual) = own.or(cause.map(|(is_manual, _)| is_manual)) {
+                blocked.insert(*id, is_manual);
+                blocked_write = blocked_write.or(work.is_ordinary.then_some((false, *id)));
+            }
+            (kept, cause.map(|(_, other)| other))
+        })
+    }
+
+    /// The next to certify. One that may be committed already comes before all others.
+    pub fn next(&self, stuck: &BTreeSet<TransactionId>) -> Option<Kept> {
+        let in_doubt = self.entries.values().find(|kept| kept.record.serial.is_some());
+        let due = || {
+            self.walk(stuck).find(|(kept, holder)| {
+                kept.is_waiting() && holder.is_none() && !stuck.contains(&kept.record.id)
+            })
+        };
+        in_doubt.or_else(|| due().map(|(kept, _)| kept)).cloned()
+    }
+
+    /// Whether any must come after `id`.
+    pub fn is_followed(&self, id: TransactionId) -> bool {
+        self.entries.values().any(|kept| kept.record.after.contains(&id))
+    }
+
+    /// Those whose results show in `section`, in order, up to the place of `before`.
+    pub fn shown(&self, section: SectionId, before: Option<TransactionId>) -> Vec<Kept> {
+        let none = BTreeSet::new();
+        let earlier = self.walk(&none).take_while(|(kept, _)| Some(kept.record.id) != before);
+        let shows = |(kept, holder): &(&Kept, Option<_>)| {
+            matches!(kept.record.stage, Stage::Pending | Stage::Committed(_))
+                && (holder.is_none() || kept.work.is_ordinary)
+        };
+        earlier
+            .filter(shows)
+            .map(|(kept, _)| kept)
+            .filter(|kept| kept.work.section == section)
+            .cloned()
+            .collect()
+    }
+
+    /// Whether any result may show.
+    pub fn has_claims(&self) -> bool {
+        !self.claims.is_empty() || !self.held.is_empty()
+    }
+
+    /// Whether it has an ordinary write of `entity`, whose later writes must then come after that.
+    pub fn holds_write_of(&self, entity: &EntityName) -> bool {
+        self.held.contains_key(entity)
+    }
+
+    /// Whether a result that shows may differ from `answer`.
+    pub fn changes(&self, answer: &Answer) -> bool {
+        let listed = answer.shown().map(|found| Input::Object(found.id));
+        Input::of(answer)
+            .chain(listed)
+            .any(|input| self.claims.get(&input).is_some_and(|&(writers, _)| writers > 0))
+    }
+
+    /// Whether a write at the end of `answer` could change what a pending transaction has read. It must then come after that.
+    pub fn has_read(&self, answer: &Answer) -> bool {
+        let Some(depth) = answer.steps.len().checked_sub(1) else {
+            return self.claims.contains_key(&Input::Object(answer.root.id));
+        };
+        let names = answer.directories(depth).into_iter().flat_map(|it| {
+            [
+                Input::Listing(it.id),
+                Input::Name(Slot { directory: it.id, name: answer.steps[depth].name.clone() }),
+            ]
+        });
+        names
+            .chain(answer.shown().map(|found| Input::Object(found.id)))
+            .any(|input| self.claims.get(&input).is_some_and(|&(_, readers)| readers > 0))
+    }
+
+    /// Whether one that shows has made or changed `id`.
+    pub fn has_written(&self, id: ObjectId) -> bool {
+        self.claims.get(&Input::Object(id)).is_some_and(|&(writers, _)| writers > 0)
+    }
+
+    /// Those that `work` must come after, of those that were `shown` to it.
+    pub fn predecessors(
+        &self,
+        work: &Work,
+        was_shown: impl Fn(TransactionId) -> bool,
+    ) -> BTreeSet<TransactionId> {
+        let others: Box<dyn Iterator<Item = &Kept>> = match work.is_ordinary {
+            true => Box::new(self.transactions()),
+            false => Box::new(self.entries.values()),
+        };
+        let others = others.filter(|other| was_shown(other.record.id));
+        others
+            .filter(|other| {
+                work.reads_from(&other.work) || (work.is_ordinary && other.work.reads_from(work))
+            })
+            .map(|other| other.record.id)
+            .collect()
+    }
+
+    /// A pending transaction that `later` has made obsolete, and that no other has read from.
+    pub fn obsolete(&self, later: &Kept) -> Option<Kept> {
+        let is_idle = |kept: &&Kept| {
+            matches!(kept.record.stage, Stage::Pending) && kept.record.serial.is_none()
+        };
+        let is_covered = |kept: &&Kept| {
+            let mut others =
+                self.entries.values().filter(|other| other.record.id != later.record.id);
+            others.all(|other| {
+                !(other.record.after.contains(&kept.record.id) && other.work.reads_from(&kept.work))
+            })
+        };
+        let earlier = later
+            .record
+            .after
+            .iter()
+            .filter_map(|&id| self.get(id))
+            .filter(|_| is_idle(&later) && !later.record.is_expendable);
+        earlier
+            .filter(is_idle)
+            .filter(|kept| later.work.makes_obsolete(&kept.work))
+            .find(is_covered)
+            .cloned()
+    }
+
+    /// Adds `kept`, in the place of an earlier attempt if there is one.
+    pub fn put(&mut self, kept: Kept, tables: &mut Tables) {
+        let next = self.entries.last_key_value().map_or(0, |(last, _)| last + 1);
+        let (number, has_failed) = (
+            self.numbers.get(&kept.record.id).copied().unwrap_or(next),
+            matches!(kept.record.stage, Stage::Failed(_)),
+        );
+        tables.put(&RECORDS, &number, &kept.record);
+        self.replace(number, Some(kept));
+        let failed = self
+            .entries
+            .values()
+            .rev()
+            .filter(|kept| matches!(kept.record.stage, Stage::Failed(_)));
+        if let Some(oldest) =
+            has_failed.then(|| failed.map(|kept| kept.record.id).nth(MAX_FAILED)).flatten()
+        {
+            self.remove(oldest, tables);
+        }
+    }
+
+    /// Takes `id` out.
+    pub fn remove(&mut self, id: TransactionId, tables: &mut Tables) {
+        if let Some(&number) = self.numbers.get(&id) {
+            tables.delete(&RECORDS, &number);
+            self.replace(number, None);
+        }
+    }
+
+    /// Changes the record of `id`.
+    pub fn update(
+        &mut self,
+        id: TransactionId,
+        tables: &mut Tables,
+        change: impl FnOnce(&mut Record),
+    ) {
+        if let Some(mut kept) = self.get(id).cloned() {
+            change(&mut kept.record);
+            self.put(kept, tables);
+        }
+    }
+
+    /// The request that certifies `id`, if that is waiting. It may be sent once this is durable.
+    pub fn send(&mut self, id: TransactionId, epoch: u64, tables: &mut Tables) -> Option<Certify> {
+        let Record { author, work, serial, .. } =
+            self.get(id).filter(|kept| kept.is_waiting())?.record.clone();
+        self.serial += u64::from(serial.is_none());
+        tables.put(&SERIAL, &(), &self.serial);
+        let stamp = Stamp { serial: serial.unwrap_or(self.serial), id: Some(id), epoch };
+        self.update(id, tables, |record| record.serial = Some(stamp.serial));
+        Some(Certify { stamp, is_repeat: serial.is_some(), author, work })
+    }
+
+    /// Takes the home's reply to that.
+    pub fn hear(&mut self, id: TransactionId, certified: Certified, tables: &mut Tables) {
+        if let Certified::Outdated(serial) = certified {
+            self.serial = self.serial.max(serial);
+        }
+        self.update(id, tables, |record| {
+            record.serial = None;
+            match certified {
+                Certified::Committed(commit) => record.stage = Stage::Committed(commit),
+                Certified::Invalid(changed, frontier) => {
+                    record.stage = Stage::Invalid(changed, frontier)
+                }
+                Certified::Outdated(_) => {}
+            }
+        });
+    }
+
+    fn replace(&mut self, number: u64, new: Option<Kept>) {
+        let old = self.entries.remove(&number);
+        let claim = |kept: &Option<Kept>| {
+            kept.as_ref()
+                .filter(|it| matches!(it.record.stage, Stage::Pending | Stage::Committed(_)))
+                .map(|it| (it.work.clone(), it.is_waiting() && !it.work.is_ordinary))
+        };
+        for (sign, claim) in [(-1, claim(&old)), (1, claim(&new))] {
+            let Some((work, will_be_validated)) = claim else { continue };
+            let inputs = work
+                .inputs
+                .keys()
+                .filter(|_| will_be_validated)
+                .map(|input| (input.clone(), (0, sign)));
+            for (input, (writers, readers)) in
+                work.outputs().map(|output| (output, (sign, 0))).chain(inputs)
+            {
+                let (old_writers, old_readers) = self.claims.remove(&input).unwrap_or_default();
+                let counts = (
+                    old_writers.saturating_add_signed(writers),
+                    old_readers.saturating_add_signed(readers),
+                );
+                self.claims.extend((counts != (0, 0)).then_some((input, counts)));
+            }
+        }
+        for (sign, kept) in [(-1, &old), (1, &new)] {
+            if let Some(Kept { record, .. }) = kept.as_ref().filter(|it| it.work.is_ordinary) {
+                let entity = record.author.entity.clone();
+                let count = self.held.remove(&entity).unwrap_or(0).saturating_add_signed(sign);
+                self.held.extend((count > 0).then_some((entity, count)));
+            }
+        }
+        if let Some(Kept { record, .. }) = old {
+            self.bytes -= record.work.size() as usize;
+            self.numbers.remove(&record.id);
+            self.transactions.remove(&number);
+        }
+        if let Some(kept) = new {
+            self.bytes += kept.record.work.size() as usize;
+            self.numbers.insert(kept.record.id, number);
+            self.transactions.extend((!kept.work.is_ordinary).then_some(number));
+            self.entries.insert(number, kept);
+        }
+        self.revision += 1;
+    }
+}

@@ -1,0 +1,272 @@
+//! Undo: listing what has been at a path, and bringing it back with new writes.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use pawl_storage::{
+    model::{Attributes, Content, Item, Kind, NodeId, ObjectId, Path, SectionId, Timestamp},
+    replica::{Relic, Retention, Version},
+};
+use tokio::time::timeout;
+
+use super::{
+    Access, AccessError, Download, Volume, blocking, mediator::LEAST_WAIT, source::Source,
+    wall_clock,
+};
+use crate::protocol::{
+    message::{Call, Recall, Refusal, Versions},
+    plan::{Amendment, Extended, FileError, Operation},
+    replica::Command,
+    session::Purpose,
+};
+
+/// How long a replica may take to look into its history.
+const TIMEOUT: Duration = Duration::from_secs(30);
+/// How many files are brought back at once.
+const WRITERS: usize = 16;
+
+type Done<T = ()> = Result<T, AccessError>;
+
+impl Volume {
+    /// What has been at `path`, oldest first.
+    pub async fn history(&self, access: &Access, path: Path) -> Done<Vec<Version>> {
+        self.publish(None).await.ok();
+        let (_, versions) = self.ask_history(access, &path, Versions, |_| None).await?;
+        Some(versions)
+            .filter(|it| !it.is_empty() || path.names().is_empty())
+            .ok_or(FileError::NotFound(path).into())
+    }
+
+    /// Brings back all that was at and below `path` at `time`, and says how many files that has changed. What has been added
+    /// since stays.
+    pub async fn restore(
+        self: &Arc<Self>,
+        access: &Access,
+        path: Path,
+        time: Timestamp,
+    ) -> Done<usize> {
+        self.publish(None).await.ok();
+        let (mut pending, mut linked, mut changed) =
+            (vec![(path.clone(), None)], BTreeMap::new(), 0);
+        // Their attributes come last, since writing in them changes their times.
+        let (mut directories, mut in_the_way) = (Vec::new(), Vec::new());
+        let mut count = |done: Done<bool>| match done {
+            Err(AccessError::File(
+                FileError::IsADirectory(at) | FileError::NotADirectory(at) | FileError::Exists(at),
+            )) => {
+                in_the_way.push(at);
+                Ok(None)
+            }
+            done => done.map(|has_changed| Some(usize::from(has_changed))),
+        };
+        while let Some((at, after)) = pending.pop() {
+            let is_first = after.is_none();
+            let (replica, relics) = self
+                .ask_history(
+                    access,
+                    &at,
+                    |section, path| Recall(section, path, time, after.clone()),
+                    |relics| (time < relics.since).then_some(relics.since),
+                )
+                .await?;
+            let target = relics.target.ok_or_else(|| AccessError::NotThen(at.clone()))?;
+            if target.0.kind() != Kind::Directory {
+                return self.bring_back(access, (at, replica), target).await.map(usize::from);
+            } else if is_first {
+                let made = self.mkdir_all(access, at.clone(), Attributes::default()).await;
+                if count(made.map(|_| false))?.is_none() {
+                    continue;
+                }
+                directories.push((at.clone(), target));
+            }
+
+            pending.extend(relics.rest.map(|rest| (at.clone(), Some(rest))));
+            let (mut files, mut links) = (Vec::new(), Vec::new());
+            for relic in relics.inside {
+                let inner = at.join(&relic.0.name)?;
+                match (relic.0.kind(), linked.get(&relic.0.id)) {
+                    (Kind::Directory, _) => pending.push((inner, None)),
+                    (Kind::Graft, _) => {}
+                    (_, Some(first)) => links.push((Path::clone(first), inner)),
+                    (_, None) => {
+                        linked.extend((relic.0.links > 1).then(|| (relic.0.id, inner.clone())));
+                        files.push(self.bring_back(access, (inner, replica), relic));
+                    }
+                }
+            }
+            let mut files = stream::iter(files).buffer_unordered(WRITERS);
+            while let Some(done) = files.next().await {
+                changed += count(done)?.unwrap_or(0);
+            }
+            for (first, second) in links {
+                changed += count(self.link_again(access, first, second).await)?.unwrap_or(0);
+            }
+        }
+        for (at, (item, extended)) in directories.into_iter().rev() {
+            let now = self.stat(access, at).await?;
+            self.amend(access, now.id, (item.kept_attributes(), extended)).await?;
+        }
+        in_the_way.first().map_or(Ok(changed), |first| {
+            Err(AccessError::InTheWay(first.clone(), in_the_way.len()))
+        })
+    }
+
+    /// The content that the `count` versions of the conflict at `path` have come from, if the local replica remembers it.
+    pub async fn ancestor(&self, path: &Path, count: usize) -> Done<Option<Content>> {
+        let (section, path) = self.place_of(path);
+        self.server
+            .in_history(section, move |state| state.ancestor((section, &path), count))
+            .await
+            .map_err(AccessError::Local)
+    }
+
+    /// The bytes of `content`, which is or was at `path`.
+    pub fn download(self: &Arc<Self>, access: &Access, path: Path, content: Content) -> Download {
+        Download::new(self, access, (path, self.server.me), content)
+    }
+
+    /// Forgets what is beyond `retention`. The history never takes more than a quarter of the room that there would be without it.
+    pub(super) async fn expire_history(
+        &self,
+        mut retention: Retention,
+    ) -> pawl_storage::Result<()> {
+        while let Ok(running) = self.server.running() {
+            let (state, chunks) = (running.reader.state(), self.server.chunks.clone());
+            if state.history_bytes() == 0 {
+                break;
+            }
+            let has_expired;
+            (has_expired, retention) = blocking(move || {
+                retention.bytes = retention
+                    .bytes
+                    .min(chunks.room()?.available.saturating_add(state.history_bytes()) / 4);
+                state.has_expired(retention, wall_clock()).map(|it| (it, retention))
+            })
+            .await?;
+            if !has_expired || running.submit(Command::Expire(retention), None).await.is_err() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn place_of(&self, path: &Path) -> (SectionId, Path) {
+        let route = self.sections.lock().route(path.clone().into());
+        (route.base.section, route.path)
+    }
+
+    /// Asks the first replica that keeps the bodies at `path`, and whose history does not begin `too_late`.
+    async fn ask_history<C: Call>(
+        &self,
+        access: &Access,
+        path: &Path,
+        call: impl Fn(SectionId, Path) -> C,
+        too_late: impl Fn(&C::Reply) -> Option<Timestamp>,
+    ) -> Done<(NodeId, C::Reply)> {
+        let ((section, inner), roster, mut obstacles) =
+            (self.place_of(path), self.roster(), BTreeMap::new());
+        let mut beginnings = Vec::new();
+        for replica in self
+            .candidates(access, section, Purpose::Read)?
+            .into_iter()
+            .filter(|&it| roster.of(it).keeps(section))
+        {
+            let patience = if self.is_down(replica) { LEAST_WAIT } else { TIMEOUT };
+            match timeout(patience, self.server.call(replica, call(section, inner.clone())))
+                .await
+                .unwrap_or(Err(Refusal::Late))
+            {
+                Ok(reply) => match too_late(&reply) {
+                    Some(since) => beginnings.push(since),
+                    None => return Ok((replica, reply)),
+                },
+                Err(refusal) => drop(obstacles.insert(replica, refusal.into())),
+            }
+        }
+        Err(match beginnings.into_iter().min() {
+            Some(since) => AccessError::Forgotten(since),
+            None => AccessError::Unavailable(path.clone(), self.name_obstacles(&obstacles)),
+        })
+    }
+
+    async fn find(&self, access: &Access, path: Path) -> Done<Option<Item>> {
+        match self.stat(access, path).await {
+            Err(AccessError::File(FileError::NotFound(_))) => Ok(None),
+            found => found.map(Some),
+        }
+    }
+
+    /// Says whether anything was to change.
+    async fn bring_back(
+        self: &Arc<Self>,
+        access: &Access,
+        (path, replica): (Path, NodeId),
+        (item, extended): Relic,
+    ) -> Done<bool> {
+        let (content, attributes) =
+            (item.content.clone().unwrap_or_default(), item.kept_attributes());
+        let is_same = |now: &Item| {
+            (now.kind(), &now.content, now.kept_attributes())
+                == (item.kind(), &item.content, attributes)
+        };
+        let now = self.find(access, path.clone()).await?;
+        let differs = !now.as_ref().is_some_and(is_same);
+        if differs {
+            let lease = match content.root() {
+                Some(root) => {
+                    Source::new(self, access, (path.clone(), replica), root)
+                        .gather(&content)
+                        .await?
+                }
+                None => self.server.chunks.lease(),
+            };
+            // Another file that has taken the name must keep its bytes under its other names.
+            if now.is_some_and(|now| now.id != item.id && now.links > 1 && !now.is_directory()) {
+                self.remove(access, path.clone()).await?;
+            }
+            self.put(access, (path.clone(), item.kind()), (content, lease), attributes).await?;
+        }
+        if !extended.is_empty() {
+            self.amend(
+                access,
+                self.stat(access, path).await?.id,
+                (Attributes::default(), extended),
+            )
+            .await?;
+        }
+        Ok(differs)
+    }
+
+    async fn link_again(&self, access: &Access, first: Path, second: Path) -> Done<bool> {
+        let file = self.stat(access, first).await?.id;
+        match self.find(access, second.clone()).await? {
+            Some(now) if now.id == file => return Ok(false),
+            Some(now) if now.is_directory() => return Err(FileError::IsADirectory(second).into()),
+            Some(_) => self.remove(access, second.clone()).await?,
+            None => {}
+        }
+        self.write(access, &Operation::Link(file, second.into()), &mut None).await.map(|_| true)
+    }
+
+    /// Gives `id` these attributes and extended attributes, besides those that it has.
+    pub(super) async fn amend(
+        &self,
+        access: &Access,
+        id: ObjectId,
+        (attributes, extended): (Attributes, Vec<(Bytes, Bytes)>),
+    ) -> Done {
+        let extended = extended
+            .into_iter()
+            .map(|(name, value)| Some(Extended { name, value: Some(value), exists: None }));
+        for extended in extended.chain((attributes != Attributes::default()).then_some(None)) {
+            self.write(
+                access,
+                &Operation::Amend(id, Amendment { revision: None, attributes, extended }.into()),
+                &mut None,
+            )
+            .await?;
+        }
+        Ok(())
+    }
+}

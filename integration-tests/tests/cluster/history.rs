@@ -1,0 +1,143 @@
+//! Undo.
+
+use std::fs;
+
+use pawl_integration_tests::cluster::{
+    Node, Noise, assert_same_tree, can_mount, disk_usage, eventually, has_tools, write_tree,
+};
+
+use crate::{cluster, configured};
+
+fn now() -> String {
+    format!("@{}", std::time::UNIX_EPOCH.elapsed().unwrap().as_secs_f64())
+}
+
+/// Each as `NODE SIZE`, with its time.
+fn versions(node: &Node, path: &str) -> (Vec<String>, Vec<String>) {
+    let all = node.json(&format!("history data:{path}"));
+    let text = |it: &serde_json::Value| it.as_str().unwrap().to_owned();
+    all.as_array()
+        .unwrap()
+        .iter()
+        .map(|it| (format!("{} {}", text(&it["node"]), it["size"]), text(&it["time"])))
+        .unzip()
+}
+
+#[test]
+fn each_version_of_a_path_is_listed_and_comes_back_as_a_new_write() {
+    let cluster = cluster("a,b,client", "a,b");
+    let [a, b, client] = cluster.nodes(["a", "b", "client"]);
+    let before = now();
+    a.feed("put - data:/d/f --copies all", Noise::stream(1, 300_000)).ok();
+    b.put("/d/f --copies all", "two");
+    a.put("/draft", "three");
+    a.ok("mv data:/draft data:/d/f --copies all");
+    b.ok("rm -r data:/d --copies all");
+    let (listed, times) = versions(client, "/d/f");
+    assert_eq!(listed, ["a 300000", "b 3", "a 5", "b null"]);
+
+    client.ok(&format!("restore data:/d/f --at {} --copies all", times[0]));
+    assert!(b.try_get("/d/f").stdout == Noise::bytes(1, 300_000));
+    a.ok(&format!("restore data:/d/f --at {}", times[2]));
+    assert_eq!((a.get("/d/f"), versions(a, "/d/f").0.len()), ("three".to_owned(), 6));
+    for time in [&before, &times[3]] {
+        a.run(&format!("restore data:/d/f --at {time}")).fails(1, "did not exist at that time");
+    }
+    a.run("restore data:/d/f --at noon").fails(2, "expected a time");
+    a.run("history data:/never").fails(1, "does not exist");
+}
+
+#[test]
+fn one_restore_brings_back_a_tree_that_every_replica_has_deleted() {
+    if !can_mount() || !has_tools("getfattr rsync") {
+        return;
+    }
+    let cluster = configured("[storage]\nsweep_interval = \"200ms\"").with("a,b,c", "a,b,c");
+    let nodes @ [a, b, c] = cluster.nodes(["a", "b", "c"]);
+    write_tree(
+        &cluster.path("tree"),
+        (0..320).map(|n| {
+            (
+                format!("{}/{n}", ["wide", "d/e"][usize::from(n < 20)]),
+                Noise::bytes(n, 7000 * (n as usize % 3)),
+            )
+        }),
+    );
+    [a, c].iter().for_each(|node| drop(node.mount("")));
+    cluster.sh("cd tree; ln -s d/e link; ln d/e/1 hard; mkfifo pipe; mkdir -m 700 empty; chmod 600 d/e/2; setfattr -n user.tag -v x d d/e/4");
+    cluster.sh("cp -a tree mnt/a/tree");
+    a.ok("sync data");
+    let time = now();
+    b.put("/tree/d/e/1", "changed later");
+    b.ok("rm -r data:/tree");
+    b.ok("sync data");
+    nodes.iter().for_each(|node| node.await_collected());
+    b.put("/tree/added", "stays");
+
+    c.ok(&format!("restore data:/tree --at {time}"));
+    a.ok("sync data");
+    assert_eq!(a.get("/tree/added"), "stays");
+    assert_eq!(
+        cluster.sh("rsync -aHXcni --exclude added tree/ mnt/a/tree | grep -v ' \\./$' || true"),
+        ""
+    );
+    fs::remove_file(cluster.path("tree/pipe")).unwrap();
+    assert_same_tree(&cluster.path("tree/d"), &a.mount_point().join("tree/d"));
+    assert_same_tree(&cluster.path("tree/wide"), &c.mount_point().join("tree/wide"));
+    assert!(c.run(&format!("restore data:/tree --at {time}")).stderr.contains("Restored 0 files"));
+}
+
+#[test]
+fn the_history_is_bounded_by_size_and_by_age() {
+    let cluster = configured("[storage]\nsweep_interval = \"200ms\"\nhistory_size = \"2500KiB\"")
+        .with("a", "a");
+    let (a, used) = (&cluster["a"], || disk_usage(&cluster["a"].directory.join("chunks")) >> 20);
+    a.feed("put - data:/f", Noise::stream(0, 1 << 20)).ok();
+    let first = now();
+    (1..6).for_each(|seed| drop(a.feed("put - data:/f", Noise::stream(seed, 1 << 20)).ok()));
+    eventually("two old versions are left", || used() == 3);
+    a.run(&format!("restore data:/f --at {first}")).fails(1, "reaches back only to");
+    assert_eq!(versions(a, "/f").0.len(), 3);
+
+    a.stop();
+    a.configure("history_age = \"1s\"");
+    a.start();
+    eventually("none is", || used() == 1);
+    assert_eq!((versions(a, "/f").0.len(), a.metric("pawl_history_bytes")), (1, 0.0));
+}
+
+#[test]
+fn a_restore_spares_what_has_taken_a_name_and_says_what_it_has_left_out() {
+    if !can_mount() {
+        return;
+    }
+    let cluster = cluster("a", "a");
+    let a = &cluster["a"];
+    a.mount("");
+    ["/r/linked", "/r/file", "/r/directory/f", "/r/e/plain"]
+        .iter()
+        .for_each(|it| a.put(it, "then"));
+    a.put("/outside", "now");
+    let time = now();
+    cluster.sh("cd mnt/a/r; rm -r *; ln ../outside linked; mkdir file; ln -s e directory");
+    a.run(&format!("restore data:/r --at {time}")).fails(1, "but 2 name(s)");
+    assert_eq!(
+        ["/r/linked", "/r/e/plain", "/outside"].map(|it| a.get(it)),
+        ["then", "then", "now"]
+    );
+}
+
+#[test]
+fn a_replica_that_has_come_later_restores_from_another_or_says_that_it_cannot() {
+    let cluster = cluster("a,b", "a");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    a.put("/f", "one");
+    let time = now();
+    a.put("/f", "two");
+    a.await_collected();
+    a.ok("volume add-replica data b");
+    b.ok("sync data");
+    b.run(&format!("restore data:/f --at {time} --replica b")).fails(1, "reaches back only to");
+    b.ok(&format!("restore data:/f --at {time}"));
+    assert_eq!(b.get("/f"), "one");
+}

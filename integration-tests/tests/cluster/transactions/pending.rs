@@ -1,0 +1,239 @@
+//! Transactions on a node that is cut off.
+
+use std::fs;
+
+use pawl_integration_tests::cluster::{Cluster, Noise, can_mount, eventually, has_tools};
+
+use super::{listed, run, working};
+use crate::configured;
+
+fn apart<T>(cluster: &Cluster, work: impl FnOnce() -> T) -> T {
+    cluster["b"].ok("sync data");
+    cluster["b"].ok("peer pause a");
+    let result = work();
+    cluster["b"].ok("peer resume a");
+    cluster["b"].ok("sync data --timeout 2m");
+    result
+}
+
+/// Lu's example 7.
+#[test]
+fn a_build_is_run_again_only_if_its_library_has_changed() {
+    let Some(cluster) = working("a,b,c", "a,b,c").filter(|_| has_tools("make cc ar")) else {
+        return;
+    };
+    let nodes @ [a, b, c] = cluster.nodes(["a", "b", "c"]);
+    a.put("/w/Makefile", "cfs: cfs.c ../lib/libutil.a\n\tcc -o $@ $^\n\techo $$GREETING $$(umask) >> $$OUTSIDE/runs\n");
+    a.put("/w/cfs.c", "int util(void);\nint main(void) { return util(); }\n");
+    let release = |version: i32| {
+        cluster.sh(&format!("echo 'int util(void) {{ return {version}; }}' > util.c; cc -c util.c; ar rcs libutil.a util.o"));
+        a.ok("put libutil.a data:/lib/libutil.a");
+    };
+    let built = |name: &str| {
+        cluster.sh(&format!("rm -f cfs; pawl --dir {name} get data:/w/cfs cfs; ./cfs || echo $?"))
+    };
+    release(1);
+    for (change, version, runs) in [(false, "1", 1), (true, "2", 3)] {
+        b.ok("sync data");
+        [a, c].iter().for_each(|node| node.stop());
+        let make = cluster.sh("umask 027; export GREETING=hello OUTSIDE=$PWD; pawl --dir b run data:/w --on-conflict reexec -- make -sB 2>&1");
+        assert!(make.contains("is pending"), "{make}");
+        b.kill();
+        b.start();
+        assert_eq!((built("b"), b.metric("pawl_transactions_pending")), ("1".to_owned(), 1.0));
+        b.kill();
+        [a, c].iter().for_each(|node| node.start());
+        if change {
+            release(2);
+        }
+        b.start();
+        b.ok("sync data --timeout 2m");
+        nodes.iter().for_each(|node| assert_eq!(built(&node.name), version));
+        assert_eq!(fs::read_to_string(cluster.path("runs")).unwrap(), "hello 0027\n".repeat(runs));
+    }
+}
+
+#[test]
+fn an_invalid_transaction_holds_up_only_those_that_have_read_from_it() {
+    let Some(cluster) = working("a,b", "a,b") else { return };
+    let [a, b] = cluster.nodes(["a", "b"]);
+    a.put("/w/source", "old");
+    apart(&cluster, || {
+        ["cp source first", "cp first second", "echo text > apart", "cp apart after"]
+            .iter()
+            .for_each(|script| drop(run(b, "", script).ok()));
+        assert_eq!(
+            (b.get("/w/second"), b.ls("/w").len(), a.ls("/w").len()),
+            ("old".to_owned(), 5, 1)
+        );
+        b.run("sync data --timeout 100ms").fails(75, "pending transactions");
+        a.put("/w/source", "new");
+    });
+    let ids = listed(b, "id");
+    assert_eq!(
+        (listed(b, "state"), &listed(b, "waits_for")[1]),
+        (vec!["invalid".to_owned(), "pending".to_owned()], &ids[0])
+    );
+    assert!(b.ok(&format!("txn show {}", ids[0])).contains("/w/source was changed on a"));
+    assert_eq!([a.ls("/w"), b.ls("/w")], [["after", "apart", "source"]; 2]);
+    assert_eq!(b.metric("pawl_transactions_invalid"), 1.0);
+    b.run(&format!("txn repair {} -- true", ids[1])).fails(1, "nothing to repair");
+
+    let repair = format!(
+        "pawl --dir b txn repair {} -- sh -c 'cat local/first global/source; cp global/source global/first'",
+        ids[0]
+    );
+    assert_eq!(cluster.sh(&repair), "oldnew");
+    eventually("the second is invalid in its turn", || listed(b, "state") == ["invalid"]);
+    b.ok(&format!("txn abort {}", ids[1]));
+    b.run(&format!("txn abort {}", ids[1])).fails(1, "there is no transaction");
+    assert_eq!(a.get("/w/first"), "new");
+}
+
+#[test]
+fn transactions_that_are_cut_off_are_serializable_among_themselves() {
+    let Some(cluster) = working("a,b", "a,b") else { return };
+    let (b, increment) = (&cluster["b"], "n=$(<counter); sleep 0.1; echo $((n + 1)) > counter");
+    b.put("/w/counter", "0");
+    apart(&cluster, || {
+        std::thread::scope(|scope| {
+            (0..4)
+                .for_each(|_| drop(scope.spawn(|| run(b, "--on-conflict reexec", increment).ok())))
+        });
+        assert_eq!(b.get("/w/counter"), "4");
+        cluster["a"].put("/w/counter", "10");
+    });
+    assert_eq!(cluster["a"].get("/w/counter"), "14");
+}
+
+#[test]
+fn ordinary_writes_on_top_of_a_pending_result_are_never_lost() {
+    let Some(cluster) = working("a,b", "a,b") else { return };
+    let [a, b] = cluster.nodes(["a", "b"]);
+    let mount = b.mount("").join("w");
+    for (policy, disturbs, names) in
+        [("manual", false, 2), ("manual", true, 2), ("abort", true, 2), ("reexec", true, 3)]
+    {
+        a.put("/w/source", "old");
+        apart(&cluster, || {
+            run(b, &format!("--on-conflict {policy}"), "mkdir out; cp source out/result").ok();
+            fs::write(mount.join("out/result"), "by hand").unwrap();
+            fs::write(mount.join("out/notes"), Noise::bytes(1, 100_000)).unwrap();
+            b.put("/w/source", "edited");
+            b.put("/elsewhere", "as usual");
+            b.feed("put - data:/w/out/f --copies 2", &b""[..]).fails(75, "pending transaction");
+            b.kill();
+            b.start();
+            assert_eq!(
+                [b.get("/w/out/result"), b.get("/w/source --replica b --entity other")],
+                ["by hand", "old"]
+            );
+            disturbs.then(|| a.put("/w/source", "new"));
+        });
+        assert_eq!([a.get("/w/out/result"), a.get("/w/source")], ["by hand", "edited"], "{policy}");
+        assert!(a.try_get("/w/out/notes").stdout == Noise::bytes(1, 100_000));
+        assert_eq!(
+            (a.ls("/w/out").len(), listed(b, "id").len()),
+            (names, usize::from(disturbs && policy == "manual"))
+        );
+        listed(b, "id").iter().for_each(|id| drop(b.ok(&format!("txn abort {id}"))));
+        a.ok("rm -r data:/w");
+        a.ok("mkdir data:/w");
+        b.ok("sync data");
+        assert!(!mount.join("out").exists());
+    }
+}
+
+#[test]
+fn an_obsolete_transaction_is_cancelled_unless_its_result_was_used() {
+    let Some(cluster) = working("a,b", "a,b") else { return };
+    let [a, b] = cluster.nodes(["a", "b"]);
+    ["/w/old", "/w/new", "/w/log"].iter().for_each(|path| a.put(path, "text\n"));
+    apart(&cluster, || {
+        let count = |script: &str| (run(b, "", script).ok(), listed(b, "id").len()).1;
+        assert_eq!(["mkdir d", "rmdir d"].map(count), [1, 0]);
+        assert_eq!(["cp old out", "rm out; cp new out", "cat new new > out"].map(count), [1, 1, 1]);
+        assert_eq!(
+            ["echo 1 >> log", "echo 2 >> log", "cp out copy", "cp new out"].map(count),
+            [2, 3, 4, 5]
+        );
+        a.put("/w/old", "only the cancelled one has read this");
+    });
+    assert_eq!(
+        ["out", "copy", "log"].map(|name| a.get(&format!("/w/{name}"))),
+        ["text", "text\ntext", "text\n1\n2"]
+    );
+    assert_eq!((listed(b, "id").len(), a.ls("/w").len()), (0, 5));
+}
+
+#[test]
+fn a_resolver_sees_both_sides_and_what_fails_is_left_to_a_person() {
+    let settings = r#"
+        [resolvers.both]
+        command = ["sh", "-c", "cat global/f local/f > merged && cp merged global/f"]
+        [resolvers.broken]
+        command = ["sh", "-c", "echo junk > global/g; echo sorry; false"]
+    "#;
+    let Some(cluster) = can_mount().then(|| configured(settings).with("a,b", "a,b")) else {
+        return;
+    };
+    let [a, b] = cluster.nodes(["a", "b"]);
+    a.ok("mkdir data:/w");
+    apart(&cluster, || {
+        run(b, "--on-conflict resolver:both", "echo local > f").ok();
+        run(b, "--on-conflict resolver:broken", "echo local > g").ok();
+        run(b, "--on-conflict reexec", "mkdir h").ok();
+        ["/w/f", "/w/g", "/w/h"].iter().for_each(|path| a.put(path, "global\n"));
+    });
+    assert_eq!([a.get("/w/f"), a.get("/w/g")], ["global\nlocal", "global"]);
+    let reasons = listed(b, "reason");
+    assert!(
+        reasons.len() == 2 && reasons[0].contains("sorry") && reasons[1].contains("File exists"),
+        "{reasons:?}"
+    );
+}
+
+#[test]
+fn what_was_done_to_a_result_that_has_not_committed_destroys_nothing() {
+    let Some(cluster) = working("a,b", "a,b") else { return };
+    let [a, b] = cluster.nodes(["a", "b"]);
+    b.mount("");
+    ["/w/only", "/w/source"].iter().for_each(|path| a.put(path, "old"));
+    apart(&cluster, || {
+        run(b, "--on-conflict abort", "mv only backup; cat backup source > only").ok();
+        run(b, "--on-conflict reexec", "cp source rebuilt").ok();
+        run(b, "", "printf valid > kept").ok();
+        run(b, "--on-conflict abort", "cat source > kept; cp source dropped").ok();
+        cluster.sh("cd mnt/b/w; rm backup; chmod 751 rebuilt dropped");
+        a.put("/w/source", "new");
+    });
+    assert_eq!(a.ls("/w"), ["kept", "only", "rebuilt", "source"]);
+    assert_eq!(
+        ["/w/only", "/w/rebuilt", "/w/kept"].map(|path| a.get(path)),
+        ["old", "new", "valid"]
+    );
+    assert_eq!(cluster.sh("stat -c %a mnt/b/w/rebuilt"), "751");
+}
+
+#[test]
+fn a_write_that_waits_behind_a_transaction_is_not_overtaken_or_unseen() {
+    let Some(cluster) = working("a,b", "a,b") else { return };
+    let [a, b] = cluster.nodes(["a", "b"]);
+    ["/w/data", "/w/other"].iter().for_each(|path| a.put(path, "old"));
+    apart(&cluster, || {
+        run(b, "", "cat data").ok();
+        b.put("/w/data", "new");
+        b.put("/flag", "ready");
+        b.try_get("/flag --replica b --entity other").fails(1, "does not exist");
+        for terms in ["--replica b", "--consistency same-version"] {
+            b.try_get(&format!("/w/data {terms}")).fails(75, "pending transaction");
+            b.feed(&format!("put - data:/w/data {terms}"), &b""[..])
+                .fails(75, "pending transaction");
+            assert_eq!(b.get(&format!("/w/other {terms}")), "old");
+        }
+    });
+    assert_eq!(
+        [a.get("/flag"), a.get("/w/data"), b.get("/w/data --replica b")],
+        ["ready", "new", "new"]
+    );
+}

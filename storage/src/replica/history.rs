@@ -1,0 +1,172 @@
+//! Remembering objects as they were before each change, for a while.
+//!
+//! A replica's history is its own: it has what that replica has applied, and no checkpoint carries it. An update that only
+//! creates adds nothing to it.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    State,
+    schema::{AGES, DEPARTED, PAST, Past, Record},
+};
+use crate::{
+    Result, codec,
+    model::{Change, Link, LinkId, Timestamp, Update},
+};
+
+/// How many changes one commit forgets.
+const STEP: usize = 4096;
+/// What a change costs at least, so that a limit on bytes bounds the rows too.
+const LEAST_COST: u64 = 1024;
+
+/// How much history is kept.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Retention {
+    /// For how long.
+    pub age: Duration,
+    /// In how many bytes.
+    pub bytes: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct History {
+    /// The numbers of the first change that is remembered, and of the next.
+    first: u64,
+    next: u64,
+    /// Those before this are to be forgotten, however new.
+    void: u64,
+    bytes: u64,
+    /// The time of the latest change that has been forgotten, or was never remembered.
+    pub since: Timestamp,
+}
+
+impl History {
+    pub fn void(&mut self) {
+        self.void = self.next;
+    }
+}
+
+impl State {
+    /// Notes how the objects of `update` are before it.
+    pub(super) fn remember(&mut self, update: &Update) -> Result<()> {
+        let since = &mut self.ledger.history.since;
+        let Some(now) = self.remembers else {
+            *since = update.origin.time.max(*since);
+            return Ok(());
+        };
+        *since = now.min(*since);
+        let only_touches =
+            |change: &Change| change.places.is_empty() && change.content.value.is_none();
+        if update.changes.values().any(creates)
+            && update
+                .changes
+                .iter()
+                .all(|(id, it)| creates(it) || (id.is_directory() && only_touches(it)))
+        {
+            return Ok(());
+        }
+        for (&id, change) in update.changes.iter().filter(|(_, change)| !creates(change)) {
+            let Record { object, shown, .. } = self.record(id)?;
+            let is_in_tree = id == id.section.top()
+                || shown.iter().any(|slot| slot.directory != id.section.horizons());
+            if !is_in_tree && change.new_places().next().is_none() && change.content.value.is_none()
+            {
+                continue;
+            }
+            let deleted = change.new_places().filter_map(|place| {
+                if let Link::Removed { seen } = &place.link { Some(seen) } else { None }
+            });
+            let replaced =
+                Vec::from_iter(deleted.flatten().chain(&change.content.supersedes).copied());
+            let bodies = object
+                .content
+                .siblings()
+                .iter()
+                .filter(|it| replaced.contains(&it.origin.dot))
+                .filter_map(|it| it.value.root());
+            // What was changed in part differs from its successor by about as much as that has added.
+            let unshared = |size: u64| {
+                change.derivation.map_or(size, |it| {
+                    size.min(
+                        it.added
+                            + size.saturating_sub(
+                                change.content.value.as_ref().map_or(0, |new| new.data()),
+                            ),
+                    )
+                })
+            };
+            let body_bytes = bodies.map(|body| unshared(body.data)).fold(0, u64::saturating_add);
+
+            let past = Past { object, shown, until: update.origin.clone(), replaced };
+            let (history, cost) = (
+                &mut self.ledger.history,
+                body_bytes.saturating_add(codec::size(&past) as u64).max(LEAST_COST),
+            );
+            for slot in past.shown.iter().filter(|_| !change.places.is_empty()) {
+                self.tables.put(&DEPARTED, &(slot.clone(), id), &history.next);
+            }
+            self.tables.put(&PAST, &(id, history.next), &past);
+            self.tables.put(&AGES, &history.next, &(id, now, cost));
+            (history.next, history.bytes) = (history.next + 1, history.bytes.saturating_add(cost));
+        }
+        Ok(())
+    }
+
+    /// Notes that changes are made now that do not pass through the history, as those of a checkpoint.
+    pub fn interrupt_history(&mut self) {
+        self.ledger.history.since = self.remembers.unwrap_or(self.ledger.history.since);
+    }
+
+    /// The bytes that the history takes.
+    pub fn history_bytes(&self) -> u64 {
+        self.ledger.history.bytes
+    }
+
+    /// Whether [`expire`](Self::expire) has work to do.
+    pub fn has_expired(&self, retention: Retention, now: Timestamp) -> Result<bool> {
+        let History { first, next, void, bytes, .. } = self.ledger.history;
+        let is_old = |(_, made, _): (_, Timestamp, _)| {
+            now.seconds.abs_diff(made.seconds) > retention.age.as_secs()
+        };
+        Ok(first < next
+            && (first < void
+                || bytes > retention.bytes
+                || self.tables.get(&AGES, &first)?.is_none_or(is_old)))
+    }
+
+    /// Forgets some of the oldest changes, if they are beyond `retention`.
+    pub fn expire(&mut self, retention: Retention, now: Timestamp) -> Result<()> {
+        for _ in 0..STEP {
+            if !self.has_expired(retention, now)? {
+                break;
+            }
+            let history = &mut self.ledger.history;
+            let number = history.first;
+            history.first += 1;
+            if let Some((id, _, cost)) = self.tables.get(&AGES, &number)?
+                && let Some(past) = self.tables.get(&PAST, &(id, number))?
+            {
+                for departure in past.shown.into_iter().map(|slot| (slot, id)) {
+                    if self.tables.get(&DEPARTED, &departure)? == Some(number) {
+                        self.tables.delete(&DEPARTED, &departure);
+                    }
+                }
+                self.tables.delete(&PAST, &(id, number));
+                self.tables.delete(&AGES, &number);
+                // A clock that is ahead must not close the history for the time to come.
+                (history.bytes, history.since) = (
+                    history.bytes.saturating_sub(cost),
+                    history.since.max(past.until.time.min(now)),
+                );
+            }
+        }
+        Ok(())
+    }
+}
+
+fn creates(change: &Change) -> bool {
+    change.places.get(&LinkId::FIRST).is_some_and(|edit| edit.supersedes.is_empty())
+        && change.content.supersedes.is_empty()
+}
