@@ -205,6 +205,13 @@ impl Fixing<'_> {
     /// Moves them on to what `update`, which was planned from `answers`, has written. It `fixes` the
     /// files that had no fixed version too.
     pub fn follow_write(&mut self, answers: &[Answer], update: &Update, fixes: bool) {
+        // A name stays fixed even if the file that was there is replaced by another.
+        let has_fixed_name = |answer: &Answer| {
+            answer.last().is_some_and(|entry| {
+                self.names.at(&parents(answer, answer.steps.len() - 1), &entry.name).is_some()
+            })
+        };
+        let were_fixed = Vec::from_iter(answers.iter().map(has_fixed_name));
         let mut written = Vec::new();
         for (&id, change) in update.changes.iter().filter(|(id, _)| !id.is_directory()) {
             let before = answers.iter().flat_map(Answer::occupants).find(|found| found.id == id);
@@ -214,7 +221,7 @@ impl Fixing<'_> {
             }
             written.push((after, self.unfix_object(id)));
         }
-        for answer in answers {
+        for (answer, was_fixed) in answers.iter().zip(were_fixed) {
             // What was a file, or absent, is a directory for the entity from now on.
             let passed = answer.steps.len() - usize::from(answer.last().is_some());
             answer.steps[..passed]
@@ -223,7 +230,7 @@ impl Fixing<'_> {
                 .for_each(|(depth, step)| _ = self.unfix(&parents(answer, depth), &step.name));
             let Some(entry) = answer.last() else { continue };
             let directories = parents(answer, passed);
-            let was_fixed = self.unfix(&directories, &entry.name);
+            self.unfix(&directories, &entry.name);
             let is_here = |it: &Occupant| {
                 it.slot
                     .as_ref()

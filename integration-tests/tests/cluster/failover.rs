@@ -11,7 +11,7 @@ use pawl_integration_tests::cluster::{
 };
 use rustix::process::Signal;
 
-use crate::{QUICK_SWEEPS, cluster, configured};
+use crate::{QUICK_SWEEPS, SLOWER_SWEEPS, cluster, configured};
 
 fn in_use<'a>(cluster: &'a Cluster, client: &Node) -> &'a Node {
     let replicas = client.json("volume list")[0]["replicas"].take();
@@ -116,7 +116,7 @@ fn with_every_replica_gone_an_access_fails_in_time() {
 #[test]
 fn a_reader_that_rests_keeps_its_version_through_sweeps() {
     const SIZE: usize = 24 << 20;
-    let cluster = configured("[storage]\nsweep_interval = \"2s\"").with("a,client", "a");
+    let cluster = configured(SLOWER_SWEEPS).with("a,client", "a");
     let (a, client) = (&cluster["a"], &cluster["client"]);
     a.feed("put - data:/big", Noise::stream(1, SIZE as u64)).ok();
     let mut get =

@@ -40,6 +40,8 @@ use pawl_integration_tests::cluster::Cluster;
 
 /// So that tests need not wait long for chunks to go.
 const QUICK_SWEEPS: &str = "[storage]\nsweep_interval = \"200ms\"\nhistory_size = \"0\"";
+/// The same, with time for a reader to come back.
+const SLOWER_SWEEPS: &str = "[storage]\nsweep_interval = \"2s\"\nhistory_size = \"0\"";
 
 /// Held while `pawl dev` runs.
 static DEV_PORTS: Mutex<()> = Mutex::new(());

@@ -134,3 +134,15 @@ fn a_fixed_version_gives_way_to_its_removal_to_a_directory_and_to_forgetting_its
     a.ok("view share data --entity reader --on a");
     a.run(&format!("mount data . {SAME}")).fails(1, "same-version is for");
 }
+
+#[test]
+fn a_name_stays_fixed_when_its_entity_puts_another_file_there() {
+    let cluster = cluster("a", "a");
+    let a = &cluster["a"];
+    a.put("/f", "first");
+    a.put("/draft", "second");
+    assert_eq!(a.get("/f --consistency same-version"), "first");
+    a.ok("mv data:/draft data:/f");
+    a.put("/f --entity other", "third");
+    assert_eq!(a.get("/f --consistency same-version"), "second");
+}

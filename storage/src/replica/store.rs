@@ -116,7 +116,10 @@ impl Store {
     pub fn commit(&mut self, mut state: State) -> Result<()> {
         let before = self.reader.ledger();
         let grew = !before.holds(&state.ledger.frontier());
-        let durability = if grew { Durability::Synced } else { Durability::Buffered };
+        // The catalog is told next that the replica has drained.
+        let has_drained = state.ledger.drained != before.drained;
+        let durability =
+            if grew || has_drained { Durability::Synced } else { Durability::Buffered };
         let mut batch = state.tables.take_writes();
         if batch.is_empty() && state.ledger == before {
             return Ok(());

@@ -14,7 +14,7 @@ use pawl_integration_tests::cluster::{
 use rustix::{io::Errno, process::Signal};
 
 use super::mounted;
-use crate::{cluster, configured};
+use crate::{SLOWER_SWEEPS, cluster, configured};
 
 /// The replica that `client` uses, then the others.
 fn by_use<'a, const N: usize>(cluster: &'a Cluster, replicas: [&str; N]) -> [&'a Node; N] {
@@ -136,7 +136,7 @@ fn a_client_changes_a_large_file_cheaply_even_after_it_was_replaced() {
     if !can_mount() {
         return;
     }
-    let cluster = configured("[storage]\nsweep_interval = \"2s\"").with("a,b,client", "a,b");
+    let cluster = configured(SLOWER_SWEEPS).with("a,b,client", "a,b");
     let (nodes @ [a, b, client], mut bytes) =
         (cluster.nodes(["a", "b", "client"]), Noise::bytes(1, 64 << 20));
     a.feed("put - data:/f --copies all", &bytes[..]).ok();
