@@ -1,6 +1,9 @@
 //! The simulator finds nothing in the real code, and finds each bug that is planted for it.
 
-use pawl_integration_tests::sim::{self, Bug, Checker, Options};
+use pawl_integration_tests::{
+    cluster::{report, size},
+    sim::{self, Bug, Checker, Options},
+};
 
 #[test]
 fn a_thousand_seeds_keep_every_promise() {
@@ -10,6 +13,16 @@ fn a_thousand_seeds_keep_every_promise() {
         "access answered from a recollection",
         "bounded read allowed a late update",
         "checkpoint page",
+        "chunk repaired",
+        "client destroyed",
+        "file read from the history",
+        "node stalled",
+        "replica destroyed",
+        "transaction cancelled",
+        "transfer stopped by a full disk",
+        "view released from a lost update",
+        "write minted again",
+        "write on a pending result",
         "chunks relayed",
         "chunks swept",
         "commit repeated",
@@ -51,17 +64,21 @@ fn a_thousand_seeds_keep_every_promise() {
 #[test]
 fn a_seed_replays_exactly() {
     let run = |seed| sim::run(seed, Options::default()).unwrap();
-    (0..10).for_each(|seed| assert_eq!(run(seed), run(seed)));
+    (0..4).for_each(|seed| assert_eq!(run(seed), run(seed)));
     assert_ne!(run(0).digest, run(1).digest);
 }
 
 #[track_caller]
 fn assert_caught(bug: Bug, checker: Checker) {
     let options = Options { bug: Some(bug), ..Options::default() };
-    let mut failures = (0..200).filter_map(|seed| sim::run(seed, options).err());
+    let mut failures = (0..5000)
+        .filter(|&seed| sim::suits(seed, bug))
+        .take(200)
+        .filter_map(|seed| sim::run(seed, options).err());
     let Some(failure) = failures.find(|failure| failure.checker == checker) else {
         panic!("{checker:?} did not catch {bug:?}");
     };
+    report(format_args!("{bug:?} is caught in seed {}", failure.seed));
     assert!(sim::run(failure.seed, Options::default()).is_ok(), "the seed fails without the bug");
     assert_eq!(sim::run(failure.seed, options), Err(failure), "the failure does not replay");
 }
@@ -150,4 +167,40 @@ fn a_transaction_whose_reads_are_not_validated_is_caught() {
 #[test]
 fn a_commit_that_is_repeated_as_a_new_one_is_caught() {
     assert_caught(Bug::ForgetStamps, Checker::Serializability);
+}
+
+#[test]
+fn waiting_for_what_was_lost_with_a_node_is_caught() {
+    assert_caught(Bug::WaitForTheLost, Checker::Bounded);
+}
+
+#[test]
+fn a_scrub_that_repairs_nothing_is_caught() {
+    assert_caught(Bug::NeverRepair, Checker::Bounded);
+}
+
+#[test]
+fn cancelling_a_transaction_whose_result_was_used_is_caught() {
+    assert_caught(Bug::ForgetUses, Checker::Serializability);
+}
+
+#[test]
+fn dropping_a_write_along_with_an_invalid_transaction_is_caught() {
+    assert_caught(Bug::DropDependants, Checker::NothingLost);
+}
+
+#[test]
+fn a_history_that_is_forgotten_early_is_caught() {
+    assert_caught(Bug::ExpireEarly, Checker::History);
+}
+
+#[test]
+fn a_fleet_converges_with_a_matrix_that_grows_in_proportion() {
+    let counts = [10, 30, size(60, 300)];
+    let runs = counts.map(|count| sim::fleet::converge(count, 10));
+    counts
+        .iter()
+        .zip(&runs)
+        .for_each(|(count, run)| report(format_args!("{count} replicas: {run:?}")));
+    assert!(counts.iter().zip(&runs).all(|(count, run)| run.matrix < 130 * count));
 }

@@ -1,34 +1,23 @@
 //! A node's directory.
 
 use std::{
-    fs::{self, File, TryLockError},
+    fs,
+    fs::{File, Permissions, TryLockError},
     io,
-    os::fd::AsRawFd,
+    os::{fd::AsRawFd, unix::fs::PermissionsExt},
     path::{Path, PathBuf},
-    sync::Arc,
 };
 
-use pawl_actors::{
-    runtime::Backends,
-    transport::{Identity, Invites},
-};
-use pawl_storage::{
-    backend::{
-        Bucket, ChunkBackend, DiskChunks, FjallMetadata, MemoryChunks, MemoryMetadata,
-        MetadataBackend, S3Chunks, write_file,
-    },
-    codec,
-    model::{NodeId, VolumeId},
-};
+use pawl_actors::transport::{Identity, Invites};
+use pawl_storage::{backend::write_file, codec, model::VolumeId};
+use tracing::warn;
 
 use crate::{
-    config::{ChunkKind, Config, MetadataKind, Storage},
-    error::{Error, Explain, Result},
+    config::Config,
+    error::{Error, Result},
 };
 
 const SOCKET: &str = "control.sock";
-const REPLICAS: &str = "replicas";
-const VIEWS: &str = "views";
 
 #[derive(Clone, Debug)]
 pub struct Directory(PathBuf);
@@ -62,12 +51,34 @@ impl Directory {
         self.0.join("mounts")
     }
 
+    pub fn replicas_path(&self) -> PathBuf {
+        self.0.join("replicas")
+    }
+
+    pub fn views_path(&self) -> PathBuf {
+        self.0.join("views")
+    }
+
+    pub fn chunks_path(&self) -> PathBuf {
+        self.0.join("chunks")
+    }
+
+    /// Where damaged metadata is set aside.
+    pub fn quarantine_path(&self) -> PathBuf {
+        self.0.join("damaged")
+    }
+
+    /// While this exists, a backup has been restored only in part.
+    pub fn restoring_path(&self) -> PathBuf {
+        self.0.join("restoring")
+    }
+
     pub fn is_node(&self) -> bool {
         self.identity_path().exists()
     }
 
     pub fn has_data(&self) -> bool {
-        [REPLICAS, VIEWS].iter().any(|name| self.0.join(name).exists())
+        self.replicas_path().exists() || self.views_path().exists()
     }
 
     pub fn config(&self) -> Result<Config> {
@@ -87,6 +98,26 @@ impl Directory {
             }
             Err(cause) => Err(Error::io("read", &path)(cause)),
         }
+    }
+
+    pub fn save_identity(&self, identity: &Identity) -> pawl_storage::Result<()> {
+        write_file(&self.identity_path(), &codec::encode(identity))
+    }
+
+    /// A copy can have lost its modes. The identity has keys, and the views have the environments of transactions.
+    pub fn make_private(&self) -> Result {
+        for path in
+            [self.identity_path(), self.replicas_path(), self.views_path(), self.chunks_path()]
+        {
+            if let Ok(mode) = fs::metadata(&path).map(|it| it.permissions().mode())
+                && mode & 0o077 != 0
+            {
+                warn!(?path, "this was open to other users, and is now private");
+                fs::set_permissions(&path, Permissions::from_mode(mode & !0o077))
+                    .map_err(Error::io("make private", &path))?;
+            }
+        }
+        Ok(())
     }
 
     pub fn invites(&self) -> Invites {
@@ -118,66 +149,19 @@ impl Directory {
         Ok(SocketPath { path, _directory: Some(directory) })
     }
 
-    pub fn open_backends(&self, storage: &Storage, node: NodeId) -> Result<Backends> {
-        // Chunks on disk would be swept as unreferenced, and views on disk not be kept to.
-        if storage.metadata == MetadataKind::Memory && self.has_data() {
-            return Err(Error::failed(format_args!(
-                "{:?} has data on disk, and pawl.toml now says metadata = \"memory\"; \
-                 change it back, or join a new node",
-                self.0
-            )));
-        }
-        let metadata = |name| -> Result<Arc<dyn MetadataBackend>> {
-            Ok(match storage.metadata {
-                MetadataKind::Memory => Arc::new(MemoryMetadata::default()),
-                MetadataKind::Fjall => Arc::new(FjallMetadata::open(&self.0.join(name)).explain()?),
-            })
+    /// The volumes that have been opened here.
+    pub fn volumes(&self) -> Result<Vec<VolumeId>> {
+        let path = self.chunks_path();
+        let id = |entry: fs::DirEntry| {
+            u64::from_str_radix(entry.file_name().to_str()?, 16)
+                .ok()
+                .map(|it| VolumeId(it.to_be_bytes()))
         };
-        let replicas = metadata(REPLICAS)?;
-        let bucket = storage
-            .s3
-            .as_ref()
-            .map(|s3| Bucket::open(s3.settings(node).map_err(Error::failed)?).explain())
-            .transpose()?;
-        if storage.metadata == MetadataKind::Fjall {
-            self.require_same_chunks(
-                &storage.s3.as_ref().map_or("disk".to_owned(), |s3| format!("{s3:?}")),
-            )?;
-        }
-        let open = |name: &str, bucket: Option<Arc<Bucket>>, id: fn(VolumeId) -> VolumeId| {
-            let (kind, root, index) = (storage.chunks, self.0.join(name), replicas.clone());
-            Arc::new(move |volume: VolumeId| {
-                let (path, volume, index) =
-                    (root.join(volume.to_string()), id(volume), index.clone());
-                let backend: Arc<dyn ChunkBackend> = match (kind, bucket.clone()) {
-                    (ChunkKind::Memory, _) => Arc::new(MemoryChunks::default()),
-                    (_, Some(bucket)) => Arc::new(S3Chunks::open(bucket, volume, &path, index)?),
-                    (_, None) => Arc::new(DiskChunks::open(&path, volume, index)?),
-                };
-                Ok(backend)
-            })
-        };
-        // A cache has its index beside that of its volume's own chunks.
-        let (chunks, caches) = (
-            open("chunks", bucket, |id| id),
-            open("cache", None, |id| VolumeId(id.0.map(|byte| !byte))),
-        );
-        Ok(Backends { replicas, views: metadata(VIEWS)?, chunks, caches })
-    }
-
-    /// With another backend, the replicas would be without the bytes of their files.
-    fn require_same_chunks(&self, now: &str) -> Result {
-        let path = self.0.join("backend");
-        match fs::read_to_string(&path) {
-            Ok(before) if before == now => Ok(()),
-            Ok(before) => Err(Error::failed(format_args!(
-                "{:?} has its chunks on {before}, and pawl.toml now says {now}; change it back, or join a new node",
-                self.0
-            ))),
-            Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
-                write_file(&path, now.as_bytes()).explain()
-            }
-            Err(cause) => Err(Error::io("read", &path)(cause)),
+        match fs::read_dir(&path) {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+            listed => listed
+                .and_then(|entries| entries.filter_map(|entry| entry.map(id).transpose()).collect())
+                .map_err(Error::io("list", &path)),
         }
     }
 }

@@ -6,7 +6,6 @@ use bytes::Bytes;
 use pawl_actors::transport::{self, Identity, Invitation};
 use pawl_storage::{
     backend::{create_directory, write_file},
-    codec,
     model::NodeName,
 };
 
@@ -64,6 +63,20 @@ pub async fn join(directory: &Directory, token: &str, node: NewNode) -> Result {
     fs::remove_file(&key_path).map_err(Error::io("remove", &key_path))
 }
 
+/// Gets a node that is not running a new certificate, from the member that has issued `token`.
+pub async fn renew(directory: &Directory, token: &str) -> Result {
+    let (invitation, identity, config) =
+        (token.parse::<Invitation>().explain()?, directory.identity()?, directory.config()?);
+    let _lock = directory.lock()?;
+    directory
+        .save_identity(
+            &transport::rejoin(invitation, &identity, config.listen, config.address())
+                .await
+                .explain()?,
+        )
+        .explain()
+}
+
 struct Enrolment<'a> {
     directory: &'a Directory,
     text: String,
@@ -89,6 +102,6 @@ impl<'a> Enrolment<'a> {
 
     fn finish(self, identity: &Identity) -> Result {
         write_file(&self.directory.config_path(), self.text.as_bytes()).explain()?;
-        write_file(&self.directory.identity_path(), &codec::encode(identity)).explain()
+        self.directory.save_identity(identity).explain()
     }
 }

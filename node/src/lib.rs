@@ -15,6 +15,8 @@
 //! # }
 //! ```
 
+mod backends;
+mod backup;
 mod cli;
 mod client;
 mod config;
@@ -27,6 +29,7 @@ mod http;
 mod launch;
 mod mount;
 mod node;
+mod recovery;
 mod resolvers;
 mod transactions;
 

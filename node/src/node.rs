@@ -32,8 +32,15 @@ impl Node {
     /// Starts the node whose directory is `directory`, on the current tokio runtime.
     pub async fn start(directory: impl Into<PathBuf>) -> Result<Self> {
         let directory = Directory::new(directory);
+        if directory.restoring_path().exists() {
+            return Err(Error::failed(format_args!(
+                "a restore into {:?} was cut short; run `pawl backup restore` again",
+                directory.path()
+            )));
+        }
         let (identity, config) = (directory.identity()?, directory.config()?);
         let lock = directory.lock()?;
+        directory.make_private()?;
 
         let remedy = |problem: String, key| {
             Error::failed(format_args!(
@@ -44,6 +51,7 @@ impl Node {
         let (name, id) = (identity.name.clone(), identity.id);
         let network = Network::bind(identity, config.listen)
             .map_err(|error| remedy(error.to_string(), "listen"))?;
+        network.keep_expulsion_in(directory.path().join("removed"));
         let http = TcpListener::bind(config.http).await.map_err(|cause| {
             remedy(format!("cannot listen on TCP {}: {cause}", config.http), "http")
         })?;
@@ -56,7 +64,9 @@ impl Node {
         let (opened, storage) = (directory.clone(), config.storage.clone());
         let backends = blocking(move || opened.open_backends(&storage, id)).await?;
         let exporter = Exporter::new()?;
+        let home = directory.clone();
         let setup = Setup {
+            save_identity: Arc::new(move |identity| home.save_identity(identity)),
             network,
             address: config.address(),
             backends,
@@ -86,7 +96,12 @@ impl Node {
         listeners.spawn(transactions.clone().attend());
         listeners.spawn(resolvers::attend(host.clone(), config.resolvers.clone()));
         listeners.spawn(control.serve(
-            Services { host: host.clone(), mounts: mounts.clone(), transactions },
+            Services {
+                directory: directory.clone(),
+                host: host.clone(),
+                mounts: mounts.clone(),
+                transactions,
+            },
             exporter.metrics.clone(),
         ));
         listeners.spawn(http::serve((http, tls), host.clone(), exporter));

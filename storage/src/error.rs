@@ -16,6 +16,12 @@ pub enum Error {
     /// The disk has no room beyond what is kept free for metadata.
     #[error("the disk is full; remove files, or free some space on it")]
     Full,
+    /// A write has not returned. It may yet.
+    #[error("the disk is stalled, and a write may or may not be made; see `pawl status`")]
+    Stalled,
+    /// The metadata backend has found that what it has stored has changed.
+    #[error("the metadata store is damaged: {0}")]
+    Damaged(String),
     /// The file that holds unpublished writes failed.
     #[error("cannot use a scratch file: {0}")]
     Scratch(io::Error),

@@ -4,7 +4,7 @@
 //! Rows are passed on whole, so two members that never meet still learn of each other. What is in
 //! every row is stable.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use pawl_storage::{
     Result,
@@ -28,6 +28,10 @@ pub struct Members {
     pub standing: Standing,
     /// The sections in which it still serves users. It closes those that it is about to give up.
     pub open: Interest,
+    /// The nodes that may no longer use the volume.
+    pub barred: BTreeSet<NodeId>,
+    /// Whether a node was removed while it had a replica. Then something may be lost for good.
+    pub is_bereft: bool,
 }
 
 /// How a member came by its portion.
@@ -53,6 +57,8 @@ impl Members {
             others: Roster::full(others),
             standing,
             open: Interest::All,
+            barred: BTreeSet::new(),
+            is_bereft: false,
         }
     }
 

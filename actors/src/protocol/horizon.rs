@@ -134,6 +134,26 @@ pub(super) fn release(state: &State, name: &Name) -> Result<BTreeMap<ObjectId, C
     Ok(occupants.iter().map(|occupant| (occupant.id, occupant.object.purge())).collect())
 }
 
+/// Releases the horizons that `nodes` have in `sections`, since they will never do that themselves.
+pub(super) fn release_all(
+    state: &State,
+    nodes: &BTreeSet<NodeId>,
+    sections: &BTreeSet<SectionId>,
+) -> Result<BTreeMap<ObjectId, Change>> {
+    let mut changes = BTreeMap::new();
+    for section in sections.iter().filter(|_| !nodes.is_empty()) {
+        for entry in state.entries(&[section.horizons()]) {
+            let entry = entry?;
+            if nodes.iter().any(|&node| belongs_to(&entry.name, node)) {
+                changes.extend(
+                    entry.occupants.iter().map(|occupant| (occupant.id, occupant.object.purge())),
+                );
+            }
+        }
+    }
+    Ok(changes)
+}
+
 fn directories(state: &State) -> Vec<ObjectId> {
     state.ledger.sections().into_iter().map(SectionId::horizons).collect()
 }

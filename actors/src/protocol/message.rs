@@ -11,8 +11,9 @@ use pawl_storage::{
     codec,
     model::{
         ChunkHash, Extent, Interest, Name, NodeId, Path, SectionId, Timestamp, Update, Vector,
+        VolumeName,
     },
-    replica::{CheckpointPage, Cursor, Relics, Version},
+    replica::{CheckpointPage, Cursor, Digest, Position, Relics, Version},
 };
 use serde::{Deserialize, Serialize};
 
@@ -22,6 +23,7 @@ pub use super::{
     fetch::Fetch,
     freshness::{Findings, Survey},
     home::{Decision, Strong},
+    loss::{Census, Count},
     reading::{Read, Reading},
     reconciliation::{Offer, Pull},
     transaction::{Certified, Certify, Prepare},
@@ -92,6 +94,13 @@ calls! {
     Peek => Peeked,
     Versions => Vec<Version>,
     Recall => Relics,
+    Census => Count,
+    Scrub => Scrubbed,
+    Summarize => Digest,
+    Flush => Vec<VolumeName>,
+    Renew => (Bytes, i64),
+    Brief => Briefing,
+    Petition => (),
 }
 
 /// Hands updates from an outbox to a replica, which fetches their bodies before it replies.
@@ -144,6 +153,8 @@ pub struct Echo {
     pub horizons: BTreeSet<Name>,
     /// All that it holds of those sections, unless its node has acknowledged more.
     pub frontier: Option<Vector>,
+    /// Its fingerprint of each.
+    pub fingerprints: BTreeMap<SectionId, u64>,
     /// Bytes without meaning.
     pub padding: Bytes,
 }
@@ -167,9 +178,16 @@ pub struct Barrier {
     pub timeout: Duration,
 }
 
-/// Asks the node with the authority's key for an invite that lasts this long.
+/// The terms of an invite. A node that cannot be dialled asks another to issue it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Invite(pub Duration);
+pub struct Invite {
+    /// How long it lasts.
+    pub lifetime: Duration,
+    /// How many nodes can join with it.
+    pub uses: u32,
+    /// The only volumes that those may use, unless they are to be full members.
+    pub only: Option<Vec<VolumeName>>,
+}
 
 /// Asks a node to keep bodies for its period of retention, even if their files are replaced.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -208,6 +226,46 @@ pub struct Versions(pub SectionId, pub Path);
 /// Asks what was at a path of a section at some time, and in it after a name.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Recall(pub SectionId, pub Path, pub Timestamp, pub Option<Name>);
+
+/// Asks a replica to take one step of a scrub, and to repair what it finds.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Scrub(pub Position);
+
+/// The reply to a [`Scrub`].
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Scrubbed {
+    /// Where the next step begins, unless this was the last.
+    pub next: Option<Position>,
+    /// How much it has read.
+    pub bytes: u64,
+    /// How many chunks it has repaired.
+    pub repaired: u64,
+    /// The files that have a chunk which no replica in reach could supply.
+    pub damaged: BTreeSet<(SectionId, Path)>,
+}
+
+/// Asks a replica for the digest of a section.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Summarize(pub SectionId);
+
+/// Asks a node that is about to be removed to hand on all that it has. It names the volumes in which it could not.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Flush;
+
+/// Asks a full member for a new certificate for this public key, and for the second in which that expires.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Renew(pub [u8; 32]);
+
+/// Asks a full member for what a restricted one may know of the catalog, once it has more than this.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Brief(pub Vector);
+
+/// The reply to a [`Brief`]: what the catalog's replica held, and the encoded facts.
+pub type Briefing = (Vector, Vec<Bytes>);
+
+/// Asks a full member to record an encoded fact for a restricted one.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Petition(pub Bytes);
 
 /// Why a node did not do what it was asked.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

@@ -23,6 +23,7 @@ pub mod freshness;
 pub mod home;
 pub mod horizon;
 pub mod lag;
+pub mod loss;
 pub mod message;
 pub mod outbox;
 pub mod plan;

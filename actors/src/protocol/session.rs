@@ -180,6 +180,15 @@ impl Session {
         before != *self
     }
 
+    /// Changes both its vectors, to ones with Lamport numbers of up to `lamport`.
+    pub(super) fn rewrite(&mut self, change: impl Fn(&Vector) -> Vector, lamport: u64) {
+        *self = Self {
+            read: change(&self.read),
+            written: change(&self.written),
+            lamport: self.lamport.max(lamport),
+        };
+    }
+
     /// The section in which it should be [condensed](Self::condense), if it is too large.
     pub fn crowded(&self) -> Option<SectionId> {
         let count = |section| self.read.within(section).len() + self.written.within(section).len();

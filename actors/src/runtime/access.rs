@@ -208,7 +208,7 @@ pub enum AccessError {
     JournalFull,
     /// It asks for copies of a write that must wait for a pending transaction.
     #[error(
-        "this must wait for a pending transaction, or do without --copies, --replica and --consistency; see `pawl txn list`"
+        "this must wait until the home has taken this node's pending transactions and the writes that followed them, or do without --copies, --replica and --consistency"
     )]
     Tentative,
     /// Its transaction would leave its volume.
@@ -228,6 +228,11 @@ pub enum AccessError {
     /// Another write of the same path is taking too long.
     #[error("another write of {0} is still under way; try again")]
     Busy(Path),
+    /// Nothing that is written on this node would get anywhere.
+    #[error(
+        "this node has been removed from its cluster, and takes no writes; its files can still be read"
+    )]
+    Expelled,
     /// The local replica could not take a write.
     #[error("this node's replica {0}")]
     Local(Refusal),
@@ -240,7 +245,9 @@ impl AccessError {
     /// Whether the same access may well succeed later.
     pub fn is_temporary(&self) -> bool {
         match self {
-            Self::File(_)
+            Self::Storage(pawl_storage::Error::Stalled) => true,
+            Self::Expelled
+            | Self::File(_)
             | Self::Path(_)
             | Self::NotAReplica(..)
             | Self::TooManyCopies(..)

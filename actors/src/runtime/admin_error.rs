@@ -81,9 +81,34 @@ pub enum AdminError {
     /// The catalog could not be changed.
     #[error("the catalog on this node {0}")]
     Catalog(Refusal),
-    /// The founder did not issue an invite.
-    #[error("invites come from the node that ran `pawl init`, which {0}")]
-    Founder(Refusal),
+    /// No full member did what this node cannot.
+    #[error("that takes a full member that this node can reach, which {0}")]
+    Petition(Refusal),
+    /// Only a full member may do it.
+    #[error("this node is restricted; run the command on a full member")]
+    Restricted,
+    /// Grants are for restricted nodes.
+    #[error(
+        "{0} is a full member, and may use every volume; `pawl invite --only` admits restricted nodes"
+    )]
+    FullMember(NodeName),
+    /// The node may not use the volume, if there is one.
+    #[error("{0} is not granted a volume {1}; `pawl volume grant` on a full member does that")]
+    NotGranted(NodeName, VolumeName),
+    /// A node keeps its grant for as long as its replica.
+    #[error("{0} has a replica of {1}; `pawl volume remove-replica` comes first")]
+    HasReplica(NodeName, VolumeName),
+    /// Nobody would hear of it.
+    #[error("{0} is this node; run the command on another")]
+    OwnRemoval(NodeName),
+    /// Removing the node would lose files that are nowhere else.
+    #[error(
+        "{0} has the last full replica of {1}. Add another with `pawl volume add-replica`; or, if {0} is gone for good, use --force"
+    )]
+    LastCopy(NodeName, VolumeName),
+    /// The cluster has as many of something as it can.
+    #[error("a cluster can have {0} {1}")]
+    TooMany(usize, &'static str),
     /// An invite could not be issued or redeemed.
     #[error(transparent)]
     Invite(#[from] InviteError),
@@ -97,7 +122,7 @@ impl AdminError {
     pub fn is_temporary(&self) -> bool {
         match self {
             Self::Catalog(refusal)
-            | Self::Founder(refusal)
+            | Self::Petition(refusal)
             | Self::Reshape(_, refusal)
             | Self::Heir(refusal)
             | Self::Handover(refusal) => {

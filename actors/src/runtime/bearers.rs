@@ -6,11 +6,7 @@ use data_encoding::BASE64URL_NOPAD;
 use pawl_storage::model::{Timestamp, VolumeName};
 use serde::{Deserialize, Serialize};
 
-use super::{
-    AdminError, Host,
-    catalog::{Catalog, Fact},
-    wall_clock,
-};
+use super::{AdminError, Host, catalog::Catalog, fact::Fact, wall_clock};
 
 const PREFIX: &str = "pawlkey_";
 

@@ -28,6 +28,7 @@ pub struct Bells {
     pub courier: Bell,
     pub keeper: Bell,
     pub postman: Bell,
+    pub reckoner: Bell,
     pub stocker: Bell,
     pub view_gc: Bell,
     pub writeback: Bell,

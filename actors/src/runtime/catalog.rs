@@ -1,65 +1,22 @@
 //! Members, addresses and volume locations (thesis §3.3).
 //!
-//! They are small files in the root of the system volume, of which every node has a replica. Each
-//! fact is a file of its own, so concurrent changes merge as files do.
+//! They are kept in the system volume, of which every full member has a replica. Each fact is a file of
+//! its own, so concurrent changes merge as files do.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use pawl_storage::{
-    Result, codec,
-    model::{
-        Attributes, Content, EntityName, Entry, Interest, Kind, NodeId, NodeName, ObjectId, Path,
-        PathError, SectionId, VolumeName,
-    },
-    replica::State,
-};
-use serde::{Deserialize, Serialize};
+use pawl_storage::model::{EntityName, Interest, NodeId, NodeName, Vector, VolumeName};
 
-use super::{Bearer, BearerId};
+use super::{
+    Bearer, BearerId,
+    fact::{Fact, Graft, Member},
+};
 use crate::protocol::{
     acknowledgement::Standing,
     home::Home,
-    plan::{Operation, Removable},
     roster::{Portion, Roster},
     sections::Section,
 };
-
-/// One file of the system volume.
-#[derive(Debug, Serialize, Deserialize)]
-pub enum Fact {
-    /// A member of the cluster.
-    Node(NodeId, Member),
-    /// A volume, with the replicas it was created on. The first is its home.
-    Volume(VolumeName, Vec<NodeId>),
-    /// A replica that was added later.
-    Replica(VolumeName, NodeId, Portion),
-    /// A token for HTTP.
-    Bearer(Bearer),
-    /// An entity that these nodes share in a volume. The first is its coordinator.
-    Shared(VolumeName, EntityName, Vec<NodeId>),
-    /// A graft point. Its own volume says where it is; this is for finding cycles.
-    Graft(Graft),
-    /// What a replica has come to hold instead. Only its own node records this.
-    Reshaped(VolumeName, NodeId, Portion),
-    /// A section.
-    Section(VolumeName, Section),
-    /// A home that has taken over.
-    Home(VolumeName, Home),
-}
-
-/// One volume inside another.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Graft {
-    pub outer: VolumeName,
-    pub inner: VolumeName,
-    pub point: ObjectId,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Member {
-    pub name: NodeName,
-    pub address: String,
-}
 
 /// Where one volume is.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -69,6 +26,8 @@ pub struct Location {
     /// How each came by what it holds, and what that is.
     pub portions: BTreeMap<NodeId, (Standing, Portion)>,
     pub sections: Vec<Section>,
+    /// The nodes that were removed while they had a replica.
+    pub lost: BTreeSet<NodeId>,
     home: Option<Home>,
 }
 
@@ -77,6 +36,14 @@ impl Location {
         self.home
             .clone()
             .unwrap_or(Home::first(self.replicas.first().copied().unwrap_or(NodeId([0; 8]))))
+    }
+
+    /// The home that should follow one that has been removed.
+    pub fn heir(&self) -> Option<Home> {
+        let (home, roster) = (self.home(), self.roster());
+        let heir = self.members().into_iter().find(|&id| *roster.of(id) == Portion::FULL);
+        heir.filter(|_| self.lost.contains(&home.node))
+            .map(|heir| home.next(heir, Vector::default()))
     }
 
     pub fn roster(&self) -> Roster {
@@ -122,60 +89,45 @@ pub struct Catalog {
     pub bearers: BTreeMap<BearerId, Bearer>,
     pub shared: BTreeMap<(VolumeName, EntityName), Vec<NodeId>>,
     pub grafts: BTreeSet<Graft>,
+    pub grants: BTreeSet<(VolumeName, NodeId)>,
+    pub removed: BTreeSet<NodeId>,
+    /// What is recorded of this node.
+    pub own: Option<Member>,
 }
-
-impl Fact {
-    fn path(&self) -> Result<Path, PathError> {
-        Path::parse(match self {
-            Self::Node(id, _) => format!("node {id}"),
-            Self::Volume(name, _) => format!("volume {name}"),
-            Self::Replica(name, id, _) => format!("volume {name} {id}"),
-            Self::Reshaped(name, id, _) => format!("portion {name} {id}"),
-            Self::Section(name, section) => format!("section {name} {:x}", section.id.0),
-            Self::Home(name, _) => format!("home {name}"),
-            Self::Bearer(bearer) => format!("bearer {}", bearer.id()),
-            Self::Shared(name, entity, _) => format!("shared {name} {entity}"),
-            Self::Graft(graft) => format!("graft {}", graft.point),
-        })
-    }
-
-    /// The operation that records it.
-    pub fn record(&self) -> Amendment {
-        Ok(Operation::Put(
-            self.path()?,
-            Kind::File,
-            Content::Inline(codec::encode(self)),
-            Attributes::default(),
-        ))
-    }
-
-    /// The operation that takes it back.
-    pub fn retract(&self) -> Amendment {
-        Ok(Operation::Remove(self.path()?.into(), Removable::File))
-    }
-}
-
-/// A change of the catalog.
-pub type Amendment = Result<Operation, PathError>;
 
 impl Catalog {
-    pub fn read(state: &State) -> Result<Self> {
-        let mut catalog =
-            Self { ready: state.ledger.ready.has(SectionId::ROOT), ..Self::default() };
-        for entry in state.entries(&[ObjectId::ROOT]) {
-            // Winners come first. So a node's newest address counts, and a volume that two sides
-            // of a partition both created is on the replicas of both.
-            for item in Entry::items(&entry?) {
-                if let Some(Content::Inline(bytes)) = item.content {
-                    let fact = codec::decode::<Fact>(&bytes)?;
-                    // An entity has one coordinator. A loser must not take over when the winner is retracted.
-                    if !matches!(fact, Fact::Shared(..)) || fact.path() == Ok(item.name.into()) {
-                        catalog.add(fact);
-                    }
-                }
-            }
+    /// What `facts` come to, on the node `me`. One that has been removed keeps its place in its own, so that its files can be read.
+    pub fn of(facts: Vec<Fact>, me: NodeId, ready: bool) -> Self {
+        let mut catalog = Self { ready, ..Self::default() };
+        facts.into_iter().for_each(|fact| catalog.add(fact));
+        catalog.own = catalog.nodes.get(&me).cloned();
+        catalog
+            .removed
+            .clone()
+            .into_iter()
+            .filter(|&id| id != me)
+            .for_each(|id| catalog.remove(id));
+        // Two sides of a partition can each let in a node of one name.
+        let mut names = BTreeSet::new();
+        for (id, member) in
+            catalog.nodes.iter_mut().filter(|(_, member)| !names.insert(member.name.clone()))
+        {
+            member.name =
+                format!("{:.46}-{id}", member.name).parse().unwrap_or(member.name.clone());
         }
-        Ok(catalog)
+        catalog
+    }
+
+    fn remove(&mut self, node: NodeId) {
+        self.nodes.remove(&node);
+        for location in self.volumes.values_mut() {
+            let held = location
+                .portions
+                .remove(&node)
+                .filter(|(_, portion)| portion.interest != Interest::NONE);
+            location.lost.extend(held.map(|_| node));
+        }
+        self.shared.values_mut().for_each(|nodes| nodes.retain(|&other| other != node));
     }
 
     fn add(&mut self, fact: Fact) {
@@ -184,6 +136,8 @@ impl Catalog {
             Fact::Bearer(bearer) => _ = self.bearers.insert(bearer.id(), bearer),
             Fact::Shared(name, entity, nodes) => _ = self.shared.insert((name, entity), nodes),
             Fact::Graft(graft) => _ = self.grafts.insert(graft),
+            Fact::Removed(id) => _ = self.removed.insert(id),
+            Fact::Grant(name, id) => _ = self.grants.insert((name, id)),
             Fact::Volume(name, nodes) => {
                 let location = self.volumes.entry(name).or_default();
                 nodes
@@ -204,6 +158,25 @@ impl Catalog {
                 *known = known.take().filter(|known| known.outranks(&home)).or(Some(home));
             }
         }
+    }
+
+    /// Whether `node` may use `volume`, unless its certificate says that it may use all. One that was given a replica while its grant
+    /// was taken away keeps both.
+    pub fn is_granted(&self, volume: &VolumeName, node: NodeId) -> bool {
+        let portion = self.volumes.get(volume).and_then(|location| location.portions.get(&node));
+        portion.is_some_and(|(_, portion)| portion.interest != Interest::NONE)
+            || self.grants.contains(&(volume.clone(), node))
+    }
+
+    pub fn is_restricted(&self, node: NodeId) -> bool {
+        self.nodes.get(&node).is_some_and(|member| member.is_restricted)
+    }
+
+    /// The nodes that may not use `volume`.
+    pub fn barred_from(&self, volume: &VolumeName) -> BTreeSet<NodeId> {
+        let restricted =
+            self.nodes.keys().filter(|&&id| self.is_restricted(id) && !self.is_granted(volume, id));
+        restricted.chain(&self.removed).copied().collect()
     }
 
     pub fn node_named(&self, name: &NodeName) -> Option<NodeId> {

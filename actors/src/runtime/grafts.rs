@@ -9,7 +9,8 @@ use pawl_storage::model::{Kind, ObjectId, Path, VolumeName};
 
 use super::{
     Access, AccessError, AdminError, Host, Volume,
-    catalog::{Catalog, Fact, Graft},
+    catalog::Catalog,
+    fact::{Fact, Graft},
     mediator::Keep,
 };
 use crate::protocol::{message::Refusal, plan::Operation, reading::Wanted};

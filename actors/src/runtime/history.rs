@@ -116,7 +116,7 @@ impl Volume {
     pub async fn ancestor(&self, path: &Path, count: usize) -> Done<Option<Content>> {
         let (section, path) = self.place_of(path);
         self.server
-            .in_history(section, move |state| state.ancestor((section, &path), count))
+            .look_into(section, move |state| state.ancestor((section, &path), count))
             .await
             .map_err(AccessError::Local)
     }
@@ -221,8 +221,9 @@ impl Volume {
                 }
                 None => self.server.chunks.lease(),
             };
-            // Another file that has taken the name must keep its bytes under its other names.
-            if now.is_some_and(|now| now.id != item.id && now.links > 1 && !now.is_directory()) {
+            // Names that have been given since keep their bytes.
+            let links = |now: &Item| if now.id == item.id { item.links } else { 1 };
+            if now.is_some_and(|now| now.links > links(&now) && !now.is_directory()) {
                 self.remove(access, path.clone()).await?;
             }
             self.put(access, (path.clone(), item.kind()), (content, lease), attributes).await?;

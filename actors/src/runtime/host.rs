@@ -2,14 +2,14 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    sync::Arc,
+    path::PathBuf,
+    sync::{Arc, atomic::AtomicI64},
     time::Duration,
 };
 
-use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use pawl_storage::{
-    backend::{ChunkBackend, Durability, GroupCommit, MemoryChunks, MetadataBackend},
+    backend::{ChunkBackend, Durability, GroupCommit, MemoryChunks, MetadataBackend, Trouble},
     body::Chunks,
     model::{NodeId, NodeName, VolumeId},
     replica::Retention,
@@ -17,24 +17,20 @@ use pawl_storage::{
 use tokio::sync::watch;
 
 use super::{
-    Metrics, MountStatus, Volume, bell::Bell, blocking, catalog::Catalog, pauses::Pauses,
-    prober::Vigil, reconciler::Replication, registrar::Registrar, server::Server,
-    supervisor::Supervised, sweeper::Reclaimer,
+    Metrics, MountStatus, Volume, bell::Bell, blocking, catalog::Catalog, clerk::Clerk,
+    pauses::Pauses, prober::Vigil, reconciler::Replication, registrar::Registrar, renewer::Renewer,
+    scrubber::ScrubPace, server::Server, supervisor::Supervised, sweeper::Reclaimer,
 };
 use crate::{
-    protocol::{
-        acknowledgement::Members,
-        client::Limits,
-        home::Home,
-        message::{Invite, Refusal, Request, Response},
-        replica::Bounds,
-    },
-    transport::{Application, Handler, Invites, Network},
+    protocol::{acknowledgement::Members, client::Limits, home::Home, replica::Bounds},
+    transport::{Identity, Invites, Network},
 };
 
 /// Opens the chunk backend of a volume.
 pub(super) type OpenChunks =
     dyn Fn(VolumeId) -> pawl_storage::Result<Arc<dyn ChunkBackend>> + Send + Sync;
+
+pub(super) type SaveIdentity = dyn Fn(&Identity) -> pawl_storage::Result<()> + Send + Sync;
 
 /// Where a node keeps things.
 #[derive(Clone)]
@@ -47,6 +43,8 @@ pub struct Backends {
     pub chunks: Arc<OpenChunks>,
     /// Each volume's cache of chunks that other nodes keep.
     pub caches: Arc<OpenChunks>,
+    /// Where damaged metadata is set aside. No chunk is removed while that exists.
+    pub quarantine: Option<PathBuf>,
 }
 
 /// What an operator can tune.
@@ -60,6 +58,8 @@ pub struct Settings {
     pub sweep_interval: Duration,
     /// How long a body is kept for an entity that has fixed its version, from its last access.
     pub retention: Duration,
+    /// How replicas are read back.
+    pub scrub: ScrubPace,
     /// How much a replica may keep.
     pub bounds: Bounds,
     /// How much a client may keep.
@@ -73,6 +73,8 @@ pub struct Topology {
     pub neighbours: Option<BTreeSet<NodeName>>,
     /// The most bytes a second of updates and bodies, to and from some peers.
     pub bandwidth: BTreeMap<NodeName, u64>,
+    /// Where to dial some peers, whatever they have advertised.
+    pub addresses: BTreeMap<NodeName, String>,
 }
 
 /// What a [`Host`] is made of.
@@ -85,6 +87,8 @@ pub struct Setup {
     pub backends: Backends,
     /// The invites it has issued.
     pub invites: Invites,
+    /// Stores its identity, when that has a new certificate.
+    pub save_identity: Arc<SaveIdentity>,
     /// Its settings.
     pub settings: Settings,
     /// Its place among the others.
@@ -98,6 +102,10 @@ pub struct Host {
     pub(super) setup: Setup,
     pub(super) pauses: Arc<Pauses>,
     pub(super) system: Arc<Server>,
+    /// The second in which its certificate expires.
+    pub(super) expiry: AtomicI64,
+    /// The catalog that the node has last heard of.
+    pub(super) heard: watch::Sender<Option<Arc<Catalog>>>,
     /// The catalog that the node has last acted on.
     pub(super) catalog: watch::Sender<Arc<Catalog>>,
     /// Puts this node's changes of the catalog in order.
@@ -137,10 +145,12 @@ impl Host {
             chunks,
             setup.network.clone(),
             None,
-            Home::first(setup.network.identity().founder.id),
+            Home::first(setup.network.identity().sponsor.id),
         );
         let (catalog, administration, actors, mounts, vigil) = Default::default();
         let host = Arc::new(Self {
+            expiry: setup.network.identity().expires().into(),
+            heard: Default::default(),
             setup,
             pauses,
             system,
@@ -155,25 +165,32 @@ impl Host {
 
         let (network, backends) = (&host.setup.network, host.setup.backends.clone());
         let identity = network.identity();
-        let replication = Replication::start(
-            "the catalog".to_owned(),
-            identity.name.clone(),
-            host.system.clone(),
-            (
-                backends.replicas.clone(),
-                Bounds { history: Retention::default(), ..host.setup.settings.bounds },
-            ),
-            host.system_members(&Catalog::default()),
-        );
+        let replication = host.is_full().then(|| {
+            Replication::start(
+                "the catalog".to_owned(),
+                identity.name.clone(),
+                host.system.clone(),
+                (
+                    backends.replicas.clone(),
+                    Bounds { history: Retention::default(), ..host.setup.settings.bounds },
+                ),
+                host.system_members(&Catalog::default()),
+            )
+        });
         let weak = Arc::downgrade(&host);
         network.listen(weak.clone());
-        let registrar = move || Registrar::new(weak.clone());
+        let ([clerk, registrar, renewer], heard) =
+            ([(); 3].map(|()| weak.clone()), host.heard.subscribe());
         let jobs = vec![
-            Supervised::job("the registrar".to_owned(), registrar),
+            Supervised::job("the clerk".to_owned(), move || Clerk::new(clerk.clone())),
+            Supervised::job("the registrar".to_owned(), move || {
+                Registrar::new(registrar.clone(), heard.clone())
+            }),
+            Supervised::job("the renewer".to_owned(), move || Renewer::new(renewer.clone())),
             Supervised::job("the reclaimer".to_owned(), move || Reclaimer(backends.clone())),
         ];
         let mut actors = host.actors.lock();
-        (actors.system, actors.jobs) = (Some(replication), jobs);
+        (actors.system, actors.jobs) = (replication, jobs);
         drop(actors);
         Ok(host)
     }
@@ -194,6 +211,26 @@ impl Host {
         self.catalog.borrow().ready
     }
 
+    /// The worst that is wrong with its storage, and whether that is with its replicas' metadata.
+    pub fn trouble(&self) -> Option<(Trouble, bool)> {
+        let Backends { replicas, views, .. } = &self.setup.backends;
+        let others = self
+            .volumes()
+            .into_iter()
+            .map(|volume| volume.server.chunks.trouble())
+            .chain([views.trouble()]);
+        others
+            .flatten()
+            .map(|trouble| (trouble, false))
+            .chain(replicas.trouble().map(|trouble| (trouble, true)))
+            // Damage to the views stays, and must hide nothing.
+            .max_by_key(|it| (!matches!(it, (Trouble::Damaged(_), false)), it.clone()))
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.setup.network.identity().is_full()
+    }
+
     pub(super) fn me(&self) -> NodeId {
         self.system.me
     }
@@ -212,38 +249,13 @@ impl Host {
 
     /// Peers that have called count too: a founder that has lost its data knows of no others.
     pub(super) fn system_members(&self, catalog: &Catalog) -> Members {
-        let identity = self.setup.network.identity();
-        let callers = self.setup.network.links().into_keys();
-        let known = catalog.nodes.keys().copied().chain(callers).chain([identity.founder.id]);
-        Members::full(identity.id, known.filter(|&id| id != identity.id), identity.is_founder())
-    }
-}
-
-impl Handler for Host {
-    fn serve(
-        &self,
-        from: NodeId,
-        volume: VolumeId,
-        request: Request,
-    ) -> BoxFuture<'_, Result<Response, Refusal>> {
-        Box::pin(async move {
-            match (volume, request) {
-                (_, Request::Invite(Invite(lifetime)))
-                    if self.setup.network.identity().is_founder() =>
-                {
-                    let invite = self.invite(lifetime).await;
-                    invite.map(Response::Invite).map_err(|error| Refusal::Failed(error.to_string()))
-                }
-                (VolumeId::SYSTEM, request) => self.system.serve(from, request).await,
-                (volume, request) => {
-                    let volume = self.hosted(volume).ok_or(Refusal::NoReplica)?;
-                    volume.map_err(Refusal::Failed)?.serve(from, request).await
-                }
-            }
-        })
-    }
-
-    fn admit(&self, application: Application) -> BoxFuture<'_, Result<(), String>> {
-        Box::pin(async move { self.enrol(application).await.map_err(|error| error.to_string()) })
+        let (network, identity) = (&self.setup.network, self.setup.network.identity());
+        let callers =
+            network.links().into_iter().filter(|(_, link)| link.is_full).map(|(id, _)| id);
+        let known = catalog.nodes.keys().copied().chain(callers).chain([identity.sponsor.id]);
+        let others = known.filter(|&id| {
+            id != identity.id && !catalog.is_restricted(id) && !network.is_barred(id)
+        });
+        Members::full(identity.id, others, identity.is_founder())
     }
 }

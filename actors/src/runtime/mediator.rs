@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use pawl_storage::model::{Name, NodeId, Vector};
 
-use super::{Access, AccessError, Volume, attempts::Inquiry, sharing::Errand};
+use super::{
+    Access, AccessError, Volume, attempts::Inquiry, sharing::Errand, transactions::Pending,
+};
 use crate::protocol::{
     backoff::Backoff,
     consistency::Consistency,
@@ -40,12 +42,9 @@ impl Volume {
         if let Some(transaction) = &access.transaction {
             return Box::pin(transaction.read(wanted)).await;
         }
-        match horizon.is_none() && self.shows_pending(access) {
-            true => Box::pin(self.read_with_pending(access, wanted)).await,
-            false if horizon.is_none() && self.misses_own_write(access) => {
-                Box::pin(self.read_beside_pending(access, wanted, keep)).await
-            }
-            false => self.consult_replicas(access, wanted, horizon, keep).await,
+        match horizon.map_or_else(|| self.pending_for(access), |_| Pending::Nothing) {
+            Pending::Nothing => self.consult_replicas(access, wanted, horizon, keep).await,
+            pending => Box::pin(self.read_with_pending((access, pending), wanted)).await,
         }
     }
 

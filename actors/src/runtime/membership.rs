@@ -2,40 +2,49 @@
 
 use std::{sync::Arc, time::Duration};
 
-use pawl_storage::model::{
-    Author, Draft, EntityName, NodeId, NodeName, Vector, VolumeId, VolumeName,
+use pawl_storage::{
+    codec,
+    model::{Author, Draft, EntityName, NodeId, NodeName, Vector, VolumeId, VolumeName},
 };
 use tokio::time::timeout;
 
 use super::{
-    AdminError, Host, Volume, blocking,
-    catalog::{Amendment, Catalog, Fact, Member},
+    AccessError, AdminError, Host, Volume, blocking,
+    catalog::Catalog,
+    fact::{Amendment, Fact},
     wall_clock,
 };
-use crate::{
-    protocol::{
-        acknowledgement::has_acknowledged,
-        message::{Invite, Refusal},
-        plan::Context,
-        reading::{Read, Wanted},
-        replica::Command,
-    },
-    transport::Application,
+use crate::protocol::{
+    acknowledgement::has_acknowledged,
+    message::{Call, Petition, Refusal},
+    plan::Context,
+    reading::{Read, Wanted},
+    replica::Command,
 };
 
 /// How long a change waits for the reachable nodes to learn of it, and how long a name that is
 /// not in the catalog gets to arrive there.
 const SPREAD: Duration = Duration::from_secs(1);
-const TIMEOUT: Duration = Duration::from_secs(5);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Each takes a stream of every connection, of which there are twice as many.
+const MAX_VOLUMES: usize = 1024;
 
 type Done<T = ()> = Result<T, AdminError>;
 
 impl Host {
     /// The volume called `name`.
     pub async fn volume(&self, name: &VolumeName) -> Done<Arc<Volume>> {
-        self.catalog_with(|catalog| catalog.volumes.contains_key(name)).await?;
-        let hosted = self.hosted(VolumeId::of(name));
-        let hosted = hosted.ok_or_else(|| AdminError::UnknownVolume(name.clone()))?;
+        let catalog = self.catalog_with(|catalog| catalog.volumes.contains_key(name)).await?;
+        let hosted = self
+            .hosted(VolumeId::of(name))
+            .filter(|_| catalog.volumes.contains_key(name))
+            .ok_or_else(|| match self.is_full() {
+                true => AdminError::UnknownVolume(name.clone()),
+                false => {
+                    AdminError::NotGranted(self.setup.network.identity().name.clone(), name.clone())
+                }
+            })?;
         hosted.map_err(|problem| AdminError::Broken(name.clone(), problem))
     }
 
@@ -45,6 +54,11 @@ impl Host {
         let _turn = self.administration.lock().await;
         if self.catalog.borrow().volumes.contains_key(&name) {
             return Err(AdminError::VolumeExists(name));
+        } else if self.catalog.borrow().volumes.len() >= MAX_VOLUMES {
+            return Err(AdminError::TooMany(MAX_VOLUMES, "volumes"));
+        }
+        for &node in &replicas {
+            self.see_granted(&name, node).await?;
         }
         let fact = Fact::Volume(name.clone(), replicas);
         self.announce(fact.record(), |catalog| catalog.volumes.contains_key(&name)).await
@@ -59,29 +73,59 @@ impl Host {
         Ok(blocking(move || pauses.set(id, pause)).await?)
     }
 
-    /// A token with which one node can join within `lifetime`.
-    pub async fn invite(&self, lifetime: Duration) -> Done<String> {
-        let identity = self.setup.network.identity().clone();
-        if !identity.is_founder() {
-            let call = timeout(TIMEOUT, self.system.call(identity.founder.id, Invite(lifetime)));
-            return call.await.unwrap_or(Err(Refusal::Late)).map_err(AdminError::Founder);
+    /// Lets the restricted `node` use `volume`, or ends that.
+    pub async fn grant(&self, volume: VolumeName, node: &NodeName, grant: bool) -> Done {
+        let (id, roster) = (self.node(node).await?, self.volume(&volume).await?.roster());
+        if !self.catalog.borrow().is_restricted(id) {
+            return Err(AdminError::FullMember(node.clone()));
+        } else if grant {
+            return self.see_granted(&volume, id).await;
+        } else if roster.0.contains_key(&id) {
+            return Err(AdminError::HasReplica(node.clone(), volume));
         }
-        let (invites, address) = (self.setup.invites.clone(), self.setup.address.clone());
-        Ok(blocking(move || invites.issue(&identity, address, lifetime)).await?.to_string())
+        let key = (volume.clone(), id);
+        if !self.catalog_with(|catalog| catalog.grants.contains(&key)).await?.grants.contains(&key)
+        {
+            return Err(AdminError::NotGranted(node.clone(), volume));
+        }
+        self.announce(Fact::Grant(volume, id).retract(), |catalog| !catalog.grants.contains(&key))
+            .await
     }
 
-    pub(super) async fn enrol(&self, application: Application) -> Done {
-        let Application { secret, name, address, key } = application;
-        let (id, invites) = (key.node_id(), self.setup.invites.clone());
-        let _turn = self.administration.lock().await;
-        let invites = blocking(move || invites.check(&secret, id).map(|()| invites)).await?;
-        if self.catalog_with(|_| true).await?.node_named(&name).is_some_and(|other| other != id) {
-            return Err(AdminError::NodeExists(name));
+    /// Sees that `node` may use `volume`.
+    pub(super) async fn see_granted(&self, volume: &VolumeName, node: NodeId) -> Done {
+        let is_granted = |catalog: &Catalog| {
+            !catalog.is_restricted(node) || catalog.grants.contains(&(volume.clone(), node))
+        };
+        if is_granted(&self.catalog.borrow()) {
+            return Ok(());
         }
-        blocking(move || invites.spend(&secret, id)).await?;
-        let member = Member { name, address };
-        let fact = Fact::Node(id, member.clone());
-        self.announce(fact.record(), |catalog| catalog.nodes.get(&id) == Some(&member)).await
+        self.announce(Fact::Grant(volume.clone(), node).record(), is_granted).await
+    }
+
+    /// Asks each full member that is connected, until one has answered or said no.
+    pub(super) async fn ask_full_member<C: Call + Clone>(
+        &self,
+        call: C,
+        patience: Duration,
+    ) -> Result<C::Reply, Refusal> {
+        let mut last = Refusal::Unreachable("none is connected".to_owned());
+        for (id, _) in self
+            .setup
+            .network
+            .links()
+            .into_iter()
+            .filter(|(_, link)| link.connected && link.is_full)
+        {
+            match timeout(patience, self.system.call(id, call.clone()))
+                .await
+                .unwrap_or(Err(Refusal::Late))
+            {
+                Err(refusal) if !matches!(refusal, Refusal::Declined(_)) => last = refusal,
+                answered => return answered,
+            }
+        }
+        Err(last)
     }
 
     /// The ids of `names`, of which there must be some, and none twice.
@@ -123,18 +167,28 @@ impl Host {
         let mut changes = self.catalog.subscribe();
         let followed = timeout(TIMEOUT, changes.wait_for(|catalog| acted(catalog))).await.is_ok();
         let links = self.setup.network.links();
-        let connected = || links.iter().filter(|(_, link)| link.connected).map(|(&id, _)| id);
+        let connected =
+            || links.iter().filter(|(_, link)| link.connected && link.is_full).map(|(&id, _)| id);
         let spread = self
             .system
             .until(|_, ledger| connected().all(|id| has_acknowledged(ledger, id, &written)));
-        timeout(SPREAD, spread).await.ok();
+        timeout(if self.is_full() { SPREAD } else { Duration::ZERO }, spread).await.ok();
         if followed { Ok(()) } else { Err(AdminError::Catalog(Refusal::Late)) }
     }
 
     pub(super) async fn amend(&self, change: Amendment) -> Done<Vector> {
+        match change {
+            _ if self.setup.network.is_expelled() => return Err(AccessError::Expelled.into()),
+            _ if self.is_full() => {}
+            Amendment::Record(fact) => {
+                let petition = self.ask_full_member(Petition(codec::encode(&fact)), TIMEOUT);
+                return petition.await.map(|()| Vector::default()).map_err(AdminError::Petition);
+            }
+            Amendment::Retract(_) => return Err(AdminError::Restricted),
+        }
         let invalid = |error: &dyn ToString| Refusal::Failed(error.to_string());
         let record = async {
-            let operation = change.map_err(|error| invalid(&error))?;
+            let operation = change.operation().map_err(|error| invalid(&error))?;
             let wanted = Wanted::Paths(operation.queries());
             let read = Read { wanted, asked: Vector::default(), horizon: None };
             let reading = self.system.call(self.me(), read).await?;

@@ -13,7 +13,7 @@ use pawl_storage::model::VolumeName;
 
 use super::{NodeStatus, VolumeStatus};
 
-const GAUGES: [(&str, &str); 17] = [
+const GAUGES: [(&str, &str); 20] = [
     ("pawl_replica_up", "Whether the replica answers this node."),
     ("pawl_replica_availability_seconds", "Smoothed time of a small read from the replica."),
     ("pawl_replica_selected", "Whether this node's accesses go to the replica."),
@@ -39,13 +39,18 @@ const GAUGES: [(&str, &str); 17] = [
     ("pawl_outbox_updates", "Updates in this node's outbox."),
     ("pawl_collection_waiting", "Whether this node's collectors are waiting for the peer."),
     ("pawl_peer_connected", "Whether this node has a connection to the peer."),
+    ("pawl_damaged_files", "Files in this node's replica that a scrub could not repair."),
+    ("pawl_disk_available_bytes", "Room on this node's disk, less what it keeps in reserve."),
+    ("pawl_certificate_expiry_timestamp_seconds", "When this node's certificate expires."),
     ("pawl_problems", "Things that are wrong with this node; pawl status names them."),
 ];
 
-const COUNTERS: [(&str, &str); 5] = [
+const COUNTERS: [(&str, &str); 7] = [
     ("pawl_replica_switches_total", "Moves to another replica, by reason: down, faster or stale."),
     ("pawl_view_entries_collected_total", "View entries deleted because they were stable."),
     ("pawl_view_refusals_total", "Accesses refused because no reachable replica was new enough."),
+    ("pawl_scrub_errors_total", "Chunks that a scrub or a read has found damaged or missing."),
+    ("pawl_scrub_repairs_total", "Those that were repaired from another replica."),
     ("pawl_peer_requests_total", "Requests sent to the peer."),
     ("pawl_peer_received_bytes_total", "UDP payload received from the peer."),
 ];
@@ -85,6 +90,9 @@ impl Metrics {
     pub fn sample(&self, status: &NodeStatus) {
         with_local_recorder(&*self.0, || {
             gauge!("pawl_problems").set(status.problems.len() as f64);
+            gauge!("pawl_disk_available_bytes").set(status.available_bytes as f64);
+            gauge!("pawl_certificate_expiry_timestamp_seconds")
+                .set(status.certificate_expires as f64);
             for peer in status.nodes.iter().filter(|node| !node.local) {
                 let labels = [("peer", peer.name.to_string())];
                 gauge!("pawl_peer_connected", &labels).set(u8::from(peer.connected));
@@ -131,6 +139,11 @@ fn sample_volume(status: &NodeStatus, volume: &VolumeStatus) {
         .set(local.map_or(0, |store| store.imprecise.len()) as f64);
     gauge!("pawl_history_bytes", &labels).set(local.map_or(0, |store| store.history_bytes) as f64);
     gauge!("pawl_cache_bytes", &labels).set(local.map_or(0, |store| store.cached_bytes) as f64);
+    gauge!("pawl_damaged_files", &labels).set(local.map_or(0, |store| store.damaged_files) as f64);
+    counter!("pawl_scrub_errors_total", &labels)
+        .absolute(local.map_or(0, |store| store.scrub_errors));
+    counter!("pawl_scrub_repairs_total", &labels)
+        .absolute(local.map_or(0, |store| store.scrub_repairs));
     if let Some(store) = local {
         for peer in status.nodes.iter().filter(|node| !node.local) {
             let waiting = store.collection_waits_for.contains(&peer.name);

@@ -16,22 +16,33 @@
 //! | `stocker` | always | with bodies on demand, fetches those that are pinned |
 //! | `certifier` | always | takes transactions to the home |
 //! | `sweeper` | always | removes unreferenced chunks |
+//! | `scrubber` | always | reads the replica back, and repairs it |
+//! | `reckoner` | always | writes off what was lost with a removed replica |
+//!
+//! For the node as a whole, the `clerk` keeps the catalog up to date, the `registrar` acts on it, and the `renewer` sees to the
+//! certificate.
 //!
 //! Reads pass through no mailbox: the `mediator` asks a `server`, which answers from a snapshot.
 
 mod access;
 mod admin_error;
 mod attempts;
+mod backup;
 mod barrier;
 mod bearers;
 mod bell;
 mod carried;
 mod catalog;
+mod check;
+mod clerk;
 mod courier;
 mod delivery;
 mod download;
+mod enrolment;
+mod fact;
 mod files;
 pub mod fs;
+mod gate;
 mod gathering;
 mod grafts;
 mod history;
@@ -46,10 +57,14 @@ mod pauses;
 mod postman;
 mod prober;
 mod recall;
+mod reckoner;
 mod reconciler;
 mod registrar;
+mod removal;
+mod renewer;
 mod replica;
 mod reshaping;
+mod scrubber;
 mod sections;
 mod server;
 mod sharing;
@@ -78,12 +93,16 @@ use pawl_storage::model::Timestamp;
 pub use self::{
     access::{Access, AccessError},
     admin_error::AdminError,
+    backup::Inventory,
     bearers::{Bearer, BearerId},
     carried::Carried,
+    check::{Checked, CheckedReplica},
     download::Download,
     grafts::Last,
     host::{Backends, Host, Settings, Setup, Topology},
     metrics::Metrics,
+    removal::Risks,
+    scrubber::ScrubPace,
     status::{
         ChangedStatus, MountStatus, NodeStatus, PeerStatus, ReplicaStatus, StoreStatus,
         SwitchStatus, TransactionState, TransactionStatus, ViewStatus, VolumeStatus,

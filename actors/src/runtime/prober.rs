@@ -28,7 +28,7 @@ use super::{Volume, deadline, supervisor::Job, uptime};
 use crate::protocol::{
     acknowledgement,
     lag::Lag,
-    message::{Probe, Release},
+    message::{Echo, Probe, Release},
 };
 
 /// A replica that takes longer than this is down.
@@ -185,10 +185,32 @@ impl Prober {
         let sections = if local == Interest::NONE { Interest::All } else { local };
         let probe = self.volume.server.call(replica, Probe { padded, sections: sections.clone() });
         let echo = timeout(PROBE_TIMEOUT, probe).await.ok()?.ok()?;
+        self.compare(replica, &echo);
         echo.frontier
             .into_iter()
             .for_each(|it| self.volume.freshness.lock().note(replica, sent, sections.clone(), it));
         Some((start.elapsed(), echo.horizons))
+    }
+
+    /// Two replicas that hold the same dots must hold the same updates.
+    fn compare(&self, replica: NodeId, echo: &Echo) {
+        let (Some(frontier), Ok(running)) = (&echo.frontier, self.volume.server.running()) else {
+            return;
+        };
+        let ledger = running.reader.ledger();
+        let comparable = echo
+            .fingerprints
+            .iter()
+            .filter(|&(&section, _)| frontier.within(section) == ledger.frontier().within(section));
+        let differs = comparable
+            .map(|(section, theirs)| ledger.fingerprints().get(section) != Some(theirs))
+            .max();
+        let mut forked = self.volume.forked.lock();
+        match differs {
+            Some(true) => _ = forked.insert(replica),
+            Some(false) => _ = forked.remove(&replica),
+            None => {}
+        }
     }
 
     /// A replica lags by what it lacks of the local replica or, without one, of the outbox.

@@ -14,6 +14,7 @@ use pawl_storage::{
 use super::{
     Access, AccessError, Volume,
     mediator::{Keep, LEAST_WAIT},
+    transactions::Pending,
     uptime,
 };
 use crate::protocol::{
@@ -53,8 +54,7 @@ impl Volume {
         self.direct(&mut wanted)?;
         let since = since.filter(|_| {
             access.transaction.is_none()
-                && !self.shows_pending(access)
-                && !self.misses_own_write(access)
+                && self.pending_for(access) == Pending::Nothing
                 && self.walk_way(access, &wanted).is_none()
         });
         let purpose = horizon.map_or(Purpose::Read, |_| Purpose::Write);

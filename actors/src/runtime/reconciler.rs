@@ -174,6 +174,10 @@ impl Puller {
             if let Some(Intake { mut bodies, command }) =
                 machine.receive(response, &reader.ledger())?
             {
+                match &command {
+                    Command::Reconcile { updates, .. } => server.require_room(updates)?,
+                    _ => reader.room().require_some()?,
+                }
                 if command.has_barrier() {
                     // To acknowledge one is to say that all that was written here before is here.
                     server.await_posts().await;
@@ -185,7 +189,16 @@ impl Puller {
                     bodies.clear();
                 }
                 match server.gather(peer, bodies).await {
-                    Ok(lease) => _ = server.running()?.submit(command, lease).await?,
+                    Ok(lease) => {
+                        if let Some((origin, _)) =
+                            server.running()?.submit(command, lease).await?.rejected
+                        {
+                            let node = origin.author.node;
+                            return Err(Refusal::Failed(format!(
+                                "it has updates of {node} that contradict those here; was {node} cloned while it ran?"
+                            )));
+                        }
+                    }
                     // A peer without bodies could not get them either, for now.
                     Err(Refusal::Missing(_))
                         if server.running()?.news.members.others.of(peer).cache.is_some() =>

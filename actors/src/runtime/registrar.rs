@@ -1,28 +1,32 @@
 //! The registrar: it has a node connect to the others that the catalog names, and run its volumes.
 
 use std::{
+    collections::BTreeSet,
     sync::{Arc, Weak},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use pawl_storage::{
     body::Chunks,
-    model::{Interest, SectionId, Vector, VolumeId, VolumeName},
+    model::{Interest, NodeId, VolumeId, VolumeName},
 };
 use ractor::ActorProcessingErr;
-use tokio::time::timeout;
+use tokio::{sync::watch, time::timeout};
 use tracing::{error, warn};
 
 use super::{
-    Host, Settings, Setup, Volume, blocking,
-    catalog::{Catalog, Fact, Location, Member},
+    Backends, Host, Settings, Setup, Volume, blocking,
+    catalog::{Catalog, Location},
     courier::Courier,
+    fact::{Fact, Member},
     fs::{Revoker, Writeback},
     host::Hosted,
     keeper::Keeper,
     postman::Postman,
     prober::Prober,
+    reckoner::Reckoner,
     reconciler::Replication,
+    scrubber::Scrubber,
     server::Server,
     stocker::Stocker,
     supervisor::{Job, Supervised},
@@ -43,42 +47,50 @@ use crate::{
 /// How often the catalog is acted on again even if it has not changed.
 const REVIEW_INTERVAL: Duration = Duration::from_secs(2);
 
-/// Reads the catalog whenever it changes, and has the host follow it.
+/// Two machines that run as one node take turns at announcing their address, and no faster than this.
+const ANNOUNCE_INTERVAL: Duration = Duration::from_secs(5);
+
+/// Has the host follow the catalog, and puts right what that says of this node.
 pub struct Registrar {
     host: Weak<Host>,
-    /// The last catalog read, and what the system volume held then.
-    read: Option<(Vector, Arc<Catalog>)>,
+    heard: watch::Receiver<Option<Arc<Catalog>>>,
+    announced: Option<Instant>,
 }
 
 impl Registrar {
-    pub fn new(host: Weak<Host>) -> Self {
-        Self { host, read: None }
+    pub fn new(host: Weak<Host>, heard: watch::Receiver<Option<Arc<Catalog>>>) -> Self {
+        Self { host, heard, announced: None }
+    }
+
+    fn announcement(&mut self, host: &Host, catalog: &Catalog) -> Option<Fact> {
+        let name = host.setup.network.identity().name.clone();
+        let me =
+            Member { name, address: host.setup.address.clone(), is_restricted: !host.is_full() };
+        let is_due = self.announced.is_none_or(|last| last.elapsed() > ANNOUNCE_INTERVAL);
+        (catalog.ready && catalog.own.as_ref() != Some(&me) && is_due).then(|| {
+            self.announced = Some(Instant::now());
+            Fact::Node(host.me(), me)
+        })
     }
 }
 
 impl Job for Registrar {
     async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
         let host = self.host.upgrade().ok_or("the node has stopped")?;
-        let changed = host.system.until(|_, ledger| {
-            self.read.as_ref().is_none_or(|(frontier, catalog)| {
-                *frontier != ledger.frontier() || catalog.ready != ledger.ready.has(SectionId::ROOT)
-            })
-        });
-        if let Ok(running) = timeout(REVIEW_INTERVAL, changed).await {
-            let state = running.reader.state();
-            let frontier = state.ledger.frontier();
-            self.read = Some((frontier, Arc::new(blocking(move || Catalog::read(&state)).await?)));
+        timeout(REVIEW_INTERVAL, self.heard.changed()).await.ok();
+        let Some(catalog) = self.heard.borrow_and_update().clone() else {
+            return Ok(Duration::ZERO);
+        };
+        let fact = self
+            .announcement(&host, &catalog)
+            .or_else(|| host.correction(&catalog))
+            .or_else(|| host.succession(&catalog));
+        // A new cluster is ready once it has its first node.
+        if !(catalog.ready && catalog.nodes.is_empty()) {
+            host.follow(catalog).await;
         }
-        let Some((_, catalog)) = &self.read else { return Ok(Duration::ZERO) };
-        let name = host.setup.network.identity().name.clone();
-        let me = Member { name, address: host.setup.address.clone() };
-        if catalog.ready && catalog.nodes.get(&host.me()) != Some(&me) {
-            host.amend(Fact::Node(host.me(), me).record()).await?;
-        } else if let Some(fact) = host.correction(catalog) {
-            warn!("a replica has more than the catalog says, and stays as it is: {fact:?}");
+        if let Some(fact) = fact.filter(|_| !host.setup.network.is_expelled()) {
             host.amend(fact.record()).await?;
-        } else {
-            host.follow(catalog.clone()).await;
         }
         host.system.expire_transfers();
         Ok(Duration::ZERO)
@@ -89,13 +101,14 @@ impl Host {
     /// Connects to the nodes that `catalog` names, and runs its volumes.
     async fn follow(self: &Arc<Self>, catalog: Arc<Catalog>) {
         let (Setup { network, topology, .. }, me) = (&self.setup, self.me());
-        let founder = &network.identity().founder;
-        if !catalog.nodes.contains_key(&founder.id) && founder.id != me {
-            network.reach(founder);
+        let sponsor = &network.identity().sponsor;
+        if !catalog.nodes.contains_key(&sponsor.id) && sponsor.id != me {
+            network.reach(sponsor);
         }
         for (&id, member) in catalog.nodes.iter().filter(|(id, _)| **id != me) {
-            if !member.address.is_empty() {
-                network.reach(&Contact { id, address: member.address.clone() });
+            let address = topology.addresses.get(&member.name).unwrap_or(&member.address).clone();
+            if !address.is_empty() {
+                network.reach(&Contact { id, address });
             }
             network.limit(id, topology.bandwidth.get(&member.name).copied());
         }
@@ -134,6 +147,7 @@ impl Host {
                 volume.server.home.send_if_modified(|home| {
                     location.home().outranks(home).then(|| *home = location.home()).is_some()
                 });
+                volume.set_lost(&location.lost);
                 volume.set_shared(catalog.shared_at(name, me)).await;
             }
             let volumes = &mut self.actors.lock().volumes;
@@ -141,7 +155,7 @@ impl Host {
                 volumes.insert(id, opened.map(|volume| self.attend(volume)));
             }
             if let Some(Ok(hosted)) = volumes.get_mut(&id) {
-                self.replicate(hosted, location);
+                self.replicate(hosted, location, catalog.barred_from(name));
             }
         }
         self.vigil.set_volumes(catalog.volumes.len());
@@ -156,9 +170,20 @@ impl Host {
                     self.hosted(VolumeId::of(name))?.ok()?.server.running().ok()?.news.members;
                 let is_wrong = members.standing == Standing::Withholding
                     && location.portions.get(&self.me())?.1 != members.portion;
-                is_wrong.then(|| Fact::Reshaped(name.clone(), self.me(), members.portion.clone()))
+                is_wrong.then(|| {
+warn!(volume = %name, "the replica has more than the catalog says, and stays as it is");
+Fact::Reshaped(name.clone(), self.me(), members.portion.clone()) })
             },
         )
+    }
+
+    /// The next home of a volume whose home has been removed.
+    fn succession(&self, catalog: &Catalog) -> Option<Fact> {
+        catalog
+            .volumes
+            .iter()
+            .filter(|_| self.is_full())
+            .find_map(|(name, location)| Some(Fact::Home(name.clone(), location.heir()?)))
     }
 
     fn open(
@@ -197,10 +222,10 @@ impl Host {
                 create(volume.clone())
             })
         }
-        let Settings { probe_interval, sweep_interval: interval, retention, bounds, .. } =
+        let Settings { probe_interval, sweep_interval: interval, retention, bounds, scrub, .. } =
             self.setup.settings;
         let (backend, vigil) = (self.setup.backends.replicas.clone(), self.vigil.clone());
-        let caches = self.setup.backends.caches.clone();
+        let Backends { caches, views, quarantine, .. } = self.setup.backends.clone();
         let jobs = vec![
             job("prober", &volume, move |volume| {
                 Prober::new(volume, probe_interval, vigil.clone())
@@ -210,6 +235,8 @@ impl Host {
             job("postman", &volume, Postman::new),
             job("keeper", &volume, Keeper),
             job("certifier", &volume, Certifier),
+            job("reckoner", &volume, Reckoner),
+            job("scrubber", &volume, move |volume| Scrubber::new(volume, views.clone(), scrub)),
             job("stocker", &volume, move |volume| Stocker { volume, open_cache: caches.clone() }),
             job("writeback", &volume, Writeback::new),
             job("revoker", &volume, Revoker),
@@ -219,18 +246,27 @@ impl Host {
                 interval,
                 retention,
                 history: bounds.history,
+                quarantine: quarantine.clone(),
             }),
         ];
         Hosted { volume, replication: None, jobs }
     }
 
-    fn replicate(&self, hosted: &mut Hosted, location: &Location) {
+    fn replicate(&self, hosted: &mut Hosted, location: &Location, barred: BTreeSet<NodeId>) {
         let (me, volume) = (self.me(), &hosted.volume);
         // One that has been given up goes on running with nothing, which is how its data is deleted.
         let Some((standing, portion)) = location.portions.get(&me).cloned() else { return };
         let mut others = location.roster();
         others.0.remove(&me);
-        let members = Members { me, portion, others, standing, open: Interest::All };
+        let members = Members {
+            me,
+            portion,
+            others,
+            standing,
+            open: Interest::All,
+            barred,
+            is_bereft: !location.lost.is_empty(),
+        };
         match &mut hosted.replication {
             Some(replication) => replication.set_members(members),
             None => {

@@ -8,10 +8,7 @@ use std::{sync::Arc, time::Duration};
 use pawl_storage::model::{Interest, NodeId, NodeName, Path, VolumeName};
 use tokio::time::timeout;
 
-use super::{
-    AccessError, AdminError, Host, Volume,
-    catalog::{Catalog, Fact},
-};
+use super::{AccessError, AdminError, Host, Volume, catalog::Catalog, fact::Fact};
 use crate::protocol::{
     message::{Custody, Refusal, Reshape},
     replica::Command,
@@ -68,6 +65,9 @@ impl Host {
         portion: Portion,
     ) -> Result<(), AdminError> {
         let id = self.node(node).await?;
+        if portion != Portion::NONE {
+            self.see_granted(&volume.name, id).await?;
+        }
         let has_acted = |_: &Catalog| *volume.roster().of(id) == portion;
         if !self
             .catalog

@@ -10,7 +10,8 @@ use tokio::time::timeout;
 
 use super::{
     Access, AccessError, AdminError, Host, Last, Volume,
-    catalog::{Catalog, Fact},
+    catalog::Catalog,
+    fact::Fact,
     mediator::{Keep, LEAST_WAIT},
 };
 use crate::protocol::{

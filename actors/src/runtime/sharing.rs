@@ -11,8 +11,9 @@ use tokio::time::{Instant, sleep, timeout_at};
 use super::{
     Access, AccessError, AdminError, Host, Volume,
     access::Obstacles,
-    catalog::Fact,
-    deadline, is_transient,
+    deadline,
+    fact::Fact,
+    is_transient,
     mediator::{LEAST_WAIT, RETRY},
 };
 use crate::protocol::message::{Refusal, Share, Shared};
@@ -40,6 +41,9 @@ impl Host {
             return Err(AdminError::Transient(key.1));
         }
         let _turn = self.administration.lock().await;
+        for &node in &nodes {
+            self.see_granted(&key.0, node).await?;
+        }
         if self.catalog.borrow().shared.get(&key).is_some_and(|old| *old != nodes) {
             return Err(AdminError::AlreadyShared(key.1));
         }

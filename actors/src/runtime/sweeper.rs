@@ -1,6 +1,7 @@
 //! Giving back space: that of unreferenced chunks, and of deleted metadata.
 
 use std::{
+    path::PathBuf,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -25,11 +26,16 @@ pub struct Sweeper {
     pub interval: Duration,
     pub retention: Duration,
     pub history: Retention,
+    pub quarantine: Option<PathBuf>,
 }
 
 impl Job for Sweeper {
     async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
         let (volume, backend, start) = (self.volume.clone(), self.backend.clone(), Instant::now());
+        // A damaged replica may have referred to any chunk.
+        if self.quarantine.as_ref().is_some_and(|it| it.exists()) {
+            return Ok(self.interval);
+        }
         // What is pinned is not known before the replica is open.
         if !volume.client(|client| client.pins().is_empty()) && volume.server.running().is_err() {
             return Ok(self.interval);

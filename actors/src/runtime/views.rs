@@ -1,5 +1,7 @@
 //! What users do with views themselves: export, import and forget them.
 
+use std::collections::BTreeSet;
+
 use pawl_storage::model::{EntityName, Path};
 
 use super::{Access, AccessError, Volume, sharing::Errand};
@@ -26,13 +28,19 @@ impl Volume {
             .await
     }
 
-    /// Drops what `entity` has seen at and below `path`, and says how many entries that was.
+    /// Drops what `entity` has seen at and below `path`, and says how many entries that was. For the root, writes
+    /// in the outbox also stop waiting for updates that no replica has.
     pub async fn forget(&self, entity: &EntityName, path: &Path) -> Result<usize, AccessError> {
         if self.is_shared(entity) {
             return Err(AccessError::Shared(entity.clone()));
         }
         let forgotten =
             self.commit_client(|client| client.forget(entity, path, &self.sections.lock())).await?;
+        let is_stuck = || {
+            path.names().is_empty()
+                && self.client(|client| client.outbox().updates_of(entity).next().is_some())
+        };
+        while is_stuck() && self.reckon(&BTreeSet::new()).await? {}
         self.mounts.refresh(Some(entity)).await;
         Ok(forgotten)
     }

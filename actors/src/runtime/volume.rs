@@ -8,11 +8,12 @@ use std::{
 
 use parking_lot::Mutex;
 use pawl_storage::{
-    Result,
-    backend::{Durability, GroupCommit, Ticket},
+    Error, Result,
+    backend::{Durability, GroupCommit, STALL, Ticket},
     model::{EntityName, Extent, NodeId, NodeName, SectionId, Update, Vector, VolumeName},
     replica::Route,
 };
+use tokio::time::timeout;
 
 use super::{
     Access, AccessError, Host,
@@ -37,7 +38,7 @@ use crate::{
         session::Purpose,
         switching::{Selector, Switch},
     },
-    transport::Handler,
+    transport::{Handler, Peer},
 };
 
 /// A volume, as the users of one node reach it.
@@ -59,6 +60,10 @@ pub struct Volume {
     pub(super) stock: tokio::sync::Mutex<Stock>,
     /// The replica that was last left, why, and when.
     pub(super) last_switch: Mutex<Option<(NodeId, Switch, Instant)>>,
+    /// The nodes that were removed while they had a replica.
+    pub(super) lost: Mutex<BTreeSet<NodeId>>,
+    /// The replicas that hold other updates than the local one, under the same dots.
+    pub(super) forked: Mutex<BTreeSet<NodeId>>,
     pub(super) lags: Mutex<BTreeMap<NodeId, Duration>>,
     /// The number of conflicts in the local replica, and what it held when they were counted.
     pub(super) conflict_count: Mutex<(Vector, usize)>,
@@ -110,6 +115,8 @@ impl Volume {
             reshaping: Default::default(),
             stock: Default::default(),
             heir: Mutex::default(),
+            lost: Mutex::default(),
+            forked: Mutex::default(),
             to_retain: Mutex::default(),
             transactions: Transactions::default(),
             shared: Mutex::default(),
@@ -132,7 +139,10 @@ impl Volume {
             return self.server.call(node, call).await;
         }
         let host = self.host.upgrade().ok_or(Refusal::NoReplica)?;
-        C::reply(host.serve(node, self.server.volume, call.into()).await?).ok_or(Refusal::NoReplica)
+        C::reply(
+            host.serve(Peer { id: node, is_full: true }, self.server.volume, call.into()).await?,
+        )
+        .ok_or(Refusal::NoReplica)
     }
 
     /// Answers a node.
@@ -157,6 +167,7 @@ impl Volume {
                 .map(Response::Reshape),
             Request::Share(share) => self.serve_share(share).await.map(Response::Share),
             Request::Retain(retain) => self.retain(retain).await.map(Response::Retain),
+            Request::Census(census) => self.count(&census).map(Response::Census),
             Request::Survey(survey) => self.serve_survey(survey).await.map(Response::Survey),
             request => self.server.serve(from, request).await,
         }
@@ -296,7 +307,9 @@ impl Volume {
         }
         let commits = self.commits.clone();
         let needs = if commits.needs_sync(ticket) { Patience::Sync } else { Patience::Brief };
-        waiting(Some(needs), move || commits.wait(ticket)).await
+        timeout(STALL, waiting(Some(needs), move || commits.wait(ticket)))
+            .await
+            .unwrap_or(Err(Error::Stalled))
     }
 
     /// Changes the client's state, and syncs that with all that came before.

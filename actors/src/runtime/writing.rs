@@ -15,7 +15,7 @@ use tokio::{sync::OwnedMutexGuard, time::timeout_at};
 
 use super::{
     Access, AccessError, Volume, access::Obstacle, blocking, deadline, mediator::LEAST_WAIT,
-    recall::Seen, sharing::Errand, uptime, wall_clock,
+    recall::Seen, sharing::Errand, transactions::Pending, uptime, wall_clock,
 };
 use crate::protocol::{
     consistency::Consistency,
@@ -107,12 +107,14 @@ impl Volume {
         if let Some(transaction) = &access.transaction {
             return Box::pin(transaction.write(operation, lease)).await;
         }
+        self.require_writable(operation.adds())?;
         let _guards = self.lock_paths(access, operation).await?;
-        if self.shows_pending(access)
+        let pending = self.pending_for(access);
+        if pending == Pending::Shown
             && let Some(written) = Box::pin(self.write_on_pending(access, operation, lease)).await?
         {
             return Ok(written);
-        } else if self.misses_own_write(access) {
+        } else if pending == Pending::Hidden {
             return Err(AccessError::Tentative);
         }
         if access.consistency == Consistency::Strong {
@@ -142,6 +144,15 @@ impl Volume {
             self.commit_client(|_| ()).await?;
         }
         Ok(written)
+    }
+
+    /// Fails on a node that has been removed, or whose disk has no room if the write `adds` anything.
+    pub(super) fn require_writable(&self, adds: bool) -> Done<()> {
+        match self.host.upgrade() {
+            Some(host) if host.setup.network.is_expelled() => Err(AccessError::Expelled),
+            Some(host) if adds => Ok(host.setup.backends.views.room().require_some()?),
+            _ => Ok(()),
+        }
     }
 
     /// Makes an update that changes nothing, and depends on all that `access` requires.

@@ -7,7 +7,7 @@ use pawl_storage::model::NodeId;
 use quinn::Connection;
 use serde::{Deserialize, Serialize};
 
-use super::{Application, TransportError, frame};
+use super::{Application, Certificate, TransportError, frame};
 use crate::protocol::seal::Seal;
 
 /// The versions of the protocol that this release speaks.
@@ -20,7 +20,7 @@ pub(super) const MAX_MESSAGE: usize = 4096;
 pub(super) const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What the dialler says.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 pub struct Hello {
     /// The versions it speaks.
     pub versions: RangeInclusive<u16>,
@@ -29,7 +29,7 @@ pub struct Hello {
 }
 
 /// Who has dialled.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 pub enum Caller {
     /// A member, whose certificate must bear this id.
     Member {
@@ -49,8 +49,32 @@ pub struct Welcome {
     pub version: u16,
     /// A random number for this start of the listener.
     pub start: u64,
-    /// An applicant's new certificate, and the cluster's seal.
-    pub membership: Option<(Bytes, Seal)>,
+    /// An applicant's new certificate, the cluster's seal and, for a full member, the authority's key.
+    pub membership: Option<(Certificate, Seal, Option<Bytes>)>,
+}
+
+/// Why the listener refuses.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Rebuff {
+    /// The caller has been removed from the cluster.
+    Removed,
+    /// Anything else.
+    Other(String),
+}
+
+impl From<Rebuff> for TransportError {
+    fn from(rebuff: Rebuff) -> Self {
+        match rebuff {
+            Rebuff::Removed => Self::Removed,
+            Rebuff::Other(reason) => Self::Refused(reason),
+        }
+    }
+}
+
+impl From<String> for Rebuff {
+    fn from(reason: String) -> Self {
+        Self::Other(reason)
+    }
 }
 
 impl Hello {
@@ -59,12 +83,12 @@ impl Hello {
         let (mut send, mut receive) = connection.open_bi().await?;
         let exchange = async {
             frame::write(&mut send, self).await?;
-            frame::read::<Result<Welcome, String>>(&mut receive, MAX_MESSAGE).await
+            frame::read::<Result<Welcome, Rebuff>>(&mut receive, MAX_MESSAGE).await
         };
         // A refused certificate shows only now, and the connection knows the reason.
         let explain =
             |error| connection.close_reason().map_or(TransportError::Frame(error), Into::into);
-        exchange.await.map_err(explain)?.map_err(TransportError::Refused)
+        Ok(exchange.await.map_err(explain)??)
     }
 
     pub(super) fn agree(&self) -> Result<u16, String> {

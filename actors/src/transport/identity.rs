@@ -1,9 +1,12 @@
 //! Keys and certificates.
 //!
-//! Certificates are valid at any date, so a wrong clock cannot cut a node off.
+//! A *full* member has the authority's key, and can sign for itself and for others. A *restricted* one has not. Certificates are
+//! valid from long ago and are renewed early, so a clock must be wrong by nearly two years to cut a node off.
+
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use pawl_storage::model::{NodeId, NodeName};
+use pawl_storage::model::{NodeId, NodeName, Timestamp};
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
     KeyUsagePurpose, PKCS_ED25519, PublicKeyData, SignatureAlgorithm,
@@ -12,6 +15,17 @@ use serde::{Deserialize, Serialize};
 
 use super::TransportError;
 use crate::protocol::seal::Seal;
+
+const DAY: i64 = 24 * 3600;
+const LIFETIME: i64 = 730 * DAY;
+/// A certificate is renewed once it is this old.
+const RENEWAL: i64 = 30 * DAY;
+
+/// The second name in a full member's certificate.
+pub(super) const FULL_MEMBER: &str = "full.pawl.invalid";
+
+/// A node's certificate, and the second in which it expires.
+pub type Certificate = (Bytes, i64);
 
 /// How to reach a node.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -29,20 +43,20 @@ pub struct Identity {
     pub id: NodeId,
     /// The node's name.
     pub name: NodeName,
-    /// The node that created the cluster, and signs for new members.
-    pub founder: Contact,
+    /// The node that has let it in, or itself if it has created the cluster.
+    pub sponsor: Contact,
     /// Marks the cluster's tokens.
     pub seal: Seal,
     pub(super) authority: Bytes,
-    /// Only the founder has it.
+    /// Only a full member has it.
     pub(super) authority_key: Option<Bytes>,
-    pub(super) certificate: Bytes,
+    pub(super) certificate: Certificate,
     pub(super) key: Bytes,
 }
 
 /// An Ed25519 public key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct PublicKey([u8; 32]);
+pub struct PublicKey(pub [u8; 32]);
 
 impl PublicKeyData for PublicKey {
     fn der_bytes(&self) -> &[u8] {
@@ -84,24 +98,55 @@ impl Identity {
         Ok(Self {
             id,
             name,
-            founder: Contact { id, address },
+            sponsor: Contact { id, address },
             seal: Seal(rand::random()),
             authority: authority.der().to_vec().into(),
-            certificate: sign(&authority_key, &public_key)?,
+            certificate: sign(&authority_key, &public_key, true)?,
             authority_key: Some(authority_key),
             key,
         })
     }
 
-    /// Whether this node can admit others.
+    /// Whether it has created the cluster.
     pub fn is_founder(&self) -> bool {
+        self.sponsor.id == self.id
+    }
+
+    /// Whether it is a full member.
+    pub fn is_full(&self) -> bool {
         self.authority_key.is_some()
     }
 
-    pub(super) fn certify(&self, key: &PublicKey) -> Result<Bytes, TransportError> {
-        let missing = || TransportError::tls("only the node that ran `pawl init` can admit others");
-        sign(self.authority_key.as_ref().ok_or_else(missing)?, key)
+    /// Its public key.
+    pub fn public_key(&self) -> Result<PublicKey, TransportError> {
+        PublicKey::of(&self.key)
     }
+
+    /// The second in which its certificate expires.
+    pub fn expires(&self) -> i64 {
+        self.certificate.1
+    }
+
+    /// Whether its certificate is due to be renewed.
+    pub fn is_due(&self) -> bool {
+        self.expires().saturating_sub(now()) < LIFETIME - RENEWAL
+    }
+
+    /// The same, with another certificate.
+    #[must_use]
+    pub fn renewed(&self, certificate: Certificate) -> Self {
+        Self { certificate, ..self.clone() }
+    }
+
+    /// Signs a certificate for `key`.
+    pub fn certify(&self, key: &PublicKey, is_full: bool) -> Result<Certificate, TransportError> {
+        let missing = || TransportError::tls("a restricted node cannot sign certificates");
+        sign(self.authority_key.as_ref().ok_or_else(missing)?, key, is_full)
+    }
+}
+
+pub(super) fn now() -> i64 {
+    Timestamp::from(SystemTime::now()).seconds
 }
 
 /// The name in a node's certificate. It is never looked up.
@@ -117,14 +162,22 @@ fn authority_params() -> CertificateParams {
     params
 }
 
-fn sign(authority_key: &[u8], key: &PublicKey) -> Result<Bytes, TransportError> {
+fn sign(
+    authority_key: &[u8],
+    key: &PublicKey,
+    is_full: bool,
+) -> Result<Certificate, TransportError> {
+    let expires = now().saturating_add(LIFETIME).clamp(0, 1 << 35);
     let sign = || {
         let name = server_name(key.node_id());
-        let mut params = CertificateParams::new([name.clone()])?;
+        let mut params = CertificateParams::new(Vec::from_iter(
+            [name.clone()].into_iter().chain(is_full.then(|| FULL_MEMBER.to_owned())),
+        ))?;
+        params.not_after = rcgen::date_time_ymd(1970, 1, 1) + Duration::from_secs(expires as u64);
         params.distinguished_name.push(DnType::CommonName, name);
         params.extended_key_usages =
             vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         params.signed_by(key, &Issuer::new(authority_params(), KeyPair::try_from(authority_key)?))
     };
-    Ok(sign().map_err(TransportError::tls)?.der().to_vec().into())
+    Ok((sign().map_err(TransportError::tls)?.der().to_vec().into(), expires))
 }

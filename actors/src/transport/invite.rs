@@ -1,23 +1,20 @@
-//! Invites: single-use, expiring tokens that pin the cluster's authority.
+//! Invites: counted, expiring tokens that pin the cluster's authority.
 
-use std::{
-    fmt, fs, io,
-    path::PathBuf,
-    str::FromStr,
-    time::{Duration, SystemTime},
-};
+use std::{collections::BTreeSet, fmt, fs, io, path::PathBuf, str::FromStr};
 
 use bytes::Bytes;
 use data_encoding::BASE64URL_NOPAD;
 use pawl_storage::{
     Error,
     backend::{create_directory, write_file},
-    codec::{self, CodecError},
-    model::{NodeId, Timestamp},
+    codec,
+    codec::CodecError,
+    model::NodeId,
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Contact, Identity};
+use super::{Contact, Identity, identity::now};
+use crate::protocol::message::Invite;
 
 const PREFIX: &str = "pawl_";
 const CHECKSUM: usize = 4;
@@ -36,13 +33,13 @@ pub enum InviteError {
     /// It comes from a newer release.
     #[error("cannot read the invite: {0}")]
     Format(CodecError),
-    /// The founder has no record of it.
+    /// The node that is asked has no record of it.
     #[error("this cluster did not issue the invite; get a new one with `pawl invite`")]
     Unknown,
     /// It is too old.
     #[error("the invite has expired; get a new one with `pawl invite`")]
     Expired,
-    /// Another node has joined with it.
+    /// As many nodes have joined with it as may.
     #[error("the invite has already been used; get a new one with `pawl invite`")]
     Used,
     /// The record of invites cannot be read or written.
@@ -53,7 +50,7 @@ pub enum InviteError {
 /// All that a new node needs to find the cluster, recognise it, and be let in.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Invitation {
-    pub(super) founder: Contact,
+    pub(super) sponsor: Contact,
     pub(super) authority: Bytes,
     pub(super) secret: [u8; 16],
 }
@@ -87,20 +84,21 @@ impl FromStr for Invitation {
 #[derive(Serialize, Deserialize)]
 struct Record {
     expires: i64,
-    used_by: Option<NodeId>,
+    terms: Invite,
+    used_by: BTreeSet<NodeId>,
 }
 
-/// The founder's record of the invites it has issued: a file for each, named by its secret's hash.
+/// A node's record of the invites it has issued: a file for each, named by its secret's hash.
 #[derive(Clone)]
 pub struct Invites(pub PathBuf);
 
 impl Invites {
-    /// Issues an invite to join `founder`, which is at `address`.
+    /// Issues an invite to join `sponsor`, which is at `address`.
     pub fn issue(
         &self,
-        founder: &Identity,
+        sponsor: &Identity,
         address: String,
-        lifetime: Duration,
+        terms: Invite,
     ) -> Result<Invitation, InviteError> {
         create_directory(&self.0)?;
         for file in fs::read_dir(&self.0).into_iter().flatten().flatten() {
@@ -111,24 +109,32 @@ impl Invites {
             }
         }
         let secret = rand::random();
-        let expires = now().saturating_add_unsigned(lifetime.as_secs());
-        write_file(&self.path(&secret), &codec::encode(&Record { expires, used_by: None }))?;
-        let authority = founder.authority.clone();
-        Ok(Invitation { founder: Contact { id: founder.id, address }, authority, secret })
+        let expires = now().saturating_add_unsigned(terms.lifetime.as_secs());
+        write_file(
+            &self.path(&secret),
+            &codec::encode(&Record { expires, terms, used_by: BTreeSet::new() }),
+        )?;
+        let authority = sponsor.authority.clone();
+        Ok(Invitation { sponsor: Contact { id: sponsor.id, address }, authority, secret })
     }
 
-    /// Whether `node` may join with `secret`. A node whose reply was lost may ask again.
-    pub fn check(&self, secret: &[u8; 16], node: NodeId) -> Result<(), InviteError> {
+    /// The terms on which `node` may join with `secret`. A node whose reply was lost may ask again.
+    pub fn check(&self, secret: &[u8; 16], node: NodeId) -> Result<Invite, InviteError> {
         match read(self.path(secret))? {
-            Record { used_by: Some(user), .. } if user != node => Err(InviteError::Used),
+            Record { used_by, terms, .. }
+                if !used_by.contains(&node) && used_by.len() >= terms.uses as usize =>
+            {
+                Err(InviteError::Used)
+            }
             Record { expires, .. } if expires < now() => Err(InviteError::Expired),
-            _ => Ok(()),
+            Record { terms, .. } => Ok(terms),
         }
     }
 
-    /// Keeps everyone but `node` from using `secret`.
+    /// Counts `node` among those that have used `secret`.
     pub fn spend(&self, secret: &[u8; 16], node: NodeId) -> Result<(), InviteError> {
-        let record = Record { used_by: Some(node), ..read(self.path(secret))? };
+        let mut record = read(self.path(secret))?;
+        record.used_by.insert(node);
         Ok(write_file(&self.path(secret), &codec::encode(&record))?)
     }
 
@@ -143,8 +149,4 @@ fn read(path: PathBuf) -> Result<Record, InviteError> {
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => Err(InviteError::Unknown),
         Err(cause) => Err(Error::Io { path, cause }.into()),
     }
-}
-
-fn now() -> i64 {
-    Timestamp::from(SystemTime::now()).seconds
 }

@@ -4,6 +4,8 @@ use std::net::SocketAddr;
 
 use bytes::Bytes;
 use pawl_storage::model::NodeName;
+use quinn::Connection;
+use rcgen::{KeyPair, SigningKey as _};
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -13,8 +15,8 @@ use super::{
     tls,
 };
 
-/// A request to join.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// A request to join. It holds a secret, so has no `Debug`.
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Application {
     /// The invite's secret.
     pub secret: [u8; 16],
@@ -24,6 +26,20 @@ pub struct Application {
     pub address: String,
     /// The key to certify.
     pub key: PublicKey,
+    /// That key's signature of the connection. Without it, anyone with an invite could pass for a full member.
+    pub proof: Bytes,
+}
+
+impl Application {
+    /// The proof of the holder of the private `key`, which is good on `connection` alone.
+    pub fn prove(key: &[u8], connection: &Connection) -> Result<Bytes, TransportError> {
+        let pair = KeyPair::try_from(key).map_err(TransportError::tls)?;
+        Ok(pair.sign(&tls::challenge(connection)?).map_err(TransportError::tls)?.into())
+    }
+
+    pub(super) fn is_proven(&self, connection: &Connection) -> bool {
+        tls::challenge(connection).is_ok_and(|it| tls::is_signed(&it, &self.key, &self.proof))
+    }
 }
 
 /// Redeems `invitation` from `listen`, for a node with the private `key`.
@@ -34,20 +50,37 @@ pub async fn join(
     listen: SocketAddr,
     address: String,
 ) -> Result<Identity, TransportError> {
-    let Invitation { founder, authority, secret } = invitation;
+    let Invitation { sponsor, authority, secret } = invitation;
     let public_key = PublicKey::of(&key)?;
-    let application = Application { secret, name: name.clone(), address, key: public_key };
-    let hello = Hello { versions: VERSIONS, caller: Caller::Applicant(application) };
 
     let endpoint = tls::endpoint(listen, &authority, None)?;
-    let apply = async { hello.send(&founder.dial(&endpoint).await?).await };
+    let apply = async {
+        let connection = sponsor.dial(&endpoint).await?;
+        let proof = Application::prove(&key, &connection)?;
+        let application =
+            Application { secret, name: name.clone(), address, key: public_key, proof };
+        Hello { versions: VERSIONS, caller: Caller::Applicant(application) }.send(&connection).await
+    };
     let welcome = tokio::time::timeout(2 * handshake::TIMEOUT, apply).await;
-    let welcome = welcome.map_err(|_| TransportError::Silent(founder.address.clone()))??;
-    let (certificate, seal) =
+    let welcome = welcome.map_err(|_| TransportError::Silent(sponsor.address.clone()))??;
+    let (certificate, seal, authority_key) =
         welcome.membership.ok_or(TransportError::tls("no certificate came back"))?;
     endpoint.close(0u32.into(), b"joined");
     drop(endpoint);
     tls::released(listen).await;
     let id = public_key.node_id();
-    Ok(Identity { id, name, founder, seal, authority, authority_key: None, certificate, key })
+    Ok(Identity { id, name, sponsor, seal, authority, authority_key, certificate, key })
+}
+
+/// Redeems `invitation` for a new certificate of a member, whose own may have expired.
+pub async fn rejoin(
+    invitation: Invitation,
+    member: &Identity,
+    listen: SocketAddr,
+    address: String,
+) -> Result<Identity, TransportError> {
+    if invitation.authority != member.authority {
+        return Err(TransportError::Refused("the invite is for another cluster".to_owned()));
+    }
+    join(invitation, member.key.clone(), member.name.clone(), listen, address).await
 }

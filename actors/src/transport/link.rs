@@ -1,14 +1,19 @@
 //! The connections to one peer.
 
 use std::{
+    collections::VecDeque,
     sync::atomic::{AtomicU64, Ordering},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use quinn::Connection;
 use tokio::sync::watch;
 
 use super::pacer::Pacer;
+
+/// How many of a peer's starts are remembered, and for how long the return of one is reported.
+const STARTS: usize = 8;
+const TWIN_MEMORY: Duration = Duration::from_secs(60);
 
 /// How a peer is doing.
 #[derive(Clone, Debug, Default)]
@@ -21,6 +26,10 @@ pub struct LinkStatus {
     pub received_bytes: u64,
     /// Requests sent to it since then.
     pub requests: u64,
+    /// Whether it has shown the certificate of a full member.
+    pub is_full: bool,
+    /// Whether two machines have lately taken turns at being it.
+    pub has_twin: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,6 +53,11 @@ struct State {
     /// At most one in each direction, newest last. Two nodes that dial at once keep both.
     open: Vec<Open>,
     failure: Option<String>,
+    is_full: bool,
+    /// Its last starts, newest last. An earlier one can come back only if it is still running beside a copy.
+    starts: VecDeque<u64>,
+    twin_seen: Option<Instant>,
+    is_barred: bool,
 }
 
 struct Open {
@@ -60,14 +74,38 @@ impl Link {
     }
 
     /// Adopts `connection`, and closes those it makes obsolete.
-    pub fn open(&self, connection: Connection, direction: Direction, start: u64) {
+    pub fn open(
+        &self,
+        connection: Connection,
+        direction: Direction,
+        (start, is_full): (u64, bool),
+    ) {
         self.state.send_modify(|state| {
+            if state.starts.back() != Some(&start) {
+                if state.starts.contains(&start) {
+                    state.twin_seen = Some(Instant::now());
+                }
+                state.starts.drain(..state.starts.len().saturating_sub(STARTS));
+                state.starts.push_back(start);
+            }
+            state.is_full = is_full;
             let obsolete = |old: &&Open| old.direction == direction || old.start != start;
             for old in state.open.iter().filter(obsolete) {
                 old.connection.close(0u32.into(), b"replaced by a newer connection");
             }
             state.open.push(Open { connection, direction, start });
             state.failure = None;
+        });
+    }
+
+    /// Closes its connections, and has it dialled no more.
+    pub fn bar(&self) {
+        self.state.send_modify(|state| {
+            (state.is_barred, state.failure) = (true, Some("it has been removed".to_owned()));
+            state
+                .open
+                .iter()
+                .for_each(|open| open.connection.close(0u32.into(), b"removed from the cluster"));
         });
     }
 
@@ -101,8 +139,11 @@ impl Link {
     /// Waits until the peer should be dialled, and says where.
     pub async fn wanted(&self) -> Option<String> {
         let mut changes = self.state.subscribe();
-        let state = changes.wait_for(|state| state.open.is_empty() && state.address.is_some());
-        state.await.ok()?.address.clone()
+        let state = changes
+            .wait_for(|state| state.is_barred || (state.open.is_empty() && state.address.is_some()))
+            .await
+            .ok()?;
+        state.address.clone().filter(|_| !state.is_barred)
     }
 
     pub async fn connected(&self) {
@@ -125,6 +166,8 @@ impl Link {
             failure: state.failure.clone(),
             received_bytes: open.sum::<u64>() + self.received_by_closed.load(Ordering::Relaxed),
             requests: self.requests.load(Ordering::Relaxed),
+            is_full: state.is_full,
+            has_twin: state.twin_seen.is_some_and(|seen| seen.elapsed() < TWIN_MEMORY),
         }
     }
 }

@@ -5,6 +5,7 @@
 //! their own. The only thing a caller without a certificate can do is redeem an invite.
 
 pub mod frame;
+mod greeting;
 pub mod handshake;
 mod identity;
 mod invite;
@@ -17,11 +18,11 @@ mod tls;
 use std::{io, net::SocketAddr};
 
 pub use self::{
-    identity::{Contact, Identity},
+    identity::{Certificate, Contact, Identity, PublicKey},
     invite::{Invitation, InviteError, Invites},
-    join::{Application, join},
+    join::{Application, join, rejoin},
     link::LinkStatus,
-    network::{Handler, Network},
+    network::{Handler, Network, Peer},
     tls::{client_endpoint, released},
 };
 
@@ -43,7 +44,9 @@ pub enum TransportError {
     #[error("cannot set up TLS: {0}")]
     Tls(String),
     /// One side did not accept the other's certificate.
-    #[error("the two sides are not in the same cluster, or another node has this address ({0})")]
+    #[error(
+        "the two sides are not in the same cluster, a certificate has expired, or another node has this address ({0})"
+    )]
     Foreign(String),
     /// Nobody answered.
     #[error("no answer from {0}")]
@@ -51,6 +54,9 @@ pub enum TransportError {
     /// The other side said no, for this reason.
     #[error("refused: {}", .0.escape_debug())]
     Refused(String),
+    /// The other side has heard that this node is no longer a member.
+    #[error("the node has been removed from the cluster")]
+    Removed,
     /// The connection ended.
     #[error("connection lost: {0}")]
     Lost(String),

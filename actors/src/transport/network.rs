@@ -1,63 +1,74 @@
 //! One node's endpoint: dialling, accepting, calling and answering.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     net::SocketAddr,
-    sync::{Arc, OnceLock, Weak},
+    path::PathBuf,
+    sync::{
+        Arc, OnceLock, Weak,
+        atomic::{AtomicBool, Ordering},
+    },
     time::Duration,
 };
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use pawl_storage::{
+    backend::write_file,
     codec,
     model::{NodeId, VolumeId},
 };
-use quinn::{Connection, Endpoint, Incoming, RecvStream, SendStream};
-use tokio::{
-    sync::Semaphore,
-    time::{sleep, timeout},
-};
+use quinn::{Connection, Endpoint, RecvStream, SendStream};
+use tokio::{sync::watch, time::timeout};
 use tokio_util::sync::CancellationToken;
-use tracing::{debug, info, warn};
+use tracing::{info, warn};
 
 use super::{
-    Application, Contact, Identity, LinkStatus, TransportError,
-    frame::{self, FrameError, MAX_FRAME},
-    handshake::{self, Caller, Hello, VERSIONS, Welcome},
+    Application, Contact, Identity, LinkStatus, TransportError, frame,
+    frame::{FrameError, MAX_FRAME},
+    identity::FULL_MEMBER,
     link::{Direction, Link},
     tls,
 };
-use crate::protocol::{
-    backoff::Backoff,
-    message::{Refusal, Request, Response},
-};
-
-const REDIAL: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(2));
-const MAX_HANDSHAKES: usize = 128;
+use crate::protocol::message::{Refusal, Request, Response};
 
 /// How long a request, or a reply, may take to cross once it has begun.
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(300);
+
+/// A caller, by its certificate.
+#[derive(Clone, Copy, Debug)]
+pub struct Peer {
+    /// Its id.
+    pub id: NodeId,
+    /// Whether it is a full member.
+    pub is_full: bool,
+}
 
 /// Answers what arrives.
 pub trait Handler: Send + Sync {
     /// Answers a member's request. The future is dropped if the caller gives up.
     fn serve(
         &self,
-        from: NodeId,
+        from: Peer,
         volume: VolumeId,
         request: Request,
     ) -> BoxFuture<'_, Result<Response, Refusal>>;
 
-    /// Lets an applicant into the cluster, or says why not.
-    fn admit(&self, application: Application) -> BoxFuture<'_, Result<(), String>>;
+    /// Lets an applicant into the cluster and says whether as a full member, or says why not.
+    fn admit(&self, application: Application) -> BoxFuture<'_, Result<bool, String>>;
 }
 
 /// A node's connections to the rest of its cluster.
 pub struct Network {
     identity: Identity,
-    endpoint: Endpoint,
-    start: u64,
+    pub(super) endpoint: Mutex<Endpoint>,
+    pub(super) start: u64,
+    /// The nodes that have been removed. Nobody is let in before these are known.
+    pub(super) barred: watch::Sender<Option<BTreeSet<NodeId>>>,
+    /// Whether a full member has said that this node is one of them.
+    is_expelled: AtomicBool,
+    /// The file that says so across restarts.
+    expulsion: OnceLock<PathBuf>,
     handler: OnceLock<Weak<dyn Handler>>,
     links: Mutex<BTreeMap<NodeId, Arc<Link>>>,
     closing: CancellationToken,
@@ -69,12 +80,65 @@ impl Network {
         let endpoint = tls::endpoint(address, &identity.authority, Some(&identity))?;
         endpoint.set_server_config(Some(tls::server_config(&identity)?));
         let (handler, links, closing) = Default::default();
-        Ok(Arc::new(Self { identity, endpoint, start: rand::random(), handler, links, closing }))
+        Ok(Arc::new(Self {
+            identity,
+            endpoint: endpoint.into(),
+            start: rand::random(),
+            barred: Default::default(),
+            is_expelled: false.into(),
+            expulsion: OnceLock::new(),
+            handler,
+            links,
+            closing,
+        }))
     }
 
     /// Who this node is.
     pub fn identity(&self) -> &Identity {
         &self.identity
+    }
+
+    /// Shows the certificate of `identity` on new connections.
+    pub fn renew(&self, identity: &Identity) -> Result<(), TransportError> {
+        let mut endpoint = self.endpoint.lock();
+        endpoint
+            .set_default_client_config(tls::client_config(&identity.authority, Some(identity))?);
+        endpoint.set_server_config(Some(tls::server_config(identity)?));
+        Ok(())
+    }
+
+    /// Shuts `nodes` out from now on.
+    pub fn bar(&self, nodes: &BTreeSet<NodeId>) {
+        self.barred.send_modify(|barred| barred.get_or_insert_default().extend(nodes));
+        self.is_expelled.fetch_or(nodes.contains(&self.identity.id), Ordering::Relaxed);
+        self.links
+            .lock()
+            .extract_if(.., |id, _| nodes.contains(id))
+            .for_each(|(_, link)| link.bar());
+    }
+
+    /// Whether `node` is shut out.
+    pub fn is_barred(&self, node: NodeId) -> bool {
+        self.barred.borrow().as_ref().is_some_and(|barred| barred.contains(&node))
+    }
+
+    /// Whether this node has been removed from the cluster.
+    pub fn is_expelled(&self) -> bool {
+        self.is_expelled.load(Ordering::Relaxed)
+    }
+
+    /// Has the file `path` say whether it has been.
+    pub fn keep_expulsion_in(&self, path: PathBuf) {
+        self.is_expelled.fetch_or(path.exists(), Ordering::Relaxed);
+        self.expulsion.get_or_init(|| path);
+    }
+
+    pub(super) async fn note_expulsion(&self) {
+        if let Some(path) = self.expulsion.get().filter(|path| !path.exists()).cloned() {
+            // If that fails, it is tried again at the next refusal.
+            tokio::task::spawn_blocking(move || write_file(&path, &[])).await.ok();
+        }
+        self.is_expelled.store(true, Ordering::Relaxed);
     }
 
     /// Starts accepting connections. Only the first call has any effect.
@@ -140,11 +204,12 @@ impl Network {
     /// Tells every peer that this node is going, and stops.
     pub async fn close(&self) {
         self.closing.cancel();
-        self.endpoint.close(0u32.into(), b"the node is stopping");
-        timeout(Duration::from_millis(500), self.endpoint.wait_idle()).await.ok();
+        let endpoint = self.endpoint.lock().clone();
+        endpoint.close(0u32.into(), b"the node is stopping");
+        timeout(Duration::from_millis(500), endpoint.wait_idle()).await.ok();
     }
 
-    fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+    pub(super) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         tokio::spawn(self.closing.clone().run_until_cancelled_owned(task));
     }
 
@@ -154,105 +219,19 @@ impl Network {
             self.spawn(self.clone().keep_dialled(peer, link.clone()));
             link
         };
-        self.links.lock().entry(peer).or_insert_with(create).clone()
-    }
-
-    async fn keep_dialled(self: Arc<Self>, id: NodeId, link: Arc<Link>) {
-        let mut redial = REDIAL;
-        while let Some(address) = link.wanted().await {
-            let contact = Contact { id, address };
-            let caller = Caller::Member { node: self.identity.id, start: self.start };
-            let dial = async {
-                let connection = contact.dial(&self.endpoint).await?;
-                let welcome = Hello { versions: VERSIONS, caller }.send(&connection).await?;
-                Ok((connection, welcome.start))
-            };
-            let silent = |_| Err(TransportError::Silent(contact.address.clone()));
-            let outcome = tokio::select! {
-                outcome = timeout(handshake::TIMEOUT, dial) => outcome.unwrap_or_else(silent),
-                () = link.connected() => continue,
-            };
-            match outcome {
-                Ok((connection, start)) => {
-                    redial.reset();
-                    self.adopt(id, connection, Direction::Dialled, start);
-                }
-                Err(error) if link.fail(error.to_string()) => {
-                    warn!(peer = contact.address, "cannot connect: {error}");
-                }
-                Err(_) => {}
-            }
-            // The jitter keeps a fleet that lost one node from redialling it in step.
-            sleep(redial.delay().mul_f64(rand::random_range(0.5..1.0))).await;
+        let mut links = self.links.lock();
+        if self.is_barred(peer) {
+            return Arc::default();
         }
+        links.entry(peer).or_insert_with(create).clone()
     }
 
-    async fn accept(self: Arc<Self>) {
-        let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
-        while let Some(incoming) = self.endpoint.accept().await {
-            let Ok(permit) = handshakes.clone().try_acquire_owned() else {
-                incoming.refuse();
-                continue;
-            };
-            let (network, from) = (self.clone(), incoming.remote_address());
-            self.spawn(async move {
-                match timeout(2 * handshake::TIMEOUT, network.greet(incoming)).await {
-                    Ok(Ok(())) => {}
-                    Ok(Err(error @ TransportError::Lost(_))) => debug!(%from, "{error}"),
-                    Ok(Err(error)) => warn!(%from, "turned a caller away: {error}"),
-                    Err(_) => debug!(%from, "a caller did not finish its handshake"),
-                }
-                drop(permit);
-            });
-        }
-    }
-
-    async fn greet(self: &Arc<Self>, incoming: Incoming) -> Result<(), TransportError> {
-        let connection = incoming.await?;
-        let (mut send, mut receive) = connection.accept_bi().await?;
-        let reply = match frame::read(&mut receive, handshake::MAX_MESSAGE).await {
-            Ok(hello) => self.welcome(&connection, hello).await,
-            Err(error) => Err(error.to_string()),
-        };
-        frame::write(&mut send, &reply).await?;
-        // Dropping the connection now could discard the reply.
-        send.finish().ok();
-        send.stopped().await.ok();
-        reply.map(drop).map_err(TransportError::Refused)
-    }
-
-    async fn welcome(
-        self: &Arc<Self>,
-        connection: &Connection,
-        hello: Hello,
-    ) -> Result<Welcome, String> {
-        let mut welcome = Welcome { version: hello.agree()?, start: self.start, membership: None };
-        match hello.caller {
-            Caller::Member { node, .. } if !tls::is_certified(connection, node) => {
-                return Err("the caller has no certificate for the node it claims to be".to_owned());
-            }
-            Caller::Member { node, .. } if node == self.identity.id => {
-                return Err("the caller has this node's own identity".to_owned());
-            }
-            Caller::Member { node, start } => {
-                self.adopt(node, connection.clone(), Direction::Accepted, start);
-            }
-            Caller::Applicant(application) => {
-                let certificate = self.identity.certify(&application.key);
-                welcome.membership =
-                    Some((certificate.map_err(|error| error.to_string())?, self.identity.seal));
-                self.handler().ok_or("the node is stopping")?.admit(application).await?;
-            }
-        }
-        Ok(welcome)
-    }
-
-    fn handler(&self) -> Option<Arc<dyn Handler>> {
+    pub(super) fn handler(&self) -> Option<Arc<dyn Handler>> {
         self.handler.get()?.upgrade()
     }
 
     /// Uses `connection` for calls to `peer`, and answers the calls that arrive on it.
-    fn adopt(
+    pub(super) fn adopt(
         self: &Arc<Self>,
         id: NodeId,
         connection: Connection,
@@ -261,12 +240,16 @@ impl Network {
     ) {
         let (network, link, peer) = (self.clone(), self.link(id), connection.remote_address());
         tls::trust(&connection);
-        link.open(connection.clone(), direction, start);
+        let from = Peer { id, is_full: tls::is_certified(&connection, FULL_MEMBER) };
+        link.open(connection.clone(), direction, (start, from.is_full));
+        if self.is_barred(id) {
+            link.bar();
+        }
         info!(%peer, "connected");
         self.spawn(async move {
             let reason = loop {
                 match connection.accept_bi().await {
-                    Ok(streams) => network.spawn(network.clone().answer(id, streams)),
+                    Ok(streams) => network.spawn(network.clone().answer(from, streams)),
                     Err(error) => break TransportError::from(error),
                 }
             };
@@ -277,7 +260,7 @@ impl Network {
 
     async fn answer(
         self: Arc<Self>,
-        from: NodeId,
+        from: Peer,
         (mut send, mut receive): (SendStream, RecvStream),
     ) {
         let (Ok(request), Some(handler)) =
@@ -295,13 +278,13 @@ impl Network {
             }
             Err(error) => {
                 if !matches!(error, FrameError::Io(_)) {
-                    warn!(node = %from, "rejected a request: {error}");
+                    warn!(node = %from.id, "rejected a request: {error}");
                 }
                 Err(Refusal::Malformed(error.to_string()))
             }
         };
         if is_bulk(&reply) {
-            self.link(from).outward.pass(|| codec::size(&reply)).await;
+            self.link(from.id).outward.pass(|| codec::size(&reply)).await;
         }
         let respond = async {
             if let Err(error @ FrameError::Oversized { .. }) = frame::write(&mut send, &reply).await

@@ -6,21 +6,20 @@ use std::{
     time::Duration,
 };
 
-use pawl_storage::model::NodeId;
 use quinn::{
     Connection, Endpoint, EndpointConfig, MtuDiscoveryConfig, TokioRuntime, TransportConfig,
     VarInt,
     crypto::rustls::{QuicClientConfig, QuicServerConfig},
 };
 use rustls::{
-    RootCertStore,
+    RootCertStore, SignatureScheme,
     crypto::CryptoProvider,
     pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer, ServerName},
     server::{ParsedCertificate, WebPkiClientVerifier},
     version::TLS13,
 };
 
-use super::{Contact, Identity, TransportError, identity::server_name};
+use super::{Contact, Identity, PublicKey, TransportError, identity::server_name};
 
 const ALPN: &[u8] = b"pawl";
 const KEEP_ALIVE: Duration = Duration::from_secs(3);
@@ -47,7 +46,7 @@ fn roots(authority: &[u8]) -> Result<Arc<RootCertStore>, TransportError> {
 
 fn credentials(identity: &Identity) -> (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>) {
     let key = PrivatePkcs8KeyDer::from(identity.key.to_vec());
-    (vec![identity.certificate.to_vec().into()], key.into())
+    (vec![identity.certificate.0.to_vec().into()], key.into())
 }
 
 /// Until a caller has shown itself a member, it gets one stream and a small window.
@@ -74,12 +73,11 @@ pub(super) fn trust(connection: &Connection) {
     connection.set_receive_window(CONNECTION_WINDOW.into());
 }
 
-/// An endpoint at `address` that dials nodes certified by `authority`, as `identity` if it has one.
-pub(super) fn endpoint(
-    address: SocketAddr,
+/// Dials nodes certified by `authority`, as `identity` if it has one.
+pub(super) fn client_config(
     authority: &[u8],
     identity: Option<&Identity>,
-) -> Result<Endpoint, TransportError> {
+) -> Result<quinn::ClientConfig, TransportError> {
     let builder = rustls::ClientConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&TLS13])
         .map_err(TransportError::tls)?
@@ -91,10 +89,20 @@ pub(super) fn endpoint(
         None => builder.with_no_client_auth(),
     };
     tls.alpn_protocols = vec![ALPN.to_vec()];
+    // A resumed session would go by the certificate of an earlier one.
+    tls.resumption = rustls::client::Resumption::disabled();
     let tls = QuicClientConfig::try_from(tls).map_err(TransportError::tls)?;
     let mut config = quinn::ClientConfig::new(Arc::new(tls));
     config.transport_config(transport());
+    Ok(config)
+}
 
+/// An endpoint at `address` that dials so.
+pub(super) fn endpoint(
+    address: SocketAddr,
+    authority: &[u8],
+    identity: Option<&Identity>,
+) -> Result<Endpoint, TransportError> {
     let bind = || {
         let socket = UdpSocket::bind(address)?;
         // The kernel silently caps these at its own limits.
@@ -105,7 +113,7 @@ pub(super) fn endpoint(
         Endpoint::new(config, None, socket, Arc::new(TokioRuntime))
     };
     let mut endpoint = bind().map_err(|cause| TransportError::Bind { address, cause })?;
-    endpoint.set_default_client_config(config);
+    endpoint.set_default_client_config(client_config(authority, identity)?);
     Ok(endpoint)
 }
 
@@ -148,15 +156,33 @@ pub(super) fn server_config(identity: &Identity) -> Result<quinn::ServerConfig, 
     Ok(config)
 }
 
-/// Whether the caller showed a certificate for `node`. TLS has checked who signed it.
-pub(super) fn is_certified(connection: &Connection, node: NodeId) -> bool {
+/// Whether the other side has shown a certificate with `name`. TLS has checked who signed it.
+pub(super) fn is_certified(connection: &Connection, name: &str) -> bool {
     let check = || {
         let chain = connection.peer_identity()?.downcast::<Vec<CertificateDer<'_>>>().ok()?;
         let certificate = ParsedCertificate::try_from(chain.first()?).ok()?;
-        let name = ServerName::try_from(server_name(node)).ok()?;
+        let name = ServerName::try_from(name).ok()?;
         rustls::client::verify_server_name(&certificate, &name).ok()
     };
     check().is_some()
+}
+
+/// Bytes that only the two ends of `connection` know.
+pub(super) fn challenge(connection: &Connection) -> Result<[u8; 32], TransportError> {
+    let mut bytes = [0; 32];
+    connection
+        .export_keying_material(&mut bytes, b"EXPORTER-pawl-application", &[])
+        .map_err(|_| TransportError::tls("the connection has no keys"))?;
+    Ok(bytes)
+}
+
+/// Whether `key` has made `signature` of `message`.
+pub(super) fn is_signed(message: &[u8], key: &PublicKey, signature: &[u8]) -> bool {
+    let schemes = provider().signature_verification_algorithms.mapping.iter();
+    schemes
+        .filter(|(scheme, _)| *scheme == SignatureScheme::ED25519)
+        .flat_map(|(_, algorithms)| *algorithms)
+        .any(|algorithm| algorithm.verify_signature(&key.0, message, signature).is_ok())
 }
 
 impl Contact {

@@ -2,6 +2,7 @@
 
 mod files;
 mod http;
+mod lan;
 mod mounts;
 mod node;
 mod relay;
@@ -26,7 +27,8 @@ use tempfile::TempDir;
 pub use self::{
     files::{Noise, assert_same_tree, disk_usage, write_tree},
     http::{Http, Reply, http_get},
-    mounts::{can_mount, has_tools, is_root, mounts_under},
+    lan::{Lan, Weather},
+    mounts::{can_mount, faketime, has_tools, is_root, mounts_under},
     node::{Node, Process},
     relay::Relay,
     run::Run,
@@ -42,6 +44,7 @@ pub struct Cluster {
     program: PathBuf,
     subnet: [u8; 3],
     settings: String,
+    lan: Option<Lan>,
     root: TempDir,
 }
 
@@ -57,8 +60,21 @@ impl Cluster {
             program: std::env::var_os("PAWL_BIN").map_or(program.into(), PathBuf::from),
             subnet: [high % 250 + 1, low, CLUSTERS.fetch_add(1, Ordering::Relaxed)],
             settings: settings.to_owned(),
+            lan: None,
             root: TempDir::new().unwrap(),
         }
+    }
+
+    /// Gives each of the next `count` nodes a network namespace. That needs root, and one such cluster at a time.
+    #[must_use]
+    pub fn on_lan(mut self, count: usize) -> Self {
+        self.lan = Some(Lan::new(count, self.address_of(0).port()));
+        self
+    }
+
+    /// Its [`Lan`].
+    pub fn lan(&self) -> &Lan {
+        self.lan.as_ref().unwrap()
     }
 
     /// Adds and starts the nodes in `names`, and creates the volume `data` on `replicas`. Both
@@ -125,13 +141,14 @@ impl Cluster {
 
     fn place(&self, name: &str, index: u8) -> Node {
         let [a, b, c] = self.subnet;
-        Node::new(
-            &self.program,
-            self.root.path(),
-            name,
-            Ipv4Addr::new(127, a, b, index + 1),
-            c.into(),
-        )
+        let ip = self
+            .lan
+            .as_ref()
+            .map_or(Ipv4Addr::new(127, a, b, index + 1), |_| Lan::address(index.into()));
+        let mut node = Node::new(&self.program, self.root.path(), name, ip, c.into());
+        node.namespace =
+            self.lan.as_ref().map(|lan| (lan.path(index.into()), Lan::advertised(index.into())));
+        node
     }
 
     /// A node's directory and addresses, before `init` or `join`.
@@ -141,12 +158,21 @@ impl Cluster {
 
     /// Adds a node with extra `flags` for `init` or `join`, without starting it.
     pub fn add(&mut self, name: &str, flags: &str) -> &Node {
+        let enrol = self
+            .founder
+            .as_ref()
+            .map_or("init".to_owned(), |_| format!("join {}", self.founder().ok("invite")));
+        self.enrol(name, &format!("{enrol} {flags}"))
+    }
+
+    /// Adds a node with `invite`, without starting it.
+    pub fn join(&mut self, name: &str, invite: &str) -> &Node {
+        self.enrol(name, &format!("join {invite}"))
+    }
+
+    fn enrol(&mut self, name: &str, command: &str) -> &Node {
         let node = self.vacancy(name);
-        let enrol = match &self.founder {
-            None => "init".to_owned(),
-            Some(_) => format!("join {}", self.founder().ok("invite")),
-        };
-        node.ok(&format!("{enrol} {} {flags}", node.enrolment_flags()));
+        node.ok(&format!("{command} {}", node.enrolment_flags()));
         node.configure(&self.settings);
         self.founder.get_or_insert(name.to_owned());
         self.nodes.entry(name.to_owned()).or_insert(node)

@@ -1,9 +1,10 @@
-//! What tests of mounts need of the machine.
+//! What tests need of the machine.
 
 use std::{
     fs::{self, File},
     path::{Path, PathBuf},
     process::Command,
+    sync::LazyLock,
 };
 
 use rustix::mount::{UnmountFlags, unmount};
@@ -29,6 +30,20 @@ pub fn has_tools(names: &str) -> bool {
     names
         .split(' ')
         .all(|name| available(name, std::env::split_paths(&path).any(|it| it.join(name).exists())))
+}
+
+/// The environment that sets a program's clock off by `offset`, such as `+400d`, if libfaketime is there.
+#[track_caller]
+pub fn faketime(offset: &'static str) -> Option<[(&'static str, &'static str); 3]> {
+    static LIBRARY: LazyLock<String> = LazyLock::new(|| {
+        format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH)
+    });
+    let environment = [
+        ("LD_PRELOAD", LIBRARY.as_str()),
+        ("FAKETIME", offset),
+        ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
+    ];
+    available("libfaketime", Path::new(&*LIBRARY).exists()).then_some(environment)
 }
 
 /// The mount points at and below `directory`, in the order of their mounting.

@@ -9,7 +9,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, prlimit};
 use serde_json::Value;
 
 use super::{Run, eventually, http_get};
@@ -48,6 +48,8 @@ pub struct Node {
     pub listen: SocketAddr,
     /// Its HTTP address.
     pub http: SocketAddr,
+    /// Its network namespace, and the address that it advertises from there.
+    pub(super) namespace: Option<(PathBuf, SocketAddr)>,
     program: PathBuf,
     process: Mutex<Option<Process>>,
 }
@@ -59,6 +61,7 @@ impl Node {
             directory: root.join(name),
             listen: (ip, 17_000 + offset).into(),
             http: (ip, 19_000 + offset).into(),
+            namespace: None,
             program: program.to_owned(),
             process: Mutex::new(None),
         }
@@ -66,7 +69,12 @@ impl Node {
 
     /// The flags that `init` and `join` need.
     pub fn enrolment_flags(&self) -> String {
-        format!("--name {} --listen {} --http {}", self.name, self.listen, self.http)
+        let advertise = self
+            .namespace
+            .as_ref()
+            .map(|(_, address)| format!(" --advertise {address}"))
+            .unwrap_or_default();
+        format!("--name {} --listen {} --http {}{advertise}", self.name, self.listen, self.http)
     }
 
     /// Appends to its `pawl.toml`.
@@ -78,6 +86,14 @@ impl Node {
     /// `pawl` for this node, with `arguments` split at spaces.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(&self.program);
+        if let Some((path, _)) = self
+            .namespace
+            .as_ref()
+            .filter(|_| ["serve", "join"].iter().any(|it| arguments.starts_with(it)))
+        {
+            command = Command::new("nsenter");
+            command.arg(format!("--net={}", path.display())).arg(&self.program);
+        }
         command.args(arguments.split_whitespace()).env("PAWL_DIR", &self.directory);
         command.current_dir(self.directory.parent().unwrap()).stdin(Stdio::null());
         command
@@ -224,8 +240,13 @@ impl Node {
 
     /// The most memory that it has had resident, in bytes.
     pub fn peak_memory(&self) -> u64 {
+        self.memory("VmHWM")
+    }
+
+    /// One of the sizes that the kernel keeps of it, in bytes.
+    pub fn memory(&self, which: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
-        let line = status.lines().find(|line| line.starts_with("VmHWM")).unwrap();
+        let line = status.lines().find(|line| line.starts_with(which)).unwrap();
         line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() << 10
     }
 
@@ -245,6 +266,43 @@ impl Node {
     #[track_caller]
     pub fn await_metric(&self, series: &str, value: f64) {
         eventually(&format!("{} has {series} {value}", self.name), || self.metric(series) == value);
+    }
+
+    /// Waits until its status names `problem`.
+    #[track_caller]
+    pub fn await_problem(&self, problem: &str) {
+        eventually(&format!("{} reports {problem:?}", self.name), || {
+            String::from_utf8_lossy(&self.run("status").stdout).contains(problem)
+        });
+    }
+
+    /// Has strace follow it with `flags`, until the result is terminated. The trace goes to `NAME.trace`.
+    pub fn trace(&self, flags: &str) -> Process {
+        let (pid, mut strace) = (self.pid(), Command::new("strace"));
+        strace
+            .args(["-f", "-qq", "-p", &pid.to_string(), "-o"])
+            .arg(self.directory.with_extension("trace"));
+        let tracer = Process(strace.args(flags.split(' ')).spawn().unwrap());
+        eventually("strace has attached", || {
+            let mut threads = fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
+            threads.all(|it| {
+                !fs::read_to_string(it.path().join("status"))
+                    .unwrap_or_default()
+                    .contains("TracerPid:\t0")
+            })
+        });
+        tracer
+    }
+
+    /// Sets a soft limit of its process.
+    pub fn limit(&self, resource: Resource, limit: Option<u64>) {
+        let maximum = getrlimit(resource).maximum;
+        prlimit(
+            Pid::from_raw(self.pid() as i32),
+            resource,
+            Rlimit { current: limit.or(maximum), maximum },
+        )
+        .unwrap();
     }
 
     /// Waits until it has nothing left to collect but chunks.

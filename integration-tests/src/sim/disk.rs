@@ -31,23 +31,27 @@ pub struct Journal {
 }
 
 impl MetadataDisk {
-    pub fn lie_about_syncs(&self) {
+    pub(super) fn lie_about_syncs(&self) {
         self.0.lock().lying = true;
     }
 
-    pub fn tear_commits(&self) {
+    pub(super) fn tear_commits(&self) {
         self.0.lock().tearing = true;
     }
 
-    pub fn has_failed(&self) -> bool {
+    pub(super) fn will_fail(&self) -> bool {
+        self.0.lock().fuse.is_some()
+    }
+
+    pub(super) fn has_failed(&self) -> bool {
         self.0.lock().fuse == Some(0)
     }
 
-    pub fn fail_after(&self, commits: Option<u32>) {
+    pub(super) fn fail_after(&self, commits: Option<u32>) {
         self.0.lock().fuse = commits;
     }
 
-    pub fn cut_power(&self, rng: &mut impl Rng) {
+    pub(super) fn cut_power(&self, rng: &mut impl Rng) {
         let journal = &mut *self.0.lock();
         let kept = rng.random_range(0..=journal.unsynced.len());
         if let Some(state) = std::mem::take(&mut journal.unsynced).into_iter().nth(kept) {
@@ -55,11 +59,18 @@ impl MetadataDisk {
         }
     }
 
-    pub fn image(&self) -> Journal {
+    /// What a power cut would leave of it now.
+    pub fn after_power_cut(&self, rng: &mut impl Rng) -> Self {
+        let copy = Self(self.image().into());
+        copy.cut_power(rng);
+        copy
+    }
+
+    pub(super) fn image(&self) -> Journal {
         self.0.lock().clone()
     }
 
-    pub fn restore(&self, image: Journal) {
+    pub(super) fn restore(&self, image: Journal) {
         *self.0.lock() = image;
     }
 }
@@ -86,7 +97,7 @@ impl MetadataBackend for MetadataDisk {
     }
 }
 
-/// Chunks, of which a power cut takes any that were not synced.
+/// Chunks, of which a power cut takes or tears any that were not synced.
 #[derive(Default)]
 pub struct ChunkDisk(Mutex<Files>);
 
@@ -94,22 +105,48 @@ pub struct ChunkDisk(Mutex<Files>);
 pub struct Files {
     chunks: MemoryChunks,
     unsynced: BTreeSet<ChunkHash>,
+    is_full: bool,
 }
 
 impl ChunkDisk {
-    pub fn cut_power(&self, rng: &mut impl Rng) {
+    pub(super) fn cut_power(&self, rng: &mut impl Rng) {
         let files = &mut *self.0.lock();
-        for hash in std::mem::take(&mut files.unsynced).into_iter().filter(|_| rng.random_bool(0.7))
-        {
-            files.chunks.remove(hash).unwrap();
+        for hash in std::mem::take(&mut files.unsynced) {
+            match files.chunks.get(hash).unwrap().filter(|_| rng.random_bool(0.3)) {
+                _ if rng.random_bool(0.3) => {}
+                Some(whole) => {
+                    files.chunks.put(hash, &whole[..rng.random_range(0..whole.len())]).unwrap()
+                }
+                None => files.chunks.remove(hash).unwrap(),
+            }
         }
     }
 
-    pub fn image(&self) -> Files {
+    pub(super) fn set_full(&self, is_full: bool) {
+        self.0.lock().is_full = is_full;
+    }
+
+    /// Flips a bit of a chunk.
+    pub(super) fn rot(&self, hash: ChunkHash, rng: &mut impl Rng) {
+        let chunks = &self.0.lock().chunks;
+        let mut bytes = chunks.get(hash).unwrap().unwrap().to_vec();
+        let at = rng.random_range(0..bytes.len());
+        bytes[at] ^= 1 << rng.random_range(0..8);
+        chunks.put(hash, &bytes).unwrap();
+    }
+
+    /// What a power cut would leave of it now.
+    pub fn after_power_cut(&self, rng: &mut impl Rng) -> Self {
+        let copy = Self(self.image().into());
+        copy.cut_power(rng);
+        copy
+    }
+
+    pub(super) fn image(&self) -> Files {
         self.0.lock().clone()
     }
 
-    pub fn restore(&self, image: Files) {
+    pub(super) fn restore(&self, image: Files) {
         *self.0.lock() = image;
     }
 }
@@ -117,6 +154,9 @@ impl ChunkDisk {
 impl ChunkBackend for ChunkDisk {
     fn put(&self, hash: ChunkHash, bytes: &[u8]) -> Result<()> {
         let files = &mut *self.0.lock();
+        if files.is_full {
+            return Err(Error::Full);
+        }
         files.unsynced.insert(hash);
         files.chunks.put(hash, bytes)
     }

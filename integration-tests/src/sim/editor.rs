@@ -37,7 +37,7 @@ pub async fn edit(node: &Rc<Node>, access: &Access, path: Path) -> Option<()> {
             return Some(());
         }
         let Ok((mut fetched, _)) = node.call(replica, fetch).await else { return Some(()) };
-        chunk = fetched.pop().map(Chunk::new);
+        chunk = fetched.pop().map(|bytes| Chunk::verify(extent.hash, bytes).unwrap());
     }
     let (content, derivation, lease) = splice.finish().unwrap();
 

@@ -1,6 +1,6 @@
 //! What goes wrong. Each seed has its own mix.
 
-use std::rc::Rc;
+use std::{rc::Rc, time::Duration};
 
 use pawl_actors::protocol::{acknowledgement::Standing, roster::Portion};
 use pawl_storage::{model::Interest, replica::Ledger};
@@ -9,11 +9,11 @@ use rand::Rng;
 use super::{
     disk::{Files, Journal},
     node::Node,
-    reshaping,
-    world::{TROUBLE, World},
+    reckoning, reshaping, scrubbing,
+    world::{Calamity, TROUBLE, World},
 };
 
-const YEAR: i64 = 365 * 24 * 3600;
+pub const YEAR: i64 = 365 * 24 * 3600;
 
 type Backup = (Journal, Files);
 
@@ -28,18 +28,28 @@ enum Fault {
     Restore,
     Reshape,
     Handover,
+    FullDisk,
+    Stall,
+    Destroy,
+    Rot,
 }
 
 pub async fn strike(world: &Rc<World>) {
     use Fault::*;
-    let optional = [Partition, Partition, Crash, FailingDisk, ClockJump, NewReplica, Reshape];
+    let optional =
+        [Partition, Partition, Crash, FailingDisk, ClockJump, NewReplica, FullDisk, Stall];
     let mut mix = vec![Partition, Heal];
     mix.extend(optional.into_iter().filter(|_| world.chance(0.6)));
     // A home that goes back to a backup is as good as one that was replaced by force.
     if world.needs_home() {
         mix.extend([Handover, Handover]);
-    } else if world.chance(0.6) {
-        mix.push(Restore);
+    }
+    match world.calamity {
+        Calamity::Regression => mix.extend(
+            [Reshape, Restore].into_iter().filter(|_| !world.needs_home() && world.chance(0.6)),
+        ),
+        Calamity::Destruction => mix.push(Destroy),
+        Calamity::Rot => mix.extend([Rot, Rot]),
     }
     // Until it is backed up, restoring a replica empties it.
     let image = |index: usize| {
@@ -62,6 +72,17 @@ pub async fn strike(world: &Rc<World>) {
             }
             ClockJump => machine.skew.set(world.rng().random_range(-YEAR..YEAR)),
             NewReplica => world.replicas.set(world.founders + 1),
+            FullDisk => machine
+                .full_until
+                .set(world.now() + Duration::from_millis(world.below(4000) as u64)),
+            Stall => {
+                machine
+                    .stalled_until
+                    .set(world.now() + Duration::from_millis(world.below(3000) as u64));
+                world.reach("node stalled");
+            }
+            Destroy => reckoning::destroy(world, index),
+            Rot => scrubbing::rot(world),
             Reshape => reshape(world, index),
             Handover => {
                 let is_full = index < world.founders
@@ -96,7 +117,12 @@ pub fn heal(world: &Rc<World>) {
 /// Boots a machine that is down. Either way, it hears what has become of the replicas and the home.
 fn revive(world: &Rc<World>, index: usize) {
     let machine = &world.machines[index];
-    let is_news = machine.roster.replace(world.roster()) != world.roster();
+    if machine.is_destroyed.get() {
+        return;
+    }
+    let is_news =
+        (machine.roster.replace(world.roster()), machine.removed.replace(world.removed()))
+            != (world.roster(), world.removed());
     let homes = world.machines.iter().map(|it| it.home.borrow().clone());
     let newest = homes.max_by_key(|home| home.epoch).unwrap();
     machine.home.replace(newest);

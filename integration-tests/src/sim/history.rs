@@ -81,6 +81,8 @@ pub struct History {
     pub minted: BTreeMap<Dot, Update>,
     /// The bytes that each node's user of `same-version` has fixed at each plain path.
     pub fixed: BTreeMap<(usize, Path), Text>,
+    /// The updates that may have been lost with a destroyed node, or were minted again.
+    pub excused: BTreeSet<Dot>,
     knowledge: BTreeMap<String, Knowledge>,
 }
 
@@ -211,6 +213,11 @@ impl Write {
 impl History {
     pub fn knowledge(&self, author: &Author) -> Knowledge {
         self.knowledge.get(&key(author)).cloned().unwrap_or_default()
+    }
+
+    /// Whether a replica with `ledger` is without `dot`, and has no excuse.
+    pub fn lacks(&self, ledger: &Ledger, dot: Dot) -> bool {
+        !holds(ledger, dot) && !self.excused.contains(&dot)
     }
 
     pub fn begin(&mut self, write: Write) -> usize {

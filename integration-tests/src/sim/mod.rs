@@ -10,14 +10,19 @@ mod check;
 mod disk;
 mod editor;
 mod faults;
+pub mod fleet;
 mod history;
 mod layout;
 mod network;
 mod node;
+mod reckoning;
 mod reshaping;
+mod scrubbing;
 mod server;
 mod strong;
 mod transactions;
+mod undo;
+mod upkeep;
 mod workload;
 mod world;
 mod writing;
@@ -31,9 +36,15 @@ use std::{
     thread,
 };
 
+use bytes::Bytes;
 use parking_lot::Mutex;
+use pawl_storage::model::Interest;
 
-pub use self::check::Checker;
+use self::world::Calamity;
+pub use self::{
+    check::Checker,
+    disk::{ChunkDisk, MetadataDisk},
+};
 
 /// A bug that the simulator can put into its own wiring, to show that a checker finds it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,6 +83,16 @@ pub enum Bug {
     ForgetReads,
     /// A commit that was not answered is sent again as a new one.
     ForgetStamps,
+    /// Nobody writes off what was lost with a removed node.
+    WaitForTheLost,
+    /// A scrub repairs nothing.
+    NeverRepair,
+    /// A transaction is cancelled although a later one has used its result.
+    ForgetUses,
+    /// An ordinary write on top of a pending transaction is dropped along with that.
+    DropDependants,
+    /// The history is forgotten before its time.
+    ExpireEarly,
 }
 
 /// How to run.
@@ -93,6 +114,8 @@ pub struct Summary {
     pub digest: blake3::Hash,
     /// The rare paths that it took.
     pub reached: Reached,
+    /// Some of the messages that were sent.
+    pub samples: Vec<Bytes>,
 }
 
 /// A run in which one was not.
@@ -113,6 +136,30 @@ impl fmt::Display for Failure {
             f,
             "{checker:?}: {detail}\nReplay it with: cargo run --bin simulate -- --seed {seed}"
         )
+    }
+}
+
+/// Whether `seed` has the features without which `bug` could not show.
+pub fn suits(seed: u64, bug: Bug) -> bool {
+    let world = world::World::new(seed, Options::default());
+    match bug {
+        Bug::SkipCoordinator => world.third_entity == workload::SHARED,
+        Bug::InheritNothing => world.third_entity == workload::STRONG,
+        Bug::ForgetReads | Bug::ForgetStamps | Bug::ForgetUses => {
+            world.third_entity == workload::BANKER && !world.mixes
+        }
+        Bug::DropDependants => world.mixes,
+        Bug::FollowNothing => {
+            world.layout.is_sectioned()
+                && world.layout.portions.iter().any(|it| it.interest != Interest::All)
+        }
+        Bug::EvictUnsent => {
+            world.layout.portions[..world.founders].iter().any(|it| it.cache.is_some())
+        }
+        Bug::WaitForTheLost => world.calamity == Calamity::Destruction,
+        Bug::NeverRepair => world.calamity == Calamity::Rot,
+        Bug::ExpireEarly => world.undoes,
+        _ => true,
     }
 }
 

@@ -8,7 +8,10 @@ use pawl_actors::protocol::{
 };
 use pawl_storage::{codec, model::NodeId, replica::Ledger};
 use rand::Rng;
-use tokio::{sync::oneshot, time::timeout};
+use tokio::{
+    sync::oneshot,
+    time::{sleep, timeout},
+};
 
 use super::{
     node::Node,
@@ -58,16 +61,20 @@ impl Node {
             Request::Strong(Strong { write: Some(_), .. }) | Request::Certify(_)
         );
         let request = codec::encode(&request);
+        world.sample(true, &request);
         let (reply, replied) = oneshot::channel();
         let duplicate = may_repeat && world.chance(world.weather.borrow().duplication);
         for reply in [Some(Some(reply)), duplicate.then_some(None)].into_iter().flatten() {
             let (world, request) = (world.clone(), request.clone());
             tokio::task::spawn_local(async move {
-                let Some(target) = world.carry(from, to).await.then(|| world.node(to)).flatten()
-                else {
+                let arrives = world.carry(from, to).await;
+                let is_barred =
+                    world.machines[to].removed.borrow().contains(&world.machines[from].id);
+                let Some(target) = world.node(to).filter(|_| arrives && !is_barred) else {
                     return;
                 };
                 target.clone().spawn(async move {
+                    sleep(target.machine().stalled_until.get().saturating_sub(world.now())).await;
                     let request = codec::decode(&request).unwrap();
                     let served = target.serve(world.machines[from].id, request).await;
                     let served =
@@ -86,6 +93,7 @@ impl Node {
             }
         };
         let (response, ledger) = timeout(patience, replied).await.unwrap_or(Err(Refusal::Late))?;
+        world.sample(false, &response);
         Ok((codec::decode(&response).unwrap(), ledger))
     }
 }

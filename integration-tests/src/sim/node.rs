@@ -8,11 +8,10 @@ use std::{
 };
 
 use pawl_actors::protocol::{
-    acknowledgement::{Members, is_kept},
+    acknowledgement::Members,
     client::{Client, Limits},
     freshness::Freshness,
-    message::{Holders, Probe, Refusal, Release},
-    reading::{Read, Wanted},
+    message::Refusal,
     reconciliation::{Checkpoints, Intake, Reconciler, Turn},
     replica::{Bounds, Command, Outcome, Replica},
     roster::Portion,
@@ -103,6 +102,8 @@ impl Node {
         node.every(2000, Self::condense_causes);
         node.every(500, Self::run_errands);
         node.every(200, Self::certify);
+        node.every(900, Self::reckon);
+        node.every(1500, Self::scrub);
         workload::start(&node);
     }
 
@@ -132,7 +133,7 @@ impl Node {
         }
     }
 
-    fn is_running(&self) -> bool {
+    pub fn is_running(&self) -> bool {
         self.world.node(self.index).is_some_and(|node| std::ptr::eq(&*node, self))
     }
 
@@ -184,6 +185,8 @@ impl Node {
             others,
             standing: machine.portion.borrow().0,
             open: self.open.borrow().clone(),
+            barred: machine.removed.borrow().clone(),
+            is_bereft: !self.lost_replicas().is_empty(),
         };
         if self.replica.borrow().is_some() {
             self.submit(Command::Members(members)).ok();
@@ -194,7 +197,14 @@ impl Node {
             (VOLUME, machine.name.clone()),
             members,
             (disk, self.chunks.clone()),
-            Bounds { log: world.log_limit, history: Retention::default(), group_part: 1 },
+            Bounds {
+                log: world.log_limit,
+                history: Retention {
+                    age: Duration::MAX,
+                    bytes: if world.undoes { u64::MAX } else { 0 },
+                },
+                group_part: 1,
+            },
             seed,
         ) {
             Ok(replica) => {
@@ -250,7 +260,7 @@ impl Node {
     }
 
     /// The only storage error that can happen is an injected one, which takes the machine down.
-    fn fail(&self, error: pawl_storage::Error) -> Refusal {
+    pub fn fail(&self, error: pawl_storage::Error) -> Refusal {
         if !matches!(error, pawl_storage::Error::Backend(_)) {
             self.world.violate(Checker::Sound, format!("{}: {error}", self.machine().name));
         }
@@ -283,105 +293,6 @@ impl Node {
             };
             let rest = round.await.unwrap_or_else(|_| reconciler.fail());
             sleep(rest.max(Duration::from_millis(1))).await;
-        }
-    }
-
-    async fn collect(self: &Rc<Self>) {
-        self.submit(Command::Collect).ok();
-        self.checkpoints.borrow_mut().expire(self.world.now());
-        if !self.is_running() {
-            return;
-        }
-        let swept = self.chunks.sweep(|marks| {
-            let client = self.client.borrow();
-            let bodies = client.outbox().bodies().into_iter().chain(client.journal().bodies());
-            bodies.into_iter().try_for_each(|body| marks.keep_if_present(body))?;
-            let mut others = self.machine().roster.borrow().clone();
-            others.0.remove(&self.id());
-            let is_safe = |ledger: &_, update: &_| {
-                is_kept(ledger, &others, update) || self.world.has_bug(Bug::EvictUnsent)
-            };
-            marks.keep_replica(VOLUME, &*self.machine().replica_disk, is_safe)
-        });
-        match swept {
-            Ok(0) => {}
-            Ok(_) => self.world.reach("chunks swept"),
-            Err(error) => drop(self.fail(error)),
-        }
-    }
-
-    async fn probe(self: &Rc<Self>) {
-        let replicas = self.selector.borrow().order();
-        let replica = replicas[self.world.below(replicas.len())];
-        let start = self.world.now();
-        let Ok((echo, _)) =
-            self.call(replica, Probe { padded: false, sections: Interest::All }).await
-        else {
-            self.selector.borrow_mut().note(replica, false);
-            return;
-        };
-        if self.selector.borrow_mut().measure(replica, self.world.now() - start, None).is_some() {
-            self.world.reach("switch of replica");
-        }
-        echo.frontier
-            .into_iter()
-            .for_each(|it| self.freshness.borrow_mut().note(replica, start, Interest::All, it));
-        for name in echo.horizons.into_iter().filter(|_| !self.world.has_bug(Bug::KeepHorizons)) {
-            if self.client.borrow_mut().may_release(&name, self.world.now()) {
-                self.call(replica, Release(name)).await.ok();
-            }
-        }
-    }
-
-    async fn collect_views(self: &Rc<Self>) {
-        let asked = self.client.borrow().uncollected();
-        let replicas = self.selector.borrow().order();
-        let replica = replicas[self.world.below(replicas.len())];
-        if !asked.is_empty()
-            && let read = (Read { wanted: Wanted::Paths(Vec::new()), asked, horizon: None })
-            && let Ok((reading, _)) = self.call(replica, read).await
-            && self
-                .change_client(|client| client.collect(replica, &reading.witness))
-                .is_ok_and(|n| n > 0)
-        {
-            self.world.reach("view entries collected");
-        }
-    }
-
-    async fn condense_causes(self: &Rc<Self>) {
-        let replicas = self.selector.borrow().order();
-        if let Ok(asked) = self.state().map(|state| state.ledger.causes().clone())
-            && !asked.is_empty()
-            && let read = (Read { wanted: Wanted::Paths(Vec::new()), asked, horizon: None })
-            && let Ok((reading, _)) =
-                self.call(replicas[self.world.below(replicas.len())], read).await
-        {
-            self.submit(Command::Condense(reading.witness)).ok();
-        }
-    }
-
-    async fn run_errands(self: &Rc<Self>) {
-        let (of, mut reachable) = (self.client.borrow().outbox().vector(), Vec::new());
-        let replicas = self.selector.borrow().order();
-        for replica in replicas.into_iter().filter(|_| !of.is_empty()) {
-            if let Ok((holding, _)) =
-                self.call(replica, Holders { of: of.clone(), copies: 0 }).await
-            {
-                self.note_holders(replica, &of, &holding);
-                reachable.push(replica);
-            }
-        }
-        let lanes = self.client.borrow().outbox().lanes();
-        for (entity, section) in lanes {
-            for &replica in &reachable {
-                let errand =
-                    self.client.borrow().outbox().errand((&entity, section), replica, &reachable);
-                if let Some(last) = errand
-                    && self.hand_over(&entity, replica, &last).await
-                {
-                    self.world.reach("delivery by the courier");
-                }
-            }
         }
     }
 }

@@ -76,6 +76,7 @@ impl Node {
                 Response::Probe(Echo {
                     horizons,
                     frontier: Some(self.state()?.ledger.frontier()),
+                    fingerprints: self.state()?.ledger.fingerprints().clone(),
                     padding: Default::default(),
                 })
             }
@@ -90,7 +91,18 @@ impl Node {
             Request::Share(share) => {
                 Response::Share(self.change_client(|client| client.coordinate(share))?)
             }
-            Request::Barrier(_)
+            Request::Census(census) => {
+                let count =
+                    census.serve(self.client.borrow().outbox(), || Some(self.state().ok()?.ledger));
+                Response::Census(count.ok_or(Refusal::NotReady)?)
+            }
+            Request::Scrub(_)
+            | Request::Summarize(_)
+            | Request::Flush(_)
+            | Request::Renew(_)
+            | Request::Brief(_)
+            | Request::Petition(_)
+            | Request::Barrier(_)
             | Request::Invite(_)
             | Request::Retain(_)
             | Request::HandOver(_)
@@ -184,7 +196,13 @@ impl Node {
         let mut gather = reader.ok_or(Refusal::NoReplica)?.gather(&self.chunks, bodies)?;
         let mut fetched = Vec::new();
         loop {
-            let Some(extents) = gather.advance(fetched, 1 << 20)? else {
+            let disk = &self.machine().chunk_disk;
+            disk.set_full(self.world.now() < self.machine().full_until.get());
+            let advanced = gather.advance(fetched, 1 << 20);
+            disk.set_full(false);
+            let Some(extents) =
+                advanced.inspect_err(|_| self.world.reach("transfer stopped by a full disk"))?
+            else {
                 return Ok(gather.into_lease());
             };
             let hashes = extents.iter().map(|extent| extent.hash).collect();

@@ -4,23 +4,31 @@ use std::{collections::BTreeSet, rc::Rc, sync::Arc};
 
 use pawl_actors::protocol::{
     message::Refusal,
-    plan::{Operation, Removable},
+    plan::{Context, Operation, Removable},
     reading::Wanted,
     replica::Command,
     seed::Seed,
     transaction::{
-        Certified, Certify, Journal, Kept, Record, Stage, Submission, TransactionId, Workspace,
+        Certified, Certify, Journal, Kept, Record, Stage, Submission, TransactionId, Work,
+        Workspace,
     },
 };
 use pawl_storage::{
     codec,
-    model::{Attributes, Author, Body, Content, Kind, Name, NodeId, Path},
+    model::{
+        Attributes, Author, Body, Content, Draft, Entry, Item, Kind, Name, NodeId, Path, Writer,
+    },
     replica::{Query, Route, State},
     table::Tables,
 };
 use rand::Rng;
 
-use super::{Bug, check::serializability::Ran, node::Node, world::World};
+use super::{
+    Bug,
+    check::{serializability, serializability::Ran},
+    node::Node,
+    world::World,
+};
 
 pub const REGISTERS: usize = 4;
 
@@ -35,76 +43,184 @@ pub fn value_in(world: &World, state: &State, number: usize) -> Option<Content> 
     state.answer(&Query::at(route(world, number))).unwrap().target()?.1.content
 }
 
-/// Reads two files, writes or removes one or two, and leaves that pending.
+/// Runs a transaction or, in some runs, makes an ordinary write, and leaves that in the journal.
 pub fn act(node: &Rc<Node>, author: &Author) -> Option<()> {
     let (world, section) = (&node.world, node.world.layout.plain);
-    let mut state = node.state().ok().filter(|state| state.ledger.ready.has(section))?;
-    let shown = node.client.borrow().journal().shown(section, None);
-    shown.iter().for_each(|kept| kept.sketch(&mut state).unwrap());
-    let (mut workspace, mut ran) =
-        (Workspace::new(author.clone(), Seed::new(world.rng().random())), Ran::default());
-    workspace.enter(section, state.clone());
-    for number in [world.below(REGISTERS), world.below(REGISTERS)] {
-        if !world.has_bug(Bug::ForgetReads) {
-            workspace.read(&Wanted::Paths(vec![Query::at(route(world, number))])).unwrap().unwrap();
-        }
-        ran.read.insert(number, value_in(world, &state, number));
-    }
-    for number in BTreeSet::from([world.below(REGISTERS), world.below(REGISTERS)]) {
-        let (at, new) = (
-            route(world, number),
-            Content::Inline(world.rng().random::<[u8; 8]>().to_vec().into()),
-        );
-        let (operation, value) = match value_in(world, &state, number) {
-            Some(_) if world.chance(0.2) => (Operation::Remove(at, Removable::File), None),
-            _ => (
-                Operation::Put(
-                    world.layout.sections.whole_path(section, &at.path),
-                    Kind::File,
-                    new.clone(),
-                    Attributes::default(),
-                ),
-                Some(new),
-            ),
-        };
-        let mut wanted = Wanted::Paths(operation.queries());
-        world.layout.sections.direct(&mut wanted).unwrap();
-        let reading = workspace.read(&wanted).unwrap().unwrap();
-        workspace.write(&operation, &reading, node.wall_clock()).unwrap().unwrap();
-        ran.written.insert(number, value);
-    }
-
-    let (id, work) = (TransactionId(world.rng().random()), Arc::new(workspace.finish().unwrap()));
-    let after = node
-        .client
-        .borrow()
-        .journal()
-        .predecessors(&work, |id| shown.iter().any(|kept| kept.record.id == id));
-    after.first().inspect(|_| world.reach("transaction read from a pending one"));
-    let ((encoded, lease), (terms, serial)) =
-        (node.chunks.write(&codec::encode(&*work)).unwrap(), Default::default());
+    let (state, shown) = node.overlay(None, None)?;
+    let is_ordinary = world.mixes && !shown.is_empty() && world.chance(0.5);
+    let (work, ran) =
+        if is_ordinary { write(node, author, state) } else { run(node, author, state) };
+    let (id, after) = (
+        TransactionId(world.rng().random()),
+        node.client.borrow().journal().predecessors(&work, |id| shown.contains(&id)),
+    );
+    after.first().inspect(|_| {
+        world.reach(if is_ordinary {
+            "write on a pending result"
+        } else {
+            "transaction read from a pending one"
+        })
+    });
+    world.log(format_args!("{author:?} runs {id} in {section:?}: {ran:?}"));
+    world.history.borrow_mut().transactions.insert(id, ran);
+    let (encoded, basis, terms, serial) = Default::default();
     let record = Record {
         id,
         author: author.clone(),
         time: node.wall_clock(),
         work: encoded,
+        original: None,
+        basis,
         terms,
         is_expendable: false,
         stage: Stage::Pending,
         after,
         serial,
     };
-    world.log(format_args!("{author:?} runs {id}: {ran:?}"));
-    world.history.borrow_mut().transactions.insert(id, ran);
-    node.change_client(|client| {
-        client.change_journal(|journal, tables| journal.put(Kept { record, work }, tables))
-    })
-    .ok()?;
-    lease.commit();
+    node.keep(work, record, Journal::put)?;
+    world.history.borrow_mut().transactions.get_mut(&id)?.is_acknowledged = true;
+    while !is_ordinary && node.cancel_obsolete(id).is_some() {}
     Some(())
 }
 
+fn put(world: &World, number: usize) -> (Operation, Content) {
+    let (section, new) =
+        (world.layout.plain, Content::Inline(world.rng().random::<[u8; 8]>().to_vec().into()));
+    let path = world.layout.sections.whole_path(section, &route(world, number).path);
+    (Operation::Put(path, Kind::File, new.clone(), Attributes::default()), new)
+}
+
+fn versions(world: &World, state: &State, number: usize) -> Vec<Item> {
+    state
+        .answer(&Query::at(route(world, number)))
+        .unwrap()
+        .last()
+        .map(Entry::items)
+        .unwrap_or_default()
+}
+
+/// Reads up to two files, and writes or removes one or two.
+fn run(node: &Node, author: &Author, state: State) -> (Work, Ran) {
+    let (world, mut ran) = (&node.world, Ran::default());
+    let mut workspace = Workspace::new(author.clone(), Seed::new(world.rng().random()));
+    workspace.enter(world.layout.plain, state.clone());
+    for number in (0..world.below(3)).map(|_| world.below(REGISTERS)) {
+        if !world.has_bug(Bug::ForgetReads) {
+            workspace.read(&Wanted::Paths(vec![Query::at(route(world, number))])).unwrap().unwrap();
+        }
+        let used = versions(world, &state, number)
+            .into_iter()
+            .take(1)
+            .filter(|_| !world.has_bug(Bug::ForgetUses));
+        used.for_each(|item| workspace.note_use(item.id));
+        ran.read.insert(number, value_in(world, &state, number));
+    }
+    for number in BTreeSet::from_iter((0..=world.below(2)).map(|_| world.below(REGISTERS))) {
+        let (operation, value) = match value_in(world, &state, number) {
+            Some(_) if world.chance(0.2) => {
+                (Operation::Remove(route(world, number), Removable::File), None)
+            }
+            _ => {
+                let (operation, new) = put(world, number);
+                (operation, Some(new))
+            }
+        };
+        let mut wanted = Wanted::Paths(operation.queries());
+        world.layout.sections.direct(&mut wanted).unwrap();
+        let reading = workspace.read(&wanted).unwrap().unwrap();
+        workspace.write(&operation, &reading, node.wall_clock()).unwrap().unwrap();
+        ran.replaced
+            .extend(versions(world, &state, number).into_iter().filter_map(|item| Some((number, item.content?))));
+        ran.created.extend(value_in(world, &state, number).is_none().then_some(number));
+        ran.written.insert(number, value);
+    }
+    (workspace.finish().unwrap(), ran)
+}
+
+/// Overwrites a file, as the mediator does where something is pending.
+fn write(node: &Node, author: &Author, mut state: State) -> (Work, Ran) {
+    let (world, number) = (&node.world, node.world.below(REGISTERS));
+    let ((operation, new), answers) =
+        (put(world, number), [state.answer(&Query::at(route(world, number))).unwrap()]);
+    let replaced =
+        versions(world, &state, number).into_iter().filter_map(|item| Some((number, item.content?))).collect();
+    let context = Context { author, now: node.wall_clock(), seed: world.rng().random() };
+    let draft = Draft {
+        changes: operation.plan(&answers, &context).unwrap(),
+        section: world.layout.plain,
+        lamport: state.ledger.lamport(),
+        ..Draft::default()
+    };
+    let update =
+        Writer::new(Seed::new(context.seed).writer(), author.clone()).mint(draft, context.now);
+    let work = Work::ordinary(&mut state, (&answers, &update), |id| {
+        node.client.borrow().journal().beneath(id)
+    })
+    .unwrap();
+    (
+        work,
+        Ran {
+            written: [(number, Some(new))].into(),
+            replaced,
+            is_ordinary: true,
+            ..Ran::default()
+        },
+    )
+}
+
 impl Node {
+    /// The local replica with what is pending, up to the place of `before` and but for `except`.
+    fn overlay(
+        &self,
+        before: Option<TransactionId>,
+        except: Option<TransactionId>,
+    ) -> Option<(State, Vec<TransactionId>)> {
+        let section = self.world.layout.plain;
+        let mut state = self.state().ok().filter(|state| state.ledger.ready.has(section))?;
+        let mut shown = self.client.borrow().journal().shown(section, before);
+        shown.retain(|kept| Some(kept.record.id) != except);
+        shown.iter().for_each(|kept| kept.sketch(&mut state).unwrap());
+        Some((state, shown.iter().map(|kept| kept.record.id).collect()))
+    }
+
+    fn keep(
+        &self,
+        work: Work,
+        record: Record,
+        put: impl FnOnce(&mut Journal, Kept, &mut Tables),
+    ) -> Option<()> {
+        let (encoded, lease) = self.chunks.write(&codec::encode(&work)).unwrap();
+        let kept = Kept {
+            original: None,
+            record: Record { work: encoded, basis: work.basis.clone(), ..record },
+            work: work.into(),
+        };
+        self.change_client(|client| {
+            client.change_journal(|journal, tables| put(journal, kept, tables))
+        })
+        .ok()
+        .map(|()| lease.commit())
+    }
+
+    fn cancel_obsolete(&self, id: TransactionId) -> Option<()> {
+        let later = self.client.borrow().journal().get(id)?.clone();
+        // A commit that fails may yet have been made, and the checker could not tell which.
+        let earlier = self
+            .client
+            .borrow()
+            .journal()
+            .obsolete(&later)
+            .filter(|_| !self.machine().view_disk.will_fail())?;
+        let (state, _) = self.overlay(Some(id), Some(earlier.record.id))?;
+        self.world.log(format_args!("{id} cancels {}", earlier.record.id));
+        serializability::note_cancelled(&self.world, earlier.record.id, id);
+        self.keep(
+            later.work.without(&earlier.work, &state).unwrap(),
+            later.record,
+            |journal, kept, tables| journal.cancel(&earlier.record, kept, tables),
+        )
+    }
+
     /// Takes one transaction to the home. Those that are invalid are aborted.
     pub async fn certify(self: &Rc<Self>) {
         let all =
@@ -117,7 +233,16 @@ impl Node {
                     self.change_client(|client| client.retire_commit(id, commit))
                 }
                 Stage::Invalid(..) => self.change_client(|client| {
-                    client.change_journal(|journal, tables| journal.remove(id, tables))
+                    client.change_journal(|journal, tables| {
+                        let dependants = journal.iter().filter(|it| {
+                            it.work.is_ordinary
+                                && it.record.after.contains(&id)
+                                && self.world.has_bug(Bug::DropDependants)
+                        });
+                        Vec::from_iter(dependants.map(|it| it.record.id).chain([id]))
+                            .into_iter()
+                            .for_each(|id| journal.remove(id, tables))
+                    })
                 }),
                 _ => Ok(()),
             };

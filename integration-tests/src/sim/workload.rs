@@ -13,11 +13,16 @@ use pawl_storage::{
     model::{Attributes, Author, Content, Entry, Item, Kind, ObjectId, Path, Slot},
     replica::{Listing, Query},
 };
-use rand::RngCore;
+use rand::{RngCore, seq::IteratorRandom};
 
 use super::{
-    access::Access, check, editor, history::PLAIN, layout::LATE_POINT, node::Node, strong,
-    transactions, world::World,
+    access::Access,
+    check, editor,
+    history::PLAIN,
+    layout::LATE_POINT,
+    node::Node,
+    strong, transactions,
+    world::{Calamity, World},
 };
 
 /// Stays with its node's choice of replica.
@@ -125,7 +130,8 @@ fn terms(node: &Node, entity: &str) -> Access {
             _ => Consistency::View,
         },
         recalls: [SETTLED, ROAMING].contains(&entity) && world.recalls && world.chance(0.9),
-        replica: roams.then(|| world.machines[world.below(machine.roster.borrow().0.len())].id),
+        replica: roams
+            .then(|| *machine.roster.borrow().0.keys().choose(&mut *world.rng()).unwrap()),
         has_strayed: Cell::new(false),
     }
 }
@@ -211,7 +217,10 @@ async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
             let id = ObjectId::fresh(slot.directory.section, Kind::File, owner.into(), 0);
             Operation::Add(slot, id, body(node, &mut lease), Attributes::default())
         }
-        25..28 => return editor::edit(node, access, anywhere()).await,
+        // What a change shares with its base could be lost with a destroyed node.
+        25..28 if world.calamity != Calamity::Destruction => {
+            return editor::edit(node, access, anywhere()).await;
+        }
         17 => {
             let doomed = wild(2);
             node.write(access, &Operation::Clear(doomed.clone(), Listing::First), &mut None)

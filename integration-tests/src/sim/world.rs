@@ -2,6 +2,7 @@
 
 use std::{
     cell::{Cell, RefCell, RefMut},
+    collections::{BTreeMap, BTreeSet},
     fmt::{Arguments, Write},
     ops::Range,
     rc::Rc,
@@ -9,6 +10,7 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
 use pawl_actors::protocol::{
     acknowledgement::Standing,
     home::Home,
@@ -30,13 +32,24 @@ use super::{
     layout::{Layout, SECTIONS},
     network::Weather,
     node::Node,
-    workload,
+    undo, workload,
 };
 
 /// How long users work while faults strike.
 pub const TROUBLE: Duration = Duration::from_secs(12);
 /// How long a healed cluster gets to come to rest.
 const HEALING: Duration = Duration::from_secs(90);
+
+/// The one way in which a run destroys data. Two of them together could destroy every copy.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Calamity {
+    /// Replicas are restored from backups, or change what they hold.
+    Regression,
+    /// A node is destroyed, and removed.
+    Destruction,
+    /// One replica's chunks rot.
+    Rot,
+}
 
 /// What outlives a node's crash.
 pub struct Machine {
@@ -56,6 +69,12 @@ pub struct Machine {
     pub ledger: RefCell<Ledger>,
     /// Whether its replica has been emptied, reshaped or restored from a backup.
     pub restored: Cell<bool>,
+    pub is_destroyed: Cell<bool>,
+    /// The nodes that it knows to have been removed.
+    pub removed: RefCell<BTreeSet<NodeId>>,
+    /// Until then its disk takes no chunks from other nodes, and until then it answers nobody.
+    pub full_until: Cell<Duration>,
+    pub stalled_until: Cell<Duration>,
     pub node: RefCell<Option<Rc<Node>>>,
 }
 
@@ -74,6 +93,14 @@ pub struct World {
     pub recalls: bool,
     /// Who works on each node, besides its machine and a roamer.
     pub third_entity: &'static str,
+    pub calamity: Calamity,
+    /// Whether those who run transactions make ordinary writes too.
+    pub mixes: bool,
+    /// Whether replicas keep a history, and whether they have stopped expiring it.
+    pub undoes: bool,
+    pub remembers: Cell<bool>,
+    /// The last message of each kind and about each size.
+    pub samples: RefCell<BTreeMap<(bool, u8, u32), Bytes>>,
     pub weather: RefCell<Weather>,
     pub history: RefCell<History>,
     /// Whether users still work and faults still strike.
@@ -94,19 +121,23 @@ pub async fn simulate(seed: u64, options: Options) -> Result<Summary, (Checker, 
     world.troubled.set(false);
     faults::heal(&world);
     world.settle().await;
+    undo::look_back(&world).await;
     workload::last_rites(&world).await;
     world.settle().await;
     check::at_rest(&world);
 
     // A node refers to the world, so each must be stopped for any of it to be freed.
     everyone().for_each(|index| Node::stop(&world, index));
-    let summary =
-        Summary { digest: world.digest.borrow().finalize(), reached: world.reached.take() };
+    let summary = Summary {
+        digest: world.digest.borrow().finalize(),
+        reached: world.reached.take(),
+        samples: world.samples.take().into_values().collect(),
+    };
     world.violation.take().map_or(Ok(summary), Err)
 }
 
 impl World {
-    fn new(seed: u64, options: Options) -> Self {
+    pub fn new(seed: u64, options: Options) -> Self {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let (founders, others) = (rng.random_range(2..=4), rng.random_range(1..=2));
         let entities = [
@@ -119,11 +150,24 @@ impl World {
         ];
         let third_entity = entities[rng.random_range(0..entities.len())];
         // Those of a shared view's entries that are of a section with no holder in reach could never be collected.
-        let layout = Layout::draw(
+        let calamity = match rng.random_range(0..10) {
+            0..3 if [workload::ROAMING, workload::FIXING].contains(&third_entity) => {
+                Calamity::Destruction
+            }
+            3 => Calamity::Rot,
+            _ => Calamity::Regression,
+        };
+        let mut layout = Layout::draw(
             &mut rng,
             founders,
-            [workload::SHARED, workload::BANKER].contains(&third_entity),
+            [workload::SHARED, workload::BANKER].contains(&third_entity)
+                || calamity != Calamity::Regression,
         );
+        layout
+            .portions
+            .iter_mut()
+            .filter(|_| calamity != Calamity::Regression)
+            .for_each(|portion| portion.cache = None);
         let id = |index: usize| NodeId([index as u8; 8]);
         let roster = Roster(
             (0..founders).map(|index| (id(index), layout.portions[index].clone())).collect(),
@@ -143,6 +187,10 @@ impl World {
             skew: Cell::new(0),
             ledger: RefCell::default(),
             restored: Cell::new(false),
+            is_destroyed: Cell::new(false),
+            removed: RefCell::default(),
+            full_until: Cell::default(),
+            stalled_until: Cell::default(),
             node: RefCell::new(None),
         };
         let machines = Vec::from_iter((0..founders + others).map(machine));
@@ -164,6 +212,11 @@ impl World {
             view_limit: if rng.random_bool(0.2) { rng.random_range(1..6) } else { 1000 },
             recalls: rng.random_bool(0.3),
             third_entity,
+            calamity,
+            mixes: third_entity == workload::BANKER && rng.random_bool(0.4),
+            undoes: rng.random_bool(0.15),
+            remembers: Cell::new(false),
+            samples: RefCell::default(),
             layout,
             has_declared: Cell::new(false),
             log_limit: if rng.random_bool(0.2) { rng.random_range(8..40) } else { u64::MAX },
@@ -228,9 +281,21 @@ impl World {
         Roster(
             self.machines[..self.replicas.get()]
                 .iter()
+                .filter(|it| !it.is_destroyed.get())
                 .map(|it| (it.id, it.portion.borrow().1.clone()))
                 .collect(),
         )
+    }
+
+    /// The nodes that have been removed.
+    pub fn removed(&self) -> BTreeSet<NodeId> {
+        self.machines.iter().filter(|it| it.is_destroyed.get()).map(|it| it.id).collect()
+    }
+
+    pub fn sample(&self, is_request: bool, message: &Bytes) {
+        self.samples
+            .borrow_mut()
+            .insert((is_request, message[1], message.len().ilog2().min(13)), message.clone());
     }
 
     pub fn log(&self, event: Arguments<'_>) {

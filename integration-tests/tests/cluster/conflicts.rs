@@ -1,9 +1,9 @@
 //! Concurrent writes are merged, or both kept.
 
-use std::{collections::BTreeSet, fs, path::Path};
+use std::{collections::BTreeSet, fs};
 
 use pawl_integration_tests::cluster::{
-    Cluster, Node, Noise, assert_same_tree, available, write_tree,
+    Cluster, Node, Noise, assert_same_tree, faketime, write_tree,
 };
 
 use crate::cluster;
@@ -174,20 +174,14 @@ fn the_same_tree_copied_onto_two_sides_is_no_conflict_and_no_traffic() {
 
 #[test]
 fn clocks_a_year_apart_and_stepping_back_decide_nothing() {
-    let library =
-        format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
-    if !available("libfaketime", Path::new(&library).exists()) {
+    if faketime("+0d").is_none() {
         return;
     }
     let cluster = cluster("a,b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
     let restart = |node: &Node, offset| {
         node.stop();
-        node.start_with(&[
-            ("LD_PRELOAD", &library),
-            ("FAKETIME", offset),
-            ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
-        ]);
+        node.start_with(&faketime(offset).unwrap());
     };
     let written = |node: &Node| node.json("stat data:/f")["modified_seconds"].as_i64().unwrap();
 

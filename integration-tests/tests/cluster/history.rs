@@ -141,3 +141,17 @@ fn a_replica_that_has_come_later_restores_from_another_or_says_that_it_cannot() 
     b.ok(&format!("restore data:/f --at {time}"));
     assert_eq!(b.get("/f"), "one");
 }
+
+#[test]
+fn a_restore_leaves_a_later_link_to_the_file_alone() {
+    let Some(cluster) = can_mount().then(|| cluster("a", "a")) else { return };
+    let a = &cluster["a"];
+    let mount = a.mount("");
+    a.put("/tree/f", "first");
+    let then = now();
+    fs::write(mount.join("tree/f"), "second").unwrap();
+    fs::hard_link(mount.join("tree/f"), mount.join("snapshot")).unwrap();
+    a.ok("sync data");
+    a.ok(&format!("restore data:/tree --at {then}"));
+    assert_eq!([a.get("/tree/f"), a.get("/snapshot")], ["first", "second"]);
+}

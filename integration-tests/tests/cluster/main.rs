@@ -2,25 +2,32 @@
 
 #![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
 
+mod backups;
 mod bad_input;
 mod balancer;
+mod chaos;
 mod commands;
 mod conflicts;
 mod deletes;
+mod disks;
 mod entities;
 mod failover;
 mod grafts;
 mod history;
 mod http;
+mod limits;
 mod manual;
+mod membership;
 mod monitoring;
 mod mount;
 mod on_demand;
 mod outbox;
 mod partial;
+mod removal;
 mod replicas;
 mod reshaping;
 mod resolvers;
+mod rot;
 mod s3;
 mod same_version;
 mod scale;
@@ -32,6 +39,7 @@ mod switching;
 mod topology;
 mod transactions;
 mod trees;
+mod trust;
 mod views;
 mod wire;
 

@@ -70,3 +70,10 @@ fn transactions_and_undo_work_as_their_page_says() {
         run_examples(&configured(""), include_str!("../../../docs/transactions.md"), "pawl-dev");
     }
 }
+
+#[test]
+fn a_backup_is_made_and_restored_as_its_page_says() {
+    if can_mount() {
+        run_examples(&configured(""), include_str!("../../../docs/recovery.md"), "pawl-dev");
+    }
+}

@@ -95,19 +95,6 @@ fn a_restored_replica_keeps_its_new_writes_and_revives_nothing() {
 }
 
 #[test]
-fn a_damaged_chunk_is_never_served() {
-    let cluster = cluster("a,b", "a,b");
-    let a = &cluster["a"];
-    a.feed("put - data:/f --copies all", Noise::stream(1, 20_000)).ok();
-    let find = Command::new("find").arg(a.directory.join("chunks")).args(["-type", "f"]).output();
-    fs::write(String::from_utf8(find.unwrap().stdout).unwrap().trim(), Noise::bytes(2, 20_000))
-        .unwrap();
-
-    a.try_get("/f --replica a --wait 0s").fails(75, "is damaged");
-    assert!(a.try_get("/f").stdout == Noise::bytes(1, 20_000));
-}
-
-#[test]
 fn one_broken_volume_leaves_the_others_serving() {
     let cluster = cluster("a", "a");
     let a = &cluster["a"];

@@ -41,9 +41,9 @@ fn among_many_files_one_change_costs_little_and_deleting_them_frees_the_space() 
         let files = ["replicas", "views"]
             .into_iter()
             .flat_map(|store| fs::read_dir(node.directory.join(store)).unwrap());
-        let paths = files
-            .map(|file| file.unwrap().path())
-            .filter(|path| path.extension().is_some_and(|it| it == "jnl"));
+        let paths = files.map(|file| file.unwrap().path()).filter(|path| {
+            path.extension().is_some_and(|it| it == "jnl") || path.ends_with("ballast")
+        });
         paths.map(|path| disk_usage(&path)).sum::<u64>()
     };
     let usage = || [a, b].map(|node| disk_usage(&node.directory).saturating_sub(journals(node)));

@@ -1,17 +1,23 @@
 //! A node's answers to callers that do not keep to the protocol.
 
-use std::fs;
+use std::{fs, time::Duration};
 
 use pawl_actors::{
-    protocol::message::{Refusal, Response},
+    protocol::message::{Deliver, Invite, Probe, Refusal, Request, Response},
     transport::{
-        Contact, Identity, TransportError, client_endpoint,
+        Application, Contact, Identity, PublicKey, TransportError, client_endpoint,
         frame::{self, MAX_FRAME},
         handshake::{Caller, Hello, VERSIONS},
     },
 };
 use pawl_integration_tests::cluster::{Node, eventually};
-use pawl_storage::codec;
+use pawl_storage::{
+    codec,
+    model::{
+        AttributeCells, Attributes, Author, Change, Draft, EntityName, Interest, ObjectId,
+        Timestamp, Vector, VolumeId, Writer, WriterId,
+    },
+};
 use quinn::Connection;
 
 use crate::cluster;
@@ -72,4 +78,88 @@ async fn an_oversized_or_malformed_message_is_refused_and_the_node_goes_on() {
         assert!(reply.unwrap_err().to_string().contains(complaint), "{complaint}");
     }
     assert_eq!(a.get("/f"), "text");
+}
+
+async fn ask(
+    connection: &Connection,
+    volume: VolumeId,
+    request: impl Into<Request>,
+) -> Result<Response, Refusal> {
+    let (mut send, mut receive) = connection.open_bi().await.unwrap();
+    frame::write(&mut send, &(volume, request.into())).await.unwrap();
+    frame::read(&mut receive, MAX_FRAME).await.unwrap()
+}
+
+fn volume(name: &str) -> VolumeId {
+    VolumeId::of(&name.parse().unwrap())
+}
+
+#[tokio::test]
+async fn grants_and_removals_are_enforced_by_the_node_that_is_asked() {
+    let mut cluster = cluster("a", "a");
+    cluster["a"].ok("volume create secret --on a");
+    let invite = cluster["a"].ok("invite --only data");
+    let edge = identity(cluster.join("edge", &invite));
+    let a = &cluster["a"];
+    assert!(!edge.is_full());
+    let connection = connect(a, &edge, hello(&edge)).await.unwrap();
+    let probe = || Probe { padded: false, sections: Interest::All };
+    ask(&connection, volume("data"), probe()).await.unwrap();
+    let invite = Invite { lifetime: Duration::from_secs(60), uses: 1, only: None };
+    for (volume, request) in [
+        (volume("secret"), Request::from(probe())),
+        (VolumeId::SYSTEM, probe().into()),
+        (VolumeId::SYSTEM, invite.into()),
+    ] {
+        assert!(matches!(ask(&connection, volume, request).await, Err(Refusal::Declined(_))));
+    }
+
+    a.ok("node remove edge");
+    connection.closed().await;
+    assert!(matches!(connect(a, &edge, hello(&edge)).await, Err(TransportError::Removed)));
+}
+
+#[tokio::test]
+async fn two_machines_that_went_on_as_one_writer_are_reported() {
+    let mut cluster = cluster("a,b", "a,b");
+    let clone = identity(cluster.add("clone", ""));
+    let [a, b] = cluster.nodes(["a", "b"]);
+    a.ok("peer pause b");
+    for (node, mode) in [(a, 0o700), (b, 0o750)] {
+        let attributes =
+            AttributeCells::default().set(Attributes { mode: Some(mode), ..Attributes::default() });
+        let draft = Draft {
+            changes: [(ObjectId::ROOT, Change { attributes, ..Change::default() })].into(),
+            ..Draft::default()
+        };
+        let author = Author { node: clone.name.clone(), entity: EntityName::machine() };
+        let updates = vec![Writer::new(WriterId([7; 8]), author).mint(draft, Timestamp::default())];
+        let connection = connect(node, &clone, hello(&clone)).await.unwrap();
+        ask(&connection, volume("data"), Deliver { updates, of: Vector::default() }).await.unwrap();
+    }
+    a.ok("peer resume b");
+    a.await_problem("cloned while it ran");
+    let check = b.run("check data");
+    assert!(
+        check.code == Some(1)
+            && String::from_utf8_lossy(&check.stdout)
+                .contains("Different under data:/: a against b"),
+        "{check:?}"
+    );
+}
+
+#[tokio::test]
+async fn an_applicant_must_have_the_key_that_it_shows() {
+    let cluster = cluster("a,b", "a");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    let application = Application {
+        secret: [0; 16],
+        name: identity(b).name,
+        address: String::new(),
+        key: PublicKey([7; 32]),
+        proof: vec![0; 64].into(),
+    };
+    let hello = Hello { versions: VERSIONS, caller: Caller::Applicant(application) };
+    let refusal = connect(a, &identity(b), hello).await.unwrap_err().to_string();
+    assert!(refusal.contains("does not have the key"), "{refusal}");
 }

@@ -4,15 +4,17 @@
 
 mod coherence;
 mod files;
+mod fuzz;
 mod locks;
 mod mount;
+mod power_cuts;
 mod supervision;
 
 use std::{sync::Arc, time::Duration};
 
 use pawl_actors::{
     protocol::{client::Limits, replica::Bounds},
-    runtime::{Backends, Host, Metrics, Settings, Setup, Volume},
+    runtime::{Backends, Host, Metrics, ScrubPace, Settings, Setup, Volume},
     transport::{Identity, Invites, Network},
 };
 use pawl_storage::{
@@ -24,23 +26,38 @@ async fn start(
     replicas: Arc<dyn MetadataBackend>,
     chunks: impl Fn() -> Arc<dyn ChunkBackend> + Send + Sync + 'static,
 ) -> Arc<Host> {
-    let address = "127.0.0.1:0";
-    let identity = Identity::found("a".parse().unwrap(), address.to_owned()).unwrap();
+    start_as(identity(), (replicas, Arc::new(MemoryMetadata::default())), chunks).await
+}
+
+const ADDRESS: &str = "127.0.0.1:0";
+
+fn identity() -> Identity {
+    Identity::found("a".parse().unwrap(), ADDRESS.to_owned()).unwrap()
+}
+
+async fn start_as(
+    identity: Identity,
+    (replicas, views): (Arc<dyn MetadataBackend>, Arc<dyn MetadataBackend>),
+    chunks: impl Fn() -> Arc<dyn ChunkBackend> + Send + Sync + 'static,
+) -> Arc<Host> {
     let second = Duration::from_secs(1);
     let setup = Setup {
-        network: Network::bind(identity, address.parse().unwrap()).unwrap(),
-        address: address.to_owned(),
+        network: Network::bind(identity, ADDRESS.parse().unwrap()).unwrap(),
+        address: ADDRESS.to_owned(),
         backends: Backends {
             replicas,
-            views: Arc::new(MemoryMetadata::default()),
+            views,
             chunks: Arc::new(move |_| Ok(chunks())),
             caches: Arc::new(|_| Ok(Arc::new(MemoryChunks::default()))),
+            quarantine: None,
         },
         invites: Invites("unused".into()),
+        save_identity: Arc::new(|_| Ok(())),
         settings: Settings {
             probe_interval: second,
             switching_factor: 1.3,
             sweep_interval: second,
+            scrub: ScrubPace { interval: Duration::from_secs(3600), rate: 1 << 20 },
             bounds: Bounds { log: 1000, history: Retention::default(), group_part: 1024 },
             retention: Duration::from_secs(3600),
             limits: Limits { view_entries: 100, outbox_bytes: 1 << 20 },

@@ -7,8 +7,11 @@ use humantime::parse_duration;
 use pawl_storage::model::{NodeName, VolumeName};
 
 use super::{
+    backup::BackupCommand,
+    cluster::InviteTerms,
     history::{History, Restore},
     location::Location,
+    nodes::NodeCommand,
     run::Run,
     terms::{Terms, WriteTerms},
     tokens::TokenCommand,
@@ -41,12 +44,8 @@ pub enum Command {
     },
     /// Create a cluster, with this directory as its first node
     Init(NewNode),
-    /// Print a token with which one node can join
-    Invite {
-        /// How long the token lasts
-        #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = parse_duration)]
-        expires: Duration,
-    },
+    /// Print a token with which a node can join
+    Invite(InviteTerms),
     /// Make this directory a node of the cluster that issued TOKEN
     Join {
         /// What `pawl invite` printed, or - to read it from standard input
@@ -75,6 +74,16 @@ pub enum Command {
         #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = parse_duration)]
         timeout: Duration,
     },
+    /// Read every replica back, repair it from the others, and compare them; exits 0 when the volume is sound
+    Check {
+        /// The volume
+        volume: VolumeName,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Copies of all that this node stores
+    #[command(subcommand)]
+    Backup(BackupCommand),
     /// Mount a volume; the mount comes back whenever the node starts
     Mount {
         /// The volume
@@ -127,12 +136,6 @@ pub enum Command {
         /// Where they go
         directory: PathBuf,
     },
-}
-
-#[derive(Subcommand)]
-pub enum NodeCommand {
-    /// List the nodes
-    List(Format),
 }
 
 #[derive(Subcommand)]

@@ -2,35 +2,50 @@
 
 use std::{io, time::Duration};
 
+use clap::Args;
+use pawl_actors::protocol::message::Invite;
 use pawl_storage::model::VolumeName;
 
 use super::{
-    arguments::{NodeCommand, PeerCommand},
-    output,
+    arguments::PeerCommand,
     output::{line, note},
     remote::unexpected,
-    serve, status,
+    serve,
 };
 use crate::{
     control::{Reply, Request, Session},
     directory::Directory,
     enrolment::{self, NewNode},
-    error::{Error, Explain, Result},
+    error::{Error, ErrorKind, Explain, Result},
 };
 
-pub fn invite(mut session: Session, lifetime: Duration) -> Result {
-    let directory = session.directory();
-    let identity = directory.identity()?;
-    if identity.is_founder() {
+#[derive(Args)]
+pub struct InviteTerms {
+    /// How long the token lasts
+    #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = humantime::parse_duration)]
+    expires: Duration,
+    /// How many nodes can join with it
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=1024))]
+    uses: u32,
+    /// Admit restricted nodes, which may use only these volumes and cannot change the cluster
+    #[arg(long, value_name = "VOLUME,…", value_delimiter = ',', num_args = 0..)]
+    only: Option<Vec<VolumeName>>,
+}
+
+pub fn invite(mut session: Session, InviteTerms { expires, uses, only }: InviteTerms) -> Result {
+    let (directory, terms) =
+        (session.directory().clone(), Invite { lifetime: expires, uses, only });
+    match session.call(&Request::Invite(terms.clone())) {
         // It needs nothing but its directory, so an invite can be had before `pawl serve`.
-        return line(
-            directory
-                .invites()
-                .issue(&identity, directory.config()?.address(), lifetime)
-                .explain()?,
-        );
+        Err(error) if error.kind == ErrorKind::NoNode => {
+            let (identity, address) = (directory.identity()?, directory.config()?.address());
+            if !identity.is_full() || address.is_empty() {
+                return Err(error);
+            }
+            line(directory.invites().issue(&identity, address, terms).explain()?)
+        }
+        reply => print_token(reply?),
     }
-    print_token(session.call(&Request::Invite(lifetime))?)
 }
 
 pub fn print_token(reply: Reply) -> Result {
@@ -50,11 +65,6 @@ pub fn join(directory: &Directory, token: String, node: NewNode) -> Result {
     serve::on_runtime(enrolment::join(directory, &read_token(token)?, node))?;
     note("Joined the cluster. Start this node with `pawl serve`.");
     Ok(())
-}
-
-pub fn node(mut session: Session, NodeCommand::List(format): NodeCommand) -> Result {
-    let nodes = status::fetch(&mut session)?.nodes;
-    if format.json { output::json(&nodes) } else { status::nodes(&nodes) }
 }
 
 pub fn peer(mut session: Session, command: PeerCommand) -> Result {

@@ -6,7 +6,10 @@ use std::{
     time::Duration,
 };
 
-use pawl_actors::runtime::{Access, AdminError};
+use pawl_actors::{
+    protocol::message::Invite,
+    runtime::{Access, AdminError},
+};
 use pawl_storage::model::{NodeName, VolumeName};
 
 use super::{output::note, serve};
@@ -111,7 +114,16 @@ async fn enrol(directory: &Directory, name: NodeName, founder: Option<&Node>) ->
     match founder {
         None => enrolment::init(directory, node),
         Some(founder) => {
-            enrolment::join(directory, &founder.host.invite(TIMEOUT).await.explain()?, node).await
+            enrolment::join(
+                directory,
+                &founder
+                    .host
+                    .invite(Invite { lifetime: TIMEOUT, uses: 1, only: None })
+                    .await
+                    .explain()?,
+                node,
+            )
+            .await
         }
     }
 }

@@ -1,6 +1,8 @@
 //! The `pawl` command.
 
 mod arguments;
+mod backup;
+mod check;
 mod cluster;
 mod conflicts;
 mod dev;
@@ -9,6 +11,7 @@ mod get;
 mod history;
 mod location;
 mod mount;
+mod nodes;
 mod output;
 mod put;
 mod remote;
@@ -67,10 +70,12 @@ fn run(Arguments { dir, command }: Arguments) -> Result {
             Ok(())
         }
         Command::Join { token, node } => cluster::join(&directory()?, token, node),
-        Command::Invite { expires } => cluster::invite(session()?, expires),
+        Command::Invite(terms) => cluster::invite(session()?, terms),
         Command::Serve => serve::run(&directory()?),
         Command::Status(format) => status::show(session()?, format),
-        Command::Node(command) => cluster::node(session()?, command),
+        Command::Node(command) => nodes::run(session()?, command),
+        Command::Check { volume, format } => check::run(session()?, volume, format),
+        Command::Backup(command) => backup::run(session()?, command),
         Command::Peer(command) => cluster::peer(session()?, command),
         Command::Volume(command) => volumes::run(session()?, command),
         Command::Sync { volume, timeout } => cluster::sync(session()?, volume, timeout),

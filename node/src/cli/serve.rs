@@ -1,30 +1,47 @@
 //! `pawl serve`, and what any command that runs nodes needs of the process.
 
-use std::{io::IsTerminal, time::Duration};
+use std::{env, io::IsTerminal, os::unix::process::CommandExt, process::Command, time::Duration};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::{
+    signal::unix::{SignalKind, signal},
+    time::timeout,
+};
 use tracing_subscriber::EnvFilter;
 
 use crate::{
     Node,
     directory::Directory,
     error::{Error, Result},
+    recovery,
 };
 
 /// Each of these may hold a few chunks, so their number bounds memory.
 const DISK_THREADS: usize = 32;
+const STOP_TIMEOUT: Duration = Duration::from_secs(80);
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub fn run(directory: &Directory) -> Result {
     // fuser warns of each optional request that is declined.
     log("warn,pawl=info,fuser=error");
-    on_runtime(async {
+    let (program, mut must_restart) = (env::current_exe().map_err(Error::failed)?, false);
+    let stopped = on_runtime(async {
         let stop = termination()?;
         let node = Node::start(directory.path()).await?;
-        stop.await;
-        node.stop().await
-    })
+        tokio::select! {
+            () = stop => {}
+            () = recovery::watch(&node.host, directory) => must_restart = true,
+        }
+        let late = |_| Error::failed("the node could not stop in time; is its disk stalled?");
+        timeout(STOP_TIMEOUT, node.stop()).await.map_err(late)?
+    });
+    if !must_restart {
+        return stopped;
+    }
+    // Only a new program is sure to have let go of the old one's files.
+    Err(Error::io("start again as", &program)(
+        Command::new(&program).args(env::args_os().skip(1)).exec(),
+    ))
 }
 
 /// Sends the log to standard error, filtered by `PAWL_LOG` or else by `default`.

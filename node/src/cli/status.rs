@@ -50,9 +50,12 @@ pub fn nodes(nodes: &[PeerStatus]) -> Result {
         };
         let paused = if node.paused { "paused, " } else { "" };
         let address = if node.address.is_empty() { "dials out" } else { &node.address };
-        [node.name.to_string(), address.to_owned(), format!("{paused}{state}")]
+        let only = node.only.as_ref().map_or("all".to_owned(), |only| {
+            format!("only {}", if only.is_empty() { "-".to_owned() } else { comma_separated(only) })
+        });
+        [node.name.to_string(), address.to_owned(), only, format!("{paused}{state}")]
     });
-    table(["NODE", "ADDRESS", "STATE"], rows)
+    table(["NODE", "ADDRESS", "VOLUMES", "STATE"], rows)
 }
 
 fn mounts(mounts: &[MountStatus]) -> Result {
@@ -73,7 +76,7 @@ fn volume(volume: &VolumeStatus) -> Result {
     let (pending, invalid) = (volume.pending_transactions, volume.invalid_transactions);
     if pending + invalid + volume.pending_writes > 0 {
         line(format_args!(
-            "Transactions: {pending} pending, {invalid} invalid, {} writes behind them; see `pawl txn list`",
+            "Transactions: {pending} pending, {invalid} invalid, and {} later writes that wait for the home; see `pawl txn list`",
             volume.pending_writes
         ))?;
     }

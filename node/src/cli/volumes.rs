@@ -58,6 +58,20 @@ pub enum VolumeCommand {
         /// The node, which must be running
         node: NodeName,
     },
+    /// Let a restricted node use a volume
+    Grant {
+        /// The volume
+        volume: VolumeName,
+        /// The node
+        node: NodeName,
+    },
+    /// End that
+    Revoke {
+        /// The volume
+        volume: VolumeName,
+        /// The node, which must have no replica of it
+        node: NodeName,
+    },
     /// Make a section of an empty directory, so that replicas can hold it or leave it out; it then stays where it is for good
     Section {
         /// The directory
@@ -108,6 +122,8 @@ pub fn run(mut session: Session, command: VolumeCommand) -> Result {
             Request::AddReplica(volume, node, only, cache.map(|size| size.0))
         }
         VolumeCommand::RemoveReplica { volume, node } => Request::RemoveReplica(volume, node),
+        VolumeCommand::Grant { volume, node } => Request::Grant(volume, node, true),
+        VolumeCommand::Revoke { volume, node } => Request::Grant(volume, node, false),
         VolumeCommand::Section { directory } => Request::Section(directory.volume, directory.path),
         VolumeCommand::Home { volume, node, force } => Request::Home(volume, node, force),
         VolumeCommand::Graft { volume, point } => {

@@ -15,12 +15,12 @@ use std::{
 use bytesize::ByteSize;
 use pawl_actors::{
     protocol::{client::Limits, replica::Bounds, transaction::PART_OBJECTS},
-    runtime::{Settings, Topology},
+    runtime::{ScrubPace, Settings, Topology},
 };
 use pawl_storage::{model::NodeName, replica::Retention};
 use serde::Deserialize;
 
-use self::values::{count, decode, factor, interval, line_at, size};
+use self::values::{count, decode, factor, interval, line_at, period, size};
 pub use self::{
     resolvers::{Merge, Resolver, Resolvers},
     s3::S3,
@@ -41,6 +41,8 @@ const DEFAULTS: &str = r#"
 # retention = "1h"          # how long a version stays for those who read it under same-version
 # history_age = "7days"     # how long what was replaced or deleted can be restored
 # history_size = "1GiB"     # for each volume; "0" keeps no history
+# scrub_interval = "7days"  # how often each replica is read back and repaired
+# scrub_rate = "8MiB"       # bytes a second that this reads, for each volume
 # log_updates = 250000      # for each volume; a replica that is further behind gets a checkpoint
 
 # [client]
@@ -76,6 +78,7 @@ pub struct Config {
 struct Peers {
     only: Option<BTreeSet<NodeName>>,
     bandwidth: BTreeMap<NodeName, ByteSize>,
+    address: BTreeMap<NodeName, String>,
 }
 
 /// PEM files for HTTPS. A relative path starts at the node's directory.
@@ -101,6 +104,10 @@ pub struct Storage {
     #[serde(with = "humantime_serde")]
     history_age: Duration,
     history_size: ByteSize,
+    #[serde(deserialize_with = "period")]
+    scrub_interval: Duration,
+    #[serde(deserialize_with = "size")]
+    scrub_rate: ByteSize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -148,6 +155,8 @@ impl Default for Storage {
             retention: Duration::from_secs(3600),
             history_age: Duration::from_secs(7 * 24 * 3600),
             history_size: ByteSize::gib(1),
+            scrub_interval: Duration::from_secs(7 * 24 * 3600),
+            scrub_rate: ByteSize::mib(8),
         }
     }
 }
@@ -223,6 +232,11 @@ impl Config {
         {
             return Err(format!("`peers.bandwidth.{name}` must be at least {LEAST_BANDWIDTH}"));
         }
+        if let Some((name, address)) =
+            self.peers.address.iter().find(|(_, address)| !is_host_and_port(address))
+        {
+            return Err(format!("`peers.address.{name}` must be HOST:PORT, not {address:?}"));
+        }
         self.resolvers.iter().try_for_each(|(name, it)| {
             it.check().map_err(|problem| format!("the resolver {name:?} {problem}"))
         })?;
@@ -243,7 +257,11 @@ impl Config {
     pub fn topology(&self) -> Topology {
         let bandwidth =
             self.peers.bandwidth.iter().map(|(name, limit)| (name.clone(), limit.0)).collect();
-        Topology { neighbours: self.peers.only.clone(), bandwidth }
+        Topology {
+            neighbours: self.peers.only.clone(),
+            bandwidth,
+            addresses: self.peers.address.clone(),
+        }
     }
 
     pub fn settings(&self) -> Settings {
@@ -253,6 +271,10 @@ impl Config {
             switching_factor: self.switching.factor,
             sweep_interval: self.storage.sweep_interval,
             retention: self.storage.retention,
+            scrub: ScrubPace {
+                interval: self.storage.scrub_interval,
+                rate: self.storage.scrub_rate.0,
+            },
             bounds: Bounds {
                 group_part: PART_OBJECTS,
                 log: self.storage.log_updates as u64,

@@ -45,6 +45,14 @@ pub fn interval<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Erro
     within::<D, _>(humantime_serde::deserialize(input)?, range, "between 10ms and 24h")
 }
 
+pub fn period<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
+    within::<D, _>(
+        humantime_serde::deserialize(input)?,
+        Duration::from_secs(1)..=Duration::MAX,
+        "at least 1s",
+    )
+}
+
 pub fn count<'de, D: Deserializer<'de>>(input: D) -> Result<usize, D::Error> {
     within::<D, _>(usize::deserialize(input)?, 1..=usize::MAX, "at least 1")
 }

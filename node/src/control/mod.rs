@@ -17,7 +17,10 @@ use std::{
 };
 
 use bytes::Bytes;
-use pawl_actors::runtime::{Access, Bearer, BearerId, NodeStatus, TransactionStatus};
+use pawl_actors::{
+    protocol::message::Invite,
+    runtime::{Access, Bearer, BearerId, Checked, NodeStatus, Risks, TransactionStatus},
+};
 use pawl_storage::{
     model::{Attributes, EntityName, Item, Kind, NodeName, Path, Timestamp, VolumeName},
     replica::{Listing, Version},
@@ -37,7 +40,7 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
     Status,
-    Invite(Duration),
+    Invite(Invite),
     Pause(NodeName, bool),
     CreateVolume(VolumeName, Vec<NodeName>),
     /// With the only sections that it holds, and its cache if it fetches bodies on demand.
@@ -67,6 +70,13 @@ pub enum Request {
     Transaction(TransactionRequest),
     /// Like `File`, in the transaction that this connection has begun.
     InTransaction(Path, FileRequest),
+    PrepareRemoval(NodeName),
+    /// With whether to force it.
+    RemoveNode(NodeName, bool),
+    /// With whether to grant, or else revoke.
+    Grant(VolumeName, NodeName, bool),
+    Check(VolumeName),
+    Backup(OsString),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -119,6 +129,10 @@ pub enum Reply {
     Begun(Place),
     Ended(Outcome),
     Transactions(Vec<TransactionStatus>),
+    Risks(Risks),
+    Checked(Checked),
+    /// The bytes that long work has come through.
+    Progress(u64),
 }
 
 impl Request {
@@ -128,7 +142,11 @@ impl Request {
             Self::Status => "status",
             Self::Invite(_) => "invite",
             Self::Pause(..) => "peer",
+            Self::PrepareRemoval(_) | Self::RemoveNode(..) => "node",
+            Self::Check(_) => "check",
+            Self::Backup(_) => "backup",
             Self::CreateVolume(..)
+            | Self::Grant(..)
             | Self::AddReplica(..)
             | Self::Graft(..)
             | Self::RemoveReplica(..)

@@ -3,7 +3,10 @@
 use std::{
     fs::{self, Permissions},
     os::unix::fs::PermissionsExt,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
@@ -16,6 +19,7 @@ use pawl_actors::{
     },
 };
 use pawl_storage::model::Path;
+use rustix::process::geteuid;
 use tokio::{
     io::BufReader,
     net::{
@@ -30,13 +34,14 @@ use tracing::warn;
 
 use super::{HEARTBEAT, Reply, Request, caller, transactions::Open};
 use crate::{
+    backup,
     directory::{Directory, SocketPath},
-    error::{Error, Explain, Result},
+    error::{Error, ErrorKind, Explain, Result},
     mount::{Lifetime, Mounts},
     transactions::Transactions,
 };
 
-/// Further commands wait to be accepted.
+/// Further commands are turned away.
 const MAX_CONNECTIONS: usize = 512;
 
 /// How many pieces of a file are fetched ahead of a reader.
@@ -45,6 +50,7 @@ const READ_AHEAD: usize = 8;
 /// The parts of a node that commands are for.
 #[derive(Clone)]
 pub struct Services {
+    pub directory: Directory,
     pub host: Arc<Host>,
     pub mounts: Arc<Mounts>,
     pub transactions: Arc<Transactions>,
@@ -73,8 +79,11 @@ impl Listener {
         loop {
             tokio::select! {
                 Some(_) = connections.join_next() => {}
-                accepted = self.listener.accept(), if connections.len() < MAX_CONNECTIONS => {
+                accepted = self.listener.accept() => {
                     match accepted {
+                        Ok((mut stream, _)) if let Some(error) = refusal(&stream, connections.len()) => {
+                            timeout(HEARTBEAT, frame::write(&mut stream, &Reply::Failed(error))).await.ok();
+                        }
                         Ok((stream, _)) => {
                             connections.spawn(attend(stream, services.clone(), metrics.clone()));
                         }
@@ -93,6 +102,15 @@ impl Drop for Listener {
     fn drop(&mut self) {
         fs::remove_file(&self.socket.path).ok();
     }
+}
+
+/// The socket's mode should keep others out already. Whoever commands a node can read its volumes, and write files as its user.
+fn refusal(stream: &UnixStream, connections: usize) -> Option<Error> {
+    if !stream.peer_cred().is_ok_and(|caller| [0, geteuid().as_raw()].contains(&caller.uid())) {
+        return Some(Error::failed("only root and the user that the node runs as may command it"));
+    }
+    let message = format_args!("the node is serving {MAX_CONNECTIONS} commands already; try again");
+    (connections >= MAX_CONNECTIONS).then(|| Error::new(ErrorKind::Temporary, message))
 }
 
 async fn attend(stream: UnixStream, services: Services, metrics: Metrics) {
@@ -153,6 +171,20 @@ pub struct Exchange<'a> {
 }
 
 impl Exchange<'_> {
+    /// Tells the command of the bytes that long work comes through.
+    fn progress(&self) -> impl Fn(u64) + Sync + use<> {
+        let (total, replies) = (AtomicU64::new(0), self.replies.clone());
+        move |bytes| _ = replies.try_send(Reply::Progress(total.fetch_add(bytes, Relaxed) + bytes))
+    }
+
+    /// Does such work, for as long as the command is there.
+    async fn while_attended<T>(&self, work: impl Future<Output = T>) -> Result<T> {
+        tokio::select! {
+            done = work => Ok(done),
+            () = self.replies.closed() => Err(Error::failed("the command has gone")),
+        }
+    }
+
     async fn handle(
         &mut self,
         (services @ Services { host, mounts, .. }, open): (&Services, &mut Open),
@@ -163,8 +195,24 @@ impl Exchange<'_> {
         let volume = async |name| host.volume(&name).await.explain();
         match request {
             Request::Status => return Ok(Reply::Status(host.status().await)),
-            Request::Invite(lifetime) => {
-                return host.invite(lifetime).await.explain().map(Reply::Token);
+            Request::Invite(terms) => {
+                return host.invite(terms).await.explain().map(Reply::Token);
+            }
+            Request::PrepareRemoval(node) => {
+                return host.prepare_removal(&node).await.explain().map(Reply::Risks);
+            }
+            Request::RemoveNode(node, force) => host.remove_node(&node, force).await.explain()?,
+            Request::Grant(name, node, grant) => host.grant(name, &node, grant).await.explain()?,
+            Request::Check(name) => {
+                let volume = volume(name).await?;
+                return self
+                    .while_attended(volume.check(&self.progress()))
+                    .await
+                    .map(Reply::Checked);
+            }
+            Request::Backup(path) => {
+                let directories = (&services.directory, Directory::new(path));
+                self.while_attended(backup::create(host, directories, &self.progress())).await??
             }
             Request::Pause(peer, pause) => host.pause(&peer, pause).await.explain()?,
             Request::CreateVolume(name, nodes) => {

@@ -3,6 +3,7 @@
 use std::{io, time::Duration};
 
 use bytes::Bytes;
+use indicatif::ProgressBar;
 use pawl_actors::transport::frame::{self, FrameError, MAX_FRAME};
 use serde::Serialize;
 use tokio::{
@@ -34,6 +35,8 @@ pub struct Session {
     connection: Option<Connection>,
     /// The token that the node has last sent.
     pub view: Option<String>,
+    /// Shows how far long work has come.
+    pub progress: Option<ProgressBar>,
 }
 
 struct Connection {
@@ -46,7 +49,13 @@ impl Session {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let runtime =
             runtime.map_err(|cause| Error::failed(format_args!("cannot start: {cause}")))?;
-        Ok(Self { directory: directory.clone(), runtime, connection: None, view: None })
+        Ok(Self {
+            directory: directory.clone(),
+            runtime,
+            connection: None,
+            view: None,
+            progress: None,
+        })
     }
 
     pub fn directory(&self) -> &Directory {
@@ -74,6 +83,9 @@ impl Session {
             loop {
                 match connection.receive().await? {
                     Reply::Working => {}
+                    Reply::Progress(bytes) => {
+                        self.progress.iter().for_each(|bar| bar.set_position(bytes))
+                    }
                     Reply::View(token) => self.view = Some(token),
                     Reply::Data(bytes) => sink(bytes)?,
                     Reply::Failed(error) => {

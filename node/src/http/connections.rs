@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use axum::Router;
+use axum::{Router, http::StatusCode};
 use hyper::server::conn::http1;
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
@@ -18,13 +18,15 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 use tracing::{debug, warn};
 
+use super::failure::Failure;
 use crate::{
     config::Tls,
     error::{Error, Result},
 };
 
-/// Further ones wait to be accepted.
+/// Further ones are turned away, up to as many again at once.
 const MAX_CONNECTIONS: usize = 1024;
+const TURNED_AWAY: Duration = Duration::from_secs(2);
 /// How long a client may take over a handshake or a request's head, or leave a reply unread. It is
 /// also how long an idle connection is kept.
 const PATIENCE: Duration = Duration::from_secs(75);
@@ -51,11 +53,22 @@ pub fn acceptor(Tls { certificate, key }: &Tls) -> Result<TlsAcceptor> {
 }
 
 pub async fn accept(listener: TcpListener, tls: Option<TlsAcceptor>, routes: Router) {
-    let mut connections = JoinSet::new();
+    let (mut connections, mut surplus) = (JoinSet::new(), JoinSet::new());
+    let busy = || async {
+        Failure::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            format_args!("this node has {MAX_CONNECTIONS} HTTP connections already; try again"),
+        )
+    };
+    let busy = Router::new().fallback(busy);
     loop {
         tokio::select! {
             Some(_) = connections.join_next() => {}
-            accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
+            Some(_) = surplus.join_next() => {}
+            accepted = listener.accept(), if surplus.len() < MAX_CONNECTIONS => match accepted {
+                Ok((stream, _)) if connections.len() >= MAX_CONNECTIONS => {
+                    surplus.spawn(timeout(TURNED_AWAY, greet(stream, tls.clone(), busy.clone())));
+                }
                 Ok((stream, _)) => _ = connections.spawn(greet(stream, tls.clone(), routes.clone())),
                 Err(error) => {
                     warn!("cannot accept an HTTP connection: {error}");

@@ -67,6 +67,7 @@ impl From<AccessError> for Failure {
             | AccessError::NotTheHome
             | AccessError::NotAReplica(..)
             | AccessError::TooManyCopies(..) => StatusCode::BAD_REQUEST,
+            AccessError::Expelled => StatusCode::GONE,
             AccessError::Storage(Error::Full) => StatusCode::INSUFFICIENT_STORAGE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };
@@ -77,7 +78,7 @@ impl From<AccessError> for Failure {
 impl From<AdminError> for Failure {
     fn from(error: AdminError) -> Self {
         let status = match &error {
-            AdminError::UnknownVolume(_) => StatusCode::NOT_FOUND,
+            AdminError::UnknownVolume(_) | AdminError::NotGranted(..) => StatusCode::NOT_FOUND,
             _ if error.is_temporary() => StatusCode::SERVICE_UNAVAILABLE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };

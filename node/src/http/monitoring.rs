@@ -29,9 +29,12 @@ pub struct Exporter {
 
 impl Exporter {
     pub fn new() -> Result<Self> {
-        let builder = PrometheusBuilder::new().set_buckets(&BUCKETS).map_err(Error::failed)?;
+        PrometheusBuilder::new().set_buckets(&BUCKETS).map(Self::of).map_err(Error::failed)
+    }
+
+    fn of(builder: PrometheusBuilder) -> Self {
         let recorder = builder.build_recorder();
-        Ok(Self { handle: recorder.handle(), metrics: Metrics::new(Arc::new(recorder)) })
+        Self { handle: recorder.handle(), metrics: Metrics::new(Arc::new(recorder)) }
     }
 
     pub async fn upkeep(self) {
@@ -51,12 +54,19 @@ pub fn routes(host: Arc<Host>, exporter: Exporter) -> Router {
 }
 
 async fn metrics(State((host, exporter)): State<(Arc<Host>, Exporter)>) -> impl IntoResponse {
-    exporter.metrics.sample(&host.status().await);
-    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], exporter.handle.render())
+    // A recorder never forgets a series, and those of a removed replica must go.
+    let (status, fresh) = (host.status().await, Exporter::of(PrometheusBuilder::new()));
+    fresh.metrics.sample(&status);
+    (
+        [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
+        exporter.handle.render() + &fresh.handle.render(),
+    )
 }
 
 async fn readiness(State((host, _)): State<(Arc<Host>, Exporter)>) -> impl IntoResponse {
-    if host.is_ready() {
+    if host.trouble().is_some() {
+        (StatusCode::SERVICE_UNAVAILABLE, "the disk of this node is stalled or has failed\n")
+    } else if host.is_ready() {
         (StatusCode::OK, "ready\n")
     } else {
         (StatusCode::SERVICE_UNAVAILABLE, "this node has not heard from its cluster yet\n")

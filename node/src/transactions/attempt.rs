@@ -15,7 +15,7 @@ use std::{
 use pawl_actors::runtime::{Access, Claim, Ending, Transaction, Volume, blocking};
 use pawl_storage::{
     codec,
-    model::{Kind, Path},
+    model::{Attributes, Kind, Path},
 };
 
 use super::{Policy, Terms, Transactions, clear};
@@ -35,6 +35,8 @@ pub struct Attempt {
     pub place: Place,
     transaction: Transaction,
     is_repair: bool,
+    /// How many writes were made before its program started.
+    prepared: u64,
     began: Instant,
     stage: Stage,
 }
@@ -83,6 +85,9 @@ impl Transactions {
         let mut attempt = self.open(claim, terms, true).await?;
         let (volume, Terms { access, directory, .. }) =
             (attempt.claim.volume().clone(), attempt.terms.clone());
+        // Its directory may have been removed meanwhile.
+        volume.mkdir_all(&attempt.access(), directory.clone(), Attributes::default()).await.ok();
+        attempt.prepared = attempt.transaction.writes();
         let result = attempt.claim.result(access, &directory).await.explain()?;
         for (side, access) in SIDES.into_iter().zip([result.access(), attempt.access()]) {
             let root = self.mount(&mut attempt.stage, &format!(".{side}"), &volume, access).await?;
@@ -103,6 +108,7 @@ impl Transactions {
             place: Place::default(),
             transaction,
             is_repair,
+            prepared: 0,
             began: Instant::now(),
             stage,
         })
@@ -141,7 +147,7 @@ impl Attempt {
 
     /// Ends it as `ending` says, or as if it had never begun. A repair that fails leaves what was to be repaired.
     pub async fn end(self, ending: Option<Ending>) -> (Claim, Result) {
-        let Self { claim, mut terms, transaction, is_repair, began, stage, .. } = self;
+        let Self { claim, mut terms, transaction, is_repair, prepared, began, stage, .. } = self;
         let published = match stage.mounts.last().and_then(Attached::namespace) {
             Some(namespace) => namespace.publish_all().await,
             None => Ok(()),
@@ -160,11 +166,12 @@ impl Attempt {
             (ending, _) => ending,
         };
         // A person may only have looked around.
-        let is_mended = terms.policy != Policy::Manual || transaction.has_written();
+        let is_mended = terms.policy != Policy::Manual || transaction.writes() > prepared;
         let ended =
             match ending.filter(|it| !is_repair || (is_mended && matches!(it, Ending::Commit))) {
                 Some(ending) => {
                     let is_expendable = terms.policy == Policy::Abort;
+                    let ending = if is_repair { Ending::Repair } else { ending };
                     claim
                         .end(transaction, (codec::encode(&terms), is_expendable), ending)
                         .await

@@ -2,11 +2,13 @@
 
 use std::{
     fs::{DirBuilder, File},
+    io,
     io::Write,
     os::unix::fs::DirBuilderExt,
     path::Path,
 };
 
+use rustix::io::Errno;
 use tempfile::NamedTempFile;
 
 use crate::{Error, Result};
@@ -42,6 +44,11 @@ fn synced_temporary(directory: &Path, bytes: &[u8]) -> Result<NamedTempFile> {
     write().map_err(Error::io(directory))
 }
 
-pub(super) fn sync_directory(path: &Path) -> Result<()> {
+/// Makes the names in a directory durable.
+pub fn sync_directory(path: &Path) -> Result<()> {
     File::open(path).and_then(|directory| directory.sync_all()).map_err(Error::io(path))
+}
+
+pub(super) fn is_bad_sector(cause: &io::Error) -> bool {
+    Errno::from_io_error(cause) == Some(Errno::IO)
 }

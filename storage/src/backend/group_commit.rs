@@ -5,8 +5,8 @@ use std::sync::{
 
 use parking_lot::Mutex;
 
-use super::{Batch, Durability, MetadataBackend};
-use crate::Result;
+use super::{Batch, Durability, MetadataBackend, STALL};
+use crate::{Error, Result};
 
 /// Lets many threads share one sync.
 ///
@@ -69,7 +69,7 @@ impl GroupCommit {
 
     /// Blocks until each of the ticket's batches is as durable as was asked.
     pub fn wait(&self, ticket: Ticket) -> Result<()> {
-        let _committing = self.committing.lock();
+        let _committing = self.committing.try_lock_for(STALL).ok_or(Error::Stalled)?;
         if self.is_durable(ticket) {
             return Ok(());
         }

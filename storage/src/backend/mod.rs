@@ -9,18 +9,20 @@ mod group_commit;
 mod memory;
 mod packs;
 mod s3;
+mod vitals;
 
 use std::{collections::BTreeMap, fs::File, sync::Arc};
 
 use bytes::Bytes;
 
 pub use self::{
-    disk::{create_directory, write_file},
+    disk::{create_directory, sync_directory, write_file},
     fjall::FjallMetadata,
     group_commit::{GroupCommit, Ticket},
     memory::{MemoryChunks, MemoryMetadata},
     packs::DiskChunks,
     s3::{Bucket, Credentials, S3Chunks, S3Settings},
+    vitals::{STALL, Trouble},
 };
 use crate::{Error, Result, model::ChunkHash};
 
@@ -50,6 +52,16 @@ pub trait MetadataBackend: Send + Sync {
     /// Gives back the space of deleted keys, if there is enough of it to be worth the work.
     fn reclaim(&self) -> Result<()> {
         Ok(())
+    }
+
+    /// How much more it should be given. It takes deletions beyond that.
+    fn room(&self) -> Room {
+        Room::UNLIMITED
+    }
+
+    /// What is wrong with it. This never waits for a write.
+    fn trouble(&self) -> Option<Trouble> {
+        None
     }
 }
 
@@ -96,7 +108,12 @@ pub trait ChunkBackend: Send + Sync {
 
     /// How much more it can take.
     fn room(&self) -> Result<Room> {
-        Ok(Room { total: 1 << 50, available: 1 << 50 })
+        Ok(Room::UNLIMITED)
+    }
+
+    /// What is wrong with it. This never waits for a write.
+    fn trouble(&self) -> Option<Trouble> {
+        None
     }
 
     /// A local file without a name, for bytes that are not chunks yet.
@@ -105,11 +122,26 @@ pub trait ChunkBackend: Send + Sync {
     }
 }
 
-/// The size of a [`ChunkBackend`], in bytes.
+/// The size of a backend, in bytes.
 #[derive(Clone, Copy, Debug)]
 pub struct Room {
     /// What it holds when it is full.
     pub total: u64,
     /// What is left of that.
     pub available: u64,
+}
+
+impl Room {
+    const UNLIMITED: Self = Self { total: 1 << 50, available: 1 << 50 };
+
+    fn of(disk: &rustix::fs::StatVfs) -> Self {
+        let [total, available] =
+            [disk.f_blocks, disk.f_bavail].map(|blocks| blocks.saturating_mul(disk.f_frsize));
+        Self { total, available }
+    }
+
+    /// Fails if none is left.
+    pub fn require_some(self) -> Result<()> {
+        if self.available == 0 { Err(Error::Full) } else { Ok(()) }
+    }
 }

@@ -1,7 +1,7 @@
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
     hash::Hash,
-    sync::Arc,
+    sync::{Arc, Weak},
 };
 
 use bytes::Bytes;
@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::{Builder, Traversal};
 use crate::{
     Error, Result,
-    backend::{ChunkBackend, Room},
+    backend::{ChunkBackend, Room, Trouble},
     model::{ChunkHash, Content, Extent},
 };
 
@@ -72,6 +72,8 @@ pub(super) struct Users {
     pub reading: [BTreeSet<Extent>; 2],
     /// Whether a sweep might find something.
     pub garbage: bool,
+    /// No sweep begins while any of these is held.
+    pub reprieve: Weak<()>,
 }
 
 impl Chunks {
@@ -135,6 +137,52 @@ impl Chunks {
     /// How much more the backend can take.
     pub fn room(&self) -> Result<Room> {
         self.backend.room()
+    }
+
+    /// What is wrong with the backend.
+    pub fn trouble(&self) -> Option<Trouble> {
+        self.backend.trouble()
+    }
+
+    /// Stores `chunk` durably, in place of a copy that is damaged or missing.
+    pub fn mend(&self, chunk: &Chunk) -> Result<Lease> {
+        let mut lease = self.lease();
+        lease.put(chunk)?;
+        lease.sync().map(|()| lease)
+    }
+
+    /// Keeps sweeps from beginning, until the result is dropped.
+    pub fn reprieve(&self) -> Arc<()> {
+        let users = &mut *self.users.lock();
+        let reprieve = users.reprieve.upgrade().unwrap_or_default();
+        users.reprieve = Arc::downgrade(&reprieve);
+        reprieve
+    }
+
+    /// Puts the chunks whose hash starts with `first_byte` into `target`. Gives the bytes of those, and the ones that are damaged.
+    pub fn copy_to(
+        &self,
+        target: &dyn ChunkBackend,
+        first_byte: u8,
+    ) -> Result<(u64, Vec<ChunkHash>)> {
+        let (mut bytes, mut damaged, mut missing) = (0, Vec::new(), Vec::new());
+        for hash in self.backend.list(first_byte)? {
+            match self.get(hash) {
+                Ok(chunk) => {
+                    bytes += target.put(hash, &chunk.bytes).map(|()| chunk.bytes.len() as u64)?
+                }
+                Err(Error::DamagedChunk(_)) => damaged.push(hash),
+                Err(Error::MissingChunk(_)) => missing.push(hash),
+                Err(error) => return Err(error),
+            }
+        }
+        if !missing.is_empty() {
+            // Those that a sweep has taken meanwhile are no longer listed.
+            damaged.extend(
+                self.backend.list(first_byte)?.into_iter().filter(|it| missing.contains(it)),
+            );
+        }
+        Ok((bytes, damaged))
     }
 
     /// Starts to store or reuse chunks that nothing refers to yet.
@@ -207,6 +255,13 @@ impl Lease {
     /// Puts back such a copy, in case a power cut has taken the chunks.
     pub fn restore(&mut self, enclosed: Vec<Bytes>) -> Result<()> {
         enclosed.into_iter().try_for_each(|bytes| self.put(&Chunk::new(bytes)).map(drop))
+    }
+
+    /// Keeps all that `other` has kept.
+    pub fn absorb(&mut self, mut other: Self) {
+        self.pins.append(&mut other.pins);
+        other.held.retain(|&hash| !self.held.insert(hash));
+        other.committed = true;
     }
 
     /// The bytes that were put.

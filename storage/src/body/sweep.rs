@@ -72,7 +72,7 @@ impl Chunks {
             let users = &mut *self.users.lock();
             let expired = std::mem::take(&mut users.reading[1]);
             users.reading.swap(0, 1);
-            if !std::mem::take(&mut users.garbage) {
+            if users.reprieve.strong_count() > 0 || !std::mem::take(&mut users.garbage) {
                 return Ok(0);
             }
             users.released = Some(HashSet::new());

@@ -107,6 +107,10 @@ macro_rules! attributes {
                 Attributes { $($name: self.$name.value,)* }
             }
 
+            pub(super) fn superseded_mut(&mut self) -> impl Iterator<Item = &mut Vec<Dot>> {
+                [$(&mut self.$name.supersedes,)*].into_iter()
+            }
+
             pub(super) fn superseded(&self) -> impl Iterator<Item = &Dot> {
                 [$(&self.$name.supersedes,)*].into_iter().flatten()
             }

@@ -219,6 +219,22 @@ impl Change {
         self.places.values().filter_map(|edit| edit.value.as_ref())
     }
 
+    /// Has it name other dots in place of those that it does, or none.
+    pub fn rename_dots(&mut self, rename: impl Fn(Dot) -> Option<Dot>) {
+        let mut lists =
+            Vec::from_iter(self.attributes.superseded_mut().chain([&mut self.content.supersedes]));
+        lists.extend(self.extended.values_mut().map(|edit| &mut edit.supersedes));
+        for Edit { supersedes, value } in self.places.values_mut() {
+            lists.push(supersedes);
+            if let Some(Place { link: Link::Removed { seen }, .. }) = value {
+                lists.push(seen);
+            }
+        }
+        lists
+            .into_iter()
+            .for_each(|dots| *dots = dots.iter().copied().filter_map(&rename).collect());
+    }
+
     /// Every sibling that it removes.
     pub fn superseded(&self) -> impl Iterator<Item = Dot> {
         let places = self.places.values().flat_map(|edit| &edit.supersedes);

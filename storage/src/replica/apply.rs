@@ -8,6 +8,7 @@ use crate::{
     Error, Result,
     model::{
         Chain, Change, Dot, Extent, Object, ObjectId, Precision, SectionId, Slot, Update, Vector,
+        WriterId,
     },
 };
 
@@ -58,9 +59,15 @@ impl State {
         for counter in applied.counter + 1..dot.counter {
             self.enter(&self.staged(update.section, Dot { counter, ..dot })?)?;
         }
-        self.tables.put(&CHAINS, &(update.section, dot.writer), &chain);
+        self.extend_chain((update.section, dot.writer), applied, chain);
         self.enter(update)?;
         self.unstage().map(|()| Applied::Now)
+    }
+
+    pub(super) fn extend_chain(&mut self, writer: (SectionId, WriterId), old: Chain, new: Chain) {
+        let number = |chain: Chain| u128::from_be_bytes(chain.hash) as u64;
+        *self.ledger.fingerprints.entry(writer.0).or_default() ^= number(old) ^ number(new);
+        self.tables.put(&CHAINS, &writer, &new);
     }
 
     fn staged(&self, section: SectionId, dot: Dot) -> Result<Update> {

@@ -218,8 +218,9 @@ impl Merge<'_> {
 
     fn merge_log(&mut self) -> Result<()> {
         self.each(Side::Theirs, &CHAINS, |ours, _, writer, chain| {
-            if ours.tables.get(&CHAINS, &writer)?.unwrap_or_default().counter < chain.counter {
-                ours.tables.put(&CHAINS, &writer, &chain);
+            let old = ours.tables.get(&CHAINS, &writer)?.unwrap_or_default();
+            if old.counter < chain.counter {
+                ours.extend_chain(writer, old, chain);
             }
             Ok(())
         })?;
@@ -237,7 +238,7 @@ impl Merge<'_> {
         self.each(Side::Ours, &LOG, |ours, theirs, dot, update| {
             if theirs.ledger.stable.contains(&update.vector()) {
                 ours.tables.delete(&LOG, &dot);
-                ours.ledger.counts.log -= 1;
+                ours.ledger.counts.log = ours.ledger.counts.log.saturating_sub(1);
             }
             Ok(())
         })

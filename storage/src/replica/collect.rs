@@ -103,13 +103,13 @@ impl Collector {
         for (slot, version) in advance(&mut self.vacancies, &state.tables, &VACANCIES)? {
             if stable.contains(&version) {
                 state.tables.delete(&VACANCIES, &slot);
-                state.ledger.counts.vacancies -= 1;
+                state.ledger.counts.vacancies = state.ledger.counts.vacancies.saturating_sub(1);
             }
         }
         for (key, (_, version)) in advance(&mut self.retired, &state.tables, &RETIRED)? {
             if due(key.0, &version) {
                 state.tables.delete(&RETIRED, &key);
-                state.ledger.counts.retired -= 1;
+                state.ledger.counts.retired = state.ledger.counts.retired.saturating_sub(1);
             }
         }
         let mut purge = BTreeMap::new();

@@ -32,6 +32,8 @@ pub struct Ledger {
     /// The groups that have come in part.
     pub(super) staged: Vector,
     pub(super) history: History,
+    /// For each section, the exclusive or of all its chains' hashes.
+    pub(super) fingerprints: BTreeMap<SectionId, u64>,
     /// The sections whose rows are being deleted.
     pub(super) dropping: BTreeSet<SectionId>,
     /// For each section, what each other member holds beyond the stable vector. A member that is not known to
@@ -45,6 +47,8 @@ pub struct Ledger {
     pub drained: Option<(Interest, bool)>,
     /// Whether it has ever caught up with another member, or been the only one. Until then it may only have lost its data.
     pub has_met: bool,
+    /// Whether it has begun in place of one that was damaged. Being empty then says nothing of the volume.
+    pub is_salvaged: bool,
 }
 
 /// What some members hold of one section.
@@ -103,16 +107,17 @@ impl Ledger {
         &self.causes
     }
 
-    /// Where it lacks none of that.
-    pub fn precision(&self) -> Precision {
-        let lacked = self
-            .causes
+    /// Those of them that it should hold, and lacks.
+    pub fn lacked_causes(&self) -> Vector {
+        self.causes
             .iter()
-            .filter(|&(section, dot)| self.ready.has(section) && !self.has(section, dot));
-        Precision {
-            ready: self.ready.clone(),
-            imprecise: lacked.map(|(section, _)| section).collect(),
-        }
+            .filter(|&(section, dot)| self.ready.has(section) && !self.has(section, dot))
+            .collect()
+    }
+
+    /// Where it lacks none.
+    pub fn precision(&self) -> Precision {
+        Precision { ready: self.ready.clone(), imprecise: self.lacked_causes().sections() }
     }
 
     /// Has `standing`, which is from another replica with this `lamport`, stand for the `settled` causes.
@@ -120,6 +125,16 @@ impl Ledger {
         let foreign = settled.iter().filter(|&(section, _)| !self.ready.has(section)).collect();
         self.causes = self.causes.beyond(&foreign).joined(standing).beyond(&self.stable);
         self.lamport = self.lamport.max(lamport);
+    }
+
+    /// Has `causes` stand for its causes, less those that are lost.
+    pub fn write_off_causes(&mut self, causes: &Vector) {
+        self.causes = causes.beyond(&self.stable);
+    }
+
+    /// For each section, a number that is equal on replicas that hold equal dots there, unless a writer has forked.
+    pub fn fingerprints(&self) -> &BTreeMap<SectionId, u64> {
+        &self.fingerprints
     }
 
     /// What `member` is known to hold of `section`, beyond the stable vector.

@@ -78,7 +78,7 @@ impl State {
             dots.push((update.section, update.dot()));
         }
         dots.iter().for_each(|dot| self.tables.delete(&LOG, dot));
-        self.ledger.counts.log -= dots.len() as u64;
+        self.ledger.counts.log = self.ledger.counts.log.saturating_sub(dots.len() as u64);
         self.ledger.heads = heads;
         for (&section, rows) in &mut self.ledger.rows {
             rows.retain(|_, row| row.contains(&settled.within(section)));

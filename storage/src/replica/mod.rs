@@ -14,7 +14,9 @@ mod log;
 mod lookup;
 mod past;
 mod placement;
+mod salvage;
 mod schema;
+mod scrub;
 mod sections;
 mod store;
 
@@ -25,4 +27,6 @@ pub use collect::{Collector, Duties};
 pub use history::Retention;
 pub use ledger::{Counts, Ledger, Rows};
 pub use past::{Relic, Relics, Version};
+pub use salvage::salvage;
+pub use scrub::{Digest, Position, ScrubStep};
 pub use store::{Reader, State, Store};

@@ -81,7 +81,7 @@ impl State {
             self.ledger.counts.graves += 1;
         } else if stored.buried && !record.buried {
             self.tables.delete(&GRAVES, &id);
-            self.ledger.counts.graves -= 1;
+            self.ledger.counts.graves = self.ledger.counts.graves.saturating_sub(1);
         }
 
         let mut parents = Vec::new();
@@ -195,7 +195,7 @@ impl State {
         match &stored {
             Some(stored) if stored.occupants.is_empty() => {
                 self.tables.delete(&VACANCIES, slot);
-                self.ledger.counts.vacancies -= 1;
+                self.ledger.counts.vacancies = self.ledger.counts.vacancies.saturating_sub(1);
             }
             Some(_) => self.tables.delete(&NAMES, slot),
             None => {}

@@ -88,6 +88,7 @@ impl Store {
                 (ledger.heads.outside(section), ledger.recent.outside(section));
             ledger.stable = Arc::new(ledger.stable.outside(section));
             ledger.rows.remove(&section);
+            ledger.fingerprints.remove(&section);
             ledger.staged = ledger.staged.outside(section);
             ledger.history.void();
         }

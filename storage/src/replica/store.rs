@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     Result,
-    backend::{Batch, Durability, MetadataBackend, Rows, Snapshot},
+    backend::{Batch, Durability, MetadataBackend, Room, Rows, Snapshot},
     body::{Chunks, Gather},
     model::{Body, Timestamp, VolumeId},
     table::{Space, Tables},
@@ -66,6 +66,11 @@ impl Reader {
     /// The last committed ledger.
     pub fn ledger(&self) -> Ledger {
         self.published.lock().ledger.clone()
+    }
+
+    /// How much more its backend should be given.
+    pub fn room(&self) -> Room {
+        self.backend.room()
     }
 
     /// Starts to gather `bodies`, without a look at what they share with content that is here.

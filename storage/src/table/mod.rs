@@ -19,10 +19,13 @@ use serde::{Serialize, de::DeserializeOwned};
 pub use self::key::Key;
 use crate::{
     Error, Result,
-    backend::{Batch, Rows, Snapshot},
+    backend::{Batch, Durability, MetadataBackend, Rows, Snapshot},
     codec,
     model::{SectionId, VolumeId},
 };
+
+/// About how much one commit of a copy takes.
+const COPY_BYTES: u64 = 1 << 20;
 
 /// Names a table, and the types of its keys and values.
 pub struct Table<K, V>(u8, PhantomData<fn(K) -> V>);
@@ -149,6 +152,26 @@ impl Tables {
         self.scan(table, prefix, after.map_or(Bound::Unbounded, Bound::Excluded))
             .take(limit)
             .collect()
+    }
+
+    /// Reads every row, and so has the backend check it.
+    pub fn verify(&self) -> Result<()> {
+        self.raw(&[], &[u8::MAX]).try_for_each(|row| row.map(drop))
+    }
+
+    /// Commits every row to `target`, durably, and gives their bytes.
+    pub fn copy_to(&self, target: &dyn MetadataBackend) -> Result<u64> {
+        let (mut batch, mut bytes, mut committed) = (Batch::new(), 0, 0);
+        for row in self.raw(&[], &[u8::MAX]) {
+            let (key, value) = row?;
+            bytes += (key.len() + value.len()) as u64;
+            batch.insert(self.absolute(&key), Some(value));
+            if bytes - committed > COPY_BYTES {
+                target.commit(std::mem::take(&mut batch), Durability::Buffered)?;
+                committed = bytes;
+            }
+        }
+        target.commit(batch, Durability::Synced).map(|()| bytes)
     }
 
     /// Undecoded rows, whose keys start with their table's tag.

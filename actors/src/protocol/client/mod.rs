@@ -5,6 +5,7 @@
 //! it are durable.
 
 mod pins;
+mod reckoning;
 mod retention;
 mod sharing;
 mod transactions;
@@ -29,7 +30,10 @@ use pawl_storage::{
     table::{Space, Tables},
 };
 
-pub use self::sharing::{Bookmark, Share, Shared};
+pub use self::{
+    reckoning::WrittenOff,
+    sharing::{Bookmark, Share, Shared},
+};
 use self::{retention::Retention, sharing::Exchange, ways::Ways};
 use super::{
     plan::{Context, FileError, Operation},
@@ -74,6 +78,7 @@ pub struct Client {
     retention: Retention,
     ways: Ways,
     pins: BTreeSet<Path>,
+    reckoned: BTreeSet<NodeId>,
     journal: Journal,
     /// Only for the entities that another node coordinates.
     exchanges: BTreeMap<EntityName, Exchange>,
@@ -110,6 +115,7 @@ impl Client {
             retention: Retention::load(&tables)?,
             ways: Ways::load(&tables)?,
             pins: pins::load(&tables)?,
+            reckoned: reckoning::load(&tables)?,
             journal: Journal::load(&tables, chunks)?,
             exchanges: BTreeMap::new(),
             epoch: seed.number() as u64,

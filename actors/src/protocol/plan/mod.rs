@@ -134,6 +134,21 @@ impl Operation {
         }
     }
 
+    /// Whether it can add a file or a name, and so needs room.
+    pub fn adds(&self) -> bool {
+        match self {
+            Self::Provided(_, operation) => operation.adds(),
+            other => matches!(
+                other,
+                Self::Put(..)
+                    | Self::Create(..)
+                    | Self::Add(..)
+                    | Self::MkdirAll(..)
+                    | Self::Link(..)
+            ),
+        }
+    }
+
     /// Whether it removes one name.
     pub fn is_removal(&self) -> bool {
         match self {

@@ -10,6 +10,7 @@ use pawl_storage::{
 use crate::protocol::{
     acknowledgement::{Members, Report},
     home::{Decision, StrongWrite},
+    loss::Loss,
     reading::{Read, Witness},
     roster::Portion,
     transaction::{Certified, Submission},
@@ -45,6 +46,8 @@ pub enum Command {
     Barrier(BTreeSet<SectionId>),
     /// Take another replica's word for which of the causes here are stable.
     Condense(Witness),
+    /// Stop waiting for the causes that are lost.
+    WriteOff(Box<Loss>),
     /// Register a client's horizon.
     Hold(SectionId, Name),
     /// Release a client's horizon, in every section.

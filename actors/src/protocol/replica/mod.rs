@@ -22,7 +22,7 @@ pub use self::{
     command::{Command, Outcome},
     news::News,
 };
-use super::{reading::Witness, transaction::Certified};
+use super::{reading::Witness, roster::Portion, transaction::Certified};
 use crate::protocol::{
     acknowledgement::{Members, acknowledged},
     home::Decision,
@@ -251,7 +251,7 @@ impl Replica {
                 }
             }
             Command::Certify(submission, has_bodies)
-                if state.ledger.holds(&submission.2.basis)
+                if state.ledger.holds(&submission.1.basis)
                     && members.serves(submission.2.section) =>
             {
                 let (held, part) = (state.ledger.frontier(), self.bounds.group_part);
@@ -278,6 +278,13 @@ impl Replica {
             Command::Condense(Witness { settled, heads, causes, lamport, .. }) => {
                 state.ledger.condense_causes(&settled, &heads.joined(&causes), lamport);
             }
+            Command::WriteOff(loss) => {
+                let causes = loss.written_off(state.ledger.causes());
+                state.ledger.write_off_causes(&causes);
+                if loss.is_sourceless && self.news.members.portion == Portion::FULL {
+                    state.ledger.ready = Interest::All;
+                }
+            }
             Command::Hold(section, name) => {
                 let changes = horizon::register(state, section, name, self.seed.number())?;
                 self.mint_own(state, changes, time)?;
@@ -291,7 +298,9 @@ impl Replica {
             Command::Members(members) => self.adopt(state, members)?,
             Command::Collect => {
                 let retired = state.ledger.counts().retired;
-                let mut changes = self.collector.step(state, &duties(&state.ledger, &members))?;
+                let duties = duties(&state.ledger, &members);
+                let mut changes = self.collector.step(state, &duties)?;
+                changes.append(&mut horizon::release_all(state, &members.barred, &duties.purges)?);
                 for section in state.ledger.sections() {
                     changes.append(&mut state.uncover(section)?);
                 }

@@ -39,10 +39,18 @@ impl Replica {
             state.ledger.drained.take_if(|drained| *drained == (interest.clone(), cache.is_some()));
             state.ledger.bodiless = cache.is_some();
         }
-        if members.standing == Standing::Founder && held == Interest::NONE {
+        // When the last other full replica has been removed, there is nothing more to catch up with.
+        let is_last = members.is_bereft
+            && members.portion == Portion::FULL
+            && members.others.0.values().all(|other| *other != Portion::FULL);
+        if is_last
+            || (members.standing == Standing::Founder
+                && held == Interest::NONE
+                && !state.ledger.is_salvaged)
+        {
             state.ledger.ready = interest;
         }
-        state.ledger.has_met |= members.others.0.is_empty();
+        state.ledger.has_met |= is_last || members.others.0.is_empty();
         for (&section, rows) in &mut state.ledger.rows {
             rows.retain(|&member, _| members.others.of(member).interest.has(section));
         }

@@ -25,7 +25,7 @@ const LEAD: u64 = 1 << 20;
 pub struct Prepare {
     /// The epoch that the caller knows of.
     pub epoch: u64,
-    /// See [`Work::basis`].
+    /// See [`Record::basis`](super::Record::basis).
     pub basis: Vector,
 }
 
@@ -51,6 +51,8 @@ pub struct Certify {
     pub author: Author,
     /// The encoded [`Work`], as a body.
     pub work: Content,
+    /// See [`Record::basis`](super::Record::basis).
+    pub basis: Vector,
 }
 
 /// The reply to a [`Certify`].

@@ -5,20 +5,19 @@ use std::{
     sync::Arc,
 };
 
-use bytes::Bytes;
 use pawl_storage::{
     Result,
     body::Chunks,
     codec,
-    model::{
-        Author, Content, EntityName, Extent, ObjectId, SectionId, Slot, Timestamp, Vector, WriterId,
-    },
-    replica::{Answer, State},
+    model::{EntityName, Extent, ObjectId, SectionId, Slot, Tag, Vector},
+    replica::Answer,
     table::{Table, Tables},
 };
-use serde::{Deserialize, Serialize};
 
-use super::{Certified, Certify, Changed, Input, MAX_WORK_BYTES, Stamp, TransactionId, Work};
+use super::{
+    Certified, Certify, Input, Kept, MAX_WORK_BYTES, Record, Stage, Stamp, TransactionId, Work,
+};
+use crate::protocol::loss::Loss;
 
 const RECORDS: Table<u64, Record> = Table::new(10);
 const SERIAL: Table<(), u64> = Table::new(11);
@@ -27,55 +26,6 @@ const SERIAL: Table<(), u64> = Table::new(11);
 const LIMITS: (usize, usize, usize) = (1024, 65_536, 2 * MAX_WORK_BYTES);
 /// The work of only so many failed commands is kept.
 const MAX_FAILED: usize = 16;
-
-/// How far a transaction has come.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Stage {
-    /// The home is being tried. Its result does not show yet.
-    Submitted,
-    /// It shows on this node, and waits for the home.
-    Pending,
-    /// It is committed as these updates, which this node's replica lacks.
-    Committed(Vector),
-    /// These inputs had changed when the home held this. It is about to be resolved.
-    Invalid(Vec<Changed>, Vector),
-    /// The same, and it is left to a person, for this reason.
-    Manual(Vec<Changed>, String),
-    /// Its command has failed so.
-    Failed(String),
-}
-
-/// What is stored of a transaction.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Record {
-    /// Its id.
-    pub id: TransactionId,
-    /// Who has made it.
-    pub author: Author,
-    /// When.
-    pub time: Timestamp,
-    /// Its encoded [`Work`].
-    pub work: Content,
-    /// How it was run and is to be resolved, for whoever does that.
-    pub terms: Bytes,
-    /// Whether it is dropped if it is invalid. No other is cancelled in favour of such a one.
-    pub is_expendable: bool,
-    /// How far it has come.
-    pub stage: Stage,
-    /// Those that must come before it.
-    pub after: BTreeSet<TransactionId>,
-    /// Set from before it is sent until the home has answered. It may be committed meanwhile.
-    pub serial: Option<u64>,
-}
-
-/// A record, with its work.
-#[derive(Clone)]
-pub struct Kept {
-    /// The record.
-    pub record: Record,
-    /// The work.
-    pub work: Arc<Work>,
-}
 
 /// They are numbered in the order in which they have run.
 #[derive(Default)]
@@ -93,30 +43,18 @@ pub struct Journal {
     revision: u64,
 }
 
-impl Kept {
-    /// Lays its result over `state`, unless that has its commit.
-    pub fn sketch(&self, state: &mut State) -> Result<()> {
-        let Record { id, author, time, stage, .. } = &self.record;
-        if matches!(stage, Stage::Committed(commit) if state.ledger.holds(commit)) {
-            return Ok(());
-        }
-        self.work.sketch(state, (WriterId(id.0.to_be_bytes()), author.clone()), *time)
-    }
-
-    /// Whether it is yet to be certified.
-    pub fn is_waiting(&self) -> bool {
-        matches!(self.record.stage, Stage::Submitted | Stage::Pending)
-    }
-}
-
 impl Journal {
     pub(in crate::protocol) fn load(tables: &Tables, chunks: &Chunks) -> Result<Self> {
         let mut journal =
             Self { serial: tables.get(&SERIAL, &())?.unwrap_or(0), ..Self::default() };
         for row in tables.all(&RECORDS) {
             let (number, record) = row?;
-            let work = Arc::new(codec::decode(&chunks.read(&record.work)?)?);
-            journal.replace(number, Some(Kept { record, work }));
+            let read = |encoded| -> Result<Arc<Work>> {
+                Ok(Arc::new(codec::decode(&chunks.read(encoded)?)?))
+            };
+            let (work, original) =
+                (read(&record.work)?, record.original.as_ref().map(read).transpose()?);
+            journal.replace(number, Some(Kept { record, work, original }));
         }
         Ok(journal)
     }
@@ -156,7 +94,7 @@ impl Journal {
 
     /// The bodies that its entries refer to.
     pub fn bodies(&self) -> impl Iterator<Item = Extent> + '_ {
-        self.entries.values().flat_map(|kept| kept.work.bodies().chain(kept.record.work.root()))
+        self.entries.values().flat_map(Kept::bodies)
     }
 
     /// Each entry in order, with the one that holds it up if any does. Those that are `stuck` count as invalid.
@@ -169,7 +107,7 @@ impl Journal {
         // Each that will not commit now, with whether that is until a person acts.
         let (mut blocked, mut blocked_write) = (BTreeMap::new(), None);
         self.entries.values().map(move |kept| {
-            let Kept { record: Record { id, after, stage, .. }, work } = kept;
+            let Kept { record: Record { id, after, stage, .. }, work, .. } = kept;
             let causes = after
                 .iter()
                 .filter_map(|other| Some((*blocked.get(other)?, *other)))
@@ -257,9 +195,11 @@ impl Journal {
             .any(|input| self.claims.get(&input).is_some_and(|&(_, readers)| readers > 0))
     }
 
-    /// Whether one that shows has made or changed `id`.
-    pub fn has_written(&self, id: ObjectId) -> bool {
-        self.claims.get(&Input::Object(id)).is_some_and(|&(writers, _)| writers > 0)
+    /// If one that shows has made or changed `id`, the contents that would come back if no transaction committed.
+    pub fn beneath(&self, id: ObjectId) -> Option<Vec<Tag>> {
+        self.claims.get(&Input::Object(id)).filter(|&&(writers, _)| writers > 0)?;
+        let pending = self.transactions().filter(|it| matches!(it.record.stage, Stage::Pending));
+        Some(pending.flat_map(|kept| kept.work.replaced(id)).collect())
     }
 
     /// Those that `work` must come after, of those that were `shown` to it.
@@ -350,13 +290,13 @@ impl Journal {
 
     /// The request that certifies `id`, if that is waiting. It may be sent once this is durable.
     pub fn send(&mut self, id: TransactionId, epoch: u64, tables: &mut Tables) -> Option<Certify> {
-        let Record { author, work, serial, .. } =
+        let Record { author, work, basis, serial, .. } =
             self.get(id).filter(|kept| kept.is_waiting())?.record.clone();
         self.serial += u64::from(serial.is_none());
         tables.put(&SERIAL, &(), &self.serial);
         let stamp = Stamp { serial: serial.unwrap_or(self.serial), id: Some(id), epoch };
         self.update(id, tables, |record| record.serial = Some(stamp.serial));
-        Some(Certify { stamp, is_repeat: serial.is_some(), author, work })
+        Some(Certify { stamp, is_repeat: serial.is_some(), author, work, basis })
     }
 
     /// Takes the home's reply to that.
@@ -374,6 +314,42 @@ impl Journal {
                 Certified::Outdated(_) => {}
             }
         });
+    }
+
+    /// Takes out `earlier`, and has `later` stand for both, unless they offset each other.
+    pub fn cancel(&mut self, earlier: &Record, mut later: Kept, tables: &mut Tables) {
+        later.record.after = &(&later.record.after | &earlier.after) - &[earlier.id].into();
+        self.remove(earlier.id, tables);
+        if later.work.writes() == 0 {
+            self.remove(later.record.id, tables)
+        } else {
+            self.put(later, tables)
+        }
+    }
+
+    /// The updates that its entries wait for.
+    pub(in crate::protocol) fn needs(&self) -> Vector {
+        let needs = |Kept { record, .. }: &Kept| match &record.stage {
+            Stage::Committed(vector) | Stage::Invalid(_, vector) => record.basis.joined(vector),
+            _ => record.basis.clone(),
+        };
+        self.entries.values().map(needs).sum()
+    }
+
+    /// Has none wait for what is lost. One whose commit is lost is sent again.
+    pub(in crate::protocol) fn write_off(&mut self, loss: &Loss, tables: &mut Tables) {
+        for id in Vec::from_iter(self.numbers.keys().copied()) {
+            self.update(id, tables, |record| {
+                record.basis = loss.written_off(&record.basis);
+                match &mut record.stage {
+                    Stage::Committed(commit) if loss.written_off(commit) != *commit => {
+                        record.stage = Stage::Pending
+                    }
+                    Stage::Invalid(_, frontier) => *frontier = loss.written_off(frontier),
+                    _ => {}
+                }
+            });
+        }
     }
 
     fn replace(&mut self, number: u64, new: Option<Kept>) {

@@ -12,6 +12,7 @@ mod effect;
 mod input;
 mod journal;
 mod obsolete;
+mod record;
 mod work;
 mod workspace;
 
@@ -22,7 +23,8 @@ use serde::{Deserialize, Serialize};
 pub use self::{
     certify::{Certified, Certify, Prepare, Stamp, Submission},
     input::{Changed, Input},
-    journal::{Journal, Kept, Record, Stage},
+    journal::Journal,
+    record::{Kept, Record, Stage},
     work::{MAX_WORK_BYTES, PART_OBJECTS, Work},
     workspace::Workspace,
 };

@@ -40,12 +40,13 @@ pub struct Work {
 }
 
 impl Work {
-    /// Makes an ordinary write to `state`, which has the pending work that `is_pending` tells the objects of.
+    /// Makes an ordinary write to `state`, over which pending work lies. For the objects of that, `beneath` gives the contents that it has replaced.
     pub fn ordinary(
         state: &mut State,
         (answers, update): (&[Answer], &Update),
-        is_pending: impl Fn(ObjectId) -> bool,
+        beneath: impl Fn(ObjectId) -> Option<Vec<Tag>>,
     ) -> Result<Self> {
+        let is_pending = |id| beneath(id).is_some();
         let passed = answers
             .iter()
             .flat_map(|answer| &answer.steps)
@@ -61,8 +62,13 @@ impl Work {
         for (id, (object, shown)) in ids.into_iter().zip(before) {
             let fallback =
                 (is_pending(id) && !object.is_empty()).then(|| Effect::whole(id, &object).into());
-            let effect =
+            let mut effect =
                 Effect::between(id, (&object, shown), &state.object(id)?.0, update.dot().writer);
+            // They come back if the transaction does not commit, and are older than what this has seen.
+            let replaces = effect.found.iter().any(|&(_, was_replaced)| was_replaced);
+            let mut hidden = beneath(id).unwrap_or_default();
+            hidden.retain(|tag| effect.found.iter().all(|(shown, _)| shown != tag));
+            effect.found.extend(hidden.into_iter().map(|tag| (tag, replaces)));
             effects.push(Effect { fallback, ..effect });
         }
         if effects.iter().all(|effect| effect.removes() || effect.only_touches())
@@ -84,6 +90,16 @@ impl Work {
     /// How many objects it changes, besides the times of directories.
     pub fn writes(&self) -> usize {
         self.effects.iter().filter(|effect| !effect.only_touches()).count()
+    }
+
+    /// The contents of `id` that it replaces.
+    pub(super) fn replaced(&self, id: ObjectId) -> impl Iterator<Item = Tag> + '_ {
+        let effect = self.effects.binary_search_by_key(&id, |it| it.id).map(|at| &self.effects[at]);
+        effect
+            .into_iter()
+            .flat_map(|it| &it.found)
+            .filter(|(_, was_replaced)| *was_replaced)
+            .map(|&(tag, _)| tag)
     }
 
     /// The sections that it has read.

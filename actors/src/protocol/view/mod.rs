@@ -13,6 +13,7 @@ mod check;
 mod export;
 mod overflow;
 mod record;
+mod release;
 mod stored;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -136,7 +137,7 @@ impl View {
     /// What a replica should be asked about, for [`collect`](Self::collect).
     pub fn uncollected(&self) -> Vector {
         match (self.loose.is_empty(), self.is_empty()) {
-            (false, _) => self.seen().joined(&self.session.frontier()),
+            (false, _) => self.all(),
             (true, false) => self.seen(),
             (true, true) => Vector::default(),
         }

@@ -41,6 +41,7 @@ pub fn of(error: impl Into<AccessError>) -> Errno {
         AccessError::TooFewCopies(..) => Errno::TIMEDOUT,
         AccessError::GraftCycle(_) => Errno::LOOP,
         AccessError::Busy(_) => Errno::BUSY,
+        AccessError::Expelled => Errno::ROFS,
         AccessError::OtherVolume(_) => Errno::XDEV,
         AccessError::Storage(Error::Full) => Errno::NOSPC,
         AccessError::Storage(Error::Io { cause, .. } | Error::Scratch(cause)) => {

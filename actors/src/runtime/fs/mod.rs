@@ -205,6 +205,7 @@ impl Filesystem {
 
     /// Fails unless the disk has room for `bytes`, besides all that is not yet published.
     fn require_room(&self, bytes: u64) -> Done {
+        self.volume.require_writable(false).map_err(errno::of)?;
         let wanted = self.inodes.lock().dirty_bytes().written.saturating_add(bytes);
         if self.room()?.available > wanted.saturating_add(wanted / 16).saturating_add(SLACK) {
             Ok(())

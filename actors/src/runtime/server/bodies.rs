@@ -48,7 +48,15 @@ impl Server {
         from: NodeId,
         bodies: Vec<Body>,
     ) -> Served<Option<Lease>> {
-        if bodies.is_empty() { Ok(None) } else { self.fetch_whole(from, bodies).await.map(Some) }
+        if bodies.is_empty() {
+            return Ok(None);
+        }
+        match self.fetch_whole(from, bodies.clone()).await {
+            Err(Refusal::Missing(_)) if self.running()?.news.members.is_bereft => {
+                self.gather_remains(from, bodies).await.map(Some)
+            }
+            gathered => gathered.map(Some),
+        }
     }
 
     /// The same. If `from` is this node and fetches bodies on demand, it asks the others.
@@ -110,6 +118,11 @@ impl Server {
     pub fn chunk(&self, hash: ChunkHash) -> pawl_storage::Result<Chunk> {
         self.chunks
             .get(hash)
+            .inspect_err(|error| {
+                if matches!(error, pawl_storage::Error::DamagedChunk(_)) {
+                    self.damage.suspect(hash)
+                }
+            })
             .or_else(|error| self.cache.get().and_then(|cache| cache.get(hash)).ok_or(error))
     }
 

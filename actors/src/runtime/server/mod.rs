@@ -3,6 +3,7 @@
 mod bodies;
 mod home;
 mod reconciliation;
+mod repair;
 mod snapshots;
 
 use std::{
@@ -40,7 +41,7 @@ use crate::{
         horizon,
         message::{
             Call, Deliver, Echo, Holders, Holding, Probe, Read, Reading, Recall, Refusal, Release,
-            Request, Response, Versions,
+            Request, Response, Summarize, Versions,
         },
         reading::Wanted,
         reconciliation::Checkpoints,
@@ -65,6 +66,7 @@ pub struct Server {
     /// Opened once the local replica fetches bodies on demand.
     pub cache: OnceLock<Cache>,
     pub replica: Published,
+    pub damage: repair::Damage,
     pub home: watch::Sender<Home>,
     /// Held by each strong write, and exclusively by a handover.
     strong_writes: tokio::sync::RwLock<()>,
@@ -102,6 +104,7 @@ impl Server {
             me,
             chunks,
             cache: OnceLock::new(),
+            damage: Default::default(),
             replica,
             home: watch::Sender::new(home),
             strong_writes: Default::default(),
@@ -179,15 +182,24 @@ impl Server {
             Request::Certify(certify) => Response::Certify(self.certify(from, certify).await?),
             Request::Peek(peek) => Response::Peek(self.peek(from, peek).await?),
             Request::Versions(Versions(section, path)) => Response::Versions(
-                self.in_history(section, move |state| state.versions(section, &path)).await?,
+                self.look_into(section, move |state| state.versions(section, &path)).await?,
             ),
             Request::Recall(Recall(section, path, time, after)) => Response::Recall(
-                self.in_history(section, move |state| {
+                self.look_into(section, move |state| {
                     state.relics((section, &path), time, after.as_ref())
                 })
                 .await?,
             ),
-            Request::Release(_)
+            Request::Scrub(scrub) => Response::Scrub(self.scrub(scrub).await?),
+            Request::Summarize(Summarize(section)) => Response::Summarize(
+                self.look_into(section, move |state| state.digest(section)).await?,
+            ),
+            Request::Census(_)
+            | Request::Flush(_)
+            | Request::Renew(_)
+            | Request::Brief(_)
+            | Request::Petition(_)
+            | Request::Release(_)
             | Request::Invite(_)
             | Request::Share(_)
             | Request::Retain(_)
@@ -264,8 +276,8 @@ impl Server {
         Ok(reading)
     }
 
-    /// Looks into the history of `section`.
-    pub async fn in_history<T: Send + 'static>(
+    /// Looks into `section`, if the replica has caught up with it.
+    pub async fn look_into<T: Send + 'static>(
         &self,
         section: SectionId,
         look: impl FnOnce(&State) -> pawl_storage::Result<T> + Send + 'static,
@@ -280,6 +292,9 @@ impl Server {
         let Deliver { mut updates, of } = deliver;
         let ledger = self.ready()?.reader.ledger();
         updates.retain(|update| !ledger.holds(&update.vector()));
+        if from != self.me {
+            self.require_room(&updates)?;
+        }
         let lease = match (ledger.bodiless, from == self.me) {
             (false, _) => {
                 self.gather(from, updates.iter().flat_map(Update::bodies).collect()).await?
@@ -289,6 +304,15 @@ impl Server {
         };
         self.running()?.submit(Command::Deliver(updates), lease).await?;
         self.holding(&of)
+    }
+
+    /// On a full disk, a replica takes only updates that bring no content, such as deletions.
+    pub fn require_room(&self, updates: &[Update]) -> Served<()> {
+        let adds = updates
+            .iter()
+            .flat_map(|update| update.changes.values())
+            .any(|change| change.content.value.as_ref().is_some_and(|it| it.size() > 0));
+        if adds { Ok(self.running()?.reader.room().require_some()?) } else { Ok(()) }
     }
 
     /// Has the replica apply posts of this start, whose bodies are whole here.
@@ -350,10 +374,17 @@ impl Server {
         let state = running.reader.state();
         let has_posts = state.ledger.holds(&posted.among(&running.news.members.portion.interest));
         let frontier = has_posts.then(|| state.ledger.frontier().among(&sections));
+        let fingerprints = state
+            .ledger
+            .fingerprints()
+            .clone()
+            .extract_if(.., |&section, _| sections.has(section))
+            .collect();
         let horizons = blocking(move || horizon::registered_by(&state, from)).await?;
         Ok(Echo {
             horizons,
             frontier,
+            fingerprints,
             padding: vec![0; if padded { Probe::PADDING } else { 0 }].into(),
         })
     }

@@ -1,11 +1,13 @@
 //! What a node knows of itself and its cluster.
 
+mod problems;
 mod shapes;
 mod transactions;
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, sync::atomic::Ordering::Relaxed};
 
 use pawl_storage::{
+    backend::Trouble,
     body::Cache,
     model::{Interest, Path, SectionId, VolumeId},
     replica::{Counts, State},
@@ -18,7 +20,7 @@ pub use self::{
     },
     transactions::{ChangedStatus, TransactionState, TransactionStatus},
 };
-use super::{Host, Topology, Volume, blocking, catalog::Catalog, supervisor::Supervised};
+use super::{Host, Volume, blocking, catalog::Catalog};
 use crate::protocol::{acknowledgement::has_acknowledged, horizon, view::View};
 
 impl Host {
@@ -30,18 +32,8 @@ impl Host {
     /// The state of the node.
     pub async fn status(&self) -> NodeStatus {
         let catalog = self.catalog.borrow().clone();
-        let mut problems = self.problems();
-        let Topology { neighbours, bandwidth } = &self.setup.topology;
-        let unknown = neighbours
-            .iter()
-            .flatten()
-            .chain(bandwidth.keys())
-            .filter(|name| catalog.ready && catalog.node_named(name).is_none());
-        problems.extend(
-            unknown.map(|name| {
-                format!("pawl.toml names the peer {name}, which is not in the cluster")
-            }),
-        );
+        let (mut problems, is_stalled) =
+            (self.problems(&catalog), matches!(self.trouble(), Some((Trouble::Stalled, _))));
         let mut volumes = Vec::new();
         for name in catalog.volumes.keys() {
             match self.hosted(VolumeId::of(name)) {
@@ -49,12 +41,11 @@ impl Host {
                     let (mut status, catalog) = (volume.status(), catalog.clone());
                     status.grafts =
                         catalog.grafts_in(name).map(|graft| graft.inner.clone()).collect();
-                    if let stuck @ 1.. = volume.mounts.stuck_files() {
-                        problems.push(format!("the last writes to {stuck} files of {name} are not stored yet; the log says why"));
-                    }
-                    match blocking(move || volume.store_status(&catalog)).await {
-                        Ok(local) => status.local = local,
-                        Err(error) => problems.push(format!("cannot read {name}: {error}")),
+                    if !is_stalled {
+                        match blocking(move || volume.store_status(&catalog)).await {
+                            Ok(local) => status.local = local,
+                            Err(error) => problems.push(format!("cannot read {name}: {error}")),
+                        }
                     }
                     volumes.push(status);
                 }
@@ -68,29 +59,13 @@ impl Host {
         NodeStatus {
             name,
             ready: catalog.ready,
+            certificate_expires: self.expiry.load(Relaxed),
+            available_bytes: self.setup.backends.views.room().available,
             problems,
             nodes: self.peers(&catalog),
             volumes,
             mounts,
         }
-    }
-
-    fn problems(&self) -> Vec<String> {
-        let mut problems = Vec::new();
-        if !self.is_ready() {
-            let founder = &self.setup.network.identity().founder;
-            let link = self.setup.network.links().remove(&founder.id).unwrap_or_default();
-            let cause = link.failure.map(|cause| format!(": {cause}")).unwrap_or_default();
-            problems
-                .push(format!("has not heard from its cluster at {} yet{cause}", founder.address));
-        }
-        let actors = self.actors.lock();
-        let volumes = || actors.volumes.values().flatten();
-        let replications = volumes().flat_map(|hosted| &hosted.replication).chain(&actors.system);
-        problems.extend(replications.flat_map(|replication| replication.problems()));
-        let jobs = volumes().flat_map(|hosted| &hosted.jobs).chain(&actors.jobs);
-        problems.extend(jobs.filter_map(Supervised::problem));
-        problems
     }
 
     fn peers(&self, catalog: &Catalog) -> Vec<PeerStatus> {
@@ -104,6 +79,14 @@ impl Host {
                 local,
                 connected: link.connected || local,
                 paused: self.pauses.contains(id),
+                only: member.is_restricted.then(|| {
+                    catalog
+                        .grants
+                        .iter()
+                        .filter(|(_, node)| *node == id)
+                        .map(|(volume, _)| volume.clone())
+                        .collect()
+                }),
                 error: link.failure,
                 received_bytes: link.received_bytes,
                 requests: link.requests,
@@ -226,6 +209,9 @@ impl Volume {
             tombstones: counts.graves + counts.vacancies,
             log: counts.log,
             history_bytes: state.history_bytes(),
+            scrub_errors: self.server.damage.errors.load(Relaxed),
+            scrub_repairs: self.server.damage.repairs.load(Relaxed),
+            damaged_files: self.server.damage.files.lock().len(),
             collection_waits_for,
         }))
     }

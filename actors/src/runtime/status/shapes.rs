@@ -12,6 +12,10 @@ pub struct NodeStatus {
     pub name: NodeName,
     /// Whether it knows its cluster, and serves.
     pub ready: bool,
+    /// When its certificate expires, in seconds since 1970.
+    pub certificate_expires: i64,
+    /// The room on its disk, less what it keeps in reserve.
+    pub available_bytes: u64,
     /// What is wrong with it.
     pub problems: Vec<String>,
     /// Every node, itself included, by name.
@@ -50,6 +54,8 @@ pub struct PeerStatus {
     pub connected: bool,
     /// Whether this node has paused reconciliation with it.
     pub paused: bool,
+    /// The volumes that it is granted, if it is restricted.
+    pub only: Option<Vec<VolumeName>>,
     /// Why it cannot be reached.
     pub error: Option<String>,
     /// UDP payload received from it since this node started.
@@ -134,6 +140,12 @@ pub struct StoreStatus {
     pub log: u64,
     /// What its history counts towards its limit.
     pub history_bytes: u64,
+    /// How often a chunk was found damaged or missing, since the node started.
+    pub scrub_errors: u64,
+    /// How often one was repaired.
+    pub scrub_repairs: u64,
+    /// The files that could not be.
+    pub damaged_files: usize,
     /// The members that have not acknowledged everything, and the clients with a horizon.
     pub collection_waits_for: Vec<NodeName>,
 }

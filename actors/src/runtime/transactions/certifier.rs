@@ -76,7 +76,7 @@ impl Volume {
         let (id, home) = (kept.record.id, self.server.home.borrow().clone());
         let prepare = self
             .server
-            .call(home.node, Prepare { epoch: home.epoch, basis: kept.work.basis.clone() });
+            .call(home.node, Prepare { epoch: home.epoch, basis: kept.record.basis.clone() });
         let prepared = match self.server.is_paused(home.node)
             || (home.node != self.server.me && self.is_down(home.node))
         {
@@ -191,21 +191,16 @@ impl Volume {
         let found = self.journal(|journal| {
             journal.get(id).and_then(|later| Some((later.clone(), journal.obsolete(later)?)))
         });
-        let Some((Kept { mut record, work }, earlier)) = found else { return Ok(false) };
+        let Some((Kept { record, work, original }, earlier)) = found else { return Ok(false) };
         let (section, cancelled) = (work.section, earlier.record.id);
         let snapshot = self.snapshot(&hasty(&record), section, &Vector::default()).await?;
         let state = self.with_pending(snapshot, section, (Some(id), Some(cancelled))).await?.state;
-        record.after = &(&record.after | &earlier.record.after) - &[cancelled].into();
-        let (kept, _lease) = self
-            .store(blocking(move || work.without(&earlier.work, &state)).await?, record)
-            .await?;
+
+        let obsolete = earlier.work.clone();
+        let (kept, _lease) =
+            self.store(blocking(move || work.without(&obsolete, &state)).await?, record).await?;
         self.change_journal(|journal, tables| {
-            journal.remove(cancelled, tables);
-            if kept.work.writes() == 0 {
-                journal.remove(id, tables)
-            } else {
-                journal.put(kept, tables)
-            }
+            journal.cancel(&earlier.record, Kept { original, ..kept }, tables)
         })
         .await?;
         Ok(true)
@@ -235,7 +230,12 @@ impl Volume {
                         .all(|kept| !matches!(kept.record.stage, Stage::Invalid(..)))
             })
         };
-        let late = |_| AccessError::NotInStep("this node has pending transactions".to_owned());
+        let late = |_| {
+            AccessError::NotInStep(
+                "this node has pending transactions, or writes that followed them, for the home"
+                    .to_owned(),
+            )
+        };
         timeout(wait, self.transactions.changes.subscribe().wait_for(is_at_rest))
             .await
             .map(drop)

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use pawl_storage::{
     body::Lease,
     codec,
-    model::{Author, Path},
+    model::{Author, Path, Vector},
 };
 use tokio::time::timeout;
 
@@ -36,6 +36,8 @@ pub struct Claim {
 pub enum Ending {
     /// It is to commit.
     Commit,
+    /// It is to commit as a repair. The work that it mends is kept until it has.
+    Repair,
     /// It has failed so, and what it has written is only kept.
     Failed(String),
 }
@@ -95,10 +97,11 @@ impl Volume {
             (codec::size(&work) < MAX_WORK_BYTES)
                 .then_some(())
                 .ok_or(FileError::TransactionFull)?;
+            record.basis = work.basis.clone();
             let lease;
             (record.work, lease) = chunks.write(&codec::encode(&work))?;
             work.bodies().next().map(|_| chunks.sync()).transpose()?;
-            Ok((Kept { record, work: work.into() }, lease))
+            Ok((Kept { record, work: work.into(), original: None }, lease))
         })
         .await
     }
@@ -112,6 +115,8 @@ impl Volume {
             author,
             time: wall_clock(),
             work,
+            original: None,
+            basis: Vector::default(),
             terms,
             is_expendable: false,
             stage,
@@ -151,12 +156,16 @@ impl Claim {
         self.open(access, path, Start { place, fresh, result: None }).await
     }
 
-    /// A view of the last attempt's result, over what there is now. It is not meant to be committed.
+    /// A view of the result that is to be repaired, over what there is now. It is not meant to be committed.
     pub async fn result(&self, access: Access, path: &Path) -> Result<Transaction, AccessError> {
         self.open(
             access,
             path,
-            Start { place: Some(self.id), result: self.earlier(), ..Start::default() },
+            Start {
+                place: Some(self.id),
+                result: self.earlier().map(Kept::unrepaired),
+                ..Start::default()
+            },
         )
         .await
     }
@@ -186,17 +195,19 @@ impl Claim {
         let (volume, (work, notes)) = (&self.volume, attempt.finish().await?);
         let was_invalid =
             self.earlier().is_some_and(|it| matches!(it.record.stage, Stage::Invalid(..)));
+        let mended =
+            self.earlier().filter(|_| matches!(ending, Ending::Repair)).map(Kept::unrepaired);
         let stage = match ending {
             Ending::Failed(cause) if was_invalid => {
                 return self.give_up(format!("run again, {cause}")).await;
             }
             Ending::Failed(_) if work.writes() == 0 => return self.abort().await,
             Ending::Failed(cause) => Stage::Failed(cause),
-            Ending::Commit => Stage::Submitted,
+            Ending::Commit | Ending::Repair => Stage::Submitted,
         };
         let after =
             volume.journal(|journal| journal.predecessors(&work, |id| notes.shown.contains(&id)));
-        let (kept, lease) = volume
+        let (mut kept, lease) = volume
             .store(
                 work,
                 Record {
@@ -207,6 +218,7 @@ impl Claim {
                 },
             )
             .await?;
+        (kept.record.original, kept.original) = mended.map(|it| (it.record.work, it.work)).unzip();
         let mut changes = volume.transactions.changes.subscribe();
         volume
             .change_journal(|journal, tables| {

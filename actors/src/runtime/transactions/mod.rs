@@ -20,6 +20,7 @@ use parking_lot::Mutex;
 use pawl_storage::{model::SectionId, table::Tables};
 use tokio::sync::watch;
 
+pub(super) use self::pending::Pending;
 use self::snapshot::Snapshot;
 pub use self::{
     certifier::Certifier,

@@ -25,57 +25,51 @@ use crate::{
 
 type Overlays = BTreeMap<SectionId, (u64, Snapshot)>;
 
+/// What an access has to do with the journal.
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::runtime) enum Pending {
+    Nothing,
+    /// It may have to be shown something there.
+    Shown,
+    /// It cannot be, since it could go on at another node. But its entity has a write there, which it must not miss.
+    Hidden,
+}
+
 impl Volume {
-    /// Whether `access` may have to be shown something pending. One that could go on at another node never is.
-    pub(in crate::runtime) fn shows_pending(&self, access: &Access) -> bool {
-        self.journal(|journal| journal.has_claims())
-            && matches!(
+    pub(in crate::runtime) fn pending_for(&self, access: &Access) -> Pending {
+        let (has_claims, has_write) =
+            self.journal(|journal| (journal.has_claims(), journal.holds_write_of(&access.entity)));
+        let stays_here = || {
+            matches!(
                 access.consistency,
                 Consistency::Eventual | Consistency::View | Consistency::Session(_)
-            )
-            && access.session.is_none()
-            && access.replica.is_none()
-            && !self.is_shared(&access.entity)
-    }
-
-    /// Whether `access` cannot be shown what is pending, although its entity has a write among that.
-    pub(in crate::runtime) fn misses_own_write(&self, access: &Access) -> bool {
-        access.session.is_none()
-            && self.journal(|journal| journal.holds_write_of(&access.entity))
-            && !self.shows_pending(access)
-    }
-
-    /// Reads from a replica, unless that would go back behind a write of the entity that is in the journal.
-    pub(in crate::runtime) async fn read_beside_pending(
-        &self,
-        access: &Access,
-        wanted: &mut Wanted,
-        keep: Keep,
-    ) -> Result<(NodeId, Reading), AccessError> {
-        let revision = self.journal(|journal| journal.revision());
-        let (replica, reading) = self.consult_replicas(access, wanted, None, keep).await?;
-        let is_apart =
-            access.consistency == Consistency::Eventual || self.is_apart(revision, &reading);
-        is_apart.then_some((replica, reading)).ok_or(AccessError::Tentative)
-    }
-
-    /// Whether `reading`, which began at `revision` of the journal, has nothing to do with that.
-    fn is_apart(&self, revision: u64, reading: &Reading) -> bool {
-        // What has left the journal meanwhile may have come to the replica after the read.
-        self.journal(|journal| {
-            journal.revision() == revision && !reading.answers.iter().any(|it| journal.changes(it))
-        })
+            ) && access.replica.is_none()
+                && !self.is_shared(&access.entity)
+        };
+        match has_claims && access.session.is_none() {
+            true if stays_here() => Pending::Shown,
+            true if has_write => Pending::Hidden,
+            _ => Pending::Nothing,
+        }
     }
 
     pub(in crate::runtime) async fn read_with_pending(
         &self,
-        access: &Access,
+        (access, pending): (&Access, Pending),
         wanted: &mut Wanted,
     ) -> Result<(NodeId, Reading), AccessError> {
         let revision = self.journal(|journal| journal.revision());
         let (replica, reading) = self.consult_replicas(access, wanted, None, Keep::Nothing).await?;
-        if self.is_apart(revision, &reading) || self.walk_way(access, wanted).is_some() {
+        // What has left the journal meanwhile may have come to the replica after the read.
+        let is_apart = self.journal(|journal| {
+            journal.revision() == revision && !reading.answers.iter().any(|it| journal.changes(it))
+        });
+        if is_apart || self.walk_way(access, wanted).is_some() {
             return Ok((replica, reading));
+        } else if pending == Pending::Hidden {
+            return (access.consistency == Consistency::Eventual)
+                .then_some((replica, reading))
+                .ok_or(AccessError::Tentative);
         }
         let (mut overlays, read) = (self.transactions.overlays.lock().await, read_of(wanted));
         self.on_overlay(&mut overlays, (access, wanted.section()), move |state| read.serve(state))
@@ -134,12 +128,15 @@ impl Volume {
             .mint(draft, record.time);
         let occupants =
             reading.answers.iter().flat_map(|answer| answer.occupants()).map(|found| found.id);
-        let pending =
-            self.journal(|journal| Vec::from_iter(occupants.filter(|&id| journal.has_written(id))));
+        let pending = self.journal(|journal| {
+            BTreeMap::from_iter(occupants.filter_map(|id| Some((id, journal.beneath(id)?))))
+        });
         let (answers, sketched) = (reading.answers.clone(), update.clone());
         let (work, mut overlay) = blocking(move || {
-            Work::ordinary(&mut overlay.state, (&answers, &sketched), |id| pending.contains(&id))
-                .map(|work| (work, overlay))
+            Work::ordinary(&mut overlay.state, (&answers, &sketched), |id| {
+                pending.get(&id).cloned()
+            })
+            .map(|work| (work, overlay))
         })
         .await?;
         let after =

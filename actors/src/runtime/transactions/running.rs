@@ -61,6 +61,7 @@ pub(super) struct Notes {
     listed: BTreeSet<ObjectId>,
     /// The section in which it has begun to change a file.
     written: Option<SectionId>,
+    writes: u64,
     /// Keeps the last body of each file.
     pub leases: BTreeMap<ObjectId, Lease>,
 }
@@ -98,9 +99,9 @@ impl Transaction {
         *self.0.notes.lock().written.get_or_insert(section) == section
     }
 
-    /// Whether it has changed anything.
-    pub fn has_written(&self) -> bool {
-        self.0.notes.lock().written.is_some()
+    /// How many writes have been made in it.
+    pub fn writes(&self) -> u64 {
+        self.0.notes.lock().writes
     }
 
     /// Whether it takes the place of an earlier attempt in the journal.
@@ -154,7 +155,8 @@ impl Transaction {
             }
         }
         if update.is_some() {
-            self.0.notes.lock().written = Some(section);
+            let notes = &mut *self.0.notes.lock();
+            (notes.written, notes.writes) = (Some(section), notes.writes + 1);
         }
         lease.take();
         Ok(Written { answers, update, replica, undelivered: None })

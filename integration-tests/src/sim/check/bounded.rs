@@ -4,11 +4,14 @@ use pawl_actors::protocol::view::View;
 use pawl_storage::{
     backend::ChunkBackend,
     model::{Author, SectionId},
-    replica::Counts,
+    replica::{Counts, Ledger},
 };
 
 use super::{Checker, causal_cuts};
-use crate::sim::{node::Node, world::World};
+use crate::sim::{
+    node::Node,
+    world::{Calamity, World},
+};
 
 /// Something that has not been collected yet.
 pub fn leftover(world: &World) -> Option<String> {
@@ -43,10 +46,21 @@ fn leftover_records(node: &Node) -> Option<String> {
     let (interest, precision) = (node.portion().interest, state.ledger.precision());
     let is_current = precision.ready == interest
         && precision.imprecise.is_empty()
-        && state.ledger.holds(&node.world.history.borrow().vector().among(&interest))
+        && is_owed_nothing(node, &state.ledger)
         && state.ledger.sections().iter().all(|&section| interest.has(section));
     (!is_clean || !is_current)
         .then(|| format!("{counts:?}, {horizons:?}, {transfer:?}; current: {is_current}"))
+}
+
+/// Whether it holds every update of its sections that any replica does.
+fn is_owed_nothing(node: &Node, ledger: &Ledger) -> bool {
+    let (history, interest) = (node.world.history.borrow(), node.portion().interest);
+    let mut others = node.world.machines.iter().filter(|it| !it.is_destroyed.get());
+    !history
+        .updates
+        .values()
+        .any(|update| interest.has(update.section) && history.lacks(ledger, update.dot()))
+        && others.all(|other| ledger.holds(&other.ledger.borrow().frontier().among(&interest)))
 }
 
 fn leftover_chunks(node: &Node) -> Option<String> {
@@ -57,7 +71,10 @@ fn leftover_chunks(node: &Node) -> Option<String> {
         .map(|state| causal_cuts::check_bodies(node, &state))
         .unwrap_or_default();
     let mut stored = (0..=u8::MAX).flat_map(|byte| node.machine().chunk_disk.list(byte).unwrap());
-    stored.find(|hash| !used.contains(hash)).map(|hash| format!("the chunk {hash:?}"))
+    let is_rotten = |hash| node.world.calamity == Calamity::Rot && node.chunks.get(hash).is_err();
+    stored
+        .find(|&hash| !used.contains(&hash) || is_rotten(hash))
+        .map(|hash| format!("the chunk {hash:?}"))
 }
 
 pub fn check(world: &World) {

@@ -4,6 +4,7 @@
 use std::collections::BTreeSet;
 
 use pawl_storage::{
+    Error,
     backend::ChunkBackend,
     body::{Chunk, Traversal},
     model::ChunkHash,
@@ -11,7 +12,7 @@ use pawl_storage::{
 };
 
 use super::{Checker, tree};
-use crate::sim::{history::holds, node::Node};
+use crate::sim::{history::holds, node::Node, world::Calamity};
 
 pub fn check_causes(node: &Node, ledger: &Ledger) {
     let (history, precision) = (node.world.history.borrow(), ledger.precision());
@@ -22,7 +23,7 @@ pub fn check_causes(node: &Node, ledger: &Ledger) {
         history.writes.iter().filter(|write| write.dot.is_some_and(|dot| holds(ledger, dot)))
     {
         if let Some(cause) = write.causes.iter().find(|&&cause| {
-            !holds(ledger, cause)
+            history.lacks(ledger, cause)
                 && history.section(cause).is_some_and(|it| it == write.section || precision.has(it))
         }) {
             let detail = format!("{} shows {:?} without {cause:?}", node.machine().name, write.dot);
@@ -55,13 +56,16 @@ pub fn check_bodies(node: &Node, state: &State) -> BTreeSet<ChunkHash> {
                 .map(|it| &it.chunk_disk);
             let elsewhere = |error| {
                 disks
-                    .find_map(|disk| disk.get(span.extent.hash).unwrap())
-                    .map(Chunk::new)
+                    .find_map(|disk| {
+                        Chunk::verify(span.extent.hash, disk.get(span.extent.hash).unwrap()?).ok()
+                    })
                     .ok_or(error)
             };
             match node.chunks.get(span.extent.hash).or_else(elsewhere) {
                 Ok(chunk) if span.extent.height > 0 => traversal.descend(span, &chunk).unwrap(),
                 Ok(_) => {}
+                Err(Error::DamagedChunk(_))
+                    if node.world.calamity == Calamity::Rot && node.index == 1 => {}
                 Err(error) => node
                     .world
                     .violate(Checker::CausalCuts, format!("{}: {error}", node.machine().name)),

@@ -1,7 +1,7 @@
 //! Promise 3. A replica's tree is the one that its updates give in any order, here a random one
 //! on a fresh replica that has never collected or taken a checkpoint.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use pawl_storage::{
     backend::MemoryMetadata,
@@ -14,6 +14,7 @@ use super::{Checker, tree};
 use crate::sim::{
     history::holds,
     node::{Node, VOLUME},
+    world::World,
 };
 
 pub fn check(node: &Node, state: &State) {
@@ -59,13 +60,31 @@ pub fn check(node: &Node, state: &State) {
     }
 }
 
+/// At rest, `pawl check` would find that all replicas agree.
+pub fn check_digests(world: &World) {
+    let states = Vec::from_iter(
+        (0..world.replicas.get()).filter_map(|index| world.node(index)?.state().ok()),
+    );
+    for section in world.sections() {
+        let summary = |state: &State| {
+            (state.digest(section).unwrap(), state.ledger.fingerprints().get(&section).copied())
+        };
+        let summaries = BTreeSet::from_iter(
+            states.iter().filter(|state| state.ledger.ready.has(section)).map(summary),
+        );
+        if summaries.len() > 1 {
+            world.violate(Checker::Convergence, format!("the digests of {section:?} differ"));
+        }
+    }
+}
+
 /// At rest, a replica holds every update.
 pub fn check_complete(node: &Node, state: &State) {
     let history = node.world.history.borrow();
     let acknowledged =
         history.writes.iter().filter(|write| write.acknowledged).filter_map(|write| write.dot);
     if let Some(dot) = acknowledged.chain(history.updates.keys().copied()).find(|&dot| {
-        !holds(&state.ledger, dot)
+        history.lacks(&state.ledger, dot)
             && history.section(dot).is_some_and(|it| node.portion().interest.has(it))
     }) {
         node.world

@@ -2,7 +2,7 @@
 
 pub mod always_writable;
 pub mod bounded;
-mod causal_cuts;
+pub mod causal_cuts;
 mod collection;
 mod convergence;
 pub mod never_backwards;
@@ -12,7 +12,7 @@ pub mod same_version;
 pub mod serializability;
 pub mod sessions;
 pub mod staleness;
-mod tree;
+pub mod tree;
 
 use pawl_storage::{model::Interest, replica::State};
 
@@ -47,6 +47,8 @@ pub enum Checker {
     Linearizability,
     /// The commits do not explain what the transactions have read and were told.
     Serializability,
+    /// A replica could not show a file as it was.
+    History,
     /// The code panicked, or found its own data damaged.
     Sound,
 }
@@ -90,6 +92,7 @@ pub fn at_rest(world: &World) {
             nothing_lost::check_tree(world, &tree::read(&state));
         }
     }
+    convergence::check_digests(world);
     if !world.history.borrow().strong.are_linearizable() {
         world.violate(Checker::Linearizability, "the strong requests have no order".to_owned());
     }

@@ -9,7 +9,7 @@ use pawl_storage::{
 
 use super::Checker;
 use crate::sim::{
-    history::{Knowledge, holds, plain_paths, text},
+    history::{Knowledge, plain_paths, text},
     world::World,
 };
 
@@ -24,11 +24,10 @@ pub fn check(
     let fail = |what: String| {
         world.violate(Checker::NeverBackwards, format!("{author:?} was shown {what}"))
     };
+    let lacks = |dot| world.history.borrow().lacks(ledger, dot);
     for answer in &reading.answers {
         for shown @ Occupant { id, .. } in answer.shown() {
-            for dot in
-                known.of_objects.get(id).into_iter().flatten().filter(|&&dot| !holds(ledger, dot))
-            {
+            for dot in known.of_objects.get(id).into_iter().flatten().filter(|&&dot| lacks(dot)) {
                 if id.is_directory()
                     && matches!(wanted, Wanted::Glance(_))
                     && !shows_owner_replaced_by(world, shown, *dot)
@@ -40,15 +39,13 @@ pub fn check(
             }
         }
         for (path, items) in plain_paths(answer) {
-            for dot in
-                known.of_paths.get(&path).into_iter().flatten().filter(|&&dot| !holds(ledger, dot))
-            {
+            for dot in known.of_paths.get(&path).into_iter().flatten().filter(|&&dot| lacks(dot)) {
                 fail(format!("{path} without {dot:?}"));
             }
             for content in items.iter().filter_map(|item| item.content.as_ref()) {
                 for reasons in known.gone.get(&(path.clone(), text(content))).into_iter().flatten()
                 {
-                    if !reasons.iter().any(|&dot| holds(ledger, dot)) {
+                    if reasons.iter().all(|&dot| lacks(dot)) {
                         fail(format!(
                             "a version of {path} that it had seen removed by {reasons:?}"
                         ));

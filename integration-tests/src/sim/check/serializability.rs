@@ -1,16 +1,17 @@
 //! Run one at a time in the order of their commits, the transactions read just what they did, and leave what the replicas have.
-//! Each commits once or never, as a whole, and its node is told the truth.
+//! Each commits once or never, as a whole, and its node is told the truth. Where ordinary writes come between, which have no place
+//! in that order, each of those commits, and stays until someone who has seen it replaces it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use pawl_actors::protocol::transaction::Stamp;
+use pawl_actors::protocol::transaction::{Stamp, TransactionId};
 use pawl_storage::{
     codec,
     model::{Content, Dot},
     replica::Ledger,
 };
 
-use super::Checker;
+use super::{Checker, tree};
 use crate::sim::{
     history::holds,
     node::Node,
@@ -23,8 +24,43 @@ use crate::sim::{
 pub struct Ran {
     pub read: BTreeMap<usize, Option<Content>>,
     pub written: BTreeMap<usize, Option<Content>>,
+    /// Those of them that it has made.
+    pub created: BTreeSet<usize>,
     /// Whether its node has been told that it has committed, or that it has not.
     pub told: Option<bool>,
+    /// All that it has found at the names that it writes.
+    pub replaced: Vec<(usize, Content)>,
+    pub is_ordinary: bool,
+    pub is_acknowledged: bool,
+}
+
+/// The later one must leave nothing of the earlier, and have read none of its bytes.
+pub fn note_cancelled(world: &World, earlier: TransactionId, later: TransactionId) {
+    let transactions = &mut world.history.borrow_mut().transactions;
+    let (earlier, later) =
+        (transactions.remove(&earlier).unwrap(), transactions.get_mut(&later).unwrap());
+    for (number, value) in earlier.written {
+        let was_used =
+            later.read.remove(&number).is_some_and(|read| read.is_some() && read == value);
+        if was_used || !later.written.contains_key(&number) {
+            world.violate(
+                Checker::Serializability,
+                format!("a write of {number} that mattered was cancelled"),
+            );
+        }
+        later.created.remove(&number);
+        if earlier.created.contains(&number) {
+            // To remove what the earlier has made is to write nothing.
+            let found = later.replaced.iter().filter(|(other, _)| *other == number);
+            match later.written.get(&number) {
+                Some(None) if found.count() == 1 => _ = later.written.remove(&number),
+                Some(None) => {}
+                _ => _ = later.created.insert(number),
+            }
+        }
+    }
+    later.replaced.extend(earlier.replaced);
+    world.reach("transaction cancelled");
 }
 
 pub fn check_atomic(node: &Node, ledger: &Ledger) {
@@ -37,6 +73,21 @@ pub fn check_atomic(node: &Node, ledger: &Ledger) {
             );
         }
     }
+}
+
+/// What the `committed` have replaced. To replace a result that has not committed is to replace what that one had.
+fn replaced(all: &BTreeMap<TransactionId, Ran>, committed: &BTreeSet<TransactionId>) -> Vec<Content> {
+    let mut found = Vec::from_iter(committed.iter().flat_map(|id| &all[id].replaced));
+    let mut aborted = Vec::from_iter(
+        all.iter().filter(|(id, _)| !committed.contains(id)).flat_map(|(_, ran)| {
+            ran.written.iter().filter_map(move |(&number, value)| Some(((number, value.clone()?), ran)))
+        }),
+    );
+    while let Some(at) = aborted.iter().position(|(result, _)| found.contains(&result)) {
+        let ((number, _), ran) = aborted.swap_remove(at);
+        found.extend(ran.replaced.iter().filter(|(other, _)| *other == number));
+    }
+    found.into_iter().map(|(_, content)| content.clone()).collect()
 }
 
 pub fn check(world: &World) {
@@ -56,7 +107,8 @@ pub fn check(world: &World) {
     let (mut files, mut committed) = (vec![None; REGISTERS], BTreeSet::new());
     for id in BTreeMap::from_iter(commits).into_values() {
         let ran = &history.transactions[&id];
-        if !committed.insert(id) || ran.read.iter().any(|(&number, value)| files[number] != *value)
+        if !committed.insert(id)
+            || (!world.mixes && ran.read.iter().any(|(&number, value)| files[number] != *value))
         {
             fail(format!("{id} has committed as {ran:?}, on {files:?}"));
         }
@@ -70,9 +122,20 @@ pub fn check(world: &World) {
     {
         fail(format!("the node of {id} was told {:?}", ran.told));
     }
-    if let Some(state) = world.node(0).and_then(|node| node.state().ok())
-        && (0..REGISTERS).any(|number| value_in(world, &state, number) != files[number])
+    let state = world.node(0).unwrap().state().unwrap();
+    if !world.mixes && (0..REGISTERS).any(|number| value_in(world, &state, number) != files[number])
     {
         fail(format!("the files are not {files:?}"));
+    }
+    let present = tree::read(&state).into_values().flatten().filter_map(|item| item.content);
+    let accounted = Vec::from_iter(present.chain(replaced(&history.transactions, &committed)));
+    for (id, ran) in
+        history.transactions.iter().filter(|(_, ran)| ran.is_ordinary && ran.is_acknowledged)
+    {
+        if !committed.contains(id)
+            || !ran.written.values().flatten().all(|content| accounted.contains(content))
+        {
+            world.violate(Checker::NothingLost, format!("the ordinary write {id} is nowhere"));
+        }
     }
 }

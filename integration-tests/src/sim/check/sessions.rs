@@ -8,10 +8,7 @@ use pawl_storage::{
 };
 
 use super::Checker;
-use crate::sim::{
-    history::{Knowledge, holds},
-    world::World,
-};
+use crate::sim::{history::Knowledge, world::World};
 
 pub fn check(
     world: &World,
@@ -33,7 +30,7 @@ pub fn check(
         ("monotonic writes waived", Purpose::Write, asked.monotonic_writes, written),
     ];
     for (waived, _, is_asked, earlier) in each.into_iter().filter(|(_, of, ..)| *of == purpose) {
-        match earlier.iter().find(|&&dot| !holds(ledger, dot) && concerns(dot)) {
+        match earlier.iter().find(|&&dot| history.lacks(ledger, dot) && concerns(dot)) {
             Some(dot) if is_asked => {
                 world.violate(Checker::Sessions, format!("{waived}, for {dot:?}"))
             }

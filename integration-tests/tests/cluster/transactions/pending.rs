@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use pawl_integration_tests::cluster::{Cluster, Noise, can_mount, eventually, has_tools};
+use pawl_integration_tests::cluster::{Cluster, Noise, Run, can_mount, eventually, has_tools};
 
 use super::{listed, run, working};
 use crate::configured;
@@ -236,4 +236,43 @@ fn a_write_that_waits_behind_a_transaction_is_not_overtaken_or_unseen() {
         [a.get("/flag"), a.get("/w/data"), b.get("/w/data --replica b")],
         ["ready", "new", "new"]
     );
+}
+
+#[test]
+fn a_write_over_a_result_that_is_aborted_also_replaces_what_that_had_replaced() {
+    let Some(cluster) = working("a,b", "a,b") else { return };
+    let [a, b] = cluster.nodes(["a", "b"]);
+    ["source", "removed", "replaced"].iter().for_each(|name| a.put(&format!("/w/{name}"), name));
+    apart(&cluster, || {
+        run(b, "--on-conflict abort", "cat source > removed; cat source > replaced").ok();
+        b.ok("rm data:/w/removed");
+        b.put("/w/replaced", "mine");
+        a.put("/w/source", "new");
+    });
+    assert_eq!(a.ls("/w"), ["replaced", "source"]);
+    assert_eq!((a.get("/w/replaced").as_str(), a.metric("pawl_conflicts")), ("mine", 0.0));
+}
+
+#[test]
+fn a_repair_has_the_original_work_after_an_invalid_repair_and_without_its_directory() {
+    let Some(cluster) = working("a,b", "a,b") else { return };
+    let [a, b] = cluster.nodes(["a", "b"]);
+    let repair = |script: &str| {
+        let mut command = b.command(&format!("txn repair {} -- bash -ec", listed(b, "id")[0]));
+        Run::new(script, command.arg(script).output().unwrap())
+    };
+    a.put("/w/source", "old");
+    apart(&cluster, || {
+        run(b, "--on-conflict manual", "cat source > first; cat source > second").ok();
+        a.put("/w/source", "new");
+    });
+    apart(&cluster, || {
+        repair("cat global/source > global/first").ok();
+        a.ok("rm -r data:/w");
+    });
+    b.kill();
+    b.start();
+    repair("cp local/second global/").ok();
+    b.ok("sync data");
+    assert_eq!(a.get("/w/second"), "old");
 }

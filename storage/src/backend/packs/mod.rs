@@ -21,7 +21,9 @@ use rustix::fs::{Advice, fadvise};
 
 use self::pack::Location;
 use super::{
-    ChunkBackend, Durability, MetadataBackend, Room, create_directory, disk::sync_directory,
+    ChunkBackend, Durability, MetadataBackend, Room, Trouble, create_directory,
+    disk::{is_bad_sector, sync_directory},
+    vitals::Vitals,
 };
 use crate::{
     Error, Result,
@@ -45,8 +47,7 @@ const WRITEBACK_BYTES: u64 = 2 << 20;
 const CACHED_BYTES: u64 = 32 << 20;
 const READ_AHEAD: u64 = 2 << 20;
 
-/// Chunks leave this much of a disk free, or an eighth of a small one. The metadata beside them
-/// cannot be written again until a restart once a write of it has failed, not even to delete.
+/// Chunks leave this much of a disk free, or an eighth of a small one, for the metadata beside them.
 const RESERVE: u64 = 128 << 20;
 
 /// One volume's chunks on a local disk, whose file system must be able to make holes.
@@ -61,6 +62,7 @@ pub struct DiskChunks {
     /// How far the packs are synced. `None` once a sync has failed: the kernel may have dropped
     /// those pages, and would not say so again.
     synced: Mutex<Option<(u64, u64)>>,
+    vitals: Vitals,
 }
 
 /// Where the next record goes.
@@ -93,6 +95,7 @@ impl DiskChunks {
             index,
             recent: RwLock::default(),
             last_read: Mutex::default(),
+            vitals: Vitals::default(),
             tail,
             synced,
         };
@@ -141,12 +144,11 @@ impl DiskChunks {
 
     fn sync_to(&self, tail: &Tail) -> Result<()> {
         let (mut synced, path) = (self.synced.lock(), self.path(tail.pack));
-        let failed =
-            || io::Error::other("an earlier write failed; check the disk and restart the node");
+        let failed = || io::Error::other("an earlier write failed");
         let done = synced.ok_or_else(failed).map_err(Error::io(&path))?;
         if let Some(file) = tail.file.as_ref().filter(|_| done < (tail.pack, tail.offset)) {
             *synced = None;
-            file.sync_data().map_err(Error::io(path))?;
+            self.vitals.write(|| file.sync_data().map_err(Error::io(path)))?;
             *synced = Some((tail.pack, tail.offset));
         }
         Ok(())
@@ -196,7 +198,7 @@ impl ChunkBackend for DiskChunks {
         let tail = &mut *self.tail.lock();
         let old = self.locate(hash)?;
         let read = |at: Location| self.with_pack(at.pack, |file| pack::read(file, at));
-        if old.map(read).transpose()?.flatten().is_some_and(|old| old == bytes) {
+        if old.and_then(|at| read(at).ok()?).is_some_and(|old| old == bytes) {
             return Ok(());
         }
         if tail.offset >= PACK_BYTES {
@@ -257,6 +259,10 @@ impl ChunkBackend for DiskChunks {
             Ok((!is_erased).then_some(bytes))
         })
         .map(Option::flatten)
+        .map_err(|error| match error {
+            Error::Io { cause, .. } if is_bad_sector(&cause) => Error::DamagedChunk(hash),
+            other => other,
+        })
     }
 
     fn size(&self, hash: ChunkHash) -> Result<Option<u64>> {
@@ -287,8 +293,12 @@ impl ChunkBackend for DiskChunks {
 
     fn room(&self) -> Result<Room> {
         let disk = rustix::fs::statvfs(&self.root).map_err(|e| Error::io(&self.root)(e.into()))?;
-        let [total, free] = [disk.f_blocks, disk.f_bavail].map(|n| n.saturating_mul(disk.f_frsize));
-        Ok(Room { total, available: free.saturating_sub(RESERVE.min(total / 8)) })
+        let Room { total, available } = Room::of(&disk);
+        Ok(Room { total, available: available.saturating_sub(RESERVE.min(total / 8)) })
+    }
+
+    fn trouble(&self) -> Option<Trouble> {
+        self.vitals.trouble()
     }
 
     fn scratch(&self) -> Result<File> {

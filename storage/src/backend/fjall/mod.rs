@@ -3,7 +3,11 @@
 //! All volumes share one keyspace, because each keyspace has a memtable of its own and fjall
 //! does not limit their sum.
 
+mod ballast;
+mod journal;
+
 use std::{
+    io::ErrorKind,
     path::Path,
     sync::{
         Arc,
@@ -16,13 +20,23 @@ use std::{
 use bytes::Bytes;
 use fjall::{CompressionType, Database, Keyspace, KeyspaceCreateOptions, PersistMode, Readable};
 
-use super::{Batch, Durability, MetadataBackend, Rows, Snapshot, create_directory};
+use self::{
+    ballast::Ballast,
+    journal::{Flaw, Mark},
+};
+use super::{
+    Batch, Durability, MetadataBackend, Room, Rows, Snapshot, Trouble, create_directory,
+    disk::is_bad_sector, vitals::Vitals,
+};
 use crate::{Error, Result};
 
 const MEMTABLE_BYTES: u64 = 8 << 20;
 const CACHE_BYTES: u64 = 16 << 20;
 const JOURNAL_BYTES: u64 = 64 << 20;
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// A key beyond all others. It keeps the number of a commit whose deletions are compacted away, for the mark to be compared with.
+const WITNESS: [u8; 10] = [u8::MAX; 10];
 
 /// Fewer deletions than this, and fewer bytes, are left to fjall's own compaction.
 const MIN_RECLAIM: usize = 1000;
@@ -32,6 +46,9 @@ const MIN_RECLAIM_BYTES: u64 = 256 << 10;
 pub struct FjallMetadata {
     database: Database,
     keyspace: Keyspace,
+    mark: Mark,
+    ballast: Option<Ballast>,
+    vitals: Arc<Vitals>,
     deleted: AtomicUsize,
     /// What `deleted` was at the last call of `reclaim`.
     deleted_before: AtomicUsize,
@@ -40,18 +57,24 @@ pub struct FjallMetadata {
 struct FjallSnapshot {
     snapshot: fjall::Snapshot,
     keyspace: Keyspace,
+    vitals: Arc<Vitals>,
 }
 
 impl From<fjall::Error> for Error {
     fn from(error: fjall::Error) -> Self {
-        Self::Backend(match error {
-            fjall::Error::Io(cause) => cause.to_string(),
-            fjall::Error::Locked => "another process has it open".to_owned(),
-            fjall::Error::Poisoned => {
-                "an earlier write failed; check the disk and restart the node".to_owned()
-            }
-            other => other.to_string(),
-        })
+        use fjall::Error::{Io, Locked, Poisoned, Storage};
+        match error {
+            Io(cause) | Storage(fjall::LsmError::Io(cause)) => match cause.kind() {
+                ErrorKind::StorageFull => Self::Full,
+                ErrorKind::UnexpectedEof | ErrorKind::InvalidData => {
+                    Self::Damaged(cause.to_string())
+                }
+                _ => Self::Backend(cause.to_string()),
+            },
+            Locked => Self::Backend("another process has it open".to_owned()),
+            Poisoned => Self::Backend("an earlier write failed".to_owned()),
+            other => Self::Damaged(format!("{other:?}")),
+        }
     }
 }
 
@@ -59,6 +82,27 @@ impl FjallMetadata {
     /// Opens the database in `path`, creating it if there is none.
     pub fn open(path: &Path) -> Result<Self> {
         create_directory(path)?;
+        match Flaw::find(path).map_err(Error::io(path))? {
+            Some(Flaw { is_damage: true, journals, .. }) => {
+                return Err(Error::Damaged(format!(
+                    "commits that were synced cannot be read from {:?}",
+                    journals[0]
+                )));
+            }
+            Some(torn) => torn.cut().map_err(Error::io(path))?,
+            None => {}
+        }
+        let opened = Self::open_as_it_is(path)?;
+        // A journal that has been emptied or zeroed has no flaw.
+        match Mark::read(path) {
+            Some(mark) if opened.database.seqno() <= mark => {
+                Err(Error::Damaged(format!("commits that were synced are missing from {path:?}")))
+            }
+            _ => Ok(opened),
+        }
+    }
+
+    fn open_as_it_is(path: &Path) -> Result<Self> {
         let database = Database::builder(path)
             .cache_size(CACHE_BYTES)
             .max_journaling_size(JOURNAL_BYTES)
@@ -70,8 +114,25 @@ impl FjallMetadata {
         // A killed process can leave commits that were written but never synced. They are about
         // to be shown and acknowledged, so they must become durable first.
         database.persist(PersistMode::SyncAll)?;
-        let (deleted, deleted_before) = Default::default();
-        Ok(Self { database, keyspace, deleted, deleted_before })
+        let (mark, (ballast, vitals, deleted, deleted_before)) =
+            (Mark::open(path).map_err(Error::io(path))?, Default::default());
+        Ok(Self { database, keyspace, mark, ballast, vitals, deleted, deleted_before })
+    }
+
+    /// The same, for one that must go on when its disk is full.
+    pub fn open_with_ballast(path: &Path) -> Result<Self> {
+        create_directory(path)?;
+        let ballast = Ballast::open(path).map_err(Error::io(path))?;
+        ballast.renew();
+        Ok(Self { ballast: Some(ballast), ..Self::open(path)? })
+    }
+
+    /// Opens a damaged one, without the commits that its journals have lost.
+    pub fn open_remains(path: &Path) -> Result<Self> {
+        Flaw::find(path)
+            .and_then(|flaw| flaw.iter().try_for_each(Flaw::cut))
+            .map_err(Error::io(path))?;
+        Self::open_as_it_is(path)
     }
 
     fn flush(&self) -> Result<()> {
@@ -93,7 +154,7 @@ impl FjallMetadata {
 impl MetadataBackend for FjallMetadata {
     fn snapshot(&self) -> Arc<dyn Snapshot> {
         let (snapshot, keyspace) = (self.database.snapshot(), self.keyspace.clone());
-        Arc::new(FjallSnapshot { snapshot, keyspace })
+        Arc::new(FjallSnapshot { snapshot, keyspace, vitals: self.vitals.clone() })
     }
 
     fn commit(&self, batch: Batch, durability: Durability) -> Result<()> {
@@ -101,11 +162,15 @@ impl MetadataBackend for FjallMetadata {
             Durability::Buffered => PersistMode::Buffer,
             Durability::Synced => PersistMode::SyncData,
         };
+        self.ballast.iter().for_each(Ballast::release_if_needed);
         if batch.is_empty() {
             // fjall does not sync for an empty batch.
-            return Ok(self.database.persist(mode)?);
+            return self.vitals.write(|| Ok(self.database.persist(mode)?));
         }
         let mut writes = self.database.batch().durability(Some(mode));
+        if batch.values().any(Option::is_none) {
+            writes.insert(&self.keyspace, WITNESS, []);
+        }
         for (key, value) in batch {
             match value {
                 Some(value) => writes.insert(&self.keyspace, key, &*value),
@@ -115,13 +180,28 @@ impl MetadataBackend for FjallMetadata {
                 }
             }
         }
-        Ok(writes.commit()?)
+        let number = self.database.seqno();
+        self.vitals.write(|| Ok(writes.commit()?))?;
+        if durability == Durability::Synced {
+            self.mark.set(number);
+        }
+        Ok(())
+    }
+
+    fn room(&self) -> Room {
+        self.ballast.as_ref().and_then(|ballast| ballast.room().ok()).unwrap_or(Room::UNLIMITED)
+    }
+
+    fn trouble(&self) -> Option<Trouble> {
+        self.ballast.iter().for_each(Ballast::release_if_needed);
+        self.vitals.trouble()
     }
 
     /// An LSM tree frees deleted keys only when later writes push them down, which in an idle
     /// volume is never. Rewriting the tree once a quarter of it is deletions keeps the cost per
     /// deletion constant.
     fn reclaim(&self) -> Result<()> {
+        self.ballast.iter().for_each(Ballast::renew);
         let deleted = self.deleted.load(Ordering::Relaxed);
         let rows = self.keyspace.approximate_len();
         let has_paused = self.deleted_before.swap(deleted, Ordering::Relaxed) == deleted;
@@ -138,14 +218,33 @@ impl MetadataBackend for FjallMetadata {
     }
 }
 
+impl FjallSnapshot {
+    fn failure(&self, error: fjall::Error) -> Error {
+        let error = match error {
+            fjall::Error::Storage(fjall::LsmError::Io(cause)) if is_bad_sector(&cause) => {
+                Error::Damaged(cause.to_string())
+            }
+            other => other.into(),
+        };
+        if let Error::Damaged(cause) = &error {
+            self.vitals.note(Trouble::Damaged(cause.clone()));
+        }
+        error
+    }
+}
+
 impl Snapshot for FjallSnapshot {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        Ok(self.snapshot.get(&self.keyspace, key)?.map(Bytes::from_owner))
+        Ok(self
+            .snapshot
+            .get(&self.keyspace, key)
+            .map_err(|error| self.failure(error))?
+            .map(Bytes::from_owner))
     }
 
     fn range(&self, start: &[u8], end: &[u8]) -> Rows<'_> {
         Box::new(self.snapshot.range(&self.keyspace, start..end).map(|row| {
-            let (key, value) = row.into_inner()?;
+            let (key, value) = row.into_inner().map_err(|error| self.failure(error))?;
             Ok((key.to_vec(), Bytes::from_owner(value)))
         }))
     }

@@ -10,6 +10,8 @@
 //! The chunks of a small body are *enclosed* in its update's row. They are then as durable as the
 //! update, without a sync of their own.
 
+mod rescue;
+
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
     sync::{Arc, Weak},
@@ -122,6 +124,11 @@ impl Outbox {
     /// Which replica holds what.
     pub fn roster(&self) -> &Roster {
         &self.roster
+    }
+
+    /// Whether this node has a replica.
+    pub fn has_local_replica(&self) -> bool {
+        self.roster.0.contains_key(&self.me)
     }
 
     /// Ends the writers of `entity` and says so, unless it has updates here.

@@ -1,0 +1,126 @@
+//! A node that is destroyed and removed, and how the others go on without what only it had.
+
+use std::{collections::BTreeSet, rc::Rc};
+
+use pawl_actors::protocol::{
+    loss::{Census, Loss},
+    replica::Command,
+};
+use pawl_storage::model::{Dot, NodeId, Update};
+
+use super::{
+    Bug,
+    history::holds,
+    node::Node,
+    world::{World, index_of},
+};
+
+/// One node in a run, and never the first. The checkers then excuse every update that no other replica has yet, except that
+/// what the other nodes have acknowledged must not be lost.
+pub fn destroy(world: &World, index: usize) {
+    let machine = &world.machines[index];
+    if index == 0
+        || index == world.founders
+        || !world.removed().is_empty()
+        || world.now().as_secs() < 3
+    {
+        return;
+    }
+    world.log(format_args!("{} is destroyed", machine.name));
+    world.reach(if index < world.founders { "replica destroyed" } else { "client destroyed" });
+    Node::stop(world, index);
+    machine.is_destroyed.set(true);
+    machine.restored.set(true);
+    let history = &mut *world.history.borrow_mut();
+    let is_left = |dot: Dot| {
+        world
+            .machines
+            .iter()
+            .any(|other| !other.is_destroyed.get() && holds(&other.ledger.borrow(), dot))
+    };
+    history.excused.extend(history.minted.keys().filter(|&&dot| !is_left(dot)));
+    for write in history.writes.iter_mut().filter(|write| write.author.node == machine.name) {
+        write.acknowledged &= write.dot.is_some_and(is_left);
+    }
+}
+
+impl Node {
+    pub fn lost_replicas(&self) -> BTreeSet<NodeId> {
+        self.machine()
+            .removed
+            .borrow()
+            .iter()
+            .copied()
+            .filter(|&id| index_of(id) < self.world.founders)
+            .collect()
+    }
+
+    pub async fn reckon(self: &Rc<Self>) {
+        let removed = self.lost_replicas();
+        if !removed.is_empty() && !self.world.has_bug(Bug::WaitForTheLost) {
+            self.write_off(&removed).await;
+        }
+    }
+
+    async fn write_off(self: &Rc<Self>, removed: &BTreeSet<NodeId>) -> Option<()> {
+        let lacked = self.state().map(|state| state.ledger.lacked_causes()).unwrap_or_default();
+        let census = Census {
+            roster: self.machine().roster.borrow().clone(),
+            of: self.client.borrow().awaited(removed).joined(&lacked),
+        };
+        let (everyone, mut counts) = (
+            self.world.machines.iter().map(|it| it.id).filter(|id| !removed.contains(id)),
+            Vec::new(),
+        );
+        for node in
+            everyone.chain(census.roster.0.keys().copied()).filter(|_| !census.of.is_empty())
+        {
+            match self.call(node, census.clone()).await {
+                Ok((count, _)) => counts.push(count),
+                Err(_) if node == self.id() || census.roster.0.contains_key(&node) => return None,
+                Err(_) => {}
+            }
+        }
+        let mut loss = Loss::of(census.of, &counts);
+        if loss.written_off(&lacked) != lacked {
+            self.world.reach("lost cause written off");
+            self.submit(Command::WriteOff(loss.clone().into())).ok()?;
+        }
+        self.chunks.sync().unwrap();
+        let before =
+            Vec::from_iter(self.client.borrow().outbox().entities().iter().flat_map(|entity| {
+                Vec::from_iter(
+                    self.client
+                        .borrow()
+                        .outbox()
+                        .updates_of(entity)
+                        .map(|update| (update.section, update.dot())),
+                )
+            }));
+        let mut done = None;
+        let saved = self.change_client(|client| done = Some(client.write_off(removed, &mut loss)));
+        let done = done?;
+        for (section, old) in before {
+            if let Some(new) =
+                done.minted.iter().find(|new| loss.successor(section, old) == Some(new.dot()))
+            {
+                self.note_minted_again(old, new, saved.is_ok());
+            }
+        }
+        (done.released > 0).then(|| self.world.reach("view released from a lost update"));
+        Some(())
+    }
+
+    /// If that was not `saved`, either dot may be the one that the write goes on under.
+    fn note_minted_again(&self, old: Dot, new: &Update, is_saved: bool) {
+        self.world.log(format_args!("{old:?} is minted again as {:?}", new.dot()));
+        self.world.reach("write minted again");
+        let mut history = self.world.history.borrow_mut();
+        history.minted.insert(new.dot(), new.clone());
+        history.excused.insert(old);
+        if let Some(number) = history.writes.iter().position(|write| write.dot == Some(old)) {
+            history.writes[number].dot = is_saved.then_some(new.dot());
+            is_saved.then(|| history.note_write(number, new));
+        }
+    }
+}

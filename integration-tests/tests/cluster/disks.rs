@@ -1,0 +1,191 @@
+//! Disks that fill, fail and stall, and what is synced before a write is acknowledged.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fs,
+    io::Write,
+    path::PathBuf,
+    thread,
+};
+
+use pawl_integration_tests::cluster::{
+    Http, Node, Noise, can_mount, eventually, has_tools, http_get, is_root,
+};
+use rustix::process::Resource;
+
+use crate::{QUICK_SWEEPS, cluster, configured};
+
+fn can_trace() -> bool {
+    is_root() && has_tools("strace")
+}
+
+#[test]
+fn a_disk_that_another_program_fills_still_reads_and_deletes_and_resumes_unaided() {
+    if !(can_mount() && is_root()) {
+        return;
+    }
+    let cluster = configured(QUICK_SWEEPS);
+    cluster.sh("mkdir a; mount -t tmpfs -o size=128m,mode=700 none a");
+    let cluster = cluster.with("a,b", "a,b");
+    let ([a, b], mount) = (cluster.nodes(["a", "b"]), cluster["a"].mount(""));
+    ["/kept", "/deleted"].iter().for_each(|path| {
+        drop(a.feed(&format!("put - data:{path} --copies all"), Noise::stream(1, 200_000)).ok())
+    });
+    cluster.sh("! cat /dev/zero > a/filler 2> /dev/null");
+
+    assert_eq!(
+        fs::write(mount.join("refused"), "text").unwrap_err().kind(),
+        std::io::ErrorKind::StorageFull
+    );
+    a.feed("put - data:/refused", &b"text"[..]).fails(1, "disk is full");
+    a.feed("put - data:/refused", Noise::stream(2, 4 << 20)).fails(1, "disk is full");
+    a.await_problem("the disk is full");
+    assert!(fs::read(mount.join("kept")).unwrap() == Noise::bytes(1, 200_000));
+    fs::remove_file(mount.join("deleted")).unwrap();
+    eventually("the deletion spreads", || b.ls("/") == ["kept"]);
+    b.feed("put - data:/theirs", Noise::stream(3, 4 << 20)).ok();
+    b.run("sync data --timeout 500ms").fails(75, "not in step");
+
+    fs::remove_file(a.directory.join("filler")).unwrap();
+    b.ok("sync data");
+    fs::write(mount.join("more"), "text").unwrap();
+    assert!(fs::read(mount.join("theirs")).unwrap() == Noise::bytes(3, 4 << 20));
+    a.ok("check data");
+    assert!(!a.log().contains("starting again"));
+}
+
+#[test]
+fn a_failed_sync_is_never_acknowledged_and_the_node_starts_again_when_its_disk_is_back() {
+    let Some(cluster) = (can_trace() && can_mount()).then(|| cluster("a,b", "a,b")) else { return };
+    let ([a, b], mount) = (cluster.nodes(["a", "b"]), cluster["a"].mount(""));
+    a.put("/before", "text");
+    // The first has only metadata, and the second fails at its chunks.
+    for (round, len) in [(1, 10), (2, 100_000)] {
+        let mut failing = a.trace("-e trace=fdatasync,fsync -e inject=fdatasync,fsync:error=EIO");
+        assert_ne!(
+            a.feed(&format!("put - data:/during{round}"), Noise::stream(1, len)).code,
+            Some(0)
+        );
+        if round == 1 {
+            a.await_problem("a write to the disk has failed");
+            assert_eq!(http_get(a.http, "/readyz").unwrap().0, 503);
+        }
+        failing.terminate();
+        eventually("it takes writes", || {
+            a.feed(&format!("put - data:/after{round} --copies all"), Noise::stream(2, len)).code
+                == Some(0)
+        });
+    }
+    assert!(a.log().contains("starting again"));
+    assert_eq!(
+        (fs::read_to_string(mount.join("before")).unwrap(), b.get("/before")),
+        ("text".to_owned(), "text".to_owned())
+    );
+    a.ok("check data");
+}
+
+#[test]
+fn a_stalled_disk_fails_accesses_in_time_and_its_clients_go_elsewhere() {
+    let Some(cluster) = can_trace().then(|| cluster("a,b,client", "a,b")) else { return };
+    let [a, _, client] = cluster.nodes(["a", "b", "client"]);
+    a.put("/f --copies all", "text");
+    let mut stalling = a.trace("-e trace=fdatasync -e inject=fdatasync:delay_enter=600s");
+    thread::scope(|scope| {
+        let stuck = scope.spawn(|| a.feed("put - data:/stuck", &b"text"[..]));
+        client.put("/elsewhere --wait 1m", "text");
+        a.await_problem("has finished no write");
+        assert_eq!(http_get(a.http, "/readyz").unwrap().0, 503);
+        assert_eq!(stuck.join().unwrap().code, Some(75));
+    });
+    stalling.terminate();
+    eventually("it takes writes", || a.feed("put - data:/after", &b"text"[..]).code == Some(0));
+    a.await_text("/elsewhere", "text");
+    assert!(!a.log().contains("starting again"));
+}
+
+#[test]
+fn a_node_that_is_out_of_descriptors_loses_nothing_and_goes_on() {
+    let cluster = cluster("a,b", "a,b");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    let open = fs::read_dir(format!("/proc/{}/fd", a.pid())).unwrap().count() as u64;
+    let mut outcomes = Vec::new();
+    for spare in 1..=4 {
+        a.limit(Resource::Nofile, Some(open + spare));
+        b.feed(&format!("put - data:/from-b{spare}"), Noise::stream(spare, 300_000)).ok();
+        outcomes.push((
+            spare,
+            a.feed(&format!("put - data:/from-a{spare}"), Noise::stream(10 + spare, 300_000)).code,
+        ));
+    }
+    a.limit(Resource::Nofile, None);
+    assert!(
+        a.log().contains("Too many open files")
+            || outcomes.iter().any(|(_, code)| *code != Some(0))
+    );
+    eventually("all is in step", || b.run("sync data").code == Some(0));
+    for (spare, code) in outcomes {
+        assert!(a.try_get(&format!("/from-b{spare}")).stdout == Noise::bytes(spare, 300_000));
+        assert!(
+            code != Some(0)
+                || b.try_get(&format!("/from-a{spare}")).stdout
+                    == Noise::bytes(10 + spare, 300_000)
+        );
+    }
+    a.ok("check data");
+}
+
+/// Whatever a node has written `mark` to while it `acknowledges` a write must be synced by then, along with the directory of a new
+/// file. Each sync is held up, so that one which nobody waits for comes too late.
+#[track_caller]
+fn assert_synced(node: &Node, mark: &str, acknowledge: impl FnOnce()) {
+    let mut tracer = node.trace("-y -s 8000 -e trace=write,writev,pwrite64,pwritev,openat,fsync,fdatasync -e inject=fsync,fdatasync:delay_enter=100ms");
+    acknowledge();
+    let trace = fs::read_to_string(node.directory.with_extension("trace")).unwrap();
+    tracer.terminate();
+    let path_in = |line: &str| {
+        line.split(['<', '>'])
+            .find(|part| part.starts_with(node.directory.to_str().unwrap()))
+            .map(PathBuf::from)
+    };
+    let (mut dirty, mut synced, mut syncing) = (BTreeSet::new(), BTreeSet::new(), BTreeMap::new());
+    for (thread, line) in trace.lines().filter_map(|line| line.split_once(' ')) {
+        if line.contains("sync(") {
+            syncing.extend(path_in(line).map(|path| (thread, (dirty.contains(&path), path))));
+        }
+        if line.contains("sync")
+            && line.contains("= 0")
+            && let Some((true, path)) = syncing.remove(thread)
+        {
+            dirty.remove(&path);
+            synced.insert(path);
+        } else if line.contains("O_CREAT") {
+            dirty.extend(path_in(line).map(|path| path.parent().unwrap().to_owned()));
+        } else if line.contains(mark) {
+            dirty.extend(path_in(line).filter(|path| !synced.contains(path)));
+        }
+    }
+    assert!(!synced.is_empty() && dirty.is_empty(), "synced {synced:?}, and not {dirty:?}");
+}
+
+#[test]
+fn files_and_directories_are_synced_before_a_write_is_acknowledged() {
+    let Some(cluster) = (can_trace() && can_mount()).then(|| cluster("a,b,client", "a,b")) else {
+        return;
+    };
+    let [a, b, client] = cluster.nodes(["a", "b", "client"]);
+    let (mount, token) = (a.mount(""), a.ok("token create data"));
+    let large = |mark: &str| mark.repeat(20_000);
+    assert_synced(a, "MARK1", || a.put("/MARK1", &large("MARK1")));
+    assert_synced(a, "MARK2", || a.put("/MARK2", "MARK2"));
+    assert_synced(client, "MARK3", || client.put("/MARK3", &large("MARK3")));
+    assert_synced(b, "MARK4", || a.put("/MARK4 --copies all", &large("MARK4")));
+    assert_synced(a, "MARK5", || {
+        _ = Http::bearing(a.http, &token)
+            .send("PUT /v1/files/data/MARK5", &[], large("MARK5").as_bytes())
+            .expect(201, "")
+    });
+    assert_synced(a, "MARK6", || {
+        let mut file = fs::File::create(mount.join("MARK6")).unwrap();
+        file.write_all(large("MARK6").as_bytes()).and_then(|()| file.sync_all()).unwrap();
+    });
+}

@@ -1,0 +1,128 @@
+//! Nodes that join, move, and change the cluster at once.
+
+use std::{fs, thread, time::Instant};
+
+use pawl_integration_tests::cluster::{Node, eventually, report, size};
+
+use crate::cluster;
+
+fn names(node: &Node) -> Vec<String> {
+    node.json("node list")
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|it| it["name"].as_str().unwrap().to_owned())
+        .collect()
+}
+
+#[test]
+fn invites_outlive_the_first_node_whose_name_can_be_taken_again() {
+    let mut cluster = cluster("a,b", "a,b");
+    cluster["a"].put("/f --copies all", "text");
+    cluster["a"].kill();
+    let invite = cluster["b"].ok("invite --uses 2");
+    cluster.join("c", &invite).start();
+    cluster["c"].ok("node remove a");
+
+    let (heir, late) = (cluster.vacancy("heir"), cluster.vacancy("late"));
+    heir.ok(&format!("join {invite} {}", heir.enrolment_flags().replace("heir", "a")));
+    late.run(&format!("join {invite} {}", late.enrolment_flags())).fails(1, "already been used");
+    heir.start();
+    heir.ok("volume add-replica data a");
+    heir.ok("sync data");
+    assert_eq!(
+        (names(&heir), heir.get("/f --replica a")),
+        (["a", "b", "c"].map(str::to_owned).into(), "text".to_owned())
+    );
+}
+
+#[test]
+fn a_node_changes_its_address_and_so_can_all_at_once() {
+    let cluster = cluster("a,b", "a,b");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    let move_to = |node: &Node, port: u16| {
+        let (config, new) =
+            (node.directory.join("pawl.toml"), format!("{}:{port}", node.listen.ip()));
+        let lines = fs::read_to_string(&config).unwrap();
+        let lines = lines.lines().map(|line| {
+            if line.starts_with("listen") {
+                format!("listen = \"{new}\"\n")
+            } else {
+                format!("{line}\n")
+            }
+        });
+        fs::write(&config, String::from_iter(lines)).unwrap();
+        new
+    };
+    b.stop();
+    let moved = move_to(b, b.listen.port() + 1000);
+    b.start();
+    eventually("a knows the new address", || a.ok("node list").contains(&moved));
+
+    [a, b].iter().for_each(|node| node.stop());
+    let (of_a, of_b) = (move_to(a, a.listen.port() + 1500), move_to(b, b.listen.port() + 1500));
+    b.configure(&format!("[peers]\naddress.a = \"{of_a}\""));
+    [a, b].iter().for_each(|node| node.start());
+    eventually("a knows the new address", || a.ok("node list").contains(&of_b));
+    a.put("/f --copies all", "text");
+}
+
+#[test]
+fn changes_on_both_sides_of_a_partition_converge() {
+    let mut cluster = cluster("a,b,c,d", "c,a,b");
+    cluster["a"].put("/f --copies all", "text");
+    cluster.nodes(["b", "c", "d"]).iter().for_each(|node| node.stop());
+    let invite = cluster["a"].ok("invite");
+    cluster.join("new", &invite).start();
+    cluster["a"].ok("node remove c");
+    cluster["a"].ok("volume add-replica data d");
+    cluster.nodes(["a", "new"]).iter().for_each(|node| node.stop());
+
+    let [a, b, new] = cluster.nodes(["a", "b", "new"]);
+    b.start();
+    let namesake = cluster.vacancy("namesake");
+    namesake.ok(&format!(
+        "join {} {}",
+        b.ok("invite"),
+        namesake.enrolment_flags().replace("namesake", "new")
+    ));
+    namesake.start();
+    b.ok("node remove d");
+    b.ok("volume home data b --force");
+
+    [a, new].iter().for_each(|node| node.start());
+    let replicas = |node: &Node| node.ok("volume list");
+    eventually("all agree", || {
+        names(a).len() == 4
+            && [b, new, &namesake]
+                .iter()
+                .all(|node| (names(node), replicas(node)) == (names(a), replicas(a)))
+    });
+    assert!(names(a)[..3] == ["a", "b", "new"] && names(a)[3].starts_with("new-"));
+    namesake.put("/g --copies all --consistency strong", "text");
+    [a, b].iter().for_each(|node| node.await_collected());
+}
+
+#[test]
+fn a_fleet_converges() {
+    let count = size(6, 30);
+    let names = Vec::from_iter((0..count).map(|index| format!("n{index}")));
+    let cluster = cluster(&names.join(","), &names.join(","));
+    let nodes = Vec::from_iter(names.iter().map(|name| &cluster[name]));
+    let received = || nodes.iter().map(|node| node.received()).sum::<f64>() / count as f64;
+    nodes.iter().for_each(|node| node.await_collected());
+    let (before, start) = (received(), Instant::now());
+    thread::scope(|scope| {
+        nodes
+            .iter()
+            .for_each(|node| _ = scope.spawn(|| node.put(&format!("/{}", node.name), "text")))
+    });
+    nodes.iter().for_each(|node| node.await_collected());
+    report(format_args!(
+        "{count} replicas, a write on each: {:.0} KiB to each, and stable after {:.1?}",
+        (received() - before) / 1024.0,
+        start.elapsed()
+    ));
+    assert!(nodes.iter().all(|node| node.ls("/").len() == count));
+    nodes[0].ok("check data");
+}

@@ -1,0 +1,213 @@
+//! Nodes that leave for good.
+
+use std::fs;
+
+use pawl_integration_tests::cluster::{Noise, eventually, http_get};
+
+use crate::{QUICK_SWEEPS, cluster, configured};
+
+#[test]
+fn a_destroyed_node_is_removed_and_replaced_without_an_answer() {
+    let mut cluster = configured(QUICK_SWEEPS).with("a,b,c", "b,a,c");
+    let [a, b, c] = cluster.nodes(["a", "b", "c"]);
+    ["/kept", "/deleted"].iter().for_each(|path| a.put(&format!("{path} --copies all"), "text"));
+    b.kill();
+    a.ok("rm data:/deleted");
+    a.await_metric("pawl_collection_waiting{volume=\"data\",peer=\"b\"}", 1.0);
+
+    let warning = a.run("node remove b --dry-run").stderr;
+    assert!(
+        ["does not answer", "will be lost", "another home"].iter().all(|it| warning.contains(it)),
+        "{warning}"
+    );
+    assert_eq!(a.json("node list").as_array().unwrap().len(), 3);
+    a.run("node remove a").fails(1, "run the command on another");
+    a.ok("node remove b");
+    [a, c].iter().for_each(|node| node.await_collected());
+    c.put("/strong --consistency strong", "text");
+    assert!(!http_get(a.http, "/metrics").unwrap().1.contains("\"b\""));
+
+    // It comes back by accident.
+    b.start();
+    b.await_problem("has been removed");
+    b.feed("put - data:/late", &b"text"[..]).fails(1, "takes no writes");
+    assert_eq!(b.get("/deleted"), "text");
+
+    let d = cluster.add("d", "");
+    d.start();
+    d.ok("volume add-replica data d");
+    d.ok("sync data");
+    assert_eq!(d.ls("/ --replica d"), ["kept", "strong"]);
+    d.ok("check data");
+}
+
+#[test]
+fn what_was_seen_only_on_a_removed_node_is_let_go_and_what_followed_it_is_kept() {
+    let cluster = cluster("a,b,client", "a,b");
+    let [a, b, client] = cluster.nodes(["a", "b", "client"]);
+    a.put("/f --copies all", "v1");
+    a.ok("peer pause b");
+    b.put("/f", "v2");
+    b.put("/lost/first", "text");
+    assert_eq!(client.get("/f --replica b"), "v2");
+    client.put("/lost/second --replica b", "mine");
+    client.put("/later --replica b", "mine too");
+    b.kill();
+    client.try_get("/f --wait 0s").fails(75, "new enough");
+
+    a.ok("node remove b");
+    eventually("the client goes on", || client.try_get("/f --wait 0s").stdout == b"v1");
+    client.await_collected();
+    assert!(client.log().contains("lost for good"));
+    assert_eq!(a.get("/later"), "mine too");
+    assert_eq!(a.get(&format!("/lost+found/{}/second", a.ls("/lost+found")[0])), "mine");
+
+    // That was for this removal alone.
+    client.put("/f", "v3");
+    client.await_collected();
+    a.stop();
+    fs::remove_dir_all(a.directory.join("replicas")).unwrap();
+    a.start();
+    client.try_get("/f --wait 6s").fails(75, "new enough");
+}
+
+#[test]
+fn forgetting_frees_the_writes_that_wait_for_what_an_emptied_replica_had() {
+    let cluster = cluster("hub,a,client", "a");
+    let [a, client] = cluster.nodes(["a", "client"]);
+    client.put("/first", "text");
+    client.await_collected();
+    a.stop();
+    fs::remove_dir_all(a.directory.join("replicas")).unwrap();
+    a.start();
+    eventually("a serves", || a.run("ls data:/ --consistency eventual").code == Some(0));
+    client.await_metric("pawl_replica_up", 1.0);
+    client
+        .feed("put - data:/second --consistency eventual --wait 0s", &b"text"[..])
+        .fails(75, "outbox");
+    client.ok("view forget data");
+    client.await_metric("pawl_outbox_updates", 0.0);
+    assert_eq!(client.ls("/"), ["second"]);
+}
+
+#[test]
+fn a_running_node_hands_on_what_it_has_and_the_last_copy_goes_only_by_force() {
+    let cluster = cluster("a,b,c", "b,c");
+    let [a, b, c] = cluster.nodes(["a", "b", "c"]);
+    b.feed("put - data:/f", Noise::stream(1, 8 << 20)).ok();
+    assert!(a.run("node remove b").stderr.contains("has handed on all"));
+    assert!(c.try_get("/f").stdout == Noise::bytes(1, 8 << 20));
+    b.await_problem("has been removed");
+
+    a.run("node remove c").fails(1, "last full replica");
+    a.ok("node remove c --force");
+    a.ok("volume add-replica data a");
+    a.put("/anew --consistency strong", "text");
+    assert_eq!(a.ls("/"), ["anew"]);
+}
+
+#[test]
+fn a_removed_client_holds_back_no_collection() {
+    let cluster = cluster("a,client", "a");
+    let [a, client] = cluster.nodes(["a", "client"]);
+    client.put("/f", "text");
+    client.kill();
+    a.ok("rm data:/f");
+    a.await_metric("pawl_collection_waiting{volume=\"data\",peer=\"client\"}", 1.0);
+    a.ok("node remove client");
+    a.await_collected();
+}
+
+#[test]
+fn a_file_whose_bytes_went_with_a_removed_node_holds_up_nothing_after_it() {
+    let cluster = cluster("a,b,small", "a,b");
+    let [a, b, small] = cluster.nodes(["a", "b", "small"]);
+    a.ok("volume add-replica data small --bodies on-demand");
+    a.ok("sync data");
+    ["b", "small"].iter().for_each(|peer| drop(a.ok(&format!("peer pause {peer}"))));
+    b.feed("put - data:/large", Noise::stream(1, 1 << 20)).ok();
+    eventually("small has its name", || small.ls("/ --replica small") == ["large"]);
+    small.put("/after", "text");
+    b.kill();
+    a.ok("node remove b");
+    a.ok("peer resume small");
+    a.await_text("/after", "text");
+    let check = a.run("check data");
+    assert!(
+        check.code == Some(1)
+            && String::from_utf8_lossy(&check.stdout).contains("Damaged on a: data:/large"),
+        "{check:?}"
+    );
+    a.ok("rm data:/large");
+    a.ok("check data");
+}
+
+#[test]
+fn a_node_that_was_away_while_all_others_were_replaced_raises_no_conflict() {
+    let mut cluster = cluster("n0,old", "n0,old");
+    cluster["old"].put("/f --copies all", "old");
+    cluster["old"].stop();
+    for generation in 1..=3 {
+        let (leaving, name) = (format!("n{}", generation - 1), format!("n{generation}"));
+        let invite = cluster[&leaving].ok("invite");
+        let new = cluster.join(&name, &invite);
+        new.start();
+        new.ok(&format!("volume add-replica data {name}"));
+        new.await_text("/f", &if generation == 1 { "old".to_owned() } else { leaving.clone() });
+        new.put("/f", &name);
+        cluster[&leaving].kill();
+        cluster[&name].ok(&format!("node remove {leaving}"));
+    }
+    let [old, newest] = cluster.nodes(["old", "n3"]);
+    old.start();
+    old.await_text("/f", "n3");
+    newest.ok("sync data");
+    assert_eq!([old.ls("/"), newest.ls("/")], [["f"], ["f"]]);
+    old.await_collected();
+    newest.ok("check data");
+}
+
+#[test]
+fn replicas_that_have_not_caught_up_are_no_copies_and_go_on_when_forced() {
+    let cluster = cluster("b,a,c", "a");
+    let [a, b, c] = cluster.nodes(["a", "b", "c"]);
+    a.put("/f", "text");
+    for node in [b, c] {
+        node.ok("peer pause a");
+        b.ok(&format!("volume add-replica data {}", node.name));
+    }
+    b.run("node remove a").fails(1, "last full replica");
+    b.ok("node remove a --force");
+    eventually("c serves", || {
+        c.run("mkdir data:/anew --copies all --wait 1s").code == Some(0)
+            || c.run("stat data:/anew").code == Some(0)
+    });
+    b.ok("sync data");
+    assert_eq!(b.ls("/").len(), 1);
+}
+
+#[test]
+fn a_running_node_goes_with_writes_of_its_own_only_by_force() {
+    let cluster = cluster("a,b,c", "a,b,c");
+    let [a, b, c] = cluster.nodes(["a", "b", "c"]);
+    b.put("/f --copies all", "text");
+    c.kill();
+    assert!(a.run("node remove b --dry-run").stderr.contains("has handed on all"));
+    a.ok("peer pause b");
+    b.put("/late", "text");
+    a.run("node remove b").fails(75, "nowhere else");
+    a.ok("node remove b --force");
+}
+
+#[test]
+fn a_node_that_was_removed_while_it_was_down_does_not_forget_that() {
+    let cluster = cluster("a,b", "a,b");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    b.stop();
+    a.ok("node remove b");
+    b.start();
+    b.await_problem("has been removed");
+    [a, b].iter().for_each(|node| node.kill());
+    b.start();
+    b.feed("put - data:/late", &b"text"[..]).fails(1, "takes no writes");
+}

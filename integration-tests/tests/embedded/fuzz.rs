@@ -1,0 +1,337 @@
+//! Seeded fuzzing of every decoder. Real encodings are changed at random, and what still decodes is used. Nothing may panic.
+
+use std::{fs, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use pawl_actors::{
+    protocol::{
+        acknowledgement::Members,
+        client::{Client, Limits},
+        consistency::Consistency,
+        message::{Invite, Request, Response},
+        reading::Wanted,
+        reconciliation::{Checkpoints, Reconciler, Turn},
+        replica::{Bounds, Command, Replica},
+        seal::{Seal, Sealed},
+        seed::Seed,
+        session::{Purpose, Session},
+        transaction::Work,
+        view::Exported,
+    },
+    runtime::Access,
+    transport::{
+        Identity, Invitation, Invites,
+        handshake::{Caller, Hello, VERSIONS, Welcome},
+    },
+};
+use pawl_integration_tests::{
+    cluster::{Noise, size},
+    sim,
+};
+use pawl_storage::{
+    backend::{
+        Batch, ChunkBackend, DiskChunks, Durability, MemoryChunks, MemoryMetadata, MetadataBackend,
+    },
+    body::{Chunk, Chunks},
+    codec,
+    model::{
+        Attributes, ChunkHash, Content, EntityName, Extent, Kind, NodeId, Path, SectionId,
+        Timestamp, VolumeId,
+    },
+    replica::{Position, Query, Retention},
+};
+use rand::{Rng, SeedableRng, seq::IndexedRandom};
+use rand_chacha::ChaCha8Rng;
+
+use crate::{create, identity, start_as};
+
+const ME: NodeId = NodeId([0; 8]);
+const PEER: NodeId = NodeId([1; 8]);
+
+/// `count` changed copies of some of `samples`.
+fn mutations<T: AsRef<[u8]>>(samples: &[T], count: usize) -> impl Iterator<Item = Vec<u8>> {
+    let mut rng = ChaCha8Rng::seed_from_u64(count as u64);
+    (0..count * size(1, 50)).map(move |_| {
+        let mut bytes = samples.choose(&mut rng).unwrap().as_ref().to_vec();
+        for _ in 0..rng.random_range(1..4) {
+            let at = rng.random_range(0..=bytes.len());
+            let end = bytes.len().min(at + 1);
+            match rng.random_range(0..8) {
+                0 => bytes.truncate(at),
+                1 => drop(bytes.splice(at..end, [])),
+                2 => bytes.insert(at, rng.random()),
+                // The largest numbers and lengths that there are.
+                3 => drop(bytes.splice(at..end, [0xff; 9].into_iter().chain([1]))),
+                4 => bytes[at..end].fill(rng.random_range(0..3)),
+                _ => {
+                    bytes[at..end].iter_mut().for_each(|byte| *byte ^= 1 << rng.random_range(0..8))
+                }
+            }
+        }
+        bytes
+    })
+}
+
+fn chunks() -> Chunks {
+    Chunks::new(Arc::new(MemoryChunks::default()))
+}
+
+fn open(volume: VolumeId, disk: &MemoryMetadata) -> pawl_storage::Result<Replica> {
+    let bounds = Bounds {
+        log: 100,
+        history: Retention { age: Duration::MAX, bytes: 1 << 20 },
+        group_part: 1,
+    };
+    Replica::open(
+        (volume, "a".parse().unwrap()),
+        Members::full(ME, [PEER], true),
+        (Arc::new(disk.clone()), chunks()),
+        bounds,
+        Seed::new(0),
+    )
+}
+
+fn load(volume: VolumeId, disk: &MemoryMetadata) -> pawl_storage::Result<Client> {
+    let limits = Limits { view_entries: 4, outbox_bytes: 1 << 20 };
+    Client::load(
+        volume,
+        (ME, "a".parse().unwrap()),
+        (disk.snapshot(), &chunks()),
+        limits,
+        Seed::new(0),
+    )
+}
+
+/// Uses all of a replica. It may find that it is damaged.
+fn exercise(replica: &mut Replica) -> pawl_storage::Result<()> {
+    replica.handle(
+        vec![
+            Command::Collect,
+            Command::Barrier([SectionId::ROOT].into()),
+            Command::Expire(Retention::default()),
+        ],
+        Timestamp::default(),
+    )?;
+    let state = replica.reader().state();
+    for path in ["", "d", "d/1", "plain", "p"].map(|path| Path::parse(path).unwrap()) {
+        state.answer(&Query::list(path.clone()))?.entries().for_each(|entry| drop(entry.items()));
+        state.versions(SectionId::ROOT, &path)?;
+    }
+    state.conflicts(SectionId::ROOT).and(state.digest(SectionId::ROOT))?;
+    state.scrub(&chunks(), Position::START, u64::from(u32::MAX)).map(drop)
+}
+
+#[test]
+fn messages() {
+    let samples = Vec::from_iter(
+        (0..4).flat_map(|seed| sim::run(seed, sim::Options::default()).unwrap().samples),
+    );
+    let (volume, empty, entity, mut decoded) =
+        (VolumeId([7; 8]), MemoryMetadata::default(), EntityName::machine(), 0);
+    for bytes in mutations(&samples, 10_000) {
+        let (mut replica, mut client) =
+            (open(volume, &empty).unwrap(), load(volume, &empty).unwrap());
+        let (state, request, response) =
+            (replica.reader().state(), codec::decode(&bytes), codec::decode(&bytes));
+        decoded += usize::from(request.is_ok() || response.is_ok());
+        let mut commands = Vec::new();
+        match request {
+            Ok(Request::Read(read)) => drop(read.serve(&state)),
+            Ok(Request::Pull(pull)) => {
+                drop(pull.serve(ME, &state, state.ledger.recent(), replica.news().revision))
+            }
+            Ok(Request::Checkpoint(call)) => drop(Checkpoints::new(Seed::new(0), 500).serve(
+                PEER,
+                call,
+                state.clone(),
+                Duration::ZERO,
+            )),
+            Ok(Request::Share(share)) => drop(client.coordinate(share)),
+            Ok(Request::Deliver(deliver)) => commands.push(Command::Deliver(deliver.updates)),
+            Ok(Request::Strong(strong)) => commands
+                .extend(strong.write.map(|write| Command::Decide((strong.read, *write).into()))),
+            Ok(Request::Certify(certify)) => {
+                _ = chunks().read(&certify.work).map(|work| codec::decode::<Work>(&work))
+            }
+            _ => {}
+        }
+        match response {
+            Ok(Response::Read(mut reading)) => {
+                let wanted = Wanted::Paths(
+                    reading.answers.iter().map(|it| Query::at(it.path.clone())).collect(),
+                );
+                let (terms, is_usable) =
+                    ((&entity, Consistency::View), wanted.is_answered_by(&reading));
+                let question = client.question(terms, Purpose::Read);
+                is_usable
+                    .then(|| client.admit(terms, (PEER, None), (&question, &wanted), &mut reading));
+            }
+            Ok(other) => commands.extend(
+                Reconciler::new(Turn::default())
+                    .receive(other, &state.ledger)
+                    .into_iter()
+                    .flatten()
+                    .map(|it| it.command),
+            ),
+            Err(_) => {}
+        }
+        if !commands.is_empty() && replica.handle(commands, Timestamp::default()).is_ok() {
+            exercise(&mut replica).ok();
+        }
+    }
+    assert!(decoded > 1000, "only {decoded} were decoded");
+}
+
+#[tokio::test]
+async fn stored_rows_and_tokens() {
+    let (disks, identity) = ([(); 2].map(|()| Arc::new(MemoryMetadata::default())), identity());
+    let host = start_as(identity.clone(), (disks[0].clone(), disks[1].clone()), || {
+        Arc::new(MemoryChunks::default())
+    })
+    .await;
+    let (volume, id, entity) = (
+        create(&host, "data").await,
+        VolumeId::of(&"data".parse().unwrap()),
+        EntityName::machine(),
+    );
+    let carried = volume.resume(None).unwrap();
+    for (name, len) in [("d/1", 10), ("d/2", 9000), ("d/1", 20), ("p", 0)] {
+        let (mut upload, session) = (volume.upload(), (len == 0).then(|| carried.clone()));
+        upload.write(&Noise::bytes(1, len)).unwrap();
+        let at = (Path::parse(name).unwrap(), Kind::File);
+        volume
+            .put(
+                &Access { session, ..Access::default() },
+                at,
+                upload.finish().unwrap(),
+                Attributes::default(),
+            )
+            .await
+            .unwrap();
+    }
+    volume.remove(&Access::default(), Path::parse("d/2").unwrap()).await.unwrap();
+    let (view, session) = (volume.export(&entity).await.unwrap(), volume.suspend(&carried).await.0);
+    host.stop().await.unwrap();
+
+    for (disk, is_replica) in [(&disks[0], true), (&disks[1], false)] {
+        let rows = Vec::from_iter(
+            disk.snapshot().range(&id.0, &[&id.0[..], &[0xff]].concat()).map(Result::unwrap),
+        );
+        let mut refused = 0;
+        for (key, value) in &rows {
+            let values =
+                mutations(&[value], 60).map(|value| (key.clone(), value)).collect::<Vec<_>>();
+            for (key, value) in values.into_iter().chain(
+                mutations(&[&key[10..]], 10)
+                    .map(|rest| ([&key[..10], &rest].concat(), value.to_vec())),
+            ) {
+                let changed = MemoryMetadata::clone(disk);
+                changed
+                    .commit(Batch::from([(key, Some(value.into()))]), Durability::Buffered)
+                    .unwrap();
+                let used = if is_replica {
+                    open(id, &changed).and_then(|mut it| exercise(&mut it))
+                } else {
+                    load(id, &changed).map(|it| drop(it.export(&entity)))
+                };
+                refused += usize::from(used.is_err());
+            }
+        }
+        assert!(refused > 0);
+    }
+
+    assert_tokens_are_refused::<Session>(identity.seal, id, &session);
+    let exported = assert_tokens_are_refused::<Exported>(identity.seal, id, &view);
+    for exported in
+        mutations(&[codec::encode(&exported)], 2000).filter_map(|bytes| codec::decode(&bytes).ok())
+    {
+        load(id, &disks[1]).unwrap().import(&entity, exported);
+    }
+}
+
+/// Every change of `token`, but for one of white space, must be refused. Gives what it stands for.
+fn assert_tokens_are_refused<T: Sealed>(seal: Seal, volume: VolumeId, token: &str) -> T {
+    for text in mutations(&[token], 2000).map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
+    {
+        assert_eq!(
+            seal.open::<T>(volume, &text).is_ok(),
+            String::from_iter(text.split_whitespace()) == token
+        );
+    }
+    seal.open(volume, token).unwrap()
+}
+
+#[test]
+fn invites_handshakes_and_identities() {
+    let (directory, identity) = (tempfile::tempdir().unwrap(), identity());
+    let terms = Invite { lifetime: Duration::from_secs(1), uses: 1, only: None };
+    let invitation =
+        Invites(directory.path().to_owned()).issue(&identity, "host:1".to_owned(), terms).unwrap();
+    let token = invitation.to_string();
+    for text in mutations(&[&token], 5000).map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
+    {
+        assert_eq!(
+            text.parse::<Invitation>().is_ok(),
+            String::from_iter(text.split_whitespace()) == token
+        );
+    }
+    let hello = Hello { versions: VERSIONS, caller: Caller::Member { node: ME, start: 1 } };
+    let welcome = Welcome {
+        version: 1,
+        start: 1,
+        membership: Some(((Bytes::from_static(b"certificate"), 1), identity.seal, None)),
+    };
+    let samples = [
+        codec::encode(&invitation),
+        codec::encode(&hello),
+        codec::encode(&welcome),
+        codec::encode(&identity),
+    ];
+    let is_any = |bytes: &Vec<u8>| {
+        let is_identity = codec::decode::<Identity>(bytes)
+            .is_ok_and(|it| it.public_key().and_then(|key| it.certify(&key, it.is_due())).is_ok());
+        is_identity
+            | codec::decode::<Invitation>(bytes).is_ok()
+            | codec::decode::<Hello>(bytes).is_ok()
+            | codec::decode::<Welcome>(bytes).is_ok()
+    };
+    assert!((100..4000 * size(1, 50)).contains(&mutations(&samples, 5000).filter(is_any).count()));
+}
+
+#[test]
+fn packs_and_manifests() {
+    let directory = tempfile::tempdir().unwrap();
+    let open = || {
+        DiskChunks::open(directory.path(), VolumeId::SYSTEM, Arc::new(MemoryMetadata::default()))
+            .unwrap()
+    };
+    let (backend, small) = (open(), [10, 100, 4500].map(|len| Noise::bytes(1, len)));
+    small.iter().for_each(|bytes| backend.put(ChunkHash::of(bytes), bytes).unwrap());
+    let pack = fs::read_dir(directory.path()).unwrap().next().unwrap().unwrap().path();
+    let whole = fs::read(&pack).unwrap();
+    for head in mutations(&[&whole[..64]], 100) {
+        fs::write(&pack, [&head[..], &whole[head.len()..]].concat()).unwrap();
+        let found =
+            Vec::from_iter(small.iter().map(|bytes| {
+                open().get(ChunkHash::of(bytes)).unwrap().is_some_and(|it| it == bytes)
+            }));
+        assert_eq!(found[1..], [true, true]);
+    }
+
+    let chunks = chunks();
+    let (Content::Chunked(root), _lease) = chunks.write(&Noise::bytes(1, 600_000)).unwrap() else {
+        panic!()
+    };
+    let read = |node: Vec<u8>| {
+        let node = Chunk::new(node.into());
+        let _lease = chunks.mend(&node).unwrap();
+        chunks.read(&Content::Chunked(Extent { hash: node.hash(), ..root }))
+    };
+    assert!(
+        mutations(&[chunks.get(root.hash).unwrap().bytes()], 300)
+            .map(read)
+            .filter(Result::is_err)
+            .count()
+            > 100
+    );
+}

@@ -1,0 +1,47 @@
+//! `pawl backup`.
+
+use std::path::PathBuf;
+
+use clap::Subcommand;
+
+use super::output::{note, progress};
+use crate::{
+    backup,
+    control::{Request, Session},
+    directory::Directory,
+    error::{Error, Result},
+};
+
+#[derive(Subcommand)]
+pub enum BackupCommand {
+    /// Copy the running node's data, as it is at one moment, with its keys and settings
+    Create {
+        /// A new or empty directory, which the node's user can write to
+        path: PathBuf,
+    },
+    /// Put a backup into this node's directory, which is new or has lost its replicas; the node must be running nowhere
+    Restore {
+        /// The backup
+        path: PathBuf,
+    },
+}
+
+pub fn run(mut session: Session, command: BackupCommand) -> Result {
+    let bar = progress(None);
+    match command {
+        BackupCommand::Create { path } => {
+            session.progress = Some(bar);
+            session
+                .call(&Request::Backup(
+                    std::path::absolute(&path).map_err(Error::io("use", &path))?.into(),
+                ))
+                .map(drop)
+        }
+        BackupCommand::Restore { path } => {
+            backup::restore(&Directory::new(path), session.directory(), |bytes| bar.inc(bytes))?;
+            bar.finish_and_clear();
+            note("Restored. Start this node with `pawl serve`; it catches up with its peers.");
+            Ok(())
+        }
+    }
+}

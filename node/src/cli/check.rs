@@ -1,0 +1,65 @@
+//! `pawl check`.
+
+use bytesize::ByteSize;
+use pawl_actors::runtime::Checked;
+use pawl_storage::model::VolumeName;
+
+use super::{
+    arguments::Format,
+    output::{self, comma_separated, line, progress, table},
+    remote::unexpected,
+};
+use crate::{
+    control::{Reply, Request, Session},
+    error::{Error, ErrorKind, Result},
+};
+
+pub fn run(mut session: Session, volume: VolumeName, format: Format) -> Result {
+    session.progress = Some(progress(None));
+    let Reply::Checked(checked) = session.call(&Request::Check(volume.clone()))? else {
+        return Err(unexpected());
+    };
+    drop(session);
+    if format.json {
+        output::json(&checked)?
+    } else {
+        show(&volume, &checked)?
+    }
+    let unread =
+        checked.replicas.iter().find_map(|it| Some(format!("{} {}", it.node, it.error.as_ref()?)));
+    if !checked.divergent.is_empty() {
+        Err(Error::failed(
+            "replicas differ; copy out what you need with `pawl get --replica`, then remove and add those that are wrong",
+        ))
+    } else if checked.replicas.iter().any(|it| !it.damaged.is_empty()) {
+        Err(Error::failed(
+            "some files are damaged; bring back a replica that has them, or restore, overwrite or remove them",
+        ))
+    } else if let Some(loss) = checked.loss {
+        Err(Error::failed(loss))
+    } else if let Some(reason) = unread.or(checked.undecided) {
+        Err(Error::new(ErrorKind::Temporary, format_args!("the check is not complete: {reason}")))
+    } else {
+        Ok(())
+    }
+}
+
+fn show(volume: &VolumeName, Checked { replicas, divergent, .. }: &Checked) -> Result {
+    let rows = replicas.iter().map(|it| {
+        let state = it
+            .error
+            .clone()
+            .unwrap_or(if it.damaged.is_empty() { "sound" } else { "damaged" }.to_owned());
+        [it.node.to_string(), ByteSize(it.bytes).to_string(), it.repaired.to_string(), state]
+    });
+    table(["REPLICA", "READ", "REPAIRED", "STATE"], rows)?;
+    for replica in replicas {
+        replica.damaged.iter().try_for_each(|path| {
+            line(format_args!("Damaged on {}: {volume}:{path}", replica.node))
+        })?;
+    }
+    divergent.iter().try_for_each(|(path, groups)| {
+        let groups = Vec::from_iter(groups.iter().map(comma_separated)).join(" against ");
+        line(format_args!("Different under {volume}:{path}: {groups}"))
+    })
+}
