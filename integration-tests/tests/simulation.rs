@@ -196,7 +196,7 @@ fn a_history_that_is_forgotten_early_is_caught() {
 
 #[test]
 fn a_fleet_converges_with_a_matrix_that_grows_in_proportion() {
-    let counts = [10, 30, size(60, 300)];
+    let counts = [10, 30, size(45, 100), size(60, 300)];
     let runs = counts.map(|count| sim::fleet::converge(count, 10));
     counts
         .iter()

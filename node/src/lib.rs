@@ -30,6 +30,7 @@ mod launch;
 mod mount;
 mod node;
 mod recovery;
+mod report;
 mod resolvers;
 mod transactions;
 

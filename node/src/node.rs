@@ -69,6 +69,7 @@ impl Node {
             save_identity: Arc::new(move |identity| home.save_identity(identity)),
             network,
             address: config.address(),
+            http: config.http_url(),
             backends,
             invites: directory.invites(),
             settings: config.settings(),

@@ -57,11 +57,16 @@ impl Host {
         target: Backends,
         progress: &(dyn Fn(u64) + Sync),
     ) -> Result<Inventory, AdminError> {
-        let (mut volumes, mut has_gaps, catalog) = (Vec::new(), false, self.catalog_with(|_| true).await?);
+        let (mut volumes, mut has_gaps, catalog) =
+            (Vec::new(), false, self.catalog_with(|_| true).await?);
         for name in catalog.volumes.keys() {
             let volume = self.volume(name).await?;
             // Only the metadata knows of the chunks that were in a pack which is gone.
-            has_gaps |= !volume.scrub_whole(self.me(), volume.node.clone(), progress).await.damaged.is_empty();
+            has_gaps |= !volume
+                .scrub_whole(self.me(), volume.node.clone(), progress)
+                .await
+                .damaged
+                .is_empty();
             volume.publish(None).await.ok();
             volume.saved(self.commits.submit(Batch::new(), Durability::Buffered)).await?;
             // A sweep that is under way removes only what nothing refers to by now.

@@ -50,7 +50,8 @@ impl Host {
         for volume in terms.only.into_iter().flatten().filter(|_| known.is_none()) {
             self.amend(Fact::Grant(volume, id).record()).await?;
         }
-        let fact = Fact::Node(id, Member { name, address: address.clone(), is_restricted });
+        let http = known.and_then(|member| member.http.clone());
+        let fact = Fact::Node(id, Member { name, address: address.clone(), http, is_restricted });
         self.announce(fact.record(), |catalog| {
             catalog.nodes.get(&id).is_some_and(|member| member.address == address)
         })

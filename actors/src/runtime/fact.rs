@@ -57,6 +57,8 @@ pub struct Graft {
 pub struct Member {
     pub name: NodeName,
     pub address: String,
+    /// The URL of its HTTP server, if that is known.
+    pub http: Option<String>,
     /// Whether it may use only the volumes that it is granted.
     pub is_restricted: bool,
 }

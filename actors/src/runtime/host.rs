@@ -83,6 +83,8 @@ pub struct Setup {
     pub network: Arc<Network>,
     /// Where other nodes reach it. It is empty if they cannot, and it dials them.
     pub address: String,
+    /// The URL of its HTTP server, for monitoring to find.
+    pub http: Option<String>,
     /// Its storage.
     pub backends: Backends,
     /// The invites it has issued.

@@ -64,8 +64,12 @@ impl Registrar {
 
     fn announcement(&mut self, host: &Host, catalog: &Catalog) -> Option<Fact> {
         let name = host.setup.network.identity().name.clone();
-        let me =
-            Member { name, address: host.setup.address.clone(), is_restricted: !host.is_full() };
+        let me = Member {
+            name,
+            address: host.setup.address.clone(),
+            http: host.setup.http.clone(),
+            is_restricted: !host.is_full(),
+        };
         let is_due = self.announced.is_none_or(|last| last.elapsed() > ANNOUNCE_INTERVAL);
         (catalog.ready && catalog.own.as_ref() != Some(&me) && is_due).then(|| {
             self.announced = Some(Instant::now());

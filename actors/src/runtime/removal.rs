@@ -52,7 +52,7 @@ impl Host {
 
     /// The part of the node that is to go.
     pub(super) async fn flush(&self) -> Vec<VolumeName> {
-        let flush = async |volume: Arc<Volume>| {
+        let flush = |volume: Arc<Volume>| async move {
             let is_flushed = timeout(FLUSH_WAIT, volume.hand_on()).await.unwrap_or(false);
             (!is_flushed).then(|| volume.name.clone())
         };

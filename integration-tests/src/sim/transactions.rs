@@ -129,8 +129,11 @@ fn run(node: &Node, author: &Author, state: State) -> (Work, Ran) {
         world.layout.sections.direct(&mut wanted).unwrap();
         let reading = workspace.read(&wanted).unwrap().unwrap();
         workspace.write(&operation, &reading, node.wall_clock()).unwrap().unwrap();
-        ran.replaced
-            .extend(versions(world, &state, number).into_iter().filter_map(|item| Some((number, item.content?))));
+        ran.replaced.extend(
+            versions(world, &state, number)
+                .into_iter()
+                .filter_map(|item| Some((number, item.content?))),
+        );
         ran.created.extend(value_in(world, &state, number).is_none().then_some(number));
         ran.written.insert(number, value);
     }
@@ -142,8 +145,10 @@ fn write(node: &Node, author: &Author, mut state: State) -> (Work, Ran) {
     let (world, number) = (&node.world, node.world.below(REGISTERS));
     let ((operation, new), answers) =
         (put(world, number), [state.answer(&Query::at(route(world, number))).unwrap()]);
-    let replaced =
-        versions(world, &state, number).into_iter().filter_map(|item| Some((number, item.content?))).collect();
+    let replaced = versions(world, &state, number)
+        .into_iter()
+        .filter_map(|item| Some((number, item.content?)))
+        .collect();
     let context = Context { author, now: node.wall_clock(), seed: world.rng().random() };
     let draft = Draft {
         changes: operation.plan(&answers, &context).unwrap(),

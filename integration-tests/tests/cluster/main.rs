@@ -22,7 +22,9 @@ mod monitoring;
 mod mount;
 mod on_demand;
 mod outbox;
+mod package;
 mod partial;
+mod prometheus;
 mod removal;
 mod replicas;
 mod reshaping;
@@ -34,6 +36,7 @@ mod scale;
 mod sections;
 mod sessions;
 mod staleness;
+mod status;
 mod strong;
 mod switching;
 mod topology;
@@ -45,6 +48,8 @@ mod wire;
 
 use parking_lot::Mutex;
 use pawl_integration_tests::cluster::Cluster;
+
+const OPS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../ops");
 
 /// So that tests need not wait long for chunks to go.
 const QUICK_SWEEPS: &str = "[storage]\nsweep_interval = \"200ms\"\nhistory_size = \"0\"";

@@ -1,12 +1,9 @@
-//! What Prometheus sees.
+//! A node's metrics, health and log.
 
-use std::{
-    fs,
-    net::SocketAddr,
-    process::{Command, Stdio},
-};
+use std::process::Stdio;
 
-use pawl_integration_tests::cluster::{Process, Run, available, eventually, http_get};
+use pawl_integration_tests::cluster::{Process, Run, eventually, http_get};
+use serde_json::Value;
 
 use crate::{cluster, configured};
 
@@ -64,36 +61,16 @@ fn a_node_is_healthy_at_once_and_ready_when_it_has_heard_from_its_cluster() {
 }
 
 #[test]
-fn a_real_prometheus_scrapes_with_the_shipped_configuration() {
-    if !available("prometheus", Command::new("promtool").arg("--version").output().is_ok()) {
-        return;
-    }
-    let cluster = cluster("a,b,c", "a,b,c");
-    let nodes = cluster.nodes(["a", "b", "c"]);
-    nodes[0].put("/f", "text");
-    fs::write(cluster.path("sample"), http_get(nodes[0].http, "/metrics").unwrap().1).unwrap();
-    let sample = fs::File::open(cluster.path("sample")).unwrap();
-    Run::new(
-        "promtool",
-        Command::new("promtool").args(["check", "metrics"]).stdin(sample).output().unwrap(),
-    )
-    .ok();
-
-    let mut configuration = include_str!("../../../ops/prometheus.yml").to_owned();
-    for (node, port) in nodes.iter().zip(9401..) {
-        configuration = configuration.replace(&format!("127.0.0.1:{port}"), &node.http.to_string());
-    }
-    assert!(!configuration.contains("127.0.0.1:"));
-    fs::write(cluster.path("prometheus.yml"), configuration).unwrap();
-    let address = SocketAddr::new(nodes[0].http.ip(), 19_900);
-    let mut command = Command::new("prometheus");
-    command
-        .args(["--config.file=prometheus.yml", "--storage.tsdb.path=tsdb"])
-        .arg(format!("--web.listen-address={address}"));
-    let _prometheus =
-        Process(command.current_dir(cluster.path("")).stderr(Stdio::null()).spawn().unwrap());
-    eventually("each node is seen to see each replica", || {
-        let reply = http_get(address, "/api/v1/query?query=sum(pawl_replica_up)");
-        reply.is_ok_and(|(_, body)| body.contains(",\"9\"]"))
-    });
+fn the_log_can_be_json() {
+    let mut cluster = configured("");
+    let a = cluster.add("a", "");
+    a.start_with(&[("PAWL_LOG_FORMAT", "json")]);
+    a.stop();
+    let lines =
+        Vec::from_iter(a.log().lines().map(|line| serde_json::from_str::<Value>(line).unwrap()));
+    assert!(lines.iter().any(|line| line["message"] == "started"
+        && line["node"] == "a"
+        && line["level"] == "INFO"));
+    let output = a.command("serve").env("PAWL_LOG_FORMAT", "xml").output().unwrap();
+    Run::new("serve", output).fails(2, "text or json");
 }

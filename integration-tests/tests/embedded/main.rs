@@ -44,6 +44,7 @@ async fn start_as(
     let setup = Setup {
         network: Network::bind(identity, ADDRESS.parse().unwrap()).unwrap(),
         address: ADDRESS.to_owned(),
+        http: None,
         backends: Backends {
             replicas,
             views,

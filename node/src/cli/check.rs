@@ -6,12 +6,13 @@ use pawl_storage::model::VolumeName;
 
 use super::{
     arguments::Format,
-    output::{self, comma_separated, line, progress, table},
+    output::{self, line, progress, table},
     remote::unexpected,
 };
 use crate::{
     control::{Reply, Request, Session},
     error::{Error, ErrorKind, Result},
+    report::comma_separated,
 };
 
 pub fn run(mut session: Session, volume: VolumeName, format: Format) -> Result {

@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use super::{
     arguments::{ConflictsCommand, Format, Target},
-    output::{self, JsonArray, comma_separated, line, progress, table},
+    output::{self, JsonArray, line, progress, table},
     put,
     remote::{Remote, unexpected},
 };
@@ -13,6 +13,7 @@ use crate::{
     control::{FileRequest, Reply, Session},
     description::{Description, JsonPath, time},
     error::{Error, Explain, Result},
+    report::comma_separated,
 };
 
 #[derive(Serialize)]

@@ -32,7 +32,7 @@ pub fn run(root: &Path, count: u8) -> Result {
             "{root:?} is one node's directory; give `pawl dev` another with --dir, or unset PAWL_DIR"
         )));
     }
-    serve::log("error");
+    serve::log("error")?;
     serve::on_runtime(async {
         let mut stop = std::pin::pin!(serve::termination()?);
         let mut nodes = Vec::new();

@@ -9,7 +9,7 @@ use pawl_storage::model::NodeName;
 use super::{
     arguments::Format,
     cluster::read_token,
-    output::{self, comma_separated, note},
+    output::{self, note},
     remote::unexpected,
     serve, status,
 };
@@ -17,6 +17,7 @@ use crate::{
     control::{Reply, Request, Session},
     enrolment,
     error::{Error, ErrorKind, Result},
+    report::{self, comma_separated},
 };
 
 #[derive(Subcommand)]
@@ -48,7 +49,7 @@ pub fn run(mut session: Session, command: NodeCommand) -> Result {
     match command {
         NodeCommand::List(format) => {
             let nodes = status::fetch(&mut session)?.nodes;
-            if format.json { output::json(&nodes) } else { status::nodes(&nodes) }
+            if format.json { output::json(&nodes) } else { output::block(report::nodes(&nodes)) }
         }
         NodeCommand::Renew { token } => {
             serve::on_runtime(enrolment::renew(session.directory(), &read_token(token)?))

@@ -8,7 +8,10 @@ use std::{
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
-use crate::error::{Error, Result};
+use crate::{
+    error::{Error, Result},
+    report::Block,
+};
 
 /// Prints a message. If nobody is there to read it, the exit code still tells.
 pub fn note(message: impl Display) {
@@ -47,18 +50,22 @@ pub fn table<const N: usize>(
     header: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> Result {
-    let rows = Vec::from_iter([header.map(str::to_owned)].into_iter().chain(rows));
-    let width =
-        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-    let widths: [usize; N] = std::array::from_fn(width);
-    rows.iter().filter(|_| rows.len() > 1).try_for_each(|row| {
-        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
-        line(String::from_iter(cells).trim_end())
-    })
+    block(Block::table(header, rows))
 }
 
-pub fn comma_separated(items: impl IntoIterator<Item = impl ToString>) -> String {
-    Vec::from_iter(items.into_iter().map(|item| item.to_string())).join(",")
+pub fn block(block: Block) -> Result {
+    let rows = match block {
+        Block::Heading(text) | Block::Line(text) | Block::Alarm(text) => return line(text),
+        Block::Gap => return line(""),
+        Block::Table(rows) => rows,
+    };
+    let width =
+        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths = Vec::from_iter((0..rows.first().map_or(0, Vec::len)).map(width));
+    rows.iter().filter(|_| rows.len() > 1).try_for_each(|row| {
+        let cells = row.iter().zip(&widths).map(|(cell, &width)| format!("{cell:width$}  "));
+        line(String::from_iter(cells).trim_end())
+    })
 }
 
 /// A count of bytes, which shows only on a terminal.

@@ -1,12 +1,26 @@
 //! `pawl serve`, and what any command that runs nodes needs of the process.
 
-use std::{env, io::IsTerminal, os::unix::process::CommandExt, process::Command, time::Duration};
+use std::{
+    env,
+    io::{self, IsTerminal},
+    os::{
+        linux::net::SocketAddrExt,
+        unix::{
+            ffi::OsStrExt,
+            net::{SocketAddr, UnixDatagram},
+            process::CommandExt,
+        },
+    },
+    process::Command,
+    time::Duration,
+};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     signal::unix::{SignalKind, signal},
     time::timeout,
 };
+use tracing::warn;
 use tracing_subscriber::EnvFilter;
 
 use crate::{
@@ -23,11 +37,14 @@ const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub fn run(directory: &Directory) -> Result {
     // fuser warns of each optional request that is declined.
-    log("warn,pawl=info,fuser=error");
+    log("warn,pawl=info,fuser=error")?;
     let (program, mut must_restart) = (env::current_exe().map_err(Error::failed)?, false);
     let stopped = on_runtime(async {
         let stop = termination()?;
         let node = Node::start(directory.path()).await?;
+        notify_ready().unwrap_or_else(|cause| {
+            warn!("cannot tell the service manager that the node is ready: {cause}")
+        });
         tokio::select! {
             () = stop => {}
             () = recovery::watch(&node.host, directory) => must_restart = true,
@@ -44,11 +61,29 @@ pub fn run(directory: &Directory) -> Result {
     ))
 }
 
-/// Sends the log to standard error, filtered by `PAWL_LOG` or else by `default`.
-pub fn log(default: &str) {
+/// Tells systemd, if that has started the node. It does not wait for the cluster, which may be cut off.
+fn notify_ready() -> io::Result<()> {
+    let Some(name) = env::var_os("NOTIFY_SOCKET") else { return Ok(()) };
+    let address = match name.as_bytes().strip_prefix(b"@") {
+        Some(name) => SocketAddr::from_abstract_name(name)?,
+        None => SocketAddr::from_pathname(name)?,
+    };
+    let socket = UnixDatagram::unbound()?;
+    socket.set_write_timeout(Some(SHUTDOWN_TIMEOUT))?;
+    socket.send_to_addr(b"READY=1", &address).map(drop)
+}
+
+/// Sends the log to standard error, filtered by `PAWL_LOG` or else by `default`, and as `PAWL_LOG_FORMAT` says.
+pub fn log(default: &str) -> Result {
     let filter = EnvFilter::try_from_env("PAWL_LOG").unwrap_or_else(|_| EnvFilter::new(default));
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
-    log.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
+    let log = log.with_writer(io::stderr);
+    match env::var_os("PAWL_LOG_FORMAT").unwrap_or_default().as_bytes() {
+        b"" | b"text" => log.with_ansi(io::stderr().is_terminal()).init(),
+        b"json" => log.json().flatten_event(true).init(),
+        _ => return Err(Error::usage("PAWL_LOG_FORMAT must be text or json")),
+    }
+    Ok(())
 }
 
 pub fn on_runtime(work: impl Future<Output = Result>) -> Result {

@@ -9,13 +9,14 @@ use super::{
     cluster::{print_token, read_token},
     location::Location,
     output,
-    output::{comma_separated, note, table},
+    output::{note, table},
     remote::unexpected,
     status,
 };
 use crate::{
     control::{Reply, Request, Session},
     error::{Explain, Result},
+    report::comma_separated,
 };
 
 #[derive(Subcommand)]

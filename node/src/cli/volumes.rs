@@ -9,16 +9,11 @@ use clap::{
 };
 use pawl_storage::model::{NodeName, Path, VolumeName};
 
-use super::{
-    arguments::Format,
-    location::Location,
-    output,
-    output::{comma_separated, table},
-    status,
-};
+use super::{arguments::Format, location::Location, output, output::table, status};
 use crate::{
     control::{Request, Session},
     error::{Error, Result},
+    report::{self, comma_separated},
 };
 
 const DEFAULT_CACHE: ByteSize = ByteSize::gib(10);
@@ -137,7 +132,7 @@ pub fn run(mut session: Session, command: VolumeCommand) -> Result {
             }
             let rows = volumes.iter().map(|volume| {
                 let replicas = comma_separated(volume.replicas.iter().map(|replica| {
-                    match status::portion(replica) {
+                    match report::portion(replica) {
                         Some(portion) => format!("{} ({portion})", replica.node),
                         None => replica.node.to_string(),
                     }

@@ -254,6 +254,17 @@ impl Config {
             .unwrap_or_default()
     }
 
+    /// Where others reach its HTTP server. On all interfaces, that is at the host that it advertises.
+    pub fn http_url(&self) -> Option<String> {
+        let scheme = if self.tls.is_some() { "https" } else { "http" };
+        Some(match self.http.ip().is_unspecified() {
+            true => {
+                format!("{scheme}://{}:{}", self.address().rsplit_once(':')?.0, self.http.port())
+            }
+            false => format!("{scheme}://{}", self.http),
+        })
+    }
+
     pub fn topology(&self) -> Topology {
         let bandwidth =
             self.peers.bandwidth.iter().map(|(name, limit)| (name.clone(), limit.0)).collect();
@@ -288,7 +299,7 @@ impl Config {
     }
 }
 
-fn is_host_and_port(address: &str) -> bool {
+pub fn is_host_and_port(address: &str) -> bool {
     if let Ok(literal) = address.parse::<SocketAddr>() {
         return literal.port() != 0 && !literal.ip().is_unspecified();
     }

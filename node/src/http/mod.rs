@@ -1,11 +1,13 @@
-//! The node's HTTP server: files for those who have a token, and metrics and health for anyone.
+//! The node's HTTP server: files for those who have a token, and status, metrics and health for anyone.
 
 mod conditions;
 mod connections;
 mod failure;
 mod files;
+mod html;
 mod monitoring;
 mod request;
+mod status;
 
 use std::sync::Arc;
 
@@ -21,6 +23,7 @@ pub async fn serve(
     exporter: Exporter,
 ) {
     let files = request::routes(host.clone(), exporter.metrics.clone(), tls.is_some());
-    let routes = monitoring::routes(host, exporter.clone()).merge(files);
+    let routes =
+        monitoring::routes(host.clone(), exporter.clone()).merge(status::routes(host)).merge(files);
     tokio::join!(connections::accept(listener, tls, routes), exporter.upkeep());
 }

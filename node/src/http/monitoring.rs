@@ -1,18 +1,24 @@
-//! `/metrics`, `/healthz` and `/readyz`.
+//! `/metrics`, `/v1/targets`, `/healthz` and `/readyz`.
 
-use std::{sync::Arc, time::Duration};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use axum::{
     Router,
     extract::State,
     http::{StatusCode, header::CONTENT_TYPE},
-    response::IntoResponse,
+    response::{IntoResponse, Response},
     routing::get,
 };
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
-use pawl_actors::runtime::{Host, Metrics};
+use pawl_actors::runtime::{Host, Metrics, PeerStatus};
+use serde_json::{Value, json};
 
-use crate::error::{Error, Result};
+use crate::{
+    config::is_host_and_port,
+    error::{Error, Result},
+};
+
+const UNREADY: &str = "this node has not heard from its cluster yet\n";
 
 const BUCKETS: [f64; 14] =
     [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0];
@@ -48,6 +54,7 @@ impl Exporter {
 pub fn routes(host: Arc<Host>, exporter: Exporter) -> Router {
     Router::new()
         .route("/metrics", get(metrics))
+        .route("/v1/targets", get(targets))
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(readiness))
         .with_state((host, exporter))
@@ -63,12 +70,33 @@ async fn metrics(State((host, exporter)): State<(Arc<Host>, Exporter)>) -> impl 
     )
 }
 
+/// The cluster's nodes, for Prometheus's HTTP service discovery.
+async fn targets(State((host, _)): State<(Arc<Host>, Exporter)>) -> Response {
+    let status = host.status().await;
+    if !status.ready {
+        // Prometheus then keeps the list that it has.
+        return (StatusCode::SERVICE_UNAVAILABLE, UNREADY).into_response();
+    }
+    let targets = Value::from_iter(status.nodes.iter().filter_map(target));
+    ([(CONTENT_TYPE, "application/json")], targets.to_string()).into_response()
+}
+
+/// A loopback address of another machine would lead Prometheus to the wrong node.
+fn target(node: &PeerStatus) -> Option<Value> {
+    let is_loopback =
+        |address: &str| address.parse().is_ok_and(|it: SocketAddr| it.ip().is_loopback());
+    let (scheme, address) = node.http.as_ref()?.split_once("://")?;
+    let is_in_reach = node.local || !is_loopback(address) || is_loopback(&node.address);
+    (is_in_reach && is_host_and_port(address) && ["http", "https"].contains(&scheme))
+        .then(|| json!({ "targets": [address], "labels": { "node": node.name.as_str(), "__scheme__": scheme } }))
+}
+
 async fn readiness(State((host, _)): State<(Arc<Host>, Exporter)>) -> impl IntoResponse {
     if host.trouble().is_some() {
         (StatusCode::SERVICE_UNAVAILABLE, "the disk of this node is stalled or has failed\n")
     } else if host.is_ready() {
         (StatusCode::OK, "ready\n")
     } else {
-        (StatusCode::SERVICE_UNAVAILABLE, "this node has not heard from its cluster yet\n")
+        (StatusCode::SERVICE_UNAVAILABLE, UNREADY)
     }
 }

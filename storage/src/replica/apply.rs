@@ -94,7 +94,7 @@ impl State {
     fn enter(&mut self, update: &Update) -> Result<()> {
         self.tables.put(&LOG, &(update.section, update.dot()), update);
         self.ledger.causes.join(&update.follows.beyond(&self.ledger.stable));
-        self.ledger.counts.log += 1;
+        self.ledger.counts.log = self.ledger.counts.log.saturating_add(1);
         self.ledger.recent.join(&update.vector());
         self.remember(update)?;
         self.sketch(update)
@@ -181,7 +181,8 @@ impl State {
     ) -> Result<()> {
         let key = retired_key(section, body);
         let earlier = self.tables.get(&RETIRED, &key)?.map(|(_, version)| version);
-        self.ledger.counts.retired += u64::from(earlier.is_none());
+        self.ledger.counts.retired =
+            self.ledger.counts.retired.saturating_add(u64::from(earlier.is_none()));
         let version = self.stamped(&earlier.unwrap_or_default(), cause);
         self.tables.put(&RETIRED, &key, &(body, version));
         Ok(())

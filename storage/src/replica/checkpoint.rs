@@ -227,7 +227,7 @@ impl Merge<'_> {
         self.each(Side::Theirs, &LOG, |ours, _, dot, update| {
             if !ours.ledger.holds(&update.vector()) && ours.tables.get(&LOG, &dot)?.is_none() {
                 ours.tables.put(&LOG, &dot, &update);
-                ours.ledger.counts.log += 1;
+                ours.ledger.counts.log = ours.ledger.counts.log.saturating_add(1);
                 // It was never applied here, so nothing else will notice if these are superseded.
                 update
                     .roots()

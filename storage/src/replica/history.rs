@@ -109,7 +109,8 @@ impl State {
             }
             self.tables.put(&PAST, &(id, history.next), &past);
             self.tables.put(&AGES, &history.next, &(id, now, cost));
-            (history.next, history.bytes) = (history.next + 1, history.bytes.saturating_add(cost));
+            (history.next, history.bytes) =
+                (history.next.saturating_add(1), history.bytes.saturating_add(cost));
         }
         Ok(())
     }
@@ -144,7 +145,7 @@ impl State {
             }
             let history = &mut self.ledger.history;
             let number = history.first;
-            history.first += 1;
+            history.first = history.first.saturating_add(1);
             if let Some((id, _, cost)) = self.tables.get(&AGES, &number)?
                 && let Some(past) = self.tables.get(&PAST, &(id, number))?
             {

@@ -78,7 +78,7 @@ impl State {
         }
         if record.buried && !stored.buried {
             self.tables.put(&GRAVES, &id, &());
-            self.ledger.counts.graves += 1;
+            self.ledger.counts.graves = self.ledger.counts.graves.saturating_add(1);
         } else if stored.buried && !record.buried {
             self.tables.delete(&GRAVES, &id);
             self.ledger.counts.graves = self.ledger.counts.graves.saturating_sub(1);
@@ -207,7 +207,7 @@ impl State {
             self.tables.put(&NAMES, slot, &occupancy);
         } else if !occupancy.version.is_empty() {
             self.tables.put(&VACANCIES, slot, &occupancy.version);
-            self.ledger.counts.vacancies += 1;
+            self.ledger.counts.vacancies = self.ledger.counts.vacancies.saturating_add(1);
         }
         Ok(())
     }

@@ -73,7 +73,7 @@ impl Store {
                     counted
                         .into_iter()
                         .filter(|(of, _)| *of == tag)
-                        .for_each(|(_, count)| *count -= keys.len() as u64);
+                        .for_each(|(_, count)| *count = count.saturating_sub(keys.len() as u64));
                     tables.put(&LEDGER, &(), &ledger);
                     self.write(&mut tables, Space::Replica, Durability::Buffered)?;
                     let Some(last) = keys.pop() else { break };

@@ -242,7 +242,7 @@ impl Outbox {
     fn push(&mut self, pending: Pending) {
         let Size { updates, bodies } = Size::of(&pending.update);
         self.size.updates += updates;
-        self.size.bodies += bodies;
+        self.size.bodies = self.size.bodies.saturating_add(bodies);
         let entity = pending.update.origin.author.entity.clone();
         self.queues.entry(entity).or_default().push_back(pending);
     }
@@ -369,7 +369,7 @@ impl Outbox {
                 }
                 let Size { updates, bodies } = Size::of(update);
                 self.size.updates -= updates;
-                self.size.bodies -= bodies;
+                self.size.bodies = self.size.bodies.saturating_sub(bodies);
                 tables.delete(&UPDATES, &update.dot());
                 false
             });

@@ -9,7 +9,7 @@ use pawl_storage::model::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::Input;
+use super::{Input, work::Replacement};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Effect {
@@ -57,14 +57,29 @@ impl Effect {
         }
     }
 
-    /// What would make `object` from nothing.
-    pub fn whole(id: ObjectId, object: &Object) -> Self {
+    /// What would make `object`, which is shown at `shown`, from nothing.
+    pub fn whole(id: ObjectId, object: &Object, shown: &[Slot]) -> Self {
         let (content, attributes) =
             (object.versions().next().map(|it| it.value.clone()), object.attributes.values());
-        Self {
+        let mut whole = Self {
             content,
             attributes,
             ..Self::between(id, (&Object::default(), Vec::new()), object, WriterId([0; 8]))
+        };
+        // One that shows although it is deleted would come to nothing.
+        if let Some(((_, place), slot)) =
+            whole.places.first_mut().zip(shown.first()).filter(|_| !object.is_linked())
+        {
+            *place = Some(Place::linked(slot.clone()));
+        }
+        whole
+    }
+
+    /// Has it do to `replaced` what it does to the pending `result`. They come back if that never commits.
+    pub fn reach_under(&mut self, (result, mut replaced): Replacement) {
+        if let Some(&(_, was_replaced)) = self.found.iter().find(|(tag, _)| *tag == result) {
+            replaced.retain(|tag| self.found.iter().all(|(shown, _)| shown != tag));
+            self.found.extend(replaced.into_iter().map(|tag| (tag, was_replaced)));
         }
     }
 

@@ -9,13 +9,14 @@ use pawl_storage::{
     Result,
     body::Chunks,
     codec,
-    model::{EntityName, Extent, ObjectId, SectionId, Slot, Tag, Vector},
+    model::{EntityName, Extent, ObjectId, SectionId, Slot, Vector},
     replica::Answer,
     table::{Table, Tables},
 };
 
 use super::{
     Certified, Certify, Input, Kept, MAX_WORK_BYTES, Record, Stage, Stamp, TransactionId, Work,
+    work::Replacement,
 };
 use crate::protocol::loss::Loss;
 
@@ -195,11 +196,11 @@ impl Journal {
             .any(|input| self.claims.get(&input).is_some_and(|&(_, readers)| readers > 0))
     }
 
-    /// If one that shows has made or changed `id`, the contents that would come back if no transaction committed.
-    pub fn beneath(&self, id: ObjectId) -> Option<Vec<Tag>> {
+    /// If one that shows has made or changed `id`, the contents that pending transactions have given it, in order.
+    pub fn beneath(&self, id: ObjectId) -> Option<Vec<Replacement>> {
         self.claims.get(&Input::Object(id)).filter(|&&(writers, _)| writers > 0)?;
         let pending = self.transactions().filter(|it| matches!(it.record.stage, Stage::Pending));
-        Some(pending.flat_map(|kept| kept.work.replaced(id)).collect())
+        Some(pending.filter_map(|kept| kept.work.replacement(id)).collect())
     }
 
     /// Those that `work` must come after, of those that were `shown` to it.

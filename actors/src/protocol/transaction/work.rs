@@ -22,6 +22,9 @@ const MAX_CHANGED: usize = 32;
 pub const PART_OBJECTS: usize = 256;
 const PART_BYTES: usize = 512 << 10;
 
+/// A content, and those that it has replaced.
+pub type Replacement = (Tag, Vec<Tag>);
+
 /// All that the home needs to know of a transaction.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Work {
@@ -40,11 +43,11 @@ pub struct Work {
 }
 
 impl Work {
-    /// Makes an ordinary write to `state`, over which pending work lies. For the objects of that, `beneath` gives the contents that it has replaced.
+    /// Makes an ordinary write to `state`, over which pending work lies. For the objects of that, `beneath` gives the contents that it has made.
     pub fn ordinary(
         state: &mut State,
         (answers, update): (&[Answer], &Update),
-        beneath: impl Fn(ObjectId) -> Option<Vec<Tag>>,
+        beneath: impl Fn(ObjectId) -> Option<Vec<Replacement>>,
     ) -> Result<Self> {
         let is_pending = |id| beneath(id).is_some();
         let passed = answers
@@ -60,15 +63,11 @@ impl Work {
 
         let mut effects = Vec::new();
         for (id, (object, shown)) in ids.into_iter().zip(before) {
-            let fallback =
-                (is_pending(id) && !object.is_empty()).then(|| Effect::whole(id, &object).into());
+            let fallback = (is_pending(id) && !object.is_empty())
+                .then(|| Effect::whole(id, &object, &shown).into());
             let mut effect =
                 Effect::between(id, (&object, shown), &state.object(id)?.0, update.dot().writer);
-            // They come back if the transaction does not commit, and are older than what this has seen.
-            let replaces = effect.found.iter().any(|&(_, was_replaced)| was_replaced);
-            let mut hidden = beneath(id).unwrap_or_default();
-            hidden.retain(|tag| effect.found.iter().all(|(shown, _)| shown != tag));
-            effect.found.extend(hidden.into_iter().map(|tag| (tag, replaces)));
+            beneath(id).into_iter().flatten().rev().for_each(|earlier| effect.reach_under(earlier));
             effects.push(Effect { fallback, ..effect });
         }
         if effects.iter().all(|effect| effect.removes() || effect.only_touches())
@@ -92,14 +91,11 @@ impl Work {
         self.effects.iter().filter(|effect| !effect.only_touches()).count()
     }
 
-    /// The contents of `id` that it replaces.
-    pub(super) fn replaced(&self, id: ObjectId) -> impl Iterator<Item = Tag> + '_ {
-        let effect = self.effects.binary_search_by_key(&id, |it| it.id).map(|at| &self.effects[at]);
-        effect
-            .into_iter()
-            .flat_map(|it| &it.found)
-            .filter(|(_, was_replaced)| *was_replaced)
-            .map(|&(tag, _)| tag)
+    /// The content that it gives `id`, if any.
+    pub(super) fn replacement(&self, id: ObjectId) -> Option<Replacement> {
+        let effect = &self.effects[self.effects.binary_search_by_key(&id, |it| it.id).ok()?];
+        let replaced = effect.found.iter().filter(|(_, was_replaced)| *was_replaced);
+        Some((effect.content.as_ref()?.tag(), replaced.map(|&(tag, _)| tag).collect()))
     }
 
     /// The sections that it has read.

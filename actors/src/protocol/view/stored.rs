@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use pawl_storage::{
-    Result,
+    Error, Result,
     model::{EntityName, Vector},
     table::{Key, Table, Tables},
 };
@@ -33,6 +33,9 @@ pub fn load(tables: &Tables) -> Result<BTreeMap<EntityName, View>> {
     }
     for row in tables.all(&ENTRIES) {
         let ((entity, subject), entry) = row?;
+        if entry.age > u64::MAX / 2 {
+            return Err(Error::Damaged("a view entry has an age that no node reaches".to_owned()));
+        }
         let view = views.entry(entity).or_default();
         view.next_age = view.next_age.max(entry.age + 1);
         view.entries.insert(subject, entry);

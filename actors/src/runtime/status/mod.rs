@@ -76,6 +76,7 @@ impl Host {
                 name: member.name.clone(),
                 id: id.to_string(),
                 address: member.address.clone(),
+                http: member.http.clone(),
                 local,
                 connected: link.connected || local,
                 paused: self.pauses.contains(id),

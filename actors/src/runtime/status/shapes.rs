@@ -48,6 +48,8 @@ pub struct PeerStatus {
     pub id: String,
     /// Where it is dialled. It is empty if the node only dials out.
     pub address: String,
+    /// The URL of its HTTP server, once it has told that.
+    pub http: Option<String>,
     /// Whether it is the node that reports.
     pub local: bool,
     /// Whether it can be reached.

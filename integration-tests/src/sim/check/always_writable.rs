@@ -4,12 +4,15 @@
 use std::time::Duration;
 
 use super::Checker;
-use crate::sim::node::Node;
+use crate::sim::{node::Node, world::Calamity};
 
 /// A replica that was added later or restored may be older than its own node's users, and one whose disk rots may need a peer.
 pub fn applies(node: &Node) -> bool {
     let rots = node.world.calamity == Calamity::Rot && node.index == 1;
-!rots && node.index < node.world.founders && !node.machine().restored.get() && !node.is_reshaping.get()
+    !rots
+        && node.index < node.world.founders
+        && !node.machine().restored.get()
+        && !node.is_reshaping.get()
 }
 
 pub fn check(node: &Node, served: bool, began: Duration) {

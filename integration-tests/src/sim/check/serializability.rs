@@ -48,12 +48,13 @@ pub fn note_cancelled(world: &World, earlier: TransactionId, later: TransactionI
                 format!("a write of {number} that mattered was cancelled"),
             );
         }
+        later.replaced.retain(|(_, content)| Some(content) != value.as_ref());
         later.created.remove(&number);
         if earlier.created.contains(&number) {
             // To remove what the earlier has made is to write nothing.
-            let found = later.replaced.iter().filter(|(other, _)| *other == number);
+            let found_more = later.replaced.iter().any(|(other, _)| *other == number);
             match later.written.get(&number) {
-                Some(None) if found.count() == 1 => _ = later.written.remove(&number),
+                Some(None) if !found_more => _ = later.written.remove(&number),
                 Some(None) => {}
                 _ => _ = later.created.insert(number),
             }
@@ -76,11 +77,16 @@ pub fn check_atomic(node: &Node, ledger: &Ledger) {
 }
 
 /// What the `committed` have replaced. To replace a result that has not committed is to replace what that one had.
-fn replaced(all: &BTreeMap<TransactionId, Ran>, committed: &BTreeSet<TransactionId>) -> Vec<Content> {
+fn replaced(
+    all: &BTreeMap<TransactionId, Ran>,
+    committed: &BTreeSet<TransactionId>,
+) -> Vec<Content> {
     let mut found = Vec::from_iter(committed.iter().flat_map(|id| &all[id].replaced));
     let mut aborted = Vec::from_iter(
         all.iter().filter(|(id, _)| !committed.contains(id)).flat_map(|(_, ran)| {
-            ran.written.iter().filter_map(move |(&number, value)| Some(((number, value.clone()?), ran)))
+            ran.written
+                .iter()
+                .filter_map(move |(&number, value)| Some(((number, value.clone()?), ran)))
         }),
     );
     while let Some(at) = aborted.iter().position(|(result, _)| found.contains(&result)) {

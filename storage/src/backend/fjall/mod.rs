@@ -33,6 +33,8 @@ use crate::{Error, Result};
 const MEMTABLE_BYTES: u64 = 8 << 20;
 const CACHE_BYTES: u64 = 16 << 20;
 const JOURNAL_BYTES: u64 = 64 << 20;
+/// The first only flushes. With one other, it would spin for as long as that compacts, passing on a request that nobody takes.
+const WORKERS: usize = 3;
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A key beyond all others. It keeps the number of a commit whose deletions are compacted away, for the mark to be compared with.
@@ -107,7 +109,7 @@ impl FjallMetadata {
             .cache_size(CACHE_BYTES)
             .max_journaling_size(JOURNAL_BYTES)
             .journal_compression(CompressionType::None)
-            .worker_threads(2)
+            .worker_threads(WORKERS)
             .open()?;
         let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
         let keyspace = database.keyspace("pawl", options)?;

@@ -1,0 +1,41 @@
+//! The Debian package, unpacked and run as its unit would.
+
+use std::{fs, os::unix::net::UnixDatagram, time::Duration};
+
+use pawl_integration_tests::cluster::{Process, Run, can_mount, has_tools, is_root};
+
+use crate::{OPS, cluster};
+
+#[test]
+fn the_packaged_node_says_when_it_is_ready_and_mounts_from_fstab_with_the_rights_of_its_unit() {
+    if !(can_mount() && is_root() && has_tools("dpkg-deb setpriv systemd-analyze")) {
+        return;
+    }
+    let mut cluster = cluster("a", "a");
+    cluster.add("b", "");
+    cluster.sh(&format!(
+        "dpkg-deb -x \"$('{OPS}/debian/build' bin/pawl .)\" root
+         ls root/usr/share/{{man/man1/pawl-serve.1.gz,bash-completion/completions/pawl,doc/pawl/docs/runbook.md}}
+         sed \"s|=/usr/bin|=$PWD/root/usr/bin|\" root/lib/systemd/system/pawl.service > pawl.service
+         systemd-analyze verify --man=no --recursive-errors=no ./pawl.service"
+    ));
+    let unit = fs::read_to_string(cluster.path("pawl.service")).unwrap();
+    let rights = unit.lines().find_map(|line| line.strip_prefix("CapabilityBoundingSet=")).unwrap();
+    let rights = rights.replace("CAP_", "+").replace(' ', ",").to_lowercase();
+    let manager = UnixDatagram::bind(cluster.path("notify")).unwrap();
+    manager.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    let serve = format!(
+        "NOTIFY_SOCKET=$PWD/notify exec setpriv --no-new-privs --bounding-set=-all,{rights} root/usr/bin/pawl --dir b serve 2> log"
+    );
+    let (mut node, mut message) = (Process(cluster.shell(&serve).spawn().unwrap()), [0; 7]);
+    manager.recv(&mut message).unwrap();
+    assert_eq!(&message, b"READY=1");
+
+    let mount = "root/usr/sbin/mount.pawl data $PWD/mnt -o rw,_netdev,x-systemd.requires=pawl.service,dir=b,entity=fstab";
+    cluster.sh(&format!("mkdir mnt; {mount}; {mount}; echo text > mnt/f; sync mnt/f; pawl --dir b run data:/ -- cp f g"));
+    assert_eq!(cluster["a"].get("/g"), "text");
+    assert!(cluster["b"].ok("status").contains("fstab"));
+    Run::new("mount", cluster.shell(&format!("{mount},ro")).output().unwrap())
+        .fails(1, "'ro' is not supported");
+    assert!(node.terminate().success());
+}

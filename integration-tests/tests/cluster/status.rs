@@ -1,0 +1,65 @@
+//! `pawl status`, and the same as a page in a real browser.
+
+use pawl_integration_tests::cluster::{Cluster, Http, eventually, has_tools, http_get};
+
+use crate::cluster;
+
+const NAME: &str = "<h1>secret&amp;\"";
+
+/// With a conflict on [`NAME`], and without `b`.
+fn troubled() -> Cluster {
+    let cluster = cluster("a,b", "a,b");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    a.declare("/secret-section");
+    a.ok("volume add-replica data b --only /secret-section");
+    a.ok("sync data");
+    a.ok("peer pause b");
+    [a, b].iter().for_each(|node| node.put(&format!("/secret-section/{NAME}"), &node.name));
+    a.ok("peer resume b");
+    a.ok("sync data");
+    b.kill();
+    eventually("b is missed", || {
+        a.ok("status").contains("b, which has a replica of data, is out of reach")
+    });
+    cluster
+}
+
+#[test]
+fn the_status_leads_with_what_is_wrong_and_its_page_names_files_only_for_a_token() {
+    let cluster = troubled();
+    let a = &cluster["a"];
+    let status = a.ok("status");
+    let lead = Vec::from_iter(status.lines().skip(1).take(2));
+    assert!(
+        lead[0].contains("`pawl node remove b`") && lead[1].contains("`pawl conflicts list data`"),
+        "{status}"
+    );
+
+    let (code, public) = http_get(a.http, "/").unwrap();
+    assert!(
+        code == 200 && public.contains("1 paths in conflict") && !public.contains("secret"),
+        "{public}"
+    );
+    a.ok("volume create other --on a");
+    let [token, other] =
+        ["data", "other"].map(|volume| a.ok(&format!("token create {volume} --read-only")));
+    assert_eq!(http_get(a.http, "/status/data").unwrap().0, 401);
+    assert_eq!(Http::bearing(a.http, &other).send("GET /status/data", &[], b"").status, 401);
+    assert!(
+        !Http::bearing(a.http, &other)
+            .send("GET /status/other", &[], b"")
+            .text()
+            .contains("secret")
+    );
+
+    if has_tools("chromium") {
+        let page = cluster.sh(&format!(
+            "timeout 60 chromium --headless --no-sandbox --disable-gpu --user-data-dir=browser --no-proxy-server \
+             --disable-background-networking --host-resolver-rules='MAP * ~NOTFOUND, EXCLUDE {}' \
+             --dump-dom 'http://anyone:{token}@{}/status/data'",
+            a.http.ip(), a.http
+        ));
+        assert!(page.contains("<td>/secret-section/&lt;h1&gt;secret&amp;amp;"), "{page}");
+        assert_eq!(page.matches("<h1>").count(), 1);
+    }
+}

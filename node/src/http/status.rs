@@ -1,0 +1,125 @@
+//! The status page: `/` for anyone, and `/status/VOL` with names for those who have a token for the volume.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    Router,
+    extract::{self, State},
+    http::{
+        HeaderMap, StatusCode,
+        header::{AUTHORIZATION, WWW_AUTHENTICATE},
+    },
+    response::Response,
+    routing::get,
+};
+use data_encoding::BASE64;
+use pawl_actors::{
+    protocol::consistency::Consistency,
+    runtime::{Access, Host, NodeStatus, Volume},
+};
+use pawl_storage::model::{Path, VolumeName};
+
+use super::{
+    failure::{Failure, Handled},
+    html,
+};
+use crate::report::{self, Block, comma_separated};
+
+pub fn routes(host: Arc<Host>) -> Router {
+    Router::new()
+        .route("/", get(overview))
+        .route("/status/{volume}", get(with_names))
+        .with_state(host)
+}
+
+async fn overview(State(host): State<Arc<Host>>) -> Response {
+    let status = without_names(host.status().await);
+    let links = Vec::from_iter(
+        status.volumes.iter().map(|it| (format!("status/{}", it.name), it.name.to_string())),
+    );
+    let blocks = report::of(&status, |_| Vec::new());
+    html::page(
+        &format!("Pawl on {}", status.name),
+        &blocks,
+        ("With a token as the password, see the names in", &links),
+    )
+}
+
+async fn with_names(
+    State(host): State<Arc<Host>>,
+    extract::Path(name): extract::Path<String>,
+    headers: HeaderMap,
+) -> Handled {
+    let name = authorize(&host, &headers, &name).await?;
+    let (volume, mut whole) = (host.volume(&name).await?, host.status().await);
+    whole.volumes.retain(|it| it.name == name);
+    let status = NodeStatus { volumes: whole.volumes.clone(), ..without_names(whole) };
+    let mut details = vec![conflicts(&volume).await, transactions(&volume)];
+    let blocks = report::of(&status, |_| std::mem::take(&mut details));
+    let links = [("..".to_owned(), "all volumes".to_owned())];
+    Ok(html::page(&format!("{name} on {}", status.name), &blocks, ("Back to", &links)))
+}
+
+/// A browser asks for the token as a password, and sends it again only to these pages, which change nothing.
+async fn authorize(host: &Host, headers: &HeaderMap, volume: &str) -> Handled<VolumeName> {
+    let token = || match headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')? {
+        (scheme, token) if scheme.eq_ignore_ascii_case("bearer") => Some(token.to_owned()),
+        (scheme, login) if scheme.eq_ignore_ascii_case("basic") => {
+            let login = String::from_utf8(BASE64.decode(login.trim().as_bytes()).ok()?).ok()?;
+            Some(login.split_once(':')?.1.to_owned())
+        }
+        _ => None,
+    };
+    let bearer = match token() {
+        Some(token) => host.authenticate(token.trim()).await?,
+        None => None,
+    };
+    bearer.map(|it| it.volume).filter(|it| it.as_str() == volume).ok_or_else(|| {
+        let advice = "give a token for this volume as the password; `pawl token create VOL --read-only` makes one";
+        Failure::new(StatusCode::UNAUTHORIZED, advice).with(WWW_AUTHENTICATE, "Basic realm=\"Pawl\"")
+    })
+}
+
+/// A problem can name any file, so only their number is told.
+fn without_names(mut status: NodeStatus) -> NodeStatus {
+    let count = |paths: &mut Vec<String>| {
+        *paths = Vec::from_iter((!paths.is_empty()).then(|| format!("{} paths", paths.len())));
+    };
+    let problems = status.problems.len();
+    status.problems = Vec::from_iter((problems > 0).then(|| {
+        format!("`pawl status` on this node names {problems} things that are wrong with it")
+    }));
+    status.mounts.clear();
+    for volume in &mut status.volumes {
+        volume.replicas.iter_mut().filter_map(|it| it.only.as_mut()).for_each(count);
+        volume.local.iter_mut().flat_map(|it| [&mut it.imprecise, &mut it.pinned]).for_each(count);
+    }
+    status
+}
+
+async fn conflicts(volume: &Arc<Volume>) -> Block {
+    let access =
+        Access { consistency: Consistency::Eventual, wait: Duration::ZERO, ..Access::default() };
+    let found = match volume.conflicts(&access, Path::default()).await {
+        Ok(found) => found,
+        Err(error) => return Block::Alarm(format!("The conflicts cannot be listed: {error}")),
+    };
+    let rows = found.into_iter().map(|(path, items)| {
+        let writers = items.iter().filter_map(|item| Some(&item.origin.as_ref()?.author.node));
+        [path.to_string(), comma_separated(writers)]
+    });
+    Block::table(["FIRST CONFLICTS", "WRITTEN ON"], rows)
+}
+
+fn transactions(volume: &Volume) -> Block {
+    let rows = volume.transaction_statuses().into_iter().map(|it| {
+        let changed = comma_separated(it.changed.iter().map(|input| &input.path));
+        [
+            it.id.to_string(),
+            format!("{:?}", it.state).to_lowercase(),
+            it.writes.to_string(),
+            changed,
+        ]
+    });
+    Block::table(["TRANSACTION", "STATE", "WRITES", "CHANGED INPUTS"], rows)
+}

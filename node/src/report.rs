@@ -1,0 +1,188 @@
+//! A node's status in words and tables, for a terminal or a page. It leads with what is wrong.
+
+use bytesize::ByteSize;
+use pawl_actors::{
+    protocol::switching::Switch,
+    runtime::{
+        MountStatus, NodeStatus, PeerStatus, ReplicaStatus, StoreStatus, SwitchStatus, VolumeStatus,
+    },
+};
+use pawl_storage::model::NodeName;
+
+/// A part of a report. All of it is plain text.
+pub enum Block {
+    /// The first line about a volume.
+    Heading(String),
+    Line(String),
+    /// Something that is wrong, and what to do about it.
+    Alarm(String),
+    /// Rows, the first of which is the header.
+    Table(Vec<Vec<String>>),
+    Gap,
+}
+
+impl Block {
+    pub fn table<const N: usize>(
+        header: [&str; N],
+        rows: impl IntoIterator<Item = [String; N]>,
+    ) -> Self {
+        Self::Table([header.map(str::to_owned)].into_iter().chain(rows).map(Vec::from).collect())
+    }
+}
+
+pub fn comma_separated(items: impl IntoIterator<Item = impl ToString>) -> String {
+    Vec::from_iter(items.into_iter().map(|item| item.to_string())).join(",")
+}
+
+/// The whole report, with `details` after each volume.
+pub fn of(status: &NodeStatus, mut details: impl FnMut(&VolumeStatus) -> Vec<Block>) -> Vec<Block> {
+    let state = if status.ready { "is serving" } else { "is starting" };
+    let mut blocks = vec![Block::Line(format!("Node {} {state}.", status.name))];
+    blocks
+        .extend(status.problems.iter().map(|problem| Block::Alarm(format!("Problem: {problem}"))));
+    blocks
+        .extend(warnings(status).iter().map(|warning| Block::Alarm(format!("Warning: {warning}"))));
+    blocks.extend([Block::Gap, nodes(&status.nodes)]);
+    blocks.extend(
+        status
+            .volumes
+            .iter()
+            .flat_map(|it| volume(it, &status.name).into_iter().chain(details(it))),
+    );
+    if !status.mounts.is_empty() {
+        blocks.extend([Block::Gap, mounts(&status.mounts)]);
+    }
+    blocks
+}
+
+/// What needs a person although the node itself is well. These name no file.
+fn warnings(status: &NodeStatus) -> Vec<String> {
+    let mut warnings = Vec::new();
+    for PeerStatus { name, paused, connected, .. } in &status.nodes {
+        let is_down =
+            |volume: &&VolumeStatus| volume.replicas.iter().any(|it| it.node == *name && !it.up);
+        let volumes = comma_separated(status.volumes.iter().filter(is_down).map(|it| &it.name));
+        if *paused {
+            warnings.push(format!(
+                "reconciliation with {name} is paused; `pawl peer resume {name}` ends that"
+            ));
+        } else if !volumes.is_empty() && *connected {
+            warnings.push(format!(
+                "{name} does not serve {volumes}; it may be catching up, and its own status says"
+            ));
+        } else if !volumes.is_empty() {
+            warnings.push(format!(
+                "{name}, which has a replica of {volumes}, is out of reach; bring it back, or `pawl node remove {name}` if it is gone for good"
+            ));
+        }
+    }
+    for VolumeStatus { name, local, invalid_transactions, .. } in &status.volumes {
+        if let Some(StoreStatus { conflicts: count @ 1.., .. }) = local {
+            warnings.push(format!(
+                "{name} has {count} paths in conflict; see `pawl conflicts list {name}`"
+            ));
+        }
+        if *invalid_transactions > 0 {
+            warnings.push(format!("{invalid_transactions} transactions in {name} wait for a person; see `pawl txn list`"));
+        }
+    }
+    warnings
+}
+
+pub fn nodes(nodes: &[PeerStatus]) -> Block {
+    let rows = nodes.iter().map(|node| {
+        let state = match &node.error {
+            _ if node.local => "this node".to_owned(),
+            _ if node.connected => "connected".to_owned(),
+            Some(error) => format!("unreachable: {error}"),
+            None => "connecting".to_owned(),
+        };
+        let paused = if node.paused { "paused, " } else { "" };
+        let address = if node.address.is_empty() { "dials out" } else { &node.address };
+        let only = node.only.as_ref().map_or("all".to_owned(), |only| {
+            format!("only {}", if only.is_empty() { "-".to_owned() } else { comma_separated(only) })
+        });
+        [node.name.to_string(), address.to_owned(), only, format!("{paused}{state}")]
+    });
+    Block::table(["NODE", "ADDRESS", "VOLUMES", "STATE"], rows)
+}
+
+fn mounts(mounts: &[MountStatus]) -> Block {
+    let rows = mounts.iter().map(|MountStatus { path, volume, entity, error }| {
+        let state = if error.is_none() { "mounted" } else { "not mounted" };
+        [path.escape_debug().to_string(), volume.to_string(), entity.to_string(), state.to_owned()]
+    });
+    Block::table(["MOUNT", "VOLUME", "ENTITY", "STATE"], rows)
+}
+
+fn volume(volume: &VolumeStatus, here: &NodeName) -> Vec<Block> {
+    let (entries, mut lines) =
+        (volume.views.iter().map(|view| view.entries).sum::<usize>(), Vec::new());
+    let (pending, invalid, writes) =
+        (volume.pending_transactions, volume.invalid_transactions, volume.pending_writes);
+    if pending + invalid + writes > 0 {
+        lines.push(format!(
+            "Transactions: {pending} pending, {invalid} invalid, and {writes} later writes that wait for the home; see `pawl txn list`"
+        ));
+    }
+    lines.extend(volume.local.iter().flat_map(store));
+    if let Some(SwitchStatus { from, reason, seconds_ago }) = &volume.last_switch {
+        let reason =
+            if *reason == Switch::Down { "it stopped answering" } else { "another was faster" };
+        lines.push(format!("Left {from} {seconds_ago:.0}s ago, because {reason}."));
+    }
+    let heading =
+        format!("Volume {}: {entries} view entries, {} in the outbox", volume.name, volume.outbox);
+    let lines = lines.into_iter().map(Block::Line);
+    [Block::Gap, Block::Heading(heading)]
+        .into_iter()
+        .chain(lines)
+        .chain([replicas(volume, here)])
+        .collect()
+}
+
+fn store(local: &StoreStatus) -> Vec<String> {
+    let StoreStatus { conflicts, tombstones, log, .. } = local;
+    let state = if local.ready { "" } else { ", catching up" };
+    let lists = [
+        ("Collection waits for", comma_separated(&local.collection_waits_for)),
+        ("Lacks causes in", comma_separated(&local.imprecise)),
+        ("Pinned", comma_separated(&local.pinned)),
+    ];
+    let lists = lists
+        .into_iter()
+        .filter(|(_, list)| !list.is_empty())
+        .map(|(what, list)| format!("{what}: {list}"));
+    let counts = format!(
+        "Replica here: {conflicts} conflicts, {tombstones} tombstones, {log} in the log{state}"
+    );
+    [counts].into_iter().chain(lists).collect()
+}
+
+fn replicas(volume: &VolumeStatus, here: &NodeName) -> Block {
+    let rows = volume.replicas.iter().enumerate().map(|(index, replica)| {
+        let state = match (replica.up, replica.selected) {
+            (true, true) if replica.node == *here => "up, in use: it is here",
+            (true, true) => "up, in use: none is much faster",
+            (true, false) => "up",
+            (false, _) => "down",
+        };
+        let availability = replica.availability_seconds.filter(|_| replica.up);
+        let everything = if index == 0 { "everything, as the home" } else { "everything" };
+        [
+            replica.node.to_string(),
+            state.to_owned(),
+            availability.map_or("-".to_owned(), |seconds| format!("{:.1}ms", seconds * 1e3)),
+            format!("{:.0}s", replica.lag_seconds),
+            portion(replica).unwrap_or(everything.to_owned()),
+        ]
+    });
+    Block::table(["REPLICA", "STATE", "AVAILABILITY", "LAG", "HOLDS"], rows)
+}
+
+/// What a replica holds, unless that is everything.
+pub fn portion(replica: &ReplicaStatus) -> Option<String> {
+    let only = replica.only.as_ref().map(|paths| format!("only {}", paths.join(" ")));
+    let cache = replica.cache_bytes.map(|bytes| format!("bodies on demand in {}", ByteSize(bytes)));
+    only.into_iter().chain(cache).reduce(|only, cache| format!("{only}; {cache}"))
+}
