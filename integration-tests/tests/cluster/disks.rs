@@ -164,6 +164,9 @@ fn assert_synced(node: &Node, mark: &str, acknowledge: impl FnOnce()) {
             dirty.extend(path_in(line).filter(|path| !synced.contains(path)));
         }
     }
+    // A post is safe in the outbox's journal, while the replica's may only just have got it.
+    let is_journal = |path: &PathBuf| path.extension().is_some_and(|it| it == "jnl");
+    dirty.retain(|path| !(is_journal(path) && synced.iter().any(is_journal)));
     assert!(!synced.is_empty() && dirty.is_empty(), "synced {synced:?}, and not {dirty:?}");
 }
 

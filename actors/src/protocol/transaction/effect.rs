@@ -1,6 +1,6 @@
 //! What a transaction has done to one object, in values.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use pawl_storage::model::{
@@ -193,10 +193,16 @@ impl Effect {
             });
             (*link, edit(object.places.get(link), value))
         };
+        // New content also replaces what has been deleted.
+        let deleted = object.content.dots().into_iter().filter(|&dot| {
+            self.content.is_some() && object.versions().all(|it| it.origin.dot != dot)
+        });
+        let supersedes =
+            BTreeSet::from_iter(dots(&|was_replaced| was_replaced).into_iter().chain(deleted));
         Change {
             places: self.places.iter().filter(|_| !object.is_fixed()).map(place).collect(),
             content: Edit {
-                supersedes: dots(&|was_replaced| was_replaced),
+                supersedes: supersedes.into_iter().collect(),
                 value: self.content.clone(),
             },
             derivation: None,

@@ -67,6 +67,10 @@ impl Work {
                 .then(|| Effect::whole(id, &object, &shown).into());
             let mut effect =
                 Effect::between(id, (&object, shown), &state.object(id)?.0, update.dot().writer);
+            // What a pending removal hides is not this write's to replace: that may never commit.
+            effect.found.retain(|(tag, _)| {
+                !is_pending(id) || object.versions().any(|it| it.value.tag() == *tag)
+            });
             beneath(id).into_iter().flatten().rev().for_each(|earlier| effect.reach_under(earlier));
             effects.push(Effect { fallback, ..effect });
         }

@@ -272,7 +272,7 @@ fn a_repair_has_the_original_work_after_an_invalid_repair_and_without_its_direct
     });
     b.kill();
     b.start();
-    repair("cp local/second global/").ok();
+    repair("cp $(find .local/ -name second) global/").ok();
     b.ok("sync data");
     assert_eq!(a.get("/w/second"), "old");
 }
