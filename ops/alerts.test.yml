@@ -186,3 +186,17 @@ tests:
               summary: Something is wrong with a.
               runbook: docs/runbook.md#pawlproblems
       - { alertname: PawlProblems, eval_time: 25m }
+  - interval: 1m
+    input_series:
+      - series: up{job="pawl", node="a"}
+        values: 1x9 _x30 1x20
+    alert_rule_test:
+      - { alertname: PawlNoNodes, eval_time: 9m }
+      - alertname: PawlNoNodes
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { job: pawl, severity: critical }
+            exp_annotations:
+              summary: Prometheus knows of no node.
+              runbook: docs/runbook.md#pawlnonodes
+      - { alertname: PawlNoNodes, eval_time: 45m }

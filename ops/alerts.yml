@@ -2,6 +2,13 @@
 groups:
   - name: pawl
     rules:
+      - alert: PawlNoNodes
+        expr: absent(up{job="pawl"})
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "Prometheus knows of no node."
+          runbook: docs/runbook.md#pawlnonodes
       - alert: PawlNodeDown
         expr: up{job="pawl"} == 0
         for: 1m

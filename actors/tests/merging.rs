@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use pawl_actors::protocol::{
-    plan::{Amendment, Context, Extended, Keep, Onto, Operation, Removable, Revision},
+    plan::{Amendment, Context, Extended, Keep, Onto, Operation, Removable, Rewrite},
     reading::{Read, Wanted},
     seed::Seed,
 };
@@ -81,7 +81,7 @@ impl Site {
                     let (file, content) =
                         (self.opened.take().unwrap(), Content::Inline(text.to_owned().into()));
                     let (base, last_seen) = (file.content.clone().unwrap(), Default::default());
-                    let revision = Some(Revision { base, content, derivation: None, last_seen });
+                    let revision = Some(Rewrite { base, content, derivation: None, last_seen });
                     amend(&file, Amendment { revision, ..Amendment::default() })
                 }
                 ["keep", target, node] => {

@@ -7,12 +7,22 @@ use pawl_integration_tests::{
 
 #[test]
 fn a_thousand_seeds_keep_every_promise() {
-    let reached =
-        sim::run_many(0..1000, Options::default()).unwrap_or_else(|failure| panic!("{failure}"));
+    let reached = sim::run_many(0..1000, Options::default(), |failure| panic!("{failure}"));
     for path in [
         "access answered from a recollection",
         "bounded read allowed a late update",
         "checkpoint page",
+        "conflict merged by a resolver",
+        "fact of a later release skipped",
+        "graft point met",
+        "home succeeded",
+        "node renamed for a clash",
+        "only copy salvaged",
+        "petition refused",
+        "token condensed",
+        "view imported",
+        "visitor refused",
+        "visitor served",
         "chunk repaired",
         "client destroyed",
         "file read from the history",
@@ -192,6 +202,31 @@ fn dropping_a_write_along_with_an_invalid_transaction_is_caught() {
 #[test]
 fn a_history_that_is_forgotten_early_is_caught() {
     assert_caught(Bug::ExpireEarly, Checker::History);
+}
+
+#[test]
+fn a_token_that_is_ignored_is_caught() {
+    assert_caught(Bug::IgnoreTokens, Checker::Sessions);
+}
+
+#[test]
+fn a_view_that_is_not_imported_is_caught() {
+    assert_caught(Bug::IgnoreImports, Checker::NeverBackwards);
+}
+
+#[test]
+fn abandoning_the_log_of_a_damaged_replica_is_caught() {
+    assert_caught(Bug::AbandonLogs, Checker::Bounded);
+}
+
+#[test]
+fn resolving_that_never_comes_to_rest_is_caught() {
+    assert_caught(Bug::ResolveForEver, Checker::Bounded);
+}
+
+#[test]
+fn granting_a_stale_petition_is_caught() {
+    assert_caught(Bug::GrantPetitions, Checker::Catalog);
 }
 
 #[test]

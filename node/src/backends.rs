@@ -43,7 +43,7 @@ impl Directory {
             .transpose()?;
         if storage.metadata == MetadataKind::Fjall {
             self.require_same_chunks(
-                &storage.s3.as_ref().map_or("disk".to_owned(), |s3| format!("{s3:?}")),
+                &storage.s3.as_ref().map_or("disk".to_owned(), |s3| s3.location()),
             )?;
         }
         Ok(self.backends((replicas, views), storage.chunks, bucket))

@@ -1,6 +1,6 @@
 //! Backups. One is laid out as a node's directory, but has its identity under another name, so that it cannot be started.
 
-use std::{fs, path::PathBuf};
+use std::{fs, io, path::PathBuf};
 
 use pawl_actors::{
     runtime::{Host, Inventory, blocking},
@@ -9,7 +9,7 @@ use pawl_actors::{
 use pawl_storage::{
     backend::{create_directory, sync_directory, write_file},
     body::Chunks,
-    codec,
+    codec::{self, CodecError},
 };
 
 use crate::{
@@ -59,9 +59,18 @@ pub async fn create(
 pub fn restore(backup: &Directory, target: &Directory, progress: impl Fn(u64)) -> Result {
     let not_a_backup =
         || Error::failed(format_args!("{:?} is not a backup, or not a whole one", backup.path()));
-    let (identity, inventory): (Identity, Inventory) =
-        codec::decode(&fs::read(identity_path(backup)).map_err(|_| not_a_backup())?)
-            .map_err(|_| not_a_backup())?;
+    let (identity, inventory): (Identity, Inventory) = match fs::read(identity_path(backup))
+        .map(|bytes| codec::decode(&bytes))
+    {
+        Ok(Ok(whole)) => whole,
+        Ok(Err(cause @ CodecError::Format(_))) => {
+            return Err(Error::failed(format_args!("cannot read {:?}: {cause}", backup.path())));
+        }
+        Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => {
+            return Err(Error::io("read", backup.path())(cause));
+        }
+        _ => return Err(not_a_backup()),
+    };
     create_directory(target.path()).explain()?;
     let (_locks, restoring) = ((backup.lock()?, target.lock()?), target.restoring_path());
     if target.is_node() && target.identity()?.id != identity.id {

@@ -76,7 +76,7 @@ impl JsonPath {
     pub fn of(path: &Path) -> Self {
         let names = Vec::from_iter(path.names().iter().map(|name| name.as_bytes()));
         let bytes = [b"/", &names.join(&b'/')[..]].concat();
-        let hex = || bytes.iter().map(|byte| format!("{byte:02x}")).collect();
+        let hex = || data_encoding::HEXLOWER.encode(&bytes);
         let path_hex = str::from_utf8(&bytes).is_err().then(hex);
         Self { path: String::from_utf8_lossy(&bytes).into_owned(), path_hex }
     }

@@ -10,7 +10,7 @@ use pawl_storage::{
 };
 
 use crate::{
-    config::Config,
+    config::{self, Config},
     directory::Directory,
     error::{Error, Explain, Result},
 };
@@ -25,7 +25,7 @@ pub struct NewNode {
     #[arg(long, value_name = "IP:PORT")]
     pub listen: SocketAddr,
     /// The TCP address on which it serves files, metrics and health over HTTP
-    #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:9401")]
+    #[arg(long, value_name = "IP:PORT", default_value_t = config::default_http())]
     pub http: SocketAddr,
     /// Where other nodes reach it, if not at the --listen address; "none" if it can only dial out
     #[arg(long, value_name = "HOST:PORT|none")]
@@ -95,6 +95,12 @@ impl<'a> Enrolment<'a> {
             return Err(Error::failed(format_args!(
                 "{:?} already holds a node; start it with `pawl serve`, or use another --dir",
                 directory.path()
+            )));
+        }
+        if fs::read(directory.config_path()).is_ok_and(|old| old != text.as_bytes()) {
+            return Err(Error::failed(format_args!(
+                "{:?} would be overwritten; move it aside, and add its settings to the new one before `pawl serve`",
+                directory.config_path()
             )));
         }
         Ok(Self { directory, text, config, _lock: lock })

@@ -11,10 +11,18 @@ use serde::{Deserialize, Serialize};
 /// A failure, put into words for whoever asked: its cause, and the next step if there is one.
 ///
 /// The layers below have an error type each. This is where they end, on the way to a person.
-#[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {
     pub(crate) kind: ErrorKind,
+    message: String,
+}
+
+/// An [`Error`] on the control socket. Deriving these for that would put them into the public API.
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Error")]
+pub(crate) struct Sent {
+    kind: ErrorKind,
     message: String,
 }
 

@@ -21,6 +21,7 @@ mod cli;
 mod client;
 mod config;
 mod control;
+mod copies;
 mod description;
 mod directory;
 mod enrolment;

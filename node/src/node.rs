@@ -19,7 +19,7 @@ use crate::{
     transactions::Transactions,
 };
 
-/// A running node. End it with [`stop`](Self::stop).
+/// A running node. End it with [`stop`](Self::stop): dropping it does not wait for its writes.
 pub struct Node {
     pub(crate) host: Arc<Host>,
     pub(crate) mounts: Arc<Mounts>,

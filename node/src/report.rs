@@ -1,5 +1,7 @@
 //! A node's status in words and tables, for a terminal or a page. It leads with what is wrong.
 
+use std::time::SystemTime;
+
 use bytesize::ByteSize;
 use pawl_actors::{
     protocol::switching::Switch,
@@ -7,7 +9,9 @@ use pawl_actors::{
         MountStatus, NodeStatus, PeerStatus, ReplicaStatus, StoreStatus, SwitchStatus, VolumeStatus,
     },
 };
-use pawl_storage::model::NodeName;
+use pawl_storage::model::{NodeName, Timestamp};
+
+const LOW_DISK: u64 = 1 << 30;
 
 /// A part of a report. All of it is plain text.
 pub enum Block {
@@ -34,8 +38,7 @@ pub fn comma_separated(items: impl IntoIterator<Item = impl ToString>) -> String
     Vec::from_iter(items.into_iter().map(|item| item.to_string())).join(",")
 }
 
-/// The whole report, with `details` after each volume.
-pub fn of(status: &NodeStatus, mut details: impl FnMut(&VolumeStatus) -> Vec<Block>) -> Vec<Block> {
+pub fn of(status: &NodeStatus) -> Vec<Block> {
     let state = if status.ready { "is serving" } else { "is starting" };
     let mut blocks = vec![Block::Line(format!("Node {} {state}.", status.name))];
     blocks
@@ -43,12 +46,7 @@ pub fn of(status: &NodeStatus, mut details: impl FnMut(&VolumeStatus) -> Vec<Blo
     blocks
         .extend(warnings(status).iter().map(|warning| Block::Alarm(format!("Warning: {warning}"))));
     blocks.extend([Block::Gap, nodes(&status.nodes)]);
-    blocks.extend(
-        status
-            .volumes
-            .iter()
-            .flat_map(|it| volume(it, &status.name).into_iter().chain(details(it))),
-    );
+    blocks.extend(status.volumes.iter().flat_map(|it| volume(it, &status.name)));
     if !status.mounts.is_empty() {
         blocks.extend([Block::Gap, mounts(&status.mounts)]);
     }
@@ -78,13 +76,20 @@ fn warnings(status: &NodeStatus) -> Vec<String> {
     }
     for VolumeStatus { name, local, invalid_transactions, .. } in &status.volumes {
         if let Some(StoreStatus { conflicts: count @ 1.., .. }) = local {
-            warnings.push(format!(
-                "{name} has {count} paths in conflict; see `pawl conflicts list {name}`"
-            ));
+            warnings
+                .push(format!("{name} has conflicts ({count}); see `pawl conflicts list {name}`"));
         }
         if *invalid_transactions > 0 {
-            warnings.push(format!("{invalid_transactions} transactions in {name} wait for a person; see `pawl txn list`"));
+            warnings.push(format!("{name} has transactions that wait for a person ({invalid_transactions}); see `pawl txn list`"));
         }
+    }
+    if (1..LOW_DISK).contains(&status.available_bytes) {
+        let room = ByteSize(status.available_bytes);
+        warnings.push(format!("the disk has {room} left; grow it, or remove files"));
+    }
+    let now = Timestamp::from(SystemTime::now()).seconds;
+    if let days @ 1..90 = status.certificate_expires.saturating_sub(now) / 86_400 {
+        warnings.push(format!("this node's certificate expires in {days} days; check its clock, and that it reaches a full member"));
     }
     warnings
 }

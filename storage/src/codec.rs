@@ -3,11 +3,19 @@
 //! Decoding borrows from a slice that is already in memory and checks each length against what
 //! is left of it, so a forged length cannot cause a large allocation.
 
+use std::cell::Cell;
+
 use bytes::Bytes;
-use serde::{Serialize, de::DeserializeOwned};
+use serde::{
+    Deserialize, Deserializer, Serialize,
+    de::{DeserializeOwned, Error},
+};
 
 /// The format this release writes, and the only one it reads.
-pub const FORMAT: u8 = 1;
+///
+/// It must never be raised for all types at once. Chains, tags, manifests, conflict names, digests and overflow filters are hashes of
+/// encodings, this byte included, and the handshake is framed with it. A type that changes gets a number of its own.
+const FORMAT: u8 = 1;
 
 /// Why bytes could not be decoded.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -39,6 +47,17 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, CodecError> {
         Some((&other, _)) => Err(CodecError::Format(other)),
         None => Err(CodecError::Malformed),
     }
+}
+
+/// Decodes a field through which a type contains itself. Without a limit, a forged value could overflow the stack.
+pub fn nested<'de, D: Deserializer<'de>, T: Deserialize<'de>>(input: D) -> Result<T, D::Error> {
+    thread_local!(static LEVELS_LEFT: Cell<u8> = const { Cell::new(4) });
+    let left = LEVELS_LEFT.get();
+    LEVELS_LEFT
+        .set(left.checked_sub(1).ok_or_else(|| D::Error::custom("it is nested too deeply"))?);
+    let value = T::deserialize(input);
+    LEVELS_LEFT.set(left);
+    value
 }
 
 /// How many bytes `value` takes up inside a larger record.

@@ -34,8 +34,8 @@ pub enum Error {
     /// A stored record is damaged, or comes from a newer release.
     #[error("cannot read a stored record: {0}")]
     Record(#[from] CodecError),
-    /// Stored records contradict each other.
-    #[error("the metadata store is damaged: {0}")]
+    /// Stored records, or what a peer has sent, contradict each other.
+    #[error("found an inconsistency: {0}")]
     Inconsistent(&'static str),
     /// A chunk's bytes do not have the hash it is stored under.
     #[error("chunk {0} is damaged")]

@@ -5,7 +5,7 @@
 //! - [`body`] turns file contents into trees of chunks, and collects the unreferenced ones.
 //! - [`replica`] applies updates, derives the tree from them, and answers lookups.
 //!
-//! Nothing here but the S3 backend knows of a network, a clock or a source of randomness.
+//! Nothing here but the backends knows of a network, a clock or a source of randomness.
 
 pub mod backend;
 pub mod body;

@@ -1,7 +1,7 @@
 //! The matrix of acknowledgements (thesis §6.4 and §6.5), one for each section.
 //!
 //! Each replica keeps a row for every other member of the section: what that member is known to hold durably.
-//! Rows are passed on whole, so two members that never meet still learn of each other. What is in
+//! Matrix are passed on whole, so two members that never meet still learn of each other. What is in
 //! every row is stable.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use pawl_storage::{
     Result,
     model::{Interest, NodeId, Precision, SectionId, Update, Vector},
-    replica::{Ledger, Rows, State},
+    replica::{Ledger, Matrix, State},
 };
 use serde::{Deserialize, Serialize};
 
@@ -83,7 +83,7 @@ pub struct Report {
     /// The heads of its stable vector, which is part of every row.
     pub heads: Vector,
     /// The rest of each row, its own included, for the sections that it holds anything of.
-    rows: BTreeMap<SectionId, Rows>,
+    rows: BTreeMap<SectionId, Matrix>,
     /// Where it is precise.
     pub precision: Precision,
 }

@@ -93,7 +93,7 @@ calls! {
     Certify => Certified,
     Peek => Peeked,
     Versions => Vec<Version>,
-    Recall => Relics,
+    Unearth => Relics,
     Census => Count,
     Scrub => Scrubbed,
     Summarize => Digest,
@@ -225,7 +225,7 @@ pub struct Versions(pub SectionId, pub Path);
 
 /// Asks what was at a path of a section at some time, and in it after a name.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Recall(pub SectionId, pub Path, pub Timestamp, pub Option<Name>);
+pub struct Unearth(pub SectionId, pub Path, pub Timestamp, pub Option<Name>);
 
 /// Asks a replica to take one step of a scrub, and to repair what it finds.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -309,6 +309,13 @@ pub enum Refusal {
     /// It cannot do it yet, for this reason.
     #[error("cannot do that yet: {0}")]
     Postponed(String),
+}
+
+impl Refusal {
+    /// What stands for a reply that does not fit its request.
+    pub(crate) fn beside_the_point() -> Self {
+        Self::Failed("it answered another question".to_owned())
+    }
 }
 
 impl From<pawl_storage::Error> for Refusal {

@@ -6,7 +6,8 @@
 //! | [`view`] | ch. 4, view entries; §6.2, their deletion |
 //! | [`same_version`] | §2.1 |
 //! | [`client`] | §9.2.2, entities that several nodes share |
-//! | [`session`] | Terry et al., §3 to §5 |
+//! | [`session`], [`carried`] | Terry et al., §3 to §5 |
+//! | [`catalog`] | §3.3 |
 //! | [`switching`] | ch. 5 |
 //! | [`reconciliation`] | §6.3 |
 //! | [`acknowledgement`] | §6.4 and §6.5 |
@@ -16,6 +17,8 @@
 
 pub mod acknowledgement;
 pub mod backoff;
+pub mod carried;
+pub mod catalog;
 pub mod client;
 pub mod consistency;
 mod fetch;

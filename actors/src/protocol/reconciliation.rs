@@ -95,10 +95,10 @@ impl Pull {
 pub struct Checkpoints {
     seed: Seed,
     page_bytes: usize,
-    sessions: BTreeMap<NodeId, Session>,
+    transfers: BTreeMap<NodeId, Transfer>,
 }
 
-struct Session {
+struct Transfer {
     id: u64,
     state: State,
     used: Duration,
@@ -109,7 +109,7 @@ struct Session {
 impl Checkpoints {
     /// Serves pages of about `page_bytes`.
     pub fn new(seed: Seed, page_bytes: usize) -> Self {
-        Self { seed, page_bytes, sessions: BTreeMap::new() }
+        Self { seed, page_bytes, transfers: BTreeMap::new() }
     }
 
     /// The next page of `peer`'s checkpoint, or the first of a new one, taken from `state`.
@@ -120,36 +120,36 @@ impl Checkpoints {
         state: State,
         now: Duration,
     ) -> Result<CheckpointPage> {
-        let (session, cursor) = match (self.sessions.remove(&peer), resume) {
-            (Some(session), Some(cursor))
-                if session.id == cursor.checkpoint && cursor.section == section =>
+        let (transfer, cursor) = match (self.transfers.remove(&peer), resume) {
+            (Some(transfer), Some(cursor))
+                if transfer.id == cursor.checkpoint && cursor.section == section =>
             {
-                (session, cursor)
+                (transfer, cursor)
             }
             _ => {
                 let id = self.seed.number() as u64;
-                (Session { id, state, used: now, sent: false }, Cursor::start(id, section))
+                (Transfer { id, state, used: now, sent: false }, Cursor::start(id, section))
             }
         };
-        let page = session.state.checkpoint_page(cursor, self.page_bytes)?;
-        self.sessions.insert(peer, Session { used: now, sent: page.is_last(), ..session });
+        let page = transfer.state.checkpoint_page(cursor, self.page_bytes)?;
+        self.transfers.insert(peer, Transfer { used: now, sent: page.is_last(), ..transfer });
         Ok(page)
     }
 
     /// Notes that `peer` is still fetching bodies.
     pub fn keep(&mut self, peer: NodeId, now: Duration) {
-        self.sessions.entry(peer).and_modify(|session| session.used = now);
+        self.transfers.entry(peer).and_modify(|transfer| transfer.used = now);
     }
 
     /// Ends the checkpoint of a peer that is pulling again, if it has had all of it. Otherwise the
     /// peer has restarted, and will resume.
     pub fn end(&mut self, peer: NodeId) {
-        self.sessions.retain(|&id, session| id != peer || !session.sent);
+        self.transfers.retain(|&id, transfer| id != peer || !transfer.sent);
     }
 
     /// Ends the checkpoints that nobody has used for a while.
     pub fn expire(&mut self, now: Duration) {
-        self.sessions.retain(|_, session| now.saturating_sub(session.used) < CHECKPOINT_IDLE);
+        self.transfers.retain(|_, transfer| now.saturating_sub(transfer.used) < CHECKPOINT_IDLE);
     }
 }
 

@@ -94,7 +94,7 @@ impl FixedVersions {
         };
         answer
             .last()
-            .is_some_and(|entry| is_hidden(&parents(answer, answer.steps.len() - 1), entry))
+            .is_some_and(|entry| is_hidden(&answer.directory_ids(answer.steps.len() - 1), entry))
             || answer
                 .page
                 .iter()
@@ -208,7 +208,7 @@ impl Fixing<'_> {
         // A name stays fixed even if the file that was there is replaced by another.
         let has_fixed_name = |answer: &Answer| {
             answer.last().is_some_and(|entry| {
-                self.names.at(&parents(answer, answer.steps.len() - 1), &entry.name).is_some()
+                self.names.at(&answer.directory_ids(answer.steps.len() - 1), &entry.name).is_some()
             })
         };
         let were_fixed = Vec::from_iter(answers.iter().map(has_fixed_name));
@@ -227,9 +227,9 @@ impl Fixing<'_> {
             answer.steps[..passed]
                 .iter()
                 .enumerate()
-                .for_each(|(depth, step)| _ = self.unfix(&parents(answer, depth), &step.name));
+                .for_each(|(depth, step)| _ = self.unfix(&answer.directory_ids(depth), &step.name));
             let Some(entry) = answer.last() else { continue };
-            let directories = parents(answer, passed);
+            let directories = answer.directory_ids(passed);
             self.unfix(&directories, &entry.name);
             let is_here = |it: &Occupant| {
                 it.slot
@@ -246,9 +246,9 @@ impl Fixing<'_> {
 
     /// Lets go of the version at the end of `answer`, and says whether there was one.
     pub fn let_go(&mut self, answer: &Answer) -> bool {
-        answer
-            .last()
-            .is_some_and(|entry| self.unfix(&parents(answer, answer.steps.len() - 1), &entry.name))
+        answer.last().is_some_and(|entry| {
+            self.unfix(&answer.directory_ids(answer.steps.len() - 1), &entry.name)
+        })
     }
 
     /// Lets go of what was fixed at the routes that are `unwanted`, and says at how many names.
@@ -271,7 +271,7 @@ impl Fixing<'_> {
         for depth in 0..answer.steps.len() {
             visit(
                 self,
-                &parents(answer, depth),
+                &answer.directory_ids(depth),
                 answer.path.prefix(depth + 1),
                 &mut answer.steps[depth],
             );
@@ -281,10 +281,7 @@ impl Fixing<'_> {
             page.directories.iter().flat_map(|&it| self.names.within(it, &page.range)),
         ) {
             if let Err(index) = page.entries.binary_search_by(|entry| entry.name.cmp(&name)) {
-                page.entries.insert(
-                    index,
-                    Entry { name, version: Vector::default(), occupants: Vec::new() },
-                );
+                page.entries.insert(index, Entry::vacant(name));
             }
         }
         let parent = if is_listing { answer.path.clone() } else { answer.path.parent() };
@@ -342,8 +339,4 @@ fn is_fixable(entry: &Entry) -> bool {
 
 fn slots(directories: &[ObjectId], name: &Name) -> impl Iterator<Item = Slot> {
     directories.iter().map(|&directory| Slot { directory, name: name.clone() })
-}
-
-fn parents(answer: &Answer, depth: usize) -> Vec<ObjectId> {
-    answer.directories(depth).iter().map(|it| it.id).collect()
 }

@@ -29,7 +29,7 @@ pub struct Section {
 
 impl Section {
     /// The section whose point `answer` ends at.
-    pub fn found_in(answer: &Answer) -> Option<Self> {
+    fn found_in(answer: &Answer) -> Option<Self> {
         Self::at(answer, answer.steps.last()?.section()?)
     }
 
@@ -59,9 +59,11 @@ impl Section {
 pub struct Sections(BTreeMap<SectionId, Section>);
 
 impl Sections {
-    /// Notes `section`.
+    /// Notes `section`, unless it is malformed. Each step into one must use up a name, or a route would never end.
     pub fn add(&mut self, section: Section) {
-        self.0.entry(section.id).or_insert(section);
+        if !section.way.is_empty() && section.way.len() == section.path.names().len() {
+            self.0.entry(section.id).or_insert(section);
+        }
     }
 
     /// Each of them. The root is not among them.
@@ -139,4 +141,19 @@ impl Sections {
         }
         has_moved
     }
+}
+
+#[test]
+fn a_section_whose_way_does_not_fit_its_path_is_ignored()
+-> Result<(), pawl_storage::model::PathError> {
+    let mut sections = Sections::default();
+    for (path, steps) in [("", 0), ("", 1), ("a/b", 1)] {
+        sections.add(Section {
+            id: SectionId::ROOT,
+            path: Path::parse(path)?,
+            way: vec![ObjectId::ROOT; steps],
+        });
+    }
+    assert_eq!(sections, Sections::default());
+    Ok(())
 }

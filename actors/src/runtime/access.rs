@@ -52,6 +52,13 @@ impl Default for Access {
     }
 }
 
+impl Access {
+    /// For a look that need not be consistent, and must not wait.
+    pub fn glance() -> Self {
+        Self { consistency: Consistency::Eventual, wait: Duration::ZERO, ..Self::default() }
+    }
+}
+
 /// Why one replica could not serve an access.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Obstacle {

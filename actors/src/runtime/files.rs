@@ -207,12 +207,10 @@ impl Volume {
             (self.clone(), self.server.running().map_err(AccessError::Local)?.reader.state());
         blocking(move || {
             let mut found = Vec::new();
-            for section in state
-                .ledger
-                .sections()
-                .into_iter()
-                .filter(|_| volume.count_conflicts(&state).is_ok_and(|count| count > 0))
-            {
+            if volume.count_conflicts(&state)? == 0 {
+                return Ok(found);
+            }
+            for section in state.ledger.sections() {
                 for path in state.conflicts(section)? {
                     let answer = state.answer(&Query::at(Route { base: section.top(), path }))?;
                     found.extend(answer.last().map(|entry| {

@@ -1,14 +1,14 @@
 //! What a node lets each caller ask of it.
 
 use futures_util::future::BoxFuture;
-use pawl_storage::{
-    codec,
-    model::{NodeId, VolumeId},
-};
+use pawl_storage::{codec, model::VolumeId};
 
-use super::{Host, fact::Fact};
+use super::Host;
 use crate::{
-    protocol::message::{Petition, Refusal, Renew, Request, Response},
+    protocol::{
+        catalog::Fact,
+        message::{Petition, Refusal, Renew, Request, Response},
+    },
     transport::{Application, Handler, Peer, PublicKey},
 };
 
@@ -23,10 +23,14 @@ impl Handler for Host {
             if volume == VolumeId::SYSTEM {
                 return self.serve_cluster(from, request).await;
             }
-            let volume = self.hosted(volume).ok_or(Refusal::NoReplica)?.map_err(Refusal::Failed)?;
-            if !from.is_full && !self.catalog.borrow().is_granted(&volume.name, from.id) {
+            let hosted = self.hosted(volume);
+            // The answer is the same whether or not there is such a volume.
+            if !from.is_full
+                && !matches!(&hosted, Some(Ok(it)) if self.catalog.borrow().is_granted(&it.name, from.id))
+            {
                 return Err(Refusal::Declined("the caller is not granted the volume".to_owned()));
             }
+            let volume = hosted.ok_or(Refusal::NoReplica)?.map_err(Refusal::Failed)?;
             if !from.is_full && matches!(request, Request::Reshape(_)) {
                 return Err(restricted());
             }
@@ -52,10 +56,11 @@ impl Host {
                     .map_err(|it| failed(&it))?,
             ),
             Request::Petition(Petition(fact)) if self.is_full() => {
-                let fact = codec::decode(&fact)
-                    .ok()
-                    .filter(|fact| self.may_record(from.id, fact))
-                    .ok_or_else(restricted)?;
+                let fact: Fact =
+                    codec::decode(&fact).map_err(|it| Refusal::Malformed(it.to_string()))?;
+                if !self.catalog.borrow().may_record(from.id, &fact) {
+                    return Err(restricted());
+                }
                 Response::Petition(
                     self.announce(fact.record(), |_| true).await.map_err(|it| failed(&it))?,
                 )
@@ -67,21 +72,6 @@ impl Host {
             Request::Flush(_) => Response::Flush(self.flush().await),
             request => self.system.serve(from.id, request).await?,
         })
-    }
-
-    /// A restricted node may say where it is, and record what its part in a volume has led to.
-    fn may_record(&self, node: NodeId, fact: &Fact) -> bool {
-        let catalog = self.catalog.borrow();
-        match fact {
-            Fact::Node(id, member) => {
-                *id == node
-                    && member.is_restricted
-                    && catalog.node_named(&member.name).is_none_or(|other| other == node)
-            }
-            Fact::Reshaped(volume, id, _) => *id == node && catalog.is_granted(volume, node),
-            Fact::Section(volume, _) | Fact::Home(volume, _) => catalog.is_granted(volume, node),
-            _ => false,
-        }
     }
 }
 

@@ -11,11 +11,11 @@ use pawl_storage::{
 use tokio::time::timeout;
 
 use super::{
-    Access, AccessError, Download, Volume, blocking, mediator::LEAST_WAIT, source::Source,
+    Access, AccessError, Download, Volume, blocking, bodies::source::Source, mediator::LEAST_WAIT,
     wall_clock,
 };
 use crate::protocol::{
-    message::{Call, Recall, Refusal, Versions},
+    message::{Call, Refusal, Unearth, Versions},
     plan::{Amendment, Extended, FileError, Operation},
     replica::Command,
     session::Purpose,
@@ -66,7 +66,7 @@ impl Volume {
                 .ask_history(
                     access,
                     &at,
-                    |section, path| Recall(section, path, time, after.clone()),
+                    |section, path| Unearth(section, path, time, after.clone()),
                     |relics| (time < relics.since).then_some(relics.since),
                 )
                 .await?;
@@ -127,7 +127,7 @@ impl Volume {
     }
 
     /// Forgets what is beyond `retention`. The history never takes more than a quarter of the room that there would be without it.
-    pub(super) async fn expire_history(
+    pub(crate) async fn expire_history(
         &self,
         mut retention: Retention,
     ) -> pawl_storage::Result<()> {
@@ -251,7 +251,7 @@ impl Volume {
     }
 
     /// Gives `id` these attributes and extended attributes, besides those that it has.
-    pub(super) async fn amend(
+    pub(crate) async fn amend(
         &self,
         access: &Access,
         id: ObjectId,

@@ -17,20 +17,27 @@ use pawl_storage::{
 use tokio::sync::watch;
 
 use super::{
-    Metrics, MountStatus, Volume, bell::Bell, blocking, catalog::Catalog, clerk::Clerk,
-    pauses::Pauses, prober::Vigil, reconciler::Replication, registrar::Registrar, renewer::Renewer,
-    scrubber::ScrubPace, server::Server, supervisor::Supervised, sweeper::Reclaimer,
+    Metrics, MountStatus, Volume,
+    admin::{clerk::Clerk, registrar::Registrar, renewer::Renewer},
+    blocking,
+    bodies::{scrubber::ScrubPace, sweeper::Reclaimer},
+    mediator::prober::Vigil,
+    replica::{pauses::Pauses, reconciler::Replication},
+    server::Server,
+    tasks::{bell::Bell, supervisor::Supervised},
 };
 use crate::{
-    protocol::{acknowledgement::Members, client::Limits, home::Home, replica::Bounds},
+    protocol::{
+        acknowledgement::Members, catalog::Catalog, client::Limits, home::Home, replica::Bounds,
+    },
     transport::{Identity, Invites, Network},
 };
 
 /// Opens the chunk backend of a volume.
-pub(super) type OpenChunks =
+pub(crate) type OpenChunks =
     dyn Fn(VolumeId) -> pawl_storage::Result<Arc<dyn ChunkBackend>> + Send + Sync;
 
-pub(super) type SaveIdentity = dyn Fn(&Identity) -> pawl_storage::Result<()> + Send + Sync;
+pub(crate) type SaveIdentity = dyn Fn(&Identity) -> pawl_storage::Result<()> + Send + Sync;
 
 /// Where a node keeps things.
 #[derive(Clone)]
@@ -101,34 +108,34 @@ pub struct Setup {
 
 /// A running node.
 pub struct Host {
-    pub(super) setup: Setup,
-    pub(super) pauses: Arc<Pauses>,
-    pub(super) system: Arc<Server>,
+    pub(crate) setup: Setup,
+    pub(crate) pauses: Arc<Pauses>,
+    pub(crate) system: Arc<Server>,
     /// The second in which its certificate expires.
-    pub(super) expiry: AtomicI64,
+    pub(crate) expiry: AtomicI64,
     /// The catalog that the node has last heard of.
-    pub(super) heard: watch::Sender<Option<Arc<Catalog>>>,
+    pub(crate) heard: watch::Sender<Option<Arc<Catalog>>>,
     /// The catalog that the node has last acted on.
-    pub(super) catalog: watch::Sender<Arc<Catalog>>,
+    pub(crate) catalog: watch::Sender<Arc<Catalog>>,
     /// Puts this node's changes of the catalog in order.
-    pub(super) administration: tokio::sync::Mutex<()>,
-    pub(super) actors: Mutex<Actors>,
-    pub(super) mounts: Mutex<Vec<MountStatus>>,
-    pub(super) commits: Arc<GroupCommit>,
-    pub(super) vigil: Arc<Vigil>,
+    pub(crate) administration: tokio::sync::Mutex<()>,
+    pub(crate) actors: Mutex<Actors>,
+    pub(crate) mounts: Mutex<Vec<MountStatus>>,
+    pub(crate) commits: Arc<GroupCommit>,
+    pub(crate) vigil: Arc<Vigil>,
     /// Rung when a transaction may be waiting to be resolved.
-    pub(super) invalidated: Bell,
+    pub(crate) invalidated: Bell,
 }
 
 #[derive(Default)]
-pub(super) struct Actors {
+pub(crate) struct Actors {
     pub system: Option<Replication>,
     pub jobs: Vec<Supervised>,
     /// Each volume, or why it cannot be opened.
     pub volumes: BTreeMap<VolumeId, Result<Hosted, String>>,
 }
 
-pub(super) struct Hosted {
+pub(crate) struct Hosted {
     pub volume: Arc<Volume>,
     pub replication: Option<Replication>,
     pub jobs: Vec<Supervised>,
@@ -229,15 +236,20 @@ impl Host {
             .max_by_key(|it| (!matches!(it, (Trouble::Damaged(_), false)), it.clone()))
     }
 
-    pub(super) fn is_full(&self) -> bool {
+    pub(crate) fn is_full(&self) -> bool {
         self.setup.network.identity().is_full()
     }
 
-    pub(super) fn me(&self) -> NodeId {
+    pub(crate) fn me(&self) -> NodeId {
         self.system.me
     }
 
-    pub(super) fn hosted(&self, id: VolumeId) -> Option<Result<Arc<Volume>, String>> {
+    /// The volumes that are open.
+    pub fn volumes(&self) -> Vec<Arc<Volume>> {
+        self.actors.lock().volumes.values().flatten().map(|hosted| hosted.volume.clone()).collect()
+    }
+
+    pub(crate) fn hosted(&self, id: VolumeId) -> Option<Result<Arc<Volume>, String>> {
         let actors = self.actors.lock();
         Some(
             actors
@@ -250,7 +262,7 @@ impl Host {
     }
 
     /// Peers that have called count too: a founder that has lost its data knows of no others.
-    pub(super) fn system_members(&self, catalog: &Catalog) -> Members {
+    pub(crate) fn system_members(&self, catalog: &Catalog) -> Members {
         let (network, identity) = (&self.setup.network, self.setup.network.identity());
         let callers =
             network.links().into_iter().filter(|(_, link)| link.is_full).map(|(id, _)| id);

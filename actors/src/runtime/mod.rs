@@ -7,10 +7,10 @@
 //! | `replica` | with a replica | the one writer of the replica; commits in groups |
 //! | `reconciler` | with a replica, one per peer | pulls updates and acknowledgements |
 //! | `prober` | always | measures each replica, releases idle horizons, and keeps the ways to sections |
-//! | `view_gc` | always | deletes the view entries that are stable |
+//! | `gc` | always | deletes the view entries that are stable |
 //! | `courier` | always | drains the outbox |
 //! | `postman` | always | delivers the writes that were acknowledged from the outbox |
-//! | `keeper` | always | keeps the bodies that are being read from being swept |
+//! | `retainer` | always | keeps the bodies that are being read from being swept |
 //! | `writeback` | always | publishes what has been written to files that stay open |
 //! | `revoker` | always | takes back what the kernel has cached, when updates arrive |
 //! | `stocker` | always | with bodies on demand, fetches those that are pinned |
@@ -19,69 +19,28 @@
 //! | `scrubber` | always | reads the replica back, and repairs it |
 //! | `reckoner` | always | writes off what was lost with a removed replica |
 //!
-//! For the node as a whole, the `clerk` keeps the catalog up to date, the `registrar` acts on it, and the `renewer` sees to the
-//! certificate.
+//! For the node as a whole, the `clerk` keeps the catalog up to date, the `registrar` acts on it, the `renewer` sees to the
+//! certificate, and the `reclaimer` gives back the space of deleted metadata.
 //!
 //! Reads pass through no mailbox: the `mediator` asks a `server`, which answers from a snapshot.
 
 mod access;
-mod admin_error;
-mod attempts;
-mod backup;
-mod barrier;
-mod bearers;
-mod bell;
-mod carried;
-mod catalog;
-mod check;
-mod clerk;
-mod courier;
-mod delivery;
-mod download;
-mod enrolment;
-mod fact;
+mod admin;
+mod bodies;
 mod files;
 pub mod fs;
 mod gate;
-mod gathering;
-mod grafts;
 mod history;
 mod host;
-mod keeper;
-mod locks;
-mod mailbox;
 mod mediator;
-mod membership;
-mod metrics;
-mod pauses;
-mod postman;
-mod prober;
-mod recall;
-mod reckoner;
-mod reconciler;
-mod registrar;
-mod removal;
-mod renewer;
+mod outbox;
 mod replica;
-mod reshaping;
-mod scrubber;
-mod sections;
 mod server;
-mod sharing;
-mod source;
 mod status;
-mod stocker;
-mod strong;
-mod supervisor;
-mod surveys;
-mod sweeper;
-mod threads;
+mod tasks;
 mod transactions;
-mod transient;
-mod view_gc;
 mod views;
 mod volume;
-mod writing;
 
 use std::{
     sync::LazyLock,
@@ -91,25 +50,27 @@ use std::{
 use pawl_storage::model::Timestamp;
 
 pub use self::{
-    access::{Access, AccessError},
-    admin_error::AdminError,
-    backup::Inventory,
-    bearers::{Bearer, BearerId},
-    carried::Carried,
-    check::{Checked, CheckedReplica},
-    download::Download,
-    grafts::Last,
+    access::{Access, AccessError, Obstacle, Obstacles},
+    admin::{
+        backup::Inventory,
+        check::{Checked, CheckedReplica},
+        error::AdminError,
+        grafts::Last,
+        removal::Risks,
+    },
+    bodies::{download::Download, scrubber::ScrubPace},
     host::{Backends, Host, Settings, Setup, Topology},
-    metrics::Metrics,
-    removal::Risks,
-    scrubber::ScrubPace,
     status::{
         ChangedStatus, MountStatus, NodeStatus, PeerStatus, ReplicaStatus, StoreStatus,
         SwitchStatus, TransactionState, TransactionStatus, ViewStatus, VolumeStatus,
+        metrics::Metrics,
     },
-    threads::{Patience, begin_here, blocking},
+    tasks::threads::{Patience, begin_here, blocking},
     transactions::{Claim, Ending, Transaction},
-    transient::{has_ended, is_transient},
+    views::{
+        carried::Carried,
+        transient::{has_ended, is_transient},
+    },
     volume::Volume,
 };
 

@@ -18,13 +18,15 @@ use tokio::time::timeout;
 use super::{
     Access, AccessError, Host,
     access::{Obstacle, Obstacles},
-    bell::Bells,
+    bodies::stocker::Stock,
     fs::Mounts,
-    locks::Locks,
-    metrics::VolumeMetrics,
     server::Server,
-    stocker::Stock,
-    threads::{Patience, waiting},
+    status::metrics::VolumeMetrics,
+    tasks::{
+        bell::Bells,
+        locks::Locks,
+        threads::{Patience, waiting},
+    },
     transactions::Transactions,
     uptime,
 };
@@ -43,54 +45,59 @@ use crate::{
 
 /// A volume, as the users of one node reach it.
 pub struct Volume {
-    pub(super) name: VolumeName,
-    pub(super) node: NodeName,
-    pub(super) server: Arc<Server>,
-    pub(super) metrics: VolumeMetrics,
+    pub(crate) name: VolumeName,
+    pub(crate) node: NodeName,
+    pub(crate) server: Arc<Server>,
+    pub(crate) metrics: VolumeMetrics,
     /// The nodes with a replica, the home first.
-    pub(super) replicas: Mutex<Vec<(NodeId, NodeName)>>,
-    /// If the client's lock is held too, that is taken first.
-    pub(super) sections: Mutex<Sections>,
-    pub(super) selector: Mutex<Selector>,
-    pub(super) freshness: Mutex<Freshness>,
+    pub(crate) replicas: Mutex<Vec<(NodeId, NodeName)>>,
+    /// If the client's lock is held too, that is taken first. No other is taken while this is held.
+    pub(crate) sections: Mutex<Sections>,
+    pub(crate) selector: Mutex<Selector>,
+    pub(crate) freshness: Mutex<Freshness>,
     /// Puts changes of the local replica's portion and pins in order.
-    pub(super) reshaping: tokio::sync::Mutex<()>,
+    pub(crate) reshaping: tokio::sync::Mutex<()>,
     /// The epoch after which this node has agreed to be the home, and when it did.
-    pub(super) heir: Mutex<Option<(u64, Instant)>>,
-    pub(super) stock: tokio::sync::Mutex<Stock>,
+    pub(crate) heir: Mutex<Option<(u64, Instant)>>,
+    pub(crate) stock: tokio::sync::Mutex<Stock>,
     /// The replica that was last left, why, and when.
-    pub(super) last_switch: Mutex<Option<(NodeId, Switch, Instant)>>,
+    pub(crate) last_switch: Mutex<Option<(NodeId, Switch, Instant)>>,
     /// The nodes that were removed while they had a replica.
-    pub(super) lost: Mutex<BTreeSet<NodeId>>,
+    pub(crate) lost: Mutex<BTreeSet<NodeId>>,
     /// The replicas that hold other updates than the local one, under the same dots.
-    pub(super) forked: Mutex<BTreeSet<NodeId>>,
-    pub(super) lags: Mutex<BTreeMap<NodeId, Duration>>,
+    pub(crate) forked: Mutex<BTreeSet<NodeId>>,
+    pub(crate) lags: Mutex<BTreeMap<NodeId, Duration>>,
     /// The number of conflicts in the local replica, and what it held when they were counted.
-    pub(super) conflict_count: Mutex<(Vector, usize)>,
+    pub(crate) conflict_count: Mutex<(Vector, usize)>,
     /// Puts this node's writes of one path in order, so that they do not conflict with each other.
     /// Those for the local replica have locks of their own, and so never wait for the network.
-    pub(super) paths: Locks<(Route, bool)>,
+    pub(crate) paths: Locks<(Route, bool)>,
     /// Lets one delivery carry all that an entity has waiting for a replica.
-    pub(super) lanes: Locks<(EntityName, NodeId)>,
+    pub(crate) lanes: Locks<(EntityName, NodeId)>,
     /// The bodies that are being read from other nodes.
-    pub(super) kept: Mutex<Vec<Weak<Extent>>>,
+    pub(crate) kept: Mutex<Vec<Weak<Extent>>>,
     /// The last updates that were made to stand for a session.
-    pub(super) marks: Mutex<VecDeque<Update>>,
+    pub(crate) marks: Mutex<VecDeque<Update>>,
     /// The bodies of fixed versions that the replicas are yet to be told of.
-    pub(super) to_retain: Mutex<BTreeSet<Extent>>,
+    pub(crate) to_retain: Mutex<BTreeSet<Extent>>,
     /// The entities that this node shares, each with its nodes, the coordinator first.
-    pub(super) shared: Mutex<BTreeMap<EntityName, Vec<(NodeId, NodeName)>>>,
+    pub(crate) shared: Mutex<BTreeMap<EntityName, Vec<(NodeId, NodeName)>>>,
     /// For the volumes that are grafted into this one.
-    pub(super) host: Weak<Host>,
-    pub(super) transactions: Transactions,
-    pub(super) mounts: Mounts,
-    pub(super) bells: Bells,
+    pub(crate) host: Weak<Host>,
+    pub(crate) transactions: Transactions,
+    pub(crate) mounts: Mounts,
+    pub(crate) bells: Bells,
     client: Mutex<Client>,
-    pub(super) commits: Arc<GroupCommit>,
+    pub(crate) commits: Arc<GroupCommit>,
 }
 
 impl Volume {
-    pub(super) fn new(
+    /// Its name.
+    pub fn name(&self) -> &VolumeName {
+        &self.name
+    }
+
+    pub(crate) fn new(
         (name, node): (VolumeName, NodeName),
         server: Arc<Server>,
         (client, commits): (Client, Arc<GroupCommit>),
@@ -134,7 +141,7 @@ impl Volume {
     }
 
     /// Asks `node`, which may be this one, something that its server alone cannot answer. The caller sets the deadline.
-    pub(super) async fn call<C: Call>(&self, node: NodeId, call: C) -> Result<C::Reply, Refusal> {
+    pub(crate) async fn call<C: Call>(&self, node: NodeId, call: C) -> Result<C::Reply, Refusal> {
         if node != self.server.me {
             return self.server.call(node, call).await;
         }
@@ -146,7 +153,7 @@ impl Volume {
     }
 
     /// Answers a node.
-    pub(super) async fn serve(
+    pub(crate) async fn serve(
         self: Arc<Self>,
         from: NodeId,
         request: Request,
@@ -174,11 +181,11 @@ impl Volume {
     }
 
     /// Which replica holds what.
-    pub(super) fn roster(&self) -> Roster {
+    pub(crate) fn roster(&self) -> Roster {
         self.client(|client| client.outbox().roster().clone())
     }
 
-    pub(super) fn set_replicas(&self, replicas: Vec<(NodeId, NodeName)>, roster: Roster) {
+    pub(crate) fn set_replicas(&self, replicas: Vec<(NodeId, NodeName)>, roster: Roster) {
         if self.roster() != roster {
             self.client.lock().set_roster(roster);
             self.freshness.lock().begin_anew(uptime());
@@ -193,12 +200,12 @@ impl Volume {
         }
     }
 
-    pub(super) fn members(&self) -> BTreeSet<NodeId> {
+    pub(crate) fn members(&self) -> BTreeSet<NodeId> {
         self.replicas.lock().iter().map(|(id, _)| *id).collect()
     }
 
     /// The replicas that `access` may use, best first.
-    pub(super) fn usable(&self, access: &Access) -> Result<Vec<NodeId>, AccessError> {
+    pub(crate) fn usable(&self, access: &Access) -> Result<Vec<NodeId>, AccessError> {
         let Some(only) = &access.replica else { return Ok(self.selector.lock().order()) };
         let found =
             self.replicas.lock().iter().find(|(_, name)| name == only).map(|(id, _)| vec![*id]);
@@ -206,7 +213,7 @@ impl Volume {
     }
 
     /// Those of them that can serve `section`.
-    pub(super) fn candidates(
+    pub(crate) fn candidates(
         &self,
         access: &Access,
         section: SectionId,
@@ -235,14 +242,14 @@ impl Volume {
         }
     }
 
-    pub(super) fn name_obstacles(&self, obstacles: &BTreeMap<NodeId, Obstacle>) -> Obstacles {
+    pub(crate) fn name_obstacles(&self, obstacles: &BTreeMap<NodeId, Obstacle>) -> Obstacles {
         let named =
             |(id, name): &(NodeId, NodeName)| Some((name.clone(), obstacles.get(id)?.clone()));
         Obstacles(self.replicas.lock().iter().filter_map(named).collect())
     }
 
     /// Asks `replica`, and lets the outcome tell whether it is up. The caller sets the deadline.
-    pub(super) async fn ask<C: Call>(&self, replica: NodeId, call: C) -> Result<C::Reply, Refusal> {
+    pub(crate) async fn ask<C: Call>(&self, replica: NodeId, call: C) -> Result<C::Reply, Refusal> {
         let reply = self.server.call(replica, call).await;
         if !matches!(reply, Err(Refusal::Failed(_) | Refusal::Missing(_) | Refusal::Malformed(_))) {
             let up = matches!(
@@ -258,16 +265,16 @@ impl Volume {
         reply
     }
 
-    pub(super) fn is_down(&self, replica: NodeId) -> bool {
+    pub(crate) fn is_down(&self, replica: NodeId) -> bool {
         self.selector.lock().estimate(replica).is_down()
     }
 
     /// How long a small read from `replica` takes, if that is known.
-    pub(super) fn round_trip(&self, replica: NodeId) -> Duration {
+    pub(crate) fn round_trip(&self, replica: NodeId) -> Duration {
         self.selector.lock().estimate(replica).availability().unwrap_or_default()
     }
 
-    pub(super) fn select(&self, change: impl FnOnce(&mut Selector) -> Option<Switch>) {
+    pub(crate) fn select(&self, change: impl FnOnce(&mut Selector) -> Option<Switch>) {
         let mut selector = self.selector.lock();
         let (Some(from), Some(switch)) = (selector.selected(), change(&mut selector)) else {
             return;
@@ -279,13 +286,13 @@ impl Volume {
         }
     }
 
-    pub(super) fn client<T>(&self, look: impl FnOnce(&Client) -> T) -> T {
+    pub(crate) fn client<T>(&self, look: impl FnOnce(&Client) -> T) -> T {
         look(&self.client.lock())
     }
 
     /// Changes the client's state. The result must not be shown until the ticket is
     /// [`saved`](Self::saved), even if this call wrote nothing: an earlier one may have.
-    pub(super) fn change_client<T>(
+    pub(crate) fn change_client<T>(
         &self,
         durability: Durability,
         change: impl FnOnce(&mut Client) -> T,
@@ -301,7 +308,7 @@ impl Volume {
         (result, self.commits.submit(writes, durability))
     }
 
-    pub(super) async fn saved(&self, ticket: Ticket) -> Result<()> {
+    pub(crate) async fn saved(&self, ticket: Ticket) -> Result<()> {
         if self.commits.is_durable(ticket) {
             return Ok(());
         }
@@ -313,7 +320,7 @@ impl Volume {
     }
 
     /// Changes the client's state, and syncs that with all that came before.
-    pub(super) async fn commit_client<T>(
+    pub(crate) async fn commit_client<T>(
         &self,
         change: impl FnOnce(&mut Client) -> T,
     ) -> Result<T> {

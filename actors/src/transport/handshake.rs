@@ -1,4 +1,4 @@
-//! The first exchange on a connection.
+//! The first exchange on a connection. Its messages never change, since they come before a version is agreed.
 
 use std::{ops::RangeInclusive, time::Duration};
 
@@ -88,7 +88,14 @@ impl Hello {
         // A refused certificate shows only now, and the connection knows the reason.
         let explain =
             |error| connection.close_reason().map_or(TransportError::Frame(error), Into::into);
-        Ok(exchange.await.map_err(explain)??)
+        let welcome = exchange.await.map_err(explain)??;
+        if !self.versions.contains(&welcome.version) {
+            return Err(TransportError::Refused(format!(
+                "it has chosen protocol version {}",
+                welcome.version
+            )));
+        }
+        Ok(welcome)
     }
 
     pub(super) fn agree(&self) -> Result<u16, String> {

@@ -154,6 +154,7 @@ pub(super) fn server_name(node: NodeId) -> String {
     format!("n{node}.pawl.invalid")
 }
 
+/// Certificates name their issuer by these, and not by the stored authority, so they must never change.
 fn authority_params() -> CertificateParams {
     let mut params = CertificateParams::default();
     params.distinguished_name.push(DnType::CommonName, "Pawl cluster authority");

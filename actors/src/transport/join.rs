@@ -32,7 +32,7 @@ pub struct Application {
 
 impl Application {
     /// The proof of the holder of the private `key`, which is good on `connection` alone.
-    pub fn prove(key: &[u8], connection: &Connection) -> Result<Bytes, TransportError> {
+    fn prove(key: &[u8], connection: &Connection) -> Result<Bytes, TransportError> {
         let pair = KeyPair::try_from(key).map_err(TransportError::tls)?;
         Ok(pair.sign(&tls::challenge(connection)?).map_err(TransportError::tls)?.into())
     }

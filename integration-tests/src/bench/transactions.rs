@@ -28,11 +28,11 @@ pub fn transactions(options: &Options) -> Table {
             run("cp -r", &[&sources, &directory]);
             let time = |script: &str| {
                 node.ok("sync data");
-                let mut command = match column {
-                    "mount" => cluster.shell(&format!("cd {}; {script}", directory.display())),
-                    _ => node.command(&format!("run data:/{name} -- bash -c")),
-                };
-                command.arg(script);
+                let mut command = cluster.shell(&format!("cd {}; {script}", directory.display()));
+                if column != "mount" {
+                    command = node.command(&format!("run data:/{name} -- bash -c"));
+                    command.arg(script);
+                }
                 timed(|| assert!(command.status().unwrap().success()))
             };
             quiesce();

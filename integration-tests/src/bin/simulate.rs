@@ -1,6 +1,9 @@
 //! Runs the simulator on many seeds, or replays one.
 
-use std::process::ExitCode;
+use std::{
+    process::ExitCode,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 use clap::Parser;
 use pawl_integration_tests::sim::{self, Options};
@@ -14,18 +17,23 @@ struct Arguments {
     /// How many seeds. A single one prints every event
     #[arg(long, default_value_t = 1)]
     count: u64,
+    /// Go on after a seed has failed
+    #[arg(long)]
+    keep_going: bool,
 }
 
 fn main() -> ExitCode {
-    let Arguments { seed, count } = Arguments::parse();
-    match sim::run_many(seed..seed + count, Options { trace: count == 1, bug: None }) {
-        Ok(reached) => {
-            reached.iter().for_each(|(path, times)| println!("{times:>10}  {path}"));
-            ExitCode::SUCCESS
-        }
-        Err(failure) => {
+    let Arguments { seed, count, keep_going } = Arguments::parse();
+    let failures = AtomicU64::new(0);
+    let reached = sim::run_many(
+        seed..seed.saturating_add(count),
+        Options { trace: count == 1, bug: None },
+        |failure| {
             eprintln!("{failure}");
-            ExitCode::FAILURE
-        }
-    }
+            failures.fetch_add(1, Relaxed);
+            keep_going
+        },
+    );
+    reached.iter().for_each(|(path, times)| println!("{times:>10}  {path}"));
+    if failures.into_inner() == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

@@ -139,7 +139,8 @@ impl Cluster {
         self.place("unnamed", index).listen
     }
 
-    fn place(&self, name: &str, index: u8) -> Node {
+    /// The directory `name`, with the addresses of that number.
+    pub fn place(&self, name: &str, index: u8) -> Node {
         let [a, b, c] = self.subnet;
         let ip = self
             .lan

@@ -13,6 +13,8 @@ use std::{
 
 /// The delay of what never arrives.
 const CUT: u64 = u64::MAX;
+/// Stands for a link on which only the caller is heard.
+const ONE_WAY: u64 = CUT - 1;
 
 /// Passes datagrams between one caller and one node, late, until it is dropped.
 pub struct Relay {
@@ -35,8 +37,11 @@ impl Relay {
             while let Some(millis) = millis.upgrade() {
                 if let Ok((len, from)) = socket.recv_from(&mut buffer)
                     && [caller, node].contains(&from)
-                    && let delay = millis.load(Relaxed)
-                    && delay != CUT
+                    && let Some(delay) = match millis.load(Relaxed) {
+                        CUT => None,
+                        ONE_WAY => (from == caller).then_some(0),
+                        delay => Some(delay),
+                    }
                 {
                     let due = Instant::now() + Duration::from_millis(delay);
                     let to = if from == node { caller } else { node };
@@ -56,6 +61,11 @@ impl Relay {
     /// Drops everything from now on, or stops doing so.
     pub fn set_cut(&self, is_cut: bool) {
         self.set_delay(if is_cut { CUT } else { 0 });
+    }
+
+    /// Passes only what the caller sends, until it is told something else.
+    pub fn set_one_way(&self) {
+        self.set_delay(ONE_WAY);
     }
 
     /// Delays each direction by `millis` from now on.

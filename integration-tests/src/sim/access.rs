@@ -1,6 +1,11 @@
 //! The mediator's reads, one replica at a time.
 
-use std::{cell::Cell, collections::BTreeSet, rc::Rc, time::Duration};
+use std::{
+    cell::{Cell, RefCell},
+    collections::BTreeSet,
+    rc::Rc,
+    time::Duration,
+};
 
 use pawl_actors::protocol::{
     client::Client,
@@ -8,7 +13,7 @@ use pawl_actors::protocol::{
     freshness::Survey,
     reading::{Read, Reading, Wanted},
     recollection::{Occasion, Since},
-    session::Purpose,
+    session::{Purpose, Session},
     view::Verdict,
 };
 use pawl_storage::{
@@ -33,6 +38,23 @@ pub struct Access {
     pub recalls: bool,
     /// Whether it has gone beyond what its node holds, or across sections.
     pub has_strayed: Cell<bool>,
+    /// The session that it has brought along, in place of its entity's view.
+    pub session: Option<RefCell<Session>>,
+}
+
+impl Access {
+    /// The default terms.
+    pub fn of(node: &Node, entity: &str) -> Self {
+        let author = Author { node: node.machine().name.clone(), entity: entity.parse().unwrap() };
+        Self {
+            author,
+            consistency: Consistency::View,
+            replica: None,
+            recalls: false,
+            has_strayed: Cell::new(false),
+            session: None,
+        }
+    }
 }
 
 impl Node {
@@ -132,8 +154,11 @@ impl Node {
                 let mut question =
                     self.client.borrow().question((entity, access.consistency), purpose);
                 question.require(&fresh);
-                let (asked, horizon) =
-                    (question.asked.clone(), horizon.filter(|_| replica != self.id()).cloned());
+                let carried = access.session.as_ref().map(|session| session.borrow().frontier());
+                let (asked, horizon) = (
+                    carried.unwrap_or_else(|| question.asked.clone()),
+                    horizon.filter(|_| replica != self.id()).cloned(),
+                );
                 let occasion = access.recalls.then(|| Occasion {
                     replica,
                     time: world.now(),
@@ -155,7 +180,19 @@ impl Node {
                         &mut reading,
                     )
                 };
-                let verdict = self.change_client(admit).ok()?;
+                let verdict = match &access.session {
+                    None => self.change_client(admit).ok()?,
+                    Some(session)
+                        if session.borrow_mut().admit_carried(
+                            (access.consistency, purpose),
+                            &fresh,
+                            &reading,
+                        ) =>
+                    {
+                        Verdict::Consistent
+                    }
+                    Some(_) => Verdict::Stale(None),
+                };
                 if access.consistency == Consistency::Eventual {
                     return Some((replica, reading, ledger));
                 }

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use pawl_actors::protocol::{
     message::Fetch,
-    plan::{Amendment, Operation, Revision},
+    plan::{Amendment, Operation, Rewrite},
     reading::Wanted,
 };
 use pawl_storage::{
@@ -30,8 +30,7 @@ pub async fn edit(node: &Rc<Node>, access: &Access, path: Path) -> Option<()> {
     while let Some(extent) = splice.advance(&patch, chunk.take()).unwrap() {
         let fetch = Fetch::new(vec![extent.hash], Vec::new());
         // Without bodies, the node's own user would wait for the network; see `always_writable`.
-        if node.portion().cache.is_some()
-            && access.author.entity.as_str() == SETTLED
+        if node.portion().cache.is_some() && access.author.entity.as_str() == SETTLED
             && node.chunks.get(extent.hash).is_err()
         {
             return Some(());
@@ -46,7 +45,7 @@ pub async fn edit(node: &Rc<Node>, access: &Access, path: Path) -> Option<()> {
         world.pause(0..3000).await;
     }
     let last_seen = (entry.occupant(item.id)?.slot.clone(), item.kept_attributes());
-    let revision = Some(Revision { base, content, derivation, last_seen });
+    let revision = Some(Rewrite { base, content, derivation, last_seen });
     let close = Operation::Amend(item.id, Box::new(Amendment { revision, ..Amendment::default() }));
     let done = node.write(access, &close, &mut Some(lease)).await?;
     world.log(format_args!("{:?} edits {:?} -> {done}", access.author, item.id));

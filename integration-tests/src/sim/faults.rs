@@ -3,13 +3,16 @@
 use std::{rc::Rc, time::Duration};
 
 use pawl_actors::protocol::{acknowledgement::Standing, roster::Portion};
-use pawl_storage::{model::Interest, replica::Ledger};
+use pawl_storage::{
+    model::{Interest, Vector},
+    replica::Ledger,
+};
 use rand::Rng;
 
 use super::{
     disk::{Files, Journal},
     node::Node,
-    reckoning, reshaping, scrubbing,
+    reckoning, reshaping, salvaging, scrubbing,
     world::{Calamity, TROUBLE, World},
 };
 
@@ -32,6 +35,7 @@ enum Fault {
     Stall,
     Destroy,
     Rot,
+    Damage,
 }
 
 pub async fn strike(world: &Rc<World>) {
@@ -50,6 +54,7 @@ pub async fn strike(world: &Rc<World>) {
         ),
         Calamity::Destruction => mix.push(Destroy),
         Calamity::Rot => mix.extend([Rot, Rot]),
+        Calamity::Damage => mix.push(Damage),
     }
     // Until it is backed up, restoring a replica empties it.
     let image = |index: usize| {
@@ -83,6 +88,7 @@ pub async fn strike(world: &Rc<World>) {
             }
             Destroy => reckoning::destroy(world, index),
             Rot => scrubbing::rot(world),
+            Damage => salvaging::damage(world, index),
             Reshape => reshape(world, index),
             Handover => {
                 let is_full = index < world.founders
@@ -183,18 +189,20 @@ pub fn crash(world: &World, index: usize) {
     }
 }
 
+/// Whether a full replica other than `index` holds `vector`.
+pub fn is_elsewhere(world: &World, index: usize, vector: &Vector) -> bool {
+    (0..world.replicas.get()).filter(|&other| other != index).any(|other| {
+        let (machine, ledger) = (&world.machines[other], world.machines[other].ledger.borrow());
+        machine.portion.borrow().1 == Portion::FULL
+            && world.node(other).is_none_or(|it| !it.is_reshaping.get())
+            && ledger.ready == Interest::All
+            && ledger.holds(vector)
+    })
+}
+
 /// Puts a replica back to a backup, but only when that destroys nobody's only copy.
 fn restore(world: &World, index: usize, (journal, files): &Backup) {
     let machine = &world.machines[index];
-    let holds_it_all = |other: &usize| {
-        let ledger = world.machines[*other].ledger.borrow();
-        let is_keeper = world.machines[*other].portion.borrow().1 == Portion::FULL
-            && world.node(*other).is_none_or(|it| !it.is_reshaping.get());
-        *other != index
-            && is_keeper
-            && ledger.ready == Interest::All
-            && ledger.holds(&machine.ledger.borrow().frontier())
-    };
     let outbox_is_empty =
         world.node(index).is_some_and(|node| node.client.borrow().outbox().is_empty());
     // Its backup may be of another portion.
@@ -202,7 +210,7 @@ fn restore(world: &World, index: usize, (journal, files): &Backup) {
     if index < world.replicas.get()
         && is_as_it_was
         && outbox_is_empty
-        && (0..world.replicas.get()).any(|other| holds_it_all(&other))
+        && is_elsewhere(world, index, &machine.ledger.borrow().frontier())
     {
         world.log(format_args!("{} is restored from a backup", machine.name));
         world.reach("replica restored or emptied");

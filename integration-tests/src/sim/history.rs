@@ -6,7 +6,8 @@ use std::{
 };
 
 use pawl_actors::protocol::{
-    plan::{Keep, Onto, Operation, Revision},
+    carried,
+    plan::{Keep, Onto, Operation, Rewrite},
     reading::Reading,
     transaction::TransactionId,
 };
@@ -21,7 +22,7 @@ use pawl_storage::{
 use super::{check::serializability::Ran, layout::SECTIONS};
 use crate::linearizability::Requests;
 
-/// Stands for a file's bytes. No two writes bring the same.
+/// Stands for a file's bytes. Only resolvers bring the same twice.
 pub type Text = [u8; 32];
 
 pub fn text(content: &Content) -> Text {
@@ -41,6 +42,8 @@ pub struct Write {
     /// `None` if its node crashed before telling.
     pub dot: Option<Dot>,
     pub acknowledged: bool,
+    /// Whether it has had another dot, which other nodes may have known it by.
+    pub is_minted_again: bool,
     /// The plain path that it wrote or removed.
     pub path: Option<Path>,
     pub brings: Option<Text>,
@@ -153,7 +156,7 @@ impl Write {
             }
             Operation::Move(.., Onto::Exchange) => BTreeSet::new(),
             Operation::Move(..) => overwritten(&answers[1]),
-            Operation::Resolve(_, Keep::Content(content)) => {
+            Operation::Resolve(_, Keep::Content(content) | Keep::Merge(content, _)) => {
                 brings = Some(text(content));
                 texts(versions.clone())
             }
@@ -164,7 +167,7 @@ impl Write {
                 &texts(versions.clone()) - &kept
             }
             Operation::Amend(_, amendment) => {
-                let Some(Revision { base, content, .. }) = &amendment.revision else {
+                let Some(Rewrite { base, content, .. }) = &amendment.revision else {
                     return BTreeSet::new();
                 };
                 brings = Some(text(content));
@@ -173,14 +176,13 @@ impl Write {
                     .filter(|item| is_own(item) && item.content.as_ref() != Some(base));
                 texts(own.skip(1).cloned()).into_iter().chain([text(base)]).collect()
             }
-            Operation::Resolve(_, Keep::Merge(..))
-            | Operation::Provided(..)
-            | Operation::Graft(..)
-            | Operation::Ungraft(_) => {
+            Operation::Provided(..) => {
                 unreachable!("no simulated user does that")
             }
             Operation::Create(..)
             | Operation::Declare(..)
+            | Operation::Graft(..)
+            | Operation::Ungraft(_)
             | Operation::Link(..)
             | Operation::MkdirAll(..) => BTreeSet::new(),
         };
@@ -200,6 +202,7 @@ impl Write {
             section: answer.root.id.section,
             dot: None,
             acknowledged: false,
+            is_minted_again: false,
             path: Some(answer.path.clone()).filter(is_plain),
             brings,
             ends,
@@ -213,6 +216,25 @@ impl Write {
 impl History {
     pub fn knowledge(&self, author: &Author) -> Knowledge {
         self.knowledge.get(&key(author)).cloned().unwrap_or_default()
+    }
+
+    /// Takes back all that `author` has come to know since `before`.
+    pub fn forget_since(&mut self, author: &Author, before: Knowledge) {
+        self.knowledge.insert(key(author), before);
+    }
+
+    /// Has `to` know all that `from` has seen.
+    pub fn hand_on(&mut self, from: &Author, to: &Author) {
+        let (theirs, ours) = (self.knowledge(from), self.knowledge.entry(key(to)).or_default());
+        theirs
+            .of_objects
+            .into_iter()
+            .for_each(|(id, dots)| ours.of_objects.entry(id).or_default().extend(dots));
+        theirs
+            .of_paths
+            .into_iter()
+            .for_each(|(path, dots)| ours.of_paths.entry(path).or_default().extend(dots));
+        ours.read.extend(theirs.read);
     }
 
     /// Whether a replica with `ledger` is without `dot`, and has no excuse.
@@ -317,6 +339,9 @@ impl History {
 }
 
 fn key(author: &Author) -> String {
+    if author.entity.as_str().starts_with(carried::entity().as_str()) {
+        return "visitor".to_owned();
+    }
     let node =
         if author.entity.as_str() == super::workload::SHARED { "" } else { author.node.as_str() };
     format!("{node}/{}", author.entity)

@@ -6,6 +6,7 @@
 //! checkers (`check`) judge what users were shown against a history that the protocols never see.
 
 mod access;
+mod catalog;
 mod check;
 mod disk;
 mod editor;
@@ -17,12 +18,15 @@ mod network;
 mod node;
 mod reckoning;
 mod reshaping;
+mod resolving;
+mod salvaging;
 mod scrubbing;
 mod server;
 mod strong;
 mod transactions;
 mod undo;
 mod upkeep;
+mod visitor;
 mod workload;
 mod world;
 mod writing;
@@ -93,6 +97,16 @@ pub enum Bug {
     DropDependants,
     /// The history is forgotten before its time.
     ExpireEarly,
+    /// A node takes no notice of the token that a request brings.
+    IgnoreTokens,
+    /// A view is not imported.
+    IgnoreImports,
+    /// The log of a damaged replica is not rescued.
+    AbandonLogs,
+    /// Resolvers take up each other's results.
+    ResolveForEver,
+    /// A full member records whatever a restricted one asks.
+    GrantPetitions,
 }
 
 /// How to run.
@@ -114,8 +128,8 @@ pub struct Summary {
     pub digest: blake3::Hash,
     /// The rare paths that it took.
     pub reached: Reached,
-    /// Some of the messages that were sent.
-    pub samples: Vec<Bytes>,
+    /// Some of the messages that were sent, each with whether it is a request.
+    pub samples: Vec<(bool, Bytes)>,
 }
 
 /// A run in which one was not.
@@ -159,6 +173,9 @@ pub fn suits(seed: u64, bug: Bug) -> bool {
         Bug::WaitForTheLost => world.calamity == Calamity::Destruction,
         Bug::NeverRepair => world.calamity == Calamity::Rot,
         Bug::ExpireEarly => world.undoes,
+        Bug::IgnoreTokens => world.has_visitor,
+        Bug::AbandonLogs => world.calamity == Calamity::Damage,
+        Bug::ResolveForEver => world.resolves,
         _ => true,
     }
 }
@@ -174,23 +191,23 @@ pub fn run(seed: u64, options: Options) -> Result<Summary, Failure> {
     result.map_err(|(checker, detail)| Failure { seed, checker, detail })
 }
 
-/// Runs `seeds` on every core, up to the first failure.
-pub fn run_many(seeds: Range<u64>, options: Options) -> Result<Reached, Failure> {
-    let (next, outcome) = (AtomicU64::new(seeds.start), Mutex::new(Ok(Reached::new())));
+/// Runs `seeds` on every core. After each failure, `goes_on` says whether to.
+pub fn run_many(
+    seeds: Range<u64>,
+    options: Options,
+    goes_on: impl Fn(Failure) -> bool + Sync,
+) -> Reached {
+    let (next, total) = (AtomicU64::new(seeds.start), Mutex::new(Reached::new()));
     let work = || {
         while let seed = next.fetch_add(1, Ordering::Relaxed)
             && seed < seeds.end
         {
-            let result = run(seed, options);
-            let outcome = &mut *outcome.lock();
-            match (&mut *outcome, result) {
-                (Ok(total), Ok(Summary { reached, .. })) => {
-                    reached
-                        .into_iter()
-                        .for_each(|(path, times)| *total.entry(path).or_default() += times);
-                }
-                (Ok(_), Err(failure)) => *outcome = Err(failure),
-                (Err(_), _) => return,
+            match run(seed, options).map_err(&goes_on) {
+                Ok(Summary { reached, .. }) => reached
+                    .into_iter()
+                    .for_each(|(path, times)| *total.lock().entry(path).or_default() += times),
+                Err(true) => {}
+                Err(false) => next.store(seeds.end, Ordering::Relaxed),
             }
         }
     };
@@ -199,5 +216,5 @@ pub fn run_many(seeds: Range<u64>, options: Options) -> Result<Reached, Failure>
             scope.spawn(work);
         }
     });
-    outcome.into_inner()
+    total.into_inner()
 }

@@ -104,6 +104,9 @@ impl Node {
         node.every(200, Self::certify);
         node.every(900, Self::reckon);
         node.every(1500, Self::scrub);
+        if world.resolves {
+            node.every(500, Self::resolve);
+        }
         workload::start(&node);
     }
 

@@ -12,10 +12,12 @@ use super::{
     world::{Calamity, World},
 };
 
-/// Damages a chunk of the second replica, while the first has all that that one has.
+const ROTTING: usize = 1;
+
+/// Damages a chunk of one replica, while the first has all that that one has.
 pub fn rot(world: &World) {
     let Some((node, state)) =
-        world.node(1).and_then(|node| node.state().ok().map(|state| (node, state)))
+        world.node(ROTTING).and_then(|node| node.state().ok().map(|state| (node, state)))
     else {
         return;
     };
@@ -27,15 +29,20 @@ pub fn rot(world: &World) {
     let chosen = used.choose(&mut *world.rng());
     if let Some(hash) = chosen {
         world.log(format_args!("{hash:?} rots"));
-        node.machine().chunk_disk.rot(hash, &mut *world.rng());
+        node.machine().rotted.borrow_mut().push(hash);
+node.machine().chunk_disk.rot(hash, &mut *world.rng());
     }
 }
 
 impl Node {
+    /// Whether its chunks rot.
+    pub fn rots(&self) -> bool {
+        self.world.calamity == Calamity::Rot && self.index == ROTTING
+    }
+
     /// In small steps, so that they end inside bodies.
     pub async fn scrub(self: &Rc<Self>) {
-        let mut next =
-            (self.world.calamity == Calamity::Rot && self.index == 1).then_some(Position::START);
+        let mut next = self.rots().then_some(Position::START);
         while let (Some(from), Ok(state)) = (next, self.state()) {
             let step = state.scrub(&self.chunks, from, 100_000).unwrap();
             for (_, hash) in

@@ -111,7 +111,7 @@ impl Node {
             | Request::Prepare(_)
             | Request::Peek(_)
             | Request::Versions(_)
-            | Request::Recall(_) => {
+            | Request::Unearth(_) => {
                 unreachable!("no simulated node asks that")
             }
         };

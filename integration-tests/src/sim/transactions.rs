@@ -158,9 +158,11 @@ fn write(node: &Node, author: &Author, mut state: State) -> (Work, Ran) {
     };
     let update =
         Writer::new(Seed::new(context.seed).writer(), author.clone()).mint(draft, context.now);
-    let work = Work::ordinary(&mut state, (&answers, &update), |id| {
-        node.client.borrow().journal().beneath(id)
-    })
+    let work = Work::ordinary(
+        &mut state,
+        (&answers, &update),
+        node.client.borrow().journal().beneath(&answers),
+    )
     .unwrap();
     (
         work,
@@ -217,13 +219,12 @@ impl Node {
             .obsolete(&later)
             .filter(|_| !self.machine().view_disk.will_fail())?;
         let (state, _) = self.overlay(Some(id), Some(earlier.record.id))?;
+        let both = later.work.without(&earlier, &state).unwrap()?;
         self.world.log(format_args!("{id} cancels {}", earlier.record.id));
         serializability::note_cancelled(&self.world, earlier.record.id, id);
-        self.keep(
-            later.work.without(&earlier.work, &state).unwrap(),
-            later.record,
-            |journal, kept, tables| journal.cancel(&earlier.record, kept, tables),
-        )
+        self.keep(both, later.record, |journal, kept, tables| {
+            journal.cancel(&earlier.record, kept, tables)
+        })
     }
 
     /// Takes one transaction to the home. Those that are invalid are aborted.

@@ -13,7 +13,6 @@ use pawl_storage::{model::Interest, replica::Retention};
 use super::{
     Bug,
     node::{Node, VOLUME},
-    world::Calamity,
 };
 
 impl Node {
@@ -44,7 +43,7 @@ impl Node {
         match swept {
             Ok(0) => {}
             Ok(_) => self.world.reach("chunks swept"),
-            Err(pawl_storage::Error::DamagedChunk(_)) if self.world.calamity == Calamity::Rot => {
+            Err(pawl_storage::Error::DamagedChunk(_)) if self.rots() => {
                 self.world.reach("sweep stopped by damage")
             }
             Err(error) => drop(self.fail(error)),

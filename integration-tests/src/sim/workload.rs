@@ -1,6 +1,6 @@
 //! Users who fight over a few names.
 
-use std::{cell::Cell, collections::BTreeSet, rc::Rc};
+use std::{collections::BTreeSet, rc::Rc};
 
 use pawl_actors::protocol::{
     consistency::Consistency,
@@ -10,7 +10,7 @@ use pawl_actors::protocol::{
 };
 use pawl_storage::{
     body::{Builder, Lease},
-    model::{Attributes, Author, Content, Entry, Item, Kind, ObjectId, Path, Slot},
+    model::{Attributes, Content, Entry, Item, Kind, ObjectId, Path, Slot},
     replica::{Listing, Query},
 };
 use rand::{RngCore, seq::IteratorRandom};
@@ -94,12 +94,7 @@ pub async fn last_rites(world: &Rc<World>) {
                 .into_iter()
                 .map(move |it| (section, it))
         }) {
-            let access = Access {
-                consistency: Consistency::View,
-                replica: None,
-                recalls: false,
-                ..terms(&node, entity)
-            };
+            let access = Access::of(&node, entity);
             let served = node
                 .read(&access, Wanted::Paths(vec![Query::list(section.top())]), None)
                 .await
@@ -117,7 +112,6 @@ fn terms(node: &Node, entity: &str) -> Access {
     let (world, machine) = (&node.world, node.machine());
     let roams = entity != SETTLED && world.chance(0.7);
     Access {
-        author: Author { node: machine.name.clone(), entity: entity.parse().unwrap() },
         consistency: match world.below(10) {
             0..8 if entity == FIXING => Consistency::SameVersion,
             0 => Consistency::Eventual,
@@ -132,7 +126,7 @@ fn terms(node: &Node, entity: &str) -> Access {
         recalls: [SETTLED, ROAMING].contains(&entity) && world.recalls && world.chance(0.9),
         replica: roams
             .then(|| *machine.roster.borrow().0.keys().choose(&mut *world.rng()).unwrap()),
-        has_strayed: Cell::new(false),
+        ..Access::of(node, entity)
     }
 }
 
@@ -141,7 +135,8 @@ async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
     let world = &node.world;
     let plain = || plain_file(world);
     let sections = Vec::from_iter(world.layout.sections.ids());
-    let top = world.layout.sections.path(sections[world.below(sections.len())]);
+    let section = sections[world.below(sections.len())];
+    let top = world.layout.sections.path(section);
     let wild = |depth: usize| {
         let names =
             Vec::from_iter((0..=world.below(depth)).map(|_| ["p", "q", "x"][world.below(3)]));
@@ -153,7 +148,7 @@ async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
     if access.recalls && world.chance(0.15) {
         node.speculate(access, Query::list(directory())).await?;
     }
-    let operation = match world.below(29) {
+    let operation = match world.below(31) {
         0..8 if node.index == 0
             && top.names().is_empty()
             && world.layout.is_sectioned()
@@ -207,6 +202,21 @@ async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
             let extended = Some(Extended { name: "user.tag".into(), value, exists: None });
             Operation::Amend(item.id, Box::new(Amendment { extended, ..Amendment::default() }))
         }
+        29 if access.author.entity.as_str() == ROAMING => {
+            node.hand_view_on(&access.author);
+            return Some(());
+        }
+        30 => {
+            let path = wild(2);
+            let point = ObjectId::fresh(section, Kind::Graft, owner.into(), 0);
+            match winner(node, access, path.clone()).await? {
+                Some(item) if item.kind() == Kind::Graft => {
+                    world.reach("graft point met");
+                    Operation::Ungraft(item.id)
+                }
+                _ => Operation::Graft(path, point, "inner".parse().unwrap()),
+            }
+        }
         28 => {
             let answer =
                 node.read(access, Wanted::Glance(wild(2).into()), None).await?.1.answers.remove(0);
@@ -250,7 +260,7 @@ async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
 }
 
 /// The same, for one who keeps to the plain files.
-async fn act_plainly(node: &Rc<Node>, access: &Access) -> Option<()> {
+pub async fn act_plainly(node: &Rc<Node>, access: &Access) -> Option<()> {
     let (path, mut lease) = (plain_file(&node.world), None);
     let operation = match node.world.below(8) {
         0 => Operation::Put(path, Kind::File, body(node, &mut lease), Attributes::default()),

@@ -17,7 +17,7 @@ use pawl_actors::protocol::{
     roster::{Portion, Roster},
 };
 use pawl_storage::{
-    model::{NodeId, NodeName, SectionId},
+    model::{ChunkHash, NodeId, NodeName, SectionId},
     replica::Ledger,
 };
 use rand::{Rng, SeedableRng};
@@ -25,14 +25,14 @@ use rand_chacha::ChaCha8Rng;
 use tokio::time::{Instant, sleep};
 
 use super::{
-    Bug, Checker, Options, Reached, Summary, check,
+    Bug, Checker, Options, Reached, Summary, catalog, check,
     disk::{ChunkDisk, MetadataDisk},
     faults,
     history::History,
     layout::{Layout, SECTIONS},
     network::Weather,
     node::Node,
-    undo, workload,
+    undo, visitor, workload,
 };
 
 /// How long users work while faults strike.
@@ -49,6 +49,8 @@ pub enum Calamity {
     Destruction,
     /// One replica's chunks rot.
     Rot,
+    /// Replicas find their metadata damaged.
+    Damage,
 }
 
 /// What outlives a node's crash.
@@ -69,7 +71,11 @@ pub struct Machine {
     pub ledger: RefCell<Ledger>,
     /// Whether its replica has been emptied, reshaped or restored from a backup.
     pub restored: Cell<bool>,
-    pub is_destroyed: Cell<bool>,
+    /// Whether its replica has ever been closed for that, so that its users may have seen newer things elsewhere.
+pub was_closed: Cell<bool>,
+/// The chunks that have rotted on it. They may have been repaired since.
+pub rotted: RefCell<Vec<ChunkHash>>,
+pub is_destroyed: Cell<bool>,
     /// The nodes that it knows to have been removed.
     pub removed: RefCell<BTreeSet<NodeId>>,
     /// Until then its disk takes no chunks from other nodes, and until then it answers nobody.
@@ -99,6 +105,10 @@ pub struct World {
     /// Whether replicas keep a history, and whether they have stopped expiring it.
     pub undoes: bool,
     pub remembers: Cell<bool>,
+    /// Whether a user goes from node to node with a token.
+    pub has_visitor: bool,
+    /// Whether nodes merge the conflicts of the plain files.
+    pub resolves: bool,
     /// The last message of each kind and about each size.
     pub samples: RefCell<BTreeMap<(bool, u8, u32), Bytes>>,
     pub weather: RefCell<Weather>,
@@ -116,7 +126,7 @@ pub async fn simulate(seed: u64, options: Options) -> Result<Summary, (Checker, 
     let world = Rc::new(World::new(seed, options));
     let everyone = || 0..world.machines.len();
     everyone().for_each(|index| Node::boot(&world, index));
-    faults::strike(&world).await;
+    tokio::join!(biased; faults::strike(&world), visitor::travel(&world));
 
     world.troubled.set(false);
     faults::heal(&world);
@@ -125,13 +135,19 @@ pub async fn simulate(seed: u64, options: Options) -> Result<Summary, (Checker, 
     workload::last_rites(&world).await;
     world.settle().await;
     check::at_rest(&world);
+    catalog::administer(&world);
 
     // A node refers to the world, so each must be stopped for any of it to be freed.
     everyone().for_each(|index| Node::stop(&world, index));
     let summary = Summary {
         digest: world.digest.borrow().finalize(),
         reached: world.reached.take(),
-        samples: world.samples.take().into_values().collect(),
+        samples: world
+            .samples
+            .take()
+            .into_iter()
+            .map(|((is_request, ..), bytes)| (is_request, bytes))
+            .collect(),
     };
     world.violation.take().map_or(Ok(summary), Err)
 }
@@ -155,6 +171,7 @@ impl World {
                 Calamity::Destruction
             }
             3 => Calamity::Rot,
+            4 if ![workload::STRONG, workload::BANKER].contains(&third_entity) => Calamity::Damage,
             _ => Calamity::Regression,
         };
         let mut layout = Layout::draw(
@@ -166,7 +183,7 @@ impl World {
         layout
             .portions
             .iter_mut()
-            .filter(|_| calamity != Calamity::Regression)
+            .filter(|_| [Calamity::Destruction, Calamity::Rot].contains(&calamity))
             .for_each(|portion| portion.cache = None);
         let id = |index: usize| NodeId([index as u8; 8]);
         let roster = Roster(
@@ -187,7 +204,7 @@ impl World {
             skew: Cell::new(0),
             ledger: RefCell::default(),
             restored: Cell::new(false),
-            is_destroyed: Cell::new(false),
+            was_closed: Cell::new(false), rotted: RefCell::default(), is_destroyed: Cell::new(false),
             removed: RefCell::default(),
             full_until: Cell::default(),
             stalled_until: Cell::default(),
@@ -216,6 +233,8 @@ impl World {
             mixes: third_entity == workload::BANKER && rng.random_bool(0.4),
             undoes: rng.random_bool(0.15),
             remembers: Cell::new(false),
+            has_visitor: rng.random_bool(0.25),
+            resolves: rng.random_bool(0.2),
             samples: RefCell::default(),
             layout,
             has_declared: Cell::new(false),

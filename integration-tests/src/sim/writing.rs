@@ -1,23 +1,43 @@
 //! The mediator's writes, and their delivery.
 
-use std::rc::Rc;
+use std::{collections::BTreeMap, rc::Rc};
 
 use pawl_actors::protocol::{
+    carried,
     consistency::Consistency,
+    horizon::Horizon,
     message::Holding,
     outbox::Destination,
     plan::{Context, Operation},
-    reading::Wanted,
+    reading::{Reading, Wanted},
     replica::Command,
     session::{Guarantees, Purpose},
 };
 use pawl_storage::{
     body::Lease,
-    model::{EntityName, NodeId, Vector},
+    model::{Attributes, Author, Change, EntityName, NodeId, ObjectId, SectionId, Update, Vector},
+    replica::Ledger,
 };
 use rand::Rng;
 
-use super::{Bug, access::Access, check, history::Write, node::Node, workload::FIXING};
+use super::{
+    Bug,
+    access::Access,
+    check,
+    history::{Knowledge, Write},
+    node::Node,
+    workload::FIXING,
+};
+
+/// What a write is planned from.
+struct Basis {
+    author: Author,
+    horizon: Horizon,
+    before: Knowledge,
+    replica: NodeId,
+    reading: Reading,
+    ledger: Ledger,
+}
 
 impl Node {
     /// Carries out `operation`. Says whether the tree allowed it, unless no replica would serve.
@@ -28,27 +48,64 @@ impl Node {
         lease: &mut Option<Lease>,
     ) -> Option<bool> {
         let (world, entity) = (&self.world, &access.author.entity);
-        let horizon = self.client.borrow_mut().horizon(world.now());
-        let before = world.history.borrow().knowledge(&access.author);
-        let (replica, reading, ledger) =
-            self.read(access, Wanted::Paths(operation.queries()), Some(&horizon)).await?;
+        let basis = self.read_for(access, operation).await?;
+        let answers = &basis.reading.answers;
         let context =
-            Context { author: &access.author, now: self.wall_clock(), seed: world.rng().random() };
+            Context { author: &basis.author, now: self.wall_clock(), seed: world.rng().random() };
         let planned = match access.consistency {
-            Consistency::SameVersion => self
-                .change_client(|client| client.plan_fixed(operation, &reading.answers, &context))
-                .ok()?,
-            _ => operation.plan(&reading.answers, &context),
+            Consistency::SameVersion => {
+                self.change_client(|client| client.plan_fixed(operation, answers, &context)).ok()?
+            }
+            _ => operation.plan(answers, &context),
         };
         let Ok(changes) = planned else { return Some(false) };
         if changes.is_empty() {
             world.history.borrow_mut().fixed.retain(|key, _| {
-                entity.as_str() != FIXING || *key != (self.index, reading.answers[0].path.clone())
+                entity.as_str() != FIXING || *key != (self.index, answers[0].path.clone())
             });
             return Some(true);
         }
+        self.mint(access, basis, (operation, changes), lease).await.map(|_| true)
+    }
+
+    /// Has an empty update stand for all of a carried session in `section`.
+    pub async fn condense(self: &Rc<Self>, access: &Access, section: SectionId) -> Option<()> {
+        let nothing =
+            Operation::MkdirAll(self.world.layout.sections.path(section), Attributes::default());
+        let basis = self.read_for(access, &nothing).await?;
+        let mark = self.mint(access, basis, (&nothing, BTreeMap::new()), &mut None).await??;
+        access.session.as_ref()?.borrow_mut().condense(&mark);
+        Some(())
+    }
+
+    async fn read_for(self: &Rc<Self>, access: &Access, operation: &Operation) -> Option<Basis> {
+        let horizon = self.client.borrow_mut().horizon(self.world.now());
+        let before = self.world.history.borrow().knowledge(&access.author);
+        let (replica, reading, ledger) =
+            self.read(access, Wanted::Paths(operation.queries()), Some(&horizon)).await?;
+        let mut author = access.author.clone();
+        if access.session.is_some() && replica != self.id() {
+            author.entity = carried::entity_at(replica, self.client.borrow().outbox());
+        }
+        Some(Basis { author, horizon, before, replica, reading, ledger })
+    }
+
+    /// `None` if its node has failed, and `Some(None)` if the update is only in the outbox.
+    async fn mint(
+        self: &Rc<Self>,
+        access: &Access,
+        Basis { author, horizon, before, replica, reading, ledger }: Basis,
+        (operation, changes): (&Operation, BTreeMap<ObjectId, Change>),
+        lease: &mut Option<Lease>,
+    ) -> Option<Option<Update>> {
+        let (world, entity, now) = (&self.world, &author.entity, self.wall_clock());
         let mut draft = reading.draft(changes);
-        self.client.borrow().follow_session((entity, access.consistency), &mut draft);
+        match &access.session {
+            Some(session) => {
+                session.borrow().order_carried(access.consistency, &mut draft, &reading)
+            }
+            None => self.client.borrow().follow_session((entity, access.consistency), &mut draft),
+        }
         if world.has_bug(Bug::FollowNothing) {
             (draft.depends, draft.follows) =
                 (draft.depends.within(draft.section), Vector::default());
@@ -57,8 +114,7 @@ impl Node {
             draft.depends = Vector::default();
         }
         let checked = (access.consistency != Consistency::Eventual).then_some(&before);
-        let mut write =
-            Write::planned(operation, &access.author, &reading.answers, checked, &ledger);
+        let mut write = Write::planned(operation, &author, &reading.answers, checked, &ledger);
         let is_local = replica == self.id();
         write.causes.extend(before.written.iter().filter(|_| !is_local));
         if let Some(Guarantees { writes_follow_reads, monotonic_writes, .. }) =
@@ -73,13 +129,14 @@ impl Node {
         let enclosed = if world.has_bug(Bug::ForgetEnclosures) { Vec::new() } else { enclosed };
         let (update, attendance) = if is_local {
             self.client.borrow().order_locally(entity, &mut draft, &self.state().ok()?.ledger);
-            let posts = self.client.borrow().outbox().posts_of(entity);
+            let posts =
+                self.client.borrow().outbox().posts_of(entity).filter(|_| access.session.is_none());
             if posts.is_some_and(|posts| {
                 posts > 0 || world.chance(if access.recalls { 0.9 } else { 0.4 })
             }) {
                 world.reach("write posted");
                 let own = Destination::Own(replica);
-                (self.client.borrow_mut().mint(entity, (draft, enclosed), own, context.now).0, None)
+                (self.client.borrow_mut().mint(entity, (draft, enclosed), own, now).0, None)
             } else {
                 self.chunks.sync().unwrap();
                 self.revoked.set(world.now());
@@ -88,14 +145,16 @@ impl Node {
         } else {
             let any = Destination::Any(horizon);
             let (update, attendance) =
-                self.client.borrow_mut().mint(entity, (draft, enclosed), any, context.now);
+                self.client.borrow_mut().mint(entity, (draft, enclosed), any, now);
             (update, Some(attendance))
         };
         world.history.borrow_mut().minted.insert(update.dot(), update.clone());
         world.history.borrow_mut().writes[number].dot = Some(update.dot());
         world.log(format_args!("{} mints {:?} at {replica:?}", self.machine().name, update.dot()));
         self.change_client(|client| {
-            client.record_write(replica, (&reading, access.consistency), &update)
+            if access.session.is_none() {
+                client.record_write(replica, (&reading, access.consistency), &update);
+            }
         })
         .ok()?;
         lease.take().into_iter().for_each(Lease::commit);
@@ -105,18 +164,27 @@ impl Node {
             check::same_version::note_write(self, access.consistency, (&reading, &update));
         }
         self.coordinate(access).await?;
-        world.history.borrow_mut().note_write(number, &update);
+        if access.session.is_none() {
+            world.history.borrow_mut().note_write(number, &update);
+        }
 
+        let mut is_held = is_local;
         if attendance.is_some() {
             let mut replicas = self.candidates(access, update.section, Purpose::Write);
             replicas.sort_by_key(|&other| other != replica);
             for replica in replicas {
-                if self.hand_over(entity, replica, &update.vector()).await {
-                    break;
-                }
+                is_held = is_held || self.hand_over(entity, replica, &update.vector()).await;
             }
         }
-        Some(true)
+        match &access.session {
+            Some(session) if is_held => {
+                session.borrow_mut().record_write(&update);
+                world.history.borrow_mut().note_write(number, &update);
+            }
+            Some(session) => session.borrow_mut().outrank(&update),
+            None => {}
+        }
+        Some(is_held.then_some(update))
     }
 
     pub async fn hand_over(

@@ -7,6 +7,7 @@ use std::{
 };
 
 use pawl_integration_tests::cluster::{Noise, eventually};
+use rustix::process::Signal;
 
 use crate::{QUICK_SWEEPS, cluster, configured};
 
@@ -178,4 +179,33 @@ fn a_restore_in_place_keeps_the_chunks_of_what_was_moved_aside_and_can_be_run_ag
     cluster.sh("rm -r a/replicas; mv saved a/replicas");
     a.start();
     assert!(a.try_get("/late").stdout == Noise::bytes(1, 300_000));
+}
+
+#[test]
+fn a_snapshot_of_a_running_node_that_is_started_beside_it_loses_and_repeats_no_write() {
+    let cluster = cluster("a,b", "a,b");
+    let ([a, b], twin) = (cluster.nodes(["a", "b"]), cluster.vacancy("twin"));
+    b.put("/before --copies all", "before");
+    a.ok("peer pause b");
+    b.put("/unsent", "unsent");
+    b.signal(Signal::STOP);
+    cluster.sh("cp -a b twin");
+    b.signal(Signal::CONT);
+    let config = twin.directory.join("pawl.toml");
+    let (old, new) = (b.listen.ip().to_string(), twin.listen.ip().to_string());
+    fs::write(&config, fs::read_to_string(&config).unwrap().replace(&old, &new)).unwrap();
+    twin.start();
+    [b, &twin].iter().for_each(|node| node.put("/f", &node.name));
+
+    a.ok("peer resume b");
+    a.await_problem("two machines are running as b");
+    eventually("a has the writes of both", || a.ls("/").len() == 4);
+    twin.stop();
+    eventually("all is in step", || b.run("sync data").code == Some(0));
+    for node in [a, b] {
+        let mut texts = Vec::from_iter(node.ls("/").iter().map(|it| node.get(&format!("/{it}"))));
+        texts.sort();
+        assert_eq!(texts, ["b", "before", "twin", "unsent"]);
+    }
+    eventually("the volume is sound", || a.run("check data").code == Some(0));
 }

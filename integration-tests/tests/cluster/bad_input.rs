@@ -144,3 +144,47 @@ fn nonsense_on_the_control_socket_is_answered_and_survived() {
     }
     cluster["a"].put("/f", "text");
 }
+
+#[test]
+fn a_token_works_as_editors_save_it_and_a_prepared_configuration_is_not_overwritten() {
+    let cluster = cluster("a", "a");
+    let utf16 = |text: String| Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes));
+    let forms: [&dyn Fn(String) -> Vec<u8>; 3] = [
+        &|token| format!("\u{feff}{token}\r\n").into(),
+        &|token| format!("“{token}”").into(),
+        &|token| utf16(format!("\u{feff}{token}\r\n")),
+    ];
+    for (number, form) in forms.iter().enumerate() {
+        let node = cluster.vacancy(&format!("n{number}"));
+        node.feed(
+            &format!("join - {}", node.enrolment_flags()),
+            &form(cluster["a"].ok("invite"))[..],
+        )
+        .ok();
+    }
+    let prepared = cluster.vacancy("prepared");
+    cluster.sh("mkdir prepared; echo '[client]' > prepared/pawl.toml");
+    prepared.run(&format!("init {}", prepared.enrolment_flags())).fails(1, "would be overwritten");
+    assert_eq!(cluster.sh("cat prepared/pawl.toml"), "[client]");
+}
+
+#[test]
+fn a_node_that_logs_json_says_in_json_why_it_cannot_start() {
+    let cluster = cluster("a", "a");
+    let output = cluster["a"].command("serve").env("PAWL_LOG_FORMAT", "json").output().unwrap();
+    let line: serde_json::Value = serde_json::from_slice(&output.stderr).unwrap();
+    assert!(
+        output.status.code() == Some(1)
+            && line["message"].as_str().unwrap().contains("already running")
+    );
+}
+
+#[tokio::test]
+async fn a_session_can_be_dropped_in_async_code() {
+    let cluster = cluster("a", "a");
+    let client = pawl::Client::new(&cluster["a"].directory);
+    let put =
+        move || client.session("data").and_then(|mut it| it.put("/f", &b"text"[..]).map(|()| it));
+    drop(tokio::task::spawn_blocking(put).await.unwrap().unwrap());
+    assert_eq!(cluster["a"].get("/f"), "text");
+}

@@ -1,9 +1,9 @@
 //! Concurrent writes are merged, or both kept.
 
-use std::{collections::BTreeSet, fs};
+use std::{collections::BTreeSet, fs, time::UNIX_EPOCH};
 
 use pawl_integration_tests::cluster::{
-    Cluster, Node, Noise, assert_same_tree, faketime, write_tree,
+    Cluster, Node, Noise, assert_same_tree, eventually, faketime, write_tree,
 };
 
 use crate::cluster;
@@ -200,4 +200,32 @@ fn clocks_a_year_apart_and_stepping_back_decide_nothing() {
     a.ok("rm data:/f");
     [a, b].iter().for_each(|node| node.await_collected());
     assert!(b.ls("/").is_empty());
+}
+
+#[test]
+fn a_clock_that_jumps_while_its_node_runs_decides_nothing() {
+    let Some([preload, _, monotonic]) = faketime("+0") else { return };
+    let cluster = cluster("a,b", "a,b");
+    let ([a, b], clock) = (cluster.nodes(["a", "b"]), cluster.path("clock"));
+    let set = |days: i64| {
+        fs::write(cluster.path("next"), format!("{days:+}d")).unwrap();
+        fs::rename(cluster.path("next"), &clock).unwrap();
+    };
+    set(0);
+    a.stop();
+    let file = ("FAKETIME_TIMESTAMP_FILE", clock.to_str().unwrap());
+    a.start_with(&[preload, monotonic, file, ("FAKETIME_CACHE_DURATION", "1")]);
+    for days in [365, -365, 0] {
+        set(days);
+        eventually("the clock has jumped", || {
+            a.put("/f --copies all --wait 1m", "from a");
+            let written = a.json("stat data:/f")["modified_seconds"].as_i64().unwrap();
+            (written - UNIX_EPOCH.elapsed().unwrap().as_secs() as i64 - days * 86_400).abs() < 3600
+        });
+        assert_eq!(b.get("/f"), "from a");
+        b.put("/f --copies all --wait 1m", "from b");
+        assert_eq!((a.ls("/").len(), a.get("/f")), (1, "from b".to_owned()));
+    }
+    a.ok("rm data:/f");
+    [a, b].iter().for_each(|node| node.await_collected());
 }

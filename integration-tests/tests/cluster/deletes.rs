@@ -1,6 +1,8 @@
 //! Deletions arrive, and what was deleted stays so.
 
-use crate::cluster;
+use pawl_integration_tests::cluster::eventually;
+
+use crate::{cluster, configured};
 
 #[test]
 fn deletes_reach_an_absent_replica_through_a_third() {
@@ -72,5 +74,40 @@ fn an_edit_and_a_create_beat_a_concurrent_removal_of_their_directory() {
         assert_eq!(node.ls("/d"), ["created", "e"]);
         assert_eq!(node.ls("/d/e"), ["edited"]);
         assert_eq!(node.get("/d/e/edited"), "v2");
+    }
+}
+
+#[test]
+fn a_replica_that_is_away_beyond_the_log_is_named_keeps_its_edit_and_revives_nothing() {
+    let cluster = configured("[storage]\nlog_updates = 20").with("a,b,c", "a,b,c");
+    let [a, b, c] = cluster.nodes(["a", "b", "c"]);
+    ["/edited", "/deleted", "/d/deleted"]
+        .iter()
+        .for_each(|path| a.put(&format!("{path} --copies all"), "v1"));
+    ["a", "b"].iter().for_each(|peer| drop(c.ok(&format!("peer pause {peer}"))));
+    c.put("/edited", "offline");
+    c.stop();
+    a.ok("rm data:/deleted");
+    a.ok("rm -r data:/d");
+    (0..40).for_each(|n| a.put("/busy", &n.to_string()));
+    for node in [a, b] {
+        node.await_text("/busy", "39");
+        eventually("the log is cut, and c alone is named", || {
+            node.metric("pawl_log_updates") <= 20.0
+                && node.json("volume list")[0]["local"]["collection_waits_for"]
+                    == serde_json::json!(["c"])
+        });
+        node.await_metric("pawl_collection_waiting{volume=\"data\",peer=\"c\"}", 1.0);
+        assert!(node.metric("pawl_tombstones") > 0.0);
+    }
+
+    c.start();
+    ["a", "b"].iter().for_each(|peer| drop(c.ok(&format!("peer resume {peer}"))));
+    c.ok("sync data");
+    for node in [a, b, c] {
+        node.await_collected();
+        node.await_metric("pawl_collection_waiting", 0.0);
+        assert_eq!(node.ls("/"), ["busy", "edited"]);
+        assert_eq!(node.get("/edited"), "offline");
     }
 }

@@ -9,7 +9,7 @@ use std::{
 };
 
 use pawl_integration_tests::cluster::{
-    Http, Node, Noise, can_mount, eventually, has_tools, http_get, is_root,
+    Http, Node, Noise, Process, can_mount, eventually, has_tools, http_get, is_root,
 };
 use rustix::process::Resource;
 
@@ -134,6 +134,9 @@ fn a_node_that_is_out_of_descriptors_loses_nothing_and_goes_on() {
     a.ok("check data");
 }
 
+/// The mark of a write through a mount.
+const POSTED: &str = "MARK6";
+
 /// Whatever a node has written `mark` to while it `acknowledges` a write must be synced by then, along with the directory of a new
 /// file. Each sync is held up, so that one which nobody waits for comes too late.
 #[track_caller]
@@ -164,9 +167,10 @@ fn assert_synced(node: &Node, mark: &str, acknowledge: impl FnOnce()) {
             dirty.extend(path_in(line).filter(|path| !synced.contains(path)));
         }
     }
-    // A post is safe in the outbox's journal, while the replica's may only just have got it.
-    let is_journal = |path: &PathBuf| path.extension().is_some_and(|it| it == "jnl");
-    dirty.retain(|path| !(is_journal(path) && synced.iter().any(is_journal)));
+    // A post is safe in the outbox, while the replica may only just have got it.
+    let is_in = |store: &str, path: &PathBuf| path.starts_with(node.directory.join(store));
+    let is_safe_post = mark == POSTED && synced.iter().any(|path| is_in("views", path));
+    dirty.retain(|path| !(is_safe_post && is_in("replicas", path)));
     assert!(!synced.is_empty() && dirty.is_empty(), "synced {synced:?}, and not {dirty:?}");
 }
 
@@ -187,8 +191,39 @@ fn files_and_directories_are_synced_before_a_write_is_acknowledged() {
             .send("PUT /v1/files/data/MARK5", &[], large("MARK5").as_bytes())
             .expect(201, "")
     });
-    assert_synced(a, "MARK6", || {
-        let mut file = fs::File::create(mount.join("MARK6")).unwrap();
-        file.write_all(large("MARK6").as_bytes()).and_then(|()| file.sync_all()).unwrap();
+    assert_synced(a, POSTED, || {
+        let mut file = fs::File::create(mount.join(POSTED)).unwrap();
+        file.write_all(large(POSTED).as_bytes()).and_then(|()| file.sync_all()).unwrap();
     });
+}
+
+#[test]
+fn a_node_without_any_descriptor_says_so_and_serves_those_who_waited() {
+    let cluster = cluster("a,b", "a,b");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    a.put("/before --copies all", "text");
+    let mut early = Http::bearing(a.http, &a.ok("token create data"));
+    early.send("GET /v1/files/data/before", &[], &[]).expect(200, "text");
+
+    a.limit(Resource::Nofile, Some(3));
+    let mut command = Process(a.command("mkdir data:/waited").spawn().unwrap());
+    let mut late = Http::connect(a.http).unwrap();
+    late.begin("GET /healthz", &[], &[]).unwrap();
+    eventually("it has said so", || {
+        ["cannot accept a command", "cannot accept an HTTP"].iter().all(|it| a.log().contains(it))
+    });
+    early.send("GET /v1/files/data/before", &[], &[]).expect(200, "text");
+    early
+        .send("PUT /v1/files/data/refused", &[], &Noise::bytes(1, 300_000))
+        .expect(500, "Too many open files");
+    b.feed("put - data:/theirs", Noise::stream(2, 300_000)).ok();
+
+    a.limit(Resource::Nofile, None);
+    assert!(command.0.wait().unwrap().success());
+    assert_eq!(late.reply(false).unwrap().status, 200);
+    eventually("all is in step", || b.run("sync data").code == Some(0));
+    assert_eq!(b.ls("/"), ["before", "theirs", "waited"]);
+    assert!(a.try_get("/theirs --replica a").stdout == Noise::bytes(2, 300_000));
+    a.ok("check data");
+    assert!(a.log().matches("cannot accept").count() < 100, "it has spun");
 }

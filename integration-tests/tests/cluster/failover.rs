@@ -190,3 +190,21 @@ fn a_client_follows_the_fastest_replica_that_is_new_enough() {
     assert_eq!(client.metric("pawl_replica_switches_total{volume=\"data\",reason=\"stale\"}"), 1.0);
     assert_eq!(in_use(&cluster, client).name, "a");
 }
+
+#[test]
+fn a_link_that_works_one_way_is_taken_for_cut_and_heals() {
+    let (cluster, relay) = configured("").with_relay("a,b");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    [a, b].iter().for_each(|node| node.await_metric("pawl_replica_up", 2.0));
+    relay.set_one_way();
+    [a, b].iter().for_each(|node| node.put(&format!("/{} --wait 0s", node.name), "text"));
+    for (node, other) in [(a, "b"), (b, "a")] {
+        node.await_metric(&replica_up(other), 0.0);
+        let put = format!("put - data:/twice-{} --copies all --wait 200ms", node.name);
+        node.feed(&put, &b"text"[..]).fails(75, "on 1 of the 2 replicas");
+    }
+
+    relay.set_cut(false);
+    a.ok("sync data --timeout 2m");
+    [a, b].iter().for_each(|node| assert_eq!(node.ls("/"), ["a", "b", "twice-a", "twice-b"]));
+}

@@ -4,9 +4,13 @@ use std::{
     io::{self, Read},
     os::unix::net::UnixStream,
     thread,
+    time::Instant,
 };
 
-use pawl_integration_tests::cluster::{Cluster, Http, Noise, eventually, http_get, report};
+use pawl::{Client, Commit};
+use pawl_integration_tests::cluster::{
+    Cluster, Http, Noise, can_mount, eventually, http_get, report, size,
+};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::configured;
@@ -67,7 +71,7 @@ fn sizes_and_depths_beyond_the_limits_are_refused() {
 }
 
 #[test]
-fn writers_that_outrun_a_replica_are_slowed_and_nothing_grows() {
+fn two_hundred_writers_at_once_take_little_memory() {
     let settings = "[client]\noutbox_size = \"4MiB\"\n[peers]\nbandwidth.a = \"16MiB\"";
     let cluster = capped(settings, "a,client", "a");
     let client = &cluster["client"];
@@ -92,4 +96,165 @@ fn writers_that_outrun_a_replica_are_slowed_and_nothing_grows() {
     assert!(client.peak_memory() < 384 << 20);
     client.ok("sync data");
     assert_eq!(cluster["a"].ls("/").len(), 200);
+}
+
+#[test]
+fn the_longest_path_works_and_the_node_itself_refuses_a_longer_one() {
+    let cluster = capped("", "a", "a");
+    let (a, name) = (&cluster["a"], format!("/{}", "n".repeat(255)));
+    let (directory, file) = (name.repeat(15), "f".repeat(255));
+    let longest = format!("{directory}/{file}");
+    assert_eq!(longest.len(), 4096);
+    a.put(&longest, "text");
+    Http::bearing(a.http, &a.ok("token create data"))
+        .send(&format!("PUT /v1/files/data/x{longest}"), &[], &[])
+        .expect(400, "at most 4096 bytes");
+
+    // A rename can put it out of reach, but does not lose it.
+    a.ok("mkdir data:/up");
+    a.ok(&format!("mv data:{name} data:/up{name}"));
+    if can_mount() {
+        a.mount("");
+        let said = cluster.sh(&format!(
+            "cd mnt/a/up{directory}; cat {file} 2>&1 || true; touch {} 2>&1 || true",
+            "g".repeat(255)
+        ));
+        assert_eq!(said.matches("File name too long").count(), 2, "{said}");
+    }
+    a.ok(&format!("mv data:/up{name} data:{name}"));
+    assert_eq!(a.get(&longest), "text");
+    a.ok("check data");
+}
+
+#[test]
+fn the_deepest_tree_can_be_made_and_removed() {
+    let cluster = capped("", "a", "a");
+    let (a, depth, start) = (&cluster["a"], size(200, 2047), Instant::now());
+    let path = format!("{}/f", "/d".repeat(depth));
+    a.put(&path, "text");
+    assert_eq!(a.get(&path), "text");
+    a.ok("rm -r data:/d");
+    assert!(a.ls("/").is_empty());
+    report(format_args!("{depth} levels were made and removed in {:.1?}", start.elapsed()));
+}
+
+#[test]
+#[ignore = "it takes thousands of commands"]
+fn entities_beyond_the_limit_are_refused_also_after_a_restart() {
+    let cluster = capped("", "a", "a");
+    let a = &cluster["a"];
+    a.put("/f", "text");
+    (1..4096).for_each(|n| drop(a.ok(&format!("stat data:/f --entity e{n}"))));
+    let refused = || a.try_get("/f --entity late").fails(1, "4096 entities already have a view");
+    refused();
+    assert_eq!(a.json("view list").as_array().unwrap().len(), 4096);
+    // A session's view is in its token, and takes no room.
+    Http::bearing(a.http, &a.ok("token create data"))
+        .send("GET /v1/files/data/f", &[], &[])
+        .expect(200, "text");
+
+    a.kill();
+    a.start();
+    a.limit(Resource::Data, Some(CAP));
+    refused();
+    assert_eq!(a.get("/f --entity e2"), "text");
+    a.ok("view forget data --entity e1");
+    assert_eq!(a.get("/f --entity late"), "text");
+}
+
+#[test]
+fn sections_beyond_the_limit_are_refused() {
+    let cluster = capped("", "a", "a");
+    let a = &cluster["a"];
+    (0..128).for_each(|n| a.declare(&format!("/{n}")));
+    a.ok("mkdir data:/more");
+    a.run("volume section data:/more").fails(1, "can have 128 sections");
+    ["/127/f", "/more/f"].iter().for_each(|path| a.put(path, "text"));
+}
+
+#[test]
+#[ignore = "it takes thousands of commands"]
+fn volumes_beyond_the_limit_are_refused() {
+    let cluster = capped("", "a", "a");
+    let a = &cluster["a"];
+    (1..1024).for_each(|n| drop(a.ok(&format!("volume create v{n} --on a"))));
+    a.run("volume create more --on a").fails(1, "can have 1024 volumes");
+    a.feed("put - v1023:/f", &b"text"[..]).ok();
+}
+
+#[test]
+#[ignore = "it takes thousands of commands"]
+fn nodes_beyond_the_limit_are_refused_until_one_is_removed() {
+    let cluster = capped("", "a", "a");
+    let a = &cluster["a"];
+    // None is ever started, so all can have one address.
+    let join = |n: usize| {
+        let node = cluster.vacancy(&format!("n{n}"));
+        node.run(&format!("join {} {} --advertise none", a.ok("invite"), node.enrolment_flags()))
+    };
+    (1..1024).for_each(|n| drop(join(n).ok()));
+    join(1024).fails(1, "can have 1024 nodes");
+    a.put("/f", "text");
+    a.ok("node remove n1");
+    join(1025).ok();
+}
+
+#[test]
+#[ignore = "it takes thousands of commands"]
+fn a_transaction_beyond_its_size_is_refused_and_leaves_nothing() {
+    let cluster = capped("", "a", "a");
+    let mut transaction = Client::new(&cluster["a"].directory).begin("data", "/").unwrap();
+    let mut put = |n: u64| transaction.put(format!("/{}/{n}", n % 100), Noise::stream(n, 4096));
+    let refusal = (0..17_000).find_map(|n| put(n).err()).unwrap();
+    assert!(refusal.to_string().contains("may take 64 MiB"), "{refusal}");
+    transaction.abort();
+    assert!(cluster["a"].ls("/").is_empty());
+    cluster["a"].put("/f", "text");
+}
+
+#[test]
+#[ignore = "it takes thousands of commands"]
+fn pending_transactions_beyond_the_limit_are_refused_and_the_rest_commit() {
+    let cluster = capped("", "a,b", "a,b");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    a.stop();
+    b.await_metric("pawl_replica_up", 1.0);
+    let commit = |n: usize| {
+        let mut transaction = Client::new(&b.directory).begin("data", "/")?;
+        transaction.put(format!("/{n}"), &b"text"[..])?;
+        transaction.commit()
+    };
+    (0..1024).for_each(|n| assert!(matches!(commit(n).unwrap(), Commit::Pending { .. })));
+    assert!(commit(1024).unwrap_err().to_string().contains("no room for more pending work"));
+    a.start();
+    b.await_metric("pawl_transactions_pending", 0.0);
+    b.ok("sync data --timeout 2m");
+    assert_eq!(a.ls("/").len(), 1024);
+}
+
+#[test]
+fn writers_that_outrun_the_second_copy_are_slowed_and_the_outbox_does_not_grow() {
+    let settings = "[client]\noutbox_size = \"1MiB\"\n[peers]\nbandwidth.b = \"2MiB\"";
+    let cluster = capped(settings, "a,b,client", "a,b");
+    let (client, each) = (&cluster["client"], size(8, 200) as u64);
+    let token = client.ok("token create data");
+    let write = |writer: u64| {
+        let mut http = Http::bearing(client.http, &token);
+        for number in (0..each).map(|n| writer * each + n) {
+            let put = format!("PUT /v1/files/data/{number}?replica=a&wait=1m");
+            http.send(&put, &[], &Noise::bytes(number, 256 << 10)).expect(201, "");
+        }
+    };
+    let mut most = 0.0;
+    thread::scope(|scope| {
+        let writers = Vec::from_iter((0..4).map(|writer| scope.spawn(move || write(writer))));
+        eventually("all is written", || {
+            most = client.metric("pawl_outbox_updates").max(most);
+            writers.iter().all(|writer| writer.is_finished())
+        });
+    });
+    // Four fill it, and each writer may have been let in just before that.
+    assert!((4.0..=8.0).contains(&most), "the outbox had {most} writes");
+    client.ok("sync data --timeout 2m");
+    assert_eq!(cluster["b"].ls("/ --replica b").len() as u64, 4 * each);
 }

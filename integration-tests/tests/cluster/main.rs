@@ -12,6 +12,7 @@ mod deletes;
 mod disks;
 mod entities;
 mod failover;
+mod formats;
 mod grafts;
 mod history;
 mod http;

@@ -126,3 +126,45 @@ fn a_fleet_converges() {
     assert!(nodes.iter().all(|node| node.ls("/").len() == count));
     nodes[0].ok("check data");
 }
+
+#[test]
+fn a_replica_moves_to_another_host_and_a_client_that_was_away_finds_it() {
+    let cluster = cluster("a,b,client", "a,b");
+    let [a, b, client] = cluster.nodes(["a", "b", "client"]);
+    [b, client].iter().for_each(|node| node.stop());
+    let (config, new) = (b.directory.join("pawl.toml"), cluster.address_of(3).to_string());
+    let moved = fs::read_to_string(&config).unwrap().replace(&b.listen.to_string(), &new);
+    fs::write(&config, moved).unwrap();
+    b.start();
+    b.put("/f --copies all --wait 1m", "text");
+
+    client.start();
+    eventually("the client knows the new address", || client.ok("node list").contains(&new));
+    a.kill();
+    assert_eq!(client.get("/f --replica b --wait 1m"), "text");
+}
+
+#[test]
+fn two_nodes_that_remove_each_other_leave_the_rest_agreed() {
+    let cluster = cluster("a,b,c,d", "c,d");
+    let [a, b, c, d] = cluster.nodes(["a", "b", "c", "d"]);
+    c.put("/f --copies all", "text");
+    [b, c, d].iter().for_each(|node| node.stop());
+    a.ok("node remove b");
+    a.stop();
+    b.start();
+    b.ok("node remove a");
+
+    [a, c, d].iter().for_each(|node| node.start());
+    // One may be shut out before its own word has spread. Each is then a member, or knows that it is not.
+    let is_settled = |node: &&Node| match names(c).contains(&node.name) {
+        true => names(node) == names(c),
+        false => String::from_utf8_lossy(&node.run("status").stdout).contains("has been removed"),
+    };
+    eventually("all agree", || names(c).len() < 4 && [a, b, d].iter().all(is_settled));
+    d.put("/g --copies all --consistency strong --wait 1m", "text");
+    for node in [c, d] {
+        node.await_collected();
+        assert_eq!(node.ls("/"), ["f", "g"]);
+    }
+}

@@ -31,8 +31,9 @@ fn the_packaged_node_says_when_it_is_ready_and_mounts_from_fstab_with_the_rights
     manager.recv(&mut message).unwrap();
     assert_eq!(&message, b"READY=1");
 
-    let mount = "root/usr/sbin/mount.pawl data $PWD/mnt -o rw,_netdev,x-systemd.requires=pawl.service,dir=b,entity=fstab";
-    cluster.sh(&format!("mkdir mnt; {mount}; {mount}; echo text > mnt/f; sync mnt/f; pawl --dir b run data:/ -- cp f g"));
+    let mount = "root/usr/sbin/mount.pawl pawl:data $PWD/mnt -o rw,_netdev,x-systemd.requires=pawl.service,dir=b,entity=fstab,consistency=ryw,mw";
+    let again = mount.replace("pawl:data", "/data");
+    cluster.sh(&format!("mkdir mnt; {mount}; {again}; echo text > mnt/f; sync mnt/f; pawl --dir b run data:/ -- cp f g"));
     assert_eq!(cluster["a"].get("/g"), "text");
     assert!(cluster["b"].ok("status").contains("fstab"));
     Run::new("mount", cluster.shell(&format!("{mount},ro")).output().unwrap())

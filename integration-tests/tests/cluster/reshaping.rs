@@ -82,3 +82,20 @@ fn a_bound_holds_for_the_writes_of_a_replica_that_has_left() {
     c.ok("volume remove-replica data b");
     c.try_get("/f --consistency bounded:2s --replica c --wait 0s").fails(75, "before the bound");
 }
+
+#[test]
+fn a_replica_is_removed_only_once_its_writes_are_elsewhere() {
+    let cluster = cluster("a,b", "a,b");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    a.ok("peer pause b");
+    b.feed("put - data:/f", Noise::stream(1, 1 << 20)).ok();
+    a.run("volume remove-replica data b").fails(75, "the home must first confirm");
+    b.put("/g", "still writable");
+
+    a.ok("peer resume b");
+    a.ok("volume remove-replica data b");
+    b.kill();
+    assert!(a.try_get("/f").stdout == Noise::bytes(1, 1 << 20));
+    assert_eq!(a.get("/g"), "still writable");
+    a.run("volume remove-replica data a").fails(1, "has the last full copy");
+}

@@ -30,7 +30,7 @@ fn a_large_file_passes_in_little_memory() {
 }
 
 #[test]
-fn among_many_files_one_change_costs_little_and_deleting_them_frees_the_space() {
+fn among_many_files_a_change_or_a_rename_costs_little_and_deleting_them_frees_the_space() {
     let cluster = configured(QUICK_SWEEPS).with("a,b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
     let file =

@@ -37,7 +37,7 @@ fn the_status_leads_with_what_is_wrong_and_its_page_names_files_only_for_a_token
 
     let (code, public) = http_get(a.http, "/").unwrap();
     assert!(
-        code == 200 && public.contains("1 paths in conflict") && !public.contains("secret"),
+        code == 200 && public.contains("has conflicts (1)") && !public.contains("secret"),
         "{public}"
     );
     a.ok("volume create other --on a");

@@ -3,7 +3,12 @@
 use std::{fs, time::Duration};
 
 use pawl_actors::{
-    protocol::message::{Deliver, Invite, Probe, Refusal, Request, Response},
+    protocol::{
+        home::{Strong, StrongWrite},
+        message::{Deliver, Invite, Probe, Read, Refusal, Request, Response},
+        plan::{Condition, Operation, Removable},
+        reading::Wanted,
+    },
     transport::{
         Application, Contact, Identity, PublicKey, TransportError, client_endpoint,
         frame::{self, MAX_FRAME},
@@ -14,7 +19,7 @@ use pawl_integration_tests::cluster::{Node, eventually};
 use pawl_storage::{
     codec,
     model::{
-        AttributeCells, Attributes, Author, Change, Draft, EntityName, Interest, ObjectId,
+        AttributeCells, Attributes, Author, Change, Draft, EntityName, Interest, ObjectId, Path,
         Timestamp, Vector, VolumeId, Writer, WriterId,
     },
 };
@@ -108,6 +113,7 @@ async fn grants_and_removals_are_enforced_by_the_node_that_is_asked() {
     let invite = Invite { lifetime: Duration::from_secs(60), uses: 1, only: None };
     for (volume, request) in [
         (volume("secret"), Request::from(probe())),
+        (volume("nowhere"), probe().into()),
         (VolumeId::SYSTEM, probe().into()),
         (VolumeId::SYSTEM, invite.into()),
     ] {
@@ -162,4 +168,52 @@ async fn an_applicant_must_have_the_key_that_it_shows() {
     let hello = Hello { versions: VERSIONS, caller: Caller::Applicant(application) };
     let refusal = connect(a, &identity(b), hello).await.unwrap_err().to_string();
     assert!(refusal.contains("does not have the key"), "{refusal}");
+}
+
+#[tokio::test]
+async fn a_removed_node_is_shut_out_by_one_that_was_down_meanwhile_and_has_restarted_since() {
+    let mut cluster = cluster("a,b", "a,b");
+    let gone = identity(cluster.add("gone", ""));
+    let [a, b] = cluster.nodes(["a", "b"]);
+    let count = || b.json("node list").as_array().unwrap().len();
+    eventually("b knows it", || count() == 3);
+    connect(b, &gone, hello(&gone)).await.unwrap();
+    b.stop();
+    a.ok("node remove gone");
+    b.start();
+    eventually("b has heard", || count() == 2);
+
+    [a, b].iter().for_each(|node| node.kill());
+    b.start();
+    assert!(matches!(connect(b, &gone, hello(&gone)).await, Err(TransportError::Removed)));
+}
+
+#[tokio::test]
+async fn a_message_that_is_nested_without_end_is_refused() {
+    let mut cluster = cluster("a", "a");
+    let member = identity(cluster.add("b", ""));
+    let a = &cluster["a"];
+    let connection = connect(a, &member, hello(&member)).await.unwrap();
+    let request = |levels: usize| {
+        let remove = Operation::Remove(Path::default().into(), Removable::File);
+        let operation = (0..levels)
+            .fold(remove, |inner, _| Operation::Provided(Condition::default(), inner.into()));
+        let read = Read {
+            wanted: Wanted::Paths(operation.queries()),
+            asked: Vector::default(),
+            horizon: None,
+        };
+        let author = Author { node: member.name.clone(), entity: EntityName::machine() };
+        let write = Some(StrongWrite { author, operation, lamport: 0 }.into());
+        codec::encode(&(volume("data"), Request::from(Strong { epoch: 0, read, write })))
+    };
+    let (one, two) = (request(1), request(2));
+    let at = one.iter().zip(&two[..]).take_while(|(one, two)| one == two).count();
+    let level = &two[at..at + two.len() - one.len()];
+    let deep = [&one[..at], &level.repeat(1_000_000), &one[at..]].concat();
+    let (mut send, mut receive) = connection.open_bi().await.unwrap();
+    send.write_all(&[&(deep.len() as u32).to_be_bytes()[..], &deep].concat()).await.unwrap();
+    let reply: Result<Response, Refusal> = frame::read(&mut receive, MAX_FRAME).await.unwrap();
+    assert!(matches!(reply, Err(Refusal::Malformed(_))), "{reply:?}");
+    a.put("/f", "text");
 }

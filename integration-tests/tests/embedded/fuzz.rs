@@ -124,7 +124,9 @@ fn exercise(replica: &mut Replica) -> pawl_storage::Result<()> {
 #[test]
 fn messages() {
     let samples = Vec::from_iter(
-        (0..4).flat_map(|seed| sim::run(seed, sim::Options::default()).unwrap().samples),
+        (0..4)
+            .flat_map(|seed| sim::run(seed, sim::Options::default()).unwrap().samples)
+            .map(|(_, bytes)| bytes),
     );
     let (volume, empty, entity, mut decoded) =
         (VolumeId([7; 8]), MemoryMetadata::default(), EntityName::machine(), 0);

@@ -5,6 +5,7 @@
 mod coherence;
 mod files;
 mod fuzz;
+mod limits;
 mod locks;
 mod mount;
 mod power_cuts;

@@ -7,7 +7,7 @@ use clap::Subcommand;
 use super::output::{note, progress};
 use crate::{
     backup,
-    control::{Request, Session},
+    control::{Link, Request},
     directory::Directory,
     error::{Error, Result},
 };
@@ -26,19 +26,18 @@ pub enum BackupCommand {
     },
 }
 
-pub fn run(mut session: Session, command: BackupCommand) -> Result {
+pub fn run(mut link: Link, command: BackupCommand) -> Result {
     let bar = progress(None);
     match command {
         BackupCommand::Create { path } => {
-            session.progress = Some(bar);
-            session
-                .call(&Request::Backup(
-                    std::path::absolute(&path).map_err(Error::io("use", &path))?.into(),
-                ))
-                .map(drop)
+            link.progress = Some(bar);
+            link.call(&Request::Backup(
+                std::path::absolute(&path).map_err(Error::io("use", &path))?.into(),
+            ))
+            .map(drop)
         }
         BackupCommand::Restore { path } => {
-            backup::restore(&Directory::new(path), session.directory(), |bytes| bar.inc(bytes))?;
+            backup::restore(&Directory::new(path), link.directory(), |bytes| bar.inc(bytes))?;
             bar.finish_and_clear();
             note("Restored. Start this node with `pawl serve`; it catches up with its peers.");
             Ok(())

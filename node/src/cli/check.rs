@@ -7,20 +7,19 @@ use pawl_storage::model::VolumeName;
 use super::{
     arguments::Format,
     output::{self, line, progress, table},
-    remote::unexpected,
 };
 use crate::{
-    control::{Reply, Request, Session},
+    control::{Link, Reply, Request, unexpected},
     error::{Error, ErrorKind, Result},
     report::comma_separated,
 };
 
-pub fn run(mut session: Session, volume: VolumeName, format: Format) -> Result {
-    session.progress = Some(progress(None));
-    let Reply::Checked(checked) = session.call(&Request::Check(volume.clone()))? else {
+pub fn run(mut link: Link, volume: VolumeName, format: Format) -> Result {
+    link.progress = Some(progress(None));
+    let Reply::Checked(checked) = link.call(&Request::Check(volume.clone()))? else {
         return Err(unexpected());
     };
-    drop(session);
+    drop(link);
     if format.json {
         output::json(&checked)?
     } else {

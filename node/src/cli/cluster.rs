@@ -1,6 +1,9 @@
 //! The commands about nodes.
 
-use std::{io, time::Duration};
+use std::{
+    io::{self, Read},
+    time::Duration,
+};
 
 use clap::Args;
 use pawl_actors::protocol::message::Invite;
@@ -8,12 +11,12 @@ use pawl_storage::model::VolumeName;
 
 use super::{
     arguments::PeerCommand,
-    output::{line, note},
-    remote::unexpected,
+    output::{line, note, spinner},
     serve,
 };
 use crate::{
-    control::{Reply, Request, Session},
+    config,
+    control::{Link, Reply, Request, unexpected},
     directory::Directory,
     enrolment::{self, NewNode},
     error::{Error, ErrorKind, Explain, Result},
@@ -32,10 +35,9 @@ pub struct InviteTerms {
     only: Option<Vec<VolumeName>>,
 }
 
-pub fn invite(mut session: Session, InviteTerms { expires, uses, only }: InviteTerms) -> Result {
-    let (directory, terms) =
-        (session.directory().clone(), Invite { lifetime: expires, uses, only });
-    match session.call(&Request::Invite(terms.clone())) {
+pub fn invite(mut link: Link, InviteTerms { expires, uses, only }: InviteTerms) -> Result {
+    let (directory, terms) = (link.directory().clone(), Invite { lifetime: expires, uses, only });
+    match link.call(&Request::Invite(terms.clone())) {
         // It needs nothing but its directory, so an invite can be had before `pawl serve`.
         Err(error) if error.kind == ErrorKind::NoNode => {
             let (identity, address) = (directory.identity()?, directory.config()?.address());
@@ -54,11 +56,18 @@ pub fn print_token(reply: Reply) -> Result {
 
 /// `token`, or standard input for `-`. Of that, it reads a little more than the longest token has.
 pub fn read_token(token: String) -> Result<String> {
-    if token != "-" {
-        return Ok(token);
+    let mut bytes = token.into_bytes();
+    if bytes == b"-" {
+        bytes.clear();
+        io::stdin()
+            .take(5 << 20)
+            .read_to_end(&mut bytes)
+            .map_err(Error::io("read", "-".as_ref()))?;
     }
-    io::read_to_string(io::Read::take(io::stdin(), 5 << 20))
-        .map_err(Error::io("read", "-".as_ref()))
+    let text = config::decode(&bytes)
+        .map_err(|problem| Error::failed(format_args!("cannot read the token: {problem}")))?;
+    // Editors and chat programs add these, and no token has any.
+    Ok(text.replace(['\u{feff}', '\u{200b}', '\u{ad}', '"', '\'', '`', '“', '”', '‘', '’'], ""))
 }
 
 pub fn join(directory: &Directory, token: String, node: NewNode) -> Result {
@@ -67,14 +76,15 @@ pub fn join(directory: &Directory, token: String, node: NewNode) -> Result {
     Ok(())
 }
 
-pub fn peer(mut session: Session, command: PeerCommand) -> Result {
+pub fn peer(mut link: Link, command: PeerCommand) -> Result {
     let request = match command {
         PeerCommand::Pause { name } => Request::Pause(name, true),
         PeerCommand::Resume { name } => Request::Pause(name, false),
     };
-    session.call(&request).map(drop)
+    link.call(&request).map(drop)
 }
 
-pub fn sync(mut session: Session, volume: VolumeName, timeout: Duration) -> Result {
-    session.call(&Request::Sync(volume, timeout)).map(drop)
+pub fn sync(mut link: Link, volume: VolumeName, timeout: Duration) -> Result {
+    let _spinner = spinner("Waiting for the replicas");
+    link.call(&Request::Sync(volume, timeout)).map(drop)
 }

@@ -7,10 +7,10 @@ use super::{
     arguments::{ConflictsCommand, Format, Target},
     output::{self, JsonArray, line, progress, table},
     put,
-    remote::{Remote, unexpected},
+    remote::Remote,
 };
 use crate::{
-    control::{FileRequest, Reply, Session},
+    control::{FileRequest, Link, Reply, unexpected},
     description::{Description, JsonPath, time},
     error::{Error, Explain, Result},
     report::comma_separated,
@@ -24,13 +24,13 @@ struct Conflict {
     versions: Vec<Description>,
 }
 
-pub fn run(session: Session, command: ConflictsCommand) -> Result {
+pub fn run(link: Link, command: ConflictsCommand) -> Result {
     match command {
         ConflictsCommand::List { volume, format, terms } => {
-            list(Remote::new(session, volume, terms), format)
+            list(Remote::new(link, volume, terms), format)
         }
         ConflictsCommand::Show { target: Target { location }, format, terms } => {
-            let mut remote = Remote::new(session, location.volume.clone(), terms);
+            let mut remote = Remote::new(link, location.volume.clone(), terms);
             let Reply::Items(items, _) = remote.call(&location.path, FileRequest::Versions)? else {
                 return Err(unexpected());
             };
@@ -53,7 +53,7 @@ pub fn run(session: Session, command: ConflictsCommand) -> Result {
             table(["NODE", "ENTITY", "WRITTEN", "SIZE", "PATH"], rows)
         }
         ConflictsCommand::Resolve { target: Target { location }, keep, with, terms } => {
-            let mut remote = Remote::new(session, location.volume, terms);
+            let mut remote = Remote::new(link, location.volume, terms);
             match (keep, with) {
                 (Some(node), _) => remote.call(&location.path, FileRequest::Keep(node)).map(drop),
                 (None, Some(source)) => {

@@ -9,18 +9,18 @@ use super::{
     remote::Remote,
 };
 use crate::{
-    control::{FileRequest, Session},
+    control::{FileRequest, Link},
     description::{Description, kind_of, link_target, time},
     error::{Error, Explain, Result},
 };
 
-pub fn run(session: Session, command: FileCommand) -> Result {
+pub fn run(link: Link, command: FileCommand) -> Result {
     match command {
         FileCommand::Ls { target: Target { location }, long, format, terms } => {
-            list(Remote::new(session, location.volume, terms), &location.path, long, format)
+            list(Remote::new(link, location.volume, terms), &location.path, long, format)
         }
         FileCommand::Stat { target: Target { location }, format, terms } => {
-            let item = Remote::new(session, location.volume.clone(), terms).stat(&location.path)?;
+            let item = Remote::new(link, location.volume.clone(), terms).stat(&location.path)?;
             if format.json {
                 return output::json(&Description::of(&location.path, &item));
             }
@@ -28,15 +28,15 @@ pub fn run(session: Session, command: FileCommand) -> Result {
         }
         FileCommand::Rm { target: Target { location }, recursive, terms } => {
             let request = if recursive { FileRequest::RemoveAll } else { FileRequest::Remove };
-            Remote::new(session, location.volume, terms).call(&location.path, request).map(drop)
+            Remote::new(link, location.volume, terms).call(&location.path, request).map(drop)
         }
         FileCommand::Mkdir { target: Target { location }, parents, terms } => {
             let all = FileRequest::MkdirAll(Attributes::default());
             let request = if parents { all } else { FileRequest::Mkdir };
-            Remote::new(session, location.volume, terms).call(&location.path, request).map(drop)
+            Remote::new(link, location.volume, terms).call(&location.path, request).map(drop)
         }
         FileCommand::Mv { from, to, terms } => {
-            rename(Remote::new(session, from.volume.clone(), terms), from, to)
+            rename(Remote::new(link, from.volume.clone(), terms), from, to)
         }
     }
 }

@@ -22,7 +22,7 @@ use super::{
     workers::{self, Queue},
 };
 use crate::{
-    control::Session,
+    control::Link,
     description::{kind_of, link_target},
     error::{Error, Explain, Result},
 };
@@ -37,8 +37,8 @@ struct Found {
     destination: PathBuf,
 }
 
-pub fn run(session: Session, Get { source, mut destination, recursive, terms }: Get) -> Result {
-    let mut remote = Remote::new(session, source.volume.clone(), terms);
+pub fn run(link: Link, Get { source, mut destination, recursive, terms }: Get) -> Result {
+    let mut remote = Remote::new(link, source.volume.clone(), terms);
     let path = source.path.clone();
     if destination.as_os_str() == "-" {
         let mut stdout = io::stdout().lock();

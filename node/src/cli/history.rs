@@ -11,12 +11,12 @@ use serde::Serialize;
 
 use super::{
     arguments::{Format, Target},
-    output::{self, note, table},
-    remote::{Remote, unexpected},
+    output::{self, note, spinner, table},
+    remote::Remote,
     terms::{Terms, WriteTerms},
 };
 use crate::{
-    control::{FileRequest, Reply, Session},
+    control::{FileRequest, Link, Reply, unexpected},
     description,
     error::Result,
 };
@@ -54,11 +54,11 @@ struct Description {
 }
 
 pub fn history(
-    session: Session,
+    link: Link,
     History { target: Target { location }, format, terms }: History,
 ) -> Result {
     let Reply::Versions(versions) =
-        Remote::new(session, location.volume, terms).call(&location.path, FileRequest::History)?
+        Remote::new(link, location.volume, terms).call(&location.path, FileRequest::History)?
     else {
         return Err(unexpected());
     };
@@ -91,15 +91,14 @@ pub fn history(
     table(["TIME", "NODE", "ENTITY", "SIZE"], rows)
 }
 
-pub fn restore(
-    session: Session,
-    Restore { target: Target { location }, at, terms }: Restore,
-) -> Result {
-    let Reply::Count(count) = Remote::new(session, location.volume, terms)
-        .call(&location.path, FileRequest::Restore(at))?
+pub fn restore(link: Link, Restore { target: Target { location }, at, terms }: Restore) -> Result {
+    let spinner = spinner("Restoring");
+    let Reply::Count(count) =
+        Remote::new(link, location.volume, terms).call(&location.path, FileRequest::Restore(at))?
     else {
         return Err(unexpected());
     };
+    drop(spinner);
     note(format_args!("Restored {count} file{}.", if count == 1 { "" } else { "s" }));
     Ok(())
 }

@@ -18,7 +18,7 @@ mod remote;
 mod run;
 mod serve;
 mod status;
-pub mod terms;
+mod terms;
 mod tokens;
 mod transactions;
 mod views;
@@ -37,7 +37,7 @@ use self::{
     output::note,
 };
 use crate::{
-    control::Session,
+    control::Link,
     directory::Directory,
     enrolment,
     error::{Error, ErrorKind, Result},
@@ -60,8 +60,9 @@ pub fn main() -> ExitCode {
 
 fn run(Arguments { dir, command }: Arguments) -> Result {
     let unnamed = || Error::usage("name the node's directory with --dir DIR, or set PAWL_DIR");
-    let directory = || dir.clone().map(Directory::new).ok_or_else(unnamed);
-    let session = || Session::new(&directory()?);
+    let packaged = || Some(Directory::new("/var/lib/pawl")).filter(Directory::is_node);
+    let directory = || dir.clone().map(Directory::new).or_else(packaged).ok_or_else(unnamed);
+    let link = || Link::new(&directory()?);
     match command {
         Command::Dev { nodes } => dev::run(&dir.unwrap_or("pawl-dev".into()), nodes),
         Command::Init(node) => {
@@ -70,31 +71,31 @@ fn run(Arguments { dir, command }: Arguments) -> Result {
             Ok(())
         }
         Command::Join { token, node } => cluster::join(&directory()?, token, node),
-        Command::Invite(terms) => cluster::invite(session()?, terms),
+        Command::Invite(terms) => cluster::invite(link()?, terms),
         Command::Serve => serve::run(&directory()?),
-        Command::Status(format) => status::show(session()?, format),
-        Command::Node(command) => nodes::run(session()?, command),
-        Command::Check { volume, format } => check::run(session()?, volume, format),
-        Command::Backup(command) => backup::run(session()?, command),
-        Command::Peer(command) => cluster::peer(session()?, command),
-        Command::Volume(command) => volumes::run(session()?, command),
-        Command::Sync { volume, timeout } => cluster::sync(session()?, volume, timeout),
-        Command::Token(command) => tokens::run(session()?, command),
-        Command::View(command) => views::run(session()?, command),
+        Command::Status(format) => status::show(link()?, format),
+        Command::Node(command) => nodes::run(link()?, command),
+        Command::Check { volume, format } => check::run(link()?, volume, format),
+        Command::Backup(command) => backup::run(link()?, command),
+        Command::Peer(command) => cluster::peer(link()?, command),
+        Command::Volume(command) => volumes::run(link()?, command),
+        Command::Sync { volume, timeout } => cluster::sync(link()?, volume, timeout),
+        Command::Token(command) => tokens::run(link()?, command),
+        Command::View(command) => views::run(link()?, command),
         Command::Mount { volume, path, terms } => {
-            mount::mount(session()?, &path, Terms { volume, access: terms.into() })
+            mount::mount(link()?, &path, Terms { volume, access: terms.into() })
         }
-        Command::Unmount { path } => mount::unmount(session()?, &path),
-        Command::Put(arguments) => put::run(session()?, arguments),
-        Command::Get(arguments) => get::run(session()?, arguments),
-        Command::Pin(target) => volumes::pin(session()?, target.location, true),
-        Command::Unpin(target) => volumes::pin(session()?, target.location, false),
-        Command::Run(arguments) => run::run(session, arguments),
-        Command::Txn(command) => transactions::run(session()?, command),
-        Command::History(arguments) => history::history(session()?, arguments),
-        Command::Restore(arguments) => history::restore(session()?, arguments),
-        Command::File(command) => files::run(session()?, command),
-        Command::Conflicts(command) => conflicts::run(session()?, command),
+        Command::Unmount { path } => mount::unmount(link()?, &path),
+        Command::Put(arguments) => put::run(link()?, arguments),
+        Command::Get(arguments) => get::run(link()?, arguments),
+        Command::Pin(target) => volumes::pin(link()?, target.location, true),
+        Command::Unpin(target) => volumes::pin(link()?, target.location, false),
+        Command::Run(arguments) => run::run(link, arguments),
+        Command::Txn(command) => transactions::run(link()?, command),
+        Command::History(arguments) => history::history(link()?, arguments),
+        Command::Restore(arguments) => history::restore(link()?, arguments),
+        Command::File(command) => files::run(link()?, command),
+        Command::Conflicts(command) => conflicts::run(link()?, command),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "pawl", &mut script);

@@ -4,20 +4,20 @@ use std::path::Path;
 
 use super::output::note;
 use crate::{
-    control::{Request, Session},
+    control::{Link, Request},
     error::{ErrorKind, Result},
     mount::{self, Terms},
 };
 
-pub fn mount(mut session: Session, path: &Path, terms: Terms) -> Result {
-    session.call(&Request::Mount(mount::resolve(path)?.into(), terms)).map(drop)
+pub fn mount(mut link: Link, path: &Path, terms: Terms) -> Result {
+    link.call(&Request::Mount(mount::resolve(path)?.into(), terms)).map(drop)
 }
 
-pub fn unmount(mut session: Session, path: &Path) -> Result {
+pub fn unmount(mut link: Link, path: &Path) -> Result {
     let path = mount::resolve(path)?;
-    match session.call(&Request::Unmount(path.clone().into())) {
+    match link.call(&Request::Unmount(path.clone().into())) {
         Err(error) if error.kind == ErrorKind::NoNode => {
-            mount::unmount_without_node(session.directory(), &path)
+            mount::unmount_without_node(link.directory(), &path)
         }
         Err(error) if error.is_temporary() && mount::detach_by_force(&path)? => {
             note(format_args!(

@@ -10,11 +10,10 @@ use super::{
     arguments::Format,
     cluster::read_token,
     output::{self, note},
-    remote::unexpected,
     serve, status,
 };
 use crate::{
-    control::{Reply, Request, Session},
+    control::{Link, Reply, Request, unexpected},
     enrolment,
     error::{Error, ErrorKind, Result},
     report::{self, comma_separated},
@@ -45,25 +44,24 @@ pub enum NodeCommand {
     },
 }
 
-pub fn run(mut session: Session, command: NodeCommand) -> Result {
+pub fn run(mut link: Link, command: NodeCommand) -> Result {
     match command {
         NodeCommand::List(format) => {
-            let nodes = status::fetch(&mut session)?.nodes;
+            let nodes = status::fetch(&mut link)?.nodes;
             if format.json { output::json(&nodes) } else { output::block(report::nodes(&nodes)) }
         }
         NodeCommand::Renew { token } => {
-            serve::on_runtime(enrolment::renew(session.directory(), &read_token(token)?))
+            serve::on_runtime(enrolment::renew(link.directory(), &read_token(token)?))
         }
         NodeCommand::Remove { name, dry_run, yes, force } => {
-            let mut risks = prepare(&mut session, &name)?;
+            let mut risks = prepare(&mut link, &name)?;
             warn(&name, &risks);
             if dry_run {
                 return Ok(());
             } else if !yes && io::stdin().is_terminal() && (force || risks.last_copies.is_empty()) {
                 confirm(&name)?;
                 // It may have taken writes meanwhile.
-                risks =
-                    if risks.unflushed.is_some() { prepare(&mut session, &name)? } else { risks };
+                risks = if risks.unflushed.is_some() { prepare(&mut link, &name)? } else { risks };
             }
             if !force
                 && risks.last_copies.is_empty()
@@ -76,15 +74,15 @@ pub fn run(mut session: Session, command: NodeCommand) -> Result {
                     ),
                 ));
             }
-            session.call(&Request::RemoveNode(name.clone(), force))?;
+            link.call(&Request::RemoveNode(name.clone(), force))?;
             note(format_args!("Removed {name}."));
             Ok(())
         }
     }
 }
 
-fn prepare(session: &mut Session, name: &NodeName) -> Result<Risks> {
-    match session.call(&Request::PrepareRemoval(name.clone()))? {
+fn prepare(link: &mut Link, name: &NodeName) -> Result<Risks> {
+    match link.call(&Request::PrepareRemoval(name.clone()))? {
         Reply::Risks(risks) => Ok(risks),
         _ => Err(unexpected()),
     }

@@ -17,7 +17,7 @@ use super::{
     workers::{self, Queue},
 };
 use crate::{
-    control::{FileRequest, Session},
+    control::{FileRequest, Link},
     error::{Error, Explain, Result},
 };
 
@@ -28,8 +28,8 @@ struct Found {
     metadata: Metadata,
 }
 
-pub fn run(session: Session, Put { source, destination, recursive, terms }: Put) -> Result {
-    let mut remote = Remote::new(session, destination.volume.clone(), terms);
+pub fn run(link: Link, Put { source, destination, recursive, terms }: Put) -> Result {
+    let mut remote = Remote::new(link, destination.volume.clone(), terms);
     let metadata = match source.as_os_str() == "-" {
         true => None,
         false => Some(fs::metadata(&source).map_err(Error::io("read", &source))?),

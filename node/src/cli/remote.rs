@@ -11,30 +11,25 @@ use pawl_storage::{
 };
 
 use crate::{
-    control::{FileRequest, Reply, Request, Session, next_piece},
+    control::{FileRequest, Link, Reply, Request, next_piece, unexpected},
     error::{Error, ErrorKind, Result},
 };
 
 pub struct Remote {
-    session: Session,
+    link: Link,
     volume: VolumeName,
     access: Access,
 }
 
-/// The error for a reply of the wrong kind.
-pub fn unexpected() -> Error {
-    Error::failed("the node gave an unexpected reply; is it another release?")
-}
-
 impl Remote {
-    pub fn new(session: Session, volume: VolumeName, access: impl Into<Access>) -> Self {
-        Self { session, volume, access: access.into() }
+    pub fn new(link: Link, volume: VolumeName, access: impl Into<Access>) -> Self {
+        Self { link, volume, access: access.into() }
     }
 
     /// The same again, for another thread.
     pub fn another(&self) -> Result<Self> {
-        let session = Session::new(self.session.directory())?;
-        Ok(Self::new(session, self.volume.clone(), self.access.clone()))
+        let link = Link::new(self.link.directory())?;
+        Ok(Self::new(link, self.volume.clone(), self.access.clone()))
     }
 
     fn request(&self, path: &Path, request: FileRequest) -> Request {
@@ -42,7 +37,7 @@ impl Remote {
     }
 
     pub fn call(&mut self, path: &Path, request: FileRequest) -> Result<Reply> {
-        self.session.call(&self.request(path, request))
+        self.link.call(&self.request(path, request))
     }
 
     pub fn stat(&mut self, path: &Path) -> Result<Item> {
@@ -84,12 +79,12 @@ impl Remote {
             let piece = next_piece(&mut body).map_err(Error::io("read", source))?;
             Ok(piece.inspect(|piece| progress.inc(piece.len() as u64)))
         };
-        self.session.exchange(&self.request(path, request), next, |_| Ok(())).map(drop)
+        self.link.exchange(&self.request(path, request), next, |_| Ok(())).map(drop)
     }
 
     /// Hands `sink` the bytes of a file, and returns the version that they are. A link has none.
     pub fn download(&mut self, path: &Path, sink: impl FnMut(Bytes) -> Result) -> Result<Item> {
-        match self.session.exchange(&self.request(path, FileRequest::Get), || Ok(None), sink)? {
+        match self.link.exchange(&self.request(path, FileRequest::Get), || Ok(None), sink)? {
             Reply::Item(item) => Ok(*item),
             _ => Err(unexpected()),
         }

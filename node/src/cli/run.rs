@@ -21,9 +21,9 @@ use pawl_storage::model::EntityName;
 use rustix::process::{Pid, Signal, getpgrp, kill_process};
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::{location::Location, output::note, remote::unexpected, transactions::changes};
+use super::{location::Location, output::note, transactions::changes};
 use crate::{
-    control::{Outcome, Reply, Request, Session, TransactionRequest},
+    control::{Link, Outcome, Reply, Request, TransactionRequest, unexpected},
     error::{Error, ErrorKind, Result},
     launch::{self, Place},
     transactions::{Policy, Program, Terms, VARIABLE, relative},
@@ -52,7 +52,7 @@ pub struct Run {
 }
 
 pub fn run(
-    session: impl FnOnce() -> Result<Session>,
+    link: impl FnOnce() -> Result<Link>,
     Run { directory, on_conflict, entity, wait, command }: Run,
 ) -> Result {
     let (volume, outer) =
@@ -75,13 +75,13 @@ pub fn run(
         policy: on_conflict,
         program,
     };
-    let (mut session, mut request) =
-        (session()?, TransactionRequest::Begin(directory.volume, terms.into()));
+    let (mut link, mut request) =
+        (link()?, TransactionRequest::Begin(directory.volume, terms.into()));
     for attempts in 1..=Policy::MAX_ATTEMPTS {
         let inside = |place: &Place| {
             (VARIABLE, OsString::from_iter([volume.as_ref(), place.root.as_os_str()]))
         };
-        match attempt(&mut session, request, &command, |command, place| {
+        match attempt(&mut link, request, &command, |command, place| {
             _ = command.envs([inside(place)])
         })? {
             Outcome::Again => std::thread::sleep(Policy::backoff(attempts)),
@@ -89,10 +89,10 @@ pub fn run(
         }
         request = TransactionRequest::Retry(true);
     }
-    tell(end(&mut session, TransactionRequest::Retry(false))?)
+    tell(end(&mut link, TransactionRequest::Retry(false))?)
 }
 
-pub fn repair(mut session: Session, id: TransactionId, mut command: Vec<OsString>) -> Result {
+pub fn repair(mut link: Link, id: TransactionId, mut command: Vec<OsString>) -> Result {
     let is_shell = command.is_empty();
     command.extend(is_shell.then(|| env::var_os("SHELL").unwrap_or("sh".into())));
     let greet = |_: &mut Command, _: &Place| {
@@ -105,28 +105,28 @@ pub fn repair(mut session: Session, id: TransactionId, mut command: Vec<OsString
             );
         }
     };
-    tell(attempt(&mut session, TransactionRequest::Repair(id), &command, greet)?)
+    tell(attempt(&mut link, TransactionRequest::Repair(id), &command, greet)?)
 }
 
 /// Runs `arguments` in the attempt that `request` begins. A command that fails is an error, with its exit code.
 fn attempt(
-    session: &mut Session,
+    link: &mut Link,
     request: TransactionRequest,
     arguments: &[OsString],
     prepare: impl Fn(&mut Command, &Place),
 ) -> Result<Outcome> {
-    let Reply::Begun(place) = session.call(&Request::Transaction(request))? else {
+    let Reply::Begun(place) = link.call(&Request::Transaction(request))? else {
         return Err(unexpected());
     };
     let mut command = launch::command(arguments, &place, None);
     prepare(command.env_remove("PWD"), &place);
     let status = match attend(command) {
         Ok(status) if status.success() => {
-            return end(session, TransactionRequest::End(Some(Ending::Commit)));
+            return end(link, TransactionRequest::End(Some(Ending::Commit)));
         }
         Ok(status) => status,
         Err(cause) => {
-            return end(session, TransactionRequest::End(None))
+            return end(link, TransactionRequest::End(None))
                 .and(Err(not_started(arguments, &cause)));
         }
     };
@@ -135,7 +135,7 @@ fn attempt(
     );
     Err(
         match end(
-            session,
+            link,
             TransactionRequest::End(Some(Ending::Failed(format!(
                 "its command ended with {status}"
             )))),
@@ -153,8 +153,8 @@ fn attempt(
     )
 }
 
-fn end(session: &mut Session, request: TransactionRequest) -> Result<Outcome> {
-    if let Reply::Ended(outcome) = session.call(&Request::Transaction(request))? {
+fn end(link: &mut Link, request: TransactionRequest) -> Result<Outcome> {
+    if let Reply::Ended(outcome) = link.call(&Request::Transaction(request))? {
         Ok(outcome)
     } else {
         Err(unexpected())

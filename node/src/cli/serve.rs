@@ -3,13 +3,11 @@
 use std::{
     env,
     io::{self, IsTerminal},
-    os::{
-        linux::net::SocketAddrExt,
-        unix::{
-            ffi::OsStrExt,
-            net::{SocketAddr, UnixDatagram},
-            process::CommandExt,
-        },
+    os::linux::net::SocketAddrExt,
+    os::unix::{
+        ffi::OsStrExt,
+        net::{SocketAddr, UnixDatagram},
+        process::CommandExt,
     },
     process::Command,
     time::Duration,
@@ -38,6 +36,16 @@ const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 pub fn run(directory: &Directory) -> Result {
     // fuser warns of each optional request that is declined.
     log("warn,pawl=info,fuser=error")?;
+    serve(directory).map_err(|error| {
+        if env::var_os("PAWL_LOG_FORMAT").is_none_or(|format| format != "json") {
+            return error;
+        }
+        tracing::error!("{error}");
+        Error::new(error.kind, "")
+    })
+}
+
+fn serve(directory: &Directory) -> Result {
     let (program, mut must_restart) = (env::current_exe().map_err(Error::failed)?, false);
     let stopped = on_runtime(async {
         let stop = termination()?;

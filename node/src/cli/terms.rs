@@ -1,11 +1,13 @@
 //! The flags that say on what terms an access is made. The comments here are their help.
 
-use std::{num::NonZeroUsize, time::Duration};
+use std::time::Duration;
 
 use clap::Args;
 use humantime::parse_duration;
 use pawl_actors::{protocol::consistency::Consistency, runtime::Access};
 use pawl_storage::model::{EntityName, NodeName};
+
+use crate::copies::Copies;
 
 #[derive(Args)]
 pub struct Terms {
@@ -28,17 +30,8 @@ pub struct WriteTerms {
     #[command(flatten)]
     terms: Terms,
     /// How many replicas must hold the write durably before the command returns, or fsync on a mount
-    #[arg(long, value_name = "N|all", default_value = "1", value_parser = parse_copies)]
+    #[arg(long, value_name = "N|all", default_value = "1")]
     copies: Copies,
-}
-
-#[derive(Clone, Copy)]
-pub struct Copies(pub Option<usize>);
-
-pub fn parse_copies(text: &str) -> Result<Copies, &'static str> {
-    let count =
-        || text.parse().map(NonZeroUsize::get).map_err(|_| "expected 1 or more, or \"all\"");
-    (text != "all").then(count).transpose().map(Copies)
 }
 
 impl From<Terms> for Access {

@@ -1,7 +1,7 @@
 //! `pawl token`.
 
 use clap::Subcommand;
-use pawl_actors::runtime::{Bearer, BearerId};
+use pawl_actors::protocol::catalog::{Bearer, BearerId};
 use pawl_storage::model::VolumeName;
 use serde::Serialize;
 
@@ -9,10 +9,9 @@ use super::{
     arguments::Format,
     cluster::print_token,
     output::{self, table},
-    remote::unexpected,
 };
 use crate::{
-    control::{Reply, Request, Session},
+    control::{Link, Reply, Request, unexpected},
     description::time,
     error::Result,
 };
@@ -49,15 +48,15 @@ struct Listed {
     created: String,
 }
 
-pub fn run(mut session: Session, command: TokenCommand) -> Result {
+pub fn run(mut link: Link, command: TokenCommand) -> Result {
     let (only, format) = match command {
         TokenCommand::Create { volume, read_only } => {
-            return print_token(session.call(&Request::CreateBearer(volume, read_only))?);
+            return print_token(link.call(&Request::CreateBearer(volume, read_only))?);
         }
-        TokenCommand::Revoke { id } => return session.call(&Request::RevokeBearer(id)).map(drop),
+        TokenCommand::Revoke { id } => return link.call(&Request::RevokeBearer(id)).map(drop),
         TokenCommand::List { volume, format } => (volume, format),
     };
-    let Reply::Bearers(mut bearers) = session.call(&Request::Bearers(only))? else {
+    let Reply::Bearers(mut bearers) = link.call(&Request::Bearers(only))? else {
         return Err(unexpected());
     };
     bearers.sort_by_key(|bearer| (bearer.created.seconds, bearer.created.nanos));

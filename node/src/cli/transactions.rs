@@ -13,11 +13,10 @@ use serde::Serialize;
 use super::{
     arguments::Format,
     output::{self, line, table},
-    remote::unexpected,
     run::repair,
 };
 use crate::{
-    control::{Reply, Request, Session, TransactionRequest},
+    control::{Link, Reply, Request, TransactionRequest, unexpected},
     description::{JsonPath, time},
     error::{Error, ErrorKind, Result},
     transactions::Terms,
@@ -75,14 +74,14 @@ struct Change {
     time: Option<String>,
 }
 
-pub fn run(mut session: Session, command: TransactionCommand) -> Result {
+pub fn run(mut link: Link, command: TransactionCommand) -> Result {
     match command {
-        TransactionCommand::Repair { id, command } => repair(session, id, command),
+        TransactionCommand::Repair { id, command } => repair(link, id, command),
         TransactionCommand::Abort { id } => {
-            session.call(&Request::Transaction(TransactionRequest::Abort(id))).map(drop)
+            link.call(&Request::Transaction(TransactionRequest::Abort(id))).map(drop)
         }
         TransactionCommand::List(format) if format.json => {
-            output::json(&fetch(session)?.iter().map(describe).collect::<Result<Vec<_>>>()?)
+            output::json(&fetch(link)?.iter().map(describe).collect::<Result<Vec<_>>>()?)
         }
         TransactionCommand::List(_) => {
             let row = |status: &TransactionStatus| {
@@ -97,7 +96,7 @@ pub fn run(mut session: Session, command: TransactionCommand) -> Result {
             };
             table(
                 ["ID", "STATE", "ENDED", "DIRECTORY", "COMMAND"],
-                fetch(session)?.iter().map(row).collect::<Result<Vec<_>>>()?,
+                fetch(link)?.iter().map(row).collect::<Result<Vec<_>>>()?,
             )
         }
         TransactionCommand::Show { id, format } => {
@@ -109,7 +108,7 @@ pub fn run(mut session: Session, command: TransactionCommand) -> Result {
                     ),
                 )
             };
-            let status = fetch(session)?.into_iter().find(|it| it.id == id).ok_or_else(unknown)?;
+            let status = fetch(link)?.into_iter().find(|it| it.id == id).ok_or_else(unknown)?;
             if format.json { output::json(&describe(&status)?) } else { show(&status) }
         }
     }
@@ -133,10 +132,8 @@ fn change(ChangedStatus { path, is_listing, by }: &ChangedStatus) -> String {
     }
 }
 
-fn fetch(mut session: Session) -> Result<Vec<TransactionStatus>> {
-    if let Reply::Transactions(all) =
-        session.call(&Request::Transaction(TransactionRequest::List))?
-    {
+fn fetch(mut link: Link) -> Result<Vec<TransactionStatus>> {
+    if let Reply::Transactions(all) = link.call(&Request::Transaction(TransactionRequest::List))? {
         Ok(all)
     } else {
         Err(unexpected())
@@ -144,7 +141,7 @@ fn fetch(mut session: Session) -> Result<Vec<TransactionStatus>> {
 }
 
 fn state(status: &TransactionStatus) -> String {
-    let state = format!("{:?}", status.state).to_lowercase();
+    let state = status.state.to_string();
     status.waits_for.map_or(state.clone(), |other| format!("{state}, behind {other}"))
 }
 

@@ -10,11 +10,10 @@ use super::{
     location::Location,
     output,
     output::{note, table},
-    remote::unexpected,
     status,
 };
 use crate::{
-    control::{Reply, Request, Session},
+    control::{Link, Reply, Request, unexpected},
     error::{Explain, Result},
     report::comma_separated,
 };
@@ -79,29 +78,29 @@ pub enum ViewCommand {
     },
 }
 
-pub fn run(mut session: Session, command: ViewCommand) -> Result {
+pub fn run(mut link: Link, command: ViewCommand) -> Result {
     match command {
         ViewCommand::Export { volume, entity } => {
-            print_token(session.call(&Request::Export(volume, entity))?)
+            print_token(link.call(&Request::Export(volume, entity))?)
         }
         ViewCommand::Import { volume, token, entity } => {
-            session.call(&Request::Import(volume, entity, read_token(token)?)).map(drop)
+            link.call(&Request::Import(volume, entity, read_token(token)?)).map(drop)
         }
         ViewCommand::Share { volume, entity, on } => {
-            session.call(&Request::Share(volume, entity, Some(on))).map(drop)
+            link.call(&Request::Share(volume, entity, Some(on))).map(drop)
         }
         ViewCommand::Unshare { volume, entity } => {
-            session.call(&Request::Share(volume, entity, None)).map(drop)
+            link.call(&Request::Share(volume, entity, None)).map(drop)
         }
         ViewCommand::Forget { location, entity } => {
             let request =
                 Request::Forget(location.volume.clone(), entity.clone(), location.path.clone());
-            let Reply::Count(entries) = session.call(&request)? else { return Err(unexpected()) };
+            let Reply::Count(entries) = link.call(&request)? else { return Err(unexpected()) };
             note(format_args!("Forgot what {entity} has seen of {location} ({entries} entries)."));
             Ok(())
         }
         ViewCommand::List { volume, entity, format } => {
-            let mut volumes = status::fetch(&mut session)?.volumes;
+            let mut volumes = status::fetch(&mut link)?.volumes;
             if let Some(name) = volume {
                 volumes.retain(|volume| volume.name == name);
                 if volumes.is_empty() {

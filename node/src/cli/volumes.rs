@@ -9,9 +9,15 @@ use clap::{
 };
 use pawl_storage::model::{NodeName, Path, VolumeName};
 
-use super::{arguments::Format, location::Location, output, output::table, status};
+use super::{
+    arguments::Format,
+    location::Location,
+    output,
+    output::{spinner, table},
+    status,
+};
 use crate::{
-    control::{Request, Session},
+    control::{Link, Request},
     error::{Error, Result},
     report::{self, comma_separated},
 };
@@ -106,7 +112,7 @@ pub enum Bodies {
     OnDemand,
 }
 
-pub fn run(mut session: Session, command: VolumeCommand) -> Result {
+pub fn run(mut link: Link, command: VolumeCommand) -> Result {
     let request = match command {
         VolumeCommand::Create { volume, on } => Request::CreateVolume(volume, on),
         VolumeCommand::AddReplica { bodies: Some(Bodies::All), cache: Some(_), .. } => {
@@ -126,7 +132,7 @@ pub fn run(mut session: Session, command: VolumeCommand) -> Result {
         }
         VolumeCommand::Ungraft { volume, outer } => Request::Graft(volume, outer, None),
         VolumeCommand::List(format) => {
-            let volumes = status::fetch(&mut session)?.volumes;
+            let volumes = status::fetch(&mut link)?.volumes;
             if format.json {
                 return output::json(&volumes);
             }
@@ -147,9 +153,10 @@ pub fn run(mut session: Session, command: VolumeCommand) -> Result {
             return table(["VOLUME", "REPLICAS", "SECTIONS", "GRAFTS"], rows);
         }
     };
-    session.call(&request).map(drop)
+    link.call(&request).map(drop)
 }
 
-pub fn pin(mut session: Session, location: Location, pin: bool) -> Result {
-    session.call(&Request::Pin(location.volume, location.path, pin)).map(drop)
+pub fn pin(mut link: Link, location: Location, pin: bool) -> Result {
+    let _spinner = pin.then(|| spinner("Fetching"));
+    link.call(&Request::Pin(location.volume, location.path, pin)).map(drop)
 }

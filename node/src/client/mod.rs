@@ -27,7 +27,7 @@ use crate::{
     error::{Error, Explain, Result},
 };
 
-/// The way to a node that runs on this machine.
+/// The way to a node that runs on this machine, for root and the user that the node runs as.
 ///
 /// ```no_run
 /// # fn example() -> Result<(), pawl::Error> {
@@ -48,7 +48,7 @@ pub struct Client(Directory);
 ///
 /// Every call blocks, so an async program makes them on a thread that may.
 pub struct Session {
-    node: control::Session,
+    node: control::Link,
     volume: VolumeName,
     access: Access,
     /// Whether it only carries the accesses of a [`Transaction`].
@@ -78,7 +78,7 @@ impl Client {
         let access =
             Access { consistency: Consistency::Session(Guarantees::ALL), ..Access::default() };
         Ok(Session {
-            node: control::Session::new(&self.0)?,
+            node: control::Link::new(&self.0)?,
             volume: volume.parse().map_err(Error::usage)?,
             access,
             is_transaction: false,
@@ -157,12 +157,13 @@ impl Session {
         };
         let (mut entries, mut next) = (Vec::new(), Some(Listing::First));
         while let Some(listing) = next.take() {
-            if let Reply::Items(items, rest) =
-                self.node.call(&self.request(path.as_ref(), FileRequest::List(listing))?)?
-            {
-                entries.extend(items.into_iter().map(entry));
-                next = rest;
-            }
+            let request = self.request(path.as_ref(), FileRequest::List(listing))?;
+            let Reply::Items(mut items, rest) = self.node.call(&request)? else {
+                return Err(control::unexpected());
+            };
+            items.sort_by(|a, b| a.name.cmp(&b.name));
+            entries.extend(items.into_iter().map(entry));
+            next = rest;
         }
         Ok(entries)
     }

@@ -36,11 +36,16 @@ pub struct Transaction(Session);
 /// What has become of a [`Transaction`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
+#[must_use = "an invalid transaction has written nothing"]
 pub enum Commit {
     /// The volume's home has committed it.
     Committed,
     /// The home is out of reach. It is kept on this node under this id, and `pawl txn` tells the rest.
-    Pending(String),
+    #[non_exhaustive]
+    Pending {
+        /// What `pawl txn` calls it.
+        id: String,
+    },
     /// Something that it has read has changed, and it has been dropped.
     Invalid,
 }
@@ -101,7 +106,7 @@ impl Transaction {
             Reply::Ended(Outcome::Over) => Ok(Commit::Committed),
             Reply::Ended(Outcome::Aborted(_)) => Ok(Commit::Invalid),
             Reply::Ended(Outcome::Kept(status)) if status.state == TransactionState::Pending => {
-                Ok(Commit::Pending(status.id.to_string()))
+                Ok(Commit::Pending { id: status.id.to_string() })
             }
             _ => Err(Error::new(
                 ErrorKind::Failed,

@@ -20,10 +20,11 @@ use pawl_actors::{
 use pawl_storage::{model::NodeName, replica::Retention};
 use serde::Deserialize;
 
-use self::values::{count, decode, factor, interval, line_at, period, size};
+use self::values::{count, factor, interval, line_at, period, size};
 pub use self::{
     resolvers::{Merge, Resolver, Resolvers},
     s3::S3,
+    values::decode,
 };
 use crate::error::{Error, Result};
 
@@ -54,11 +55,16 @@ const DEFAULTS: &str = r#"
 # factor = 1.3              # leave a replica that is this many times slower than the fastest
 "#;
 
+pub fn default_http() -> SocketAddr {
+    ([127, 0, 0, 1], 9401).into()
+}
+
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Config {
     pub listen: SocketAddr,
     pub advertise: Option<String>,
+    #[serde(default = "default_http")]
     pub http: SocketAddr,
     pub tls: Option<Tls>,
     #[serde(default)]

@@ -63,11 +63,16 @@ impl S3 {
             credentials,
         })
     }
+
+    /// Where the chunks are. A node stores this and compares it at each start, so its form is fixed.
+    pub fn location(&self) -> String {
+        format!("s3://{}/{}", self.bucket, self.prefix.trim_matches('/'))
+    }
 }
 
-/// Where the chunks are, and no secret.
+/// It shows no secret.
 impl fmt::Debug for S3 {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "s3://{}/{}", self.bucket, self.prefix.trim_matches('/'))
+        f.write_str(&self.location())
     }
 }

@@ -3,11 +3,14 @@
 //! A connection carries one [`Request`] at a time. A request that brings a body is followed by
 //! [`Piece`]s. The node answers with any number of [`Reply::Working`] and [`Reply::Data`], then
 //! one other reply.
+//!
+//! A command or a [`Client`](crate::Client) may be of another release than its node. So variants are only ever added last, and no
+//! type that is sent changes its fields.
 
 mod caller;
 mod files;
+mod link;
 mod server;
-mod session;
 mod transactions;
 
 use std::{
@@ -18,8 +21,11 @@ use std::{
 
 use bytes::Bytes;
 use pawl_actors::{
-    protocol::message::Invite,
-    runtime::{Access, Bearer, BearerId, Checked, NodeStatus, Risks, TransactionStatus},
+    protocol::{
+        catalog::{Bearer, BearerId},
+        message::Invite,
+    },
+    runtime::{Access, Checked, NodeStatus, Risks, TransactionStatus},
 };
 use pawl_storage::{
     model::{Attributes, EntityName, Item, Kind, NodeName, Path, Timestamp, VolumeName},
@@ -28,8 +34,8 @@ use pawl_storage::{
 use serde::{Deserialize, Serialize};
 
 pub use self::{
+    link::Link,
     server::{Listener, Services},
-    session::Session,
     transactions::{Outcome, TransactionRequest},
 };
 use crate::{error::Error, launch::Place, mount::Terms};
@@ -115,7 +121,7 @@ pub fn next_piece(body: impl Read) -> io::Result<Piece> {
 pub enum Reply {
     Working,
     Data(Bytes),
-    Failed(Error),
+    Failed(#[serde(with = "crate::error::Sent")] Error),
     Done,
     Status(NodeStatus),
     Token(String),
@@ -133,6 +139,11 @@ pub enum Reply {
     Checked(Checked),
     /// The bytes that long work has come through.
     Progress(u64),
+}
+
+/// The error for a reply of the wrong kind.
+pub fn unexpected() -> Error {
+    Error::failed("the node gave an unexpected reply; is it another release?")
 }
 
 impl Request {

@@ -1,17 +1,17 @@
 //! The node's end of the control socket.
 
 use std::{
-    fs::{self, Permissions},
+    fs,
+    fs::Permissions,
     os::unix::fs::PermissionsExt,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use pawl_actors::{
-    protocol::consistency::Consistency,
     runtime::{Access, Host, Last, Metrics, Volume},
     transport::{
         frame,
@@ -296,7 +296,6 @@ impl Exchange<'_> {
 
 /// Where `path` leads, as far as that can be told now. These commands must work with no replica that is new enough.
 async fn inside_grafts(volume: Arc<Volume>, path: Path) -> (Arc<Volume>, Path) {
-    let access =
-        Access { consistency: Consistency::Eventual, wait: Duration::ZERO, ..Access::default() };
+    let access = Access::glance();
     volume.clone().locate(&access, path.clone(), Last::Enter).await.unwrap_or((volume, path))
 }

@@ -27,7 +27,7 @@ use super::{
     failure::{Failure, Handled},
     files::{self, Call},
 };
-use crate::cli::terms::parse_copies;
+use crate::copies::Copies;
 
 const PREFIX: &str = "/v1/files/";
 const VIEW: HeaderName = HeaderName::from_static("pawl-view");
@@ -253,7 +253,7 @@ fn set(call: &mut Call<'_>, parameter: &str) -> Handled<()> {
         "wait" => {
             access.wait = humantime::parse_duration(&text).map_err(|it| bad(&it))?.min(MAX_WAIT)
         }
-        "copies" => access.copies = parse_copies(&text).map_err(|it| bad(&it))?.0,
+        "copies" => access.copies = text.parse::<Copies>().map_err(|it| bad(&it))?.0,
         "recursive" => call.recursive = text.parse().map_err(|it| bad(&it))?,
         "after" => {
             call.after =

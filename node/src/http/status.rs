@@ -1,6 +1,6 @@
 //! The status page: `/` for anyone, and `/status/VOL` with names for those who have a token for the volume.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use axum::{
     Router,
@@ -13,10 +13,7 @@ use axum::{
     routing::get,
 };
 use data_encoding::BASE64;
-use pawl_actors::{
-    protocol::consistency::Consistency,
-    runtime::{Access, Host, NodeStatus, Volume},
-};
+use pawl_actors::runtime::{Access, Host, NodeStatus, Volume};
 use pawl_storage::model::{Path, VolumeName};
 
 use super::{
@@ -37,7 +34,7 @@ async fn overview(State(host): State<Arc<Host>>) -> Response {
     let links = Vec::from_iter(
         status.volumes.iter().map(|it| (format!("status/{}", it.name), it.name.to_string())),
     );
-    let blocks = report::of(&status, |_| Vec::new());
+    let blocks = report::of(&status);
     html::page(
         &format!("Pawl on {}", status.name),
         &blocks,
@@ -54,8 +51,8 @@ async fn with_names(
     let (volume, mut whole) = (host.volume(&name).await?, host.status().await);
     whole.volumes.retain(|it| it.name == name);
     let status = NodeStatus { volumes: whole.volumes.clone(), ..without_names(whole) };
-    let mut details = vec![conflicts(&volume).await, transactions(&volume)];
-    let blocks = report::of(&status, |_| std::mem::take(&mut details));
+    let mut blocks = report::of(&status);
+    blocks.extend([conflicts(&volume).await, transactions(&volume)]);
     let links = [("..".to_owned(), "all volumes".to_owned())];
     Ok(html::page(&format!("{name} on {}", status.name), &blocks, ("Back to", &links)))
 }
@@ -83,11 +80,14 @@ async fn authorize(host: &Host, headers: &HeaderMap, volume: &str) -> Handled<Vo
 /// A problem can name any file, so only their number is told.
 fn without_names(mut status: NodeStatus) -> NodeStatus {
     let count = |paths: &mut Vec<String>| {
-        *paths = Vec::from_iter((!paths.is_empty()).then(|| format!("{} paths", paths.len())));
+        *paths =
+            Vec::from_iter((!paths.is_empty()).then(|| {
+                format!("{} path{}", paths.len(), if paths.len() == 1 { "" } else { "s" })
+            }));
     };
     let problems = status.problems.len();
     status.problems = Vec::from_iter((problems > 0).then(|| {
-        format!("`pawl status` on this node names {problems} things that are wrong with it")
+        format!("`pawl status` on this node names what is wrong with it ({problems} in all)")
     }));
     status.mounts.clear();
     for volume in &mut status.volumes {
@@ -98,9 +98,7 @@ fn without_names(mut status: NodeStatus) -> NodeStatus {
 }
 
 async fn conflicts(volume: &Arc<Volume>) -> Block {
-    let access =
-        Access { consistency: Consistency::Eventual, wait: Duration::ZERO, ..Access::default() };
-    let found = match volume.conflicts(&access, Path::default()).await {
+    let found = match volume.conflicts(&Access::glance(), Path::default()).await {
         Ok(found) => found,
         Err(error) => return Block::Alarm(format!("The conflicts cannot be listed: {error}")),
     };
@@ -114,12 +112,7 @@ async fn conflicts(volume: &Arc<Volume>) -> Block {
 fn transactions(volume: &Volume) -> Block {
     let rows = volume.transaction_statuses().into_iter().map(|it| {
         let changed = comma_separated(it.changed.iter().map(|input| &input.path));
-        [
-            it.id.to_string(),
-            format!("{:?}", it.state).to_lowercase(),
-            it.writes.to_string(),
-            changed,
-        ]
+        [it.id.to_string(), it.state.to_string(), it.writes.to_string(), changed]
     });
     Block::table(["TRANSACTION", "STATE", "WRITES", "CHANGED INPUTS"], rows)
 }

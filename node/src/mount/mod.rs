@@ -76,6 +76,11 @@ impl Mounts {
         let mounts = Mutex::new(load(&directory)?.into_iter().map(waiting).collect());
         let mounts = Self { directory, host, metrics, mounts };
         mounts.retry().await;
+        for (path, mount) in mounts.mounts.lock().await.iter() {
+            if let Err(error) = &mount.attached {
+                tracing::warn!(?path, "a mount has not come back, and is tried again: {error}");
+            }
+        }
         Ok(Arc::new(mounts))
     }
 

@@ -38,7 +38,12 @@ pub async fn attend(host: Arc<Host>, mut resolvers: Resolvers) {
     while !resolvers.is_empty() {
         let mut remaining = BTreeSet::<Conflict>::new();
         for volume in host.volumes() {
-            for (path, items) in volume.local_conflicts().await.unwrap_or_default() {
+            let conflicts = volume.local_conflicts().await.inspect_err(|error| {
+                if !error.is_temporary() {
+                    warn!(volume = %volume.name(), "cannot look for conflicts: {error}");
+                }
+            });
+            for (path, items) in conflicts.unwrap_or_default() {
                 let Some((name, resolver)) =
                     resolvers.iter().find(|(_, it)| it.is_for(volume.name(), &path))
                 else {

@@ -42,11 +42,16 @@ impl<K: Ord + Clone, T: Clone> Cells<K, T> {
 
     /// The edit that replaces every sibling of `key` by `value`.
     pub fn set(&self, key: &K, value: T) -> Edit<T> {
-        Edit { supersedes: self.get(key).map(Cell::dots).unwrap_or_default(), value: Some(value) }
+        self.edit(key, Some(value))
+    }
+
+    /// The same, by `value` or by nothing.
+    pub fn edit(&self, key: &K, value: Option<T>) -> Edit<T> {
+        Edit { supersedes: self.get(key).map(Cell::dots).unwrap_or_default(), value }
     }
 
     /// The edits that empty the cells that are `unwanted`.
-    pub fn clear_where(&self, unwanted: impl Fn(&Cell<T>) -> bool) -> BTreeMap<K, Edit<T>> {
+    pub(super) fn clear_where(&self, unwanted: impl Fn(&Cell<T>) -> bool) -> BTreeMap<K, Edit<T>> {
         let cells = self.iter().filter(|(_, cell)| unwanted(cell));
         cells.map(|(key, cell)| (key.clone(), cell.clear())).collect()
     }

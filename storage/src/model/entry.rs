@@ -178,6 +178,11 @@ impl Item {
 }
 
 impl Entry {
+    /// A name that has nothing, and no trace of having had.
+    pub fn vacant(name: Name) -> Self {
+        Self { name, version: Vector::default(), occupants: Vec::new() }
+    }
+
     /// The object `id`, if it has this name.
     pub fn occupant(&self, id: ObjectId) -> Option<&Occupant> {
         self.occupants.iter().find(|occupant| occupant.id == id)

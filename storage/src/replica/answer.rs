@@ -133,6 +133,11 @@ impl Answer {
         }
     }
 
+    /// Their ids.
+    pub fn directory_ids(&self, depth: usize) -> Vec<ObjectId> {
+        self.directories(depth).iter().map(|directory| directory.id).collect()
+    }
+
     /// Whether the steps follow the path, for exactly as long as it leads through directories.
     pub fn is_well_formed(&self) -> bool {
         let (names, walked) = (self.path.names(), self.steps.len());

@@ -13,20 +13,21 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use super::{
     Ledger, State, Store,
     schema::{
-        CHAINS, CHECKPOINT_END, LEDGER, LOG, LOG_TAG, NAMES, OBJECTS, OBJECTS_TAG, Record,
-        TRANSFER, VACANCIES,
+        CHAINS, CHECKPOINT_END, LEDGER, LOG, NAMES, OBJECTS, Record, STABLE, TRANSFER, VACANCIES,
     },
 };
 use crate::{
     Error, Result,
     backend::Durability,
     codec,
-    model::{Dot, Extent, ObjectId, SectionId, Update},
+    model::{Dot, Extent, ObjectId, SectionId},
     table::{Key, Space, Table},
 };
 
 /// How many rows one commit of a merge takes.
 const STEP: usize = 1024;
+/// No table has a longer key.
+const MAX_KEY: usize = 512;
 
 /// A position in one checkpoint.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -65,21 +66,33 @@ impl CheckpointPage {
         self.next.is_none()
     }
 
-    /// The bodies that must be durable before the page is staged.
+    /// The bodies that must be durable before the page is staged. It fails unless every row can be read, because a merge that has
+    /// begun is never given up.
     pub fn bodies(&self) -> Result<Vec<Extent>> {
         let mut bodies = Vec::new();
         for (key, value) in &self.rows {
-            match key.first() {
-                Some(&OBJECTS_TAG) => {
-                    bodies.extend(codec::decode::<Record>(value)?.object.bodies())
+            let tag = key.first().copied().filter(|_| key.len() <= MAX_KEY);
+            match tag.unwrap_or(CHECKPOINT_END) {
+                tag if tag == OBJECTS.tag() => {
+                    bodies.extend(read_row(&OBJECTS, key, value)?.object.bodies())
                 }
-                Some(&LOG_TAG) => bodies.extend(codec::decode::<Update>(value)?.roots()),
-                Some(&tag) if tag < CHECKPOINT_END && key.len() <= 512 => {}
+                tag if tag == LOG.tag() => bodies.extend(read_row(&LOG, key, value)?.roots()),
+                tag if tag == LEDGER.tag() => _ = read_row(&LEDGER, key, value)?,
+                tag if tag == STABLE.tag() => _ = read_row(&STABLE, key, value)?,
+                tag if tag == CHAINS.tag() => _ = read_row(&CHAINS, key, value)?,
+                tag if tag == NAMES.tag() => _ = read_row(&NAMES, key, value)?,
+                tag if tag == VACANCIES.tag() => _ = read_row(&VACANCIES, key, value)?,
                 _ => return Err(Error::Inconsistent("a checkpoint has a row that none may have")),
             }
         }
         Ok(bodies)
     }
+}
+
+fn read_row<K: Key, V: DeserializeOwned>(_: &Table<K, V>, key: &[u8], value: &[u8]) -> Result<V> {
+    let mut rest = &key[1..];
+    K::read(&mut rest).filter(|_| rest.is_empty()).ok_or(codec::CodecError::Malformed)?;
+    Ok(codec::decode(value)?)
 }
 
 impl State {
@@ -301,4 +314,19 @@ fn merge_object(ours: &mut State, theirs: &Ledger, id: ObjectId, record: &Record
         let we_applied = |dot| ledger.has(id.section, dot);
         object.merge(&record.object, we_applied, |dot| theirs.has(id.section, dot));
     })
+}
+
+#[test]
+fn a_page_with_a_row_that_cannot_be_read_is_refused() {
+    let page = |key: &[u8], value| CheckpointPage {
+        from: Cursor::start(0, SectionId::ROOT),
+        rows: vec![(key.to_vec().into(), value)],
+        next: None,
+    };
+    let ledger = Ledger::default();
+    assert!(page(&[0], codec::encode(&ledger)).bodies().is_ok());
+    assert!(page(&[0], codec::encode(&(&ledger, 7u8))).bodies().is_err());
+    for key in [&[][..], &[0, 0], &[1], &[7], &[CHECKPOINT_END]] {
+        assert!(page(key, codec::encode(&ledger)).bodies().is_err(), "{key:?}");
+    }
 }

@@ -59,15 +59,15 @@ impl State {
         *since = now.min(*since);
         let only_touches =
             |change: &Change| change.places.is_empty() && change.content.value.is_none();
-        if update.changes.values().any(creates)
+        if update.changes.values().any(is_creation)
             && update
                 .changes
                 .iter()
-                .all(|(id, it)| creates(it) || (id.is_directory() && only_touches(it)))
+                .all(|(id, it)| is_creation(it) || (id.is_directory() && only_touches(it)))
         {
             return Ok(());
         }
-        for (&id, change) in update.changes.iter().filter(|(_, change)| !creates(change)) {
+        for (&id, change) in update.changes.iter().filter(|(_, change)| !is_creation(change)) {
             let Record { object, shown, .. } = self.record(id)?;
             let is_in_tree = id == id.section.top()
                 || shown.iter().any(|slot| slot.directory != id.section.horizons());
@@ -167,7 +167,7 @@ impl State {
     }
 }
 
-fn creates(change: &Change) -> bool {
+fn is_creation(change: &Change) -> bool {
     change.places.get(&LinkId::FIRST).is_some_and(|edit| edit.supersedes.is_empty())
         && change.content.supersedes.is_empty()
 }

@@ -38,7 +38,7 @@ pub struct Ledger {
     pub(super) dropping: BTreeSet<SectionId>,
     /// For each section, what each other member holds beyond the stable vector. A member that is not known to
     /// hold even that has no row.
-    pub rows: BTreeMap<SectionId, Rows>,
+    pub rows: BTreeMap<SectionId, Matrix>,
     /// The sections that the replica has had from their start, or has caught up with.
     pub ready: Interest,
     /// Whether it applies updates without having their bodies.
@@ -52,7 +52,7 @@ pub struct Ledger {
 }
 
 /// What some members hold of one section.
-pub type Rows = BTreeMap<NodeId, Vector>;
+pub type Matrix = BTreeMap<NodeId, Vector>;
 
 /// How much is waiting for collection.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -186,7 +186,7 @@ impl Ledger {
         for row in self
             .rows
             .values_mut()
-            .flat_map(Rows::values_mut)
+            .flat_map(Matrix::values_mut)
             .chain([&mut self.recent, &mut self.causes])
         {
             *row = row.beyond(&self.stable);

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     Result, codec,
-    model::{Entry, Name, ObjectId, Occupant, Path, Slot, Vector, conflict_stem},
+    model::{Entry, Name, ObjectId, Occupant, Path, Slot, conflict_stem},
 };
 
 const PAGE_NAMES: usize = 512;
@@ -82,7 +82,7 @@ impl State {
 
     /// The entry of `name`, given what each directory has there.
     fn entry_of(&self, name: &Name, parts: Vec<(ObjectId, Occupancy)>) -> Result<Entry> {
-        let mut entry = Entry { name: name.clone(), version: Vector::default(), occupants: vec![] };
+        let mut entry = Entry::vacant(name.clone());
         for (directory, occupancy) in parts {
             entry.version = self.stamped(&entry.version, &occupancy.version);
             entry.occupants.reserve_exact(occupancy.occupants.len());

@@ -25,7 +25,7 @@ pub use apply::Applied;
 pub use checkpoint::{CheckpointPage, Cursor};
 pub use collect::{Collector, Duties};
 pub use history::Retention;
-pub use ledger::{Counts, Ledger, Rows};
+pub use ledger::{Counts, Ledger, Matrix};
 pub use past::{Relic, Relics, Version};
 pub use salvage::salvage;
 pub use scrub::{Digest, Position, ScrubStep};

@@ -230,8 +230,7 @@ impl State {
     }
 
     fn entry_at(&self, directories: &[ObjectId], name: &Name, time: Timestamp) -> Result<Entry> {
-        let mut entry =
-            Entry { name: name.clone(), version: Vector::default(), occupants: Vec::new() };
+        let mut entry = Entry::vacant(name.clone());
         for slot in directories.iter().map(|&directory| Slot { directory, name: name.clone() }) {
             for id in self.visitors(&slot)? {
                 let (object, shown) = self.image_at(id, time)?;

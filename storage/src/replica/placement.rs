@@ -10,7 +10,10 @@
 //! No replica ever mends the tree by writing to it. A mending update could race with a user's
 //! deletion and bring the file back; a function of the cells cannot.
 
-use std::{collections::BTreeSet, ops::Bound};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Bound,
+};
 
 use super::{
     State,
@@ -28,6 +31,9 @@ enum Ascent {
     Cycles(ObjectId),
 }
 
+/// The directories whose ascent is known to end. Without them, making a chain of directories would cost its length squared.
+type Grounded = BTreeSet<ObjectId>;
+
 impl State {
     /// Brings the index up to date after the cells of `changed` were rewritten by `cause`.
     pub(super) fn place(
@@ -35,7 +41,7 @@ impl State {
         changed: impl IntoIterator<Item = ObjectId>,
         cause: &Vector,
     ) -> Result<()> {
-        let mut pending = BTreeSet::from_iter(changed);
+        let (mut pending, grounded) = (BTreeSet::from_iter(changed), &mut Grounded::new());
         let directories = Vec::from_iter(pending.iter().copied().filter(|id| id.is_directory()));
         if !directories.is_empty() {
             for row in self.tables.all(&OVERRULED) {
@@ -43,13 +49,13 @@ impl State {
             }
         }
         for directory in directories {
-            if let Ascent::Cycles(highest) = self.ascend(directory)? {
+            if let Ascent::Cycles(highest) = self.ascend(directory, grounded)? {
                 pending.insert(highest);
             }
         }
         while let Some(id) = pending.pop_first() {
             // Whether a deleted directory shows hangs on what is inside it.
-            for parent in self.refresh(id, &cause.within(id.section))? {
+            for parent in self.refresh(id, &cause.within(id.section), grounded)? {
                 if !parent.is_anchor() && !self.record(parent)?.object.is_linked() {
                     pending.insert(parent);
                 }
@@ -59,12 +65,17 @@ impl State {
     }
 
     /// Moves one object to where it belongs, and returns the directories it left and entered.
-    fn refresh(&mut self, id: ObjectId, cause: &Vector) -> Result<Vec<ObjectId>> {
+    fn refresh(
+        &mut self,
+        id: ObjectId,
+        cause: &Vector,
+        grounded: &mut Grounded,
+    ) -> Result<Vec<ObjectId>> {
         let stored = self.record(id)?;
         let mut record = stored.clone();
         record.shown = match record.object.links() {
             links if links.len() > 1 && !id.is_directory() => links.into_iter().cloned().collect(),
-            _ => Vec::from_iter(self.position(id, &record.object)?),
+            _ => Vec::from_iter(self.position(id, &record.object, grounded)?),
         };
         record.buried = record.shown.is_empty() && !id.is_anchor() && !record.object.is_empty();
         if record.shown != stored.shown {
@@ -117,12 +128,17 @@ impl State {
         Ok(parents)
     }
 
-    fn position(&mut self, id: ObjectId, object: &Object) -> Result<Option<Slot>> {
+    fn position(
+        &mut self,
+        id: ObjectId,
+        object: &Object,
+        grounded: &mut Grounded,
+    ) -> Result<Option<Slot>> {
         if id.is_anchor() {
             return Ok(None);
         }
-        let overruled =
-            id.is_directory() && matches!(self.ascend(id)?, Ascent::Cycles(top) if top == id);
+        let overruled = id.is_directory()
+            && matches!(self.ascend(id, grounded)?, Ascent::Cycles(top) if top == id);
         if overruled {
             self.tables.put(&OVERRULED, &id, &());
         } else if id.is_directory() && self.tables.get(&OVERRULED, &id)?.is_some() {
@@ -146,7 +162,7 @@ impl State {
             Some(place) if !overruled => place.slot.clone(),
             Some(place) => match &place.link {
                 Link::Linked { from: Some(from) }
-                    if matches!(self.ascend(from.directory)?, Ascent::Ends) =>
+                    if matches!(self.ascend(from.directory, grounded)?, Ascent::Ends) =>
                 {
                     from.clone()
                 }
@@ -156,10 +172,13 @@ impl State {
         }))
     }
 
-    fn ascend(&self, mut directory: ObjectId) -> Result<Ascent> {
-        let mut trail = Vec::new();
-        while !directory.is_anchor() && directory != directory.lost_and_found() {
-            if let Some(start) = trail.iter().position(|&(_, seen)| seen == directory) {
+    fn ascend(&self, mut directory: ObjectId, grounded: &mut Grounded) -> Result<Ascent> {
+        let (mut trail, mut steps) = (Vec::new(), BTreeMap::new());
+        while !directory.is_anchor()
+            && directory != directory.lost_and_found()
+            && !grounded.contains(&directory)
+        {
+            if let Some(start) = steps.insert(directory, trail.len()) {
                 let highest = trail[start..].iter().max().map_or(directory, |&(_, id)| id);
                 return Ok(Ascent::Cycles(highest));
             }
@@ -168,6 +187,7 @@ impl State {
             trail.push((claim.origin.rank(), directory));
             directory = claim.value.slot.directory;
         }
+        grounded.extend(steps.into_keys());
         Ok(Ascent::Ends)
     }
 

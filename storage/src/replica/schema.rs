@@ -18,16 +18,14 @@ pub const STABLE: Table<(SectionId, WriterId), u64> = Table::new(1);
 /// The last update of every writer there has been.
 pub const CHAINS: Table<(SectionId, WriterId), Chain> = Table::new(2);
 /// Every update that is applied and not yet stable.
-pub const LOG: Table<(SectionId, Dot), Update> = Table::new(LOG_TAG);
-pub const OBJECTS: Table<ObjectId, Record> = Table::new(OBJECTS_TAG);
+pub const LOG: Table<(SectionId, Dot), Update> = Table::new(3);
+pub const OBJECTS: Table<ObjectId, Record> = Table::new(4);
 /// The names that have an object.
 pub const NAMES: Table<Slot, Occupancy> = Table::new(5);
 /// The names that lost their last object to an update that may not be stable yet.
 pub const VACANCIES: Table<Slot, Vector> = Table::new(6);
 
-pub const LOG_TAG: u8 = 3;
-pub const OBJECTS_TAG: u8 = 4;
-/// A checkpoint carries the tables whose tag is below this. The others are rebuilt from those.
+/// A checkpoint carries the tables whose tag is below this. The others are rebuilt from those, or are the replica's own.
 pub const CHECKPOINT_END: u8 = 16;
 
 /// The objects that are shown nowhere and wait to be purged.

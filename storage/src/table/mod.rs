@@ -26,6 +26,8 @@ use crate::{
 
 /// About how much one commit of a copy takes.
 const COPY_BYTES: u64 = 1 << 20;
+/// Room for most keys, so that building one takes one allocation.
+const USUAL_KEY: usize = 56;
 
 /// Names a table, and the types of its keys and values.
 pub struct Table<K, V>(u8, PhantomData<fn(K) -> V>);
@@ -48,9 +50,10 @@ pub enum Space {
     Replica = 0,
     /// A peer's replica, while its checkpoint arrives.
     Checkpoint = 1,
-    /// This node's views and outbox.
+    /// This node's views and outbox. Its tables are declared where they are used: 0 to 2 and 5 views, 3 outbox, 4 pauses,
+    /// 6 fixed versions, 7 retained bodies, 8 ways, 9 pins, 10 and 11 journal, 12 reckoning, 13 scrub, 14 briefing.
     Client = 2,
-    /// Where this node's chunks are on its disk.
+    /// Where this node's chunks are: tables 0 and 1 on its disk, 2 and 3 in a bucket.
     Chunks = 3,
 }
 
@@ -123,7 +126,7 @@ impl Tables {
     }
 
     /// The rows whose key starts with `prefix`, from `start` on, in key order.
-    pub fn scan<'a, K: Key + 'a, V: DeserializeOwned + 'a, P: Key>(
+    pub(crate) fn scan<'a, K: Key + 'a, V: DeserializeOwned + 'a, P: Key>(
         &'a self,
         table: &Table<K, V>,
         prefix: &P,
@@ -180,7 +183,7 @@ impl Tables {
         let stored = self.snapshot.as_ref().map(|snapshot| snapshot.range(&start, &end));
         let mut stored = stored.into_iter().flatten().peekable();
         let mut written = self.writes.range(start..end).peekable();
-        let skip = self.absolute(&[]).len();
+        let skip = self.volume.0.len() + 1;
         let rows = iter::from_fn(move || {
             loop {
                 let order = match (stored.peek(), written.peek()) {
@@ -224,7 +227,11 @@ impl Tables {
     }
 
     fn key<K: Key, V>(&self, table: &Table<K, V>, key: &K) -> Vec<u8> {
-        self.absolute(&table.relative(key))
+        let mut bytes = Vec::with_capacity(USUAL_KEY);
+        bytes.extend(self.volume.0);
+        bytes.extend([self.space as u8, table.0]);
+        key.write(&mut bytes);
+        bytes
     }
 
     fn absolute(&self, key: &[u8]) -> Vec<u8> {
@@ -234,7 +241,8 @@ impl Tables {
 
 impl<K, V> Table<K, V> {
     fn relative(&self, key: &impl Key) -> Vec<u8> {
-        let mut bytes = vec![self.0];
+        let mut bytes = Vec::with_capacity(USUAL_KEY);
+        bytes.push(self.0);
         key.write(&mut bytes);
         bytes
     }

@@ -34,7 +34,7 @@ pub use self::{
     reckoning::WrittenOff,
     sharing::{Bookmark, Share, Shared},
 };
-use self::{retention::Retention, sharing::Exchange, ways::Ways};
+use self::{retention::Retained, sharing::Exchange, ways::Ways};
 use super::{
     plan::{Context, FileError, Operation},
     transaction::Journal,
@@ -75,7 +75,7 @@ pub struct Client {
     /// Only for the entities that ask for one.
     recollections: BTreeMap<EntityName, Recollection>,
     fixed: FixedVersions,
-    retention: Retention,
+    retention: Retained,
     ways: Ways,
     pins: BTreeSet<Path>,
     reckoned: BTreeSet<NodeId>,
@@ -112,7 +112,7 @@ impl Client {
             views,
             recollections: BTreeMap::new(),
             fixed: FixedVersions::load(&tables)?,
-            retention: Retention::load(&tables)?,
+            retention: Retained::load(&tables)?,
             ways: Ways::load(&tables)?,
             pins: pins::load(&tables)?,
             reckoned: reckoning::load(&tables)?,

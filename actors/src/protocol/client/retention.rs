@@ -18,9 +18,9 @@ const RETAINED: Table<(ChunkHash, [u8; 1]), (Extent, i64)> = Table::new(7);
 const MAX_BODIES: usize = 65_536;
 
 /// Each body, with the second in which it was last asked for.
-pub(super) struct Retention(BTreeMap<Extent, i64>);
+pub(super) struct Retained(BTreeMap<Extent, i64>);
 
-impl Retention {
+impl Retained {
     pub fn load(tables: &Tables) -> Result<Self> {
         tables.all(&RETAINED).map(|row| Ok(row?.1)).collect::<Result<_>>().map(Self)
     }

@@ -178,13 +178,11 @@ impl Outbox {
         entity: &EntityName,
         replica: NodeId,
     ) -> impl DoubleEndedIterator<Item = &Pending> {
-        let portion = self.roster.of(replica);
-        let takes_any = portion.cache.is_none() || replica == self.me;
         self.queues
             .get(entity)
             .into_iter()
             .flatten()
-            .filter(move |it| takes_any && portion.interest.has(it.update.section))
+            .filter(move |it| self.roster.takes(replica, self.me, it.update.section))
     }
 
     /// Every post here.
@@ -310,8 +308,8 @@ impl Outbox {
         (!updates.is_empty()).then(|| Deliver { updates, of: self.vector() })
     }
 
-    /// The last update of `entity` in `section` that nobody is seeing to, if it should be delivered to `replica` now: because
-    /// none of the `reachable` replicas that would take it holds it, posts are waiting, or room is running out.
+    /// The updates of `entity` in `section`, up to the last that nobody is seeing to, if they should be delivered to `replica` now: because
+    /// none of the `reachable` replicas that would take them holds them, posts are waiting, or room is running out.
     pub fn errand(
         &self,
         (entity, section): (&EntityName, SectionId),
@@ -323,10 +321,11 @@ impl Outbox {
             .filter(|next| next.update.section == section)
             .peekable();
         let is_post = matches!(queue.peek()?.destination, Some(Destination::Own(_)));
-        let last = queue.rfind(|next| next.attendance.strong_count() == 0)?.update.vector();
+        // Those of a damaged replica do not depend on the ones before them here, so the last does not stand for all.
+        let due = vector_of(queue.rev().skip_while(|next| next.attendance.strong_count() > 0));
         let has_it =
-            |&other: &NodeId| self.roster.of(other).keeps(section) && self.is_held_by(other, &last);
-        (!reachable.iter().any(has_it) || is_post || self.is_half_full()).then_some(last)
+            |&other: &NodeId| self.roster.of(other).keeps(section) && self.is_held_by(other, &due);
+        (!due.is_empty() && (!reachable.iter().any(has_it) || is_post || self.is_half_full())).then_some(due)
     }
 
     /// Takes `replica`'s reply about `asked`, and drops what enough replicas now hold.

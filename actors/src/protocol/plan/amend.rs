@@ -16,7 +16,7 @@ pub(super) const MAX_EXTENDED: usize = 128 << 10;
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Amendment {
     /// Its content.
-    pub revision: Option<Revision>,
+    pub revision: Option<Rewrite>,
     /// Its attributes.
     pub attributes: Attributes,
     /// One of its extended attributes.
@@ -26,7 +26,7 @@ pub struct Amendment {
 /// New content for a file. It replaces only the version that it was made from, so what others have
 /// written since is kept as a conflict, and a deletion since is undone.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Revision {
+pub struct Rewrite {
     /// The version that it was made from.
     pub base: Content,
     /// The new content.
@@ -84,7 +84,7 @@ fn shown_as_one<'a>(answer: &'a Answer, object: &'a Occupant) -> Vec<&'a Occupan
 fn revise(
     edits: &mut Edits<'_>,
     (answer, file): (&Answer, &Occupant),
-    Revision { base, content, derivation, last_seen }: &Revision,
+    Rewrite { base, content, derivation, last_seen }: &Rewrite,
     mut attributes: Attributes,
 ) -> Planned {
     if derivation.is_some_and(|derived| file.object.bodies().all(|body| body != derived.base)) {

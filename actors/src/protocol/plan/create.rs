@@ -65,7 +65,11 @@ pub fn mkdir_all(edits: &mut Edits<'_>, answer: &Answer, attributes: Attributes)
             .for_each(|directory| edits.set_attributes(directory.id, attributes));
         return Ok(());
     }
-    let depth = answer.steps.len() - 1;
+    let depth = answer
+        .steps
+        .len()
+        .checked_sub(1)
+        .ok_or_else(|| FileError::NotFound(answer.path.clone()))?;
     if !answer.steps[depth].occupants.is_empty() || answer.target().is_some() {
         return Err(FileError::NotADirectory(answer.path.prefix(depth + 1)));
     }

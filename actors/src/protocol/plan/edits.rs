@@ -99,8 +99,7 @@ impl<'a> Edits<'a> {
     }
 
     pub fn set_extended(&mut self, occupant: &Occupant, Extended { name, value, .. }: &Extended) {
-        let supersedes = occupant.object.extended.get(name).map(Cell::dots).unwrap_or_default();
-        let edit = Edit { supersedes, value: value.clone() };
+        let edit = occupant.object.extended.edit(name, value.clone());
         self.change(occupant.id).extended.insert(name.clone(), edit);
     }
 

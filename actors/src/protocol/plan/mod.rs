@@ -24,7 +24,7 @@ use serde::{Deserialize, Serialize};
 
 use self::edits::Edits;
 pub use self::{
-    amend::{Amendment, Extended, Revision},
+    amend::{Amendment, Extended, Rewrite},
     condition::{Condition, Tags},
     error::FileError,
     find::{directory_page, existing, require_path},
@@ -65,7 +65,7 @@ pub enum Operation {
     /// Make a section point with this id, in place of an empty directory.
     Declare(Path, ObjectId),
     /// Do the other, if its first path meets the condition.
-    Provided(Condition, Box<Operation>),
+    Provided(Condition, #[serde(deserialize_with = "pawl_storage::codec::nested")] Box<Operation>),
 }
 
 /// What planning needs besides the answers.
@@ -114,7 +114,7 @@ impl Operation {
                 content.root().map(Body::from)
             }
             Self::Amend(id, amendment) => {
-                let Revision { content, derivation, .. } = amendment.revision.as_ref()?;
+                let Rewrite { content, derivation, .. } = amendment.revision.as_ref()?;
                 Some(Body { root: content.root()?, base: derivation.map(|it| (*id, it.base)) })
             }
             Self::Provided(_, operation) => operation.body(),
@@ -171,7 +171,8 @@ impl Operation {
         {
             return Err(FileError::Fixed(answer.path.prefix(answer.steps.len())));
         }
-        let (mut edits, answer) = (Edits::new(answers, context), &answers[0]);
+        let (mut edits, answer, section) =
+            (Edits::new(answers, context), &answers[0], answers[0].root.id.section);
         match self {
             Self::Put(_, kind, content, attributes) => {
                 create::put(&mut edits, answer, *kind, content.clone(), *attributes)
@@ -179,7 +180,13 @@ impl Operation {
             Self::Create(_, kind, content, attributes) => {
                 create::create(&mut edits, answer, *kind, content, *attributes)
             }
-            Self::Add(slot, ..) if slot.directory.section != answer.root.id.section => {
+            Self::Add(slot, ..) if slot.directory.section != section => {
+                Err(FileError::Fixed(answer.path.clone()))
+            }
+            // The directory has become a section since the id was drawn.
+            Self::Add(_, id, ..) | Self::Declare(_, id) | Self::Graft(_, id, _)
+                if id.section != section =>
+            {
                 Err(FileError::Fixed(answer.path.clone()))
             }
             Self::Add(slot, id, content, attributes) => {

@@ -134,7 +134,7 @@ impl Sheet {
         let last = match names.get(shared) {
             None => None,
             Some(&name) if is_inside && self.range.contains(name) && !name.may_be_loser() => {
-                Some(self.entries.get(name).cloned().unwrap_or_else(|| vacant(name)))
+                Some(self.entries.get(name).cloned().unwrap_or_else(|| Entry::vacant(name.clone())))
             }
             Some(_) => return None,
         };
@@ -236,7 +236,7 @@ impl Sheet {
     fn entry(&mut self, name: &Name) -> &mut Entry {
         self.entries.entry(name.clone()).or_insert_with(|| {
             self.bytes += ENTRY_BYTES;
-            vacant(name)
+            Entry::vacant(name.clone())
         })
     }
 
@@ -267,10 +267,6 @@ pub fn creates(change: &Change) -> bool {
     let first = change.places.get(&LinkId::FIRST);
     first.is_some_and(|edit| edit.supersedes.is_empty())
         && change.attributes.accessed.value.is_some()
-}
-
-fn vacant(name: &Name) -> Entry {
-    Entry { name: name.clone(), version: Vector::default(), occupants: Vec::new() }
 }
 
 fn inline_bytes(content: &Content) -> usize {

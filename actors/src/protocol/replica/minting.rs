@@ -12,10 +12,12 @@ use pawl_storage::{
 };
 
 use super::Replica;
-use crate::protocol::client::MAX_ENTITIES;
+
+/// Beyond this many, all writers are ended.
+const MAX_WRITERS: usize = 4096;
 
 impl Replica {
-    /// Mints an update in each section that `changes` touch.
+    /// Mints an update in each section that `changes` touch, but for one that is being given up: it could be dropped unsent.
     pub(super) fn mint_own(
         &mut self,
         state: &mut State,
@@ -24,7 +26,7 @@ impl Replica {
     ) -> Result<()> {
         while let Some(section) = changes.keys().next().map(|id| id.section) {
             let part = changes.extract_if(.., |id, _| id.section == section).collect();
-            if self.news.members.portion.interest.has(section) {
+            if self.news.members.serves(section) {
                 self.mint(state, None, own_draft(state, section, part), time)?;
             }
         }
@@ -52,7 +54,7 @@ impl Replica {
     pub(super) fn writer(&mut self, author: Option<Author>, section: SectionId) -> &mut Writer {
         // Entities come and go. One that is still there gets a new writer, as after a restart.
         let key = (author, section);
-        if self.writers.len() > MAX_ENTITIES && !self.writers.contains_key(&key) {
+        if self.writers.len() > MAX_WRITERS && !self.writers.contains_key(&key) {
             self.writers.clear();
         }
         self.writers.entry(key).or_insert_with_key(|(author, _)| {

@@ -267,7 +267,7 @@ impl Replica {
                 self.freed_bodies = true;
             }
             Command::Barrier(sections) => {
-                for section in sections.into_iter().filter(|&it| members.portion.interest.has(it)) {
+                for section in sections.into_iter().filter(|&it| members.serves(it)) {
                     self.mint_own(state, state.uncover(section)?, time)?;
                     let draft = minting::own_draft(state, section, BTreeMap::new());
                     outcome.barrier.join(

@@ -21,10 +21,13 @@ pub struct Effect {
     pub left: Vec<Slot>,
     /// The contents that the object had, each with whether it was replaced. Any other stays, as a conflict.
     pub found: Vec<(Tag, bool)>,
+    /// Those of them that a removal was hiding.
+    pub hidden: Vec<Tag>,
     pub content: Option<Content>,
     pub attributes: Attributes,
     pub extended: Vec<(Bytes, Option<Bytes>)>,
     /// What makes the object, in case the pending transaction that has made it never commits.
+    #[serde(deserialize_with = "pawl_storage::codec::nested")]
     pub fallback: Option<Box<Effect>>,
 }
 
@@ -49,6 +52,14 @@ impl Effect {
                 .siblings()
                 .iter()
                 .map(|it| (it.value.tag(), !kept.contains(&it.origin.dot)))
+                .collect(),
+            hidden: before
+                .content
+                .siblings()
+                .iter()
+                .map(|it| &it.value)
+                .filter(|&content| before.versions().all(|it| it.value != *content))
+                .map(Content::tag)
                 .collect(),
             content,
             attributes: after.attributes.written_by(writer),
@@ -191,7 +202,7 @@ impl Effect {
                 }
                 _ => place,
             });
-            (*link, edit(object.places.get(link), value))
+            (*link, object.places.edit(link, value))
         };
         // New content also replaces what has been deleted.
         let deleted = object.content.dots().into_iter().filter(|&dot| {
@@ -210,14 +221,10 @@ impl Effect {
             extended: self
                 .extended
                 .iter()
-                .map(|(name, value)| (name.clone(), edit(object.extended.get(name), value.clone())))
+                .map(|(name, value)| (name.clone(), object.extended.edit(name, value.clone())))
                 .collect(),
         }
     }
-}
-
-fn edit<T: Clone>(cell: Option<&Cell<T>>, value: Option<T>) -> Edit<T> {
-    Edit { supersedes: cell.map(Cell::dots).unwrap_or_default(), value }
 }
 
 fn difference<K: Clone + Ord, T: Clone + PartialEq>(

@@ -196,11 +196,17 @@ impl Journal {
             .any(|input| self.claims.get(&input).is_some_and(|&(_, readers)| readers > 0))
     }
 
-    /// If one that shows has made or changed `id`, the contents that pending transactions have given it, in order.
-    pub fn beneath(&self, id: ObjectId) -> Option<Vec<Replacement>> {
-        self.claims.get(&Input::Object(id)).filter(|&&(writers, _)| writers > 0)?;
-        let pending = self.transactions().filter(|it| matches!(it.record.stage, Stage::Pending));
-        Some(pending.filter_map(|kept| kept.work.replacement(id)).collect())
+    /// Those objects of `answers` that one that shows has made or changed, each with the contents that pending transactions have
+    /// given it, in order.
+    pub fn beneath(&self, answers: &[Answer]) -> BTreeMap<ObjectId, Vec<Replacement>> {
+        let is_written = |id: &ObjectId| {
+            self.claims.get(&Input::Object(*id)).is_some_and(|&(writers, _)| writers > 0)
+        };
+        let pending = || self.transactions().filter(|it| matches!(it.record.stage, Stage::Pending));
+        let ids =
+            answers.iter().flat_map(Answer::occupants).map(|found| found.id).filter(is_written);
+        ids.map(|id| (id, pending().filter_map(|kept| kept.work.replacement(id)).collect()))
+            .collect()
     }
 
     /// Those that `work` must come after, of those that were `shown` to it.

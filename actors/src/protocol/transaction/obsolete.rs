@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use pawl_storage::{Result, replica::State};
 
-use super::{Input, Work, effect::Effect};
+use super::{Input, Kept, Work, effect::Effect};
 
 impl Work {
     /// Whether nothing that `earlier` has made shows after it, and it has not used any of that.
@@ -27,8 +27,22 @@ impl Work {
             && earlier.effects.iter().filter(|it| !it.only_touches()).all(is_undone)
     }
 
-    /// What it comes to if `earlier` is cancelled. It was valid after that, and `state` is without either.
-    pub fn without(&self, earlier: &Self, state: &State) -> Result<Self> {
+    /// What it comes to if `cancelled` is. `state` is without either.
+    ///
+    /// The result takes what they have in common as `state` has it. So there is none if that has changed since either has run.
+    pub fn without(&self, cancelled: &Kept, state: &State) -> Result<Option<Self>> {
+        let (earlier, mut between) = (&*cancelled.work, state.clone());
+        cancelled.sketch(&mut between)?;
+        if self.validate(&between, |section| section == self.section)?.is_some() {
+            return Ok(None);
+        }
+        for output in BTreeSet::from_iter(earlier.outputs()) {
+            if let Some(&read) = earlier.inputs.get(&output)
+                && read != output.digest(state)?
+            {
+                return Ok(None);
+            }
+        }
         let mut effects =
             BTreeMap::from_iter(earlier.effects.iter().map(|effect| (effect.id, effect.clone())));
         for later in &self.effects {
@@ -47,6 +61,6 @@ impl Work {
             work.inputs.insert(input.clone(), input.digest(state)?);
         }
         // Two that offset each other leave nothing to certify.
-        Ok(if work.writes() == 0 { Self::default() } else { work })
+        Ok(Some(if work.writes() == 0 { Self::default() } else { work }))
     }
 }

@@ -43,13 +43,14 @@ pub struct Work {
 }
 
 impl Work {
-    /// Makes an ordinary write to `state`, over which pending work lies. For the objects of that, `beneath` gives the contents that it has made.
+    /// Makes an ordinary write to `state`, over which pending work lies. `beneath` is from [`Journal::beneath`](super::Journal::beneath).
     pub fn ordinary(
         state: &mut State,
         (answers, update): (&[Answer], &Update),
-        beneath: impl Fn(ObjectId) -> Option<Vec<Replacement>>,
+        mut beneath: BTreeMap<ObjectId, Vec<Replacement>>,
     ) -> Result<Self> {
-        let is_pending = |id| beneath(id).is_some();
+        let pending = BTreeSet::from_iter(beneath.keys().copied());
+        let is_pending = |id| pending.contains(&id);
         let passed = answers
             .iter()
             .flat_map(|answer| &answer.steps)
@@ -68,10 +69,13 @@ impl Work {
             let mut effect =
                 Effect::between(id, (&object, shown), &state.object(id)?.0, update.dot().writer);
             // What a pending removal hides is not this write's to replace: that may never commit.
-            effect.found.retain(|(tag, _)| {
-                !is_pending(id) || object.versions().any(|it| it.value.tag() == *tag)
-            });
-            beneath(id).into_iter().flatten().rev().for_each(|earlier| effect.reach_under(earlier));
+            effect.found.retain(|(tag, _)| !is_pending(id) || !effect.hidden.contains(tag));
+            beneath
+                .remove(&id)
+                .into_iter()
+                .flatten()
+                .rev()
+                .for_each(|earlier| effect.reach_under(earlier));
             effects.push(Effect { fallback, ..effect });
         }
         if effects.iter().all(|effect| effect.removes() || effect.only_touches())
@@ -95,10 +99,13 @@ impl Work {
         self.effects.iter().filter(|effect| !effect.only_touches()).count()
     }
 
-    /// The content that it gives `id`, if any.
+    /// The content that it gives `id`, if any. What was hidden from it is not among those replaced: the removal may never commit.
     pub(super) fn replacement(&self, id: ObjectId) -> Option<Replacement> {
         let effect = &self.effects[self.effects.binary_search_by_key(&id, |it| it.id).ok()?];
-        let replaced = effect.found.iter().filter(|(_, was_replaced)| *was_replaced);
+        let replaced = effect
+            .found
+            .iter()
+            .filter(|(tag, was_replaced)| *was_replaced && !effect.hidden.contains(tag));
         Some((effect.content.as_ref()?.tag(), replaced.map(|&(tag, _)| tag).collect()))
     }
 

@@ -26,9 +26,13 @@ impl Default for Overflow {
 impl Overflow {
     /// Says whether that was news.
     pub fn join(&mut self, other: &Self) -> bool {
-        let is_wider =
-            self.filter.iter().zip(&other.filter).any(|(ours, theirs)| theirs & !ours != 0);
-        self.filter.iter_mut().zip(&other.filter).for_each(|(ours, theirs)| *ours |= theirs);
+        // A filter of another size has its bits elsewhere, so it may cover anything.
+        let (is_alike, mut is_wider) = (self.filter.len() == other.filter.len(), false);
+        for (index, ours) in self.filter.iter_mut().enumerate() {
+            let theirs = if is_alike { other.filter[index] } else { u8::MAX };
+            is_wider |= theirs & !*ours != 0;
+            *ours |= theirs;
+        }
         self.version.join(&other.version) || is_wider
     }
 
@@ -54,4 +58,14 @@ fn bits(object: ObjectId) -> impl Iterator<Item = (usize, u8)> {
         let byte = u16::from_be_bytes([hash[3 * i], hash[3 * i + 1]]);
         (usize::from(byte) % FILTER_BYTES, 1 << (hash[3 * i + 2] % 8))
     })
+}
+
+#[test]
+fn a_filter_of_another_size_covers_everything() {
+    let mut ours = Overflow::default();
+    assert!(!ours.join(&Overflow::default()) && !ours.may_cover(ObjectId::ROOT));
+    assert!(
+        ours.join(&Overflow { version: Vector::default(), filter: vec![0; 8] })
+            && ours.may_cover(ObjectId::ROOT)
+    );
 }

@@ -39,7 +39,7 @@ impl View {
             }
             for (depth, step) in answer.steps.iter().enumerate().rev() {
                 beneath.join(&passing_version(step));
-                self.note_name(&directories(answer, depth), step, &beneath, replica);
+                self.note_name(&answer.directory_ids(depth), step, &beneath, replica);
             }
         }
         self.enforce(limit);
@@ -90,7 +90,7 @@ impl View {
             |occupants| Sighting { version: Some(&written), occupants, ..Sighting::default() };
         for answer in answers {
             for (depth, step) in answer.steps.iter().enumerate() {
-                for directory in directories(answer, depth) {
+                for directory in answer.directory_ids(depth) {
                     let occupants = step.occupants.iter().map(|occupant| occupant.id).collect();
                     let sighting =
                         Sighting { occupants, beneath: Some(&written), ..Sighting::default() };
@@ -176,8 +176,4 @@ impl View {
             self.unsaved.entries.insert(subject);
         }
     }
-}
-
-fn directories(answer: &Answer, depth: usize) -> Vec<ObjectId> {
-    answer.directories(depth).iter().map(|directory| directory.id).collect()
 }

@@ -25,7 +25,7 @@ use super::{
 };
 use crate::{
     protocol::consistency::Consistency,
-    runtime::{recall::MAX_AGE, uptime},
+    runtime::{mediator::recall::MAX_AGE, uptime},
 };
 
 pub const LEASE: Duration = MAX_AGE;

@@ -16,7 +16,7 @@ use pawl_storage::{
 use tokio::time::Instant;
 
 use super::{Caller, prefetch::Run};
-use crate::runtime::source::Source;
+use crate::runtime::bodies::source::Source;
 
 /// The number by which the kernel refers to an inode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     protocol::{plan, reading::Wanted},
-    runtime::{Access, AccessError, recall::Seen},
+    runtime::{Access, AccessError, mediator::recall::Seen},
 };
 
 /// How often a read is made before the changes that keep overtaking it are left to stand.

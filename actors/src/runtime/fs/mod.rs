@@ -10,7 +10,7 @@
 //! | `read`, `write`, `publish` | the bytes of open files, and how they become updates |
 //! | `prefetch`, `chunk_cache` | having chunks at hand before they are read |
 //! | `file_locks` | `fcntl` and `flock` |
-//! | `grafts` | the volumes that appear inside the mounted one |
+//! | `namespace` | the volumes that appear inside the mounted one |
 //! | `mounts` | what the rest of the node owes to its mounts |
 //!
 //! The caller checks permissions, and keeps two changes of one directory from running at once.
@@ -22,13 +22,13 @@ mod chunk_cache;
 mod coherence;
 mod errno;
 mod file_locks;
-mod grafts;
 mod inode;
 mod inodes;
 mod listing;
 mod lookup;
 mod mounts;
 mod names;
+mod namespace;
 mod prefetch;
 mod publish;
 mod read;
@@ -55,10 +55,10 @@ pub(super) use self::mounts::{Mounts, Revoker, Writeback};
 pub use self::{
     attributes::Changes,
     file_locks::{Lock, LockKind},
-    grafts::Namespace,
     inode::{InodeId, Stat},
     listing::Listed,
     names::New,
+    namespace::Namespace,
     read::Seek,
     write::{Allocation, Position},
 };
@@ -66,7 +66,7 @@ use self::{
     chunk_cache::ChunkCache, errno::Refusals, inode::Numbering, inodes::Inodes, listing::Cursor,
     prefetch::Prefetch, publish::Unsettled,
 };
-use super::{Access, AccessError, Volume, locks::Locks};
+use super::{Access, AccessError, Volume, tasks::locks::Locks};
 
 /// Publishing takes more room than was written: for the chunks around it, and for metadata.
 const SLACK: u64 = 4 << 20;

@@ -13,7 +13,10 @@ use ractor::ActorProcessingErr;
 use tokio::time::{sleep, timeout};
 
 use super::{Caller, Done, Filesystem, file_locks::FileLocks, inode::Identity};
-use crate::runtime::{Volume, bell::IDLE, supervisor::Job};
+use crate::runtime::{
+    Volume,
+    tasks::{bell::IDLE, supervisor::Job},
+};
 
 /// How long the writes to a file that stays open may go unpublished.
 const MAX_AGE: Duration = Duration::from_millis(750);
@@ -86,7 +89,7 @@ impl Mounts {
 impl Volume {
     /// Publishes what has been written through the mounts of `entity`, or through all, and gives the
     /// local replica a moment to take what any has posted.
-    pub(in crate::runtime) async fn publish(&self, entity: Option<&EntityName>) -> Done {
+    pub(crate) async fn publish(&self, entity: Option<&EntityName>) -> Done {
         for mount in self.mounts.all() {
             // If this fails, so will the publishing of its bytes, which the status reports.
             mount.bear_all(Caller::default(), &[]).await.ok();

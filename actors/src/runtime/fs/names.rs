@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     protocol::plan::{Onto, Operation, Removable},
-    runtime::writing::Written,
+    runtime::mediator::writing::Written,
 };
 
 /// Something to create.

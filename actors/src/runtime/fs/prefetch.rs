@@ -14,7 +14,7 @@ use pawl_storage::{
 use tokio::{sync::Semaphore, time::Instant};
 
 use super::{Filesystem, InodeId};
-use crate::runtime::source::{SMALL, Source};
+use crate::runtime::bodies::source::{SMALL, Source};
 
 /// How much of a file one task fetches.
 const STEP: u64 = 1 << 20;

@@ -13,12 +13,12 @@ use super::{
     inode::{Identity, Inode, SharedPatch, extended_of},
 };
 use crate::{
-    protocol::plan::{Amendment, FileError, Operation, Revision},
+    protocol::plan::{Amendment, FileError, Operation, Rewrite},
     runtime::{
         AccessError,
-        source::{SMALL, Source},
-        threads::{Patience, waiting},
-        writing::{Pace, Written},
+        bodies::source::{SMALL, Source},
+        mediator::writing::{Pace, Written},
+        tasks::threads::{Patience, waiting},
     },
 };
 
@@ -112,7 +112,7 @@ impl Filesystem {
                 self.splice(&self.volume.server.chunks, content.clone(), &source, patch).await?;
             let (base, last_seen) = (shown.content, (shown.slot, shown.attributes));
             amendment.revision =
-                Some(Revision { base, content: new.clone(), derivation, last_seen });
+                Some(Rewrite { base, content: new.clone(), derivation, last_seen });
             (content, lease) = (new, Some(held));
         }
         let written = match orphan {

@@ -9,7 +9,7 @@ use pawl_storage::{
 };
 
 use super::{Caller, Done, Errno, Filesystem, Handle, InodeId, Intent, errno, inodes::Inodes};
-use crate::runtime::{source::Source, threads::briefly};
+use crate::runtime::{bodies::source::Source, tasks::threads::briefly};
 
 /// What `lseek` looks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -16,7 +16,7 @@ use tracing::debug;
 use super::{Served, Server};
 use crate::{
     protocol::message::{Fetch, Refusal},
-    runtime::{blocking, gathering, uptime},
+    runtime::{blocking, bodies::gathering, uptime},
 };
 
 /// How long a batch of chunks may take, at about a tenth of a megabit a second.

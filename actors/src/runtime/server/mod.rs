@@ -28,10 +28,9 @@ pub use self::reconciliation::PULL_WAIT;
 use self::snapshots::Snapshots;
 use super::{
     blocking,
-    gathering::Window,
-    pauses::Pauses,
-    replica::{Published, Running},
-    threads::{Patience, waiting},
+    bodies::gathering::Window,
+    replica::{Published, Running, pauses::Pauses},
+    tasks::threads::{Patience, waiting},
     uptime,
 };
 use crate::{
@@ -40,8 +39,8 @@ use crate::{
         home::Home,
         horizon,
         message::{
-            Call, Deliver, Echo, Holders, Holding, Probe, Read, Reading, Recall, Refusal, Release,
-            Request, Response, Summarize, Versions,
+            Call, Deliver, Echo, Holders, Holding, Probe, Read, Reading, Refusal, Release, Request,
+            Response, Summarize, Unearth, Versions,
         },
         reading::Wanted,
         reconciliation::Checkpoints,
@@ -52,6 +51,8 @@ use crate::{
     transport::Network,
 };
 
+/// A replica is far if a round trip takes this long.
+pub const FAR: Duration = Duration::from_millis(10);
 /// How long a question about holders is kept waiting for more of them.
 pub const HOLDERS_WAIT: Duration = Duration::from_millis(500);
 const POSTS_WAIT: Duration = Duration::from_secs(5);
@@ -128,7 +129,7 @@ impl Server {
         } else {
             self.call_peer(node, call.into()).await
         };
-        C::reply(response?).ok_or(Refusal::Failed("it answered another question".to_owned()))
+        C::reply(response?).ok_or(Refusal::beside_the_point())
     }
 
     pub async fn call_peer(&self, peer: NodeId, request: Request) -> Served<Response> {
@@ -184,7 +185,7 @@ impl Server {
             Request::Versions(Versions(section, path)) => Response::Versions(
                 self.look_into(section, move |state| state.versions(section, &path)).await?,
             ),
-            Request::Recall(Recall(section, path, time, after)) => Response::Recall(
+            Request::Unearth(Unearth(section, path, time, after)) => Response::Unearth(
                 self.look_into(section, move |state| {
                     state.relics((section, &path), time, after.as_ref())
                 })

@@ -11,7 +11,7 @@ use pawl_storage::{
 };
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::{Served, Server};
+use super::{FAR, Served, Server};
 use crate::{
     protocol::{
         acknowledgement::has_acknowledged,
@@ -19,7 +19,7 @@ use crate::{
         replica::Command,
         roster::Portion,
     },
-    runtime::{blocking, deadline, recall::FAR, replica::Running},
+    runtime::{blocking, deadline, replica::Running},
 };
 
 /// How long a pull is kept waiting when there is no news.

@@ -21,7 +21,7 @@ use tracing::{error, warn};
 use super::{Served, Server};
 use crate::{
     protocol::message::{Fetch, Refusal, Scrub, Scrubbed},
-    runtime::{bell::Bell, blocking},
+    runtime::{blocking, tasks::bell::Bell},
 };
 
 const STEP_BYTES: u64 = 4 << 20;

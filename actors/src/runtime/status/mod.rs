@@ -1,5 +1,6 @@
 //! What a node knows of itself and its cluster.
 
+pub(super) mod metrics;
 mod problems;
 mod shapes;
 mod transactions;
@@ -20,8 +21,8 @@ pub use self::{
     },
     transactions::{ChangedStatus, TransactionState, TransactionStatus},
 };
-use super::{Host, Volume, blocking, catalog::Catalog};
-use crate::protocol::{acknowledgement::has_acknowledged, horizon, view::View};
+use super::{Host, Volume, blocking};
+use crate::protocol::{acknowledgement::has_acknowledged, catalog::Catalog, horizon, view::View};
 
 impl Host {
     /// Says what the node's status should list as its mounts.
@@ -100,8 +101,8 @@ impl Host {
 
 impl Volume {
     fn status(&self) -> VolumeStatus {
-        let (members, roster, sections) =
-            (self.replicas.lock().clone(), self.roster(), self.sections.lock().clone());
+        let members = self.replicas.lock().clone();
+        let (roster, sections) = (self.roster(), self.sections.lock().clone());
         let replicas = members.iter().map(|(id, node)| {
             let selector = self.selector.lock();
             let estimate = selector.estimate(*id);

@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering;
 use pawl_storage::{backend::Trouble, model::Interest};
 
 use crate::{
-    protocol::roster::Portion,
-    runtime::{Host, Topology, Volume, catalog::Catalog, supervisor::Supervised, wall_clock},
+    protocol::{catalog::Catalog, roster::Portion},
+    runtime::{Host, Topology, Volume, tasks::supervisor::Supervised, wall_clock},
 };
 
 impl Host {
@@ -91,7 +91,7 @@ impl Host {
 
 impl Volume {
     /// What has been lost with this node's metadata, if no other replica can bring it back.
-    pub(in crate::runtime) fn sole_loss(&self) -> Option<String> {
+    pub(crate) fn sole_loss(&self) -> Option<String> {
         let (name, running) = (&self.name, self.server.running().ok()?);
         let (members, ledger) = (&running.news.members, running.reader.ledger());
         let quarantine = self.host.upgrade()?.setup.backends.quarantine.clone();

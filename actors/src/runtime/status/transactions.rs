@@ -110,3 +110,14 @@ impl Volume {
         })
     }
 }
+
+impl std::fmt::Display for TransactionState {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::Pending => "pending",
+            Self::Resolving => "resolving",
+            Self::Invalid => "invalid",
+            Self::Failed => "failed",
+        })
+    }
+}

@@ -12,7 +12,9 @@ use crate::{
         message::Refusal,
         transaction::{Certified, Journal, Kept, Prepare, Record, Stage, TransactionId},
     },
-    runtime::{Access, AccessError, Volume, blocking, mediator::LEAST_WAIT, supervisor::Job},
+    runtime::{
+        Access, AccessError, Volume, blocking, mediator::LEAST_WAIT, tasks::supervisor::Job,
+    },
 };
 
 const RETRY: Duration = Duration::from_millis(500);
@@ -196,9 +198,11 @@ impl Volume {
         let snapshot = self.snapshot(&hasty(&record), section, &Vector::default()).await?;
         let state = self.with_pending(snapshot, section, (Some(id), Some(cancelled))).await?.state;
 
-        let obsolete = earlier.work.clone();
-        let (kept, _lease) =
-            self.store(blocking(move || work.without(&obsolete, &state)).await?, record).await?;
+        let obsolete = earlier.clone();
+        let Some(both) = blocking(move || work.without(&obsolete, &state)).await? else {
+            return Ok(false);
+        };
+        let (kept, _lease) = self.store(both, record).await?;
         self.change_journal(|journal, tables| {
             journal.cancel(&earlier.record, Kept { original, ..kept }, tables)
         })
@@ -218,10 +222,7 @@ impl Volume {
     }
 
     /// Waits until nothing in the journal is left to happen without a person.
-    pub(in crate::runtime) async fn await_transactions(
-        &self,
-        wait: Duration,
-    ) -> Result<(), AccessError> {
+    pub(crate) async fn await_transactions(&self, wait: Duration) -> Result<(), AccessError> {
         let is_at_rest = |(): &()| {
             self.journal(|it| {
                 it.next(&BTreeSet::new()).is_none()

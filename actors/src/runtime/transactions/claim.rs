@@ -68,11 +68,6 @@ impl Host {
         });
         found.ok_or(AccessError::UnknownTransaction(id))?.claim(id)
     }
-
-    /// The volumes that are open.
-    pub fn volumes(&self) -> Vec<Arc<Volume>> {
-        self.actors.lock().volumes.values().flatten().map(|hosted| hosted.volume.clone()).collect()
-    }
 }
 
 impl Volume {

@@ -30,12 +30,15 @@ pub use self::{
 use super::Volume;
 use crate::protocol::transaction::{Journal, TransactionId};
 
+/// Each section with what is pending, as of a revision of the journal.
+type Overlays = BTreeMap<SectionId, (u64, Snapshot)>;
+
 /// What one volume keeps in memory for them.
 #[derive(Default)]
 pub struct Transactions {
     claimed: Mutex<BTreeSet<TransactionId>>,
-    /// Each section with what is pending, as of a revision of the journal. Whoever changes what shows holds this.
-    overlays: tokio::sync::Mutex<BTreeMap<SectionId, (u64, Snapshot)>>,
+    /// Whoever changes what shows holds this.
+    overlays: tokio::sync::Mutex<Overlays>,
     /// Tells of changes of the journal, once they are durable.
     changes: watch::Sender<()>,
 }

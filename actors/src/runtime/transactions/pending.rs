@@ -3,15 +3,14 @@
 //! Each first goes to a replica as usual. Only if that shows it to have to do with something pending is it made again, on an
 //! overlay. A write there joins the journal, behind what it builds on or would have disturbed.
 
-use std::collections::BTreeMap;
-
 use pawl_storage::{
     body::Lease,
     model::{Draft, NodeId, SectionId, Vector, Writer},
     replica::State,
 };
+use tokio::{sync::MutexGuard, time::timeout_at};
 
-use super::snapshot::Snapshot;
+use super::Overlays;
 use crate::{
     protocol::{
         consistency::Consistency,
@@ -20,14 +19,18 @@ use crate::{
         seed::Seed,
         transaction::{Record, Stage, TransactionId, Work},
     },
-    runtime::{Access, AccessError, Volume, blocking, mediator::Keep, writing::Written},
+    runtime::{
+        Access, AccessError, Volume, blocking, deadline,
+        mediator::{
+            Keep,
+            writing::{QUEUE_WAIT, Written},
+        },
+    },
 };
-
-type Overlays = BTreeMap<SectionId, (u64, Snapshot)>;
 
 /// What an access has to do with the journal.
 #[derive(Clone, Copy, PartialEq)]
-pub(in crate::runtime) enum Pending {
+pub(crate) enum Pending {
     Nothing,
     /// It may have to be shown something there.
     Shown,
@@ -36,7 +39,7 @@ pub(in crate::runtime) enum Pending {
 }
 
 impl Volume {
-    pub(in crate::runtime) fn pending_for(&self, access: &Access) -> Pending {
+    pub(crate) fn pending_for(&self, access: &Access) -> Pending {
         let (has_claims, has_write) =
             self.journal(|journal| (journal.has_claims(), journal.holds_write_of(&access.entity)));
         let stays_here = || {
@@ -53,7 +56,7 @@ impl Volume {
         }
     }
 
-    pub(in crate::runtime) async fn read_with_pending(
+    pub(crate) async fn read_with_pending(
         &self,
         (access, pending): (&Access, Pending),
         wanted: &mut Wanted,
@@ -71,13 +74,13 @@ impl Volume {
                 .then_some((replica, reading))
                 .ok_or(AccessError::Tentative);
         }
-        let (mut overlays, read) = (self.transactions.overlays.lock().await, read_of(wanted));
+        let (mut overlays, read) = (self.lock_overlays(access, wanted).await?, read_of(wanted));
         self.on_overlay(&mut overlays, (access, wanted.section()), move |state| read.serve(state))
             .await
     }
 
     /// `None` if `operation` has nothing to do with anything pending.
-    pub(in crate::runtime) async fn write_on_pending(
+    pub(crate) async fn write_on_pending(
         &self,
         access: &Access,
         operation: &Operation,
@@ -102,7 +105,7 @@ impl Volume {
             read_of(&wanted),
             self.record(TransactionId(rand::random()), access, Stage::Pending),
         );
-        let mut overlays = self.transactions.overlays.lock().await;
+        let mut overlays = self.lock_overlays(access, &wanted).await?;
         let (replica, reading) = self
             .on_overlay(&mut overlays, (access, section), move |state| read.serve(state))
             .await?;
@@ -126,17 +129,11 @@ impl Volume {
             Draft { changes, section, lamport: overlay.state.ledger.lamport(), ..Draft::default() };
         let update = Writer::new(Seed::new(rand::random()).writer(), record.author.clone())
             .mint(draft, record.time);
-        let occupants =
-            reading.answers.iter().flat_map(|answer| answer.occupants()).map(|found| found.id);
-        let pending = self.journal(|journal| {
-            BTreeMap::from_iter(occupants.filter_map(|id| Some((id, journal.beneath(id)?))))
-        });
+        let beneath = self.journal(|journal| journal.beneath(&reading.answers));
         let (answers, sketched) = (reading.answers.clone(), update.clone());
         let (work, mut overlay) = blocking(move || {
-            Work::ordinary(&mut overlay.state, (&answers, &sketched), |id| {
-                pending.get(&id).cloned()
-            })
-            .map(|work| (work, overlay))
+            Work::ordinary(&mut overlay.state, (&answers, &sketched), beneath)
+                .map(|work| (work, overlay))
         })
         .await?;
         let after =
@@ -159,6 +156,16 @@ impl Volume {
             replica,
             undelivered: None,
         }))
+    }
+
+    async fn lock_overlays(
+        &self,
+        access: &Access,
+        wanted: &Wanted,
+    ) -> Result<MutexGuard<'_, Overlays>, AccessError> {
+        let limit = deadline(access.wait.saturating_add(QUEUE_WAIT));
+        let busy = |_| AccessError::Busy(self.sections.lock().path(wanted.section()));
+        timeout_at(limit, self.transactions.overlays.lock()).await.map_err(busy)
     }
 
     /// Looks at `section` with all that is pending, and no older than the entity has seen it.

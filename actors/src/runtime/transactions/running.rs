@@ -21,9 +21,9 @@ use crate::{
     },
     runtime::{
         Access, AccessError, Volume, blocking,
-        threads::{Patience, waiting},
+        mediator::writing::Written,
+        tasks::threads::{Patience, waiting},
         wall_clock,
-        writing::Written,
     },
 };
 
@@ -90,12 +90,12 @@ impl Transaction {
         Access { transaction: Some(self.clone()), ..self.0.access.clone() }
     }
 
-    pub(in crate::runtime) fn note_use(&self, file: ObjectId) {
+    pub(crate) fn note_use(&self, file: ObjectId) {
         self.0.notes.lock().used.insert(file);
     }
 
     /// Whether it may change a file of `section`. From then on it may change none of any other.
-    pub(in crate::runtime) fn may_write(&self, section: SectionId) -> bool {
+    pub(crate) fn may_write(&self, section: SectionId) -> bool {
         *self.0.notes.lock().written.get_or_insert(section) == section
     }
 
@@ -109,14 +109,11 @@ impl Transaction {
         self.0.start.place.is_some()
     }
 
-    pub(in crate::runtime) fn note_attributes(&self, mut objects: BTreeSet<ObjectId>) {
+    pub(crate) fn note_attributes(&self, mut objects: BTreeSet<ObjectId>) {
         self.0.notes.lock().listed.append(&mut objects);
     }
 
-    pub(in crate::runtime) async fn read(
-        &self,
-        wanted: &mut Wanted,
-    ) -> Result<(NodeId, Reading), AccessError> {
+    pub(crate) async fn read(&self, wanted: &mut Wanted) -> Result<(NodeId, Reading), AccessError> {
         let Running { volume, access, .. } = &*self.0;
         loop {
             volume.direct(wanted)?;
@@ -131,7 +128,7 @@ impl Transaction {
         }
     }
 
-    pub(in crate::runtime) async fn write(
+    pub(crate) async fn write(
         &self,
         operation: &Operation,
         lease: &mut Option<Lease>,

@@ -25,12 +25,10 @@ use crate::{
         transaction::TransactionId,
     },
     runtime::{
-        Access, AccessError, Volume,
-        attempts::Inquiry,
-        blocking,
-        mediator::{Keep, LEAST_WAIT},
+        Access, AccessError, Volume, blocking,
+        mediator::{Keep, LEAST_WAIT, attempts::Inquiry},
         server::Server,
-        sharing::Errand,
+        views::sharing::Errand,
     },
 };
 
@@ -79,8 +77,9 @@ impl Volume {
         let state = match replica == self.server.me {
             true => self.server.running().map_err(AccessError::Local)?.reader.state(),
             false => Remote::open(&self.server, replica).await.map_err(|refusal| {
+                let path = self.sections.lock().path(section);
                 AccessError::Unavailable(
-                    self.sections.lock().path(section),
+                    path,
                     self.name_obstacles(&[(replica, refusal.into())].into()),
                 )
             })?,
@@ -128,11 +127,11 @@ struct Remote {
     replica: NodeId,
     number: u64,
     runtime: Handle,
-    kept: Mutex<Kept>,
+    kept: Mutex<Pages>,
 }
 
 #[derive(Default)]
-struct Kept {
+struct Pages {
     pages: HashMap<(Bytes, Bytes), Peeked>,
     bytes: usize,
 }
@@ -168,7 +167,7 @@ impl Remote {
         })?;
         let mut kept = self.kept.lock();
         if kept.bytes > MAX_KEPT {
-            *kept = Kept::default();
+            *kept = Pages::default();
         }
         kept.bytes +=
             256 + page.0.iter().map(|(key, value)| 128 + key.len() + value.len()).sum::<usize>();

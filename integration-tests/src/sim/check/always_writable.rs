@@ -3,16 +3,16 @@
 
 use std::time::Duration;
 
-use super::Checker;
-use crate::sim::{node::Node, world::Calamity};
+use pawl_storage::Error;
 
-/// A replica that was added later or restored may be older than its own node's users, and one whose disk rots may need a peer.
+use super::Checker;
+use crate::sim::node::Node;
+
+/// A replica that was added later, restored or closed for a while may be older than its own node's users. One with a damaged
+/// chunk may need a peer.
 pub fn applies(node: &Node) -> bool {
-    let rots = node.world.calamity == Calamity::Rot && node.index == 1;
-    !rots
-        && node.index < node.world.founders
-        && !node.machine().restored.get()
-        && !node.is_reshaping.get()
+    let is_damaged = |&hash| matches!(node.chunks.get(hash), Err(Error::DamagedChunk(_)));
+!node.machine().rotted.borrow().iter().any(is_damaged) && node.index < node.world.founders && !node.machine().restored.get() && !node.machine().was_closed.get()
 }
 
 pub fn check(node: &Node, served: bool, began: Duration) {

@@ -8,10 +8,7 @@ use pawl_storage::{
 };
 
 use super::{Checker, causal_cuts};
-use crate::sim::{
-    node::Node,
-    world::{Calamity, World},
-};
+use crate::sim::{node::Node, world::World};
 
 /// Something that has not been collected yet.
 pub fn leftover(world: &World) -> Option<String> {
@@ -25,6 +22,8 @@ fn leftover_records(node: &Node) -> Option<String> {
     let client = node.client.borrow();
     if !client.journal().is_empty() {
         return Some("transactions".to_owned());
+    } else if node.next_merge().is_some() {
+        return Some("a conflict to merge".to_owned());
     } else if !client.outbox().is_empty() {
         return Some(format!("{} updates in its outbox", client.outbox().len()));
     }
@@ -71,7 +70,7 @@ fn leftover_chunks(node: &Node) -> Option<String> {
         .map(|state| causal_cuts::check_bodies(node, &state))
         .unwrap_or_default();
     let mut stored = (0..=u8::MAX).flat_map(|byte| node.machine().chunk_disk.list(byte).unwrap());
-    let is_rotten = |hash| node.world.calamity == Calamity::Rot && node.chunks.get(hash).is_err();
+    let is_rotten = |hash| node.rots() && node.chunks.get(hash).is_err();
     stored
         .find(|&hash| !used.contains(&hash) || is_rotten(hash))
         .map(|hash| format!("the chunk {hash:?}"))
@@ -94,5 +93,30 @@ pub fn check_view(node: &Node, author: &Author, section: SectionId, served: bool
     if leftover_records(node).is_none() && !(served && floor == Some(1)) {
         let detail = format!("{author:?} has a floor of {floor:?} dots; served: {served}");
         node.world.violate(Checker::Bounded, detail);
+    }
+}
+
+/// Logs what a cluster that has not come to rest is waiting for.
+pub fn describe(world: &World) {
+    for node in (0..world.machines.len())
+        .filter_map(|index| world.node(index))
+        .filter(|_| world.options.trace && leftover(world).is_some())
+    {
+        let (name, client) = (&node.machine().name, node.client.borrow());
+        println!("{name} holds {:?}: {:?}", node.portion(), node.state().map(|it| it.ledger));
+        for update in
+            client.outbox().entities().iter().flat_map(|entity| client.outbox().updates_of(entity))
+        {
+            println!(
+                "{name} has {:?} of {:?}, after {:?} and {:?}",
+                update.vector(),
+                update.origin.author,
+                update.depends,
+                update.follows
+            );
+        }
+        client.views().iter().filter(|(_, view)| !view.is_empty()).for_each(|(entity, view)| {
+            println!("{name}'s {entity} waits for {:?}", view.uncollected())
+        });
     }
 }

@@ -12,7 +12,7 @@ use pawl_storage::{
 };
 
 use super::{Checker, tree};
-use crate::sim::{history::holds, node::Node, world::Calamity};
+use crate::sim::{history::holds, node::Node};
 
 pub fn check_causes(node: &Node, ledger: &Ledger) {
     let (history, precision) = (node.world.history.borrow(), ledger.precision());
@@ -64,8 +64,7 @@ pub fn check_bodies(node: &Node, state: &State) -> BTreeSet<ChunkHash> {
             match node.chunks.get(span.extent.hash).or_else(elsewhere) {
                 Ok(chunk) if span.extent.height > 0 => traversal.descend(span, &chunk).unwrap(),
                 Ok(_) => {}
-                Err(Error::DamagedChunk(_))
-                    if node.world.calamity == Calamity::Rot && node.index == 1 => {}
+                Err(Error::DamagedChunk(_)) if node.rots() => {}
                 Err(error) => node
                     .world
                     .violate(Checker::CausalCuts, format!("{}: {error}", node.machine().name)),

@@ -49,6 +49,8 @@ pub enum Checker {
     Serializability,
     /// A replica could not show a file as it was.
     History,
+    /// Nodes disagreed about their cluster, or one went back on a removal, a revocation, a home or a replica.
+    Catalog,
     /// The code panicked, or found its own data damaged.
     Sound,
 }
@@ -83,6 +85,7 @@ pub fn after_commit(node: &Node, state: &State) {
 
 /// Looks at a cluster that has had time to come to rest.
 pub fn at_rest(world: &World) {
+    bounded::describe(world);
     for node in (0..world.replicas.get()).filter_map(|index| world.node(index)) {
         let state = node.state().unwrap();
         causal_cuts::check_bodies(&node, &state);

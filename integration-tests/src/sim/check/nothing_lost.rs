@@ -32,12 +32,16 @@ pub fn check_tree(world: &World, tree: &Tree) {
         }
     }
 
-    // Bytes can outlive their deletion only through a concurrent write that had seen them too.
+    // Bytes can outlive their deletion only through a concurrent write that had seen them too, or if another node has
+    // minted their write again.
     for (path, item) in items().filter(|(_, item)| !item.loser) {
         let Some(text) = item.content.as_ref().map(text) else { continue };
         let touched =
             Vec::from_iter(history.writes.iter().filter(|write| write.displaces.contains(&text)));
-        if let [only] = touched[..]
+        let bringers =
+            Vec::from_iter(history.writes.iter().filter(|write| write.brings == Some(text)));
+        if let ([only], [bringer]) = (&touched[..], &bringers[..])
+            && (!bringer.is_minted_again || bringer.author.node == only.author.node)
             && only.acknowledged
             && only.ends.contains(&text)
             && only.path.as_ref() == Some(path)

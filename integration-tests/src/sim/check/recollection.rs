@@ -30,7 +30,13 @@ pub fn check(world: &World, wanted: &Wanted, recalled: &Recalled) -> Ledger {
     let mut state =
         Store::open(VOLUME, Arc::new(MemoryMetadata::default())).unwrap().reader().state();
     past.values().for_each(|update| {
-        assert_eq!(state.apply(update, &Precision::default()).unwrap(), Applied::Now)
+        assert_eq!(
+            state.apply(update, &Precision::default()).unwrap(),
+            Applied::Now,
+            "{:?} after {:?}",
+            update.dot(),
+            update.depends
+        )
     });
     let read = Read { wanted: wanted.clone(), asked: Vector::default(), horizon: None };
     for (ours, theirs) in recalled.reading.answers.iter().zip(read.serve(&state).unwrap().answers) {

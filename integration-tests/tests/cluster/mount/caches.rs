@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File},
     os::unix::fs::{DirEntryExt, MetadataExt},
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
     thread,
 };
 
@@ -234,4 +234,29 @@ fn a_write_made_at_another_replica_does_not_hold_up_the_mounts_own() {
     [b, c].iter().for_each(|node| node.kill());
     cluster.sh("echo here > mnt/a/d/new");
     assert_eq!(a.get("/d/new --entity other"), "here");
+}
+
+#[test]
+fn a_file_that_is_saved_by_rename_without_a_rest_keeps_arriving() {
+    let Some(cluster) = mounted("a,b", "a,b") else { return };
+    let saved = AtomicUsize::new(0);
+    let save = |n: usize| {
+        fs::write(cluster.path("mnt/a/draft"), n.to_string()).unwrap();
+        fs::rename(cluster.path("mnt/a/draft"), cluster.path("mnt/a/file")).unwrap();
+        saved.store(n, Relaxed);
+    };
+    save(0);
+    cluster["a"].ok("sync data");
+    let shown =
+        || -> usize { fs::read_to_string(cluster.path("mnt/b/file")).unwrap().parse().unwrap() };
+    thread::scope(|scope| {
+        let reader = scope.spawn(|| {
+            for round in 1..=5 {
+                eventually("more is saved", || saved.load(Relaxed) >= 60 * round);
+                let newest = saved.load(Relaxed);
+                eventually("b has that save", || shown() >= newest);
+            }
+        });
+        (1..).take_while(|_| !reader.is_finished()).for_each(save);
+    });
 }

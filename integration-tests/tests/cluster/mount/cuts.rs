@@ -122,3 +122,24 @@ fn unpacking_does_not_wait_for_a_distant_peer() {
     assert!(times[2] < Duration::from_secs(2) * files as u32 / 4);
     cluster.sh("diff -r trees mnt/b");
 }
+
+#[test]
+fn a_log_that_grows_faster_than_its_link_keeps_advancing() {
+    if !can_mount() {
+        return;
+    }
+    let cluster = configured("[peers]\nbandwidth.b = \"128KiB\"").with("a,b", "a,b");
+    let [here, there] = cluster.nodes(["a", "b"]).map(|node| node.mount("").join("log"));
+    let mut log = File::options().create(true).append(true).open(here).unwrap();
+    let (mut written, mut sizes) = (Vec::new(), Vec::new());
+    eventually("the other side has advanced four times, and is well behind", || {
+        let line = Noise::bytes(written.len() as u64, 4000);
+        log.write_all(&line).unwrap();
+        written.extend(line);
+        let arrived = fs::read(&there).unwrap_or_default();
+        assert!(written.starts_with(&arrived) && sizes.last() <= Some(&arrived.len()));
+        sizes.push(arrived.len());
+        sizes.dedup();
+        sizes.len() > 4 && written.len() - arrived.len() > 128 << 10
+    });
+}

@@ -2,8 +2,10 @@
 
 use std::{
     fs::{self, File},
-    io::Read,
-    os::unix::fs::FileExt,
+    io::{self, Read},
+    os::unix::{fs::FileExt, process::ExitStatusExt},
+    process::Stdio,
+    thread,
     time::{Duration, Instant},
 };
 
@@ -180,4 +182,43 @@ fn a_page_that_a_far_client_has_only_fetched_ahead_is_not_in_its_view() {
     assert_eq!(client.get("/d/0 --replica hub"), "v1");
     assert_eq!(cluster.sh("cat mnt/a/d/0"), "v2");
     client.try_get("/d/0 --replica hub --wait 0s").fails(75, "is older");
+}
+
+#[test]
+fn a_reader_that_waits_for_a_frozen_replica_ends_at_a_signal_and_holds_up_no_unmount() {
+    if !can_mount() {
+        return;
+    }
+    let cluster = cluster("a,client", "a");
+    let [a, client] = cluster.nodes(["a", "client"]);
+    a.feed("put - data:/f", Noise::stream(1, 48 << 20)).ok();
+    client.mount("--wait 1m");
+    let mut readers = [(); 2].map(|()| {
+        let mut cat = cluster.shell("exec cat mnt/client/f");
+        let mut cat = Process(cat.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap());
+        cat.0.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+        cat
+    });
+    a.signal(Signal::STOP);
+    for reader in &mut readers {
+        let mut output = reader.0.stdout.take().unwrap();
+        thread::spawn(move || io::copy(&mut output, &mut io::sink()));
+    }
+    let is_waiting = |reader: &Process| {
+        fs::read_to_string(format!("/proc/{}/stat", reader.0.id())).unwrap().contains(") D ")
+    };
+    let mut streak = 0;
+    eventually("both have read all that was fetched ahead", || {
+        streak = if readers.iter().all(is_waiting) { streak + 1 } else { 0 };
+        streak == 10
+    });
+
+    let ([signalled, patient], start) = (&mut readers, Instant::now());
+    assert_eq!(signalled.terminate().signal(), Some(Signal::TERM.as_raw()));
+    client.ok("unmount mnt/client");
+    assert!(mounts_under(&cluster.path("")).is_empty());
+    assert!(start.elapsed() < Duration::from_secs(10));
+    assert_eq!(patient.0.try_wait().unwrap(), None, "no read was under way");
+    a.signal(Signal::CONT);
+    eventually("the other reader ends", || patient.0.try_wait().unwrap().is_some());
 }

@@ -38,24 +38,29 @@ fn merge(cluster: &Cluster, scripts: [&str; 3], check: &str) -> String {
 }
 
 #[test]
-fn trees_merge_without_loss() {
+fn a_glob_matches_one_file_of_a_conflict() {
     let Some(cluster) = mounted("a,b,c", "a,b,c") else { return };
-    cluster.sh("cd mnt/a; mkdir etc x y; echo 0 > etc/app.conf; echo x > x/f; echo y > y/g");
-
+    cluster.sh("cd mnt/a; mkdir etc; echo 0 > etc/app.conf");
     let conflict = ["echo 1 > etc/app.conf", "echo 2 > etc/t; mv etc/t etc/app.conf", ""];
     let check = "echo etc/*.conf etc/*; sort etc/app.conf etc/.app.conf.conflict-*";
     assert_eq!(merge(&cluster, conflict, check), "etc/app.conf etc/app.conf\n1\n2");
+}
 
+#[test]
+fn one_path_that_is_made_and_filled_on_every_side_is_one_directory() {
+    let Some(cluster) = mounted("a,b,c", "a,b,c") else { return };
     let fill = ["a", "b", "c"].map(|name| format!("mkdir -p p/q/r; echo {name} > p/q/r/{name}"));
     let filled = merge(&cluster, fill.each_ref().map(String::as_str), "echo $(find p | sort)");
     assert_eq!(filled, "p p/q p/q/r p/q/r/a p/q/r/b p/q/r/c");
-    assert_eq!(merge(&cluster, ["rm -r p", "", ""], "ls"), "etc\nx\ny");
+    assert_eq!(merge(&cluster, ["rm -r p", "", ""], "ls -A"), "");
+}
 
-    let cycle = merge(
-        &cluster,
-        ["mv x y/", "mv y x/", ""],
-        "cat $(find . -name '[fg]'); find . -name '[xy]'",
-    );
+#[test]
+fn directories_that_are_moved_into_each_other_both_stay_reachable() {
+    let Some(cluster) = mounted("a,b,c", "a,b,c") else { return };
+    cluster.sh("cd mnt/a; mkdir x y; echo x > x/f; echo y > y/g");
+    let check = "cat $(find . -name '[fg]' | sort); find . -name '[xy]'";
+    let cycle = merge(&cluster, ["mv x y/", "mv y x/", ""], check);
     assert!(["x\ny\n./x\n./x/y", "y\nx\n./y\n./y/x"].contains(&&*cycle), "{cycle}");
 }
 

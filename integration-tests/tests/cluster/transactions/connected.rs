@@ -161,7 +161,8 @@ fn a_program_begins_commits_and_aborts() {
     cluster["a"].stop();
     let mut offline = b.begin("data", "/").unwrap();
     offline.rename("/d/f", "/g").unwrap();
-    assert_eq!(offline.commit().unwrap(), Commit::Pending(listed(&cluster["b"], "id").remove(0)));
+    let Commit::Pending { id, .. } = offline.commit().unwrap() else { panic!() };
+    assert_eq!(listed(&cluster["b"], "id"), [id]);
     cluster["a"].start();
     cluster["b"].ok("sync data");
     assert!(cluster["a"].try_get("/g").stdout == Noise::bytes(1, 100_000));

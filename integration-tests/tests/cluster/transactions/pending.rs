@@ -270,9 +270,27 @@ fn a_repair_has_the_original_work_after_an_invalid_repair_and_without_its_direct
         repair("cat global/source > global/first").ok();
         a.ok("rm -r data:/w");
     });
+    [a, b].iter().for_each(|node| node.await_collected());
     b.kill();
     b.start();
-    repair("cp $(find .local/ -name second) global/").ok();
+    repair("cp .local/lost+found/*/second global/").ok();
     b.ok("sync data");
     assert_eq!(a.get("/w/second"), "old");
+}
+
+#[test]
+fn a_transaction_that_another_node_has_overtaken_is_not_cancelled_into_a_valid_one() {
+    let Some(cluster) = working("a,b,c", "a,b,c") else { return };
+    let [a, b, c] = cluster.nodes(["a", "b", "c"]);
+    a.put("/w/f --copies all", "old");
+    a.stop();
+    b.await_metric("pawl_replica_up", 2.0);
+    run(b, "--on-conflict manual", "echo pending > f").ok();
+    c.put("/w/f --copies 2", "theirs");
+    run(b, "--on-conflict manual", "rm f").ok();
+    assert_eq!(listed(b, "id").len(), 2);
+    a.start();
+    eventually("the first is invalid", || listed(b, "state")[0] == "invalid");
+    c.ok("sync data");
+    assert_eq!((a.ls("/w"), a.get("/w/f")), (vec!["f".to_owned()], "theirs".to_owned()));
 }

@@ -80,10 +80,20 @@ impl From<fjall::Error> for Error {
     }
 }
 
+/// Sees that `path` is a directory, and not one of a later fjall. The journals of that would look damaged, and be cut.
+fn prepare(path: &Path) -> Result<()> {
+    match std::fs::read(path.join("version")).as_deref() {
+        Ok([b'F', b'J', b'L', version @ 4..=u8::MAX, ..]) => Err(Error::Backend(format!(
+            "{path:?} has format {version} and this release reads format 3; upgrade Pawl"
+        ))),
+        _ => create_directory(path),
+    }
+}
+
 impl FjallMetadata {
     /// Opens the database in `path`, creating it if there is none.
     pub fn open(path: &Path) -> Result<Self> {
-        create_directory(path)?;
+        prepare(path)?;
         match Flaw::find(path).map_err(Error::io(path))? {
             Some(Flaw { is_damage: true, journals, .. }) => {
                 return Err(Error::Damaged(format!(
@@ -123,7 +133,7 @@ impl FjallMetadata {
 
     /// The same, for one that must go on when its disk is full.
     pub fn open_with_ballast(path: &Path) -> Result<Self> {
-        create_directory(path)?;
+        prepare(path)?;
         let ballast = Ballast::open(path).map_err(Error::io(path))?;
         ballast.renew();
         Ok(Self { ballast: Some(ballast), ..Self::open(path)? })

@@ -2,6 +2,8 @@
 //!
 //! Records begin at block boundaries, so that one can be removed by making a hole of it. No offset
 //! is ever used twice.
+//!
+//! A pack has no version, and a scan erases what it cannot read. So another layout needs another suffix.
 
 use std::{fs::File, io, os::unix::fs::FileExt};
 

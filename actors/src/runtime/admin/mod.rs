@@ -1,0 +1,16 @@
+//! What operators change, and the jobs that keep a node in step with the catalog.
+
+pub(super) mod amending;
+pub(super) mod backup;
+pub(super) mod bearers;
+pub(super) mod check;
+pub(super) mod clerk;
+pub(super) mod enrolment;
+pub(super) mod error;
+pub(super) mod grafts;
+pub(super) mod handover;
+pub(super) mod membership;
+pub(super) mod registrar;
+pub(super) mod removal;
+pub(super) mod renewer;
+pub(super) mod reshaping;

@@ -1,0 +1,276 @@
+//! The registrar: it has a node connect to the others that the catalog names, and run its volumes.
+
+use std::{
+    collections::BTreeSet,
+    sync::{Arc, Weak},
+    time::{Duration, Instant},
+};
+
+use pawl_storage::{
+    body::Chunks,
+    model::{Interest, NodeId, VolumeId, VolumeName},
+};
+use ractor::ActorProcessingErr;
+use tokio::{sync::watch, time::timeout};
+use tracing::{error, warn};
+
+use crate::{
+    protocol::{
+        acknowledgement::{Members, Standing},
+        catalog::{Catalog, Fact, Location, Member},
+        client::Client,
+        seed::Seed,
+        switching::Selector,
+    },
+    runtime::{
+        Backends, Host, Settings, Setup, Volume, blocking,
+        bodies::{retainer::Retainer, scrubber::Scrubber, stocker::Stocker, sweeper::Sweeper},
+        fs::{Revoker, Writeback},
+        host::Hosted,
+        mediator::prober::Prober,
+        outbox::{courier::Courier, postman::Postman},
+        replica::reconciler::Replication,
+        server::Server,
+        tasks::supervisor::{Job, Supervised},
+        transactions::Certifier,
+        views::{gc::ViewGc, reckoner::Reckoner},
+    },
+    transport::Contact,
+};
+
+/// How often the catalog is acted on again even if it has not changed.
+const REVIEW_INTERVAL: Duration = Duration::from_secs(2);
+
+/// Two machines that run as one node take turns at announcing their address, and no faster than this.
+const ANNOUNCE_INTERVAL: Duration = Duration::from_secs(5);
+
+/// Has the host follow the catalog, and puts right what that says of this node.
+pub struct Registrar {
+    host: Weak<Host>,
+    heard: watch::Receiver<Option<Arc<Catalog>>>,
+    announced: Option<Instant>,
+}
+
+impl Registrar {
+    pub fn new(host: Weak<Host>, heard: watch::Receiver<Option<Arc<Catalog>>>) -> Self {
+        Self { host, heard, announced: None }
+    }
+
+    fn announcement(&mut self, host: &Host, catalog: &Catalog) -> Option<Fact> {
+        let name = host.setup.network.identity().name.clone();
+        let me = Member {
+            name,
+            address: host.setup.address.clone(),
+            http: host.setup.http.clone(),
+            is_restricted: !host.is_full(),
+        };
+        let is_due = self.announced.is_none_or(|last| last.elapsed() > ANNOUNCE_INTERVAL);
+        (catalog.ready && catalog.own.as_ref() != Some(&me) && is_due).then(|| {
+            self.announced = Some(Instant::now());
+            Fact::Node(host.me(), me)
+        })
+    }
+}
+
+impl Job for Registrar {
+    async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
+        let host = self.host.upgrade().ok_or("the node has stopped")?;
+        timeout(REVIEW_INTERVAL, self.heard.changed()).await.ok();
+        let Some(catalog) = self.heard.borrow_and_update().clone() else {
+            return Ok(Duration::ZERO);
+        };
+        let fact = self
+            .announcement(&host, &catalog)
+            .or_else(|| host.correction(&catalog))
+            .or_else(|| catalog.succession().filter(|_| host.is_full()));
+        // A new cluster is ready once it has its first node.
+        if !(catalog.ready && catalog.nodes.is_empty()) {
+            host.follow(catalog).await;
+        }
+        if let Some(fact) = fact.filter(|_| !host.setup.network.is_expelled()) {
+            host.amend(fact.record()).await?;
+        }
+        host.system.expire_transfers();
+        Ok(Duration::ZERO)
+    }
+}
+
+impl Host {
+    /// Connects to the nodes that `catalog` names, and runs its volumes.
+    async fn follow(self: &Arc<Self>, catalog: Arc<Catalog>) {
+        let (Setup { network, topology, .. }, me) = (&self.setup, self.me());
+        let sponsor = &network.identity().sponsor;
+        if !catalog.nodes.contains_key(&sponsor.id) && sponsor.id != me {
+            network.reach(sponsor);
+        }
+        for (&id, member) in catalog.nodes.iter().filter(|(id, _)| **id != me) {
+            let address = topology.addresses.get(&member.name).unwrap_or(&member.address).clone();
+            if !address.is_empty() {
+                network.reach(&Contact { id, address });
+            }
+            network.limit(id, topology.bandwidth.get(&member.name).copied());
+        }
+        self.pauses.set_neighbours(
+            topology
+                .neighbours
+                .as_ref()
+                .map(|names| names.iter().filter_map(|name| catalog.node_named(name)).collect()),
+        );
+        if let Some(system) = &mut self.actors.lock().system {
+            system.set_members(self.system_members(&catalog));
+        }
+        for (name, location) in &catalog.volumes {
+            let id = VolumeId::of(name);
+            let known = self.hosted(id);
+            let opened = match &known {
+                Some(Ok(_)) => None,
+                _ => {
+                    let (host, name, location) = (self.clone(), name.clone(), location.clone());
+                    Some(
+                        blocking(move || host.open(name, &location))
+                            .await
+                            .map_err(|e| e.to_string()),
+                    )
+                }
+            };
+            if let (None, Some(Err(error))) = (&known, &opened) {
+                error!(volume = %name, "cannot open the volume: {error}");
+            }
+            if let Some(Ok(volume)) = opened.as_ref().or(known.as_ref()) {
+                location
+                    .sections
+                    .iter()
+                    .for_each(|section| volume.sections.lock().add(section.clone()));
+                volume.set_replicas(catalog.named(&location.members()), location.roster());
+                volume.server.home.send_if_modified(|home| {
+                    location.home().outranks(home).then(|| *home = location.home()).is_some()
+                });
+                volume.set_lost(&location.lost);
+                volume.set_shared(catalog.shared_at(name, me)).await;
+            }
+            let volumes = &mut self.actors.lock().volumes;
+            if let Some(opened) = opened {
+                volumes.insert(id, opened.map(|volume| self.attend(volume)));
+            }
+            if let Some(Ok(hosted)) = volumes.get_mut(&id) {
+                self.replicate(hosted, location, catalog.barred_from(name));
+            }
+        }
+        self.vigil.set_volumes(catalog.volumes.len());
+        self.catalog.send_replace(catalog);
+    }
+
+    /// What a replica of this node holds, if it could not go by `catalog`.
+    fn correction(&self, catalog: &Arc<Catalog>) -> Option<Fact> {
+        catalog.volumes.iter().filter(|_| *self.catalog.borrow() == *catalog).find_map(
+            |(name, location)| {
+                let members =
+                    self.hosted(VolumeId::of(name))?.ok()?.server.running().ok()?.news.members;
+                let is_wrong = members.standing == Standing::Withholding
+                    && location.portions.get(&self.me())?.1 != members.portion;
+                is_wrong.then(|| {
+                    warn!(volume = %name, "the replica has more than the catalog says, and stays as it is");
+                    Fact::Reshaped(name.clone(), self.me(), members.portion.clone())
+                })
+            },
+        )
+    }
+
+    fn open(
+        self: &Arc<Self>,
+        name: VolumeName,
+        location: &Location,
+    ) -> pawl_storage::Result<Arc<Volume>> {
+        let Setup { network, backends, settings, .. } = &self.setup;
+        let (id, node) = (VolumeId::of(&name), network.identity().name.clone());
+        let (snapshot, seed) = (backends.views.snapshot(), Seed::new(rand::random()));
+        let chunks = Chunks::new((backends.chunks)(id)?);
+        let client = Client::load(
+            id,
+            (self.me(), node.clone()),
+            (snapshot, &chunks),
+            settings.limits,
+            seed,
+        )?;
+        let server =
+            Server::new(id, chunks, network.clone(), Some(self.pauses.clone()), location.home());
+        server.expect_posts(&client.outbox().posts());
+        let selector = Selector::new(self.me(), settings.switching_factor);
+        let client = (client, self.commits.clone());
+        Ok(Arc::new(Volume::new((name, node), server, client, selector, self)))
+    }
+
+    /// Starts the actors that every node has for a volume.
+    fn attend(&self, volume: Arc<Volume>) -> Hosted {
+        fn job<J: Job>(
+            what: &str,
+            volume: &Arc<Volume>,
+            create: impl Fn(Arc<Volume>) -> J + Send + Sync + 'static,
+        ) -> Supervised {
+            let volume = volume.clone();
+            Supervised::job(format!("the {what} of {}", volume.name), move || {
+                create(volume.clone())
+            })
+        }
+        let Settings { probe_interval, sweep_interval: interval, retention, bounds, scrub, .. } =
+            self.setup.settings;
+        let (backend, vigil) = (self.setup.backends.replicas.clone(), self.vigil.clone());
+        let Backends { caches, views, quarantine, .. } = self.setup.backends.clone();
+        let jobs = vec![
+            job("prober", &volume, move |volume| {
+                Prober::new(volume, probe_interval, vigil.clone())
+            }),
+            job("view GC", &volume, ViewGc),
+            job("courier", &volume, Courier),
+            job("postman", &volume, Postman::new),
+            job("retainer", &volume, Retainer),
+            job("certifier", &volume, Certifier),
+            job("reckoner", &volume, Reckoner),
+            job("scrubber", &volume, move |volume| Scrubber::new(volume, views.clone(), scrub)),
+            job("stocker", &volume, move |volume| Stocker { volume, open_cache: caches.clone() }),
+            job("writeback", &volume, Writeback::new),
+            job("revoker", &volume, Revoker),
+            job("sweeper", &volume, move |volume| Sweeper {
+                volume,
+                backend: backend.clone(),
+                interval,
+                retention,
+                history: bounds.history,
+                quarantine: quarantine.clone(),
+            }),
+        ];
+        Hosted { volume, replication: None, jobs }
+    }
+
+    fn replicate(&self, hosted: &mut Hosted, location: &Location, barred: BTreeSet<NodeId>) {
+        let (me, volume) = (self.me(), &hosted.volume);
+        // One that has been given up goes on running with nothing, which is how its data is deleted.
+        let Some((standing, portion)) = location.portions.get(&me).cloned() else { return };
+        let mut others = location.roster();
+        others.0.remove(&me);
+        let members = Members {
+            me,
+            portion,
+            others,
+            standing,
+            open: Interest::All,
+            barred,
+            is_bereft: !location.lost.is_empty(),
+        };
+        match &mut hosted.replication {
+            Some(replication) => replication.set_members(members),
+            None => {
+                let (label, node) = (volume.name.to_string(), volume.node.clone());
+                let (server, backend) =
+                    (volume.server.clone(), self.setup.backends.replicas.clone());
+                hosted.replication = Some(Replication::start(
+                    label,
+                    node,
+                    server,
+                    (backend, self.setup.settings.bounds),
+                    members,
+                ));
+            }
+        }
+    }
+}

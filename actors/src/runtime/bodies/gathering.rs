@@ -1,0 +1,81 @@
+//! Making bodies whole on this node, with chunks from wherever the caller finds them.
+
+use std::{
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use futures_util::{FutureExt, StreamExt, stream::FuturesOrdered};
+use pawl_storage::{
+    Error,
+    body::{Gather, Lease, batches},
+    model::ChunkHash,
+};
+use tokio::time::Instant;
+
+use crate::runtime::blocking;
+
+/// How many bytes to have on their way from one node. More would only wait, and take memory.
+#[derive(Default)]
+pub struct Window(AtomicU64);
+
+impl Window {
+    const LEAST: u64 = 1 << 20;
+    const MOST: u64 = 24 << 20;
+
+    pub fn bytes(&self) -> u64 {
+        self.0.load(Relaxed).max(Self::LEAST)
+    }
+
+    /// Notes that `bytes` have come, and whether they did so quickly.
+    pub fn note(&self, bytes: u64, were_quick: bool) {
+        let window =
+            if were_quick { self.bytes() + bytes } else { self.bytes().saturating_sub(bytes / 2) };
+        self.0.store(window.min(Self::MOST), Relaxed);
+    }
+}
+
+/// Runs `gather` to its end, storing some chunks while others come. Its `window` grows while a
+/// fetch takes less than `quick`. The lease is on all that has come, even if that is not everything.
+pub async fn drive<E: From<Error>, F: Future<Output = Result<Vec<Bytes>, E>>>(
+    mut gather: Gather,
+    (window, quick): (&Window, Duration),
+    fetch: impl Fn(Vec<ChunkHash>) -> F,
+) -> (Lease, Result<(), E>) {
+    let fetch = |hashes: Vec<ChunkHash>| {
+        let (start, last, count) = (Instant::now(), hashes.last().copied(), hashes.len());
+        let chunks = fetch(hashes);
+        async move {
+            let chunks = chunks.await?;
+            window
+                .note(chunks.iter().map(|chunk| chunk.len() as u64).sum(), start.elapsed() < quick);
+            last.filter(|_| chunks.len() != count)
+                .map_or(Ok(chunks), |hash| Err(E::from(Error::MissingChunk(hash))))
+        }
+    };
+    let (mut coming, mut fetched) = (FuturesOrdered::new(), Vec::new());
+    let outcome = loop {
+        let bytes = window.bytes();
+        let wanted;
+        (wanted, gather) = blocking(move || (gather.advance(fetched, bytes), gather)).await;
+        match wanted {
+            Ok(Some(extents)) => coming.extend(batches(&extents).into_iter().map(&fetch)),
+            ended => break ended.map(drop).map_err(E::from),
+        }
+        // Even an empty fetch shows the other side that there is progress.
+        if coming.is_empty() {
+            coming.push_back(fetch(Vec::new()));
+        }
+        let first = coming.next().await;
+        let ready = std::iter::from_fn(|| coming.next().now_or_never().flatten());
+        match first.into_iter().chain(ready).collect::<Result<Vec<_>, E>>() {
+            Ok(come) => fetched = come.concat(),
+            Err(error) => {
+                window.0.store(0, Relaxed);
+                break Err(error);
+            }
+        }
+    };
+    (gather.into_lease(), outcome)
+}

@@ -1,0 +1,9 @@
+//! Getting chunks from other nodes, and looking after those that are here.
+
+pub(super) mod download;
+pub(super) mod gathering;
+pub(super) mod retainer;
+pub(super) mod scrubber;
+pub(super) mod source;
+pub(super) mod stocker;
+pub(super) mod sweeper;

@@ -1,0 +1,206 @@
+//! Finding the chunks of a body. They are named by their hash, so any node may supply them.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use futures_util::{FutureExt, StreamExt, future::try_join_all, stream::FuturesUnordered};
+use parking_lot::Mutex;
+use pawl_storage::{
+    body::{Chunk, Gather, Lease, batches},
+    model::{Body, ChunkHash, Content, Extent, NodeId, Path},
+};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::{
+    gathering::{self, Window},
+    retainer::Reader,
+};
+use crate::{
+    protocol::{
+        consistency::Consistency,
+        message::{Fetch, Refusal},
+    },
+    runtime::{
+        Access, AccessError, Volume,
+        access::Obstacle,
+        blocking, deadline,
+        mediator::{LEAST_WAIT, RETRY},
+        tasks::threads::{Patience, waiting},
+    },
+};
+
+/// A replica that still answers probes gets this long for one batch, however slow its link.
+const BATCH_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// The most bytes that a reader asks a far replica for at once.
+const MAX_AHEAD: u64 = 12 << 20;
+/// A body of up to this size is quick to read or to write.
+pub const SMALL: u64 = 256 << 10;
+
+/// Supplies the chunks of one body, which is kept for as long as this is.
+pub struct Source {
+    volume: Arc<Volume>,
+    access: Access,
+    path: Path,
+    root: Extent,
+    /// The replica to try first: the last that worked.
+    replica: Mutex<NodeId>,
+    window: Window,
+    _kept: Reader,
+}
+
+impl Source {
+    /// `replica` has just shown or taken `root`, as the body of `path`.
+    pub fn new(
+        volume: &Arc<Volume>,
+        access: &Access,
+        (path, replica): (Path, NodeId),
+        root: Extent,
+    ) -> Self {
+        let (_kept, replica) = (volume.keep(root, replica), Mutex::new(replica));
+        Self {
+            volume: volume.clone(),
+            access: access.clone(),
+            path,
+            root,
+            replica,
+            window: Window::default(),
+            _kept,
+        }
+    }
+
+    /// Gets the chunks of `extents`. Those that are here are not asked for: they may be in the outbox,
+    /// and nowhere else yet.
+    pub async fn fetch(&self, extents: Vec<Extent>) -> Result<Vec<Chunk>, AccessError> {
+        self.fetch_within(self.access.wait, extents).await
+    }
+
+    /// The same, trying the replicas again for as long as `wait`.
+    pub async fn fetch_within(
+        &self,
+        wait: Duration,
+        extents: Vec<Extent>,
+    ) -> Result<Vec<Chunk>, AccessError> {
+        let server = self.volume.server.clone();
+        let needs =
+            (self.root.len <= SMALL && !server.chunks.is_remote()).then_some(Patience::Brief);
+        let find = move |extent: Extent| (extent, server.chunk(extent.hash).ok());
+        let local = waiting(needs, move || Vec::from_iter(extents.into_iter().map(find))).await;
+        let missing = local.iter().filter(|(_, chunk)| chunk.is_none()).map(|(extent, _)| *extent);
+        let mut fetched = self.fetch_remotely(wait, missing.collect()).await?.into_iter();
+        Ok(local.into_iter().filter_map(|(_, chunk)| chunk.or_else(|| fetched.next())).collect())
+    }
+
+    /// Makes `content` whole on this node. What this node lacks of it is part of this body.
+    pub async fn gather(&self, content: &Content) -> Result<Lease, AccessError> {
+        let gather = Gather::new(&self.volume.server.chunks, content.root().map(Body::from));
+        let fetch = |hashes: Vec<_>| async move {
+            if hashes.is_empty() {
+                return Ok(Vec::new());
+            }
+            let chunks = self.fetch_batch(self.access.wait, hashes).await?;
+            Ok(chunks.iter().map(|chunk| chunk.bytes().clone()).collect())
+        };
+        let (lease, outcome) = gathering::drive(gather, (&self.window, LEAST_WAIT), fetch).await;
+        outcome.map(|()| lease)
+    }
+
+    /// Whether each fetch from another node takes long.
+    pub fn is_far(&self) -> bool {
+        self.volume.is_far(*self.replica.lock())
+    }
+
+    /// How many bytes to ask a far replica for at once. It grows while they come quickly.
+    pub fn window(&self) -> u64 {
+        self.window.bytes().min(MAX_AHEAD)
+    }
+
+    async fn fetch_remotely(
+        &self,
+        wait: Duration,
+        extents: Vec<Extent>,
+    ) -> Result<Vec<Chunk>, AccessError> {
+        let each = batches(&extents).into_iter().map(|hashes| self.fetch_batch(wait, hashes));
+        let (start, chunks) = (Instant::now(), try_join_all(each).await?.concat());
+        self.window
+            .note(extents.iter().map(Extent::chunk_size).sum(), start.elapsed() < LEAST_WAIT);
+        Ok(chunks)
+    }
+
+    async fn fetch_batch(
+        &self,
+        wait: Duration,
+        hashes: Vec<ChunkHash>,
+    ) -> Result<Vec<Chunk>, AccessError> {
+        let (limit, mut backoff, me) = (deadline(wait), RETRY, self.volume.server.me);
+        let mut obstacles = BTreeMap::new();
+        loop {
+            let (mut candidates, last) = (self.sources()?, *self.replica.lock());
+            // This node has been tried. It comes last, to say what is wrong with its copy.
+            candidates.sort_by_key(|&replica| {
+                (replica == me, replica != last || self.volume.is_down(replica))
+            });
+            // One that falls silent is left to answer if it can, and the next is asked too.
+            let (mut untried, mut attempts) = (candidates.into_iter(), FuturesUnordered::new());
+            loop {
+                let asked = untried.next();
+                let attempt =
+                    |replica| self.fetch_from(replica, hashes.clone()).map(move |it| (replica, it));
+                attempts.extend(asked.map(attempt));
+                tokio::select! {
+                    finished = attempts.next() => match finished {
+                        Some((replica, Ok(chunks))) => {
+                            *self.replica.lock() = replica;
+                            return Ok(chunks);
+                        }
+                        Some((replica, Err(refusal))) => _ = obstacles.insert(replica, refusal.into()),
+                        None => break,
+                    },
+                    () = self.volume.silence(asked.unwrap_or(me)), if untried.len() > 0 => {}
+                }
+            }
+            let is_missing = |it: &Obstacle| matches!(it, Obstacle::Refused(Refusal::Missing(_)));
+            if self.access.consistency == Consistency::SameVersion
+                && obstacles.values().all(is_missing)
+            {
+                return Err(AccessError::NotRetained(self.path.clone()));
+            }
+            if Instant::now() >= limit {
+                let obstacles = self.volume.name_obstacles(&obstacles);
+                return Err(AccessError::Unavailable(self.path.clone(), obstacles));
+            }
+            sleep(backoff.delay()).await;
+        }
+    }
+
+    async fn fetch_from(
+        &self,
+        replica: NodeId,
+        hashes: Vec<ChunkHash>,
+    ) -> Result<Vec<Chunk>, Refusal> {
+        let fetch = Fetch::new(hashes.clone(), vec![self.root]);
+        let given_up = async {
+            loop {
+                sleep(LEAST_WAIT).await;
+                if self.volume.is_down(replica) {
+                    return;
+                }
+            }
+        };
+        let fetched = tokio::select! {
+            fetched = self.volume.server.call(replica, fetch) => fetched?,
+            _ = timeout(BATCH_TIMEOUT, given_up) => return Err(Refusal::Late),
+        };
+        let server = self.volume.server.clone();
+        let verify =
+            move || Chunk::verify_all(&hashes, fetched).inspect(|chunks| server.remember(chunks));
+        Ok(blocking(verify).await?)
+    }
+
+    /// The replicas that may have the body. One without bodies has others to ask, even for an access that names it.
+    fn sources(&self) -> Result<Vec<NodeId>, AccessError> {
+        let named = self.volume.usable(&self.access)?;
+        let is_bodiless_here =
+            named == [self.volume.server.me] && self.volume.cache_size().is_some();
+        if is_bodiless_here { self.volume.usable(&Access::default()) } else { Ok(named) }
+    }
+}

@@ -1,0 +1,98 @@
+//! Giving back space: that of unreferenced chunks, and of deleted metadata.
+
+use std::{
+    path::PathBuf,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use pawl_storage::{
+    Error,
+    backend::{Durability, MetadataBackend},
+    replica::Retention,
+};
+use ractor::ActorProcessingErr;
+
+use crate::{
+    protocol::{acknowledgement::is_kept, roster::Portion},
+    runtime::{Backends, Volume, blocking, tasks::supervisor::Job, wall_clock},
+};
+
+/// A sweep reads all of a volume's metadata, so it rests this many times as long as it ran.
+const REST: u32 = 50;
+
+pub struct Sweeper {
+    pub volume: Arc<Volume>,
+    /// Where the local replica is, if there is one.
+    pub backend: Arc<dyn MetadataBackend>,
+    pub interval: Duration,
+    pub retention: Duration,
+    pub history: Retention,
+    pub quarantine: Option<PathBuf>,
+}
+
+impl Job for Sweeper {
+    async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
+        let (volume, backend, start) = (self.volume.clone(), self.backend.clone(), Instant::now());
+        // A damaged replica may have referred to any chunk.
+        if self.quarantine.as_ref().is_some_and(|it| it.exists()) {
+            return Ok(self.interval);
+        }
+        // What is pinned is not known before the replica is open.
+        if !volume.client(|client| client.pins().is_empty()) && volume.server.running().is_err() {
+            return Ok(self.interval);
+        }
+        if volume
+            .change_client(Durability::Buffered, |it| {
+                it.expire_retained(wall_clock(), self.retention)
+            })
+            .0
+        {
+            volume.server.chunks.note_garbage();
+        }
+        volume.expire_history(self.history).await?;
+        blocking(move || volume.sweep(&*backend)).await?;
+        Ok(self.interval.max(start.elapsed() * REST))
+    }
+}
+
+impl Volume {
+    fn sweep(&self, backend: &dyn MetadataBackend) -> pawl_storage::Result<usize> {
+        self.server.chunks.sweep(|marks| {
+            // In this order, a body that passes from the outbox to the replica is seen in one.
+            let (bodies, ticket) = self.change_client(Durability::Synced, |client| {
+                [client.outbox().bodies(), client.retained(), client.journal().bodies().collect()]
+                    .concat()
+            });
+            self.commits.wait(ticket.synced())?;
+            bodies.into_iter().try_for_each(|body| marks.keep_if_present(body))?;
+            let (mut others, pins) =
+                self.client(|client| (client.outbox().roster().clone(), client.pins().clone()));
+            if let Some(Portion { interest, cache: Some(_) }) = others.0.remove(&self.server.me)
+                && !pins.is_empty()
+            {
+                let running = self
+                    .server
+                    .running()
+                    .map_err(|_| Error::Backend("the replica is not open yet".to_owned()))?;
+                self.pinned_bodies(&running.reader.state(), &pins, &interest)?
+                    .into_iter()
+                    .try_for_each(|body| marks.keep_if_present(body))?;
+            }
+            marks.keep_replica(self.server.volume, backend, |ledger, update| {
+                is_kept(ledger, &others, update)
+            })
+        })
+    }
+}
+
+/// Has the metadata backends give back the space of what was deleted.
+pub struct Reclaimer(pub Backends);
+
+impl Job for Reclaimer {
+    async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
+        let Backends { replicas, views, .. } = self.0.clone();
+        blocking(move || replicas.reclaim().and_then(|()| views.reclaim())).await?;
+        Ok(Duration::from_secs(10))
+    }
+}

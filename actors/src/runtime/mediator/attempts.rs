@@ -1,0 +1,296 @@
+//! The mediator's search for a replica that is consistent for one read of one section.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
+
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use pawl_storage::{
+    backend::{Durability, Ticket},
+    model::{Name, NodeId, Vector},
+};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use super::{Keep, LEAST_WAIT, RETRY};
+use crate::{
+    protocol::{
+        backoff::Backoff,
+        consistency::Consistency,
+        home::Home,
+        message::{Read, Refusal, Strong},
+        reading::{Reading, Wanted},
+        recollection::Occasion,
+        session::Purpose,
+        view::Verdict,
+    },
+    runtime::{Access, AccessError, Volume, access::Obstacle, deadline, uptime},
+};
+
+/// A read that is this much later than expected is also sent to the next replica.
+const HEDGE: Duration = Duration::from_millis(150);
+
+/// One read, with all that it must satisfy.
+pub(crate) struct Inquiry<'a> {
+    pub access: &'a Access,
+    pub wanted: &'a Wanted,
+    /// Set if a write is to be planned from it.
+    pub horizon: Option<&'a Name>,
+    pub keep: Keep,
+    /// What a replica must hold, besides what the entity or session asks.
+    pub fresh: Vector,
+    /// The home that must serve it, if it is strong.
+    pub home: Option<Home>,
+}
+
+impl Inquiry<'_> {
+    fn purpose(&self) -> Purpose {
+        self.horizon.map_or(Purpose::Read, |_| Purpose::Write)
+    }
+}
+
+/// A failed attempt: what was in the way, and which replica might do better.
+type Setback = (Obstacle, Option<NodeId>);
+
+impl Volume {
+    pub(crate) async fn try_replicas(
+        &self,
+        inquiry: &Inquiry<'_>,
+    ) -> Result<(NodeId, Reading), AccessError> {
+        let (&Inquiry { access, wanted, horizon, .. }, section) =
+            (inquiry, inquiry.wanted.section());
+        self.bells.used.ring();
+        let limits = || (deadline(access.wait), deadline(access.wait.max(LEAST_WAIT)));
+        let (mut retry_until, mut limit) = limits();
+        // Handing a replica the entity's own large writes takes as long as it takes.
+        let handed = || {
+            self.client(|client| client.outbox().last_of(&access.entity, section))
+                .map(|_| self.server.progress(|_| true))
+        };
+        let mut progress = handed();
+        let mut untried = VecDeque::from(match &inquiry.home {
+            Some(home) => vec![home.node],
+            None => self.candidates(access, section, inquiry.purpose())?,
+        });
+        let mut obstacles = BTreeMap::<NodeId, Obstacle>::new();
+        let mut attempts = FuturesUnordered::new();
+        let attempt = async |replica, delay, backoff: Backoff| {
+            if delay > Duration::ZERO {
+                sleep(delay).await;
+            }
+            (replica, backoff, self.attempt(inquiry, replica).await)
+        };
+
+        let (mut widen, mut first) = (true, None);
+        let mut hedge_at = limit;
+        loop {
+            if widen && let Some(replica) = untried.pop_front() {
+                obstacles.insert(replica, Refusal::Late.into());
+                attempts.push(attempt(replica, Duration::ZERO, RETRY));
+                first.get_or_insert((replica, Instant::now()));
+                hedge_at = self.expected_by(replica).unwrap_or(limit);
+            }
+            let (replica, mut backoff, result) = tokio::select! {
+                biased;
+                finished = attempts.next() => match finished {
+                    Some(finished) => finished,
+                    None => break,
+                },
+                () = sleep_until(limit) => {
+                    let before = std::mem::replace(&mut progress, handed());
+                    if progress.zip(before).is_none_or(|(now, before)| now <= before + 1) {
+                        break;
+                    }
+                    (retry_until, limit) = limits();
+                    widen = false;
+                    continue;
+                }
+                () = sleep_until(hedge_at), if !untried.is_empty() => {
+                    widen = true;
+                    continue;
+                }
+            };
+            let (obstacle, better) = match result {
+                Ok((reading, ticket)) => {
+                    drop(attempts);
+                    obstacles.remove(&replica);
+                    let late =
+                        first.filter(|(id, _)| obstacles.get(id) == Some(&Refusal::Late.into()));
+                    let late = late.filter(|_| progress.is_none() && horizon.is_none());
+                    self.learn(replica, &obstacles, late.map(|(id, asked)| (id, asked.elapsed())));
+                    self.saved(ticket).await?;
+                    return Ok((replica, reading));
+                }
+                Err((Obstacle::Unfixed, _)) => return Err(AccessError::TooManyVersions),
+                Err(setback) => setback,
+            };
+            // The replica where the missing version was seen is the one most likely to have it.
+            if let Some(index) = untried.iter().position(|&id| Some(id) == better) {
+                untried.make_contiguous()[..=index].rotate_right(1);
+            }
+            obstacles.insert(replica, obstacle);
+            widen = true;
+            let left = retry_until.saturating_duration_since(Instant::now());
+            if left > Duration::ZERO {
+                attempts.push(attempt(replica, backoff.delay().min(left), backoff));
+            }
+        }
+        let is_bounded = matches!(access.consistency, Consistency::Bounded(_));
+        obstacles
+            .values_mut()
+            .filter(|it| is_bounded && **it == Obstacle::Stale)
+            .for_each(|it| *it = Obstacle::Behind);
+        Err(self.refuse(wanted, &obstacles))
+    }
+
+    /// `served` has answered in spite of these `obstacles`, and while another was this `late`.
+    fn learn(
+        &self,
+        served: NodeId,
+        obstacles: &BTreeMap<NodeId, Obstacle>,
+        late: Option<(NodeId, Duration)>,
+    ) {
+        let stale = Vec::from_iter(
+            obstacles.iter().filter(|(_, it)| **it == Obstacle::Stale).map(|(id, _)| *id),
+        );
+        self.metrics.switches_for_staleness.increment(u64::from(!stale.is_empty()));
+        self.select(|selector| {
+            selector.mark(served, false);
+            stale.iter().for_each(|&replica| selector.mark(replica, true));
+            late.and_then(|(replica, waited)| selector.note_late(replica, waited))
+        });
+    }
+
+    /// Returns once nothing at all has come from `replica` for as long as a read may be late.
+    pub(crate) async fn silence(&self, replica: NodeId) {
+        let (mut heard, mut since) = (self.server.heard_from(replica), Instant::now());
+        while replica == self.server.me || since.elapsed() < 2 * self.round_trip(replica) + HEDGE {
+            sleep(HEDGE / 8).await;
+            if std::mem::replace(&mut heard, self.server.heard_from(replica)) != heard {
+                since = Instant::now();
+            }
+        }
+    }
+
+    /// When to stop counting on `replica` alone. A node with a replica never leaves it for being
+    /// slow, or it would come to wait for the network. One that was just too old is not counted on at all.
+    fn expected_by(&self, replica: NodeId) -> Option<Instant> {
+        let is_marked = self.selector.lock().estimate(replica).marked;
+        let patience =
+            if is_marked { Duration::ZERO } else { 2 * self.round_trip(replica) + HEDGE };
+        (replica != self.server.me).then(|| deadline(patience))
+    }
+
+    fn refuse(&self, wanted: &Wanted, obstacles: &BTreeMap<NodeId, Obstacle>) -> AccessError {
+        let path = wanted
+            .route()
+            .map(|route| self.sections.lock().whole_path(route.base.section, &route.path));
+        let (path, named) = (path.unwrap_or_default(), self.name_obstacles(obstacles));
+        if obstacles.values().any(|obstacle| *obstacle == Obstacle::Stale) {
+            self.metrics.refusals.increment(1);
+            return AccessError::Stale(path, named);
+        }
+        AccessError::Unavailable(path, named)
+    }
+
+    /// A small read also measures its replica, as a probe does.
+    async fn read_at(
+        &self,
+        Inquiry { wanted, horizon, home, .. }: &Inquiry<'_>,
+        replica: NodeId,
+        asked: Vector,
+    ) -> Result<Reading, Setback> {
+        // The local replica and the home take a write at once, so they need no horizon.
+        let registered = horizon.filter(|_| replica != self.server.me && home.is_none()).cloned();
+        let (read, start) =
+            (Read { wanted: Wanted::clone(wanted), asked, horizon: registered }, Instant::now());
+        let reading = match home {
+            Some(home) => self
+                .ask(replica, Strong { epoch: home.epoch, read, write: None })
+                .await
+                .map(|it| it.reading),
+            None => self.ask(replica, read).await,
+        };
+        let reading = reading.map_err(|refusal| (refusal.into(), None))?;
+        if !wanted.is_answered_by(&reading) {
+            return Err((Refusal::beside_the_point().into(), None));
+        }
+        if replica != self.server.me && horizon.is_none() && wanted.is_small() {
+            self.select(|selector| selector.measure(replica, start.elapsed(), None));
+        }
+        Ok(reading)
+    }
+
+    async fn attempt(
+        &self,
+        inquiry: &Inquiry<'_>,
+        replica: NodeId,
+    ) -> Result<(Reading, Ticket), Setback> {
+        let (&Inquiry { access, wanted, keep, .. }, purpose) = (inquiry, inquiry.purpose());
+        let (Access { entity, consistency, .. }, horizon) =
+            (access, inquiry.horizon.filter(|_| replica != self.server.me));
+        if let Some(carried) = &access.session {
+            let reading =
+                self.read_at(inquiry, replica, carried.asked().joined(&inquiry.fresh)).await?;
+            let is_consistent =
+                carried.admit((*consistency, purpose), &inquiry.fresh, replica, &reading);
+            return is_consistent
+                .then_some((reading, Ticket::default()))
+                .ok_or((Obstacle::Stale, None));
+        }
+        // What the entity writes from here on is concurrent with this access, and must not hold it up.
+        let ask = || {
+            self.client(|client| {
+                let mut question = client.question((entity, *consistency), purpose);
+                question.require(&inquiry.fresh);
+                let own = match purpose == Purpose::Write && consistency.guarantees().is_some() {
+                    true => client.outbox().due(entity, replica),
+                    false => client.outbox().last_of(entity, wanted.section()),
+                };
+                (question, own)
+            })
+        };
+        let (mut question, mut own) = ask();
+        loop {
+            let occasion = (keep != Keep::Nothing).then(|| Occasion {
+                replica,
+                time: uptime(),
+                horizon: horizon.cloned(),
+                speculative: keep == Keep::Speculatively,
+            });
+            let mut reading = self.read_at(inquiry, replica, question.asked.clone()).await?;
+            let (verdict, ticket) = self.change_client(Durability::Synced, |client| {
+                client.admit(
+                    (entity, *consistency),
+                    (replica, occasion),
+                    (&question, wanted),
+                    &mut reading,
+                )
+            });
+            let is_checked = *consistency != Consistency::Eventual;
+            let seen_at = match verdict {
+                Verdict::Consistent => return Ok((reading, ticket)),
+                Verdict::Undecided => {
+                    (question, own) = ask();
+                    continue;
+                }
+                Verdict::Unfixed => return Err((Obstacle::Unfixed, None)),
+                Verdict::Stale(seen_at) => seen_at,
+            };
+            // What the replica lacks may be the entity's own writes. Even an unchecked read gives those a moment.
+            let is_handed = match own.take() {
+                Some(last) if is_checked => self.hand_over(entity, replica, &last).await.is_ok(),
+                Some(last) => {
+                    timeout(LEAST_WAIT / 2, self.hand_over(entity, replica, &last)).await
+                        == Ok(Ok(()))
+                }
+                None => false,
+            };
+            match (is_handed, is_checked) {
+                (true, _) => {}
+                (false, true) => return Err((Obstacle::Stale, seen_at)),
+                (false, false) => return Ok((reading, ticket)),
+            }
+        }
+    }
+}

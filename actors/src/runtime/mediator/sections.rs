@@ -1,0 +1,165 @@
+//! Sections, as one node meets them: declaring one, and finding the way into one.
+
+use std::collections::BTreeSet;
+
+use pawl_storage::{
+    model::{Kind, ObjectId, Path, SectionId, VolumeName},
+    replica::Route,
+};
+use tokio::time::timeout;
+
+use super::{Keep, LEAST_WAIT};
+use crate::{
+    protocol::{
+        catalog::{Catalog, Fact},
+        client::Client,
+        consistency::Consistency,
+        message::Read,
+        plan::{FileError, Operation},
+        reading::{Reading, Wanted, Witness},
+        replica::Command,
+        sections::{MAX_SECTIONS, Section},
+        session::Purpose,
+    },
+    runtime::{Access, AccessError, AdminError, Host, Last, Volume},
+};
+
+impl Host {
+    /// Makes a section of the empty directory at `path`, unless it is one. The home puts declarations in order, so that no
+    /// two fix one directory in different places.
+    pub async fn declare_section(&self, name: VolumeName, path: Path) -> Result<(), AdminError> {
+        let access = Access { consistency: Consistency::Strong, ..Access::default() };
+        let (volume, path) =
+            self.volume(&name).await?.locate(&Access::default(), path, Last::Enter).await?;
+        let (_, reading) = volume
+            .consult(&access, &mut Wanted::Glance(path.clone().into()), None, Keep::Nothing)
+            .await?;
+        let (mut id, mut old) = (reading.section(), None);
+        if !reading.answers[0].path.names().is_empty() {
+            if volume.sections.lock().iter().count() >= MAX_SECTIONS {
+                return Err(AdminError::TooManySections);
+            }
+            let point = ObjectId::fresh(id, Kind::Section, rand::random(), 0);
+            let answer = volume
+                .write(&access, &Operation::Declare(path, point), &mut None)
+                .await?
+                .swap_remove(0);
+            id = point.leads_to().unwrap_or(id);
+            Section::at(&answer, id)
+                .into_iter()
+                .for_each(|section| volume.sections.lock().add(section));
+            old = answer.shown().next().cloned();
+        }
+        if let Some(old) = old {
+            let extended = old
+                .object
+                .extended
+                .winners()
+                .map(|(name, value)| (name.clone(), value.clone()))
+                .collect();
+            volume.amend(&access, id.top(), (old.attributes, extended)).await?;
+        }
+        let Some(section) = volume.sections.lock().iter().find(|it| it.id == id).cloned() else {
+            return Ok(());
+        };
+        let has_acted = |catalog: &Catalog| {
+            catalog.volumes.get(&volume.name).is_some_and(|it| it.sections.contains(&section))
+        };
+        self.announce(Fact::Section(volume.name.clone(), section.clone()).record(), has_acted).await
+    }
+}
+
+impl Volume {
+    /// Has each route of `wanted` begin in its section.
+    pub(crate) fn direct(&self, wanted: &mut Wanted) -> Result<(), FileError> {
+        self.sections.lock().direct(wanted)
+    }
+
+    /// The section that `operation` is in, as far as this node knows.
+    pub(crate) fn section_of(&self, operation: &Operation) -> Result<SectionId, FileError> {
+        let mut wanted = Wanted::Paths(operation.queries());
+        self.direct(&mut wanted).map(|()| wanted.section())
+    }
+
+    /// `error`, which is about a path in `section`, in terms of the whole volume.
+    pub(crate) fn explain(&self, section: SectionId, error: FileError) -> AccessError {
+        error.with_path(|path| self.sections.lock().whole_path(section, path)).into()
+    }
+
+    /// The answer to a glance at a directory on the way to one of the local replica's sections, if it lacks that directory's own.
+    pub(crate) fn walk_way(&self, access: &Access, wanted: &Wanted) -> Option<Reading> {
+        let Wanted::Glance(route) = wanted else { return None };
+        let is_own =
+            access.session.is_none() && access.replica.is_none() && !self.is_shared(&access.entity);
+        let answer = self.client(|client| {
+            let is_held =
+                client.outbox().roster().of(self.server.me).interest.has(route.base.section);
+            (is_own && !is_held).then(|| client.walk(route, &self.sections.lock()))?
+        })?;
+        Some(Reading { answers: vec![answer], witness: Witness::default() })
+    }
+
+    /// Reads those directories anew, and says whether it could.
+    pub(crate) async fn refresh_ways(&self) -> bool {
+        let interest = self.roster().of(self.server.me).interest.clone();
+        let routes = {
+            let sections = self.sections.lock();
+            let lineages =
+                sections.ids().filter(|&id| interest.has(id)).flat_map(|id| sections.lineage(id));
+            let foreign = lineages.filter(|section| !interest.has(section.parent()));
+            BTreeSet::from_iter(
+                foreign.map(|section| Route {
+                    base: section.parent().top(),
+                    path: section.path.parent(),
+                }),
+            )
+        };
+        let mut has_all = true;
+        for route in routes {
+            let (section, mut is_kept) = (route.base.section, false);
+            let read = Read {
+                wanted: Wanted::Glance(route),
+                asked: self.client(Client::all_seen).within(section),
+                horizon: None,
+            };
+            for replica in
+                self.candidates(&Access::default(), section, Purpose::Read).unwrap_or_default()
+            {
+                if !is_kept
+                    && let Ok(Ok(reading)) =
+                        timeout(LEAST_WAIT, self.server.call(replica, read.clone())).await
+                {
+                    is_kept = self
+                        .commit_client(|client| client.keep_way(&reading))
+                        .await
+                        .unwrap_or(false);
+                }
+            }
+            has_all &= is_kept;
+        }
+        has_all
+    }
+
+    /// Has the local replica forget the causes in other sections that later ones stand for. Only their holders know.
+    pub(crate) async fn condense_causes(&self) {
+        let Ok(running) = self.server.running() else { return };
+        let ledger = running.reader.ledger();
+        let is_crowded = |section: &SectionId| {
+            !ledger.ready.has(*section) && ledger.causes().within(*section).len() > 4
+        };
+        if let Some(section) = ledger.causes().sections().into_iter().find(is_crowded)
+            && let Some(&replica) = self
+                .candidates(&Access::default(), section, Purpose::Read)
+                .unwrap_or_default()
+                .first()
+            && let read = (Read {
+                wanted: Wanted::Paths(Vec::new()),
+                asked: ledger.causes().clone(),
+                horizon: None,
+            })
+            && let Ok(Ok(reading)) = timeout(LEAST_WAIT, self.server.call(replica, read)).await
+        {
+            running.submit(Command::Condense(reading.witness), None).await.ok();
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! The courier: it learns who holds the outbox's updates so that they can be dropped, and delivers
+//! those that nobody is waiting for, after a restart or when their only replica has gone.
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::future::join_all;
+use pawl_storage::model::NodeId;
+use ractor::ActorProcessingErr;
+use tokio::time::timeout;
+
+use crate::{
+    protocol::message::Holders,
+    runtime::{Volume, tasks::supervisor::Job},
+};
+
+const INTERVAL: Duration = Duration::from_millis(250);
+const TIMEOUT: Duration = Duration::from_secs(2);
+const PATIENCE: Duration = Duration::from_secs(30);
+
+pub struct Courier(pub Arc<Volume>);
+
+impl Job for Courier {
+    async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
+        let volume = &self.0;
+        if !volume.client(|client| client.outbox().is_empty()) {
+            let reachable = self.poll().await;
+            for (entity, section) in volume.client(|client| client.outbox().lanes()) {
+                for &replica in &reachable {
+                    let last = volume.client(|client| {
+                        client.outbox().errand((&entity, section), replica, &reachable)
+                    });
+                    let Some(last) = last else { continue };
+                    // An obstacle here is one for the next replica, or the next round.
+                    volume.hand_over_within(PATIENCE, (&entity, &last), replica).await.ok();
+                }
+            }
+        }
+        volume.commit_client(|_| ()).await?;
+        if volume.client(|client| client.outbox().is_empty()) {
+            volume.bells.courier.wait().await;
+        }
+        Ok(INTERVAL)
+    }
+}
+
+impl Courier {
+    /// Asks every replica what it knows, and returns those that answered, best first.
+    async fn poll(&self) -> Vec<NodeId> {
+        let volume = &self.0;
+        let of = volume.client(|client| client.outbox().vector());
+        let replicas = volume.selector.lock().order();
+        let poll = async |replica| {
+            let question = volume.ask(replica, Holders { of: of.clone(), copies: 0 });
+            volume.note_holders(replica, &of, &timeout(TIMEOUT, question).await.ok()?.ok()?);
+            Some(replica)
+        };
+        join_all(replicas.into_iter().map(poll)).await.into_iter().flatten().collect()
+    }
+}

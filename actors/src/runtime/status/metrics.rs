@@ -1,0 +1,163 @@
+//! Every metric that a node exports. No path or entity is ever a label.
+//!
+//! Counters are incremented where things happen. Gauges are set from a [`NodeStatus`] at each
+//! scrape, so `pawl status` and Prometheus cannot disagree.
+
+use std::{sync::Arc, time::Duration};
+
+use metrics::{
+    Counter, Recorder, counter, describe_counter, describe_gauge, describe_histogram, gauge,
+    histogram, with_local_recorder,
+};
+use pawl_storage::model::VolumeName;
+
+use crate::runtime::{NodeStatus, VolumeStatus};
+
+const GAUGES: [(&str, &str); 20] = [
+    ("pawl_replica_up", "Whether the replica answers this node."),
+    ("pawl_replica_availability_seconds", "Smoothed time of a small read from the replica."),
+    ("pawl_replica_selected", "Whether this node's accesses go to the replica."),
+    ("pawl_replication_lag_seconds", "How long the replica has lacked something this node has."),
+    ("pawl_view_entries", "View entries of all entities on this node."),
+    ("pawl_conflicts", "Paths with more than one version in this node's replica."),
+    ("pawl_tombstones", "Deleted objects and names not yet collected from this node's replica."),
+    ("pawl_log_updates", "Updates in this node's replica that are not stable yet."),
+    (
+        "pawl_imprecise_sections",
+        "Sections in which this node's replica lacks causes of what it has.",
+    ),
+    (
+        "pawl_cache_bytes",
+        "Disk taken by the chunks that this node's replica has fetched on demand.",
+    ),
+    ("pawl_history_bytes", "What the history of this node's replica counts towards its limit."),
+    (
+        "pawl_transactions_pending",
+        "Transactions of this node that wait for the home, or are being resolved.",
+    ),
+    ("pawl_transactions_invalid", "Transactions of this node that wait for a person."),
+    ("pawl_outbox_updates", "Updates in this node's outbox."),
+    ("pawl_collection_waiting", "Whether this node's collectors are waiting for the peer."),
+    ("pawl_peer_connected", "Whether this node has a connection to the peer."),
+    ("pawl_damaged_files", "Files in this node's replica that a scrub could not repair."),
+    ("pawl_disk_available_bytes", "Room on this node's disk, less what it keeps in reserve."),
+    ("pawl_certificate_expiry_timestamp_seconds", "When this node's certificate expires."),
+    ("pawl_problems", "Things that are wrong with this node; pawl status names them."),
+];
+
+const COUNTERS: [(&str, &str); 7] = [
+    ("pawl_replica_switches_total", "Moves to another replica, by reason: down, faster or stale."),
+    ("pawl_view_entries_collected_total", "View entries deleted because they were stable."),
+    ("pawl_view_refusals_total", "Accesses refused because no reachable replica was new enough."),
+    ("pawl_scrub_errors_total", "Chunks that a scrub or a read has found damaged or missing."),
+    ("pawl_scrub_repairs_total", "Those that were repaired from another replica."),
+    ("pawl_peer_requests_total", "Requests sent to the peer."),
+    ("pawl_peer_received_bytes_total", "UDP payload received from the peer."),
+];
+
+/// One node's metrics. A process may run several nodes, so nothing goes to a global recorder.
+#[derive(Clone)]
+pub struct Metrics(Arc<dyn Recorder + Send + Sync>);
+
+pub(crate) struct VolumeMetrics {
+    pub switches_for_failure: Counter,
+    pub switches_for_speed: Counter,
+    pub switches_for_staleness: Counter,
+    pub collected: Counter,
+    pub refusals: Counter,
+}
+
+impl Metrics {
+    /// Records into `recorder`.
+    pub fn new(recorder: Arc<dyn Recorder + Send + Sync>) -> Self {
+        with_local_recorder(&*recorder, || {
+            GAUGES.into_iter().for_each(|(name, help)| describe_gauge!(name, help));
+            COUNTERS.into_iter().for_each(|(name, help)| describe_counter!(name, help));
+            describe_histogram!("pawl_request_duration_seconds", "Time to serve a user's request.");
+        });
+        Self(recorder)
+    }
+
+    /// Notes that a user's request took `time`.
+    pub fn observe_request(&self, interface: &'static str, op: &'static str, time: Duration) {
+        with_local_recorder(&*self.0, || {
+            histogram!("pawl_request_duration_seconds", "interface" => interface, "op" => op)
+                .record(time);
+        });
+    }
+
+    /// Sets the gauges.
+    pub fn sample(&self, status: &NodeStatus) {
+        with_local_recorder(&*self.0, || {
+            gauge!("pawl_problems").set(status.problems.len() as f64);
+            gauge!("pawl_disk_available_bytes").set(status.available_bytes as f64);
+            gauge!("pawl_certificate_expiry_timestamp_seconds")
+                .set(status.certificate_expires as f64);
+            for peer in status.nodes.iter().filter(|node| !node.local) {
+                let labels = [("peer", peer.name.to_string())];
+                gauge!("pawl_peer_connected", &labels).set(u8::from(peer.connected));
+                counter!("pawl_peer_received_bytes_total", &labels).absolute(peer.received_bytes);
+                counter!("pawl_peer_requests_total", &labels).absolute(peer.requests);
+            }
+            status.volumes.iter().for_each(|volume| sample_volume(status, volume));
+        });
+    }
+
+    pub(crate) fn of_volume(&self, name: &VolumeName) -> VolumeMetrics {
+        let volume = ("volume", name.to_string());
+        let switches = |reason: &str| {
+            counter!(
+                "pawl_replica_switches_total",
+                &[volume.clone(), ("reason", reason.to_owned())]
+            )
+        };
+        with_local_recorder(&*self.0, || VolumeMetrics {
+            switches_for_failure: switches("down"),
+            switches_for_speed: switches("faster"),
+            switches_for_staleness: switches("stale"),
+            collected: counter!("pawl_view_entries_collected_total", "volume" => name.to_string()),
+            refusals: counter!("pawl_view_refusals_total", "volume" => name.to_string()),
+        })
+    }
+}
+
+fn sample_volume(status: &NodeStatus, volume: &VolumeStatus) {
+    let labels = [("volume", volume.name.to_string())];
+    let with = |key, value: &dyn ToString| [labels[0].clone(), (key, value.to_string())];
+    let entries: usize = volume.views.iter().map(|view| view.entries).sum();
+    gauge!("pawl_view_entries", &labels).set(entries as f64);
+    gauge!("pawl_outbox_updates", &labels).set(volume.outbox as f64);
+
+    gauge!("pawl_transactions_pending", &labels).set(volume.pending_transactions as f64);
+    gauge!("pawl_transactions_invalid", &labels).set(volume.invalid_transactions as f64);
+    // A node without a replica stores none of these.
+    let local = volume.local.as_ref();
+    gauge!("pawl_conflicts", &labels).set(local.map_or(0, |store| store.conflicts) as f64);
+    gauge!("pawl_tombstones", &labels).set(local.map_or(0, |store| store.tombstones) as f64);
+    gauge!("pawl_log_updates", &labels).set(local.map_or(0, |store| store.log) as f64);
+    gauge!("pawl_imprecise_sections", &labels)
+        .set(local.map_or(0, |store| store.imprecise.len()) as f64);
+    gauge!("pawl_history_bytes", &labels).set(local.map_or(0, |store| store.history_bytes) as f64);
+    gauge!("pawl_cache_bytes", &labels).set(local.map_or(0, |store| store.cached_bytes) as f64);
+    gauge!("pawl_damaged_files", &labels).set(local.map_or(0, |store| store.damaged_files) as f64);
+    counter!("pawl_scrub_errors_total", &labels)
+        .absolute(local.map_or(0, |store| store.scrub_errors));
+    counter!("pawl_scrub_repairs_total", &labels)
+        .absolute(local.map_or(0, |store| store.scrub_repairs));
+    if let Some(store) = local {
+        for peer in status.nodes.iter().filter(|node| !node.local) {
+            let waiting = store.collection_waits_for.contains(&peer.name);
+            gauge!("pawl_collection_waiting", &with("peer", &peer.name)).set(u8::from(waiting));
+        }
+    }
+
+    for replica in &volume.replicas {
+        let labels = with("replica", &replica.node);
+        gauge!("pawl_replica_up", &labels).set(u8::from(replica.up));
+        gauge!("pawl_replica_selected", &labels).set(u8::from(replica.selected));
+        gauge!("pawl_replication_lag_seconds", &labels).set(replica.lag_seconds);
+        if let Some(seconds) = replica.availability_seconds {
+            gauge!("pawl_replica_availability_seconds", &labels).set(seconds);
+        }
+    }
+}

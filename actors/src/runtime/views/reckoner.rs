@@ -1,0 +1,129 @@
+//! The reckoner: once a replica has been removed, it has this node stop waiting for what is [lost](crate::protocol::loss).
+
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
+
+use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
+use pawl_storage::model::{Interest, NodeId, Vector};
+use ractor::ActorProcessingErr;
+use tokio::time::{sleep, timeout};
+use tracing::error;
+
+use crate::{
+    protocol::{
+        loss::{Census, Count, Loss},
+        message::Refusal,
+        replica::Command,
+        roster::Portion,
+    },
+    runtime::{Volume, blocking, tasks::supervisor::Job},
+};
+
+/// How often it looks, while the views are yet to be released and afterwards.
+const INTERVALS: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(5));
+const TIMEOUT: Duration = Duration::from_secs(3);
+const POLL: Duration = Duration::from_millis(100);
+
+pub struct Reckoner(pub Arc<Volume>);
+
+impl Job for Reckoner {
+    async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
+        let (volume, removed) = (&self.0, self.0.lost.lock().clone());
+        if removed.is_empty() {
+            volume.bells.reckoner.wait().await;
+        } else {
+            let is_busy = volume.reckon(&removed).await?
+                || volume.client(|client| client.must_reckon(&removed));
+            timeout(if is_busy { INTERVALS.0 } else { INTERVALS.1 }, volume.bells.reckoner.wait())
+                .await
+                .ok();
+        }
+        Ok(Duration::ZERO)
+    }
+}
+
+impl Volume {
+    pub(crate) fn set_lost(&self, removed: &BTreeSet<NodeId>) {
+        if std::mem::replace(&mut *self.lost.lock(), removed.clone()) != *removed {
+            self.bells.reckoner.ring();
+        }
+    }
+
+    pub(crate) fn count(&self, census: &Census) -> Result<Count, Refusal> {
+        let ledger = || self.server.running().ok().map(|running| running.reader.ledger());
+        self.client(|client| census.serve(client.outbox(), ledger)).ok_or(Refusal::NotReady)
+    }
+
+    /// Writes off what is lost, if every replica answers. Says whether any write was minted again.
+    pub(crate) async fn reckon(&self, removed: &BTreeSet<NodeId>) -> pawl_storage::Result<bool> {
+        let running = self.server.running().ok();
+        let lacked =
+            running.iter().map(|running| running.reader.ledger().lacked_causes()).sum::<Vector>();
+        let is_filling = running.as_ref().is_some_and(|running| {
+            running.news.members.portion == Portion::FULL
+                && running.reader.ledger().ready != Interest::All
+        });
+        let awaited = self.client(|client| client.awaited(removed)).joined(&lacked);
+        let loss = match awaited.is_empty() && !is_filling {
+            true => Some(Loss::of(awaited, &[])),
+            false => self.take_census(awaited).await,
+        };
+        let Some(mut loss) = loss else { return Ok(false) };
+        let is_news = loss.written_off(&lacked) != lacked || (is_filling && loss.is_sourceless);
+        if let Some(running) = running.filter(|_| is_news) {
+            running.submit(Command::WriteOff(loss.clone().into()), None).await.ok();
+        }
+        let chunks = self.server.chunks.clone();
+        blocking(move || chunks.sync()).await?;
+        let done = self.commit_client(|client| client.write_off(removed, &mut loss)).await?;
+        if done.released + done.minted.len() > 0 {
+            error!(
+                volume = %self.name, entities = done.released, writes = done.minted.len(),
+                "updates are lost for good: the entities that saw them are now shown older versions, and the writes that followed them are kept without them"
+            );
+            self.mounts.refresh(None).await;
+        }
+        Ok(!done.minted.is_empty())
+    }
+
+    async fn ask_count(&self, node: NodeId, census: &Census) -> Option<Count> {
+        timeout(TIMEOUT, self.call(node, census.clone())).await.ok()?.ok()
+    }
+
+    /// Whether a full replica besides `leaver` has caught up and holds `vector`, or comes to within `wait`.
+    pub(crate) async fn has_heir(&self, leaver: NodeId, vector: Vector, wait: Duration) -> bool {
+        let census = Census { roster: self.roster(), of: vector };
+        let is_other =
+            |&(&node, portion): &(&NodeId, &Portion)| node != leaver && *portion == Portion::FULL;
+        let confirmation = async |node| {
+            while !self.ask_count(node, &census).await.is_some_and(|it| it.can_stand_in(&census.of))
+            {
+                sleep(POLL).await;
+            }
+        };
+        let mut each = FuturesUnordered::from_iter(
+            census.roster.0.iter().filter(is_other).map(|(&node, _)| confirmation(node)),
+        );
+        matches!(timeout(wait, each.next()).await, Ok(Some(())))
+    }
+
+    /// An update can pass from an outbox to a replica meanwhile, so the replicas are asked again after everyone else.
+    async fn take_census(&self, of: Vector) -> Option<Loss> {
+        let census = Census { roster: self.roster(), of };
+        let ask = async |nodes: BTreeSet<NodeId>| {
+            join_all(nodes.into_iter().map(|node| self.ask_count(node, &census))).await
+        };
+        let replicas = BTreeSet::from_iter(census.roster.0.keys().copied().chain([self.server.me]));
+        let mut counts = ask(replicas.clone()).await.into_iter().collect::<Option<Vec<_>>>()?;
+        if !Loss::of(census.of.clone(), &counts).is_empty() {
+            let links = self.host.upgrade()?.setup.network.links();
+            counts.extend(
+                ask(&BTreeSet::from_iter(links.into_keys()) - &replicas)
+                    .await
+                    .into_iter()
+                    .flatten(),
+            );
+            counts.extend(ask(replicas).await.into_iter().collect::<Option<Vec<_>>>()?);
+        }
+        Some(Loss::of(census.of, &counts))
+    }
+}

@@ -1,0 +1,209 @@
+//! What release one has written opens whole, and what a later one has written is refused untouched.
+//!
+//! The samples are never written again. A release with a new format adds its own, with [`writing`].
+
+mod writing;
+
+use std::{
+    collections::BTreeSet,
+    fs,
+    io::{Read, Write},
+    os::unix::net::UnixListener,
+    thread,
+};
+
+use data_encoding::BASE64;
+use pawl_actors::{
+    protocol::message::{Refusal, Request, Response},
+    transport::{
+        Invitation,
+        handshake::{Hello, Rebuff, Welcome},
+    },
+};
+use pawl_integration_tests::cluster::{Cluster, Http, Node, Reply, eventually, has_tools};
+use pawl_storage::codec;
+use serde::{Serialize, de::DeserializeOwned};
+
+use crate::configured;
+
+const SAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/samples/1");
+
+/// So that the samples' history does not expire.
+const SETTINGS: &str = "[storage]\nhistory_age = \"1000years\"";
+
+/// What all that a user can see of the volume comes to, on `a`.
+const SURVEY: &str = "export PAWL_DIR=a
+    pawl get -r data:/tree tree; find tree -mindepth 1 -printf '%p %y %m %T@ %l\\n' | sort; find tree -type f | sort | xargs sha256sum
+    pawl ls data:/tree; pawl get data:/section/f -; pawl get data:/inner/f -";
+
+/// The directories `a`, `b`, `client` and `backup`, and the texts that go with them.
+fn unpacked() -> Option<Cluster> {
+    let cluster = has_tools("tar xz").then(|| configured(""))?;
+    cluster.sh(&format!("tar -xf '{SAMPLES}/nodes.tar.xz' --no-same-owner"));
+    Some(cluster)
+}
+
+/// Gives the node in the directory `name` the address with this `index`.
+fn moved(cluster: &Cluster, name: &str, index: u8) -> Node {
+    let node = cluster.place(name, index);
+    let peers = ["a", "b", "client"].into_iter().zip(0..).filter(|&(_, other)| other != index);
+    let peers = String::from_iter(
+        peers.map(|(name, other)| format!("address.{name} = \"{}\"\n", cluster.address_of(other))),
+    );
+    let settings = format!(
+        "listen = \"{}\"\nhttp = \"{}\"\n{SETTINGS}\n[peers]\n{peers}",
+        node.listen, node.http
+    );
+    fs::write(node.directory.join("pawl.toml"), settings).unwrap();
+    node
+}
+
+fn text(cluster: &Cluster, name: &str) -> String {
+    fs::read_to_string(cluster.path("texts").join(name)).unwrap()
+}
+
+#[test]
+fn the_directories_and_tokens_of_release_one_open_whole() {
+    let Some(cluster) = unpacked() else { return };
+    let [a, b, client] =
+        [("a", 0), ("b", 1), ("client", 2)].map(|(name, index)| moved(&cluster, name, index));
+    client.start();
+    assert_eq!(client.json("status")["volumes"][0]["outbox"], 1);
+    b.start();
+    assert_eq!(b.json("txn list")[0]["state"], "pending");
+    assert_eq!(b.get("/pending"), "pending");
+    b.try_get("/sent --entity reader --replica b --wait 0s").fails(75, "is older than");
+
+    a.start();
+    assert_eq!(cluster.sh(SURVEY), text(&cluster, "survey"));
+    assert!(a.json("status")["mounts"][0]["entity"] == "mounted");
+    a.ok(&format!("restore data:/undone --at {}", text(&cluster, "time")));
+    assert_eq!(a.get("/undone"), "first");
+    let mut http = Http::bearing(a.http, &text(&cluster, "bearer"));
+    let tag = |reply: Reply| reply.headers["etag"].clone();
+    let old = http
+        .send("GET /v1/files/data/tree/large", &[&text(&cluster, "session")], &[])
+        .expect(200, "");
+    a.ok("put tree/large data:/again");
+    assert_eq!(
+        tag(http.send("HEAD /v1/files/data/again", &[], &[])),
+        text(&cluster, "etag"),
+        "equal bytes are cut or hashed anew"
+    );
+    assert_eq!(tag(old), text(&cluster, "etag"));
+    client.ok(&format!("view import data {} --entity late", text(&cluster, "view")));
+    assert_eq!(
+        text(&cluster, "invite").parse::<Invitation>().unwrap().to_string(),
+        text(&cluster, "invite")
+    );
+
+    [&b, &client].iter().for_each(|node| {
+        _ = eventually("all is in step", || node.run("sync data").code == Some(0))
+    });
+    assert_eq!([a.get("/pending"), b.get("/sent --replica b")], ["pending", "sent"]);
+    client.await_metric("pawl_outbox_updates", 0.0);
+    a.ok("check data");
+}
+
+#[test]
+fn a_backup_of_release_one_is_restored() {
+    let Some(cluster) = unpacked() else { return };
+    cluster.sh("rm -r a; pawl --dir a backup restore backup");
+    let a = moved(&cluster, "a", 0);
+    a.start();
+    assert_eq!(cluster.sh(SURVEY), text(&cluster, "survey"));
+}
+
+#[test]
+fn a_newer_format_is_refused_and_left_as_it_is() {
+    let Some(cluster) = unpacked() else { return };
+    let a = moved(&cluster, "a", 0);
+    for (file, at, untouched, command) in [
+        ("a/identity", 0, "a", "serve"),
+        ("a/views/version", 3, "a/views a/replicas a/chunks", "serve"),
+        ("a/replicas/version", 3, "a/replicas a/chunks", "serve"),
+        ("backup/backup", 0, "a backup", "backup restore backup"),
+    ] {
+        let (old, sums) = (
+            fs::read(cluster.path(file)).unwrap(),
+            format!("find {untouched} -type f ! -name lock | sort | xargs cksum"),
+        );
+        let mut new = old.clone();
+        new[at] += 1;
+        fs::write(cluster.path(file), new).unwrap();
+        let before = cluster.sh(&sums);
+        a.run(command).fails(1, "upgrade Pawl");
+        assert_eq!(cluster.sh(&sums), before, "{file}");
+        fs::write(cluster.path(file), old).unwrap();
+    }
+    assert!(!a.directory.join("damaged").exists());
+}
+
+/// The name of a message's variant.
+fn name_of(message: &impl std::fmt::Debug) -> String {
+    format!("{message:?}").chars().take_while(char::is_ascii_alphabetic).collect()
+}
+
+#[test]
+fn the_messages_of_release_one_are_read_and_written_alike() {
+    fn reread<T: Serialize + DeserializeOwned>(
+        bytes: &[u8],
+        name: impl Fn(&T) -> String,
+    ) -> String {
+        let message = codec::decode::<T>(bytes).unwrap();
+        assert!(codec::encode(&message) == bytes);
+        name(&message)
+    }
+    let mut numbers = BTreeSet::new();
+    for line in fs::read_to_string(format!("{SAMPLES}/messages.txt")).unwrap().lines() {
+        let [kind, name, bytes] = Vec::from_iter(line.split(' '))[..] else { panic!("{line}") };
+        let bytes = BASE64.decode(bytes.as_bytes()).unwrap();
+        let found = match kind {
+            "request" => reread::<Request>(&bytes, name_of),
+            "response" => reread::<Response>(&bytes, name_of),
+            "refusal" => reread::<Refusal>(&bytes, name_of),
+            "hello" => reread::<Hello>(&bytes, |_| "-".to_owned()),
+            "welcome" => reread::<Welcome>(&bytes, |_| "-".to_owned()),
+            _ => reread::<Rebuff>(&bytes, name_of),
+        };
+        assert_eq!(found, name);
+        numbers.insert((kind.to_owned(), bytes[1]));
+    }
+    for (kind, count) in [("request", 29), ("response", 29), ("refusal", 13)] {
+        assert_eq!(
+            Vec::from_iter(
+                (0..count).filter(|&number| !numbers.contains(&(kind.to_owned(), number)))
+            ),
+            [0; 0],
+            "{kind}"
+        );
+    }
+}
+
+#[test]
+fn commands_talk_to_a_node_of_release_one() {
+    let Some(cluster) = unpacked() else { return };
+    let (a, socket) =
+        (cluster.vacancy("a"), UnixListener::bind(cluster.path("a/control.sock")).unwrap());
+    for (number, command) in writing::COMMANDS.iter().enumerate() {
+        let sample =
+            |part: &str| fs::read(cluster.path(&format!("texts/{number}.{part}"))).unwrap();
+        let node = || {
+            let (mut stream, mut request) = (socket.accept().unwrap().0, Vec::new());
+            stream
+                .write_all(&sample("reply"))
+                .and_then(|()| stream.read_to_end(&mut request))
+                .unwrap();
+            request
+        };
+        let (run, request) = thread::scope(|scope| {
+            let node = scope.spawn(node);
+            (a.run(command), node.join().unwrap())
+        });
+        assert_eq!(request, sample("request"), "{command}");
+        assert_eq!(
+            String::from_utf8_lossy(&run.stdout) + &*run.stderr,
+            String::from_utf8_lossy(&sample("output"))
+        );
+    }
+}

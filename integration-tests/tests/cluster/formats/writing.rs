@@ -1,0 +1,286 @@
+//! Writes the samples of this release: `cargo test --test cluster write_the_samples -- --ignored`.
+
+use std::{
+    collections::BTreeMap,
+    fmt::Debug,
+    fs,
+    io::{Read, Write},
+    net::Shutdown,
+    os::unix::net::{UnixListener, UnixStream},
+    thread,
+    time::{Duration, UNIX_EPOCH},
+};
+
+use bytes::Bytes;
+use data_encoding::BASE64;
+use pawl::{Client, Commit};
+use pawl_actors::{
+    protocol::{
+        message::*,
+        roster::{Portion, Roster},
+        seal::Seal,
+    },
+    transport::{
+        Application, PublicKey,
+        handshake::{Caller, Hello, Rebuff, VERSIONS, Welcome},
+    },
+};
+use pawl_integration_tests::{
+    cluster::{Cluster, Http},
+    sim,
+};
+use pawl_storage::{
+    backend::{MemoryChunks, MemoryMetadata},
+    body::Chunks,
+    codec,
+    model::{
+        ChunkHash, Dot, Extent, Name, NodeId, Path, SectionId, Timestamp, Vector, VolumeId,
+        WriterId,
+    },
+    replica::{Position, Store},
+};
+use serde::Serialize;
+
+use super::{SAMPLES, SETTINGS, SURVEY, name_of};
+use crate::configured;
+
+/// Those whose exchange with the node is kept.
+pub const COMMANDS: [&str; 9] = [
+    "status --json",
+    "ls data:/tree --json",
+    "get data:/tree/small - --consistency bounded:1m",
+    "stat data:/nowhere",
+    "mv data:/moved data:/renamed",
+    "history data:/undone --json",
+    "token list --json",
+    "check data --json",
+    "txn list --json",
+];
+
+#[test]
+#[ignore = "it writes a new release's samples"]
+fn write_the_samples() {
+    if fs::exists(SAMPLES).unwrap() {
+        panic!("the samples of a release are never written again");
+    }
+    let cluster = configured(SETTINGS).with("a,b,client", "a,b");
+    fs::create_dir(cluster.path("texts")).unwrap();
+    fill(&cluster);
+    COMMANDS.iter().enumerate().for_each(|(number, command)| overhear(&cluster, number, command));
+    leave_work_undone(&cluster);
+    fs::create_dir_all(SAMPLES).unwrap();
+    cluster.sh(&format!("tar -cSJf '{SAMPLES}/nodes.tar.xz' --exclude ballast --exclude '*.sock' --owner 0 --group 0 a b client backup texts"));
+    fs::write(format!("{SAMPLES}/messages.txt"), String::from_iter(messages().into_values()))
+        .unwrap();
+}
+
+fn keep(cluster: &Cluster, name: &str, text: impl AsRef<[u8]>) {
+    fs::write(cluster.path("texts").join(name), text).unwrap();
+}
+
+fn fill(cluster: &Cluster) {
+    let [a, b] = cluster.nodes(["a", "b"]);
+    a.mount("--entity mounted");
+    cluster.sh("mkdir -p mnt/a/tree/d; cd mnt/a/tree; echo text > small; seq 100000 > large; truncate -s 1M hole; ln small d/link
+        ln -s small symlink; echo bytes > $'\\xff'; chmod 640 small; setfattr -n user.tag -v value small; echo > gone; rm gone");
+    a.declare("/section");
+    a.ok("volume create inner --on a");
+    a.ok("volume graft inner data:/inner");
+    ["/section/f", "/inner/f", "/moved", "/undone"].iter().for_each(|path| a.put(path, "first"));
+    keep(cluster, "time", format!("@{}", UNIX_EPOCH.elapsed().unwrap().as_secs_f64()));
+    a.put("/undone", "second");
+    a.ok("sync data");
+    a.ok("peer pause b");
+    [a, b].iter().for_each(|node| node.put("/tree/contested", &node.name));
+    a.ok("peer resume b");
+    a.ok("sync data");
+
+    let bearer = a.ok("token create data");
+    let reply = Http::bearing(a.http, &bearer).send("HEAD /v1/files/data/tree/large", &[], &[]);
+    let texts = [
+        ("etag", reply.headers["etag"].clone()),
+        ("session", reply.view()),
+        ("bearer", bearer),
+        ("view", a.ok("view export data")),
+        ("invite", a.ok("invite")),
+        ("survey", cluster.sh(SURVEY)),
+    ];
+    texts.iter().for_each(|(name, text)| keep(cluster, name, text));
+    a.ok("backup create backup");
+}
+
+/// Leaves a write in an outbox, a view that a replica is too old for, and a pending transaction.
+fn leave_work_undone(cluster: &Cluster) {
+    let [a, b, client] = cluster.nodes(["a", "b", "client"]);
+    a.ok("sync data");
+    a.ok("peer pause b");
+    client.put("/sent --replica a", "sent");
+    b.get("/sent --entity reader --replica a");
+    client.stop();
+    b.stop();
+    a.ok("peer resume b");
+    a.stop();
+    b.start();
+    let mut transaction = Client::new(&b.directory).begin("data", "/").unwrap();
+    transaction.put("/pending", &b"pending"[..]).unwrap();
+    assert!(matches!(transaction.commit().unwrap(), Commit::Pending { .. }));
+    b.stop();
+}
+
+/// Runs `command` by way of a socket that keeps what passes.
+fn overhear(cluster: &Cluster, number: usize, command: &str) {
+    let ear = cluster.vacancy(&format!("ear{number}"));
+    fs::create_dir(&ear.directory).unwrap();
+    let socket = UnixListener::bind(ear.directory.join("control.sock")).unwrap();
+    let pass = |mut from: &UnixStream, mut to: &UnixStream, part: &str| {
+        let (mut all, mut buffer) = (Vec::new(), [0; 4096]);
+        while let Ok(len @ 1..) = from.read(&mut buffer) {
+            to.write_all(&buffer[..len]).unwrap();
+            all.extend(&buffer[..len]);
+        }
+        to.shutdown(Shutdown::Write).ok();
+        keep(cluster, &format!("{number}.{part}"), all);
+    };
+    thread::scope(|scope| {
+        let run = scope.spawn(|| ear.run(command));
+        let (caller, node) = (
+            socket.accept().unwrap().0,
+            UnixStream::connect(cluster.path("a/control.sock")).unwrap(),
+        );
+        thread::scope(|scope| {
+            scope.spawn(|| pass(&caller, &node, "request"));
+            pass(&node, &caller, "reply");
+        });
+        let run = run.join().unwrap();
+        keep(cluster, &format!("{number}.output"), [run.stdout, run.stderr.into()].concat());
+    });
+}
+
+/// A line for each kind of message, in each of a few sizes.
+fn messages() -> BTreeMap<(String, u32), String> {
+    fn line(kind: &str, message: &(impl Serialize + Debug)) -> ((String, u32), String) {
+        named(format!("{kind} {}", name_of(message)), message)
+    }
+    fn named(name: String, message: &impl Serialize) -> ((String, u32), String) {
+        let bytes = codec::encode(message);
+        let line = format!("{name} {}\n", BASE64.encode(&bytes));
+        ((name, bytes.len().ilog(6)), line)
+    }
+    let mut lines = BTreeMap::new();
+    for (is_request, bytes) in (0..60)
+        .flat_map(|seed| sim::run(seed, sim::Options::default()).unwrap().samples)
+        .filter(|(_, it)| it.len() < 3000)
+    {
+        lines.extend([match is_request {
+            true => line("request", &codec::decode::<Request>(&bytes).unwrap()),
+            false => line("response", &codec::decode::<Response>(&bytes).unwrap()),
+        }]);
+    }
+    lines.extend(
+        unsimulated()
+            .iter()
+            .flat_map(|(request, response)| [line("request", request), line("response", response)]),
+    );
+
+    let (text, node, bytes) = (|| "text".to_owned(), NodeId([1; 8]), Bytes::from_static(b"bytes"));
+    let refusals = [
+        Refusal::Unreachable(text()),
+        Refusal::Malformed(text()),
+        Refusal::NoReplica,
+        Refusal::NotReady,
+        Refusal::Paused,
+        Refusal::Late,
+        Refusal::Unacknowledged(vec![node]),
+        Refusal::Failed(text()),
+        Refusal::Missing(ChunkHash([2; 32])),
+        Refusal::NotHome,
+        Refusal::NotHeld,
+        Refusal::Declined(text()),
+        Refusal::Postponed(text()),
+    ];
+    lines.extend(refusals.iter().map(|it| line("refusal", it)));
+    let application = Application {
+        secret: [3; 16],
+        name: "b".parse().unwrap(),
+        address: text(),
+        key: PublicKey([4; 32]),
+        proof: bytes.clone(),
+    };
+    lines.extend(
+        [Caller::Member { node, start: 5 }, Caller::Applicant(application)]
+            .map(|caller| named("hello -".to_owned(), &Hello { versions: VERSIONS, caller })),
+    );
+    lines.extend([named(
+        "welcome -".to_owned(),
+        &Welcome { version: 1, start: 6, membership: Some(((bytes, 7), Seal([8; 32]), None)) },
+    )]);
+    lines.extend([Rebuff::Removed, Rebuff::Other(text())].iter().map(|it| line("rebuff", it)));
+    lines
+}
+
+/// The calls that the simulator does not make.
+fn unsimulated() -> Vec<(Request, Response)> {
+    let (section, node, path, bytes) =
+        (SectionId(3), NodeId([1; 8]), Path::parse("d/f").unwrap(), Bytes::from_static(b"bytes"));
+    let (vector, second, volumes) = (
+        Vector::of(section, Dot { writer: WriterId([2; 8]), counter: 4 }),
+        Duration::from_secs(1),
+        vec!["data".parse().unwrap()],
+    );
+    let state = Store::open(VolumeId::SYSTEM, std::sync::Arc::new(MemoryMetadata::default()))
+        .unwrap()
+        .reader()
+        .state();
+    let extent: Extent = Chunks::new(std::sync::Arc::new(MemoryChunks::default()))
+        .write(&[5; 5000])
+        .unwrap()
+        .0
+        .root()
+        .unwrap();
+    let scrubbed = Scrubbed {
+        next: Some(Position::START),
+        bytes: 6,
+        repaired: 7,
+        damaged: [(section, path.clone())].into(),
+    };
+    vec![
+        (
+            Barrier {
+                members: Roster([(node, Portion::FULL)].into()),
+                sections: [section].into(),
+                timeout: second,
+            }
+            .into(),
+            Response::Barrier(()),
+        ),
+        (
+            Invite { lifetime: second, uses: 8, only: Some(volumes.clone()) }.into(),
+            Response::Invite("token".to_owned()),
+        ),
+        (Retain(vec![extent]).into(), Response::Retain(())),
+        (HandOver(node).into(), Response::HandOver(())),
+        (Reshape(Portion { cache: Some(9), ..Portion::FULL }).into(), Response::Reshape(())),
+        (Custody(vector.clone()).into(), Response::Custody(())),
+        (Prepare { epoch: 10, basis: vector.clone() }.into(), Response::Prepare(())),
+        (
+            Peek::Rows(11, bytes.clone(), Bytes::new()).into(),
+            Response::Peek((vec![(bytes.clone(), Bytes::new())], true)),
+        ),
+        (
+            Versions(section, path.clone()).into(),
+            Response::Versions(state.versions(section, &path).unwrap()),
+        ),
+        (
+            Unearth(section, path.clone(), Timestamp::default(), Some(Name::least())).into(),
+            Response::Unearth(
+                state.relics((section, &Path::default()), Timestamp::default(), None).unwrap(),
+            ),
+        ),
+        (Scrub(Position::START).into(), Response::Scrub(scrubbed)),
+        (Summarize(section).into(), Response::Summarize(state.digest(section).unwrap())),
+        (Flush.into(), Response::Flush(volumes)),
+        (Renew([12; 32]).into(), Response::Renew((bytes.clone(), 13))),
+        (Brief(vector.clone()).into(), Response::Brief((vector, vec![bytes.clone()]))),
+        (Petition(bytes).into(), Response::Petition(())),
+    ]
+}
