@@ -81,8 +81,8 @@ impl Site {
                     let (file, content) =
                         (self.opened.take().unwrap(), Content::Inline(text.to_owned().into()));
                     let (base, last_seen) = (file.content.clone().unwrap(), Default::default());
-                    let revision = Some(Rewrite { base, content, derivation: None, last_seen });
-                    amend(&file, Amendment { revision, ..Amendment::default() })
+                    let rewrite = Some(Rewrite { base, content, derivation: None, last_seen });
+                    amend(&file, Amendment { rewrite, ..Amendment::default() })
                 }
                 ["keep", target, node] => {
                     Operation::Resolve(path(target), Keep::Node(node.parse().unwrap()))

@@ -1,7 +1,7 @@
 //! The matrix of acknowledgements (thesis §6.4 and §6.5), one for each section.
 //!
 //! Each replica keeps a row for every other member of the section: what that member is known to hold durably.
-//! Matrix are passed on whole, so two members that never meet still learn of each other. What is in
+//! Rows are passed on whole, so two members that never meet still learn of each other. What is in
 //! every row is stable.
 
 use std::collections::{BTreeMap, BTreeSet};

@@ -263,7 +263,7 @@ impl Volume {
         for extended in extended.chain((attributes != Attributes::default()).then_some(None)) {
             self.write(
                 access,
-                &Operation::Amend(id, Amendment { revision: None, attributes, extended }.into()),
+                &Operation::Amend(id, Amendment { rewrite: None, attributes, extended }.into()),
                 &mut None,
             )
             .await?;

@@ -30,7 +30,8 @@ pub async fn edit(node: &Rc<Node>, access: &Access, path: Path) -> Option<()> {
     while let Some(extent) = splice.advance(&patch, chunk.take()).unwrap() {
         let fetch = Fetch::new(vec![extent.hash], Vec::new());
         // Without bodies, the node's own user would wait for the network; see `always_writable`.
-        if node.portion().cache.is_some() && access.author.entity.as_str() == SETTLED
+        if node.portion().cache.is_some()
+            && access.author.entity.as_str() == SETTLED
             && node.chunks.get(extent.hash).is_err()
         {
             return Some(());
@@ -45,8 +46,8 @@ pub async fn edit(node: &Rc<Node>, access: &Access, path: Path) -> Option<()> {
         world.pause(0..3000).await;
     }
     let last_seen = (entry.occupant(item.id)?.slot.clone(), item.kept_attributes());
-    let revision = Some(Rewrite { base, content, derivation, last_seen });
-    let close = Operation::Amend(item.id, Box::new(Amendment { revision, ..Amendment::default() }));
+    let rewrite = Some(Rewrite { base, content, derivation, last_seen });
+    let close = Operation::Amend(item.id, Box::new(Amendment { rewrite, ..Amendment::default() }));
     let done = node.write(access, &close, &mut Some(lease)).await?;
     world.log(format_args!("{:?} edits {:?} -> {done}", access.author, item.id));
     if done && derivation.is_some() {

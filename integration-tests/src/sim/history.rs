@@ -42,8 +42,8 @@ pub struct Write {
     /// `None` if its node crashed before telling.
     pub dot: Option<Dot>,
     pub acknowledged: bool,
-    /// Whether it has had another dot, which other nodes may have known it by.
-    pub is_minted_again: bool,
+    /// The number of writes that had begun when it was last minted again. Those knew it by another dot.
+    pub minted_again: usize,
     /// The plain path that it wrote or removed.
     pub path: Option<Path>,
     pub brings: Option<Text>,
@@ -167,7 +167,7 @@ impl Write {
                 &texts(versions.clone()) - &kept
             }
             Operation::Amend(_, amendment) => {
-                let Some(Rewrite { base, content, .. }) = &amendment.revision else {
+                let Some(Rewrite { base, content, .. }) = &amendment.rewrite else {
                     return BTreeSet::new();
                 };
                 brings = Some(text(content));
@@ -202,7 +202,7 @@ impl Write {
             section: answer.root.id.section,
             dot: None,
             acknowledged: false,
-            is_minted_again: false,
+            minted_again: 0,
             path: Some(answer.path.clone()).filter(is_plain),
             brings,
             ends,

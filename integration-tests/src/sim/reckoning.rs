@@ -119,7 +119,7 @@ impl Node {
         history.minted.insert(new.dot(), new.clone());
         history.excused.insert(old);
         if let Some(number) = history.writes.iter().position(|write| write.dot == Some(old)) {
-            history.writes[number].is_minted_again = true;
+            history.writes[number].minted_again = history.writes.len();
             history.writes[number].dot = is_saved.then_some(new.dot());
             is_saved.then(|| history.note_write(number, new));
         }

@@ -13,7 +13,9 @@ pub async fn reshape(node: Rc<Node>, new: Portion) {
     let is_same_kind = machine.portion.borrow().1.cache.is_some() == new.cache.is_some();
     let stays = if is_same_kind { new.interest.clone() } else { Interest::NONE };
     node.open.replace(stays.clone());
-machine.was_closed.set(true);
+    machine
+        .was_closed
+        .set(machine.was_closed.get() || !stays.covers(&machine.portion.borrow().1.interest));
     node.follow_membership();
     let Ok(state) = node.state() else { return };
     let given_up = state.ledger.frontier().beyond(&state.ledger.frontier().among(&stays));

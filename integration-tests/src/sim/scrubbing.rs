@@ -30,7 +30,7 @@ pub fn rot(world: &World) {
     if let Some(hash) = chosen {
         world.log(format_args!("{hash:?} rots"));
         node.machine().rotted.borrow_mut().push(hash);
-node.machine().chunk_disk.rot(hash, &mut *world.rng());
+        node.machine().chunk_disk.rot(hash, &mut *world.rng());
     }
 }
 

@@ -72,10 +72,10 @@ pub struct Machine {
     /// Whether its replica has been emptied, reshaped or restored from a backup.
     pub restored: Cell<bool>,
     /// Whether its replica has ever been closed for that, so that its users may have seen newer things elsewhere.
-pub was_closed: Cell<bool>,
-/// The chunks that have rotted on it. They may have been repaired since.
-pub rotted: RefCell<Vec<ChunkHash>>,
-pub is_destroyed: Cell<bool>,
+    pub was_closed: Cell<bool>,
+    /// The chunks that have rotted on it. They may have been repaired since.
+    pub rotted: RefCell<Vec<ChunkHash>>,
+    pub is_destroyed: Cell<bool>,
     /// The nodes that it knows to have been removed.
     pub removed: RefCell<BTreeSet<NodeId>>,
     /// Until then its disk takes no chunks from other nodes, and until then it answers nobody.
@@ -204,7 +204,9 @@ impl World {
             skew: Cell::new(0),
             ledger: RefCell::default(),
             restored: Cell::new(false),
-            was_closed: Cell::new(false), rotted: RefCell::default(), is_destroyed: Cell::new(false),
+            was_closed: Cell::new(false),
+            rotted: RefCell::default(),
+            is_destroyed: Cell::new(false),
             removed: RefCell::default(),
             full_until: Cell::default(),
             stalled_until: Cell::default(),

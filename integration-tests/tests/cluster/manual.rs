@@ -7,7 +7,7 @@ use std::{
 };
 
 use pawl_integration_tests::cluster::{
-    Cluster, Process, can_mount, eventually, has_tools, mounts_under, report,
+    Cluster, Node, Process, can_mount, eventually, has_tools, mounts_under, report,
 };
 
 use crate::{DEV_PORTS, configured};
@@ -75,5 +75,57 @@ fn transactions_and_undo_work_as_their_page_says() {
 fn a_backup_is_made_and_restored_as_its_page_says() {
     if can_mount() {
         run_examples(&configured(""), include_str!("../../../docs/recovery.md"), "pawl-dev");
+    }
+}
+
+/// Follows the `sh` block of `page` that says on which machine each command is given, with three nodes on loopback.
+fn set_up_as_told(page: &str) {
+    let cluster = configured("");
+    let block = page
+        .split("```")
+        .find(|block| block.starts_with("sh\n") && block.contains("# On the first"))
+        .unwrap();
+    let (nodes, mut token) = (
+        [("a", 0), ("b", 1), ("c", 2)].map(|(name, index)| cluster.place(name, index)),
+        String::new(),
+    );
+    let used = if block.contains("third") { &nodes[..] } else { &nodes[..2] };
+    for step in block.split("\n# ").skip(1) {
+        let (machines, commands) = step.split_once('\n').unwrap();
+        let machines = match machines {
+            "On the first:" | "On the first machine:" => &used[..1],
+            "On each other machine:" | "On the second, and likewise on the third:" => &used[1..],
+            "On any:" | "On any of them:" => &used[1..2],
+            "On each:" | "Wherever it is needed:" => used,
+            other => panic!("{other}"),
+        };
+        for (node, command) in
+            machines.iter().flat_map(|node| commands.lines().map(move |it| (node, it)))
+        {
+            let mut command = command
+                .replace("TOKEN", &token)
+                .replace("/srv/uploads", &format!("srv-{}", node.name));
+            if let Some((start, _)) = command.split_once(" --name ") {
+                command = format!("{start} {}", node.enrolment_flags());
+            }
+            if ["pawl serve &", "systemctl enable --now pawl"].contains(&&*command) {
+                node.start();
+            } else {
+                let said = cluster.sh(&format!("export PAWL_DIR={}; {command}", node.name));
+                token = if command.starts_with("pawl invite") { said } else { token };
+            }
+        }
+    }
+    cluster.sh("echo text > srv-a/f; pawl --dir a sync uploads");
+    used.iter()
+        .for_each(|node| assert_eq!(cluster.sh(&format!("cat srv-{}/f", node.name)), "text"));
+    used.iter().for_each(Node::stop);
+}
+
+#[test]
+fn a_cluster_is_set_up_as_the_pages_on_operating_and_deploying_say() {
+    if can_mount() {
+        set_up_as_told(include_str!("../../../docs/operating.md"));
+        set_up_as_told(include_str!("../../../docs/deploying.md"));
     }
 }

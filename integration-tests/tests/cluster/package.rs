@@ -38,5 +38,6 @@ fn the_packaged_node_says_when_it_is_ready_and_mounts_from_fstab_with_the_rights
     assert!(cluster["b"].ok("status").contains("fstab"));
     Run::new("mount", cluster.shell(&format!("{mount},ro")).output().unwrap())
         .fails(1, "'ro' is not supported");
+    cluster["b"].run("backup create mnt/d/backup").fails(1, "outside the volumes");
     assert!(node.terminate().success());
 }

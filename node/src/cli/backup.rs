@@ -10,6 +10,7 @@ use crate::{
     control::{Link, Request},
     directory::Directory,
     error::{Error, Result},
+    mount,
 };
 
 #[derive(Subcommand)]
@@ -30,11 +31,14 @@ pub fn run(mut link: Link, command: BackupCommand) -> Result {
     let bar = progress(None);
     match command {
         BackupCommand::Create { path } => {
+            let path = std::path::absolute(&path).map_err(Error::io("use", &path))?;
+            if mount::is_in_volume(&path) {
+                return Err(Error::failed(
+                    "a backup has the node's keys; write it outside the volumes",
+                ));
+            }
             link.progress = Some(bar);
-            link.call(&Request::Backup(
-                std::path::absolute(&path).map_err(Error::io("use", &path))?.into(),
-            ))
-            .map(drop)
+            link.call(&Request::Backup(path.into())).map(drop)
         }
         BackupCommand::Restore { path } => {
             backup::restore(&Directory::new(path), link.directory(), |bytes| bar.inc(bytes))?;

@@ -27,7 +27,7 @@ pub enum NodeCommand {
     Remove {
         /// The node
         name: NodeName,
-        /// Only say that
+        /// Say what may be lost, and remove nothing
         #[arg(long, conflicts_with_all = ["yes", "force"])]
         dry_run: bool,
         /// Do not ask, even on a terminal

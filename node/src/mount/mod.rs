@@ -78,7 +78,7 @@ impl Mounts {
         mounts.retry().await;
         for (path, mount) in mounts.mounts.lock().await.iter() {
             if let Err(error) = &mount.attached {
-                tracing::warn!(?path, "a mount has not come back, and is tried again: {error}");
+                warn!(?path, "a mount has not come back, and is tried again: {error}");
             }
         }
         Ok(Arc::new(mounts))
@@ -233,6 +233,12 @@ pub fn unmount_without_node(directory: &Directory, path: &Path) -> Result {
 pub fn detach_by_force(path: &Path) -> Result<bool> {
     let is_mounted = point::has_volume(path);
     is_mounted.then(|| point::detach(path)).transpose().map(|_| is_mounted)
+}
+
+/// Whether `path`, which need not exist, leads into a mounted volume.
+pub fn is_in_volume(path: &Path) -> bool {
+    let existing = path.ancestors().find_map(|it| it.canonicalize().ok());
+    existing.is_some_and(|it| it.ancestors().any(point::has_volume))
 }
 
 fn not_mounted(path: &Path) -> Error {

@@ -215,11 +215,11 @@ impl Outbox {
         seed: &mut Seed,
         tables: &mut Tables,
     ) -> (Update, Attendance) {
-        // They may be other writers': an earlier start's, or another section's.
+        // They may be other writers': an earlier start's, a damaged replica's, or another section's.
         if let Some(queue) = self.queues.get(&author.entity)
             && let Some(last) = queue.back()
         {
-            let is_mixed = last.update.section != draft.section;
+            let is_mixed = last.update.section != draft.section || last.destination.is_none();
             draft.depends.join(&if is_mixed {
                 vector_of(queue.iter())
             } else {
@@ -269,9 +269,14 @@ impl Outbox {
         Some(vector_of(self.for_replica(entity, replica))).filter(|due| !due.is_empty())
     }
 
-    /// The last update that `entity` has here in `section`.
+    /// What stands for all that `entity` has here in `section`. That is its last update, unless some may be of a damaged replica.
     pub fn last_of(&self, entity: &EntityName, section: SectionId) -> Option<Vector> {
-        self.updates_of(entity).rfind(|update| update.section == section).map(Update::vector)
+        let queue = self.queues.get(entity)?;
+        let last = queue.iter().rfind(|it| it.update.section == section)?;
+        Some(match queue.front()?.destination {
+            Some(_) => last.update.vector(),
+            None => vector_of(queue.iter()).within(section),
+        })
     }
 
     /// Each entity that has updates here, with each section that they are in.
@@ -325,7 +330,8 @@ impl Outbox {
         let due = vector_of(queue.rev().skip_while(|next| next.attendance.strong_count() > 0));
         let has_it =
             |&other: &NodeId| self.roster.of(other).keeps(section) && self.is_held_by(other, &due);
-        (!due.is_empty() && (!reachable.iter().any(has_it) || is_post || self.is_half_full())).then_some(due)
+        (!due.is_empty() && (!reachable.iter().any(has_it) || is_post || self.is_half_full()))
+            .then_some(due)
     }
 
     /// Takes `replica`'s reply about `asked`, and drops what enough replicas now hold.

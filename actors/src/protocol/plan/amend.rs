@@ -16,7 +16,7 @@ pub(super) const MAX_EXTENDED: usize = 128 << 10;
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Amendment {
     /// Its content.
-    pub revision: Option<Rewrite>,
+    pub rewrite: Option<Rewrite>,
     /// Its attributes.
     pub attributes: Attributes,
     /// One of its extended attributes.
@@ -49,7 +49,7 @@ pub struct Extended {
 }
 
 pub fn amend(edits: &mut Edits<'_>, answer: &Answer, id: ObjectId, change: &Amendment) -> Planned {
-    let found = answer.object(id).filter(|_| change.revision.is_some() || answer.gone().is_none());
+    let found = answer.object(id).filter(|_| change.rewrite.is_some() || answer.gone().is_none());
     let found = found.ok_or_else(|| FileError::NotFound(answer.path.clone()))?;
     let attributes = Attributes {
         changed: change.attributes.changed.or(Some(edits.now())),
@@ -60,9 +60,9 @@ pub fn amend(edits: &mut Edits<'_>, answer: &Answer, id: ObjectId, change: &Amen
         check_extended(answer, parts[0], extended)?;
         parts.iter().for_each(|part| edits.set_extended(part, extended));
     }
-    match &change.revision {
+    match &change.rewrite {
         Some(_) if id.is_directory() => Err(FileError::IsADirectory(answer.path.clone())),
-        Some(revision) => revise(edits, (answer, found), revision, attributes),
+        Some(rewrite) => revise(edits, (answer, found), rewrite, attributes),
         None => {
             parts.iter().for_each(|part| edits.set_attributes(part.id, attributes));
             Ok(())

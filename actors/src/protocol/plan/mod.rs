@@ -114,7 +114,7 @@ impl Operation {
                 content.root().map(Body::from)
             }
             Self::Amend(id, amendment) => {
-                let Rewrite { content, derivation, .. } = amendment.revision.as_ref()?;
+                let Rewrite { content, derivation, .. } = amendment.rewrite.as_ref()?;
                 Some(Body { root: content.root()?, base: derivation.map(|it| (*id, it.base)) })
             }
             Self::Provided(_, operation) => operation.body(),

@@ -267,7 +267,7 @@ impl Replica {
                 self.freed_bodies = true;
             }
             Command::Barrier(sections) => {
-                for section in sections.into_iter().filter(|&it| members.serves(it)) {
+                for section in sections.into_iter().filter(|&it| members.portion.interest.has(it)) {
                     self.mint_own(state, state.uncover(section)?, time)?;
                     let draft = minting::own_draft(state, section, BTreeMap::new());
                     outcome.barrier.join(
@@ -288,6 +288,7 @@ impl Replica {
             Command::Hold(section, name) => {
                 let changes = horizon::register(state, section, name, self.seed.number())?;
                 self.mint_own(state, changes, time)?;
+                outcome.complete = members.serves(section);
             }
             Command::Release(name) => {
                 self.mint_own(state, horizon::release(state, &name)?, time)?
@@ -327,15 +328,14 @@ impl Replica {
 }
 
 /// One member of each section purges for all. Nothing is collected without it, so nobody waits longer.
-fn duties(ledger: &Ledger, Members { me, others, .. }: &Members) -> Duties {
+fn duties(ledger: &Ledger, members @ Members { me, others, .. }: &Members) -> Duties {
     let mut collects = ledger.sections();
     collects.retain(|&section| {
         others.holders(section).all(|member| ledger.row(section, member).is_some())
     });
-    let purges = collects
-        .iter()
-        .copied()
-        .filter(|&section| others.holders(section).all(|other| *me < other));
+    let purges = collects.iter().copied().filter(|&section| {
+        members.serves(section) && others.holders(section).all(|other| *me < other)
+    });
     Duties { purges: purges.collect(), collects }
 }
 

@@ -66,7 +66,7 @@ impl Filesystem {
                     Name::new(format!(".conflict-{}", inode.identity.object)).unwrap_or(slot.name);
             }
             let content =
-                amendment.revision.as_ref().map_or(Content::default(), |it| it.content.clone());
+                amendment.rewrite.as_ref().map_or(Content::default(), |it| it.content.clone());
             Operation::Add(
                 slot,
                 inode.identity.object,

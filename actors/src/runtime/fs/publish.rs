@@ -111,8 +111,7 @@ impl Filesystem {
             let (new, derivation, held) =
                 self.splice(&self.volume.server.chunks, content.clone(), &source, patch).await?;
             let (base, last_seen) = (shown.content, (shown.slot, shown.attributes));
-            amendment.revision =
-                Some(Rewrite { base, content: new.clone(), derivation, last_seen });
+            amendment.rewrite = Some(Rewrite { base, content: new.clone(), derivation, last_seen });
             (content, lease) = (new, Some(held));
         }
         let written = match orphan {
@@ -154,17 +153,13 @@ impl Filesystem {
             let amend = self.birth(id, &amendment)?;
             let amend =
                 amend.unwrap_or_else(|| Operation::Amend(object, Box::new(amendment.clone())));
-            match (self.submit(caller, &amend, lease).await, &mut amendment.revision, source) {
+            match (self.submit(caller, &amend, lease).await, &mut amendment.rewrite, source) {
                 (Ok(written), ..) => return Ok(Some(written)),
                 (Err(AccessError::File(FileError::NotFound(_))), None, _) => return Ok(None),
                 // The replicas keep the old version only for as long as it is being read.
-                (
-                    Err(AccessError::File(FileError::Superseded(_))),
-                    Some(revision),
-                    Some(source),
-                ) => {
-                    *lease = Some(source.gather(&revision.content).await.map_err(errno::of)?);
-                    revision.derivation = None;
+                (Err(AccessError::File(FileError::Superseded(_))), Some(rewrite), Some(source)) => {
+                    *lease = Some(source.gather(&rewrite.content).await.map_err(errno::of)?);
+                    rewrite.derivation = None;
                 }
                 (Err(error), ..) => return Err(self.refusals.note(caller, error)),
             }

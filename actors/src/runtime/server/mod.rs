@@ -261,7 +261,8 @@ impl Server {
                 (running.reader.state(), read.wanted.section(), name.clone());
             read.admit(&state.ledger, &running.news.members)?;
             if !blocking(move || horizon::is_registered(&state, section, &wanted)).await? {
-                running.submit(Command::Hold(section, name), None).await?;
+                let held = running.submit(Command::Hold(section, name), None).await?;
+                held.complete.then_some(()).ok_or(Refusal::NotHeld)?;
             }
         }
         let needs = (!matches!(read.wanted, Wanted::Conflicts { .. })).then_some(Patience::Brief);

@@ -12,7 +12,10 @@ use crate::sim::node::Node;
 /// chunk may need a peer.
 pub fn applies(node: &Node) -> bool {
     let is_damaged = |&hash| matches!(node.chunks.get(hash), Err(Error::DamagedChunk(_)));
-!node.machine().rotted.borrow().iter().any(is_damaged) && node.index < node.world.founders && !node.machine().restored.get() && !node.machine().was_closed.get()
+    !node.machine().rotted.borrow().iter().any(is_damaged)
+        && node.index < node.world.founders
+        && !node.machine().restored.get()
+        && !node.machine().was_closed.get()
 }
 
 pub fn check(node: &Node, served: bool, began: Duration) {

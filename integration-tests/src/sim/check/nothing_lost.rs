@@ -36,12 +36,16 @@ pub fn check_tree(world: &World, tree: &Tree) {
     // minted their write again.
     for (path, item) in items().filter(|(_, item)| !item.loser) {
         let Some(text) = item.content.as_ref().map(text) else { continue };
-        let touched =
-            Vec::from_iter(history.writes.iter().filter(|write| write.displaces.contains(&text)));
+        let touched = Vec::from_iter(
+            history.writes.iter().enumerate().filter(|(_, write)| write.displaces.contains(&text)),
+        );
         let bringers =
             Vec::from_iter(history.writes.iter().filter(|write| write.brings == Some(text)));
-        if let ([only], [bringer]) = (&touched[..], &bringers[..])
-            && (!bringer.is_minted_again || bringer.author.node == only.author.node)
+        if let [(number, only)] = touched[..]
+            && bringers.len() <= 1
+            && bringers
+                .iter()
+                .all(|it| it.minted_again <= number || it.author.node == only.author.node)
             && only.acknowledged
             && only.ends.contains(&text)
             && only.path.as_ref() == Some(path)

@@ -14,7 +14,10 @@ use std::{
 
 use data_encoding::BASE64;
 use pawl_actors::{
-    protocol::message::{Refusal, Request, Response},
+    protocol::{
+        catalog::Fact,
+        message::{Refusal, Request, Response},
+    },
     transport::{
         Invitation,
         handshake::{Hello, Rebuff, Welcome},
@@ -162,6 +165,7 @@ fn the_messages_of_release_one_are_read_and_written_alike() {
             "request" => reread::<Request>(&bytes, name_of),
             "response" => reread::<Response>(&bytes, name_of),
             "refusal" => reread::<Refusal>(&bytes, name_of),
+            "fact" => reread::<Fact>(&bytes, name_of),
             "hello" => reread::<Hello>(&bytes, |_| "-".to_owned()),
             "welcome" => reread::<Welcome>(&bytes, |_| "-".to_owned()),
             _ => reread::<Rebuff>(&bytes, name_of),
@@ -169,7 +173,7 @@ fn the_messages_of_release_one_are_read_and_written_alike() {
         assert_eq!(found, name);
         numbers.insert((kind.to_owned(), bytes[1]));
     }
-    for (kind, count) in [("request", 29), ("response", 29), ("refusal", 13)] {
+    for (kind, count) in [("request", 29), ("response", 29), ("refusal", 13), ("fact", 11)] {
         assert_eq!(
             Vec::from_iter(
                 (0..count).filter(|&number| !numbers.contains(&(kind.to_owned(), number)))

@@ -16,9 +16,12 @@ use data_encoding::BASE64;
 use pawl::{Client, Commit};
 use pawl_actors::{
     protocol::{
+        catalog::{Bearer, Fact, Graft, Member},
+        home::Home,
         message::*,
         roster::{Portion, Roster},
         seal::Seal,
+        sections::Section,
     },
     transport::{
         Application, PublicKey,
@@ -34,8 +37,8 @@ use pawl_storage::{
     body::Chunks,
     codec,
     model::{
-        ChunkHash, Dot, Extent, Name, NodeId, Path, SectionId, Timestamp, Vector, VolumeId,
-        WriterId,
+        ChunkHash, Dot, Extent, Name, NodeId, ObjectId, Path, SectionId, Timestamp, Vector,
+        VolumeId, WriterId,
     },
     replica::{Position, Store},
 };
@@ -50,7 +53,7 @@ pub const COMMANDS: [&str; 9] = [
     "ls data:/tree --json",
     "get data:/tree/small - --consistency bounded:1m",
     "stat data:/nowhere",
-    "mv data:/moved data:/renamed",
+    "rm data:/removed",
     "history data:/undone --json",
     "token list --json",
     "check data --json",
@@ -86,7 +89,7 @@ fn fill(cluster: &Cluster) {
     a.declare("/section");
     a.ok("volume create inner --on a");
     a.ok("volume graft inner data:/inner");
-    ["/section/f", "/inner/f", "/moved", "/undone"].iter().for_each(|path| a.put(path, "first"));
+    ["/section/f", "/inner/f", "/removed", "/undone"].iter().for_each(|path| a.put(path, "first"));
     keep(cluster, "time", format!("@{}", UNIX_EPOCH.elapsed().unwrap().as_secs_f64()));
     a.put("/undone", "second");
     a.ok("sync data");
@@ -152,6 +155,7 @@ fn overhear(cluster: &Cluster, number: usize, command: &str) {
             pass(&node, &caller, "reply");
         });
         let run = run.join().unwrap();
+        assert_eq!(run.code, Some(command.contains("nowhere").into()), "{run:?}");
         keep(cluster, &format!("{number}.output"), [run.stdout, run.stderr.into()].concat());
     });
 }
@@ -198,6 +202,7 @@ fn messages() -> BTreeMap<(String, u32), String> {
         Refusal::Declined(text()),
         Refusal::Postponed(text()),
     ];
+    lines.extend(facts().iter().map(|it| line("fact", it)));
     lines.extend(refusals.iter().map(|it| line("refusal", it)));
     let application = Application {
         secret: [3; 16],
@@ -216,6 +221,40 @@ fn messages() -> BTreeMap<(String, u32), String> {
     )]);
     lines.extend([Rebuff::Removed, Rebuff::Other(text())].iter().map(|it| line("rebuff", it)));
     lines
+}
+
+fn facts() -> [Fact; 11] {
+    let (name, node) = (|| "data".parse().unwrap(), NodeId([1; 8]));
+    let member = Member {
+        name: "a".parse().unwrap(),
+        address: "host:1".to_owned(),
+        http: Some("http://host:2".to_owned()),
+        is_restricted: true,
+    };
+    [
+        Fact::Node(node, member),
+        Fact::Volume(name(), vec![node]),
+        Fact::Replica(name(), node, Portion { cache: Some(2), ..Portion::FULL }),
+        Fact::Bearer(Bearer::issue([3; 24], name(), true, Timestamp::default()).1),
+        Fact::Shared(name(), "entity".parse().unwrap(), vec![node]),
+        Fact::Graft(Graft {
+            outer: name(),
+            inner: "inner".parse().unwrap(),
+            point: ObjectId::ROOT,
+        }),
+        Fact::Reshaped(name(), node, Portion::NONE),
+        Fact::Section(
+            name(),
+            Section {
+                id: SectionId(5),
+                path: Path::parse("d").unwrap(),
+                way: vec![ObjectId::ROOT],
+            },
+        ),
+        Fact::Home(name(), Home::first(node)),
+        Fact::Removed(node),
+        Fact::Grant(name(), node),
+    ]
 }
 
 /// The calls that the simulator does not make.
