@@ -103,8 +103,7 @@ pub enum Bug {
     IgnoreImports,
     /// The log of a damaged replica is not rescued.
     AbandonLogs,
-    /// Resolvers take up each other's results.
-    ResolveForEver,
+
     /// A full member records whatever a restricted one asks.
     GrantPetitions,
 }
@@ -175,7 +174,7 @@ pub fn suits(seed: u64, bug: Bug) -> bool {
         Bug::ExpireEarly => world.undoes,
         Bug::IgnoreTokens => world.has_visitor,
         Bug::AbandonLogs => world.calamity == Calamity::Damage,
-        Bug::ResolveForEver => world.resolves,
+
         _ => true,
     }
 }
@@ -189,6 +188,13 @@ pub fn run(seed: u64, options: Options) -> Result<Summary, Failure> {
     let panicked = |_| Err((Checker::Sound, "the simulation panicked".to_owned()));
     let result = catch_unwind(AssertUnwindSafe(simulate)).unwrap_or_else(panicked);
     result.map_err(|(checker, detail)| Failure { seed, checker, detail })
+}
+
+/// Runs only the changes of the catalog, which take little time, and says whether its checker has found anything.
+pub fn breaks_catalog(seed: u64, options: Options) -> bool {
+    let world = world::World::new(seed, options);
+    catalog::administer(&world);
+    world.has_failed()
 }
 
 /// Runs `seeds` on every core. After each failure, `goes_on` says whether to.

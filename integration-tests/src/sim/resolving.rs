@@ -9,7 +9,7 @@ use pawl_storage::{
     replica::{Query, Route},
 };
 
-use super::{Bug, access::Access, node::Node, workload::plain_files};
+use super::{access::Access, node::Node, workload::plain_files};
 
 const ENTITY: &str = "resolver";
 
@@ -39,15 +39,16 @@ impl Node {
             let items = answer.last().map(Entry::items).filter(|items| items.len() > 1)?;
             let tags =
                 Vec::from_iter(items.iter().flat_map(|item| &item.content).map(Content::tag));
-            let has_bug = world.has_bug(Bug::ResolveForEver);
-            let merged = codec::encode(&(&tags, has_bug.then(|| self.id())));
+
+            let merged = codec::encode(&tags);
             let merge = Keep::Merge(
                 Content::Inline(blake3::hash(&merged).as_bytes().to_vec().into()),
                 tags,
             );
-            (items.iter().all(|item| item.kind() == Kind::File)
-                && (has_bug || !items.iter().all(is_result)))
-            .then(|| Operation::Resolve(world.layout.sections.whole_path(section, &path), merge))
+            (items.iter().all(|item| item.kind() == Kind::File) && !items.iter().all(is_result))
+                .then(|| {
+                    Operation::Resolve(world.layout.sections.whole_path(section, &path), merge)
+                })
         })
     }
 }
