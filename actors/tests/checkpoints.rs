@@ -15,7 +15,7 @@ use pawl_storage::{
     backend::{MemoryChunks, MemoryMetadata},
     body::Chunks,
     model::{Interest, Name, NodeId, SectionId, Timestamp, VolumeId},
-    replica::Retention,
+    replica::{Cursor, Retention},
 };
 
 const OLD: NodeId = NodeId([1; 8]);
@@ -46,7 +46,7 @@ fn a_checkpoint_resumes_although_the_receiver_restarts_after_every_page() {
 
     let restarts = (1..100).find(|_| {
         let (mut new, mut reconciler) =
-            (open(NEW, &[OLD], disk.clone()), Reconciler::new(Turn::default()));
+            (open(NEW, &[OLD], disk.clone()), Reconciler::new(OLD, Turn::default()));
         for _ in 0..2 {
             let response =
                 match reconciler.ask(&new.reader().state(), Interest::All).unwrap().unwrap() {
@@ -69,4 +69,18 @@ fn a_checkpoint_resumes_although_the_receiver_restarts_after_every_page() {
         new.reader().state().horizons().unwrap().len() == 50
     });
     assert!(restarts.is_some_and(|restarts| restarts > 10), "{restarts:?}");
+}
+
+#[test]
+fn an_unfinished_checkpoint_goes_with_its_sender() {
+    let (mut old, mut new) = (open(OLD, &[], Arc::default()), open(NEW, &[OLD], Arc::default()));
+    let hold = Command::Hold(SectionId::ROOT, Name::new("horizon").unwrap());
+    old.handle(vec![hold], Timestamp::default()).unwrap();
+    let page = old.reader().state().checkpoint_page(Cursor::start(1, SectionId::ROOT), 1).unwrap();
+    let mut is_kept_after = |command| {
+        new.handle(vec![command, Command::Collect], Timestamp::default()).unwrap();
+        new.reader().state().transfer().unwrap().is_some()
+    };
+    assert!(is_kept_after(Command::Stage { page, sender: OLD, bodiless: false }));
+    assert!(!is_kept_after(Command::Members(Members::full(NEW, [], false))));
 }

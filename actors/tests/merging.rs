@@ -13,8 +13,8 @@ use pawl_actors::protocol::{
 use pawl_storage::{
     backend::MemoryMetadata,
     model::{
-        Attributes, Author, Content, Item, Kind, ObjectId, Path, Precision, Timestamp, Vector,
-        VolumeId, Writer, WriterId,
+        Attributes, Author, Content, Draft, Item, Kind, ObjectId, Path, Precision, SectionId,
+        Timestamp, Vector, VolumeId, Writer, WriterId,
     },
     replica::{Applied, Query, State, Store},
 };
@@ -25,6 +25,7 @@ struct Site {
     seed: Seed,
     state: State,
     opened: Option<Item>,
+    now: Timestamp,
 }
 
 fn path(text: &str) -> Path {
@@ -41,7 +42,14 @@ impl Site {
         let store = Store::open(VolumeId::SYSTEM, Arc::new(MemoryMetadata::default())).unwrap();
         let (writer, seed) =
             (Writer::new(WriterId([number; 8]), author.clone()), Seed::new(number.into()));
-        Self { author, writer, seed, state: store.reader().state(), opened: None }
+        Self {
+            author,
+            writer,
+            seed,
+            state: store.reader().state(),
+            opened: None,
+            now: Timestamp::default(),
+        }
     }
 
     /// Runs commands such as `put f text; mv f g`.
@@ -93,11 +101,7 @@ impl Site {
             let reading = Read { wanted, asked: Vector::default(), horizon: None }
                 .serve(&self.state)
                 .unwrap();
-            let context = Context {
-                author: &self.author,
-                now: Timestamp::default(),
-                seed: self.seed.number(),
-            };
+            let context = Context { author: &self.author, now: self.now, seed: self.seed.number() };
             let changes = operation.plan(&reading.answers, &context).unwrap();
             let update = self.writer.mint(reading.draft(changes), context.now);
             assert_eq!(self.state.apply(&update, &Precision::FULL).unwrap(), Applied::Now);
@@ -329,4 +333,55 @@ fn the_version_of_a_name_includes_the_move_that_has_kept_something_from_it() {
     let [on_a, on_b] =
         sites.map(|site| site.state.answer(&Query::at(path("g"))).unwrap().steps.remove(0).version);
     assert_eq!((on_a.len(), &on_a), (2, &on_b));
+}
+
+#[test]
+fn an_update_is_sent_after_a_dependency_that_outranks_it() {
+    let (mut a, mut b) = (Site::new("a", 1), Site::new("b", 2));
+    a.run("put f 0; put f 1; put f 2");
+    let draft = Draft { depends: a.state.ledger.frontier(), ..Draft::default() };
+    a.state.apply(&b.writer.mint(draft, Timestamp::default()), &Precision::FULL).unwrap();
+    assert_eq!(b.pull(&a), [Applied::Now; 4]);
+}
+
+#[test]
+fn keeping_a_nodes_version_keeps_the_one_that_is_shown_as_that_nodes() {
+    let [mut a, mut b, mut c] = [("a", 1), ("b", 2), ("b", 3)].map(|(name, n)| Site::new(name, n));
+    c.run("put f old");
+    b.run("mkdir d; put f same");
+    a.run("mkdir d; mkdir d/e; put f same");
+    a.pull(&b);
+    a.pull(&c);
+    assert_eq!(a.tree(), "d/ d/e/ f=same|old");
+    a.run("keep f b");
+    assert_eq!(a.tree(), "d/ d/e/ f=old");
+}
+
+#[test]
+fn the_version_of_a_name_includes_what_keeps_something_there_in_whichever_order_it_came() {
+    for (base, on_a, on_b, tree, name) in [
+        ("mkdir d/e", "rm d/e; rm d", "put d/e/f 1", "d/ d/e/ d/e/f=1", "d"),
+        ("put f 0", "rm f", "put f 1", "f=1", "f"),
+        ("mkdir p/x; mkdir p/y", "mv p/x p/y/x", "mv p/y p/x/y", "p/ p/y/ p/y/x/", "p/y"),
+    ] {
+        for site in merge(base, on_a, on_b, tree) {
+            let answer = site.state.answer(&Query::at(path(name))).unwrap();
+            assert_eq!(answer.last().unwrap().version, site.state.ledger.frontier(), "{name}");
+        }
+    }
+}
+
+#[test]
+fn the_history_has_a_file_that_went_when_each_side_dropped_another_of_its_versions() {
+    let [mut a, mut b] = merge("put f 0", "put f 1", "put f 2", "f=2|1");
+    let then = Timestamp::default();
+    a.state.remembers = Some(then);
+    [a.now, b.now] = [Timestamp { seconds: 1, nanos: 0 }; 2];
+    let loser = a.state.answer(&Query::at(path("f"))).unwrap().last().unwrap().items().remove(1);
+    b.run("put t 3; mv t f");
+    a.run(&format!("rm {}", loser.name));
+    a.pull(&b);
+    assert_eq!(a.tree(), "f=3");
+    let relics = a.state.relics((SectionId::ROOT, &path("f")), then, None).unwrap();
+    assert_eq!(relics.target.unwrap().0.content, Some(Content::Inline("2".into())));
 }

@@ -54,7 +54,8 @@ fn the_bodies_that_a_merged_checkpoint_referred_to_are_looked_for() {
         .state()
         .checkpoint_page(Cursor::start(1, SectionId::ROOT), 1 << 20)
         .unwrap();
-    receiver.handle(vec![Command::Stage(page, false)], Timestamp::default()).unwrap();
+    let stage = Command::Stage { page, sender: NodeId([2; 8]), bodiless: false };
+    receiver.handle(vec![stage], Timestamp::default()).unwrap();
     assert!(sweeps());
 }
 

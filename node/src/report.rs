@@ -40,7 +40,8 @@ pub fn comma_separated(items: impl IntoIterator<Item = impl ToString>) -> String
 
 pub fn of(status: &NodeStatus) -> Vec<Block> {
     let state = if status.ready { "is serving" } else { "is starting" };
-    let mut blocks = vec![Block::Line(format!("Node {} {state}.", status.name))];
+    let mut blocks =
+        vec![Block::Line(format!("Node {} {state}, with Pawl {}.", status.name, status.version))];
     blocks
         .extend(status.problems.iter().map(|problem| Block::Alarm(format!("Problem: {problem}"))));
     blocks
@@ -56,7 +57,9 @@ pub fn of(status: &NodeStatus) -> Vec<Block> {
 /// What needs a person although the node itself is well. These name no file.
 fn warnings(status: &NodeStatus) -> Vec<String> {
     let mut warnings = Vec::new();
-    for PeerStatus { name, paused, connected, .. } in &status.nodes {
+    for PeerStatus { name, paused, connected, .. } in
+        status.nodes.iter().filter(|_| !status.removed)
+    {
         let is_down =
             |volume: &&VolumeStatus| volume.replicas.iter().any(|it| it.node == *name && !it.up);
         let volumes = comma_separated(status.volumes.iter().filter(is_down).map(|it| &it.name));
@@ -134,7 +137,7 @@ fn volume(volume: &VolumeStatus, here: &NodeName) -> Vec<Block> {
     if let Some(SwitchStatus { from, reason, seconds_ago }) = &volume.last_switch {
         let reason =
             if *reason == Switch::Down { "it stopped answering" } else { "another was faster" };
-        lines.push(format!("Left {from} {seconds_ago:.0}s ago, because {reason}."));
+        lines.push(format!("Switched away from {from} {seconds_ago:.0}s ago, because {reason}."));
     }
     let heading =
         format!("Volume {}: {entries} view entries, {} in the outbox", volume.name, volume.outbox);

@@ -226,6 +226,18 @@ fn a_sweep_that_cannot_read_a_manifest_removes_nothing() {
 }
 
 #[test]
+fn a_manifest_that_was_lost_with_a_node_does_not_stop_a_sweep() {
+    let chunks = store();
+    let (garbage, absent) = (root(&chunks, &noise(1 << 20)), root(&store(), &noise(2 << 20)));
+    let mark = |marks: &mut Marks<'_>| {
+        marks.expect_loss();
+        marks.keep(absent)
+    };
+    chunks.sweep(mark).unwrap();
+    assert!(read(&chunks, garbage).is_err());
+}
+
+#[test]
 fn a_cache_drops_the_least_recently_used_and_never_shows_damage() {
     let backend = Arc::new(MemoryChunks::default());
     let chunks = [10_000, 10_001, 10_002, 50_000].map(|len| Chunk::new(noise(len).into()));

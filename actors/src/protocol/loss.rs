@@ -111,6 +111,11 @@ impl Loss {
         self.cuts.is_empty()
     }
 
+    /// Whether it takes anything from `vector`.
+    pub fn touches(&self, vector: &Vector) -> bool {
+        self.written_off(vector) != self.renamed(vector)
+    }
+
     /// Notes that the updates from `first` on are minted again by `heir`, and that only those up to `kept` stay.
     pub(super) fn replace(
         &mut self,

@@ -174,6 +174,7 @@ pub struct Intake {
 /// One replica's side of reconciling from one peer. Each round is [`ask`](Self::ask),
 /// [`receive`](Self::receive), and [`finish`](Self::finish) or [`fail`](Self::fail).
 pub struct Reconciler {
+    peer: NodeId,
     turn: Turn,
     our_turn: Option<OwnedSemaphorePermit>,
     asked: Interest,
@@ -189,9 +190,9 @@ pub struct Reconciler {
 
 impl Reconciler {
     /// Starts afresh. All reconcilers of one replica share one `turn`.
-    pub fn new(turn: Turn) -> Self {
+    pub fn new(peer: NodeId, turn: Turn) -> Self {
         let (our_turn, asked, heard, offered, behind, expected) = Default::default();
-        Self { turn, our_turn, asked, heard, offered, behind, expected, retry: RETRY }
+        Self { peer, turn, our_turn, asked, heard, offered, behind, expected, retry: RETRY }
     }
 
     /// The next request about the sections that are `shared` with the peer, or `None` while another peer is sending a
@@ -249,7 +250,8 @@ impl Reconciler {
                     .filter(|_| !ledger.bodiless)
                     .map(Body::from)
                     .collect();
-                Some(Intake { bodies, command: Command::Stage(page, ledger.bodiless) })
+                let (sender, bodiless) = (self.peer, ledger.bodiless);
+                Some(Intake { bodies, command: Command::Stage { page, sender, bodiless } })
             }
             _ => None,
         })
@@ -274,7 +276,7 @@ impl Reconciler {
         *self = Self {
             retry: self.retry,
             behind: std::mem::take(&mut self.behind),
-            ..Self::new(self.turn.clone())
+            ..Self::new(self.peer, self.turn.clone())
         };
         self.retry.delay()
     }

@@ -193,6 +193,11 @@ impl Node {
                     }
                     Some(_) => Verdict::Stale(None),
                 };
+                world.trace(|| {
+                    let (Access { author, consistency, .. }, route) = (access, wanted.route());
+                    let witness = &reading.witness;
+                    format!("{author:?} asks {replica:?} for {route:?} at {consistency:?}: {verdict:?}, {witness:?}")
+                });
                 if access.consistency == Consistency::Eventual {
                     return Some((replica, reading, ledger));
                 }
@@ -265,6 +270,7 @@ impl Node {
         let read = Read { wanted: wanted.clone(), asked: question.asked.clone(), horizon: None };
         let (mut reading, _) = self.call(replica, read).await.ok()?;
         let terms = (entity, access.consistency);
+        self.world.trace(|| format!("{:?} speculates on {wanted:?}, {terms:?}", access.author));
         self.change_client(|client| {
             client.admit(terms, (replica, Some(occasion)), (&question, &wanted), &mut reading)
         })
@@ -287,13 +293,13 @@ impl Node {
             true => Since { replica, time: self.revoked.get(), horizon: None },
             false => Since { replica, time: Duration::ZERO, horizon: horizon.cloned() },
         };
-        let recalled = self.client.borrow_mut().recall(
-            (&access.author.entity, access.consistency),
-            &since,
-            wanted,
-        )?;
+        let terms = (&access.author.entity, access.consistency);
+        let recalled = self.change_client(|client| client.recall(terms, &since, wanted)).ok()??;
         self.world.reach("access answered from a recollection");
-        let ledger = check::recollection::check(&self.world, wanted, &recalled);
+        self.world.trace(|| {
+            format!("{:?} recalls {:?} with {:?}", access.author, wanted.route(), recalled.reflects)
+        });
+        let ledger = check::recollection::check(&self.world, &access.author, wanted, &recalled);
         Some((replica, recalled.reading, ledger))
     }
 

@@ -157,7 +157,9 @@ impl ChunkBackend for ChunkDisk {
         if files.is_full {
             return Err(Error::Full);
         }
-        files.unsynced.insert(hash);
+        if files.chunks.get(hash)?.is_none_or(|stored| stored != bytes) {
+            files.unsynced.insert(hash);
+        }
         files.chunks.put(hash, bytes)
     }
 

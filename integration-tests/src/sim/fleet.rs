@@ -91,7 +91,8 @@ pub(super) fn pull(
     peer: usize,
     (theirs, revision): &(State, Revision),
 ) -> (usize, usize) {
-    let (ours, mut reconciler) = (replica.reader().state(), Reconciler::new(Turn::default()));
+    let (ours, mut reconciler) =
+        (replica.reader().state(), Reconciler::new(id(peer), Turn::default()));
     let Some(Request::Pull(pull)) = reconciler.ask(&ours, Interest::All).unwrap() else {
         unreachable!("none is behind a log")
     };

@@ -14,7 +14,8 @@ use pawl_actors::protocol::{
 use pawl_storage::{
     codec,
     model::{
-        Author, Change, Content, Dot, Entry, Item, Kind, ObjectId, Path, SectionId, Update, Vector,
+        Author, Change, ChunkHash, Content, Dot, Entry, Item, Kind, ObjectId, Occupant, Path,
+        SectionId, Slot, Update, Vector,
     },
     replica::{Answer, Ledger},
 };
@@ -53,6 +54,10 @@ pub struct Write {
     pub unlinks: BTreeSet<Text>,
     /// The bytes that it may have taken away from their path, without deleting them.
     pub displaces: BTreeSet<Text>,
+    /// The file that it gave its name anew, at a replica that may never have had it. That beats a deletion, as a rename does.
+    pub relinks: Option<ObjectId>,
+    /// What its path led through.
+    pub way: Vec<(ObjectId, Option<Slot>)>,
     /// The updates that its user had seen, and its replica held.
     pub causes: Vec<Dot>,
 }
@@ -86,6 +91,10 @@ pub struct History {
     pub fixed: BTreeMap<(usize, Path), Text>,
     /// The updates that may have been lost with a destroyed node, or were minted again.
     pub excused: BTreeSet<Dot>,
+    /// The chunks of the bodies that have gone with it.
+    pub lost: BTreeSet<ChunkHash>,
+    /// What each entity has written to or below, or has seen brought back, and where.
+    expected: BTreeSet<(String, ObjectId, Option<Slot>)>,
     knowledge: BTreeMap<String, Knowledge>,
 }
 
@@ -208,6 +217,16 @@ impl Write {
             ends,
             unlinks,
             displaces: texts(versions),
+            way: answers
+                .iter()
+                .flat_map(|it| &it.steps)
+                .flat_map(|step| &step.occupants)
+                .map(|it| (it.id, it.slot.clone()))
+                .collect(),
+            relinks: answer
+                .gone()
+                .filter(|it| known.is_none() && it.object.places.is_empty())
+                .map(|it| it.id),
             causes,
         }
     }
@@ -242,6 +261,21 @@ impl History {
         !holds(ledger, dot) && !self.excused.contains(&dot)
     }
 
+    /// Whether `found` is back from a deletion, at a name where `author` has no reason to know that.
+    pub fn is_unseen_revival(&self, author: &Author, found: &Occupant) -> bool {
+        !found.object.is_linked()
+            && found.is_displaced()
+            && !self.expected.contains(&(key(author), found.id, found.slot.clone()))
+    }
+
+    /// Whether `item` is what a write has put at `path`, and not a later copy of that.
+    pub fn is_original(&self, path: &Path, item: &Item) -> bool {
+        let brought = item.content.as_ref().map(text);
+        let mut writes =
+            self.writes.iter().filter(|it| it.brings == brought && it.path.as_ref() == Some(path));
+        writes.any(|write| write.dot.is_none_or(|dot| dots(item).any(|it| it == dot)))
+    }
+
     pub fn begin(&mut self, write: Write) -> usize {
         self.writes.push(write);
         self.writes.len() - 1
@@ -251,6 +285,8 @@ impl History {
         let (write, dot) = (&self.writes[number], update.dot());
         let known = self.knowledge.entry(key(&write.author)).or_default();
         known.written.push(dot);
+        self.expected
+            .extend(write.way.iter().map(|(id, slot)| (key(&write.author), *id, slot.clone())));
         let shows = |change: &Change| {
             change.content.value.is_some() || change.attributes.owner.value.is_some()
         };
@@ -272,6 +308,9 @@ impl History {
     }
 
     pub fn note_read(&mut self, author: &Author, reading: &Reading, ledger: &Ledger) {
+        let found = reading.answers.iter().flat_map(Answer::occupants);
+        let revived = found.filter(|it| it.is_displaced());
+        self.expected.extend(revived.map(|it| (key(author), it.id, it.slot.clone())));
         let known = self.knowledge.entry(key(author)).or_default();
         let held =
             || self.writes.iter().filter(|write| write.dot.is_none_or(|dot| holds(ledger, dot)));

@@ -103,7 +103,6 @@ pub enum Bug {
     IgnoreImports,
     /// The log of a damaged replica is not rescued.
     AbandonLogs,
-
     /// A full member records whatever a restricted one asks.
     GrantPetitions,
 }
@@ -174,7 +173,6 @@ pub fn suits(seed: u64, bug: Bug) -> bool {
         Bug::ExpireEarly => world.undoes,
         Bug::IgnoreTokens => world.has_visitor,
         Bug::AbandonLogs => world.calamity == Calamity::Damage,
-
         _ => true,
     }
 }

@@ -273,7 +273,7 @@ impl Node {
     }
 
     async fn reconcile(self: Rc<Self>, peer: NodeId) {
-        let mut reconciler = Reconciler::new(self.turn.clone());
+        let mut reconciler = Reconciler::new(peer, self.turn.clone());
         loop {
             let round = async {
                 let shared =
@@ -284,7 +284,7 @@ impl Node {
                         reconciler.receive(response, &self.state()?.ledger)?
                     {
                         let lease = self.gather(peer, bodies).await?;
-                        if matches!(command, Command::Stage(..)) {
+                        if matches!(command, Command::Stage { .. }) {
                             self.world.reach("checkpoint page");
                         }
                         if self.submit(command)?.complete {

@@ -4,9 +4,14 @@ use std::{collections::BTreeSet, rc::Rc};
 
 use pawl_actors::protocol::{
     loss::{Census, Loss},
+    message::{Fetch, Refusal},
     replica::Command,
 };
-use pawl_storage::model::{Dot, NodeId, Update};
+use pawl_storage::{
+    backend::ChunkBackend,
+    body::{Chunk, Lease, Span, Traversal},
+    model::{Body, Dot, NodeId, Update},
+};
 
 use super::{
     Bug,
@@ -44,6 +49,23 @@ pub fn destroy(world: &World, index: usize) {
     }
 }
 
+/// Excuses those chunks of `body` that the destroyed node had.
+fn give_up(world: &World, body: Body) {
+    let mut traversal = Traversal::new(body.root);
+    while let Some(span @ Span { extent, .. }) = traversal.pop() {
+        let copies = world.machines.iter().filter_map(|it| {
+            Some((it, Chunk::verify(extent.hash, it.chunk_disk.get(extent.hash).unwrap()?).ok()?))
+        });
+        let copies = Vec::from_iter(copies);
+        if copies.iter().any(|(machine, _)| machine.is_destroyed.get()) {
+            world.history.borrow_mut().lost.insert(extent.hash);
+        }
+        if let Some((_, node)) = copies.first().filter(|_| extent.height > 0) {
+            traversal.descend(span, node).unwrap();
+        }
+    }
+}
+
 impl Node {
     pub fn lost_replicas(&self) -> BTreeSet<NodeId> {
         self.machine()
@@ -55,6 +77,33 @@ impl Node {
             .collect()
     }
 
+    /// Gathers those of `bodies` that have not gone with the destroyed node.
+    pub async fn gather_remains(
+        self: &Rc<Self>,
+        from: NodeId,
+        bodies: Vec<Body>,
+    ) -> Result<Lease, Refusal> {
+        let mut all = self.chunks.lease();
+        for body in bodies {
+            match self.fetch_whole(from, vec![body]).await {
+                Ok(lease) => all.absorb(lease),
+                Err(Refusal::Missing(hash)) => {
+                    for &other in self.news()?.members.others.0.keys() {
+                        let fetched = self.call(other, Fetch::new(vec![hash], Vec::new())).await;
+                        if !matches!(fetched, Err(Refusal::Missing(_))) {
+                            return Err(Refusal::Late);
+                        }
+                    }
+                    self.world.log(format_args!("{hash:?} is given up"));
+                    self.world.reach("body lost with a node");
+                    give_up(&self.world, body);
+                }
+                Err(refusal) => return Err(refusal),
+            }
+        }
+        Ok(all)
+    }
+
     pub async fn reckon(self: &Rc<Self>) {
         let removed = self.lost_replicas();
         if !removed.is_empty() && !self.world.has_bug(Bug::WaitForTheLost) {
@@ -63,10 +112,10 @@ impl Node {
     }
 
     async fn write_off(self: &Rc<Self>, removed: &BTreeSet<NodeId>) -> Option<()> {
-        let lacked = self.state().map(|state| state.ledger.lacked_causes()).unwrap_or_default();
+        let ledger = self.state().map(|state| state.ledger).unwrap_or_default();
         let census = Census {
             roster: self.machine().roster.borrow().clone(),
-            of: self.client.borrow().awaited(removed).joined(&lacked),
+            of: self.client.borrow().awaited(removed, &ledger),
         };
         let (everyone, mut counts) = (
             self.world.machines.iter().map(|it| it.id).filter(|id| !removed.contains(id)),
@@ -82,7 +131,7 @@ impl Node {
             }
         }
         let mut loss = Loss::of(census.of, &counts);
-        if loss.written_off(&lacked) != lacked {
+        if loss.touches(ledger.causes()) {
             self.world.reach("lost cause written off");
             self.submit(Command::WriteOff(loss.clone().into())).ok()?;
         }

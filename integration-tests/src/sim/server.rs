@@ -187,6 +187,19 @@ impl Node {
     pub async fn gather(
         self: &Rc<Self>,
         from: NodeId,
+        bodies: Vec<Body>,
+    ) -> Result<Lease, Refusal> {
+        match self.fetch_whole(from, bodies.clone()).await {
+            Err(Refusal::Missing(_)) if self.news()?.members.is_bereft => {
+                self.gather_remains(from, bodies).await
+            }
+            gathered => gathered,
+        }
+    }
+
+    pub async fn fetch_whole(
+        self: &Rc<Self>,
+        from: NodeId,
         mut bodies: Vec<Body>,
     ) -> Result<Lease, Refusal> {
         if self.world.has_bug(Bug::SkipBodies) {

@@ -38,6 +38,9 @@ impl Node {
             let is_safe = |ledger: &_, update: &_| {
                 is_kept(ledger, &others, update) || self.world.has_bug(Bug::EvictUnsent)
             };
+            if !self.lost_replicas().is_empty() {
+                marks.expect_loss();
+            }
             marks.keep_replica(VOLUME, &*self.machine().replica_disk, is_safe)
         });
         match swept {

@@ -16,13 +16,8 @@ use pawl_storage::{
 use rand::{RngCore, seq::IteratorRandom};
 
 use super::{
-    access::Access,
-    check, editor,
-    history::PLAIN,
-    layout::LATE_POINT,
-    node::Node,
-    strong, transactions,
-    world::{Calamity, World},
+    access::Access, check, editor, history::PLAIN, layout::LATE_POINT, node::Node, strong,
+    transactions, world::World,
 };
 
 /// Stays with its node's choice of replica.
@@ -227,10 +222,7 @@ async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
             let id = ObjectId::fresh(slot.directory.section, Kind::File, owner.into(), 0);
             Operation::Add(slot, id, body(node, &mut lease), Attributes::default())
         }
-        // What a change shares with its base could be lost with a destroyed node.
-        25..28 if world.calamity != Calamity::Destruction => {
-            return editor::edit(node, access, anywhere()).await;
-        }
+        25..28 => return editor::edit(node, access, anywhere()).await,
         17 => {
             let doomed = wild(2);
             node.write(access, &Operation::Clear(doomed.clone(), Listing::First), &mut None)

@@ -328,6 +328,13 @@ impl World {
         }
     }
 
+    /// Prints what is too dear to work out in every run.
+    pub fn trace(&self, detail: impl FnOnce() -> String) {
+        if self.options.trace {
+            println!("{:>8.3}   {}", self.now().as_secs_f64(), detail());
+        }
+    }
+
     pub fn reach(&self, path: &'static str) {
         *self.reached.borrow_mut().entry(path).or_default() += 1;
     }

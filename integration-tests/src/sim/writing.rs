@@ -1,6 +1,9 @@
 //! The mediator's writes, and their delivery.
 
-use std::{collections::BTreeMap, rc::Rc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    rc::Rc,
+};
 
 use pawl_actors::protocol::{
     carried,
@@ -15,7 +18,10 @@ use pawl_actors::protocol::{
 };
 use pawl_storage::{
     body::Lease,
-    model::{Attributes, Author, Change, EntityName, NodeId, ObjectId, SectionId, Update, Vector},
+    model::{
+        Attributes, Author, Change, Content, EntityName, NodeId, ObjectId, SectionId, Update,
+        Vector,
+    },
     replica::Ledger,
 };
 use rand::Rng;
@@ -151,6 +157,7 @@ impl Node {
         world.history.borrow_mut().minted.insert(update.dot(), update.clone());
         world.history.borrow_mut().writes[number].dot = Some(update.dot());
         world.log(format_args!("{} mints {:?} at {replica:?}", self.machine().name, update.dot()));
+        world.trace(|| format!("at {:?}, {}", access.consistency, gist(&update)));
         self.change_client(|client| {
             if access.session.is_none() {
                 client.record_write(replica, (&reading, access.consistency), &update);
@@ -211,4 +218,19 @@ impl Node {
             self.chunks.note_garbage();
         }
     }
+}
+
+/// An update without its bytes and attributes.
+pub fn gist(Update { origin, depends, follows, changes, .. }: &Update) -> String {
+    let changes = changes.iter().map(|(id, change)| {
+        let places = Vec::from_iter(change.new_places().map(|it| (&it.slot, it.is_linked())));
+        let (content, superseded) =
+            (change.content.value.as_ref().map(Content::root), change.superseded());
+        format!(
+            "{id:?} {places:?} content: {content:?}, over {:?}",
+            BTreeSet::from_iter(superseded)
+        )
+    });
+    let changes = Vec::from_iter(changes).join("; ");
+    format!("{:?} after {depends:?} and {follows:?}: {changes}", origin.rank())
 }

@@ -7,7 +7,8 @@ use serde_json::Value;
 
 use crate::{cluster, configured};
 
-const METRICS: [&str; 12] = [
+const METRICS: [&str; 13] = [
+    concat!("pawl_build_info{version=\"", env!("CARGO_PKG_VERSION"), "\"} 1"),
     "pawl_replica_up{volume=\"data\",replica=\"a\"}",
     "pawl_replica_availability_seconds{volume=\"data\",replica=\"a\"}",
     "pawl_replica_selected{volume=\"data\",replica=\"a\"}",

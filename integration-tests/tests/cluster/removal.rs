@@ -30,6 +30,7 @@ fn a_destroyed_node_is_removed_and_replaced_without_an_answer() {
     // It comes back by accident.
     b.start();
     b.await_problem("has been removed");
+    assert!(!b.ok("status").contains("out of reach"));
     b.feed("put - data:/late", &b"text"[..]).fails(1, "takes no writes");
     assert_eq!(b.get("/deleted"), "text");
 

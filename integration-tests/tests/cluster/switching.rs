@@ -49,7 +49,7 @@ fn reads_leave_a_frozen_replica_without_waiting_for_a_probe() {
         now.name != frozen.name && switch["from"] == *frozen.name && switch["reason"] == "faster",
         "{switch}"
     );
-    assert!(client.ok("status").contains(&format!("Left {} ", frozen.name)));
+    assert!(client.ok("status").contains(&format!("Switched away from {} ", frozen.name)));
 }
 
 #[test]

@@ -106,6 +106,10 @@ fn another_user_cannot_command_a_node_even_if_its_socket_is_open() {
         output.is_some()
     });
     Run::new("ls", output.unwrap()).fails(1, "only root and the user");
+    fs::set_permissions(&a.directory, Permissions::from_mode(0o700)).unwrap();
+    let mut shut_out = std::process::Command::new(&program);
+    shut_out.args(["status", "--dir"]).arg(&a.directory).uid(65534);
+    Run::new("status", shut_out.output().unwrap()).fails(1, "only root and the user");
 }
 
 #[test]

@@ -169,7 +169,7 @@ fn messages() {
                     .then(|| client.admit(terms, (PEER, None), (&question, &wanted), &mut reading));
             }
             Ok(other) => commands.extend(
-                Reconciler::new(Turn::default())
+                Reconciler::new(PEER, Turn::default())
                     .receive(other, &state.ledger)
                     .into_iter()
                     .flatten()

@@ -21,13 +21,18 @@ use super::{
 };
 use crate::enrolment::NewNode;
 
-const EXIT_CODES: &str = "Exit codes: 0 done; 1 failed; 2 usage; 75 not possible now, try again.";
+const EPILOGUE: &str = "\
+Exit codes: 0 done; 1 failed; 2 usage; 75 not possible now, try again.
+
+A node reads pawl.toml in its directory. PAWL_LOG filters its log, and PAWL_LOG_FORMAT=json makes that JSON.
+
+The package has the manual in /usr/share/doc/pawl/docs.";
 
 /// A replicated file system that never goes backwards
 #[derive(Parser)]
-#[command(name = "pawl", version, after_help = EXIT_CODES)]
+#[command(name = "pawl", version, after_help = EPILOGUE)]
 pub struct Arguments {
-    /// The node's directory
+    /// The node's directory; without it, /var/lib/pawl if that is one
     #[arg(long, global = true, env = "PAWL_DIR")]
     pub dir: Option<PathBuf>,
     #[command(subcommand)]

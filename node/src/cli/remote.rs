@@ -5,13 +5,10 @@ use std::{io::Read, path::Path as LocalPath};
 use bytes::Bytes;
 use indicatif::ProgressBar;
 use pawl_actors::runtime::Access;
-use pawl_storage::{
-    model::{Item, Kind, Path, VolumeName},
-    replica::Listing,
-};
+use pawl_storage::model::{Item, Kind, Path, VolumeName};
 
 use crate::{
-    control::{FileRequest, Link, Reply, Request, next_piece, unexpected},
+    control::{FileRequest, Link, Reply, Request, list, next_piece, unexpected},
     error::{Error, ErrorKind, Result},
 };
 
@@ -55,17 +52,8 @@ impl Remote {
     }
 
     /// Shows `visit` each item of a directory, a page at a time.
-    pub fn list(&mut self, path: &Path, mut visit: impl FnMut(Item) -> Result) -> Result {
-        let mut next = Some(Listing::First);
-        while let Some(listing) = next {
-            let Reply::Items(mut items, rest) = self.call(path, FileRequest::List(listing))? else {
-                return Err(unexpected());
-            };
-            items.sort_by(|a, b| a.name.cmp(&b.name));
-            items.into_iter().try_for_each(&mut visit)?;
-            next = rest;
-        }
-        Ok(())
+    pub fn list(&mut self, path: &Path, visit: impl FnMut(Item) -> Result) -> Result {
+        list(|request| self.call(path, request), visit)
     }
 
     /// Sends `request` with the bytes of `body`, which comes from `source`.

@@ -37,7 +37,7 @@ pub fn run(directory: &Directory) -> Result {
     // fuser warns of each optional request that is declined.
     log("warn,pawl=info,fuser=error")?;
     serve(directory).map_err(|error| {
-        if env::var_os("PAWL_LOG_FORMAT").is_none_or(|format| format != "json") {
+        if !logs_json().unwrap_or(false) {
             return error;
         }
         tracing::error!("{error}");
@@ -86,12 +86,19 @@ pub fn log(default: &str) -> Result {
     let filter = EnvFilter::try_from_env("PAWL_LOG").unwrap_or_else(|_| EnvFilter::new(default));
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
     let log = log.with_writer(io::stderr);
-    match env::var_os("PAWL_LOG_FORMAT").unwrap_or_default().as_bytes() {
-        b"" | b"text" => log.with_ansi(io::stderr().is_terminal()).init(),
-        b"json" => log.json().flatten_event(true).init(),
-        _ => return Err(Error::usage("PAWL_LOG_FORMAT must be text or json")),
+    match logs_json()? {
+        true => log.json().flatten_event(true).init(),
+        false => log.with_ansi(io::stderr().is_terminal()).init(),
     }
     Ok(())
+}
+
+fn logs_json() -> Result<bool> {
+    match env::var_os("PAWL_LOG_FORMAT").unwrap_or_default().as_bytes() {
+        b"" | b"text" => Ok(false),
+        b"json" => Ok(true),
+        _ => Err(Error::usage("PAWL_LOG_FORMAT must be text or json")),
+    }
 }
 
 pub fn on_runtime(work: impl Future<Output = Result>) -> Result {

@@ -15,10 +15,7 @@ use pawl_actors::{
     protocol::{consistency::Consistency, session::Guarantees},
     runtime::Access,
 };
-use pawl_storage::{
-    model::{Attributes, Item, Kind, Path, VolumeName},
-    replica::Listing,
-};
+use pawl_storage::model::{Attributes, Item, Kind, Path, VolumeName};
 
 pub use self::transaction::{Commit, Transaction};
 use crate::{
@@ -155,16 +152,12 @@ impl Session {
             is_directory: item.is_directory(),
             size: item.size(),
         };
-        let (mut entries, mut next) = (Vec::new(), Some(Listing::First));
-        while let Some(listing) = next.take() {
-            let request = self.request(path.as_ref(), FileRequest::List(listing))?;
-            let Reply::Items(mut items, rest) = self.node.call(&request)? else {
-                return Err(control::unexpected());
-            };
-            items.sort_by(|a, b| a.name.cmp(&b.name));
-            entries.extend(items.into_iter().map(entry));
-            next = rest;
-        }
+        let mut entries = Vec::new();
+        let call = |request| self.node.call(&self.request(path.as_ref(), request)?);
+        control::list(call, |item| {
+            entries.push(entry(item));
+            Ok(())
+        })?;
         Ok(entries)
     }
 

@@ -138,6 +138,12 @@ impl Connection {
                 let message = format!("no node is running in {path:?}; start it with `pawl serve`");
                 Err(Error::new(ErrorKind::NoNode, message))
             }
+            Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => {
+                Err(Error::failed(format_args!(
+                    "only root and the user that it runs as may command the node in {:?}",
+                    directory.path()
+                )))
+            }
             Err(cause) => Err(Error::io("reach the node in", directory.path())(cause)),
         }
     }

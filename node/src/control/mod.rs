@@ -214,3 +214,20 @@ impl Request {
         matches!(request, FileRequest::Put(..) | FileRequest::ResolveWith)
     }
 }
+
+/// Shows `visit` each item of a directory. `call` asks the node about that directory.
+pub fn list(
+    mut call: impl FnMut(FileRequest) -> Result<Reply, Error>,
+    mut visit: impl FnMut(Item) -> Result<(), Error>,
+) -> Result<(), Error> {
+    let mut next = Some(Listing::First);
+    while let Some(listing) = next {
+        let Reply::Items(mut items, rest) = call(FileRequest::List(listing))? else {
+            return Err(unexpected());
+        };
+        items.sort_by(|a, b| a.name.cmp(&b.name));
+        items.into_iter().try_for_each(&mut visit)?;
+        next = rest;
+    }
+    Ok(())
+}

@@ -76,7 +76,8 @@ pub trait Snapshot: Send + Sync {
 
 /// A set of immutable chunks, each kept under its hash. The caller checks the hashes.
 pub trait ChunkBackend: Send + Sync {
-    /// Stores a chunk. It appears whole or not at all, and is durable after [`sync`](Self::sync).
+    /// Stores a chunk. It appears whole or not at all, and is durable after [`sync`](Self::sync). Two transfers can
+    /// bring the same chunk, so one that is there already must stay as durable as it was.
     fn put(&self, hash: ChunkHash, bytes: &[u8]) -> Result<()>;
 
     /// Makes every chunk that [`get`](Self::get) has returned survive a power cut.

@@ -21,6 +21,7 @@ pub struct Marks<'a> {
     kept: HashSet<[u8; 8]>,
     /// Kept apart from `kept`, because a file's bytes may happen to be a manifest node.
     descended: HashSet<Extent>,
+    expects_loss: bool,
 }
 
 fn prefix(hash: ChunkHash) -> [u8; 8] {
@@ -28,9 +29,17 @@ fn prefix(hash: ChunkHash) -> [u8; 8] {
 }
 
 impl Marks<'_> {
+    /// Says that manifests may be missing for good, so that one of those must not stop all sweeps.
+    pub fn expect_loss(&mut self) {
+        self.expects_loss = true;
+    }
+
     /// Keeps a body that this node must hold whole. If a node of its manifest is missing, what
     /// lies below is unknown, and the sweep fails.
     pub fn keep(&mut self, root: Extent) -> Result<()> {
+        if self.expects_loss {
+            return self.keep_if_present(root);
+        }
         self.mark(root, |chunks, hash| chunks.get(hash).map(Some))
     }
 
@@ -91,7 +100,12 @@ impl Chunks {
         reading: Vec<Extent>,
         mark: impl FnOnce(&mut Marks<'_>) -> Result<()>,
     ) -> Result<(usize, bool)> {
-        let mut marks = Marks { chunks: self, kept: HashSet::new(), descended: HashSet::new() };
+        let mut marks = Marks {
+            chunks: self,
+            kept: HashSet::new(),
+            descended: HashSet::new(),
+            expects_loss: false,
+        };
         mark(&mut marks)?;
         let referenced = marks.kept.len();
         let since = {

@@ -90,7 +90,7 @@ pub struct Draft {
     pub depends: Vector,
     /// What else it follows.
     pub follows: Vector,
-    /// No less than the Lamport number of anything it depends on.
+    /// No less than the Lamport number of anything that it must win against.
     pub lamport: u64,
 }
 

@@ -13,14 +13,15 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use super::{
     Ledger, State, Store,
     schema::{
-        CHAINS, CHECKPOINT_END, LEDGER, LOG, NAMES, OBJECTS, Record, STABLE, TRANSFER, VACANCIES,
+        CHAINS, CHECKPOINT_END, LEDGER, LOG, NAMES, OBJECTS, Record, SENDER, STABLE, TRANSFER,
+        VACANCIES,
     },
 };
 use crate::{
     Error, Result,
     backend::Durability,
     codec,
-    model::{Dot, Extent, ObjectId, SectionId},
+    model::{Dot, Extent, NodeId, ObjectId, SectionId},
     table::{Key, Space, Table},
 };
 
@@ -124,7 +125,7 @@ impl State {
 impl Store {
     /// Takes the first page of a checkpoint, or the next one, and merges after the last. Any
     /// other page is ignored.
-    pub fn stage(&mut self, page: CheckpointPage) -> Result<()> {
+    pub fn stage(&mut self, page: CheckpointPage, sender: NodeId) -> Result<()> {
         let Cursor { checkpoint, section, .. } = page.from;
         let position = self.reader().state().transfer()?;
         if position.as_ref() != Some(&page.from) {
@@ -138,23 +139,29 @@ impl Store {
         for (key, value) in page.rows {
             staged.set_raw(&key, Some(value));
         }
+        staged.put(&SENDER, &(), &sender);
         staged.put(&TRANSFER, &(), &Cursor { checkpoint, section, next: page.next });
         self.write(&mut staged, Space::Checkpoint, Durability::Buffered)?;
         self.merge_if_complete()
     }
 
-    /// Drops an unfinished checkpoint that the replica has caught up with by another route, and
-    /// says whether there was one.
-    pub fn discard_overtaken_checkpoint(&mut self) -> Result<bool> {
-        let theirs = self.reader().tables(Space::Checkpoint).get(&LEDGER, &())?;
-        let state = self.reader().state();
-        let overtaken = theirs
-            .zip(state.transfer()?)
-            .is_some_and(|(theirs, at)| state.ledger.holds(&theirs.heads.within(at.section)));
-        if overtaken {
+    /// Drops an unfinished checkpoint that the replica has caught up with by another route, or whose sender no longer
+    /// `holds` its section. Says whether there was one.
+    pub fn discard_needless_checkpoint(
+        &mut self,
+        holds: impl Fn(NodeId, SectionId) -> bool,
+    ) -> Result<bool> {
+        let (state, staged) = (self.reader().state(), self.reader().tables(Space::Checkpoint));
+        let Some(Cursor { section, .. }) = state.transfer()? else { return Ok(false) };
+        let is_overtaken = staged
+            .get(&LEDGER, &())?
+            .is_some_and(|theirs| state.ledger.holds(&theirs.heads.within(section)));
+        let is_needless =
+            is_overtaken || staged.get(&SENDER, &())?.is_none_or(|sender| !holds(sender, section));
+        if is_needless {
             self.discard_checkpoint()?;
         }
-        Ok(overtaken)
+        Ok(is_needless)
     }
 
     pub(super) fn discard_checkpoint(&mut self) -> Result<()> {

@@ -99,12 +99,16 @@ impl State {
             };
             let body_bytes = bodies.map(|body| unshared(body.data)).fold(0, u64::saturating_add);
 
+            // A file also goes with its last version, which its writer may not have taken for that.
+            let is_emptied = !id.is_directory()
+                && change.content.value.is_none()
+                && object.versions().all(|it| replaced.contains(&it.origin.dot));
             let past = Past { object, shown, until: update.origin.clone(), replaced };
             let (history, cost) = (
                 &mut self.ledger.history,
                 body_bytes.saturating_add(codec::size(&past) as u64).max(LEAST_COST),
             );
-            for slot in past.shown.iter().filter(|_| !change.places.is_empty()) {
+            for slot in past.shown.iter().filter(|_| is_emptied || !change.places.is_empty()) {
                 self.tables.put(&DEPARTED, &(slot.clone(), id), &history.next);
             }
             self.tables.put(&PAST, &(id, history.next), &past);

@@ -1,12 +1,15 @@
 //! The log: every update that is applied here and not yet stable.
 
-use std::{iter, ops::Bound};
+use std::{collections::BTreeMap, iter, ops::Bound};
 
 use super::{State, schema::LOG};
 use crate::{
     Result,
-    model::{Dot, SectionId, Update, Vector},
+    model::{Dot, SectionId, Update, Vector, WriterId},
 };
+
+/// The next update of each writer.
+type Fronts = BTreeMap<(SectionId, WriterId), Result<Update>>;
 
 impl State {
     /// The logged updates that are in `upto` but not in `known`, in a causal order. The work
@@ -16,16 +19,18 @@ impl State {
         known: &Vector,
         upto: &Vector,
     ) -> impl Iterator<Item = Result<Update>> + use<'a> {
-        let mut runs = Vec::from_iter(upto.iter().map(|(section, last)| {
-            self.run(section, known.get(section, last.writer), last).peekable()
-        }));
+        let run = |(section, last): (SectionId, Dot)| {
+            ((section, last.writer), self.run(section, known.get(section, last.writer), last))
+        };
+        let mut runs = BTreeMap::from_iter(upto.iter().map(run));
+        let mut fronts =
+            Fronts::from_iter(runs.iter_mut().filter_map(|(&of, run)| Some((of, run.next()?))));
         iter::from_fn(move || {
-            // An error has no rank, so it comes out first.
-            let ranks = runs.iter_mut().enumerate().filter_map(|(index, run)| {
-                Some((run.peek()?.as_ref().ok().map(|update| update.origin.rank()), index))
-            });
-            let (_, lowest) = ranks.min()?;
-            runs[lowest].next()
+            let writer = earliest(&fronts)?;
+            match runs.get_mut(&writer)?.next() {
+                Some(next) => fronts.insert(writer, next),
+                None => fronts.remove(&writer),
+            }
         })
     }
 
@@ -86,4 +91,20 @@ impl State {
         self.ledger.settle(&settled, &mut self.tables);
         Ok(dots.len() == limit)
     }
+}
+
+/// The writer whose update is to come next. Rank alone does not tell: a session can have an update come after
+/// dots whose Lamport numbers it was never told.
+fn earliest(fronts: &Fronts) -> Option<(SectionId, WriterId)> {
+    let front = |writer: &(SectionId, WriterId)| fronts.get(writer)?.as_ref().ok();
+    let awaited = |writer: &_| {
+        let Update { depends, follows, .. } = front(writer)?;
+        depends.iter().chain(follows.iter()).find_map(|(section, dot)| {
+            let other = (section, dot.writer);
+            (front(&other)?.dot().counter <= dot.counter).then_some(other)
+        })
+    };
+    // An error has no rank, so it comes out first.
+    let lowest = fronts.iter().min_by_key(|(_, it)| it.as_ref().ok().map(|it| it.origin.rank()));
+    iter::successors(lowest.map(|(&writer, _)| writer), awaited).take(fronts.len()).last()
 }

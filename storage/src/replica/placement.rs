@@ -17,7 +17,7 @@ use std::{
 
 use super::{
     State,
-    schema::{CONTESTED, GRAVES, NAMES, OBJECTS, OVERRULED, Occupancy, VACANCIES},
+    schema::{CONTESTED, GRAVES, NAMES, OBJECTS, OVERRULED, Occupancy, Record, VACANCIES},
 };
 use crate::{
     Result,
@@ -64,7 +64,7 @@ impl State {
         Ok(())
     }
 
-    /// Moves one object to where it belongs, and returns the directories it left and entered.
+    /// Moves one object to where it belongs, and returns the directories whose showing may hang on that.
     fn refresh(
         &mut self,
         id: ObjectId,
@@ -80,6 +80,10 @@ impl State {
         record.buried = record.shown.is_empty() && !id.is_anchor() && !record.object.is_empty();
         if record.shown != stored.shown {
             record.version = self.stamped(&record.version, cause);
+        }
+        let reason = self.reason_for_displacement(id, &record)?;
+        if let Some(reason) = &reason {
+            record.version = self.stamped(&record.version, reason);
         }
 
         if record.shown.is_empty() && record.subdirectories == 0 && record.object.is_empty() {
@@ -114,6 +118,11 @@ impl State {
             }
             parents.push(slot.directory);
         }
+        // Its name has to tell of that reason even if it has not moved, and so has a deleted directory that it keeps.
+        for slot in record.shown.iter().filter(|_| reason.is_some()) {
+            self.reseat(slot, &record.version, |_| {})?;
+            parents.push(slot.directory);
+        }
         // A name that it claims in vain is as if it had come and gone, which in another order it would have.
         let claims = record.object.places.values().flat_map(Cell::siblings).map(|it| &it.value);
         for place in claims
@@ -126,6 +135,29 @@ impl State {
             self.note_contest(slot, (id, is_conflict))?;
         }
         Ok(parents)
+    }
+
+    /// If it is shown where it has no link: the updates of other objects that this is due to.
+    fn reason_for_displacement(&self, id: ObjectId, record: &Record) -> Result<Option<Vector>> {
+        let Record { object, shown, .. } = record;
+        if shown.first().is_none_or(|slot| object.links().contains(slot)) {
+            return Ok(None);
+        }
+        let mut reason = Vector::default();
+        if id.is_directory() && !object.is_linked() {
+            let first = self.tables.scan(&NAMES, &id, Bound::Unbounded).next().transpose()?;
+            first.into_iter().for_each(|(_, inside)| reason = inside.version);
+        }
+        if self.tables.get(&OVERRULED, &id)?.is_some() {
+            let (mut directory, mut cycle) = (id, BTreeSet::new());
+            while cycle.insert(directory)
+                && let Some(claim) = self.record(directory)?.object.claim()
+            {
+                reason.add(id.section, claim.origin.dot);
+                directory = claim.value.slot.directory;
+            }
+        }
+        Ok(Some(reason))
     }
 
     fn position(

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use super::{Cursor, Ledger};
 use crate::{
     model::{
-        Chain, ChunkHash, Dot, Extent, Object, ObjectId, Origin, SectionId, Slot, Timestamp,
-        Update, Vector, WriterId,
+        Chain, ChunkHash, Dot, Extent, NodeId, Object, ObjectId, Origin, SectionId, Slot,
+        Timestamp, Update, Vector, WriterId,
     },
     table::Table,
 };
@@ -47,6 +47,9 @@ pub const PAST: Table<(ObjectId, u64), Past> = Table::new(22);
 pub const DEPARTED: Table<(Slot, ObjectId), u64> = Table::new(23);
 /// For each number: its object, when this replica made the change, and the bytes that it costs to remember.
 pub const AGES: Table<u64, (ObjectId, Timestamp, u64)> = Table::new(24);
+
+/// Who is sending the checkpoint. This row is in its space too.
+pub const SENDER: Table<(), NodeId> = Table::new(25);
 
 pub type RetiredKey = (SectionId, (ChunkHash, [u8; 1]));
 

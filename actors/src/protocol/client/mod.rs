@@ -79,6 +79,8 @@ pub struct Client {
     ways: Ways,
     pins: BTreeSet<Path>,
     reckoned: BTreeSet<NodeId>,
+    /// What another census would tell nothing new of.
+    counted: Vector,
     journal: Journal,
     /// Only for the entities that another node coordinates.
     exchanges: BTreeMap<EntityName, Exchange>,
@@ -116,6 +118,7 @@ impl Client {
             ways: Ways::load(&tables)?,
             pins: pins::load(&tables)?,
             reckoned: reckoning::load(&tables)?,
+            counted: Vector::default(),
             journal: Journal::load(&tables, chunks)?,
             exchanges: BTreeMap::new(),
             epoch: seed.number() as u64,
@@ -194,10 +197,13 @@ impl Client {
                 return Verdict::Unfixed;
             }
         }
+        self.recollections.get_mut(entity).into_iter().for_each(|it| it.compare(reading));
         let passed = occasion.and_then(|occasion| {
             // A write for the local replica must not come to depend on one that may be held up.
             let can_follow = replica != self.id || self.outbox.posts_of(entity).is_some();
-            let pending = self.outbox.updates_of(entity).filter(move |_| can_follow);
+            // Only a view tells that the writes which a reading lacks are of other names.
+            let is_beside = consistency.guarantees().is_none();
+            let pending = self.outbox.updates_of(entity).filter(move |_| can_follow && is_beside);
             let recollection = self.recollections.entry(entity.clone()).or_default();
             recollection.keep((reading, occasion, records), &question.asked, pending)
         });
@@ -237,7 +243,9 @@ impl Client {
             return None;
         }
         let records = consistency != Consistency::Eventual;
-        let recalled = self.recollection(entity)?.recall(wanted, (since, records), &seen)?;
+        let recollection = self.recollection(entity)?;
+        let recalled = recollection.recall(wanted, (since, records), &seen)?;
+        recollection.compare(&recalled.reading);
         if records && recalled.speculative {
             self.change_view(entity, |view| {
                 view.record_read(since.replica, &recalled.reading, limit)

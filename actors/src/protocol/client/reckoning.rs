@@ -5,11 +5,12 @@ use std::collections::BTreeSet;
 use pawl_storage::{
     Result,
     model::{NodeId, Update, Vector},
+    replica::Ledger,
     table::{Table, Tables},
 };
 
 use super::Client;
-use crate::protocol::loss::Loss;
+use crate::protocol::{loss::Loss, view::View};
 
 /// The removed replicas for which the views have been released. That is done once for each, so that a replica which is emptied or
 /// restored later is refused as ever.
@@ -34,11 +35,20 @@ impl Client {
         !self.reckoned.is_superset(removed)
     }
 
-    /// What to take a census of.
-    pub fn awaited(&self, removed: &BTreeSet<NodeId>) -> Vector {
-        let views =
-            self.views.values().filter(|_| self.must_reckon(removed)).map(|view| view.all());
-        views.chain([self.outbox.needs(), self.journal.needs()]).sum()
+    /// What to take a census of, on a node whose replica has `ledger`. A lost cause is passed on for as long as any replica
+    /// has not written it off, so it can reach a view after that was released.
+    pub fn awaited(&self, removed: &BTreeSet<NodeId>, ledger: &Ledger) -> Vector {
+        let needs =
+            ledger.lacked_causes().joined(&self.outbox.needs()).joined(&self.journal.needs());
+        let is_settled = self.counted.contains(&self.inherited().joined(ledger.causes()));
+        if is_settled && needs.is_empty() && !self.must_reckon(removed) {
+            return Vector::default();
+        }
+        self.views.values().map(View::all).chain([needs, ledger.causes().clone()]).sum()
+    }
+
+    fn inherited(&self) -> Vector {
+        self.views.values().map(|view| view.all().beyond(&view.seen())).sum()
     }
 
     /// Goes on without what that has shown to be lost. The chunks must be synced.
@@ -60,6 +70,9 @@ impl Client {
         if releases && loss.is_final {
             self.reckoned.extend(removed);
             self.writes.put(&RECKONED, &(), &self.reckoned);
+        }
+        if loss.is_final && !loss.asked.is_empty() {
+            self.counted = loss.held.joined(&self.inherited().meet(&loss.asked));
         }
         WrittenOff { minted, released }
     }

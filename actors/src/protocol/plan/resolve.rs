@@ -1,7 +1,7 @@
 //! Ending a conflict.
 
 use pawl_storage::{
-    model::{Attributes, Content, Kind, NodeName, Tag},
+    model::{Attributes, Content, Item, Kind, NodeName, Tag},
     replica::Answer,
 };
 use serde::{Deserialize, Serialize};
@@ -26,7 +26,11 @@ pub fn resolve(edits: &mut Edits<'_>, answer: &Answer, keep: &Keep) -> Planned {
     let [winner, _, ..] = &items[..] else { return Err(FileError::NoConflict(path())) };
     let (kept, content, attributes) = match keep {
         Keep::Node(node) => {
-            let kept = items.iter().find(|item| edits.was_written_on(item, node));
+            let is_shown_as_its =
+                |item: &&Item| item.origin.as_ref().is_some_and(|it| it.author.node == *node);
+            // Equal versions are shown as one, under the name of only one of their nodes.
+            let kept = items.iter().find(is_shown_as_its);
+            let kept = kept.or_else(|| items.iter().find(|item| edits.was_written_on(item, node)));
             let kept = kept.ok_or_else(|| FileError::NoSuchVersion(path(), node.clone()))?;
             (kept, kept.content.clone(), kept.kept_attributes())
         }

@@ -3,6 +3,9 @@
 //! Each *sheet* is a very small replica, and follows the entity's own writes. It is used only while
 //! it holds everything that the entity has seen, anywhere, so it cannot take the entity backwards
 //! and a write that is planned from it has all its causes. How old it may be is up to the caller.
+//!
+//! One thing is missed: a write can bring back what others have deleted, and a sheet has no tombstones. It then
+//! stays as it was, which the entity may be shown until it has seen the revival.
 
 mod sheet;
 
@@ -14,7 +17,7 @@ use std::{
 
 use pawl_storage::{
     model::{Change, Extent, Name, NodeId, ObjectId, Occupant, Update, Vector},
-    replica::{Listing, Query, Route},
+    replica::{Answer, Listing, Query, Route},
 };
 
 use self::sheet::{Sheet, creates};
@@ -100,6 +103,14 @@ impl Recollection {
         self.sheets.front().map(Sheet::way)
     }
 
+    /// Drops the sheets that have missed a revival which `reading` shows.
+    pub(super) fn compare(&mut self, reading: &Reading) {
+        let found = reading.answers.iter().flat_map(Answer::occupants);
+        for revived in found.filter(|it| it.is_displaced()) {
+            self.sheets.retain(|sheet| !sheet.lacks(revived));
+        }
+    }
+
     fn add(&mut self, sheet: Sheet) {
         self.sheets.retain(|old| old.directory != sheet.directory || old.range.0 != sheet.range.0);
         self.sheets.push_front(sheet);
@@ -183,7 +194,11 @@ impl Recollection {
         self.trim(MAX_FOLLOWERS);
         self.sheets.retain_mut(|sheet| {
             let held = &sheet.witness.held;
-            let has_causes = held.contains(seen) && held.contains(&update.depends);
+            // One that is newer than `reading` may have a deletion that the write undoes.
+            let mut planned_on = reading.answers.iter().flat_map(Answer::occupants);
+            let has_causes = held.contains(seen)
+                && held.contains(&update.depends)
+                && !planned_on.any(|it| sheet.lacks(it));
             sheet.directory.section != update.section
                 || has_causes && sheet.occasion.replica == replica && sheet.follow(update).is_some()
         });

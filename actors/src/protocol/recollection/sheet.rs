@@ -195,8 +195,8 @@ impl Sheet {
         let (known, is_plain) =
             (self.occupant(id), |it: &Occupant| has_one_name(it) && !it.is_displaced());
         known.is_none_or(is_plain).then_some(())?;
-        let is_step = |slot: &Slot| self.way().any(|passed| passed.slot.as_ref() == Some(slot));
-        (!change.new_places().any(|place| is_step(&place.slot))).then_some(())?;
+
+        (!change.new_places().any(|place| self.is_step(&place.slot))).then_some(())?;
         let is_new = known.is_none() && creates(change);
         if id.is_directory() {
             let place = change.new_places().next()?;
@@ -216,6 +216,16 @@ impl Sheet {
             self.seat(&slot.name, after);
         }
         Some(())
+    }
+
+    /// Whether `found` belongs on it, and is not.
+    pub fn lacks(&self, found: &Occupant) -> bool {
+        let is_here = |slot: &Slot| self.covers(slot) || self.is_step(slot);
+        found.slot.as_ref().is_some_and(is_here) && self.occupant(found.id).is_none()
+    }
+
+    fn is_step(&self, slot: &Slot) -> bool {
+        self.way().any(|passed| passed.slot.as_ref() == Some(slot))
     }
 
     fn covers(&self, slot: &Slot) -> bool {

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use pawl_storage::{
-    model::{Draft, EntityName, Name, Origin, SectionId, Update, Vector},
+    model::{Draft, EntityName, Name, NodeId, Origin, SectionId, Update, Vector},
     replica::{Applied, CheckpointPage, Retention},
 };
 
@@ -34,8 +34,15 @@ pub enum Command {
         /// Whether their bodies were left out.
         bodiless: bool,
     },
-    /// Take a page of a peer's checkpoint. The flag says whether its bodies were left out.
-    Stage(CheckpointPage, bool),
+    /// Take a page of a peer's checkpoint.
+    Stage {
+        /// The page.
+        page: CheckpointPage,
+        /// The peer.
+        sender: NodeId,
+        /// Whether its bodies were left out.
+        bodiless: bool,
+    },
     /// Plan, mint and apply a write as the volume's home, with nothing in between.
     Decide(Box<(Read, StrongWrite)>),
     /// Validate and commit a transaction as the volume's home, likewise. The flag says whether any bodies were fetched for it.

@@ -127,7 +127,7 @@ impl Replica {
                     | Command::Certify(..)
                     | Command::Decide(_)
                     | Command::Reconcile { .. }
-                    | Command::Stage(..)
+                    | Command::Stage { .. }
             );
             let cause = if let Command::Reconcile { report, .. } = &command {
                 Cause::Peer(report.from)
@@ -224,17 +224,17 @@ impl Replica {
                 self.news.firsthand.join(&held.sum());
             }
             // It has come to keep bodies since these were fetched.
-            Command::Reconcile { bodiless: true, .. } | Command::Stage(_, true)
+            Command::Reconcile { bodiless: true, .. } | Command::Stage { bodiless: true, .. }
                 if !state.ledger.bodiless => {}
             Command::Reconcile { updates, report, .. } => {
                 outcome = apply_all(state, &updates, &report.precision, &members.portion.interest)?;
                 report.merge_into(state, &members)?;
             }
-            Command::Stage(page, _) if members.portion.interest.has(page.section()) => {
+            Command::Stage { page, sender, .. } if members.portion.interest.has(page.section()) => {
                 state.interrupt_history();
-                self.outside_commit(state, |store| store.stage(page))?;
+                self.outside_commit(state, |store| store.stage(page, sender))?;
             }
-            Command::Stage(..) => {}
+            Command::Stage { .. } => {}
             Command::Decide(request) => {
                 let (read, write) = *request;
                 if let Some((reading, planned)) =
@@ -306,7 +306,8 @@ impl Replica {
                     changes.append(&mut state.uncover(section)?);
                 }
                 self.freed_bodies |= state.ledger.counts().retired < retired;
-                self.freed_bodies |= self.store.discard_overtaken_checkpoint()?;
+                let holds = |peer, section| members.shared_with(peer).has(section);
+                self.freed_bodies |= self.store.discard_needless_checkpoint(holds)?;
                 self.mint_own(state, changes, time)?;
             }
         }

@@ -256,9 +256,13 @@ impl View {
     }
 
     fn recount(&mut self) {
+        self.seen = self.recorded();
+    }
+
+    fn recorded(&self) -> Vector {
         let entries = self.entries.values().flat_map(|entry| [&entry.version, &entry.beneath]);
         let overflow = self.overflow.iter().map(|overflow| &overflow.version);
-        self.seen = entries.chain(overflow).sum();
+        entries.chain(overflow).sum()
     }
 }
 

@@ -11,10 +11,12 @@ impl View {
         self.seen().joined(&self.session.frontier())
     }
 
-    /// Follows the writes that were minted again. If it `releases`, it also lets go of what is lost, and says whether it had any.
+    /// Follows the writes that were minted again. If it `releases`, it also lets go of what is lost, and says whether it had
+    /// seen any. What its session only has as a cause, it lets go of anyway.
     pub(in crate::protocol) fn write_off(&mut self, loss: &Loss, releases: bool) -> bool {
         let all = self.all();
-        let has_lost = releases && loss.written_off(&all) != loss.renamed(&all);
+        let has_seen = loss.touches(&self.floor.joined(&self.recorded()));
+        let (has_lost, releases) = (releases && has_seen, releases || !has_seen);
         let exact = |vector: &Vector| {
             if releases { loss.written_off(vector) } else { loss.renamed(vector) }
         };

@@ -8,6 +8,7 @@ use pawl_storage::{
 };
 use tokio::time::timeout;
 
+use super::Done;
 use crate::{
     protocol::{
         acknowledgement::has_acknowledged,
@@ -24,8 +25,6 @@ use crate::{
 /// not in the catalog gets to arrive there.
 const SPREAD: Duration = Duration::from_secs(1);
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(5);
-
-type Done<T = ()> = Result<T, AdminError>;
 
 impl Host {
     /// Asks each full member that is connected, until one has answered or said no.

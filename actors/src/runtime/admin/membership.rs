@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use pawl_storage::model::{NodeId, NodeName, VolumeId, VolumeName};
 
+use super::Done;
 use crate::{
     protocol::catalog::{Catalog, Fact},
     runtime::{AdminError, Host, Volume, blocking},
@@ -11,8 +12,6 @@ use crate::{
 
 /// Each takes a stream of every connection, of which there are twice as many.
 const MAX_VOLUMES: usize = 1024;
-
-type Done<T = ()> = Result<T, AdminError>;
 
 impl Host {
     /// The volume called `name`.

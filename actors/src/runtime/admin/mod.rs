@@ -14,3 +14,5 @@ pub(super) mod registrar;
 pub(super) mod removal;
 pub(super) mod renewer;
 pub(super) mod reshaping;
+
+type Done<T = ()> = Result<T, error::AdminError>;

@@ -79,6 +79,9 @@ impl Volume {
                     .into_iter()
                     .try_for_each(|body| marks.keep_if_present(body))?;
             }
+            if !self.lost.lock().is_empty() {
+                marks.expect_loss();
+            }
             marks.keep_replica(self.server.volume, backend, |ledger, update| {
                 is_kept(ledger, &others, update)
             })

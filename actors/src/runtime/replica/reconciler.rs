@@ -119,7 +119,7 @@ impl Replication {
                 peer,
                 shared: shared.clone(),
                 is_bodiless,
-                machine: Some(Reconciler::new(turn.clone())),
+                machine: Some(Reconciler::new(peer, turn.clone())),
             };
             let name = format!("a reconciler of {}", self.label);
             self.reconcilers.entry(peer).or_insert_with(|| (terms, Supervised::job(name, create)));

@@ -13,7 +13,8 @@ use pawl_storage::model::VolumeName;
 
 use crate::runtime::{NodeStatus, VolumeStatus};
 
-const GAUGES: [(&str, &str); 20] = [
+const GAUGES: [(&str, &str); 21] = [
+    ("pawl_build_info", "Always 1, with the release that this node runs."),
     ("pawl_replica_up", "Whether the replica answers this node."),
     ("pawl_replica_availability_seconds", "Smoothed time of a small read from the replica."),
     ("pawl_replica_selected", "Whether this node's accesses go to the replica."),
@@ -89,6 +90,7 @@ impl Metrics {
     /// Sets the gauges.
     pub fn sample(&self, status: &NodeStatus) {
         with_local_recorder(&*self.0, || {
+            gauge!("pawl_build_info", "version" => status.version.clone()).set(1);
             gauge!("pawl_problems").set(status.problems.len() as f64);
             gauge!("pawl_disk_available_bytes").set(status.available_bytes as f64);
             gauge!("pawl_certificate_expiry_timestamp_seconds")

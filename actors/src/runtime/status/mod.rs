@@ -59,6 +59,8 @@ impl Host {
         problems.extend(mounts.iter().filter_map(|mount| mount.error.clone()));
         NodeStatus {
             name,
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            removed: self.setup.network.is_expelled(),
             ready: catalog.ready,
             certificate_expires: self.expiry.load(Relaxed),
             available_bytes: self.setup.backends.views.room().available,

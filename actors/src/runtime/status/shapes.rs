@@ -10,6 +10,10 @@ use crate::protocol::switching::Switch;
 pub struct NodeStatus {
     /// Its name.
     pub name: NodeName,
+    /// The release of Pawl that it runs.
+    pub version: String,
+    /// Whether it has been removed from its cluster.
+    pub removed: bool,
     /// Whether it knows its cluster, and serves.
     pub ready: bool,
     /// When its certificate expires, in seconds since 1970.

@@ -56,19 +56,16 @@ impl Volume {
     /// Writes off what is lost, if every replica answers. Says whether any write was minted again.
     pub(crate) async fn reckon(&self, removed: &BTreeSet<NodeId>) -> pawl_storage::Result<bool> {
         let running = self.server.running().ok();
-        let lacked =
-            running.iter().map(|running| running.reader.ledger().lacked_causes()).sum::<Vector>();
-        let is_filling = running.as_ref().is_some_and(|running| {
-            running.news.members.portion == Portion::FULL
-                && running.reader.ledger().ready != Interest::All
-        });
-        let awaited = self.client(|client| client.awaited(removed)).joined(&lacked);
+        let ledger = running.as_ref().map(|running| running.reader.ledger()).unwrap_or_default();
+        let is_filling = ledger.ready != Interest::All
+            && running.as_ref().is_some_and(|it| it.news.members.portion == Portion::FULL);
+        let awaited = self.client(|client| client.awaited(removed, &ledger));
         let loss = match awaited.is_empty() && !is_filling {
             true => Some(Loss::of(awaited, &[])),
             false => self.take_census(awaited).await,
         };
         let Some(mut loss) = loss else { return Ok(false) };
-        let is_news = loss.written_off(&lacked) != lacked || (is_filling && loss.is_sourceless);
+        let is_news = loss.touches(ledger.causes()) || (is_filling && loss.is_sourceless);
         if let Some(running) = running.filter(|_| is_news) {
             running.submit(Command::WriteOff(loss.clone().into()), None).await.ok();
         }

@@ -8,7 +8,7 @@ use pawl_storage::{
 };
 
 use super::{Checker, causal_cuts};
-use crate::sim::{node::Node, world::World};
+use crate::sim::{node::Node, world::World, writing::gist};
 
 /// Something that has not been collected yet.
 pub fn leftover(world: &World) -> Option<String> {
@@ -98,22 +98,16 @@ pub fn check_view(node: &Node, author: &Author, section: SectionId, served: bool
 
 /// Logs what a cluster that has not come to rest is waiting for.
 pub fn describe(world: &World) {
-    for node in (0..world.machines.len())
-        .filter_map(|index| world.node(index))
-        .filter(|_| world.options.trace && leftover(world).is_some())
-    {
+    if !world.options.trace || leftover(world).is_none() {
+        return;
+    }
+    for node in (0..world.machines.len()).filter_map(|index| world.node(index)) {
         let (name, client) = (&node.machine().name, node.client.borrow());
         println!("{name} holds {:?}: {:?}", node.portion(), node.state().map(|it| it.ledger));
         for update in
             client.outbox().entities().iter().flat_map(|entity| client.outbox().updates_of(entity))
         {
-            println!(
-                "{name} has {:?} of {:?}, after {:?} and {:?}",
-                update.vector(),
-                update.origin.author,
-                update.depends,
-                update.follows
-            );
+            println!("{name} has {}", gist(update));
         }
         client.views().iter().filter(|(_, view)| !view.is_empty()).for_each(|(entity, view)| {
             println!("{name}'s {entity} waits for {:?}", view.uncollected())

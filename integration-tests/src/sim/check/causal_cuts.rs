@@ -65,9 +65,12 @@ pub fn check_bodies(node: &Node, state: &State) -> BTreeSet<ChunkHash> {
                 Ok(chunk) if span.extent.height > 0 => traversal.descend(span, &chunk).unwrap(),
                 Ok(_) => {}
                 Err(Error::DamagedChunk(_)) if node.rots() => {}
-                Err(error) => node
-                    .world
-                    .violate(Checker::CausalCuts, format!("{}: {error}", node.machine().name)),
+                Err(Error::MissingChunk(hash) | Error::DamagedChunk(hash))
+                    if node.world.history.borrow().lost.contains(&hash) => {}
+                Err(error) => node.world.violate(
+                    Checker::CausalCuts,
+                    format!("{}, with {:?}: {error}", node.machine().name, node.portion()),
+                ),
             }
         }
     }

@@ -73,6 +73,10 @@ pub fn after_commit(node: &Node, state: &State) {
     if before.frontier() == state.ledger.frontier() {
         return;
     }
+    world.trace(|| {
+        let news = state.ledger.frontier().beyond(&before.frontier());
+        format!("{} gets {news:?}", node.machine().name)
+    });
     nothing_lost::check_kept(node, &before, &state.ledger);
     world.history.borrow_mut().note_applied(&state.ledger, world.now());
     causal_cuts::check_causes(node, &state.ledger);

@@ -42,7 +42,9 @@ pub fn check(
             for dot in known.of_paths.get(&path).into_iter().flatten().filter(|&&dot| lacks(dot)) {
                 fail(format!("{path} without {dot:?}"));
             }
-            for content in items.iter().filter_map(|item| item.content.as_ref()) {
+            let originals =
+                items.iter().filter(|item| world.history.borrow().is_original(&path, item));
+            for content in originals.filter_map(|item| item.content.as_ref()) {
                 for reasons in known.gone.get(&(path.clone(), text(content))).into_iter().flatten()
                 {
                     if reasons.iter().all(|&dot| lacks(dot)) {

@@ -46,6 +46,7 @@ pub fn check_tree(world: &World, tree: &Tree) {
             && bringers
                 .iter()
                 .all(|it| it.minted_again <= number || it.author.node == only.author.node)
+            && history.writes.iter().all(|write| write.relinks != Some(item.id))
             && only.acknowledged
             && only.ends.contains(&text)
             && only.path.as_ref() == Some(path)

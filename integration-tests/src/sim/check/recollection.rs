@@ -1,4 +1,4 @@
-//! What an entity recalls is what a replica with the same updates would answer.
+//! What an entity recalls is what a replica with the same updates would answer, but for a revival that it has not seen yet.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -8,7 +8,7 @@ use pawl_actors::protocol::{
 };
 use pawl_storage::{
     backend::MemoryMetadata,
-    model::{Dot, Item, Name, Path, Precision, Vector},
+    model::{Author, Dot, Entry, Item, Name, Occupant, Path, Precision, Vector},
     replica::{Answer, Applied, Ledger, Store},
 };
 
@@ -16,7 +16,7 @@ use super::Checker;
 use crate::sim::{node::VOLUME, world::World};
 
 /// Builds that replica, and returns its ledger.
-pub fn check(world: &World, wanted: &Wanted, recalled: &Recalled) -> Ledger {
+pub fn check(world: &World, author: &Author, wanted: &Wanted, recalled: &Recalled) -> Ledger {
     let (history, mut past) = (world.history.borrow(), BTreeMap::new());
     let mut pending = Vec::from_iter(recalled.reflects.iter().map(|(_, dot)| dot));
     while let Some(dot) = pending.pop() {
@@ -29,19 +29,26 @@ pub fn check(world: &World, wanted: &Wanted, recalled: &Recalled) -> Ledger {
     }
     let mut state =
         Store::open(VOLUME, Arc::new(MemoryMetadata::default())).unwrap().reader().state();
-    past.values().for_each(|update| {
-        assert_eq!(
-            state.apply(update, &Precision::default()).unwrap(),
-            Applied::Now,
-            "{:?} after {:?}",
-            update.dot(),
-            update.depends
-        )
-    });
+    let mut pending = Vec::from_iter(past.into_values());
+    while !pending.is_empty() {
+        let waiting = pending.len();
+        pending.retain(|it| state.apply(it, &Precision::default()).unwrap() != Applied::Now);
+        assert!(pending.len() < waiting, "its updates have no causal order");
+    }
     let read = Read { wanted: wanted.clone(), asked: Vector::default(), horizon: None };
     for (ours, theirs) in recalled.reading.answers.iter().zip(read.serve(&state).unwrap().answers) {
-        let (ours, theirs) = (gist(ours), gist(&theirs));
-        if ours != theirs {
+        let is_excused = |entry: &Entry| {
+            let is_missed = |found: &&Occupant| ours.occupants().all(|it| it.id != found.id);
+            entry.occupants.iter().filter(is_missed).any(|it| history.is_unseen_revival(author, it))
+        };
+        let excused =
+            Vec::from_iter(theirs.entries().filter(|it| is_excused(it)).map(|it| &it.name));
+        if !excused.is_empty() {
+            world.reach("revival missed by a recollection");
+        }
+        let is_compared = !theirs.steps.iter().any(is_excused);
+        let (ours, theirs) = (gist(ours, &excused), gist(&theirs, &excused));
+        if is_compared && ours != theirs {
             world.violate(
                 Checker::Recollection,
                 format!("{wanted:?} was recalled as {ours:?}, not {theirs:?}"),
@@ -52,10 +59,14 @@ pub fn check(world: &World, wanted: &Wanted, recalled: &Recalled) -> Ledger {
 }
 
 /// All but versions, which depend on what is stable, and the counts of subdirectories, which have none.
-fn gist(answer: &Answer) -> (Path, Option<bool>, Vec<Item>) {
-    let items = answer.entries().flat_map(|entry| entry.items());
+fn gist(answer: &Answer, excused: &[&Name]) -> (Path, Option<bool>, Vec<Item>) {
+    let items = answer.entries().filter(|it| !excused.contains(&&it.name)).flat_map(Entry::items);
     let items = items.chain([answer.root.directory_item(Name::least())]);
     let items = items
         .map(|item| Item { links: if item.id.is_directory() { 0 } else { item.links }, ..item });
-    (answer.path.clone(), answer.page.as_ref().map(|page| page.empty), items.collect())
+    (
+        answer.path.clone(),
+        answer.page.as_ref().map(|page| page.empty && excused.is_empty()),
+        items.collect(),
+    )
 }

@@ -23,7 +23,9 @@ use pawl_actors::{
         handshake::{Hello, Rebuff, Welcome},
     },
 };
-use pawl_integration_tests::cluster::{Cluster, Http, Node, Reply, eventually, has_tools};
+use pawl_integration_tests::cluster::{
+    Cluster, Http, Node, Reply, can_mount, eventually, has_tools,
+};
 use pawl_storage::codec;
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -39,7 +41,7 @@ const SURVEY: &str = "export PAWL_DIR=a
     pawl get -r data:/tree tree; find tree -mindepth 1 -printf '%p %y %m %T@ %l\\n' | sort; find tree -type f | sort | xargs sha256sum
     pawl ls data:/tree; pawl get data:/section/f -; pawl get data:/inner/f -";
 
-/// The directories `a`, `b`, `client` and `backup`, and the texts that go with them.
+/// The directories `a`, `b`, `client`, `edge` and `backup`, and the texts that go with them.
 fn unpacked() -> Option<Cluster> {
     let cluster = has_tools("tar xz").then(|| configured(""))?;
     cluster.sh(&format!("tar -xf '{SAMPLES}/nodes.tar.xz' --no-same-owner"));
@@ -49,7 +51,8 @@ fn unpacked() -> Option<Cluster> {
 /// Gives the node in the directory `name` the address with this `index`.
 fn moved(cluster: &Cluster, name: &str, index: u8) -> Node {
     let node = cluster.place(name, index);
-    let peers = ["a", "b", "client"].into_iter().zip(0..).filter(|&(_, other)| other != index);
+    let peers =
+        ["a", "b", "client", "edge"].into_iter().zip(0..).filter(|&(_, other)| other != index);
     let peers = String::from_iter(
         peers.map(|(name, other)| format!("address.{name} = \"{}\"\n", cluster.address_of(other))),
     );
@@ -68,8 +71,12 @@ fn text(cluster: &Cluster, name: &str) -> String {
 #[test]
 fn the_directories_and_tokens_of_release_one_open_whole() {
     let Some(cluster) = unpacked() else { return };
-    let [a, b, client] =
-        [("a", 0), ("b", 1), ("client", 2)].map(|(name, index)| moved(&cluster, name, index));
+    let [a, b, client, edge] = [("a", 0), ("b", 1), ("client", 2), ("edge", 3)]
+        .map(|(name, index)| moved(&cluster, name, index));
+    edge.start();
+    assert!(edge.get("/section/pinned").ends_with("99999\n100000"));
+    assert_eq!(edge.json("status")["volumes"][0]["local"]["pinned"][0], "/section/pinned");
+    edge.run("invite").fails(1, "restricted");
     client.start();
     assert_eq!(client.json("status")["volumes"][0]["outbox"], 1);
     b.start();
@@ -80,6 +87,11 @@ fn the_directories_and_tokens_of_release_one_open_whole() {
     a.start();
     assert_eq!(cluster.sh(SURVEY), text(&cluster, "survey"));
     assert!(a.json("status")["mounts"][0]["entity"] == "mounted");
+    if can_mount() && has_tools("getfattr") {
+        a.mount("");
+        let linked = "cd mnt/a/tree; stat -c %h small; getfattr --only-values -n user.tag d/link";
+        assert_eq!(cluster.sh(linked), "2\nvalue");
+    }
     a.ok(&format!("restore data:/undone --at {}", text(&cluster, "time")));
     assert_eq!(a.get("/undone"), "first");
     let mut http = Http::bearing(a.http, &text(&cluster, "bearer"));

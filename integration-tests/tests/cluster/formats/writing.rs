@@ -66,13 +66,15 @@ fn write_the_samples() {
     if fs::exists(SAMPLES).unwrap() {
         panic!("the samples of a release are never written again");
     }
-    let cluster = configured(SETTINGS).with("a,b,client", "a,b");
+    let mut cluster = configured(SETTINGS).with("a,b,client", "a,b");
+    let invite = cluster["a"].ok("invite --only data");
+    cluster.join("edge", &invite).start();
     fs::create_dir(cluster.path("texts")).unwrap();
     fill(&cluster);
     COMMANDS.iter().enumerate().for_each(|(number, command)| overhear(&cluster, number, command));
     leave_work_undone(&cluster);
     fs::create_dir_all(SAMPLES).unwrap();
-    cluster.sh(&format!("tar -cSJf '{SAMPLES}/nodes.tar.xz' --exclude ballast --exclude '*.sock' --owner 0 --group 0 a b client backup texts"));
+    cluster.sh(&format!("tar -cSJf '{SAMPLES}/nodes.tar.xz' --exclude ballast --exclude '*.sock' --owner 0 --group 0 a b client edge backup texts"));
     fs::write(format!("{SAMPLES}/messages.txt"), String::from_iter(messages().into_values()))
         .unwrap();
 }
@@ -90,6 +92,10 @@ fn fill(cluster: &Cluster) {
     a.ok("volume create inner --on a");
     a.ok("volume graft inner data:/inner");
     ["/section/f", "/inner/f", "/removed", "/undone"].iter().for_each(|path| a.put(path, "first"));
+    a.ok("volume add-replica data edge --only /section --bodies on-demand --cache 64MiB");
+    a.ok("put mnt/a/tree/large data:/section/pinned");
+    a.ok("sync data");
+    cluster["edge"].ok("pin data:/section/pinned");
     keep(cluster, "time", format!("@{}", UNIX_EPOCH.elapsed().unwrap().as_secs_f64()));
     a.put("/undone", "second");
     a.ok("sync data");
@@ -116,6 +122,7 @@ fn fill(cluster: &Cluster) {
 fn leave_work_undone(cluster: &Cluster) {
     let [a, b, client] = cluster.nodes(["a", "b", "client"]);
     a.ok("sync data");
+    cluster["edge"].stop();
     a.ok("peer pause b");
     client.put("/sent --replica a", "sent");
     b.get("/sent --entity reader --replica a");

@@ -1,0 +1,196 @@
+//! What a client makes of its replica's replies, where that hangs on a rare order of events.
+
+#![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
+
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
+
+use pawl_actors::protocol::{
+    client::{Client, Limits},
+    consistency::Consistency,
+    loss::{Census, Loss},
+    outbox::Destination,
+    plan::{Context, Onto, Operation, Removable},
+    reading::{Read, Reading, Wanted},
+    recollection::{Occasion, Since},
+    roster::Roster,
+    seed::Seed,
+    session::Purpose,
+    view::Verdict,
+};
+use pawl_storage::{
+    backend::{MemoryChunks, MemoryMetadata, MetadataBackend},
+    body::Chunks,
+    model::{
+        Attributes, Author, Content, Dot, Draft, EntityName, Kind, NodeId, Path, Precision,
+        SectionId, Timestamp, Update, Vector, VolumeId, Writer, WriterId,
+    },
+    replica::{Applied, Ledger, Query, State, Store},
+};
+
+const REPLICA: NodeId = NodeId([1; 8]);
+const REMOVED: [NodeId; 1] = [NodeId([3; 8])];
+
+/// A replica with a user of its own, and a client whose writes reach it only when they are delivered.
+struct Pair {
+    state: State,
+    local: Writer,
+    client: Client,
+    seed: Seed,
+}
+
+fn path(text: &str) -> Path {
+    Path::parse(text).unwrap()
+}
+
+fn put(to: &str, text: &'static str) -> Operation {
+    Operation::Put(path(to), Kind::File, Content::Inline(text.into()), Attributes::default())
+}
+
+fn remove(target: &str) -> Operation {
+    Operation::Remove(path(target).into(), Removable::Either)
+}
+
+fn author(node: &str) -> Author {
+    Author { node: node.parse().unwrap(), entity: EntityName::machine() }
+}
+
+fn start(id: NodeId) -> Client {
+    let chunks = Chunks::new(Arc::new(MemoryChunks::default()));
+    let (node, stored) =
+        ((id, author("client").node), (MemoryMetadata::default().snapshot(), &chunks));
+    let limits = Limits { view_entries: 99, outbox_bytes: 99 };
+    let mut client = Client::load(VolumeId::SYSTEM, node, stored, limits, Seed::new(1)).unwrap();
+    client.set_roster(Roster::full([REPLICA]));
+    client
+}
+
+impl Pair {
+    fn new() -> Self {
+        let store = Store::open(VolumeId::SYSTEM, Arc::new(MemoryMetadata::default())).unwrap();
+        let (local, client) = (Writer::new(WriterId([1; 8]), author("a")), start(NodeId([2; 8])));
+        Self { state: store.reader().state(), local, client, seed: Seed::new(2) }
+    }
+
+    fn serve(&self, wanted: Wanted, asked: Vector) -> Reading {
+        Read { wanted, asked, horizon: None }.serve(&self.state).unwrap()
+    }
+
+    fn plan(&mut self, node: &str, operation: &Operation) -> (Reading, Draft) {
+        let reading = self.serve(Wanted::Paths(operation.queries()), Vector::default());
+        let context =
+            Context { author: &author(node), now: Timestamp::default(), seed: self.seed.number() };
+        let draft = reading.draft(operation.plan(&reading.answers, &context).unwrap());
+        (reading, draft)
+    }
+
+    fn deliver(&mut self, update: &Update) {
+        assert_eq!(self.state.apply(update, &Precision::default()).unwrap(), Applied::Now);
+    }
+
+    fn write_locally(&mut self, operation: Operation) {
+        let (_, draft) = self.plan("a", &operation);
+        let update = self.local.mint(draft, Timestamp::default());
+        self.deliver(&update);
+    }
+
+    fn write(&mut self, (reading, draft): (Reading, Draft)) -> Update {
+        let any = Destination::Any(self.client.horizon(Duration::ZERO));
+        let (update, _) = self.client.mint(
+            &EntityName::machine(),
+            (draft, Vec::new()),
+            any,
+            Timestamp::default(),
+        );
+        self.client.record_write(REPLICA, (&reading, Consistency::View), &update);
+        update
+    }
+
+    /// Has the client read `query` at `level`, and keep that if an `occasion` is given.
+    fn read(&mut self, level: &str, query: Query, occasion: Option<Occasion>) {
+        let (terms, wanted) =
+            ((&EntityName::machine(), level.parse().unwrap()), Wanted::Paths(vec![query]));
+        let question = self.client.question(terms, Purpose::Read);
+        let mut reading = self.serve(wanted.clone(), question.asked.clone());
+        let verdict =
+            self.client.admit(terms, (REPLICA, occasion), (&question, &wanted), &mut reading);
+        assert_eq!(verdict, Verdict::Consistent);
+    }
+
+    fn recalls_nothing_at(&mut self, at: &str) -> bool {
+        let since = Since { replica: REPLICA, time: Duration::ZERO, horizon: None };
+        let wanted = Wanted::Paths(vec![Query::at(path(at))]);
+        let recalled =
+            self.client.recall((&EntityName::machine(), Consistency::View), &since, &wanted);
+        recalled.is_some_and(|it| it.reading.answers[0].target().is_none())
+    }
+
+    /// Says how many views were released.
+    fn reckon(&mut self) -> usize {
+        let removed = BTreeSet::from(REMOVED);
+        let of = self.client.awaited(&removed, &Ledger::default());
+        let census = Census { roster: Roster::full([REPLICA]), of };
+        let count = census.serve(start(REPLICA).outbox(), || Some(self.state.ledger.clone()));
+        self.client.write_off(&removed, &mut Loss::of(census.of, &[count.unwrap()])).released
+    }
+}
+
+fn occasion(speculative: bool) -> Option<Occasion> {
+    Some(Occasion { replica: REPLICA, time: Duration::from_secs(1), horizon: None, speculative })
+}
+
+#[test]
+fn a_page_that_only_a_session_has_allowed_does_not_hide_an_undelivered_edit() {
+    let mut pair = Pair::new();
+    pair.write_locally(put("f", "old"));
+    let edit = pair.plan("client", &put("f", "new"));
+    pair.write(edit);
+    pair.write_locally(remove("f"));
+    pair.read("mr", Query::list(path("")), occasion(true));
+    assert!(!pair.recalls_nothing_at("f"));
+}
+
+#[test]
+fn a_page_that_is_newer_than_the_plan_of_an_edit_does_not_hide_that() {
+    let mut pair = Pair::new();
+    pair.write_locally(put("f", "old"));
+    let edit = pair.plan("client", &put("f", "new"));
+    pair.write_locally(remove("f"));
+    pair.read("view", Query::list(path("")), occasion(true));
+    pair.write(edit);
+    assert!(!pair.recalls_nothing_at("f"));
+}
+
+#[test]
+fn a_name_is_not_recalled_as_vacant_once_its_revival_has_been_seen() {
+    let mut pair = Pair::new();
+    pair.write_locally(Operation::MkdirAll(path("d"), Attributes::default()));
+    let create = pair.plan("client", &put("d/f", "text"));
+    let update = pair.write(create);
+    pair.write_locally(Operation::Move(path("d").into(), path("e").into(), Onto::Anything));
+    pair.write_locally(remove("e"));
+    pair.read("view", Query::at(path("e")), occasion(false));
+    assert!(pair.recalls_nothing_at("e"));
+
+    pair.deliver(&update);
+    pair.read("view", Query::at(path("e")), None);
+    assert!(!pair.recalls_nothing_at("e"));
+}
+
+#[test]
+fn a_lost_cause_that_reaches_a_view_after_its_release_is_let_go() {
+    let mut pair = Pair::new();
+    pair.reckon();
+    let lost = Vector::of(SectionId(1), Dot { writer: WriterId([3; 8]), counter: 1 });
+    let update =
+        pair.local.mint(Draft { follows: lost.clone(), ..Draft::default() }, Timestamp::default());
+    pair.deliver(&update);
+    pair.read("session", Query::at(path("f")), None);
+    let is_awaited =
+        |pair: &Pair| pair.client.views()[&EntityName::machine()].all().contains(&lost);
+    assert!(is_awaited(&pair));
+    assert_eq!((pair.reckon(), is_awaited(&pair)), (0, false));
+    assert!(
+        pair.client.awaited(&REMOVED.into(), &Ledger::default()).is_empty(),
+        "it asks for ever"
+    );
+}
