@@ -2,12 +2,12 @@
 
 #![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use pawl_actors::protocol::{
     acknowledgement::Members,
     client::{Client, Limits},
-    outbox::Destination,
+    outbox::{Destination, Outbox},
     replica::{Bounds, Command, Replica},
     roster::Roster,
     seed::Seed,
@@ -15,7 +15,10 @@ use pawl_actors::protocol::{
 use pawl_storage::{
     backend::{Durability, MemoryChunks, MemoryMetadata, MetadataBackend},
     body::Chunks,
-    model::{Draft, EntityName, NodeId, SectionId, Timestamp, VolumeId},
+    model::{
+        Author, Draft, EntityName, Interest, Name, NodeId, SectionId, Timestamp, Update, Vector,
+        VolumeId, Writer, WriterId,
+    },
     replica::{Cursor, Retention},
 };
 
@@ -59,24 +62,19 @@ fn the_bodies_that_a_merged_checkpoint_referred_to_are_looked_for() {
     assert!(sweeps());
 }
 
+fn start(disk: &MemoryMetadata, seed: u128) -> Client {
+    let chunks = Chunks::new(Arc::new(MemoryChunks::default()));
+    let (node, limits) = ((ME, "a".parse().unwrap()), Limits { view_entries: 9, outbox_bytes: 9 });
+    let stored = (disk.snapshot(), &chunks);
+    let mut client = Client::load(VolumeId::SYSTEM, node, stored, limits, Seed::new(seed)).unwrap();
+    client.set_roster(Roster::full([ME]));
+    client
+}
+
 #[test]
 fn nothing_is_posted_behind_a_post_of_an_earlier_start() {
     let (disk, entity) = (MemoryMetadata::default(), EntityName::machine());
-    let chunks = Chunks::new(Arc::new(MemoryChunks::default()));
-    let start = |seed| {
-        let (node, limits) =
-            ((ME, "a".parse().unwrap()), Limits { view_entries: 9, outbox_bytes: 9 });
-        let mut client = Client::load(
-            VolumeId::SYSTEM,
-            node,
-            (disk.snapshot(), &chunks),
-            limits,
-            Seed::new(seed),
-        )
-        .unwrap();
-        client.set_roster(Roster::full([ME]));
-        client
-    };
+    let start = |seed| start(&disk, seed);
     let mut client = start(1);
     let (post, _) = client.mint(
         &entity,
@@ -90,4 +88,36 @@ fn nothing_is_posted_behind_a_post_of_an_earlier_start() {
         (start(2).outbox().posts(), start(2).outbox().posts_of(&entity)),
         (post.vector(), None)
     );
+}
+
+#[test]
+fn the_last_update_of_a_rescued_log_does_not_stand_for_the_others() {
+    let (disk, entity) = (MemoryMetadata::default(), EntityName::machine());
+    let author = Author { node: "a".parse().unwrap(), entity: entity.clone() };
+    let concurrent = [1, 2].map(|n| {
+        Writer::new(WriterId([n; 8]), author.clone()).mint(Draft::default(), Timestamp::default())
+    });
+    let all = concurrent.iter().map(Update::vector).sum::<Vector>();
+    disk.commit(Outbox::adopt(VolumeId::SYSTEM, concurrent.into()), Durability::Synced).unwrap();
+
+    let mut client = start(&disk, 1);
+    assert_eq!(client.outbox().last_of(&entity, SectionId::ROOT).as_ref(), Some(&all));
+    assert_eq!(client.outbox().errand((&entity, SectionId::ROOT), ME, &[ME]).as_ref(), Some(&all));
+    let any = Destination::Any(client.horizon(Duration::ZERO));
+    let (next, _) = client.mint(&entity, (Draft::default(), Vec::new()), any, Timestamp::default());
+    assert_eq!(next.depends, all);
+}
+
+#[test]
+fn a_replica_mints_nothing_in_a_section_that_it_is_giving_up() {
+    let mut replica = replica(&Chunks::new(Arc::new(MemoryChunks::default())));
+    let mut mints_when_open = |open| {
+        let (before, name) = (replica.reader().ledger().frontier(), Name::least());
+        let members = Command::Members(Members { open, ..Members::full(ME, [], true) });
+        replica
+            .handle(vec![members, Command::Hold(SectionId::ROOT, name)], Timestamp::default())
+            .unwrap();
+        replica.reader().ledger().frontier() != before
+    };
+    assert_eq!([mints_when_open(Interest::NONE), mints_when_open(Interest::All)], [false, true]);
 }

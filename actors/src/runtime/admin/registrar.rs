@@ -6,6 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use futures_util::future::join_all;
 use pawl_storage::{
     body::Chunks,
     model::{Interest, NodeId, VolumeId, VolumeName},
@@ -40,6 +41,9 @@ use crate::{
 
 /// How often the catalog is acted on again even if it has not changed.
 const REVIEW_INTERVAL: Duration = Duration::from_secs(2);
+
+/// How long a replica that is slow to open, or cannot be, holds up the rest of the node.
+const OPENING_WAIT: Duration = Duration::from_secs(3);
 
 /// Two machines that run as one node take turns at announcing their address, and no faster than this.
 const ANNOUNCE_INTERVAL: Duration = Duration::from_secs(5);
@@ -119,6 +123,7 @@ impl Host {
         if let Some(system) = &mut self.actors.lock().system {
             system.set_members(self.system_members(&catalog));
         }
+        let mut opening = Vec::new();
         for (name, location) in &catalog.volumes {
             let id = VolumeId::of(name);
             let known = self.hosted(id);
@@ -153,9 +158,17 @@ impl Host {
                 volumes.insert(id, opened.map(|volume| self.attend(volume)));
             }
             if let Some(Ok(hosted)) = volumes.get_mut(&id) {
+                let was_replicated = hosted.replication.is_some();
                 self.replicate(hosted, location, catalog.barred_from(name));
+                if !was_replicated && hosted.replication.is_some() {
+                    opening.push(hosted.volume.server.clone());
+                }
             }
         }
+        // A command that comes as soon as the node is ready must find them open.
+        timeout(OPENING_WAIT, join_all(opening.iter().map(|server| server.until(|_, _| true))))
+            .await
+            .ok();
         self.vigil.set_volumes(catalog.volumes.len());
         self.catalog.send_replace(catalog);
     }

@@ -20,7 +20,6 @@ const BURST: u32 = 3;
 
 pub struct Postman {
     volume: Arc<Volume>,
-
     /// When the next round would be due if none came early.
     due: Instant,
 }
