@@ -1,6 +1,10 @@
 //! Writes from a node without a replica.
 
-use std::{process::Stdio, thread};
+use std::{
+    process::Stdio,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    thread,
+};
 
 use pawl_integration_tests::cluster::{Noise, Process, disk_usage, eventually};
 use rustix::process::Signal;
@@ -151,4 +155,37 @@ fn waiting_for_copies_ends_in_time_and_holds_up_nobody() {
         hasty.0.try_wait().unwrap().is_some()
     });
     assert_eq!((hasty.0.wait().unwrap().code(), patient.0.try_wait().unwrap()), (Some(75), None));
+}
+
+#[test]
+fn an_access_that_a_replica_cannot_serve_ends_although_that_keeps_fetching_bodies() {
+    let cluster = configured(QUICK_SWEEPS).with("a,b,client", "a,b");
+    let [a, b, client] = cluster.nodes(["a", "b", "client"]);
+    b.ok("peer pause a");
+    a.put("/seen", "text");
+    client.get("/seen --replica a");
+    client.put("/first --replica a", "text");
+    a.kill();
+    let (large, body) = ("put - data:/large --replica b --wait 0s", Noise::stream(0, 4 << 20));
+    client.feed(large, body).fails(75, "b lacks updates");
+
+    let is_over = AtomicBool::new(false);
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            for seed in (1..).take_while(|_| !is_over.load(Relaxed)) {
+                client.feed("put - data:/busy --entity busy", Noise::stream(seed, 300_000)).ok();
+            }
+        });
+        let accesses = ["mkdir data:/d", "stat data:/first"].map(|command| {
+            let mut access = client.command(&format!("{command} --replica b --wait 2s"));
+            let mut access = Process(access.stderr(Stdio::null()).spawn().unwrap());
+            scope.spawn(move || {
+                eventually("it gives up", || access.0.try_wait().unwrap().is_some());
+                access.0.wait().unwrap().code()
+            })
+        });
+        let codes = accesses.map(|access| access.join().ok().flatten());
+        is_over.store(true, Relaxed);
+        assert_eq!(codes, [Some(75); 2]);
+    });
 }

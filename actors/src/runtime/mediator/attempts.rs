@@ -60,14 +60,13 @@ impl Volume {
         let (&Inquiry { access, wanted, horizon, .. }, section) =
             (inquiry, inquiry.wanted.section());
         self.bells.used.ring();
-        let limits = || (deadline(access.wait), deadline(access.wait.max(LEAST_WAIT)));
-        let (mut retry_until, mut limit) = limits();
-        // Handing a replica the entity's own large writes takes as long as it takes.
-        let handed = || {
-            self.client(|client| client.outbox().last_of(&access.entity, section))
-                .map(|_| self.server.progress(|_| true))
-        };
-        let mut progress = handed();
+        let patience = access.wait.max(LEAST_WAIT);
+        let (retry_until, mut limit) = (deadline(access.wait), deadline(patience));
+        // Handing a replica the entity's own large writes takes as long as it takes. So an attempt that is
+        // under way at the limit goes on while its replica fetches, but no other begins.
+        let has_own = || self.client(|it| it.outbox().last_of(&access.entity, section)).is_some();
+        let progress = |replica| self.server.progress(|peer| peer == replica);
+        let (had_own, mut under_way) = (has_own(), BTreeMap::new());
         let mut untried = VecDeque::from(match &inquiry.home {
             Some(home) => vec![home.node],
             None => self.candidates(access, section, inquiry.purpose())?,
@@ -86,6 +85,7 @@ impl Volume {
         loop {
             if widen && let Some(replica) = untried.pop_front() {
                 obstacles.insert(replica, Refusal::Late.into());
+                under_way.insert(replica, progress(replica));
                 attempts.push(attempt(replica, Duration::ZERO, RETRY));
                 first.get_or_insert((replica, Instant::now()));
                 hedge_at = self.expected_by(replica).unwrap_or(limit);
@@ -97,11 +97,14 @@ impl Volume {
                     None => break,
                 },
                 () = sleep_until(limit) => {
-                    let before = std::mem::replace(&mut progress, handed());
-                    if progress.zip(before).is_none_or(|(now, before)| now <= before + 1) {
+                    under_way.retain(|&replica, before| {
+                        let now = progress(replica);
+                        now > std::mem::replace(before, now) + 1
+                    });
+                    if under_way.is_empty() || !has_own() {
                         break;
                     }
-                    (retry_until, limit) = limits();
+                    limit = deadline(patience);
                     widen = false;
                     continue;
                 }
@@ -116,7 +119,7 @@ impl Volume {
                     obstacles.remove(&replica);
                     let late =
                         first.filter(|(id, _)| obstacles.get(id) == Some(&Refusal::Late.into()));
-                    let late = late.filter(|_| progress.is_none() && horizon.is_none());
+                    let late = late.filter(|_| !had_own && horizon.is_none());
                     self.learn(replica, &obstacles, late.map(|(id, asked)| (id, asked.elapsed())));
                     self.saved(ticket).await?;
                     return Ok((replica, reading));
@@ -133,6 +136,8 @@ impl Volume {
             let left = retry_until.saturating_duration_since(Instant::now());
             if left > Duration::ZERO {
                 attempts.push(attempt(replica, backoff.delay().min(left), backoff));
+            } else {
+                under_way.remove(&replica);
             }
         }
         let is_bounded = matches!(access.consistency, Consistency::Bounded(_));

@@ -131,13 +131,15 @@ impl Volume {
             candidates.sort_by_key(|&replica| replica != first);
             for replica in candidates {
                 let progress = self.server.progress(|peer| peer == replica);
-                match self.hand_over_within(patience, (&access.entity, written), replica).await {
-                    Ok(()) => return Ok(replica),
-                    Err(obstacle) => obstacles.insert(replica, obstacle),
-                };
-                if self.server.progress(|peer| peer == replica) > progress + 1 {
+                let handed = self.hand_over_within(patience, (&access.entity, written), replica);
+                let Err(obstacle) = handed.await else { return Ok(replica) };
+                // A replica that has answered has not come any nearer by what it has fetched.
+                let was_cut_short =
+                    matches!(obstacle, Obstacle::Refused(Refusal::Late | Refusal::Unreachable(_)));
+                if was_cut_short && self.server.progress(|peer| peer == replica) > progress + 1 {
                     limit = deadline(access.wait);
                 }
+                obstacles.insert(replica, obstacle);
             }
             if Instant::now() >= limit {
                 return Err(AccessError::Undelivered(self.name_obstacles(&obstacles)));
