@@ -1,11 +1,12 @@
-//! Catching up from behind the log.
+//! Catching up with a peer, also from behind its log.
 
 #![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 use std::{sync::Arc, time::Duration};
 
 use pawl_actors::protocol::{
-    acknowledgement::Members,
+    acknowledgement::{Members, Report},
+    loss::Loss,
     message::{Request, Response},
     reconciliation::{Checkpoints, Reconciler, Turn},
     replica::{Bounds, Command, Replica},
@@ -14,7 +15,10 @@ use pawl_actors::protocol::{
 use pawl_storage::{
     backend::{MemoryChunks, MemoryMetadata},
     body::Chunks,
-    model::{Interest, Name, NodeId, SectionId, Timestamp, VolumeId},
+    model::{
+        Dot, Draft, EntityName, Interest, Name, NodeId, Precision, SectionId, Timestamp, Vector,
+        VolumeId, WriterId,
+    },
     replica::{Cursor, Retention},
 };
 
@@ -83,4 +87,21 @@ fn an_unfinished_checkpoint_goes_with_its_sender() {
     };
     assert!(is_kept_after(Command::Stage { page, sender: OLD, bodiless: false }));
     assert!(!is_kept_after(Command::Members(Members::full(NEW, [], false))));
+}
+
+#[test]
+fn an_update_is_taken_from_a_peer_that_has_written_off_its_cause() {
+    let (mut old, mut new) = (open(OLD, &[NEW], Arc::default()), open(NEW, &[OLD], Arc::default()));
+    let founder = Command::Members(Members::full(NEW, [OLD], true));
+    new.handle(vec![founder], Timestamp::default()).unwrap();
+    let lost = Vector::of(SectionId(1), Dot { writer: WriterId([3; 8]), counter: 1 });
+    let write =
+        Command::Write(EntityName::machine(), Draft { follows: lost.clone(), ..Draft::default() });
+    let write_off = Command::WriteOff(Loss::of(lost, &[]).into());
+    let update = old.handle(vec![write, write_off], Timestamp::default()).unwrap().remove(0).minted;
+
+    let report = Report::of(OLD, &old.reader().ledger(), &Interest::All);
+    assert_eq!([&report.precision, &new.reader().ledger().precision()], [&Precision::FULL; 2]);
+    let offer = Command::Reconcile { updates: vec![update.unwrap()], report, bodiless: false };
+    assert!(new.handle(vec![offer], Timestamp::default()).unwrap()[0].complete);
 }

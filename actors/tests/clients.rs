@@ -11,7 +11,7 @@ use pawl_actors::protocol::{
     outbox::Destination,
     plan::{Context, Onto, Operation, Removable},
     reading::{Read, Reading, Wanted},
-    recollection::{Occasion, Since},
+    recollection::{Occasion, Recalled, Since},
     roster::Roster,
     seed::Seed,
     session::Purpose,
@@ -116,12 +116,14 @@ impl Pair {
         assert_eq!(verdict, Verdict::Consistent);
     }
 
-    fn recalls_nothing_at(&mut self, at: &str) -> bool {
+    fn recall(&mut self, at: &str) -> Option<Recalled> {
         let since = Since { replica: REPLICA, time: Duration::ZERO, horizon: None };
         let wanted = Wanted::Paths(vec![Query::at(path(at))]);
-        let recalled =
-            self.client.recall((&EntityName::machine(), Consistency::View), &since, &wanted);
-        recalled.is_some_and(|it| it.reading.answers[0].target().is_none())
+        self.client.recall((&EntityName::machine(), Consistency::View), &since, &wanted)
+    }
+
+    fn recalls_nothing_at(&mut self, at: &str) -> bool {
+        self.recall(at).is_some_and(|it| it.reading.answers[0].target().is_none())
     }
 
     /// Says how many views were released.
@@ -174,6 +176,16 @@ fn a_name_is_not_recalled_as_vacant_once_its_revival_has_been_seen() {
     pair.deliver(&update);
     pair.read("view", Query::at(path("e")), None);
     assert!(!pair.recalls_nothing_at("e"));
+}
+
+#[test]
+fn a_file_that_was_only_in_the_way_is_not_recalled() {
+    let mut pair = Pair::new();
+    pair.write_locally(put("f", "text"));
+    pair.read("view", Query::at(path("f/below")), occasion(false));
+    assert!(pair.recall("f").is_none());
+    pair.read("view", Query::at(path("f")), occasion(false));
+    assert!(pair.recall("f").is_some());
 }
 
 #[test]

@@ -108,6 +108,21 @@ impl Report {
         }
     }
 
+    /// Where the reporter has all that the `offered` updates follow, and `ledger` lacks. That is not so of a cause that it has
+    /// written off, which is never going to come. `ledger` must hold its heads.
+    pub fn precision_for(&self, offered: &[Update], ledger: &Ledger) -> Precision {
+        let is_reported = |section, dot| {
+            let own = self.rows.get(&section).and_then(|rows| rows.get(&self.from));
+            own.is_some_and(|row| row.has(section, dot))
+        };
+        let causes = offered.iter().flat_map(|update| update.follows.iter());
+        let lost = causes
+            .filter(|&(section, dot)| !ledger.has(section, dot) && !is_reported(section, dot));
+        let mut precision = self.precision.clone();
+        precision.imprecise.extend(lost.map(|(section, _)| section));
+        precision
+    }
+
     /// Whether `ledger` holds everything that the reporter has reported.
     pub fn is_held_by(&self, ledger: &Ledger) -> bool {
         self.rows.keys().all(|&section| self.is_held_in(section, ledger))

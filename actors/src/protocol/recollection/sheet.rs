@@ -48,6 +48,10 @@ impl Sheet {
         let (steps, range, entries) = match (&answer.page, answer.steps.split_last()) {
             _ if answer.dead_end.is_some() => return None,
             (Some(page), _) => (&answer.steps[..], page.range.clone(), &page.entries[..]),
+            // A file that is in the way is not shown, so no view has its version.
+            (None, Some((last, _))) if answer.last().is_none() && !last.occupants.is_empty() => {
+                return None;
+            }
             (None, Some((last, steps))) => {
                 let only = Bound::Included(last.name.clone());
                 (steps, (only.clone(), only), std::slice::from_ref(last))

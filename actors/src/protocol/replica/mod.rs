@@ -227,7 +227,8 @@ impl Replica {
             Command::Reconcile { bodiless: true, .. } | Command::Stage { bodiless: true, .. }
                 if !state.ledger.bodiless => {}
             Command::Reconcile { updates, report, .. } => {
-                outcome = apply_all(state, &updates, &report.precision, &members.portion.interest)?;
+                let sender = report.precision_for(&updates, &state.ledger);
+                outcome = apply_all(state, &updates, &sender, &members.portion.interest)?;
                 report.merge_into(state, &members)?;
             }
             Command::Stage { page, sender, .. } if members.portion.interest.has(page.section()) => {
