@@ -276,6 +276,14 @@ impl History {
         writes.any(|write| write.dot.is_none_or(|dot| dots(item).any(|it| it == dot)))
     }
 
+    /// Whether the write that has `brought` these bytes was on the destroyed node alone.
+    pub fn was_lost(&self, brought: Option<Text>) -> bool {
+        let mut writes = self.writes.iter().filter(|write| write.brings == brought);
+        writes.any(|write| {
+            write.minted_again > 0 || write.dot.is_some_and(|it| self.excused.contains(&it))
+        })
+    }
+
     pub fn begin(&mut self, write: Write) -> usize {
         self.writes.push(write);
         self.writes.len() - 1

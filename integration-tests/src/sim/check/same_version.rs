@@ -18,7 +18,8 @@ pub fn check(node: &Node, (consistency, purpose): (Consistency, Purpose), readin
         let fixed = node.world.history.borrow_mut().fixed.remove(&key);
         if consistency == Consistency::SameVersion && fixed.is_some() {
             node.world.reach("fixed version shown");
-            if fixed != shown {
+            // A name is fixed in its directory, which can have gone with a destroyed node.
+            if fixed != shown && !node.world.history.borrow().was_lost(fixed) {
                 node.world.violate(Checker::SameVersion, format!("{key:?} has changed"));
             }
         }
