@@ -189,6 +189,23 @@ fn a_file_that_was_only_in_the_way_is_not_recalled() {
 }
 
 #[test]
+fn a_session_recalls_nothing_once_another_section_has_shown_it_a_cause() {
+    let (mut pair, wanted) = (Pair::new(), Wanted::Paths(vec![Query::at(path("f"))]));
+    let terms = (&EntityName::machine(), "mr".parse().unwrap());
+    let since = Since { replica: REPLICA, time: Duration::ZERO, horizon: None };
+    pair.read("mr", Query::list(path("")), occasion(false));
+    assert!(pair.client.recall(terms, &since, &wanted).is_some());
+
+    let (question, mut reading) =
+        (pair.client.question(terms, Purpose::Read), pair.serve(wanted.clone(), Vector::default()));
+    pair.write_locally(put("f", "the cause"));
+    reading.witness.causes = pair.state.ledger.frontier();
+    reading.witness.heads.add(SectionId(1), Dot { writer: WriterId([9; 8]), counter: 1 });
+    pair.client.admit(terms, (REPLICA, None), (&question, &wanted), &mut reading);
+    assert!(pair.client.recall(terms, &since, &wanted).is_none());
+}
+
+#[test]
 fn a_lost_cause_that_reaches_a_view_after_its_release_is_let_go() {
     let mut pair = Pair::new();
     pair.reckon();

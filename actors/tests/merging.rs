@@ -272,6 +272,23 @@ fn hard_links_share_edits_and_go_one_at_a_time() {
 }
 
 #[test]
+fn an_edit_outlives_the_removal_of_all_names_by_one_who_has_not_seen_it() {
+    let base = "put f 0; ln f g; ln f h";
+    merge(base, "put f 1; rm g; rm h", "rm f; rm g; rm h", "h=1");
+    merge(base, "put f 1; rm g; rm h", "rm f; mv g x; rm x; rm h", "h=1");
+    merge(base, "put f 1; rm f; rm g; rm h", "rm f; rm g; rm h", "");
+    merge(base, "rm f; put g 1; mv g x; rm x; rm h", "", "");
+}
+
+#[test]
+fn deleted_links_do_not_pile_up() {
+    let script = "ln f g; rm g;".repeat(40);
+    let [a, _] = merge("put f 0", &script, "", "f=0");
+    let (object, _) = a.state.object(a.item("f").id).unwrap();
+    assert_eq!(object.places.values().count(), 18);
+}
+
+#[test]
 fn replacing_one_name_of_a_file_in_conflict_leaves_the_other_whole() {
     let sites = merge("put f 0; ln f g", "put f 1", "put f 2", "f=2|1 g=2|1");
     meet(sites, "put t 3; mv t f", "", "f=3 g=2|1");

@@ -77,6 +77,11 @@ impl Directory {
         self.identity_path().exists()
     }
 
+    /// It is one, or this user may not look.
+    pub fn may_be_node(&self) -> bool {
+        self.identity_path().try_exists().unwrap_or(true)
+    }
+
     pub fn has_data(&self) -> bool {
         self.replicas_path().exists() || self.views_path().exists()
     }

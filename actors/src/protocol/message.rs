@@ -126,7 +126,7 @@ pub struct Holders {
 pub struct Holding {
     /// Exact for the replica that replies, and by its matrix for the others.
     pub parts: BTreeMap<NodeId, Vector>,
-    /// A number that grows while the replica is sending bodies to members that lack the vector.
+    /// A number that grows while the replica is sending bodies to members that lack the vector, and would keep it.
     pub progress: u64,
     /// One that grows while it is fetching bodies itself.
     pub intake: u64,

@@ -87,8 +87,8 @@ pub struct History {
     pub transactions: BTreeMap<TransactionId, Ran>,
     /// Every update that was made, applied or not.
     pub minted: BTreeMap<Dot, Update>,
-    /// The bytes that each node's user of `same-version` has fixed at each plain path.
-    pub fixed: BTreeMap<(usize, Path), Text>,
+    /// The bytes that each node's user of `same-version` has fixed at each plain path, and the directories that it led through.
+    pub fixed: BTreeMap<(usize, Path), (Text, BTreeSet<ObjectId>)>,
     /// The updates that may have been lost with a destroyed node, or were minted again.
     pub excused: BTreeSet<Dot>,
     /// The chunks of the bodies that have gone with it.
@@ -274,14 +274,6 @@ impl History {
         let mut writes =
             self.writes.iter().filter(|it| it.brings == brought && it.path.as_ref() == Some(path));
         writes.any(|write| write.dot.is_none_or(|dot| dots(item).any(|it| it == dot)))
-    }
-
-    /// Whether the write that has `brought` these bytes was on the destroyed node alone.
-    pub fn was_lost(&self, brought: Option<Text>) -> bool {
-        let mut writes = self.writes.iter().filter(|write| write.brings == brought);
-        writes.any(|write| {
-            write.minted_again > 0 || write.dot.is_some_and(|it| self.excused.contains(&it))
-        })
     }
 
     pub fn begin(&mut self, write: Write) -> usize {

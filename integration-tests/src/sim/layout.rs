@@ -64,6 +64,11 @@ impl Layout {
         layout
     }
 
+    /// Whether messages can pass between two machines.
+    pub fn meet(&self, one: usize, other: usize) -> bool {
+        !self.strangers.contains(&(one.min(other), one.max(other)))
+    }
+
     /// Some of what `parent` holds.
     pub fn portion_below(&self, rng: &mut impl Rng, parent: usize) -> Portion {
         let all = &self.portions[parent].interest;

@@ -104,7 +104,7 @@ impl World {
         let straggles = self.troubled.get() && self.chance(0.03);
         self.pause(if straggles { 100..3000 } else { 1..25 }).await;
         let weather = self.weather.borrow();
-        let never_meet = self.layout.strangers.contains(&(from.min(to), from.max(to)));
-        !(never_meet || weather.cut.contains(&(from, to)) || self.chance(weather.loss))
+        self.layout.meet(from, to)
+            && !(weather.cut.contains(&(from, to)) || self.chance(weather.loss))
     }
 }

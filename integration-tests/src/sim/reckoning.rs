@@ -106,9 +106,23 @@ impl Node {
 
     pub async fn reckon(self: &Rc<Self>) {
         let removed = self.lost_replicas();
-        if !removed.is_empty() && !self.world.has_bug(Bug::WaitForTheLost) {
+        if (!removed.is_empty() || self.awaits_removed_client())
+            && !self.world.has_bug(Bug::WaitForTheLost)
+        {
             self.write_off(&removed).await;
         }
+    }
+
+    /// A real node cannot tell whose update it waits for, and takes a census anyway.
+    fn awaits_removed_client(&self) -> bool {
+        let (history, removed) = (self.world.history.borrow(), self.machine().removed.borrow());
+        let Some(&client) = removed.first() else { return false };
+        let ledger = self.state().map(|state| state.ledger).unwrap_or_default();
+        let awaited = self.client.borrow().awaited(&BTreeSet::new(), &ledger);
+        history.excused.iter().filter_map(|dot| history.minted.get(dot)).any(|update| {
+            update.origin.author.node == self.world.machines[index_of(client)].name
+                && awaited.has(update.section, update.dot())
+        })
     }
 
     async fn write_off(self: &Rc<Self>, removed: &BTreeSet<NodeId>) -> Option<()> {
@@ -118,14 +132,23 @@ impl Node {
             of: self.client.borrow().awaited(removed, &ledger),
         };
         let (everyone, mut counts) = (
-            self.world.machines.iter().map(|it| it.id).filter(|id| !removed.contains(id)),
+            Vec::from_iter(
+                self.world
+                    .machines
+                    .iter()
+                    .map(|it| it.id)
+                    .filter(|id| !self.machine().removed.borrow().contains(id)),
+            ),
             Vec::new(),
         );
-        for node in
-            everyone.chain(census.roster.0.keys().copied()).filter(|_| !census.of.is_empty())
+        for node in everyone
+            .into_iter()
+            .chain(census.roster.0.keys().copied())
+            .filter(|_| !census.of.is_empty())
         {
             match self.call(node, census.clone()).await {
                 Ok((count, _)) => counts.push(count),
+                Err(_) if removed.is_empty() => return None,
                 Err(_) if node == self.id() || census.roster.0.contains_key(&node) => return None,
                 Err(_) => {}
             }

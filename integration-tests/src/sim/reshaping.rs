@@ -21,7 +21,13 @@ pub async fn reshape(node: Rc<Node>, new: Portion) {
     let given_up = state.ledger.frontier().beyond(&state.ledger.frontier().among(&stays));
     for _ in 0..20 {
         world.pause(50..150).await;
-        if world.troubled.get() && world.machines[0].ledger.borrow().holds(&given_up) {
+        // A real node gets that word only if it reaches the home, and can then deliver its posts there.
+        let posts = node.client.borrow().outbox().posts();
+        let is_stranded = posts.among(&stays) != posts && !world.layout.meet(0, node.index);
+        if world.troubled.get()
+            && !is_stranded
+            && world.machines[0].ledger.borrow().holds(&given_up)
+        {
             world.log(format_args!("{} now holds {new:?}", machine.name));
             world.reach("replica reshaped");
             if node.submit(Command::Drained(new.clone())).is_err() {

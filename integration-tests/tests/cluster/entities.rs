@@ -67,6 +67,8 @@ fn a_shared_entity_goes_back_on_no_node() {
     c.kill();
     c.start();
     for node in [b, c] {
+        // This waits for the coordinator to be reached again, which the hasty reads below would not.
+        assert_eq!(node.get("/untouched --entity team --replica b"), "v1");
         for path in ["/read", "/written"] {
             node.try_get(&format!("{path} --entity team --replica b --wait 0s"))
                 .fails(75, "is older");

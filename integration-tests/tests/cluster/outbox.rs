@@ -6,7 +6,7 @@ use std::{
     thread,
 };
 
-use pawl_integration_tests::cluster::{Noise, Process, disk_usage, eventually};
+use pawl_integration_tests::cluster::{Cluster, Node, Noise, Process, disk_usage, eventually};
 use rustix::process::Signal;
 
 use crate::{QUICK_SWEEPS, cluster, configured};
@@ -147,21 +147,48 @@ fn waiting_for_copies_ends_in_time_and_holds_up_nobody() {
         Process(a.command("mkdir -p data:/d/slow --copies all --wait 1h").spawn().unwrap());
     eventually("it is written", || a.run("stat data:/d/slow").code == Some(0));
 
-    let mut hasty = a.command("mkdir data:/hasty --copies all --wait 2s");
+    assert_copies_are_given_up(a, "/d");
+    assert_eq!(patient.0.try_wait().unwrap(), None);
+}
+
+#[test]
+fn waiting_for_copies_ends_although_a_replica_of_another_section_keeps_fetching_bodies() {
+    let cluster = cluster("a,b,edge", "a,b");
+    let a = &cluster["a"];
+    a.declare("/other");
+    a.ok("volume add-replica data edge --only /other");
+    a.ok("sync data");
+    cluster["b"].stop();
+    assert_copies_are_given_up(a, "/other");
+}
+
+/// While files keep being written in `busy`, a write in the root waits for all copies in vain.
+fn assert_copies_are_given_up(node: &Node, busy: &str) {
+    let mut hasty = node.command("mkdir data:/hasty --copies all --wait 2s");
     let (mut hasty, mut seed) = (Process(hasty.stderr(Stdio::null()).spawn().unwrap()), 0);
-    eventually("it gives up, although b keeps fetching bodies", || {
+    eventually("it gives up", || {
         seed += 1;
-        a.feed(&format!("put - data:/d/{seed}/f --wait 0s"), Noise::stream(seed, 20_000)).ok();
+        let put = format!("put - data:{busy}/{seed}/f --wait 0s");
+        node.feed(&put, Noise::stream(seed, 200_000)).ok();
         hasty.0.try_wait().unwrap().is_some()
     });
-    assert_eq!((hasty.0.wait().unwrap().code(), patient.0.try_wait().unwrap()), (Some(75), None));
+    assert_eq!(hasty.0.wait().unwrap().code(), Some(75));
+}
+
+/// The entity `writer` of the client has made it, and it has left the outbox.
+fn with_a_write_that_b_lacks(settings: &str) -> Cluster {
+    let cluster = configured(settings).with("a,b,c,client", "a,b,c");
+    ["a", "c"].iter().for_each(|peer| drop(cluster["b"].ok(&format!("peer pause {peer}"))));
+    cluster["client"].put("/cause --entity writer --replica a --copies 2", "text");
+    cluster["client"].await_metric("pawl_outbox_updates", 0.0);
+    cluster
 }
 
 #[test]
 fn an_access_that_a_replica_cannot_serve_ends_although_that_keeps_fetching_bodies() {
-    let cluster = configured(QUICK_SWEEPS).with("a,b,client", "a,b");
-    let [a, b, client] = cluster.nodes(["a", "b", "client"]);
-    b.ok("peer pause a");
+    let cluster = with_a_write_that_b_lacks(QUICK_SWEEPS);
+    let [a, c, client] = cluster.nodes(["a", "c", "client"]);
+    c.kill();
     a.put("/seen", "text");
     client.get("/seen --replica a");
     client.put("/first --replica a", "text");
@@ -176,7 +203,8 @@ fn an_access_that_a_replica_cannot_serve_ends_although_that_keeps_fetching_bodie
                 client.feed("put - data:/busy --entity busy", Noise::stream(seed, 300_000)).ok();
             }
         });
-        let accesses = ["mkdir data:/d", "stat data:/first"].map(|command| {
+        let accesses = ["mkdir data:/d", "stat data:/first", "mkdir data:/e --entity writer"];
+        let accesses = accesses.map(|command| {
             let mut access = client.command(&format!("{command} --replica b --wait 2s"));
             let mut access = Process(access.stderr(Stdio::null()).spawn().unwrap());
             scope.spawn(move || {
@@ -186,6 +214,25 @@ fn an_access_that_a_replica_cannot_serve_ends_although_that_keeps_fetching_bodie
         });
         let codes = accesses.map(|access| access.join().ok().flatten());
         is_over.store(true, Relaxed);
-        assert_eq!(codes, [Some(75); 2]);
+        assert_eq!(codes, [Some(75); 3]);
+    });
+}
+
+#[test]
+fn a_long_transfer_does_not_use_up_the_wait_of_its_write() {
+    let cluster = with_a_write_that_b_lacks("[peers]\nbandwidth.client = \"256KiB\"");
+    let [b, client] = cluster.nodes(["b", "client"]);
+    let (size, received) = (2 << 20, || b.metric("pawl_peer_received_bytes_total"));
+    let (before, body) = (received(), Noise::stream(0, size));
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            client.feed("put - data:/large --entity writer --replica b --wait 5s", body).ok()
+        });
+        eventually("b has the bytes, but not what the write depends on", || {
+            received() > before + size as f64
+        });
+        let asked = client.requests();
+        eventually("the client tries again", || client.requests() >= asked + 8.0);
+        b.ok("peer resume a");
     });
 }

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use pawl_integration_tests::cluster::{Noise, eventually, http_get};
+use pawl_integration_tests::cluster::{Noise, Process, eventually, http_get};
 
 use crate::{QUICK_SWEEPS, cluster, configured};
 
@@ -117,6 +117,30 @@ fn a_removed_client_holds_back_no_collection() {
     a.await_metric("pawl_collection_waiting{volume=\"data\",peer=\"client\"}", 1.0);
     a.ok("node remove client");
     a.await_collected();
+}
+
+#[test]
+fn a_cause_that_went_with_a_removed_client_is_given_up_once_every_node_has_answered() {
+    let cluster =
+        configured("[peers]\nbandwidth.client = \"64KiB\"").with("a,edge,client,away", "a");
+    let [a, edge, client, away] = cluster.nodes(["a", "edge", "client", "away"]);
+    a.declare("/cause,/effect");
+    a.ok("volume add-replica data edge --only /effect");
+    [a, edge, client].iter().for_each(|node| drop(node.ok("sync data")));
+    fs::write(cluster.path("large"), Noise::bytes(1, 16 << 20)).unwrap();
+    let _cause = Process(client.command("put large data:/cause/f").spawn().unwrap());
+    client.await_metric("pawl_outbox_updates", 1.0);
+    client.put("/effect/f --replica edge", "text");
+    a.await_metric("pawl_imprecise_sections", 1.0);
+    assert_eq!(a.get("/effect/f --consistency session"), "text");
+    client.kill();
+    away.stop();
+
+    a.ok("node remove client");
+    a.run("ls data:/cause --consistency session --wait 6s").fails(75, "is older");
+    away.start();
+    a.await_metric("pawl_imprecise_sections", 0.0);
+    assert_eq!(a.ok("ls data:/cause --consistency session"), "");
 }
 
 #[test]

@@ -125,7 +125,7 @@ fn without_the_home_only_strong_requests_fail_until_another_takes_over_by_force(
     a.start();
     a.ok("peer resume b");
     a.ok("sync data");
-    assert_eq!(a.json("volume list")[0]["replicas"][0]["node"], "b");
+    eventually("a has heard", || a.json("volume list")[0]["replicas"][0]["node"] == "b");
     assert_eq!(a.json("conflicts show data:/f")["versions"].as_array().unwrap().len(), 2);
     b.kill();
     a.try_get("/g --consistency strong --wait 0s").fails(75, "no replica can serve");

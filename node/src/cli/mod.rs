@@ -60,10 +60,7 @@ pub fn main() -> ExitCode {
 
 fn run(Arguments { dir, command }: Arguments) -> Result {
     let unnamed = || Error::usage("name the node's directory with --dir DIR, or set PAWL_DIR");
-    let packaged = || {
-        Some(Directory::new("/var/lib/pawl"))
-            .filter(|it| it.identity_path().try_exists().unwrap_or(true))
-    };
+    let packaged = || Some(Directory::new("/var/lib/pawl")).filter(Directory::may_be_node);
     let directory = || dir.clone().map(Directory::new).or_else(packaged).ok_or_else(unnamed);
     let link = || Link::new(&directory()?);
     match command {

@@ -115,6 +115,9 @@ impl Object {
     /// The most names that one object can be given. Every answer about it carries them all.
     pub const MAX_LINKS: usize = 1024;
 
+    /// How many deleted links it keeps, besides the last.
+    const MAX_DELETED_LINKS: usize = 16;
+
     /// The place that counts most. Of a deleted file, that is a link whose deletion was too early
     /// to know all of its content.
     pub fn claim(&self) -> Option<&Sibling<Place>> {
@@ -157,15 +160,23 @@ impl Object {
 
     /// The edits that give `place` to the link that is shown at `slot`.
     ///
-    /// They also drop the links that were deleted, whose number would otherwise only grow. The
-    /// new place outlasts those, and knows all that they did.
+    /// Links that were deleted stay, since someone who has not heard of that may be counting on one to keep an edit. A deletion
+    /// is made of them too, so that they do not bring back what it knows of.
     pub fn relink(&self, slot: &Slot, place: Place) -> BTreeMap<LinkId, Edit<Place>> {
         let is_here = |link: &Cell<Place>| link.claim().is_some_and(|c| c.value.slot == *slot);
         let here = self.places.iter().filter(|(_, link)| is_here(link));
         let moved = here.max_by_key(|(_, link)| link.is_linked());
         // A merge can show an object where none of its links is.
         let moved = moved.or(self.places.iter().next()).map_or(LinkId::FIRST, |(&id, _)| id);
-        let mut edits = self.places.clear_where(|link| !link.is_linked() || is_here(link));
+        let mut edits = self.places.clear_where(|link| link.is_linked() && is_here(link));
+        let deleted = self.places.iter().filter(|&(&id, link)| id != moved && !link.is_linked());
+        for (index, (&id, link)) in deleted.enumerate() {
+            if index >= Self::MAX_DELETED_LINKS {
+                edits.insert(id, link.clear());
+            } else if !place.is_linked() {
+                edits.insert(id, link.set(place.clone()));
+            }
+        }
         edits.insert(moved, self.places.set(&moved, place));
         edits
     }

@@ -17,7 +17,7 @@ use std::{
 
 use super::{
     State,
-    schema::{CONTESTED, GRAVES, NAMES, OBJECTS, OVERRULED, Occupancy, Record, VACANCIES},
+    schema::{CONTESTED, GRAVES, NAMES, OBJECTS, OVERRULED, Occupancy, VACANCIES},
 };
 use crate::{
     Result,
@@ -73,17 +73,20 @@ impl State {
     ) -> Result<Vec<ObjectId>> {
         let stored = self.record(id)?;
         let mut record = stored.clone();
-        record.shown = match record.object.links() {
-            links if links.len() > 1 && !id.is_directory() => links.into_iter().cloned().collect(),
-            _ => Vec::from_iter(self.position(id, &record.object, grounded)?),
+        let links = stored.object.links();
+        record.shown = if links.len() > 1 && !id.is_directory() {
+            links.iter().copied().cloned().collect()
+        } else {
+            Vec::from_iter(self.position(id, &record.object, grounded)?)
         };
         record.buried = record.shown.is_empty() && !id.is_anchor() && !record.object.is_empty();
         if record.shown != stored.shown {
             record.version = self.stamped(&record.version, cause);
         }
-        let reason = self.reason_for_displacement(id, &record)?;
-        if let Some(reason) = &reason {
-            record.version = self.stamped(&record.version, reason);
+        let is_displaced = record.shown.first().is_some_and(|slot| !links.contains(slot));
+        if is_displaced {
+            let reason = self.reason_for_displacement(id, &record.object)?;
+            record.version = self.stamped(&record.version, &reason);
         }
 
         if record.shown.is_empty() && record.subdirectories == 0 && record.object.is_empty() {
@@ -119,7 +122,7 @@ impl State {
             parents.push(slot.directory);
         }
         // Its name has to tell of that reason even if it has not moved, and so has a deleted directory that it keeps.
-        for slot in record.shown.iter().filter(|_| reason.is_some()) {
+        for slot in record.shown.iter().filter(|_| is_displaced) {
             self.reseat(slot, &record.version, |_| {})?;
             parents.push(slot.directory);
         }
@@ -137,16 +140,14 @@ impl State {
         Ok(parents)
     }
 
-    /// If it is shown where it has no link: the updates of other objects that this is due to.
-    fn reason_for_displacement(&self, id: ObjectId, record: &Record) -> Result<Option<Vector>> {
-        let Record { object, shown, .. } = record;
-        if shown.first().is_none_or(|slot| object.links().contains(slot)) {
-            return Ok(None);
-        }
+    /// The updates of other objects due to which this one is shown where it has no link.
+    fn reason_for_displacement(&self, id: ObjectId, object: &Object) -> Result<Vector> {
         let mut reason = Vector::default();
-        if id.is_directory() && !object.is_linked() {
-            let first = self.tables.scan(&NAMES, &id, Bound::Unbounded).next().transpose()?;
-            first.into_iter().for_each(|(_, inside)| reason = inside.version);
+        if id.is_directory()
+            && !object.is_linked()
+            && let Some(inside) = self.first_child(id)?
+        {
+            reason = inside.version;
         }
         if self.tables.get(&OVERRULED, &id)?.is_some() {
             let (mut directory, mut cycle) = (id, BTreeSet::new());
@@ -157,7 +158,7 @@ impl State {
                 directory = claim.value.slot.directory;
             }
         }
-        Ok(Some(reason))
+        Ok(reason)
     }
 
     fn position(
@@ -224,7 +225,12 @@ impl State {
     }
 
     pub(super) fn has_children(&self, directory: ObjectId) -> Result<bool> {
-        Ok(self.tables.scan(&NAMES, &directory, Bound::Unbounded).next().transpose()?.is_some())
+        Ok(self.first_child(directory)?.is_some())
+    }
+
+    fn first_child(&self, directory: ObjectId) -> Result<Option<Occupancy>> {
+        let first = self.tables.scan(&NAMES, &directory, Bound::Unbounded).next().transpose()?;
+        Ok(first.map(|(_, occupancy)| occupancy))
     }
 
     /// What is at `slot`, and which updates made it so.

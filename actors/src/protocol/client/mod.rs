@@ -238,7 +238,10 @@ impl Client {
             (self.views.get(entity).map(View::seen).unwrap_or_default(), self.limits.view_entries);
         // Only `admit` has fixed versions follow what is shown, and sees whether a replica is precise.
         let is_causal = consistency.guarantees().is_some()
-            && self.views.get(entity).is_some_and(|it| it.seen().sections().len() > 1);
+            && self
+                .views
+                .get(entity)
+                .is_some_and(|it| !it.all().outside(wanted.section()).is_empty());
         if consistency == Consistency::SameVersion || self.fixed.count(entity) > 0 || is_causal {
             return None;
         }

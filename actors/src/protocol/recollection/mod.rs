@@ -193,14 +193,16 @@ impl Recollection {
         }
         self.trim(MAX_FOLLOWERS);
         self.sheets.retain_mut(|sheet| {
+            if sheet.directory.section != update.section {
+                return true;
+            }
             let held = &sheet.witness.held;
             // One that is newer than `reading` may have a deletion that the write undoes.
             let mut planned_on = reading.answers.iter().flat_map(Answer::occupants);
             let has_causes = held.contains(seen)
                 && held.contains(&update.depends)
                 && !planned_on.any(|it| sheet.lacks(it));
-            sheet.directory.section != update.section
-                || has_causes && sheet.occasion.replica == replica && sheet.follow(update).is_some()
+            has_causes && sheet.occasion.replica == replica && sheet.follow(update).is_some()
         });
         let created = Vec::from_iter(update.changes.iter().filter(|(_, change)| creates(change)));
         if let [(&id, _)] = created[..]

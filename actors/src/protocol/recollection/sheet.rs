@@ -199,7 +199,6 @@ impl Sheet {
         let (known, is_plain) =
             (self.occupant(id), |it: &Occupant| has_one_name(it) && !it.is_displaced());
         known.is_none_or(is_plain).then_some(())?;
-
         (!change.new_places().any(|place| self.is_step(&place.slot))).then_some(())?;
         let is_new = known.is_none() && creates(change);
         if id.is_directory() {

@@ -63,7 +63,7 @@ impl Volume {
         let patience = access.wait.max(LEAST_WAIT);
         let (retry_until, mut limit) = (deadline(access.wait), deadline(patience));
         // Handing a replica the entity's own large writes takes as long as it takes. So an attempt that is
-        // under way at the limit goes on while its replica fetches, but no other begins.
+        // under way at the limit goes on while its replica fetches, and that time is not taken from its retries.
         let has_own = || self.client(|it| it.outbox().last_of(&access.entity, section)).is_some();
         let progress = |replica| self.server.progress(|peer| peer == replica);
         let (had_own, mut under_way) = (has_own(), BTreeMap::new());
@@ -73,11 +73,16 @@ impl Volume {
         });
         let mut obstacles = BTreeMap::<NodeId, Obstacle>::new();
         let mut attempts = FuturesUnordered::new();
-        let attempt = async |replica, delay, backoff: Backoff| {
+        let attempt = async |replica, delay, (backoff, mut retry_until): (Backoff, Instant)| {
             if delay > Duration::ZERO {
                 sleep(delay).await;
             }
-            (replica, backoff, self.attempt(inquiry, replica).await)
+            let (result, transfer) =
+                self.with_transfer_time(replica, self.attempt(inquiry, replica)).await;
+            if had_own {
+                retry_until += transfer;
+            }
+            (replica, (backoff, retry_until), result)
         };
 
         let (mut widen, mut first) = (true, None);
@@ -86,11 +91,11 @@ impl Volume {
             if widen && let Some(replica) = untried.pop_front() {
                 obstacles.insert(replica, Refusal::Late.into());
                 under_way.insert(replica, progress(replica));
-                attempts.push(attempt(replica, Duration::ZERO, RETRY));
+                attempts.push(attempt(replica, Duration::ZERO, (RETRY, retry_until)));
                 first.get_or_insert((replica, Instant::now()));
                 hedge_at = self.expected_by(replica).unwrap_or(limit);
             }
-            let (replica, mut backoff, result) = tokio::select! {
+            let (replica, (mut backoff, retry_until), result) = tokio::select! {
                 biased;
                 finished = attempts.next() => match finished {
                     Some(finished) => finished,
@@ -135,7 +140,8 @@ impl Volume {
             widen = true;
             let left = retry_until.saturating_duration_since(Instant::now());
             if left > Duration::ZERO {
-                attempts.push(attempt(replica, backoff.delay().min(left), backoff));
+                limit = limit.max(retry_until);
+                attempts.push(attempt(replica, backoff.delay().min(left), (backoff, retry_until)));
             } else {
                 under_way.remove(&replica);
             }

@@ -92,6 +92,19 @@ impl Volume {
         }
     }
 
+    /// The outcome of `work`, and how long it took if `replica` was fetching meanwhile. That time does not count as waiting.
+    /// The pauses between attempts always do, so even a replica that fetches for others without end gets only so many.
+    pub(crate) async fn with_transfer_time<T>(
+        &self,
+        replica: NodeId,
+        work: impl Future<Output = T>,
+    ) -> (T, Duration) {
+        let fetches = || self.server.progress(|peer| peer == replica);
+        let (before, start) = (fetches(), Instant::now());
+        let outcome = work.await;
+        (outcome, if fetches() == before { Duration::ZERO } else { start.elapsed() })
+    }
+
     /// Gives the local replica a moment to take what has been posted, without waiting for the postman.
     pub(crate) async fn hurry_posts(&self) {
         for entity in self.client(|client| client.outbox().entities()) {
@@ -130,15 +143,10 @@ impl Volume {
             let mut candidates = self.candidates(access, section, Purpose::Write)?;
             candidates.sort_by_key(|&replica| replica != first);
             for replica in candidates {
-                let progress = self.server.progress(|peer| peer == replica);
                 let handed = self.hand_over_within(patience, (&access.entity, written), replica);
-                let Err(obstacle) = handed.await else { return Ok(replica) };
-                // A replica that has answered has not come any nearer by what it has fetched.
-                let was_cut_short =
-                    matches!(obstacle, Obstacle::Refused(Refusal::Late | Refusal::Unreachable(_)));
-                if was_cut_short && self.server.progress(|peer| peer == replica) > progress + 1 {
-                    limit = deadline(access.wait);
-                }
+                let (handed, transfer) = self.with_transfer_time(replica, handed).await;
+                let Err(obstacle) = handed else { return Ok(replica) };
+                limit += transfer;
                 obstacles.insert(replica, obstacle);
             }
             if Instant::now() >= limit {
@@ -243,13 +251,9 @@ impl Volume {
                 let candidates = self.candidates(access, section, Purpose::Write)?;
                 let after = candidates.iter().skip_while(|&&id| id != asked).nth(1);
                 asked = *after.or(candidates.first()).unwrap_or(&first);
-                let fetched = || self.server.progress(|peer| peer == asked);
-                let (before, start) = (fetched(), Instant::now());
-                let handed =
-                    self.hand_over_within(LEAST_WAIT, (&access.entity, written), asked).await;
-                if handed.is_ok() && fetched() != before {
-                    // That was a transfer, not a wait.
-                    limit += start.elapsed();
+                let handed = self.hand_over_within(LEAST_WAIT, (&access.entity, written), asked);
+                if let (Ok(()), transfer) = self.with_transfer_time(asked, handed).await {
+                    limit += transfer;
                 }
             }
         }

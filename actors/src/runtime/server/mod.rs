@@ -362,9 +362,14 @@ impl Server {
     }
 
     fn holding(&self, of: &Vector) -> Served<Holding> {
-        let parts = acknowledgement::parts(self.me, &self.running()?.reader.ledger(), of);
+        let (running, sections) = (self.running()?, of.sections());
+        let parts = acknowledgement::parts(self.me, &running.reader.ledger(), of);
+        let is_awaited = |peer| {
+            let portion = running.news.members.others.of(peer);
+            parts.get(&peer) != Some(of) && sections.iter().any(|&section| portion.keeps(section))
+        };
         Ok(Holding {
-            progress: self.progress(|peer| parts.get(&peer) != Some(of)),
+            progress: self.progress(is_awaited),
             intake: self.intake.load(Relaxed),
             parts,
         })

@@ -98,7 +98,9 @@ impl Server {
         for body in bodies {
             match self.fetch_whole(from, vec![body]).await {
                 Ok(lease) => all.absorb(lease),
-                Err(Refusal::Missing(hash)) if self.look_elsewhere(hash).await?.is_none() => {
+                Err(Refusal::Missing(hash))
+                    if matches!(self.look_elsewhere(hash).await, Ok(None)) =>
+                {
                     error!(%hash, "a file's bytes were lost with a removed node; `pawl check` names it");
                 }
                 Err(refusal) => return Err(refusal),

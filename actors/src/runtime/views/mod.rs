@@ -46,7 +46,7 @@ impl Volume {
             path.names().is_empty()
                 && self.client(|client| client.outbox().updates_of(entity).next().is_some())
         };
-        while is_stuck() && self.reckon(&BTreeSet::new()).await? {}
+        while is_stuck() && self.reckon(&BTreeSet::new(), &BTreeSet::new()).await? {}
         self.mounts.refresh(Some(entity)).await;
         Ok(forgotten)
     }

@@ -1,4 +1,4 @@
-//! The reckoner: once a replica has been removed, it has this node stop waiting for what is [lost](crate::protocol::loss).
+//! The reckoner: once a node has been removed, it has this node stop waiting for what is [lost](crate::protocol::loss).
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
@@ -28,15 +28,14 @@ pub struct Reckoner(pub Arc<Volume>);
 impl Job for Reckoner {
     async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
         let (volume, removed) = (&self.0, self.0.lost.lock().clone());
-        if removed.is_empty() {
-            volume.bells.reckoner.wait().await;
-        } else {
-            let is_busy = volume.reckon(&removed).await?
-                || volume.client(|client| client.must_reckon(&removed));
-            timeout(if is_busy { INTERVALS.0 } else { INTERVALS.1 }, volume.bells.reckoner.wait())
-                .await
-                .ok();
-        }
+        let witnesses = if removed.is_empty() { volume.witnesses() } else { Some(BTreeSet::new()) };
+        let is_busy = match witnesses {
+            Some(witnesses) => volume.reckon(&removed, &witnesses).await?,
+            None => false,
+        } || volume.client(|client| client.must_reckon(&removed));
+        timeout(if is_busy { INTERVALS.0 } else { INTERVALS.1 }, volume.bells.reckoner.wait())
+            .await
+            .ok();
         Ok(Duration::ZERO)
     }
 }
@@ -53,19 +52,34 @@ impl Volume {
         self.client(|client| census.serve(client.outbox(), ledger)).ok_or(Refusal::NotReady)
     }
 
-    /// Writes off what is lost, if every replica answers. Says whether any write was minted again.
-    pub(crate) async fn reckon(&self, removed: &BTreeSet<NodeId>) -> pawl_storage::Result<bool> {
+    /// Every node that may use the volume, once any has been removed. Even one without a replica can take along the cause of a
+    /// write that it has delivered. That is too rare to give up on a node that is only away.
+    fn witnesses(&self) -> Option<BTreeSet<NodeId>> {
+        let catalog = self.host.upgrade()?.catalog.borrow().clone();
+        let nodes = || catalog.nodes.keys().copied().collect::<BTreeSet<_>>();
+        (!catalog.removed.is_empty()).then(|| &nodes() - &catalog.barred_from(&self.name))
+    }
+
+    /// Writes off what is lost, if every replica and all the `witnesses` answer. Says whether any write was minted again.
+    pub(crate) async fn reckon(
+        &self,
+        removed: &BTreeSet<NodeId>,
+        witnesses: &BTreeSet<NodeId>,
+    ) -> pawl_storage::Result<bool> {
         let running = self.server.running().ok();
         let ledger = running.as_ref().map(|running| running.reader.ledger()).unwrap_or_default();
         let is_filling = ledger.ready != Interest::All
+            && witnesses.is_empty()
             && running.as_ref().is_some_and(|it| it.news.members.portion == Portion::FULL);
         let awaited = self.client(|client| client.awaited(removed, &ledger));
         let loss = match awaited.is_empty() && !is_filling {
+            true if !self.client(|client| client.must_reckon(removed)) => None,
             true => Some(Loss::of(awaited, &[])),
-            false => self.take_census(awaited).await,
+            false => self.take_census(awaited, witnesses).await,
         };
         let Some(mut loss) = loss else { return Ok(false) };
-        let is_news = loss.touches(ledger.causes()) || (is_filling && loss.is_sourceless);
+        loss.is_sourceless &= is_filling;
+        let is_news = loss.touches(ledger.causes()) || loss.is_sourceless;
         if let Some(running) = running.filter(|_| is_news) {
             running.submit(Command::WriteOff(loss.clone().into()), None).await.ok();
         }
@@ -104,7 +118,7 @@ impl Volume {
     }
 
     /// An update can pass from an outbox to a replica meanwhile, so the replicas are asked again after everyone else.
-    async fn take_census(&self, of: Vector) -> Option<Loss> {
+    async fn take_census(&self, of: Vector, witnesses: &BTreeSet<NodeId>) -> Option<Loss> {
         let census = Census { roster: self.roster(), of };
         let ask = async |nodes: BTreeSet<NodeId>| {
             join_all(nodes.into_iter().map(|node| self.ask_count(node, &census))).await
@@ -112,13 +126,11 @@ impl Volume {
         let replicas = BTreeSet::from_iter(census.roster.0.keys().copied().chain([self.server.me]));
         let mut counts = ask(replicas.clone()).await.into_iter().collect::<Option<Vec<_>>>()?;
         if !Loss::of(census.of.clone(), &counts).is_empty() {
-            let links = self.host.upgrade()?.setup.network.links();
-            counts.extend(
-                ask(&BTreeSet::from_iter(links.into_keys()) - &replicas)
-                    .await
-                    .into_iter()
-                    .flatten(),
-            );
+            counts
+                .extend(ask(witnesses - &replicas).await.into_iter().collect::<Option<Vec<_>>>()?);
+            let linked =
+                BTreeSet::from_iter(self.host.upgrade()?.setup.network.links().into_keys());
+            counts.extend(ask(&(&linked - &replicas) - witnesses).await.into_iter().flatten());
             counts.extend(ask(replicas).await.into_iter().collect::<Option<Vec<_>>>()?);
         }
         Some(Loss::of(census.of, &counts))

@@ -91,7 +91,6 @@ impl Volume {
     ) -> Result<(), AccessError> {
         let entity = &access.entity;
         let coordinator = self.shared.lock().get(entity).and_then(|nodes| nodes.first().cloned());
-
         let Some((coordinator, name)) =
             coordinator.filter(|(id, _)| access.session.is_none() && *id != self.server.me)
         else {

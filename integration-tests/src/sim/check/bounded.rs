@@ -30,9 +30,11 @@ fn leftover_records(node: &Node) -> Option<String> {
     // Only a holder of a section can say which of its dots stand for the others.
     let is_loose =
         |view: &View| node.world.layout.strangers.is_empty() && !view.uncollected().is_empty();
-    if let Some((entity, _)) =
-        client.views().iter().find(|(_, view)| !view.is_empty() || is_loose(view))
-    {
+    let is_left = |view: &View| {
+        (!view.is_empty() || is_loose(view))
+            && view.uncollected().sections().into_iter().all(|it| meets_holder(node, it))
+    };
+    if let Some((entity, _)) = client.views().iter().find(|(_, view)| is_left(view)) {
         return Some(format!("view entries of {entity}"));
     }
     let state = node.state().ok()?;
@@ -49,6 +51,13 @@ fn leftover_records(node: &Node) -> Option<String> {
         && state.ledger.sections().iter().all(|&section| interest.has(section));
     (!is_clean || !is_current)
         .then(|| format!("{counts:?}, {horizons:?}, {transfer:?}; current: {is_current}"))
+}
+
+/// The last one that it meets can have given up the section.
+fn meets_holder(node: &Node, section: SectionId) -> bool {
+    let world = &node.world;
+    let met = (0..world.machines.len()).filter(|&other| world.layout.meet(node.index, other));
+    met.filter_map(|index| world.node(index)).any(|other| other.portion().interest.has(section))
 }
 
 /// Whether it holds every update of its sections that any replica does.

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use pawl_storage::{
     backend::MemoryMetadata,
-    model::Precision,
+    model::{Precision, Update},
     replica::{Applied, State, Store},
 };
 use rand::seq::SliceRandom;
@@ -27,19 +27,10 @@ pub fn check(node: &Node, state: &State) {
     runs.shuffle(&mut *world.rng());
     pending = runs.concat();
 
-    let store = Store::open(VOLUME, Arc::new(MemoryMetadata::default())).unwrap();
-    let mut fresh = store.reader().state();
-    while !pending.is_empty() {
-        let waiting = pending.len();
-        pending.retain(|update| {
-            !fresh.ledger.holds(&update.depends)
-                || fresh.apply(update, &Precision::default()).unwrap() != Applied::Now
-        });
-        if pending.len() == waiting {
-            return world
-                .violate(Checker::CausalCuts, format!("{name}'s updates have no causal order"));
-        }
-    }
+    let Some(fresh) = replay(pending) else {
+        return world
+            .violate(Checker::CausalCuts, format!("{name}'s updates have no causal order"));
+    };
     let (ours, theirs) = (tree::read(state), tree::read(&fresh));
     if let Some(path) =
         ours.keys().chain(theirs.keys()).find(|&path| ours.get(path) != theirs.get(path))
@@ -58,6 +49,23 @@ pub fn check(node: &Node, state: &State) {
         world
             .violate(Checker::Convergence, format!("{name}'s list of conflicts is not its tree's"));
     }
+}
+
+/// A fresh replica that has been given `pending`, unless they have no causal order.
+pub(super) fn replay(mut pending: Vec<&Update>) -> Option<State> {
+    let store = Store::open(VOLUME, Arc::new(MemoryMetadata::default())).unwrap();
+    let mut fresh = store.reader().state();
+    while !pending.is_empty() {
+        let waiting = pending.len();
+        pending.retain(|update| {
+            !fresh.ledger.holds(&update.depends)
+                || fresh.apply(update, &Precision::default()).unwrap() != Applied::Now
+        });
+        if pending.len() == waiting {
+            return None;
+        }
+    }
+    Some(fresh)
 }
 
 /// At rest, `pawl check` would find that all replicas agree.

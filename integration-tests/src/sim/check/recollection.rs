@@ -1,19 +1,18 @@
 //! What an entity recalls is what a replica with the same updates would answer, but for a revival that it has not seen yet.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::BTreeMap;
 
 use pawl_actors::protocol::{
     reading::{Read, Wanted},
     recollection::Recalled,
 };
 use pawl_storage::{
-    backend::MemoryMetadata,
-    model::{Author, Dot, Entry, Item, Name, Occupant, Path, Precision, Vector},
-    replica::{Answer, Applied, Ledger, Store},
+    model::{Author, Dot, Entry, Item, Name, Occupant, Path, Vector},
+    replica::{Answer, Ledger},
 };
 
-use super::Checker;
-use crate::sim::{node::VOLUME, world::World};
+use super::{Checker, convergence::replay};
+use crate::sim::world::World;
 
 /// Builds that replica, and returns its ledger.
 pub fn check(world: &World, author: &Author, wanted: &Wanted, recalled: &Recalled) -> Ledger {
@@ -27,14 +26,9 @@ pub fn check(world: &World, author: &Author, wanted: &Wanted, recalled: &Recalle
             pending.extend((dot.counter > 1).then(|| Dot { counter: dot.counter - 1, ..dot }));
         }
     }
-    let mut state =
-        Store::open(VOLUME, Arc::new(MemoryMetadata::default())).unwrap().reader().state();
-    let mut pending = Vec::from_iter(past.into_values());
-    while !pending.is_empty() {
-        let waiting = pending.len();
-        pending.retain(|it| state.apply(it, &Precision::default()).unwrap() != Applied::Now);
-        assert!(pending.len() < waiting, "its updates have no causal order");
-    }
+    let Some(state) = replay(past.into_values().collect()) else {
+        panic!("its updates have no causal order");
+    };
     let read = Read { wanted: wanted.clone(), asked: Vector::default(), horizon: None };
     for (ours, theirs) in recalled.reading.answers.iter().zip(read.serve(&state).unwrap().answers) {
         let is_excused = |entry: &Entry| {

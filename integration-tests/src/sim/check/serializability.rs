@@ -30,6 +30,8 @@ pub struct Ran {
     pub told: Option<bool>,
     /// All that it has found at the names that it writes.
     pub replaced: Vec<(usize, Content)>,
+    /// The names that may have nothing left to remove, now that what it found there is cancelled.
+    pub moot: BTreeSet<usize>,
     pub is_ordinary: bool,
     pub is_acknowledged: bool,
 }
@@ -42,7 +44,7 @@ pub fn note_cancelled(world: &World, earlier: TransactionId, later: TransactionI
     for (number, value) in earlier.written {
         let was_used =
             later.read.remove(&number).is_some_and(|read| read.is_some() && read == value);
-        if was_used || !later.written.contains_key(&number) {
+        if was_used || !(later.written.contains_key(&number) || earlier.moot.contains(&number)) {
             world.violate(
                 Checker::Serializability,
                 format!("a write of {number} that mattered was cancelled"),
@@ -55,7 +57,7 @@ pub fn note_cancelled(world: &World, earlier: TransactionId, later: TransactionI
             let found_more = later.replaced.iter().any(|(other, _)| *other == number);
             match later.written.get(&number) {
                 Some(None) if !found_more => _ = later.written.remove(&number),
-                Some(None) => {}
+                Some(None) => _ = later.moot.insert(number),
                 _ => _ = later.created.insert(number),
             }
         }

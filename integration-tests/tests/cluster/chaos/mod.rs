@@ -1,17 +1,19 @@
 //! Five nodes in network namespaces, judged only by what their users are shown, while they are killed, frozen and cut off.
 
+mod soak;
 mod user;
 
 use std::{
     fs,
+    panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
     time::{Duration, Instant},
 };
 
 use pawl_integration_tests::cluster::{
-    Cluster, Node, Weather, assert_same_tree, can_mount, disk_usage, eventually, has_tools,
-    is_root, report, size,
+    Cluster, Node, Weather, assert_same_tree, can_mount, eventually, has_tools, is_root, report,
+    size,
 };
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -22,14 +24,6 @@ use crate::configured;
 
 const SETTINGS: &str = "[storage]\nsweep_interval = \"2s\"\nhistory_size = \"8MiB\"";
 
-/// What is sampled of the first node, which is never killed, each with how much it may differ for no reason.
-const LEVELS: [(&str, u64); 4] = [
-    ("bytes of memory", 16 << 20),
-    ("bytes on disk", 96 << 20),
-    ("descriptors", 16),
-    ("dots in a floor", 8),
-];
-
 #[test]
 fn users_lose_nothing_and_never_go_back_through_kills_freezes_and_partitions() {
     if !(can_mount() && is_root() && has_tools("ip nsenter")) {
@@ -37,48 +31,18 @@ fn users_lose_nothing_and_never_go_back_through_kills_freezes_and_partitions() {
     }
     let cluster = configured(SETTINGS).on_lan(5).with("a,b,c,d,e", "a,b,c");
     let nodes = cluster.nodes(["a", "b", "c", "d", "e"]);
-    let bearer = nodes[0].ok("token create data");
-    nodes[0].ok("mkdir data:/w --copies all");
-    nodes.iter().for_each(|node| drop(node.mount("")));
-    let (registers, is_over) = (Registers::default(), AtomicBool::new(false));
-    let (tallies, samples) = thread::scope(|scope| {
-        let places = nodes.iter().flat_map(|&node| {
-            [Interface::Mount, Interface::Command, Interface::Http].map(|it| (node, it))
-        });
-        let users = Vec::from_iter(places.zip(1..).map(|((node, interface), seed)| {
-            let rng = ChaCha8Rng::seed_from_u64(seed);
-            let (mut user, is_over) = (
-                User {
-                    interface,
-                    node,
-                    nodes: &nodes,
-                    bearer: &bearer,
-                    registers: &registers,
-                    rng,
-                    tally: Tally::default(),
-                },
-                &is_over,
-            );
-            scope.spawn(move || {
-                while !is_over.load(Relaxed) {
-                    user.act();
-                    thread::sleep(Duration::from_millis(user.rng.random_range(20..200)));
-                }
-                user.tally
-            })
-        }));
-        let end = Instant::now() + Duration::from_secs(size(25, 1800) as u64);
-        let goes_on = || Instant::now() < end && users.iter().all(|user| !user.is_finished());
-        let samples = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
-            make_trouble(&cluster, &nodes, goes_on)
-        }));
-        is_over.store(true, Relaxed);
-        (Vec::from_iter(users.into_iter().map(|user| user.join().unwrap())), samples.unwrap())
+    let registers = Registers::default();
+    let end = Instant::now() + Duration::from_secs(size(25, 1800) as u64);
+    let act = |user: &mut User<'_>| {
+        user.act();
+        thread::sleep(Duration::from_millis(user.rng.random_range(20..200)));
+    };
+    let (tallies, faults) = with_users((&nodes, &registers), act, |all_are_well| {
+        make_trouble(&cluster, &nodes, || Instant::now() < end && all_are_well())
     });
     let sum = |count: fn(&Tally) -> u64| tallies.iter().map(count).sum::<u64>();
     report(format_args!(
-        "{} faults; {} writes, {} reads, {} failures; the longest call took {:.1?}, and the longest token has {} bytes",
-        samples.len(),
+        "{faults} faults; {} writes, {} reads, {} failures; the longest call took {:.1?}, and the longest token has {} bytes",
         sum(|it| it.writes),
         sum(|it| it.reads),
         sum(|it| it.failures),
@@ -87,12 +51,43 @@ fn users_lose_nothing_and_never_go_back_through_kills_freezes_and_partitions() {
     ));
     assert!(tallies.iter().all(|it| it.writes + it.reads > 0) && sum(|it| it.failures) > 0);
     assert_nothing_lost(&cluster, &nodes, &registers);
-    assert_level(&samples);
 }
 
-/// Strikes for as long as it `goes_on`, and takes a sample after each fault.
-fn make_trouble(cluster: &Cluster, nodes: &[&Node], goes_on: impl Fn() -> bool) -> Vec<[u64; 4]> {
-    let (mut rng, mut samples) = (ChaCha8Rng::seed_from_u64(0), Vec::new());
+/// Has three users on each node `act` again and again, for as long as `meanwhile` takes. That can ask whether none has failed.
+fn with_users<T>(
+    (nodes, registers): (&[&Node], &Registers),
+    act: impl Fn(&mut User<'_>) + Sync,
+    meanwhile: impl FnOnce(&dyn Fn() -> bool) -> T,
+) -> (Vec<Tally>, T) {
+    let (bearer, is_over) = (nodes[0].ok("token create data"), AtomicBool::new(false));
+    nodes[0].ok("mkdir data:/w --copies all");
+    nodes.iter().for_each(|node| drop(node.mount("")));
+    let places = nodes.iter().flat_map(|&node| {
+        [Interface::Mount, Interface::Command, Interface::Http].map(|it| (node, it))
+    });
+    let (bearer, is_over, act) = (&bearer, &is_over, &act);
+    thread::scope(|scope| {
+        let users = Vec::from_iter(places.zip(1..).map(|((node, interface), seed)| {
+            let (rng, tally) = (ChaCha8Rng::seed_from_u64(seed), Tally::default());
+            let mut user = User { interface, node, nodes, bearer, registers, rng, tally };
+            scope.spawn(move || {
+                while !is_over.load(Relaxed) {
+                    act(&mut user);
+                }
+                user.tally
+            })
+        }));
+        let all_are_well = || users.iter().all(|user| !user.is_finished());
+        let outcome = catch_unwind(AssertUnwindSafe(|| meanwhile(&all_are_well)));
+        is_over.store(true, Relaxed);
+        let tallies = Vec::from_iter(users.into_iter().map(|user| user.join().unwrap()));
+        (tallies, outcome.unwrap_or_else(|panic| resume_unwind(panic)))
+    })
+}
+
+/// Strikes for as long as it `goes_on`, and says how often.
+fn make_trouble(cluster: &Cluster, nodes: &[&Node], goes_on: impl Fn() -> bool) -> u64 {
+    let (mut rng, mut faults) = (ChaCha8Rng::seed_from_u64(0), 0);
     for fault in (0..7).cycle().take_while(|_| goes_on()) {
         let (index, pause) = (
             rng.random_range(0..nodes.len()),
@@ -132,22 +127,10 @@ fn make_trouble(cluster: &Cluster, nodes: &[&Node], goes_on: impl Fn() -> bool) 
                 thread::sleep(pause / 2);
             }
         }
-        samples.push(sample(nodes[0]));
+        faults += 1;
     }
     cluster.lan().change(|weather| *weather = Weather::default());
-    samples
-}
-
-fn sample(node: &Node) -> [u64; 4] {
-    let floors = node
-        .json("view list")
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|view| view["floor"].as_u64().unwrap())
-        .max();
-    let descriptors = fs::read_dir(format!("/proc/{}/fd", node.pid())).unwrap().count();
-    [node.memory("VmRSS"), disk_usage(&node.directory), descriptors as u64, floors.unwrap_or(0)]
+    faults
 }
 
 fn assert_nothing_lost(cluster: &Cluster, nodes: &[&Node], registers: &Registers) {
@@ -170,19 +153,4 @@ fn assert_nothing_lost(cluster: &Cluster, nodes: &[&Node], registers: &Registers
     }
     nodes[0].ok("check data");
     nodes.iter().for_each(|node| node.await_collected());
-}
-
-/// The last third of the run must not have taken much more than the third before it.
-fn assert_level(samples: &[[u64; 4]]) {
-    for (index, (what, slack)) in LEVELS.into_iter().enumerate() {
-        let thirds = samples
-            .chunks(samples.len().div_ceil(3))
-            .map(|third| third.iter().map(|sample| sample[index]).max().unwrap());
-        let thirds = Vec::from_iter(thirds);
-        report(format_args!("most {what} in each third: {thirds:?}"));
-        assert!(
-            thirds[thirds.len() - 1] <= thirds[1] + thirds[1] / 4 + slack,
-            "the {what} have not levelled off"
-        );
-    }
 }

@@ -87,6 +87,21 @@ impl User<'_> {
         if self.rng.random_bool(0.4) { self.write() } else { self.read() }
     }
 
+    /// Reads, replaces or removes one of twenty files of its own.
+    pub fn churn(&mut self) {
+        let number = self.rng.random_range(0..20);
+        let (name, bytes) =
+            (format!("{}-{:?}-{number}", self.node.name, self.interface), bytes(self.rng.random()));
+        let call = match self.rng.random_range(0..4) {
+            0 => Call::Get,
+            1 => Call::Remove,
+            _ => Call::Put(&bytes),
+        };
+        let is_write = !matches!(call, Call::Get);
+        let is_done = self.call(&name, call).flatten().is_some();
+        self.tally.writes += u64::from(is_write && is_done);
+    }
+
     fn write(&mut self) {
         let own = self.tally.own.take().unwrap_or_else(|| {
             let mut all = self.registers.lock();
@@ -110,6 +125,12 @@ impl User<'_> {
         } else {
             self.call(&name, Call::Put(&bytes(version)))
         };
+        assert!(
+            done != Some(None),
+            "{:?} on {} has lost its own {name}",
+            self.interface,
+            self.node.name
+        );
         if done.is_some() {
             self.tally.writes += 1;
             self.tally.seen.insert(name, version);
@@ -153,12 +174,6 @@ impl User<'_> {
         };
         self.tally.longest = self.tally.longest.max(start.elapsed());
         assert!(start.elapsed() < HANG, "{:?} on {} hung", self.interface, self.node.name);
-        assert!(
-            matches!(call, Call::Get) || outcome != Some(None),
-            "{:?} on {} has lost its own {name}",
-            self.interface,
-            self.node.name
-        );
         self.tally.failures += u64::from(outcome.is_none());
         outcome
     }
