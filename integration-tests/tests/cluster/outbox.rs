@@ -220,9 +220,9 @@ fn an_access_that_a_replica_cannot_serve_ends_although_that_keeps_fetching_bodie
 
 #[test]
 fn a_long_transfer_does_not_use_up_the_wait_of_its_write() {
-    let cluster = with_a_write_that_b_lacks("[peers]\nbandwidth.client = \"256KiB\"");
+    let cluster = with_a_write_that_b_lacks("[peers]\nbandwidth.client = \"2MiB\"");
     let [b, client] = cluster.nodes(["b", "client"]);
-    let (size, received) = (2 << 20, || b.metric("pawl_peer_received_bytes_total"));
+    let (size, received) = (16 << 20, || b.metric("pawl_peer_received_bytes_total"));
     let (before, body) = (received(), Noise::stream(0, size));
     thread::scope(|scope| {
         scope.spawn(|| {
@@ -232,7 +232,7 @@ fn a_long_transfer_does_not_use_up_the_wait_of_its_write() {
             received() > before + size as f64
         });
         let asked = client.requests();
-        eventually("the client tries again", || client.requests() >= asked + 8.0);
+        eventually("the client keeps trying", || client.requests() >= asked + 24.0);
         b.ok("peer resume a");
     });
 }
