@@ -222,11 +222,11 @@ fn an_access_that_a_replica_cannot_serve_ends_although_that_keeps_fetching_bodie
 fn a_long_transfer_does_not_use_up_the_wait_of_its_write() {
     let cluster = with_a_write_that_b_lacks("[peers]\nbandwidth.client = \"2MiB\"");
     let [b, client] = cluster.nodes(["b", "client"]);
-    let (size, received) = (16 << 20, || b.metric("pawl_peer_received_bytes_total"));
+    let (size, received) = (20 << 20, || b.metric("pawl_peer_received_bytes_total"));
     let (before, body) = (received(), Noise::stream(0, size));
     thread::scope(|scope| {
         scope.spawn(|| {
-            client.feed("put - data:/large --entity writer --replica b --wait 5s", body).ok()
+            client.feed("put - data:/large --entity writer --replica b --wait 8s", body).ok()
         });
         eventually("b has the bytes, but not what the write depends on", || {
             received() > before + size as f64

@@ -10,6 +10,7 @@ mod locks;
 mod mount;
 mod power_cuts;
 mod supervision;
+mod sweeps;
 
 use std::{sync::Arc, time::Duration};
 

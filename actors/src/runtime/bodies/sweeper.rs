@@ -18,7 +18,8 @@ use crate::{
     runtime::{Backends, Volume, blocking, tasks::supervisor::Job, wall_clock},
 };
 
-/// A sweep reads all of a volume's metadata, so it rests this many times as long as it ran.
+/// A sweep reads all of a volume's metadata, so it rests this many times as long as that took. Removing does not count: a
+/// longer rest would leave more to remove, and so on without end.
 const REST: u32 = 50;
 
 pub struct Sweeper {
@@ -33,7 +34,7 @@ pub struct Sweeper {
 
 impl Job for Sweeper {
     async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
-        let (volume, backend, start) = (self.volume.clone(), self.backend.clone(), Instant::now());
+        let (volume, backend) = (self.volume.clone(), self.backend.clone());
         // A damaged replica may have referred to any chunk.
         if self.quarantine.as_ref().is_some_and(|it| it.exists()) {
             return Ok(self.interval);
@@ -51,13 +52,15 @@ impl Job for Sweeper {
             volume.server.chunks.note_garbage();
         }
         volume.expire_history(self.history).await?;
-        blocking(move || volume.sweep(&*backend)).await?;
-        Ok(self.interval.max(start.elapsed() * REST))
+        let marking = blocking(move || volume.sweep(&*backend)).await?;
+        Ok(self.interval.max(marking * REST))
     }
 }
 
 impl Volume {
-    fn sweep(&self, backend: &dyn MetadataBackend) -> pawl_storage::Result<usize> {
+    /// Returns how long the marking took.
+    fn sweep(&self, backend: &dyn MetadataBackend) -> pawl_storage::Result<Duration> {
+        let (start, mut marking) = (Instant::now(), Duration::ZERO);
         self.server.chunks.sweep(|marks| {
             // In this order, a body that passes from the outbox to the replica is seen in one.
             let (bodies, ticket) = self.change_client(Durability::Synced, |client| {
@@ -84,8 +87,11 @@ impl Volume {
             }
             marks.keep_replica(self.server.volume, backend, |ledger, update| {
                 is_kept(ledger, &others, update)
-            })
-        })
+            })?;
+            marking = start.elapsed();
+            Ok(())
+        })?;
+        Ok(marking)
     }
 }
 
