@@ -157,7 +157,7 @@ fn a_shared_entity_that_does_not_ask_its_coordinator_is_caught() {
 
 #[test]
 fn forgetting_the_causes_in_other_sections_is_caught() {
-    assert_caught_from(212, Bug::FollowNothing, Checker::CausalCuts);
+    assert_caught_from(607, Bug::FollowNothing, Checker::CausalCuts);
 }
 
 #[test]
