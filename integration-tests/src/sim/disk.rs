@@ -83,7 +83,7 @@ impl MetadataBackend for MetadataDisk {
     fn commit(&self, mut batch: Batch, durability: Durability) -> Result<()> {
         let journal = &mut *self.0.lock();
         // Whoever only deletes may go on until all is gone.
-if journal.tearing && batch.values().any(Option::is_some) {
+        if journal.tearing && batch.values().any(Option::is_some) {
             batch.retain(|key, value| value.is_some() || !key.ends_with(b"x\0"));
         }
         journal.unsynced.push(journal.current.clone());
