@@ -65,6 +65,9 @@ impl Site {
                 ),
                 ["mkdir", directory] => Operation::MkdirAll(path(directory), none),
                 ["rm", target] => Operation::Remove(path(target).into(), Removable::Either),
+                ["clear", directory] => {
+                    Operation::Clear(path(directory), Query::list(path(directory)).listing)
+                }
                 ["mv", from, to] => {
                     Operation::Move(path(from).into(), path(to).into(), Onto::Anything)
                 }
@@ -278,6 +281,17 @@ fn an_edit_outlives_the_removal_of_all_names_by_one_who_has_not_seen_it() {
     merge(base, "put f 1; rm g; rm h", "rm f; mv g x; rm x; rm h", "h=1");
     merge(base, "put f 1; rm f; rm g; rm h", "rm f; rm g; rm h", "");
     merge(base, "rm f; put g 1; mv g x; rm x; rm h", "", "");
+    let worn = format!("put f 0; {} ln f g", "ln f g; rm g;".repeat(40));
+    merge(&worn, "put f 1; rm g", "rm f; rm g", "g=1");
+    merge(&worn, "put f 1; rm f", "rm g; rm f", "f=1");
+    merge("put f 0; ln f g", "put f 1; mv f x; rm x", "rm g; rm f", "f=1");
+}
+
+#[test]
+fn a_file_that_both_sides_have_deleted_stays_deleted() {
+    merge("put f 0", "put f 1; rm f", "ln f g; rm f; rm g", "");
+    merge("put f 0; ln f g; rm g; put f 1; ln f h", "rm f", "rm h", "");
+    merge("mkdir d; put d/f 0; ln d/f d/g", "put d/f 1; clear d", "rm d/f", "d/");
 }
 
 #[test]
@@ -285,7 +299,7 @@ fn deleted_links_do_not_pile_up() {
     let script = "ln f g; rm g;".repeat(40);
     let [a, _] = merge("put f 0", &script, "", "f=0");
     let (object, _) = a.state.object(a.item("f").id).unwrap();
-    assert_eq!(object.places.values().count(), 18);
+    assert_eq!(object.places.values().count(), 2);
 }
 
 #[test]

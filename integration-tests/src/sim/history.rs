@@ -223,7 +223,7 @@ impl Write {
                 .flat_map(|step| &step.occupants)
                 .map(|it| (it.id, it.slot.clone()))
                 .collect(),
-            relinks: answer.gone().filter(|it| it.object.places.is_empty()).map(|it| it.id),
+            relinks: None,
             causes,
         }
     }

@@ -131,25 +131,16 @@ impl Node {
             roster: self.machine().roster.borrow().clone(),
             of: self.client.borrow().awaited(removed, &ledger),
         };
-        let (everyone, mut counts) = (
-            Vec::from_iter(
-                self.world
-                    .machines
-                    .iter()
-                    .map(|it| it.id)
-                    .filter(|id| !self.machine().removed.borrow().contains(id)),
-            ),
-            Vec::new(),
-        );
-        for node in everyone
-            .into_iter()
-            .chain(census.roster.0.keys().copied())
-            .filter(|_| !census.of.is_empty())
+        let (gone, mut counts) = (self.machine().removed.borrow().clone(), Vec::new());
+        let everyone = self.world.machines.iter().map(|it| it.id).filter(|id| !gone.contains(id));
+        for node in
+            everyone.chain(census.roster.0.keys().copied()).filter(|_| !census.of.is_empty())
         {
+            let must_answer =
+                removed.is_empty() || node == self.id() || census.roster.0.contains_key(&node);
             match self.call(node, census.clone()).await {
                 Ok((count, _)) => counts.push(count),
-                Err(_) if removed.is_empty() => return None,
-                Err(_) if node == self.id() || census.roster.0.contains_key(&node) => return None,
+                Err(_) if must_answer => return None,
                 Err(_) => {}
             }
         }

@@ -122,7 +122,10 @@ impl Node {
         let checked = (access.consistency != Consistency::Eventual).then_some(&before);
         let mut write = Write::planned(operation, &author, &reading.answers, checked, &ledger);
         let follows_reads = access.consistency.guarantees().is_none_or(|it| it.writes_follow_reads);
-        write.relinks.take_if(|_| checked.is_some() && follows_reads);
+        if checked.is_none() || !follows_reads {
+            let unknown = reading.answers[0].gone().filter(|it| it.object.places.is_empty());
+            write.relinks = unknown.map(|it| it.id);
+        }
         let is_local = replica == self.id();
         write.causes.extend(before.written.iter().filter(|_| !is_local));
         if let Some(Guarantees { writes_follow_reads, monotonic_writes, .. }) =

@@ -47,6 +47,8 @@ pub enum Link {
     Removed {
         /// The content that the deletion knew of. Any other content brings the file back.
         seen: Vec<Dot>,
+        /// Whether it left the object no name. If not, its author was counting on another to keep the content.
+        was_last: bool,
     },
     /// It does, for good: it is a directory on the way to a section. This beats any concurrent move.
     Fixed,
@@ -90,6 +92,11 @@ impl Place {
     pub fn is_linked(&self) -> bool {
         !matches!(self.link, Link::Removed { .. })
     }
+
+    /// Whether it is a deletion that did not know of `content`.
+    fn has_missed(&self, content: Dot) -> bool {
+        matches!(&self.link, Link::Removed { seen, .. } if !seen.contains(&content))
+    }
 }
 
 impl Cell<Place> {
@@ -104,28 +111,20 @@ impl Cell<Place> {
     fn is_linked(&self) -> bool {
         self.siblings().iter().any(|place| place.value.is_linked())
     }
-
-    fn has_deleted(&self, content: Dot) -> bool {
-        let knew = |link: &Link| matches!(link, Link::Removed { seen } if seen.contains(&content));
-        self.siblings().iter().any(|place| knew(&place.value.link))
-    }
 }
 
 impl Object {
     /// The most names that one object can be given. Every answer about it carries them all.
     pub const MAX_LINKS: usize = 1024;
 
-    /// How many deleted links it keeps, besides the last.
-    const MAX_DELETED_LINKS: usize = 16;
-
-    /// The place that counts most. Of a deleted file, that is a link whose deletion was too early
-    /// to know all of its content.
+    /// The place that counts most. Of a deleted file, that is a deletion that was too early to know all of its content.
     pub fn claim(&self) -> Option<&Sibling<Place>> {
-        let weight = |link: &&Cell<Place>| {
-            let edited = self.content.dots().into_iter().any(|dot| !link.has_deleted(dot));
-            (link.is_linked(), edited, link.claim().map(|place| place.origin.rank()))
+        let weight = |place: &&Sibling<Place>| {
+            let edited =
+                self.content.siblings().iter().any(|it| place.value.has_missed(it.origin.dot));
+            (place.value.link == Link::Fixed, place.value.is_linked(), edited, place.origin.rank())
         };
-        self.places.values().max_by_key(weight)?.claim()
+        self.places.values().flat_map(Cell::siblings).max_by_key(weight)
     }
 
     /// Whether it has a name that is not deleted.
@@ -144,13 +143,18 @@ impl Object {
         places.filter(|place| place.is_linked()).map(|place| &place.slot).collect()
     }
 
-    /// The content that shows, winner first. Of a deleted file, that is only what the deletion of
-    /// some link did not know of: whoever deleted the others counted on that one to keep it.
+    /// The content that shows, winner first.
     pub fn versions(&self) -> impl Iterator<Item = &Sibling<Content>> {
         let kept = self.is_linked() || self.places.is_empty();
-        self.content.siblings().iter().filter(move |content| {
-            kept || !self.places.values().all(|link| link.has_deleted(content.origin.dot))
-        })
+        self.content.siblings().iter().filter(move |it| kept || !self.is_deleted(it.origin.dot))
+    }
+
+    /// Whether `content` has gone with the file's names: one who knew of it took the last, or all who took one knew of it.
+    fn is_deleted(&self, content: Dot) -> bool {
+        let deletions = || self.places.values().flat_map(Cell::siblings).map(|it| &it.value);
+        let was_last = |place: &&Place| matches!(place.link, Link::Removed { was_last: true, .. });
+        deletions().filter(was_last).any(|it| !it.has_missed(content))
+            || deletions().all(|it| !it.has_missed(content))
     }
 
     /// The manifests that the object refers to.
@@ -160,30 +164,24 @@ impl Object {
 
     /// The edits that give `place` to the link that is shown at `slot`.
     ///
-    /// Links that were deleted stay, since someone who has not heard of that may be counting on one to keep an edit. A deletion
-    /// is made of them too, so that they do not bring back what it knows of.
+    /// A deletion takes the place of the earlier ones, which would pile up, and bring back what was written since.
     pub fn relink(&self, slot: &Slot, place: Place) -> BTreeMap<LinkId, Edit<Place>> {
         let is_here = |link: &Cell<Place>| link.claim().is_some_and(|c| c.value.slot == *slot);
         let here = self.places.iter().filter(|(_, link)| is_here(link));
         let moved = here.max_by_key(|(_, link)| link.is_linked());
         // A merge can show an object where none of its links is.
         let moved = moved.or(self.places.iter().next()).map_or(LinkId::FIRST, |(&id, _)| id);
-        let mut edits = self.places.clear_where(|link| link.is_linked() && is_here(link));
-        let deleted = self.places.iter().filter(|&(&id, link)| id != moved && !link.is_linked());
-        for (index, (&id, link)) in deleted.enumerate() {
-            if index >= Self::MAX_DELETED_LINKS {
-                edits.insert(id, link.clear());
-            } else if !place.is_linked() {
-                edits.insert(id, link.set(place.clone()));
-            }
-        }
+        let mut edits = self.places.clear_where(|link| match link.is_linked() {
+            true => is_here(link),
+            false => !place.is_linked(),
+        });
         edits.insert(moved, self.places.set(&moved, place));
         edits
     }
 
-    /// The edits that delete the link that is shown at `slot`.
+    /// The edits that delete the link that is shown at `slot`. The change that has them must be [settled](Change::settle_deletions).
     pub fn unlink(&self, slot: &Slot) -> BTreeMap<LinkId, Edit<Place>> {
-        let link = Link::Removed { seen: self.content.dots() };
+        let link = Link::Removed { seen: self.content.dots(), was_last: true };
         self.relink(slot, Place { slot: slot.clone(), link })
     }
 
@@ -230,6 +228,19 @@ impl Change {
         self.places.values().filter_map(|edit| edit.value.as_ref())
     }
 
+    /// Takes back its deletions' claim to be the last, if it leaves `object` a name.
+    pub fn settle_deletions(&mut self, object: &Object) {
+        let is_kept =
+            |(id, link): (&LinkId, &Cell<Place>)| link.is_linked() && !self.places.contains_key(id);
+        if object.places.iter().any(is_kept) || self.new_places().any(Place::is_linked) {
+            for place in self.places.values_mut().filter_map(|edit| edit.value.as_mut()) {
+                if let Link::Removed { was_last, .. } = &mut place.link {
+                    *was_last = false;
+                }
+            }
+        }
+    }
+
     /// Has it name other dots in place of those that it does, or none.
     pub fn rename_dots(&mut self, rename: impl Fn(Dot) -> Option<Dot>) {
         let mut lists =
@@ -237,7 +248,7 @@ impl Change {
         lists.extend(self.extended.values_mut().map(|edit| &mut edit.supersedes));
         for Edit { supersedes, value } in self.places.values_mut() {
             lists.push(supersedes);
-            if let Some(Place { link: Link::Removed { seen }, .. }) = value {
+            if let Some(Place { link: Link::Removed { seen, .. }, .. }) = value {
                 lists.push(seen);
             }
         }

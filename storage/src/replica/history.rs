@@ -76,7 +76,7 @@ impl State {
                 continue;
             }
             let deleted = change.new_places().filter_map(|place| {
-                if let Link::Removed { seen } = &place.link { Some(seen) } else { None }
+                if let Link::Removed { seen, .. } = &place.link { Some(seen) } else { None }
             });
             let replaced =
                 Vec::from_iter(deleted.flatten().chain(&change.content.supersedes).copied());

@@ -237,6 +237,9 @@ impl<'a> Edits<'a> {
                 }
             }
         }
+        for (id, change) in &mut self.changes {
+            self.known.get(id).inspect(|known| change.settle_deletions(&known.object));
+        }
         let none = AttributeCells::default();
         for (id, mut attributes) in std::mem::take(&mut self.attributes) {
             attributes.changed.get_or_insert(self.now());

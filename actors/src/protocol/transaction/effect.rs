@@ -158,17 +158,19 @@ impl Effect {
         self.places.is_empty() && self.content.is_none()
     }
 
-    /// The same, without removing names that it has not seen. A pending rename that has not committed leaves such names.
+    /// The same, without removing names that it has not seen. A pending rename or removal that has not committed leaves such names.
     pub fn sparing(&self, object: &Object) -> Self {
-        let is_unseen = |link: &LinkId, removed: &Place| {
+        let is_unseen = |link: &LinkId, removed: Option<&Place>| {
             let now = object.places.get(link).and_then(Cell::winner).map(|it| &it.value);
             now.is_some_and(|now| {
-                now.is_linked() && now.slot != removed.slot && !self.left.contains(&now.slot)
+                now.is_linked()
+                    && removed.is_none_or(|removed| now.slot != removed.slot)
+                    && !self.left.contains(&now.slot)
             })
         };
         let mut spared = self.clone();
         spared.places.retain(|(link, place)| {
-            !place.as_ref().is_some_and(|it| !it.is_linked() && is_unseen(link, it))
+            place.as_ref().is_some_and(Place::is_linked) || !is_unseen(link, place.as_ref())
         });
         if spared.places.is_empty() && !self.places.is_empty() {
             spared.found.clear();
@@ -197,8 +199,8 @@ impl Effect {
         };
         let place = |(link, place): &(LinkId, Option<Place>)| {
             let value = place.clone().map(|place| match place.link {
-                Link::Removed { .. } => {
-                    Place { link: Link::Removed { seen: dots(&|_| true) }, ..place }
+                Link::Removed { was_last, .. } => {
+                    Place { link: Link::Removed { seen: dots(&|_| true), was_last }, ..place }
                 }
                 _ => place,
             });
@@ -210,8 +212,10 @@ impl Effect {
         });
         let supersedes =
             BTreeSet::from_iter(dots(&|was_replaced| was_replaced).into_iter().chain(deleted));
-        Change {
-            places: self.places.iter().filter(|_| !object.is_fixed()).map(place).collect(),
+        let places = self.places.iter().filter(|_| !object.is_fixed()).map(place);
+        let mut change = Change {
+            // An edit that supersedes nothing would pass for the object's creation.
+            places: places.filter(|(_, edit)| *edit != Edit::default()).collect(),
             content: Edit {
                 supersedes: supersedes.into_iter().collect(),
                 value: self.content.clone(),
@@ -223,7 +227,9 @@ impl Effect {
                 .iter()
                 .map(|(name, value)| (name.clone(), object.extended.edit(name, value.clone())))
                 .collect(),
-        }
+        };
+        change.settle_deletions(object);
+        change
     }
 }
 

@@ -49,7 +49,7 @@ pub fn note_write(node: &Node, consistency: Consistency, (reading, update): (&Re
     let written =
         update.changes.values().filter(is_here).find_map(|change| change.content.value.as_ref());
     let mut within = directories(&reading.answers[0]);
-    within.extend(update.changes.keys().filter(|id| id.is_directory()));
+    within.extend(update.changes.keys().filter(|id| id.is_directory() && !id.is_anchor()));
     fixed.extend(
         written
             .filter(|_| is_fixed && is_plain(&key.1))

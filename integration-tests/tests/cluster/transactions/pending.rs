@@ -1,6 +1,6 @@
 //! Transactions on a node that is cut off.
 
-use std::fs;
+use std::{collections::BTreeSet, fs};
 
 use pawl_integration_tests::cluster::{Cluster, Noise, Run, can_mount, eventually, has_tools};
 
@@ -213,6 +213,63 @@ fn what_was_done_to_a_result_that_has_not_committed_destroys_nothing() {
         ["old", "new", "valid"]
     );
     assert_eq!(cluster.sh("stat -c %a mnt/b/w/rebuilt"), "751");
+}
+
+#[test]
+fn a_name_whose_removal_is_aborted_outlives_the_removal_of_another_and_keeps_an_edit() {
+    let Some(cluster) = working("a,b,c", "a,b,c") else { return };
+    let [a, b, c] = cluster.nodes(["a", "b", "c"]);
+    b.mount("");
+    cluster.sh(
+        "cd mnt/b/w; printf old > source; printf old > f; ln f g; pawl --dir ../../../b sync data",
+    );
+    ["a", "b"].iter().for_each(|peer| drop(c.ok(&format!("peer pause {peer}"))));
+    c.ok("rm data:/w/f");
+    b.put("/w/f --copies 2", "edited");
+    b.ok("peer pause a");
+    run(b, "--on-conflict abort", "cat source; rm f").ok();
+    b.ok("rm data:/w/g");
+    a.put("/w/source", "new");
+    b.ok("peer resume a");
+    eventually("only the second removal has landed", || a.ls("/w") == ["f", "source"]);
+    ["a", "b"].iter().for_each(|peer| drop(c.ok(&format!("peer resume {peer}"))));
+    c.ok("sync data");
+    assert_eq!(a.get("/w/f"), "edited");
+}
+
+#[test]
+fn a_removal_that_has_waited_is_in_the_history_though_another_has_overtaken_it() {
+    let Some(cluster) = working("a,b", "a,b") else { return };
+    let [a, b] = cluster.nodes(["a", "b"]);
+    b.mount("");
+    cluster.sh("cd mnt/b/w; printf text > f; ln f g; ln f h; rm f");
+    apart(&cluster, || {
+        run(b, "", "cat g").ok();
+        b.ok("rm data:/w/g");
+        a.ok("rm data:/w/h");
+    });
+    let history = a.ok("history data:/w/g");
+    assert!(history.contains("removed"), "{history}");
+}
+
+#[test]
+fn a_version_that_a_pending_removal_hides_is_not_replaced_by_a_later_write() {
+    let Some(cluster) = working("a,b,c", "a,b,c") else { return };
+    let [a, b, c] = cluster.nodes(["a", "b", "c"]);
+    a.put("/w/f --copies all", "old");
+    ["a", "b"].iter().for_each(|peer| drop(c.ok(&format!("peer pause {peer}"))));
+    a.put("/w/f --copies 2", "hidden");
+    c.put("/w/f", "concurrent");
+    a.stop();
+    b.await_metric("pawl_replica_up", 2.0);
+    run(b, "--on-conflict abort", "rm f").ok();
+    ["a", "b"].iter().for_each(|peer| drop(c.ok(&format!("peer resume {peer}"))));
+    b.await_text("/w/f", "concurrent");
+    b.put("/w/f", "mine");
+    a.start();
+    b.ok("sync data --timeout 2m");
+    let texts = a.ls("/w").into_iter().map(|name| a.get(&format!("/w/{name}")));
+    assert_eq!(BTreeSet::from_iter(texts), ["hidden", "mine"].map(String::from).into());
 }
 
 #[test]
