@@ -84,8 +84,9 @@ fn install(home: &Path) -> bool {
     lock.lock().unwrap();
     let succeeds =
         |command: &mut Command| command.output().is_ok_and(|output| output.status.success());
-    home.join("installed").exists()
-        || succeeds(Command::new("python3").args(["-m", "venv"]).arg(home))
+    // An environment links to the Python that made it, which can be gone.
+    home.join("installed").exists() && home.join("bin/python").exists()
+        || succeeds(Command::new("python3").args(["-m", "venv", "--clear"]).arg(home))
             && succeeds(Command::new(home.join("bin/pip")).arg("install").args(PACKAGES))
             && File::create(home.join("installed")).is_ok()
 }
