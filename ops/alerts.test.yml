@@ -132,6 +132,21 @@ tests:
       - { alertname: PawlDiskLow, eval_time: 35m }
   - interval: 1m
     input_series:
+      - series: pawl_disk_available_bytes{node="filling"}
+        values: 200000000000-1000000000x90
+      - series: pawl_disk_available_bytes{node="stopped"}
+        values: 50000000000x58 10000000000 2000000000 stale
+    alert_rule_test:
+      - { alertname: PawlDiskLow, eval_time: 30m }
+      - alertname: PawlDiskLow
+        eval_time: 90m
+        exp_alerts:
+          - exp_labels: { node: filling, severity: critical }
+            exp_annotations:
+              summary: The disk of filling has under 1 GiB left, or will be full in four hours.
+              runbook: docs/runbook.md#pawldisklow
+  - interval: 1m
+    input_series:
       - series: pawl_scrub_errors_total{node="a", volume="data"}
         values: 0x9 1x90
     alert_rule_test:

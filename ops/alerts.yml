@@ -65,7 +65,11 @@ groups:
           summary: "Transactions on {{ $labels.node }} in {{ $labels.volume }} wait for a person."
           runbook: docs/runbook.md#pawltransactionsinvalid
       - alert: PawlDiskLow
-        expr: pawl_disk_available_bytes < 2 ^ 30 or predict_linear(pawl_disk_available_bytes[1h], 4 * 3600) < 0
+        # A trend counts only for a node that is up, and was an hour ago.
+        expr: >
+          pawl_disk_available_bytes < 2 ^ 30
+          or predict_linear(pawl_disk_available_bytes[1h], 4 * 3600) < 0
+          and pawl_disk_available_bytes and pawl_disk_available_bytes offset 1h
         for: 15m
         labels: { severity: critical }
         annotations:

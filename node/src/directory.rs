@@ -18,6 +18,8 @@ use crate::{
 };
 
 const SOCKET: &str = "control.sock";
+/// The package's systemd unit, which serves [`Directory::packaged`].
+const UNIT: &str = "/lib/systemd/system/pawl.service";
 
 #[derive(Clone, Debug)]
 pub struct Directory(PathBuf);
@@ -31,6 +33,16 @@ pub struct SocketPath {
 impl Directory {
     pub fn new(path: impl Into<PathBuf>) -> Self {
         Self(path.into())
+    }
+
+    pub fn packaged() -> Self {
+        Self::new("/var/lib/pawl")
+    }
+
+    /// The command to tell its operator to start it with.
+    pub fn start_command(&self) -> &'static str {
+        let has_unit = self.0 == Self::packaged().0 && Path::new(UNIT).exists();
+        if has_unit { "systemctl start pawl" } else { "pawl serve" }
     }
 
     pub fn path(&self) -> &Path {

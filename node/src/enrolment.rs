@@ -93,13 +93,14 @@ impl<'a> Enrolment<'a> {
         // Data that has lost its identity belongs to some cluster, and not to a new one.
         if directory.is_node() || directory.has_data() {
             return Err(Error::failed(format_args!(
-                "{:?} already holds a node; start it with `pawl serve`, or use another --dir",
-                directory.path()
+                "{:?} already holds a node; start it with `{}`, or use another --dir",
+                directory.path(),
+                directory.start_command()
             )));
         }
         if fs::read(directory.config_path()).is_ok_and(|old| old != text.as_bytes()) {
             return Err(Error::failed(format_args!(
-                "{:?} would be overwritten; move it aside, and add its settings to the new one before `pawl serve`",
+                "{:?} would be overwritten; move it aside, and add its settings to the new one before starting the node",
                 directory.config_path()
             )));
         }

@@ -9,7 +9,7 @@ use pawl_actors::{
         MountStatus, NodeStatus, PeerStatus, ReplicaStatus, StoreStatus, SwitchStatus, VolumeStatus,
     },
 };
-use pawl_storage::model::{NodeName, Timestamp};
+use pawl_storage::model::Timestamp;
 
 const LOW_DISK: u64 = 1 << 30;
 
@@ -47,7 +47,7 @@ pub fn of(status: &NodeStatus) -> Vec<Block> {
     blocks
         .extend(warnings(status).iter().map(|warning| Block::Alarm(format!("Warning: {warning}"))));
     blocks.extend([Block::Gap, nodes(&status.nodes)]);
-    blocks.extend(status.volumes.iter().flat_map(|it| volume(it, &status.name)));
+    blocks.extend(status.volumes.iter().flat_map(|it| volume(it, status)));
     if !status.mounts.is_empty() {
         blocks.extend([Block::Gap, mounts(&status.mounts)]);
     }
@@ -60,8 +60,9 @@ fn warnings(status: &NodeStatus) -> Vec<String> {
     for PeerStatus { name, paused, connected, .. } in
         status.nodes.iter().filter(|_| !status.removed)
     {
-        let is_down =
-            |volume: &&VolumeStatus| volume.replicas.iter().any(|it| it.node == *name && !it.up);
+        let is_down = |volume: &&VolumeStatus| {
+            volume.replicas.iter().any(|it| it.node == *name && !is_up(it, status))
+        };
         let volumes = comma_separated(status.volumes.iter().filter(is_down).map(|it| &it.name));
         if *paused {
             warnings.push(format!(
@@ -97,6 +98,11 @@ fn warnings(status: &NodeStatus) -> Vec<String> {
     warnings
 }
 
+/// A lost connection shows some seconds before the probes have missed the replica.
+fn is_up(replica: &ReplicaStatus, status: &NodeStatus) -> bool {
+    replica.up && status.nodes.iter().any(|node| node.name == replica.node && node.connected)
+}
+
 pub fn nodes(nodes: &[PeerStatus]) -> Block {
     let rows = nodes.iter().map(|node| {
         let state = match &node.error {
@@ -116,14 +122,21 @@ pub fn nodes(nodes: &[PeerStatus]) -> Block {
 }
 
 fn mounts(mounts: &[MountStatus]) -> Block {
-    let rows = mounts.iter().map(|MountStatus { path, volume, entity, error }| {
-        let state = if error.is_none() { "mounted" } else { "not mounted" };
-        [path.escape_debug().to_string(), volume.to_string(), entity.to_string(), state.to_owned()]
+    let rows = mounts.iter().map(|mount| {
+        [
+            mount.path.escape_debug().to_string(),
+            mount.volume.to_string(),
+            mount.entity.to_string(),
+            mount.consistency.clone(),
+            mount.copies.map_or("all".to_owned(), |copies| copies.to_string()),
+            format!("{}s", mount.wait_seconds),
+            if mount.error.is_none() { "mounted" } else { "not mounted" }.to_owned(),
+        ]
     });
-    Block::table(["MOUNT", "VOLUME", "ENTITY", "STATE"], rows)
+    Block::table(["MOUNT", "VOLUME", "ENTITY", "CONSISTENCY", "COPIES", "WAIT", "STATE"], rows)
 }
 
-fn volume(volume: &VolumeStatus, here: &NodeName) -> Vec<Block> {
+fn volume(volume: &VolumeStatus, status: &NodeStatus) -> Vec<Block> {
     let (entries, mut lines) =
         (volume.views.iter().map(|view| view.entries).sum::<usize>(), Vec::new());
     let (pending, invalid, writes) =
@@ -145,7 +158,7 @@ fn volume(volume: &VolumeStatus, here: &NodeName) -> Vec<Block> {
     [Block::Gap, Block::Heading(heading)]
         .into_iter()
         .chain(lines)
-        .chain([replicas(volume, here)])
+        .chain([replicas(volume, status)])
         .collect()
 }
 
@@ -167,15 +180,16 @@ fn store(local: &StoreStatus) -> Vec<String> {
     [counts].into_iter().chain(lists).collect()
 }
 
-fn replicas(volume: &VolumeStatus, here: &NodeName) -> Block {
+fn replicas(volume: &VolumeStatus, status: &NodeStatus) -> Block {
     let rows = volume.replicas.iter().enumerate().map(|(index, replica)| {
-        let state = match (replica.up, replica.selected) {
-            (true, true) if replica.node == *here => "up, in use: it is here",
+        let up = is_up(replica, status);
+        let state = match (up, replica.selected) {
+            (true, true) if replica.node == status.name => "up, in use: it is here",
             (true, true) => "up, in use: none is much faster",
             (true, false) => "up",
             (false, _) => "down",
         };
-        let availability = replica.availability_seconds.filter(|_| replica.up);
+        let availability = replica.availability_seconds.filter(|_| up);
         let everything = if index == 0 { "everything, as the home" } else { "everything" };
         [
             replica.node.to_string(),

@@ -1,6 +1,6 @@
 //! The levels of consistency that an access can ask for.
 
-use std::{str::FromStr, time::Duration};
+use std::{fmt, str::FromStr, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
@@ -59,5 +59,26 @@ impl FromStr for Consistency {
                 None => other.parse().map(Self::Session),
             },
         }
+    }
+}
+
+impl fmt::Display for Consistency {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Eventual => f.write_str("eventual"),
+            Self::View => f.write_str("view"),
+            Self::Session(Guarantees::ALL) => f.write_str("session"),
+            Self::Session(some) => some.fmt(f),
+            Self::SameVersion => f.write_str("same-version"),
+            Self::Bounded(bound) => write!(f, "bounded:{}", humantime::format_duration(bound)),
+            Self::Strong => f.write_str("strong"),
+        }
+    }
+}
+
+#[test]
+fn a_level_is_shown_as_it_is_given() {
+    for text in ["eventual", "view", "session", "ryw,mw", "same-version", "bounded:2s", "strong"] {
+        assert_eq!(text.parse::<Consistency>().map(|it| it.to_string()).as_deref(), Ok(text));
     }
 }

@@ -55,7 +55,7 @@ pub enum TransportError {
     #[error("refused: {}", .0.escape_debug())]
     Refused(String),
     /// The other side has heard that this node is no longer a member.
-    #[error("the node has been removed from the cluster")]
+    #[error("this node has been removed from the cluster")]
     Removed,
     /// The connection ended.
     #[error("connection lost: {0}")]
@@ -80,6 +80,11 @@ impl From<quinn::ConnectionError> for TransportError {
             TransportError(local) if is_alert(local.code) => Self::Foreign(local.reason.clone()),
             ConnectionClosed(remote) if is_alert(remote.error_code) => {
                 Self::Foreign(remote.reason.escape_ascii().to_string())
+            }
+            ConnectionClosed(remote)
+                if remote.error_code == quinn::TransportErrorCode::CONNECTION_REFUSED =>
+            {
+                Self::Lost("the node is stopping, or too busy to answer".to_owned())
             }
             ApplicationClosed(remote) => Self::Lost(remote.reason.escape_ascii().to_string()),
             _ => Self::Lost(error.to_string().escape_debug().to_string()),

@@ -15,7 +15,8 @@ fn the_packaged_node_says_when_it_is_ready_and_mounts_from_fstab_with_the_rights
     cluster.add("b", "");
     cluster.sh(&format!(
         "dpkg-deb -x \"$('{OPS}/debian/build' bin/pawl .)\" root
-         ls root/usr/share/{{man/man1/pawl-serve.1.gz,bash-completion/completions/pawl,doc/pawl/docs/runbook.md}}
+         ls root/usr/share/{{man/man1/pawl-serve.1.gz,man/man8/mount.pawl.8.gz,bash-completion/completions/pawl,doc/pawl/docs/runbook.md}}
+         zcat root/usr/share/man/man*/* | iconv -f ascii > /dev/null
          sed \"s|=/usr/bin|=$PWD/root/usr/bin|\" root/lib/systemd/system/pawl.service > pawl.service
          systemd-analyze verify --man=no --recursive-errors=no ./pawl.service"
     ));
@@ -35,9 +36,24 @@ fn the_packaged_node_says_when_it_is_ready_and_mounts_from_fstab_with_the_rights
     let again = mount.replace("pawl:data", "/data");
     cluster.sh(&format!("mkdir mnt; {mount}; {again}; echo text > mnt/f; sync mnt/f; pawl --dir b run data:/ -- cp f g"));
     assert_eq!(cluster["a"].get("/g"), "text");
-    assert!(cluster["b"].ok("status").contains("fstab"));
+    let status =
+        Vec::from_iter(cluster["b"].ok("status").split_whitespace().map(String::from)).join(" ");
+    assert!(status.contains("data fstab ryw,mw 1 5s mounted"), "{status}");
     Run::new("mount", cluster.shell(&format!("{mount},ro")).output().unwrap())
         .fails(1, "'ro' is not supported");
     cluster["b"].run("backup create mnt/d/backup").fails(1, "outside the volumes");
     assert!(node.terminate().success());
+}
+
+#[test]
+fn a_packaged_node_is_said_to_be_started_by_its_unit() {
+    if !(is_root() && has_tools("unshare")) {
+        return;
+    }
+    let said = cluster("a", "a").sh(
+        "unshare --mount bash -ec 'mkdir -p lib/systemd/system; touch lib/systemd/system/pawl.service; mount -t tmpfs none /var/lib
+         mount -t overlay none -o lowerdir=$PWD/lib:/lib /lib
+         export PAWL_DIR=/var/lib/pawl; pawl init --name p --listen 127.0.0.1:1 2>&1'",
+    );
+    assert!(said.contains("`systemctl start pawl`"), "{said}");
 }

@@ -63,3 +63,17 @@ fn the_status_leads_with_what_is_wrong_and_its_page_names_files_only_for_a_token
         assert_eq!(page.matches("<h1>").count(), 1);
     }
 }
+
+#[test]
+fn a_replica_is_not_shown_as_up_once_its_node_is_shown_as_unreachable() {
+    let cluster = cluster("a,b", "a,b");
+    let ([a, b], mut status) = (cluster.nodes(["a", "b"]), String::new());
+    a.await_metric("pawl_replica_up", 2.0);
+    b.stop();
+    eventually("b is unreachable", || {
+        status = a.ok("status");
+        status.contains("unreachable")
+    });
+    assert!(status.contains("is out of reach") && status.contains(" down "), "{status}");
+    assert!(!status.contains("refused"), "{status}");
+}

@@ -41,7 +41,7 @@ pub struct Arguments {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Run a cluster on this machine, with the volume "data" on nodes DIR/a, DIR/b, …, mounted in DIR/mnt
+    /// Run a cluster on this machine, with the volume "data" on nodes DIR/a, DIR/b and so on, mounted in DIR/mnt
     Dev {
         /// How many nodes
         #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=26))]

@@ -43,7 +43,10 @@ pub fn run(mut link: Link, command: BackupCommand) -> Result {
         BackupCommand::Restore { path } => {
             backup::restore(&Directory::new(path), link.directory(), |bytes| bar.inc(bytes))?;
             bar.finish_and_clear();
-            note("Restored. Start this node with `pawl serve`; it catches up with its peers.");
+            let start = link.directory().start_command();
+            note(format_args!(
+                "Restored. Start this node with `{start}`; it catches up with its peers."
+            ));
             Ok(())
         }
     }

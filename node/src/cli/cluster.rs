@@ -31,7 +31,7 @@ pub struct InviteTerms {
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=1024))]
     uses: u32,
     /// Admit restricted nodes, which may use only these volumes and cannot change the cluster
-    #[arg(long, value_name = "VOLUME,…", value_delimiter = ',', num_args = 0..)]
+    #[arg(long, value_name = "VOLUME,...", value_delimiter = ',', num_args = 0..)]
     only: Option<Vec<VolumeName>>,
 }
 
@@ -72,7 +72,7 @@ pub fn read_token(token: String) -> Result<String> {
 
 pub fn join(directory: &Directory, token: String, node: NewNode) -> Result {
     serve::on_runtime(enrolment::join(directory, &read_token(token)?, node))?;
-    note("Joined the cluster. Start this node with `pawl serve`.");
+    note(format_args!("Joined the cluster. Start this node with `{}`.", directory.start_command()));
     Ok(())
 }
 

@@ -60,14 +60,18 @@ pub fn main() -> ExitCode {
 
 fn run(Arguments { dir, command }: Arguments) -> Result {
     let unnamed = || Error::usage("name the node's directory with --dir DIR, or set PAWL_DIR");
-    let packaged = || Some(Directory::new("/var/lib/pawl")).filter(Directory::may_be_node);
+    let packaged = || Some(Directory::packaged()).filter(Directory::may_be_node);
     let directory = || dir.clone().map(Directory::new).or_else(packaged).ok_or_else(unnamed);
     let link = || Link::new(&directory()?);
     match command {
         Command::Dev { nodes } => dev::run(&dir.unwrap_or("pawl-dev".into()), nodes),
         Command::Init(node) => {
-            enrolment::init(&directory()?, node)?;
-            note("Created a cluster. Start this node with `pawl serve`.");
+            let directory = directory()?;
+            enrolment::init(&directory, node)?;
+            note(format_args!(
+                "Created a cluster. Start this node with `{}`.",
+                directory.start_command()
+            ));
             Ok(())
         }
         Command::Join { token, node } => cluster::join(&directory()?, token, node),

@@ -56,7 +56,7 @@ pub enum ViewCommand {
         #[arg(long)]
         entity: EntityName,
         /// The nodes; the first is the coordinator, without which the others cannot serve the entity
-        #[arg(long, required = true, value_name = "NODE,…", value_delimiter = ',')]
+        #[arg(long, required = true, value_name = "NODE,...", value_delimiter = ',')]
         on: Vec<NodeName>,
     },
     /// Have each node go on with its own copy of a shared entity's view

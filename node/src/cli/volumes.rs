@@ -31,7 +31,7 @@ pub enum VolumeCommand {
         /// Its name
         volume: VolumeName,
         /// The nodes that get a replica; the first is its home
-        #[arg(long, required = true, value_name = "NODE,…", value_delimiter = ',')]
+        #[arg(long, required = true, value_name = "NODE,...", value_delimiter = ',')]
         on: Vec<NodeName>,
     },
     /// List the volumes
@@ -43,7 +43,7 @@ pub enum VolumeCommand {
         /// The node
         node: NodeName,
         /// The only sections that it holds, where / is all that is in no other
-        #[arg(long, value_name = "/DIR,…", value_delimiter = ',', value_parser = OsStringValueParser::new().try_map(|text| Path::parse(text.as_bytes())))]
+        #[arg(long, value_name = "/DIR,...", value_delimiter = ',', value_parser = OsStringValueParser::new().try_map(|text| Path::parse(text.as_bytes())))]
         only: Option<Vec<Path>>,
         /// Whether it keeps the bytes of all files, or fetches them when they are read [default: all, or on-demand with --cache]
         #[arg(long)]

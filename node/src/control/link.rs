@@ -134,8 +134,8 @@ impl Connection {
                 ) =>
             {
                 directory.identity()?;
-                let path = directory.path();
-                let message = format!("no node is running in {path:?}; start it with `pawl serve`");
+                let (path, start) = (directory.path(), directory.start_command());
+                let message = format!("no node is running in {path:?}; start it with `{start}`");
                 Err(Error::new(ErrorKind::NoNode, message))
             }
             Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => {

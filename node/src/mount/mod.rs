@@ -183,6 +183,9 @@ impl Mounts {
             path: path.to_string_lossy().into_owned(),
             volume: terms.volume.clone(),
             entity: terms.access.entity.clone(),
+            consistency: terms.access.consistency.to_string(),
+            copies: terms.access.copies,
+            wait_seconds: terms.access.wait.as_secs_f64(),
             error: match attached {
                 Ok(attached) if attached.is_live() => None,
                 Ok(_) => Some(format!(

@@ -39,6 +39,12 @@ pub struct MountStatus {
     pub volume: VolumeName,
     /// The entity.
     pub entity: EntityName,
+    /// Its level of consistency.
+    pub consistency: String,
+    /// How many replicas its writes wait for. `None` means all.
+    pub copies: Option<usize>,
+    /// How long an access waits for a consistent replica.
+    pub wait_seconds: f64,
     /// Why it is not mounted.
     pub error: Option<String>,
 }
