@@ -33,12 +33,12 @@ pub fn run(command: &str, paths: &[&dyn AsRef<OsStr>]) {
 }
 
 /// Waits until the disk is written and the machine has calmed down, so that nothing measured
-/// pays for what came before.
+/// pays for what came before. Work at a low priority does not count, since it gives way.
 pub fn quiesce() {
     let busy = || {
         let stat = fs::read_to_string("/proc/stat").unwrap();
-        let ticks = stat.split_whitespace().skip(1).take(3);
-        ticks.map(|ticks| ticks.parse::<u64>().unwrap()).sum::<u64>()
+        let user_and_system = stat.split_whitespace().skip(1).step_by(2).take(2);
+        user_and_system.map(|ticks| ticks.parse::<u64>().unwrap()).sum::<u64>()
     };
     for _ in 0..100 {
         rustix::fs::sync();
