@@ -264,7 +264,7 @@ fn a_version_that_a_pending_removal_hides_is_not_replaced_by_a_later_write() {
     b.await_metric("pawl_replica_up", 2.0);
     run(b, "--on-conflict abort", "rm f").ok();
     ["a", "b"].iter().for_each(|peer| drop(c.ok(&format!("peer resume {peer}"))));
-    b.await_text("/w/f", "concurrent");
+    eventually("the other version shows", || b.try_get("/w/f").stdout == b"concurrent");
     b.put("/w/f", "mine");
     a.start();
     b.ok("sync data --timeout 2m");
