@@ -416,3 +416,23 @@ fn the_history_has_a_file_that_went_when_each_side_dropped_another_of_its_versio
     let relics = a.state.relics((SectionId::ROOT, &path("f")), then, None).unwrap();
     assert_eq!(relics.target.unwrap().0.content, Some(Content::Inline("2".into())));
 }
+
+#[test]
+fn sketches_show_and_leave_no_dots_in_versions() {
+    let mut site = Site::new("a", 0);
+    site.run("mkdir d; put d/f 0");
+    let versions = |state: &State| {
+        let answer = state.answer(&Query::at(path("d/f"))).unwrap();
+        Vec::from_iter(answer.occupants().map(|found| found.version.clone()))
+    };
+    let before = versions(&site.state);
+    for number in 1..10 {
+        let mut other = Site { state: site.state.clone(), ..Site::new("a", number) };
+        other.run(&format!("put d/f {number}; put d/g {number}; rm d/g"));
+        let (held, made) = (site.state.ledger.recent().clone(), other.state.ledger.recent());
+        for update in other.state.log_between(&held, made) {
+            site.state.sketch(&update.unwrap()).unwrap();
+        }
+    }
+    assert_eq!((site.tree().as_str(), versions(&site.state)), ("d/ d/f=9", before));
+}

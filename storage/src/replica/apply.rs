@@ -97,17 +97,23 @@ impl State {
         self.ledger.counts.log = self.ledger.counts.log.saturating_add(1);
         self.ledger.recent.join(&update.vector());
         self.remember(update)?;
-        self.sketch(update)
+        self.change(update, &update.vector())
     }
 
     /// Makes the changes of `update`, and does not come to hold it. It is for a state that is never committed.
+    ///
+    /// It enters no version. Nobody can ask a replica for it, and each sketch has a writer of its own, whose dots would pile up.
     pub fn sketch(&mut self, update: &Update) -> Result<()> {
+        self.change(update, &Vector::default())
+    }
+
+    fn change(&mut self, update: &Update, cause: &Vector) -> Result<()> {
         self.ledger.lamport = self.ledger.lamport.max(update.origin.lamport);
 
         // All cells change before anything is placed, so no half of the update ever shows.
         let mut moved = Vec::new();
         for (&id, change) in &update.changes {
-            self.rewrite(id, &update.vector(), |object| {
+            self.rewrite(id, cause, |object| {
                 object.apply(change, &update.origin);
                 // Nearly every update sets the times of a directory, and that leaves it where it is.
                 let has_place = id.is_directory() && (object.is_linked() || id.is_anchor());
@@ -117,7 +123,7 @@ impl State {
                 moved.extend((!stays).then_some(id));
             })?;
         }
-        self.place(moved, &update.vector())
+        self.place(moved, cause)
     }
 
     fn refusal(&self, update: &Update, chain: Chain, last: Chain) -> Result<Option<Applied>> {
