@@ -288,6 +288,13 @@ fn an_edit_outlives_the_removal_of_all_names_by_one_who_has_not_seen_it() {
 }
 
 #[test]
+fn a_file_that_an_edit_has_brought_back_keeps_its_name_when_it_is_written() {
+    for write in ["put f 2", "open f; close 2"] {
+        meet(merge("put f 0; ln f g", "put f 1; rm g", "rm f", "f=1"), write, "", "f=2");
+    }
+}
+
+#[test]
 fn a_file_that_both_sides_have_deleted_stays_deleted() {
     merge("put f 0", "put f 1; rm f", "ln f g; rm f; rm g", "");
     merge("put f 0; ln f g; rm g; put f 1; ln f h", "rm f", "rm h", "");

@@ -93,6 +93,11 @@ impl Place {
         !matches!(self.link, Link::Removed { .. })
     }
 
+    /// Whether it is a deletion that left the object no name.
+    pub fn took_last_name(&self) -> bool {
+        matches!(self.link, Link::Removed { was_last: true, .. })
+    }
+
     /// Whether it is a deletion that did not know of `content`.
     fn has_missed(&self, content: Dot) -> bool {
         matches!(&self.link, Link::Removed { seen, .. } if !seen.contains(&content))
@@ -152,8 +157,7 @@ impl Object {
     /// Whether `content` has gone with the file's names: one who knew of it took the last, or all who took one knew of it.
     fn is_deleted(&self, content: Dot) -> bool {
         let deletions = || self.places.values().flat_map(Cell::siblings).map(|it| &it.value);
-        let was_last = |place: &&Place| matches!(place.link, Link::Removed { was_last: true, .. });
-        deletions().filter(was_last).any(|it| !it.has_missed(content))
+        deletions().any(|it| it.took_last_name() && !it.has_missed(content))
             || deletions().all(|it| !it.has_missed(content))
     }
 

@@ -80,6 +80,13 @@ impl<'a> Edits<'a> {
     /// Adds a content sibling. Those it replaces must be discarded.
     pub fn write(&mut self, id: ObjectId, content: Content, attributes: Attributes) -> &mut Change {
         self.set_attributes(id, attributes.or(Attributes::written_at(self.now())));
+        // New content is unknown to every deletion, so a file that is back could go to the name of another.
+        if let Some(&known) = self.known.get(&id) {
+            let mut places = known.object.places.values().flat_map(Cell::siblings);
+            if places.any(|it| Some(&it.value.slot) != known.slot.as_ref()) {
+                self.confirm(known);
+            }
+        }
         let change = self.change(id);
         change.content.value = Some(content);
         change

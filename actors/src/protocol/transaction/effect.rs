@@ -96,8 +96,8 @@ impl Effect {
 
     /// Whether the object has no name after it.
     pub fn removes(&self) -> bool {
-        let mut set = self.places.iter().filter_map(|(_, place)| place.as_ref());
-        !self.places.is_empty() && self.left.len() <= 1 && set.all(|place| !place.is_linked())
+        let set = || self.places.iter().filter_map(|(_, place)| place.as_ref());
+        self.left.len() <= 1 && set().any(Place::took_last_name) && !set().any(Place::is_linked)
     }
 
     /// Whether it sets no more than the times of a directory, which nobody is taken to read.
@@ -161,8 +161,8 @@ impl Effect {
     /// The same, without removing names that it has not seen. A pending rename or removal that has not committed leaves such names.
     pub fn sparing(&self, object: &Object) -> Self {
         let is_unseen = |link: &LinkId, removed: Option<&Place>| {
-            let now = object.places.get(link).and_then(Cell::winner).map(|it| &it.value);
-            now.is_some_and(|now| {
+            let claims = object.places.get(link).into_iter().flat_map(Cell::siblings);
+            claims.map(|it| &it.value).any(|now| {
                 now.is_linked()
                     && removed.is_none_or(|removed| now.slot != removed.slot)
                     && !self.left.contains(&now.slot)

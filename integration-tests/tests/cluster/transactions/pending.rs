@@ -238,6 +238,35 @@ fn a_name_whose_removal_is_aborted_outlives_the_removal_of_another_and_keeps_an_
 }
 
 #[test]
+fn a_link_that_comes_and_goes_does_not_make_an_earlier_write_obsolete() {
+    let Some(cluster) = working("a,b", "a,b") else { return };
+    let [a, b] = cluster.nodes(["a", "b"]);
+    a.put("/w/f", "old");
+    apart(&cluster, || {
+        run(b, "", "printf new > f").ok();
+        run(b, "", "ln f g; rm g").ok();
+    });
+    assert_eq!((a.ls("/w"), a.get("/w/f")), (vec!["f".to_owned()], "new".to_owned()));
+}
+
+#[test]
+fn a_removal_that_has_waited_leaves_a_concurrent_rename_of_another_link() {
+    let Some(cluster) = working("a,b", "a,b") else { return };
+    let [a, b] = cluster.nodes(["a", "b"]);
+    b.mount("");
+    cluster.sh("cd mnt/b/w; printf text > f; ln f g");
+    apart(&cluster, || {
+        a.ok("mv data:/w/f data:/w/x");
+        // These have the removal outrank the rename.
+        (0..3).for_each(|_| b.put("/elsewhere", "text"));
+        b.ok("rm data:/w/f");
+        run(b, "", "cat g").ok();
+        b.ok("rm data:/w/g");
+    });
+    assert_eq!(a.ls("/w"), ["x"]);
+}
+
+#[test]
 fn a_removal_that_has_waited_is_in_the_history_though_another_has_overtaken_it() {
     let Some(cluster) = working("a,b", "a,b") else { return };
     let [a, b] = cluster.nodes(["a", "b"]);
