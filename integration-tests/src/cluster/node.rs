@@ -206,6 +206,11 @@ impl Node {
         *self.process.lock() = Some(process);
     }
 
+    /// Waits until it knows of a volume. The first node serves before that if its catalog is gone, until another calls.
+    pub fn await_volume(&self) {
+        eventually("the node knows a volume", || !self.json("volume list")[0].is_null());
+    }
+
     /// Stops it with SIGTERM, on which it must exit 0.
     pub fn stop(&self) {
         assert!(self.process.lock().take().unwrap().terminate().success());

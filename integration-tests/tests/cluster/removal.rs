@@ -69,6 +69,7 @@ fn what_was_seen_only_on_a_removed_node_is_let_go_and_what_followed_it_is_kept()
     a.stop();
     fs::remove_dir_all(a.directory.join("replicas")).unwrap();
     a.start();
+    a.await_volume();
     client.try_get("/f --wait 6s").fails(75, "new enough");
 }
 

@@ -169,6 +169,7 @@ fn a_home_that_has_lost_its_replica_waits_for_another() {
     a.stop();
     fs::remove_dir_all(a.directory.join("replicas")).unwrap();
     a.start();
+    a.await_volume();
     b.try_get("/lock --consistency strong --entity new --wait 1s")
         .fails(75, "no replica can serve");
     a.ok("peer resume b");

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use pawl_storage::model::{
-    Attributes, Cell, Cells, Change, Content, Dot, Edit, Extent, Link, LinkId, Object, ObjectId,
-    Place, Slot, Tag, WriterId,
+    Attributes, Cell, Cells, Change, Content, Dot, Edit, Extent, Kind, Link, LinkId, Object,
+    ObjectId, Place, Slot, Tag, WriterId,
 };
 use serde::{Deserialize, Serialize};
 
@@ -19,6 +19,8 @@ pub struct Effect {
     pub places: Vec<(LinkId, Option<Place>)>,
     /// The names that the object had, if those have changed.
     pub left: Vec<Slot>,
+    /// Where each of the links that it changes was, rival claims included.
+    pub claims: Vec<(LinkId, Slot)>,
     /// The contents that the object had, each with whether it was replaced. Any other stays, as a conflict.
     pub found: Vec<(Tag, bool)>,
     /// Those of them that a removal was hiding.
@@ -46,6 +48,7 @@ impl Effect {
             id,
             is_new: before.is_empty() && !id.is_anchor(),
             left: if places.is_empty() { Vec::new() } else { left },
+            claims: places.iter().flat_map(|(link, _)| claims(before, *link)).collect(),
             places,
             found: before
                 .content
@@ -97,7 +100,7 @@ impl Effect {
     /// Whether the object has no name after it.
     pub fn removes(&self) -> bool {
         let set = || self.places.iter().filter_map(|(_, place)| place.as_ref());
-        self.left.len() <= 1 && set().any(Place::took_last_name) && !set().any(Place::is_linked)
+        set().any(Place::took_last_name) && !set().any(Place::is_linked)
     }
 
     /// Whether it sets no more than the times of a directory, which nobody is taken to read.
@@ -160,18 +163,11 @@ impl Effect {
 
     /// The same, without removing names that it has not seen. A pending rename or removal that has not committed leaves such names.
     pub fn sparing(&self, object: &Object) -> Self {
-        let is_unseen = |link: &LinkId, removed: Option<&Place>| {
-            let claims = object.places.get(link).into_iter().flat_map(Cell::siblings);
-            claims.map(|it| &it.value).any(|now| {
-                now.is_linked()
-                    && removed.is_none_or(|removed| now.slot != removed.slot)
-                    && !self.left.contains(&now.slot)
-            })
-        };
+        let is_seen = |link| claims(object, link).all(|claim| self.claims.contains(&claim));
         let mut spared = self.clone();
-        spared.places.retain(|(link, place)| {
-            place.as_ref().is_some_and(Place::is_linked) || !is_unseen(link, place.as_ref())
-        });
+        spared
+            .places
+            .retain(|(link, place)| place.as_ref().is_some_and(Place::is_linked) || is_seen(*link));
         if spared.places.is_empty() && !self.places.is_empty() {
             spared.found.clear();
         }
@@ -210,8 +206,10 @@ impl Effect {
         let deleted = object.content.dots().into_iter().filter(|&dot| {
             self.content.is_some() && object.versions().all(|it| it.origin.dot != dot)
         });
-        let supersedes =
-            BTreeSet::from_iter(dots(&|was_replaced| was_replaced).into_iter().chain(deleted));
+        // A file that is written and then removed keeps its old content, for a name that someone else may be giving it.
+        let replaces = self.content.is_some() || !self.removes() || self.id.kind == Kind::Graft;
+        let replaced = dots(&|was_replaced| was_replaced && replaces);
+        let supersedes = BTreeSet::from_iter(replaced.into_iter().chain(deleted));
         let places = self.places.iter().filter(|_| !object.is_fixed()).map(place);
         let mut change = Change {
             // An edit that supersedes nothing would pass for the object's creation.
@@ -231,6 +229,12 @@ impl Effect {
         change.settle_deletions(object);
         change
     }
+}
+
+/// The names that one link of `object` has been given, and that are not deleted.
+fn claims(object: &Object, link: LinkId) -> impl Iterator<Item = (LinkId, Slot)> {
+    let places = object.places.get(&link).into_iter().flat_map(Cell::siblings).map(|it| &it.value);
+    places.filter(|place| place.is_linked()).map(move |place| (link, place.slot.clone()))
 }
 
 fn difference<K: Clone + Ord, T: Clone + PartialEq>(

@@ -2,7 +2,9 @@
 
 use pawl_storage::{
     Result, codec,
-    model::{Attributes, Name, ObjectId, Origin, Path, SectionId, Slot, Tag},
+    model::{
+        Attributes, Entry, LinkId, ObjectId, Occupant, Origin, Path, Place, SectionId, Slot, Tag,
+    },
     replica::{Answer, Query, Route, State},
 };
 use serde::{Deserialize, Serialize};
@@ -10,7 +12,7 @@ use serde::{Deserialize, Serialize};
 /// One thing that can be read or written by itself.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Input {
-    /// Which objects have a name, if any do.
+    /// Which objects have a name, if any do, and by which of their links.
     Name(Slot),
     /// A file's content and attributes, or a directory's attributes without its times.
     Object(ObjectId),
@@ -61,18 +63,17 @@ impl Input {
     /// Stands for its value in `state`.
     pub fn digest(&self, state: &State) -> Result<Tag> {
         let mut hasher = blake3::Hasher::new();
-        let mut add_name = |name: &Name, ids: Vec<ObjectId>| {
-            ids.iter().for_each(|id| _ = hasher.update(&codec::encode(&(name, id))))
+        let mut add_name = |Entry { name, occupants, .. }: Entry| {
+            for found in &occupants {
+                hasher.update(&codec::encode(&(&name, found.id)));
+                added_links(found).for_each(|link| _ = hasher.update(&codec::encode(link)));
+            }
         };
         match self {
-            Self::Name(Slot { directory, name }) => add_name(
-                name,
-                state.entry(&[*directory], name)?.occupants.iter().map(|it| it.id).collect(),
-            ),
+            Self::Name(Slot { directory, name }) => add_name(state.entry(&[*directory], name)?),
             Self::Listing(directory) => {
                 for entry in state.entries(&[*directory]) {
-                    let entry = entry?;
-                    add_name(&entry.name, entry.occupants.iter().map(|it| it.id).collect());
+                    add_name(entry?);
                 }
             }
             Self::Object(id) => {
@@ -120,4 +121,13 @@ impl Input {
             by,
         }))
     }
+}
+
+/// The links that `found` has at its name, other than its first. An effect names links, and those of one file can change places.
+fn added_links(found: &Occupant) -> impl Iterator<Item = &LinkId> {
+    let is_here = |place: &Place| place.is_linked() && found.slot.as_ref() == Some(&place.slot);
+    let links = found.object.places.iter().filter(|(id, _)| **id != LinkId::FIRST);
+    links
+        .filter(move |(_, link)| link.siblings().iter().any(|it| is_here(&it.value)))
+        .map(|(id, _)| id)
 }

@@ -1,0 +1,153 @@
+//! A replica in memory, whose user runs short scripts.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use pawl_actors::protocol::{
+    plan::{Amendment, Context, Extended, Keep, Onto, Operation, Removable, Rewrite},
+    reading::{Read, Wanted},
+    seed::Seed,
+};
+use pawl_storage::{
+    backend::MemoryMetadata,
+    model::{
+        Attributes, Author, Content, Item, Kind, ObjectId, Path, Precision, Timestamp, Vector,
+        VolumeId, Writer, WriterId,
+    },
+    replica::{Applied, Query, State, Store},
+};
+
+pub struct Site {
+    pub author: Author,
+    pub writer: Writer,
+    pub seed: Seed,
+    pub state: State,
+    pub opened: Option<Item>,
+    pub now: Timestamp,
+}
+
+pub fn path(text: &str) -> Path {
+    Path::parse(text).unwrap()
+}
+
+fn amend(item: &Item, amendment: Amendment) -> Operation {
+    Operation::Amend(item.id, Box::new(amendment))
+}
+
+impl Site {
+    pub fn new(name: &str, number: u8) -> Self {
+        let author = Author { node: name.parse().unwrap(), entity: "machine".parse().unwrap() };
+        let store = Store::open(VolumeId::SYSTEM, Arc::new(MemoryMetadata::default())).unwrap();
+        let (writer, seed) =
+            (Writer::new(WriterId([number; 8]), author.clone()), Seed::new(number.into()));
+        Self {
+            author,
+            writer,
+            seed,
+            state: store.reader().state(),
+            opened: None,
+            now: Timestamp::default(),
+        }
+    }
+
+    /// Runs commands such as `put f text; mv f g`.
+    pub fn run(&mut self, script: &str) {
+        for command in script.split(';').filter(|command| !command.is_empty()) {
+            let none = Attributes::default();
+            let operation = match Vec::from_iter(command.split_whitespace())[..] {
+                ["put", to, text] => Operation::Put(
+                    path(to),
+                    Kind::File,
+                    Content::Inline(Bytes::from(text.to_owned())),
+                    none,
+                ),
+                ["mkdir", directory] => Operation::MkdirAll(path(directory), none),
+                ["rm", target] => Operation::Remove(path(target).into(), Removable::Either),
+                ["clear", directory] => {
+                    Operation::Clear(path(directory), Query::list(path(directory)).listing)
+                }
+                ["mv", from, to] => {
+                    Operation::Move(path(from).into(), path(to).into(), Onto::Anything)
+                }
+                ["swap", from, to] => {
+                    Operation::Move(path(from).into(), path(to).into(), Onto::Exchange)
+                }
+                ["ln", from, to] => Operation::Link(self.item(from).id, path(to).into()),
+                ["chmod", mode, target] => {
+                    let attributes = Attributes { mode: u32::from_str_radix(mode, 8).ok(), ..none };
+                    amend(&self.item(target), Amendment { attributes, ..Amendment::default() })
+                }
+                ["tag", target, name] => {
+                    let (name, value) = (name.to_owned().into(), Some(Bytes::new()));
+                    let extended = Some(Extended { name, value, exists: None });
+                    amend(&self.item(target), Amendment { extended, ..Amendment::default() })
+                }
+                ["open", target] => {
+                    self.opened = Some(self.item(target));
+                    continue;
+                }
+                ["close", text] => {
+                    let (file, content) =
+                        (self.opened.take().unwrap(), Content::Inline(text.to_owned().into()));
+                    let (base, last_seen) = (file.content.clone().unwrap(), Default::default());
+                    let rewrite = Some(Rewrite { base, content, derivation: None, last_seen });
+                    amend(&file, Amendment { rewrite, ..Amendment::default() })
+                }
+                ["keep", target, node] => {
+                    Operation::Resolve(path(target), Keep::Node(node.parse().unwrap()))
+                }
+                _ => panic!("unknown command {command}"),
+            };
+            self.apply(&operation);
+        }
+    }
+
+    pub fn apply(&mut self, operation: &Operation) {
+        let wanted = Wanted::Paths(operation.queries());
+        let reading =
+            Read { wanted, asked: Vector::default(), horizon: None }.serve(&self.state).unwrap();
+        let context = Context { author: &self.author, now: self.now, seed: self.seed.number() };
+        let changes = operation.plan(&reading.answers, &context).unwrap();
+        let update = self.writer.mint(reading.draft(changes), context.now);
+        assert_eq!(self.state.apply(&update, &Precision::FULL).unwrap(), Applied::Now);
+    }
+
+    pub fn item(&self, at: &str) -> Item {
+        self.state.answer(&Query::at(path(at))).unwrap().target().unwrap().1
+    }
+
+    pub fn pull(&mut self, from: &Self) -> Vec<Applied> {
+        let updates = from.state.log_between(&Vector::default(), from.state.ledger.recent());
+        updates
+            .map(|update| self.state.apply(&update.unwrap(), &Precision::FULL).unwrap())
+            .collect()
+    }
+
+    /// As `d/ d/f=winner|loser`.
+    pub fn tree(&self) -> String {
+        let (mut lines, mut pending) = (Vec::new(), vec![(String::new(), vec![ObjectId::ROOT])]);
+        while let Some((prefix, directories)) = pending.pop() {
+            for entry in self.state.entries(&directories).map(Result::unwrap) {
+                let name = format!("{prefix}{}", entry.name);
+                let name = name.split_inclusive(".conflict-").next().unwrap();
+                let texts =
+                    Vec::from_iter(entry.items().into_iter().filter_map(
+                        |item| match item.content? {
+                            Content::Inline(text) => String::from_utf8(text.into()).ok(),
+                            Content::Chunked(_) => None,
+                        },
+                    ));
+                lines.extend((!texts.is_empty()).then(|| format!("{name}={}", texts.join("|"))));
+                if entry.directories().count() > 0 {
+                    lines.push(format!("{name}/"));
+                    pending.push((
+                        format!("{name}/"),
+                        entry.directories().map(|found| found.id).collect(),
+                    ));
+                }
+            }
+        }
+        lines.sort();
+        lines.join(" ")
+    }
+}
