@@ -1,9 +1,14 @@
-//! What concurrent operations on two replicas come to.
+//! What concurrent operations come to, on two replicas and in transactions.
 
 #![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
 
+mod links;
+mod model;
+mod node;
 mod pending;
+mod seeds;
 mod site;
+mod tangles;
 
 use pawl_storage::{
     model::{Content, Draft, ObjectId, Path, Precision, SectionId, Timestamp},

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use pawl_actors::protocol::{
-    plan::{Amendment, Context, Extended, Keep, Onto, Operation, Removable, Rewrite},
+    plan::{Amendment, Context, Extended, FileError, Keep, Onto, Operation, Removable, Rewrite},
     reading::{Read, Wanted},
     seed::Seed,
 };
@@ -34,6 +34,59 @@ fn amend(item: &Item, amendment: Amendment) -> Operation {
     Operation::Amend(item.id, Box::new(amendment))
 }
 
+pub fn item(state: &State, at: &str) -> Item {
+    state.answer(&Query::at(path(at))).unwrap().target().unwrap().1
+}
+
+/// What `command` does, unless it only opens a file. `item` looks up a path.
+pub fn parse(
+    command: &str,
+    opened: &mut Option<Item>,
+    item: impl FnOnce(&str) -> Item,
+) -> Option<Operation> {
+    let none = Attributes::default();
+    let operation = match Vec::from_iter(command.split_whitespace())[..] {
+        ["put", to, text] => Operation::Put(
+            path(to),
+            Kind::File,
+            Content::Inline(Bytes::from(text.to_owned())),
+            none,
+        ),
+        ["mkdir", directory] => Operation::MkdirAll(path(directory), none),
+        ["rm", target] => Operation::Remove(path(target).into(), Removable::Either),
+        ["clear", directory] => {
+            Operation::Clear(path(directory), Query::list(path(directory)).listing)
+        }
+        ["mv", from, to] => Operation::Move(path(from).into(), path(to).into(), Onto::Anything),
+        ["swap", from, to] => Operation::Move(path(from).into(), path(to).into(), Onto::Exchange),
+        ["ln", from, to] => Operation::Link(item(from).id, path(to).into()),
+        ["chmod", mode, target] => {
+            let attributes = Attributes { mode: u32::from_str_radix(mode, 8).ok(), ..none };
+            amend(&item(target), Amendment { attributes, ..Amendment::default() })
+        }
+        ["tag", target, name] => {
+            let (name, value) = (name.to_owned().into(), Some(Bytes::new()));
+            let extended = Some(Extended { name, value, exists: None });
+            amend(&item(target), Amendment { extended, ..Amendment::default() })
+        }
+        ["open", target] => {
+            *opened = Some(item(target));
+            return None;
+        }
+        ["close", text] => {
+            let (file, content) = (opened.take().unwrap(), Content::Inline(text.to_owned().into()));
+            let (base, last_seen) = (file.content.clone().unwrap(), Default::default());
+            let rewrite = Some(Rewrite { base, content, derivation: None, last_seen });
+            amend(&file, Amendment { rewrite, ..Amendment::default() })
+        }
+        ["keep", target, node] => {
+            Operation::Resolve(path(target), Keep::Node(node.parse().unwrap()))
+        }
+        _ => panic!("unknown command {command}"),
+    };
+    Some(operation)
+}
+
 impl Site {
     pub fn new(name: &str, number: u8) -> Self {
         let author = Author { node: name.parse().unwrap(), entity: "machine".parse().unwrap() };
@@ -53,67 +106,28 @@ impl Site {
     /// Runs commands such as `put f text; mv f g`.
     pub fn run(&mut self, script: &str) {
         for command in script.split(';').filter(|command| !command.is_empty()) {
-            let none = Attributes::default();
-            let operation = match Vec::from_iter(command.split_whitespace())[..] {
-                ["put", to, text] => Operation::Put(
-                    path(to),
-                    Kind::File,
-                    Content::Inline(Bytes::from(text.to_owned())),
-                    none,
-                ),
-                ["mkdir", directory] => Operation::MkdirAll(path(directory), none),
-                ["rm", target] => Operation::Remove(path(target).into(), Removable::Either),
-                ["clear", directory] => {
-                    Operation::Clear(path(directory), Query::list(path(directory)).listing)
-                }
-                ["mv", from, to] => {
-                    Operation::Move(path(from).into(), path(to).into(), Onto::Anything)
-                }
-                ["swap", from, to] => {
-                    Operation::Move(path(from).into(), path(to).into(), Onto::Exchange)
-                }
-                ["ln", from, to] => Operation::Link(self.item(from).id, path(to).into()),
-                ["chmod", mode, target] => {
-                    let attributes = Attributes { mode: u32::from_str_radix(mode, 8).ok(), ..none };
-                    amend(&self.item(target), Amendment { attributes, ..Amendment::default() })
-                }
-                ["tag", target, name] => {
-                    let (name, value) = (name.to_owned().into(), Some(Bytes::new()));
-                    let extended = Some(Extended { name, value, exists: None });
-                    amend(&self.item(target), Amendment { extended, ..Amendment::default() })
-                }
-                ["open", target] => {
-                    self.opened = Some(self.item(target));
-                    continue;
-                }
-                ["close", text] => {
-                    let (file, content) =
-                        (self.opened.take().unwrap(), Content::Inline(text.to_owned().into()));
-                    let (base, last_seen) = (file.content.clone().unwrap(), Default::default());
-                    let rewrite = Some(Rewrite { base, content, derivation: None, last_seen });
-                    amend(&file, Amendment { rewrite, ..Amendment::default() })
-                }
-                ["keep", target, node] => {
-                    Operation::Resolve(path(target), Keep::Node(node.parse().unwrap()))
-                }
-                _ => panic!("unknown command {command}"),
-            };
-            self.apply(&operation);
+            self.try_run(command).unwrap();
         }
     }
 
-    pub fn apply(&mut self, operation: &Operation) {
+    pub fn try_run(&mut self, command: &str) -> Result<(), FileError> {
+        let Some(operation) = parse(command, &mut self.opened, |at| item(&self.state, at)) else {
+            return Ok(());
+        };
         let wanted = Wanted::Paths(operation.queries());
         let reading =
             Read { wanted, asked: Vector::default(), horizon: None }.serve(&self.state).unwrap();
         let context = Context { author: &self.author, now: self.now, seed: self.seed.number() };
-        let changes = operation.plan(&reading.answers, &context).unwrap();
-        let update = self.writer.mint(reading.draft(changes), context.now);
-        assert_eq!(self.state.apply(&update, &Precision::FULL).unwrap(), Applied::Now);
+        let changes = operation.plan(&reading.answers, &context)?;
+        if !changes.is_empty() {
+            let update = self.writer.mint(reading.draft(changes), context.now);
+            assert_eq!(self.state.apply(&update, &Precision::FULL).unwrap(), Applied::Now);
+        }
+        Ok(())
     }
 
     pub fn item(&self, at: &str) -> Item {
-        self.state.answer(&Query::at(path(at))).unwrap().target().unwrap().1
+        item(&self.state, at)
     }
 
     pub fn pull(&mut self, from: &Self) -> Vec<Applied> {

@@ -99,8 +99,11 @@ impl Effect {
 
     /// Whether the object has no name after it.
     pub fn removes(&self) -> bool {
-        let set = || self.places.iter().filter_map(|(_, place)| place.as_ref());
-        set().any(Place::took_last_name) && !set().any(Place::is_linked)
+        self.new_places().any(Place::took_last_name) && !self.new_places().any(Place::is_linked)
+    }
+
+    fn new_places(&self) -> impl Iterator<Item = &Place> {
+        self.places.iter().filter_map(|(_, place)| place.as_ref())
     }
 
     /// Whether it sets no more than the times of a directory, which nobody is taken to read.
@@ -114,7 +117,7 @@ impl Effect {
 
     /// The names that it gives or takes.
     pub fn slots(&self) -> impl Iterator<Item = &Slot> {
-        self.places.iter().filter_map(|(_, place)| Some(&place.as_ref()?.slot)).chain(&self.left)
+        self.new_places().map(|place| &place.slot).chain(&self.left)
     }
 
     /// The inputs that it changes.
@@ -153,7 +156,7 @@ impl Effect {
             extended: overlaid(&self.extended, &later.extended),
             ..self.clone()
         };
-        (!(both.is_new && both.removes())).then_some(both)
+        (!(both.is_new && both.removes() && both.content.is_none())).then_some(both)
     }
 
     /// Whether it sets nothing but attributes, of either kind.
@@ -163,11 +166,20 @@ impl Effect {
 
     /// The same, without removing names that it has not seen. A pending rename or removal that has not committed leaves such names.
     pub fn sparing(&self, object: &Object) -> Self {
-        let is_seen = |link| claims(object, link).all(|claim| self.claims.contains(&claim));
+        let is_seen = |link, removed: Option<&Slot>| {
+            claims(object, link)
+                .all(|claim| removed == Some(&claim.1) || self.claims.contains(&claim))
+        };
         let mut spared = self.clone();
-        spared
-            .places
-            .retain(|(link, place)| place.as_ref().is_some_and(Place::is_linked) || is_seen(*link));
+        spared.places.retain(|(link, place)| {
+            place.as_ref().is_some_and(Place::is_linked)
+                || is_seen(*link, place.as_ref().map(|it| &it.slot))
+        });
+        // What is hidden in `object` too is deleted for good, and must not show when this takes the place of that deletion.
+        let deleted =
+            self.hidden.iter().filter(|&&tag| object.versions().all(|it| it.value.tag() != tag));
+        let links = self.new_places().any(Place::is_linked);
+        spared.found.extend(deleted.map(|&tag| (tag, links)));
         if spared.places.is_empty() && !self.places.is_empty() {
             spared.found.clear();
         }

@@ -3,7 +3,8 @@
 use pawl_storage::{
     Result, codec,
     model::{
-        Attributes, Entry, LinkId, ObjectId, Occupant, Origin, Path, Place, SectionId, Slot, Tag,
+        Attributes, Cell, Entry, LinkId, ObjectId, Occupant, Origin, Path, Place, SectionId, Slot,
+        Tag,
     },
     replica::{Answer, Query, Route, State},
 };
@@ -125,9 +126,10 @@ impl Input {
 
 /// The links that `found` has at its name, other than its first. An effect names links, and those of one file can change places.
 fn added_links(found: &Occupant) -> impl Iterator<Item = &LinkId> {
-    let is_here = |place: &Place| place.is_linked() && found.slot.as_ref() == Some(&place.slot);
-    let links = found.object.places.iter().filter(|(id, _)| **id != LinkId::FIRST);
-    links
-        .filter(move |(_, link)| link.siblings().iter().any(|it| is_here(&it.value)))
-        .map(|(id, _)| id)
+    let is_here = |link: &Cell<Place>| {
+        let claim = link.siblings().iter().find(|it| it.value.is_linked());
+        claim.map(|it| &it.value.slot) == found.slot.as_ref()
+    };
+    let links = found.object.places.iter();
+    links.filter(move |(id, link)| **id != LinkId::FIRST && is_here(link)).map(|(id, _)| id)
 }
