@@ -89,3 +89,21 @@ fn an_open_file_keeps_its_write_if_neither_its_making_nor_its_removal_commits() 
     home.run("put x 2");
     assert_eq!((node.certify(&mut home), home.tree().as_str()), (vec![making, removal], "f=1 x=2"));
 }
+
+#[test]
+fn a_file_that_the_home_has_removed_meanwhile_stays_away() {
+    let cases =
+        [("put f 0", "", ""), ("put f 0", "put f 2", "f=2"), ("put f 0; ln f g", "rm g", "")];
+    for (base, rivalry, expected) in cases {
+        let (mut home, mut rival) = (home(base), Site::new("rival", 2));
+        let mut node = Node::of(&home);
+        node.transact("chmod 600 f");
+        node.write("rm f");
+        rival.pull(&home);
+        rival.run(rivalry);
+        home.run(if base.contains('g') { "put f 1; rm g; rm f" } else { "put f 1; rm f" });
+        home.pull(&rival);
+        node.certify(&mut home);
+        assert_eq!(home.tree(), expected, "against {rivalry}");
+    }
+}

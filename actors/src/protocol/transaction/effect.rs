@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use pawl_storage::model::{
     Attributes, Cell, Cells, Change, Content, Dot, Edit, Extent, Kind, Link, LinkId, Object,
-    ObjectId, Place, Slot, Tag, WriterId,
+    ObjectId, Place, Sibling, Slot, Tag, WriterId,
 };
 use serde::{Deserialize, Serialize};
 
@@ -56,14 +56,7 @@ impl Effect {
                 .iter()
                 .map(|it| (it.value.tag(), !kept.contains(&it.origin.dot)))
                 .collect(),
-            hidden: before
-                .content
-                .siblings()
-                .iter()
-                .map(|it| &it.value)
-                .filter(|&content| before.versions().all(|it| it.value != *content))
-                .map(Content::tag)
-                .collect(),
+            hidden: deleted(before).map(|it| it.value.tag()).collect(),
             content,
             attributes: after.attributes.written_by(writer),
             extended: difference(&before.extended, &after.extended),
@@ -175,11 +168,15 @@ impl Effect {
             place.as_ref().is_some_and(Place::is_linked)
                 || is_seen(*link, place.as_ref().map(|it| &it.slot))
         });
-        // What is hidden in `object` too is deleted for good, and must not show when this takes the place of that deletion.
-        let deleted =
-            self.hidden.iter().filter(|&&tag| object.versions().all(|it| it.value.tag() != tag));
-        let links = self.new_places().any(Place::is_linked);
-        spared.found.extend(deleted.map(|&tag| (tag, links)));
+        if self.new_places().any(Place::is_linked) {
+            // What is hidden in `object` too is deleted for good, and must not show under the new name.
+            let deleted =
+                deleted(object).map(|it| it.value.tag()).filter(|tag| self.hidden.contains(tag));
+            spared.found.extend(deleted.map(|tag| (tag, true)));
+        } else if deleted(object).next().is_some() && object.versions().next().is_none() {
+            // It is gone, perhaps by a deletion that says more than this one.
+            spared.places.clear();
+        }
         if spared.places.is_empty() && !self.places.is_empty() {
             spared.found.clear();
         }
@@ -205,19 +202,23 @@ impl Effect {
                 .map(|it| it.origin.dot)
                 .collect()
         };
+        let deleted = || deleted(object).map(|it| it.origin.dot);
         let place = |(link, place): &(LinkId, Option<Place>)| {
             let value = place.clone().map(|place| match place.link {
                 Link::Removed { was_last, .. } => {
-                    Place { link: Link::Removed { seen: dots(&|_| true), was_last }, ..place }
+                    // It takes the place of the earlier deletions, and so must hide what they do.
+                    let seen = BTreeSet::from_iter(dots(&|_| true).into_iter().chain(deleted()));
+                    Place {
+                        link: Link::Removed { seen: seen.into_iter().collect(), was_last },
+                        ..place
+                    }
                 }
                 _ => place,
             });
             (*link, object.places.edit(link, value))
         };
         // New content also replaces what has been deleted.
-        let deleted = object.content.dots().into_iter().filter(|&dot| {
-            self.content.is_some() && object.versions().all(|it| it.origin.dot != dot)
-        });
+        let deleted = deleted().filter(|_| self.content.is_some());
         // A file that is written and then removed keeps its old content, for a name that someone else may be giving it.
         let replaces = self.content.is_some() || !self.removes() || self.id.kind == Kind::Graft;
         let replaced = dots(&|was_replaced| was_replaced && replaces);
@@ -241,6 +242,12 @@ impl Effect {
         change.settle_deletions(object);
         change
     }
+}
+
+/// The contents of `object` that a deletion hides.
+fn deleted(object: &Object) -> impl Iterator<Item = &Sibling<Content>> {
+    let is_hidden = |it: &&Sibling<Content>| object.versions().all(|shown| shown.value != it.value);
+    object.content.siblings().iter().filter(is_hidden)
 }
 
 /// The names that one link of `object` has been given, and that are not deleted.
