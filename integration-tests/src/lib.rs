@@ -5,6 +5,7 @@
 
 pub mod bench;
 pub mod cluster;
+pub mod fuzzing;
 pub mod linearizability;
 pub mod model;
 pub mod sim;

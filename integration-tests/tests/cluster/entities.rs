@@ -56,10 +56,12 @@ fn a_shared_entity_goes_back_on_no_node() {
     ["/read", "/written", "/untouched"].iter().for_each(|path| a.put(path, "v1"));
     a.ok("sync data");
     a.ok("view share data --entity team --on c,a,b");
-    assert_eq!(
-        b.json("view list data --entity team")[0]["shared_by"],
-        serde_json::json!(["c", "a", "b"])
-    );
+    for node in [b, c] {
+        eventually("it is shared", || {
+            node.json("view list data --entity team")[0]["shared_by"]
+                == serde_json::json!(["c", "a", "b"])
+        });
+    }
     a.ok("peer pause b");
     a.put("/read", "v2");
     assert_eq!(a.get("/read --entity team"), "v2");

@@ -1,7 +1,7 @@
 //! More than a node is meant to take, under a cap on its memory.
 
 use std::{
-    io::{self, Read},
+    io::{self, ErrorKind, Read},
     os::unix::net::UnixStream,
     thread,
     time::Instant,
@@ -61,12 +61,14 @@ fn sizes_and_depths_beyond_the_limits_are_refused() {
     a.run(&format!("mkdir data:/{}", "n".repeat(256))).fails(2, "at most 255 bytes");
     a.feed("view import data -", io::repeat(b'x').take(64 << 20)).fails(1, "longer than any");
     let header = format!("Padding: {}", "x".repeat(200_000));
-    assert!(
-        Http::connect(a.http)
-            .unwrap()
-            .try_send("GET /healthz", &[&header], &[])
-            .map_or(true, |reply| reply.status == 431)
-    );
+    match Http::connect(a.http).unwrap().try_send("GET /healthz", &[&header], &[]) {
+        Ok(reply) => assert_eq!(reply.status, 431),
+        // The node hangs up with the rest unread, which can overtake its reply.
+        Err(error) => assert!(
+            [ErrorKind::ConnectionReset, ErrorKind::BrokenPipe].contains(&error.kind()),
+            "{error}"
+        ),
+    }
     a.put("/f", "text");
 }
 
@@ -230,6 +232,73 @@ fn pending_transactions_beyond_the_limit_are_refused_and_the_rest_commit() {
     b.await_metric("pawl_transactions_pending", 0.0);
     b.ok("sync data --timeout 2m");
     assert_eq!(a.ls("/").len(), 1024);
+}
+
+#[test]
+#[ignore = "it takes thousands of commands"]
+fn pending_work_beyond_its_bytes_is_refused() {
+    let cluster = capped("", "a,b", "a,b");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    a.stop();
+    b.await_metric("pawl_replica_up", 1.0);
+    let commit = |directory: u64| {
+        let mut transaction = Client::new(&b.directory).begin("data", "/")?;
+        for n in 0..11_000 {
+            transaction.put(format!("/{directory}/{}/{n}", n % 100), Noise::stream(n, 4096))?;
+        }
+        transaction.commit()
+    };
+    (0..2).for_each(|n| assert!(matches!(commit(n).unwrap(), Commit::Pending { .. })));
+    assert!(commit(2).unwrap_err().to_string().contains("no room for more pending work"));
+    report(format_args!("a full journal: at most {} MiB", b.peak_memory() >> 20));
+    assert_eq!(b.ls("/"), ["0", "1"]);
+}
+
+#[test]
+#[ignore = "it takes thousands of commands"]
+fn small_writes_beyond_the_outbox_are_refused() {
+    let cluster = capped("", "a,b,client", "a,b");
+    let [a, b, client] = cluster.nodes(["a", "b", "client"]);
+    let mut http = Http::bearing(client.http, &client.ok("token create data"));
+    b.stop();
+    let mut put = |n: u64| {
+        http.send(
+            &format!("PUT /v1/files/data/{}/{n}?wait=2s", n % 100),
+            &[],
+            &Noise::bytes(n, 4096),
+        )
+    };
+    let (count, refusal) = (0..8192).map(|n| (n, put(n))).find(|(_, it)| it.status != 201).unwrap();
+    refusal.expect(503, "outbox");
+    assert!(count > 6000, "it took only {count}");
+    b.start();
+    client.await_metric("pawl_outbox_updates", 0.0);
+    a.ok("sync data --timeout 2m");
+}
+
+#[test]
+#[ignore = "it takes thousands of commands"]
+fn tokens_beyond_the_limit_are_refused() {
+    let cluster = capped("", "a", "a");
+    let a = &cluster["a"];
+    let first = a.ok("token create data");
+    (1..16_384).for_each(|_| drop(a.ok("token create data")));
+    a.run("token create data").fails(1, "can have 16384 tokens");
+    Http::bearing(a.http, &first).send("PUT /v1/files/data/f", &[], b"text").expect(201, "");
+}
+
+#[test]
+#[ignore = "it takes thousands of commands"]
+fn pins_beyond_the_limit_are_refused() {
+    let cluster = capped("", "a,b", "a");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    (0..=1024).for_each(|n| a.put(&format!("/{n}"), "text"));
+    b.ok("volume add-replica data b --bodies on-demand --cache 64MiB");
+    b.ok("sync data");
+    (0..1024).for_each(|n| drop(b.ok(&format!("pin data:/{n}"))));
+    b.run("pin data:/1024").fails(1, "1024 paths are pinned");
+    b.ok("unpin data:/0");
+    b.ok("pin data:/1024");
 }
 
 #[test]

@@ -23,6 +23,7 @@ fn invites_outlive_the_first_node_whose_name_can_be_taken_again() {
     let invite = cluster["b"].ok("invite --uses 2");
     cluster.join("c", &invite).start();
     cluster["c"].ok("node remove a");
+    eventually("b has heard", || names(&cluster["b"]) == ["b", "c"]);
 
     let (heir, late) = (cluster.vacancy("heir"), cluster.vacancy("late"));
     heir.ok(&format!("join {invite} {}", heir.enrolment_flags().replace("heir", "a")));

@@ -80,6 +80,7 @@ fn forgetting_frees_the_writes_that_wait_for_what_an_emptied_replica_had() {
     client.put("/first", "text");
     client.await_collected();
     a.stop();
+    client.await_metric("pawl_replica_up", 0.0);
     fs::remove_dir_all(a.directory.join("replicas")).unwrap();
     a.start();
     eventually("a serves", || a.run("ls data:/ --consistency eventual").code == Some(0));

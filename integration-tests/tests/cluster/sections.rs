@@ -2,7 +2,7 @@
 
 use std::{fs, io::ErrorKind};
 
-use pawl_integration_tests::cluster::{Noise, assert_same_tree, can_mount, write_tree};
+use pawl_integration_tests::cluster::{Noise, assert_same_tree, can_mount, eventually, write_tree};
 
 use crate::cluster;
 
@@ -17,7 +17,9 @@ fn only_an_empty_directory_becomes_a_section_and_then_it_stays() {
     a.run("volume add-replica data c --only /full").fails(1, "/full is not a section");
 
     c.declare("/way/s,/way/s/inner,/way/s");
-    assert_eq!(b.json("volume list")[0]["sections"], serde_json::json!(["/way/s", "/way/s/inner"]));
+    eventually("b has heard", || {
+        b.json("volume list")[0]["sections"] == serde_json::json!(["/way/s", "/way/s/inner"])
+    });
     c.put("/way/s/d/f", "text");
     b.ok("sync data");
     b.run("mv data:/way/s/d/f data:/f").fails(1, "different sections");

@@ -5,7 +5,9 @@ use std::{
     os::unix::{fs::PermissionsExt, process::CommandExt},
 };
 
+use pawl_actors::transport::Identity;
 use pawl_integration_tests::cluster::{Http, Node, Run, eventually, faketime, is_root};
+use pawl_storage::codec;
 
 use crate::{cluster, configured};
 
@@ -135,14 +137,18 @@ fn keys_are_private_on_disk_and_no_secret_is_logged() {
 
     for node in [a, b] {
         let (log, identity) = (node.log(), fs::read(node.directory.join("identity")).unwrap());
-        // The private key is the last thing there, and begins with the 32 bytes that matter.
-        let start = identity.windows(4).rposition(|it| it == [0x04, 0x22, 0x04, 0x20]).unwrap() + 4;
-        let key = &identity[start..start + 8];
-        let forms = [
-            format!("{key:?}").replace(['[', ']'], ""),
-            String::from_iter(key.iter().map(|it| format!("{it:02x}"))),
-            key.escape_ascii().to_string(),
-        ];
+        // The authority's private key and the node's own each begin with the 32 bytes that matter.
+        let keys = identity.windows(12).filter_map(|it| it.strip_prefix(&[0x04, 0x22, 0x04, 0x20]));
+        let seal = codec::decode::<Identity>(&identity).unwrap().seal.0;
+        let secrets = Vec::from_iter(keys.chain([&seal[..8]]));
+        assert_eq!(secrets.len(), 3);
+        let forms = Vec::from_iter(secrets.iter().flat_map(|key| {
+            [
+                format!("{key:?}").replace(['[', ']'], ""),
+                String::from_iter(key.iter().map(|it| format!("{it:02x}"))),
+                key.escape_ascii().to_string(),
+            ]
+        }));
         assert!(
             log.contains("started")
                 && forms.iter().chain([&token, &invite]).all(|secret| !log.contains(secret))

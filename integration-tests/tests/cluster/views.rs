@@ -162,7 +162,11 @@ fn an_emptied_replica_is_refused_after_the_entries_are_collected() {
     b.stop();
     std::fs::remove_dir_all(b.directory.join("replicas")).unwrap();
     b.start();
-    client.try_get("/f --replica b --wait 1s").fails(75, STALE);
+    eventually("b is refused", || {
+        let read = client.try_get("/f --replica b --wait 1s");
+        assert_eq!(read.code, Some(75));
+        read.stderr.contains(STALE)
+    });
 
     a.ok("peer resume b");
     assert_eq!(client.get("/f --replica b --wait 1m"), "v1");

@@ -3,29 +3,33 @@
 use std::{fs, sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use data_encoding::BASE64;
 use pawl_actors::{
     protocol::{
         acknowledgement::Members,
+        catalog::{Catalog, Fact},
         client::{Client, Limits},
         consistency::Consistency,
-        message::{Invite, Request, Response},
+        message::{Invite, Refusal, Request, Response},
+        plan::{Operation, Removable},
         reading::Wanted,
         reconciliation::{Checkpoints, Reconciler, Turn},
         replica::{Bounds, Command, Replica},
         seal::{Seal, Sealed},
         seed::Seed,
         session::{Purpose, Session},
-        transaction::Work,
+        transaction::{Certify, Stamp, Submission, TransactionId, Workspace},
         view::Exported,
     },
     runtime::Access,
     transport::{
         Identity, Invitation, Invites,
-        handshake::{Caller, Hello, VERSIONS, Welcome},
+        handshake::{Caller, Hello, Rebuff, VERSIONS, Welcome},
     },
 };
 use pawl_integration_tests::{
     cluster::{Noise, size},
+    fuzzing::mutations,
     sim,
 };
 use pawl_storage::{
@@ -35,41 +39,26 @@ use pawl_storage::{
     body::{Chunk, Chunks},
     codec,
     model::{
-        Attributes, ChunkHash, Content, EntityName, Extent, Kind, NodeId, Path, SectionId,
+        Attributes, Author, ChunkHash, Content, EntityName, Extent, Kind, NodeId, Path, SectionId,
         Timestamp, VolumeId,
     },
     replica::{Position, Query, Retention},
 };
-use rand::{Rng, SeedableRng, seq::IndexedRandom};
-use rand_chacha::ChaCha8Rng;
 
 use crate::{create, identity, start_as};
 
 const ME: NodeId = NodeId([0; 8]);
 const PEER: NodeId = NodeId([1; 8]);
 
-/// `count` changed copies of some of `samples`.
-fn mutations<T: AsRef<[u8]>>(samples: &[T], count: usize) -> impl Iterator<Item = Vec<u8>> {
-    let mut rng = ChaCha8Rng::seed_from_u64(count as u64);
-    (0..count * size(1, 50)).map(move |_| {
-        let mut bytes = samples.choose(&mut rng).unwrap().as_ref().to_vec();
-        for _ in 0..rng.random_range(1..4) {
-            let at = rng.random_range(0..=bytes.len());
-            let end = bytes.len().min(at + 1);
-            match rng.random_range(0..8) {
-                0 => bytes.truncate(at),
-                1 => drop(bytes.splice(at..end, [])),
-                2 => bytes.insert(at, rng.random()),
-                // The largest numbers and lengths that there are.
-                3 => drop(bytes.splice(at..end, [0xff; 9].into_iter().chain([1]))),
-                4 => bytes[at..end].fill(rng.random_range(0..3)),
-                _ => {
-                    bytes[at..end].iter_mut().for_each(|byte| *byte ^= 1 << rng.random_range(0..8))
-                }
-            }
-        }
-        bytes
-    })
+/// The messages of release one that are of one of these `kinds`. There is one of each variant.
+fn frozen(kinds: &[&str]) -> Vec<Bytes> {
+    let lines = include_str!("../../samples/1/messages.txt")
+        .lines()
+        .map(|line| Vec::from_iter(line.split(' ')));
+    lines
+        .filter(|it| kinds.contains(&it[0]))
+        .map(|it| BASE64.decode(it[2].as_bytes()).unwrap().into())
+        .collect()
 }
 
 fn chunks() -> Chunks {
@@ -126,7 +115,8 @@ fn messages() {
     let samples = Vec::from_iter(
         (0..4)
             .flat_map(|seed| sim::run(seed, sim::Options::default()).unwrap().samples)
-            .map(|(_, bytes)| bytes),
+            .map(|(_, bytes)| bytes)
+            .chain(frozen(&["request", "response"])),
     );
     let (volume, empty, entity, mut decoded) =
         (VolumeId([7; 8]), MemoryMetadata::default(), EntityName::machine(), 0);
@@ -152,9 +142,7 @@ fn messages() {
             Ok(Request::Deliver(deliver)) => commands.push(Command::Deliver(deliver.updates)),
             Ok(Request::Strong(strong)) => commands
                 .extend(strong.write.map(|write| Command::Decide((strong.read, *write).into()))),
-            Ok(Request::Certify(certify)) => {
-                _ = chunks().read(&certify.work).map(|work| codec::decode::<Work>(&work))
-            }
+
             _ => {}
         }
         match response {
@@ -182,6 +170,80 @@ fn messages() {
         }
     }
     assert!(decoded > 1000, "only {decoded} were decoded");
+}
+
+#[test]
+fn facts_of_the_catalog() {
+    let samples = frozen(&["fact"]);
+    let facts = Vec::from_iter(samples.iter().map(|bytes| Fact::read(bytes).unwrap()));
+    let changed = Vec::from_iter(mutations(&samples, 5000).filter_map(|bytes| Fact::read(&bytes)));
+    assert!(changed.len() > 500, "only {} were decoded", changed.len());
+    for some in changed.chunks(3) {
+        let all = [&facts, some].concat();
+        let catalog = Catalog::of(all.clone(), ME, true);
+        for (name, location) in &catalog.volumes {
+            drop((location.roster(), location.heir(), catalog.named(&location.members())));
+            drop((catalog.barred_from(name), catalog.encloses(name, name), catalog.succession()));
+        }
+        for fact in Catalog::briefing(all, PEER) {
+            drop((catalog.may_record(PEER, &fact), fact.record().operation()));
+        }
+    }
+}
+
+#[test]
+fn transactions() {
+    let (volume, disk, now) = (VolumeId([7; 8]), MemoryMetadata::default(), Timestamp::default());
+    let author = Author { node: "b".parse().unwrap(), entity: EntityName::machine() };
+    let submit = |serial, work| {
+        let (stamp, (encoded, basis)) =
+            (Stamp { serial, id: Some(TransactionId(serial)), epoch: 0 }, Default::default());
+        let certify =
+            Certify { stamp, is_repeat: false, author: author.clone(), work: encoded, basis };
+        let submission =
+            Some(Submission(PEER, certify, Arc::new(work))).filter(Submission::is_well_formed)?;
+        Some(vec![Command::Certify(submission.into(), true)])
+    };
+    let path = |text| Path::parse(text).unwrap();
+    let put = |at| {
+        Operation::Put(path(at), Kind::File, Content::Inline("text".into()), Attributes::default())
+    };
+    let run = |replica: &Replica, operations: [Operation; 3]| {
+        let mut workspace =
+            Workspace::new(author.clone(), Seed::new(replica.reader().ledger().lamport().into()));
+        workspace.enter(SectionId::ROOT, replica.reader().state());
+        for operation in operations {
+            let reading = workspace.read(&Wanted::Paths(operation.queries())).unwrap().unwrap();
+            workspace.write(&operation, &reading, now).unwrap().unwrap();
+        }
+        workspace.finish().unwrap()
+    };
+    let first = run(
+        &open(volume, &disk).unwrap(),
+        [Operation::MkdirAll(path("d"), Attributes::default()), put("d/1"), put("p")],
+    );
+    let begin = || {
+        let mut replica = open(volume, &disk).unwrap();
+        replica.handle(submit(1, first.clone()).unwrap(), now).unwrap();
+        replica
+    };
+    let second = run(
+        &begin(),
+        [put("d/1"), put("d/2"), Operation::Remove(path("p").into(), Removable::File)],
+    );
+
+    let mut committed = 0;
+    for bytes in mutations(&[codec::encode(&second)], 3000) {
+        let Some(commands) = codec::decode(&bytes).ok().and_then(|work| submit(2, work)) else {
+            continue;
+        };
+        let mut replica = begin();
+        let before = replica.reader().ledger().frontier();
+        replica.handle(commands, now).ok();
+        committed += usize::from(replica.reader().ledger().frontier() != before);
+        exercise(&mut replica).ok();
+    }
+    assert!(committed > 100, "only {committed} were committed");
 }
 
 #[tokio::test]
@@ -288,7 +350,10 @@ fn invites_handshakes_and_identities() {
         codec::encode(&hello),
         codec::encode(&welcome),
         codec::encode(&identity),
-    ];
+    ]
+    .into_iter()
+    .chain(frozen(&["rebuff", "refusal"]))
+    .collect::<Vec<_>>();
     let is_any = |bytes: &Vec<u8>| {
         let is_identity = codec::decode::<Identity>(bytes)
             .is_ok_and(|it| it.public_key().and_then(|key| it.certify(&key, it.is_due())).is_ok());
@@ -296,6 +361,8 @@ fn invites_handshakes_and_identities() {
             | codec::decode::<Invitation>(bytes).is_ok()
             | codec::decode::<Hello>(bytes).is_ok()
             | codec::decode::<Welcome>(bytes).is_ok()
+            | codec::decode::<Rebuff>(bytes).is_ok_and(|it| !format!("{it:?}").is_empty())
+            | codec::decode::<Refusal>(bytes).is_ok_and(|it| !it.to_string().is_empty())
     };
     assert!((100..4000 * size(1, 50)).contains(&mutations(&samples, 5000).filter(is_any).count()));
 }

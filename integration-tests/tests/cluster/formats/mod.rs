@@ -2,6 +2,7 @@
 //!
 //! The samples are never written again. A release with a new format adds its own, with [`writing`].
 
+mod fuzz;
 mod writing;
 
 use std::{

@@ -119,7 +119,8 @@ fn unpacking_does_not_wait_for_a_distant_peer() {
     report(format_args!(
         "{files} files unpacked in {times:.1?}, with round trips of 0, 100 ms and 2 s"
     ));
-    assert!(times[2] < Duration::from_secs(2) * files as u32 / 4);
+    // The allowance is for a busy machine. Five round trips would use it up.
+    assert!(times[2] < times[0] * 3 + Duration::from_secs(10));
     cluster.sh("diff -r trees mnt/b");
 }
 

@@ -318,3 +318,24 @@ impl ChunkBackend for S3Chunks {
         tempfile::tempfile_in(&self.scratch).map_err(Error::Scratch)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_table_of_contents_with_any_byte_changed_is_read_or_refused() {
+        let hash = ChunkHash::of(b"chunk");
+        let contents = codec::encode(&Contents::from([(hash, 5), (hash, u64::MAX), (hash, 5)]));
+        let whole = [&(contents.len() as u32).to_be_bytes(), &contents[..]].concat();
+        let is_read = |(at, byte): &(usize, u8)| {
+            let mut pack = whole.clone();
+            pack[*at] = *byte;
+            let clip = |offset: u64| pack.len().min(offset as usize);
+            locate(hash, |range| Ok(pack[clip(range.start)..clip(range.end)].to_vec().into()))
+                .is_ok()
+        };
+        let changes = (0..whole.len()).flat_map(|at| (0..=u8::MAX).map(move |byte| (at, byte)));
+        assert!((whole.len()..256 * whole.len()).contains(&changes.filter(is_read).count()));
+    }
+}
