@@ -107,3 +107,36 @@ fn a_file_that_the_home_has_removed_meanwhile_stays_away() {
         assert_eq!(home.tree(), expected, "against {rivalry}");
     }
 }
+
+#[test]
+fn a_transaction_spares_a_link_that_a_rename_has_saved_from_deletion() {
+    let mut home = home("put f 0; ln f g; ln f h");
+    let mut node = Node::of(&home);
+    node.site.run("rm g");
+    node.transact("rm f");
+    home.run("mv g k; rm h");
+    home.pull(&node.site);
+    assert_eq!((node.certify(&mut home), home.tree().as_str()), (vec![], "k=0"));
+}
+
+#[test]
+fn a_waiting_removal_neither_commits_an_invalid_result_nor_spoils_a_later_write() {
+    let cases = [
+        (&["rm d/f"][..], ""),
+        (&["rm d/h"], ""),
+        (&["rm d/f", "put d/g 2"], "d/ d/g=2 "),
+        (&["rm d/f", "mv d/g d/k"], "d/ d/k=0 "),
+        (&["rm d/h", "put d/k 2"], "d/ d/k=2 "),
+    ];
+    for (commands, expected) in cases {
+        let mut home = home("");
+        let mut node = Node::of(&home);
+        let making = node.transact("mkdir d; put d/f 0; ln d/f d/g; put d/h 0; put x 0");
+        commands.iter().for_each(|command| _ = node.write(command));
+        home.run("put x 1");
+        assert_eq!(
+            (node.certify(&mut home), home.tree()),
+            (vec![making], format!("{expected}x=1"))
+        );
+    }
+}

@@ -95,6 +95,12 @@ impl Effect {
         self.new_places().any(Place::took_last_name) && !self.new_places().any(Place::is_linked)
     }
 
+    /// Whether it takes a name from the object, and gives that neither a name nor content.
+    pub fn unlinks(&self) -> bool {
+        let mut places = self.new_places().peekable();
+        places.peek().is_some() && !places.any(Place::is_linked) && self.content.is_none()
+    }
+
     fn new_places(&self) -> impl Iterator<Item = &Place> {
         self.places.iter().filter_map(|(_, place)| place.as_ref())
     }
@@ -139,6 +145,7 @@ impl Effect {
         let both = Self {
             places: overlaid(&self.places, &later.places),
             left: if self.places.is_empty() { later.left.clone() } else { self.left.clone() },
+            claims: [&self.claims[..], &later.claims].concat(),
             found: self
                 .found
                 .iter()
@@ -223,7 +230,15 @@ impl Effect {
         let replaces = self.content.is_some() || !self.removes() || self.id.kind == Kind::Graft;
         let replaced = dots(&|was_replaced| was_replaced && replaces);
         let supersedes = BTreeSet::from_iter(replaced.into_iter().chain(deleted));
-        let places = self.places.iter().filter(|_| !object.is_fixed()).map(place);
+        // A link whose deletion it tidies away may since have got a name, by a rename that has beaten the deletion.
+        let is_revived = |link| {
+            self.claims.iter().all(|(seen, _)| *seen != link)
+                && claims(object, link).next().is_some()
+        };
+        let applies = |(link, place): &&(LinkId, Option<Place>)| {
+            !object.is_fixed() && (place.is_some() || !is_revived(*link))
+        };
+        let places = self.places.iter().filter(applies).map(place);
         let mut change = Change {
             // An edit that supersedes nothing would pass for the object's creation.
             places: places.filter(|(_, edit)| *edit != Edit::default()).collect(),

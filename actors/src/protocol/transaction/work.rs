@@ -78,9 +78,7 @@ impl Work {
                 .for_each(|earlier| effect.reach_under(earlier));
             effects.push(Effect { fallback, ..effect });
         }
-        if effects.iter().all(|effect| effect.removes() || effect.only_touches())
-            && effects.iter().any(Effect::removes)
-        {
+        if is_removal(&effects) {
             effects.iter_mut().for_each(|effect| effect.fallback = None);
         }
         let inputs = answers.iter().flat_map(Input::of).map(|input| (input, Tag(0))).collect();
@@ -174,6 +172,9 @@ impl Work {
         let object = state.object(effect.id)?.0;
         if !self.is_ordinary {
             return Ok((effect.id, effect.change(&object)));
+        } else if object.is_empty() && is_removal(&self.effects) {
+            // The result has not committed. It must stay empty, for the fallback of a later write to apply.
+            return Ok((effect.id, Change::default()));
         }
         // A `chmod` must not bring back a result that has not committed. It goes to what has taken that one's name.
         let lost = effect.fallback.as_ref().filter(|_| object.is_empty());
@@ -212,4 +213,10 @@ impl Work {
         }
         Ok(())
     }
+}
+
+/// Whether `effects` only take names away.
+fn is_removal(effects: &[Effect]) -> bool {
+    effects.iter().any(Effect::unlinks)
+        && effects.iter().all(|effect| effect.unlinks() || effect.only_touches())
 }
