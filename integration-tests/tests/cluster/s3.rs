@@ -64,6 +64,28 @@ fn a_replica_keeps_its_bodies_in_a_bucket_across_a_crash() {
 }
 
 #[test]
+fn a_restored_copy_leaves_the_node_its_newer_bodies() {
+    let Some(moto) = Moto::start(None) else { return };
+    let mut cluster = configured(QUICK_SWEEPS);
+    cluster.add("a", "").configure(&settings(&moto));
+    let (a, copy) = (&cluster["a"], cluster.place("copy", 0));
+    a.start();
+    a.ok("volume create data --on a");
+    a.feed("put - data:/old", Noise::stream(0, 100_000)).ok();
+    a.ok("backup create backup");
+    a.feed("put - data:/new", Noise::stream(1, 100_000)).ok();
+    a.stop();
+
+    copy.ok("backup restore backup");
+    copy.start();
+    copy.await_problem("no space is freed");
+    assert!(copy.try_get("/old").stdout == Noise::bytes(0, 100_000));
+    copy.stop();
+    a.start();
+    assert!(a.try_get("/new").stdout == Noise::bytes(1, 100_000));
+}
+
+#[test]
 fn a_node_with_wrong_credentials_or_none_does_not_start() {
     let Some(moto) = Moto::start(Some(0)) else { return };
     let mut cluster = configured("[storage]");
