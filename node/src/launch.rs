@@ -4,9 +4,12 @@ use std::{
     ffi::{CString, OsString},
     fs::{self, File},
     io::{self, Read, Seek, SeekFrom},
-    os::unix::{ffi::OsStrExt, process::CommandExt},
+    os::unix::{
+        ffi::OsStrExt,
+        process::{CommandExt, ExitStatusExt},
+    },
     path::{Path, PathBuf},
-    process::{Child, Command, Stdio},
+    process::{Command, ExitStatus, Stdio},
     time::Duration,
 };
 
@@ -14,7 +17,10 @@ use pawl_actors::runtime::blocking;
 use rustix::{
     fs::Mode,
     mount::{MountPropagationFlags, mount_bind, mount_change},
-    process::{Gid, Pid, Signal, Uid, geteuid, kill_process_group, umask},
+    process::{
+        Gid, Pid, Signal, Uid, WaitId, WaitIdOptions, WaitOptions, geteuid, kill_process_group,
+        umask, waitid, waitpid,
+    },
     thread::{UnshareFlags, set_thread_gid, set_thread_groups, set_thread_uid, unshare_unsafe},
 };
 use serde::{Deserialize, Serialize};
@@ -128,7 +134,7 @@ pub fn command(arguments: &[OsString], place: &Place, user: Option<&User>) -> Co
     command
 }
 
-/// Runs `command` without a terminal. It and its children end after `limit`, or when this is dropped. What it prints goes to
+/// Runs `command` without a terminal. Its children end with it, and it ends after `limit` or when this is dropped. What it prints goes to
 /// `output` if that is given. A failure is told in words, with the last that it has said.
 pub async fn run_unattended(
     mut command: Command,
@@ -141,16 +147,16 @@ pub async fn run_unattended(
             .stdin(Stdio::null())
             .stdout(output.map_or_else(|| log.try_clone(), Ok)?)
             .stderr(log.try_clone()?);
-        Ok::<_, io::Error>((Group(command.process_group(0).spawn()?), log))
+        Ok::<_, io::Error>((Group(Pid::from_child(&command.process_group(0).spawn()?)), log))
     };
-    let ((mut group, mut log), began) = (
+    let ((group, mut log), began) = (
         blocking(start).await.map_err(|cause| format!("could not be started: {cause}"))?,
         Instant::now(),
     );
     let ending = loop {
-        match group.0.try_wait() {
-            Ok(Some(status)) if status.success() => return Ok(()),
-            Ok(Some(status)) => break format!("ended with {status}"),
+        match group.status() {
+            Some(status) if status.success() => return Ok(()),
+            Some(status) => break format!("ended with {status}"),
             _ if began.elapsed() > limit => {
                 break format!("took more than {}", humantime::format_duration(limit));
             }
@@ -172,18 +178,23 @@ pub async fn run_unattended(
     Err(if said.is_empty() { ending } else { format!("{ending}, saying {said:?}") })
 }
 
-/// A child that leads a process group.
-struct Group(Child);
+/// A child that leads a process group. It is reaped only once the group is killed, since its number may then be another's.
+struct Group(Pid);
+
+impl Group {
+    /// How the leader has ended, if it has.
+    fn status(&self) -> Option<ExitStatus> {
+        let peek = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+        let ended = waitid(WaitId::Pid(self.0), peek).ok()??;
+        let code = ended.exit_status().map(|code| code << 8);
+        code.or(ended.terminating_signal()).map(ExitStatus::from_raw)
+    }
+}
 
 impl Drop for Group {
     fn drop(&mut self) {
-        // Once the leader has been waited for, its number may be another's.
-        if matches!(self.0.try_wait(), Ok(None)) {
-            let leader = Pid::from_child(&self.0);
-            kill_process_group(leader, Signal::KILL).ok();
-            std::thread::spawn(move || {
-                rustix::process::waitpid(Some(leader), rustix::process::WaitOptions::empty())
-            });
-        }
+        let leader = self.0;
+        kill_process_group(leader, Signal::KILL).ok();
+        std::thread::spawn(move || waitpid(Some(leader), WaitOptions::empty()));
     }
 }

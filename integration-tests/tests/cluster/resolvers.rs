@@ -76,7 +76,7 @@ fn a_command_runs_as_its_user_within_its_time_and_two_results_come_to_rest() {
     };
     let scripts = [
         ("all", r#"id -un; echo "$1"; sort base winner loser"#),
-        ("fail", "echo sorry >&2; false"),
+        ("fail", "sleep 1000 & echo sorry $! >&2; false"),
         ("slow", "sleep 100"),
         ("random", "sleep 0.7; echo $$"),
     ];
@@ -89,6 +89,10 @@ fn a_command_runs_as_its_user_within_its_time_and_two_results_come_to_rest() {
     eventually("the others have failed", || {
         ["sorry", "took more than 1s"].iter().all(|it| cluster["a"].log().contains(it))
     });
+    let log = cluster["a"].log();
+    let child = log.split("sorry ").nth(1).unwrap().split(|it: char| !it.is_ascii_digit()).next();
+    let command = format!("/proc/{}/cmdline", child.unwrap().parse::<u32>().unwrap());
+    eventually("its child has ended", || std::fs::read(&command).unwrap_or_default().is_empty());
     eventually("only those are left", || conflicts(&cluster) == ["/f.fail", "/f.slow"]);
 
     diverge(&cluster, &[("/f.random", texts)]);
