@@ -92,8 +92,11 @@ fn warnings(status: &NodeStatus) -> Vec<String> {
         warnings.push(format!("the disk has {room} left; grow it, or remove files"));
     }
     let now = Timestamp::from(SystemTime::now()).seconds;
-    if let days @ 1..90 = status.certificate_expires.saturating_sub(now) / 86_400 {
-        warnings.push(format!("this node's certificate expires in {days} days; check its clock, and that it reaches a full member"));
+    if let Ok(left) = u64::try_from(status.certificate_expires.saturating_sub(now))
+        && let days @ 1..=90 = left.div_ceil(86_400)
+    {
+        let time = if days == 1 { "a day".to_owned() } else { format!("{days} days") };
+        warnings.push(format!("this node's certificate expires within {time}; check its clock, and that it reaches a full member"));
     }
     warnings
 }

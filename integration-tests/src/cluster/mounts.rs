@@ -34,7 +34,7 @@ pub fn has_tools(names: &str) -> bool {
 
 /// The environment that sets a program's clock off by `offset`, such as `+400d`, if libfaketime is there.
 #[track_caller]
-pub fn faketime(offset: &'static str) -> Option<[(&'static str, &'static str); 3]> {
+pub fn faketime(offset: &str) -> Option<[(&'static str, &str); 3]> {
     static LIBRARY: LazyLock<String> = LazyLock::new(|| {
         format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH)
     });

@@ -3,6 +3,7 @@
 use std::{
     fs::{self, Permissions},
     os::unix::{fs::PermissionsExt, process::CommandExt},
+    time::UNIX_EPOCH,
 };
 
 use pawl_actors::transport::Identity;
@@ -21,6 +22,10 @@ fn certificates_renew_by_themselves_and_an_expired_one_has_a_way_back() {
     cluster.join("edge", &invite).start();
     let all @ [a, b, edge] = cluster.nodes(["a", "b", "edge"]);
     let first = a.metric(EXPIRY);
+    let hours = (first as u64 - UNIX_EPOCH.elapsed().unwrap().as_secs()) / 3600 - 1;
+    let last_hours = format!("+{hours}h");
+    let status = a.command("status").envs(faketime(&last_hours).unwrap()).output().unwrap();
+    assert!(Run::new("status", status).ok().contains("expires within a day"));
     let restart = |environment: &[_]| {
         all.iter().for_each(|node| node.stop());
         all.iter().for_each(|node| node.start_with(environment));

@@ -61,7 +61,7 @@ impl Host {
                 .and_then(|link| link.failure.as_ref())
                 .map(|cause| format!(": {cause}"));
             problems.push(format!(
-                "has not heard from its cluster at {} yet{}",
+                "has not heard from its cluster at {} yet{}; check that a member runs there, and that UDP reaches it",
                 sponsor.address,
                 cause.unwrap_or_default()
             ));
@@ -82,7 +82,7 @@ impl Host {
         let unknown = named.filter(|name| catalog.ready && catalog.node_named(name).is_none());
         problems.extend(
             unknown.map(|name| {
-                format!("pawl.toml names the peer {name}, which is not in the cluster")
+                format!("pawl.toml names the peer {name}, which is not in the cluster; correct that, and restart the node")
             }),
         );
         problems
