@@ -78,54 +78,92 @@ fn a_backup_is_made_and_restored_as_its_page_says() {
     }
 }
 
-/// Follows the `sh` block of `page` that says on which machine each command is given, with three nodes on loopback.
-fn set_up_as_told(page: &str) {
-    let cluster = configured("");
-    let block = page
-        .split("```")
-        .find(|block| block.starts_with("sh\n") && block.contains("# On the first"))
-        .unwrap();
-    let (nodes, mut token) = (
-        [("a", 0), ("b", 1), ("c", 2)].map(|(name, index)| cluster.place(name, index)),
-        String::new(),
-    );
-    let used = if block.contains("third") { &nodes[..] } else { &nodes[..2] };
+/// The commands of the first `sh` block of `page` that has `text`.
+fn block<'a>(page: &'a str, text: &str) -> &'a str {
+    let mut blocks = page.split("```").filter_map(|block| block.strip_prefix("sh"));
+    blocks.find(|block| block.contains(text)).unwrap()
+}
+
+/// Gives `commands` as if on the machine of `node`, and returns what the last has printed. The test stands in for systemd.
+fn follow(cluster: &Cluster, node: &Node, commands: &str) -> String {
+    let commands = commands
+        .replace("||\n", "|| ")
+        .replace("/var/lib/pawl", node.directory.to_str().unwrap())
+        .replace("/var/backups/pawl", "backups")
+        .replace("/srv/uploads", &format!("srv-{}", node.name));
+    let mut said = String::new();
+    let lines = commands.lines().map(|line| line.split_once(" #").map_or(line, |it| it.0));
+    for command in lines.flat_map(|line| line.split(';')).map(str::trim).filter(|it| !it.is_empty())
+    {
+        let run = |command| cluster.sh(&format!("export PAWL_DIR={}; {command}", node.name));
+        match (command, command.split_once(" --name ")) {
+            ("pawl serve &" | "systemctl enable --now pawl" | "systemctl start pawl", _) => {
+                node.start()
+            }
+            ("systemctl stop pawl", _) => node.stop(),
+            (_, Some((start, flags))) => {
+                let input = flags.find(" < ").map_or("", |at| &flags[at..]);
+                said = run(format!("{start} {}{input}", node.enrolment_flags()));
+            }
+            _ => said = run(command.to_owned()),
+        }
+    }
+    said
+}
+
+/// Follows the block of `page` that says on which machine each command is given.
+fn set_up_as_told(cluster: &Cluster, page: &str) -> Vec<Node> {
+    let (block, mut token) = (block(page, "# On the first"), String::new());
+    let names = &["a", "b", "c"][..if block.contains("third") { 3 } else { 2 }];
+    let nodes = Vec::from_iter(names.iter().zip(0..).map(|(name, at)| cluster.place(name, at)));
     for step in block.split("\n# ").skip(1) {
         let (machines, commands) = step.split_once('\n').unwrap();
         let machines = match machines {
-            "On the first:" | "On the first machine:" => &used[..1],
-            "On each other machine:" | "On the second, and likewise on the third:" => &used[1..],
-            "On any:" | "On any of them:" => &used[1..2],
-            "On each:" | "Wherever it is needed:" => used,
+            "On the first:" | "On the first machine:" => &nodes[..1],
+            "On each other machine:" | "On the second, and likewise on the third:" => &nodes[1..],
+            "On any:" | "On any of them:" => &nodes[1..2],
+            "On each:" | "Wherever it is needed:" => &nodes,
             other => panic!("{other}"),
         };
-        for (node, command) in
-            machines.iter().flat_map(|node| commands.lines().map(move |it| (node, it)))
-        {
-            let mut command = command
-                .replace("TOKEN", &token)
-                .replace("/srv/uploads", &format!("srv-{}", node.name));
-            if let Some((start, _)) = command.split_once(" --name ") {
-                command = format!("{start} {}", node.enrolment_flags());
-            }
-            if ["pawl serve &", "systemctl enable --now pawl"].contains(&&*command) {
-                node.start();
-            } else {
-                let said = cluster.sh(&format!("export PAWL_DIR={}; {command}", node.name));
-                token = if command.starts_with("pawl invite") { said } else { token };
-            }
+        for node in machines {
+            let said = follow(cluster, node, &commands.replace("TOKEN", &token));
+            token = if commands.contains("pawl invite") { said } else { token };
         }
     }
     cluster.sh("echo text > srv-a/f; pawl --dir a sync uploads");
-    used.iter()
-        .for_each(|node| assert_eq!(cluster.sh(&format!("cat srv-{}/f", node.name)), "text"));
-    used.iter().for_each(Node::stop);
+    nodes.iter().for_each(|node| assert_mounted(cluster, node));
+    nodes
+}
+
+fn assert_mounted(cluster: &Cluster, node: &Node) {
+    assert_eq!(cluster.sh(&format!("cat srv-{}/f", node.name)), "text");
 }
 
 #[test]
-fn a_cluster_is_set_up_as_the_pages_on_operating_and_deploying_say() {
-    if can_mount() {
-        set_up_as_told(include_str!("../../../docs/operating.md"));
-        set_up_as_told(include_str!("../../../docs/deploying.md"));
-    }
+fn a_cluster_is_set_up_as_the_page_on_operating_says() {
+    let Some(cluster) = can_mount().then(|| configured("")) else { return };
+    set_up_as_told(&cluster, include_str!("../../../docs/operating.md"))
+        .iter()
+        .for_each(Node::stop);
+}
+
+#[test]
+fn a_fleet_is_set_up_restored_and_mended_as_the_page_on_deploying_says() {
+    let Some(cluster) = can_mount().then(|| configured("")) else { return };
+    let page = include_str!("../../../docs/deploying.md");
+    let (nodes, client) = (set_up_as_told(&cluster, page), cluster.place("client", 3));
+    let [a, b, c] = &nodes[..] else { panic!("it has not three sites") };
+
+    follow(&cluster, a, block(page, "--uses 200"));
+    follow(&cluster, &client, block(page, "< invite"));
+    assert_mounted(&cluster, &client);
+
+    b.ok("backup create backups/DATE");
+    follow(&cluster, b, block(page, "backup restore"));
+    assert_mounted(&cluster, b);
+
+    a.ok("node remove c");
+    follow(&cluster, c, &block(page, "pawl.old").replace("TOKEN", &a.ok("invite")));
+    assert_mounted(&cluster, c);
+    nodes.iter().chain([&client]).for_each(Node::stop);
 }
