@@ -127,6 +127,11 @@ fn a_waiting_removal_neither_commits_an_invalid_result_nor_spoils_a_later_write(
         (&["rm d/f", "put d/g 2"], "d/ d/g=2 "),
         (&["rm d/f", "mv d/g d/k"], "d/ d/k=0 "),
         (&["rm d/h", "put d/k 2"], "d/ d/k=2 "),
+        (&["put d/k 2", "mv d/k d/f"], "d/ d/f=2 "),
+        (&["put d/k 2", "mv d/k d/h"], "d/ d/h=2 "),
+        (&["put d/k 2", "mv d/k d/f", "put d/g 3"], "d/ d/f=2 d/g=3 "),
+        (&["put d/k 2", "mv d/k d/f", "mv d/g d/k"], "d/ d/f=2 d/k=0 "),
+        (&["mv d/h d/f"], "d/ d/f=0 "),
     ];
     for (commands, expected) in cases {
         let mut home = home("");

@@ -78,8 +78,10 @@ impl Work {
                 .for_each(|earlier| effect.reach_under(earlier));
             effects.push(Effect { fallback, ..effect });
         }
-        if is_removal(&effects) {
-            effects.iter_mut().for_each(|effect| effect.fallback = None);
+        for index in 0..effects.len() {
+            if only_removes(&effects[index], &effects) {
+                effects[index].fallback = None;
+            }
         }
         let inputs = answers.iter().flat_map(Input::of).map(|input| (input, Tag(0))).collect();
         Ok(Self {
@@ -172,7 +174,7 @@ impl Work {
         let object = state.object(effect.id)?.0;
         if !self.is_ordinary {
             return Ok((effect.id, effect.change(&object)));
-        } else if object.is_empty() && is_removal(&self.effects) {
+        } else if object.is_empty() && only_removes(effect, &self.effects) {
             // The result has not committed. It must stay empty, for the fallback of a later write to apply.
             return Ok((effect.id, Change::default()));
         }
@@ -215,8 +217,10 @@ impl Work {
     }
 }
 
-/// Whether `effects` only take names away.
-fn is_removal(effects: &[Effect]) -> bool {
-    effects.iter().any(Effect::unlinks)
-        && effects.iter().all(|effect| effect.unlinks() || effect.only_touches())
+/// Whether `effect` only takes a name away, or is on the way to names that `all` only take away. Neither needs its object to exist.
+fn only_removes(effect: &Effect, all: &[Effect]) -> bool {
+    effect.unlinks()
+        || (effect.only_touches()
+            && all.iter().all(|it| it.unlinks() || it.only_touches())
+            && all.iter().any(Effect::unlinks))
 }
