@@ -78,7 +78,8 @@ fn a_restored_copy_leaves_the_node_its_newer_bodies() {
 
     copy.ok("backup restore backup");
     copy.start();
-    copy.await_problem("no space is freed");
+    copy.await_problem("`pawl check` passes, but not while another directory");
+    copy.await_problem("to go on without them, but not while another directory");
     assert!(copy.try_get("/old").stdout == Noise::bytes(0, 100_000));
     copy.stop();
     a.start();
