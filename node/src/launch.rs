@@ -4,12 +4,9 @@ use std::{
     ffi::{CString, OsString},
     fs::{self, File},
     io::{self, Read, Seek, SeekFrom},
-    os::unix::{
-        ffi::OsStrExt,
-        process::{CommandExt, ExitStatusExt},
-    },
+    os::unix::{ffi::OsStrExt, process::CommandExt},
     path::{Path, PathBuf},
-    process::{Command, ExitStatus, Stdio},
+    process::{Command, Stdio},
     time::Duration,
 };
 
@@ -134,7 +131,7 @@ pub fn command(arguments: &[OsString], place: &Place, user: Option<&User>) -> Co
     command
 }
 
-/// Runs `command` without a terminal. Its children end with it, and it ends after `limit` or when this is dropped. What it prints goes to
+/// Runs `command` without a terminal. Its process group ends with it, and it ends after `limit` or when this is dropped. What it prints goes to
 /// `output` if that is given. A failure is told in words, with the last that it has said.
 pub async fn run_unattended(
     mut command: Command,
@@ -154,9 +151,9 @@ pub async fn run_unattended(
         Instant::now(),
     );
     let ending = loop {
-        match group.status() {
-            Some(status) if status.success() => return Ok(()),
-            Some(status) => break format!("ended with {status}"),
+        match group.outcome() {
+            Some(Ok(())) => return Ok(()),
+            Some(Err(ending)) => break ending,
             _ if began.elapsed() > limit => {
                 break format!("took more than {}", humantime::format_duration(limit));
             }
@@ -183,11 +180,14 @@ struct Group(Pid);
 
 impl Group {
     /// How the leader has ended, if it has.
-    fn status(&self) -> Option<ExitStatus> {
+    fn outcome(&self) -> Option<Result<(), String>> {
         let peek = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
         let ended = waitid(WaitId::Pid(self.0), peek).ok()??;
-        let code = ended.exit_status().map(|code| code << 8);
-        code.or(ended.terminating_signal()).map(ExitStatus::from_raw)
+        Some(match ended.exit_status() {
+            Some(0) => Ok(()),
+            Some(code) => Err(format!("exited with {code}")),
+            None => Err(format!("was ended by signal {}", ended.terminating_signal()?)),
+        })
     }
 }
 
