@@ -282,7 +282,13 @@ fn tokens_beyond_the_limit_are_refused() {
     let cluster = capped("", "a", "a");
     let a = &cluster["a"];
     let first = a.ok("token create data");
-    (1..16_384).for_each(|_| drop(a.ok("token create data")));
+    // Those that come together share one reading of the catalog.
+    thread::scope(|scope| {
+        for first in 1..=64 {
+            let create = |_| drop(a.ok("token create data"));
+            scope.spawn(move || (first..16_384).step_by(64).for_each(create));
+        }
+    });
     a.run("token create data").fails(1, "can have 16384 tokens");
     Http::bearing(a.http, &first).send("PUT /v1/files/data/f", &[], b"text").expect(201, "");
 }
