@@ -204,18 +204,23 @@ fn not_started(arguments: &[OsString], cause: &io::Error) -> Error {
 fn attend(mut command: Command) -> io::Result<ExitStatus> {
     let terminal = std::fs::File::open("/dev/tty").ok();
     let is_in_front = terminal.is_some_and(|it| rustix::termios::tcgetpgrp(it) == Ok(getpgrp()));
+    let has_reached = |which| is_in_front && [Signal::INT, Signal::QUIT].contains(&which);
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let mut ended = signal(SignalKind::child())?;
-        let mut caught = FORWARDED.iter().map(|&it| Ok((it, signal(SignalKind::from_raw(it.as_raw()))?))).collect::<io::Result<Vec<_>>>()?;
+        let catch = |&it: &Signal| Ok((it, signal(SignalKind::from_raw(it.as_raw()))?));
+        let mut caught = FORWARDED.iter().map(catch).collect::<io::Result<Vec<_>>>()?;
         let mut child = command.spawn()?;
         loop {
             if let Some(status) = child.try_wait()? {
                 return Ok(status);
             }
-            let any = futures_util::future::select_all(caught.iter_mut().map(|(which, stream)| Box::pin(async { stream.recv().await.map(|()| *which) })));
+            let each = caught
+                .iter_mut()
+                .map(|(which, stream)| Box::pin(async { stream.recv().await.map(|()| *which) }));
+            let any = futures_util::future::select_all(each);
             tokio::select! {
                 _ = ended.recv() => {}
-                (Some(which), ..) = any => if !(is_in_front && [Signal::INT, Signal::QUIT].contains(&which)) {
+                (Some(which), ..) = any => if !has_reached(which) {
                     kill_process(Pid::from_child(&child), which)?;
                 },
             }

@@ -79,10 +79,10 @@ impl Fact {
         let mut facts = Vec::new();
         for entry in state.entries(&[ObjectId::ROOT]) {
             for item in Entry::items(&entry?) {
+                // An entity has one coordinator. A loser must not take over when the winner is retracted.
                 if let Some(Content::Inline(bytes)) = item.content
- && let Some(fact) = Self::read(&bytes)
-// An entity has one coordinator. A loser must not take over when the winner is retracted.
-&& (!matches!(fact, Self::Shared(..)) || fact.path() == Ok(item.name.into()))
+                    && let Some(fact) = Self::read(&bytes)
+                    && (!matches!(fact, Self::Shared(..)) || fact.path() == Ok(item.name.into()))
                 {
                     facts.push(fact);
                 }
