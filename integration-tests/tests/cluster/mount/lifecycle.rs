@@ -89,7 +89,7 @@ fn unmounting_works_in_use_and_without_the_node_and_lasts() {
     drop(open);
     assert_eq!(cluster.sh("cat mnt/a/f"), "before after");
 
-    cluster.sh("fusermount3 -u mnt/a");
+    cluster.sh("fusermount3 -u mnt/a || umount mnt/a");
     eventually("the status tells", || a.ok("status").contains("unmounted from outside"));
     a.mount("");
     a.kill();
