@@ -17,6 +17,9 @@ use serde::{
 /// encodings, this byte included, and the handshake is framed with it. A type that changes gets a number of its own.
 const FORMAT: u8 = 1;
 
+/// Most records fit in this, and are encoded without being measured first.
+const USUAL_SIZE: usize = 1024;
+
 /// Why bytes could not be decoded.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum CodecError {
@@ -30,11 +33,15 @@ pub enum CodecError {
 
 /// Encodes `value` behind the format version.
 pub fn encode<T: Serialize + ?Sized>(value: &T) -> Bytes {
+    let mut usual = [FORMAT; USUAL_SIZE];
+    if let Ok(len) = postcard::to_slice(value, &mut usual[1..]).map(|body| body.len()) {
+        return Bytes::copy_from_slice(&usual[..=len]);
+    }
     // Measuring first is cheaper than growing, and leaves no spare room in what is kept.
-    let mut bytes = Vec::with_capacity(1 + size(value));
-    bytes.push(FORMAT);
-    #[expect(clippy::expect_used, reason = "our types have known lengths, and a Vec has room")]
-    postcard::to_io(value, bytes).expect("encoding cannot fail").into()
+    let mut bytes = vec![FORMAT; 1 + size(value)];
+    #[expect(clippy::expect_used, reason = "our types have known lengths, and it was measured")]
+    postcard::to_slice(value, &mut bytes[1..]).expect("encoding cannot fail");
+    bytes.into()
 }
 
 /// Decodes what [`encode`] produced, all of it.
@@ -72,6 +79,14 @@ mod tests {
     #[test]
     fn a_newer_format_is_refused() {
         assert_eq!(decode::<u8>(&[FORMAT + 1, 7]), Err(CodecError::Format(FORMAT + 1)));
+    }
+
+    #[test]
+    fn values_on_both_sides_of_the_usual_size_come_back_whole() {
+        for len in USUAL_SIZE - 8..USUAL_SIZE + 8 {
+            let value = (Bytes::from(vec![7; len]), u16::MAX);
+            assert_eq!(decode(&encode(&value)), Ok(value));
+        }
     }
 
     #[test]

@@ -2,13 +2,14 @@ use std::ops::Bound;
 
 use super::{
     State,
+    placement::AtHand,
     schema::{CHAINS, LOG, OBJECTS, RETIRED, Record, STAGED, retired_key},
 };
 use crate::{
     Error, Result,
     model::{
-        Chain, Change, Dot, Extent, Object, ObjectId, Precision, SectionId, Slot, Update, Vector,
-        WriterId,
+        Chain, Change, Dot, Extent, Object, ObjectId, Precision, SectionId, Slot, Timestamp,
+        Update, Vector, WriterId,
     },
 };
 
@@ -96,34 +97,41 @@ impl State {
         self.ledger.causes.join(&update.follows.beyond(&self.ledger.stable));
         self.ledger.counts.log = self.ledger.counts.log.saturating_add(1);
         self.ledger.recent.join(&update.vector());
-        self.remember(update)?;
-        self.change(update, &update.vector())
+        let remember_at = self.begin_remembering(update);
+        self.change(update, &update.vector(), remember_at)
     }
 
     /// Makes the changes of `update`, and does not come to hold it. It is for a state that is never committed.
     ///
     /// It enters no version. Nobody can ask a replica for it, and each sketch has a writer of its own, whose dots would pile up.
     pub fn sketch(&mut self, update: &Update) -> Result<()> {
-        self.change(update, &Vector::default())
+        self.change(update, &Vector::default(), None)
     }
 
-    fn change(&mut self, update: &Update, cause: &Vector) -> Result<()> {
+    fn change(
+        &mut self,
+        update: &Update,
+        cause: &Vector,
+        remember_at: Option<Timestamp>,
+    ) -> Result<()> {
         self.ledger.lamport = self.ledger.lamport.max(update.origin.lamport);
 
         // All cells change before anything is placed, so no half of the update ever shows.
-        let mut moved = Vec::new();
+        let (mut moved, mut at_hand) = (Vec::new(), AtHand::new());
         for (&id, change) in &update.changes {
-            self.rewrite(id, cause, |object| {
-                object.apply(change, &update.origin);
-                // Nearly every update sets the times of a directory, and that leaves it where it is.
-                let has_place = id.is_directory() && (object.is_linked() || id.is_anchor());
-                let stays = has_place
-                    && change.places.is_empty()
-                    && change.attributes.changed.value.is_some();
-                moved.extend((!stays).then_some(id));
-            })?;
+            let mut record = self.record(id)?;
+            if let Some(now) = remember_at {
+                self.remember((id, &record), (change, &update.origin), now);
+            }
+            self.rewrite((id, &mut record), cause, |object| object.apply(change, &update.origin))?;
+            // Nearly every update sets the times of a directory, and that leaves it where it is.
+            let has_place = id.is_directory() && (record.object.is_linked() || id.is_anchor());
+            let stays =
+                has_place && change.places.is_empty() && change.attributes.changed.value.is_some();
+            moved.extend((!stays).then_some(id));
+            at_hand.insert(id, record);
         }
-        self.place(moved, cause)
+        self.place(moved, at_hand, cause)
     }
 
     fn refusal(&self, update: &Update, chain: Chain, last: Chain) -> Result<Option<Applied>> {
@@ -161,18 +169,17 @@ impl State {
         version.joined(cause).beyond(&self.ledger.stable)
     }
 
-    /// Changes an object's cells, leaving it to be placed again.
+    /// Changes an object's cells, leaving it to be placed again. `record` is the stored one, before and after.
     pub(super) fn rewrite(
         &mut self,
-        id: ObjectId,
+        (id, record): (ObjectId, &mut Record),
         cause: &Vector,
         change: impl FnOnce(&mut Object),
     ) -> Result<()> {
-        let mut record = self.record(id)?;
         let mut bodies: Vec<_> = record.object.bodies().collect();
         change(&mut record.object);
         record.version = self.stamped(&record.version, cause);
-        self.tables.put(&OBJECTS, &id, &record);
+        self.tables.put(&OBJECTS, &id, record);
 
         bodies.retain(|&old| record.object.bodies().all(|new| new != old));
         bodies.into_iter().try_for_each(|body| self.retire(id.section, body, cause))

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{
     Ledger, State, Store,
+    placement::AtHand,
     schema::{
         CHAINS, CHECKPOINT_END, LEDGER, LOG, NAMES, OBJECTS, Record, SENDER, STABLE, TRANSFER,
         VACANCIES,
@@ -222,7 +223,9 @@ impl Merge<'_> {
                 None => merge_object(ours, &theirs.ledger, id, &Record::default()),
             }
         })?;
-        self.each(Side::Ours, &OBJECTS, |ours, _, id, record| ours.place([id], &record.version))?;
+        self.each(Side::Ours, &OBJECTS, |ours, _, id, record| {
+            ours.place([id], AtHand::new(), &record.version)
+        })?;
         self.each(Side::Theirs, &NAMES, |ours, _, slot, name| {
             ours.reseat(&slot, &name.version, |_| {})
         })?;
@@ -316,8 +319,8 @@ impl Merge<'_> {
 }
 
 fn merge_object(ours: &mut State, theirs: &Ledger, id: ObjectId, record: &Record) -> Result<()> {
-    let ledger = ours.ledger.clone();
-    ours.rewrite(id, &record.version.beyond(&theirs.stable), |object| {
+    let (ledger, mut own) = (ours.ledger.clone(), ours.record(id)?);
+    ours.rewrite((id, &mut own), &record.version.beyond(&theirs.stable), |object| {
         let we_applied = |dot| ledger.has(id.section, dot);
         object.merge(&record.object, we_applied, |dot| theirs.has(id.section, dot));
     })

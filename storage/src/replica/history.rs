@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     Result, codec,
-    model::{Change, Link, LinkId, Timestamp, Update},
+    model::{Change, Link, LinkId, ObjectId, Origin, Timestamp, Update},
 };
 
 /// How many changes one commit forgets.
@@ -49,74 +49,72 @@ impl History {
 }
 
 impl State {
-    /// Notes how the objects of `update` are before it.
-    pub(super) fn remember(&mut self, update: &Update) -> Result<()> {
+    /// Moves `since` for `update`. Gives the time at which to [`remember`](Self::remember) its objects, if they are to be.
+    pub(super) fn begin_remembering(&mut self, update: &Update) -> Option<Timestamp> {
         let since = &mut self.ledger.history.since;
         let Some(now) = self.remembers else {
             *since = update.origin.time.max(*since);
-            return Ok(());
+            return None;
         };
         *since = now.min(*since);
         let only_touches =
             |change: &Change| change.places.is_empty() && change.content.value.is_none();
-        if update.changes.values().any(is_creation)
+        let only_creates = update.changes.values().any(is_creation)
             && update
                 .changes
                 .iter()
-                .all(|(id, it)| is_creation(it) || (id.is_directory() && only_touches(it)))
-        {
-            return Ok(());
-        }
-        for (&id, change) in update.changes.iter().filter(|(_, change)| !is_creation(change)) {
-            let Record { object, shown, .. } = self.record(id)?;
-            let is_in_tree = id == id.section.top()
-                || shown.iter().any(|slot| slot.directory != id.section.horizons());
-            if !is_in_tree && change.new_places().next().is_none() && change.content.value.is_none()
-            {
-                continue;
-            }
-            let deleted = change.new_places().filter_map(|place| {
-                if let Link::Removed { seen, .. } = &place.link { Some(seen) } else { None }
-            });
-            let replaced =
-                Vec::from_iter(deleted.flatten().chain(&change.content.supersedes).copied());
-            let bodies = object
-                .content
-                .siblings()
-                .iter()
-                .filter(|it| replaced.contains(&it.origin.dot))
-                .filter_map(|it| it.value.root());
-            // What was changed in part differs from its successor by about as much as that has added.
-            let unshared = |size: u64| {
-                change.derivation.map_or(size, |it| {
-                    size.min(
-                        it.added
-                            + size.saturating_sub(
-                                change.content.value.as_ref().map_or(0, |new| new.data()),
-                            ),
-                    )
-                })
-            };
-            let body_bytes = bodies.map(|body| unshared(body.data)).fold(0, u64::saturating_add);
+                .all(|(id, it)| is_creation(it) || (id.is_directory() && only_touches(it)));
+        (!only_creates).then_some(now)
+    }
 
-            // A file also goes with its last version, which its writer may not have taken for that.
-            let is_emptied = !id.is_directory()
-                && change.content.value.is_none()
-                && object.versions().all(|it| replaced.contains(&it.origin.dot));
-            let past = Past { object, shown, until: update.origin.clone(), replaced };
-            let (history, cost) = (
-                &mut self.ledger.history,
-                body_bytes.saturating_add(codec::size(&past) as u64).max(LEAST_COST),
-            );
-            for slot in past.shown.iter().filter(|_| is_emptied || !change.places.is_empty()) {
-                self.tables.put(&DEPARTED, &(slot.clone(), id), &history.next);
-            }
-            self.tables.put(&PAST, &(id, history.next), &past);
-            self.tables.put(&AGES, &history.next, &(id, now, cost));
-            (history.next, history.bytes) =
-                (history.next.saturating_add(1), history.bytes.saturating_add(cost));
+    /// Notes how an object is before `change`.
+    pub(super) fn remember(
+        &mut self,
+        (id, Record { object, shown, .. }): (ObjectId, &Record),
+        (change, origin): (&Change, &Origin),
+        now: Timestamp,
+    ) {
+        let is_in_tree = id == id.section.top()
+            || shown.iter().any(|slot| slot.directory != id.section.horizons());
+        let stays_outside =
+            !is_in_tree && change.new_places().next().is_none() && change.content.value.is_none();
+        if stays_outside || is_creation(change) {
+            return;
         }
-        Ok(())
+        let deleted = change.new_places().filter_map(|place| {
+            if let Link::Removed { seen, .. } = &place.link { Some(seen) } else { None }
+        });
+        let replaced = Vec::from_iter(deleted.flatten().chain(&change.content.supersedes).copied());
+        let bodies = object
+            .content
+            .siblings()
+            .iter()
+            .filter(|it| replaced.contains(&it.origin.dot))
+            .filter_map(|it| it.value.root());
+        // What was changed in part differs from its successor by about as much as that has added.
+        let new_size = change.content.value.as_ref().map_or(0, |new| new.data());
+        let unshared = |size: u64| {
+            change.derivation.map_or(size, |it| size.min(it.added + size.saturating_sub(new_size)))
+        };
+        let body_bytes = bodies.map(|body| unshared(body.data)).fold(0, u64::saturating_add);
+
+        // A file also goes with its last version, which its writer may not have taken for that.
+        let is_emptied = !id.is_directory()
+            && change.content.value.is_none()
+            && object.versions().all(|it| replaced.contains(&it.origin.dot));
+        let past =
+            Past { object: object.clone(), shown: shown.clone(), until: origin.clone(), replaced };
+        let (history, cost) = (
+            &mut self.ledger.history,
+            body_bytes.saturating_add(codec::size(&past) as u64).max(LEAST_COST),
+        );
+        for slot in shown.iter().filter(|_| is_emptied || !change.places.is_empty()) {
+            self.tables.put(&DEPARTED, &(slot.clone(), id), &history.next);
+        }
+        self.tables.put(&PAST, &(id, history.next), &past);
+        self.tables.put(&AGES, &history.next, &(id, now, cost));
+        (history.next, history.bytes) =
+            (history.next.saturating_add(1), history.bytes.saturating_add(cost));
     }
 
     /// Notes that changes are made now that do not pass through the history, as those of a checkpoint.

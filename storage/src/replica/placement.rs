@@ -17,7 +17,7 @@ use std::{
 
 use super::{
     State,
-    schema::{CONTESTED, GRAVES, NAMES, OBJECTS, OVERRULED, Occupancy, VACANCIES},
+    schema::{CONTESTED, GRAVES, NAMES, OBJECTS, OVERRULED, Occupancy, Record, VACANCIES},
 };
 use crate::{
     Result,
@@ -34,11 +34,15 @@ enum Ascent {
 /// The directories whose ascent is known to end. Without them, making a chain of directories would cost its length squared.
 type Grounded = BTreeSet<ObjectId>;
 
+/// Records as they are stored, which need not be read and decoded again.
+pub(super) type AtHand = BTreeMap<ObjectId, Record>;
+
 impl State {
     /// Brings the index up to date after the cells of `changed` were rewritten by `cause`.
     pub(super) fn place(
         &mut self,
         changed: impl IntoIterator<Item = ObjectId>,
+        mut at_hand: AtHand,
         cause: &Vector,
     ) -> Result<()> {
         let (mut pending, grounded) = (BTreeSet::from_iter(changed), &mut Grounded::new());
@@ -55,8 +59,10 @@ impl State {
         }
         while let Some(id) = pending.pop_first() {
             // Whether a deleted directory shows hangs on what is inside it.
-            for parent in self.refresh(id, &cause.within(id.section), grounded)? {
-                if !parent.is_anchor() && !self.record(parent)?.object.is_linked() {
+            for parent in self.refresh(id, &cause.within(id.section), &mut at_hand, grounded)? {
+                if !parent.is_anchor()
+                    && !self.take_record(parent, &mut at_hand)?.object.is_linked()
+                {
                     pending.insert(parent);
                 }
             }
@@ -64,14 +70,20 @@ impl State {
         Ok(())
     }
 
+    /// Whatever changes a record while placing must get it from here, so that no stale one stays `at_hand`.
+    fn take_record(&self, id: ObjectId, at_hand: &mut AtHand) -> Result<Record> {
+        at_hand.remove(&id).map_or_else(|| self.record(id), Ok)
+    }
+
     /// Moves one object to where it belongs, and returns the directories whose showing may hang on that.
     fn refresh(
         &mut self,
         id: ObjectId,
         cause: &Vector,
+        at_hand: &mut AtHand,
         grounded: &mut Grounded,
     ) -> Result<Vec<ObjectId>> {
-        let stored = self.record(id)?;
+        let stored = self.take_record(id, at_hand)?;
         let mut record = stored.clone();
         let links = stored.object.links();
         record.shown = if links.len() > 1 && !id.is_directory() {
@@ -114,7 +126,7 @@ impl State {
                 occupants.sort();
             })?;
             if id.is_directory() {
-                let mut parent = self.record(slot.directory)?;
+                let mut parent = self.take_record(slot.directory, at_hand)?;
                 let step = if arrives { 1 } else { -1 };
                 parent.subdirectories = parent.subdirectories.saturating_add_signed(step);
                 self.tables.put(&OBJECTS, &slot.directory, &parent);
