@@ -44,7 +44,7 @@ impl Host {
         let full = (backends.views.room().available == 0 || self.volumes().iter().any(is_full))
             .then(|| "the disk is full; files can be read and removed, and all goes on once there is room".to_owned());
         let quarantine = backends.quarantine.iter().filter(|path| path.exists()).map(|path| {
-            let caution = self.volumes().iter().map(|volume| volume.bucket_caution()).max().unwrap_or_default();
+            let caution = bucket_caution(self.volumes().iter().any(|volume| volume.server.chunks.is_remote()));
             format!("metadata was set aside or restored, and no space is freed while there is {path:?}; delete that once `pawl check` passes{caution}")
         });
         trouble.into_iter().chain(full).chain(quarantine).collect()
@@ -105,17 +105,8 @@ impl Volume {
         } else {
             quarantine.filter(|path| path.exists()).map(|path| format!(
                 "{name} has no other full replica, so its last writes may be only in the metadata that was set aside, or in a backup; delete {path:?} to go on without them{}",
-                self.bucket_caution()
+                bucket_caution(self.server.chunks.is_remote())
             ))
-        }
-    }
-
-    /// What to add to advice that lets sweeps go on. A restored node cannot tell whether the one that it was made of is gone.
-    fn bucket_caution(&self) -> &'static str {
-        if self.server.chunks.is_remote() {
-            ", but not while another directory of this node is needed: this one would delete that one's chunks from the bucket"
-        } else {
-            ""
         }
     }
 
@@ -134,5 +125,14 @@ impl Volume {
             problems.push(format!("{other} has updates of {name} that contradict those here; was a node cloned while it ran? See `pawl check {name}`"));
         }
         problems
+    }
+}
+
+/// What to add to advice that lets sweeps go on. A restored node cannot tell whether the one that it was made of is gone.
+fn bucket_caution(has_bucket: bool) -> &'static str {
+    if has_bucket {
+        ", but not while another directory of this node is needed: this one would delete that one's chunks from the bucket"
+    } else {
+        ""
     }
 }
