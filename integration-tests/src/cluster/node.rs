@@ -95,6 +95,7 @@ impl Node {
             command.arg(format!("--net={}", path.display())).arg(&self.program);
         }
         command.args(arguments.split_whitespace()).env("PAWL_DIR", &self.directory);
+        command.env_remove("MALLOC_ARENA_MAX");
         command.current_dir(self.directory.parent().unwrap()).stdin(Stdio::null());
         command
     }

@@ -100,6 +100,22 @@ fn two_hundred_writers_at_once_take_little_memory() {
     assert_eq!(cluster["a"].ls("/").len(), 200);
 }
 
+/// The soak in CI is too short to show the growth that an arena for every thread causes.
+#[test]
+#[cfg(target_env = "gnu")]
+fn threads_share_one_arena_of_memory_for_each_core() {
+    let cluster = capped("", "a", "a");
+    let maps = std::fs::read_to_string(format!("/proc/{}/maps", cluster["a"].pid())).unwrap();
+    // Each arena but the first has a heap of 64 MiB, aligned to that, of which the unused end cannot be touched.
+    let is_end_of_heap = |line: &&str| {
+        let address = |n| u64::from_str_radix(line.split(['-', ' ']).nth(n).unwrap(), 16).unwrap();
+        let is_guard_of_stack = address(1) - address(0) < 1 << 20;
+        line.contains(" ---p ") && !is_guard_of_stack && address(1) % (64 << 20) == 0
+    };
+    let arenas = 1 + maps.lines().filter(is_end_of_heap).count();
+    assert!(arenas <= thread::available_parallelism().unwrap().get(), "{arenas} arenas");
+}
+
 #[test]
 fn the_longest_path_works_and_the_node_itself_refuses_a_longer_one() {
     let cluster = capped("", "a", "a");

@@ -105,6 +105,8 @@ pub fn on_runtime(work: impl Future<Output = Result>) -> Result {
     // The usual soft limit of 1,024 descriptors exists for select(), which nothing here calls.
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
+    #[cfg(target_env = "gnu")]
+    limit_arenas();
 
     let mut builder = tokio::runtime::Builder::new_multi_thread();
     let runtime = builder.enable_all().max_blocking_threads(DISK_THREADS).build();
@@ -112,6 +114,22 @@ pub fn on_runtime(work: impl Future<Output = Result>) -> Result {
     let result = runtime.block_on(work);
     runtime.shutdown_timeout(SHUTDOWN_TIMEOUT);
     result
+}
+
+/// Has glibc keep one arena of memory for each core, unless `MALLOC_ARENA_MAX` is set.
+///
+/// It would keep eight for each core, and each stays as large as it has ever been. As disk work wanders among the threads, one
+/// arena after another comes to hold a memtable, and a node of constant work keeps growing.
+#[cfg(target_env = "gnu")]
+fn limit_arenas() {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    if let (None, Ok(arenas)) = (env::var_os("MALLOC_ARENA_MAX"), cores.try_into()) {
+        #[expect(unsafe_code, reason = "the allocator has no other interface")]
+        // SAFETY: it takes two numbers, and no other thread has been started that could be allocating.
+        unsafe {
+            libc::mallopt(libc::M_ARENA_MAX, arenas);
+        }
+    }
 }
 
 /// Catches SIGTERM and SIGINT from now on, and completes at the first.

@@ -32,7 +32,7 @@ fn memory_disk_descriptors_and_vectors_level_off() {
     }
     let cluster = configured(SETTINGS).with("a,b,c,client", "a,b,c");
     let nodes = cluster.nodes(["a", "b", "c", "client"]);
-    let end = Instant::now() + Duration::from_secs(size(15, 1800) as u64);
+    let end = Instant::now() + Duration::from_secs(size(15, 3600) as u64);
     let act = |user: &mut User<'_>| {
         user.churn();
         thread::sleep(Duration::from_millis(100));
