@@ -60,14 +60,21 @@ fn sizes_and_depths_beyond_the_limits_are_refused() {
     a.run(&format!("mkdir -p data:{}", "/d".repeat(2049))).fails(2, "at most 4096 bytes");
     a.run(&format!("mkdir data:/{}", "n".repeat(256))).fails(2, "at most 255 bytes");
     a.feed("view import data -", io::repeat(b'x').take(64 << 20)).fails(1, "longer than any");
-    let header = format!("Padding: {}", "x".repeat(200_000));
-    match Http::connect(a.http).unwrap().try_send("GET /healthz", &[&header], &[]) {
-        Ok(reply) => assert_eq!(reply.status, 431),
-        // The node hangs up with the rest unread, which can overtake its reply.
-        Err(error) => assert!(
-            [ErrorKind::ConnectionReset, ErrorKind::BrokenPipe].contains(&error.kind()),
-            "{error}"
-        ),
+    let ask = |padding: usize| {
+        let header = format!("Padding: {}", "x".repeat(padding));
+        Http::connect(a.http).unwrap().try_send("GET /healthz", &[&header], &[])
+    };
+    assert_eq!(ask(127 << 10).unwrap().status, 200);
+    // How a head is cut into reads differs from one try to the next, and must not matter.
+    for padding in (128 << 10..200_000).step_by(1000) {
+        match ask(padding) {
+            Ok(reply) => assert_eq!(reply.status, 431, "{padding} bytes"),
+            // The node hangs up with the rest unread, which can overtake its reply.
+            Err(error) => assert!(
+                [ErrorKind::ConnectionReset, ErrorKind::BrokenPipe].contains(&error.kind()),
+                "{error}"
+            ),
+        }
     }
     a.put("/f", "text");
 }

@@ -93,6 +93,8 @@ async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, routes: Router) {
     server
         .timer(TokioTimer::new())
         .header_read_timeout(PATIENCE)
+        .max_header_size(MAX_HEAD)
+        // This alone would let a longer head pass, if that arrives in one read.
         .max_buf_size(MAX_HEAD)
         .title_case_headers(true);
     if let Err(error) =
