@@ -94,7 +94,7 @@ async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, routes: Router) {
         .timer(TokioTimer::new())
         .header_read_timeout(PATIENCE)
         .max_header_size(MAX_HEAD)
-        // This alone would let a longer head pass, if that arrives in one read.
+        // `max_buf_size` alone would let a longer head pass, if that arrives in one read.
         .max_buf_size(MAX_HEAD)
         .title_case_headers(true);
     if let Err(error) =

@@ -224,6 +224,7 @@ impl Merge<'_> {
             }
         })?;
         self.each(Side::Ours, &OBJECTS, |ours, _, id, record| {
+            // `record` is not at hand: placing those before it in the page may have changed it.
             ours.place([id], AtHand::new(), &record.version)
         })?;
         self.each(Side::Theirs, &NAMES, |ours, _, slot, name| {
