@@ -131,7 +131,8 @@ impl Pair {
         let removed = BTreeSet::from(REMOVED);
         let of = self.client.awaited(&removed, &Ledger::default());
         let census = Census { roster: Roster::full([REPLICA]), of };
-        let count = census.serve(start(REPLICA).outbox(), || Some(self.state.ledger.clone()));
+        let count =
+            census.serve(start(REPLICA).outbox(), || Some(self.state.ledger.clone().into()));
         self.client.write_off(&removed, &mut Loss::of(census.of, &[count.unwrap()])).released
     }
 }

@@ -4,7 +4,7 @@
 //! replica and no outbox has: its views stop asking for them, and its own writes that depend on them are minted again without
 //! them. If such an update turns up after all, it is merged like any concurrent one, so a wrong census cannot part two replicas.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use pawl_storage::{
     model::{Dot, Interest, SectionId, Vector, WriterId},
@@ -45,9 +45,13 @@ impl Count {
 
 impl Census {
     /// A node's reply. It takes `ledger` last, so that it misses nothing that passes from the outbox to the replica.
-    pub fn serve(&self, outbox: &Outbox, ledger: impl FnOnce() -> Option<Ledger>) -> Option<Count> {
+    pub fn serve(
+        &self,
+        outbox: &Outbox,
+        ledger: impl FnOnce() -> Option<Arc<Ledger>>,
+    ) -> Option<Count> {
         let (waiting, has_replica) = (self.of.meet(&outbox.vector()), outbox.has_local_replica());
-        let ledger = if has_replica { ledger()? } else { Ledger::default() };
+        let ledger = if has_replica { ledger()? } else { Arc::default() };
         let held = ledger.part_in(ledger.recent(), &self.of);
         (self.roster == *outbox.roster()).then(|| Count {
             held,

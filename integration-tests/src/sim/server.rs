@@ -92,8 +92,9 @@ impl Node {
                 Response::Share(self.change_client(|client| client.coordinate(share))?)
             }
             Request::Census(census) => {
-                let count =
-                    census.serve(self.client.borrow().outbox(), || Some(self.state().ok()?.ledger));
+                let count = census.serve(self.client.borrow().outbox(), || {
+                    Some(self.state().ok()?.ledger.into())
+                });
                 Response::Census(count.ok_or(Refusal::NotReady)?)
             }
             Request::Scrub(_)

@@ -49,7 +49,7 @@ pub struct Reader {
 }
 
 struct Published {
-    ledger: Ledger,
+    ledger: Arc<Ledger>,
     /// The tables that go with `ledger`, while the backend is ahead of it. At other times no
     /// snapshot is kept, because an old one would hold back the backend's compaction.
     frozen: Option<Tables>,
@@ -60,11 +60,11 @@ impl Reader {
     pub fn state(&self) -> State {
         let published = self.published.lock();
         let tables = published.frozen.clone().unwrap_or_else(|| self.tables(Space::Replica));
-        State { tables, ledger: published.ledger.clone(), remembers: None }
+        State { tables, ledger: Ledger::clone(&published.ledger), remembers: None }
     }
 
     /// The last committed ledger.
-    pub fn ledger(&self) -> Ledger {
+    pub fn ledger(&self) -> Arc<Ledger> {
         self.published.lock().ledger.clone()
     }
 
@@ -104,7 +104,7 @@ impl Store {
         // about to be shown and acknowledged, so it must become durable first.
         backend.commit(Batch::new(), Durability::Synced)?;
         let ledger = Ledger::load(&Tables::new(volume, Space::Replica, backend.snapshot()))?;
-        let published = Arc::new(Mutex::new(Published { ledger, frozen: None }));
+        let published = Arc::new(Mutex::new(Published { ledger: ledger.into(), frozen: None }));
         let mut store = Self { reader: Reader { volume, backend, published } };
         store.finish_dropping()?;
         store.merge_if_complete()?;
@@ -126,7 +126,7 @@ impl Store {
         let durability =
             if grew || has_drained { Durability::Synced } else { Durability::Buffered };
         let mut batch = state.tables.take_writes();
-        if batch.is_empty() && state.ledger == before {
+        if batch.is_empty() && state.ledger == *before {
             return Ok(());
         }
         state.tables.put(&LEDGER, &(), &state.ledger);
@@ -143,7 +143,7 @@ impl Store {
     }
 
     pub(super) fn publish(&mut self, ledger: Ledger) {
-        *self.reader.published.lock() = Published { ledger, frozen: None };
+        *self.reader.published.lock() = Published { ledger: ledger.into(), frozen: None };
     }
 
     /// Commits the writes of `tables`, and lets it see the result.

@@ -117,8 +117,7 @@ impl Replica {
         time: Timestamp,
         watch: impl FnOnce(&State),
     ) -> Result<Vec<Outcome>> {
-        let mut state = self.reader().state();
-        let before = state.ledger.clone();
+        let (mut state, before) = (self.reader().state(), self.reader().ledger());
         let mut outcomes = Vec::with_capacity(commands.len());
         for command in commands {
             let is_foreign = matches!(
@@ -144,8 +143,8 @@ impl Replica {
         }
         watch(&state);
         self.stabilize(&mut state)?;
-        let after = state.ledger.clone();
         self.store.commit(state)?;
+        let after = self.reader().ledger();
         // Only now, or a sweep could find the bodies still referred to, and not look again.
         if std::mem::take(&mut self.freed_bodies) || (after.bodiless && after != before) {
             self.chunks.note_garbage();
