@@ -3,7 +3,7 @@
 //! Decoding borrows from a slice that is already in memory and checks each length against what
 //! is left of it, so a forged length cannot cause a large allocation.
 
-use std::cell::Cell;
+use std::{cell::Cell, marker::PhantomData};
 
 use bytes::Bytes;
 use serde::{
@@ -46,13 +46,49 @@ pub fn encode<T: Serialize + ?Sized>(value: &T) -> Bytes {
 
 /// Decodes what [`encode`] produced, all of it.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, CodecError> {
+    match decode_start(bytes)? {
+        (value, []) => Ok(value),
+        _ => Err(CodecError::Malformed),
+    }
+}
+
+/// Decodes a value from the start of `bytes`, and gives the rest.
+fn decode_start<T: DeserializeOwned>(bytes: &[u8]) -> Result<(T, &[u8]), CodecError> {
     match bytes.split_first() {
-        Some((&FORMAT, body)) => match postcard::take_from_bytes(body) {
-            Ok((value, [])) => Ok(value),
-            _ => Err(CodecError::Malformed),
-        },
+        Some((&FORMAT, body)) => postcard::take_from_bytes(body).map_err(|_| CodecError::Malformed),
         Some((&other, _)) => Err(CodecError::Format(other)),
         None => Err(CodecError::Malformed),
+    }
+}
+
+/// The encoding of a `T`, for those who need it more than once or only in part.
+pub(crate) struct Encoded<T>(pub Bytes, PhantomData<T>);
+
+impl<T: Serialize> Encoded<T> {
+    pub fn of(value: &T) -> Self {
+        encode(value).into()
+    }
+
+    /// What [`size`] gives for the value.
+    pub fn size(&self) -> usize {
+        self.0.len().saturating_sub(size_of_val(&FORMAT))
+    }
+}
+
+impl<T: DeserializeOwned> Encoded<T> {
+    pub fn decode(&self) -> Result<T, CodecError> {
+        decode(&self.0)
+    }
+
+    /// Decodes only its first fields, which must be those of `First`.
+    pub fn decode_first<First: DeserializeOwned>(&self) -> Result<First, CodecError> {
+        decode_start(&self.0).map(|(first, _)| first)
+    }
+}
+
+impl<T> From<Bytes> for Encoded<T> {
+    fn from(bytes: Bytes) -> Self {
+        Self(bytes, PhantomData)
     }
 }
 
@@ -87,6 +123,15 @@ mod tests {
             let value = (Bytes::from(vec![7; len]), u16::MAX);
             assert_eq!(decode(&encode(&value)), Ok(value));
         }
+    }
+
+    #[test]
+    fn an_encoded_value_gives_its_size_and_its_first_fields() {
+        let value = (300u64, "name".to_owned(), vec![7u8; 9]);
+        let encoded = Encoded::of(&value);
+        assert_eq!(encoded.size(), size(&value));
+        assert_eq!(encoded.decode_first(), Ok((300u64, "name".to_owned())));
+        assert_eq!(encoded.decode(), Ok(value));
     }
 
     #[test]

@@ -24,5 +24,6 @@ pub use interest::{Interest, Precision};
 pub use label::{EntityName, LabelError, NodeName, VolumeName};
 pub use object::{Change, Link, LinkId, Object, Place, Slot};
 pub use path::{Name, Path, PathError};
+pub(crate) use update::Heading;
 pub use update::{Chain, Draft, Update, Writer};
 pub use vector::{Dot, Vector};

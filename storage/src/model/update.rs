@@ -6,7 +6,7 @@ use super::{
     Author, Body, Change, Dot, Extent, ObjectId, Origin, SectionId, Timestamp, Vector, WriterId,
     ids::digest,
 };
-use crate::codec;
+use crate::codec::Encoded;
 
 /// An atomic write to any number of cells of one section.
 ///
@@ -30,6 +30,22 @@ pub struct Update {
     pub continues: bool,
 }
 
+/// The fields that an [`Update`] begins with. They put it in order, and are much quicker to decode than its changes.
+#[derive(Deserialize)]
+pub(crate) struct Heading {
+    pub origin: Origin,
+    _previous: [u8; 16],
+    pub section: SectionId,
+    pub depends: Vector,
+    pub follows: Vector,
+}
+
+impl Heading {
+    pub fn vector(&self) -> Vector {
+        Vector::of(self.section, self.origin.dot)
+    }
+}
+
 /// How far one writer's updates have come. Each update names the hash of the one before, so two
 /// machines that go on as one writer are told apart.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,6 +54,13 @@ pub struct Chain {
     pub counter: u64,
     /// The last update's hash.
     pub hash: [u8; 16],
+}
+
+impl Chain {
+    /// The chain that ends with `update`, whose dot is `dot`.
+    pub(crate) fn ending_with(dot: Dot, update: &Encoded<Update>) -> Self {
+        Self { counter: dot.counter, hash: digest(&update.0) }
+    }
 }
 
 impl Update {
@@ -53,7 +76,7 @@ impl Update {
 
     /// Its writer's chain, up to and including it.
     pub fn chain(&self) -> Chain {
-        Chain { counter: self.dot().counter, hash: digest(&codec::encode(self)) }
+        Chain::ending_with(self.dot(), &Encoded::of(self))
     }
 
     /// The manifests it refers to.

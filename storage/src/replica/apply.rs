@@ -1,4 +1,4 @@
-use std::ops::Bound;
+use std::{ops::Bound, sync::Arc};
 
 use super::{
     State,
@@ -7,6 +7,7 @@ use super::{
 };
 use crate::{
     Error, Result,
+    codec::Encoded,
     model::{
         Chain, Change, Dot, Extent, Object, ObjectId, Precision, SectionId, Slot, Timestamp,
         Update, Vector, WriterId,
@@ -35,7 +36,8 @@ impl State {
     /// What it only follows must come first where both this replica and its `sender` are precise. Anywhere else
     /// the replica notes what it lacks, and goes on.
     pub fn apply(&mut self, update: &Update, sender: &Precision) -> Result<Applied> {
-        let (dot, chain) = (update.dot(), update.chain());
+        let (dot, encoded) = (update.dot(), Encoded::of(update));
+        let chain = Chain::ending_with(dot, &encoded);
         let applied = self.tables.get(&CHAINS, &(update.section, dot.writer))?.unwrap_or_default();
         let staged = Dot { counter: self.ledger.staged.get(update.section, dot.writer), ..dot };
         let last = if staged.counter > applied.counter {
@@ -53,15 +55,16 @@ impl State {
             return Ok(Applied::TooEarly);
         }
         if update.continues {
-            self.tables.put(&STAGED, &(update.section, dot), update);
+            self.tables.put_encoded(&STAGED, &(update.section, dot), encoded);
             self.ledger.staged.join(&update.vector());
             return Ok(Applied::Now);
         }
         for counter in applied.counter + 1..dot.counter {
-            self.enter(&self.staged(update.section, Dot { counter, ..dot })?)?;
+            let earlier = self.staged(update.section, Dot { counter, ..dot })?;
+            self.enter(&earlier, Encoded::of(&earlier))?;
         }
         self.extend_chain((update.section, dot.writer), applied, chain);
-        self.enter(update)?;
+        self.enter(update, encoded)?;
         self.unstage().map(|()| Applied::Now)
     }
 
@@ -92,8 +95,8 @@ impl State {
         Ok(())
     }
 
-    fn enter(&mut self, update: &Update) -> Result<()> {
-        self.tables.put(&LOG, &(update.section, update.dot()), update);
+    fn enter(&mut self, update: &Update, encoded: Encoded<Update>) -> Result<()> {
+        self.tables.put_encoded(&LOG, &(update.section, update.dot()), encoded);
         self.ledger.causes.join(&update.follows.beyond(&self.ledger.stable));
         self.ledger.counts.log = self.ledger.counts.log.saturating_add(1);
         self.ledger.recent.join(&update.vector());
@@ -157,7 +160,7 @@ impl State {
 
     /// The cells of an object, and the names under which it is shown.
     pub fn object(&self, id: ObjectId) -> Result<(Object, Vec<Slot>)> {
-        self.record(id).map(|record| (record.object, record.shown))
+        self.record(id).map(|record| (Arc::unwrap_or_clone(record.object), record.shown))
     }
 
     pub(super) fn record(&self, id: ObjectId) -> Result<Record> {
@@ -177,7 +180,7 @@ impl State {
         change: impl FnOnce(&mut Object),
     ) -> Result<()> {
         let mut bodies: Vec<_> = record.object.bodies().collect();
-        change(&mut record.object);
+        change(Arc::make_mut(&mut record.object));
         record.version = self.stamped(&record.version, cause);
         self.tables.put(&OBJECTS, &id, record);
 

@@ -10,6 +10,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    ops::Bound,
     sync::Arc,
 };
 
@@ -186,8 +187,12 @@ impl Marks<'_> {
         for row in replica.all(&STAGED) {
             row?.1.roots().try_for_each(|body| self.keep(body))?;
         }
-        for row in replica.all(&PAST) {
-            row?.1.object.bodies().try_for_each(|body| self.keep_if_present(body))?;
+        for row in replica.scan_encoded(&PAST, &(), Bound::Unbounded) {
+            // Half of the history is of directories, which have no body.
+            let ((id, _), past) = row?;
+            if !id.is_directory() {
+                past.decode()?.object.bodies().try_for_each(|body| self.keep_if_present(body))?;
+            }
         }
         replica.all(&RETIRED).try_for_each(|row| self.keep(row?.1.0))
     }

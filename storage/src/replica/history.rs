@@ -12,7 +12,8 @@ use super::{
     schema::{AGES, DEPARTED, PAST, Past, Record},
 };
 use crate::{
-    Result, codec,
+    Result,
+    codec::Encoded,
     model::{Change, Link, LinkId, ObjectId, Origin, Timestamp, Update},
 };
 
@@ -104,14 +105,12 @@ impl State {
             && object.versions().all(|it| replaced.contains(&it.origin.dot));
         let past =
             Past { object: object.clone(), shown: shown.clone(), until: origin.clone(), replaced };
-        let (history, cost) = (
-            &mut self.ledger.history,
-            body_bytes.saturating_add(codec::size(&past) as u64).max(LEAST_COST),
-        );
+        let (history, past) = (&mut self.ledger.history, Encoded::of(&past));
+        let cost = body_bytes.saturating_add(past.size() as u64).max(LEAST_COST);
         for slot in shown.iter().filter(|_| is_emptied || !change.places.is_empty()) {
             self.tables.put(&DEPARTED, &(slot.clone(), id), &history.next);
         }
-        self.tables.put(&PAST, &(id, history.next), &past);
+        self.tables.put_encoded(&PAST, &(id, history.next), past);
         self.tables.put(&AGES, &history.next, &(id, now, cost));
         (history.next, history.bytes) =
             (history.next.saturating_add(1), history.bytes.saturating_add(cost));

@@ -5,11 +5,15 @@ use std::{collections::BTreeMap, iter, ops::Bound};
 use super::{State, schema::LOG};
 use crate::{
     Result,
-    model::{Dot, SectionId, Update, Vector, WriterId},
+    codec::Encoded,
+    model::{Dot, Heading, SectionId, Update, Vector, WriterId},
 };
 
+/// An update of the log, of which only the heading has been decoded.
+type Logged = (Heading, Encoded<Update>);
+
 /// The next update of each writer.
-type Fronts = BTreeMap<(SectionId, WriterId), Result<Update>>;
+type Fronts = BTreeMap<(SectionId, WriterId), Result<Logged>>;
 
 impl State {
     /// The logged updates that are in `upto` but not in `known`, in a causal order. The work
@@ -19,6 +23,14 @@ impl State {
         known: &Vector,
         upto: &Vector,
     ) -> impl Iterator<Item = Result<Update>> + use<'a> {
+        self.walk(known, upto).map(|logged| Ok(logged?.1.decode()?))
+    }
+
+    fn walk<'a>(
+        &'a self,
+        known: &Vector,
+        upto: &Vector,
+    ) -> impl Iterator<Item = Result<Logged>> + use<'a> {
         let run = |(section, last): (SectionId, Dot)| {
             ((section, last.writer), self.run(section, known.get(section, last.writer), last))
         };
@@ -40,13 +52,17 @@ impl State {
         section: SectionId,
         after: u64,
         last: Dot,
-    ) -> impl Iterator<Item = Result<Update>> {
+    ) -> impl Iterator<Item = Result<Logged>> {
         let counter = after.max(self.ledger.stable.get(section, last.writer));
         let start = (section, Dot { counter, ..last });
-        let rows = (counter < last.counter)
-            .then(|| self.tables.scan(&LOG, &(section, last.writer), Bound::Excluded(&start)));
+        let rows = (counter < last.counter).then(|| {
+            self.tables.scan_encoded(&LOG, &(section, last.writer), Bound::Excluded(&start))
+        });
         let count = last.counter.saturating_sub(counter).try_into().unwrap_or(usize::MAX);
-        rows.into_iter().flatten().take(count).map(|row| Ok(row?.1))
+        rows.into_iter().flatten().take(count).map(|row| {
+            let (_, update) = row?;
+            Ok((update.decode_first()?, update))
+        })
     }
 
     /// Spells out what `heads` stand for, all of which this replica must hold.
@@ -60,8 +76,8 @@ impl State {
             if ahead.is_empty() {
                 return Ok(past);
             }
-            for update in self.log_between(&walked, &ahead) {
-                let update = update?;
+            for logged in self.walk(&walked, &ahead) {
+                let (update, _) = logged?;
                 past.join(&update.depends);
                 past.join(&update.vector());
             }
@@ -75,12 +91,12 @@ impl State {
     pub fn stabilize(&mut self, target: &Vector, limit: usize) -> Result<bool> {
         let mut dots = Vec::new();
         let (mut settled, mut heads) = (Vector::default(), self.ledger.heads.clone());
-        for update in self.log_between(&Vector::default(), target).take(limit) {
-            let update = update?;
+        for logged in self.walk(&Vector::default(), target).take(limit) {
+            let (update, _) = logged?;
             heads = heads.beyond(&update.depends);
             heads.join(&update.vector());
             settled.join(&update.vector());
-            dots.push((update.section, update.dot()));
+            dots.push((update.section, update.origin.dot));
         }
         dots.iter().for_each(|dot| self.tables.delete(&LOG, dot));
         self.ledger.counts.log = self.ledger.counts.log.saturating_sub(dots.len() as u64);
@@ -96,15 +112,15 @@ impl State {
 /// The writer whose update is to come next. Rank alone does not tell: a session can have an update come after
 /// dots whose Lamport numbers it was never told.
 fn earliest(fronts: &Fronts) -> Option<(SectionId, WriterId)> {
-    let front = |writer: &(SectionId, WriterId)| fronts.get(writer)?.as_ref().ok();
+    let front = |writer: &(SectionId, WriterId)| Some(&fronts.get(writer)?.as_ref().ok()?.0);
     let awaited = |writer: &_| {
-        let Update { depends, follows, .. } = front(writer)?;
+        let Heading { depends, follows, .. } = front(writer)?;
         depends.iter().chain(follows.iter()).find_map(|(section, dot)| {
             let other = (section, dot.writer);
-            (front(&other)?.dot().counter <= dot.counter).then_some(other)
+            (front(&other)?.origin.dot.counter <= dot.counter).then_some(other)
         })
     };
     // An error has no rank, so it comes out first.
-    let lowest = fronts.iter().min_by_key(|(_, it)| it.as_ref().ok().map(|it| it.origin.rank()));
-    iter::successors(lowest.map(|(&writer, _)| writer), awaited).take(fronts.len()).last()
+    let lowest = fronts.keys().min_by_key(|writer| front(writer).map(|it| it.origin.rank()));
+    iter::successors(lowest.copied(), awaited).take(fronts.len()).last()
 }

@@ -130,7 +130,7 @@ impl State {
         };
         let (attributes, version) =
             (object.attributes.values(), version.beyond(&self.ledger.stable));
-        Ok(Occupant { id, object: object.into(), slot, attributes, links, version })
+        Ok(Occupant { id, object, slot, attributes, links, version })
     }
 
     /// As much of `range` as fits in a page.

@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     ops::Bound,
+    sync::Arc,
 };
 
 use bytes::Bytes;
@@ -155,16 +156,9 @@ impl State {
                 branches += updates.len() - 1;
             }
             if branches >= count {
-                let past = self
-                    .tables
-                    .get(&PAST, &key)?
-                    .map(|past| past.object.content)
-                    .unwrap_or_default();
-                return Ok(past
-                    .siblings()
-                    .iter()
-                    .find(|it| it.origin.dot == dot)
-                    .map(|it| it.value.clone()));
+                let past = self.tables.get(&PAST, &key)?;
+                let mut contents = past.iter().flat_map(|past| past.object.content.siblings());
+                return Ok(contents.find(|it| it.origin.dot == dot).map(|it| it.value.clone()));
             }
         }
         Ok(None)
@@ -213,16 +207,16 @@ impl State {
     fn images(
         &self,
         id: ObjectId,
-    ) -> impl Iterator<Item = Result<(Object, Vec<Slot>, Option<Origin>)>> {
+    ) -> impl Iterator<Item = Result<(Arc<Object>, Vec<Slot>, Option<Origin>)>> {
         let past = self.tables.scan(&PAST, &id, Bound::Unbounded).map(|row| {
             row.map(|(_, Past { object, shown, until, .. })| (object, shown, Some(until)))
         });
         past.chain(std::iter::once_with(move || {
-            self.object(id).map(|(object, shown)| (object, shown, None))
+            self.record(id).map(|record| (record.object, record.shown, None))
         }))
     }
 
-    fn image_at(&self, id: ObjectId, time: Timestamp) -> Result<(Object, Vec<Slot>)> {
+    fn image_at(&self, id: ObjectId, time: Timestamp) -> Result<(Arc<Object>, Vec<Slot>)> {
         let image = self
             .images(id)
             .find(|image| !matches!(image, Ok((.., Some(until))) if until.time <= time));
@@ -253,9 +247,9 @@ fn placing<'a>(object: &'a Object, slot: &Slot) -> Option<&'a Origin> {
         .map(|place| &place.origin)
 }
 
-fn occupant(id: ObjectId, object: Object, slot: Option<Slot>) -> Occupant {
+fn occupant(id: ObjectId, object: Arc<Object>, slot: Option<Slot>) -> Occupant {
     let (attributes, links) = (object.attributes.values(), object.links().len() as u32);
-    Occupant { id, object: object.into(), slot, attributes, links, version: Vector::default() }
+    Occupant { id, object, slot, attributes, links, version: Vector::default() }
 }
 
 fn directories(entry: &Entry) -> Vec<ObjectId> {

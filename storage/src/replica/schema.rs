@@ -1,6 +1,8 @@
 //! The tables of a replica. Their tags and types are the stored format. Every key of a checkpoint but
 //! the ledger's starts with its section.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Cursor, Ledger};
@@ -59,7 +61,7 @@ pub fn retired_key(section: SectionId, body: Extent) -> RetiredKey {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Record {
-    pub object: Object,
+    pub object: Arc<Object>,
     /// The updates that changed the object or moved it. Stable ones are dropped lazily.
     pub version: Vector,
     /// Where `NAMES` has it, in order.
@@ -80,7 +82,7 @@ pub struct Occupancy {
 
 #[derive(Serialize, Deserialize)]
 pub struct Past {
-    pub object: Object,
+    pub object: Arc<Object>,
     pub shown: Vec<Slot>,
     /// The update that has changed it.
     pub until: Origin,

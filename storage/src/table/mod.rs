@@ -20,7 +20,7 @@ pub use self::key::Key;
 use crate::{
     Error, Result,
     backend::{Batch, Durability, MetadataBackend, Rows, Snapshot},
-    codec,
+    codec::{self, Encoded},
     model::{SectionId, VolumeId},
 };
 
@@ -107,6 +107,16 @@ impl Tables {
         self.writes.insert(self.key(table, key), Some(codec::encode(value)));
     }
 
+    /// The same, for a value that is encoded already.
+    pub(crate) fn put_encoded<K: Key, V>(
+        &mut self,
+        table: &Table<K, V>,
+        key: &K,
+        value: Encoded<V>,
+    ) {
+        self.writes.insert(self.key(table, key), Some(value.0));
+    }
+
     /// Deletes `key`.
     pub fn delete<K: Key, V>(&mut self, table: &Table<K, V>, key: &K) {
         self.writes.insert(self.key(table, key), None);
@@ -132,6 +142,19 @@ impl Tables {
         prefix: &P,
         start: Bound<&K>,
     ) -> impl Iterator<Item = Result<(K, V)>> + use<'a, K, V, P> {
+        self.scan_encoded(table, prefix, start).map(|row| {
+            let (key, value) = row?;
+            Ok((key, value.decode()?))
+        })
+    }
+
+    /// The same, without decoding their values.
+    pub(crate) fn scan_encoded<'a, K: Key + 'a, V: 'a, P: Key>(
+        &'a self,
+        table: &Table<K, V>,
+        prefix: &P,
+        start: Bound<&K>,
+    ) -> impl Iterator<Item = Result<(K, Encoded<V>)>> + use<'a, K, V, P> {
         let prefix = table.relative(prefix);
         let start = match start {
             Bound::Included(key) => table.relative(key),
@@ -141,7 +164,7 @@ impl Tables {
         self.raw(&start, &prefix_end(prefix)).map(|row| {
             let (key, value) = row?;
             let key = K::read(&mut &key[1..]).ok_or(Error::Inconsistent("a key is malformed"))?;
-            Ok((key, codec::decode(&value)?))
+            Ok((key, value.into()))
         })
     }
 
