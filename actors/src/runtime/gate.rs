@@ -21,7 +21,7 @@ impl Handler for Host {
     ) -> BoxFuture<'_, Result<Response, Refusal>> {
         Box::pin(async move {
             if volume == VolumeId::SYSTEM {
-                return self.serve_cluster(from, request).await;
+                return Box::pin(self.serve_cluster(from, request)).await;
             }
             let hosted = self.hosted(volume);
             // The answer is the same whether or not there is such a volume.

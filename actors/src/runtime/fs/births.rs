@@ -83,10 +83,10 @@ impl Filesystem {
         for (id, directory) in unborn {
             let is_stuck = |inode: &mut Inode| inode.dirt.as_ref().is_some_and(|dirt| dirt.stuck);
             if concerned.contains(&id) || concerned.contains(&directory) {
-                self.bear(caller, id).await?;
+                Box::pin(self.bear(caller, id)).await?;
             } else if !self.inodes.lock().get(id).is_ok_and(is_stuck) {
                 // Its own failure must not shorten the caller's wait.
-                self.bear(Caller::default(), id).await.ok();
+                Box::pin(self.bear(Caller::default(), id)).await.ok();
             }
         }
         Ok(())

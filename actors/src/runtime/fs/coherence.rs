@@ -241,13 +241,13 @@ impl Filesystem {
         if self.access.transaction.is_some() {
             return;
         }
-        let begin = || async { _ = self.volume.publish(None).await };
+        let begin = || async { _ = Box::pin(self.volume.publish(None)).await };
         self.begun.get_or_init(begin).await;
         if self.volume.mounts.has_twins() {
             let twins = self.volume.mounts.of(Some(&self.access.entity));
             for twin in twins.iter().filter(|twin| twin.number != self.number) {
                 // If that fails, the status says so, and so does the writer's `close`.
-                twin.publish_all(Duration::ZERO).await.ok();
+                Box::pin(twin.publish_all(Duration::ZERO)).await.ok();
             }
         }
     }

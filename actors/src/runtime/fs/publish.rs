@@ -84,7 +84,7 @@ impl Filesystem {
 
     pub(super) async fn publish_locked(&self, caller: Caller, id: InodeId) -> Done {
         let is_due = self.inodes.lock().get(id).is_ok_and(|it| it.dirt.is_some() && !it.orphan);
-        if is_due { self.fold(caller, id).await } else { Ok(()) }
+        if is_due { Box::pin(self.fold(caller, id)).await } else { Ok(()) }
     }
 
     /// Makes the changes of `id` a part of it, and publishes them unless it is an orphan.

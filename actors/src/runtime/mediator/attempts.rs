@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, VecDeque},
+    pin::pin,
     time::Duration,
 };
 
@@ -77,8 +78,8 @@ impl Volume {
             if delay > Duration::ZERO {
                 sleep(delay).await;
             }
-            let (result, transfer) =
-                self.with_transfer_time(replica, self.attempt(inquiry, replica)).await;
+            let work = pin!(self.attempt(inquiry, replica));
+            let (result, transfer) = self.with_transfer_time(replica, work).await;
             if had_own {
                 retry_until += transfer;
             }

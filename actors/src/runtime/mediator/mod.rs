@@ -111,9 +111,10 @@ impl Volume {
         let mut inquiry =
             Inquiry { access, wanted, horizon, keep, fresh: Vector::default(), home: None };
         match access.consistency {
-            Consistency::Strong => return self.read_at_home(inquiry).await,
+            Consistency::Strong => return Box::pin(self.read_at_home(inquiry)).await,
             Consistency::Bounded(bound) => {
-                inquiry.fresh = self.acknowledged_before(access, wanted.section(), bound).await?
+                inquiry.fresh =
+                    Box::pin(self.acknowledged_before(access, wanted.section(), bound)).await?
             }
             _ => {}
         }

@@ -64,8 +64,8 @@ impl Volume {
                 seen.map(|seen| Seen { age: Duration::ZERO, ..seen })
             }
             Some((time, replica)) => {
-                self.recall_far(access, Since { replica, time, horizon: horizon.cloned() }, &wanted)
-                    .await?
+                let since = Since { replica, time, horizon: horizon.cloned() };
+                Box::pin(self.recall_far(access, since, &wanted)).await?
             }
             None => None,
         };
@@ -73,7 +73,7 @@ impl Volume {
             return Ok(seen);
         }
         let keep = since.and(best).map_or(Keep::Nothing, |_| Keep::Shown);
-        let (replica, reading) = self.consult(access, &mut wanted, horizon, keep).await?;
+        let (replica, reading) = Box::pin(self.consult(access, &mut wanted, horizon, keep)).await?;
         Ok(Seen { replica, reading, age: Duration::ZERO })
     }
 

@@ -121,7 +121,7 @@ impl Volume {
             return Err(AccessError::Tentative);
         }
         if access.consistency == Consistency::Strong {
-            return self.write_at_home(access, operation).await;
+            return Box::pin(self.write_at_home(access, operation)).await;
         }
         let fixes = access.consistency == Consistency::SameVersion;
         if fixes && !operation.is_removal() && self.client(|client| client.fixed().is_full()) {
@@ -207,7 +207,9 @@ impl Volume {
         };
         let (update, holder) = match replica == self.server.me {
             true => (self.write_here(&access.entity, pace, planned).await?, Ok(replica)),
-            false => self.write_there((access, pace), (replica, horizon), planned).await?,
+            false => {
+                Box::pin(self.write_there((access, pace), (replica, horizon), planned)).await?
+            }
         };
         access
             .session
@@ -264,7 +266,8 @@ impl Volume {
         if let Some(last) = self.client(|client| client.outbox().due(entity, me)) {
             if self.client(|client| client.outbox().posts_of(entity)).is_none() {
                 self.hand_over_within(LEAST_WAIT, (entity, &last), me).await.ok();
-            } else if let Err(Obstacle::Refused(refusal)) = self.hand_over(entity, me, &last).await
+            } else if let Err(Obstacle::Refused(refusal)) =
+                Box::pin(self.hand_over(entity, me, &last)).await
             {
                 return Err(AccessError::Local(refusal));
             }

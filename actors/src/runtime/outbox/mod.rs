@@ -69,7 +69,7 @@ impl Volume {
         (entity, last): (&EntityName, &Vector),
         replica: NodeId,
     ) -> Result<(), Obstacle> {
-        self.while_fetching(replica, patience, self.hand_over(entity, replica, last))
+        self.while_fetching(replica, patience, Box::pin(self.hand_over(entity, replica, last)))
             .await
             .unwrap_or(Err(Refusal::Late.into()))
     }

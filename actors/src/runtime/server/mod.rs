@@ -133,7 +133,7 @@ impl Server {
     }
 
     pub async fn call_peer(&self, peer: NodeId, request: Request) -> Served<Response> {
-        self.network.call(peer, self.volume, request).await
+        Box::pin(self.network.call(peer, self.volume, request)).await
     }
 
     pub fn round_trip(&self, peer: NodeId) -> Duration {

@@ -38,6 +38,9 @@ const BACKGROUND: u16 = 64;
 /// A thread that has made this many requests in a row is taken to be the only one.
 const ALONE: u32 = 16;
 
+/// A request's future has room for every path that it may take, and is copied whole. So those that are seldom taken are boxed.
+const MAX_FUTURE: usize = 8 << 10;
+
 /// A mount that the kernel has, or had until someone else unmounted it.
 pub struct Attached {
     namespace: Weak<Namespace>,
@@ -157,8 +160,10 @@ impl Adapter {
     ) where
         F: Future<Output = Done<T>> + Send + 'static,
     {
-        let (work, metrics, start) =
-            (work(self.namespace.of(convert::id(inode))), self.metrics.clone(), Instant::now());
+        debug_assert!(size_of::<F>() <= MAX_FUTURE, "{op} takes {} bytes", size_of::<F>());
+        // Unboxed, the task would have room for it twice, and all of that would be copied at each move.
+        let work = Box::pin(work(self.namespace.of(convert::id(inode))));
+        let (metrics, start) = (self.metrics.clone(), Instant::now());
         begin_here(&self.runtime, self.patience(), async move {
             reply.answer(work.await);
             metrics.observe_request("mount", op, start.elapsed());
