@@ -163,3 +163,23 @@ impl Writer {
         update
     }
 }
+
+#[test]
+fn a_heading_is_the_start_of_its_update() {
+    use super::EntityName;
+
+    let dot = |writer| Dot { writer: WriterId([writer; 8]), counter: writer.into() };
+    let (section, author) =
+        (SectionId(3), Author { node: "a".parse().unwrap(), entity: EntityName::machine() });
+    let (depends, follows) = (Vector::of(section, dot(1)), Vector::of(SectionId(5), dot(2)));
+    let draft =
+        Draft { section, depends: depends.clone(), follows: follows.clone(), ..Draft::default() };
+    let update = Writer::new(WriterId([9; 8]), author).mint(draft, Timestamp::default());
+
+    let heading: Heading = Encoded::of(&update).decode_first().unwrap();
+    assert_eq!(heading.vector(), update.vector());
+    assert_eq!(
+        (heading.origin, heading.depends, heading.follows),
+        (update.origin, depends, follows)
+    );
+}

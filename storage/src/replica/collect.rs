@@ -188,7 +188,7 @@ impl Marks<'_> {
             row?.1.roots().try_for_each(|body| self.keep(body))?;
         }
         for row in replica.scan_encoded(&PAST, &(), Bound::Unbounded) {
-            // Half of the history is of directories, which have no body.
+            // Directories have no body, and most changes remember one.
             let ((id, _), past) = row?;
             if !id.is_directory() {
                 past.decode()?.object.bodies().try_for_each(|body| self.keep_if_present(body))?;

@@ -38,7 +38,7 @@ const BACKGROUND: u16 = 64;
 /// A thread that has made this many requests in a row is taken to be the only one.
 const ALONE: u32 = 16;
 
-/// A request's future has room for every path that it may take, and is copied whole. So those that are seldom taken are boxed.
+/// A request's future has room for every path that it may take, and is copied whole. So the large ones are boxed.
 const MAX_FUTURE: usize = 8 << 10;
 
 /// A mount that the kernel has, or had until someone else unmounted it.
@@ -160,7 +160,7 @@ impl Adapter {
     ) where
         F: Future<Output = Done<T>> + Send + 'static,
     {
-        debug_assert!(size_of::<F>() <= MAX_FUTURE, "{op} takes {} bytes", size_of::<F>());
+        const { assert!(!cfg!(debug_assertions) || size_of::<F>() <= MAX_FUTURE) };
         // Unboxed, the task would have room for it twice, and all of that would be copied at each move.
         let work = Box::pin(work(self.namespace.of(convert::id(inode))));
         let (metrics, start) = (self.metrics.clone(), Instant::now());
