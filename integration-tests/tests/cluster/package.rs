@@ -34,7 +34,9 @@ fn the_packaged_node_says_when_it_is_ready_and_mounts_from_fstab_with_the_rights
 
     let mount = "root/usr/sbin/mount.pawl pawl:data $PWD/mnt -o rw,_netdev,x-systemd.requires=pawl.service,dir=b,entity=fstab,consistency=ryw,mw";
     let again = mount.replace("pawl:data", "/data");
-    cluster.sh(&format!("mkdir mnt; {mount}; {again}; echo text > mnt/f; sync mnt/f; pawl --dir b run data:/ -- cp f g"));
+    let said = cluster.sh(&format!("mkdir mnt; {mount}; {again},copies=2 2>&1"));
+    assert!(said.contains("is already mounted, and keeps the options"), "{said}");
+    cluster.sh("echo text > mnt/f; sync mnt/f; pawl --dir b run data:/ -- cp f g");
     assert_eq!(cluster["a"].get("/g"), "text");
     let status =
         Vec::from_iter(cluster["b"].ok("status").split_whitespace().map(String::from)).join(" ");

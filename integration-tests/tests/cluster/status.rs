@@ -77,3 +77,14 @@ fn a_replica_is_not_shown_as_up_once_its_node_is_shown_as_unreachable() {
     assert!(status.contains("is out of reach") && status.contains(" down "), "{status}");
     assert!(!status.contains("refused"), "{status}");
 }
+
+#[test]
+fn a_move_to_the_replica_here_is_not_put_down_to_speed() {
+    let cluster = cluster("a,b", "a");
+    let b = &cluster["b"];
+    b.ok("ls data:/");
+    b.ok("volume add-replica data b");
+    eventually("b has moved", || b.ok("status").contains("Switched away from a "));
+    let status = b.ok("status");
+    assert!(status.contains("because the replica here has begun to serve"), "{status}");
+}

@@ -45,7 +45,7 @@ impl Host {
             .then(|| "the disk is full; files can be read and removed, and all goes on once there is room".to_owned());
         let quarantine = backends.quarantine.iter().filter(|path| path.exists()).map(|path| {
             let caution = bucket_caution(self.volumes().iter().any(|volume| volume.server.chunks.is_remote()));
-            format!("metadata was set aside or restored, and no space is freed while there is {path:?}; delete that once `pawl check` passes{caution}")
+            format!("metadata was set aside or restored, and no space is freed while there is {path:?}; delete that once you need nothing of the old metadata and `pawl check` passes{caution}")
         });
         trouble.into_iter().chain(full).chain(quarantine).collect()
     }
