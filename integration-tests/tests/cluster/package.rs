@@ -15,7 +15,7 @@ fn the_packaged_node_says_when_it_is_ready_and_mounts_from_fstab_with_the_rights
     cluster.add("b", "");
     cluster.sh(&format!(
         "dpkg-deb -x \"$('{OPS}/debian/build' bin/pawl .)\" root
-         ls root/usr/share/{{man/man1/pawl-serve.1.gz,man/man8/mount.pawl.8.gz,bash-completion/completions/pawl,doc/pawl/docs/runbook.md}}
+         ls root/usr/share/{{man/{{man1/pawl-serve.1,man5/pawl.toml.5,man8/mount.pawl.8}}.gz,bash-completion/completions/pawl,doc/pawl/docs/runbook.md}}
          zcat root/usr/share/man/man*/* | iconv -f ascii > /dev/null
          sed \"s|=/usr/bin|=$PWD/root/usr/bin|\" root/lib/systemd/system/pawl.service > pawl.service
          systemd-analyze verify --man=no --recursive-errors=no ./pawl.service"

@@ -26,7 +26,7 @@ Exit codes: 0 done; 1 failed; 2 usage; 75 not possible now, try again.
 
 A node reads pawl.toml in its directory. PAWL_LOG filters its log, and PAWL_LOG_FORMAT=json makes that JSON.
 
-The package has the manual in /usr/share/doc/pawl/docs.";
+The package has `man pawl.toml`, and the manual in /usr/share/doc/pawl/docs.";
 
 /// A replicated file system that never goes backwards
 #[derive(Parser)]

@@ -337,6 +337,26 @@ mod tests {
     }
 
     #[test]
+    fn the_man_page_has_every_key_with_its_default_and_an_example_that_works() {
+        let page = include_str!("../../../ops/pawl.toml.5").replace("\\-", "-");
+        let (keys, example) = page.split_once(".nf").unwrap();
+        Config::parse(example.split_once(".fi").unwrap().0).unwrap();
+
+        for table in "|tls|storage|storage.s3|client|switching|peers|resolvers.NAME".split('|') {
+            let header = if table.is_empty() { String::new() } else { format!("[{table}]") };
+            let refusal = problem(&format!("{header}\nunknown = 1"));
+            let section = keys.split(".SH ").find(|it| it.starts_with(&header)).unwrap();
+            let section = if table.is_empty() { keys } else { section };
+            for key in refusal.split_once("expected").unwrap().1.split('`').skip(1).step_by(2) {
+                let is_table = keys.lines().any(|it| it.starts_with(".SH [") && it.contains(key));
+                assert!(is_table || section.contains(&format!("\n{key}")), "{table}: {key}");
+            }
+        }
+        let defaults = DEFAULTS.lines().filter_map(|line| line.split('#').nth(1));
+        defaults.for_each(|it| assert!(keys.contains(&format!("{}\n", it.trim())), "{it}"));
+    }
+
+    #[test]
     fn a_mistake_names_its_line() {
         assert!(problem("[storage]\nmetdata = 1").starts_with("line 4: unknown field `metdata`"));
         assert!(problem("[storage]\nchunks = \"tape\"").starts_with("line 4: unknown variant"));
