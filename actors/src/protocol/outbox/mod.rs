@@ -230,8 +230,9 @@ impl Outbox {
         let own = if let Destination::Own(own) = destination { Some(own) } else { None };
         let writer = self.writers.entry((author.entity.clone(), draft.section, own.is_some()));
         let update = writer.or_insert_with(|| Writer::new(seed.writer(), author)).mint(draft, time);
-        tables.put(&UPDATES, &update.dot(), &(update.clone(), own, enclosed));
-        let attendance = Arc::new(());
+        let (row, attendance) = ((update, own, enclosed), Arc::new(()));
+        tables.put(&UPDATES, &row.0.dot(), &row);
+        let (update, ..) = row;
         let (destination, weak) = (Some(destination), Arc::downgrade(&attendance));
         self.push(Pending { update: update.clone(), destination, attendance: weak });
         (update, attendance)

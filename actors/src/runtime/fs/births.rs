@@ -83,10 +83,10 @@ impl Filesystem {
         for (id, directory) in unborn {
             let is_stuck = |inode: &mut Inode| inode.dirt.as_ref().is_some_and(|dirt| dirt.stuck);
             if concerned.contains(&id) || concerned.contains(&directory) {
-                Box::pin(self.bear(caller, id)).await?;
+                self.bear(caller, id).await?;
             } else if !self.inodes.lock().get(id).is_ok_and(is_stuck) {
                 // Its own failure must not shorten the caller's wait.
-                Box::pin(self.bear(Caller::default(), id)).await.ok();
+                self.bear(Caller::default(), id).await.ok();
             }
         }
         Ok(())
@@ -102,7 +102,7 @@ impl Filesystem {
     async fn bear(&self, caller: Caller, id: InodeId) -> Done {
         let Ok(_lock) = self.lock_to_change(id).await else { return Ok(()) };
         let Ok(Some(birth)) = self.birth(id, &Amendment::default()) else { return Ok(()) };
-        let written = self.submit(caller, &birth, &mut None).await;
+        let written = Box::pin(self.submit(caller, &birth, &mut None)).await;
         self.inodes.lock().soil(id, Attributes::default())?.stuck |= written.is_err();
         let written = written.map_err(|error| self.refusals.note(caller, error))?;
         self.inodes.lock().change(id)?.unborn = None;

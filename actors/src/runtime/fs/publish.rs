@@ -84,12 +84,12 @@ impl Filesystem {
 
     pub(super) async fn publish_locked(&self, caller: Caller, id: InodeId) -> Done {
         let is_due = self.inodes.lock().get(id).is_ok_and(|it| it.dirt.is_some() && !it.orphan);
-        if is_due { Box::pin(self.fold(caller, id)).await } else { Ok(()) }
+        if is_due { self.fold(caller, id).await } else { Ok(()) }
     }
 
     /// Makes the changes of `id` a part of it, and publishes them unless it is an orphan.
     pub(super) async fn fold(&self, caller: Caller, id: InodeId) -> Done {
-        let folded = self.try_fold(caller, id).await;
+        let folded = Box::pin(self.try_fold(caller, id)).await;
         if let Ok(Some(dirt)) = self.inodes.lock().get(id).map(|inode| inode.dirt.as_mut()) {
             dirt.stuck = true;
         }

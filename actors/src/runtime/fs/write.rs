@@ -127,7 +127,7 @@ impl Filesystem {
     async fn make_room(&self, caller: Caller, id: InodeId) -> Done {
         let measure = self.inodes.lock().get(id)?.measure();
         if measure.written >= MAX_WRITTEN || measure.fragments >= MAX_FRAGMENTS {
-            return Box::pin(self.fold(caller, id)).await;
+            return self.fold(caller, id).await;
         }
         if self.inodes.lock().dirty_bytes().buffered < MAX_BUFFERED {
             return Ok(());

@@ -266,8 +266,7 @@ impl Volume {
         if let Some(last) = self.client(|client| client.outbox().due(entity, me)) {
             if self.client(|client| client.outbox().posts_of(entity)).is_none() {
                 self.hand_over_within(LEAST_WAIT, (entity, &last), me).await.ok();
-            } else if let Err(Obstacle::Refused(refusal)) =
-                Box::pin(self.hand_over(entity, me, &last)).await
+            } else if let Err(Obstacle::Refused(refusal)) = self.hand_over(entity, me, &last).await
             {
                 return Err(AccessError::Local(refusal));
             }

@@ -55,8 +55,8 @@ impl Volume {
             }
             let asked = parcel.of.clone();
             let holding = match are_posts {
-                true => self.server.take_posts(parcel).await?,
-                false => self.ask(replica, parcel).await?,
+                true => Box::pin(self.server.take_posts(parcel)).await?,
+                false => Box::pin(self.ask(replica, parcel)).await?,
             };
             self.note_holders(replica, &asked, &holding);
         }
@@ -69,7 +69,7 @@ impl Volume {
         (entity, last): (&EntityName, &Vector),
         replica: NodeId,
     ) -> Result<(), Obstacle> {
-        self.while_fetching(replica, patience, Box::pin(self.hand_over(entity, replica, last)))
+        self.while_fetching(replica, patience, self.hand_over(entity, replica, last))
             .await
             .unwrap_or(Err(Refusal::Late.into()))
     }
