@@ -18,7 +18,10 @@ use std::{
 };
 
 use bytes::Bytes;
-use fjall::{CompressionType, Database, Keyspace, KeyspaceCreateOptions, PersistMode, Readable};
+use fjall::{
+    CompressionType, Database, Keyspace, KeyspaceCreateOptions, PersistMode, Readable,
+    config::PartitioningPolicy,
+};
 
 use self::{
     ballast::Ballast,
@@ -90,6 +93,19 @@ fn prepare(path: &Path) -> Result<()> {
     }
 }
 
+/// The options of a new keyspace, which keeps them for good.
+///
+/// The cache has four shards for each core, and takes no block larger than a shard. On a machine of
+/// many cores, each `get` would read a table's whole filter and index again. So those of merged
+/// tables are cut into small blocks. Flushed tables are small, and fjall pins theirs in memory.
+fn options() -> KeyspaceCreateOptions {
+    let once_merged = || PartitioningPolicy::new([false, true]);
+    KeyspaceCreateOptions::default()
+        .max_memtable_size(MEMTABLE_BYTES)
+        .filter_block_partitioning_policy(once_merged())
+        .index_block_partitioning_policy(once_merged())
+}
+
 impl FjallMetadata {
     /// Opens the database in `path`, creating it if there is none.
     pub fn open(path: &Path) -> Result<Self> {
@@ -121,7 +137,6 @@ impl FjallMetadata {
             .journal_compression(CompressionType::None)
             .worker_threads(WORKERS)
             .open()?;
-        let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
         let keyspace = database.keyspace("pawl", options)?;
         // A killed process can leave commits that were written but never synced. They are about
         // to be shown and acknowledged, so they must become durable first.
@@ -145,6 +160,14 @@ impl FjallMetadata {
             .and_then(|flaw| flaw.iter().try_for_each(Flaw::cut))
             .map_err(Error::io(path))?;
         Self::open_as_it_is(path)
+    }
+
+    /// Writes all tables anew, without what is deleted, and with filters that are built from their rows.
+    pub fn rewrite(&self) -> Result<()> {
+        self.flush()?;
+        self.keyspace.major_compact()?;
+        // The replaced tables are deleted only at a later flush.
+        self.flush()
     }
 
     fn flush(&self) -> Result<()> {
@@ -221,10 +244,7 @@ impl MetadataBackend for FjallMetadata {
         let is_remnant = rows < 4 * MIN_RECLAIM && self.keyspace.disk_space() > MIN_RECLAIM_BYTES;
         if deleted >= MIN_RECLAIM.max(rows / 4) || (deleted > 0 && has_paused && is_remnant) {
             self.deleted.fetch_sub(deleted, Ordering::Relaxed);
-            self.flush()?;
-            self.keyspace.major_compact()?;
-            // The replaced tables are deleted only at a later flush.
-            self.flush()?;
+            self.rewrite()?;
         }
         Ok(())
     }
@@ -259,5 +279,42 @@ impl Snapshot for FjallSnapshot {
             let (key, value) = row.into_inner().map_err(|error| self.failure(error))?;
             Ok((key.to_vec(), Bytes::from_owner(value)))
         }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn bytes_read_by_this_thread() -> u64 {
+        let counters = std::fs::read_to_string("/proc/thread-self/io").unwrap();
+        counters.lines().find_map(|line| line.strip_prefix("rchar: ")).unwrap().parse().unwrap()
+    }
+
+    #[test]
+    fn a_get_that_misses_the_cache_reads_only_small_blocks() {
+        let key = |number: u32, table: u8| [&number.to_be_bytes()[..], &[table]].concat();
+        let root = tempfile::tempdir().unwrap();
+        let backend = FjallMetadata::open(root.path()).unwrap();
+        // The first table is moved down as it was flushed. The next four are merged with it.
+        for tables in [0..1, 1..5] {
+            for table in tables {
+                let rows = (0..20_000).map(|it| (key(it, table), Some(vec![0; 200].into())));
+                backend.commit(rows.collect(), Durability::Buffered).unwrap();
+                backend.flush().unwrap();
+            }
+            let start = Instant::now();
+            while backend.keyspace.l0_table_count() > 0 {
+                assert!(start.elapsed() < FLUSH_TIMEOUT, "the tables were not compacted");
+                thread::sleep(Duration::from_millis(10));
+            }
+        }
+        drop(backend);
+
+        let snapshot = FjallMetadata::open(root.path()).unwrap().snapshot();
+        let before = bytes_read_by_this_thread();
+        assert!(snapshot.get(&key(10_000, 0)).unwrap().is_some());
+        let read = bytes_read_by_this_thread() - before;
+        assert!((1 << 10..32 << 10).contains(&read), "{read} bytes");
     }
 }
