@@ -36,6 +36,11 @@ const WATCH_INTERVAL: Duration = Duration::from_millis(500);
 /// While this file exists, the replicas' metadata is not taken on trust.
 const SUSPECT: &str = "suspect";
 
+/// What that file holds after a read has met damage, and after a write has failed. Each is a whole block, so that writing
+/// it shows that the disk takes writes.
+const AFTER_DAMAGE: [u8; 4096] = [1; 4096];
+const AFTER_FAILURE: [u8; 4096] = [0; 4096];
+
 /// Returns once the node should start again: its storage is in lasting trouble, and its disk takes writes.
 pub async fn watch(host: &Arc<Host>, directory: &Directory) {
     loop {
@@ -44,8 +49,8 @@ pub async fn watch(host: &Arc<Host>, directory: &Directory) {
             // Nothing could repair the views, and those that are in memory are still right.
             None | Some((Trouble::Stalled, _) | (Trouble::Damaged(_), false)) => {}
             Some((trouble, _)) => {
-                let path = directory.path().join(SUSPECT);
-                if blocking(move || write_file(&path, &[0; 4096])).await.is_ok() {
+                let (directory, cause) = (directory.clone(), trouble.clone());
+                if blocking(move || suspect(&directory, &cause)).await.is_ok() {
                     return error!("{trouble}; the node is starting again");
                 }
             }
@@ -53,10 +58,16 @@ pub async fn watch(host: &Arc<Host>, directory: &Directory) {
     }
 }
 
+fn suspect(directory: &Directory, trouble: &Trouble) -> pawl_storage::Result<()> {
+    let mark = if matches!(trouble, Trouble::Damaged(_)) { &AFTER_DAMAGE } else { &AFTER_FAILURE };
+    write_file(&directory.path().join(SUSPECT), mark)
+}
+
 /// Opens the replicas' metadata, repairing it if need be, and the views.
 pub fn open_metadata(directory: &Directory) -> Result<(FjallMetadata, FjallMetadata)> {
     let (path, suspect) = (directory.replicas_path(), directory.path().join(SUSPECT));
     let is_suspect = suspect.exists();
+    let met_damage = fs::read(&suspect).is_ok_and(|mark| mark == AFTER_DAMAGE);
     if is_suspect {
         [directory.replicas_path(), directory.views_path(), directory.chunks_path()]
             .iter()
@@ -77,6 +88,10 @@ pub fn open_metadata(directory: &Directory) -> Result<(FjallMetadata, FjallMetad
             .range(&[0], &[u8::MAX; 9])
             .take_while(|_| is_suspect)
             .try_for_each(|row| row.map(drop))?;
+        // All rows are sound, so the damage may be in a filter, which no scan reads.
+        if met_damage {
+            replicas.rewrite()?;
+        }
         Ok(replicas)
     };
     finish_salvage(directory)?;
@@ -86,7 +101,7 @@ pub fn open_metadata(directory: &Directory) -> Result<(FjallMetadata, FjallMetad
                 "the replicas' metadata is damaged ({cause}); it is set aside, and what cannot be read comes from other nodes"
             );
             salvage_replicas(directory, &views)?;
-            open()
+            FjallMetadata::open_with_ballast(&path)
         }
         opened => opened,
     };
@@ -143,4 +158,41 @@ fn finish_salvage(directory: &Directory) -> Result {
         sync_directory(directory.path()).explain()?;
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// How fjall begins a block of a filter.
+    const FILTER: &[u8] = b"LSM\x03\x02";
+
+    #[test]
+    fn a_damaged_filter_is_built_anew_at_the_next_start() {
+        let root = tempfile::tempdir().unwrap();
+        let directory = Directory::new(root.path());
+        let (replicas, _) = open_metadata(&directory).unwrap();
+        let rows = (0..20_000u32).map(|it| (it.to_be_bytes().to_vec(), Some("row".into())));
+        replicas.commit(rows.collect(), Durability::Synced).unwrap();
+        replicas.rewrite().unwrap();
+        drop(replicas);
+        // Opening deletes the tables that were replaced.
+        open_metadata(&directory).unwrap();
+        let tables = fs::read_dir(directory.replicas_path().join("keyspaces/1/tables")).unwrap();
+        let largest = tables.flatten().max_by_key(|it| it.metadata().unwrap().len()).unwrap();
+        let mut bytes = fs::read(largest.path()).unwrap();
+        let filter = bytes.windows(FILTER.len()).position(|it| it == FILTER).unwrap();
+        bytes[filter + 100] ^= 1;
+        fs::write(largest.path(), bytes).unwrap();
+
+        let key = 7u32.to_be_bytes();
+        let (replicas, _) = open_metadata(&directory).unwrap();
+        assert!(replicas.snapshot().get(&key).is_err());
+        suspect(&directory, &replicas.trouble().unwrap()).unwrap();
+        drop(replicas);
+
+        let (replicas, _) = open_metadata(&directory).unwrap();
+        assert_eq!(replicas.snapshot().get(&key).unwrap().unwrap(), "row");
+        assert!(!directory.quarantine_path().exists());
+    }
 }
