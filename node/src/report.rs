@@ -151,10 +151,9 @@ fn volume(volume: &VolumeStatus, status: &NodeStatus) -> Vec<Block> {
     }
     lines.extend(volume.local.iter().flat_map(store));
     if let Some(SwitchStatus { from, reason, seconds_ago }) = &volume.last_switch {
-        let is_here = volume.replicas.iter().any(|it| it.selected && it.node == status.name);
         let reason = match reason {
             Switch::Down => "it stopped answering",
-            Switch::Faster if is_here => "the replica here has begun to serve",
+            Switch::Local => "the replica here had begun to serve",
             Switch::Faster => "another was faster",
         };
         lines.push(format!("Switched away from {from} {seconds_ago:.0}s ago, because {reason}."));

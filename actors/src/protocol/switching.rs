@@ -23,6 +23,8 @@ pub enum Switch {
     Down,
     /// Another is faster.
     Faster,
+    /// This node's own has begun to serve.
+    Local,
 }
 
 /// What is known of one replica.
@@ -138,7 +140,7 @@ impl Selector {
             None => None,
             Some(selected) if selected == best => return None,
             Some(selected) if self.estimate(selected).is_down() => Some(Switch::Down),
-            Some(_) if best == self.me => Some(Switch::Faster),
+            Some(_) if best == self.me => Some(Switch::Local),
             Some(selected) => {
                 let fast = self.estimate(best).availability()?;
                 let slow = self.estimate(selected).availability()?;

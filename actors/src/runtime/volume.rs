@@ -282,7 +282,7 @@ impl Volume {
         *self.last_switch.lock() = Some((from, switch, Instant::now()));
         match switch {
             Switch::Down => self.metrics.switches_for_failure.increment(1),
-            Switch::Faster => self.metrics.switches_for_speed.increment(1),
+            Switch::Faster | Switch::Local => self.metrics.switches_for_speed.increment(1),
         }
     }
 

@@ -85,6 +85,8 @@ fn a_move_to_the_replica_here_is_not_put_down_to_speed() {
     b.ok("ls data:/");
     b.ok("volume add-replica data b");
     eventually("b has moved", || b.ok("status").contains("Switched away from a "));
+    b.ok("volume remove-replica data b");
+    b.ok("ls data:/");
     let status = b.ok("status");
-    assert!(status.contains("because the replica here has begun to serve"), "{status}");
+    assert!(status.contains("because the replica here had begun to serve"), "{status}");
 }
