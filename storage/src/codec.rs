@@ -62,6 +62,7 @@ fn decode_start<T: DeserializeOwned>(bytes: &[u8]) -> Result<(T, &[u8]), CodecEr
 }
 
 /// The encoding of a `T`, for those who need it more than once or only in part.
+#[derive(Clone, PartialEq)]
 pub(crate) struct Encoded<T>(pub Bytes, PhantomData<T>);
 
 impl<T: Serialize> Encoded<T> {

@@ -291,6 +291,34 @@ fn the_history_has_a_file_that_went_when_each_side_dropped_another_of_its_versio
 }
 
 #[test]
+fn the_removals_of_one_commit_remember_their_directory_once_a_second_and_as_it_was_before_them() {
+    let (mut site, at) = (Site::new("a", 0), |seconds, nanos| Timestamp { seconds, nanos });
+    site.run("mkdir d; put d/1 x; put d/2 x; put d/3 x; put d/4 x");
+    site.state.remembers = Some(site.now);
+    let steps = [
+        (at(0, 2), "rm d/1", 2),
+        (at(0, 4), "rm d/2", 1),
+        (at(0, 6), "chmod 700 d", 1),
+        (at(0, 8), "rm d/3", 1),
+        (at(5, 0), "rm d/4", 2),
+    ];
+    for (now, command, rows) in steps {
+        let before = site.state.history_bytes();
+        site.now = now;
+        site.run(command);
+        assert_eq!(site.state.history_bytes() - before, rows * 1024, "{command}");
+    }
+    let directory = |time| {
+        let relics = site.state.relics((SectionId::ROOT, &path("d")), time, None).unwrap();
+        let attributes = relics.target.unwrap().0.attributes;
+        (attributes.modified.unwrap(), attributes.mode == Some(0o700), relics.inside.len())
+    };
+    assert_eq!(directory(at(0, 1)), (at(0, 0), false, 4));
+    assert_eq!(directory(at(0, 3)), (at(0, 4), false, 3));
+    assert_eq!(directory(at(4, 0)), (at(0, 8), true, 1));
+}
+
+#[test]
 fn sketches_show_and_leave_no_dots_in_versions() {
     let mut site = Site::new("a", 0);
     site.run("mkdir d; put d/f 0");

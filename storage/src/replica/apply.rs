@@ -122,7 +122,7 @@ impl State {
         // All cells change before anything is placed, so no half of the update ever shows.
         let (mut moved, mut at_hand) = (Vec::new(), AtHand::new());
         for (&id, change) in &update.changes {
-            let mut record = self.record(id)?;
+            let mut record = self.record_to_change(id)?;
             if let Some(now) = remember_at {
                 self.remember((id, &record), (change, &update.origin), now);
             }
@@ -167,6 +167,16 @@ impl State {
         Ok(self.tables.get(&OBJECTS, &id)?.unwrap_or_default())
     }
 
+    fn record_to_change(&mut self, id: ObjectId) -> Result<Record> {
+        let Some(stored) = self.tables.get_encoded(&OBJECTS, &id)? else {
+            return Ok(Record::default());
+        };
+        match self.last_directory.take_if(|(encoded, _)| *encoded == stored) {
+            Some((_, record)) => Ok(record),
+            None => Ok(stored.decode()?),
+        }
+    }
+
     /// `version` with `cause` added, and without what is stable.
     pub(super) fn stamped(&self, version: &Vector, cause: &Vector) -> Vector {
         version.joined(cause).beyond(&self.ledger.stable)
@@ -182,7 +192,11 @@ impl State {
         let mut bodies: Vec<_> = record.object.bodies().collect();
         change(Arc::make_mut(&mut record.object));
         record.version = self.stamped(&record.version, cause);
-        self.tables.put(&OBJECTS, &id, record);
+        let encoded = Encoded::of(&*record);
+        if id.is_directory() {
+            self.last_directory = Some((encoded.clone(), record.clone()));
+        }
+        self.tables.put_encoded(&OBJECTS, &id, encoded);
 
         bodies.retain(|&old| record.object.bodies().all(|new| new != old));
         bodies.into_iter().try_for_each(|body| self.retire(id.section, body, cause))

@@ -14,7 +14,7 @@ use super::{
 use crate::{
     Result,
     codec::Encoded,
-    model::{Change, Link, LinkId, ObjectId, Origin, Timestamp, Update},
+    model::{Attributes, Change, Link, LinkId, Object, ObjectId, Origin, Timestamp, Update},
 };
 
 /// How many changes one commit forgets.
@@ -80,6 +80,10 @@ impl State {
         let stays_outside =
             !is_in_tree && change.new_places().next().is_none() && change.content.value.is_none();
         if stays_outside || is_creation(change) {
+            return;
+        }
+        // Otherwise `rm -r` would remember a directory again for each name that it removes.
+        if id.is_directory() && !self.remembered.insert(id) && is_slight(change, object) {
             return;
         }
         let deleted = change.new_places().filter_map(|place| {
@@ -166,6 +170,17 @@ impl State {
         }
         Ok(())
     }
+}
+
+/// Whether `change` does nothing to `directory` but move its times within one second.
+fn is_slight(change: &Change, directory: &Object) -> bool {
+    let (old, new) = (directory.attributes.values(), change.attributes.values());
+    let is_close = |(old, time): (Timestamp, Timestamp)| {
+        old.seconds == time.seconds && new == Attributes::written_at(time)
+    };
+    change.places.is_empty()
+        && change.extended.is_empty()
+        && old.modified.zip(new.modified).is_some_and(is_close)
 }
 
 fn is_creation(change: &Change) -> bool {

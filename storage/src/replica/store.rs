@@ -1,16 +1,17 @@
-use std::{ops::Range, sync::Arc};
+use std::{collections::BTreeSet, ops::Range, sync::Arc};
 
 use parking_lot::Mutex;
 
 use super::{
     Ledger,
-    schema::{LEDGER, RETIRED, retired_key},
+    schema::{LEDGER, RETIRED, Record, retired_key},
 };
 use crate::{
     Result,
     backend::{Batch, Durability, MetadataBackend, Room, Rows, Snapshot},
     body::{Chunks, Gather},
-    model::{Body, Timestamp, VolumeId},
+    codec::Encoded,
+    model::{Body, ObjectId, Timestamp, VolumeId},
     table::{Space, Tables},
 };
 
@@ -22,11 +23,19 @@ pub struct State {
     pub ledger: Ledger,
     /// The time, if what is changed is to go into the history.
     pub remembers: Option<Timestamp>,
+    /// The directories that this state has put into the history.
+    pub(super) remembered: BTreeSet<ObjectId>,
+    /// The directory that was changed last, in both forms. Most updates change the same one as the update before.
+    pub(super) last_directory: Option<(Encoded<Record>, Record)>,
 }
 
 impl State {
     pub(super) fn of(tables: Tables) -> Result<Self> {
-        Ok(Self { ledger: Ledger::load(&tables)?, tables, remembers: None })
+        Ok(Self::new(Ledger::load(&tables)?, tables))
+    }
+
+    fn new(ledger: Ledger, tables: Tables) -> Self {
+        Self { tables, ledger, remembers: None, remembered: BTreeSet::new(), last_directory: None }
     }
 
     /// The replica of `volume` in `snapshot`, which may stand for the [`rows`](Self::rows) of another node's.
@@ -60,7 +69,7 @@ impl Reader {
     pub fn state(&self) -> State {
         let published = self.published.lock();
         let tables = published.frozen.clone().unwrap_or_else(|| self.tables(Space::Replica));
-        State { tables, ledger: Ledger::clone(&published.ledger), remembers: None }
+        State::new(Ledger::clone(&published.ledger), tables)
     }
 
     /// The last committed ledger.

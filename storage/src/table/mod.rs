@@ -50,7 +50,7 @@ pub enum Space {
     Replica = 0,
     /// A peer's replica, while its checkpoint arrives.
     Checkpoint = 1,
-    /// This node's views and outbox. Its tables are declared where they are used: 0 to 2 and 5 views, 3 outbox, 4 pauses,
+    /// This node's views and outbox. Its tables are declared where they are used: 0 to 2, 5 and 15 views, 3 outbox, 4 pauses,
     /// 6 fixed versions, 7 retained bodies, 8 ways, 9 pins, 10 and 11 journal, 12 reckoning, 13 scrub, 14 briefing.
     Client = 2,
     /// Where this node's chunks are: tables 0 and 1 on its disk, 2 and 3 in a bucket.
@@ -82,6 +82,11 @@ impl Tables {
         Self { snapshot: self.snapshot.clone(), ..Self::empty(self.volume, space) }
     }
 
+    /// Whether there is anything to commit.
+    pub fn has_writes(&self) -> bool {
+        !self.writes.is_empty()
+    }
+
     /// Takes the writes out, to be committed.
     pub fn take_writes(&mut self) -> Batch {
         std::mem::take(&mut self.writes)
@@ -93,13 +98,22 @@ impl Tables {
         table: &Table<K, V>,
         key: &K,
     ) -> Result<Option<V>> {
+        Ok(self.get_encoded(table, key)?.map(|value| value.decode()).transpose()?)
+    }
+
+    /// The same, without decoding it.
+    pub(crate) fn get_encoded<K: Key, V>(
+        &self,
+        table: &Table<K, V>,
+        key: &K,
+    ) -> Result<Option<Encoded<V>>> {
         let key = self.key(table, key);
         let value = match (self.writes.get(&key), &self.snapshot) {
             (Some(written), _) => written.clone(),
             (None, Some(snapshot)) => snapshot.get(&key)?,
             (None, None) => None,
         };
-        Ok(value.map(|value| codec::decode(&value)).transpose()?)
+        Ok(value.map(Encoded::from))
     }
 
     /// Sets `key` to `value`.
