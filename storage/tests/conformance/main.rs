@@ -185,6 +185,8 @@ fn fjall_gives_back_the_space_of_a_few_large_values() {
     let with_value = others.chain([(b"large".to_vec(), Some(value.into()))]).collect();
     backend.commit(with_value, Durability::Buffered).unwrap();
     backend.reclaim().unwrap();
+    assert_eq!(tables(), 0, "the tree was rewritten while deletions poured in");
+    backend.reclaim().unwrap();
     assert!(tables() > 2 << 20);
 
     backend.commit(batch([("large", None)]), Durability::Buffered).unwrap();

@@ -20,7 +20,7 @@ use std::{
 use bytes::Bytes;
 use fjall::{
     CompressionType, Database, Keyspace, KeyspaceCreateOptions, PersistMode, Readable,
-    config::PartitioningPolicy,
+    compaction::Leveled, config::PartitioningPolicy,
 };
 
 use self::{
@@ -35,6 +35,8 @@ use crate::{Error, Result};
 
 const MEMTABLE_BYTES: u64 = 8 << 20;
 const CACHE_BYTES: u64 = 16 << 20;
+/// How many flushed tables wait to be merged. Their keys are spread, so each merge rewrites the whole level below.
+const MERGED_AT_ONCE: u8 = 8;
 const JOURNAL_BYTES: u64 = 64 << 20;
 /// The first only flushes. With one other, it would spin for as long as that compacts, passing on a request that nobody takes.
 const WORKERS: usize = 3;
@@ -102,6 +104,7 @@ fn options() -> KeyspaceCreateOptions {
     let once_merged = || PartitioningPolicy::new([false, true]);
     KeyspaceCreateOptions::default()
         .max_memtable_size(MEMTABLE_BYTES)
+        .compaction_strategy(Arc::new(Leveled::default().with_l0_threshold(MERGED_AT_ONCE)))
         .filter_block_partitioning_policy(once_merged())
         .index_block_partitioning_policy(once_merged())
 }
@@ -234,16 +237,18 @@ impl MetadataBackend for FjallMetadata {
 
     /// An LSM tree frees deleted keys only when later writes push them down, which in an idle
     /// volume is never. Rewriting the tree once a quarter of it is deletions keeps the cost per
-    /// deletion constant.
+    /// deletion constant. While deletions pour in, fjall is compacting anyway, so that is put off.
     fn reclaim(&self) -> Result<()> {
         self.ballast.iter().for_each(Ballast::renew);
         let deleted = self.deleted.load(Ordering::Relaxed);
         let rows = self.keyspace.approximate_len();
-        let has_paused = self.deleted_before.swap(deleted, Ordering::Relaxed) == deleted;
+        let lately = deleted.saturating_sub(self.deleted_before.swap(deleted, Ordering::Relaxed));
+        let enough = MIN_RECLAIM.max(if lately < MIN_RECLAIM { rows / 4 } else { rows });
         // The last few deletions may be of large values, and a tree of few rows is quick to rewrite.
         let is_remnant = rows < 4 * MIN_RECLAIM && self.keyspace.disk_space() > MIN_RECLAIM_BYTES;
-        if deleted >= MIN_RECLAIM.max(rows / 4) || (deleted > 0 && has_paused && is_remnant) {
+        if deleted >= enough || (deleted > 0 && lately == 0 && is_remnant) {
             self.deleted.fetch_sub(deleted, Ordering::Relaxed);
+            self.deleted_before.store(0, Ordering::Relaxed);
             self.rewrite()?;
         }
         Ok(())
@@ -296,8 +301,8 @@ mod tests {
         let key = |number: u32, table: u8| [&number.to_be_bytes()[..], &[table]].concat();
         let root = tempfile::tempdir().unwrap();
         let backend = FjallMetadata::open(root.path()).unwrap();
-        // The first table is moved down as it was flushed. The next four are merged with it.
-        for tables in [0..1, 1..5] {
+        // The first table is moved down as it was flushed. The next ones are merged with it.
+        for tables in [0..1, 1..1 + MERGED_AT_ONCE] {
             for table in tables {
                 let rows = (0..20_000).map(|it| (key(it, table), Some(vec![0; 200].into())));
                 backend.commit(rows.collect(), Durability::Buffered).unwrap();
