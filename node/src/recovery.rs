@@ -90,7 +90,7 @@ pub fn open_metadata(directory: &Directory) -> Result<(FjallMetadata, FjallMetad
             .try_for_each(|row| row.map(drop))?;
         // All rows are sound, so the damage may be in a filter, which no scan reads.
         if met_damage {
-            replicas.rewrite()?;
+            replicas.rewrite().map_err(explain_rewrite)?;
         }
         Ok(replicas)
     };
@@ -111,6 +111,15 @@ pub fn open_metadata(directory: &Directory) -> Result<(FjallMetadata, FjallMetad
         .transpose()
         .map_err(Error::io("remove", &suspect))?;
     Ok((replicas, views))
+}
+
+fn explain_rewrite(error: pawl_storage::Error) -> pawl_storage::Error {
+    match error {
+        pawl_storage::Error::Damaged(_) => error,
+        other => pawl_storage::Error::Backend(format!(
+            "the replicas' metadata has shown damage, and must be written anew, which takes room for a second copy: {other}"
+        )),
+    }
 }
 
 /// The kernel keeps the pages of a failed write, as if they were on the disk.

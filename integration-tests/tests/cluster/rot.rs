@@ -132,6 +132,29 @@ fn a_damaged_table_is_never_served_and_its_replica_is_rebuilt_with_its_unsent_wr
 }
 
 #[test]
+fn a_store_that_a_damaged_table_keeps_from_opening_is_set_aside_whole() {
+    let cluster = cluster("a,b", "a,b");
+    let a = &cluster["a"];
+    a.ok("volume create other --on a");
+    a.feed("put - other:/f", &b"only here"[..]).ok();
+    // Enough for a table.
+    write_tree(&cluster.path("tree"), (0..1500).map(|n| (n.to_string(), Noise::bytes(n, 4000))));
+    a.ok("put -r tree data:/tree");
+    a.ok("sync data");
+    a.stop();
+    // Each table has this in the block that describes it.
+    flip(a, "replicas/keyspaces/1", b"item_count");
+    a.start();
+    a.await_problem("metadata was set aside");
+    eventually("it has refilled", || a.run("sync data").code == Some(0));
+    assert!(a.try_get("/tree/7 --replica a").stdout == Noise::bytes(7, 4000));
+    let check = a.run("check other");
+    assert!(check.code == Some(1) && check.stderr.contains("restore a backup"), "{check:?}");
+    let has_it = |path| fs::read(path).unwrap().windows(9).any(|bytes| bytes == b"only here");
+    assert!(files(&a.directory.join("damaged")).into_iter().any(has_it));
+}
+
+#[test]
 fn a_node_whose_views_are_damaged_does_not_start_without_a_word() {
     let cluster = cluster("a", "a");
     let a = &cluster["a"];
