@@ -195,6 +195,11 @@ impl Reconciler {
         Self { peer, turn, our_turn, asked, heard, offered, behind, expected, retry: RETRY }
     }
 
+    /// Whether [`ask`](Self::ask) may read more of its state than the ledger.
+    pub fn needs_checkpoint(&self) -> bool {
+        !self.behind.is_empty()
+    }
+
     /// The next request about the sections that are `shared` with the peer, or `None` while another peer is sending a
     /// checkpoint.
     pub fn ask(&mut self, state: &State, shared: Interest) -> Result<Option<Request>> {

@@ -166,7 +166,9 @@ impl ReconcilerJob {
             .reader;
         let (state, shared) = (reader.state(), self.shared.clone());
         let mut machine = self.machine.take().ok_or(Refusal::NoReplica)?;
-        let (request, machine) = blocking(move || (machine.ask(&state, shared), machine)).await;
+        let reads_disk = machine.needs_checkpoint();
+        let ask = move || (machine.ask(&state, shared), machine);
+        let (request, machine) = if reads_disk { blocking(ask).await } else { ask() };
         let machine = self.machine.insert(machine);
 
         if let Some(request) = request? {

@@ -3,12 +3,13 @@
 //! Counters are incremented where things happen. Gauges are set from a [`NodeStatus`] at each
 //! scrape, so `pawl status` and Prometheus cannot disagree.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use metrics::{
-    Counter, Recorder, counter, describe_counter, describe_gauge, describe_histogram, gauge,
-    histogram, with_local_recorder,
+    Counter, Histogram, Recorder, counter, describe_counter, describe_gauge, describe_histogram,
+    gauge, histogram, with_local_recorder,
 };
+use parking_lot::Mutex;
 use pawl_storage::model::VolumeName;
 
 use crate::runtime::{NodeStatus, VolumeStatus};
@@ -58,7 +59,11 @@ const COUNTERS: [(&str, &str); 7] = [
 
 /// One node's metrics. A process may run several nodes, so nothing goes to a global recorder.
 #[derive(Clone)]
-pub struct Metrics(Arc<dyn Recorder + Send + Sync>);
+pub struct Metrics {
+    recorder: Arc<dyn Recorder + Send + Sync>,
+    /// By interface and operation. Looking one up in the recorder costs more than recording in it.
+    requests: Arc<Mutex<BTreeMap<(&'static str, &'static str), Histogram>>>,
+}
 
 pub(crate) struct VolumeMetrics {
     pub switches_for_failure: Counter,
@@ -76,20 +81,20 @@ impl Metrics {
             COUNTERS.into_iter().for_each(|(name, help)| describe_counter!(name, help));
             describe_histogram!("pawl_request_duration_seconds", "Time to serve a user's request.");
         });
-        Self(recorder)
+        Self { recorder, requests: Arc::default() }
     }
 
     /// Notes that a user's request took `time`.
     pub fn observe_request(&self, interface: &'static str, op: &'static str, time: Duration) {
-        with_local_recorder(&*self.0, || {
-            histogram!("pawl_request_duration_seconds", "interface" => interface, "op" => op)
-                .record(time);
-        });
+        let new =
+            || histogram!("pawl_request_duration_seconds", "interface" => interface, "op" => op);
+        let register = || with_local_recorder(&*self.recorder, new);
+        self.requests.lock().entry((interface, op)).or_insert_with(register).record(time);
     }
 
     /// Sets the gauges.
     pub fn sample(&self, status: &NodeStatus) {
-        with_local_recorder(&*self.0, || {
+        with_local_recorder(&*self.recorder, || {
             gauge!("pawl_build_info", "version" => status.version.clone()).set(1);
             gauge!("pawl_problems").set(status.problems.len() as f64);
             gauge!("pawl_disk_available_bytes").set(status.available_bytes as f64);
@@ -113,7 +118,7 @@ impl Metrics {
                 &[volume.clone(), ("reason", reason.to_owned())]
             )
         };
-        with_local_recorder(&*self.0, || VolumeMetrics {
+        with_local_recorder(&*self.recorder, || VolumeMetrics {
             switches_for_failure: switches("down"),
             switches_for_speed: switches("faster"),
             switches_for_staleness: switches("stale"),
