@@ -18,7 +18,7 @@ use pawl_actors::protocol::{
     view::Verdict,
 };
 use pawl_storage::{
-    backend::{MemoryChunks, MemoryMetadata, MetadataBackend},
+    backend::{Durability, MemoryChunks, MemoryMetadata, MetadataBackend},
     body::Chunks,
     model::{
         Attributes, Author, Content, Dot, Draft, EntityName, Kind, NodeId, Path, Precision,
@@ -55,9 +55,12 @@ fn author(node: &str) -> Author {
 }
 
 fn start(id: NodeId) -> Client {
+    start_from(id, &MemoryMetadata::default())
+}
+
+fn start_from(id: NodeId, disk: &MemoryMetadata) -> Client {
     let chunks = Chunks::new(Arc::new(MemoryChunks::default()));
-    let (node, stored) =
-        ((id, author("client").node), (MemoryMetadata::default().snapshot(), &chunks));
+    let (node, stored) = ((id, author("client").node), (disk.snapshot(), &chunks));
     let limits = Limits { view_entries: 99, outbox_bytes: 99 };
     let mut client = Client::load(VolumeId::SYSTEM, node, stored, limits, Seed::new(1)).unwrap();
     client.set_roster(Roster::full([REPLICA]));
@@ -114,6 +117,26 @@ impl Pair {
         let verdict =
             self.client.admit(terms, (REPLICA, occasion), (&question, &wanted), &mut reading);
         assert_eq!(verdict, Verdict::Consistent);
+    }
+
+    /// Commits to `disk` what reading `at` has recorded, and says whether that needs a sync.
+    fn read_onto(&mut self, disk: &MemoryMetadata, level: &str, at: &str) -> bool {
+        self.read(level, Query::at(path(at)), None);
+        let (batch, durability) = self.client.take_writes(Durability::Synced);
+        assert!(!batch.is_empty(), "reading {at:?} has recorded nothing");
+        disk.commit(batch, durability).unwrap();
+        durability == Durability::Synced
+    }
+
+    /// Whether a client that starts from `disk` lets `replica` show `at`.
+    fn is_allowed(disk: &MemoryMetadata, replica: &State, at: &str) -> bool {
+        let (mut client, terms) =
+            (start_from(REPLICA, disk), (&EntityName::machine(), Consistency::View));
+        let (question, wanted) =
+            (client.question(terms, Purpose::Read), Wanted::Paths(vec![Query::at(path(at))]));
+        let read = Read { wanted: wanted.clone(), asked: question.asked.clone(), horizon: None };
+        let reading = &mut read.serve(replica).unwrap();
+        client.admit(terms, (REPLICA, None), (&question, &wanted), reading) == Verdict::Consistent
     }
 
     fn recall(&mut self, at: &str) -> Option<Recalled> {
@@ -223,4 +246,69 @@ fn a_lost_cause_that_reaches_a_view_after_its_release_is_let_go() {
         pair.client.awaited(&REMOVED.into(), &Ledger::default()).is_empty(),
         "it asks for ever"
     );
+}
+
+#[test]
+fn one_sync_stands_in_for_all_reads_of_an_update_on_the_local_replica() {
+    let (mut pair, disk) = (Pair { client: start(REPLICA), ..Pair::new() }, Default::default());
+    pair.write_locally(put("other", "text"));
+    let older = pair.state.clone();
+    pair.write_locally(put("f", "new"));
+    assert!(pair.read_onto(&disk, "view", ""));
+    let after_power_cut = disk.clone();
+    assert!(!pair.read_onto(&disk, "view", "f"));
+    assert!(!Pair::is_allowed(&after_power_cut, &older, "f"));
+    assert!(Pair::is_allowed(&after_power_cut, &pair.state, "f"));
+
+    // Without the ceiling, the view is as precise as its entries.
+    assert!(!Pair::is_allowed(&disk, &older, "other"));
+    pair.client.drop_ceilings();
+    disk.commit(pair.client.take_writes(Durability::Buffered).0, Durability::Buffered).unwrap();
+    assert!(Pair::is_allowed(&disk, &older, "other") && !Pair::is_allowed(&disk, &older, "f"));
+    assert!(pair.read_onto(&disk, "view", "other"));
+}
+
+#[test]
+fn a_ceiling_stands_in_for_no_later_update_no_session_no_fixed_version_and_no_other_replica() {
+    for (id, level, is_later) in [
+        (REPLICA, "view", true),
+        (REPLICA, "mr", false),
+        (REPLICA, "same-version", false),
+        (NodeId([2; 8]), "view", false),
+    ] {
+        let (mut pair, disk) = (Pair { client: start(id), ..Pair::new() }, Default::default());
+        pair.write_locally(put("f", "text"));
+        assert!(pair.read_onto(&disk, "view", ""));
+        if is_later {
+            pair.write_locally(put("f", "later"));
+        }
+        assert!(pair.read_onto(&disk, level, "f"), "{id:?} at {level}");
+    }
+}
+
+#[test]
+fn an_inherited_ceiling_is_not_dropped_with_its_row() {
+    let (mut pair, disk) = (Pair { client: start(REPLICA), ..Pair::new() }, Default::default());
+    pair.write_locally(put("other", "text"));
+    let older = pair.state.clone();
+    pair.write_locally(put("f", "new"));
+    pair.read_onto(&disk, "view", "");
+    let mut client = start_from(REPLICA, &disk);
+    client.drop_ceilings();
+    disk.commit(client.take_writes(Durability::Buffered).0, Durability::Buffered).unwrap();
+    assert!(!Pair::is_allowed(&disk, &older, "f"));
+    let mut client = start_from(REPLICA, &disk);
+    client.drop_ceilings();
+    assert!(client.take_writes(Durability::Buffered).0.is_empty(), "the row is still there");
+}
+
+#[test]
+fn a_write_that_is_recorded_along_with_a_read_below_the_ceiling_is_synced() {
+    let (mut pair, disk) = (Pair { client: start(REPLICA), ..Pair::new() }, Default::default());
+    pair.write_locally(put("f", "old"));
+    pair.read_onto(&disk, "view", "");
+    pair.read("view", Query::at(path("f")), None);
+    let edit = pair.plan("client", &put("f", "new"));
+    pair.write(edit);
+    assert!(pair.client.take_writes(Durability::Synced).1 == Durability::Synced);
 }

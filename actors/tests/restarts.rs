@@ -83,7 +83,7 @@ fn nothing_is_posted_behind_a_post_of_an_earlier_start() {
         Timestamp::default(),
     );
     assert_eq!(client.outbox().posts_of(&entity), Some(1));
-    disk.commit(client.take_writes(), Durability::Synced).unwrap();
+    disk.commit(client.take_writes(Durability::Synced).0, Durability::Synced).unwrap();
     assert_eq!(
         (start(2).outbox().posts(), start(2).outbox().posts_of(&entity)),
         (post.vector(), None)

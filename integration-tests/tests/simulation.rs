@@ -47,6 +47,7 @@ fn a_thousand_seeds_keep_every_promise() {
         "monotonic writes waived",
         "part of a body replaced",
         "power cut",
+        "read below the ceiling not synced",
         "read your writes waived",
         "replica imprecise",
         "replica reshaped",
@@ -108,6 +109,11 @@ fn skipping_the_view_check_is_caught() {
 #[test]
 fn returning_data_before_the_view_is_durable_is_caught() {
     assert_caught_from(33, Bug::ForgetfulViews, Checker::NeverBackwards);
+}
+
+#[test]
+fn sparing_a_sync_without_storing_the_ceiling_is_caught() {
+    assert_caught_from(355, Bug::ForgetCeilings, Checker::NeverBackwards);
 }
 
 #[test]

@@ -28,7 +28,11 @@ use super::{
 };
 use crate::{
     protocol::{
-        acknowledgement::Members, catalog::Catalog, client::Limits, home::Home, replica::Bounds,
+        acknowledgement::Members,
+        catalog::Catalog,
+        client::{Client, Limits},
+        home::Home,
+        replica::Bounds,
     },
     transport::{Identity, Invites, Network},
 };
@@ -206,7 +210,11 @@ impl Host {
 
     /// Stops every actor, says goodbye to the peers, and saves what is not yet saved.
     pub async fn stop(&self) -> pawl_storage::Result<()> {
-        drop(std::mem::take(&mut *self.actors.lock()));
+        let actors = std::mem::take(&mut *self.actors.lock());
+        for Hosted { volume, .. } in actors.volumes.values().flatten() {
+            _ = volume.change_client(Durability::Buffered, Client::drop_ceilings);
+        }
+        drop(actors);
         self.setup.network.close().await;
         let commits = self.commits.clone();
         blocking(move || {

@@ -299,7 +299,7 @@ impl Volume {
     ) -> (T, Ticket) {
         let mut client = self.client.lock();
         let result = change(&mut client);
-        let writes = client.take_writes();
+        let (writes, durability) = client.take_writes(durability);
         self.have_retained(client.take_to_retain());
         if !writes.is_empty() {
             self.bells.courier.ring();

@@ -121,7 +121,7 @@ pub fn heal(world: &Rc<World>) {
 }
 
 /// Boots a machine that is down. Either way, it hears what has become of the replicas and the home.
-fn revive(world: &Rc<World>, index: usize) {
+pub fn revive(world: &Rc<World>, index: usize) {
     let machine = &world.machines[index];
     if machine.is_destroyed.get() {
         return;

@@ -16,6 +16,7 @@ mod history;
 mod layout;
 mod network;
 mod node;
+mod outage;
 mod reckoning;
 mod reshaping;
 mod resolving;
@@ -57,6 +58,8 @@ pub enum Bug {
     SkipViewCheck,
     /// Views are not synced before data is returned.
     ForgetfulViews,
+    /// A ceiling spares reads their sync, and is not stored.
+    ForgetCeilings,
     /// One replica leaves a member out of its matrix.
     CollectEarly,
     /// Commits are acknowledged without being synced.
@@ -170,6 +173,7 @@ pub fn suits(seed: u64, bug: Bug) -> bool {
         }
         Bug::WaitForTheLost => world.calamity == Calamity::Destruction,
         Bug::NeverRepair => world.calamity == Calamity::Rot,
+        Bug::ForgetCeilings => world.has_outage,
         Bug::ExpireEarly => world.undoes,
         Bug::IgnoreTokens => world.has_visitor,
         Bug::AbandonLogs => world.calamity == Calamity::Damage,

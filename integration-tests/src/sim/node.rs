@@ -24,6 +24,7 @@ use pawl_storage::{
     body::Chunks,
     model::{Interest, NodeId, Timestamp, VolumeId},
     replica::{Retention, State},
+    table::Space,
 };
 use rand::Rng;
 use tokio::{
@@ -38,6 +39,8 @@ use super::{
 };
 
 pub const VOLUME: VolumeId = VolumeId([7; 8]);
+/// What follows the volume in the key of a view's ceiling.
+const CEILINGS: [u8; 2] = [Space::Client as u8, 15];
 
 /// Small, so that a checkpoint takes many pages.
 const CHECKPOINT_PAGE: usize = 600;
@@ -251,12 +254,18 @@ impl Node {
     /// Changes the client's state, and makes the change durable.
     pub fn change_client<T>(&self, change: impl FnOnce(&mut Client) -> T) -> Result<T, Refusal> {
         let result = change(&mut self.client.borrow_mut());
-        let writes = self.client.borrow_mut().take_writes();
+        let (mut writes, durability) = self.client.borrow_mut().take_writes(Durability::Synced);
         if !self.is_running() {
             return Err(Refusal::NoReplica);
         }
         if !writes.is_empty() {
-            let commit = self.machine().view_disk.commit(writes, Durability::Synced);
+            if durability == Durability::Buffered {
+                self.world.reach("read below the ceiling not synced");
+            }
+            if self.world.has_bug(Bug::ForgetCeilings) {
+                writes.retain(|key, _| key[VOLUME.0.len()..][..2] != CEILINGS);
+            }
+            let commit = self.machine().view_disk.commit(writes, durability);
             commit.map_err(|error| self.fail(error))?;
         }
         Ok(result)

@@ -4,6 +4,7 @@ use std::{rc::Rc, time::Duration};
 
 use pawl_actors::protocol::{
     acknowledgement::is_kept,
+    client::Client,
     message::{Holders, Probe, Release},
     reading::{Read, Wanted},
     replica::Command,
@@ -77,6 +78,9 @@ impl Node {
     }
 
     pub async fn collect_views(self: &Rc<Self>) {
+        if self.change_client(Client::drop_ceilings).is_err() {
+            return;
+        }
         let asked = self.client.borrow().uncollected();
         let replicas = self.selector.borrow().order();
         let replica = replicas[self.world.below(replicas.len())];

@@ -32,7 +32,7 @@ use super::{
     layout::{Layout, SECTIONS},
     network::Weather,
     node::Node,
-    undo, visitor, workload,
+    outage, undo, visitor, workload,
 };
 
 /// How long users work while faults strike.
@@ -107,6 +107,8 @@ pub struct World {
     pub remembers: Cell<bool>,
     /// Whether a user goes from node to node with a token.
     pub has_visitor: bool,
+    /// Whether the troubles end with each founder crashing straight after some reads.
+    pub has_outage: bool,
     /// Whether nodes merge the conflicts of the plain files.
     pub resolves: bool,
     /// The last message of each kind and about each size.
@@ -127,6 +129,7 @@ pub async fn simulate(seed: u64, options: Options) -> Result<Summary, (Checker, 
     let everyone = || 0..world.machines.len();
     everyone().for_each(|index| Node::boot(&world, index));
     tokio::join!(biased; faults::strike(&world), visitor::travel(&world));
+    outage::interrupt_reads(&world).await;
 
     world.troubled.set(false);
     faults::heal(&world);
@@ -236,6 +239,7 @@ impl World {
             undoes: rng.random_bool(0.15),
             remembers: Cell::new(false),
             has_visitor: rng.random_bool(0.25),
+            has_outage: seed % 8 == 3,
             resolves: rng.random_bool(0.2),
             samples: RefCell::default(),
             layout,

@@ -20,7 +20,7 @@ use std::{
 
 use pawl_storage::{
     Result,
-    backend::{Batch, Snapshot},
+    backend::{Batch, Durability, Snapshot},
     body::Chunks,
     model::{
         Author, Change, Draft, EntityName, Name, NodeId, NodeName, ObjectId, Path, Timestamp,
@@ -90,6 +90,8 @@ pub struct Client {
     horizons: Horizons,
     seed: Seed,
     writes: Tables,
+    /// Writes from before those, which a view's ceiling stands in for.
+    below_ceiling: Batch,
 }
 
 impl Client {
@@ -126,12 +128,16 @@ impl Client {
             horizons: Horizons::new(id),
             seed,
             writes: Tables::empty(volume, Space::Client),
+            below_ceiling: Batch::new(),
         })
     }
 
-    /// What has changed since the last call.
-    pub fn take_writes(&mut self) -> Batch {
-        self.writes.take_writes()
+    /// What has changed since the last call, and how it is to be committed so as to be as good as `wanted`.
+    pub fn take_writes(&mut self, wanted: Durability) -> (Batch, Durability) {
+        let durability = if self.writes.has_writes() { wanted } else { Durability::Buffered };
+        let mut batch = std::mem::take(&mut self.below_ceiling);
+        batch.append(&mut self.writes.take_writes());
+        (batch, durability)
     }
 
     /// The view of each entity that has one.
@@ -223,7 +229,13 @@ impl Client {
             self.ways.follow(&reading.answers, None, &mut self.writes);
             view.note_stable(reading);
         }
+        let is_below_ceiling = replica == self.id
+            && !self.writes.has_writes()
+            && view.raise_ceiling(reading) == Durability::Buffered;
         view.save(entity, &mut self.writes);
+        if is_below_ceiling {
+            self.below_ceiling.append(&mut self.writes.take_writes());
+        }
         verdict
     }
 

@@ -46,6 +46,14 @@ impl Client {
         self.views.iter_mut().map(collect).sum()
     }
 
+    /// Drops every view's ceiling, so that only a crash just after a read can leave one.
+    pub fn drop_ceilings(&mut self) {
+        for (entity, view) in &mut self.views {
+            view.drop_ceiling();
+            view.save(entity, &mut self.writes);
+        }
+    }
+
     /// Forgets what `entity` has seen at and below `path`, and returns how many entries went.
     /// For the root that is its whole view, floor included.
     pub fn forget(&mut self, entity: &EntityName, path: &Path, sections: &Sections) -> usize {

@@ -9,6 +9,7 @@
 //! An entry is deleted only by folding it into the floor. So a wrong matrix, or a replica that
 //! was emptied or restored, can make an access fail but cannot make it go backwards.
 
+mod ceiling;
 mod check;
 mod export;
 mod overflow;
@@ -66,6 +67,8 @@ pub struct View {
     session: Session,
     entries: BTreeMap<Subject, ViewEntry>,
     overflow: Option<Overflow>,
+    /// Stands in on the disk for what has been recorded and not synced.
+    ceiling: Vector,
     /// The join of all entries and the overflow.
     seen: Vector,
     next_age: u64,
@@ -83,6 +86,7 @@ struct Unsaved {
     session: bool,
     floor: bool,
     overflow: bool,
+    ceiling: bool,
     entries: BTreeSet<Subject>,
 }
 
@@ -207,7 +211,8 @@ impl View {
     pub fn forget_all(&mut self) -> usize {
         let old = std::mem::take(self);
         let entries = old.unsaved.entries.into_iter().chain(old.entries.keys().cloned()).collect();
-        self.unsaved = Unsaved { session: true, floor: true, overflow: true, entries };
+        self.unsaved =
+            Unsaved { session: true, floor: true, overflow: true, ceiling: true, entries };
         old.entries.len()
     }
 
@@ -231,6 +236,7 @@ impl View {
             self.unsaved.entries.insert(subject);
         }
         self.recount();
+        self.drop_ceiling();
         forgotten
     }
 

@@ -14,6 +14,7 @@ impl View {
     /// Follows the writes that were minted again. If it `releases`, it also lets go of what is lost, and says whether it had
     /// seen any. What its session only has as a cause, it lets go of anyway.
     pub(in crate::protocol) fn write_off(&mut self, loss: &Loss, releases: bool) -> bool {
+        self.drop_ceiling();
         let all = self.all();
         let has_seen = loss.touches(&self.floor.joined(&self.recorded()));
         let (has_lost, releases) = (releases && has_seen, releases || !has_seen);

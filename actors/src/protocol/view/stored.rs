@@ -15,6 +15,7 @@ const FLOORS: Table<EntityName, Vector> = Table::new(0);
 const ENTRIES: Table<(EntityName, Subject), ViewEntry> = Table::new(1);
 const OVERFLOWS: Table<EntityName, Overflow> = Table::new(2);
 const SESSIONS: Table<EntityName, Session> = Table::new(5);
+const CEILINGS: Table<EntityName, Vector> = Table::new(15);
 
 /// Reads the view of every entity.
 pub fn load(tables: &Tables) -> Result<BTreeMap<EntityName, View>> {
@@ -22,6 +23,10 @@ pub fn load(tables: &Tables) -> Result<BTreeMap<EntityName, View>> {
     for row in tables.all(&FLOORS) {
         let (entity, floor) = row?;
         views.entry(entity).or_default().floor = floor;
+    }
+    for row in tables.all(&CEILINGS) {
+        let (entity, ceiling) = row?;
+        views.entry(entity).or_default().inherit_ceiling(&ceiling);
     }
     for row in tables.all(&SESSIONS) {
         let (entity, session) = row?;
@@ -54,6 +59,9 @@ impl View {
         self.next_age += u64::from(unsaved.floor || unsaved.session || unsaved.overflow);
         if unsaved.floor {
             tables.set(&FLOORS, entity, Some(&self.floor).filter(|floor| !floor.is_empty()));
+        }
+        if unsaved.ceiling {
+            tables.set(&CEILINGS, entity, Some(&self.ceiling).filter(|it| !it.is_empty()));
         }
         if unsaved.session {
             tables.set(

@@ -1,6 +1,6 @@
 //! The view GC (thesis §6.2): it asks replicas which of the versions seen are stable by their
-//! matrix, and deletes those entries. Any one replica's word is enough, where the node has none. It also drops the views of
-//! transient entities that have ended.
+//! matrix, and deletes those entries. Any one replica's word is enough, where the node has none. It also drops ceilings, and
+//! the views of transient entities that have ended.
 
 use std::{sync::Arc, time::Duration};
 
@@ -25,6 +25,7 @@ impl Job for ViewGc {
     async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
         let has_transients = self.retire_ended().await?;
         let volume = &self.0;
+        volume.saved(volume.change_client(Durability::Buffered, Client::drop_ceilings).1).await?;
         let asked = volume.client(|client| client.uncollected());
         if asked.is_empty() {
             if !has_transients {
