@@ -1,0 +1,1 @@
+//! Requests, commands and links that go wrong at the edge of a node.
