@@ -78,6 +78,9 @@ impl HttpConnector for Direct {
 }
 
 impl Bucket {
+    /// The most threads that wait for one bucket. A pool that is larger always has threads left for the disk.
+    pub const MAX_WAITING: usize = 256;
+
     /// Connects, and sees that it may write, read, list and delete.
     pub fn open(
         S3Settings { endpoint, bucket: name, region, prefix, credentials }: S3Settings,
