@@ -107,6 +107,11 @@ pub trait ChunkBackend: Send + Sync {
         false
     }
 
+    /// The part of it that is reached over a network, if it has one to look after.
+    fn remote(&self) -> Option<&dyn Remote> {
+        None
+    }
+
     /// How much more it can take.
     fn room(&self) -> Result<Room> {
         Ok(Room::UNLIMITED)
@@ -121,6 +126,21 @@ pub trait ChunkBackend: Send + Sync {
     fn scratch(&self) -> Result<File> {
         tempfile::tempfile().map_err(Error::Scratch)
     }
+}
+
+/// What a [`ChunkBackend`] that is reached over a network has besides.
+pub trait Remote: Send + Sync {
+    /// Finds out whether the service works, and finishes what an outage has put off. It is called every few seconds, and may block.
+    fn check(&self);
+
+    /// What is wrong, each with its remedy. This never waits.
+    fn problems(&self) -> Vec<String>;
+
+    /// Whether chunks may be removed now. This never waits.
+    fn allows_sweep(&self) -> bool;
+
+    /// A number that grows while bytes come from the service.
+    fn progress(&self) -> u64;
 }
 
 /// The size of a backend, in bytes.
