@@ -1,7 +1,9 @@
 //! A replica's side of an access. The request says what the entity has seen, and the reply says
 //! how much of that the replica holds, so checking a view never takes a second round trip.
 
-use std::{collections::BTreeMap, ops::Bound};
+mod conflicts;
+
+use std::{collections::BTreeMap, time::Duration};
 
 use pawl_storage::{
     Result,
@@ -12,11 +14,11 @@ use pawl_storage::{
 };
 use serde::{Deserialize, Serialize};
 
+pub use self::conflicts::ConflictCursors;
 use super::{acknowledgement::Members, message::Refusal};
 
 /// The most paths that one read can ask about.
 const MAX_QUERIES: usize = 4;
-const CONFLICTS_PER_PAGE: usize = 64;
 
 /// Asks a replica about its tree.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -156,20 +158,32 @@ impl Read {
 
     /// Answers from `state`.
     pub fn serve(&self, state: &State) -> Result<Reading> {
-        let queries = match &self.wanted {
-            Wanted::Paths(queries) => queries.iter().take(MAX_QUERIES).cloned().collect(),
-            Wanted::Glance(route) => vec![Query::at(route.clone())],
+        self.serve_with(state, &ConflictCursors::default(), Duration::ZERO)
+    }
+
+    /// Answers from `state`, and keeps the rest of a listing of conflicts in `cursors`.
+    pub fn serve_with(
+        &self,
+        state: &State,
+        cursors: &ConflictCursors,
+        now: Duration,
+    ) -> Result<Reading> {
+        let answers = match &self.wanted {
+            Wanted::Paths(queries) => queries
+                .iter()
+                .take(MAX_QUERIES)
+                .map(|it| state.answer(it))
+                .collect::<Result<_>>()?,
+            Wanted::Glance(route) => vec![state.answer(&Query::at(route.clone()))?],
             Wanted::Conflicts { after } => {
-                let paths = state.conflicts(after.base.section)?;
-                let page = paths
-                    .range((Bound::Excluded(&after.path), Bound::Unbounded))
-                    .take(CONFLICTS_PER_PAGE);
-                Vec::from_iter(
-                    page.map(|path| Query::at(Route { base: after.base, path: path.clone() })),
-                )
+                let look = |route: &Route| {
+                    let answer = state.answer(&Query::at(route.clone()))?;
+                    let is_open = answer.last().is_some_and(|entry| entry.items().len() > 1);
+                    Ok(is_open.then_some(answer))
+                };
+                cursors.page(after, now, || state.conflicts(after.base.section), look)?
             }
         };
-        let answers = queries.iter().map(|query| state.answer(query)).collect::<Result<_>>()?;
         Ok(Reading { answers, witness: Witness::of(&state.ledger, &self.asked) })
     }
 }
