@@ -20,6 +20,15 @@ use crate::{
 
 impl Directory {
     pub fn open_backends(&self, storage: &Storage, node: NodeId) -> Result<Backends> {
+        self.open_storage(storage, node).map(|(backends, _)| backends)
+    }
+
+    /// Opens the backends, and gives their bucket too.
+    pub fn open_storage(
+        &self,
+        storage: &Storage,
+        node: NodeId,
+    ) -> Result<(Backends, Option<Arc<Bucket>>)> {
         // Chunks on disk would be swept as unreferenced, and views on disk not be kept to.
         if storage.metadata == MetadataKind::Memory && self.has_data() {
             return Err(Error::failed(format_args!(
@@ -36,17 +45,17 @@ impl Directory {
                 MetadataKind::Fjall => recovery::open_metadata(self)
                     .map(|(replicas, views)| (Arc::new(replicas) as _, Arc::new(views) as _))?,
             };
-        let bucket = storage
-            .s3
-            .as_ref()
-            .map(|s3| Bucket::open(s3.settings(node).map_err(Error::failed)?).explain())
-            .transpose()?;
-        if storage.metadata == MetadataKind::Fjall {
-            self.require_same_chunks(
-                &storage.s3.as_ref().map_or("disk".to_owned(), |s3| s3.location()),
-            )?;
+        let location = storage.s3.as_ref().map_or("disk".to_owned(), |s3| s3.location());
+        // Before the bucket is opened, or the claim would move to the wrong one.
+        let is_new = storage.metadata == MetadataKind::Fjall && !self.has_same_chunks(&location)?;
+        let settings = storage.s3.as_ref().map(|s3| s3.settings(node));
+        let settings = settings.transpose().map_err(Error::failed)?;
+        let claim = self.path().join("claim");
+        let bucket = settings.map(|it| Bucket::open(it, &claim)).transpose().explain()?;
+        if is_new {
+            write_file(&self.backend_path(), location.as_bytes()).explain()?;
         }
-        Ok(self.backends((replicas, views), storage.chunks, bucket))
+        Ok((self.backends((replicas, views), storage.chunks, bucket.clone()), bucket))
     }
 
     /// Opens a backup, which is all on disk.
@@ -86,18 +95,22 @@ impl Directory {
         Backends { replicas, views, chunks, caches, quarantine: Some(self.quarantine_path()) }
     }
 
-    /// With another backend, the replicas would be without the bytes of their files.
-    fn require_same_chunks(&self, now: &str) -> Result {
-        let path = self.path().join("backend");
+    /// The file that says where the chunks are.
+    fn backend_path(&self) -> PathBuf {
+        self.path().join("backend")
+    }
+
+    /// Whether the chunks were at `now` before, or else nowhere yet. It fails if they were elsewhere, since the
+    /// replicas would be without the bytes of their files.
+    fn has_same_chunks(&self, now: &str) -> Result<bool> {
+        let path = self.backend_path();
         match fs::read_to_string(&path) {
-            Ok(before) if before == now => Ok(()),
+            Ok(before) if before == now => Ok(true),
             Ok(before) => Err(Error::failed(format_args!(
                 "{:?} has its chunks on {before}, and pawl.toml now says {now}; change it back, or join a new node",
                 self.path()
             ))),
-            Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
-                write_file(&path, now.as_bytes()).explain()
-            }
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(false),
             Err(cause) => Err(Error::io("read", &path)(cause)),
         }
     }

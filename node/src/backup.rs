@@ -113,10 +113,6 @@ pub fn restore(backup: &Directory, target: &Directory, progress: impl Fn(u64)) -
             target.config_path()
         )));
     }
-    // The bucket may have newer chunks, which the node's own directory needs if this is only a second one.
-    if storage.s3.is_some() {
-        create_directory(&target.quarantine_path()).explain()?;
-    }
     let (from, to) = (backup.open_backup()?, target.open_backends(&storage, identity.id)?);
     let metadata = from.copy_metadata(&to, &inventory.volumes, with_views).explain()?;
     if metadata != [inventory.metadata[0], if with_views { inventory.metadata[1] } else { 0 }] {

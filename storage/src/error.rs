@@ -28,9 +28,12 @@ pub enum Error {
     /// The metadata backend failed.
     #[error("the metadata store failed: {0}")]
     Backend(String),
-    /// The bucket that has the chunks failed, or refused.
+    /// The bucket that has the chunks has refused a request.
     #[error("cannot use the S3 bucket {0:?}: {1}")]
     Bucket(String, String),
+    /// The bucket does not answer, or says that it cannot serve now. That may pass.
+    #[error("the S3 bucket {0:?} is unavailable: {1}")]
+    BucketOutage(String, String),
     /// A stored record is damaged, or comes from a newer release.
     #[error("cannot read a stored record: {0}")]
     Record(#[from] CodecError),

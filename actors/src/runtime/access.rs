@@ -252,7 +252,9 @@ impl AccessError {
     /// Whether the same access may well succeed later.
     pub fn is_temporary(&self) -> bool {
         match self {
-            Self::Storage(pawl_storage::Error::Stalled) => true,
+            Self::Storage(pawl_storage::Error::Stalled | pawl_storage::Error::BucketOutage(..)) => {
+                true
+            }
             Self::Expelled
             | Self::File(_)
             | Self::Path(_)

@@ -1,9 +1,9 @@
 //! A node whose chunks are in a bucket.
 
 #[path = "../../../storage/tests/conformance/moto.rs"]
-mod moto;
+pub mod moto;
 
-use std::fs;
+use std::{fs, net::SocketAddr};
 
 use pawl_integration_tests::cluster::{
     Noise, assert_same_tree, can_mount, disk_usage, eventually, write_tree,
@@ -12,10 +12,9 @@ use pawl_integration_tests::cluster::{
 use self::moto::Moto;
 use crate::{QUICK_SWEEPS, configured};
 
-fn settings(moto: &Moto) -> String {
+pub fn settings(bucket: SocketAddr) -> String {
     format!(
-        "chunks = \"s3\"\n[storage.s3]\nendpoint = \"http://{}\"\nbucket = \"bucket\"\naccess_key_id = \"id\"\nsecret_access_key = \"hunter2\"",
-        moto.address
+        "chunks = \"s3\"\n[storage.s3]\nendpoint = \"http://{bucket}\"\nbucket = \"bucket\"\naccess_key_id = \"id\"\nsecret_access_key = \"hunter2\""
     )
 }
 
@@ -23,7 +22,7 @@ fn settings(moto: &Moto) -> String {
 fn a_replica_keeps_its_bodies_in_a_bucket_across_a_crash() {
     let Some(moto) = Moto::start(None) else { return };
     let mut cluster = configured(QUICK_SWEEPS);
-    cluster.add("a", "").configure(&settings(&moto));
+    cluster.add("a", "").configure(&settings(moto.address));
     cluster["a"].start();
     let cluster = cluster.with("b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
@@ -59,38 +58,16 @@ fn a_replica_keeps_its_bodies_in_a_bucket_across_a_crash() {
     assert!(a.try_get("/lost --replica a").stdout == Noise::bytes(101, 9000));
     a.stop();
     let config = a.directory.join("pawl.toml");
-    fs::write(&config, fs::read_to_string(&config).unwrap().replace(&settings(&moto), "")).unwrap();
+    fs::write(&config, fs::read_to_string(&config).unwrap().replace(&settings(moto.address), ""))
+        .unwrap();
     a.run("serve").fails(1, "has its chunks on s3://bucket");
-}
-
-#[test]
-fn a_restored_copy_leaves_the_node_its_newer_bodies() {
-    let Some(moto) = Moto::start(None) else { return };
-    let mut cluster = configured(QUICK_SWEEPS);
-    cluster.add("a", "").configure(&settings(&moto));
-    let (a, copy) = (&cluster["a"], cluster.place("copy", 0));
-    a.start();
-    a.ok("volume create data --on a");
-    a.feed("put - data:/old", Noise::stream(0, 100_000)).ok();
-    a.ok("backup create backup");
-    a.feed("put - data:/new", Noise::stream(1, 100_000)).ok();
-    a.stop();
-
-    copy.ok("backup restore backup");
-    copy.start();
-    copy.await_problem("`pawl check` passes, but not while another directory");
-    copy.await_problem("to go on without them, but not while another directory");
-    assert!(copy.try_get("/old").stdout == Noise::bytes(0, 100_000));
-    copy.stop();
-    a.start();
-    assert!(a.try_get("/new").stdout == Noise::bytes(1, 100_000));
 }
 
 #[test]
 fn a_node_with_wrong_credentials_or_none_does_not_start() {
     let Some(moto) = Moto::start(Some(0)) else { return };
     let mut cluster = configured("[storage]");
-    cluster.add("a", "").configure(&settings(&moto));
+    cluster.add("a", "").configure(&settings(moto.address));
     let refused = cluster["a"].run("serve");
     assert!(!refused.stderr.contains("hunter2"));
     refused.fails(1, "refuses these credentials");

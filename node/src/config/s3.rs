@@ -18,7 +18,7 @@ pub struct S3 {
     prefix: String,
     access_key_id: Option<String>,
     secret_access_key: Option<String>,
-    /// Whether to ask the machine's metadata service for keys.
+    /// Whether to ask the platform that the node runs on for keys.
     #[serde(default)]
     instance_credentials: bool,
 }
@@ -39,7 +39,7 @@ impl S3 {
 
     /// Each node has a prefix of its own, since it deletes whatever it does not refer to.
     pub fn settings(&self, node: NodeId) -> Result<S3Settings, String> {
-        let variable = |name| env::var(name).ok().filter(|value| !value.is_empty());
+        let variable = |name: &str| env::var(name).ok().filter(|value| !value.is_empty());
         let written =
             self.access_key_id.clone().zip(self.secret_access_key.clone()).map(|keys| (keys, None));
         let inherited = || {
@@ -49,7 +49,7 @@ impl S3 {
             ))
         };
         let credentials = match written.or_else(inherited) {
-            _ if self.instance_credentials => Credentials::Instance,
+            _ if self.instance_credentials => platform_credentials(variable)?,
             Some(((id, secret), token)) => Credentials::Keys { id, secret, token },
             None => return Err("[storage.s3] has no credentials; give it `access_key_id` and `secret_access_key`, set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or set `instance_credentials = true`".to_owned()),
         };
@@ -70,9 +70,56 @@ impl S3 {
     }
 }
 
+/// The source of keys that the environment names, in the order of Amazon's own tools.
+///
+/// A source that is named only in part is an error. The machine's keys, in its place, could allow more than was meant.
+fn platform_credentials(variable: impl Fn(&str) -> Option<String>) -> Result<Credentials, String> {
+    let required = |name| {
+        variable(name).ok_or(format!("`instance_credentials` needs {name} in this environment"))
+    };
+    Ok(if let Some(token_file) = variable("AWS_WEB_IDENTITY_TOKEN_FILE") {
+        Credentials::WebIdentity {
+            token_file,
+            role_arn: required("AWS_ROLE_ARN")?,
+            session_name: variable("AWS_ROLE_SESSION_NAME"),
+            sts_endpoint: variable("AWS_ENDPOINT_URL_STS"),
+        }
+    } else if let Some(relative_uri) = variable("AWS_CONTAINER_CREDENTIALS_RELATIVE_URI") {
+        Credentials::Task { relative_uri }
+    } else if let Some(full_uri) = variable("AWS_CONTAINER_CREDENTIALS_FULL_URI") {
+        let token_file = required("AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE")?;
+        Credentials::Container { full_uri, token_file }
+    } else {
+        let endpoint = variable("AWS_EC2_METADATA_SERVICE_ENDPOINT");
+        Credentials::Instance { endpoint: endpoint.map(|it| it.trim_end_matches('/').to_owned()) }
+    })
+}
+
 /// It shows no secret.
 impl fmt::Debug for S3 {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.location())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn with_only(set: &str) -> Result<Credentials, String> {
+        platform_credentials(|name| (name == set).then(|| "value".to_owned()))
+    }
+
+    #[test]
+    fn the_keys_of_the_machine_never_stand_in_for_another_source() {
+        assert!(matches!(with_only("HOME"), Ok(Credentials::Instance { endpoint: None })));
+        let task = with_only("AWS_CONTAINER_CREDENTIALS_RELATIVE_URI");
+        assert!(matches!(task, Ok(Credentials::Task { .. })));
+        for (set, lacking) in [
+            ("AWS_WEB_IDENTITY_TOKEN_FILE", "AWS_ROLE_ARN"),
+            ("AWS_CONTAINER_CREDENTIALS_FULL_URI", "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"),
+        ] {
+            assert!(with_only(set).is_err_and(|error| error.contains(lacking)));
+        }
     }
 }

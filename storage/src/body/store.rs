@@ -6,16 +6,19 @@ use std::{
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::{Builder, Traversal};
 use crate::{
     Error, Result,
-    backend::{ChunkBackend, Room, Trouble},
+    backend::{ChunkBackend, Remote, Room, Trouble},
     model::{ChunkHash, Content, Extent},
 };
 
 /// The most bodies that are protected for readers in one period.
 const MAX_READING: usize = 65_536;
+/// The most reads that are under way at a remote backend. Each holds a thread, and may fetch a few mebibytes.
+const MAX_REMOTE_READS: usize = 32;
 
 /// Bytes with their hash, which has been checked.
 #[derive(Clone, Debug)]
@@ -58,6 +61,7 @@ impl Chunk {
 pub struct Chunks {
     pub(super) backend: Arc<dyn ChunkBackend>,
     pub(super) users: Arc<Mutex<Users>>,
+    remote_reads: Arc<Semaphore>,
 }
 
 #[derive(Default)]
@@ -81,7 +85,8 @@ impl Chunks {
     pub fn new(backend: Arc<dyn ChunkBackend>) -> Self {
         // An earlier process may have died in the middle of a write.
         let users = Users { garbage: true, ..Users::default() };
-        Self { backend, users: Arc::new(Mutex::new(users)) }
+        let remote_reads = Arc::new(Semaphore::new(MAX_REMOTE_READS));
+        Self { backend, users: Arc::new(Mutex::new(users)), remote_reads }
     }
 
     /// Reads a chunk and checks its hash.
@@ -132,6 +137,16 @@ impl Chunks {
     /// Whether reading or writing one may wait for a network.
     pub fn is_remote(&self) -> bool {
         self.backend.is_remote()
+    }
+
+    /// The part of the backend that is reached over a network.
+    pub fn remote(&self) -> Option<&dyn Remote> {
+        self.backend.remote()
+    }
+
+    /// Waits until a remote backend has room for one more read, which lasts until the result is dropped.
+    pub async fn remote_read_permit(&self) -> Option<OwnedSemaphorePermit> {
+        self.remote_reads.clone().acquire_owned().await.ok()
     }
 
     /// How much more the backend can take.

@@ -77,11 +77,15 @@ impl Chunks {
     ///
     /// Call this at intervals, never twice at once. A reader is recent for one whole interval.
     pub fn sweep(&self, mark: impl FnOnce(&mut Marks<'_>) -> Result<()>) -> Result<usize> {
+        let is_allowed = self.remote().is_none_or(|remote| remote.allows_sweep());
         let reading = {
             let users = &mut *self.users.lock();
             let expired = std::mem::take(&mut users.reading[1]);
             users.reading.swap(0, 1);
-            if users.reprieve.strong_count() > 0 || !std::mem::take(&mut users.garbage) {
+            if !is_allowed
+                || users.reprieve.strong_count() > 0
+                || !std::mem::take(&mut users.garbage)
+            {
                 return Ok(0);
             }
             users.released = Some(HashSet::new());

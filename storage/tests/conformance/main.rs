@@ -3,7 +3,10 @@
 #![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 mod moto;
+mod proxy;
 mod s3;
+mod s3_claims;
+mod s3_outages;
 
 use std::{collections::BTreeMap, fs, path::Path, sync::Arc, thread};
 

@@ -45,22 +45,38 @@ impl Moto {
         Some(moto)
     }
 
-    /// The bytes in each object of the bucket's first page.
+    /// The key and size of each pack on the bucket's first page.
+    pub fn packs(&self) -> Vec<(String, u64)> {
+        self.objects().into_iter().filter(|(key, _)| !key.contains("/claims/")).collect()
+    }
+
+    /// The sizes of those packs.
     pub fn sizes(&self) -> Vec<u64> {
-        let listing = self.ask("GET /bucket?list-type=2");
-        listing
-            .split("<Size>")
-            .skip(1)
-            .map(|rest| rest.split('<').next().unwrap().parse().unwrap())
-            .collect()
+        self.packs().into_iter().map(|(_, size)| size).collect()
+    }
+
+    /// The keys of the claims on the bucket's first page.
+    pub fn claims(&self) -> Vec<String> {
+        let keys = self.objects().into_iter().map(|(key, _)| key);
+        keys.filter(|key| key.contains("/claims/")).collect()
     }
 
     /// Deletes the objects of the bucket's first page.
     pub fn empty(&self) {
+        self.objects().iter().for_each(|(key, _)| self.delete(key));
+    }
+
+    pub fn delete(&self, key: &str) {
+        self.ask(&format!("DELETE /bucket/{key}"));
+    }
+
+    fn objects(&self) -> Vec<(String, u64)> {
+        let field = |row: &str, tag: &str| {
+            row.split_once(tag).unwrap().1.split('<').next().unwrap().to_owned()
+        };
         let listing = self.ask("GET /bucket?list-type=2");
-        listing.split("<Key>").skip(1).for_each(|rest| {
-            drop(self.ask(&format!("DELETE /bucket/{}", rest.split('<').next().unwrap())))
-        });
+        let rows = listing.split("<Contents>").skip(1);
+        rows.map(|row| (field(row, "<Key>"), field(row, "<Size>").parse().unwrap())).collect()
     }
 
     fn ask(&self, request: &str) -> String {

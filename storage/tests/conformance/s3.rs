@@ -21,8 +21,21 @@ use tempfile::TempDir;
 use crate::moto::Moto;
 
 /// With an empty index.
-fn open(address: SocketAddr, scratch: &Path) -> Result<S3Chunks> {
-    let bucket = Bucket::open(S3Settings {
+pub fn open(address: SocketAddr, directory: &Path) -> Result<S3Chunks> {
+    open_with(address, directory, &Arc::default())
+}
+
+pub fn open_with(
+    address: SocketAddr,
+    directory: &Path,
+    index: &Arc<MemoryMetadata>,
+) -> Result<S3Chunks> {
+    let bucket = Bucket::open(settings(address), &directory.join("claim"))?;
+    S3Chunks::open(bucket, VolumeId::SYSTEM, &directory.join("chunks"), index.clone())
+}
+
+fn settings(address: SocketAddr) -> S3Settings {
+    S3Settings {
         endpoint: format!("http://{address}"),
         bucket: "bucket".to_owned(),
         region: "us-east-1".to_owned(),
@@ -32,21 +45,27 @@ fn open(address: SocketAddr, scratch: &Path) -> Result<S3Chunks> {
             secret: "hunter2".to_owned(),
             token: None,
         },
-    })?;
-    S3Chunks::open(bucket, VolumeId::SYSTEM, scratch, Arc::new(MemoryMetadata::default()))
+    }
 }
 
 pub fn fresh(scratch: &Path) -> Option<(S3Chunks, Moto)> {
     Moto::start(None).map(|moto| (open(moto.address, scratch).unwrap(), moto))
 }
 
-fn put(chunks: &S3Chunks, number: u32, len: usize) -> ChunkHash {
+pub fn put(chunks: &S3Chunks, number: u32, len: usize) -> ChunkHash {
     let bytes = number.to_be_bytes().repeat(len / 4);
     chunks.put(ChunkHash::of(&bytes), &bytes).unwrap();
     ChunkHash::of(&bytes)
 }
 
-fn is_sound(chunks: &S3Chunks, hash: ChunkHash) -> bool {
+/// Uploads one small chunk, in a pack of its own.
+pub fn store(chunks: &S3Chunks, number: u32) -> ChunkHash {
+    let hash = put(chunks, number, 5000);
+    chunks.sync().unwrap();
+    hash
+}
+
+pub fn is_sound(chunks: &S3Chunks, hash: ChunkHash) -> bool {
     chunks.get(hash).unwrap().is_some_and(|bytes| ChunkHash::of(&bytes) == hash)
 }
 
@@ -135,12 +154,16 @@ fn throttling_is_waited_out_and_a_redirect_is_not_followed() {
 
 #[test]
 fn a_refusal_names_its_cause_and_is_not_taken_for_absence() {
-    let (scratch, Some(moto)) = (TempDir::new().unwrap(), Moto::start(Some(6))) else { return };
+    let (scratch, Some(moto)) = (TempDir::new().unwrap(), Moto::start(Some(8))) else { return };
     let chunks = open(moto.address, scratch.path()).unwrap();
     let hash = put(&chunks, 1, 5000);
     chunks.sync().unwrap();
-    for error in [chunks.get(hash).unwrap_err(), open(moto.address, scratch.path()).err().unwrap()]
-    {
+    let access = Bucket::require_access(settings(moto.address));
+    for error in [
+        access.unwrap_err(),
+        chunks.get(hash).unwrap_err(),
+        open(moto.address, scratch.path()).err().unwrap(),
+    ] {
         let error = error.to_string();
         assert!(
             error.contains("refuses these credentials") && !error.contains("hunter2"),

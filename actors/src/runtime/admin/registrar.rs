@@ -25,7 +25,10 @@ use crate::{
     },
     runtime::{
         Backends, Host, Settings, Setup, Volume, blocking,
-        bodies::{retainer::Retainer, scrubber::Scrubber, stocker::Stocker, sweeper::Sweeper},
+        bodies::{
+            retainer::Retainer, scrubber::Scrubber, stocker::Stocker, sweeper::Sweeper,
+            watcher::BucketWatcher,
+        },
         fs::{Revoker, Writeback},
         host::Hosted,
         mediator::prober::Prober,
@@ -229,7 +232,7 @@ impl Host {
             self.setup.settings;
         let (backend, vigil) = (self.setup.backends.replicas.clone(), self.vigil.clone());
         let Backends { caches, views, quarantine, .. } = self.setup.backends.clone();
-        let jobs = vec![
+        let mut jobs = vec![
             job("prober", &volume, move |volume| {
                 Prober::new(volume, probe_interval, vigil.clone())
             }),
@@ -252,6 +255,9 @@ impl Host {
                 quarantine: quarantine.clone(),
             }),
         ];
+        if volume.server.chunks.remote().is_some() {
+            jobs.push(job("bucket watcher", &volume, BucketWatcher::new));
+        }
         Hosted { volume, replication: None, jobs }
     }
 

@@ -7,3 +7,4 @@ pub(super) mod scrubber;
 pub(super) mod source;
 pub(super) mod stocker;
 pub(super) mod sweeper;
+pub(super) mod watcher;

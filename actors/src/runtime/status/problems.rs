@@ -1,6 +1,6 @@
 //! What is wrong with a node, each with what to do about it.
 
-use std::sync::atomic::Ordering;
+use std::{collections::BTreeSet, sync::atomic::Ordering};
 
 use pawl_storage::{backend::Trouble, model::Interest};
 
@@ -44,10 +44,13 @@ impl Host {
         let full = (backends.views.room().available == 0 || self.volumes().iter().any(is_full))
             .then(|| "the disk is full; files can be read and removed, and all goes on once there is room".to_owned());
         let quarantine = backends.quarantine.iter().filter(|path| path.exists()).map(|path| {
-            let caution = bucket_caution(self.volumes().iter().any(|volume| volume.server.chunks.is_remote()));
-            format!("metadata was set aside or restored, and no space is freed while there is {path:?}; delete that once you need nothing of the old metadata and `pawl check` passes{caution}")
+            format!("metadata was set aside or restored, and no space is freed while there is {path:?}; delete that once you need nothing of the old metadata and `pawl check` passes")
         });
-        trouble.into_iter().chain(full).chain(quarantine).collect()
+        // The volumes share one bucket, and so most of its problems.
+        let volumes = self.volumes();
+        let buckets = volumes.iter().filter_map(|volume| volume.server.chunks.remote());
+        let bucket = BTreeSet::from_iter(buckets.flat_map(|bucket| bucket.problems()));
+        trouble.into_iter().chain(full).chain(quarantine).chain(bucket).collect()
     }
 
     fn membership_problems(&self, catalog: &Catalog) -> Vec<String> {
@@ -104,8 +107,7 @@ impl Volume {
             Some(format!("the only full replica of {name} could not be read; restore a backup"))
         } else {
             quarantine.filter(|path| path.exists()).map(|path| format!(
-                "{name} has no other full replica, so its last writes may be only in the metadata that was set aside, or in a backup; delete {path:?} to go on without them{}",
-                bucket_caution(self.server.chunks.is_remote())
+                "{name} has no other full replica, so its last writes may be only in the metadata that was set aside, or in a backup; delete {path:?} to go on without them"
             ))
         }
     }
@@ -125,14 +127,5 @@ impl Volume {
             problems.push(format!("{other} has updates of {name} that contradict those here; was a node cloned while it ran? See `pawl check {name}`"));
         }
         problems
-    }
-}
-
-/// What to add to advice that lets sweeps go on. A restored node cannot tell whether the one that it was made of is gone.
-fn bucket_caution(has_bucket: bool) -> &'static str {
-    if has_bucket {
-        ", but not while another directory of this node is needed: this one would delete that one's chunks from the bucket"
-    } else {
-        ""
     }
 }
