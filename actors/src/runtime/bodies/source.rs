@@ -1,6 +1,13 @@
 //! Finding the chunks of a body. They are named by their hash, so any node may supply them.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use futures_util::{FutureExt, StreamExt, future::try_join_all, stream::FuturesUnordered};
 use parking_lot::Mutex;
@@ -30,6 +37,8 @@ use crate::{
 
 /// A replica that still answers probes gets this long for one batch, however slow its link.
 const BATCH_TIMEOUT: Duration = Duration::from_secs(120);
+/// How long this node's bucket has a read to itself, before other replicas are asked too.
+const BUCKET_HEAD_START: Duration = Duration::from_millis(500);
 
 /// The most bytes that a reader asks a far replica for at once.
 const MAX_AHEAD: u64 = 12 << 20;
@@ -45,6 +54,8 @@ pub struct Source {
     /// The replica to try first: the last that worked.
     replica: Mutex<NodeId>,
     window: Window,
+    /// Whether another replica has answered the last read before this node's bucket did.
+    is_bucket_late: AtomicBool,
     _kept: Reader,
 }
 
@@ -64,6 +75,7 @@ impl Source {
             root,
             replica,
             window: Window::default(),
+            is_bucket_late: AtomicBool::new(false),
             _kept,
         }
     }
@@ -81,13 +93,67 @@ impl Source {
         extents: Vec<Extent>,
     ) -> Result<Vec<Chunk>, AccessError> {
         let server = self.volume.server.clone();
-        let needs =
-            (self.root.len <= SMALL && !server.chunks.is_remote()).then_some(Patience::Brief);
-        let find = move |extent: Extent| (extent, server.chunk(extent.hash).ok());
-        let local = waiting(needs, move || Vec::from_iter(extents.into_iter().map(find))).await;
-        let missing = local.iter().filter(|(_, chunk)| chunk.is_none()).map(|(extent, _)| *extent);
-        let mut fetched = self.fetch_remotely(wait, missing.collect()).await?.into_iter();
-        Ok(local.into_iter().filter_map(|(_, chunk)| chunk.or_else(|| fetched.next())).collect())
+        if server.chunks.is_remote() {
+            return Box::pin(self.fetch_with_bucket(wait, &extents)).await;
+        }
+        let needs = (self.root.len <= SMALL).then_some(Patience::Brief);
+        let hashes = Vec::from_iter(extents.iter().map(|extent| extent.hash));
+        let local = waiting(needs, move || server.find_chunks(&hashes)).await;
+        self.complete(wait, &extents, local.map_err(AccessError::Local)?).await
+    }
+
+    /// Fetches those of `extents` that were not found on this node.
+    async fn complete(
+        &self,
+        wait: Duration,
+        extents: &[Extent],
+        local: Vec<Option<Chunk>>,
+    ) -> Result<Vec<Chunk>, AccessError> {
+        let missing = extents.iter().zip(&local).filter(|(_, chunk)| chunk.is_none());
+        let missing = Vec::from_iter(missing.map(|(extent, _)| *extent));
+        let mut fetched = self.fetch_remotely(wait, &missing, None).await?.into_iter();
+        Ok(local.into_iter().filter_map(|chunk| chunk.or_else(|| fetched.next())).collect())
+    }
+
+    /// Reads from this node's bucket, and from the other replicas if that is late or fails. A bucket that is only slow
+    /// is waited for beyond `wait`.
+    async fn fetch_with_bucket(
+        &self,
+        wait: Duration,
+        extents: &[Extent],
+    ) -> Result<Vec<Chunk>, AccessError> {
+        let (limit, mut backoff) = (deadline(wait), RETRY);
+        let time_left = || limit.saturating_duration_since(Instant::now());
+        loop {
+            let server = self.volume.server.clone();
+            let hashes = Vec::from_iter(extents.iter().map(|extent| extent.hash));
+            let find = move || server.find_chunks(&hashes);
+            let from_peers = async {
+                if !self.is_bucket_late.load(Relaxed) {
+                    sleep(BUCKET_HEAD_START).await;
+                }
+                self.fetch_remotely(Duration::ZERO, extents, Some(&Refusal::Late)).await
+            };
+            let local = tokio::select! {
+                local = self.volume.server.read_chunks(time_left().max(LEAST_WAIT), find) => local,
+                Ok(chunks) = from_peers => {
+                    self.is_bucket_late.store(true, Relaxed);
+                    return Ok(chunks);
+                }
+            };
+            let refusal = match local.flatten() {
+                Ok(local) => {
+                    self.is_bucket_late.store(false, Relaxed);
+                    return self.complete(time_left(), extents, local).await;
+                }
+                Err(refusal) => refusal,
+            };
+            match self.fetch_remotely(Duration::ZERO, extents, Some(&refusal)).await {
+                Err(AccessError::Unavailable(..)) if Instant::now() < limit => {}
+                fetched => return fetched,
+            }
+            sleep(backoff.delay()).await;
+        }
     }
 
     /// Makes `content` whole on this node. What this node lacks of it is part of this body.
@@ -97,7 +163,7 @@ impl Source {
             if hashes.is_empty() {
                 return Ok(Vec::new());
             }
-            let chunks = self.fetch_batch(self.access.wait, hashes).await?;
+            let chunks = self.fetch_batch(self.access.wait, hashes, None).await?;
             Ok(chunks.iter().map(|chunk| chunk.bytes().clone()).collect())
         };
         let (lease, outcome) = gathering::drive(gather, (&self.window, LEAST_WAIT), fetch).await;
@@ -114,12 +180,15 @@ impl Source {
         self.window.bytes().min(MAX_AHEAD)
     }
 
+    /// If `own_failure` says why this node cannot supply the chunks, it is not asked again.
     async fn fetch_remotely(
         &self,
         wait: Duration,
-        extents: Vec<Extent>,
+        extents: &[Extent],
+        own_failure: Option<&Refusal>,
     ) -> Result<Vec<Chunk>, AccessError> {
-        let each = batches(&extents).into_iter().map(|hashes| self.fetch_batch(wait, hashes));
+        let each =
+            batches(extents).into_iter().map(|hashes| self.fetch_batch(wait, hashes, own_failure));
         let (start, chunks) = (Instant::now(), try_join_all(each).await?.concat());
         self.window
             .note(extents.iter().map(Extent::chunk_size).sum(), start.elapsed() < LEAST_WAIT);
@@ -130,11 +199,14 @@ impl Source {
         &self,
         wait: Duration,
         hashes: Vec<ChunkHash>,
+        own_failure: Option<&Refusal>,
     ) -> Result<Vec<Chunk>, AccessError> {
         let (limit, mut backoff, me) = (deadline(wait), RETRY, self.volume.server.me);
-        let mut obstacles = BTreeMap::new();
+        let mut obstacles =
+            BTreeMap::from_iter(own_failure.map(|it| (me, Obstacle::from(it.clone()))));
         loop {
             let (mut candidates, last) = (self.sources()?, *self.replica.lock());
+            candidates.retain(|&replica| replica != me || own_failure.is_none());
             // This node has been tried. It comes last, to say what is wrong with its copy.
             candidates.sort_by_key(|&replica| {
                 (replica == me, replica != last || self.volume.is_down(replica))

@@ -7,10 +7,11 @@ use std::{
 
 use bytes::Bytes;
 use pawl_storage::{
+    Error,
     body::{Chunk, Gather, Lease, MAX_BATCH, MAX_BATCH_BYTES},
     model::{Body, ChunkHash, NodeId},
 };
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 use tracing::debug;
 
 use super::{Served, Server};
@@ -26,6 +27,10 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(120);
 const ROUND: (Duration, Duration) = (Duration::from_millis(15), Duration::from_millis(500));
 /// How long the chunks of an interrupted transfer are kept from the sweeper.
 const RESUME_WITHIN: Duration = Duration::from_secs(3600);
+/// How long a peer's fetch waits for a bucket from which nothing comes. The peer then asks elsewhere, or again.
+const BUCKET_WAIT: Duration = Duration::from_secs(4);
+/// How often a read that waits for a bucket looks for progress.
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 impl Server {
     /// A number that grows while any of the `peers` is fetching bodies from this node.
@@ -95,7 +100,8 @@ impl Server {
             .map(|running| fetch.relays(from, &running.news.members))
             .unwrap_or_default();
         let is_last_resort = relays.is_empty() && fetch.via.is_empty();
-        let found = blocking(move || {
+        let is_empty = hashes.is_empty();
+        let read = move || {
             server.checkpoints.lock().keep(from, uptime());
             let (mut found, mut bytes) = (Vec::<Bytes>::new(), 0);
             for &hash in &hashes {
@@ -104,14 +110,66 @@ impl Server {
                         "it asks for too many chunks at once".to_owned(),
                     ));
                 }
-                let chunk = server.chunk(hash).map(|chunk| chunk.bytes().clone());
-                let chunk = if is_last_resort { chunk? } else { chunk.unwrap_or_default() };
+                let chunk = match server.chunk(hash) {
+                    Ok(chunk) => chunk.bytes().clone(),
+                    Err(error) if is_last_resort => return Err(error.into()),
+                    Err(Error::Bucket(..) | Error::BucketOutage(..)) => break,
+                    Err(_) => Bytes::new(),
+                };
                 bytes += chunk.len();
                 found.push(chunk);
             }
+            found.resize(hashes.len(), Bytes::new());
             Ok(found)
-        });
-        self.relay(from, fetch, found.await?, relays).await
+        };
+        let found = if is_empty {
+            Ok(blocking(read).await)
+        } else {
+            self.read_chunks(BUCKET_WAIT, read).await
+        };
+        let found = match found {
+            Err(_) if !is_last_resort => vec![Bytes::new(); fetch.hashes.len()],
+            found => found??,
+        };
+        self.relay(from, fetch, found, relays).await
+    }
+
+    /// Runs `read` on a blocking thread. If the chunks are in a bucket, it stops waiting once nothing has come from there
+    /// for `wait`.
+    pub async fn read_chunks<T: Send + 'static>(
+        &self,
+        wait: Duration,
+        read: impl FnOnce() -> T + Send + 'static,
+    ) -> Served<T> {
+        let Some(bucket) = self.chunks.remote() else { return Ok(blocking(read).await) };
+        let reading = async {
+            let permit = self.chunks.remote_read_permit().await;
+            blocking(move || (read(), permit)).await.0
+        };
+        let silence = async {
+            let (mut progress, mut since) = (bucket.progress(), Instant::now());
+            while since.elapsed() < wait {
+                sleep(PROGRESS_INTERVAL).await;
+                if bucket.progress() != progress {
+                    (progress, since) = (bucket.progress(), Instant::now());
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            found = reading => Ok(found),
+            () = silence => Err(Refusal::Failed("its bucket sends nothing".to_owned())),
+        }
+    }
+
+    /// The chunks of `hashes` that this node keeps or has in its cache. It ends at the first failure of a bucket, which
+    /// each further chunk would only wait for again.
+    pub fn find_chunks(&self, hashes: &[ChunkHash]) -> Served<Vec<Option<Chunk>>> {
+        let find = |&hash| match self.chunk(hash) {
+            Err(error @ (Error::Bucket(..) | Error::BucketOutage(..))) => Err(error.into()),
+            found => Ok(found.ok()),
+        };
+        hashes.iter().map(find).collect()
     }
 
     /// A chunk that this node keeps, or has in its cache.
@@ -119,7 +177,7 @@ impl Server {
         self.chunks
             .get(hash)
             .inspect_err(|error| {
-                if matches!(error, pawl_storage::Error::DamagedChunk(_)) {
+                if matches!(error, Error::DamagedChunk(_)) {
                     self.damage.suspect(hash)
                 }
             })
