@@ -11,11 +11,11 @@ use serde::{
     de::{DeserializeOwned, Error},
 };
 
-/// The format this release writes, and the only one it reads.
+/// The format of every type that has not changed since release one.
 ///
 /// It must never be raised for all types at once. Chains, tags, manifests, conflict names, digests and overflow filters are hashes of
-/// encodings, this byte included, and the handshake is framed with it. A type that changes gets a number of its own.
-const FORMAT: u8 = 1;
+/// encodings, this byte included, and the handshake is framed with it. A type that changes gets a [`Format`] of its own.
+const FIRST: u8 = 1;
 
 /// Most records fit in this, and are encoded without being measured first.
 const USUAL_SIZE: usize = 1024;
@@ -24,72 +24,125 @@ const USUAL_SIZE: usize = 1024;
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum CodecError {
     /// They were written in another format.
-    #[error("it has format {0} and this release reads format {FORMAT}; upgrade Pawl")]
+    #[error("it has format {0}, which this release does not read; upgrade Pawl")]
     Format(u8),
     /// They are truncated, too long, or not a value of the expected type.
     #[error("it is malformed")]
     Malformed,
 }
 
-/// Encodes `value` behind the format version.
-pub fn encode<T: Serialize + ?Sized>(value: &T) -> Bytes {
-    let mut usual = [FORMAT; USUAL_SIZE];
-    if let Ok(len) = postcard::to_slice(value, &mut usual[1..]).map(|body| body.len()) {
-        return Bytes::copy_from_slice(&usual[..=len]);
+/// One version of the encoding of a `T`. Its number is the first byte.
+pub struct Format<T: ?Sized>(u8, PhantomData<fn(&T)>);
+
+impl<T: ?Sized> Clone for Format<T> {
+    fn clone(&self) -> Self {
+        *self
     }
-    // Measuring first is cheaper than growing, and leaves no spare room in what is kept.
-    let mut bytes = vec![FORMAT; 1 + size(value)];
-    #[expect(clippy::expect_used, reason = "our types have known lengths, and it was measured")]
-    postcard::to_slice(value, &mut bytes[1..]).expect("encoding cannot fail");
-    bytes.into()
+}
+
+impl<T: ?Sized> Copy for Format<T> {}
+
+impl<T: ?Sized> Format<T> {
+    /// The format that release one wrote.
+    pub const FIRST: Self = Self::new(FIRST);
+
+    /// The format with this number.
+    pub const fn new(number: u8) -> Self {
+        Self(number, PhantomData)
+    }
+
+    /// Whether `bytes` claim to be in this format.
+    pub fn has_written(self, bytes: &[u8]) -> bool {
+        bytes.first() == Some(&self.0)
+    }
+}
+
+impl<T: Serialize + ?Sized> Format<T> {
+    /// Encodes `value` behind the format's number.
+    pub fn encode(self, value: &T) -> Bytes {
+        let mut usual = [self.0; USUAL_SIZE];
+        if let Ok(len) = postcard::to_slice(value, &mut usual[1..]).map(|body| body.len()) {
+            return Bytes::copy_from_slice(&usual[..=len]);
+        }
+        // Measuring first is cheaper than growing, and leaves no spare room in what is kept.
+        let mut bytes = vec![self.0; 1 + size(value)];
+        #[expect(
+            clippy::expect_used,
+            reason = "our types have known lengths, and it was measured"
+        )]
+        postcard::to_slice(value, &mut bytes[1..]).expect("encoding cannot fail");
+        bytes.into()
+    }
+}
+
+impl<T: DeserializeOwned> Format<T> {
+    /// Decodes what [`encode`](Self::encode) produced, all of it.
+    pub fn decode(self, bytes: &[u8]) -> Result<T, CodecError> {
+        match self.decode_start(bytes)? {
+            (value, []) => Ok(value),
+            _ => Err(CodecError::Malformed),
+        }
+    }
+
+    /// Decodes a value from the start of `bytes`, and gives the rest.
+    fn decode_start(self, bytes: &[u8]) -> Result<(T, &[u8]), CodecError> {
+        match bytes.split_first() {
+            Some((&number, body)) if number == self.0 => {
+                postcard::take_from_bytes(body).map_err(|_| CodecError::Malformed)
+            }
+            Some((&other, _)) => Err(CodecError::Format(other)),
+            None => Err(CodecError::Malformed),
+        }
+    }
+}
+
+/// Encodes `value` in the first format.
+pub fn encode<T: Serialize + ?Sized>(value: &T) -> Bytes {
+    Format::FIRST.encode(value)
 }
 
 /// Decodes what [`encode`] produced, all of it.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, CodecError> {
-    match decode_start(bytes)? {
-        (value, []) => Ok(value),
-        _ => Err(CodecError::Malformed),
-    }
-}
-
-/// Decodes a value from the start of `bytes`, and gives the rest.
-fn decode_start<T: DeserializeOwned>(bytes: &[u8]) -> Result<(T, &[u8]), CodecError> {
-    match bytes.split_first() {
-        Some((&FORMAT, body)) => postcard::take_from_bytes(body).map_err(|_| CodecError::Malformed),
-        Some((&other, _)) => Err(CodecError::Format(other)),
-        None => Err(CodecError::Malformed),
-    }
+    Format::FIRST.decode(bytes)
 }
 
 /// The encoding of a `T`, for those who need it more than once or only in part.
-#[derive(Clone, PartialEq)]
-pub(crate) struct Encoded<T>(pub Bytes, PhantomData<T>);
+#[derive(Clone)]
+pub(crate) struct Encoded<T>(pub Bytes, Format<T>);
+
+impl<T> Encoded<T> {
+    /// `bytes`, which are expected to be in `format`.
+    pub fn new(bytes: Bytes, format: Format<T>) -> Self {
+        Self(bytes, format)
+    }
+}
+
+impl<T> PartialEq for Encoded<T> {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+}
 
 impl<T: Serialize> Encoded<T> {
+    /// `value` in the first format.
     pub fn of(value: &T) -> Self {
-        encode(value).into()
+        Self(encode(value), Format::FIRST)
     }
 
     /// What [`size`] gives for the value.
     pub fn size(&self) -> usize {
-        self.0.len().saturating_sub(size_of_val(&FORMAT))
+        self.0.len().saturating_sub(size_of_val(&FIRST))
     }
 }
 
 impl<T: DeserializeOwned> Encoded<T> {
     pub fn decode(&self) -> Result<T, CodecError> {
-        decode(&self.0)
+        self.1.decode(&self.0)
     }
 
     /// Decodes only its first fields, which must be those of `First`.
     pub fn decode_first<First: DeserializeOwned>(&self) -> Result<First, CodecError> {
-        decode_start(&self.0).map(|(first, _)| first)
-    }
-}
-
-impl<T> From<Bytes> for Encoded<T> {
-    fn from(bytes: Bytes) -> Self {
-        Self(bytes, PhantomData)
+        Format::new(self.1.0).decode_start(&self.0).map(|(first, _)| first)
     }
 }
 
@@ -115,7 +168,14 @@ mod tests {
 
     #[test]
     fn a_newer_format_is_refused() {
-        assert_eq!(decode::<u8>(&[FORMAT + 1, 7]), Err(CodecError::Format(FORMAT + 1)));
+        assert_eq!(decode::<u8>(&[FIRST + 1, 7]), Err(CodecError::Format(FIRST + 1)));
+    }
+
+    #[test]
+    fn a_type_with_a_format_of_its_own_reads_no_other() {
+        let second = Format::<u8>::new(2);
+        assert_eq!(second.decode(&second.encode(&7)), Ok(7));
+        assert_eq!(second.decode(&encode(&7u8)), Err(CodecError::Format(1)));
     }
 
     #[test]
@@ -137,8 +197,8 @@ mod tests {
 
     #[test]
     fn trailing_bytes_are_refused() {
-        assert_eq!(decode::<u8>(&[FORMAT, 7]), Ok(7));
-        assert_eq!(decode::<u8>(&[FORMAT, 7, 7]), Err(CodecError::Malformed));
+        assert_eq!(decode::<u8>(&[FIRST, 7]), Ok(7));
+        assert_eq!(decode::<u8>(&[FIRST, 7, 7]), Err(CodecError::Malformed));
     }
 
     #[test]

@@ -17,10 +17,10 @@ use pawl_storage::{
         EntityName, Entry, Extent, Kind, Name, ObjectId, Occupant, Path, Slot, Update, Vector,
     },
     replica::{Answer, Route},
-    table::{Table, Tables},
+    table::{ClientTable, Table, Tables},
 };
 
-const FIXED: Table<(EntityName, Slot), Fixed> = Table::new(6);
+const FIXED: Table<(EntityName, Slot), Fixed> = Table::of_client(ClientTable::Fixed);
 
 /// The most bytes that the fixed versions of one volume may take. Small files are among them whole.
 pub const MAX_FIXED_BYTES: usize = 64 << 20;

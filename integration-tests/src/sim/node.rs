@@ -24,7 +24,7 @@ use pawl_storage::{
     body::Chunks,
     model::{Interest, NodeId, Timestamp, VolumeId},
     replica::{Retention, State},
-    table::Space,
+    table::{ClientTable, Space},
 };
 use rand::Rng;
 use tokio::{
@@ -40,7 +40,7 @@ use super::{
 
 pub const VOLUME: VolumeId = VolumeId([7; 8]);
 /// What follows the volume in the key of a view's ceiling.
-const CEILINGS: [u8; 2] = [Space::Client as u8, 15];
+const CEILINGS: [u8; 2] = [Space::Client as u8, ClientTable::Ceilings as u8];
 
 /// Small, so that a checkpoint takes many pages.
 const CHECKPOINT_PAGE: usize = 600;

@@ -192,7 +192,7 @@ impl State {
         let mut bodies: Vec<_> = record.object.bodies().collect();
         change(Arc::make_mut(&mut record.object));
         record.version = self.stamped(&record.version, cause);
-        let encoded = Encoded::of(&*record);
+        let encoded = OBJECTS.encode(record);
         if id.is_directory() {
             self.last_directory = Some((encoded.clone(), record.clone()));
         }

@@ -91,10 +91,14 @@ impl CheckpointPage {
     }
 }
 
-fn read_row<K: Key, V: DeserializeOwned>(_: &Table<K, V>, key: &[u8], value: &[u8]) -> Result<V> {
+fn read_row<K: Key, V: DeserializeOwned>(
+    table: &Table<K, V>,
+    key: &[u8],
+    value: &[u8],
+) -> Result<V> {
     let mut rest = &key[1..];
     K::read(&mut rest).filter(|_| rest.is_empty()).ok_or(codec::CodecError::Malformed)?;
-    Ok(codec::decode(value)?)
+    Ok(table.format().decode(value)?)
 }
 
 impl State {

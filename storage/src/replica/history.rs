@@ -13,7 +13,6 @@ use super::{
 };
 use crate::{
     Result,
-    codec::Encoded,
     model::{Attributes, Change, Link, LinkId, Object, ObjectId, Origin, Timestamp, Update},
 };
 
@@ -109,7 +108,7 @@ impl State {
             && object.versions().all(|it| replaced.contains(&it.origin.dot));
         let past =
             Past { object: object.clone(), shown: shown.clone(), until: origin.clone(), replaced };
-        let (history, past) = (&mut self.ledger.history, Encoded::of(&past));
+        let (history, past) = (&mut self.ledger.history, PAST.encode(&past));
         let cost = body_bytes.saturating_add(past.size() as u64).max(LEAST_COST);
         for slot in shown.iter().filter(|_| is_emptied || !change.places.is_empty()) {
             self.tables.put(&DEPARTED, &(slot.clone(), id), &history.next);

@@ -11,47 +11,47 @@ use crate::{
         Chain, ChunkHash, Dot, Extent, NodeId, Object, ObjectId, Origin, SectionId, Slot,
         Timestamp, Update, Vector, WriterId,
     },
-    table::Table,
+    table::{ReplicaTable, Table},
 };
 
-pub const LEDGER: Table<(), Ledger> = Table::new(0);
+pub const LEDGER: Table<(), Ledger> = Table::of_replica(ReplicaTable::Ledger);
 /// The stable vector, a row for each entry.
-pub const STABLE: Table<(SectionId, WriterId), u64> = Table::new(1);
+pub const STABLE: Table<(SectionId, WriterId), u64> = Table::of_replica(ReplicaTable::Stable);
 /// The last update of every writer there has been.
-pub const CHAINS: Table<(SectionId, WriterId), Chain> = Table::new(2);
+pub const CHAINS: Table<(SectionId, WriterId), Chain> = Table::of_replica(ReplicaTable::Chains);
 /// Every update that is applied and not yet stable.
-pub const LOG: Table<(SectionId, Dot), Update> = Table::new(3);
-pub const OBJECTS: Table<ObjectId, Record> = Table::new(4);
+pub const LOG: Table<(SectionId, Dot), Update> = Table::of_replica(ReplicaTable::Log);
+pub const OBJECTS: Table<ObjectId, Record> = Table::of_replica(ReplicaTable::Objects);
 /// The names that have an object.
-pub const NAMES: Table<Slot, Occupancy> = Table::new(5);
+pub const NAMES: Table<Slot, Occupancy> = Table::of_replica(ReplicaTable::Names);
 /// The names that lost their last object to an update that may not be stable yet.
-pub const VACANCIES: Table<Slot, Vector> = Table::new(6);
+pub const VACANCIES: Table<Slot, Vector> = Table::of_replica(ReplicaTable::Vacancies);
 
 /// A checkpoint carries the tables whose tag is below this. The others are rebuilt from those, or are the replica's own.
 pub const CHECKPOINT_END: u8 = 16;
 
 /// The objects that are shown nowhere and wait to be purged.
-pub const GRAVES: Table<ObjectId, ()> = Table::new(16);
+pub const GRAVES: Table<ObjectId, ()> = Table::of_replica(ReplicaTable::Graves);
 /// Superseded bodies, with the updates that superseded them.
-pub const RETIRED: Table<RetiredKey, (Extent, Vector)> = Table::new(17);
+pub const RETIRED: Table<RetiredKey, (Extent, Vector)> = Table::of_replica(ReplicaTable::Retired);
 /// The directories whose move is overruled because it closes a cycle.
-pub const OVERRULED: Table<ObjectId, ()> = Table::new(18);
+pub const OVERRULED: Table<ObjectId, ()> = Table::of_replica(ReplicaTable::Overruled);
 /// The names that have more than one object, or an object with more than one content.
-pub const CONTESTED: Table<Slot, ()> = Table::new(19);
+pub const CONTESTED: Table<Slot, ()> = Table::of_replica(ReplicaTable::Contested);
 /// How far an incoming checkpoint has come. This row is in the checkpoint's space.
-pub const TRANSFER: Table<(), Cursor> = Table::new(20);
+pub const TRANSFER: Table<(), Cursor> = Table::of_replica(ReplicaTable::Transfer);
 
 /// The first updates of groups whose last has not come.
-pub const STAGED: Table<(SectionId, Dot), Update> = Table::new(21);
+pub const STAGED: Table<(SectionId, Dot), Update> = Table::of_replica(ReplicaTable::Staged);
 /// Objects as they were before each change, by the change's number.
-pub const PAST: Table<(ObjectId, u64), Past> = Table::new(22);
+pub const PAST: Table<(ObjectId, u64), Past> = Table::of_replica(ReplicaTable::Past);
 /// The objects that have left each name, with the number of the last such change.
-pub const DEPARTED: Table<(Slot, ObjectId), u64> = Table::new(23);
+pub const DEPARTED: Table<(Slot, ObjectId), u64> = Table::of_replica(ReplicaTable::Departed);
 /// For each number: its object, when this replica made the change, and the bytes that it costs to remember.
-pub const AGES: Table<u64, (ObjectId, Timestamp, u64)> = Table::new(24);
+pub const AGES: Table<u64, (ObjectId, Timestamp, u64)> = Table::of_replica(ReplicaTable::Ages);
 
 /// Who is sending the checkpoint. This row is in its space too.
-pub const SENDER: Table<(), NodeId> = Table::new(25);
+pub const SENDER: Table<(), NodeId> = Table::of_replica(ReplicaTable::Sender);
 
 pub type RetiredKey = (SectionId, (ChunkHash, [u8; 1]));
 

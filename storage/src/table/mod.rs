@@ -4,6 +4,7 @@
 //! table's own key. Keys of objects start with their section.
 
 mod key;
+mod register;
 
 use std::{
     cmp::Ordering,
@@ -16,11 +17,14 @@ use std::{
 use bytes::Bytes;
 use serde::{Serialize, de::DeserializeOwned};
 
-pub use self::key::Key;
+pub use self::{
+    key::Key,
+    register::{ChunkTable, ClientTable, ReplicaTable},
+};
 use crate::{
     Error, Result,
     backend::{Batch, Durability, MetadataBackend, Rows, Snapshot},
-    codec::{self, Encoded},
+    codec::{Encoded, Format},
     model::{SectionId, VolumeId},
 };
 
@@ -29,17 +33,52 @@ const COPY_BYTES: u64 = 1 << 20;
 /// Room for most keys, so that building one takes one allocation.
 const USUAL_KEY: usize = 56;
 
-/// Names a table, and the types of its keys and values.
-pub struct Table<K, V>(u8, PhantomData<fn(K) -> V>);
+/// Names a table, the type of its keys, and the type and format of its values.
+pub struct Table<K, V> {
+    tag: u8,
+    format: Format<V>,
+    key: PhantomData<fn(K)>,
+}
 
 impl<K, V> Table<K, V> {
-    /// The table with this `tag`, which is part of the stored format and less than 255.
-    pub const fn new(tag: u8) -> Self {
-        Self(tag, PhantomData)
+    const fn new(tag: u8) -> Self {
+        Self { tag, format: Format::FIRST, key: PhantomData }
+    }
+
+    /// A table of [`Space::Replica`] and [`Space::Checkpoint`].
+    pub(crate) const fn of_replica(table: ReplicaTable) -> Self {
+        Self::new(table as u8)
+    }
+
+    /// A table of [`Space::Client`].
+    pub const fn of_client(table: ClientTable) -> Self {
+        Self::new(table as u8)
+    }
+
+    /// A table of [`Space::Chunks`].
+    pub(crate) const fn of_chunks(table: ChunkTable) -> Self {
+        Self::new(table as u8)
+    }
+
+    /// The same table, with values in a later format. A migration must rewrite the rows that are stored.
+    #[must_use]
+    pub const fn in_format(self, number: u8) -> Self {
+        Self { format: Format::new(number), ..self }
     }
 
     pub(crate) const fn tag(&self) -> u8 {
-        self.0
+        self.tag
+    }
+
+    pub(crate) const fn format(&self) -> Format<V> {
+        self.format
+    }
+
+    pub(crate) fn encode(&self, value: &V) -> Encoded<V>
+    where
+        V: Serialize,
+    {
+        Encoded::new(self.format.encode(value), self.format)
     }
 }
 
@@ -50,10 +89,9 @@ pub enum Space {
     Replica = 0,
     /// A peer's replica, while its checkpoint arrives.
     Checkpoint = 1,
-    /// This node's views and outbox. Its tables are declared where they are used: 0 to 2, 5 and 15 views, 3 outbox, 4 pauses,
-    /// 6 fixed versions, 7 retained bodies, 8 ways, 9 pins, 10 and 11 journal, 12 reckoning, 13 scrub, 14 briefing.
+    /// This node's views and outbox.
     Client = 2,
-    /// Where this node's chunks are: tables 0 and 1 on its disk, 2 and 3 in a bucket.
+    /// Where this node's chunks are.
     Chunks = 3,
 }
 
@@ -113,12 +151,12 @@ impl Tables {
             (None, Some(snapshot)) => snapshot.get(&key)?,
             (None, None) => None,
         };
-        Ok(value.map(Encoded::from))
+        Ok(value.map(|bytes| Encoded::new(bytes, table.format)))
     }
 
     /// Sets `key` to `value`.
     pub fn put<K: Key, V: Serialize>(&mut self, table: &Table<K, V>, key: &K, value: &V) {
-        self.writes.insert(self.key(table, key), Some(codec::encode(value)));
+        self.writes.insert(self.key(table, key), Some(table.format.encode(value)));
     }
 
     /// The same, for a value that is encoded already.
@@ -138,7 +176,7 @@ impl Tables {
 
     /// Sets `key` to `value`, or deletes it if there is none.
     pub fn set<K: Key, V: Serialize>(&mut self, table: &Table<K, V>, key: &K, value: Option<&V>) {
-        self.writes.insert(self.key(table, key), value.map(codec::encode));
+        self.writes.insert(self.key(table, key), value.map(|value| table.format.encode(value)));
     }
 
     /// Every row, in key order.
@@ -175,10 +213,11 @@ impl Tables {
             Bound::Excluded(key) => [table.relative(key), vec![0]].concat(),
             Bound::Unbounded => prefix.clone(),
         };
-        self.raw(&start, &prefix_end(prefix)).map(|row| {
+        let format = table.format;
+        self.raw(&start, &prefix_end(prefix)).map(move |row| {
             let (key, value) = row?;
             let key = K::read(&mut &key[1..]).ok_or(Error::Inconsistent("a key is malformed"))?;
-            Ok((key, value.into()))
+            Ok((key, Encoded::new(value, format)))
         })
     }
 
@@ -266,7 +305,7 @@ impl Tables {
     fn key<K: Key, V>(&self, table: &Table<K, V>, key: &K) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(USUAL_KEY);
         bytes.extend(self.volume.0);
-        bytes.extend([self.space as u8, table.0]);
+        bytes.extend([self.space as u8, table.tag]);
         key.write(&mut bytes);
         bytes
     }
@@ -279,7 +318,7 @@ impl Tables {
 impl<K, V> Table<K, V> {
     fn relative(&self, key: &impl Key) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(USUAL_KEY);
-        bytes.push(self.0);
+        bytes.push(self.tag);
         key.write(&mut bytes);
         bytes
     }

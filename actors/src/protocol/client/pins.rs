@@ -5,12 +5,12 @@ use std::collections::BTreeSet;
 use pawl_storage::{
     Result,
     model::Path,
-    table::{Table, Tables},
+    table::{ClientTable, Table, Tables},
 };
 
 use super::Client;
 
-const PINS: Table<(), BTreeSet<Path>> = Table::new(9);
+const PINS: Table<(), BTreeSet<Path>> = Table::of_client(ClientTable::Pins);
 
 pub(super) fn load(tables: &Tables) -> Result<BTreeSet<Path>> {
     Ok(tables.get(&PINS, &())?.unwrap_or_default())

@@ -6,7 +6,7 @@ use pawl_storage::{
     Result,
     model::{NodeId, Update, Vector},
     replica::Ledger,
-    table::{Table, Tables},
+    table::{ClientTable, Table, Tables},
 };
 
 use super::Client;
@@ -14,7 +14,7 @@ use crate::protocol::{loss::Loss, view::View};
 
 /// The removed replicas for which the views have been released. That is done once for each, so that a replica which is emptied or
 /// restored later is refused as ever.
-const RECKONED: Table<(), BTreeSet<NodeId>> = Table::new(12);
+const RECKONED: Table<(), BTreeSet<NodeId>> = Table::of_client(ClientTable::Reckoned);
 
 pub(super) fn load(tables: &Tables) -> Result<BTreeSet<NodeId>> {
     Ok(tables.get(&RECKONED, &())?.unwrap_or_default())

@@ -7,12 +7,13 @@ use std::{collections::BTreeMap, time::Duration};
 use pawl_storage::{
     Result,
     model::{ChunkHash, Extent, Timestamp},
-    table::{Table, Tables},
+    table::{ClientTable, Table, Tables},
 };
 
 use super::Client;
 
-const RETAINED: Table<(ChunkHash, [u8; 1]), (Extent, i64)> = Table::new(7);
+const RETAINED: Table<(ChunkHash, [u8; 1]), (Extent, i64)> =
+    Table::of_client(ClientTable::Retained);
 
 /// Further bodies are not retained.
 const MAX_BODIES: usize = 65_536;

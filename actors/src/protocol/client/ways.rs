@@ -9,13 +9,13 @@ use pawl_storage::{
     Result,
     model::{Entry, ObjectId, Occupant, Update, Vector, Winners},
     replica::{Answer, Route},
-    table::{Table, Tables},
+    table::{ClientTable, Table, Tables},
 };
 
 use super::Client;
 use crate::protocol::{reading::Reading, sections::Sections, view::View};
 
-const WAYS: Table<ObjectId, (Occupant, Winners)> = Table::new(8);
+const WAYS: Table<ObjectId, (Occupant, Winners)> = Table::of_client(ClientTable::Ways);
 
 #[derive(Default)]
 pub(super) struct Ways(BTreeMap<ObjectId, (Occupant, Winners)>);

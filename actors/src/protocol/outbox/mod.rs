@@ -26,7 +26,7 @@ use pawl_storage::{
         Author, Dot, Draft, EntityName, Extent, NodeId, SectionId, Timestamp, Update, Vector,
         Writer,
     },
-    table::{Table, Tables},
+    table::{ClientTable, Table, Tables},
 };
 
 use super::{
@@ -37,7 +37,8 @@ use super::{
 };
 
 /// A post is stored with its node.
-const UPDATES: Table<Dot, (Update, Option<NodeId>, Enclosed)> = Table::new(3);
+const UPDATES: Table<Dot, (Update, Option<NodeId>, Enclosed)> =
+    Table::of_client(ClientTable::Outbox);
 
 /// The most bytes of updates, which are kept in memory. Their bodies have a limit of their own.
 const MAX_UPDATE_BYTES: usize = 32 << 20;

@@ -11,7 +11,7 @@ use pawl_storage::{
     codec,
     model::{EntityName, Extent, ObjectId, SectionId, Slot, Vector},
     replica::Answer,
-    table::{Table, Tables},
+    table::{ClientTable, Table, Tables},
 };
 
 use super::{
@@ -20,8 +20,8 @@ use super::{
 };
 use crate::protocol::loss::Loss;
 
-const RECORDS: Table<u64, Record> = Table::new(10);
-const SERIAL: Table<(), u64> = Table::new(11);
+const RECORDS: Table<u64, Record> = Table::of_client(ClientTable::Journal);
+const SERIAL: Table<(), u64> = Table::of_client(ClientTable::Serial);
 
 /// The most transactions, the most of those and ordinary writes together, and the most bytes of their works.
 const LIMITS: (usize, usize, usize) = (1024, 65_536, 2 * MAX_WORK_BYTES);

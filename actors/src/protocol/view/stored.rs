@@ -5,17 +5,17 @@ use std::collections::BTreeMap;
 use pawl_storage::{
     Error, Result,
     model::{EntityName, Vector},
-    table::{Key, Table, Tables},
+    table::{ClientTable, Key, Table, Tables},
 };
 
 use super::{Overflow, Subject, View, ViewEntry};
 use crate::protocol::session::Session;
 
-const FLOORS: Table<EntityName, Vector> = Table::new(0);
-const ENTRIES: Table<(EntityName, Subject), ViewEntry> = Table::new(1);
-const OVERFLOWS: Table<EntityName, Overflow> = Table::new(2);
-const SESSIONS: Table<EntityName, Session> = Table::new(5);
-const CEILINGS: Table<EntityName, Vector> = Table::new(15);
+const FLOORS: Table<EntityName, Vector> = Table::of_client(ClientTable::Floors);
+const ENTRIES: Table<(EntityName, Subject), ViewEntry> = Table::of_client(ClientTable::Entries);
+const OVERFLOWS: Table<EntityName, Overflow> = Table::of_client(ClientTable::Overflows);
+const SESSIONS: Table<EntityName, Session> = Table::of_client(ClientTable::Sessions);
+const CEILINGS: Table<EntityName, Vector> = Table::of_client(ClientTable::Ceilings);
 
 /// Reads the view of every entity.
 pub fn load(tables: &Tables) -> Result<BTreeMap<EntityName, View>> {

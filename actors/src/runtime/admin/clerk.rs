@@ -7,7 +7,7 @@ use pawl_storage::{
     backend::Durability,
     codec,
     model::{NodeId, SectionId, Vector, VolumeId},
-    table::{Space, Table, Tables},
+    table::{ClientTable, Space, Table, Tables},
 };
 use ractor::ActorProcessingErr;
 use tokio::time::timeout;
@@ -24,7 +24,7 @@ use crate::{
 };
 
 /// The last briefing, with which a restricted node starts.
-const BRIEFING: Table<(), Briefing> = Table::new(14);
+const BRIEFING: Table<(), Briefing> = Table::of_client(ClientTable::Briefing);
 
 /// How long a request for one waits for news. After that it takes even an older catalog, since the newer may be lost.
 const BRIEF_WAIT: Duration = Duration::from_secs(60);

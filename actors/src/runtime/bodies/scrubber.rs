@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use pawl_storage::{
     backend::{Durability, MetadataBackend},
     replica::Position,
-    table::{Space, Table, Tables},
+    table::{ClientTable, Space, Table, Tables},
 };
 use ractor::ActorProcessingErr;
 use tokio::time::{Instant, timeout_at};
@@ -18,7 +18,7 @@ use crate::{
 /// Where the scrub that is under way has come to, and the second in which the last one ended.
 type Progress = (Option<Position>, i64);
 
-const PROGRESS: Table<(), Progress> = Table::new(13);
+const PROGRESS: Table<(), Progress> = Table::of_client(ClientTable::Scrub);
 
 /// How soon a replica that cannot be read is tried again.
 const RETRY: Duration = Duration::from_secs(5);

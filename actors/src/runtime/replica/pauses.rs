@@ -8,11 +8,11 @@ use pawl_storage::{
     Result,
     backend::{Durability, MetadataBackend},
     model::{NodeId, VolumeId},
-    table::{Space, Table, Tables},
+    table::{ClientTable, Space, Table, Tables},
 };
 use tokio::sync::watch;
 
-const PAUSED: Table<(), BTreeSet<NodeId>> = Table::new(4);
+const PAUSED: Table<(), BTreeSet<NodeId>> = Table::of_client(ClientTable::Pauses);
 
 pub struct Pauses {
     backend: Mutex<Arc<dyn MetadataBackend>>,

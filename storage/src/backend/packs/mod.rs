@@ -28,12 +28,12 @@ use super::{
 use crate::{
     Error, Result,
     model::{ChunkHash, VolumeId},
-    table::{Space, Table, Tables},
+    table::{ChunkTable, Space, Table, Tables},
 };
 
-const INDEX: Table<ChunkHash, Location> = Table::new(0);
+const INDEX: Table<ChunkHash, Location> = Table::of_chunks(ChunkTable::DiskIndex);
 /// The index has every record before this.
-const CURSOR: Table<(), Location> = Table::new(1);
+const CURSOR: Table<(), Location> = Table::of_chunks(ChunkTable::DiskCursor);
 
 /// A start reads at most about this much.
 const PACK_BYTES: u64 = 64 << 20;

@@ -41,13 +41,13 @@ use super::{ChunkBackend, Durability, MetadataBackend, Remote, create_directory}
 use crate::{
     Error, Result, codec,
     model::{ChunkHash, VolumeId},
-    table::{Space, Table, Tables},
+    table::{ChunkTable, Space, Table, Tables},
 };
 
-const INDEX: Table<ChunkHash, Location> = Table::new(2);
-const PACKS: Table<ChunkHash, Usage> = Table::new(3);
+const INDEX: Table<ChunkHash, Location> = Table::of_chunks(ChunkTable::BucketIndex);
+const PACKS: Table<ChunkHash, Usage> = Table::of_chunks(ChunkTable::BucketPacks);
 /// Has its one row once `PACKS` has every pack that this directory has uploaded. An index that was lost does not, at first.
-const IS_COMPLETE: Table<(), ()> = Table::new(40);
+const IS_COMPLETE: Table<(), ()> = Table::of_chunks(ChunkTable::BucketComplete);
 
 /// How soon a scan that could not read every pack is repeated.
 const RESCAN_INTERVAL: Duration = Duration::from_secs(15);
