@@ -52,6 +52,7 @@ fn a_thousand_seeds_keep_every_promise() {
         "replica imprecise",
         "replica reshaped",
         "replica restored or emptied",
+        "section displaced",
         "section point followed",
         "stale replica refused",
         "stale replica served another file",
@@ -66,6 +67,8 @@ fn a_thousand_seeds_keep_every_promise() {
         "view supplied a directory's attributes",
         "write held up in the outbox",
         "write posted",
+        "write refused by a full disk",
+        "version set aside",
         "writes follow reads waived",
     ] {
         assert!(reached.contains_key(path), "no seed reached \"{path}\": {reached:#?}");
@@ -229,6 +232,21 @@ fn a_view_that_is_not_imported_is_caught() {
 #[test]
 fn abandoning_the_log_of_a_damaged_replica_is_caught() {
     assert_caught_from(80, Bug::AbandonLogs, Checker::Convergence);
+}
+
+#[test]
+fn serving_from_an_emptied_replica_is_caught() {
+    assert_caught(Bug::ServeEmptied, Checker::NothingLost);
+}
+
+#[test]
+fn dropping_a_loser_is_caught() {
+    assert_caught(Bug::DropLosers, Checker::NothingLost);
+}
+
+#[test]
+fn sweeping_what_a_lost_horizon_held_is_caught() {
+    assert_caught(Bug::NoStandIns, Checker::CausalCuts);
 }
 
 #[test]

@@ -2,20 +2,18 @@
 
 use std::{fs, io, path::PathBuf};
 
-use pawl_actors::{
-    runtime::{Host, Inventory, blocking},
-    transport::Identity,
-};
+use pawl_actors::runtime::{Host, blocking};
 use pawl_storage::{
     backend::{create_directory, sync_directory, write_file},
     body::Chunks,
-    codec::{self, CodecError},
+    codec::CodecError,
 };
 
 use crate::{
     config::MetadataKind,
     directory::Directory,
     error::{Error, Explain, Result},
+    migration::{Rows, Stored, decode_backup, encode_backup},
 };
 
 /// It has the identity and the inventory, and is written last.
@@ -45,8 +43,7 @@ pub async fn create(
     let has_gaps = inventory.has_gaps;
     blocking(move || {
         copy_settings(&source, &target)?;
-        write_file(&identity_path(&target), &codec::encode(&(source.identity()?, inventory)))
-            .explain()
+        write_file(&identity_path(&target), &encode_backup(source.identity()?, inventory)).explain()
     })
     .await?;
     let incomplete = || {
@@ -59,8 +56,8 @@ pub async fn create(
 pub fn restore(backup: &Directory, target: &Directory, progress: impl Fn(u64)) -> Result {
     let not_a_backup =
         || Error::failed(format_args!("{:?} is not a backup, or not a whole one", backup.path()));
-    let (identity, inventory): (Identity, Inventory) = match fs::read(identity_path(backup))
-        .map(|bytes| codec::decode(&bytes))
+    let (Stored { identity, rows }, inventory) = match fs::read(identity_path(backup))
+        .map(|bytes| decode_backup(&bytes))
     {
         Ok(Ok(whole)) => whole,
         Ok(Err(cause @ CodecError::Format(_))) => {
@@ -130,9 +127,14 @@ pub fn restore(backup: &Directory, target: &Directory, progress: impl Fn(u64)) -
         }
         backend.sync().explain()?;
     }
-    if !target.is_node() {
-        target.save_identity(&identity).explain()?;
-    }
+    // The directory's own identity may have a newer certificate, and its own views may be an earlier release's.
+    let own = target.is_node().then(|| target.stored_identity()).transpose()?;
+    let stored = match own {
+        Some(own) if rows == Rows::Current => own,
+        Some(own) => Stored { rows, ..own },
+        None => Stored { identity, rows },
+    };
+    stored.save(target).explain()?;
     fs::remove_file(&restoring).map_err(Error::io("remove", &restoring))?;
     sync_directory(target.path()).explain()?;
     let incomplete = || {

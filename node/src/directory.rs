@@ -9,12 +9,13 @@ use std::{
 };
 
 use pawl_actors::transport::{Identity, Invites};
-use pawl_storage::{backend::write_file, codec, model::VolumeId};
+use pawl_storage::model::VolumeId;
 use tracing::warn;
 
 use crate::{
     config::Config,
     error::{Error, Result},
+    migration::{Rows, Stored},
 };
 
 const SOCKET: &str = "control.sock";
@@ -103,9 +104,13 @@ impl Directory {
     }
 
     pub fn identity(&self) -> Result<Identity> {
+        self.stored_identity().map(|stored| stored.identity)
+    }
+
+    pub fn stored_identity(&self) -> Result<Stored> {
         let path = self.identity_path();
         match fs::read(&path) {
-            Ok(bytes) => codec::decode(&bytes)
+            Ok(bytes) => Stored::decode(&bytes)
                 .map_err(|cause| Error::failed(format_args!("cannot read {path:?}: {cause}"))),
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
                 Err(Error::failed(format_args!(
@@ -118,7 +123,12 @@ impl Directory {
     }
 
     pub fn save_identity(&self, identity: &Identity) -> pawl_storage::Result<()> {
-        write_file(&self.identity_path(), &codec::encode(identity))
+        // `pawl node renew` can come between an upgrade and the start that migrates.
+        let rows = match self.is_node() {
+            true => self.stored_identity().map_or(Rows::Earlier, |stored| stored.rows),
+            false => Rows::Current,
+        };
+        Stored { identity: identity.clone(), rows }.save(self)
     }
 
     /// A copy can have lost its modes. The identity has keys, and the views have the environments of transactions.

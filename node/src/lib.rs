@@ -28,6 +28,7 @@ mod enrolment;
 mod error;
 mod http;
 mod launch;
+mod migration;
 mod mount;
 mod node;
 mod recovery;

@@ -14,6 +14,7 @@ use crate::{
     directory::Directory,
     error::{Error, Explain, Result},
     http::{self, Exporter},
+    migration::open_migrated,
     mount::Mounts,
     resolvers,
     transactions::Transactions,
@@ -48,7 +49,7 @@ impl Node {
                 directory.config_path()
             ))
         };
-        let (name, id) = (identity.name.clone(), identity.id);
+        let name = identity.name.clone();
         let network = Network::bind(identity, config.listen)
             .map_err(|error| remedy(error.to_string(), "listen"))?;
         network.keep_expulsion_in(directory.path().join("removed"));
@@ -62,7 +63,7 @@ impl Node {
         };
         let tls = config.tls.clone().map(|tls| http::acceptor(&inside(tls))).transpose()?;
         let (opened, storage) = (directory.clone(), config.storage.clone());
-        let backends = blocking(move || opened.open_backends(&storage, id)).await?;
+        let backends = blocking(move || open_migrated(&opened, &storage)).await?;
         let exporter = Exporter::new()?;
         let home = directory.clone();
         let setup = Setup {

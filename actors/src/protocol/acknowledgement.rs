@@ -30,14 +30,30 @@ pub struct Members {
     pub open: Interest,
     /// The nodes that may no longer use the volume.
     pub barred: BTreeSet<NodeId>,
-    /// Whether a node was removed while it had a replica. Then something may be lost for good.
-    pub is_bereft: bool,
+    /// The nodes that may.
+    pub users: BTreeSet<NodeId>,
+    /// The nodes that were removed while they had a replica.
+    pub lost: BTreeSet<NodeId>,
+    /// Which replicas have served the volume.
+    pub service: Service,
+}
+
+/// What the catalog says of a volume's service. An empty replica cannot tell by itself whether the volume is new, or its
+/// own data is gone.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Service {
+    /// Some replica has served the volume, so it may have files.
+    pub has_begun: bool,
+    /// This member has.
+    pub has_included_me: bool,
+    /// No full replica has served since the last one was lost.
+    pub is_interrupted: bool,
 }
 
 /// How a member came by its portion.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
-    /// It was there when the volume was created, so had nothing to catch up on.
+    /// It was named when the volume was created. It has nothing to catch up on until the volume has been served.
     Founder,
     /// It was added later.
     Added,
@@ -58,8 +74,15 @@ impl Members {
             standing,
             open: Interest::All,
             barred: BTreeSet::new(),
-            is_bereft: false,
+            users: BTreeSet::new(),
+            lost: BTreeSet::new(),
+            service: Service::default(),
         }
+    }
+
+    /// Whether a node was removed while it had a replica. Then something may be lost for good.
+    pub fn is_bereft(&self) -> bool {
+        !self.lost.is_empty()
     }
 
     /// The sections that this member and `peer` both hold.

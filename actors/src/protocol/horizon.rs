@@ -7,6 +7,9 @@
 //!
 //! A horizon's name is never used again once the client has let go of it, so a release cannot
 //! overtake a use.
+//!
+//! When a replica has been lost, the others register a *stand-in* for each client, in place of the horizons that only
+//! the lost one had. The client releases it once the writes that were under way then are safe.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -19,7 +22,7 @@ use pawl_storage::{
     model::{
         Change, Content, Kind, LinkId, Name, NodeId, Object, ObjectId, Place, SectionId, Slot,
     },
-    replica::State,
+    replica::{STAND_IN_SUFFIX, State},
 };
 
 use super::seed::Seed;
@@ -37,6 +40,9 @@ pub struct Horizons {
     node: NodeId,
     current: Option<Current>,
     issued: Vec<Weak<Name>>,
+    /// For each stand-in, the horizons that were in use when the client first heard of it.
+    stand_ins: BTreeMap<Name, Vec<Weak<Name>>>,
+    has_taken: bool,
 }
 
 struct Current {
@@ -54,20 +60,24 @@ impl Current {
 impl Horizons {
     /// Starts with none.
     pub fn new(node: NodeId) -> Self {
-        Self { node, current: None, issued: Vec::new() }
+        Self {
+            node,
+            current: None,
+            issued: Vec::new(),
+            stand_ins: BTreeMap::new(),
+            has_taken: false,
+        }
     }
 
     /// The horizon for a write that begins now.
     pub fn take(&mut self, seed: &mut Seed, now: Duration) -> Horizon {
         self.expire(now);
         let current = self.current.get_or_insert_with(|| {
-            let name = format!("{}.{:016x}", self.node, seed.number() as u64);
-            #[expect(clippy::expect_used, reason = "hex digits and a dot make a valid name")]
-            let horizon = Arc::new(Name::new(name).expect("a valid name"));
+            let horizon = Arc::new(fresh_name(self.node, seed, ""));
             self.issued.push(Arc::downgrade(&horizon));
             Current { horizon, taken: now, used: now }
         });
-        current.used = now;
+        (current.used, self.has_taken) = (now, true);
         current.horizon.clone()
     }
 
@@ -79,13 +89,36 @@ impl Horizons {
     /// Whether any write of this start has used `name` or may yet.
     pub fn is_in_use(&mut self, name: &Name, now: Duration) -> bool {
         self.expire(now);
-        self.issued.iter().filter_map(Weak::upgrade).any(|horizon| *horizon == *name)
+        if !name.as_bytes().ends_with(STAND_IN_SUFFIX.as_bytes()) {
+            return self.issued.iter().filter_map(Weak::upgrade).any(|horizon| *horizon == *name);
+        }
+        let stood_for = self.stand_ins.entry(name.clone()).or_insert_with(|| self.issued.clone());
+        let is_in_use = stood_for.iter().any(|horizon| horizon.strong_count() > 0);
+        if !is_in_use {
+            self.stand_ins.remove(name);
+        }
+        is_in_use
+    }
+
+    /// Whether any write of this start has taken one.
+    pub fn has_taken(&self) -> bool {
+        self.has_taken
+    }
+
+    /// Lets go of the current horizon without waiting for it to be idle.
+    pub fn end_current(&mut self) {
+        self.current = None;
     }
 
     fn expire(&mut self, now: Duration) {
         self.current.take_if(|current| current.has_expired(now));
         self.issued.retain(|horizon| horizon.strong_count() > 0);
     }
+}
+
+fn fresh_name(node: NodeId, seed: &mut Seed, suffix: &str) -> Name {
+    #[expect(clippy::expect_used, reason = "hex digits, a dot and our suffix make a valid name")]
+    Name::new(format!("{node}.{:016x}{suffix}", seed.number() as u64)).expect("a valid name")
 }
 
 /// Whether `horizon` is one of `node`'s.
@@ -119,6 +152,21 @@ pub(super) fn register(
     if is_registered(state, section, &name)? {
         return Ok(BTreeMap::new());
     }
+    Ok([registration(section, name, seed)].into())
+}
+
+/// The changes that register a stand-in for each of `users`.
+pub(super) fn stand_ins(
+    section: SectionId,
+    users: &BTreeSet<NodeId>,
+    seed: &mut Seed,
+) -> BTreeMap<ObjectId, Change> {
+    let each =
+        |&user| registration(section, fresh_name(user, seed, STAND_IN_SUFFIX), seed.number());
+    users.iter().map(each).collect()
+}
+
+fn registration(section: SectionId, name: Name, seed: u128) -> (ObjectId, Change) {
     let (new, place) =
         (Object::default(), Place::linked(Slot { directory: section.horizons(), name }));
     let change = Change {
@@ -126,7 +174,7 @@ pub(super) fn register(
         content: new.content.set(Content::default()),
         ..Change::default()
     };
-    Ok([(ObjectId::fresh(section, Kind::File, seed, 0), change)].into())
+    (ObjectId::fresh(section, Kind::File, seed, 0), change)
 }
 
 pub(super) fn release(state: &State, name: &Name) -> Result<BTreeMap<ObjectId, Change>> {

@@ -10,8 +10,8 @@ use bytes::Bytes;
 use pawl_storage::{
     codec,
     model::{
-        ChunkHash, Extent, Interest, Name, NodeId, Path, SectionId, Timestamp, Update, Vector,
-        VolumeName,
+        ChunkHash, Extent, Interest, Name, NodeId, Path, SectionId, Slot, Timestamp, Update,
+        Vector, VolumeName,
     },
     replica::{CheckpointPage, Cursor, Digest, Position, Relics, Version},
 };
@@ -38,7 +38,7 @@ pub trait Call: Into<Request> {
     fn reply(response: Response) -> Option<Self::Reply>;
 }
 
-/// Declares the calls. Their order is part of the wire format, so new ones go last.
+/// Declares the calls. Any change to them is a change of the protocol's version.
 macro_rules! calls {
     ($($name:ident => $reply:ty,)*) => {
         /// Any request.
@@ -101,6 +101,7 @@ calls! {
     Renew => (Bytes, i64),
     Brief => Briefing,
     Petition => (),
+    Unreached => Vec<Slot>,
 }
 
 /// Hands updates from an outbox to a replica, which fetches their bodies before it replies.
@@ -247,6 +248,10 @@ pub struct Scrubbed {
 /// Asks a replica for the digest of a section.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Summarize(pub SectionId);
+
+/// Asks a replica for the names of the first objects that no path reaches.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Unreached;
 
 /// Asks a node that is about to be removed to hand on all that it has. It names the volumes in which it could not.
 #[derive(Clone, Debug, Serialize, Deserialize)]

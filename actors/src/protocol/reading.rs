@@ -178,7 +178,11 @@ impl Read {
             Wanted::Conflicts { after } => {
                 let look = |route: &Route| {
                     let answer = state.answer(&Query::at(route.clone()))?;
-                    let is_open = answer.last().is_some_and(|entry| entry.items().len() > 1);
+                    let directories =
+                        answer.directory_ids(route.path.names().len().saturating_sub(1));
+                    let set_aside = state.entry(&directories, &Name::set_aside_directory())?;
+                    let is_open = answer.last().is_some_and(|entry| entry.items().len() > 1)
+                        || !set_aside.occupants.is_empty();
                     Ok(is_open.then_some(answer))
                 };
                 cursors.page(after, now, || state.conflicts(after.base.section), look)?

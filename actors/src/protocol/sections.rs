@@ -2,6 +2,9 @@
 //!
 //! A section appears at a *section point*, an object of its parent section. The directories that lead there are fixed in
 //! place for good. So every node can tell from a path alone which section it leads into, without the parent's replicas.
+//!
+//! Two sides of a partition can declare sections whose paths clash. One keeps its path, and the other gets the name of a
+//! loser. Every node works out the same name here as the parent's replicas do in `State::uncover`.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -43,6 +46,23 @@ impl Section {
         })
     }
 
+    /// Takes the name of a loser where its path leads to the point of `other`, unless it keeps that name itself.
+    fn give_way_to(&mut self, other: &Self) {
+        let depth = other.path.names().len();
+        if self.parent() != other.parent() || !self.path.names().starts_with(other.path.names()) {
+            return;
+        }
+        let mut names = self.path.names().to_vec();
+        names[depth - 1] = match self.way.get(depth) {
+            Some(&directory) => names[depth - 1].displaced_by_section(directory),
+            None if other.id < self.id => names[depth - 1].of_displaced_section(self.id),
+            None => return,
+        };
+        if let Ok(path) = names.try_into() {
+            self.path = path;
+        }
+    }
+
     /// The section that its point is in.
     pub fn parent(&self) -> SectionId {
         self.way.first().map_or(SectionId::ROOT, |top| top.section)
@@ -60,10 +80,18 @@ pub struct Sections(BTreeMap<SectionId, Section>);
 
 impl Sections {
     /// Notes `section`, unless it is malformed. Each step into one must use up a name, or a route would never end.
-    pub fn add(&mut self, section: Section) {
-        if !section.way.is_empty() && section.way.len() == section.path.names().len() {
-            self.0.entry(section.id).or_insert(section);
+    pub fn add(&mut self, mut section: Section) {
+        if section.way.is_empty()
+            || section.way.len() != section.path.names().len()
+            || self.0.contains_key(&section.id)
+        {
+            return;
         }
+        for other in self.0.values_mut() {
+            section.give_way_to(other);
+            other.give_way_to(&section);
+        }
+        self.0.insert(section.id, section);
     }
 
     /// Each of them. The root is not among them.
@@ -155,5 +183,30 @@ fn a_section_whose_way_does_not_fit_its_path_is_ignored()
         });
     }
     assert_eq!(sections, Sections::default());
+    Ok(())
+}
+
+#[test]
+fn sections_whose_paths_clash_get_the_same_paths_in_any_order()
+-> Result<(), pawl_storage::model::PathError> {
+    let directory = ObjectId::fresh(SectionId::ROOT, pawl_storage::model::Kind::Directory, 1, 0);
+    let mut declared = Vec::new();
+    for (id, path) in [(1, "s"), (3, "s"), (5, "s"), (7, "s/t")] {
+        let path = Path::parse(path)?;
+        let way = [ObjectId::ROOT, directory][..path.names().len()].to_vec();
+        declared.push(Section { id: SectionId(id), path, way });
+    }
+    let mut results = Vec::new();
+    for _ in 0..declared.len() {
+        declared.rotate_left(1);
+        let mut sections = Sections::default();
+        declared.iter().for_each(|section| sections.add(section.clone()));
+        for id in sections.ids() {
+            assert_eq!(sections.route(sections.path(id).into()), id.top().into());
+        }
+        results.push(sections);
+    }
+    assert!(results.iter().all(|it| *it == results[0]));
+    assert_eq!(results[0].path(SectionId(1)), Path::parse("s")?);
     Ok(())
 }

@@ -227,11 +227,6 @@ pub enum AccessError {
     /// Nothing was there at the time that it asks for.
     #[error("{0} did not exist at that time; `pawl history` shows when it did")]
     NotThen(Path),
-    /// A restore has had to leave out these many names.
-    #[error(
-        "all was restored but {1} name(s) that are now of another kind, such as {0}; move those aside and restore again"
-    )]
-    InTheWay(Path, usize),
     /// Another write of the same path is taking too long.
     #[error("another write of {0} is still under way; try again")]
     Busy(Path),
@@ -279,7 +274,6 @@ impl AccessError {
             | Self::OtherVolume(_)
             | Self::Forgotten(_)
             | Self::NotThen(_)
-            | Self::InTheWay(..)
             | Self::Local(Refusal::Failed(_))
             | Self::Storage(_) => false,
             Self::Graft(error) => error.is_temporary(),

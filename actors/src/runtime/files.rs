@@ -6,12 +6,12 @@ use futures_util::future::join_all;
 use pawl_storage::{
     body::{Builder, Lease},
     model::{Attributes, Content, Entry, Item, Kind, NodeId, Path},
-    replica::{Answer, Listing, Query, Route},
+    replica::{Answer, Listing, Query},
 };
 
-use super::{Access, AccessError, Download, Volume, blocking, mediator};
+use super::{Access, AccessError, Download, Volume, mediator};
 use crate::protocol::{
-    plan::{self, Condition, FileError, Keep, Onto, Operation, Removable},
+    plan::{self, Condition, FileError, Onto, Operation, Removable},
     reading::{Reading, Wanted},
 };
 
@@ -20,7 +20,11 @@ type Done<T = ()> = Result<T, AccessError>;
 impl Volume {
     /// An entity's mounts are part of it: it sees what it has written through them, and they show
     /// nothing older than it has seen here.
-    async fn read(&self, access: &Access, mut wanted: Wanted) -> Done<(NodeId, Reading)> {
+    pub(super) async fn read(
+        &self,
+        access: &Access,
+        mut wanted: Wanted,
+    ) -> Done<(NodeId, Reading)> {
         let published = self.publish(Some(&access.entity)).await;
         let read = self.consult(access, &mut wanted, None, mediator::Keep::Nothing).await?;
         for answer in read.1.answers.iter().filter(|_| published.is_err()) {
@@ -32,12 +36,12 @@ impl Volume {
         Ok(read)
     }
 
-    async fn look_up(&self, access: &Access, query: Query) -> Done<(NodeId, Answer)> {
+    pub(super) async fn look_up(&self, access: &Access, query: Query) -> Done<(NodeId, Answer)> {
         let (replica, mut reading) = self.read(access, Wanted::Paths(vec![query])).await?;
         Ok((replica, reading.answers.swap_remove(0)))
     }
 
-    fn existing<'a>(&self, answer: &'a Answer) -> Done<(Option<&'a Entry>, Item)> {
+    pub(super) fn existing<'a>(&self, answer: &'a Answer) -> Done<(Option<&'a Entry>, Item)> {
         plan::existing(answer).map_err(|error| self.explain(answer.root.id.section, error))
     }
 
@@ -173,72 +177,6 @@ impl Volume {
             }
         }
         Ok(())
-    }
-
-    /// The next few conflicts after `after`, section by section, each with its versions, winner first.
-    pub async fn conflicts(&self, access: &Access, after: Path) -> Done<Vec<(Path, Vec<Item>)>> {
-        let (first, all) = {
-            let sections = self.sections.lock();
-            let Route { base, path } = sections.route(after.parent().into());
-            let path = after.names().last().map_or(Ok(path.clone()), |name| path.join(name))?;
-            (Route { base, path }, Vec::from_iter(sections.ids()))
-        };
-        let later = all
-            .into_iter()
-            .filter(|&section| section > first.base.section)
-            .map(|section| section.top().into());
-        for after in Vec::from_iter([first.clone()].into_iter().chain(later)) {
-            let (_, reading) = self.read(access, Wanted::Conflicts { after }).await?;
-            let whole =
-                |answer: &Answer| self.sections.lock().whole_path(reading.section(), &answer.path);
-            let found = Vec::from_iter(
-                reading.answers.iter().filter_map(|it| Some((whole(it), it.last()?.items()))),
-            );
-            if !found.is_empty() {
-                return Ok(found);
-            }
-        }
-        Ok(Vec::new())
-    }
-
-    /// The conflicts in the local replica, each with its versions.
-    pub async fn local_conflicts(self: &Arc<Self>) -> Done<Vec<(Path, Vec<Item>)>> {
-        let (volume, state) =
-            (self.clone(), self.server.running().map_err(AccessError::Local)?.reader.state());
-        blocking(move || {
-            let mut found = Vec::new();
-            if volume.count_conflicts(&state)? == 0 {
-                return Ok(found);
-            }
-            for section in state.ledger.sections() {
-                for path in state.conflicts(section)? {
-                    let answer = state.answer(&Query::at(Route { base: section.top(), path }))?;
-                    found.extend(answer.last().map(|entry| {
-                        (volume.sections.lock().whole_path(section, &answer.path), entry.items())
-                    }));
-                }
-            }
-            Ok(found)
-        })
-        .await
-    }
-
-    /// The versions of the conflict that `path` is part of, winner first.
-    pub async fn versions(&self, access: &Access, path: Path) -> Done<Vec<Item>> {
-        let (_, answer) = self.look_up(access, Query::at(path.clone())).await?;
-        let items = self.existing(&answer)?.0.map(Entry::items).filter(|items| items.len() > 1);
-        Ok(items.ok_or(FileError::NoConflict(path))?)
-    }
-
-    /// Ends the conflict at `path`. `lease` holds the body, if `keep` brings a new one.
-    pub async fn resolve(
-        &self,
-        access: &Access,
-        path: Path,
-        keep: Keep,
-        mut lease: Option<Lease>,
-    ) -> Done {
-        self.write(access, &Operation::Resolve(path, keep), &mut lease).await.map(drop)
     }
 
     async fn apply(&self, access: &Access, operation: Operation) -> Done<Vec<Answer>> {

@@ -5,9 +5,11 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use pawl_storage::{
+    codec,
     model::{Attributes, Content, Item, Kind, NodeId, ObjectId, Path, SectionId, Timestamp},
     replica::{Relic, Retention, Version},
 };
+use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
 use super::{
@@ -26,7 +28,59 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 /// How many files are brought back at once.
 const WRITERS: usize = 16;
 
+/// About how many bytes of paths a restore names as lost.
+const MAX_NAMED_BYTES: usize = 4 << 20;
+
 type Done<T = ()> = Result<T, AccessError>;
+
+/// What a restore has done, and what it could not.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Restored {
+    /// How many files it has changed.
+    pub changed: usize,
+    /// How many files the history no longer has the bytes of.
+    pub lost: usize,
+    /// The first of those, each from the path that was restored.
+    pub lost_paths: Vec<Path>,
+    /// How many names are now of another kind, and one of them.
+    pub in_the_way: Option<(usize, Path)>,
+    /// When the history begins, if it may have forgotten even the names of some files.
+    pub names_since: Option<Timestamp>,
+    #[serde(skip)]
+    named_bytes: usize,
+}
+
+/// What became of one name.
+enum Outcome {
+    Unchanged,
+    Changed,
+    /// The history no longer has the bytes that this path had.
+    Lost(Path),
+}
+
+impl Restored {
+    /// Counts `done`, which was for a name below `top`. Says whether that name is now as it was.
+    fn note(&mut self, top: &Path, done: Done<Outcome>) -> Done<bool> {
+        match done {
+            Ok(Outcome::Unchanged) => return Ok(true),
+            Ok(Outcome::Changed) => {
+                self.changed += 1;
+                return Ok(true);
+            }
+            Ok(Outcome::Lost(path)) => {
+                let path = path.suffix(top.names().len());
+                self.lost += 1;
+                self.named_bytes += codec::size(&path);
+                self.lost_paths.extend((self.named_bytes < MAX_NAMED_BYTES).then_some(path));
+            }
+            Err(AccessError::File(
+                FileError::IsADirectory(at) | FileError::NotADirectory(at) | FileError::Exists(at),
+            )) => self.in_the_way.get_or_insert((0, at)).0 += 1,
+            Err(error) => return Err(error),
+        }
+        Ok(false)
+    }
+}
 
 impl Volume {
     /// What has been at `path`, oldest first.
@@ -38,28 +92,18 @@ impl Volume {
             .ok_or(FileError::NotFound(path).into())
     }
 
-    /// Brings back all that was at and below `path` at `time`, and says how many files that has changed. What has been added
-    /// since stays.
+    /// Brings back all that the history has of what was at and below `path` at `time`. What has been added since stays.
     pub async fn restore(
         self: &Arc<Self>,
         access: &Access,
         path: Path,
         time: Timestamp,
-    ) -> Done<usize> {
+    ) -> Done<Restored> {
         self.publish(None).await.ok();
-        let (mut pending, mut linked, mut changed) =
-            (vec![(path.clone(), None)], BTreeMap::new(), 0);
+        let (mut pending, mut linked) = (vec![(path.clone(), None)], BTreeMap::new());
         // Their attributes come last, since writing in them changes their times.
-        let (mut directories, mut in_the_way) = (Vec::new(), Vec::new());
-        let mut count = |done: Done<bool>| match done {
-            Err(AccessError::File(
-                FileError::IsADirectory(at) | FileError::NotADirectory(at) | FileError::Exists(at),
-            )) => {
-                in_the_way.push(at);
-                Ok(None)
-            }
-            done => done.map(|has_changed| Some(usize::from(has_changed))),
-        };
+        let mut directories = Vec::new();
+        let mut restored = Restored::default();
         while let Some((at, after)) = pending.pop() {
             let is_first = after.is_none();
             let (replica, relics) = self
@@ -70,12 +114,26 @@ impl Volume {
                     |relics| (time < relics.since).then_some(relics.since),
                 )
                 .await?;
-            let target = relics.target.ok_or_else(|| AccessError::NotThen(at.clone()))?;
-            if target.0.kind() != Kind::Directory {
-                return self.bring_back(access, (at, replica), target).await.map(usize::from);
+            if !relics.has_all_names {
+                restored.names_since = restored.names_since.max(Some(relics.since));
+            }
+            let target = match relics.target {
+                Some(target) => target,
+                None if relics.has_all_names => return Err(AccessError::NotThen(at)),
+                None if at == path => return Err(AccessError::Forgotten(relics.since)),
+                None => continue,
+            };
+            if target.item.kind() != Kind::Directory {
+                return match self.bring_back(access, (at, replica), target).await? {
+                    Outcome::Lost(_) => Err(AccessError::Forgotten(relics.since)),
+                    done => {
+                        let changed = usize::from(matches!(done, Outcome::Changed));
+                        Ok(Restored { changed, ..Restored::default() })
+                    }
+                };
             } else if is_first {
                 let made = self.mkdir_all(access, at.clone(), Attributes::default()).await;
-                if count(made.map(|_| false))?.is_none() {
+                if !restored.note(&path, made.map(|()| Outcome::Unchanged))? {
                     continue;
                 }
                 directories.push((at.clone(), target));
@@ -84,32 +142,31 @@ impl Volume {
             pending.extend(relics.rest.map(|rest| (at.clone(), Some(rest))));
             let (mut files, mut links) = (Vec::new(), Vec::new());
             for relic in relics.inside {
-                let inner = at.join(&relic.0.name)?;
-                match (relic.0.kind(), linked.get(&relic.0.id)) {
+                let (item, inner) = (&relic.item, at.join(&relic.item.name)?);
+                let has_other_names = item.links > 1 && relic.is_kept;
+                match (item.kind(), linked.get(&item.id).filter(|_| has_other_names)) {
                     (Kind::Directory, _) => pending.push((inner, None)),
                     (Kind::Graft, _) => {}
                     (_, Some(first)) => links.push((Path::clone(first), inner)),
                     (_, None) => {
-                        linked.extend((relic.0.links > 1).then(|| (relic.0.id, inner.clone())));
+                        linked.extend(has_other_names.then(|| (item.id, inner.clone())));
                         files.push(self.bring_back(access, (inner, replica), relic));
                     }
                 }
             }
             let mut files = stream::iter(files).buffer_unordered(WRITERS);
             while let Some(done) = files.next().await {
-                changed += count(done)?.unwrap_or(0);
+                restored.note(&path, done)?;
             }
             for (first, second) in links {
-                changed += count(self.link_again(access, first, second).await)?.unwrap_or(0);
+                restored.note(&path, self.link_again(access, first, second).await)?;
             }
         }
-        for (at, (item, extended)) in directories.into_iter().rev() {
+        for (at, Relic { item, extended, .. }) in directories.into_iter().rev() {
             let now = self.stat(access, at).await?;
             self.amend(access, now.id, (item.kept_attributes(), extended)).await?;
         }
-        in_the_way.first().map_or(Ok(changed), |first| {
-            Err(AccessError::InTheWay(first.clone(), in_the_way.len()))
-        })
+        Ok(restored)
     }
 
     /// The content that the `count` versions of the conflict at `path` have come from, if the local replica remembers it.
@@ -156,7 +213,8 @@ impl Volume {
         (route.base.section, route.path)
     }
 
-    /// Asks the first replica that keeps the bodies at `path`, and whose history does not begin `too_late`.
+    /// Asks the first replica that keeps the bodies at `path`, and whose history does not begin `too_late`. Failing that, the one whose
+    /// history begins first answers.
     async fn ask_history<C: Call>(
         &self,
         access: &Access,
@@ -166,7 +224,7 @@ impl Volume {
     ) -> Done<(NodeId, C::Reply)> {
         let ((section, inner), roster, mut obstacles) =
             (self.place_of(path), self.roster(), BTreeMap::new());
-        let mut beginnings = Vec::new();
+        let mut partial = Vec::new();
         for replica in self
             .candidates(access, section, Purpose::Read)?
             .into_iter()
@@ -178,16 +236,16 @@ impl Volume {
                 .unwrap_or(Err(Refusal::Late))
             {
                 Ok(reply) => match too_late(&reply) {
-                    Some(since) => beginnings.push(since),
+                    Some(since) => partial.push((since, replica, reply)),
                     None => return Ok((replica, reply)),
                 },
                 Err(refusal) => drop(obstacles.insert(replica, refusal.into())),
             }
         }
-        Err(match beginnings.into_iter().min() {
-            Some(since) => AccessError::Forgotten(since),
-            None => AccessError::Unavailable(path.clone(), self.name_obstacles(&obstacles)),
-        })
+        match partial.into_iter().min_by_key(|(since, ..)| *since) {
+            Some((_, replica, reply)) => Ok((replica, reply)),
+            None => Err(AccessError::Unavailable(path.clone(), self.name_obstacles(&obstacles))),
+        }
     }
 
     async fn find(&self, access: &Access, path: Path) -> Done<Option<Item>> {
@@ -197,19 +255,21 @@ impl Volume {
         }
     }
 
-    /// Says whether anything was to change.
     async fn bring_back(
         self: &Arc<Self>,
         access: &Access,
         (path, replica): (Path, NodeId),
-        (item, extended): Relic,
-    ) -> Done<bool> {
+        Relic { item, extended, is_kept }: Relic,
+    ) -> Done<Outcome> {
         let (content, attributes) =
             (item.content.clone().unwrap_or_default(), item.kept_attributes());
         let is_same = |now: &Item| {
             (now.kind(), &now.content, now.kept_attributes())
                 == (item.kind(), &item.content, attributes)
         };
+        if !is_kept {
+            return Ok(Outcome::Lost(path));
+        }
         let now = self.find(access, path.clone()).await?;
         let differs = !now.as_ref().is_some_and(is_same);
         if differs {
@@ -236,18 +296,20 @@ impl Volume {
             )
             .await?;
         }
-        Ok(differs)
+        Ok(if differs { Outcome::Changed } else { Outcome::Unchanged })
     }
 
-    async fn link_again(&self, access: &Access, first: Path, second: Path) -> Done<bool> {
+    async fn link_again(&self, access: &Access, first: Path, second: Path) -> Done<Outcome> {
         let file = self.stat(access, first).await?.id;
         match self.find(access, second.clone()).await? {
-            Some(now) if now.id == file => return Ok(false),
+            Some(now) if now.id == file => return Ok(Outcome::Unchanged),
             Some(now) if now.is_directory() => return Err(FileError::IsADirectory(second).into()),
             Some(_) => self.remove(access, second.clone()).await?,
             None => {}
         }
-        self.write(access, &Operation::Link(file, second.into()), &mut None).await.map(|_| true)
+        self.write(access, &Operation::Link(file, second.into()), &mut None)
+            .await
+            .map(|_| Outcome::Changed)
     }
 
     /// Gives `id` these attributes and extended attributes, besides those that it has.

@@ -7,6 +7,7 @@ use std::{
     time::Duration,
 };
 
+use futures_util::future::join_all;
 use parking_lot::Mutex;
 use pawl_storage::{
     backend::{ChunkBackend, Durability, GroupCommit, MemoryChunks, MetadataBackend, Trouble},
@@ -22,6 +23,7 @@ use super::{
     blocking,
     bodies::{scrubber::ScrubPace, sweeper::Reclaimer},
     mediator::prober::Vigil,
+    outbox::release::release_before_stop,
     replica::{pauses::Pauses, reconciler::Replication},
     server::Server,
     tasks::{bell::Bell, supervisor::Supervised},
@@ -210,6 +212,7 @@ impl Host {
 
     /// Stops every actor, says goodbye to the peers, and saves what is not yet saved.
     pub async fn stop(&self) -> pawl_storage::Result<()> {
+        join_all(self.volumes().iter().map(|volume| release_before_stop(volume))).await;
         let actors = std::mem::take(&mut *self.actors.lock());
         for Hosted { volume, .. } in actors.volumes.values().flatten() {
             _ = volume.change_client(Durability::Buffered, Client::drop_ceilings);

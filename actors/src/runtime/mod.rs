@@ -27,6 +27,7 @@
 mod access;
 mod admin;
 mod bodies;
+mod conflicts;
 mod files;
 pub mod fs;
 mod gate;
@@ -59,6 +60,8 @@ pub use self::{
         removal::Risks,
     },
     bodies::{download::Download, scrubber::ScrubPace},
+    conflicts::Conflict,
+    history::Restored,
     host::{Backends, Host, Settings, Setup, Topology},
     status::{
         ChangedStatus, MountStatus, NodeStatus, PeerStatus, ReplicaStatus, StoreStatus,

@@ -287,7 +287,7 @@ fn the_history_has_a_file_that_went_when_each_side_dropped_another_of_its_versio
     a.pull(&b);
     assert_eq!(a.tree(), "f=3");
     let relics = a.state.relics((SectionId::ROOT, &path("f")), then, None).unwrap();
-    assert_eq!(relics.target.unwrap().0.content, Some(Content::Inline("2".into())));
+    assert_eq!(relics.target.unwrap().item.content, Some(Content::Inline("2".into())));
 }
 
 #[test]
@@ -310,7 +310,7 @@ fn the_removals_of_one_commit_remember_their_directory_once_a_second_and_as_it_w
     }
     let directory = |time| {
         let relics = site.state.relics((SectionId::ROOT, &path("d")), time, None).unwrap();
-        let attributes = relics.target.unwrap().0.attributes;
+        let attributes = relics.target.unwrap().item.attributes;
         (attributes.modified.unwrap(), attributes.mode == Some(0o700), relics.inside.len())
     };
     assert_eq!(directory(at(0, 1)), (at(0, 0), false, 4));

@@ -25,7 +25,7 @@ use super::{
     Bug, check,
     history::Knowledge,
     node::Node,
-    workload::{FIXING, SHARED},
+    workload::{FIXING, SETTLED, SHARED},
 };
 
 /// One entity's terms for one access.
@@ -172,6 +172,9 @@ impl Node {
                     break;
                 };
                 assert!(wanted.is_answered_by(&reading));
+                if replica != self.id() && entity.as_str() == SETTLED {
+                    self.machine().seen.borrow_mut().join(&ledger.frontier().within(section));
+                }
                 let admit = |client: &mut Client| {
                     client.admit(
                         (entity, access.consistency),

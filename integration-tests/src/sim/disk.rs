@@ -106,7 +106,8 @@ pub struct ChunkDisk(Mutex<Files>);
 pub struct Files {
     chunks: MemoryChunks,
     unsynced: BTreeSet<ChunkHash>,
-    is_full: bool,
+    /// How many more bytes fit, unless any number does. Only removing chunks makes room.
+    room: Option<usize>,
 }
 
 impl ChunkDisk {
@@ -123,8 +124,8 @@ impl ChunkDisk {
         }
     }
 
-    pub(super) fn set_full(&self, is_full: bool) {
-        self.0.lock().is_full = is_full;
+    pub(super) fn replace_room(&self, room: Option<usize>) -> Option<usize> {
+        std::mem::replace(&mut self.0.lock().room, room)
     }
 
     /// Flips a bit of a chunk.
@@ -155,8 +156,10 @@ impl ChunkDisk {
 impl ChunkBackend for ChunkDisk {
     fn put(&self, hash: ChunkHash, bytes: &[u8]) -> Result<()> {
         let files = &mut *self.0.lock();
-        if files.is_full {
-            return Err(Error::Full);
+        if let Some(room) = &mut files.room
+            && files.chunks.get(hash)?.is_none()
+        {
+            *room = room.checked_sub(bytes.len()).ok_or(Error::Full)?;
         }
         if files.chunks.get(hash)?.is_none_or(|stored| stored != bytes) {
             files.unsynced.insert(hash);
@@ -174,7 +177,11 @@ impl ChunkBackend for ChunkDisk {
     }
 
     fn remove(&self, hash: ChunkHash) -> Result<()> {
-        self.0.lock().chunks.remove(hash)
+        let files = &mut *self.0.lock();
+        if let Some(room) = &mut files.room {
+            *room += files.chunks.get(hash)?.map_or(0, |bytes| bytes.len());
+        }
+        files.chunks.remove(hash)
     }
 
     fn list(&self, first_byte: u8) -> Result<Vec<ChunkHash>> {

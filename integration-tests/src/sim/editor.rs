@@ -8,6 +8,7 @@ use pawl_actors::protocol::{
     reading::Wanted,
 };
 use pawl_storage::{
+    Error,
     body::{Chunk, Patch, Splice},
     model::{Kind, Path},
     replica::Query,
@@ -27,7 +28,11 @@ pub async fn edit(node: &Rc<Node>, access: &Access, path: Path) -> Option<()> {
     let (mut patch, bytes) = (Patch::new(base.size()), world.rng().random::<[u8; 12]>());
     patch.write(world.below(base.size() as usize + 1) as u64, bytes.to_vec().into());
     let (mut splice, mut chunk) = (Splice::new(&node.chunks, base.clone()), None);
-    while let Some(extent) = splice.advance(&patch, chunk.take()).unwrap() {
+    loop {
+        let Some(needed) = unless_full(splice.advance(&patch, chunk.take())) else {
+            return Some(());
+        };
+        let Some(extent) = needed else { break };
         let fetch = Fetch::new(vec![extent.hash], Vec::new());
         // Without bodies, the node's own user would wait for the network; see `always_writable`.
         if node.portion().cache.is_some()
@@ -39,7 +44,7 @@ pub async fn edit(node: &Rc<Node>, access: &Access, path: Path) -> Option<()> {
         let Ok((mut fetched, _)) = node.call(replica, fetch).await else { return Some(()) };
         chunk = fetched.pop().map(|bytes| Chunk::verify(extent.hash, bytes).unwrap());
     }
-    let (content, derivation, lease) = splice.finish().unwrap();
+    let Some((content, derivation, lease)) = unless_full(splice.finish()) else { return Some(()) };
 
     // Only a user of another node's replica may be kept waiting; see `always_writable`.
     if access.replica.is_some() {
@@ -54,4 +59,9 @@ pub async fn edit(node: &Rc<Node>, access: &Access, path: Path) -> Option<()> {
         world.reach("part of a body replaced");
     }
     Some(())
+}
+
+/// `None` if the disk has refused the write, as a full one may.
+fn unless_full<T>(result: Result<T, Error>) -> Option<T> {
+    (!matches!(result, Err(Error::Full))).then(|| result.unwrap())
 }

@@ -4,8 +4,8 @@ use std::{rc::Rc, time::Duration};
 
 use pawl_actors::protocol::{acknowledgement::Standing, roster::Portion};
 use pawl_storage::{
+    backend::MetadataBackend,
     model::{Interest, Vector},
-    replica::Ledger,
 };
 use rand::Rng;
 
@@ -56,11 +56,11 @@ pub async fn strike(world: &Rc<World>) {
         Calamity::Rot => mix.extend([Rot, Rot]),
         Calamity::Damage => mix.push(Damage),
     }
-    // Until it is backed up, restoring a replica empties it.
     let image = |index: usize| {
         (world.machines[index].replica_disk.image(), world.machines[index].chunk_disk.image())
     };
-    let mut backups = Vec::from_iter((0..world.machines.len()).map(image));
+    // Until it is backed up, restoring a replica empties it.
+    let mut backups = vec![Backup::default(); world.machines.len()];
 
     while world.now() < TROUBLE && !world.has_failed() {
         world.pause(50..900).await;
@@ -77,9 +77,7 @@ pub async fn strike(world: &Rc<World>) {
             }
             ClockJump => machine.skew.set(world.rng().random_range(-YEAR..YEAR)),
             NewReplica => world.replicas.set(world.founders + 1),
-            FullDisk => machine
-                .full_until
-                .set(world.now() + Duration::from_millis(world.below(4000) as u64)),
+            FullDisk => _ = machine.chunk_disk.replace_room(Some(world.below(60_000))),
             Stall => {
                 machine
                     .stalled_until
@@ -116,6 +114,9 @@ pub fn heal(world: &Rc<World>) {
     for (index, machine) in world.machines.iter().enumerate() {
         machine.replica_disk.fail_after(None);
         machine.view_disk.fail_after(None);
+        // A removal waits behind the bodies that came before it, so a full replica needs an operator to make room. That is
+        // "a full disk" in docs/recovery.md.
+        machine.chunk_disk.replace_room(None);
         revive(world, index);
     }
 }
@@ -218,7 +219,9 @@ fn restore(world: &World, index: usize, (journal, files): &Backup) {
         machine.replica_disk.restore(journal.clone());
         machine.replica_disk.fail_after(None);
         machine.chunk_disk.restore(files.clone());
-        machine.ledger.replace(Ledger::default());
-        machine.restored.set(true);
+        machine
+            .is_emptied
+            .set(machine.replica_disk.snapshot().range(&[], &[u8::MAX]).next().is_none());
+        machine.set_back(world.now());
     }
 }

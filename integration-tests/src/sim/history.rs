@@ -20,7 +20,13 @@ use pawl_storage::{
     replica::{Answer, Ledger},
 };
 
-use super::{check::serializability::Ran, layout::SECTIONS};
+use super::{
+    check::{
+        names::{Placements, SeenNames},
+        serializability::Ran,
+    },
+    layout::SECTIONS,
+};
 use crate::linearizability::Requests;
 
 /// Stands for a file's bytes. Only resolvers bring the same twice.
@@ -42,6 +48,10 @@ pub struct Write {
     pub section: SectionId,
     /// `None` if its node crashed before telling.
     pub dot: Option<Dot>,
+    /// The dots that it may also go under, if it was minted again.
+    pub other_dots: Vec<Dot>,
+    /// What it was planned to do, by which its update can be told without its dot.
+    pub changes: BTreeMap<ObjectId, Change>,
     pub acknowledged: bool,
     /// The number of writes that had begun when it was last minted again. Those knew it by another dot.
     pub minted_again: usize,
@@ -68,6 +78,8 @@ pub struct Knowledge {
     /// The writes it has seen of each object, and at each plain path.
     pub of_objects: BTreeMap<ObjectId, BTreeSet<Dot>>,
     pub of_paths: BTreeMap<Path, BTreeSet<Dot>>,
+    /// What it has seen at names anywhere in the tree.
+    pub names: SeenNames,
     /// Its own writes.
     pub written: Vec<Dot>,
     /// The writes that it has read under session guarantees.
@@ -93,6 +105,11 @@ pub struct History {
     pub excused: BTreeSet<Dot>,
     /// The chunks of the bodies that have gone with it.
     pub lost: BTreeSet<ChunkHash>,
+    /// Those that other replicas kept when it went.
+    pub survived: BTreeSet<ChunkHash>,
+    pub placements: Placements,
+    /// The bytes that replicas have copied to a hidden directory, with the update that did so.
+    pub set_aside: Vec<(Text, Dot)>,
     /// What each entity has written to or below, or has seen brought back, and where.
     expected: BTreeSet<(String, ObjectId, Option<Slot>)>,
     knowledge: BTreeMap<String, Knowledge>,
@@ -137,12 +154,7 @@ impl Write {
         let at = |answer: &Answer| {
             answer.target().map(|(entry, item)| (entry.map(Entry::items).unwrap_or_default(), item))
         };
-        let is_own = |item: &Item| item.origin.as_ref().is_some_and(|o| o.author == *author);
-        // Overwriting may also drop its own author's older losers.
-        let overwritten = |answer: &Answer| {
-            let Some((all, target)) = at(answer) else { return BTreeSet::new() };
-            texts(all.into_iter().filter(|item| item.loser && is_own(item)).skip(1).chain([target]))
-        };
+        let overwritten = |answer: &Answer| texts(at(answer).map(|(_, target)| target));
         let (answer, mut brings) = (&answers[0], None);
         let versions = at(answer).map(|(all, _)| all).unwrap_or_default();
         let mut ends = || match operation {
@@ -180,10 +192,7 @@ impl Write {
                     return BTreeSet::new();
                 };
                 brings = Some(text(content));
-                let own = versions
-                    .iter()
-                    .filter(|item| is_own(item) && item.content.as_ref() != Some(base));
-                texts(own.skip(1).cloned()).into_iter().chain([text(base)]).collect()
+                BTreeSet::from([text(base)])
             }
             Operation::Provided(..) => {
                 unreachable!("no simulated user does that")
@@ -210,6 +219,8 @@ impl Write {
             author: author.clone(),
             section: answer.root.id.section,
             dot: None,
+            other_dots: Vec::new(),
+            changes: BTreeMap::new(),
             acknowledged: false,
             minted_again: 0,
             path: Some(answer.path.clone()).filter(is_plain),
@@ -251,6 +262,7 @@ impl History {
             .into_iter()
             .for_each(|(path, dots)| ours.of_paths.entry(path).or_default().extend(dots));
         ours.read.extend(theirs.read);
+        ours.names.join(theirs.names);
     }
 
     /// Whether a replica with `ledger` is without `dot`, and has no excuse.
@@ -282,6 +294,7 @@ impl History {
         let (write, dot) = (&self.writes[number], update.dot());
         let known = self.knowledge.entry(key(&write.author)).or_default();
         known.written.push(dot);
+        known.names.note_write(update, &self.placements);
         self.expected
             .extend(write.way.iter().map(|(id, slot)| (key(&write.author), *id, slot.clone())));
         let shows = |change: &Change| {
@@ -312,6 +325,7 @@ impl History {
         let held =
             || self.writes.iter().filter(|write| write.dot.is_none_or(|dot| holds(ledger, dot)));
         for answer in &reading.answers {
+            known.names.note_read(answer, &self.placements, ledger);
             for occupant in answer.shown() {
                 known.of_objects.entry(occupant.id).or_default().extend(
                     occupant
@@ -334,6 +348,9 @@ impl History {
                     let reasons = held()
                         .filter(|write| write.displaces.contains(&text))
                         .map(|write| write.dot);
+                    let moves =
+                        self.set_aside.iter().filter(|it| it.0 == text && holds(ledger, it.1));
+                    let reasons = reasons.chain(moves.map(|&(_, dot)| Some(dot)));
                     if let Some(reasons) = reasons.collect::<Option<Vec<_>>>() {
                         let noted = known.gone.entry((path.clone(), text)).or_default();
                         noted.extend((!noted.contains(&reasons)).then_some(reasons));
@@ -346,11 +363,32 @@ impl History {
     /// Notes what a replica with `ledger` is the first to have applied.
     pub fn note_applied(&mut self, ledger: &Ledger, now: Duration) {
         for (&dot, update) in &self.minted {
-            if !self.updates.contains_key(&dot) && ledger.has(update.section, dot) {
-                self.applied.insert(dot, now);
-                self.updates.insert(dot, update.clone());
+            if self.applied.contains_key(&dot) || !ledger.has(update.section, dot) {
+                continue;
+            }
+            self.applied.insert(dot, now);
+            if self.updates.insert(dot, update.clone()).is_none() {
+                self.placements.note(update);
+                let is_copy = |change: &&Change| {
+                    change.new_places().any(|it| it.is_linked() && it.slot.name.may_be_loser())
+                };
+                let copies =
+                    update.changes.values().filter(is_copy).flat_map(|it| &it.content.value);
+                self.set_aside.extend(copies.map(|content| (text(content), dot)));
             }
         }
+    }
+
+    /// Whether a replica with `ledger` has applied `write`, under any dot.
+    pub fn has_applied(&self, ledger: &Ledger, write: &Write) -> bool {
+        let is_its = |update: &&Update| write.dot.is_none() && update.changes == write.changes;
+        let untold = self.updates.values().filter(is_its).map(Update::dot);
+        write
+            .dot
+            .into_iter()
+            .chain(write.other_dots.clone())
+            .chain(untold)
+            .any(|dot| holds(ledger, dot))
     }
 
     /// Everything that any replica has applied.

@@ -9,13 +9,17 @@ use pawl_actors::protocol::{
 use pawl_storage::model::{Interest, Kind, ObjectId, Path, SectionId};
 use rand::{Rng, seq::IndexedRandom};
 
-/// The point of the one section that is declared while users work. The others are there from the start.
-pub const LATE_POINT: ObjectId = ObjectId {
-    section: SectionId::ROOT,
-    kind: Kind::Section,
-    unique: [0, 0, 0, 0, 0, 0, 0, 5, 0, 0, 0, 0],
-};
-pub const SECTIONS: [SectionId; 4] = [SectionId::ROOT, SectionId(1), SectionId(3), SectionId(5)];
+/// The points of the sections that are declared while users work. The others are there from the start.
+pub const LATE_POINTS: [ObjectId; 2] = [point_of(5), point_of(7)];
+pub const SECTIONS: [SectionId; 5] =
+    [SectionId::ROOT, SectionId(1), SectionId(3), SectionId(5), SectionId(7)];
+/// The sections that every node has a path to from the start.
+pub const FIRST_SECTIONS: usize = 3;
+
+const fn point_of(section: u8) -> ObjectId {
+    let unique = [0, 0, 0, 0, 0, 0, 0, section, 0, 0, 0, 0];
+    ObjectId { section: SectionId::ROOT, kind: Kind::Section, unique }
+}
 
 pub struct Layout {
     pub sections: Sections,

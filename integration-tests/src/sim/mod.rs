@@ -108,6 +108,12 @@ pub enum Bug {
     AbandonLogs,
     /// A full member records whatever a restricted one asks.
     GrantPetitions,
+    /// A replica that has been emptied takes itself for a new one.
+    ServeEmptied,
+    /// A write drops the loser that would be set aside.
+    DropLosers,
+    /// Nothing stands in for the horizons that were lost with a replica.
+    NoStandIns,
 }
 
 /// How to run.
@@ -171,8 +177,9 @@ pub fn suits(seed: u64, bug: Bug) -> bool {
         Bug::EvictUnsent => {
             world.layout.portions[..world.founders].iter().any(|it| it.cache.is_some())
         }
-        Bug::WaitForTheLost => world.calamity == Calamity::Destruction,
+        Bug::WaitForTheLost | Bug::NoStandIns => world.calamity == Calamity::Destruction,
         Bug::NeverRepair => world.calamity == Calamity::Rot,
+        Bug::ServeEmptied => world.calamity == Calamity::Regression && !world.needs_home(),
         Bug::ForgetCeilings => world.has_outage,
         Bug::ExpireEarly => world.undoes,
         Bug::IgnoreTokens => world.has_visitor,

@@ -8,7 +8,7 @@ use std::{
 };
 
 use pawl_actors::protocol::{
-    acknowledgement::Members,
+    acknowledgement::{Members, Service},
     client::{Client, Limits},
     freshness::Freshness,
     message::Refusal,
@@ -35,7 +35,7 @@ use tokio::{
 
 use super::{
     Bug, Checker, check, faults, workload,
-    world::{Machine, World},
+    world::{Machine, World, index_of},
 };
 
 pub const VOLUME: VolumeId = VolumeId([7; 8]);
@@ -75,6 +75,8 @@ impl Node {
         // As the real backend does on opening: what is about to be relied on must be durable.
         machine.view_disk.fail_after(None);
         machine.view_disk.commit(Default::default(), Durability::Synced).unwrap();
+        // The reserve of a real disk has room for the chunks that the outbox encloses.
+        let room = machine.chunk_disk.replace_room(None);
         let (me, views) = ((machine.id, machine.name.clone()), machine.view_disk.snapshot());
         let chunks = Chunks::new(machine.chunk_disk.clone());
         let node = Rc::new(Self {
@@ -97,6 +99,7 @@ impl Node {
             peers: RefCell::default(),
             tasks: RefCell::default(),
         });
+        machine.chunk_disk.replace_room(room);
         machine.node.replace(Some(node.clone()));
         node.follow_membership();
         node.every(1000, Self::collect);
@@ -185,6 +188,7 @@ impl Node {
         if world.has_bug(Bug::CollectEarly) && self.index == 0 {
             others.0.pop_last();
         }
+        let has_served = machine.has_served.get() && !world.has_bug(Bug::ServeEmptied);
         let members = Members {
             me: machine.id,
             portion,
@@ -192,7 +196,13 @@ impl Node {
             standing: machine.portion.borrow().0,
             open: self.open.borrow().clone(),
             barred: machine.removed.borrow().clone(),
-            is_bereft: !self.lost_replicas().is_empty(),
+            users: if world.has_bug(Bug::NoStandIns) { BTreeSet::new() } else { self.users() },
+            lost: self.lost_replicas(),
+            service: Service {
+                has_begun: has_served,
+                has_included_me: has_served,
+                is_interrupted: !self.lost_replicas().is_empty(),
+            },
         };
         if self.replica.borrow().is_some() {
             self.submit(Command::Members(members)).ok();
@@ -214,12 +224,20 @@ impl Node {
             seed,
         ) {
             Ok(replica) => {
-                check::after_commit(self, &replica.reader().state());
+                check::after_opening(self, &replica.reader().state());
                 self.replica.replace(Some(replica));
                 self.changed.notify_waiters();
             }
             Err(error) => drop(self.fail(error)),
         }
+        machine.is_emptied.set(false);
+    }
+
+    /// The nodes that could write through it. In a real cluster every node reaches some replica of each section.
+    fn users(&self) -> BTreeSet<NodeId> {
+        let (world, removed) = (&self.world, self.machine().removed.borrow());
+        let everyone = world.machines.iter().map(|it| it.id).filter(|id| !removed.contains(id));
+        everyone.filter(|&id| world.layout.meet(self.index, index_of(id))).collect()
     }
 
     pub fn state(&self) -> Result<State, Refusal> {

@@ -10,14 +10,14 @@ use pawl_actors::protocol::{
 use pawl_storage::{
     backend::ChunkBackend,
     body::{Chunk, Lease, Span, Traversal},
-    model::{Body, Dot, NodeId, Update},
+    model::{Body, ChunkHash, Dot, Extent, NodeId, Update},
 };
 
 use super::{
     Bug,
     history::holds,
     node::Node,
-    world::{World, index_of},
+    world::{Machine, World, index_of},
 };
 
 /// One node in a run, and never the first. The checkers then excuse every update that no other replica has yet, except that
@@ -35,8 +35,18 @@ pub fn destroy(world: &World, index: usize) {
     world.reach(if index < world.founders { "replica destroyed" } else { "client destroyed" });
     Node::stop(world, index);
     machine.is_destroyed.set(true);
-    machine.restored.set(true);
+    machine.set_back(world.now());
     let history = &mut *world.history.borrow_mut();
+    for keeper in world.machines[..world.replicas.get()].iter().filter(|it| !it.is_destroyed.get())
+    {
+        let is_kept = |update: &&Update| {
+            keeper.portion.borrow().1.keeps(update.section)
+                && keeper.ledger.borrow().holds(&update.vector())
+        };
+        for body in history.updates.values().filter(is_kept).flat_map(Update::roots) {
+            history.survived.extend(chunks_on(&[keeper], body));
+        }
+    }
     let is_left = |dot: Dot| {
         world
             .machines
@@ -49,21 +59,33 @@ pub fn destroy(world: &World, index: usize) {
     }
 }
 
-/// Excuses those chunks of `body` that the destroyed node had.
-fn give_up(world: &World, body: Body) {
-    let mut traversal = Traversal::new(body.root);
+/// The chunks of `body` that any of `machines` has.
+fn chunks_on(machines: &[&Machine], body: Extent) -> Vec<ChunkHash> {
+    let (mut traversal, mut found) = (Traversal::new(body), Vec::new());
     while let Some(span @ Span { extent, .. }) = traversal.pop() {
-        let copies = world.machines.iter().filter_map(|it| {
-            Some((it, Chunk::verify(extent.hash, it.chunk_disk.get(extent.hash).unwrap()?).ok()?))
+        let copy = machines.iter().find_map(|it| {
+            Chunk::verify(extent.hash, it.chunk_disk.get(extent.hash).unwrap()?).ok()
         });
-        let copies = Vec::from_iter(copies);
-        if copies.iter().any(|(machine, _)| machine.is_destroyed.get()) {
-            world.history.borrow_mut().lost.insert(extent.hash);
-        }
-        if let Some((_, node)) = copies.first().filter(|_| extent.height > 0) {
-            traversal.descend(span, node).unwrap();
+        found.extend(copy.as_ref().map(|_| extent.hash));
+        if let Some(node) = copy.filter(|_| extent.height > 0) {
+            traversal.descend(span, &node).unwrap();
         }
     }
+    found
+}
+
+/// Excuses those chunks of `body` that the destroyed node had, and no other replica: "a file whose name had spread and whose
+/// bytes had not" in docs/recovery.md.
+fn give_up(world: &World, body: Body) {
+    let history = &mut *world.history.borrow_mut();
+    let has_gone = |hash: &ChunkHash| {
+        let mut destroyed = world.machines.iter().filter(|it| it.is_destroyed.get());
+        destroyed.any(|it| it.chunk_disk.get(*hash).unwrap().is_some())
+            && !history.survived.contains(hash)
+    };
+    let chunks = chunks_on(&Vec::from_iter(&world.machines), body.root);
+    let gone = Vec::from_iter(chunks.into_iter().filter(has_gone));
+    history.lost.extend(gone);
 }
 
 impl Node {
@@ -183,6 +205,7 @@ impl Node {
         history.excused.insert(old);
         if let Some(number) = history.writes.iter().position(|write| write.dot == Some(old)) {
             history.writes[number].minted_again = history.writes.len();
+            history.writes[number].other_dots.extend([old, new.dot()]);
             history.writes[number].dot = is_saved.then_some(new.dot());
             is_saved.then(|| history.note_write(number, new));
         }

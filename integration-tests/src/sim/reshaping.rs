@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use pawl_actors::protocol::{acknowledgement::Standing, replica::Command, roster::Portion};
-use pawl_storage::{model::Interest, replica::Ledger};
+use pawl_storage::model::Interest;
 
 use super::node::Node;
 
@@ -13,9 +13,6 @@ pub async fn reshape(node: Rc<Node>, new: Portion) {
     let is_same_kind = machine.portion.borrow().1.cache.is_some() == new.cache.is_some();
     let stays = if is_same_kind { new.interest.clone() } else { Interest::NONE };
     node.open.replace(stays.clone());
-    machine
-        .was_closed
-        .set(machine.was_closed.get() || !stays.covers(&machine.portion.borrow().1.interest));
     node.follow_membership();
     let Ok(state) = node.state() else { return };
     let given_up = state.ledger.frontier().beyond(&state.ledger.frontier().among(&stays));
@@ -34,8 +31,7 @@ pub async fn reshape(node: Rc<Node>, new: Portion) {
                 return;
             }
             machine.portion.replace((Standing::Reshaped, new));
-            machine.ledger.replace(Ledger::default());
-            machine.restored.set(true);
+            machine.set_back(world.now());
             machine.roster.replace(world.roster());
             break;
         }

@@ -7,8 +7,8 @@ use pawl_actors::protocol::outbox::Outbox;
 use pawl_storage::{
     Error, Result,
     backend::{Batch, Durability, MetadataBackend, Rows, Snapshot},
-    model::Update,
-    replica::{Ledger, salvage},
+    model::{Dot, Update},
+    replica::salvage,
 };
 use rand::seq::IteratorRandom;
 
@@ -16,6 +16,7 @@ use super::{
     Bug,
     disk::MetadataDisk,
     faults,
+    history::holds,
     node::{Node, VOLUME},
     world::World,
 };
@@ -54,8 +55,10 @@ pub fn damage(world: &World, index: usize) {
     if !world.has_bug(Bug::AbandonLogs) {
         machine.view_disk.commit(Outbox::adopt(VOLUME, log), Durability::Synced).unwrap();
     }
-    machine.ledger.replace(Ledger::default());
-    machine.restored.set(true);
+    machine.set_back(world.now());
+    // What is now only in an outbox has yet to be applied, as far as a bounded access is concerned.
+    let is_held = |dot: &Dot| world.machines.iter().any(|it| holds(&it.ledger.borrow(), *dot));
+    world.history.borrow_mut().applied.retain(|dot, _| is_held(dot));
 }
 
 impl Remains {

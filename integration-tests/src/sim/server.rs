@@ -112,6 +112,7 @@ impl Node {
             | Request::Prepare(_)
             | Request::Peek(_)
             | Request::Versions(_)
+            | Request::Unreached(_)
             | Request::Unearth(_) => {
                 unreachable!("no simulated node asks that")
             }
@@ -191,7 +192,7 @@ impl Node {
         bodies: Vec<Body>,
     ) -> Result<Lease, Refusal> {
         match self.fetch_whole(from, bodies.clone()).await {
-            Err(Refusal::Missing(_)) if self.news()?.members.is_bereft => {
+            Err(Refusal::Missing(_)) if self.news()?.members.is_bereft() => {
                 self.gather_remains(from, bodies).await
             }
             gathered => gathered,
@@ -210,10 +211,7 @@ impl Node {
         let mut gather = reader.ok_or(Refusal::NoReplica)?.gather(&self.chunks, bodies)?;
         let mut fetched = Vec::new();
         loop {
-            let disk = &self.machine().chunk_disk;
-            disk.set_full(self.world.now() < self.machine().full_until.get());
             let advanced = gather.advance(fetched, 1 << 20);
-            disk.set_full(false);
             let Some(extents) =
                 advanced.inspect_err(|_| self.world.reach("transfer stopped by a full disk"))?
             else {

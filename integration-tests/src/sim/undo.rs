@@ -44,7 +44,7 @@ pub async fn look_back(world: &Rc<World>) {
                 continue;
             }
             world.reach("file read from the history");
-            if bytes(&node.chunks, relics.target.and_then(|(item, _)| item.content)) != *before {
+            if bytes(&node.chunks, relics.target.and_then(|it| it.item.content)) != *before {
                 world.violate(
                     Checker::History,
                     format!("{} does not have {path} as it was", node.machine().name),

@@ -31,8 +31,7 @@ impl Node {
             return;
         }
         let swept = self.chunks.sweep(|marks| {
-            let client = self.client.borrow();
-            let bodies = client.outbox().bodies().into_iter().chain(client.journal().bodies());
+            let bodies = self.client.borrow().roots();
             bodies.into_iter().try_for_each(|body| marks.keep_if_present(body))?;
             let mut others = self.machine().roster.borrow().clone();
             others.0.remove(&self.id());
@@ -87,11 +86,13 @@ impl Node {
         if !asked.is_empty()
             && let read = (Read { wanted: Wanted::Paths(Vec::new()), asked, horizon: None })
             && let Ok((reading, _)) = self.call(replica, read).await
-            && self
-                .change_client(|client| client.collect(replica, &reading.witness))
-                .is_ok_and(|n| n > 0)
         {
-            self.world.reach("view entries collected");
+            // Where the node has no replica, its views' floors follow the others.
+            let (heads, own) = (&reading.witness.heads, self.portion().interest);
+            self.machine().seen.borrow_mut().join(&heads.beyond(&heads.among(&own)));
+            if self.change_client(|it| it.collect(replica, &reading.witness)).is_ok_and(|n| n > 0) {
+                self.world.reach("view entries collected");
+            }
         }
     }
 

@@ -9,6 +9,7 @@ use pawl_actors::protocol::{
     replica::Command,
 };
 use pawl_storage::{
+    Error,
     body::{Builder, Lease},
     model::{Attributes, Content, Entry, Item, Kind, ObjectId, Path, Slot},
     replica::{Listing, Query},
@@ -16,8 +17,13 @@ use pawl_storage::{
 use rand::{RngCore, seq::IteratorRandom};
 
 use super::{
-    access::Access, check, editor, history::PLAIN, layout::LATE_POINT, node::Node, strong,
-    transactions, world::World,
+    access::Access,
+    check, editor,
+    history::PLAIN,
+    layout::LATE_POINTS,
+    node::Node,
+    strong, transactions,
+    world::{Calamity, World},
 };
 
 /// Stays with its node's choice of replica.
@@ -125,6 +131,15 @@ fn terms(node: &Node, entity: &str) -> Access {
     }
 }
 
+/// Two nodes declare a section each, as the homes of a volume that both sides of a partition have created would. The second must
+/// not be destroyed, since no simulated catalog would say where its section was.
+fn is_to_declare(node: &Node) -> bool {
+    let world = &node.world;
+    world.layout.is_sectioned()
+        && world.has_declared.get(node.index).is_some_and(|it| !it.get())
+        && (node.index == 0 || world.calamity != Calamity::Destruction)
+}
+
 /// Does one thing. `None` means that no replica would serve it.
 async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
     let world = &node.world;
@@ -144,11 +159,7 @@ async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
         node.speculate(access, Query::list(directory())).await?;
     }
     let operation = match world.below(31) {
-        0..8 if node.index == 0
-            && top.names().is_empty()
-            && world.layout.is_sectioned()
-            && !world.has_declared.get() =>
-        {
+        0..8 if top.names().is_empty() && is_to_declare(node) => {
             let path = wild(2);
             node.write(
                 access,
@@ -156,10 +167,10 @@ async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
                 &mut None,
             )
             .await?;
-            if world.has_declared.replace(true) {
+            if world.has_declared[node.index].replace(true) {
                 return Some(());
             }
-            Operation::Declare(path, LATE_POINT)
+            Operation::Declare(path, LATE_POINTS[node.index])
         }
         0..4 => return look(node, access, Query::at(plain())).await.map(drop),
         4 => return look(node, access, Query::list(plain().parent())).await.map(drop),
@@ -295,10 +306,18 @@ fn body(node: &Node, lease: &mut Option<Lease>) -> Content {
     if size < 100_000 && node.world.chance(0.7) {
         builder.enclose();
     }
-    builder.write(&bytes).unwrap();
-    let (content, held) = builder.finish().unwrap();
-    *lease = Some(held);
-    content
+    match builder.write(&bytes).and_then(|()| builder.finish()) {
+        Ok((content, held)) => {
+            *lease = Some(held);
+            content
+        }
+        // The user makes do with a small file.
+        Err(Error::Full) => {
+            node.world.reach("write refused by a full disk");
+            Content::Inline(bytes[..12].to_vec().into())
+        }
+        Err(error) => panic!("{error}"),
+    }
 }
 
 /// An operation without its bytes.

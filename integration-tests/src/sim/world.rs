@@ -17,7 +17,7 @@ use pawl_actors::protocol::{
     roster::{Portion, Roster},
 };
 use pawl_storage::{
-    model::{ChunkHash, NodeId, NodeName, SectionId},
+    model::{ChunkHash, NodeId, NodeName, SectionId, Vector},
     replica::Ledger,
 };
 use rand::{Rng, SeedableRng};
@@ -69,19 +69,44 @@ pub struct Machine {
     pub skew: Cell<i64>,
     /// What its replica last showed.
     pub ledger: RefCell<Ledger>,
-    /// Whether its replica has been emptied, reshaped or restored from a backup.
-    pub restored: Cell<bool>,
-    /// Whether its replica has ever been closed for that, so that its users may have seen newer things elsewhere.
-    pub was_closed: Cell<bool>,
+    /// Whether the catalog says that its replica has served.
+    pub has_served: Cell<bool>,
+    /// Whether its replica has lost everything, and has not been opened since.
+    pub is_emptied: Cell<bool>,
+    /// Each time that its replica was emptied, reshaped or restored from a backup.
+    pub setbacks: RefCell<Vec<Setback>>,
+    /// What its settled user may have seen, here or at another replica.
+    pub seen: RefCell<Vector>,
     /// The chunks that have rotted on it. They may have been repaired since.
     pub rotted: RefCell<Vec<ChunkHash>>,
     pub is_destroyed: Cell<bool>,
     /// The nodes that it knows to have been removed.
     pub removed: RefCell<BTreeSet<NodeId>>,
-    /// Until then its disk takes no chunks from other nodes, and until then it answers nobody.
-    pub full_until: Cell<Duration>,
+    /// Until then it answers nobody.
     pub stalled_until: Cell<Duration>,
     pub node: RefCell<Option<Rc<Node>>>,
+}
+
+/// A replica's going back to less than it had.
+pub struct Setback {
+    pub time: Duration,
+    /// What it had held.
+    pub lost: Vector,
+}
+
+impl Machine {
+    /// Notes that its replica goes back from what it last showed.
+    pub fn set_back(&self, time: Duration) {
+        let ledger = self.ledger.take();
+        let lost = ledger.stable().joined(ledger.recent());
+        self.seen.borrow_mut().join(&lost);
+        self.setbacks.borrow_mut().push(Setback { time, lost });
+    }
+
+    /// All that its replica has held before the setbacks from `time` on.
+    pub fn lost_since(&self, time: Duration) -> Vector {
+        self.setbacks.borrow().iter().filter(|it| it.time >= time).map(|it| &it.lost).sum()
+    }
 }
 
 pub struct World {
@@ -91,8 +116,8 @@ pub struct World {
     /// How many replicas there are now.
     pub replicas: Cell<usize>,
     pub layout: Layout,
-    /// Whether someone has tried to declare the late section.
-    pub has_declared: Cell<bool>,
+    /// Whether someone has tried to declare each late section.
+    pub has_declared: [Cell<bool>; 2],
     pub log_limit: u64,
     pub view_limit: usize,
     /// Whether users are mostly content with what they recall.
@@ -206,12 +231,13 @@ impl World {
             home: RefCell::new(Home::first(id(0))),
             skew: Cell::new(0),
             ledger: RefCell::default(),
-            restored: Cell::new(false),
-            was_closed: Cell::new(false),
+            has_served: Cell::new(false),
+            is_emptied: Cell::new(false),
+            setbacks: RefCell::default(),
+            seen: RefCell::default(),
             rotted: RefCell::default(),
             is_destroyed: Cell::new(false),
             removed: RefCell::default(),
-            full_until: Cell::default(),
             stalled_until: Cell::default(),
             node: RefCell::new(None),
         };
@@ -243,7 +269,7 @@ impl World {
             resolves: rng.random_bool(0.2),
             samples: RefCell::default(),
             layout,
-            has_declared: Cell::new(false),
+            has_declared: Default::default(),
             log_limit: if rng.random_bool(0.2) { rng.random_range(8..40) } else { u64::MAX },
             weather: RefCell::new(Weather::draw(&mut rng)),
             history: RefCell::default(),

@@ -19,10 +19,10 @@ use pawl_actors::protocol::{
 use pawl_storage::{
     body::Lease,
     model::{
-        Attributes, Author, Change, Content, EntityName, NodeId, ObjectId, SectionId, Update,
-        Vector,
+        Attributes, Author, Change, Content, EntityName, Entry, Item, NodeId, ObjectId, SectionId,
+        Update, Vector,
     },
-    replica::Ledger,
+    replica::{Answer, Ledger},
 };
 use rand::Rng;
 
@@ -32,7 +32,7 @@ use super::{
     check,
     history::{Knowledge, Write},
     node::Node,
-    workload::FIXING,
+    workload::{FIXING, SETTLED},
 };
 
 /// What a write is planned from.
@@ -64,7 +64,10 @@ impl Node {
             }
             _ => operation.plan(answers, &context),
         };
-        let Ok(changes) = planned else { return Some(false) };
+        let Ok(mut changes) = planned else { return Some(false) };
+        if world.has_bug(Bug::DropLosers) {
+            drop_own_losers(&mut changes, answers, &basis.author);
+        }
         if changes.is_empty() {
             world.history.borrow_mut().fixed.retain(|key, _| {
                 entity.as_str() != FIXING || *key != (self.index, answers[0].path.clone())
@@ -134,6 +137,7 @@ impl Node {
             write.causes.extend(before.read.iter().filter(|_| writes_follow_reads));
             write.causes.extend(before.written.iter().filter(|_| monotonic_writes));
         }
+        write.changes = draft.changes.clone();
         let number = world.history.borrow_mut().begin(write);
 
         let enclosed = Vec::from_iter(lease.iter().flat_map(Lease::enclosed));
@@ -159,6 +163,9 @@ impl Node {
                 self.client.borrow_mut().mint(entity, (draft, enclosed), any, now);
             (update, Some(attendance))
         };
+        if !is_local && entity.as_str() == SETTLED {
+            self.machine().seen.borrow_mut().join(&update.vector());
+        }
         world.history.borrow_mut().minted.insert(update.dot(), update.clone());
         world.history.borrow_mut().writes[number].dot = Some(update.dot());
         world.log(format_args!("{} mints {:?} at {replica:?}", self.machine().name, update.dot()));
@@ -222,6 +229,15 @@ impl Node {
         if self.change_client(|client| client.acknowledge(replica, (asked, holding))) == Ok(true) {
             self.chunks.note_garbage();
         }
+    }
+}
+
+/// Has a write also replace what its author has lost a conflict with.
+fn drop_own_losers(changes: &mut BTreeMap<ObjectId, Change>, answers: &[Answer], author: &Author) {
+    let items = answers.iter().filter_map(Answer::last).flat_map(Entry::items);
+    let is_own = |item: &Item| item.origin.as_ref().is_some_and(|it| it.author == *author);
+    for (id, dot) in items.filter(|it| it.loser && is_own(it)).flat_map(|it| it.siblings) {
+        changes.entry(id).and_modify(|change| change.content.supersedes.push(dot));
     }
 }
 

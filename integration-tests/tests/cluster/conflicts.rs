@@ -125,8 +125,9 @@ fn a_flapping_link_leaves_at_most_two_versions_for_each_author() {
     let [a, b] = cluster.nodes(["a", "b"]);
     let assert_bounded = |node: &Node| {
         let versions = node.json("ls data:/");
-        let by =
-            |author| versions.as_array().unwrap().iter().filter(|v| v["node"] == author).count();
+        let files =
+            Vec::from_iter(versions.as_array().unwrap().iter().filter(|v| v["type"] == "file"));
+        let by = |author| files.iter().filter(|v| v["node"] == author).count();
         assert!(by("a") <= 2 && by("b") <= 2, "{versions}");
     };
     for round in 0..500 {
@@ -141,7 +142,9 @@ fn a_flapping_link_leaves_at_most_two_versions_for_each_author() {
     concurrently(&cluster, |a, b| [a, b].iter().for_each(|node| node.put("/f", &node.name)));
     assert_bounded(a);
     assert_eq!(a.ls("/"), b.ls("/"));
-    assert!(contents(a, "").is_superset(&["a".to_owned(), "b".to_owned()].into()));
+    let files = a.ls("/").into_iter().filter(|name| name != ".pawl-conflicts");
+    let texts = BTreeSet::from_iter(files.map(|name| a.get(&format!("/{name}"))));
+    assert!(texts.is_superset(&["a".to_owned(), "b".to_owned()].into()));
 }
 
 #[test]

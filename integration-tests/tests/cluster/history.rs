@@ -12,6 +12,12 @@ fn now() -> String {
     format!("@{}", std::time::UNIX_EPOCH.elapsed().unwrap().as_secs_f64())
 }
 
+fn await_history_within(node: &Node, bytes: u64) {
+    eventually("the history fits", || {
+        node.json("status")["volumes"][0]["local"]["history_bytes"].as_u64().unwrap() <= bytes
+    });
+}
+
 /// Each as `NODE SIZE`, with its time.
 fn versions(node: &Node, path: &str) -> (Vec<String>, Vec<String>) {
     let all = node.json(&format!("history data:{path}"));
@@ -154,4 +160,76 @@ fn a_restore_leaves_a_later_link_to_the_file_alone() {
     a.ok("sync data");
     a.ok(&format!("restore data:/tree --at {then}"));
     assert_eq!([a.get("/tree/f"), a.get("/snapshot")], ["first", "second"]);
+}
+
+#[test]
+fn the_loser_of_a_conflict_comes_back_by_its_time_by_its_name_and_with_its_tree() {
+    let cluster = cluster("a,b", "a,b");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    a.put("/d/f --copies all", "base");
+    a.ok("peer pause b");
+    [a, b].iter().for_each(|node| node.put("/d/f", &format!("from {}", node.name)));
+    a.ok("peer resume b");
+    a.ok("sync data");
+    let (names, then) = (a.ls("/d"), now());
+    let loser = format!("/d/{}", names[0]);
+    let texts = [a.get(&loser), a.get("/d/f")];
+
+    a.ok(&format!("rm data:{loser}"));
+    assert_eq!(versions(a, &loser).0.len(), 1);
+    a.ok(&format!("restore data:{loser} --at {then}"));
+    assert_eq!([a.get(&loser), a.get("/d/f")], texts);
+
+    a.ok("rm -r data:/d");
+    a.ok(&format!("restore data:/d --at {then}"));
+    assert_eq!((a.ls("/d"), [a.get(&loser), a.get("/d/f")]), (names, texts));
+
+    let (listed, times) = versions(a, "/d/f");
+    for (version, time) in listed.iter().zip(times).skip(1).take(2) {
+        a.ok(&format!("restore data:/d/f --at {time}"));
+        assert_eq!(a.get("/d/f"), format!("from {}", &version[..1]));
+    }
+}
+
+#[test]
+fn a_removal_that_is_larger_than_the_history_is_restored_in_part_and_the_rest_is_named() {
+    let cluster =
+        configured("[storage]\nsweep_interval = \"200ms\"\nhistory_size = \"1MiB\"").with("a", "a");
+    let a = &cluster["a"];
+    let file = |n: u64| (format!("{}/{n}", n % 2), Noise::bytes(n, 100_000));
+    write_tree(&cluster.path("tree"), (0..30).map(file));
+    a.ok("put -r tree data:/tree");
+    let then = now();
+    a.ok("rm -r data:/tree");
+    await_history_within(a, 1 << 20);
+
+    let restore = a.run(&format!("restore data:/tree --at {then}"));
+    let mut kept = 0;
+    for (path, bytes) in (0..30).map(file) {
+        let is_named = restore.stderr.contains(&format!("history: data:/tree/{path}\n"));
+        assert_ne!(a.try_get(&format!("/tree/{path}")).stdout == bytes, is_named, "{path}");
+        kept += usize::from(!is_named);
+    }
+    assert!((8..=10).contains(&kept), "{kept}");
+    restore.fails(1, &format!("no longer has the bytes of {} file", 30 - kept));
+}
+
+#[test]
+fn a_restore_from_a_history_that_has_forgotten_names_says_so_and_brings_back_nothing_wrong() {
+    let cluster = configured("[storage]\nsweep_interval = \"200ms\"\nhistory_size = \"16KiB\"")
+        .with("a", "a");
+    let a = &cluster["a"];
+    write_tree(&cluster.path("tree"), (0..60).map(|n| (n.to_string(), b"then".to_vec())));
+    a.ok("put -r tree data:/tree");
+    a.put("/tree/~changed", "then");
+    let then = now();
+    a.put("/tree/~changed", "later");
+    a.ok("rm -r data:/tree");
+    await_history_within(a, 16 << 10);
+
+    let restore = a.run(&format!("restore data:/tree --at {then}"));
+    assert!(restore.stderr.contains("history: data:/tree/~changed"), "{}", restore.stderr);
+    restore.fails(1, "may be missing");
+    let names = a.ls("/tree");
+    assert!(!names.is_empty() && names.iter().all(|it| a.get(&format!("/tree/{it}")) == "then"));
 }

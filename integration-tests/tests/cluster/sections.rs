@@ -2,7 +2,9 @@
 
 use std::{fs, io::ErrorKind};
 
-use pawl_integration_tests::cluster::{Noise, assert_same_tree, can_mount, eventually, write_tree};
+use pawl_integration_tests::cluster::{
+    Cluster, Noise, assert_same_tree, can_mount, eventually, write_tree,
+};
 
 use crate::cluster;
 
@@ -136,4 +138,65 @@ fn a_new_file_whose_name_a_section_has_taken_is_kept() {
     let names = a.ls("/");
     assert!(names.len() == 2 && names[0].contains(".conflict-"), "{names:?}");
     assert_eq!(a.get(&format!("/{}", names[0])), "text");
+}
+
+/// Both sides of a partition create the volume `twice`, declare a section at their path, and write in it.
+fn declare_apart(paths: [&str; 2]) -> Cluster {
+    let cluster = cluster("a,b", "a,b");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    b.stop();
+    for (node, other, path) in [(a, b, paths[0]), (b, a, paths[1])] {
+        node.ok(&format!("volume create twice --on {}", node.name));
+        node.ok(&format!("mkdir -p twice:{path}"));
+        node.ok(&format!("volume section twice:{path}"));
+        node.feed(&format!("put - twice:{path}/from-{}", node.name), &b"text"[..]).ok();
+        node.stop();
+        other.start();
+    }
+    b.start();
+    for node in [a, b] {
+        eventually("the catalogs meet", || {
+            node.ok("volume list").lines().all(|it| !it.starts_with("twice") || it.contains(','))
+        });
+    }
+    eventually("the replicas meet", || a.run("sync twice").code == Some(0));
+    cluster
+}
+
+#[test]
+fn one_section_that_both_sides_declare_has_the_files_of_both() {
+    let cluster = declare_apart(["/d/s", "/d/s"]);
+    for node in cluster.nodes(["a", "b"]) {
+        assert_eq!([node.ok("ls twice:/d"), node.ok("ls twice:/d/s")], ["s", "from-a\nfrom-b"]);
+        node.ok("check twice");
+    }
+}
+
+#[test]
+fn a_section_below_the_name_of_another_sides_section_stays_in_reach() {
+    let cluster = declare_apart(["/s", "/s/t"]);
+    for node in cluster.nodes(["a", "b"]) {
+        node.ok(&format!("get -r twice:/ copy-{}", node.name));
+        let found = cluster.sh(&format!("cd copy-{}; find . -type f | sort", node.name));
+        let [displaced, kept] = Vec::from_iter(found.lines())[..] else { panic!("{found}") };
+        assert!(displaced.starts_with("./.s.conflict-") && displaced.ends_with("/t/from-b"));
+        assert_eq!(kept, "./s/from-a");
+        assert!(node.ok("volume list").contains(displaced[1..].trim_end_matches("/from-b")));
+        node.ok("check twice");
+    }
+}
+
+#[test]
+fn a_check_names_the_files_that_no_path_reaches() {
+    let cluster = cluster("a", "a");
+    let a = &cluster["a"];
+    let deep = format!("/{}", "d".repeat(200)).repeat(12);
+    a.put(&format!("/one{deep}/stranded"), "text");
+    a.ok(&format!("mkdir -p data:/two{deep}"));
+    a.ok(&format!("mv data:/one data:/two{deep}/one"));
+    let check = a.run("check data");
+    assert!(String::from_utf8_lossy(&check.stdout).contains("Out of reach on a: stranded"));
+    assert!(check.code == Some(1) && check.stderr.contains("no path leads to some files"));
+    a.ok(&format!("mv data:/two{deep}/one data:/one"));
+    a.ok("check data");
 }

@@ -6,7 +6,7 @@ use pawl_actors::runtime::Access;
 use pawl_storage::{
     backend::{MemoryChunks, MemoryMetadata, MetadataBackend},
     model::{Attributes, Kind, Path},
-    table::Space,
+    table::{ClientTable, Space},
 };
 use tokio::time::{sleep, timeout};
 
@@ -21,7 +21,8 @@ async fn the_view_gc_drops_a_ceiling_and_so_does_a_stop() {
     let host = start_as(identity(), metadata, || Arc::new(MemoryChunks::default())).await;
     let (volume, path) = (create(&host, "data").await, Path::parse("f").unwrap());
     let has_ceiling = || {
-        let is_ceiling = |key: Vec<u8>| key[8..10] == [Space::Client as u8, 15];
+        let is_ceiling =
+            |key: Vec<u8>| key[8..10] == [Space::Client as u8, ClientTable::Ceilings as u8];
         views.snapshot().range(&[0], &[u8::MAX; 9]).any(|row| is_ceiling(row.unwrap().0))
     };
     let reader = Access { entity: "reader".parse().unwrap(), ..Access::default() };

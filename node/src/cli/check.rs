@@ -35,6 +35,10 @@ pub fn run(mut link: Link, volume: VolumeName, format: Format) -> Result {
         Err(Error::failed(
             "some files are damaged; bring back a replica that has them, or restore, overwrite or remove them",
         ))
+    } else if checked.replicas.iter().any(|it| !it.unreachable.is_empty()) {
+        Err(Error::failed(
+            "no path leads to some files; if a directory was moved deeper than a path can be, move it back up",
+        ))
     } else if let Some(loss) = checked.loss {
         Err(Error::failed(loss))
     } else if let Some(reason) = unread.or(checked.undecided) {
@@ -46,10 +50,10 @@ pub fn run(mut link: Link, volume: VolumeName, format: Format) -> Result {
 
 fn show(volume: &VolumeName, Checked { replicas, divergent, .. }: &Checked) -> Result {
     let rows = replicas.iter().map(|it| {
-        let state = it
-            .error
-            .clone()
-            .unwrap_or(if it.damaged.is_empty() { "sound" } else { "damaged" }.to_owned());
+        let state = it.error.clone().unwrap_or(
+            if it.damaged.is_empty() && it.unreachable.is_empty() { "sound" } else { "damaged" }
+                .to_owned(),
+        );
         [it.node.to_string(), ByteSize(it.bytes).to_string(), it.repaired.to_string(), state]
     });
     table(["REPLICA", "READ", "REPAIRED", "STATE"], rows)?;
@@ -57,6 +61,10 @@ fn show(volume: &VolumeName, Checked { replicas, divergent, .. }: &Checked) -> R
         replica.damaged.iter().try_for_each(|path| {
             line(format_args!("Damaged on {}: {volume}:{path}", replica.node))
         })?;
+        replica
+            .unreachable
+            .iter()
+            .try_for_each(|name| line(format_args!("Out of reach on {}: {name}", replica.node)))?;
     }
     divergent.iter().try_for_each(|(path, groups)| {
         let groups = Vec::from_iter(groups.iter().map(comma_separated)).join(" against ");

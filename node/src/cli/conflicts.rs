@@ -1,6 +1,7 @@
 //! `pawl conflicts`.
 
-use pawl_storage::model::{Item, Path};
+use pawl_actors::runtime::Conflict;
+use pawl_storage::model::Path;
 use serde::Serialize;
 
 use super::{
@@ -17,7 +18,7 @@ use crate::{
 };
 
 #[derive(Serialize)]
-struct Conflict {
+struct Described {
     #[serde(flatten)]
     path: JsonPath,
     /// The winner first.
@@ -31,14 +32,16 @@ pub fn run(link: Link, command: ConflictsCommand) -> Result {
         }
         ConflictsCommand::Show { target: Target { location }, format, terms } => {
             let mut remote = Remote::new(link, location.volume.clone(), terms);
-            let Reply::Items(items, _) = remote.call(&location.path, FileRequest::Versions)? else {
+            let Reply::Conflicts(mut found) = remote.call(&location.path, FileRequest::Versions)?
+            else {
                 return Err(unexpected());
             };
-            let versions = with_paths(&location.path, items)?;
+            let conflict =
+                found.pop().ok_or_else(unexpected)?.seen_from(&location.path).explain()?;
             if format.json {
-                return output::json(&describe(&versions));
+                return output::json(&describe(&conflict));
             }
-            let rows = versions.iter().map(|(path, item)| {
+            let rows = conflict.versions.iter().map(|(path, item)| {
                 let origin = item.origin.as_ref();
                 [
                     origin.map(|origin| origin.author.node.to_string()).unwrap_or_default(),
@@ -75,25 +78,19 @@ fn list(mut remote: Remote, format: Format) -> Result {
         if page.is_empty() {
             return array.map_or(Ok(()), JsonArray::end);
         }
-        for (path, items) in page {
-            let origins = items.iter().filter_map(|item| item.origin.as_ref());
-            let nodes = comma_separated(origins.map(|origin| &origin.author.node));
+        for conflict in page {
             match &mut array {
-                Some(array) => array.push(&describe(&with_paths(&path, items)?))?,
-                None => line(format_args!("{path}\t{nodes}"))?,
+                Some(array) => array.push(&describe(&conflict))?,
+                None => {
+                    line(format_args!("{}\t{}", conflict.path, comma_separated(conflict.nodes())))?
+                }
             }
-            after = path;
+            after = conflict.path;
         }
     }
 }
 
-/// Gives each version the path that it is read at, beside `path`.
-fn with_paths(path: &Path, items: Vec<Item>) -> Result<Vec<(Path, Item)>> {
-    items.into_iter().map(|item| Ok((path.parent().join(&item.name).explain()?, item))).collect()
-}
-
-fn describe(versions: &[(Path, Item)]) -> Conflict {
-    let winner = versions.first().map(|(path, _)| path.clone()).unwrap_or_default();
+fn describe(Conflict { path, versions }: &Conflict) -> Described {
     let versions = versions.iter().map(|(path, item)| Description::of(path, item)).collect();
-    Conflict { path: JsonPath::of(&winner), versions }
+    Described { path: JsonPath::of(path), versions }
 }

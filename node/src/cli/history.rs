@@ -3,6 +3,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use clap::Args;
+use pawl_actors::runtime::Restored;
 use pawl_storage::{
     model::{EntityName, Kind, NodeName, Timestamp},
     replica::Version,
@@ -18,7 +19,7 @@ use super::{
 use crate::{
     control::{FileRequest, Link, Reply, unexpected},
     description,
-    error::Result,
+    error::{Error, Explain, Result},
 };
 
 #[derive(Args)]
@@ -93,14 +94,41 @@ pub fn history(
 
 pub fn restore(link: Link, Restore { target: Target { location }, at, terms }: Restore) -> Result {
     let spinner = spinner("Restoring");
-    let Reply::Count(count) =
-        Remote::new(link, location.volume, terms).call(&location.path, FileRequest::Restore(at))?
-    else {
+    let mut remote = Remote::new(link, location.volume.clone(), terms);
+    let Reply::Restored(restored) = remote.call(&location.path, FileRequest::Restore(at))? else {
         return Err(unexpected());
     };
     drop(spinner);
+    for path in &restored.lost_paths {
+        let path = location.path.extended(path).explain()?;
+        note(format_args!("No longer in the history: {}:{path}", location.volume));
+    }
+    let count = restored.changed;
     note(format_args!("Restored {count} file{}.", if count == 1 { "" } else { "s" }));
-    Ok(())
+    let omissions = omissions(&restored);
+    if omissions.is_empty() { Ok(()) } else { Err(Error::failed(omissions.join("; "))) }
+}
+
+/// What a restore has left out, with what to do about it.
+fn omissions(restored: &Restored) -> Vec<String> {
+    let mut omissions = Vec::new();
+    if let Some((count, first)) = &restored.in_the_way {
+        omissions.push(format!(
+            "all was restored but {count} name(s) that are now of another kind, such as {first}; move those aside and restore again"
+        ));
+    }
+    if let count @ 1.. = restored.lost {
+        omissions.push(format!(
+            "the history no longer has the bytes of {count} file(s); take those from a backup"
+        ));
+    }
+    if let Some(since) = restored.names_since {
+        omissions.push(format!(
+            "the history that is at hand reaches back only to {}, so files that were removed before then may be missing",
+            description::time(since)
+        ));
+    }
+    omissions
 }
 
 fn parse_time(text: &str) -> Result<Timestamp, &'static str> {

@@ -59,6 +59,11 @@ pub enum VolumeCommand {
         /// The node, which must be running
         node: NodeName,
     },
+    /// Have this node serve a volume without the files that every replica has lost; they return if a replica that has them does
+    BeginEmpty {
+        /// The volume
+        volume: VolumeName,
+    },
     /// Let a restricted node use a volume
     Grant {
         /// The volume
@@ -123,6 +128,7 @@ pub fn run(mut link: Link, command: VolumeCommand) -> Result {
             Request::AddReplica(volume, node, only, cache.map(|size| size.0))
         }
         VolumeCommand::RemoveReplica { volume, node } => Request::RemoveReplica(volume, node),
+        VolumeCommand::BeginEmpty { volume } => Request::BeginEmpty(volume),
         VolumeCommand::Grant { volume, node } => Request::Grant(volume, node, true),
         VolumeCommand::Revoke { volume, node } => Request::Grant(volume, node, false),
         VolumeCommand::Section { directory } => Request::Section(directory.volume, directory.path),

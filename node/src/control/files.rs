@@ -90,11 +90,11 @@ impl Exchange<'_> {
             FileRequest::MoveTo(to) => volume.rename(access, path, to).await.map(done),
             FileRequest::History => volume.history(access, path).await.map(Reply::Versions),
             FileRequest::Restore(time) => {
-                volume.restore(access, path, time).await.map(Reply::Count)
+                volume.restore(access, path, time).await.map(Reply::Restored)
             }
             FileRequest::Conflicts => volume.conflicts(access, path).await.map(Reply::Conflicts),
             FileRequest::Versions => {
-                volume.versions(access, path).await.map(|all| Reply::Items(all, None))
+                volume.conflict(access, path).await.map(|one| Reply::Conflicts(vec![one]))
             }
             FileRequest::Keep(node) => {
                 volume.resolve(access, path, Keep::Node(node), None).await.map(done)

@@ -25,7 +25,7 @@ use pawl_actors::{
         catalog::{Bearer, BearerId},
         message::Invite,
     },
-    runtime::{Access, Checked, NodeStatus, Risks, TransactionStatus},
+    runtime::{Access, Checked, Conflict, NodeStatus, Restored, Risks, TransactionStatus},
 };
 use pawl_storage::{
     model::{Attributes, EntityName, Item, Kind, NodeName, Path, Timestamp, VolumeName},
@@ -83,6 +83,7 @@ pub enum Request {
     Grant(VolumeName, NodeName, bool),
     Check(VolumeName),
     Backup(OsString),
+    BeginEmpty(VolumeName),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -128,7 +129,7 @@ pub enum Reply {
     Count(usize),
     Item(Box<Item>),
     Items(Vec<Item>, Option<Listing>),
-    Conflicts(Vec<(Path, Vec<Item>)>),
+    Conflicts(Vec<Conflict>),
     View(String),
     Bearers(Vec<Bearer>),
     Versions(Vec<Version>),
@@ -139,6 +140,7 @@ pub enum Reply {
     Checked(Checked),
     /// The bytes that long work has come through.
     Progress(u64),
+    Restored(Restored),
 }
 
 /// The error for a reply of the wrong kind.
@@ -161,6 +163,7 @@ impl Request {
             | Self::AddReplica(..)
             | Self::Graft(..)
             | Self::RemoveReplica(..)
+            | Self::BeginEmpty(_)
             | Self::Section(..)
             | Self::Home(..) => "volume",
             Self::Pin(..) => "pin",

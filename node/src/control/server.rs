@@ -224,6 +224,7 @@ impl Exchange<'_> {
             Request::RemoveReplica(name, node) => {
                 host.remove_replica(name, &node).await.explain()?
             }
+            Request::BeginEmpty(name) => host.begin_empty(name).await.explain()?,
             Request::Section(name, path) => host.declare_section(name, path).await.explain()?,
             Request::Home(name, node, force) => {
                 host.move_home(name, &node, force).await.explain()?

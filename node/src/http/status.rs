@@ -102,10 +102,9 @@ async fn conflicts(volume: &Arc<Volume>) -> Block {
         Ok(found) => found,
         Err(error) => return Block::Alarm(format!("The conflicts cannot be listed: {error}")),
     };
-    let rows = found.into_iter().map(|(path, items)| {
-        let writers = items.iter().filter_map(|item| Some(&item.origin.as_ref()?.author.node));
-        [path.to_string(), comma_separated(writers)]
-    });
+    let rows = found
+        .into_iter()
+        .map(|conflict| [conflict.path.to_string(), comma_separated(conflict.nodes())]);
     Block::table(["FIRST CONFLICTS", "WRITTEN ON"], rows)
 }
 

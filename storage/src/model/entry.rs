@@ -16,7 +16,7 @@ use crate::codec;
 const MARK: &[u8] = b".conflict-";
 
 /// How much of a name fits into its conflicts' names, beside the longest node name.
-const MAX_STEM: usize = Name::MAX_LEN - 1 - MARK.len() - 63 - 1 - 8;
+pub(super) const MAX_STEM: usize = Name::MAX_LEN - 1 - MARK.len() - 63 - 1 - 8;
 
 /// An object, as a replica shows it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -239,13 +239,39 @@ impl Entry {
 
 /// `.NAME.conflict-NODE-ID`, which neither `*` nor `*.conf` matches.
 pub(crate) fn conflict_name(name: &Name, object: ObjectId, origin: &Origin) -> Name {
-    let stem = &name.as_bytes()[..name.as_bytes().len().min(MAX_STEM)];
     let id = u32::from_be_bytes(digest(&codec::encode(&(object, origin.dot))));
-    let suffix = format!("{}-{id:08x}", origin.author.node);
+    loser_name(name, &format!("{}-{id:08x}", origin.author.node))
+}
+
+fn loser_name(name: &Name, suffix: &str) -> Name {
+    let stem = &name.as_bytes()[..name.as_bytes().len().min(MAX_STEM)];
     Name::trusted([b".", stem, MARK, suffix.as_bytes()].concat())
 }
 
 impl Name {
+    /// The name that `object` moves to, if it leads to a section and another section has taken this name. It
+    /// follows from the id alone, so a node can find the section without a replica of its parent.
+    #[must_use]
+    pub fn displaced_by_section(&self, object: ObjectId) -> Self {
+        let id = object.leads_to().map_or(u64::from_be_bytes(digest(&object.unique)), |it| it.0);
+        self.displaced_as(id)
+    }
+
+    /// The same, for the point of `section`.
+    #[must_use]
+    pub fn of_displaced_section(&self, section: SectionId) -> Self {
+        self.displaced_as(section.0)
+    }
+
+    fn displaced_as(&self, id: u64) -> Self {
+        loser_name(self, &format!("section-{id:016x}"))
+    }
+
+    /// What the names of this name's losers begin with.
+    pub fn loser_prefix(&self) -> Self {
+        loser_name(self, "")
+    }
+
     /// Whether a conflict's loser could be called this.
     pub fn may_be_loser(&self) -> bool {
         conflict_stem(self).is_some()

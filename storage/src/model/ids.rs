@@ -2,7 +2,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::VolumeName;
+use super::{Path, VolumeName};
+use crate::codec;
 
 pub(super) fn write_hex(bytes: &[u8], f: &mut fmt::Formatter<'_>) -> fmt::Result {
     bytes.iter().try_for_each(|byte| write!(f, "{byte:02x}"))
@@ -135,6 +136,14 @@ impl ObjectId {
     pub fn fresh(section: SectionId, kind: Kind, seed: u128, index: usize) -> Self {
         let input = [seed.to_be_bytes(), (index as u128).to_be_bytes()];
         Self { section, kind, unique: digest(input.as_flattened()) }
+    }
+
+    /// The id of a new section point at `path` of `parent`. The section that it leads to follows from those two, so
+    /// two sides of a partition that declare one path declare one section.
+    pub fn section_point(parent: SectionId, path: &Path, random: [u8; 4]) -> Self {
+        let mut unique: [u8; 12] = digest(&codec::encode(&(parent, path)));
+        unique[8..].copy_from_slice(&random);
+        Self { section: parent, kind: Kind::Section, unique }
     }
 
     /// The section that it leads to, if it is a section point.

@@ -10,6 +10,7 @@ mod interest;
 mod label;
 mod object;
 mod path;
+mod set_aside;
 mod update;
 mod vector;
 

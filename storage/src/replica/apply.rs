@@ -3,7 +3,7 @@ use std::{ops::Bound, sync::Arc};
 use super::{
     State,
     placement::AtHand,
-    schema::{CHAINS, LOG, OBJECTS, RETIRED, Record, STAGED, retired_key},
+    schema::{CHAINS, LOG, OBJECTS, RETIRED, Record, Retired, STAGED, retired_key},
 };
 use crate::{
     Error, Result,
@@ -189,7 +189,9 @@ impl State {
         cause: &Vector,
         change: impl FnOnce(&mut Object),
     ) -> Result<()> {
-        let mut bodies: Vec<_> = record.object.bodies().collect();
+        let contents = record.object.content.siblings().iter();
+        let mut bodies =
+            Vec::from_iter(contents.filter_map(|it| Some((it.value.root()?, it.origin.lamport))));
         change(Arc::make_mut(&mut record.object));
         record.version = self.stamped(&record.version, cause);
         let encoded = OBJECTS.encode(record);
@@ -198,23 +200,27 @@ impl State {
         }
         self.tables.put_encoded(&OBJECTS, &id, encoded);
 
-        bodies.retain(|&old| record.object.bodies().all(|new| new != old));
-        bodies.into_iter().try_for_each(|body| self.retire(id.section, body, cause))
+        bodies.retain(|&(old, _)| record.object.bodies().all(|new| new != old));
+        bodies
+            .into_iter()
+            .try_for_each(|(body, written)| self.retire(id.section, body, written, cause))
     }
 
-    /// Keeps `body` until `cause` can be collected, and has it looked for then.
+    /// Keeps `body`, which was `written` at that Lamport number, until `cause` can be collected, and has it looked for then.
     pub(super) fn retire(
         &mut self,
         section: SectionId,
         body: Extent,
+        written: u64,
         cause: &Vector,
     ) -> Result<()> {
         let key = retired_key(section, body);
-        let earlier = self.tables.get(&RETIRED, &key)?.map(|(_, version)| version);
+        let earlier = self.tables.get(&RETIRED, &key)?;
         self.ledger.counts.retired =
             self.ledger.counts.retired.saturating_add(u64::from(earlier.is_none()));
-        let version = self.stamped(&earlier.unwrap_or_default(), cause);
-        self.tables.put(&RETIRED, &key, &(body, version));
+        let written = earlier.as_ref().map_or(written, |it| it.written.min(written));
+        let version = self.stamped(&earlier.map(|it| it.version).unwrap_or_default(), cause);
+        self.tables.put(&RETIRED, &key, &Retired { body, version, written });
         Ok(())
     }
 }

@@ -257,9 +257,9 @@ impl Merge<'_> {
                 ours.tables.put(&LOG, &dot, &update);
                 ours.ledger.counts.log = ours.ledger.counts.log.saturating_add(1);
                 // It was never applied here, so nothing else will notice if these are superseded.
-                update
-                    .roots()
-                    .try_for_each(|body| ours.retire(update.section, body, &update.vector()))?;
+                update.roots().try_for_each(|body| {
+                    ours.retire(update.section, body, update.origin.lamport, &update.vector())
+                })?;
             }
             Ok(())
         })?;

@@ -9,7 +9,7 @@
 //! cells on every replica, and what it wrote shows in `lost+found` on all of them.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::{BTreeMap, BTreeSet, btree_map::Entry},
     ops::Bound,
     sync::Arc,
 };
@@ -18,7 +18,7 @@ use serde::de::DeserializeOwned;
 
 use super::{
     Ledger, State,
-    schema::{GRAVES, LOG, OBJECTS, PAST, RETIRED, RetiredKey, STAGED, VACANCIES},
+    schema::{GRAVES, LOG, OBJECTS, PAST, RETIRED, RetiredKey, STAGED, STRIPPED, VACANCIES},
 };
 use crate::{
     Result,
@@ -33,14 +33,20 @@ const STEP: usize = 1024;
 
 /// Walks a replica's tombstones a step at a time.
 pub struct Collector {
-    /// For each horizon, what was stable when it appeared. Nothing else is collected until it
-    /// has gone.
-    horizons: BTreeMap<Slot, Arc<Vector>>,
+    horizons: BTreeMap<Slot, Hold>,
     /// What the last pass went by. Another is of no use until that changes.
     passed: Option<(Arc<Vector>, Vec<Slot>, Duties)>,
     vacancies: Pass<Slot>,
     graves: Pass<ObjectId>,
     retired: Pass<RetiredKey>,
+}
+
+/// What one horizon holds back until it has gone.
+enum Hold {
+    /// Everything but this, which was stable when the horizon appeared.
+    Beyond(Arc<Vector>),
+    /// The bodies that were written up to this Lamport number.
+    BodiesUpTo(u64),
 }
 
 /// What a replica may collect now.
@@ -58,17 +64,34 @@ type Pass<K> = Option<Option<K>>;
 impl Collector {
     /// Starts on a replica that has just been opened.
     pub fn new(state: &State) -> Result<Self> {
+        let mut collector = Self {
+            horizons: BTreeMap::new(),
+            passed: None,
+            vacancies: None,
+            graves: None,
+            retired: None,
+        };
         // When these horizons appeared is forgotten, so they hold back everything.
-        let horizons = state.horizons()?.into_iter().map(|name| (name, Arc::default())).collect();
-        Ok(Self { horizons, passed: None, vacancies: None, graves: None, retired: None })
+        collector.note_horizons(state, &Arc::default())?;
+        Ok(collector)
     }
 
     /// Notices horizons that came or went. Call it before the stable vector grows.
     pub fn watch_horizons(&mut self, state: &State) -> Result<()> {
+        self.note_horizons(state, &state.ledger.stable)
+    }
+
+    fn note_horizons(&mut self, state: &State, stable: &Arc<Vector>) -> Result<()> {
         let names = state.horizons()?;
         self.horizons.retain(|name, _| names.contains(name));
         for name in names {
-            self.horizons.entry(name).or_insert_with(|| state.ledger.stable.clone());
+            if let Entry::Vacant(new) = self.horizons.entry(name) {
+                let hold = match state.held_by_stand_in(new.key())? {
+                    Some(lamport) => Hold::BodiesUpTo(lamport),
+                    None => Hold::Beyond(stable.clone()),
+                };
+                new.insert(hold);
+            }
         }
         Ok(())
     }
@@ -93,12 +116,16 @@ impl Collector {
             self.graves = (counts.graves > 0 && !duties.purges.is_empty()).then_some(None);
             self.retired = (counts.retired > 0).then_some(None);
         }
+        let holds = |section: SectionId| {
+            let within =
+                self.horizons.iter().filter(move |(at, _)| at.directory.section == section);
+            within.map(|(_, hold)| hold)
+        };
         let due = |section: SectionId, version: &Vector| {
-            let mut horizons =
-                self.horizons.iter().filter(|(slot, _)| slot.directory.section == section);
             duties.collects.contains(&section)
                 && stable.contains(version)
-                && horizons.all(|(_, held)| held.contains(version))
+                && !holds(section)
+                    .any(|it| matches!(it, Hold::Beyond(held) if !held.contains(version)))
         };
 
         for (slot, version) in advance(&mut self.vacancies, &state.tables, &VACANCIES)? {
@@ -107,8 +134,10 @@ impl Collector {
                 state.ledger.counts.vacancies = state.ledger.counts.vacancies.saturating_sub(1);
             }
         }
-        for (key, (_, version)) in advance(&mut self.retired, &state.tables, &RETIRED)? {
-            if due(key.0, &version) {
+        for (key, retired) in advance(&mut self.retired, &state.tables, &RETIRED)? {
+            let is_held = holds(key.0)
+                .any(|it| matches!(it, Hold::BodiesUpTo(last) if retired.written <= *last));
+            if due(key.0, &retired.version) && !is_held {
                 state.tables.delete(&RETIRED, &key);
                 state.ledger.counts.retired = state.ledger.counts.retired.saturating_sub(1);
             }
@@ -187,13 +216,14 @@ impl Marks<'_> {
         for row in replica.all(&STAGED) {
             row?.1.roots().try_for_each(|body| self.keep(body))?;
         }
+        let stripped = replica.get(&STRIPPED, &())?.unwrap_or_default();
         for row in replica.scan_encoded(&PAST, &(), Bound::Unbounded) {
             // Directories have no body, and most changes remember one.
-            let ((id, _), past) = row?;
-            if !id.is_directory() {
+            let ((id, number), past) = row?;
+            if !id.is_directory() && !stripped.has(number) {
                 past.decode()?.object.bodies().try_for_each(|body| self.keep_if_present(body))?;
             }
         }
-        replica.all(&RETIRED).try_for_each(|row| self.keep(row?.1.0))
+        replica.all(&RETIRED).try_for_each(|row| self.keep(row?.1.body))
     }
 }

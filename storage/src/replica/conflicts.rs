@@ -7,7 +7,7 @@ use crate::{
 };
 
 impl State {
-    /// The paths in `section` that have more than one version.
+    /// The paths in `section` that have more than one version, or one that is set aside.
     ///
     /// The index knows the names with several objects or contents. Where those are directories,
     /// their names may clash too, so the work also follows the size of merged directories.
@@ -31,6 +31,15 @@ impl State {
                         && let Ok(path) = path.join(&child.name)
                     {
                         pending.push((path, child));
+                    }
+                }
+            }
+            if entry.name.is_set_aside_directory() {
+                for version in self.entries(&directories) {
+                    let version = version?;
+                    let key = version.name.key_of_set_aside();
+                    if let Some(key) = key.filter(|_| !version.occupants.is_empty()) {
+                        found.extend(path.parent().join(&key).ok());
                     }
                 }
             }

@@ -2,18 +2,23 @@
 //!
 //! A replica's history is its own: it has what that replica has applied, and no checkpoint carries it. An update that only
 //! creates adds nothing to it.
+//!
+//! A history that is too large first *strips* its oldest changes of their bodies, and forgets them later. So a restore can
+//! name the files that it cannot bring back.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
 use super::{
     State,
-    schema::{AGES, DEPARTED, PAST, Past, Record},
+    schema::{AGES, DEPARTED, PAST, Past, Record, STRIPPED},
 };
 use crate::{
     Result,
-    model::{Attributes, Change, Link, LinkId, Object, ObjectId, Origin, Timestamp, Update},
+    model::{
+        Attributes, Cell, Change, Link, LinkId, Object, ObjectId, Origin, Slot, Timestamp, Update,
+    },
 };
 
 /// How many changes one commit forgets.
@@ -40,6 +45,23 @@ pub(super) struct History {
     bytes: u64,
     /// The time of the latest change that has been forgotten, or was never remembered.
     pub since: Timestamp,
+}
+
+/// The oldest changes, which no longer keep their bodies.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(super) struct Stripped {
+    /// The number of the first change that is not among them.
+    end: u64,
+    /// What they still cost.
+    bytes: u64,
+    /// The time of the latest that had a body.
+    pub since: Timestamp,
+}
+
+impl Stripped {
+    pub fn has(&self, change: u64) -> bool {
+        change < self.end
+    }
 }
 
 impl History {
@@ -110,7 +132,13 @@ impl State {
             Past { object: object.clone(), shown: shown.clone(), until: origin.clone(), replaced };
         let (history, past) = (&mut self.ledger.history, PAST.encode(&past));
         let cost = body_bytes.saturating_add(past.size() as u64).max(LEAST_COST);
-        for slot in shown.iter().filter(|_| is_emptied || !change.places.is_empty()) {
+        // A file with several names leaves only those whose links are edited.
+        let edited = change.places.keys().filter_map(|link| object.places.get(link));
+        let edited = BTreeSet::from_iter(edited.flat_map(Cell::siblings).map(|it| &it.value.slot));
+        let may_leave = |slot: &&Slot| {
+            is_emptied || edited.contains(slot) || (shown.len() == 1 && !change.places.is_empty())
+        };
+        for slot in shown.iter().filter(may_leave) {
             self.tables.put(&DEPARTED, &(slot.clone(), id), &history.next);
         }
         self.tables.put_encoded(&PAST, &(id, history.next), past);
@@ -131,41 +159,77 @@ impl State {
 
     /// Whether [`expire`](Self::expire) has work to do.
     pub fn has_expired(&self, retention: Retention, now: Timestamp) -> Result<bool> {
-        let History { first, next, void, bytes, .. } = self.ledger.history;
+        let History { first, next, bytes, .. } = self.ledger.history;
+        Ok(first < next && (bytes > retention.bytes || self.is_oldest_over(retention, now)?))
+    }
+
+    /// Whether the oldest change is to go whatever the size of the history.
+    fn is_oldest_over(&self, retention: Retention, now: Timestamp) -> Result<bool> {
+        let History { first, void, .. } = self.ledger.history;
         let is_old = |(_, made, _): (_, Timestamp, _)| {
             now.seconds.abs_diff(made.seconds) > retention.age.as_secs()
         };
-        Ok(first < next
-            && (first < void
-                || bytes > retention.bytes
-                || self.tables.get(&AGES, &first)?.is_none_or(is_old)))
+        Ok(first < void || self.tables.get(&AGES, &first)?.is_none_or(is_old))
     }
 
-    /// Forgets some of the oldest changes, if they are beyond `retention`.
+    pub(super) fn stripped(&self) -> Result<Stripped> {
+        Ok(self.tables.get(&STRIPPED, &())?.unwrap_or_default())
+    }
+
+    /// Strips or forgets some of the oldest changes, if they are beyond `retention`. The stripped ones get a quarter of its bytes.
     pub fn expire(&mut self, retention: Retention, now: Timestamp) -> Result<()> {
+        let mut stripped = self.stripped()?;
         for _ in 0..STEP {
             if !self.has_expired(retention, now)? {
                 break;
             }
-            let history = &mut self.ledger.history;
-            let number = history.first;
-            history.first = history.first.saturating_add(1);
-            if let Some((id, _, cost)) = self.tables.get(&AGES, &number)?
-                && let Some(past) = self.tables.get(&PAST, &(id, number))?
+            stripped.end = stripped.end.max(self.ledger.history.first);
+            if stripped.end < self.ledger.history.next
+                && stripped.bytes < retention.bytes / 4
+                && !self.is_oldest_over(retention, now)?
             {
-                for departure in past.shown.into_iter().map(|slot| (slot, id)) {
-                    if self.tables.get(&DEPARTED, &departure)? == Some(number) {
-                        self.tables.delete(&DEPARTED, &departure);
-                    }
-                }
-                self.tables.delete(&PAST, &(id, number));
-                self.tables.delete(&AGES, &number);
-                // A clock that is ahead must not close the history for the time to come.
-                (history.bytes, history.since) = (
-                    history.bytes.saturating_sub(cost),
-                    history.since.max(past.until.time.min(now)),
-                );
+                self.strip_next(&mut stripped, now)?;
+            } else {
+                self.forget_oldest(&mut stripped, now)?;
             }
+        }
+        self.tables.put(&STRIPPED, &(), &stripped);
+        Ok(())
+    }
+
+    fn strip_next(&mut self, stripped: &mut Stripped, now: Timestamp) -> Result<()> {
+        let number = stripped.end;
+        stripped.end += 1;
+        let Some((id, made, cost)) = self.tables.get(&AGES, &number)? else { return Ok(()) };
+        let Some(past) = self.tables.get_encoded(&PAST, &(id, number))? else { return Ok(()) };
+        let rest = cost.min(LEAST_COST.max(past.size() as u64));
+        stripped.bytes = stripped.bytes.saturating_add(rest);
+        if rest < cost {
+            stripped.since = stripped.since.max(past.decode()?.until.time.min(now));
+            self.tables.put(&AGES, &number, &(id, made, rest));
+            self.ledger.history.bytes = self.ledger.history.bytes.saturating_sub(cost - rest);
+        }
+        Ok(())
+    }
+
+    fn forget_oldest(&mut self, stripped: &mut Stripped, now: Timestamp) -> Result<()> {
+        let history = &mut self.ledger.history;
+        let number = history.first;
+        history.first = history.first.saturating_add(1);
+        let Some((id, _, cost)) = self.tables.get(&AGES, &number)? else { return Ok(()) };
+        let Some(past) = self.tables.get(&PAST, &(id, number))? else { return Ok(()) };
+        for departure in past.shown.into_iter().map(|slot| (slot, id)) {
+            if self.tables.get(&DEPARTED, &departure)? == Some(number) {
+                self.tables.delete(&DEPARTED, &departure);
+            }
+        }
+        self.tables.delete(&PAST, &(id, number));
+        self.tables.delete(&AGES, &number);
+        history.bytes = history.bytes.saturating_sub(cost);
+        // A clock that is ahead must not close the history for the time to come.
+        history.since = history.since.max(past.until.time.min(now));
+        if stripped.has(number) {
+            stripped.bytes = stripped.bytes.saturating_sub(cost);
         }
         Ok(())
     }

@@ -11,13 +11,13 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     State,
-    schema::{DEPARTED, NAMES, PAST, Past},
+    schema::{DEPARTED, NAMES, PAST, Past, Record},
 };
 use crate::{
     Result, codec,
     model::{
         Content, Dot, Entry, Item, Kind, Name, Object, ObjectId, Occupant, Origin, Path, SectionId,
-        Slot, Timestamp, Vector,
+        Sibling, Slot, Timestamp, Vector, conflict_name, conflict_stem,
     },
 };
 
@@ -35,17 +35,45 @@ pub struct Version {
     pub what: Option<(Kind, u64)>,
 }
 
-/// An item as it once was, with its extended attributes.
-pub type Relic = (Item, Vec<(Bytes, Bytes)>);
+/// An item as it once was.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Relic {
+    /// The item.
+    pub item: Item,
+    /// Its extended attributes.
+    pub extended: Vec<(Bytes, Bytes)>,
+    /// Whether the history has the bytes that it had then. Otherwise only its name is of use.
+    pub is_kept: bool,
+}
+
+/// One state of an object.
+struct Image {
+    object: Arc<Object>,
+    shown: Vec<Slot>,
+    /// The update that ended it, unless it is the present one.
+    until: Option<Origin>,
+    /// Whether it keeps its bodies.
+    has_bodies: bool,
+}
+
+/// What a change has left at a name: a directory, or one content of a file.
+struct Arrival<'a> {
+    id: ObjectId,
+    slot: &'a Slot,
+    object: &'a Arc<Object>,
+    content: Option<&'a Sibling<Content>>,
+}
 
 /// What was at a path.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Relics {
     /// The history has no gap after this time.
     pub since: Timestamp,
+    /// Whether it knows every name of the time that was asked for. It may, although it has a gap.
+    pub has_all_names: bool,
     /// The item itself.
     pub target: Option<Relic>,
-    /// Some of what was in it.
+    /// Some of what was in it, with the losers of conflicts.
     pub inside: Vec<Relic>,
     /// The name after which there is more.
     pub rest: Option<Name>,
@@ -55,33 +83,82 @@ impl State {
     /// What has been at `path` of `section`, oldest first.
     pub fn versions(&self, section: SectionId, path: &Path) -> Result<Vec<Version>> {
         let mut versions = BTreeMap::new();
-        for (slot, id) in self.ever_at(section, path)? {
+        self.each_version(section, path, |origin, arrival| {
+            let what = arrival.map(|it| (it.id.kind, it.content.map_or(0, |it| it.value.size())));
+            let listed =
+                versions.entry(origin.rank()).or_insert(Version { origin: origin.clone(), what });
+            // A rename takes one file away and brings another.
+            listed.what = listed.what.or(what);
+            if versions.len() > MAX_VERSIONS {
+                versions.pop_first();
+            }
+        })?;
+        Ok(versions.into_values().collect())
+    }
+
+    /// Shows `visit` each update that has brought something to `path` that can be restored, or has taken something away.
+    fn each_version(
+        &self,
+        section: SectionId,
+        path: &Path,
+        mut visit: impl FnMut(&Origin, Option<Arrival<'_>>),
+    ) -> Result<()> {
+        let mut places = self.ever_at(section, path)?;
+        if let Some(winner) = winner_path(path) {
+            places.append(&mut self.ever_at(section, &winner)?);
+        }
+        for (slot, id) in places {
+            let is_beside = Some(&slot.name) != path.names().last();
+            let is_wanted = |content: &&Sibling<Content>| {
+                !is_beside
+                    || path.names().last() == Some(&conflict_name(&slot.name, id, &content.origin))
+            };
             let mut left = None;
-            for image in self.images(id) {
-                let (object, shown, until) = image?;
+            for image in self.images(id)? {
+                let Image { object, shown, until, has_bodies } = image?;
                 if !shown.contains(&slot) {
-                    let origin = left.take().map(|origin: Origin| (origin.rank(), origin));
-                    origin.into_iter().for_each(|(rank, origin)| {
-                        _ = versions.entry(rank).or_insert(Version { origin, what: None })
-                    });
+                    left.take().filter(|_| !is_beside).inspect(|origin| visit(origin, None));
                     continue;
                 }
-                let placed = placing(&object, &slot);
-                let contents = object.versions().map(|it| (Some(&it.origin), it.value.size()));
-                for (written, size) in contents.chain(id.is_directory().then_some((None, 0))) {
-                    let origin =
-                        written.into_iter().chain(placed).max_by_key(|origin| origin.rank());
-                    versions.extend(origin.map(|it| {
-                        (it.rank(), Version { origin: it.clone(), what: Some((id.kind, size)) })
-                    }));
+                let contents = object.versions().filter(is_wanted);
+                let contents = contents.filter(|it| has_bodies || it.value.root().is_none());
+                let directory = (id.is_directory() && !is_beside).then_some(None);
+                for content in contents.map(Some).chain(directory) {
+                    let origins = content.map(|it| &it.origin).into_iter();
+                    let origins = origins.chain(placing(&object, &slot));
+                    if let Some(origin) = origins.max_by_key(|origin| origin.rank()) {
+                        visit(origin, Some(Arrival { id, slot: &slot, object: &object, content }));
+                    }
                 }
                 left = until;
-                while versions.len() > MAX_VERSIONS {
-                    versions.pop_first();
-                }
             }
         }
-        Ok(versions.into_values().collect())
+        Ok(())
+    }
+
+    /// The file that [`versions`](Self::versions) lists at exactly `time`, whether or not it won its name.
+    fn version_at(
+        &self,
+        (section, path): (SectionId, &Path),
+        time: Timestamp,
+    ) -> Result<Option<Relic>> {
+        let mut found: Option<((u64, Dot), Relic)> = None;
+        self.each_version(section, path, |origin, arrival| {
+            let Some(Arrival { id, slot, object, content: Some(content) }) = arrival else {
+                return;
+            };
+            if origin.time != time || found.as_ref().is_some_and(|(rank, _)| *rank >= origin.rank())
+            {
+                return;
+            }
+            let occupants = vec![occupant(id, object.clone(), Some(slot.clone()))];
+            let entry = Entry { occupants, ..Entry::vacant(slot.name.clone()) };
+            let is_it = |item: &Item| item.siblings.contains(&(id, content.origin.dot));
+            if let Some(item) = entry.items().into_iter().find(is_it) {
+                found = Some((origin.rank(), relic(&entry, item)));
+            }
+        })?;
+        Ok(found.map(|(_, relic)| relic))
     }
 
     /// What was at `path` of `section` at `time`, by the clocks of those who have changed it since, and in it `after` a name.
@@ -91,15 +168,8 @@ impl State {
         time: Timestamp,
         after: Option<&Name>,
     ) -> Result<Relics> {
-        let (top, _) = self.image_at(section.top(), time)?;
-        let mut entry = Entry {
-            name: Name::least(),
-            version: Vector::default(),
-            occupants: vec![occupant(section.top(), top, None)],
-        };
-        for name in path.names() {
-            entry = self.entry_at(&directories(&entry), name, time)?;
-        }
+        let entry = self.walk_at(section, path, time)?;
+        let target = self.target_at((section, path), &entry, time)?;
         let (directories, mut names) = (directories(&entry), BTreeSet::new());
         for &directory in &directories {
             let first = Slot { directory, name: after.cloned().unwrap_or(Name::least()) };
@@ -116,10 +186,13 @@ impl State {
             names.append(&mut first_names(departed.map(|row| Ok(row?.0.0.name)), after)?);
         }
 
-        let (since, mut bytes) = (self.ledger.history.since, 0);
-        let mut relics = Relics { since, target: relic(&entry), ..Relics::default() };
+        let names_since = self.ledger.history.since;
+        let since = names_since.max(self.stripped()?.since);
+        let mut relics =
+            Relics { since, has_all_names: names_since <= time, target, ..Relics::default() };
+        let mut bytes = 0;
         for (index, name) in names.into_iter().enumerate() {
-            let found = relic(&self.entry_at(&directories, &name, time)?);
+            let found = self.relics_of(&self.entry_at(&directories, &name, time)?, time)?;
             bytes += codec::size(&found);
             relics.inside.extend(found);
             if index + 1 == PAGE_NAMES || bytes >= PAGE_BYTES {
@@ -128,6 +201,64 @@ impl State {
             }
         }
         Ok(relics)
+    }
+
+    /// The entry of `path` at `time`.
+    fn walk_at(&self, section: SectionId, path: &Path, time: Timestamp) -> Result<Entry> {
+        let (top, _) = self.image_at(section.top(), time)?;
+        let occupants = vec![occupant(section.top(), top, None)];
+        let mut entry = Entry { occupants, ..Entry::vacant(Name::least()) };
+        for name in path.names() {
+            entry = self.entry_at(&directories(&entry), name, time)?;
+        }
+        Ok(entry)
+    }
+
+    /// What restoring `path`, which had `entry` at `time`, brings back.
+    fn target_at(
+        &self,
+        (section, path): (SectionId, &Path),
+        entry: &Entry,
+        time: Timestamp,
+    ) -> Result<Option<Relic>> {
+        let mut shown = self.relics_of(entry, time)?.into_iter().next();
+        if let Some(winner) = winner_path(path).filter(|_| shown.is_none()) {
+            let beside = self.relics_of(&self.walk_at(section, &winner, time)?, time)?;
+            shown = beside.into_iter().find(|it| Some(&it.item.name) == path.names().last());
+        }
+        if shown.as_ref().is_some_and(|it| it.item.is_directory()) {
+            return Ok(shown);
+        }
+        Ok(match (self.version_at((section, path), time)?, shown) {
+            (Some(listed), Some(shown)) if listed.item.content == shown.item.content => Some(shown),
+            (listed, shown) => listed.or(shown),
+        })
+    }
+
+    /// The items of `entry`, which is of `time`, winner first.
+    fn relics_of(&self, entry: &Entry, time: Timestamp) -> Result<Vec<Relic>> {
+        let each =
+            |item: Item| Ok(Relic { is_kept: self.keeps(&item, time)?, ..relic(entry, item) });
+        entry.items().into_iter().map(each).collect()
+    }
+
+    /// Whether the bytes of `item` are those that it had at `time`, and are still here.
+    fn keeps(&self, item: &Item, time: Timestamp) -> Result<bool> {
+        let Some((content, origin)) = item.content.as_ref().zip(item.origin.as_ref()) else {
+            return Ok(true);
+        };
+        // Before a gap, the oldest state that is remembered can be a later one.
+        if time < self.ledger.history.since && time < origin.time {
+            return Ok(false);
+        }
+        let Some(body) = content.root() else { return Ok(true) };
+        for image in self.images(item.id)? {
+            let image = image?;
+            if image.has_bodies && image.object.bodies().any(|kept| kept == body) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// The content that the `count` versions of a conflict at `path` have all come from. Each content that several updates meant
@@ -157,8 +288,10 @@ impl State {
             }
             if branches >= count {
                 let past = self.tables.get(&PAST, &key)?;
+                let is_stripped = self.stripped()?.has(key.1);
                 let mut contents = past.iter().flat_map(|past| past.object.content.siblings());
-                return Ok(contents.find(|it| it.origin.dot == dot).map(|it| it.value.clone()));
+                let content = contents.find(|it| it.origin.dot == dot).map(|it| it.value.clone());
+                return Ok(content.filter(|it| !is_stripped || it.root().is_none()));
             }
         }
         Ok(None)
@@ -203,24 +336,23 @@ impl State {
         Ok(found)
     }
 
-    /// Each state of `id` with where it was shown and what ended it, up to the present one.
-    fn images(
-        &self,
-        id: ObjectId,
-    ) -> impl Iterator<Item = Result<(Arc<Object>, Vec<Slot>, Option<Origin>)>> {
-        let past = self.tables.scan(&PAST, &id, Bound::Unbounded).map(|row| {
-            row.map(|(_, Past { object, shown, until, .. })| (object, shown, Some(until)))
+    /// Each state of `id`, up to the present one.
+    fn images(&self, id: ObjectId) -> Result<impl Iterator<Item = Result<Image>>> {
+        let stripped = self.stripped()?;
+        let past = self.tables.scan(&PAST, &id, Bound::Unbounded).map(move |row| {
+            let ((_, number), Past { object, shown, until, .. }) = row?;
+            Ok(Image { object, shown, until: Some(until), has_bodies: !stripped.has(number) })
         });
-        past.chain(std::iter::once_with(move || {
-            self.record(id).map(|record| (record.object, record.shown, None))
-        }))
+        Ok(past.chain(std::iter::once_with(move || {
+            let Record { object, shown, .. } = self.record(id)?;
+            Ok(Image { object, shown, until: None, has_bodies: true })
+        })))
     }
 
     fn image_at(&self, id: ObjectId, time: Timestamp) -> Result<(Arc<Object>, Vec<Slot>)> {
-        let image = self
-            .images(id)
-            .find(|image| !matches!(image, Ok((.., Some(until))) if until.time <= time));
-        Ok(image.transpose()?.map(|(object, shown, _)| (object, shown)).unwrap_or_default())
+        let had_ended = |image: &Image| image.until.as_ref().is_some_and(|it| it.time <= time);
+        let image = self.images(id)?.find(|image| !image.as_ref().is_ok_and(had_ended));
+        Ok(image.transpose()?.map(|it| (it.object, it.shown)).unwrap_or_default())
     }
 
     fn entry_at(&self, directories: &[ObjectId], name: &Name, time: Timestamp) -> Result<Entry> {
@@ -256,11 +388,16 @@ fn directories(entry: &Entry) -> Vec<ObjectId> {
     entry.directories().map(|directory| directory.id).collect()
 }
 
-fn relic(entry: &Entry) -> Option<Relic> {
-    let item = entry.items().into_iter().next()?;
+fn relic(entry: &Entry, item: Item) -> Relic {
     let extended = entry.occupant(item.id).into_iter().flat_map(|it| it.object.extended.winners());
     let extended = extended.map(|(name, value)| (name.clone(), value.clone())).collect();
-    Some((item, extended))
+    Relic { item, extended, is_kept: true }
+}
+
+/// The path beside which `path` would be a loser.
+fn winner_path(path: &Path) -> Option<Path> {
+    let (winner, _) = conflict_stem(path.names().last()?)?;
+    path.parent().join(&winner).ok()
 }
 
 fn first_names(

@@ -286,12 +286,16 @@ impl State {
     fn note_contest(&mut self, slot: &Slot, known: (ObjectId, bool)) -> Result<()> {
         let contested = match self.tables.get(&NAMES, slot)?.unwrap_or_default().occupants[..] {
             [] => false,
+            _ if slot.name.is_set_aside_directory() => true,
             [only] if only == known.0 => known.1,
             [only] => self.record(only)?.object.versions().count() > 1,
             _ => true,
         };
         if contested {
             self.tables.put(&CONTESTED, slot, &());
+            if let Some(slots) = &mut self.contested {
+                slots.insert(slot.clone());
+            }
         } else if self.tables.get(&CONTESTED, slot)?.is_some() {
             self.tables.delete(&CONTESTED, slot);
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Cursor, Ledger};
+use super::{Cursor, Ledger, StandIns, history::Stripped};
 use crate::{
     model::{
         Chain, ChunkHash, Dot, Extent, NodeId, Object, ObjectId, Origin, SectionId, Slot,
@@ -32,11 +32,12 @@ pub const CHECKPOINT_END: u8 = 16;
 
 /// The objects that are shown nowhere and wait to be purged.
 pub const GRAVES: Table<ObjectId, ()> = Table::of_replica(ReplicaTable::Graves);
-/// Superseded bodies, with the updates that superseded them.
-pub const RETIRED: Table<RetiredKey, (Extent, Vector)> = Table::of_replica(ReplicaTable::Retired);
+/// Superseded bodies.
+pub const RETIRED: Table<RetiredKey, Retired> =
+    Table::of_replica(ReplicaTable::Retired).in_format(2);
 /// The directories whose move is overruled because it closes a cycle.
 pub const OVERRULED: Table<ObjectId, ()> = Table::of_replica(ReplicaTable::Overruled);
-/// The names that have more than one object, or an object with more than one content.
+/// The names that have more than one object, an object with more than one content, or versions that are set aside.
 pub const CONTESTED: Table<Slot, ()> = Table::of_replica(ReplicaTable::Contested);
 /// How far an incoming checkpoint has come. This row is in the checkpoint's space.
 pub const TRANSFER: Table<(), Cursor> = Table::of_replica(ReplicaTable::Transfer);
@@ -52,6 +53,19 @@ pub const AGES: Table<u64, (ObjectId, Timestamp, u64)> = Table::of_replica(Repli
 
 /// Who is sending the checkpoint. This row is in its space too.
 pub const SENDER: Table<(), NodeId> = Table::of_replica(ReplicaTable::Sender);
+
+/// The oldest changes of the history, which no longer keep their bodies.
+pub const STRIPPED: Table<(), Stripped> = Table::of_replica(ReplicaTable::Stripped);
+pub const STAND_INS: Table<(), StandIns> = Table::of_replica(ReplicaTable::StandIns);
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct Retired {
+    pub body: Extent,
+    /// The updates that superseded it.
+    pub version: Vector,
+    /// The Lamport number of the earliest update that wrote it.
+    pub written: u64,
+}
 
 pub type RetiredKey = (SectionId, (ChunkHash, [u8; 1]));
 

@@ -16,7 +16,10 @@ use super::{
 use crate::{
     Result,
     backend::Durability,
-    model::{Change, Extent, Interest, Kind, ObjectId, Place, SectionId, Slot, conflict_name},
+    model::{
+        Change, Extent, Interest, Kind, Link, ObjectId, Occupant, Place, SectionId, Slot,
+        conflict_name,
+    },
     table::Space,
 };
 
@@ -117,19 +120,32 @@ impl State {
         Ok(bodies)
     }
 
-    /// The changes that move aside the directories of `section` that have the name of a section point. Someone who had
-    /// not heard of the section has made or filled them. Every replica chooses the same new names.
+    /// The changes that move aside whatever in `section` a section point has eclipsed: a directory with its name, or the
+    /// point of another section. Someone who had not heard of the section has made it. Every replica chooses the same new names.
     pub fn uncover(&self, section: SectionId) -> Result<BTreeMap<ObjectId, Change>> {
         let mut changes = BTreeMap::new();
         for row in self.tables.scan(&OBJECTS, &(section, Kind::Section), Bound::Unbounded) {
             let answer = self.answer(&Query::at(row?.0))?;
-            for found in answer.shown().filter(|found| found.id.is_directory()) {
-                if let Some((slot, claim)) = found.slot.as_ref().zip(found.object.claim()) {
-                    let aside =
-                        Slot { name: conflict_name(&slot.name, found.id, &claim.origin), ..*slot };
-                    let places = found.object.relink(slot, Place::linked(aside));
-                    changes.insert(found.id, Change { places, ..Change::default() });
-                }
+            let Some(entry) = answer.last() else { continue };
+            let is_eclipsed = |found: &&Occupant| match found.id.leads_to() {
+                Some(other) => Some(other) != entry.section(),
+                None => found.id.is_directory(),
+            };
+            for found in entry.occupants.iter().filter(is_eclipsed) {
+                let Some((slot, claim)) = found.slot.as_ref().zip(found.object.claim()) else {
+                    continue;
+                };
+                let place = |name| Slot { name, ..*slot };
+                let displaced = || place(slot.name.displaced_by_section(found.id));
+                let aside = if found.object.is_fixed() {
+                    Place { slot: displaced(), link: Link::Fixed }
+                } else if found.id.is_directory() {
+                    Place::linked(place(conflict_name(&slot.name, found.id, &claim.origin)))
+                } else {
+                    Place::linked(displaced())
+                };
+                let places = found.object.relink(slot, aside);
+                changes.insert(found.id, Change { places, ..Change::default() });
             }
         }
         Ok(changes)

@@ -11,7 +11,7 @@ use crate::{
     backend::{Batch, Durability, MetadataBackend, Room, Rows, Snapshot},
     body::{Chunks, Gather},
     codec::Encoded,
-    model::{Body, ObjectId, Timestamp, VolumeId},
+    model::{Body, ObjectId, Slot, Timestamp, VolumeId},
     table::{Space, Tables},
 };
 
@@ -23,6 +23,8 @@ pub struct State {
     pub ledger: Ledger,
     /// The time, if what is changed is to go into the history.
     pub remembers: Option<Timestamp>,
+    /// The names that changes have left with several objects or contents, if someone is looking out for those.
+    pub contested: Option<BTreeSet<Slot>>,
     /// The directories that this state has put into the history.
     pub(super) remembered: BTreeSet<ObjectId>,
     /// The directory that was changed last, in both forms. Most updates change the same one as the update before.
@@ -35,7 +37,14 @@ impl State {
     }
 
     fn new(ledger: Ledger, tables: Tables) -> Self {
-        Self { tables, ledger, remembers: None, remembered: BTreeSet::new(), last_directory: None }
+        Self {
+            tables,
+            ledger,
+            remembers: None,
+            contested: None,
+            remembered: BTreeSet::new(),
+            last_directory: None,
+        }
     }
 
     /// The replica of `volume` in `snapshot`, which may stand for the [`rows`](Self::rows) of another node's.
@@ -130,10 +139,9 @@ impl Store {
     pub fn commit(&mut self, mut state: State) -> Result<()> {
         let before = self.reader.ledger();
         let grew = !before.holds(&state.ledger.frontier());
-        // The catalog is told next that the replica has drained.
-        let has_drained = state.ledger.drained != before.drained;
-        let durability =
-            if grew || has_drained { Durability::Synced } else { Durability::Buffered };
+        // The catalog is told next that the replica has drained, or has begun to serve.
+        let is_news = state.ledger.drained != before.drained || state.ledger.ready != before.ready;
+        let durability = if grew || is_news { Durability::Synced } else { Durability::Buffered };
         let mut batch = state.tables.take_writes();
         if batch.is_empty() && state.ledger == *before {
             return Ok(());

@@ -1,5 +1,7 @@
 //! The facts that make up the catalog. Each is a small file in the root of the system volume.
 
+use std::collections::BTreeSet;
+
 use pawl_storage::{
     Result, codec,
     model::{
@@ -46,6 +48,8 @@ pub enum Fact {
     Removed(NodeId),
     /// A volume that a restricted node may use.
     Grant(VolumeName, NodeId),
+    /// A replica has served the volume. If it was a full one, it did so after these replicas were lost.
+    Served(VolumeName, NodeId, BTreeSet<NodeId>),
 }
 
 /// One volume inside another.
@@ -107,6 +111,7 @@ impl Fact {
             | Self::Home(name, _)
             | Self::Shared(name, ..)
             | Self::Grant(name, _)
+            | Self::Served(name, ..)
             | Self::Bearer(Bearer { volume: name, .. })
             | Self::Graft(Graft { outer: name, .. }) => Some(name),
         }
@@ -125,6 +130,7 @@ impl Fact {
             Self::Graft(graft) => format!("graft {}", graft.point),
             Self::Removed(id) => format!("removed {id}"),
             Self::Grant(name, id) => format!("grant {name} {id}"),
+            Self::Served(name, id, _) => format!("served {name} {id}"),
         })
     }
 

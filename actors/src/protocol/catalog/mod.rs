@@ -18,7 +18,7 @@ pub use self::{
     fact::{CatalogChange, Fact, Graft, Member},
 };
 use super::{
-    acknowledgement::Standing,
+    acknowledgement::{Service, Standing},
     home::Home,
     roster::{Portion, Roster},
     sections::{MAX_SECTIONS, Section},
@@ -39,6 +39,10 @@ pub struct Location {
     pub sections: Vec<Section>,
     /// The nodes that were removed while they had a replica.
     pub lost: BTreeSet<NodeId>,
+    /// The nodes whose replicas have served it.
+    served_by: BTreeSet<NodeId>,
+    /// The lost nodes that a full replica has served it without.
+    outlived: BTreeSet<NodeId>,
     home: Option<Home>,
 }
 
@@ -48,6 +52,24 @@ impl Location {
         self.home
             .clone()
             .unwrap_or(Home::first(self.replicas.first().copied().unwrap_or(NodeId([0; 8]))))
+    }
+
+    /// What is known of its service, for the replica of `node`.
+    pub fn service(&self, node: NodeId) -> Service {
+        Service {
+            has_begun: !self.served_by.is_empty(),
+            has_included_me: self.served_by.contains(&node),
+            is_interrupted: !self.lost.is_subset(&self.outlived),
+        }
+    }
+
+    /// What `node` has yet to record, now that its replica of `volume` serves all that it should hold.
+    pub fn unrecorded_service(&self, volume: &VolumeName, node: NodeId) -> Option<Fact> {
+        let service = self.service(node);
+        let is_full = *self.roster().of(node) == Portion::FULL;
+        let outlived = if is_full { self.lost.clone() } else { BTreeSet::new() };
+        (!service.has_included_me || (is_full && service.is_interrupted))
+            .then(|| Fact::Served(volume.clone(), node, outlived))
     }
 
     /// The home that should follow one that has been removed.
@@ -159,6 +181,11 @@ impl Catalog {
             Fact::Graft(graft) => _ = self.grafts.insert(graft),
             Fact::Removed(id) => _ = self.removed.insert(id),
             Fact::Grant(name, id) => _ = self.grants.insert((name, id)),
+            Fact::Served(name, node, mut outlived) => {
+                let location = self.volumes.entry(name).or_default();
+                location.served_by.insert(node);
+                location.outlived.append(&mut outlived);
+            }
             Fact::Volume(name, nodes) => {
                 let location = self.volumes.entry(name).or_default();
                 nodes
@@ -220,6 +247,9 @@ impl Catalog {
                         it.sections.len() < MAX_SECTIONS || it.sections.contains(section)
                     })
             }
+            Fact::Served(volume, id, outlived) => {
+                *id == node && granted(volume).is_some() && outlived.is_subset(&self.removed)
+            }
             // Its briefing may be behind.
             Fact::Home(volume, home) => granted(volume).is_some_and(|it| !it.home().outranks(home)),
             _ => false,
@@ -238,6 +268,11 @@ impl Catalog {
         let restricted =
             self.nodes.keys().filter(|&&id| self.is_restricted(id) && !self.is_granted(volume, id));
         restricted.chain(&self.removed).copied().collect()
+    }
+
+    /// The nodes that may use `volume`.
+    pub fn users_of(&self, volume: &VolumeName) -> BTreeSet<NodeId> {
+        &BTreeSet::from_iter(self.nodes.keys().copied()) - &self.barred_from(volume)
     }
 
     /// The member called `name`.

@@ -23,8 +23,8 @@ use pawl_storage::{
     backend::{Batch, Durability, Snapshot},
     body::Chunks,
     model::{
-        Author, Change, Draft, EntityName, Name, NodeId, NodeName, ObjectId, Path, Timestamp,
-        Update, Vector, VolumeId,
+        Author, Change, Draft, EntityName, Extent, Name, NodeId, NodeName, ObjectId, Path,
+        Timestamp, Update, Vector, VolumeId,
     },
     replica::{Answer, Ledger},
     table::{Space, Tables},
@@ -343,6 +343,21 @@ impl Client {
     /// The horizon of the writes that are going on, if any are.
     pub fn current_horizon(&self, now: Duration) -> Option<Name> {
         self.horizons.current(now)
+    }
+
+    /// Whether any write of this start has taken a horizon.
+    pub fn has_taken_horizon(&self) -> bool {
+        self.horizons.has_taken()
+    }
+
+    /// Has the next write take a new horizon, so that the last can be released once its writes are safe.
+    pub fn end_horizon(&mut self) {
+        self.horizons.end_current();
+    }
+
+    /// Every body that this client's tables refer to, and that the sweep must therefore keep.
+    pub fn roots(&self) -> Vec<Extent> {
+        [self.outbox.bodies(), self.retained(), self.journal().bodies().collect()].concat()
     }
 
     /// Whether the registered horizon `name` protects nothing any more.

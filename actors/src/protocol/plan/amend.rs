@@ -96,7 +96,6 @@ fn revise(
                 && item.siblings.iter().any(|(id, _)| *id == file.id)
         });
         opened.iter().for_each(|item| edits.discard(entry, item));
-        edits.trim_own_versions(entry, opened.as_ref());
     }
     let is_purged = file.slot.is_none() && file.object.places.is_empty();
     if let (true, (Some(slot), last)) = (is_purged, last_seen) {

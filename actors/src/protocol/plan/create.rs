@@ -46,7 +46,7 @@ pub fn put(
     }
     if let Some((Some(entry), item)) = answer.target() {
         if !item.loser && item.kind() == kind {
-            edits.overwrite(entry, &item);
+            edits.discard(entry, &item);
             edits.write(item.id, content, attributes);
             return Ok(());
         }

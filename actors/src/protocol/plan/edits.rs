@@ -1,9 +1,6 @@
 //! The steps that operations are made of.
 
-use std::{
-    cmp::Reverse,
-    collections::{BTreeMap, BTreeSet},
-};
+use std::collections::{BTreeMap, BTreeSet};
 
 use pawl_storage::{
     model::{
@@ -171,41 +168,18 @@ impl<'a> Edits<'a> {
         item.siblings.iter().for_each(|&sibling| self.discard_sibling(entry, sibling));
     }
 
-    fn discard_sibling(&mut self, entry: &Entry, (id, dot): (ObjectId, Dot)) {
+    pub fn discard_sibling(&mut self, entry: &Entry, (id, dot): (ObjectId, Dot)) {
         let (slot, dots) = self.discarded.entry(id).or_default();
         *slot = entry.occupant(id).and_then(|occupant| occupant.slot.clone());
         dots.insert(dot);
     }
 
-    /// Drops what a write to `item` replaces.
-    pub fn overwrite(&mut self, entry: &Entry, item: &Item) {
-        self.discard(entry, item);
-        if !item.loser {
-            self.trim_own_versions(entry, Some(item));
-        }
-    }
-
     /// Makes way for another object to take the name of `item`, whose other names keep it whole.
     pub fn evict(&mut self, entry: &Entry, item: &Item) {
         if item.links <= 1 {
-            return self.overwrite(entry, item);
+            return self.discard(entry, item);
         }
         item.siblings.iter().filter_map(|(id, _)| entry.occupant(*id)).for_each(|o| self.remove(o));
-    }
-
-    /// Drops all but the newest of the author's own versions besides the one being `replaced`, so
-    /// a name has at most two versions for each author.
-    pub fn trim_own_versions(&mut self, entry: &Entry, replaced: Option<&Item>) {
-        let others = entry.items().into_iter().filter(|item| Some(item) != replaced);
-        let mut own: Vec<_> = others
-            .flat_map(|item| item.siblings)
-            .filter_map(|(id, dot)| Some((self.origin(id, dot)?, id)))
-            .filter(|(origin, _)| origin.author == *self.context.author)
-            .collect();
-        own.sort_by_key(|(origin, _)| Reverse(origin.rank()));
-        for (origin, id) in own.into_iter().skip(1) {
-            self.discard_sibling(entry, (id, origin.dot));
-        }
     }
 
     /// Makes ordinary files of the losers at a name whose winner is leaving. Otherwise one of
@@ -223,7 +197,7 @@ impl<'a> Edits<'a> {
         item.origin.iter().chain(siblings).any(|origin| origin.author.node == *node)
     }
 
-    fn origin(&self, id: ObjectId, dot: Dot) -> Option<&'a Origin> {
+    pub fn origin(&self, id: ObjectId, dot: Dot) -> Option<&'a Origin> {
         let siblings = self.known.get(&id)?.object.content.siblings();
         siblings.iter().map(|sibling| &sibling.origin).find(|origin| origin.dot == dot)
     }

@@ -10,6 +10,7 @@ mod points;
 mod remove;
 mod rename;
 mod resolve;
+pub(super) mod set_aside;
 
 use std::collections::BTreeMap;
 

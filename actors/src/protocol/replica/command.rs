@@ -63,6 +63,8 @@ pub enum Command {
     Drained(Portion),
     /// Learn the volume's members.
     Members(Members),
+    /// Serve what is here without catching up, because the operator says that nothing else is left.
+    BeginEmpty,
     /// Take a step of collection.
     Collect,
 }

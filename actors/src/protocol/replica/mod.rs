@@ -4,8 +4,12 @@ mod command;
 mod minting;
 mod news;
 mod portion;
+mod stand_ins;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use pawl_storage::{
     Result,
@@ -14,7 +18,7 @@ use pawl_storage::{
     model::{
         Author, Interest, NodeName, Precision, SectionId, Timestamp, Update, VolumeId, Writer,
     },
-    replica::{Applied, Collector, Duties, Ledger, Reader, Retention, State, Store},
+    replica::{Applied, Collector, Duties, Ledger, Reader, Retention, StandIns, State, Store},
 };
 
 use self::news::Cause;
@@ -56,6 +60,7 @@ pub struct Replica {
     seed: Seed,
     news: News,
     bounds: Bounds,
+    stand_ins: StandIns,
     stabilizing: bool,
     /// Whether the commit under way drops a reference to a body.
     freed_bodies: bool,
@@ -72,6 +77,7 @@ impl Replica {
     ) -> Result<Self> {
         let store = Store::open(volume, backend)?;
         let collector = Collector::new(&store.reader().state())?;
+        let stand_ins = store.reader().state().stand_ins()?;
         let (news, writers) =
             (News::new(Revision(seed.number() as u64), members.clone()), BTreeMap::new());
         let mut replica = Self {
@@ -83,6 +89,7 @@ impl Replica {
             seed,
             news,
             bounds,
+            stand_ins,
             stabilizing: false,
             freed_bodies: false,
         };
@@ -119,6 +126,8 @@ impl Replica {
     ) -> Result<Vec<Outcome>> {
         let (mut state, before) = (self.reader().state(), self.reader().ledger());
         let mut outcomes = Vec::with_capacity(commands.len());
+        // On a full disk a removal must free room, and not move its file into the history.
+        let has_history = self.bounds.history.bytes > 0 && self.reader().room().available > 0;
         for command in commands {
             let is_foreign = matches!(
                 command,
@@ -133,13 +142,18 @@ impl Replica {
             } else {
                 Cause::Firsthand
             };
-            state.remembers =
-                (self.bounds.history.bytes > 0 && !state.ledger.bodiless).then_some(time);
-            let held = state.ledger.frontier();
+            state.remembers = (has_history && !state.ledger.bodiless).then_some(time);
+            let (held, firsthand) = (state.ledger.frontier(), self.news.firsthand.clone());
+            // The replica that a write enters at sets aside what it leaves too many.
+            state.contested = (cause == Cause::Firsthand).then(BTreeSet::new);
             outcomes.push(self.execute(&mut state, command, time)?);
+            self.set_aside(&mut state, time)?;
             let grown = state.ledger.frontier().beyond(&held).sections();
             self.news.arrivals += u64::from(is_foreign && !grown.is_empty());
             grown.into_iter().for_each(|section| self.news.note(cause, Some(section)));
+            for section in self.news.firsthand.beyond(&firsthand).beyond(&held).sections() {
+                self.news.note(Cause::Firsthand, Some(section));
+            }
         }
         watch(&state);
         self.stabilize(&mut state)?;
@@ -229,6 +243,7 @@ impl Replica {
                 let sender = report.precision_for(&updates, &state.ledger);
                 outcome = apply_all(state, &updates, &sender, &members.portion.interest)?;
                 report.merge_into(state, &members)?;
+                self.stand_in(state, time)?;
             }
             Command::Stage { page, sender, .. } if members.portion.interest.has(page.section()) => {
                 state.interrupt_history();
@@ -281,7 +296,10 @@ impl Replica {
             Command::WriteOff(loss) => {
                 let causes = loss.written_off(state.ledger.causes());
                 state.ledger.write_off_causes(&causes);
-                if loss.is_sourceless && self.news.members.portion == Portion::FULL {
+                if loss.is_sourceless
+                    && members.portion == Portion::FULL
+                    && members.service.is_interrupted
+                {
                     state.ledger.ready = Interest::All;
                 }
             }
@@ -297,7 +315,12 @@ impl Replica {
                 state.ledger.drained = Some((portion.interest, portion.cache.is_some()))
             }
             Command::Members(members) => self.adopt(state, members)?,
+            Command::BeginEmpty => {
+                state.ledger.ready = members.portion.interest.clone();
+                state.ledger.has_met = true;
+            }
             Command::Collect => {
+                self.stand_in(state, time)?;
                 let retired = state.ledger.counts().retired;
                 let duties = duties(&state.ledger, &members);
                 let mut changes = self.collector.step(state, &duties)?;

@@ -39,12 +39,16 @@ impl Replica {
             state.ledger.drained.take_if(|drained| *drained == (interest.clone(), cache.is_some()));
             state.ledger.bodiless = cache.is_some();
         }
+        if held == Interest::NONE {
+            self.begin_empty(state, &members);
+        }
         // When the last other full replica has been removed, there is nothing more to catch up with.
-        let is_last = members.is_bereft
+        let is_last = members.service.is_interrupted
             && members.portion == Portion::FULL
             && members.others.0.values().all(|other| *other != Portion::FULL);
         if is_last
             || (members.standing == Standing::Founder
+                && !members.service.has_begun
                 && held == Interest::NONE
                 && !state.ledger.is_salvaged)
         {

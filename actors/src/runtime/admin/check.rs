@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 
 use crate::{
-    protocol::message::{Call, Refusal, Scrub, Summarize},
+    protocol::message::{Call, Refusal, Scrub, Summarize, Unreached},
     runtime::{Volume, mediator::LEAST_WAIT},
 };
 
@@ -50,6 +50,8 @@ pub struct CheckedReplica {
     pub repaired: u64,
     /// The first of the files that could not be.
     pub damaged: BTreeSet<String>,
+    /// The first of the names that no path leads to.
+    pub unreachable: Vec<String>,
     /// Why it was not read to its end.
     pub error: Option<String>,
 }
@@ -61,7 +63,7 @@ impl Volume {
     pub async fn check(self: &Arc<Self>, progress: &(dyn Fn(u64) + Sync)) -> Checked {
         let members = self.replicas.lock().clone();
         let replicas = join_all(
-            members.iter().map(|(id, node)| self.scrub_whole(*id, node.clone(), progress)),
+            members.iter().map(|(id, node)| self.check_replica(*id, node.clone(), progress)),
         )
         .await;
         let answering = Vec::from_iter(
@@ -78,14 +80,36 @@ impl Volume {
         }
     }
 
+    async fn check_replica(
+        &self,
+        replica: NodeId,
+        node: NodeName,
+        progress: &(dyn Fn(u64) + Sync),
+    ) -> CheckedReplica {
+        let mut checked = self.scrub_whole(replica, node, progress).await;
+        if checked.error.is_none() {
+            match self.ask_patiently(replica, Unreached).await {
+                Ok(slots) => checked.unreachable.extend(slots.iter().map(|it| it.name.to_string())),
+                Err(refusal) => checked.error = Some(refusal.to_string()),
+            }
+        }
+        checked
+    }
+
     pub(crate) async fn scrub_whole(
         &self,
         replica: NodeId,
         node: NodeName,
         progress: &(dyn Fn(u64) + Sync),
     ) -> CheckedReplica {
-        let mut checked =
-            CheckedReplica { node, bytes: 0, repaired: 0, damaged: BTreeSet::new(), error: None };
+        let mut checked = CheckedReplica {
+            node,
+            bytes: 0,
+            repaired: 0,
+            damaged: BTreeSet::new(),
+            unreachable: Vec::new(),
+            error: None,
+        };
         let mut next = Some(Position::START);
         while let Some(from) = next.take() {
             match self.ask_patiently(replica, Scrub(from)).await {

@@ -106,6 +106,12 @@ pub enum AdminError {
         "{0} has the last full replica of {1}. Add another with `pawl volume add-replica`; or, if {0} is gone for good, use --force"
     )]
     LastCopy(NodeName, VolumeName),
+    /// Only a full replica can begin a volume again.
+    #[error("this node has no full replica of {0}; run the command on one that has")]
+    NoFullReplica(VolumeName),
+    /// There is no need to begin the volume again.
+    #[error("a full replica still serves {0}, and the others catch up with it by themselves")]
+    StillServed(VolumeName),
     /// The cluster has as many of something as it can.
     #[error("a cluster can have {0} {1}")]
     TooMany(usize, &'static str),

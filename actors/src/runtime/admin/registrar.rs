@@ -1,7 +1,6 @@
 //! The registrar: it has a node connect to the others that the catalog names, and run its volumes.
 
 use std::{
-    collections::BTreeSet,
     sync::{Arc, Weak},
     time::{Duration, Instant},
 };
@@ -9,7 +8,7 @@ use std::{
 use futures_util::future::join_all;
 use pawl_storage::{
     body::Chunks,
-    model::{Interest, NodeId, VolumeId, VolumeName},
+    model::{Interest, VolumeId, VolumeName},
 };
 use ractor::ActorProcessingErr;
 use tokio::{sync::watch, time::timeout};
@@ -17,7 +16,7 @@ use tracing::{error, warn};
 
 use crate::{
     protocol::{
-        acknowledgement::{Members, Standing},
+        acknowledgement::{Members, Service, Standing},
         catalog::{Catalog, Fact, Location, Member},
         client::Client,
         seed::Seed,
@@ -92,10 +91,16 @@ impl Job for Registrar {
             .or_else(|| catalog.succession().filter(|_| host.is_full()));
         // A new cluster is ready once it has its first node.
         if !(catalog.ready && catalog.nodes.is_empty()) {
-            host.follow(catalog).await;
+            host.follow(catalog.clone()).await;
         }
         if let Some(fact) = fact.filter(|_| !host.setup.network.is_expelled()) {
             host.amend(fact.record()).await?;
+        }
+        for fact in host.unrecorded_service(&catalog) {
+            // A restricted node may be cut off. It tries again in the next round.
+            if host.amend(fact.record()).await.is_err() {
+                break;
+            }
         }
         host.system.expire_transfers();
         Ok(Duration::ZERO)
@@ -162,7 +167,7 @@ impl Host {
             }
             if let Some(Ok(hosted)) = volumes.get_mut(&id) {
                 let was_replicated = hosted.replication.is_some();
-                self.replicate(hosted, location, catalog.barred_from(name));
+                self.replicate(hosted, location, &catalog);
                 if !was_replicated && hosted.replication.is_some() {
                     opening.push(hosted.volume.server.clone());
                 }
@@ -190,6 +195,19 @@ impl Host {
                 })
             },
         )
+    }
+
+    /// The facts that say which of this node's replicas serve, and that `catalog` lacks.
+    fn unrecorded_service(&self, catalog: &Catalog) -> Vec<Fact> {
+        let unrecorded = |(name, location): (&VolumeName, &Location)| {
+            let fact = location.unrecorded_service(name, self.me())?;
+            let running = self.hosted(VolumeId::of(name))?.ok()?.server.running().ok()?;
+            let interest = &running.news.members.portion.interest;
+            let serves =
+                *interest != Interest::NONE && running.reader.ledger().ready.covers(interest);
+            (serves && catalog.ready).then_some(fact)
+        };
+        catalog.volumes.iter().filter_map(unrecorded).collect()
     }
 
     fn open(
@@ -261,20 +279,25 @@ impl Host {
         Hosted { volume, replication: None, jobs }
     }
 
-    fn replicate(&self, hosted: &mut Hosted, location: &Location, barred: BTreeSet<NodeId>) {
+    fn replicate(&self, hosted: &mut Hosted, location: &Location, catalog: &Catalog) {
         let (me, volume) = (self.me(), &hosted.volume);
         // One that has been given up goes on running with nothing, which is how its data is deleted.
         let Some((standing, portion)) = location.portions.get(&me).cloned() else { return };
         let mut others = location.roster();
         others.0.remove(&me);
+        // A catalog that is still arriving may lack the facts that say so.
+        let unknown = Service { has_begun: true, has_included_me: false, is_interrupted: false };
+        let service = if catalog.ready { location.service(me) } else { unknown };
         let members = Members {
             me,
             portion,
             others,
             standing,
             open: Interest::All,
-            barred,
-            is_bereft: !location.lost.is_empty(),
+            barred: catalog.barred_from(&volume.name),
+            users: catalog.users_of(&volume.name),
+            lost: location.lost.clone(),
+            service,
         };
         match &mut hosted.replication {
             Some(replication) => replication.set_members(members),

@@ -13,7 +13,7 @@ use crate::{
 };
 
 const FLUSH_WAIT: Duration = Duration::from_secs(5);
-const HEIR_WAIT: Duration = Duration::from_secs(3);
+pub(super) const HEIR_WAIT: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(50);
 
 /// What removing a node would risk.

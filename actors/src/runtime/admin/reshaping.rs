@@ -5,9 +5,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use pawl_storage::model::{Interest, NodeId, NodeName, Path, VolumeName};
+use pawl_storage::model::{Interest, NodeId, NodeName, Path, Vector, VolumeName};
 use tokio::time::timeout;
 
+use super::removal::HEIR_WAIT;
 use crate::{
     protocol::{
         catalog::{Catalog, Fact},
@@ -59,6 +60,21 @@ impl Host {
             return Err(AccessError::NotAReplica(node.clone(), name).into());
         }
         self.set_portion(&volume, node, Portion::NONE).await
+    }
+
+    /// Has this node's replica of a volume serve although it has not caught up, unless another full replica has.
+    pub async fn begin_empty(&self, name: VolumeName) -> Result<(), AdminError> {
+        let (volume, me) = (self.volume(&name).await?, self.me());
+        if *volume.roster().of(me) != Portion::FULL {
+            return Err(AdminError::NoFullReplica(name));
+        }
+        let running = volume.server.running().map_err(AccessError::Local)?;
+        if running.reader.ledger().ready == Interest::All
+            || volume.has_heir(me, Vector::default(), HEIR_WAIT).await
+        {
+            return Err(AdminError::StillServed(name));
+        }
+        Ok(running.submit(Command::BeginEmpty, None).await.map(drop).map_err(AccessError::Local)?)
     }
 
     async fn set_portion(

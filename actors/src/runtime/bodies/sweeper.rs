@@ -63,10 +63,7 @@ impl Volume {
         let (start, mut marking) = (Instant::now(), Duration::ZERO);
         self.server.chunks.sweep(|marks| {
             // In this order, a body that passes from the outbox to the replica is seen in one.
-            let (bodies, ticket) = self.change_client(Durability::Synced, |client| {
-                [client.outbox().bodies(), client.retained(), client.journal().bodies().collect()]
-                    .concat()
-            });
+            let (bodies, ticket) = self.change_client(Durability::Synced, |client| client.roots());
             self.commits.wait(ticket.synced())?;
             bodies.into_iter().try_for_each(|body| marks.keep_if_present(body))?;
             let (mut others, pins) =

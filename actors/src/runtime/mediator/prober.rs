@@ -14,10 +14,7 @@ use std::{
 };
 
 use futures_util::future::join_all;
-use pawl_storage::{
-    backend::Durability,
-    model::{Interest, Name, NodeId},
-};
+use pawl_storage::model::{Interest, Name, NodeId};
 use ractor::ActorProcessingErr;
 use tokio::{
     sync::Notify,
@@ -28,9 +25,9 @@ use crate::{
     protocol::{
         acknowledgement,
         lag::Lag,
-        message::{Echo, Probe, Release},
+        message::{Echo, Probe},
     },
-    runtime::{Volume, deadline, tasks::supervisor::Job, uptime},
+    runtime::{Volume, deadline, outbox::release, tasks::supervisor::Job, uptime},
 };
 
 /// A replica that takes longer than this is down.
@@ -167,14 +164,8 @@ impl Prober {
         let best_peer = order.into_iter().find(|&id| {
             id != volume.server.me && roster.of(id).interest.covers(&roster.of(replica).interest)
         });
-        for name in horizons.into_iter().filter(|_| best_peer == Some(replica)) {
-            if volume
-                .change_client(Durability::Buffered, |client| client.may_release(&name, uptime()))
-                .0
-            {
-                // If this fails, the next probe will bring the name up again.
-                timeout(PROBE_TIMEOUT, volume.ask(replica, Release(name))).await.ok();
-            }
+        if best_peer.unwrap_or(volume.server.me) == replica {
+            release::release_idle(volume, replica, horizons).await;
         }
     }
 

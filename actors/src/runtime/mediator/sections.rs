@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use pawl_storage::{
-    model::{Kind, ObjectId, Path, SectionId, VolumeName},
+    model::{ObjectId, Path, SectionId, VolumeName},
     replica::Route,
 };
 use tokio::time::timeout;
@@ -39,7 +39,7 @@ impl Host {
             if volume.sections.lock().iter().count() >= MAX_SECTIONS {
                 return Err(AdminError::TooManySections);
             }
-            let point = ObjectId::fresh(id, Kind::Section, rand::random(), 0);
+            let point = ObjectId::section_point(id, &reading.answers[0].path, rand::random());
             let answer = volume
                 .write(&access, &Operation::Declare(path, point), &mut None)
                 .await?
@@ -63,7 +63,10 @@ impl Host {
             return Ok(());
         };
         let has_acted = |catalog: &Catalog| {
-            catalog.volumes.get(&volume.name).is_some_and(|it| it.sections.contains(&section))
+            catalog
+                .volumes
+                .get(&volume.name)
+                .is_some_and(|it| it.sections.iter().any(|it| it.id == id))
         };
         self.announce(Fact::Section(volume.name.clone(), section.clone()).record(), has_acted).await
     }

@@ -23,7 +23,7 @@ impl Job for Courier {
     async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
         let volume = &self.0;
         if !volume.client(|client| client.outbox().is_empty()) {
-            let reachable = self.poll().await;
+            let reachable = poll_holders(volume).await;
             for (entity, section) in volume.client(|client| client.outbox().lanes()) {
                 for &replica in &reachable {
                     let last = volume.client(|client| {
@@ -43,17 +43,14 @@ impl Job for Courier {
     }
 }
 
-impl Courier {
-    /// Asks every replica what it knows, and returns those that answered, best first.
-    async fn poll(&self) -> Vec<NodeId> {
-        let volume = &self.0;
-        let of = volume.client(|client| client.outbox().vector());
-        let replicas = volume.selector.lock().order();
-        let poll = async |replica| {
-            let question = volume.ask(replica, Holders { of: of.clone(), copies: 0 });
-            volume.note_holders(replica, &of, &timeout(TIMEOUT, question).await.ok()?.ok()?);
-            Some(replica)
-        };
-        join_all(replicas.into_iter().map(poll)).await.into_iter().flatten().collect()
-    }
+/// Asks every replica what it knows, and returns those that answered, best first.
+pub(super) async fn poll_holders(volume: &Volume) -> Vec<NodeId> {
+    let of = volume.client(|client| client.outbox().vector());
+    let replicas = volume.selector.lock().order();
+    let poll = async |replica| {
+        let question = volume.ask(replica, Holders { of: of.clone(), copies: 0 });
+        volume.note_holders(replica, &of, &timeout(TIMEOUT, question).await.ok()?.ok()?);
+        Some(replica)
+    };
+    join_all(replicas.into_iter().map(poll)).await.into_iter().flatten().collect()
 }

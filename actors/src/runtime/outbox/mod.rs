@@ -4,6 +4,7 @@
 
 pub(super) mod courier;
 pub(super) mod postman;
+pub(super) mod release;
 
 use std::{
     collections::{BTreeMap, BTreeSet},

@@ -57,7 +57,7 @@ impl Server {
             return Ok(None);
         }
         match self.fetch_whole(from, bodies.clone()).await {
-            Err(Refusal::Missing(_)) if self.running()?.news.members.is_bereft => {
+            Err(Refusal::Missing(_)) if self.running()?.news.members.is_bereft() => {
                 self.gather_remains(from, bodies).await.map(Some)
             }
             gathered => gathered.map(Some),

@@ -56,6 +56,8 @@ pub const FAR: Duration = Duration::from_millis(10);
 /// How long a question about holders is kept waiting for more of them.
 pub const HOLDERS_WAIT: Duration = Duration::from_millis(500);
 const POSTS_WAIT: Duration = Duration::from_secs(5);
+/// How many objects that no path reaches are named.
+const MAX_UNREACHED: usize = 100;
 const CHECKPOINT_PAGE: usize = 1 << 20;
 
 type Served<T> = Result<T, Refusal>;
@@ -195,6 +197,10 @@ impl Server {
             Request::Summarize(Summarize(section)) => Response::Summarize(
                 self.look_into(section, move |state| state.digest(section)).await?,
             ),
+            Request::Unreached(_) => {
+                let state = self.ready()?.reader.state();
+                Response::Unreached(blocking(move || state.unreachable(MAX_UNREACHED)).await?)
+            }
             Request::Census(_)
             | Request::Flush(_)
             | Request::Renew(_)

@@ -112,9 +112,21 @@ impl Volume {
         }
     }
 
+    /// What to say of a local replica that has served the volume before, and has not caught up since it was emptied.
+    fn emptied(&self) -> Option<String> {
+        let (name, running) = (&self.name, self.server.running().ok()?);
+        let members = &running.news.members;
+        let is_emptied = members.service.has_included_me
+            && members.portion.interest != Interest::NONE
+            && running.reader.ledger().ready == Interest::NONE;
+        is_emptied.then(|| format!(
+            "the replica of {name} here has been emptied, and serves nothing until it has caught up with another; if no other has the files, restore a backup, or go on without them by `pawl volume begin-empty {name}`"
+        ))
+    }
+
     fn problems(&self) -> Vec<String> {
         let (name, forked, mut problems) = (&self.name, self.forked.lock().clone(), Vec::new());
-        problems.extend(self.sole_loss());
+        problems.extend(self.sole_loss().or_else(|| self.emptied()));
         if let stuck @ 1.. = self.mounts.stuck_files() {
             problems.push(format!(
                 "the last writes to {stuck} files of {name} are not stored yet; the log says why"

@@ -56,8 +56,7 @@ impl Volume {
     /// write that it has delivered. That is too rare to give up on a node that is only away.
     fn witnesses(&self) -> Option<BTreeSet<NodeId>> {
         let catalog = self.host.upgrade()?.catalog.borrow().clone();
-        let nodes = || catalog.nodes.keys().copied().collect::<BTreeSet<_>>();
-        (!catalog.removed.is_empty()).then(|| &nodes() - &catalog.barred_from(&self.name))
+        (!catalog.removed.is_empty()).then(|| catalog.users_of(&self.name))
     }
 
     /// Writes off what is lost, if every replica and all the `witnesses` answer. Says whether any write was minted again.
@@ -70,7 +69,9 @@ impl Volume {
         let ledger = running.as_ref().map(|running| running.reader.ledger()).unwrap_or_default();
         let is_filling = ledger.ready != Interest::All
             && witnesses.is_empty()
-            && running.as_ref().is_some_and(|it| it.news.members.portion == Portion::FULL);
+            && running.as_ref().is_some_and(|it| {
+                it.news.members.portion == Portion::FULL && it.news.members.service.is_interrupted
+            });
         let awaited = self.client(|client| client.awaited(removed, &ledger));
         let loss = match awaited.is_empty() && !is_filling {
             true if !self.client(|client| client.must_reckon(removed)) => None,

@@ -3,19 +3,22 @@
 
 use std::time::Duration;
 
-use pawl_storage::Error;
+use pawl_storage::{Error, model::Interest};
 
 use super::Checker;
 use crate::sim::node::Node;
 
-/// A replica that was added later, restored or closed for a while may be older than its own node's users. One with a damaged
-/// chunk may need a peer.
+/// A replica cannot serve while it is catching up, is closed, or lacks what its node's user has seen elsewhere or before a restore:
+/// promise 1 comes first. One with a damaged chunk may need a peer.
 pub fn applies(node: &Node) -> bool {
+    let (machine, interest) = (node.machine(), node.portion().interest);
     let is_damaged = |&hash| matches!(node.chunks.get(hash), Err(Error::DamagedChunk(_)));
-    !node.machine().rotted.borrow().iter().any(is_damaged)
-        && node.index < node.world.founders
-        && !node.machine().restored.get()
-        && !node.machine().was_closed.get()
+    let ledger = machine.ledger.borrow();
+    !machine.rotted.borrow().iter().any(is_damaged)
+        && interest != Interest::NONE
+        && *node.open.borrow() == Interest::All
+        && ledger.ready.covers(&interest)
+        && ledger.holds(&machine.seen.borrow().among(&interest))
 }
 
 pub fn check(node: &Node, served: bool, began: Duration) {

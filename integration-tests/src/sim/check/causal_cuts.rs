@@ -7,7 +7,7 @@ use pawl_storage::{
     Error,
     backend::ChunkBackend,
     body::{Chunk, Traversal},
-    model::ChunkHash,
+    model::{ChunkHash, ObjectId, Update},
     replica::{Ledger, State},
 };
 
@@ -32,20 +32,26 @@ pub fn check_causes(node: &Node, ledger: &Ledger) {
     }
 }
 
+/// Whether `id` has been changed elsewhere, on a replica without bodies that has gone back or was not known to be there. Nobody
+/// keeps old bodies for such a one: "Bodies on demand" in docs/partial.md.
+fn is_outdated(node: &Node, state: &State, id: ObjectId) -> bool {
+    let (world, history) = (&node.world, node.world.history.borrow());
+    let is_unawaited = node.index >= world.founders || !node.machine().setbacks.borrow().is_empty();
+    let is_lacked = |it: &Update| it.changes.contains_key(&id) && !holds(&state.ledger, it.dot());
+    state.ledger.bodiless && is_unawaited && history.updates.values().any(is_lacked)
+}
+
 /// Returns the chunks that the tree refers to.
 pub fn check_bodies(node: &Node, state: &State) -> BTreeSet<ChunkHash> {
     let objects = tree::entries(state).into_iter().flat_map(|(_, entry)| entry.occupants);
-    let bodies = objects.flat_map(|found| Vec::from_iter(found.object.bodies()));
+    let bodies =
+        objects.flat_map(|it| Vec::from_iter(it.object.bodies().map(|body| (it.id, body))));
     let mut used = BTreeSet::new();
-    // Nobody keeps old bodies for a replica that has gone back, or that was not known to be there.
-    if state.ledger.bodiless
-        && node.world.troubled.get()
-        && (node.index >= node.world.founders
-            || node.world.machines.iter().any(|it| it.restored.get()))
-    {
-        return used;
-    }
-    for mut traversal in bodies.map(Traversal::new) {
+    for (id, body) in bodies {
+        if is_outdated(node, state, id) {
+            continue;
+        }
+        let mut traversal = Traversal::new(body);
         while let Some(span) = traversal.pop() {
             used.insert(span.extent.hash);
             let mut disks = node

@@ -41,11 +41,12 @@ pub fn check(node: &Node, state: &State) {
             format!("{name} has {path:?} as {ours:?}, not {theirs:?}"),
         );
     }
-    let conflicts = ours.iter().filter(|(_, items)| items.len() > 1).map(|(path, _)| path);
-    let listed = state.ledger.sections().into_iter().flat_map(|section| {
+    // A section whose point has not arrived yet has no path.
+    let sections = BTreeSet::from_iter(ours.keys().map(|(section, _)| *section));
+    let listed = sections.into_iter().flat_map(|section| {
         state.conflicts(section).unwrap().into_iter().map(move |path| (section, path))
     });
-    if !conflicts.cloned().eq(listed) {
+    if !tree::conflicts(&ours).into_iter().eq(listed) {
         world
             .violate(Checker::Convergence, format!("{name}'s list of conflicts is not its tree's"));
     }

@@ -5,6 +5,7 @@ pub mod bounded;
 pub mod causal_cuts;
 mod collection;
 mod convergence;
+pub mod names;
 pub mod never_backwards;
 mod nothing_lost;
 pub mod recollection;
@@ -63,10 +64,19 @@ pub fn before_commit(node: &Node, state: &State) {
     }
 }
 
+/// Looks at a replica that has just been opened.
+pub fn after_opening(node: &Node, state: &State) {
+    nothing_lost::check_opened(node, &state.ledger);
+    after_commit(node, state);
+}
+
 /// Looks at a replica whenever it shows a new state.
 pub fn after_commit(node: &Node, state: &State) {
     let world = &node.world;
     let before = node.machine().ledger.replace(state.ledger.clone());
+    if state.ledger.ready != Interest::NONE {
+        node.machine().has_served.set(true);
+    }
     if before.stable() != state.ledger.stable() {
         collection::check(node, &state.ledger);
     }
@@ -96,7 +106,7 @@ pub fn at_rest(world: &World) {
         convergence::check(&node, &state);
         convergence::check_complete(&node, &state);
         if node.portion().interest == Interest::All {
-            nothing_lost::check_tree(world, &tree::read(&state));
+            nothing_lost::check_tree(world, &tree::read(&state), &state.ledger);
         }
     }
     convergence::check_digests(world);

@@ -38,6 +38,9 @@ pub fn check(
                 }
             }
         }
+        let went_back =
+            known.names.contradiction(answer, &world.history.borrow().placements, lacks);
+        went_back.into_iter().for_each(fail);
         for (path, items) in plain_paths(answer) {
             for dot in known.of_paths.get(&path).into_iter().flatten().filter(|&&dot| lacks(dot)) {
                 fail(format!("{path} without {dot:?}"));

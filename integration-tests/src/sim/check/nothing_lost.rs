@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use pawl_storage::replica::Ledger;
+use pawl_storage::{model::Interest, replica::Ledger};
 
 use super::{Checker, tree::Tree};
 use crate::sim::{history::text, node::Node, world::World};
@@ -15,16 +15,28 @@ pub fn check_kept(node: &Node, before: &Ledger, now: &Ledger) {
     }
 }
 
-pub fn check_tree(world: &World, tree: &Tree) {
+/// A replica that has been emptied does not serve as soon as it starts. It has had no time to catch up.
+pub fn check_opened(node: &Node, ledger: &Ledger) {
+    let machine = node.machine();
+    if machine.is_emptied.get() && machine.has_served.get() && ledger.ready != Interest::NONE {
+        node.world
+            .violate(Checker::NothingLost, format!("{} serves an empty volume", machine.name));
+    }
+}
+
+/// `tree` and `ledger` are those of a full replica at rest.
+pub fn check_tree(world: &World, tree: &Tree, ledger: &Ledger) {
     let history = world.history.borrow();
     let items =
         || tree.iter().flat_map(|((_, path), items)| items.iter().map(move |item| (path, item)));
     let present =
         BTreeSet::from_iter(items().filter_map(|(_, item)| Some(text(item.content.as_ref()?))));
-    let mut ended = BTreeSet::from_iter(history.writes.iter().flat_map(|write| &write.ends));
+    // A removal that never took effect excuses nothing.
+    let made = Vec::from_iter(history.writes.iter().filter(|it| history.has_applied(ledger, it)));
+    let mut ended = BTreeSet::from_iter(made.iter().flat_map(|write| &write.ends));
     // Two users can each remove a name, and count on the other.
     let mut unlinked = BTreeSet::new();
-    let unlinks = history.writes.iter().flat_map(|write| &write.unlinks);
+    let unlinks = made.iter().flat_map(|write| &write.unlinks);
     ended.extend(unlinks.filter(|&text| !unlinked.insert(text)));
     for write in history.writes.iter().filter(|write| write.acknowledged) {
         if write.brings.is_some_and(|text| !present.contains(&text) && !ended.contains(&text)) {
@@ -53,6 +65,13 @@ pub fn check_tree(world: &World, tree: &Tree) {
         {
             world.violate(Checker::NothingLost, format!("{path} is back, after {:?}", only.dot));
         }
+    }
+    let names = || tree.keys().flat_map(|(_, path)| path.names());
+    if names().any(|name| name.as_bytes() == b".pawl-conflicts") {
+        world.reach("version set aside");
+    }
+    if names().any(|name| name.to_string().contains(".conflict-section-")) {
+        world.reach("section displaced");
     }
     if tree.keys().any(|(_, path)| path.names()[0].as_bytes() == b"lost+found") {
         world.reach("lost+found used");

@@ -1,4 +1,7 @@
 //! What an entity recalls is what a replica with the same updates would answer, but for a revival that it has not seen yet.
+//!
+//! That is the limit under "Mounts" in docs/architecture.md: a cached page has no tombstones. Only the revived name, and what
+//! lies below it, is left out of the comparison.
 
 use std::collections::BTreeMap;
 
@@ -40,9 +43,11 @@ pub fn check(world: &World, author: &Author, wanted: &Wanted, recalled: &Recalle
         if !excused.is_empty() {
             world.reach("revival missed by a recollection");
         }
-        let is_compared = !theirs.steps.iter().any(is_excused);
-        let (ours, theirs) = (gist(ours, &excused), gist(&theirs, &excused));
-        if is_compared && ours != theirs {
+        let (ours, theirs) = match theirs.steps.iter().position(is_excused) {
+            Some(depth) => (gist(&cut(ours, depth), &[]), gist(&cut(&theirs, depth), &[])),
+            None => (gist(ours, &excused), gist(&theirs, &excused)),
+        };
+        if ours != theirs {
             world.violate(
                 Checker::Recollection,
                 format!("{wanted:?} was recalled as {ours:?}, not {theirs:?}"),
@@ -63,4 +68,10 @@ fn gist(answer: &Answer, excused: &[&Name]) -> (Path, Option<bool>, Vec<Item>) {
         answer.page.as_ref().map(|page| page.empty && excused.is_empty()),
         items.collect(),
     )
+}
+
+/// The first `depth` steps of `answer`.
+fn cut(answer: &Answer, depth: usize) -> Answer {
+    let steps = answer.steps.iter().take(depth).cloned().collect();
+    Answer { steps, page: None, ..answer.clone() }
 }

@@ -3,22 +3,14 @@
 //! The samples are never written again. A release with a new format adds its own, with [`writing`].
 
 mod fuzz;
+mod migration;
 mod writing;
 
-use std::{
-    collections::BTreeSet,
-    fs,
-    io::{Read, Write},
-    os::unix::net::UnixListener,
-    thread,
-};
+use std::{collections::BTreeSet, fs};
 
 use data_encoding::BASE64;
 use pawl_actors::{
-    protocol::{
-        catalog::Fact,
-        message::{Refusal, Request, Response},
-    },
+    protocol::catalog::Fact,
     transport::{
         Invitation,
         handshake::{Hello, Rebuff, Welcome},
@@ -33,6 +25,8 @@ use serde::{Serialize, de::DeserializeOwned};
 use crate::configured;
 
 const SAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/samples/1");
+
+const NODES: [(&str, u8); 4] = [("a", 0), ("b", 1), ("client", 2), ("edge", 3)];
 
 /// So that the samples' history does not expire.
 const SETTINGS: &str = "[storage]\nhistory_age = \"1000years\"";
@@ -72,8 +66,12 @@ fn text(cluster: &Cluster, name: &str) -> String {
 #[test]
 fn the_directories_and_tokens_of_release_one_open_whole() {
     let Some(cluster) = unpacked() else { return };
-    let [a, b, client, edge] = [("a", 0), ("b", 1), ("client", 2), ("edge", 3)]
-        .map(|(name, index)| moved(&cluster, name, index));
+    assert_whole(&cluster);
+}
+
+/// Starts the sample's nodes, and finds all that release one has left in them.
+fn assert_whole(cluster: &Cluster) {
+    let [a, b, client, edge] = NODES.map(|(name, index)| moved(cluster, name, index));
     edge.start();
     assert!(edge.get("/section/pinned").ends_with("99999\n100000"));
     assert_eq!(edge.json("status")["volumes"][0]["local"]["pinned"][0], "/section/pinned");
@@ -86,31 +84,31 @@ fn the_directories_and_tokens_of_release_one_open_whole() {
     b.try_get("/sent --entity reader --replica b --wait 0s").fails(75, "is older than");
 
     a.start();
-    assert_eq!(cluster.sh(SURVEY), text(&cluster, "survey"));
+    assert_eq!(cluster.sh(SURVEY), text(cluster, "survey"));
     assert!(a.json("status")["mounts"][0]["entity"] == "mounted");
     if can_mount() && has_tools("getfattr") {
         a.mount("");
         let linked = "cd mnt/a/tree; stat -c %h small; getfattr --only-values -n user.tag d/link";
         assert_eq!(cluster.sh(linked), "2\nvalue");
     }
-    a.ok(&format!("restore data:/undone --at {}", text(&cluster, "time")));
+    a.ok(&format!("restore data:/undone --at {}", text(cluster, "time")));
     assert_eq!(a.get("/undone"), "first");
-    let mut http = Http::bearing(a.http, &text(&cluster, "bearer"));
+    let mut http = Http::bearing(a.http, &text(cluster, "bearer"));
     let tag = |reply: Reply| reply.headers["etag"].clone();
     let old = http
-        .send("GET /v1/files/data/tree/large", &[&text(&cluster, "session")], &[])
+        .send("GET /v1/files/data/tree/large", &[&text(cluster, "session")], &[])
         .expect(200, "");
     a.ok("put tree/large data:/again");
     assert_eq!(
         tag(http.send("HEAD /v1/files/data/again", &[], &[])),
-        text(&cluster, "etag"),
+        text(cluster, "etag"),
         "equal bytes are cut or hashed anew"
     );
-    assert_eq!(tag(old), text(&cluster, "etag"));
-    client.ok(&format!("view import data {} --entity late", text(&cluster, "view")));
+    assert_eq!(tag(old), text(cluster, "etag"));
+    client.ok(&format!("view import data {} --entity late", text(cluster, "view")));
     assert_eq!(
-        text(&cluster, "invite").parse::<Invitation>().unwrap().to_string(),
-        text(&cluster, "invite")
+        text(cluster, "invite").parse::<Invitation>().unwrap().to_string(),
+        text(cluster, "invite")
     );
 
     [&b, &client].iter().for_each(|node| {
@@ -145,7 +143,7 @@ fn a_newer_format_is_refused_and_left_as_it_is() {
             format!("find {untouched} -type f ! -name lock | sort | xargs cksum"),
         );
         let mut new = old.clone();
-        new[at] += 1;
+        new[at] += 10;
         fs::write(cluster.path(file), new).unwrap();
         let before = cluster.sh(&sums);
         a.run(command).fails(1, "upgrade Pawl");
@@ -161,7 +159,7 @@ fn name_of(message: &impl std::fmt::Debug) -> String {
 }
 
 #[test]
-fn the_messages_of_release_one_are_read_and_written_alike() {
+fn the_facts_and_the_handshake_of_release_one_are_read_and_written_alike() {
     fn reread<T: Serialize + DeserializeOwned>(
         bytes: &[u8],
         name: impl Fn(&T) -> String,
@@ -175,9 +173,8 @@ fn the_messages_of_release_one_are_read_and_written_alike() {
         let [kind, name, bytes] = Vec::from_iter(line.split(' '))[..] else { panic!("{line}") };
         let bytes = BASE64.decode(bytes.as_bytes()).unwrap();
         let found = match kind {
-            "request" => reread::<Request>(&bytes, name_of),
-            "response" => reread::<Response>(&bytes, name_of),
-            "refusal" => reread::<Refusal>(&bytes, name_of),
+            // A node speaks only its own version of the protocol.
+            "request" | "response" | "refusal" => continue,
             "fact" => reread::<Fact>(&bytes, name_of),
             "hello" => reread::<Hello>(&bytes, |_| "-".to_owned()),
             "welcome" => reread::<Welcome>(&bytes, |_| "-".to_owned()),
@@ -186,41 +183,5 @@ fn the_messages_of_release_one_are_read_and_written_alike() {
         assert_eq!(found, name);
         numbers.insert((kind.to_owned(), bytes[1]));
     }
-    for (kind, count) in [("request", 29), ("response", 29), ("refusal", 13), ("fact", 11)] {
-        assert_eq!(
-            Vec::from_iter(
-                (0..count).filter(|&number| !numbers.contains(&(kind.to_owned(), number)))
-            ),
-            [0; 0],
-            "{kind}"
-        );
-    }
-}
-
-#[test]
-fn commands_talk_to_a_node_of_release_one() {
-    let Some(cluster) = unpacked() else { return };
-    let (a, socket) =
-        (cluster.vacancy("a"), UnixListener::bind(cluster.path("a/control.sock")).unwrap());
-    for (number, command) in writing::COMMANDS.iter().enumerate() {
-        let sample =
-            |part: &str| fs::read(cluster.path(&format!("texts/{number}.{part}"))).unwrap();
-        let node = || {
-            let (mut stream, mut request) = (socket.accept().unwrap().0, Vec::new());
-            stream
-                .write_all(&sample("reply"))
-                .and_then(|()| stream.read_to_end(&mut request))
-                .unwrap();
-            request
-        };
-        let (run, request) = thread::scope(|scope| {
-            let node = scope.spawn(node);
-            (a.run(command), node.join().unwrap())
-        });
-        assert_eq!(request, sample("request"), "{command}");
-        assert_eq!(
-            String::from_utf8_lossy(&run.stdout) + &*run.stderr,
-            String::from_utf8_lossy(&sample("output"))
-        );
-    }
+    assert!((0..11).all(|number| numbers.contains(&("fact".to_owned(), number))));
 }
