@@ -11,8 +11,10 @@ use tokio::{
 use tracing::{debug, warn};
 
 use super::{
-    Contact, Network, TransportError, frame,
-    handshake::{self, Caller, Hello, Rebuff, VERSIONS, Welcome},
+    Contact, Network, TransportError,
+    dialler::Dialler,
+    frame,
+    handshake::{self, Caller, Hello, Rebuff, VERSION, VERSIONS, Welcome},
     identity::{FULL_MEMBER, server_name},
     link::{Direction, Link},
     tls,
@@ -25,12 +27,16 @@ const MAX_HANDSHAKES: usize = 128;
 impl Network {
     pub(super) async fn keep_dialled(self: Arc<Self>, id: NodeId, link: Arc<Link>) {
         let (mut redial, me) = (REDIAL, self.identity().id);
+        let mut dialler = Dialler::new(Contact { id, address: String::new() });
         while let Some(address) = link.wanted().await {
             let contact = Contact { id, address };
+            if dialler.contact != contact {
+                dialler = Dialler::new(contact.clone());
+            }
             let caller = Caller::Member { node: me, start: self.start };
             let dial = async {
                 let endpoint = self.endpoint.lock().clone();
-                let connection = contact.dial(&endpoint).await?;
+                let connection = dialler.dial(&endpoint).await?;
                 let welcome = Hello { versions: VERSIONS, caller }.send(&connection).await;
                 if matches!(welcome, Err(TransportError::Removed))
                     && tls::is_certified(&connection, FULL_MEMBER)
@@ -44,6 +50,9 @@ impl Network {
                 outcome = timeout(handshake::TIMEOUT, dial) => outcome.unwrap_or_else(silent),
                 () = link.connected() => continue,
             };
+            if let Err(TransportError::Incompatible(how)) = outcome {
+                link.note_incompatible(how);
+            }
             match outcome {
                 Ok((connection, start)) => {
                     redial.reset();
@@ -71,9 +80,11 @@ impl Network {
             self.spawn(async move {
                 match timeout(2 * handshake::TIMEOUT, network.greet(incoming)).await {
                     Ok(Ok(())) => {}
-                    Ok(Err(error @ (TransportError::Lost(_) | TransportError::Removed))) => {
-                        debug!(%from, "{error}")
-                    }
+                    Ok(Err(
+                        error @ (TransportError::Lost(_)
+                        | TransportError::Removed
+                        | TransportError::Incompatible(_)),
+                    )) => debug!(%from, "{error}"),
                     Ok(Err(error)) => warn!(%from, "turned a caller away: {error}"),
                     Err(_) => debug!(%from, "a caller did not finish its handshake"),
                 }
@@ -101,11 +112,19 @@ impl Network {
         connection: &Connection,
         hello: Hello,
     ) -> Result<Welcome, Rebuff> {
-        let (mut welcome, identity) = (
-            Welcome { version: hello.agree()?, start: self.start, membership: None },
-            self.identity(),
-        );
+        let identity = self.identity();
+        let mut welcome = Welcome { version: VERSION, start: self.start, membership: None };
         self.barred.subscribe().wait_for(Option::is_some).await.ok();
+        if let Some(how) = hello.incompatibility() {
+            if let Caller::Member { node, .. } = hello.caller
+                && tls::is_certified(connection, &server_name(node))
+                && !self.is_barred(node)
+                && self.link(node).note_incompatible(how)
+            {
+                warn!(from = %connection.remote_address(), "turned a caller away: {how}");
+            }
+            return Err(hello.refusal());
+        }
         match hello.caller {
             Caller::Member { node, .. } if !tls::is_certified(connection, &server_name(node)) => {
                 return Err("the caller has no certificate for the node it claims to be"

@@ -10,14 +10,40 @@ use serde::{Deserialize, Serialize};
 use super::{Application, Certificate, TransportError, frame};
 use crate::protocol::seal::Seal;
 
-/// The versions of the protocol that this release speaks.
-pub const VERSIONS: RangeInclusive<u16> = 1..=1;
+/// The one version of the protocol that this release speaks. Nodes of different versions are cut off from each other.
+pub const VERSION: u16 = 2;
+
+/// The same, as a [`Hello`] gives it.
+pub const VERSIONS: RangeInclusive<u16> = VERSION..=VERSION;
+
+/// In every release, the refusal of another version has these words before the listener's own versions.
+const OWN_VERSIONS: &str = " and this node ";
 
 /// The largest message of a handshake. Its sender may be anyone.
 pub(super) const MAX_MESSAGE: usize = 4096;
 
 /// How long a connection may take to get through TLS and the handshake.
 pub(super) const TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Why a peer that answers cannot be talked to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[serde(rename_all = "lowercase")]
+pub enum Incompatible {
+    /// It speaks an older version of the protocol.
+    #[error("it runs an older release of Pawl, and must be upgraded")]
+    Older,
+    /// It speaks a newer one.
+    #[error("it runs a newer release of Pawl, to which this node must be upgraded")]
+    Newer,
+}
+
+impl Incompatible {
+    /// Reads the listener's version from the words of its refusal, since [`Rebuff`] can gain no variant.
+    fn in_refusal(reason: &str) -> Option<Self> {
+        let (version, _) = reason.split_once(OWN_VERSIONS)?.1.split_once("..=")?;
+        Some(if version.parse::<u16>().ok()? < VERSION { Self::Older } else { Self::Newer })
+    }
+}
 
 /// What the dialler says.
 #[derive(Serialize, Deserialize)]
@@ -45,7 +71,7 @@ pub enum Caller {
 /// What the listener replies, if not the reason for refusing.
 #[derive(Serialize, Deserialize)]
 pub struct Welcome {
-    /// The highest version that both speak.
+    /// The version that both speak.
     pub version: u16,
     /// A random number for this start of the listener.
     pub start: u64,
@@ -66,7 +92,9 @@ impl From<Rebuff> for TransportError {
     fn from(rebuff: Rebuff) -> Self {
         match rebuff {
             Rebuff::Removed => Self::Removed,
-            Rebuff::Other(reason) => Self::Refused(reason),
+            Rebuff::Other(reason) => {
+                Incompatible::in_refusal(&reason).map_or(Self::Refused(reason), Self::Incompatible)
+            }
         }
     }
 }
@@ -98,14 +126,34 @@ impl Hello {
         Ok(welcome)
     }
 
-    pub(super) fn agree(&self) -> Result<u16, String> {
-        let version = *self.versions.end().min(VERSIONS.end());
-        if self.versions.contains(&version) && VERSIONS.contains(&version) {
-            return Ok(version);
+    /// How the caller differs from this node, unless it speaks this node's version.
+    pub(super) fn incompatibility(&self) -> Option<Incompatible> {
+        if self.versions.contains(&VERSION) {
+            None
+        } else if *self.versions.end() < VERSION {
+            Some(Incompatible::Older)
+        } else {
+            Some(Incompatible::Newer)
         }
-        Err(format!(
-            "the caller speaks protocol versions {:?} and this node {VERSIONS:?}; upgrade the older",
+    }
+
+    /// The refusal of a caller that is incompatible.
+    pub(super) fn refusal(&self) -> Rebuff {
+        Rebuff::Other(format!(
+            "the caller speaks protocol versions {:?}{OWN_VERSIONS}{VERSIONS:?}; upgrade the older, and remove neither",
             self.versions
         ))
     }
+}
+
+#[test]
+fn a_refusal_says_which_side_is_to_be_upgraded() {
+    let refusal = |own: &str| {
+        Incompatible::in_refusal(&format!(
+            "the caller speaks protocol versions {VERSIONS:?} and this node {own}; upgrade the older"
+        ))
+    };
+    assert_eq!(refusal("1..=1"), Some(Incompatible::Older));
+    assert_eq!(refusal("900..=900"), Some(Incompatible::Newer));
+    assert_eq!(["", "..=", "x..=1", "99999..=1"].map(refusal), [None; 4]);
 }

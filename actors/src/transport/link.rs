@@ -9,11 +9,13 @@ use std::{
 use quinn::Connection;
 use tokio::sync::watch;
 
-use super::pacer::Pacer;
+use super::{Incompatible, pacer::Pacer};
 
 /// How many of a peer's starts are remembered, and for how long the return of one is reported.
 const STARTS: usize = 8;
 const TWIN_MEMORY: Duration = Duration::from_secs(60);
+/// A peer of another version is refused every few seconds. After this long without that, it is merely away.
+const INCOMPATIBLE_MEMORY: Duration = Duration::from_secs(60);
 
 /// How a peer is doing.
 #[derive(Clone, Debug, Default)]
@@ -30,6 +32,8 @@ pub struct LinkStatus {
     pub is_full: bool,
     /// Whether two machines have lately taken turns at being it.
     pub has_twin: bool,
+    /// Whether it has lately answered or called in another version of the protocol.
+    pub incompatible: Option<Incompatible>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,6 +61,7 @@ struct State {
     /// Its last starts, newest last. An earlier one can come back only if it is still running beside a copy.
     starts: VecDeque<u64>,
     twin_seen: Option<Instant>,
+    incompatible_seen: Option<(Incompatible, Instant)>,
     is_barred: bool,
 }
 
@@ -65,6 +70,18 @@ struct Open {
     direction: Direction,
     /// Which start of the peer is at the other end.
     start: u64,
+}
+
+impl State {
+    fn incompatible(&self) -> Option<Incompatible> {
+        let (how, seen) = self.incompatible_seen?;
+        (self.open.is_empty() && seen.elapsed() < INCOMPATIBLE_MEMORY).then_some(how)
+    }
+
+    /// Why there is no connection.
+    fn cause(&self) -> Option<String> {
+        self.incompatible().map(|how| how.to_string()).or_else(|| self.failure.clone())
+    }
 }
 
 impl Link {
@@ -95,6 +112,7 @@ impl Link {
             }
             state.open.push(Open { connection, direction, start });
             state.failure = None;
+            state.incompatible_seen = None;
         });
     }
 
@@ -124,6 +142,13 @@ impl Link {
         })
     }
 
+    /// Notes that the peer speaks another version, and says whether that is news.
+    pub fn note_incompatible(&self, how: Incompatible) -> bool {
+        let is_news = self.state.borrow().incompatible() != Some(how);
+        self.state.send_modify(|state| state.incompatible_seen = Some((how, Instant::now())));
+        is_news
+    }
+
     /// The newest connection. Only the outcome of the first attempt to dial is waited for: after
     /// that, a peer that is down fails every call at once.
     pub async fn connection(&self) -> Result<Connection, String> {
@@ -132,7 +157,7 @@ impl Link {
         };
         let mut changes = self.state.subscribe();
         let state = changes.wait_for(decided).await.map_err(|closed| closed.to_string())?;
-        let failure = || state.failure.clone().unwrap_or("its address is not known".to_owned());
+        let failure = || state.cause().unwrap_or("its address is not known".to_owned());
         state.open.last().map(|open| open.connection.clone()).ok_or_else(failure)
     }
 
@@ -163,7 +188,8 @@ impl Link {
         let open = state.open.iter().map(|open| open.connection.stats().udp_rx.bytes);
         LinkStatus {
             connected: !state.open.is_empty(),
-            failure: state.failure.clone(),
+            failure: state.cause(),
+            incompatible: state.incompatible(),
             received_bytes: open.sum::<u64>() + self.received_by_closed.load(Ordering::Relaxed),
             requests: self.requests.load(Ordering::Relaxed),
             is_full: state.is_full,

@@ -4,6 +4,7 @@
 //! [`handshake`]; after that, each request and its reply are one [`frame`] each on a stream of
 //! their own. The only thing a caller without a certificate can do is redeem an invite.
 
+mod dialler;
 pub mod frame;
 mod greeting;
 pub mod handshake;
@@ -18,6 +19,7 @@ mod tls;
 use std::{io, net::SocketAddr};
 
 pub use self::{
+    handshake::Incompatible,
     identity::{Certificate, Contact, Identity, PublicKey},
     invite::{Invitation, InviteError, Invites},
     join::{Application, join, rejoin},
@@ -57,6 +59,9 @@ pub enum TransportError {
     /// The other side has heard that this node is no longer a member.
     #[error("this node has been removed from the cluster")]
     Removed,
+    /// The other side speaks another version of the protocol.
+    #[error("{0}")]
+    Incompatible(Incompatible),
     /// The connection ended.
     #[error("connection lost: {0}")]
     Lost(String),

@@ -213,7 +213,7 @@ impl Network {
         tokio::spawn(self.closing.clone().run_until_cancelled_owned(task));
     }
 
-    fn link(self: &Arc<Self>, peer: NodeId) -> Arc<Link> {
+    pub(super) fn link(self: &Arc<Self>, peer: NodeId) -> Arc<Link> {
         let create = || {
             let link = Arc::new(Link::default());
             self.spawn(self.clone().keep_dialled(peer, link.clone()));

@@ -6,11 +6,14 @@ use std::{
     time::Duration,
 };
 
+use aws_lc_rs::hmac;
 use quinn::{
     Connection, Endpoint, EndpointConfig, MtuDiscoveryConfig, TokioRuntime, TransportConfig,
     VarInt,
     crypto::rustls::{QuicClientConfig, QuicServerConfig},
 };
+use quinn_proto::HashedConnectionIdGenerator;
+use rustix::net::sockopt;
 use rustls::{
     RootCertStore, SignatureScheme,
     crypto::CryptoProvider,
@@ -19,12 +22,14 @@ use rustls::{
     version::TLS13,
 };
 
-use super::{Contact, Identity, PublicKey, TransportError, identity::server_name};
+use super::{Identity, PublicKey, TransportError};
 
 const ALPN: &[u8] = b"pawl";
 const KEEP_ALIVE: Duration = Duration::from_secs(3);
 const IDLE_MILLIS: u32 = 10_000;
 const SOCKET_BUFFER: usize = 4 << 20;
+/// After a restart, a thousand peers each need a stateless reset. quinn's default allows 50 a second.
+const RESET_INTERVAL: Duration = Duration::from_millis(1);
 
 /// For links with jumbo frames. quinn sends ten datagrams in one call, which may have 64 KiB.
 const MAX_DATAGRAM: u16 = 6400;
@@ -105,16 +110,34 @@ pub(super) fn endpoint(
 ) -> Result<Endpoint, TransportError> {
     let bind = || {
         let socket = UdpSocket::bind(address)?;
-        // The kernel silently caps these at its own limits.
-        rustix::net::sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER)?;
-        rustix::net::sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER)?;
-        let mut config = EndpointConfig::default();
+        // Only a process with CAP_NET_ADMIN may exceed `rmem_max` and `wmem_max`, which are usually
+        // 208 KiB. For any other, the kernel silently caps the sizes at those.
+        sockopt::set_socket_recv_buffer_size_force(&socket, SOCKET_BUFFER)
+            .or_else(|_| sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER))?;
+        sockopt::set_socket_send_buffer_size_force(&socket, SOCKET_BUFFER)
+            .or_else(|_| sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER))?;
+        let mut config = identity.map(lasting_config).unwrap_or_default();
         config.max_udp_payload_size(MAX_DATAGRAM).map_err(std::io::Error::other)?;
         Endpoint::new(config, None, socket, Arc::new(TokioRuntime))
     };
     let mut endpoint = bind().map_err(|cause| TransportError::Bind { address, cause })?;
     endpoint.set_default_client_config(client_config(authority, identity)?);
     Ok(endpoint)
+}
+
+/// Settings with the same keys at each start of a node. With them, a node that has been killed and started
+/// again answers a packet of an old connection with a stateless reset (RFC 9000, section 10.3), and the
+/// peer dials again at once.
+fn lasting_config(identity: &Identity) -> EndpointConfig {
+    let reset_key = blake3::derive_key("pawl 2026 QUIC stateless reset key", &identity.key);
+    let mut config = EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, &reset_key)));
+    // quinn sends no reset for a connection id that it does not recognise as its own.
+    let id_key = blake3::derive_key("pawl 2026 QUIC connection id key", &identity.key);
+    let id_key = u64::from_le_bytes(std::array::from_fn(|index| id_key[index]));
+    config
+        .cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)))
+        .min_reset_interval(RESET_INTERVAL);
+    config
 }
 
 /// Waits a moment for a dropped endpoint to let go of `address`, which it does on a task of its own.
@@ -183,21 +206,4 @@ pub(super) fn is_signed(message: &[u8], key: &PublicKey, signature: &[u8]) -> bo
         .filter(|(scheme, _)| *scheme == SignatureScheme::ED25519)
         .flat_map(|(_, algorithms)| *algorithms)
         .any(|algorithm| algorithm.verify_signature(&key.0, message, signature).is_ok())
-}
-
-impl Contact {
-    /// Connects, and checks that the node there is this one. The caller sets the deadline.
-    pub async fn dial(&self, endpoint: &Endpoint) -> Result<Connection, TransportError> {
-        let unresolved = || TransportError::Resolve(self.address.clone());
-        let local = endpoint.local_addr().map_err(|_| unresolved())?;
-        // A socket on the IPv6 wildcard reaches both families.
-        let dual = local.is_ipv6() && local.ip().is_unspecified();
-        let address = tokio::net::lookup_host(&self.address)
-            .await
-            .map_err(|_| unresolved())?
-            .find(|address| dual || address.is_ipv4() == local.is_ipv4())
-            .ok_or_else(unresolved)?;
-        let connecting = endpoint.connect(address, &server_name(self.id));
-        Ok(connecting.map_err(|error| TransportError::Lost(error.to_string()))?.await?)
-    }
 }

@@ -58,7 +58,7 @@ async fn only_a_member_that_is_who_it_says_and_speaks_our_version_gets_in() {
     eventually("a logs it", || a.log().contains("turned a caller away: the two sides are not"));
     assert!(refusal(&member, hello(&other)).await.contains("no certificate for the node"));
     let future = Hello { versions: 7..=9, ..hello(&member) };
-    assert!(refusal(&member, future).await.contains("protocol versions 7..=9"));
+    assert!(refusal(&member, future).await.contains("upgraded"));
     connect(a, &member, hello(&member)).await.unwrap();
 }
 
@@ -120,7 +120,7 @@ async fn grants_and_removals_are_enforced_by_the_node_that_is_asked() {
         assert!(matches!(ask(&connection, volume, request).await, Err(Refusal::Declined(_))));
     }
 
-    a.ok("node remove edge");
+    a.ok("node remove edge --yes");
     connection.closed().await;
     assert!(matches!(connect(a, &edge, hello(&edge)).await, Err(TransportError::Removed)));
 }
@@ -179,7 +179,7 @@ async fn a_removed_node_is_shut_out_by_one_that_was_down_meanwhile_and_has_resta
     eventually("b knows it", || count() == 3);
     connect(b, &gone, hello(&gone)).await.unwrap();
     b.stop();
-    a.ok("node remove gone");
+    a.ok("node remove gone --yes");
     b.start();
     eventually("b has heard", || count() == 2);
 

@@ -16,7 +16,10 @@ use tokio::{
     time::timeout,
 };
 
-use super::{Piece, Reply, Request};
+use super::{
+    Piece, Reply, Request,
+    greeting::{self, Greeting},
+};
 use crate::{
     directory::Directory,
     error::{Error, ErrorKind, Result},
@@ -125,7 +128,10 @@ impl Connection {
         match timeout(SILENCE, connect).await.map_err(|_| frozen(SILENCE))? {
             Ok(stream) => {
                 let (input, output) = stream.into_split();
-                Ok(Self { input: BufReader::new(input), output })
+                let mut connection = Self { input: BufReader::new(input), output };
+                connection.send(&Greeting::OURS).await?;
+                greeting::require_accepted(connection.receive().await?, directory)?;
+                Ok(connection)
             }
             Err(cause)
                 if matches!(

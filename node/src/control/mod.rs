@@ -4,11 +4,12 @@
 //! [`Piece`]s. The node answers with any number of [`Reply::Working`] and [`Reply::Data`], then
 //! one other reply.
 //!
-//! A command or a [`Client`](crate::Client) may be of another release than its node. So variants are only ever added last, and no
-//! type that is sent changes its fields.
+//! A command or a [`Client`](crate::Client) may be of another release than its node, so a connection begins with a
+//! [`greeting`]. The places of [`Reply::Failed`] and [`Reply::Done`], which answer that, never change.
 
 mod caller;
 mod files;
+mod greeting;
 mod link;
 mod server;
 mod transactions;

@@ -32,7 +32,7 @@ use tokio::{
 };
 use tracing::warn;
 
-use super::{HEARTBEAT, Reply, Request, caller, transactions::Open};
+use super::{HEARTBEAT, Reply, Request, caller, greeting, transactions::Open};
 use crate::{
     backup,
     directory::{Directory, SocketPath},
@@ -125,6 +125,11 @@ async fn converse(stream: UnixStream, (services, open): (&Services, &mut Open), 
     let caller = stream.peer_cred().ok();
     let (input, mut output) = stream.into_split();
     let mut input = BufReader::new(input);
+    if let Err(error) = greeting::receive(&mut input).await {
+        frame::write(&mut output, &Reply::Failed(error)).await.ok();
+        return;
+    }
+    frame::write(&mut output, &Reply::Done).await.ok();
     loop {
         let request: Request = match frame::read(&mut input, MAX_FRAME).await {
             Ok(request) => request,

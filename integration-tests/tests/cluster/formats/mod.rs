@@ -6,7 +6,13 @@ mod fuzz;
 mod migration;
 mod writing;
 
-use std::{collections::BTreeSet, fs};
+use std::{
+    collections::BTreeSet,
+    fs,
+    io::{Read, Write},
+    os::unix::net::{UnixListener, UnixStream},
+    thread,
+};
 
 use data_encoding::BASE64;
 use pawl_actors::{
@@ -184,4 +190,38 @@ fn the_facts_and_the_handshake_of_release_one_are_read_and_written_alike() {
         numbers.insert((kind.to_owned(), bytes[1]));
     }
     assert!((0..11).all(|number| numbers.contains(&("fact".to_owned(), number))));
+}
+
+#[test]
+fn a_command_of_release_one_is_told_that_it_is_too_old() {
+    let Some(cluster) = unpacked() else { return };
+    let a = moved(&cluster, "a", 0);
+    a.start();
+    for (number, command) in writing::COMMANDS.iter().enumerate() {
+        let request = fs::read(cluster.path(&format!("texts/{number}.request"))).unwrap();
+        let mut socket = UnixStream::connect(cluster.path("a/control.sock")).unwrap();
+        socket.write_all(&request).unwrap();
+        let mut reply = Vec::new();
+        socket.read_to_end(&mut reply).unwrap();
+        assert_eq!(reply[4..7], FAILED, "{command}");
+        assert!(String::from_utf8_lossy(&reply).contains("upgrade the program"), "{command}");
+    }
+}
+
+/// How a failure begins on the control socket, in every release: the format, the reply and the kind.
+const FAILED: [u8; 3] = [1, 2, 0];
+
+#[test]
+fn a_command_that_meets_a_node_of_release_one_says_to_restart_it() {
+    let Some(cluster) = unpacked() else { return };
+    let socket = UnixListener::bind(cluster.path("a/control.sock")).unwrap();
+    // This is all that release one answers to a message that is none of its requests.
+    let message = b"cannot read a message: it is malformed";
+    let reply = [&FAILED[..], &[message.len() as u8], message].concat();
+    let node = thread::spawn(move || {
+        let (mut stream, _) = socket.accept().unwrap();
+        stream.write_all(&[&(reply.len() as u32).to_be_bytes()[..], &reply].concat()).unwrap();
+    });
+    cluster.vacancy("a").run("status").fails(1, "older release of Pawl; restart it");
+    node.join().unwrap();
 }

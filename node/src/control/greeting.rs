@@ -1,0 +1,62 @@
+//! The first exchange on the control socket. It never changes, so that any two releases can tell each other apart.
+
+use pawl_actors::transport::{
+    frame::{self, FrameError, MAX_FRAME},
+    handshake::VERSION,
+};
+use serde::{Deserialize, Serialize};
+use tokio::io::AsyncRead;
+
+use super::{Reply, unexpected};
+use crate::{
+    directory::Directory,
+    error::{Error, Result},
+};
+
+/// No request of release one, which has no greeting, begins with this number.
+const MARKER: u16 = 0x3fff;
+/// How release one's answer to a greeting begins.
+const NOT_UNDERSTOOD: &str = "cannot read a message";
+
+/// What a command sends first. The node answers [`Reply::Done`] or [`Reply::Failed`].
+#[derive(Serialize, Deserialize)]
+pub struct Greeting {
+    marker: u16,
+    version: u16,
+}
+
+impl Greeting {
+    pub const OURS: Self = Self { marker: MARKER, version: VERSION };
+}
+
+/// Reads a command's greeting, and fails unless the command speaks this node's version.
+pub async fn receive(input: &mut (impl AsyncRead + Unpin)) -> Result {
+    let release = env!("CARGO_PKG_VERSION");
+    let older = format!(
+        "the node runs Pawl {release}, and this program is of an older release; upgrade the program"
+    );
+    match frame::read(input, MAX_FRAME).await {
+        Ok(Greeting { marker: MARKER, version: VERSION }) => Ok(()),
+        Ok(Greeting { marker: MARKER, version }) if version > VERSION => Err(Error::failed(
+            format_args!("the node still runs Pawl {release}, an older release; restart it"),
+        )),
+        Ok(_) => Err(Error::failed(older)),
+        Err(error @ FrameError::Undecodable(_)) => Err(Error::failed(format!("{older} ({error})"))),
+        Err(error) => Err(Error::failed(error)),
+    }
+}
+
+/// Fails unless `reply` accepts a greeting.
+pub fn require_accepted(reply: Reply, directory: &Directory) -> Result {
+    match reply {
+        Reply::Done => Ok(()),
+        Reply::Failed(error) if error.to_string().starts_with(NOT_UNDERSTOOD) => {
+            Err(Error::failed(format_args!(
+                "the node in {:?} still runs an older release of Pawl; restart it",
+                directory.path()
+            )))
+        }
+        Reply::Failed(error) => Err(error),
+        _ => Err(unexpected()),
+    }
+}
