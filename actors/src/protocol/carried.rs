@@ -1,16 +1,189 @@
 //! Sessions that their users carry, as tokens. A node keeps nothing of them between requests, and they share its writers.
 
-use pawl_storage::model::{Draft, EntityName, NodeId, Vector};
+use std::ops::Bound;
+
+use pawl_storage::{
+    codec,
+    model::{Draft, EntityName, Name, NodeId, ObjectId, Path, Update, Vector, VolumeId},
+    replica::Answer,
+};
+use serde::{Deserialize, Serialize};
 
 use super::{
     consistency::Consistency,
     outbox::Outbox,
-    reading::Reading,
+    reading::{Reading, Witness},
+    seal::{Seal, SealError, Sealed},
     session::{Guarantees, Purpose, Session},
 };
 
 /// How many writers carried sessions can have for one replica.
 const MAX_WRITERS: usize = 16;
+
+/// A token that encodes to more bytes than this could be longer than 850 characters. A reply has it twice,
+/// as a header and as a cookie, and nginx takes 4 KiB of headers.
+const MAX_TOKEN_BYTES: usize = 600;
+
+/// All that a token says.
+///
+/// A session has at least one dot for each section, which is too much for a header in a volume of many
+/// sections. So a token can name a *mark* instead: an empty update that follows those dots. A replica that
+/// has applied the mark has them among its stable heads and its causes. It therefore holds them in each
+/// section in which it is precise, and each of its readings gives the session a vector that stands for them.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Token {
+    /// What has been read and written, apart from what the marks stand for.
+    pub session: Session,
+    /// All that these follow counts as both read and written.
+    marks: Vector,
+}
+
+impl Sealed for Token {
+    const PREFIX: &str = "v2";
+    const MAX_LEN: usize = Session::MAX_LEN;
+}
+
+impl Token {
+    /// Reads what [`close`](Self::close) has made.
+    pub fn open(seal: &Seal, volume: VolumeId, text: &str) -> Result<Self, SealError> {
+        if text.trim_start().starts_with(Self::PREFIX) {
+            return seal.open(volume, text);
+        }
+        Ok(Self { session: seal.open(volume, text)?, marks: Vector::default() })
+    }
+
+    /// The token as text. Without marks, it is that of its session.
+    pub fn close(&self, seal: &Seal, volume: VolumeId) -> String {
+        if self.marks.is_empty() {
+            seal.close(volume, &self.session)
+        } else {
+            seal.close(volume, self)
+        }
+    }
+
+    /// Adds all that `other` has read and written.
+    pub fn join(&mut self, other: &Self) {
+        self.session.join(&other.session);
+        self.marks.join(&other.marks);
+    }
+
+    /// What to ask a replica about.
+    pub fn frontier(&self) -> Vector {
+        self.session.frontier().joined(&self.marks)
+    }
+
+    /// Whether marks stand for part of it.
+    pub fn has_marks(&self) -> bool {
+        !self.marks.is_empty()
+    }
+
+    /// Whether it is too long for a header, and should be [folded](Self::fold).
+    pub fn is_oversized(&self) -> bool {
+        codec::size(self) > MAX_TOKEN_BYTES
+    }
+
+    /// Has `mark` stand for all that it depends on and follows.
+    pub fn fold(&mut self, mark: &Update) {
+        let covered = mark.follows.joined(&mark.depends).joined(&mark.vector());
+        self.session.rewrite(|vector| vector.beyond(&covered), 0);
+        self.marks.join(&mark.vector());
+    }
+
+    /// Says whether `reading`, which must also be `fresh`, may be used, and records it if so.
+    pub fn admit(
+        &mut self,
+        terms: (Consistency, Purpose),
+        fresh: &Vector,
+        reading: &Reading,
+    ) -> bool {
+        self.are_marks_met(terms, reading) && self.session.admit_carried(terms, fresh, reading)
+    }
+
+    /// Replaces the marks that a replica holds by that replica's heads and causes.
+    pub fn unfold(&mut self, Witness { held, heads, causes, .. }: &Witness) {
+        let lacked = self.marks.beyond(held);
+        if lacked != self.marks {
+            let covered = self.marks.beyond(&lacked).joined(heads).joined(causes);
+            self.session.rewrite(|vector| vector.joined(&covered), 0);
+            self.marks = lacked;
+        }
+    }
+
+    /// Whether the replica of `reading` holds what the marks stand for, as far as the access needs that.
+    fn are_marks_met(
+        &self,
+        (consistency, purpose): (Consistency, Purpose),
+        reading: &Reading,
+    ) -> bool {
+        let Witness { held, precision, .. } = &reading.witness;
+        let wanted = guarantees(consistency).unwrap_or_default();
+        let (is_needed, is_precise) = match purpose {
+            Purpose::Read => (
+                wanted.read_your_writes || wanted.monotonic_reads,
+                !precision.imprecise.contains(&reading.section()),
+            ),
+            Purpose::Write => (
+                wanted.monotonic_writes || wanted.writes_follow_reads,
+                precision.imprecise.is_empty(),
+            ),
+        };
+        self.marks.is_empty() || !is_needed || (is_precise && held.contains(&self.marks))
+    }
+}
+
+/// What a replica has answered that holds only part of a session.
+///
+/// Requests that were made at once can leave a session with writes that no one replica has yet. A replica
+/// that holds all the versions in another's answer gives an answer that is at least as new. So for that one
+/// read, it counts as holding all that the other holds.
+#[derive(Debug, PartialEq)]
+pub struct PartialAnswer {
+    subjects: Vec<Subject>,
+    /// The part of the session that the replica holds.
+    held: Vector,
+    /// The versions in its answer.
+    pub shown: Vector,
+}
+
+/// What an answer is about.
+#[derive(Debug, PartialEq)]
+struct Subject {
+    top: ObjectId,
+    path: Path,
+    page: Option<(Bound<Name>, Bound<Name>)>,
+}
+
+impl PartialAnswer {
+    /// Nothing, if the replica lacks causes in the section, and so may not hold what a mark stands for.
+    pub fn of(reading: &Reading) -> Option<Self> {
+        if reading.witness.precision.imprecise.contains(&reading.section()) {
+            return None;
+        }
+        let mut reader = Session::default();
+        reader.record_read(reading);
+        Some(Self {
+            subjects: subjects(reading),
+            held: reading.witness.held.clone(),
+            shown: reader.frontier().within(reading.section()),
+        })
+    }
+
+    /// What the replica of `reading` counts as holding because of this answer, if anything.
+    pub fn credit_for(&self, reading: &Reading) -> Option<&Vector> {
+        let is_as_new =
+            self.subjects == subjects(reading) && reading.witness.held.contains(&self.shown);
+        is_as_new.then_some(&self.held)
+    }
+}
+
+fn subjects(reading: &Reading) -> Vec<Subject> {
+    let subject = |answer: &Answer| Subject {
+        top: answer.root.id,
+        path: answer.path.clone(),
+        page: answer.page.as_ref().map(|page| page.range.clone()),
+    };
+    reading.answers.iter().map(subject).collect()
+}
 
 impl Session {
     /// Says whether `reading`, which must also be `fresh`, may be used, and records it if so.

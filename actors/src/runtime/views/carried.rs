@@ -1,22 +1,26 @@
 //! A carried session, from the token that a request brings to the one that its reply takes away.
 
-use std::{borrow::Cow, sync::Arc, time::Duration};
+use std::{borrow::Cow, collections::VecDeque, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use pawl_storage::model::{Draft, NodeId, NodeName, SectionId, Update, Vector};
 
 use crate::{
     protocol::{
-        carried,
+        carried::{self, PartialAnswer, Token},
         consistency::Consistency,
         reading::Reading,
-        session::{Guarantees, Purpose, Session},
+        session::{Guarantees, Purpose},
     },
     runtime::{Access, AccessError, Volume},
 };
 
 /// How many marks are kept for other sessions to use, so that reading does not keep making them.
 const MAX_MARKS: usize = 32;
+/// How many answers of stale replicas a request keeps.
+const MAX_PARTIAL_ANSWERS: usize = 16;
+/// In more sections than this, one mark for each would not make a token small.
+const FEW_SECTIONS: usize = 8;
 
 /// A session, for as long as one request lasts.
 #[derive(Clone, Debug, Default)]
@@ -24,19 +28,63 @@ pub struct Carried(Arc<Mutex<State>>);
 
 #[derive(Debug, Default)]
 struct State {
-    session: Session,
+    token: Token,
     /// The replica that has served it last.
     replica: Option<NodeId>,
+    /// The section in which that was.
+    section: Option<SectionId>,
+    /// Whether it came with marks.
+    was_folded: bool,
+    /// The last mark that this node had made when the request came. Replicas are asked about it too.
+    last_mark: Option<Update>,
+    /// Whether `replica` holds that mark.
+    can_share_mark: bool,
+    /// All that its last write comes after.
+    followed: Vector,
+    partial_answers: VecDeque<PartialAnswer>,
+}
+
+impl State {
+    /// Whether `reading` will do together with what stale replicas have answered. If not, it is kept among those.
+    fn admit_jointly(
+        &mut self,
+        terms: (Consistency, Purpose),
+        fresh: &Vector,
+        reading: &Reading,
+    ) -> bool {
+        let mut credited = reading.clone();
+        for held in self.partial_answers.iter().filter_map(|answer| answer.credit_for(reading)) {
+            credited.witness.held.join(held);
+        }
+        if self.token.admit(terms, fresh, &credited) {
+            return true;
+        }
+        if let Some(answer) = PartialAnswer::of(reading)
+            && !self.partial_answers.contains(&answer)
+        {
+            self.partial_answers.truncate(MAX_PARTIAL_ANSWERS - 1);
+            self.partial_answers.push_front(answer);
+        }
+        false
+    }
 }
 
 impl Carried {
+    fn new(state: State) -> Self {
+        Self(Arc::new(Mutex::new(state)))
+    }
+
     /// What to ask a replica about.
     pub(crate) fn asked(&self) -> Vector {
-        self.0.lock().session.frontier()
+        let state = self.0.lock();
+        let mut asked = state.token.frontier();
+        asked.join(&state.last_mark.iter().map(Update::vector).sum());
+        asked.join(&state.partial_answers.iter().map(|answer| &answer.shown).sum());
+        asked
     }
 
     pub(crate) fn lamport(&self) -> u64 {
-        self.0.lock().session.lamport()
+        self.0.lock().token.session.lamport()
     }
 
     /// Says whether `reading` from `replica` may be used, and records it if so.
@@ -48,13 +96,27 @@ impl Carried {
         reading: &Reading,
     ) -> bool {
         let state = &mut *self.0.lock();
-        let is_admitted = state.session.admit_carried(terms, fresh, reading);
-        state.replica = is_admitted.then_some(replica).or(state.replica);
+        let is_admitted = state.token.admit(terms, fresh, reading)
+            || (terms.1 == Purpose::Read && state.admit_jointly(terms, fresh, reading));
+        if is_admitted {
+            let held = &reading.witness.held;
+            state.token.unfold(&reading.witness);
+            state.replica = Some(replica);
+            state.section = Some(reading.section());
+            state.can_share_mark =
+                state.last_mark.as_ref().is_some_and(|mark| held.contains(&mark.vector()));
+        }
         is_admitted
     }
 
     pub(crate) fn order(&self, consistency: Consistency, draft: &mut Draft, reading: &Reading) {
-        self.0.lock().session.order_carried(consistency, draft, reading);
+        let (state, witness) = (&mut *self.0.lock(), &reading.witness);
+        // The replica was not asked about the writes that a mark stood for. They are among its causes.
+        if state.was_folded && !witness.precision.imprecise.contains(&draft.section) {
+            draft.depends.join(&witness.causes.within(draft.section));
+        }
+        state.token.session.order_carried(consistency, draft, reading);
+        state.followed = draft.depends.joined(&draft.follows).joined(&witness.held);
     }
 
     /// A token that named a write which no `holder` has would be of no use at any other node. It only
@@ -62,51 +124,109 @@ impl Carried {
     pub(crate) fn record_write(&self, holder: Option<NodeId>, update: &Update) {
         let state = &mut *self.0.lock();
         match holder {
-            Some(_) => state.session.record_write(update),
-            None => state.session.outrank(update),
+            Some(_) => state.token.session.record_write(update),
+            None => state.token.session.outrank(update),
         }
         state.replica = holder.or(state.replica);
     }
 }
 
 impl Volume {
-    /// The session that `token` stands for, or a new one.
-    pub fn resume(&self, token: Option<&str>) -> Result<Carried, AccessError> {
-        let session =
-            token.map(|token| self.server.seal().open(self.server.volume, token)).transpose()?;
-        Ok(Carried(Arc::new(Mutex::new(State {
-            session: session.unwrap_or_default(),
-            replica: None,
-        }))))
+    /// The session that `tokens` stand for together, or a new one. Commas separate them.
+    pub fn resume(&self, tokens: Option<&str>) -> Result<Carried, AccessError> {
+        let token = tokens.map(|tokens| self.open_tokens(tokens)).transpose()?.unwrap_or_default();
+        let last_mark = self.marks.lock().front().cloned();
+        Ok(Carried::new(State {
+            was_folded: token.has_marks(),
+            token,
+            last_mark,
+            ..State::default()
+        }))
+    }
+
+    /// One token for all of `tokens`, unless that would be too long for a header.
+    pub fn join_tokens(&self, tokens: &str) -> Option<String> {
+        let token = self.open_tokens(tokens).ok()?;
+        (!token.is_oversized()).then(|| token.close(&self.server.seal(), self.server.volume))
+    }
+
+    fn open_tokens(&self, tokens: &str) -> Result<Token, AccessError> {
+        let mut all = Token::default();
+        for text in tokens.split(',').filter(|text| !text.trim().is_empty()) {
+            all.join(&Token::open(&self.server.seal(), self.server.volume, text)?);
+        }
+        Ok(all)
     }
 
     /// The token of `carried`, and the replica that has served it or would have.
     pub async fn suspend(&self, carried: &Carried) -> (String, Option<NodeName>) {
         let replica =
             carried.0.lock().replica.or_else(|| self.selector.lock().order().first().copied());
-        let crowded = carried.0.lock().session.crowded();
-        if let Some(section) = crowded
-            && let Some(mark) = self.mark_for(carried, section).await
-        {
-            carried.0.lock().session.condense(&mark);
-        }
         let name = self
             .replicas
             .lock()
             .iter()
             .find(|(id, _)| Some(*id) == replica)
             .map(|(_, name)| name.clone());
-        (self.server.seal().close(self.server.volume, &carried.0.lock().session), name)
+
+        let mut token = carried.0.lock().token.clone();
+        let is_wide = token.is_oversized() && token.frontier().sections().len() > FEW_SECTIONS;
+        if !is_wide
+            && let Some(section) = token.session.crowded()
+            && let Some(mark) = self.mark_for(&token, section).await
+        {
+            token.session.condense(&mark);
+        }
+        if token.is_oversized() {
+            self.fold(&mut token, carried, name.clone()).await;
+        }
+        (token.close(&self.server.seal(), self.server.volume), name)
     }
 
-    /// An empty update that depends on all of `carried` in `section`, if some replica has all that.
-    async fn mark_for(&self, carried: &Carried, section: SectionId) -> Option<Update> {
-        let frontier = carried.asked().within(section);
+    /// Has one mark stand for all of `token` that `replica`, which has served `carried`, holds.
+    async fn fold(&self, token: &mut Token, carried: &Carried, replica: Option<NodeName>) {
+        let (shared, section) = {
+            let state = carried.0.lock();
+            let shared = state.last_mark.clone().filter(|_| state.can_share_mark);
+            (shared, state.section.unwrap_or(SectionId::ROOT))
+        };
+        if let Some(mark) = shared {
+            let mut folded = token.clone();
+            folded.fold(&mark);
+            if !folded.is_oversized() {
+                *token = folded;
+                return;
+            }
+        }
+
+        // The mark is unchecked, since it need only follow what that replica holds. The rest stays in the token.
+        let marker = Carried::new(State { token: token.clone(), ..State::default() });
+        let access = Access {
+            session: Some(marker.clone()),
+            consistency: Consistency::Eventual,
+            replica,
+            wait: Duration::ZERO,
+            ..Access::default()
+        };
+        if let Ok(mut mark) = self.mark(&access, section).await {
+            let state = marker.0.lock();
+            // An update leaves out what its writer's earlier updates have followed.
+            mark.follows = state.followed.clone();
+            *token = state.token.clone();
+            token.fold(&mark);
+            self.keep_mark(mark);
+        }
+    }
+
+    /// An empty update that depends on all of `token` in `section`, if some replica has all that.
+    async fn mark_for(&self, token: &Token, section: SectionId) -> Option<Update> {
+        let frontier = token.session.frontier().within(section);
         let covers = |mark: &&Update| mark.depends.joined(&mark.vector()).contains(&frontier);
         if let Some(mark) = self.marks.lock().iter().find(covers) {
             return Some(mark.clone());
         }
-        let (session, consistency) = (Some(carried.clone()), Consistency::Session(Guarantees::ALL));
+        let session = Some(Carried::new(State { token: token.clone(), ..State::default() }));
+        let consistency = Consistency::Session(Guarantees::ALL);
         let mark = self
             .mark(
                 &Access { session, consistency, wait: Duration::ZERO, ..Access::default() },
@@ -114,10 +234,14 @@ impl Volume {
             )
             .await
             .ok()?;
+        self.keep_mark(mark.clone());
+        Some(mark)
+    }
+
+    fn keep_mark(&self, mark: Update) {
         let mut marks = self.marks.lock();
         marks.truncate(MAX_MARKS - 1);
-        marks.push_front(mark.clone());
-        Some(mark)
+        marks.push_front(mark);
     }
 
     /// The terms on which `access` writes at `replica`.
