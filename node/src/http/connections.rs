@@ -1,6 +1,12 @@
 //! Connections, each with a deadline for everything that its client must do.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    io,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
 
 use axum::{Router, http::StatusCode};
 use hyper::server::conn::http1;
@@ -9,8 +15,9 @@ use hyper_util::{
     service::TowerToHyperService,
 };
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use socket2::SockRef;
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf},
     net::{TcpListener, TcpStream},
     task::JoinSet,
     time::{sleep, timeout},
@@ -31,6 +38,13 @@ const TURNED_AWAY: Duration = Duration::from_secs(2);
 /// also how long an idle connection is kept.
 const PATIENCE: Duration = Duration::from_secs(75);
 const MAX_HEAD: usize = 128 << 10;
+/// hyper doubles a connection's buffer whenever a read fills it, up to [`MAX_HEAD`]. This keeps it at 32 KiB.
+const MAX_READ: usize = 31 << 10;
+/// The kernel would otherwise queue megabytes for each slow client.
+const MAX_UNSENT: u32 = 128 << 10;
+/// How long a closing connection goes on discarding what its client sends, and how long it waits for more.
+const LINGER: Duration = Duration::from_secs(30);
+const LINGER_SILENCE: Duration = Duration::from_secs(5);
 
 /// Reads the certificates and the key that `tls` names.
 pub fn acceptor(Tls { certificate, key }: &Tls) -> Result<TlsAcceptor> {
@@ -79,13 +93,27 @@ pub async fn accept(listener: TcpListener, tls: Option<TlsAcceptor>, routes: Rou
     }
 }
 
-async fn greet(stream: TcpStream, tls: Option<TlsAcceptor>, routes: Router) {
+async fn greet(mut stream: TcpStream, tls: Option<TlsAcceptor>, routes: Router) {
     stream.set_nodelay(true).ok();
     rustix::net::sockopt::set_tcp_user_timeout(&stream, PATIENCE.as_millis() as u32).ok();
-    let Some(tls) = tls else { return converse(stream, routes).await };
-    if let Ok(Ok(stream)) = timeout(PATIENCE, tls.accept(stream)).await {
-        converse(stream, routes).await;
+    SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT).ok();
+    let (input, output) = stream.split();
+    let socket = tokio::io::join(SmallReads(input), output);
+    if let Some(tls) = tls {
+        let Ok(Ok(secured)) = timeout(PATIENCE, tls.accept(socket)).await else { return };
+        converse(secured, routes).await;
+    } else {
+        converse(socket, routes).await;
     }
+    timeout(LINGER, linger(stream)).await.ok();
+}
+
+/// Reads until the client closes too. Closing a socket with bytes unread would reset the connection, and the
+/// client could lose the last reply (RFC 9112, section 9.6).
+async fn linger(mut stream: TcpStream) {
+    stream.shutdown().await.ok();
+    let mut discarded = vec![0; MAX_READ];
+    while let Ok(Ok(1..)) = timeout(LINGER_SILENCE, stream.read(&mut discarded)).await {}
 }
 
 async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, routes: Router) {
@@ -101,5 +129,23 @@ async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, routes: Router) {
         server.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes)).await
     {
         debug!("an HTTP connection ended: {error}");
+    }
+}
+
+/// Reads at most [`MAX_READ`] bytes at once.
+struct SmallReads<R>(R);
+
+impl<R: AsyncRead + Unpin> AsyncRead for SmallReads<R> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let mut part =
+            ReadBuf::new(buffer.initialize_unfilled_to(buffer.remaining().min(MAX_READ)));
+        ready!(Pin::new(&mut self.0).poll_read(context, &mut part))?;
+        let len = part.filled().len();
+        buffer.advance(len);
+        Poll::Ready(Ok(()))
     }
 }

@@ -1,6 +1,6 @@
 //! Failures, as HTTP tells them: a status, and the cause as a line of plain text.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
 
 use axum::{
     http::{HeaderName, HeaderValue, StatusCode, header::RETRY_AFTER},
@@ -36,6 +36,12 @@ impl Failure {
     }
 }
 
+impl Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.message.trim_end())
+    }
+}
+
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
         let mut response = (self.status, self.message).into_response();
@@ -67,7 +73,8 @@ impl From<AccessError> for Failure {
             | AccessError::NotTheHome
             | AccessError::NotAReplica(..)
             | AccessError::TooManyCopies(..) => StatusCode::BAD_REQUEST,
-            AccessError::Expelled => StatusCode::GONE,
+            // The file is not gone, as 410 would say. Another node can serve the request.
+            AccessError::Expelled => StatusCode::SERVICE_UNAVAILABLE,
             AccessError::Storage(Error::Full) => StatusCode::INSUFFICIENT_STORAGE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };

@@ -1,6 +1,6 @@
 //! `GET`, `HEAD`, `PUT` and `DELETE` of a path.
 
-use std::{sync::Arc, time::Duration};
+use std::{path::Path as LocalPath, sync::Arc};
 
 use axum::{
     body::Body,
@@ -12,32 +12,35 @@ use axum::{
     },
     response::{AppendHeaders, IntoResponse},
 };
-use futures_util::{StreamExt, TryStreamExt, stream};
 use pawl_actors::{
-    protocol::plan::FileError,
-    runtime::{Access, AccessError, Download, Volume, blocking},
+    protocol::{
+        consistency::Consistency,
+        plan::{Condition, FileError},
+        session::Guarantees,
+    },
+    runtime::{Access, AccessError, Volume},
 };
 use pawl_storage::{
-    body::Lease,
     model::{Attributes, Content, Kind, Name, Path},
     replica::Listing,
 };
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use serde::Serialize;
-use tokio::time::timeout;
 
 use super::{
+    budget::Budget,
     conditions::{condition, etag, range},
+    download,
     failure::{Failure, Handled},
+    request_body::RequestBody,
+    upload,
 };
 use crate::description::{Description, kind_of};
-
-/// An upload must bring each piece within the time, unless it ends first.
-const PIECE: (usize, Duration) = (64 << 10, Duration::from_secs(30));
 
 /// A request that is allowed.
 pub struct Call<'a> {
     pub volume: &'a Arc<Volume>,
+    pub budget: &'a Budget,
     pub access: Access,
     pub path: Path,
     /// Whether the path ends with a slash, and so is a directory's.
@@ -66,7 +69,7 @@ pub async fn get(call: Call<'_>, only_head: bool) -> Handled {
         true => return list(call).await,
         false => call.volume.open(&call.access, call.path.clone()).await,
     };
-    let (item, mut download) = match opened {
+    let (item, download) = match opened {
         Err(AccessError::File(FileError::IsADirectory(_))) => return list(call).await,
         Err(AccessError::File(error @ FileError::NotADirectory(_))) => {
             return Err(Failure::new(StatusCode::NOT_FOUND, error));
@@ -101,24 +104,16 @@ pub async fn get(call: Call<'_>, only_head: bool) -> Handled {
     let which = part
         .as_ref()
         .map(|part| (CONTENT_RANGE, format!("bytes {}-{}/{size}", part.start, part.end - 1)));
-    part.into_iter().for_each(|part| download.narrow(part));
-    let body = if only_head { Body::empty() } else { stream(download).await? };
+    let part = part.unwrap_or(0..size);
+    let body = match content {
+        _ if only_head => Body::empty(),
+        Content::Inline(bytes) => bytes.slice(part.start as usize..part.end as usize).into(),
+        Content::Chunked(_) => download::body(download, part, call.budget).await?,
+    };
     Ok((status, headers, AppendHeaders(which), body).into_response())
 }
 
-/// The first piece is read before the status is sent. A later failure can only cut the reply short.
-async fn stream(mut download: Download) -> Handled<Body> {
-    let first = download.next().await?;
-    let rest = stream::try_unfold(download, |mut download| async {
-        download.next().await.map(|pieces| (!pieces.is_empty()).then_some((pieces, download)))
-    });
-    let pieces = stream::once(async { Ok::<_, AccessError>(first) }).chain(rest);
-    Ok(Body::from_stream(
-        pieces.map_ok(|pieces| stream::iter(pieces).map(Ok::<_, AccessError>)).try_flatten(),
-    ))
-}
-
-async fn list(Call { volume, access, path, after, .. }: Call<'_>) -> Handled {
+async fn list(Call { volume, budget, access, path, after, .. }: Call<'_>) -> Handled {
     let (mut items, next) =
         volume.list(&access, path.clone(), after.map_or(Listing::First, Listing::After)).await?;
     items.sort_by(|a, b| a.name.cmp(&b.name));
@@ -127,65 +122,64 @@ async fn list(Call { volume, access, path, after, .. }: Call<'_>) -> Handled {
     let page = Page { entries: entries.collect::<Result<_, AccessError>>()?, next };
     let json = serde_json::to_string(&page)
         .map_err(|cause| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, cause))?;
-    Ok(([(CONTENT_TYPE, "application/json")], json + "\n").into_response())
+    Ok(([(CONTENT_TYPE, "application/json")], budget.listing(json + "\n")?).into_response())
 }
 
+/// Makes every refusal that it can before it reads the body.
 pub async fn put(
-    Call { volume, access, path, slash, headers, .. }: Call<'_>,
-    body: Body,
+    Call { volume, budget, access, path, slash, headers, .. }: Call<'_>,
+    body: &mut RequestBody,
+    spool_directory: &LocalPath,
 ) -> Handled {
     if headers.contains_key(CONTENT_RANGE) {
         return Err(Failure::bad_request(
             "a PUT brings a whole file, and cannot have a Content-Range",
         ));
     }
-    let (content, lease) = receive(volume, body).await?;
     let condition = condition(headers);
-    if slash && (content.size() > 0 || condition.any_of.is_some() || condition.none_of.is_some()) {
-        return Err(Failure::bad_request(
-            "a path that ends with a slash is a directory, and takes no bytes or conditions",
-        ));
-    } else if slash {
+    let is_conditional = condition.any_of.is_some() || condition.none_of.is_some();
+    if slash {
+        if is_conditional || !body.next_piece().await?.is_empty() {
+            return Err(Failure::bad_request(
+                "a path that ends with a slash is a directory, and takes no bytes or conditions",
+            ));
+        }
         volume.mkdir_all(&access, path, Attributes::default()).await?;
         return Ok(StatusCode::NO_CONTENT.into_response());
     }
+    if is_conditional && !body.is_small() {
+        check_early(volume, &access, &path, &condition).await?;
+    }
+    let (content, lease) = upload::receive(volume, body, budget, spool_directory).await?;
     let (tag, target) = ([(ETAG, etag(&content))], ((path, Kind::File), condition));
     let replaced = volume.put_if(&access, target, (content, lease), Attributes::default()).await?;
     Ok((if replaced { StatusCode::NO_CONTENT } else { StatusCode::CREATED }, tag).into_response())
 }
 
-/// Nothing refers to the body until it is whole, so one that is not is swept away.
-async fn receive(volume: &Volume, body: Body) -> Handled<(Content, Lease)> {
-    let (mut frames, mut builder) = (body.into_data_stream(), volume.upload());
-    loop {
-        let piece = async {
-            let (mut piece, mut len) = (Vec::new(), 0);
-            while len < PIECE.0
-                && let Some(frame) = frames.try_next().await?
-            {
-                len += frame.len();
-                piece.push(frame);
-            }
-            Ok::<_, axum::Error>((piece, len < PIECE.0))
-        };
-        let slow = |_| {
-            Failure::new(
-                StatusCode::REQUEST_TIMEOUT,
-                "the upload has stalled, and nothing was written",
-            )
-        };
-        let broken = |cause| {
-            Failure::bad_request(format_args!(
-                "the upload broke off, and nothing was written: {cause}"
-            ))
-        };
-        let (piece, is_last) = timeout(PIECE.1, piece).await.map_err(slow)?.map_err(broken)?;
-        let write =
-            move || piece.iter().try_for_each(|frame| builder.write(frame)).map(|()| builder);
-        if is_last {
-            return Ok(blocking(|| write()?.finish()).await.map_err(AccessError::from)?);
-        }
-        builder = blocking(write).await.map_err(AccessError::from)?;
+/// Fails if `condition` is not met now (RFC 9110, section 13.2.1). The write checks it again.
+async fn check_early(
+    volume: &Volume,
+    access: &Access,
+    path: &Path,
+    condition: &Condition,
+) -> Handled<()> {
+    // This read needs a replica that is as new as the one that the write would need.
+    let consistency = match access.consistency {
+        Consistency::Session(asked) => Consistency::Session(Guarantees {
+            read_your_writes: asked.monotonic_writes,
+            monotonic_reads: asked.writes_follow_reads,
+            ..asked
+        }),
+        other => other,
+    };
+    let found = match volume.stat(&Access { consistency, ..access.clone() }, path.clone()).await {
+        Err(AccessError::File(FileError::NotFound(_))) => None,
+        found => Some(found?),
+    };
+    if condition.is_met_by(found.as_ref()) {
+        Ok(())
+    } else {
+        Err(AccessError::File(FileError::Unmet(path.clone())).into())
     }
 }
 

@@ -1,13 +1,18 @@
 //! The node's HTTP server: files for those who have a token, and status, metrics and health for anyone.
 
+mod budget;
 mod conditions;
 mod connections;
+mod cookies;
+mod download;
 mod failure;
 mod files;
 mod html;
 mod monitoring;
 mod request;
+mod request_body;
 mod status;
+mod upload;
 
 use std::sync::Arc;
 
@@ -22,7 +27,12 @@ pub async fn serve(
     host: Arc<Host>,
     exporter: Exporter,
 ) {
-    let files = request::routes(host.clone(), exporter.metrics.clone(), tls.is_some());
+    let files = request::routes(
+        host.clone(),
+        exporter.metrics.clone(),
+        tls.is_some(),
+        std::env::temp_dir(),
+    );
     let routes =
         monitoring::routes(host.clone(), exporter.clone()).merge(status::routes(host)).merge(files);
     tokio::join!(connections::accept(listener, tls, routes), exporter.upkeep());

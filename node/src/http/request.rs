@@ -1,6 +1,7 @@
 //! What every request for a file goes through: who may, which path, on what terms, in which session.
 
 use std::{
+    path::PathBuf,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -11,9 +12,10 @@ use axum::{
     http::{
         HeaderMap, HeaderName, HeaderValue, Method, StatusCode,
         header::{
-            ALLOW, AUTHORIZATION, CACHE_CONTROL, CONTENT_SECURITY_POLICY, COOKIE, LOCATION,
-            SET_COOKIE, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
+            ALLOW, AUTHORIZATION, CACHE_CONTROL, CONNECTION, CONTENT_SECURITY_POLICY, LOCATION,
+            WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
         },
+        request::Parts,
     },
     response::{IntoResponse, Response},
     routing::any,
@@ -24,15 +26,17 @@ use percent_encoding::percent_decode_str;
 use tokio::sync::Semaphore;
 
 use super::{
+    budget::Budget,
+    cookies::{Bursts, Jar},
     failure::{Failure, Handled},
     files::{self, Call},
+    request_body::RequestBody,
 };
 use crate::copies::Copies;
 
 const PREFIX: &str = "/v1/files/";
 const VIEW: HeaderName = HeaderName::from_static("pawl-view");
 const REPLICA: HeaderName = HeaderName::from_static("pawl-replica");
-const COOKIE_NAME: &str = "Pawl-View";
 const MAX_WRITES: usize = 1024;
 const MAX_WAIT: Duration = Duration::from_secs(60);
 
@@ -42,14 +46,26 @@ struct Files {
     metrics: Metrics,
     is_secure: bool,
     writes: Arc<Semaphore>,
+    budget: Budget,
+    /// Where uploads wait that get no share of the budget.
+    spool_directory: Arc<PathBuf>,
+    bursts: Arc<Bursts>,
 }
 
-pub fn routes(host: Arc<Host>, metrics: Metrics, is_secure: bool) -> Router {
+pub fn routes(
+    host: Arc<Host>,
+    metrics: Metrics,
+    is_secure: bool,
+    spool_directory: PathBuf,
+) -> Router {
     Router::new().route(&format!("{PREFIX}{{*path}}"), any(respond)).with_state(Files {
         host,
         metrics,
         is_secure,
         writes: Semaphore::new(MAX_WRITES).into(),
+        budget: Budget::new(),
+        spool_directory: spool_directory.into(),
+        bursts: Arc::default(),
     })
 }
 
@@ -70,12 +86,11 @@ async fn respond(State(files): State<Files>, request: Request) -> Response {
             }
         },
     );
-    let sent = request.headers().get(VIEW).cloned();
+    let sent = view(request.headers()).and_then(|tokens| HeaderValue::try_from(tokens).ok());
     let mut response = match request.method().is_safe() {
-        true => files.handle(request).await,
-        false => files.clone().see_through(request).await,
-    }
-    .into_response();
+        true => files.answer(request).await,
+        false => files.clone().see_through(request).await.into_response(),
+    };
     // A client that keeps each reply's view must not lose its session to a failure.
     if let Some(sent) = sent.filter(|_| response.status() != StatusCode::BAD_REQUEST) {
         response.headers_mut().entry(VIEW).or_insert(sent);
@@ -99,34 +114,44 @@ impl Files {
         let busy =
             |_| Failure::new(StatusCode::SERVICE_UNAVAILABLE, "too many writes are under way");
         let permit = self.writes.clone().try_acquire_owned().map_err(busy)?;
-        let handled = tokio::spawn(async move { (self.handle(request).await, permit).0 }).await;
-        handled.map_err(|cause| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, cause))?
+        let handled = tokio::spawn(async move { (self.answer(request).await, permit).0 }).await;
+        handled.map_err(|cause| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, cause))
     }
 
-    async fn handle(&self, request: Request) -> Handled {
+    async fn answer(&self, request: Request) -> Response {
         let (head, body) = request.into_parts();
+        let mut body = RequestBody::new(&head.headers, body);
+        let mut response = self.handle(&head, &mut body).await.into_response();
+        body.discard_if_small().await;
+        if !body.is_finished() {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        response
+    }
+
+    async fn handle(&self, head: &Parts, body: &mut RequestBody) -> Handled {
         let location = head.uri.path().strip_prefix(PREFIX).unwrap_or_default();
         let (name, path) = location.split_once('/').unwrap_or((location, ""));
         let name = self.authorize(&head.headers, name, head.method.is_safe()).await?;
         let volume = self.host.volume(&name).await?;
-        let cookie = |value: &str| {
-            let secure = if self.is_secure { "; Secure" } else { "" };
-            format!("{COOKIE_NAME}={value}; Path={PREFIX}{name}; HttpOnly; SameSite=Lax{secure}")
-        };
-        let sent = view(&head.headers);
-        let carried = volume.resume(sent.as_deref()).map_err(|error| {
-            // A browser could not get rid of a bad cookie by itself.
-            let is_cookie = head.headers.get(VIEW).is_none_or(HeaderValue::is_empty);
-            if is_cookie {
-                Failure::from(error).with(SET_COOKIE, cookie("; Max-Age=0"))
-            } else {
-                error.into()
+        let jar = Jar::new(&head.headers, format!("{PREFIX}{name}"), self.is_secure);
+        let in_header = view(&head.headers);
+        let sent = in_header.clone().unwrap_or_else(|| jar.tokens());
+        let carried = match volume.resume(Some(&sent)) {
+            Ok(carried) => carried,
+            Err(error) => {
+                let mut response = Failure::from(error).into_response();
+                if in_header.is_none() {
+                    jar.delete_bad(&volume, response.headers_mut());
+                }
+                return Ok(response);
             }
-        })?;
+        };
         let access = Access { session: Some(carried.clone()), ..Access::default() };
         let run = async {
             let mut call = Call {
                 volume: &volume,
+                budget: &self.budget,
                 access,
                 path: parse_path(path)?,
                 slash: path.ends_with('/'),
@@ -145,22 +170,23 @@ impl Files {
                 return Err(redirect(inner, call.slash, head.uri.query()));
             }
             match head.method {
-                Method::PUT => files::put(call, body).await,
+                Method::PUT => files::put(call, body, &self.spool_directory).await,
                 Method::DELETE => files::delete(call).await,
                 _ => files::get(call, head.method == Method::HEAD).await,
             }
         };
         let mut response = run.await.into_response();
         let (token, replica) = volume.suspend(&carried).await;
-        // An unchanged cookie is not sent again, where it could overwrite a newer one.
-        let changed = (sent.as_ref() != Some(&token)).then(|| (SET_COOKIE, cookie(&token)));
-        let headers = changed
-            .into_iter()
-            .chain([(VIEW, token)])
-            .chain(replica.map(|name| (REPLICA, name.to_string())));
-        response.headers_mut().extend(
-            headers.filter_map(|(name, value)| Some((name, HeaderValue::try_from(value).ok()?))),
-        );
+        let headers = response.headers_mut();
+        headers.extend(HeaderValue::try_from(&token).map(|token| (VIEW, token)));
+        let replica_name = replica.as_ref().and_then(|name| name.as_str().try_into().ok());
+        headers.extend(replica_name.map(|name: HeaderValue| (REPLICA, name)));
+        if token != sent && in_header.is_some() {
+            jar.overwrite(&token, headers);
+        } else if token != sent {
+            let (token, earlier) = self.bursts.add(&volume, &jar, replica.as_ref(), &token);
+            jar.replace(&token, &earlier, headers);
+        }
         Ok(response)
     }
 
@@ -210,25 +236,11 @@ fn redirect((volume, path): (VolumeName, Path), slash: bool, query: Option<&str>
     .with(LOCATION, format_args!("{PREFIX}{volume}{names}{slash}{query}"))
 }
 
-/// The view token: that of the header, or else of the cookie.
+/// The view tokens in a request's headers, separated by commas.
 fn view(headers: &HeaderMap) -> Option<String> {
-    let text = |value: &HeaderValue| String::from_utf8_lossy(value.as_bytes()).into_owned();
-    let cookie = || {
-        let lines = Vec::from_iter(headers.get_all(COOKIE).into_iter().map(text));
-        let mut pairs = lines
-            .iter()
-            .flat_map(|line| line.split(';'))
-            .filter_map(|pair| pair.trim().split_once('='));
-        pairs
-            .find(|(name, _)| name.eq_ignore_ascii_case(COOKIE_NAME))
-            .map(|(_, value)| value.to_owned())
-    };
-    headers
-        .get(VIEW)
-        .filter(|value| !value.is_empty())
-        .map(text)
-        .or_else(cookie)
-        .filter(|token| !token.is_empty())
+    let lines = headers.get_all(VIEW).into_iter().filter(|line| !line.is_empty());
+    let lines = Vec::from_iter(lines.map(|line| String::from_utf8_lossy(line.as_bytes())));
+    (!lines.is_empty()).then(|| lines.join(","))
 }
 
 /// Each name is decoded by itself, so no encoding can make a slash or a `..` count as one.

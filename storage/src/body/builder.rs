@@ -33,6 +33,9 @@ pub struct Builder {
 }
 
 impl Builder {
+    /// The largest chunk. Between calls, a builder keeps fewer bytes than this in memory.
+    pub const MAX_CHUNK: usize = MAX_CHUNK;
+
     /// Starts a body whose chunks go to `chunks`.
     pub fn new(chunks: &Chunks) -> Self {
         Self { lease: chunks.lease(), buffer: BytesMut::new(), levels: Vec::new() }
@@ -50,6 +53,17 @@ impl Builder {
             self.cut()?;
         }
         Ok(())
+    }
+
+    /// Takes back the last bytes, which are in no chunk yet, so that an idle builder holds no memory.
+    /// The caller must [`write`](Self::write) them again before anything else.
+    pub fn take_uncut(&mut self) -> BytesMut {
+        std::mem::take(&mut self.buffer)
+    }
+
+    /// Fails if the store has no room for more chunks.
+    pub fn require_room(&self) -> Result<()> {
+        self.lease.chunks().room()?.require_some()
     }
 
     /// Appends `len` zeros, in a time that does not depend on how many.

@@ -34,7 +34,8 @@ impl Tags {
 }
 
 impl Condition {
-    pub(super) fn is_met_by(&self, found: Option<&Item>) -> bool {
+    /// Whether `found`, which is what is at the path, meets it.
+    pub fn is_met_by(&self, found: Option<&Item>) -> bool {
         self.any_of.as_ref().is_none_or(|tags| tags.include(found))
             && !self.none_of.as_ref().is_some_and(|tags| tags.include(found))
     }

@@ -51,8 +51,18 @@ impl Download {
             .unwrap_or_default();
     }
 
+    /// About how many bytes [`next`](Self::next) would fetch at once.
+    pub fn step(&self) -> u64 {
+        self.source.as_ref().filter(|source| source.is_far()).map_or(STEP, Source::window)
+    }
+
     /// The next pieces, or none at the end.
     pub async fn next(&mut self) -> Result<Vec<Bytes>, AccessError> {
+        self.next_within(self.step()).await
+    }
+
+    /// Like [`next`](Self::next), but fetches no more than `step` bytes and one chunk. `step` is not 0.
+    pub async fn next_within(&mut self, step: u64) -> Result<Vec<Bytes>, AccessError> {
         let pieces = match (&self.content, &self.source) {
             _ if self.rest.is_empty() => Vec::new(),
             (Content::Inline(bytes), _) => {
@@ -60,7 +70,6 @@ impl Download {
             }
             (Content::Chunked(_), None) => Vec::new(),
             (Content::Chunked(_), Some(source)) => {
-                let step = if source.is_far() { source.window() } else { STEP };
                 pieces(source, &mut self.traversal, self.rest.clone(), step).await?
             }
         };
