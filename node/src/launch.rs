@@ -51,16 +51,17 @@ impl User {
         })
     }
 
-    /// By a name in `/etc/passwd`, or as `UID:GID`.
+    /// As `UID:GID`, or by a name that the system knows. Looking that up may wait for a directory service.
     pub fn named(name: &str) -> Result<Self, String> {
-        let all = fs::read_to_string("/etc/passwd").unwrap_or_default();
-        let listed = all.lines().find_map(|line| {
-            line.strip_prefix(name)?.strip_prefix(':')?.split_once(':').map(|(_, ids)| ids)
-        });
-        let mut ids = listed.unwrap_or(name).split(':').map(|id| id.parse().ok());
-        let (id, group) = ids.next().flatten().zip(ids.next().flatten()).ok_or_else(|| {
-            format!("there is no user {name:?} in /etc/passwd; UID:GID will do too")
-        })?;
+        let numbers =
+            name.split_once(':').and_then(|(id, group)| id.parse().ok().zip(group.parse().ok()));
+        let (id, group) = match numbers {
+            Some(numbers) => numbers,
+            None => nix::unistd::User::from_name(name)
+                .map_err(|cause| format!("cannot look up the user {name:?}: {cause}"))?
+                .map(|user| (user.uid.as_raw(), user.gid.as_raw()))
+                .ok_or_else(|| format!("there is no user {name:?}; UID:GID will do too"))?,
+        };
         Ok(Self { id, group, groups: Vec::new(), umask: 0o077 })
     }
 
@@ -196,5 +197,14 @@ impl Drop for Group {
         let leader = self.0;
         kill_process_group(leader, Signal::KILL).ok();
         std::thread::spawn(move || waitpid(Some(leader), WaitOptions::empty()));
+    }
+}
+
+#[test]
+fn a_user_is_found_by_name_or_given_by_numbers() {
+    let ids = |name| User::named(name).map(|user| (user.id, user.group));
+    assert_eq!([ids("root"), ids("1234:56")], [Ok((0, 0)), Ok((1234, 56))]);
+    for unknown in ["", "roo", "no such user", "1234", "1:x", "root:0"] {
+        assert!(ids(unknown).unwrap_err().contains("there is no user"), "{unknown}");
     }
 }

@@ -7,24 +7,13 @@ use serde::{Deserialize, Deserializer, de::Error as _};
 
 /// UTF-8, or whatever a byte-order mark says that some editor has made of it.
 pub fn decode(bytes: &[u8]) -> Result<String, String> {
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        let units = Vec::from_iter(bytes.as_chunks().0.iter().copied().map(unit));
-        String::from_utf16(&units)
-            .map_err(|_| "it is not valid UTF-16; save it as UTF-8".to_owned())
-    };
-    match bytes {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        _ if bytes.contains(&0) => Err("it seems to be UTF-16; save it as UTF-8".to_owned()),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => {
-            str::from_utf8(rest).map(str::to_owned).map_err(|error| {
-                format!(
-                    "line {}: it is not UTF-8; save it as that",
-                    line_at(rest, error.valid_up_to())
-                )
-            })
-        }
+    let (text, encoding, is_malformed) = encoding_rs::UTF_8.decode(bytes);
+    if is_malformed {
+        let offset = text.find(char::REPLACEMENT_CHARACTER).unwrap_or_default();
+        let line = line_at(text.as_bytes(), offset);
+        return Err(format!("line {line}: it is not {}; save it as UTF-8", encoding.name()));
     }
+    Ok(text.into_owned())
 }
 
 pub fn line_at(text: &[u8], offset: usize) -> usize {

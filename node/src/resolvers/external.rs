@@ -23,7 +23,9 @@ const FILES: [&str; 3] = ["base", "winner", "loser"];
 
 /// What the resolver's command prints, in a directory that has `versions` as [`FILES`].
 pub async fn merge(resolver: &Resolver, path: &Path, versions: [Bytes; 3]) -> Result<Bytes> {
-    let user = User::named(resolver.user.as_deref().unwrap_or_default())
+    let name = resolver.user.clone().unwrap_or_default();
+    let user = blocking(move || User::named(&name))
+        .await
         .and_then(|user| user.require_reach().map(|()| user))
         .map_err(Error::failed)?;
     let (owner, failed) = (Some(user.id), |cause: io::Error| {
