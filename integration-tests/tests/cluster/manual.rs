@@ -162,7 +162,7 @@ fn a_fleet_is_set_up_restored_and_mended_as_the_page_on_deploying_says() {
     follow(&cluster, b, block(page, "backup restore"));
     assert_mounted(&cluster, b);
 
-    a.ok("node remove c");
+    a.ok("node remove c --yes");
     follow(&cluster, c, &block(page, "pawl.old").replace("TOKEN", &a.ok("invite")));
     assert_mounted(&cluster, c);
     nodes.iter().chain([&client]).for_each(Node::stop);

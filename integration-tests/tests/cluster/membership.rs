@@ -22,7 +22,7 @@ fn invites_outlive_the_first_node_whose_name_can_be_taken_again() {
     cluster["a"].kill();
     let invite = cluster["b"].ok("invite --uses 2");
     cluster.join("c", &invite).start();
-    cluster["c"].ok("node remove a");
+    cluster["c"].ok("node remove a --yes");
     eventually("b has heard", || names(&cluster["b"]) == ["b", "c"]);
 
     let (heir, late) = (cluster.vacancy("heir"), cluster.vacancy("late"));
@@ -75,7 +75,7 @@ fn changes_on_both_sides_of_a_partition_converge() {
     cluster.nodes(["b", "c", "d"]).iter().for_each(|node| node.stop());
     let invite = cluster["a"].ok("invite");
     cluster.join("new", &invite).start();
-    cluster["a"].ok("node remove c");
+    cluster["a"].ok("node remove c --yes");
     cluster["a"].ok("volume add-replica data d");
     cluster.nodes(["a", "new"]).iter().for_each(|node| node.stop());
 
@@ -88,7 +88,7 @@ fn changes_on_both_sides_of_a_partition_converge() {
         namesake.enrolment_flags().replace("namesake", "new")
     ));
     namesake.start();
-    b.ok("node remove d");
+    b.ok("node remove d --yes");
     b.ok("volume home data b --force");
 
     [a, new].iter().for_each(|node| node.start());
@@ -151,10 +151,10 @@ fn two_nodes_that_remove_each_other_leave_the_rest_agreed() {
     let [a, b, c, d] = cluster.nodes(["a", "b", "c", "d"]);
     c.put("/f --copies all", "text");
     [b, c, d].iter().for_each(|node| node.stop());
-    a.ok("node remove b");
+    a.ok("node remove b --yes");
     a.stop();
     b.start();
-    b.ok("node remove a");
+    b.ok("node remove a --yes");
 
     [a, c, d].iter().for_each(|node| node.start());
     // One may be shut out before its own word has spread. Each is then a member, or knows that it is not.

@@ -21,8 +21,8 @@ fn a_destroyed_node_is_removed_and_replaced_without_an_answer() {
         "{warning}"
     );
     assert_eq!(a.json("node list").as_array().unwrap().len(), 3);
-    a.run("node remove a").fails(1, "run the command on another");
-    a.ok("node remove b");
+    a.run("node remove a --yes").fails(1, "run the command on another");
+    a.ok("node remove b --yes");
     [a, c].iter().for_each(|node| node.await_collected());
     c.put("/strong --consistency strong", "text");
     assert!(!http_get(a.http, "/metrics").unwrap().1.contains("\"b\""));
@@ -56,7 +56,7 @@ fn what_was_seen_only_on_a_removed_node_is_let_go_and_what_followed_it_is_kept()
     b.kill();
     client.try_get("/f --wait 0s").fails(75, "new enough");
 
-    a.ok("node remove b");
+    a.ok("node remove b --yes");
     eventually("the client goes on", || client.try_get("/f --wait 0s").stdout == b"v1");
     client.await_collected();
     assert!(client.log().contains("lost for good"));
@@ -98,12 +98,12 @@ fn a_running_node_hands_on_what_it_has_and_the_last_copy_goes_only_by_force() {
     let cluster = cluster("a,b,c", "b,c");
     let [a, b, c] = cluster.nodes(["a", "b", "c"]);
     b.feed("put - data:/f", Noise::stream(1, 8 << 20)).ok();
-    assert!(a.run("node remove b").stderr.contains("has handed on all"));
+    assert!(a.run("node remove b --yes").stderr.contains("has handed on all"));
     assert!(c.try_get("/f").stdout == Noise::bytes(1, 8 << 20));
     b.await_problem("has been removed");
 
-    a.run("node remove c").fails(1, "last full replica");
-    a.ok("node remove c --force");
+    a.run("node remove c --yes").fails(1, "last full replica");
+    a.ok("node remove c --yes --force");
     a.ok("volume add-replica data a");
     a.put("/anew --consistency strong", "text");
     assert_eq!(a.ls("/"), ["anew"]);
@@ -117,7 +117,7 @@ fn a_removed_client_holds_back_no_collection() {
     client.kill();
     a.ok("rm data:/f");
     a.await_metric("pawl_collection_waiting{volume=\"data\",peer=\"client\"}", 1.0);
-    a.ok("node remove client");
+    a.ok("node remove client --yes");
     a.await_collected();
 }
 
@@ -138,7 +138,7 @@ fn a_cause_that_went_with_a_removed_client_is_given_up_once_every_node_has_answe
     client.kill();
     away.stop();
 
-    a.ok("node remove client");
+    a.ok("node remove client --yes");
     a.run("ls data:/cause --consistency session --wait 6s").fails(75, "is older");
     away.start();
     a.await_metric("pawl_imprecise_sections", 0.0);
@@ -156,7 +156,7 @@ fn a_file_whose_bytes_went_with_a_removed_node_holds_up_nothing_after_it() {
     eventually("small has its name", || small.ls("/ --replica small") == ["large"]);
     small.put("/after", "text");
     b.kill();
-    a.ok("node remove b");
+    a.ok("node remove b --yes");
     a.ok("peer resume small");
     a.await_text("/after", "text");
     let check = a.run("check data");
@@ -183,7 +183,7 @@ fn a_node_that_was_away_while_all_others_were_replaced_raises_no_conflict() {
         new.await_text("/f", &if generation == 1 { "old".to_owned() } else { leaving.clone() });
         new.put("/f", &name);
         cluster[&leaving].kill();
-        cluster[&name].ok(&format!("node remove {leaving}"));
+        cluster[&name].ok(&format!("node remove {leaving} --yes"));
     }
     let [old, newest] = cluster.nodes(["old", "n3"]);
     old.start();
@@ -203,8 +203,8 @@ fn replicas_that_have_not_caught_up_are_no_copies_and_go_on_when_forced() {
         node.ok("peer pause a");
         b.ok(&format!("volume add-replica data {}", node.name));
     }
-    b.run("node remove a").fails(1, "last full replica");
-    b.ok("node remove a --force");
+    b.run("node remove a --yes").fails(1, "last full replica");
+    b.ok("node remove a --yes --force");
     eventually("c serves", || {
         c.run("mkdir data:/anew --copies all --wait 1s").code == Some(0)
             || c.run("stat data:/anew").code == Some(0)
@@ -222,8 +222,8 @@ fn a_running_node_goes_with_writes_of_its_own_only_by_force() {
     assert!(a.run("node remove b --dry-run").stderr.contains("has handed on all"));
     a.ok("peer pause b");
     b.put("/late", "text");
-    a.run("node remove b").fails(75, "nowhere else");
-    a.ok("node remove b --force");
+    a.run("node remove b --yes").fails(75, "nowhere else");
+    a.ok("node remove b --yes --force");
 }
 
 #[test]
@@ -231,7 +231,7 @@ fn a_node_that_was_removed_while_it_was_down_does_not_forget_that() {
     let cluster = cluster("a,b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
     b.stop();
-    a.ok("node remove b");
+    a.ok("node remove b --yes");
     b.start();
     b.await_problem("has been removed");
     [a, b].iter().for_each(|node| node.kill());

@@ -2,7 +2,10 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use clap::{Args, Parser, Subcommand};
+use clap::{
+    Args, Parser, Subcommand,
+    builder::{PathBufValueParser, TypedValueParser},
+};
 use humantime::parse_duration;
 use pawl_storage::model::{NodeName, VolumeName};
 
@@ -28,12 +31,22 @@ A node reads pawl.toml in its directory. PAWL_LOG filters its log, and PAWL_LOG_
 
 The package has `man pawl.toml`, and the manual in /usr/share/doc/pawl/docs.";
 
+/// Parses the path of a directory. Elsewhere `-` is standard input or output, so it is not taken for a name.
+pub fn directory() -> impl TypedValueParser<Value = PathBuf> {
+    PathBufValueParser::new().try_map(|path| {
+        if path.as_os_str() == "-" {
+            return Err("this must be a directory, not standard input or output; write ./- for one of that name");
+        }
+        Ok(path)
+    })
+}
+
 /// A replicated file system that never goes backwards
 #[derive(Parser)]
 #[command(name = "pawl", version, after_help = EPILOGUE)]
 pub struct Arguments {
     /// The node's directory; without it, /var/lib/pawl if that is one
-    #[arg(long, global = true, env = "PAWL_DIR")]
+    #[arg(long, global = true, env = "PAWL_DIR", value_parser = directory())]
     pub dir: Option<PathBuf>,
     #[command(subcommand)]
     pub command: Command,
@@ -94,6 +107,7 @@ pub enum Command {
         /// The volume
         volume: VolumeName,
         /// An empty directory
+        #[arg(value_parser = directory())]
         path: PathBuf,
         #[command(flatten)]
         terms: WriteTerms,
@@ -101,6 +115,7 @@ pub enum Command {
     /// Take a mount away, even if it is in use or its node is not running
     Unmount {
         /// The mount point
+        #[arg(value_parser = directory())]
         path: PathBuf,
     },
     /// Copy a file or a tree into a volume, creating its parents
@@ -139,6 +154,7 @@ pub enum Command {
     /// Write the man pages into a directory
     Manpages {
         /// Where they go
+        #[arg(value_parser = directory())]
         directory: PathBuf,
     },
 }

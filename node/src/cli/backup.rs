@@ -4,7 +4,10 @@ use std::path::PathBuf;
 
 use clap::Subcommand;
 
-use super::output::{note, progress};
+use super::{
+    arguments::directory,
+    output::{note, progress},
+};
 use crate::{
     backup,
     control::{Link, Request},
@@ -18,11 +21,13 @@ pub enum BackupCommand {
     /// Copy the running node's data, as it is at one moment, with its keys and settings
     Create {
         /// A new or empty directory, which the node's user can write to
+        #[arg(value_parser = directory())]
         path: PathBuf,
     },
     /// Put a backup into this node's directory, which is new or has lost its replicas; the node must be running nowhere
     Restore {
         /// The backup
+        #[arg(value_parser = directory())]
         path: PathBuf,
     },
 }

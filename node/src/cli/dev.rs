@@ -11,8 +11,9 @@ use pawl_actors::{
     runtime::{Access, AdminError},
 };
 use pawl_storage::model::{NodeName, VolumeName};
+use rustix::process::Signal;
 
-use super::{output::note, serve};
+use super::{output::note, serve, signals};
 use crate::{
     Node,
     directory::Directory,
@@ -34,7 +35,9 @@ pub fn run(root: &Path, count: u8) -> Result {
     }
     serve::log("error")?;
     serve::on_runtime(async {
-        let mut stop = std::pin::pin!(serve::termination()?);
+        // The cluster ends with its terminal, unless it runs under `nohup`.
+        let hangup = if signals::is_ignored(Signal::HUP) { None } else { Some(Signal::HUP) };
+        let mut stop = std::pin::pin!(serve::termination(hangup.as_slice())?);
         let mut nodes = Vec::new();
         let started = tokio::select! {
             started = start(root, count, &mut nodes) => Some(started),

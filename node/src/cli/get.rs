@@ -19,6 +19,7 @@ use super::{
     arguments::Get,
     output::progress,
     remote::Remote,
+    sparse::SparseFile,
     workers::{self, Queue},
 };
 use crate::{
@@ -147,11 +148,11 @@ fn copy(
         (link.into_temp_path(), item)
     } else {
         require_file(&path, &item)?;
-        let (mut file, temporary) =
-            temporary.tempfile_in(parent).map_err(&unwritable)?.into_parts();
+        let (file, temporary) = temporary.tempfile_in(parent).map_err(&unwritable)?.into_parts();
+        let mut file = SparseFile::new(file);
         let mut write = |bytes: &[u8]| {
             progress.inc(bytes.len() as u64);
-            file.write_all(bytes).map_err(&unwritable)
+            file.append(bytes).map_err(&unwritable)
         };
         let item = match &item.content {
             Some(Content::Inline(bytes)) => write(bytes).map(|()| item)?,
@@ -162,6 +163,7 @@ fn copy(
                 "{path} was replaced while it was being copied"
             )));
         }
+        file.finish().map_err(&unwritable)?;
         (temporary, item)
     };
     set_attributes(&temporary, &item).map_err(&unwritable)?;

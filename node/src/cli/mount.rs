@@ -2,10 +2,9 @@
 
 use std::path::Path;
 
-use super::output::note;
 use crate::{
     control::{Link, Request},
-    error::{ErrorKind, Result},
+    error::{Error, ErrorKind, Result},
     mount::{self, Terms},
 };
 
@@ -19,12 +18,12 @@ pub fn unmount(mut link: Link, path: &Path) -> Result {
         Err(error) if error.kind == ErrorKind::NoNode => {
             mount::unmount_without_node(link.directory(), &path)
         }
-        Err(error) if error.is_temporary() && mount::detach_by_force(&path)? => {
-            note(format_args!(
-                "{path:?} is unmounted, but may come back at the next start: {error}"
-            ));
-            Ok(())
-        }
+        Err(error) if error.is_temporary() && mount::detach_by_force(&path)? => Err(Error::new(
+            ErrorKind::Temporary,
+            format_args!(
+                "{path:?} is unmounted, but may come back at the next start, so run this again: {error}"
+            ),
+        )),
         done => done.map(drop),
     }
 }

@@ -1,7 +1,5 @@
 //! `pawl node`.
 
-use std::io::{self, IsTerminal};
-
 use clap::Subcommand;
 use pawl_actors::runtime::Risks;
 use pawl_storage::model::NodeName;
@@ -9,13 +7,15 @@ use pawl_storage::model::NodeName;
 use super::{
     arguments::Format,
     cluster::read_token,
+    confirm::confirm,
     output::{self, note},
     serve, status,
 };
 use crate::{
     control::{Link, Reply, Request, unexpected},
+    directory::Directory,
     enrolment,
-    error::{Error, ErrorKind, Result},
+    error::{Error, ErrorKind, Explain, Result},
     report::{self, comma_separated},
 };
 
@@ -30,7 +30,7 @@ pub enum NodeCommand {
         /// Say what may be lost, and remove nothing
         #[arg(long, conflicts_with_all = ["yes", "force"])]
         dry_run: bool,
-        /// Do not ask, even on a terminal
+        /// Do not ask; this is needed where there is no terminal to ask on
         #[arg(long, short)]
         yes: bool,
         /// Remove it even if it has the last full replica of a volume, or writes that it cannot hand on
@@ -41,6 +41,12 @@ pub enum NodeCommand {
     Renew {
         /// What `pawl invite` printed on another node, or - to read it from standard input
         token: String,
+    },
+    /// Make this directory the only one of its node that uses the S3 bucket, after a copy or a restore; it must not be running
+    TakeBucket {
+        /// Do not ask
+        #[arg(long, short)]
+        yes: bool,
     },
 }
 
@@ -53,13 +59,14 @@ pub fn run(mut link: Link, command: NodeCommand) -> Result {
         NodeCommand::Renew { token } => {
             serve::on_runtime(enrolment::renew(link.directory(), &read_token(token)?))
         }
+        NodeCommand::TakeBucket { yes } => take_bucket(link.directory(), yes),
         NodeCommand::Remove { name, dry_run, yes, force } => {
             let mut risks = prepare(&mut link, &name)?;
             warn(&name, &risks);
             if dry_run {
                 return Ok(());
-            } else if !yes && io::stdin().is_terminal() && (force || risks.last_copies.is_empty()) {
-                confirm(&name)?;
+            } else if !yes && (force || risks.last_copies.is_empty()) {
+                confirm(&format!("Remove {name}?"))?;
                 // It may have taken writes meanwhile.
                 risks = if risks.unflushed.is_some() { prepare(&mut link, &name)? } else { risks };
             }
@@ -79,6 +86,27 @@ pub fn run(mut link: Link, command: NodeCommand) -> Result {
             Ok(())
         }
     }
+}
+
+fn take_bucket(directory: &Directory, yes: bool) -> Result {
+    let (identity, storage) = (directory.identity()?, directory.config()?.storage);
+    let _lock = directory.lock()?;
+    let (backends, Some(bucket)) = directory.open_storage(&storage, identity.id)? else {
+        return Err(Error::failed("this node does not have its chunks in S3"));
+    };
+    if !yes {
+        confirm("Delete from the bucket whatever only other directories of this node need?")?;
+    }
+    // Opening takes the other directories' packs into the index. One that was found later would make a new claim.
+    for volume in directory.volumes()? {
+        (backends.chunks)(volume).explain()?;
+    }
+    bucket.take_over().explain()?;
+    note(format_args!(
+        "This directory has the bucket to itself. Start the node with `{}`.",
+        directory.start_command()
+    ));
+    Ok(())
 }
 
 fn prepare(link: &mut Link, name: &NodeName) -> Result<Risks> {
@@ -111,14 +139,4 @@ fn warn(name: &NodeName, Risks { unflushed, replicas, homes, last_copies }: &Ris
     {
         note(format_args!("{} {consequence}.", comma_separated(volumes)));
     }
-}
-
-fn confirm(name: &NodeName) -> Result {
-    note(format_args!("This cannot be undone. Remove {name}? [y/N]"));
-    let mut answer = String::new();
-    io::stdin().read_line(&mut answer).map_err(Error::io("read", "-".as_ref()))?;
-    ["y", "yes"]
-        .contains(&answer.trim().to_lowercase().as_str())
-        .then_some(())
-        .ok_or_else(|| Error::failed("nothing was removed"))
 }

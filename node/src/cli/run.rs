@@ -18,19 +18,17 @@ use pawl_actors::{
     runtime::{Access, Ending, TransactionState},
 };
 use pawl_storage::model::EntityName;
-use rustix::process::{Pid, Signal, getpgrp, kill_process};
-use tokio::signal::unix::{SignalKind, signal};
 
-use super::{location::Location, output::note, transactions::changes};
+use super::{
+    input_watch::InputWatch, location::Location, output::note, supervisor::Supervisor,
+    transactions::changes,
+};
 use crate::{
     control::{Link, Outcome, Reply, Request, TransactionRequest, unexpected},
     error::{Error, ErrorKind, Result},
     launch::{self, Place},
     transactions::{Policy, Program, Terms, VARIABLE, relative},
 };
-
-const FORWARDED: [Signal; 6] =
-    [Signal::HUP, Signal::INT, Signal::QUIT, Signal::TERM, Signal::USR1, Signal::USR2];
 
 #[derive(Args)]
 pub struct Run {
@@ -69,30 +67,29 @@ pub fn run(
         env::vars_os().filter(|(name, _)| name != "PWD" && name != VARIABLE).collect();
     let program =
         Some(Program { arguments: command.clone(), environment, user: None, took: Duration::ZERO });
+    let may_rerun = on_conflict == Policy::Reexec;
     let terms = Terms {
         access: Access { entity, wait, ..Access::default() },
         directory: directory.path,
         policy: on_conflict,
         program,
     };
-    let (mut link, mut request) =
-        (link()?, TransactionRequest::Begin(directory.volume, terms.into()));
+    let mut runner = Runner::new(link()?, command, may_rerun)?;
+    let mut request = TransactionRequest::Begin(directory.volume, terms.into());
     for attempts in 1..=Policy::MAX_ATTEMPTS {
         let inside = |place: &Place| {
             (VARIABLE, OsString::from_iter([volume.as_ref(), place.root.as_os_str()]))
         };
-        match attempt(&mut link, request, &command, |command, place| {
-            _ = command.envs([inside(place)])
-        })? {
+        match runner.attempt(request, |command, place| _ = command.envs([inside(place)]))? {
             Outcome::Again => std::thread::sleep(Policy::backoff(attempts)),
             outcome => return tell(outcome),
         }
         request = TransactionRequest::Retry(true);
     }
-    tell(end(&mut link, TransactionRequest::Retry(false))?)
+    tell(end(&mut runner.link, TransactionRequest::Retry(false))?)
 }
 
-pub fn repair(mut link: Link, id: TransactionId, mut command: Vec<OsString>) -> Result {
+pub fn repair(link: Link, id: TransactionId, mut command: Vec<OsString>) -> Result {
     let is_shell = command.is_empty();
     command.extend(is_shell.then(|| env::var_os("SHELL").unwrap_or("sh".into())));
     let greet = |_: &mut Command, _: &Place| {
@@ -105,31 +102,71 @@ pub fn repair(mut link: Link, id: TransactionId, mut command: Vec<OsString>) -> 
             );
         }
     };
-    tell(attempt(&mut link, TransactionRequest::Repair(id), &command, greet)?)
+    tell(Runner::new(link, command, false)?.attempt(TransactionRequest::Repair(id), greet)?)
 }
 
-/// Runs `arguments` in the attempt that `request` begins. A command that fails is an error, with its exit code.
-fn attempt(
-    link: &mut Link,
-    request: TransactionRequest,
-    arguments: &[OsString],
-    prepare: impl Fn(&mut Command, &Place),
-) -> Result<Outcome> {
-    let Reply::Begun(place) = link.call(&Request::Transaction(request))? else {
-        return Err(unexpected());
-    };
-    let mut command = launch::command(arguments, &place, None);
-    prepare(command.env_remove("PWD"), &place);
-    let status = match attend(command) {
-        Ok(status) if status.success() => {
-            return end(link, TransactionRequest::End(Some(Ending::Commit)));
+/// Runs a command in the attempts of one transaction.
+struct Runner {
+    link: Link,
+    arguments: Vec<OsString>,
+    /// Whether the command would be run again if its transaction were invalid.
+    may_rerun: bool,
+    supervisor: Supervisor,
+}
+
+impl Runner {
+    fn new(link: Link, arguments: Vec<OsString>, may_rerun: bool) -> Result<Self> {
+        let supervisor = Supervisor::start()
+            .map_err(|cause| Error::failed(format_args!("cannot catch signals: {cause}")))?;
+        Ok(Self { link, arguments, may_rerun, supervisor })
+    }
+
+    /// Runs the command in the attempt that `request` begins. A command that fails is an error, with its exit code.
+    fn attempt(
+        &mut self,
+        request: TransactionRequest,
+        prepare: impl Fn(&mut Command, &Place),
+    ) -> Result<Outcome> {
+        let Reply::Begun(place) = self.link.call(&Request::Transaction(request))? else {
+            return Err(unexpected());
+        };
+        let mut command = launch::command(&self.arguments, &place, None);
+        prepare(command.env_remove("PWD"), &place);
+        let unreadable = Error::io("pass on", "standard input".as_ref());
+        let watch = self.may_rerun.then(|| InputWatch::begin(&mut command));
+        let watch = watch.transpose().map_err(&unreadable)?;
+        let ran = self.supervisor.run(command);
+        // The node keeps the work of an attempt that is not ended here, and commits none of it.
+        let has_read = watch.map_or(Ok(false), InputWatch::finish).map_err(&unreadable)?;
+        match ran {
+            Ok(status) if status.success() => self.commit(has_read),
+            Ok(status) => fail(&mut self.link, status),
+            Err(cause) => end(&mut self.link, TransactionRequest::End(None))
+                .and(Err(not_started(&self.arguments, &cause))),
         }
-        Ok(status) => status,
-        Err(cause) => {
-            return end(link, TransactionRequest::End(None))
-                .and(Err(not_started(arguments, &cause)));
+    }
+
+    fn commit(&mut self, has_read_input: bool) -> Result<Outcome> {
+        let obstacle = if has_read_input {
+            Some("has read its standard input")
+        } else if self.may_rerun && self.supervisor.was_told_to_stop() {
+            Some("was told to stop")
+        } else {
+            None
+        };
+        if obstacle.is_some() {
+            self.link.call(&Request::Transaction(TransactionRequest::ForbidRerun))?;
         }
-    };
+        let outcome = end(&mut self.link, TransactionRequest::End(Some(Ending::Commit)))?;
+        if let (Some(obstacle), Outcome::Kept(_)) = (obstacle, &outcome) {
+            note(format_args!("The command {obstacle}, so it will not be run again."));
+        }
+        Ok(outcome)
+    }
+}
+
+/// Ends an attempt whose command has failed with `status`.
+fn fail(link: &mut Link, status: ExitStatus) -> Result<Outcome> {
     let code = ErrorKind::Exit(
         status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8,
     );
@@ -198,32 +235,4 @@ fn not_started(arguments: &[OsString], cause: &io::Error) -> Error {
             arguments.first().cloned().unwrap_or_default()
         ),
     )
-}
-
-/// Runs `command`, and passes on the signals that come meanwhile. Those from a terminal reach it by themselves.
-fn attend(mut command: Command) -> io::Result<ExitStatus> {
-    let terminal = std::fs::File::open("/dev/tty").ok();
-    let is_in_front = terminal.is_some_and(|it| rustix::termios::tcgetpgrp(it) == Ok(getpgrp()));
-    let has_reached = |which| is_in_front && [Signal::INT, Signal::QUIT].contains(&which);
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let mut ended = signal(SignalKind::child())?;
-        let catch = |&it: &Signal| Ok((it, signal(SignalKind::from_raw(it.as_raw()))?));
-        let mut caught = FORWARDED.iter().map(catch).collect::<io::Result<Vec<_>>>()?;
-        let mut child = command.spawn()?;
-        loop {
-            if let Some(status) = child.try_wait()? {
-                return Ok(status);
-            }
-            let each = caught
-                .iter_mut()
-                .map(|(which, stream)| Box::pin(async { stream.recv().await.map(|()| *which) }));
-            let any = futures_util::future::select_all(each);
-            tokio::select! {
-                _ = ended.recv() => {}
-                (Some(which), ..) = any => if !has_reached(which) {
-                    kill_process(Pid::from_child(&child), which)?;
-                },
-            }
-        }
-    })
 }

@@ -13,14 +13,14 @@ use std::{
     time::Duration,
 };
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::{
-    signal::unix::{SignalKind, signal},
-    time::timeout,
-};
-use tracing::warn;
+use futures_util::StreamExt;
+use pawl_storage::backend::Bucket;
+use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
+use tokio::time::timeout;
+use tracing::{info, warn};
 use tracing_subscriber::EnvFilter;
 
+use super::{log_writer::LogWriter, signals};
 use crate::{
     Node,
     directory::Directory,
@@ -47,8 +47,11 @@ pub fn run(directory: &Directory) -> Result {
 
 fn serve(directory: &Directory) -> Result {
     let (program, mut must_restart) = (env::current_exe().map_err(Error::failed)?, false);
-    let stopped = on_runtime(async {
-        let stop = termination()?;
+    // Threads that wait for a bucket must leave those of the disk free. `Node::start` reports a bad pawl.toml.
+    let has_bucket = directory.config().is_ok_and(|config| config.storage.s3.is_some());
+    let threads = DISK_THREADS + if has_bucket { Bucket::MAX_WAITING } else { 0 };
+    let stopped = on_runtime_with(threads, async {
+        let stop = termination(&[])?;
         let node = Node::start(directory.path()).await?;
         notify_ready().unwrap_or_else(|cause| {
             warn!("cannot tell the service manager that the node is ready: {cause}")
@@ -85,7 +88,10 @@ fn notify_ready() -> io::Result<()> {
 pub fn log(default: &str) -> Result {
     let filter = EnvFilter::try_from_env("PAWL_LOG").unwrap_or_else(|_| EnvFilter::new(default));
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
-    let log = log.with_writer(io::stderr);
+    let writer = LogWriter::start()
+        .map_err(|cause| Error::failed(format_args!("cannot start the log: {cause}")))?;
+    // It would report its own errors with `eprintln!`, which panics if standard error is closed.
+    let log = log.with_writer(move || writer.clone()).log_internal_errors(false);
     match logs_json()? {
         true => log.json().flatten_event(true).init(),
         false => log.with_ansi(io::stderr().is_terminal()).init(),
@@ -102,6 +108,10 @@ fn logs_json() -> Result<bool> {
 }
 
 pub fn on_runtime(work: impl Future<Output = Result>) -> Result {
+    on_runtime_with(DISK_THREADS, work)
+}
+
+fn on_runtime_with(blocking_threads: usize, work: impl Future<Output = Result>) -> Result {
     // The usual soft limit of 1,024 descriptors exists for select(), which nothing here calls.
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
@@ -109,7 +119,7 @@ pub fn on_runtime(work: impl Future<Output = Result>) -> Result {
     limit_arenas();
 
     let mut builder = tokio::runtime::Builder::new_multi_thread();
-    let runtime = builder.enable_all().max_blocking_threads(DISK_THREADS).build();
+    let runtime = builder.enable_all().max_blocking_threads(blocking_threads).build();
     let runtime = runtime.map_err(|cause| Error::failed(format_args!("cannot start: {cause}")))?;
     let result = runtime.block_on(work);
     runtime.shutdown_timeout(SHUTDOWN_TIMEOUT);
@@ -132,15 +142,18 @@ fn limit_arenas() {
     }
 }
 
-/// Catches SIGTERM and SIGINT from now on, and completes at the first.
-pub fn termination() -> Result<impl Future<Output = ()>> {
-    let catch = |kind| signal(kind).map_err(Error::failed);
-    let (mut terminate, mut interrupt) =
-        (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
+/// Completes at the first SIGTERM, SIGINT or signal in `also`.
+///
+/// From now on, SIGHUP does not kill the process, and nor does a log that has reached its limit of size.
+pub fn termination(also: &[Signal]) -> Result<impl Future<Output = ()> + use<>> {
+    let stopping = [&[Signal::TERM, Signal::INT], also].concat();
+    let all = [&stopping[..], &[Signal::HUP, Signal::XFSZ]].concat();
+    let mut caught = signals::catch(&all).map_err(Error::failed)?;
     Ok(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
+        while let Some(signal) = caught.next().await.filter(|it| !stopping.contains(it)) {
+            if signal == Signal::HUP {
+                info!("ignored SIGHUP; restart the node to have it read pawl.toml again");
+            }
         }
     })
 }

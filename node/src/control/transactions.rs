@@ -9,6 +9,7 @@ use pawl_actors::{
 use pawl_storage::model::VolumeName;
 use serde::{Deserialize, Serialize};
 use tokio::net::unix::UCred;
+use tracing::warn;
 
 use super::{Reply, Services};
 use crate::{
@@ -27,6 +28,8 @@ pub enum TransactionRequest {
     Retry(bool),
     List,
     Abort(TransactionId),
+    /// Leaves the running attempt to a person if it is invalid, since its command cannot be repeated.
+    ForbidRerun,
 }
 
 /// What an attempt has come to.
@@ -92,6 +95,11 @@ impl Open {
                 };
                 transactions.repair(claim, terms).await?
             }
+            (TransactionRequest::ForbidRerun, Self::Running(mut attempt)) => {
+                attempt.terms.policy = Policy::Manual;
+                *self = Self::Running(attempt);
+                return Ok(Reply::Done);
+            }
             (TransactionRequest::Retry(true), Self::Invalid(claim, terms)) => {
                 transactions.begin(claim, *terms).await?
             }
@@ -137,15 +145,24 @@ impl Open {
         Ok(Reply::Begun(place))
     }
 
-    /// Keeps what a command has written, if whoever ran it has gone.
+    /// Keeps what a command has written, if whoever ran it has gone. The node does not run it again.
     pub async fn abandon(self) {
-        if let Self::Running(attempt) = self {
-            let ending = attempt
-                .terms
-                .program
-                .as_ref()
-                .map(|_| Ending::Failed("`pawl run` was killed".to_owned()));
-            _ = attempt.end(ending).await;
+        match self {
+            Self::None => {}
+            Self::Running(attempt) => {
+                let ending = attempt
+                    .terms
+                    .program
+                    .as_ref()
+                    .map(|_| Ending::Failed("`pawl run` was killed".to_owned()));
+                _ = attempt.end(ending).await;
+            }
+            Self::Invalid(claim, _) => {
+                let reason = "`pawl run` was stopped before it ran the command again";
+                if let Err(error) = claim.give_up(reason.to_owned()).await {
+                    warn!(transaction = %claim.id(), "cannot leave a transaction to a person: {error}");
+                }
+            }
         }
     }
 }

@@ -2,19 +2,24 @@
 
 use std::{
     fs,
-    io::{self, Write},
+    io::{self, Read, Write},
     net::Shutdown,
     os::unix::net::{UnixListener, UnixStream},
     thread,
     time::Duration,
 };
 
+use pawl_actors::transport::handshake::VERSION;
 use pawl_integration_tests::{
     cluster::{Cluster, Run},
     fuzzing::mutations,
 };
 
 use super::{moved, unpacked, writing::COMMANDS};
+
+/// The frames with which a connection begins, and is accepted.
+const GREETING: [u8; 8] = [0, 0, 0, 4, 1, 0xff, 0x7f, VERSION as u8];
+const ACCEPTED: [u8; 6] = [0, 0, 0, 2, 1, 3];
 
 /// The first frame of a sample, without its length.
 fn first_frame(cluster: &Cluster, number: usize, part: &str) -> Vec<u8> {
@@ -42,12 +47,18 @@ fn changed_requests_do_not_hurt_a_node() {
     let Some(cluster) = unpacked() else { return };
     let (a, mut answered) = (moved(&cluster, "a", 0), 0);
     a.start();
+    let connect = || UnixStream::connect(a.directory.join("control.sock")).unwrap();
+    for greeting in mutations(&[&GREETING[4..]], 20) {
+        assert!(send(connect(), &greeting) > 0);
+    }
     for number in 0..COMMANDS.len() {
         // The kind of request stays, or it could become one to mount or back up at some stray path.
         let request = first_frame(&cluster, number, "request");
         let (kind, rest) = request.split_at(2);
         for rest in mutations(&[rest], 20) {
-            let stream = UnixStream::connect(a.directory.join("control.sock")).unwrap();
+            let (mut stream, mut reply) = (connect(), [0; ACCEPTED.len()]);
+            stream.write_all(&GREETING).and_then(|()| stream.read_exact(&mut reply)).unwrap();
+            assert_eq!(reply, ACCEPTED);
             answered += usize::from(send(stream, &[kind, &rest].concat()) > 0);
         }
     }
@@ -65,7 +76,9 @@ fn changed_replies_do_not_hurt_a_command() {
         for reply in mutations(&[first_frame(&cluster, number, "reply")], 10) {
             let run = thread::scope(|scope| {
                 let command = scope.spawn(|| a.run(&command.replace(" --json", "")));
-                send(socket.accept().unwrap().0, &reply);
+                let (mut stream, _) = socket.accept().unwrap();
+                stream.write_all(&ACCEPTED).unwrap();
+                send(stream, &reply);
                 socket.set_nonblocking(true).unwrap();
                 while !command.is_finished() {
                     drop(socket.accept());
