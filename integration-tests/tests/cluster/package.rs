@@ -16,6 +16,7 @@ fn the_packaged_node_says_when_it_is_ready_and_mounts_from_fstab_with_the_rights
     cluster.sh(&format!(
         "dpkg-deb -x \"$('{OPS}/debian/build' bin/pawl .)\" root
          ls root/usr/share/{{man/{{man1/pawl-serve.1,man5/pawl.toml.5,man8/mount.pawl.8}}.gz,bash-completion/completions/pawl,doc/pawl/docs/runbook.md}}
+         ls root/etc/needrestart/conf.d/pawl.conf
          zcat root/usr/share/man/man*/* | iconv -f ascii > /dev/null
          sed \"s|=/usr/bin|=$PWD/root/usr/bin|\" root/lib/systemd/system/pawl.service > pawl.service
          systemd-analyze verify --man=no --recursive-errors=no ./pawl.service"
@@ -32,7 +33,7 @@ fn the_packaged_node_says_when_it_is_ready_and_mounts_from_fstab_with_the_rights
     manager.recv(&mut message).unwrap();
     assert_eq!(&message, b"READY=1");
 
-    let mount = "root/usr/sbin/mount.pawl pawl:data $PWD/mnt -o rw,_netdev,x-systemd.requires=pawl.service,dir=b,entity=fstab,consistency=ryw,mw";
+    let mount = "root/usr/sbin/mount.pawl pawl:data $PWD/mnt -o rw,relatime,_netdev,x-systemd.requires=pawl.service,dir=b,entity=fstab,consistency=ryw,mw";
     let again = mount.replace("pawl:data", "/data");
     let said = cluster.sh(&format!("mkdir mnt; {mount}; {again},copies=2 2>&1"));
     assert!(said.contains("is already mounted, and keeps the options"), "{said}");
@@ -43,6 +44,15 @@ fn the_packaged_node_says_when_it_is_ready_and_mounts_from_fstab_with_the_rights
     assert!(status.contains("data fstab ryw,mw 1 5s mounted"), "{status}");
     Run::new("mount", cluster.shell(&format!("{mount},ro")).output().unwrap())
         .fails(1, "'ro' is not supported");
+    let helper = |flags: &str| {
+        let script =
+            format!("mkdir -p other; root/usr/sbin/mount.pawl pawl:data $PWD/other {flags}");
+        Run::new(flags, cluster.shell(&script).output().unwrap())
+    };
+    helper("-s -o ro -o dir=b").fails(1, "nothing was mounted");
+    helper("-o dir=b,soft").fails(1, "'soft' is not supported");
+    assert!(helper("-s -o dir=b,soft").stderr.contains("ignoring the option 'soft'"));
+    assert_eq!(cluster.sh("cat other/f"), "text");
     cluster["b"].run("backup create mnt/d/backup").fails(1, "outside the volumes");
     assert!(node.terminate().success());
 }
