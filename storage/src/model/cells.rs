@@ -50,6 +50,11 @@ impl<K: Ord + Clone, T: Clone> Cells<K, T> {
         Edit { supersedes: self.get(key).map(Cell::dots).unwrap_or_default(), value }
     }
 
+    /// The cell of `key` alone.
+    pub(super) fn only(&self, key: &K) -> Self {
+        Self(self.get(key).map(|cell| (key.clone(), cell.clone())).into_iter().collect())
+    }
+
     /// The edits that empty the cells that are `unwanted`.
     pub(super) fn clear_where(&self, unwanted: impl Fn(&Cell<T>) -> bool) -> BTreeMap<K, Edit<T>> {
         let cells = self.iter().filter(|(_, cell)| unwanted(cell));

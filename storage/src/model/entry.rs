@@ -76,7 +76,17 @@ impl Occupant {
 
     /// Whether a merge, and not its own place, put it where it is shown.
     pub fn is_displaced(&self) -> bool {
-        self.slot.as_ref().is_some_and(|slot| !self.object.links().contains(slot))
+        self.slot.as_ref().is_some_and(|slot| self.object.link_at(slot).is_none())
+    }
+
+    /// Leaves out the cells of a file's other names, which only the plan of a write needs. Its count of links stays.
+    pub fn drop_other_names(&mut self) {
+        if self.links > 1
+            && !self.id.is_directory()
+            && let Some(link) = self.slot.as_ref().and_then(|slot| self.object.link_at(slot))
+        {
+            self.object = Arc::new(self.object.with_only(link));
+        }
     }
 
     /// Whether `dot`, which wrote one of its cells, is known to be stable.

@@ -119,7 +119,7 @@ impl Cell<Place> {
 }
 
 impl Object {
-    /// The most names that one object can be given. Every answer about it carries them all.
+    /// The most names that one object can be given. Its record has them all.
     pub const MAX_LINKS: usize = 1024;
 
     /// The place that counts most. Of a deleted file, that is a deletion that was too early to know all of its content.
@@ -146,6 +146,27 @@ impl Object {
     pub fn links(&self) -> BTreeSet<&Slot> {
         let places = self.places.values().filter_map(Cell::claim).map(|place| &place.value);
         places.filter(|place| place.is_linked()).map(|place| &place.slot).collect()
+    }
+
+    /// The link that gives it the name `slot`, if it has that name.
+    pub fn link_at(&self, slot: &Slot) -> Option<LinkId> {
+        let is_here = |place: &Sibling<Place>| place.value.slot == *slot && place.value.is_linked();
+        self.places.iter().find(|(_, link)| link.claim().is_some_and(is_here)).map(|(&id, _)| id)
+    }
+
+    /// The object without its other links.
+    pub(super) fn with_only(&self, link: LinkId) -> Self {
+        Self {
+            places: self.places.only(&link),
+            content: self.content.clone(),
+            attributes: self.attributes.clone(),
+            extended: self.extended.clone(),
+        }
+    }
+
+    /// Whether more than one content shows.
+    pub fn is_conflict(&self) -> bool {
+        self.versions().count() > 1
     }
 
     /// The content that shows, winner first.

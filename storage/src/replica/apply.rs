@@ -1,4 +1,4 @@
-use std::{ops::Bound, sync::Arc};
+use std::{borrow::Cow, ops::Bound, sync::Arc};
 
 use super::{
     State,
@@ -126,13 +126,20 @@ impl State {
             if let Some(now) = remember_at {
                 self.remember((id, &record), (change, &update.origin), now);
             }
+            let versions = record.object.versions().count();
             self.rewrite((id, &mut record), cause, |object| object.apply(change, &update.origin))?;
+            if record.shown.len() > 1
+                && change.content.value.is_none()
+                && versions == record.object.versions().count()
+            {
+                at_hand.same_versions.insert(id);
+            }
             // Nearly every update sets the times of a directory, and that leaves it where it is.
             let has_place = id.is_directory() && (record.object.is_linked() || id.is_anchor());
             let stays =
                 has_place && change.places.is_empty() && change.attributes.changed.value.is_some();
             moved.extend((!stays).then_some(id));
-            at_hand.insert(id, record);
+            at_hand.records.insert(id, record);
         }
         self.place(moved, at_hand, cause)
     }
@@ -164,7 +171,39 @@ impl State {
     }
 
     pub(super) fn record(&self, id: ObjectId) -> Result<Record> {
-        Ok(self.tables.get(&OBJECTS, &id)?.unwrap_or_default())
+        self.with_record(id, |record| record.into_owned())
+    }
+
+    /// Gives `look` the record of `id`, without a copy of all its names.
+    pub(super) fn with_record<T>(
+        &self,
+        id: ObjectId,
+        look: impl FnOnce(Cow<'_, Record>) -> T,
+    ) -> Result<T> {
+        match self.tables.get_encoded(&OBJECTS, &id)? {
+            Some(stored) => self.with_decoded(id, &stored, look),
+            None => Ok(look(Cow::Owned(Record::default()))),
+        }
+    }
+
+    fn with_decoded<T>(
+        &self,
+        id: ObjectId,
+        stored: &Encoded<Record>,
+        look: impl FnOnce(Cow<'_, Record>) -> T,
+    ) -> Result<T> {
+        if let Some(record) = self.records.get(id, stored) {
+            return Ok(look(Cow::Borrowed(&record)));
+        }
+        let record = stored.decode()?;
+        self.records.insert(id, stored, &record);
+        Ok(look(Cow::Owned(record)))
+    }
+
+    pub(super) fn put_record(&mut self, id: ObjectId, record: &Record) {
+        let encoded = OBJECTS.encode(record);
+        self.records.insert(id, &encoded, record);
+        self.tables.put_encoded(&OBJECTS, &id, encoded);
     }
 
     fn record_to_change(&mut self, id: ObjectId) -> Result<Record> {
@@ -173,7 +212,7 @@ impl State {
         };
         match self.last_directory.take_if(|(encoded, _)| *encoded == stored) {
             Some((_, record)) => Ok(record),
-            None => Ok(stored.decode()?),
+            None => self.with_decoded(id, &stored, |record| record.into_owned()),
         }
     }
 

@@ -7,7 +7,7 @@ use std::{
 
 use super::{
     Answer, DeadEnd, Page, Query, Route, State,
-    schema::{NAMES, Occupancy, Record, VACANCIES},
+    schema::{NAMES, Occupancy, VACANCIES},
 };
 use crate::{
     Result, codec,
@@ -101,7 +101,7 @@ impl State {
         if *base == base.section.top() {
             return Ok(Ok(path.clone()));
         }
-        let Some(slot) = self.record(*base)?.shown.into_iter().next() else {
+        let Some(slot) = self.with_record(*base, |record| record.shown.first().cloned())? else {
             return Ok(Err(DeadEnd::Gone(Box::new(self.occupant(*base, None)?))));
         };
         let whole = self.path_of(slot)?.map(|start| [start.names(), path.names()].concat());
@@ -123,14 +123,17 @@ impl State {
     }
 
     fn occupant(&self, id: ObjectId, slot: Option<Slot>) -> Result<Occupant> {
-        let Record { object, version, shown, subdirectories, .. } = self.record(id)?;
-        let links = match shown.len() as u32 {
-            count if id.is_anchor() || (id.is_directory() && count > 0) => 2 + subdirectories,
-            count => count,
-        };
-        let (attributes, version) =
-            (object.attributes.values(), version.beyond(&self.ledger.stable));
-        Ok(Occupant { id, object, slot, attributes, links, version })
+        self.with_record(id, |record| {
+            let links = match record.shown.len() as u32 {
+                count if id.is_anchor() || (id.is_directory() && count > 0) => {
+                    2 + record.subdirectories
+                }
+                count => count,
+            };
+            let (object, version) =
+                (record.object.clone(), record.version.beyond(&self.ledger.stable));
+            Occupant { id, attributes: object.attributes.values(), object, slot, links, version }
+        })
     }
 
     /// As much of `range` as fits in a page.

@@ -34,8 +34,20 @@ enum Ascent {
 /// The directories whose ascent is known to end. Without them, making a chain of directories would cost its length squared.
 type Grounded = BTreeSet<ObjectId>;
 
-/// Records as they are stored, which need not be read and decoded again.
-pub(super) type AtHand = BTreeMap<ObjectId, Record>;
+/// What is known of the objects that have just been changed.
+#[derive(Default)]
+pub(super) struct AtHand {
+    /// Records as they are stored, which need not be read and decoded again.
+    pub records: BTreeMap<ObjectId, Record>,
+    /// Files with several names whose versions are as they were. The names that they keep are as contested as before.
+    pub same_versions: BTreeSet<ObjectId>,
+}
+
+impl AtHand {
+    pub fn new() -> Self {
+        Self::default()
+    }
+}
 
 impl State {
     /// Brings the index up to date after the cells of `changed` were rewritten by `cause`.
@@ -72,7 +84,7 @@ impl State {
 
     /// Whatever changes a record while placing must get it from here, so that no stale one stays `at_hand`.
     fn take_record(&self, id: ObjectId, at_hand: &mut AtHand) -> Result<Record> {
-        at_hand.remove(&id).map_or_else(|| self.record(id), Ok)
+        at_hand.records.remove(&id).map_or_else(|| self.record(id), Ok)
     }
 
     /// Moves one object to where it belongs, and returns the directories whose showing may hang on that.
@@ -104,7 +116,7 @@ impl State {
         if record.shown.is_empty() && record.subdirectories == 0 && record.object.is_empty() {
             self.tables.delete(&OBJECTS, &id);
         } else if record != stored {
-            self.tables.put(&OBJECTS, &id, &record);
+            self.put_record(id, &record);
         }
         if record.buried && !stored.buried {
             self.tables.put(&GRAVES, &id, &());
@@ -115,11 +127,11 @@ impl State {
         }
 
         let mut parents = Vec::new();
-        let left = stored.shown.iter().filter(|slot| record.shown.binary_search(slot).is_err());
-        let entered = record.shown.iter().filter(|slot| stored.shown.binary_search(slot).is_err());
-        for (slot, arrives) in
-            left.map(|slot| (slot, false)).chain(entered.map(|slot| (slot, true)))
-        {
+        let (before, after) =
+            (BTreeSet::from_iter(&stored.shown), BTreeSet::from_iter(&record.shown));
+        let left = before.difference(&after).map(|&slot| (slot, false));
+        let moves = Vec::from_iter(left.chain(after.difference(&before).map(|&slot| (slot, true))));
+        for &(slot, arrives) in &moves {
             self.reseat(slot, &record.version, |occupants| {
                 occupants.retain(|&other| other != id);
                 occupants.extend(arrives.then_some(id));
@@ -145,8 +157,12 @@ impl State {
         {
             self.reseat(&place.slot, &record.version, |_| {})?;
         }
-        let is_conflict = record.object.versions().count() > 1;
-        for slot in BTreeSet::from_iter(stored.shown.iter().chain(&record.shown)) {
+        let is_conflict = record.object.is_conflict();
+        let concerned = match at_hand.same_versions.contains(&id) {
+            true => Vec::from_iter(moves.iter().map(|&(slot, _)| slot)),
+            false => Vec::from_iter(before.union(&after).copied()),
+        };
+        for slot in concerned {
             self.note_contest(slot, (id, is_conflict))?;
         }
         Ok(parents)
@@ -288,7 +304,7 @@ impl State {
             [] => false,
             _ if slot.name.is_set_aside_directory() => true,
             [only] if only == known.0 => known.1,
-            [only] => self.record(only)?.object.versions().count() > 1,
+            [only] => self.record(only)?.object.is_conflict(),
             _ => true,
         };
         if contested {

@@ -1,7 +1,10 @@
+mod record_cache;
+
 use std::{collections::BTreeSet, ops::Range, sync::Arc};
 
 use parking_lot::Mutex;
 
+use self::record_cache::RecordCache;
 use super::{
     Ledger,
     schema::{LEDGER, RETIRED, Record, retired_key},
@@ -29,14 +32,15 @@ pub struct State {
     pub(super) remembered: BTreeSet<ObjectId>,
     /// The directory that was changed last, in both forms. Most updates change the same one as the update before.
     pub(super) last_directory: Option<(Encoded<Record>, Record)>,
+    pub(super) records: RecordCache,
 }
 
 impl State {
     pub(super) fn of(tables: Tables) -> Result<Self> {
-        Ok(Self::new(Ledger::load(&tables)?, tables))
+        Ok(Self::new(Ledger::load(&tables)?, tables, RecordCache::default()))
     }
 
-    fn new(ledger: Ledger, tables: Tables) -> Self {
+    fn new(ledger: Ledger, tables: Tables, records: RecordCache) -> Self {
         Self {
             tables,
             ledger,
@@ -44,6 +48,7 @@ impl State {
             contested: None,
             remembered: BTreeSet::new(),
             last_directory: None,
+            records,
         }
     }
 
@@ -64,6 +69,7 @@ pub struct Reader {
     volume: VolumeId,
     backend: Arc<dyn MetadataBackend>,
     published: Arc<Mutex<Published>>,
+    records: RecordCache,
 }
 
 struct Published {
@@ -78,7 +84,7 @@ impl Reader {
     pub fn state(&self) -> State {
         let published = self.published.lock();
         let tables = published.frozen.clone().unwrap_or_else(|| self.tables(Space::Replica));
-        State::new(Ledger::clone(&published.ledger), tables)
+        State::new(Ledger::clone(&published.ledger), tables, self.records.clone())
     }
 
     /// The last committed ledger.
@@ -123,7 +129,8 @@ impl Store {
         backend.commit(Batch::new(), Durability::Synced)?;
         let ledger = Ledger::load(&Tables::new(volume, Space::Replica, backend.snapshot()))?;
         let published = Arc::new(Mutex::new(Published { ledger: ledger.into(), frozen: None }));
-        let mut store = Self { reader: Reader { volume, backend, published } };
+        let mut store =
+            Self { reader: Reader { volume, backend, published, records: RecordCache::default() } };
         store.finish_dropping()?;
         store.merge_if_complete()?;
         Ok(store)

@@ -107,6 +107,10 @@ impl View {
                 let change = update.changes.get(&occupant.id);
                 if let (Some(change), Some(slot)) = (change, &occupant.slot)
                     && !change.places.is_empty()
+                    && occupant
+                        .object
+                        .link_at(slot)
+                        .is_none_or(|link| change.places.contains_key(&link))
                     && !occupant.clone().after(update).object.links().contains(slot)
                 {
                     self.note(Subject::Name(slot.clone()), changed(vec![]), replica);

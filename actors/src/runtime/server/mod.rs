@@ -42,7 +42,7 @@ use crate::{
             Call, Deliver, Echo, Holders, Holding, Probe, Read, Reading, Refusal, Release, Request,
             Response, Summarize, Unearth, Versions,
         },
-        reading::Wanted,
+        reading::{ConflictCursors, Wanted},
         reconciliation::Checkpoints,
         replica::Command,
         seal::Seal,
@@ -79,6 +79,7 @@ pub struct Server {
     /// `None` for the system volume: a paused peer still learns of new nodes and volumes.
     pauses: Option<Arc<Pauses>>,
     checkpoints: Mutex<Checkpoints>,
+    conflict_cursors: Arc<ConflictCursors>,
     snapshots: Mutex<Snapshots>,
     /// How many batches of chunks each peer has fetched, other than for a reader.
     fetches: Mutex<BTreeMap<NodeId, u64>>,
@@ -113,6 +114,7 @@ impl Server {
             strong_writes: Default::default(),
             intake: AtomicU64::new(0),
             supplier: Mutex::default(),
+            conflict_cursors: Arc::default(),
             snapshots: Mutex::default(),
             posted,
             network,
@@ -162,7 +164,7 @@ impl Server {
 
     async fn dispatch(self: &Arc<Self>, from: NodeId, request: Request) -> Served<Response> {
         Ok(match request {
-            Request::Read(read) => Response::Read(self.read(read).await?),
+            Request::Read(read) => Response::Read(self.read_for(from, read).await?),
             Request::Fetch(fetch) => Response::Fetch(self.fetch(from, fetch).await?),
             Request::Deliver(deliver) => Response::Deliver(self.deliver(from, deliver).await?),
             Request::Holders(holders) => Response::Holders(self.holders(holders).await?),
@@ -260,6 +262,19 @@ impl Server {
         }
     }
 
+    /// Another node plans a write only from a read with a horizon. For any other, listing a file's names must not send all of
+    /// them with each.
+    async fn read_for(&self, from: NodeId, read: Read) -> Served<Reading> {
+        let is_only_shown = from != self.me && read.horizon.is_none();
+        let mut reading = self.read(read).await?;
+        for answer in reading.answers.iter_mut().filter(|_| is_only_shown) {
+            let page = answer.page.iter_mut().flat_map(|page| &mut page.entries);
+            let entries = answer.steps.iter_mut().chain(page);
+            entries.flat_map(|entry| &mut entry.occupants).for_each(|it| it.drop_other_names());
+        }
+        Ok(reading)
+    }
+
     async fn read(&self, mut read: Read) -> Served<Reading> {
         let (running, chunks) = (self.ready()?, self.chunks.clone());
         if let Some(name) = read.horizon.take() {
@@ -272,10 +287,11 @@ impl Server {
             }
         }
         let needs = (!matches!(read.wanted, Wanted::Conflicts { .. })).then_some(Patience::Brief);
+        let cursors = self.conflict_cursors.clone();
         let reading = waiting(needs, move || {
             let state = running.reader.state();
             read.admit(&state.ledger, &running.news.members)?;
-            Ok::<_, Refusal>(read.serve(&state)?)
+            Ok::<_, Refusal>(read.serve_with(&state, &cursors, uptime())?)
         })
         .await?;
         let entries = reading.answers.iter().filter_map(|answer| answer.target()?.0);

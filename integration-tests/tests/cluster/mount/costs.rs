@@ -154,3 +154,29 @@ fn idle_volumes_share_their_probes_and_still_notice_a_failure() {
     cluster["b"].kill();
     a.await_metric("pawl_replica_up", 40.0);
 }
+
+#[test]
+fn listing_the_names_of_one_file_does_not_send_all_of_them_with_each() {
+    const NAMES: usize = 300;
+    let Some(cluster) = mounted("a,client", "a") else { return };
+    let [a, client] = cluster.nodes(["a", "client"]);
+    let path = |number: usize| a.mount_point().join(number.to_string());
+    fs::write(path(0), "text").unwrap();
+    (1..NAMES).for_each(|number| fs::hard_link(path(0), path(number)).unwrap());
+    a.ok("sync data");
+    let before = client.received();
+    assert_eq!(cluster.sh("stat -c %h mnt/client/* | uniq -c"), format!("{NAMES} {NAMES}"));
+    let each = (client.received() - before) / NAMES as f64;
+    report(format_args!("each of a file's {NAMES} names took {each:.0} bytes to list"));
+    assert!(each < 8000.0, "all its names take 25,000");
+
+    // A write still knows of the other names, and a conflict shows beside each.
+    cluster.sh("cd mnt/client; rm 0; mv 1 moved; exec 3<> 2; echo other > ../a/3; echo edit >&3");
+    client.ok("sync data");
+    assert_eq!(cluster.sh("stat -c %h mnt/a/moved"), (NAMES - 1).to_string());
+    a.await_metric("pawl_conflicts", (NAMES - 1) as f64);
+    cluster.sh("ln mnt/a/2 mnt/a/new");
+    a.await_metric("pawl_conflicts", NAMES as f64);
+    cluster.sh("rm mnt/a/.2.conflict-*");
+    a.await_metric("pawl_conflicts", 0.0);
+}
