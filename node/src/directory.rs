@@ -31,6 +31,16 @@ pub struct SocketPath {
     _directory: Option<File>,
 }
 
+/// The right to use a node's directory.
+pub struct DirectoryLock(File);
+
+impl Drop for DirectoryLock {
+    /// Closing the file is not enough: a child that another thread is starting has a copy of its descriptor.
+    fn drop(&mut self) {
+        self.0.unlock().ok();
+    }
+}
+
 impl Directory {
     pub fn new(path: impl Into<PathBuf>) -> Self {
         Self(path.into())
@@ -62,6 +72,11 @@ impl Directory {
     /// The mounts that come back at each start.
     pub fn mounts_path(&self) -> PathBuf {
         self.0.join("mounts")
+    }
+
+    /// How the directories beneath those mounts were, before they were made to refuse writes.
+    pub fn mount_points_path(&self) -> PathBuf {
+        self.0.join("mount-points")
     }
 
     pub fn replicas_path(&self) -> PathBuf {
@@ -151,12 +166,12 @@ impl Directory {
         Invites(self.0.join("invites"))
     }
 
-    /// Keeps every other `pawl` from running or setting up a node here, until the file is closed.
-    pub fn lock(&self) -> Result<File> {
+    /// Keeps every other `pawl` from running or setting up a node here, until the result is dropped.
+    pub fn lock(&self) -> Result<DirectoryLock> {
         let path = self.0.join("lock");
         let file = File::create(&path).map_err(Error::io("create", &path))?;
         match file.try_lock() {
-            Ok(()) => Ok(file),
+            Ok(()) => Ok(DirectoryLock(file)),
             Err(TryLockError::WouldBlock) => Err(Error::failed(format_args!(
                 "a node is already running in {:?}; stop it first, or use another --dir",
                 self.0

@@ -1,6 +1,6 @@
 //! Making a directory into a node's: `init` and `join`.
 
-use std::{fs, fs::File, net::SocketAddr};
+use std::{fs, net::SocketAddr};
 
 use bytes::Bytes;
 use pawl_actors::transport::{self, Identity, Invitation};
@@ -11,7 +11,7 @@ use pawl_storage::{
 
 use crate::{
     config::{self, Config},
-    directory::Directory,
+    directory::{Directory, DirectoryLock},
     error::{Error, Explain, Result},
 };
 
@@ -81,7 +81,7 @@ struct Enrolment<'a> {
     directory: &'a Directory,
     text: String,
     config: Config,
-    _lock: File,
+    _lock: DirectoryLock,
 }
 
 impl<'a> Enrolment<'a> {

@@ -1,17 +1,29 @@
-use std::{fs::File, net::SocketAddr, path::PathBuf, sync::Arc};
+use std::{
+    net::SocketAddr,
+    os::fd::{AsFd, OwnedFd},
+    path::PathBuf,
+    sync::Arc,
+    time::Duration,
+};
 
 use pawl_actors::{
     runtime::{Host, Setup, blocking},
     transport::{Network, released},
 };
-use tokio::{net::TcpListener, task::JoinSet};
-use tracing::info;
+use pawl_storage::backend::MetadataBackend;
+use rustix::net::{Shutdown, shutdown};
+use tokio::{
+    net::TcpListener,
+    task::JoinSet,
+    time::{sleep, timeout},
+};
+use tracing::{info, warn};
 
 use crate::{
     config::Tls,
     control,
     control::Services,
-    directory::Directory,
+    directory::{Directory, DirectoryLock},
     error::{Error, Explain, Result},
     http::{self, Exporter},
     migration::open_migrated,
@@ -20,13 +32,19 @@ use crate::{
     transactions::Transactions,
 };
 
+/// How long a node that has stopped waits for its last tasks to let go of its stores.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(20);
+
 /// A running node. End it with [`stop`](Self::stop): dropping it does not wait for its writes.
 pub struct Node {
     pub(crate) host: Arc<Host>,
     pub(crate) mounts: Arc<Mounts>,
     listen: SocketAddr,
     listeners: JoinSet<()>,
-    _lock: File,
+    /// The socket that the HTTP server listens on.
+    http: OwnedFd,
+    stores: [Arc<dyn MetadataBackend>; 2],
+    _lock: DirectoryLock,
 }
 
 impl Node {
@@ -57,6 +75,8 @@ impl Node {
             remedy(format!("cannot listen on TCP {}: {cause}", config.http), "http")
         })?;
 
+        let http_socket = http.as_fd().try_clone_to_owned().map_err(Error::failed)?;
+
         let inside = |tls: Tls| Tls {
             certificate: directory.path().join(tls.certificate),
             key: directory.path().join(tls.key),
@@ -64,6 +84,7 @@ impl Node {
         let tls = config.tls.clone().map(|tls| http::acceptor(&inside(tls))).transpose()?;
         let (opened, storage) = (directory.clone(), config.storage.clone());
         let backends = blocking(move || open_migrated(&opened, &storage)).await?;
+        let stores = [backends.replicas.clone(), backends.views.clone()];
         let exporter = Exporter::new()?;
         let home = directory.clone();
         let setup = Setup {
@@ -82,18 +103,33 @@ impl Node {
         // First, so that a node that answers commands has its mounts back.
         let mounts =
             Mounts::restore(directory.clone(), host.clone(), exporter.metrics.clone()).await?;
-        let transactions = Transactions::new(
+        let mut node = Self {
+            host: host.clone(),
+            mounts: mounts.clone(),
+            listen: config.listen,
+            listeners: JoinSet::new(),
+            http: http_socket,
+            stores,
+            _lock: lock,
+        };
+        let services = Transactions::new(
             &directory,
             (host.clone(), mounts.clone()),
             exporter.metrics.clone(),
             config.resolvers.clone(),
-        )?;
-        let control = match control::Listener::bind(&directory) {
-            Ok(control) => control,
-            Err(error) => return mounts.close().await.and(Err(error)),
+        )
+        .and_then(|transactions| Ok((transactions, control::Listener::bind(&directory)?)));
+        let (transactions, control) = match services {
+            Ok(services) => services,
+            Err(error) => {
+                // Programs may be writing to its mounts already.
+                drop((host, mounts));
+                node.stop().await.ok();
+                return Err(error);
+            }
         };
 
-        let mut listeners = JoinSet::new();
+        let listeners = &mut node.listeners;
         listeners.spawn(mounts.clone().attend());
         listeners.spawn(transactions.clone().attend());
         listeners.spawn(resolvers::attend(host.clone(), config.resolvers.clone()));
@@ -108,18 +144,31 @@ impl Node {
         ));
         listeners.spawn(http::serve((http, tls), host.clone(), exporter));
         info!(node = %name, listen = %config.listen, http = %config.http, "started");
-        Ok(Self { host, mounts, listen: config.listen, listeners, _lock: lock })
+        Ok(node)
     }
 
-    /// Unmounts, stores what was written to files that are still open, and stops serving. All
-    ///  that the node has acknowledged is already durable.
+    /// Unmounts, stores what was written to files that are still open, and stops serving. Once it
+    /// has returned, a node can be started in the same directory.
     pub async fn stop(mut self) -> Result {
         self.listeners.shutdown().await;
+        // A child that another thread is starting has a copy of the socket, which would go on listening.
+        shutdown(&self.http, Shutdown::Both).ok();
         let unmounted = self.mounts.close().await;
-        let stopped = unmounted.and(self.host.stop().await.explain());
-        // The actors end on their own tasks. The network is the last thing that they let go of.
+        let stopped = self.host.stop().await.explain().and(unmounted);
+        // The actors end on their own tasks.
         drop((self.host, self.mounts));
         released(self.listen).await;
+        if timeout(CLOSE_TIMEOUT, close(self.stores)).await.is_err() {
+            warn!("the node has stopped, but its stores are still in use; is its disk stalled?");
+        }
         stopped
     }
+}
+
+/// Closes `stores`, as soon as nothing else has them.
+async fn close(stores: [Arc<dyn MetadataBackend>; 2]) {
+    while stores.iter().any(|store| Arc::strong_count(store) > 1) {
+        sleep(Duration::from_millis(2)).await;
+    }
+    blocking(move || drop(stores)).await;
 }

@@ -210,9 +210,11 @@ impl Host {
         Ok(host)
     }
 
-    /// Stops every actor, says goodbye to the peers, and saves what is not yet saved.
+    /// Stores what was written through its mounts, stops every actor, says goodbye to the peers, and saves what is not yet saved.
     pub async fn stop(&self) -> pawl_storage::Result<()> {
-        join_all(self.volumes().iter().map(|volume| release_before_stop(volume))).await;
+        let volumes = self.volumes();
+        let closed = join_all(volumes.iter().map(|volume| volume.mounts.close())).await;
+        join_all(volumes.iter().map(|volume| release_before_stop(volume))).await;
         let actors = std::mem::take(&mut *self.actors.lock());
         for Hosted { volume, .. } in actors.volumes.values().flatten() {
             _ = volume.change_client(Durability::Buffered, Client::drop_ceilings);
@@ -223,7 +225,8 @@ impl Host {
         blocking(move || {
             commits.wait(commits.submit(Default::default(), Durability::Synced).synced())
         })
-        .await
+        .await?;
+        closed.into_iter().collect()
     }
 
     /// Whether the node knows its cluster, and has opened its volumes.

@@ -8,7 +8,11 @@ use std::{
     os::fd::AsFd,
     path::PathBuf,
     process::Command,
-    sync::{Arc, Weak, mpsc},
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicUsize, Ordering},
+        mpsc,
+    },
     thread,
     time::{Duration, Instant},
 };
@@ -38,6 +42,8 @@ pub struct Weather {
 /// the threads that it starts.
 pub struct Lan {
     count: usize,
+    /// Tells it from the others of this process.
+    number: usize,
     weather: Arc<Mutex<Weather>>,
     outside: File,
 }
@@ -55,8 +61,10 @@ fn enter(namespace: &File) {
 impl Lan {
     /// For `count` nodes, which listen on `port`.
     pub(super) fn new(count: usize, port: u16) -> Self {
+        static LANS: AtomicUsize = AtomicUsize::new(0);
         let lan = Self {
             count,
+            number: LANS.fetch_add(1, Ordering::Relaxed),
             weather: Arc::default(),
             outside: File::open("/proc/thread-self/ns/net").unwrap(),
         };
@@ -96,6 +104,12 @@ impl Lan {
         change(&mut self.weather.lock());
     }
 
+    /// Cuts the node with this number off from all others.
+    pub fn isolate(&self, index: usize) {
+        let links = (0..self.count).flat_map(|other| [(index, other), (other, index)]);
+        self.change(|weather| weather.cut.extend(links));
+    }
+
     pub(super) fn address(index: usize) -> Ipv4Addr {
         Ipv4Addr::new(10, 77, 0, index as u8 + 1)
     }
@@ -110,7 +124,7 @@ impl Lan {
     }
 
     fn name(&self, index: usize) -> String {
-        format!("pawl-{}-{index}", std::process::id())
+        format!("pawl-{}-{}-{index}", std::process::id(), self.number)
     }
 }
 

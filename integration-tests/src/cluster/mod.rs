@@ -28,7 +28,7 @@ pub use self::{
     files::{Noise, assert_same_tree, disk_usage, write_tree},
     http::{Http, Reply, http_get},
     lan::{Lan, Weather},
-    mounts::{can_mount, faketime, has_tools, is_root, mounts_under},
+    mounts::{can_mount, faketime, has_tools, is_root, make_writable, mounts_under},
     node::{Node, Process},
     relay::Relay,
     run::Run,
@@ -65,11 +65,16 @@ impl Cluster {
         }
     }
 
-    /// Gives each of the next `count` nodes a network namespace. That needs root, and one such cluster at a time.
+    /// Gives each of the next `count` nodes a network namespace. That needs root.
     #[must_use]
     pub fn on_lan(mut self, count: usize) -> Self {
         self.lan = Some(Lan::new(count, self.address_of(0).port()));
         self
+    }
+
+    /// Gives the node that will be called `name` a disk of its own, in memory. That needs root.
+    pub fn give_disk(&self, name: &str, mebibytes: usize) {
+        self.sh(&format!("mkdir {name}; mount -t tmpfs -o size={mebibytes}m,mode=700 none {name}"));
     }
 
     /// Its [`Lan`].
@@ -222,6 +227,9 @@ impl Cluster {
 impl Drop for Cluster {
     fn drop(&mut self) {
         mounts::detach_under(self.root.path());
+        self.nodes.clear();
+        mounts::detach_under(self.root.path());
+        mounts::make_writable(self.root.path());
     }
 }
 

@@ -2,12 +2,16 @@
 
 use std::{
     fs::{self, File},
+    os::unix::fs::{MetadataExt, PermissionsExt},
     path::{Path, PathBuf},
     process::Command,
     sync::LazyLock,
 };
 
-use rustix::mount::{UnmountFlags, unmount};
+use rustix::{
+    fs::{IFlags, ioctl_getflags, ioctl_setflags},
+    mount::{UnmountFlags, unmount},
+};
 
 use super::available;
 
@@ -59,4 +63,18 @@ pub(super) fn detach_under(directory: &Path) {
             Command::new("fusermount3").args(["-u", "-z"]).arg(point).status().ok();
         }
     }
+}
+
+/// Undoes what nodes have done to their mount points at and below `directory`. Nothing may be mounted there.
+pub fn make_writable(directory: &Path) {
+    let Ok(opened) = File::open(directory) else { return };
+    let mode = opened.metadata().unwrap().mode();
+    if mode & 0o200 == 0 {
+        let flags = ioctl_getflags(&opened);
+        flags.and_then(|flags| ioctl_setflags(&opened, flags - IFlags::IMMUTABLE)).ok();
+        opened.set_permissions(fs::Permissions::from_mode(mode | 0o200)).ok();
+    }
+    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
+    let directories = entries.filter(|entry| entry.file_type().is_ok_and(|it| it.is_dir()));
+    Vec::from_iter(directories).iter().for_each(|entry| make_writable(&entry.path()));
 }

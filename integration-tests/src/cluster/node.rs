@@ -9,7 +9,10 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, prlimit};
+use rustix::{
+    fs::statfs,
+    process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, prlimit},
+};
 use serde_json::Value;
 
 use super::{Run, eventually, http_get};
@@ -220,6 +223,20 @@ impl Node {
     /// Stops it with SIGKILL.
     pub fn kill(&self) {
         drop(self.process.lock().take().unwrap());
+    }
+
+    /// Takes all the room on the disk that it was [given](super::Cluster::give_disk), as another program might.
+    pub fn fill_disk(&self) {
+        const TMPFS: i64 = 0x0102_1994;
+        assert_eq!(statfs(&self.directory).unwrap().f_type, TMPFS, "it shares the machine's disk");
+        let mut filler = File::create(self.directory.join("filler")).unwrap();
+        let refusal = io::copy(&mut io::repeat(0), &mut filler).unwrap_err();
+        assert_eq!(refusal.kind(), io::ErrorKind::StorageFull);
+    }
+
+    /// Gives that room back.
+    pub fn free_disk(&self) {
+        fs::remove_file(self.directory.join("filler")).unwrap();
     }
 
     /// Sends it `signal`.

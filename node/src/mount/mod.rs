@@ -2,6 +2,7 @@
 
 mod convert;
 mod fuse;
+mod guard;
 mod point;
 mod signals;
 
@@ -17,15 +18,16 @@ use std::{
 use futures_util::future::join_all;
 use pawl_actors::runtime::{
     Access, Host, Metrics, MountStatus, Volume, blocking,
-    fs::{Caller, Filesystem},
+    fs::{Caller, Filesystem, Namespace},
     is_transient,
 };
 use pawl_storage::{backend::write_file, codec, model::VolumeName};
 use rustix::process::{getegid, geteuid};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::{sync::Mutex, time::sleep};
 use tracing::{info, warn};
 
+use self::guard::Guard;
 pub use self::{fuse::Attached, point::resolve};
 use crate::{
     directory::Directory,
@@ -60,6 +62,36 @@ struct Mount {
     terms: Terms,
     lifetime: Lifetime,
     attached: Result<Attached>,
+    /// The first few names that it hides.
+    hidden: Vec<String>,
+}
+
+impl Mount {
+    fn new(terms: Terms, lifetime: Lifetime) -> Self {
+        let attached = Err(Error::failed("it has not been tried"));
+        Self { terms, lifetime, attached, hidden: Vec::new() }
+    }
+
+    fn status(&self, path: &Path) -> MountStatus {
+        let Self { terms, attached, hidden, .. } = self;
+        MountStatus {
+            path: path.to_string_lossy().into_owned(),
+            volume: terms.volume.clone(),
+            entity: terms.access.entity.clone(),
+            consistency: terms.access.consistency.to_string(),
+            copies: terms.access.copies,
+            wait_seconds: terms.access.wait.as_secs_f64(),
+            error: match attached {
+                Ok(attached) if attached.is_live() => None,
+                Ok(_) => Some(format!(
+                    "{path:?} was unmounted from outside; `pawl mount` mounts it again, and \
+                     `pawl unmount` forgets it"
+                )),
+                Err(error) => Some(format!("{} is not mounted: {error}", terms.volume)),
+            },
+            hidden: hidden.clone(),
+        }
+    }
 }
 
 impl Mounts {
@@ -69,11 +101,10 @@ impl Mounts {
         host: Arc<Host>,
         metrics: Metrics,
     ) -> Result<Arc<Self>> {
-        let waiting = |(path, terms): (OsString, Terms)| {
-            let attached = Err(Error::failed("it has not been tried"));
-            (path.into(), Mount { terms, lifetime: Lifetime::Lasting, attached })
-        };
-        let mounts = Mutex::new(load(&directory)?.into_iter().map(waiting).collect());
+        let stored: Stored = load(&directory.mounts_path())?;
+        let waiting =
+            |(path, terms): (OsString, Terms)| (path.into(), Mount::new(terms, Lifetime::Lasting));
+        let mounts = Mutex::new(stored.into_iter().map(waiting).collect());
         let mounts = Self { directory, host, metrics, mounts };
         mounts.retry().await;
         for (path, mount) in mounts.mounts.lock().await.iter() {
@@ -95,7 +126,9 @@ impl Mounts {
     async fn retry(&self) {
         let mut mounts = self.mounts.lock().await;
         for (path, mount) in mounts.iter_mut().filter(|(_, mount)| mount.attached.is_err()) {
-            mount.attached = self.attach(path, &mount.terms, point::require_free).await;
+            if let Err(error) = self.attach(path, mount, point::require_free).await {
+                mount.attached = Err(error);
+            }
         }
         self.report(&mounts);
     }
@@ -116,35 +149,55 @@ impl Mounts {
                 "cannot mount on {path:?}: {volume} is already mounted on {other:?}"
             )));
         }
-        let attached = self.attach(&path, &terms, point::require_empty).await?;
-        let replaced =
-            mounts.insert(path.clone(), Mount { terms, lifetime, attached: Ok(attached) });
-        let saved = self.save(&mounts).await;
-        if saved.is_err()
-            && let Some(Mount { attached: Ok(attached), .. }) = mounts.remove(&path)
-        {
-            attached.detach().await.ok();
-            mounts.extend(replaced.map(|old| (path, old)));
+        let mut mount = Mount::new(terms, lifetime);
+        let mut outcome = self.attach(&path, &mut mount, point::require_empty).await;
+        let replaced = mounts.insert(path.clone(), mount);
+        if outcome.is_ok() {
+            outcome = self.save(&mounts).await;
+        }
+        if outcome.is_err() {
+            if let Some(Mount { attached: Ok(attached), .. }) = mounts.remove(&path) {
+                attached.detach().await.ok();
+            }
+            match replaced {
+                Some(old) => _ = mounts.insert(path, old),
+                None => _ = self.release(&path).await,
+            }
         }
         self.report(&mounts);
-        saved
+        outcome
     }
 
-    /// Takes a mount away at once. Programs that have files open in it can go on using those.
+    /// Takes a mount away at once, and leaves an ordinary directory. Programs that have files open in it can go on using those.
     pub async fn unmount(&self, path: &Path) -> Result {
         let mut mounts = self.mounts.lock().await;
-        let mount = mounts.remove(path).ok_or_else(|| not_mounted(path))?;
+        let Some(mount) = mounts.remove(path) else {
+            // An earlier attempt may have got only this far.
+            return if self.release(path).await? { Ok(()) } else { Err(not_mounted(path)) };
+        };
         let saved = self.save(&mounts).await;
         self.report(&mounts);
+        let namespace = detach(path, mount).await?;
+        let released = self.release(path).await;
         drop(mounts);
-        end(path, mount).await.and(saved)
+        if let Some(namespace) = namespace {
+            namespace.store_all().await.map_err(|cause| {
+                let message = format!(
+                    "{path:?} is unmounted, but some writes to it are only in memory ({cause}); \
+                     they are tried again for as long as the node runs"
+                );
+                Error::new(ErrorKind::Temporary, message)
+            })?;
+        }
+        saved.and(released.map(drop))
     }
 
-    /// Takes every mount away until the next start.
+    /// Takes every mount away until the next start. Stopping the host stores what was written through them.
     pub async fn close(&self) -> Result {
         let mounts = std::mem::take(&mut *self.mounts.lock().await);
-        let ends = mounts.into_iter().map(|(path, mount)| async move { end(&path, mount).await });
-        join_all(ends).await.into_iter().collect()
+        let ends =
+            mounts.into_iter().map(|(path, mount)| async move { detach(&path, mount).await });
+        join_all(ends).await.into_iter().try_for_each(|detached| detached.map(drop))
     }
 
     /// Where `volume` is mounted.
@@ -156,46 +209,66 @@ impl Mounts {
         live.map(|(path, _)| path.into()).collect()
     }
 
-    async fn attach(
+    /// Mounts `mount` on `path`, if that passes `check`. The directory of a lasting mount is guarded, even if mounting fails.
+    async fn attach(&self, path: &Path, mount: &mut Mount, check: fn(&Path) -> Result) -> Result {
+        point::prepare(path, check).await?;
+        if mount.lifetime == Lifetime::ThisRun {
+            mount.attached = Ok(self.connect(path, &mount.terms, None).await?);
+            return Ok(());
+        }
+        let directory = self.directory.clone();
+        let open = move |path: &Path| Guard::open(&directory, path).inspect(Guard::engage);
+        let guard = Arc::new(point::work_on(path, open).await?);
+        let attached = self.connect(path, &mount.terms, Some(guard.clone())).await;
+        let engage = move |_: &Path| {
+            guard.engage();
+            Ok(guard.names())
+        };
+        let names = point::work_on(path, engage).await;
+        mount.attached = Ok(attached?);
+        mount.hidden = names.unwrap_or_default();
+        if let Some(problem) = mount.status(path).hiding() {
+            warn!("{problem}");
+        }
+        Ok(())
+    }
+
+    async fn connect(
         &self,
         path: &Path,
         terms: &Terms,
-        check: fn(&Path) -> Result,
+        guard: Option<Arc<Guard>>,
     ) -> Result<Attached> {
         let volume = self.host.volume(&terms.volume).await.explain()?;
         let filesystem = filesystem(volume, terms.access.clone())?;
-        point::prepare(path, check).await?;
+        if let Some(guard) = guard {
+            let admit = move |_: &Path| {
+                guard.admit_mount();
+                Ok(())
+            };
+            point::work_on(path, admit).await?;
+        }
         let attached =
             Attached::new(filesystem, (&terms.volume, path), self.metrics.clone()).await?;
         info!(volume = %terms.volume, ?path, "mounted");
         Ok(attached)
     }
 
+    async fn release(&self, path: &Path) -> Result<bool> {
+        let directory = self.directory.clone();
+        point::work_on(path, move |path| Guard::release(&directory, path)).await
+    }
+
     async fn save(&self, mounts: &BTreeMap<PathBuf, Mount>) -> Result {
         let lasting = mounts.iter().filter(|(_, mount)| mount.lifetime == Lifetime::Lasting);
-        let stored = lasting.map(|(path, mount)| (path.into(), mount.terms.clone())).collect();
-        let directory = self.directory.clone();
-        blocking(move || store(&directory, &stored)).await
+        let stored: Stored =
+            lasting.map(|(path, mount)| (path.into(), mount.terms.clone())).collect();
+        let path = self.directory.mounts_path();
+        blocking(move || store(&path, &stored)).await
     }
 
     fn report(&self, mounts: &BTreeMap<PathBuf, Mount>) {
-        let status = |(path, Mount { terms, attached, .. }): (&PathBuf, &Mount)| MountStatus {
-            path: path.to_string_lossy().into_owned(),
-            volume: terms.volume.clone(),
-            entity: terms.access.entity.clone(),
-            consistency: terms.access.consistency.to_string(),
-            copies: terms.access.copies,
-            wait_seconds: terms.access.wait.as_secs_f64(),
-            error: match attached {
-                Ok(attached) if attached.is_live() => None,
-                Ok(_) => Some(format!(
-                    "{path:?} was unmounted from outside; `pawl mount` mounts it again, and \
-                     `pawl unmount` forgets it"
-                )),
-                Err(error) => Some(format!("{} is not mounted: {error}", terms.volume)),
-            },
-        };
-        self.host.report_mounts(mounts.iter().map(status).collect());
+        self.host.report_mounts(mounts.iter().map(|(path, mount)| mount.status(path)).collect());
     }
 }
 
@@ -209,27 +282,29 @@ pub fn filesystem(volume: Arc<Volume>, access: Access) -> Result<Arc<Filesystem>
     .explain()
 }
 
-async fn end(path: &Path, mount: Mount) -> Result {
-    let Ok(attached) = mount.attached else { return point::clear_dead(path).await };
-    let namespace = attached.detach().await.map_err(Error::io("unmount", path))?;
-    let Some(namespace) = namespace else { return Ok(()) };
-    namespace.publish_all().await.map_err(|cause| {
-        warn!(?path, "unmounted with writes that are not stored");
-        let message = format!(
-            "{path:?} is unmounted, but some writes to it are not stored ({cause}); \
-             they are tried again for as long as the node runs"
-        );
-        Error::new(ErrorKind::Temporary, message)
-    })
+/// Takes `mount` off `path`, and gives what may still have writes.
+async fn detach(path: &Path, mount: Mount) -> Result<Option<Arc<Namespace>>> {
+    let namespace = match mount.attached {
+        Ok(attached) if point::has_volume(path) => {
+            attached.detach().await.map_err(Error::io("unmount", path))?
+        }
+        // It was unmounted from outside, perhaps while in use.
+        Ok(attached) => attached.namespace(),
+        Err(_) => None,
+    };
+    // A mount whose connection was aborted is still there.
+    point::clear_dead(path).await.map(|()| namespace)
 }
 
 /// Unmounts for a node that is not running, and sees that it will not mount again.
 pub fn unmount_without_node(directory: &Directory, path: &Path) -> Result {
-    let (_lock, mut stored) = (directory.lock()?, load(directory)?);
+    let _lock = directory.lock()?;
+    let mut stored: Stored = load(&directory.mounts_path())?;
     let was_stored = stored.remove(path.as_os_str()).is_some();
-    store(directory, &stored)?;
+    store(&directory.mounts_path(), &stored)?;
     let was_mounted = point::is_dead(path) && detach_by_force(path)?;
-    if was_stored || was_mounted { Ok(()) } else { Err(not_mounted(path)) }
+    let was_guarded = Guard::release(directory, path)?;
+    if was_stored || was_mounted || was_guarded { Ok(()) } else { Err(not_mounted(path)) }
 }
 
 /// Takes away a volume that is mounted on `path`, without a word to its node. Says if there was one.
@@ -251,16 +326,15 @@ fn not_mounted(path: &Path) -> Error {
 /// By `OsString`, because a path that is not UTF-8 cannot be serialised.
 type Stored = BTreeMap<OsString, Terms>;
 
-fn load(directory: &Directory) -> Result<Stored> {
-    let path = directory.mounts_path();
-    match fs::read(&path) {
+fn load<T: DeserializeOwned + Default>(path: &Path) -> Result<T> {
+    match fs::read(path) {
         Ok(bytes) => codec::decode(&bytes)
             .map_err(|cause| Error::failed(format_args!("cannot read {path:?}: {cause}"))),
-        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(Stored::new()),
-        Err(cause) => Err(Error::io("read", &path)(cause)),
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(T::default()),
+        Err(cause) => Err(Error::io("read", path)(cause)),
     }
 }
 
-fn store(directory: &Directory, stored: &Stored) -> Result {
-    write_file(&directory.mounts_path(), &codec::encode(stored)).explain()
+fn store(path: &Path, value: &impl Serialize) -> Result {
+    write_file(path, &codec::encode(value)).explain()
 }

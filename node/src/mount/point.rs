@@ -47,6 +47,11 @@ fn type_on(path: &Path) -> Option<String> {
     })
 }
 
+/// Whether any file system is mounted on `path`.
+pub fn has_mount(path: &Path) -> bool {
+    type_on(path).is_some()
+}
+
 /// Whether some node's volume is mounted on `path`.
 pub fn has_volume(path: &Path) -> bool {
     type_on(path).is_some_and(|kind| kind.strip_prefix("fuse.") == Some(SUBTYPE))
@@ -80,15 +85,23 @@ pub async fn clear_dead(path: &Path) -> Result {
 
 /// Clears what a dead node has left on `path`, and has `check` look at what is there then.
 pub async fn prepare(path: &Path, check: fn(&Path) -> Result) -> Result {
-    let point = path.to_owned();
-    let prepare = move || {
-        while is_dead(&point) {
-            detach(&point)?;
+    work_on(path, move |point| {
+        while is_dead(point) {
+            detach(point)?;
         }
-        check(&point)
-    };
+        check(point)
+    })
+    .await
+}
+
+/// Does blocking `work` on `path`, and fails if that takes too long.
+pub async fn work_on<T: Send + 'static>(
+    path: &Path,
+    work: impl FnOnce(&Path) -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let point = path.to_owned();
     let silent = |_| Error::failed(format_args!("the file system at {path:?} does not answer"));
-    timeout(TIMEOUT, blocking(prepare)).await.map_err(silent)?
+    timeout(TIMEOUT, blocking(move || work(&point))).await.map_err(silent)?
 }
 
 /// Fails unless `path` is a directory with nothing mounted on it.

@@ -138,6 +138,17 @@ impl Patch {
         Ok(unchanged)
     }
 
+    /// The ranges that hold bytes which were written, in order.
+    pub fn written_ranges(&self) -> impl Iterator<Item = Range<u64>> {
+        let is_written = |fill: &Fill| matches!(fill, Fill::Buffered(_) | Fill::Spilled);
+        self.parts(0..self.size).filter(move |(_, fill)| is_written(fill)).map(|(range, _)| range)
+    }
+
+    /// The ranges in which it has made holes, in order.
+    pub fn holes(&self) -> impl Iterator<Item = Range<u64>> {
+        self.parts(0..self.size).filter(|(_, fill)| *fill == Fill::Zeros).map(|(range, _)| range)
+    }
+
     /// Whether `range` is as it is in the base, down to whether the file ends there.
     pub(super) fn spares(&self, range: Range<u64>) -> bool {
         let end = if self.size == self.base_size { range.end.min(self.size) } else { range.end };

@@ -83,6 +83,10 @@ pub enum ClientTable {
     Briefing = 14,
     /// The ceiling of each view.
     Ceilings = 15,
+    /// The files whose writes through a mount could not be published.
+    SavedFiles = 70,
+    /// The bytes of those writes.
+    SavedBlocks = 71,
 }
 
 /// The tables that say where a node's chunks are.

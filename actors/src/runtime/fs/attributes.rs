@@ -50,6 +50,9 @@ impl Filesystem {
             self.inodes.lock().get(id).map(|inode| {
                 (inode.identity.object.kind, inode.writers > 0 || inode.dirt.is_some())
             })?;
+        if !can_wait && size.is_none_or(|_| kind == Kind::File) {
+            self.inodes.lock().soil(id, Attributes::default())?.is_acknowledged = false;
+        }
         match (size, kind) {
             (Some(size), Kind::File) => self.edit(id, |patch| patch.resize(size))?,
             (Some(_), Kind::Directory) => return Err(Errno::ISDIR),

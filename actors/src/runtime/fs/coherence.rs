@@ -12,9 +12,10 @@
 //! That will not do for an open inode, since `fstat` is not repeated. An inode gets no grant once it
 //! is open, and if one from before is broken, whoever is about to show the newer state waits it out.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, stream};
+use pawl_storage::model::ObjectId;
 use tokio::time::{Instant, sleep_until};
 
 use super::{
@@ -247,9 +248,18 @@ impl Filesystem {
             let twins = self.volume.mounts.of(Some(&self.access.entity));
             for twin in twins.iter().filter(|twin| twin.number != self.number) {
                 // If that fails, the status says so, and so does the writer's `close`.
-                Box::pin(twin.publish_all(Duration::ZERO)).await.ok();
+                Box::pin(twin.publish_all()).await.ok();
             }
         }
+    }
+
+    /// Whether this mount's entity has newer bytes of `object` than any replica, in another mount that cannot publish them.
+    pub(super) fn is_stuck_in_twin(&self, object: ObjectId) -> bool {
+        let mounts = &self.volume.mounts;
+        let is_stuck = |twin: &Arc<Self>| twin.number != self.number && twin.is_stuck(object);
+        self.access.transaction.is_none()
+            && mounts.has_twins()
+            && mounts.of(Some(&self.access.entity)).iter().any(is_stuck)
     }
 
     /// Revokes, if the local replica has had news from elsewhere.

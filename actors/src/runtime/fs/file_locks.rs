@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use pawl_storage::model::ObjectId;
 use tokio::{sync::Notify, time::timeout};
 
-use super::{Done, Errno, Filesystem, Handle, InodeId};
+use super::{Done, Errno, Filesystem, Handle, InodeId, STOPPED};
 
 /// How often a waiter is asked whether it has been interrupted.
 const POLL: Duration = Duration::from_millis(50);
@@ -155,12 +155,12 @@ impl Filesystem {
         Ok(())
     }
 
-    /// Takes a lock when it is free. As on any file system, only a signal ends the wait.
+    /// Takes a lock when it is free. As on any file system, only a signal ends the wait, or the node's stop.
     pub async fn lock(
         &self,
         id: InodeId,
         wanted: &Lock,
-        is_interrupted: impl Fn() -> bool,
+        mut is_interrupted: impl FnMut() -> bool,
     ) -> Done {
         let (object, locks) = (self.object(id)?, &self.volume.mounts.locks);
         let waiter = (self.number, wanted.owner);
@@ -176,9 +176,10 @@ impl Filesystem {
                 table.wait(waiter, holder)?;
             }
             timeout(POLL, changed).await.ok();
-            if is_interrupted() {
+            let is_stopping = self.volume.mounts.gate.is_closed();
+            if is_stopping || is_interrupted() {
                 locks.table.lock().waiting.remove(&waiter);
-                return Err(Errno::INTR);
+                return Err(if is_stopping { STOPPED } else { Errno::INTR });
             }
         }
     }

@@ -131,6 +131,10 @@ pub struct Dirt {
     pub measure: Measure,
     /// Whether publishing them has failed.
     pub stuck: bool,
+    /// Until when their publication is taken to be making progress on this node's disk.
+    pub busy_until: Instant,
+    /// Whether a program has been told that they are made. If not, its call is waiting for their publication.
+    pub is_acknowledged: bool,
 }
 
 /// The figures of a patch, which can be read while the patch is locked.
@@ -210,11 +214,6 @@ impl Numbering {
             loser.map_or(0, |dot| u64::from_be_bytes(dot.writer.0).wrapping_add(dot.counter));
         let place = object.section.0.rotate_left(8) ^ (root - 1).rotate_left(16);
         (own ^ place ^ loser) & (u64::MAX >> 2) | 1 << 62
-    }
-
-    /// Where the ids begin for inodes whose number is taken.
-    pub fn first_spare(self) -> u64 {
-        self.0.0 & (u64::MAX >> 2)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
+    ops::Range,
     time::Duration,
 };
 
@@ -20,6 +21,10 @@ const IDLE: Duration = Duration::from_secs(2);
 
 /// As many as there are likely to be threads between a lookup and a create.
 const MAX_ABSENT: usize = 64;
+
+/// Where the ids can begin for inodes whose number is taken. They lie below every `st_ino` but the root's. Each mount begins
+/// at random, since a file handle holds an id, and can outlive the mount: it must not come to name another file.
+const SPARE_IDS: Range<u64> = InodeId::ROOT.0..1 << 61;
 
 /// A name that was found free.
 #[derive(Clone)]
@@ -80,7 +85,7 @@ impl Inodes {
             wary_until: Instant::now(),
             last_dropped,
             numbering,
-            spare_id: numbering.first_spare(),
+            spare_id: rand::random_range(SPARE_IDS),
             absent: VecDeque::new(),
             vacant: HashMap::new(),
             evict_at: MAX_IDLE,
@@ -283,11 +288,33 @@ impl Inodes {
         self.change(id)?;
         self.dirty.insert(id);
         let dirt = self.get(id)?.dirt.get_or_insert_with(|| {
-            let (attributes, patch, measure, stuck) = Default::default();
-            Dirt { since: Instant::now(), attributes, patch, measure, stuck }
+            let now = Instant::now();
+            Dirt {
+                since: now,
+                attributes: Attributes::default(),
+                patch: None,
+                measure: Measure::default(),
+                stuck: false,
+                busy_until: now,
+                is_acknowledged: true,
+            }
         });
         dirt.attributes = attributes.or(dirt.attributes);
         Ok(dirt)
+    }
+
+    /// The changes of `id`, if it has any.
+    pub fn dirt(&mut self, id: InodeId) -> Option<&mut Dirt> {
+        self.by_id.get_mut(&id)?.dirt.as_mut()
+    }
+
+    /// Takes it that publishing has failed for all changes that are `age` old or more.
+    pub fn mark_stuck(&mut self, age: Duration) {
+        for id in &self.dirty {
+            if let Some(dirt) = self.by_id.get_mut(id).and_then(|inode| inode.dirt.as_mut()) {
+                dirt.stuck |= dirt.since.elapsed() >= age;
+            }
+        }
     }
 
     pub fn clean(&mut self, id: InodeId) {

@@ -90,6 +90,9 @@ impl Filesystem {
                 self.inodes.lock().note_absence(link, replica, began);
                 return Err(Errno::NOENT);
             };
+            if self.is_stuck_in_twin(found.identity.object) {
+                return Err(Errno::STALE);
+            }
             let known = self.inodes.lock().current(found.identity);
             let fit = match known {
                 Some(id) => self.compare(id, &found, Growth::Allowed).await?,
@@ -246,8 +249,8 @@ impl Filesystem {
         let (mut cut, source) = (Patch::new(new.size()), self.source(new, found.replica));
         cut.resize(old.size());
         let scratch = Chunks::new(Arc::new(MemoryChunks::default()));
-        let (prefix, ..) =
-            self.splice(&scratch, new.clone(), &source, Arc::new(cut.into())).await?;
+        let spliced = self.splice(&scratch, (new.clone(), &source), Arc::new(cut.into()), None);
+        let (prefix, ..) = spliced.await.map_err(errno::of)?;
         let mut inodes = self.inodes.lock();
         let fit = inodes.adopt(id, found, Some(&prefix));
         if let Some(inode) = inodes.get(id).ok().filter(|inode| inode.shown.content == *new) {

@@ -8,6 +8,8 @@
 //! | `names`, `attributes`, `listing` | operations on the tree |
 //! | `births` | new files, which are published along with their first bytes |
 //! | `read`, `write`, `publish` | the bytes of open files, and how they become updates |
+//! | `writeback`, `saved`, `salvage` | keeping writes whose file stays open, or that cannot be published |
+//! | `gate` | refusing requests once the node is stopping |
 //! | `prefetch`, `chunk_cache` | having chunks at hand before they are read |
 //! | `file_locks` | `fcntl` and `flock` |
 //! | `namespace` | the volumes that appear inside the mounted one |
@@ -22,6 +24,7 @@ mod chunk_cache;
 mod coherence;
 mod errno;
 mod file_locks;
+mod gate;
 mod inode;
 mod inodes;
 mod listing;
@@ -32,7 +35,10 @@ mod namespace;
 mod prefetch;
 mod publish;
 mod read;
+mod salvage;
+mod saved;
 mod write;
+mod writeback;
 
 use std::{
     collections::HashMap,
@@ -51,10 +57,10 @@ use pawl_storage::{
 pub use rustix::io::Errno;
 use tokio::sync::OnceCell;
 
-pub(super) use self::mounts::{Mounts, Revoker, Writeback};
 pub use self::{
     attributes::Changes,
     file_locks::{Lock, LockKind},
+    gate::{Admission, STOPPED},
     inode::{InodeId, Stat},
     listing::Listed,
     names::New,
@@ -64,7 +70,11 @@ pub use self::{
 };
 use self::{
     chunk_cache::ChunkCache, errno::Refusals, inode::Numbering, inodes::Inodes, listing::Cursor,
-    prefetch::Prefetch, publish::Unsettled,
+    prefetch::Prefetch, publish::Unsettled, saved::SavedWrites,
+};
+pub(super) use self::{
+    mounts::{Mounts, Revoker},
+    writeback::Writeback,
 };
 use super::{Access, AccessError, Volume, tasks::locks::Locks};
 
@@ -139,6 +149,7 @@ pub struct Filesystem {
     cache: Mutex<ChunkCache>,
     prefetch: Prefetch,
     unsettled: Mutex<Unsettled>,
+    saved: SavedWrites,
     refusals: Refusals,
     handles: AtomicU64,
     begun: OnceCell<()>,
@@ -161,6 +172,15 @@ impl Filesystem {
         numbering: Numbering,
     ) -> Result<Arc<Self>, AccessError> {
         volume.require_copies(&access).and(volume.require_terms(&access))?;
+        Ok(Self::start(volume, access, mounter, numbering))
+    }
+
+    fn start(
+        volume: Arc<Volume>,
+        access: Access,
+        mounter: Caller,
+        numbering: Numbering,
+    ) -> Arc<Self> {
         let (invalidate, objects, cursors, cache, prefetch, unsettled, refusals, handles, begun) =
             Default::default();
         let inodes = Mutex::new(Inodes::new(volume.server.me, numbering));
@@ -177,6 +197,7 @@ impl Filesystem {
             cache,
             prefetch,
             unsettled,
+            saved: SavedWrites::default(),
             refusals,
             handles,
             begun,
@@ -185,7 +206,12 @@ impl Filesystem {
         if filesystem.access.transaction.is_none() {
             filesystem.volume.mounts.add(&filesystem);
         }
-        Ok(filesystem)
+        filesystem
+    }
+
+    /// Lets one request in, unless the node is stopping.
+    pub fn admit(&self) -> Done<Admission> {
+        self.volume.mounts.gate.admit()
     }
 
     /// Says how to make the kernel drop the attributes that it has of an inode.
@@ -218,6 +244,13 @@ impl Filesystem {
     fn is_alone(&self) -> bool {
         self.access.transaction.is_some()
             || (self.volume.mounts.count() == 1 && !self.needs_replica())
+    }
+
+    /// Whether every replica that it could write to is another node's, and is known to be down.
+    fn is_cut_off(&self) -> bool {
+        let is_away =
+            |&replica: &_| replica != self.volume.server.me && self.volume.is_down(replica);
+        self.volume.usable(&self.access).is_ok_and(|replicas| replicas.iter().all(is_away))
     }
 
     /// A transaction writes in one section. Changes that are stored only at `close` must be refused before that.

@@ -10,23 +10,26 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use pawl_storage::model::{EntityName, ObjectId};
 use ractor::ActorProcessingErr;
-use tokio::time::{sleep, timeout};
+use tokio::{sync::OnceCell, time::timeout};
 
-use super::{Caller, Done, Filesystem, file_locks::FileLocks, inode::Identity};
+use super::{Caller, Done, Filesystem, errno, file_locks::FileLocks, gate::Gate};
 use crate::runtime::{
     Volume,
     tasks::{bell::IDLE, supervisor::Job},
 };
 
-/// How long the writes to a file that stays open may go unpublished.
-const MAX_AGE: Duration = Duration::from_millis(750);
-const WRITEBACK_INTERVAL: Duration = Duration::from_millis(250);
+/// How long a node that is stopping waits for the requests under way, and for replicas to take their writes.
+const STOP_GRACE: Duration = Duration::from_secs(5);
 
 /// The mounts of one volume on this node.
 #[derive(Default)]
 pub struct Mounts {
     all: Mutex<Vec<(Weak<Filesystem>, EntityName)>>,
+    /// Those that hold the writes which an earlier start has saved. Nothing else keeps them.
+    restored: Mutex<Vec<Arc<Filesystem>>>,
+    pub(super) is_restored: OnceCell<()>,
     pub(super) locks: FileLocks,
+    pub(super) gate: Gate,
 }
 
 impl Mounts {
@@ -50,11 +53,38 @@ impl Mounts {
 
     /// Whether `entity` has writes to `object` that could not be published.
     pub fn is_stuck(&self, entity: &EntityName, object: ObjectId) -> bool {
-        self.of(Some(entity)).iter().any(|mount| {
-            let inodes = mount.inodes.lock();
-            let all = Vec::from_iter(inodes.all_of(Identity::of(object)));
-            inodes.unpublished().any(|(id, dirt)| dirt.stuck && all.contains(&id))
-        })
+        self.of(Some(entity)).iter().any(|mount| mount.is_stuck(object))
+    }
+
+    pub(super) fn keep_restored(&self, mounts: impl Iterator<Item = Arc<Filesystem>>) {
+        self.restored.lock().extend(mounts);
+    }
+
+    /// Lets go of the restored mounts that have published everything.
+    pub(super) fn release_restored(&self) {
+        self.restored.lock().retain(|mount| mount.has_unpublished());
+    }
+
+    /// Refuses all further requests, also through mounts that were unmounted while in use. Then every write that has
+    /// succeeded is published, or else saved for the next start.
+    pub async fn close(&self) -> pawl_storage::Result<()> {
+        self.gate.close();
+        let mounts = self.all();
+        let publish = async {
+            self.gate.drained().await;
+            let connected = mounts.iter().filter(|mount| !mount.is_cut_off());
+            join_all(connected.map(|mount| mount.publish_all())).await;
+        };
+        timeout(STOP_GRACE, publish).await.ok();
+        self.gate.cancel();
+        self.gate.drained().await;
+        self.restored.lock().clear();
+        join_all(mounts.iter().map(|mount| mount.save_all())).await.into_iter().collect()
+    }
+
+    /// The number of files whose writes are saved, and wait to be published.
+    pub fn saved_files(&self) -> usize {
+        self.all().iter().map(|mount| mount.saved.count()).sum()
     }
 
     pub(super) fn count(&self) -> usize {
@@ -90,44 +120,15 @@ impl Volume {
     /// Publishes what has been written through the mounts of `entity`, or through all, and gives the
     /// local replica a moment to take what any has posted.
     pub(crate) async fn publish(&self, entity: Option<&EntityName>) -> Done {
+        self.restore_saved_writes().await.map_err(errno::of)?;
         for mount in self.mounts.all() {
             // If this fails, so will the publishing of its bytes, which the status reports.
             mount.bear_all(Caller::default(), &[]).await.ok();
         }
         let mounts = self.mounts.of(entity);
-        let published =
-            join_all(mounts.iter().map(|mount| mount.publish_all(Duration::ZERO))).await;
+        let published = join_all(mounts.iter().map(|mount| mount.publish_all())).await;
         self.hurry_posts().await;
         published.into_iter().collect()
-    }
-}
-
-/// Publishes the writes to files that stay open, and those that could not be published before.
-pub struct Writeback {
-    volume: Arc<Volume>,
-    /// The mounts with such writes. They stay until those are published, even if they are unmounted.
-    dirty: Vec<Arc<Filesystem>>,
-}
-
-impl Writeback {
-    pub fn new(volume: Arc<Volume>) -> Self {
-        Self { volume, dirty: Vec::new() }
-    }
-}
-
-impl Job for Writeback {
-    async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
-        let mounts = &self.volume.mounts;
-        self.dirty = mounts.all();
-        self.dirty.retain(|mount| mount.inodes.lock().unpublished().next().is_some());
-        if self.dirty.is_empty() {
-            self.volume.bells.writeback.wait().await;
-        } else {
-            sleep(WRITEBACK_INTERVAL).await;
-            // A failure is logged and shown in the status, and the next round tries again.
-            join_all(self.dirty.iter().map(|mount| mount.publish_all(MAX_AGE))).await;
-        }
-        Ok(Duration::ZERO)
     }
 }
 

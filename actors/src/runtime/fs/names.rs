@@ -178,6 +178,7 @@ impl Filesystem {
         let written = written.map_err(|error| self.refusals.note(caller, error))?;
         let Some(update) = &written.update else { return Ok(written) };
         self.absorb(&written, None);
+        self.delete_obsolete_saves().await;
         let mut directories = Vec::from_iter(links.iter().map(|(directory, _)| *directory));
         directories.dedup();
         for directory in directories {

@@ -14,7 +14,7 @@ use pawl_storage::model::{Kind, VolumeName};
 use tracing::warn;
 
 use super::{Caller, Done, Errno, Filesystem, InodeId, Invalidate, Named, errno, inode::Numbering};
-use crate::runtime::Access;
+use crate::runtime::{Access, AccessError};
 
 /// The most graft points that one mount can enter.
 const MAX_GRAFTS: usize = 1024;
@@ -72,11 +72,42 @@ impl Namespace {
 
     /// Publishes every change.
     pub async fn publish_all(&self) -> Done {
-        let parts = Vec::from_iter(self.grafted.read().iter().chain([&self.top]).cloned());
-        join_all(parts.iter().map(|part| part.filesystem.publish_all(Duration::ZERO)))
-            .await
-            .into_iter()
-            .collect()
+        let filesystems = self.filesystems();
+        join_all(filesystems.iter().map(|it| it.publish_all())).await.into_iter().collect()
+    }
+
+    /// Publishes every change, or else saves it to be published when it can be.
+    pub async fn store_all(&self) -> Result<(), AccessError> {
+        // A transaction's writes end with the transaction.
+        if self.top.filesystem.access.transaction.is_some() {
+            return Ok(());
+        }
+        let store = async |filesystem: Arc<Filesystem>| {
+            if !filesystem.is_cut_off() && filesystem.publish_all().await.is_ok() {
+                return Ok(());
+            }
+            filesystem.save_all().await
+        };
+        let stored = join_all(self.filesystems().into_iter().map(store)).await;
+        Ok(stored.into_iter().collect::<Result<(), _>>()?)
+    }
+
+    /// Keeps it until the kernel has `disconnected` and its changes are stored, or until the node stops.
+    pub async fn keep_until(self: Arc<Self>, disconnected: impl Future) {
+        let end = async {
+            disconnected.await;
+            if let Err(error) = self.store_all().await {
+                warn!("a mount has ended with writes that are only in memory: {error}");
+            }
+        };
+        tokio::select! {
+            () = end => {}
+            () = self.top.filesystem.volume.mounts.gate.cancelled() => {}
+        }
+    }
+
+    fn filesystems(&self) -> Vec<Arc<Filesystem>> {
+        self.grafted.read().iter().chain([&self.top]).map(|part| part.filesystem.clone()).collect()
     }
 
     fn part(&self, id: InodeId) -> Part {

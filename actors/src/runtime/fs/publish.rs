@@ -4,13 +4,16 @@ use std::{sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, stream};
 use pawl_storage::{
+    backend::STALL,
     body::{Chunks, Lease, Splice},
     model::{Attributes, Change, Content, Derivation, NodeId, ObjectId, Occupant, Vector},
 };
+use tokio::time::Instant;
 
 use super::{
     Caller, Done, Errno, Filesystem, Handle, InodeId, Intent, errno,
-    inode::{Identity, Inode, SharedPatch, extended_of},
+    inode::{Dirt, Identity, Inode, SharedPatch, extended_of},
+    salvage::is_body_gone,
 };
 use crate::{
     protocol::plan::{Amendment, FileError, Operation, Rewrite},
@@ -26,6 +29,30 @@ use crate::{
 const PUBLISHERS: usize = 8;
 /// Up to this size, writing a body twice costs less than syncing it.
 const MAX_ENCLOSED: u64 = 64 << 10;
+
+/// How long a publication that has been busy with the disk is given for a replica's reply, before its patch is saved.
+const PROMPT_REPLY: Duration = Duration::from_millis(100);
+
+/// Why changes could not be published.
+enum Failure {
+    /// They are to a version of the file that no replica has any more.
+    BaseGone(Errno),
+    Other(Errno),
+}
+
+impl From<Errno> for Failure {
+    fn from(errno: Errno) -> Self {
+        Self::Other(errno)
+    }
+}
+
+/// For the failures of reading the base.
+impl From<AccessError> for Failure {
+    fn from(error: AccessError) -> Self {
+        let failure = if is_body_gone(&error) { Self::BaseGone } else { Self::Other };
+        failure(errno::of(error))
+    }
+}
 
 /// The mount's writes, for `fsync` to wait for, and the replica of the last.
 pub type Unsettled = Option<(NodeId, Vector)>;
@@ -61,17 +88,31 @@ impl Filesystem {
         Ok(())
     }
 
-    /// Publishes every file that has had changes for `age` or longer.
-    pub async fn publish_all(&self, age: Duration) -> Done {
-        let due = self
-            .inodes
-            .lock()
-            .unpublished()
-            .filter(|(_, dirt)| dirt.since.elapsed() >= age)
-            .map(|(id, _)| id)
-            .collect::<Vec<_>>();
-        let each = stream::iter(due).map(|id| self.publish(Caller::default(), id));
+    /// Publishes every file that has changes.
+    pub async fn publish_all(&self) -> Done {
+        self.publish_each(self.unpublished(|_| true)).await
+    }
+
+    pub(super) async fn publish_each(&self, ids: Vec<InodeId>) -> Done {
+        let each = stream::iter(ids).map(|id| self.publish(Caller::default(), id));
         each.buffer_unordered(PUBLISHERS).fold(Ok(()), |all, one| async move { all.and(one) }).await
+    }
+
+    /// The inodes whose changes are to be published, and are `wanted`.
+    pub(super) fn unpublished(&self, wanted: impl Fn(&Dirt) -> bool) -> Vec<InodeId> {
+        let inodes = self.inodes.lock();
+        inodes.unpublished().filter(|(_, dirt)| wanted(dirt)).map(|(id, _)| id).collect()
+    }
+
+    pub(super) fn has_unpublished(&self) -> bool {
+        self.inodes.lock().unpublished().next().is_some()
+    }
+
+    /// Whether it has writes to `object` that could not be published.
+    pub(super) fn is_stuck(&self, object: ObjectId) -> bool {
+        let inodes = self.inodes.lock();
+        let all = Vec::from_iter(inodes.all_of(Identity::of(object)));
+        inodes.unpublished().any(|(id, dirt)| dirt.stuck && all.contains(&id))
     }
 
     async fn publish(&self, caller: Caller, id: InodeId) -> Done {
@@ -89,14 +130,19 @@ impl Filesystem {
 
     /// Makes the changes of `id` a part of it, and publishes them unless it is an orphan.
     pub(super) async fn fold(&self, caller: Caller, id: InodeId) -> Done {
-        let folded = Box::pin(self.try_fold(caller, id)).await;
-        if let Ok(Some(dirt)) = self.inodes.lock().get(id).map(|inode| inode.dirt.as_mut()) {
+        let mut folded = Box::pin(self.try_fold(caller, id)).await;
+        let is_closed = || self.inodes.lock().get(id).is_ok_and(|inode| inode.opens == 0);
+        if matches!(folded, Err(Failure::BaseGone(_))) && is_closed() {
+            folded = Box::pin(self.salvage(caller, id)).await.map_err(Failure::Other);
+        }
+        if let Some(dirt) = self.inodes.lock().dirt(id) {
             dirt.stuck = true;
         }
-        folded
+        self.delete_obsolete_saves().await;
+        folded.map_err(|(Failure::BaseGone(errno) | Failure::Other(errno))| errno)
     }
 
-    async fn try_fold(&self, caller: Caller, id: InodeId) -> Done {
+    async fn try_fold(&self, caller: Caller, id: InodeId) -> Result<(), Failure> {
         let (object, shown, dirt, source, orphan) = self.inodes.lock().get(id).map(|it| {
             (it.identity.object, it.shown.clone(), it.dirt.clone(), it.source.clone(), it.orphan)
         })?;
@@ -108,8 +154,9 @@ impl Filesystem {
             if self.access.transaction.is_some() && patch.read().keeps_base() {
                 self.note_use(object);
             }
+            let chunks = &self.volume.server.chunks;
             let (new, derivation, held) =
-                self.splice(&self.volume.server.chunks, content.clone(), &source, patch).await?;
+                self.splice(chunks, (content.clone(), &source), patch, Some(id)).await?;
             let (base, last_seen) = (shown.content, (shown.slot, shown.attributes));
             amendment.rewrite = Some(Rewrite { base, content: new.clone(), derivation, last_seen });
             (content, lease) = (new, Some(held));
@@ -124,7 +171,7 @@ impl Filesystem {
         if written.is_none() && !orphan && inode.opens == 0 && !inode.is_directory() {
             // It was reached by a name that has come to stand for something else.
             inodes.clean(id);
-            return Err(Errno::STALE);
+            return Err(Errno::STALE.into());
         }
         inode.unborn = None;
         inode.withheld = if written.is_some() { Attributes::default() } else { attributes };
@@ -148,7 +195,7 @@ impl Filesystem {
         (id, object, mut amendment): (InodeId, ObjectId, Amendment),
         source: &Option<Arc<Source>>,
         lease: &mut Option<Lease>,
-    ) -> Done<Option<Written>> {
+    ) -> Result<Option<Written>, Failure> {
         loop {
             let amend = self.birth(id, &amendment)?;
             let amend =
@@ -158,22 +205,22 @@ impl Filesystem {
                 (Err(AccessError::File(FileError::NotFound(_))), None, _) => return Ok(None),
                 // The replicas keep the old version only for as long as it is being read.
                 (Err(AccessError::File(FileError::Superseded(_))), Some(rewrite), Some(source)) => {
-                    *lease = Some(source.gather(&rewrite.content).await.map_err(errno::of)?);
+                    *lease = Some(source.gather(&rewrite.content).await?);
                     rewrite.derivation = None;
                 }
-                (Err(error), ..) => return Err(self.refusals.note(caller, error)),
+                (Err(error), ..) => return Err(self.refusals.note(caller, error).into()),
             }
         }
     }
 
-    /// Applies `patch` to `base`, with the new chunks going to `chunks`.
+    /// Applies `patch` to `base`, with the new chunks going to `chunks`. `publishing` is the inode that this is done for.
     pub(super) async fn splice(
         &self,
         chunks: &Chunks,
-        base: Content,
-        source: &Option<Arc<Source>>,
+        (base, source): (Content, &Option<Arc<Source>>),
         patch: SharedPatch,
-    ) -> Done<(Content, Option<Derivation>, Lease)> {
+        publishing: Option<InodeId>,
+    ) -> Result<(Content, Option<Derivation>, Lease), AccessError> {
         let is_small = !chunks.is_remote()
             && patch.try_read().is_some_and(|patch| patch.size().max(base.size()) <= SMALL);
         let is_enclosed = patch.try_read().is_some_and(|patch| patch.size() <= MAX_ENCLOSED);
@@ -183,17 +230,27 @@ impl Filesystem {
         if is_enclosed {
             splice.enclose();
         }
+        // Saving the patch would only compete for the same disk.
+        let expect_progress = |within: Duration| {
+            if let Some(id) = publishing.filter(|_| !is_small && !chunks.is_remote())
+                && let Some(dirt) = self.inodes.lock().dirt(id)
+            {
+                dirt.busy_until = Instant::now() + within;
+            }
+        };
         loop {
+            expect_progress(STALL);
             let (wanted, patch) = (chunk.take(), patch.clone());
             let advance = move || splice.advance(&patch.read(), wanted).map(|next| (splice, next));
             let next;
-            (splice, next) =
-                waiting(is_small.then_some(Patience::Brief), advance).await.map_err(errno::of)?;
-            match next {
-                Some(extent) => chunk = self.chunks(source, vec![extent]).await?.pop(),
-                None => return waiting(to_finish, || splice.finish()).await.map_err(errno::of),
-            }
+            (splice, next) = waiting(is_small.then_some(Patience::Brief), advance).await?;
+            let Some(extent) = next else { break };
+            expect_progress(PROMPT_REPLY);
+            chunk = self.chunks(source, vec![extent]).await?.pop();
         }
+        let finished = waiting(to_finish, || splice.finish()).await;
+        expect_progress(PROMPT_REPLY);
+        Ok(finished?)
     }
 
     /// Carries out `operation`. A write that is only in the outbox is done, as far as anything but

@@ -4,12 +4,13 @@ use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use pawl_storage::{
+    Error,
     body::{Chunk, Span, Traversal},
     model::{Content, Extent, Kind, NodeId, Path},
 };
 
 use super::{Caller, Done, Errno, Filesystem, Handle, InodeId, Intent, errno, inodes::Inodes};
-use crate::runtime::{bodies::source::Source, tasks::threads::briefly};
+use crate::runtime::{AccessError, bodies::source::Source, tasks::threads::briefly};
 
 /// What `lseek` looks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -121,8 +122,8 @@ impl Filesystem {
                 }
             };
             let leaves = self.leaves(&source, Traversal::within(root, range.clone())).await?;
-            let chunks =
-                self.chunks(&source, leaves.iter().map(|leaf| leaf.extent).collect()).await?;
+            let extents = leaves.iter().map(|leaf| leaf.extent).collect();
+            let chunks = self.chunks(&source, extents).await.map_err(errno::of)?;
             leaves.iter().zip(chunks).for_each(|(leaf, chunk)| fill(leaf.start, chunk.bytes()));
         }
         Ok(buffer)
@@ -160,7 +161,7 @@ impl Filesystem {
             if span.extent.height == 0 {
                 return Ok(Some(span));
             }
-            for node in self.chunks(source, vec![span.extent]).await? {
+            for node in self.chunks(source, vec![span.extent]).await.map_err(errno::of)? {
                 traversal.descend(span, &node).map_err(errno::of)?;
             }
         }
@@ -184,7 +185,7 @@ impl Filesystem {
         &self,
         source: &Option<Arc<Source>>,
         extents: Vec<Extent>,
-    ) -> Done<Vec<Chunk>> {
+    ) -> Result<Vec<Chunk>, AccessError> {
         let mut cached = Vec::new();
         for extent in &extents {
             let arrival = self.cache.lock().arrival(extent.hash);
@@ -197,8 +198,8 @@ impl Filesystem {
         let (missing, mut fetched) =
             (Vec::from_iter(missing.map(|(extent, _)| *extent)), Vec::new());
         if !missing.is_empty() {
-            fetched =
-                source.as_ref().ok_or(Errno::BADF)?.fetch(missing).await.map_err(errno::of)?;
+            let closed = || Error::Inconsistent("a file is read that is not open");
+            fetched = source.as_ref().ok_or_else(closed)?.fetch(missing).await?;
             fetched.iter().for_each(|chunk| self.cache.lock().insert(chunk.clone()));
         }
         let mut fetched = fetched.into_iter();

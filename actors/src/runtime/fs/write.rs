@@ -20,7 +20,7 @@ const MAX_FRAGMENTS: usize = 16 << 10;
 /// The memory that all patches of a mount may take. Beyond it, writes go to scratch files.
 const MAX_BUFFERED: usize = 64 << 20;
 
-const MAX_SIZE: u64 = i64::MAX as u64;
+pub(super) const MAX_SIZE: u64 = i64::MAX as u64;
 
 /// Where a write goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -57,6 +57,7 @@ impl Host {
         let name = self.setup.network.identity().name.clone();
         let mounts = self.mounts.lock().clone();
         problems.extend(mounts.iter().filter_map(|mount| mount.error.clone()));
+        problems.extend(mounts.iter().filter_map(MountStatus::hiding));
         NodeStatus {
             name,
             version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -133,6 +134,7 @@ impl Volume {
         let transactions = self.transaction_statuses();
         let count =
             |states: &[_]| transactions.iter().filter(|it| states.contains(&it.state)).count();
+        let saved_files = self.mounts.saved_files();
         let (shared, unseen) = (self.shared.lock().clone(), View::default());
         self.client(|client| {
             let entities = BTreeSet::from_iter(client.views().keys().chain(shared.keys()));
@@ -156,7 +158,7 @@ impl Volume {
                     seen_at: seen_at.map(|(_, name)| name.clone()).collect(),
                 }
             });
-            let (views, outbox) = (views.collect(), client.outbox().len());
+            let (views, outbox) = (views.collect(), client.outbox().len() + saved_files);
             VolumeStatus {
                 name: self.name.clone(),
                 replicas,

@@ -47,6 +47,21 @@ pub struct MountStatus {
     pub wait_seconds: f64,
     /// Why it is not mounted.
     pub error: Option<String>,
+    /// The first few names in the directory beneath the mount, which hides them.
+    pub hidden: Vec<String>,
+}
+
+impl MountStatus {
+    /// What to tell the operator, if the mount hides anything.
+    pub fn hiding(&self) -> Option<String> {
+        let Self { path, hidden, .. } = self;
+        (!hidden.is_empty()).then(|| {
+            format!(
+                "the mount on {path:?} hides files beneath it that are in no volume, such as {hidden:?}; \
+                 `pawl unmount` it, move them away, and mount it again"
+            )
+        })
+    }
 }
 
 /// A member of the cluster.

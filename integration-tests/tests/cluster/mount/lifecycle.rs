@@ -7,7 +7,7 @@ use std::{
 };
 
 use pawl_integration_tests::cluster::{
-    Noise, can_mount, eventually, has_tools, is_root, mounts_under,
+    Noise, can_mount, eventually, has_tools, is_root, make_writable, mounts_under,
 };
 
 use super::mounted;
@@ -69,6 +69,7 @@ fn a_mount_comes_back_after_a_stop_and_after_a_kill() {
 
     // One that cannot come back is named, and tried again.
     a.stop();
+    make_writable(&a.mount_point());
     fs::remove_dir(a.mount_point()).unwrap();
     a.start();
     assert!(a.ok("status").contains("data is not mounted"));
@@ -127,7 +128,8 @@ fn an_ordinary_user_mounts_through_fusermount3() {
         start; trap 'kill $node' EXIT
         ./pawl --dir a volume create data --on a; ./pawl --dir a mount data mnt; echo mine > mnt/f
         kill -9 $node; wait $node || true; start
-        cat mnt/f; stat -c %u mnt mnt/f; ./pawl --dir a unmount mnt; ls mnt"#,
+        kill $node; wait $node; if touch mnt/hidden 2> /dev/null; then exit 1; fi; start
+        cat mnt/f; stat -c %u mnt mnt/f; ./pawl --dir a unmount mnt; ls mnt; touch mnt/ordinary"#,
         cluster.vacancy("a").enrolment_flags()
     );
     fs::write(cluster.path("user.sh"), user).unwrap();

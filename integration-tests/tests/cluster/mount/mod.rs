@@ -8,6 +8,8 @@ mod failover;
 mod lifecycle;
 mod merging;
 mod programs;
+mod restarts;
+mod stopping;
 
 use pawl_integration_tests::cluster::{Cluster, can_mount};
 

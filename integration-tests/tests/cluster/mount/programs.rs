@@ -154,6 +154,52 @@ fn flock_excludes_and_its_wait_ends_at_a_signal() {
 }
 
 #[test]
+fn a_signal_for_a_process_ends_the_wait_of_the_thread_that_gets_it_and_of_no_other() {
+    const PROGRAM: &str = r#"
+        #define _GNU_SOURCE
+        #include <errno.h>
+        #include <fcntl.h>
+        #include <pthread.h>
+        #include <signal.h>
+        #include <sys/file.h>
+        #include <sys/prctl.h>
+        #include <unistd.h>
+        volatile int other;
+        void handle(int signal) {}
+        int wait_for_lock(void) {
+            prctl(PR_SET_NAME, "\xff\xfe");
+            return flock(open("mnt/a/lock", O_RDONLY), LOCK_EX) ? errno : 0;
+        }
+        void *waiter(void *_) { return (void *)(long)wait_for_lock(); }
+        /* It is given the signal while it cannot take it, so that stays pending for a while. */
+        void *sleeper(void *held) {
+            other = gettid();
+            if (!vfork()) { usleep(100000); kill(other, SIGUSR1); usleep(300000); _exit(0); }
+            close((long)held);
+        }
+        int main() {
+            sigset_t set; pthread_t thread; void *error;
+            long held = open("mnt/a/lock", O_RDONLY | O_CREAT, 0644);
+            flock(held, LOCK_EX);
+            sigaction(SIGUSR1, &(struct sigaction){.sa_handler = handle}, 0);
+            sigemptyset(&set); sigaddset(&set, SIGUSR1);
+            alarm(60);
+
+            pthread_create(&thread, 0, waiter, 0);
+            pthread_sigmask(SIG_BLOCK, &set, 0);
+            while (pthread_tryjoin_np(thread, &error)) { usleep(100000); kill(getpid(), SIGUSR1); }
+            if ((long)error != EINTR) return 1;
+
+            pthread_sigmask(SIG_UNBLOCK, &set, 0);
+            pthread_create(&thread, 0, sleeper, (void *)held);
+            return wait_for_lock() ? 2 : 0;
+        }"#;
+    let Some(cluster) = has_tools("cc").then(|| mounted("a", "a")).flatten() else { return };
+    fs::write(cluster.path("signals.c"), PROGRAM).unwrap();
+    cluster.sh("cc -w -pthread signals.c -o signals; ./signals");
+}
+
+#[test]
 fn a_mapped_page_does_not_undo_a_write_beside_it() {
     const PROGRAM: &str = r"
         #include <fcntl.h>

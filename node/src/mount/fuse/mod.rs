@@ -22,10 +22,10 @@ use fuser::{Config, INodeNo, MountOption, Request, Session, SessionACL, SessionU
 use parking_lot::Mutex;
 use pawl_actors::runtime::{
     Metrics, Patience, begin_here, blocking,
-    fs::{Caller, Done, Filesystem, Namespace},
+    fs::{Caller, Done, Filesystem, Namespace, STOPPED},
 };
 use pawl_storage::model::VolumeName;
-use tokio::runtime::Handle;
+use tokio::{runtime::Handle, sync::oneshot};
 use tracing::error;
 
 use self::{answer::Answer, linger::Linger};
@@ -49,7 +49,8 @@ pub struct Attached {
 }
 
 struct Adapter {
-    namespace: Arc<Namespace>,
+    /// The kernel's connection lasts while programs have files open, which must not keep a stopped node's stores open.
+    namespace: Weak<Namespace>,
     /// Set once the volume is mounted.
     linger: Arc<OnceLock<Linger>>,
     runtime: Handle,
@@ -80,11 +81,13 @@ impl Attached {
         let (linger, namespace) = (Arc::<OnceLock<_>>::default(), Namespace::new(filesystem));
         let adapter = Adapter {
             linger: linger.clone(),
-            namespace: namespace.clone(),
+            namespace: Arc::downgrade(&namespace),
             runtime: Handle::current(),
             metrics,
             streak: Mutex::default(),
         };
+        let (connected, disconnected) = oneshot::channel::<()>();
+        tokio::spawn(namespace.clone().keep_until(disconnected));
         let point = path.to_owned();
         let attach = move || -> io::Result<Self> {
             let mut session = Session::new(adapter, &point, &config)?;
@@ -97,6 +100,7 @@ impl Attached {
                 session
                     .run()
                     .unwrap_or_else(|cause| error!(path = ?point, "a mount failed: {cause}"));
+                drop(connected);
             };
             let session = thread::Builder::new().name("fuse".to_owned()).spawn(serve)?;
             Ok(Self { namespace: Arc::downgrade(&namespace), session, unmounter })
@@ -151,6 +155,14 @@ impl Adapter {
         caller
     }
 
+    fn namespace(&self) -> Done<Arc<Namespace>> {
+        self.namespace.upgrade().ok_or(STOPPED)
+    }
+
+    fn filesystem(&self, inode: INodeNo) -> Done<Arc<Filesystem>> {
+        Ok(self.namespace()?.of(convert::id(inode)))
+    }
+
     /// Does `work` in the file system of `inode`, and gives `reply` the outcome.
     fn serve<T, F>(
         &self,
@@ -161,11 +173,17 @@ impl Adapter {
         F: Future<Output = Done<T>> + Send + 'static,
     {
         const { assert!(!cfg!(debug_assertions) || size_of::<F>() <= MAX_FUTURE) };
+        // A node that has stopped may have no runtime any more.
+        let (admission, filesystem) =
+            match self.filesystem(inode).and_then(|it| Ok((it.admit()?, it))) {
+                Ok(admitted) => admitted,
+                Err(errno) => return reply.answer(Err(errno)),
+            };
         // Unboxed, the task would have room for it twice, and all of that would be copied at each move.
-        let work = Box::pin(work(self.namespace.of(convert::id(inode))));
+        let work = Box::pin(work(filesystem));
         let (metrics, start) = (self.metrics.clone(), Instant::now());
         begin_here(&self.runtime, self.patience(), async move {
-            reply.answer(work.await);
+            reply.answer(admission.run(work).await);
             metrics.observe_request("mount", op, start.elapsed());
         });
         self.linger.get().inspect(|linger| linger.after(start));

@@ -29,7 +29,7 @@ use super::{
 };
 use crate::mount::{
     convert::{self, caching, creator, id, intent, open_flags, own},
-    signals,
+    signals::Waiter,
 };
 
 /// The least that one name takes in a listing.
@@ -51,14 +51,16 @@ impl Filesystem for Adapter {
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let (by, name) = (self.caller(request), own(name));
-        let namespace = self.namespace.clone();
+        let namespace = self.namespace();
         self.serve(("lookup", parent), reply, |_| async move {
-            namespace.lookup(by, id(parent), &name).await
+            namespace?.lookup(by, id(parent), &name).await
         });
     }
 
     fn forget(&self, _: &Request, inode: INodeNo, count: u64) {
-        self.namespace.of(id(inode)).forget(id(inode), count);
+        if let Ok(fs) = self.filesystem(inode) {
+            fs.forget(id(inode), count);
+        }
     }
 
     fn getattr(&self, request: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -143,7 +145,7 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let (by, name) = (self.caller(request), own(name));
-        let fs = self.namespace.of_both(id(inode), id(to));
+        let fs = self.namespace().and_then(|it| it.of_both(id(inode), id(to)));
         self.serve(("link", inode), reply, |_| async move {
             fs?.link(by, id(inode), (id(to), &name)).await
         });
@@ -163,7 +165,7 @@ impl Filesystem for Adapter {
         flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
     ) {
         let (by, old, new) = (self.caller(request), own(old), own(new));
-        let fs = self.namespace.of_both(id(from), id(to));
+        let fs = self.namespace().and_then(|it| it.of_both(id(from), id(to)));
         self.serve(("rename", from), reply, |_| async move {
             fs?.rename(by, (id(from), &old), (id(to), &new), convert::onto(flags)?).await
         });
@@ -241,7 +243,9 @@ impl Filesystem for Adapter {
         _: bool, reply: ReplyEmpty,
     ) {
         // Here and now, so that the next request finds its locks gone.
-        self.namespace.of(id(inode)).release(id(inode), Handle(handle.0));
+        if let Ok(fs) = self.filesystem(inode) {
+            fs.release(id(inode), Handle(handle.0));
+        }
         self.serve(("release", inode), Nobody(reply), |fs| async move {
             fs.flush(Caller::default(), id(inode), Handle(handle.0)).await
         });
@@ -300,7 +304,9 @@ impl Filesystem for Adapter {
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        self.namespace.of(id(inode)).release(id(inode), Handle(at.0));
+        if let Ok(fs) = self.filesystem(inode) {
+            fs.release(id(inode), Handle(at.0));
+        }
         self.serve(("release", inode), reply, |_| async { Ok(()) });
     }
 
@@ -352,7 +358,7 @@ impl Filesystem for Adapter {
         end: u64, kind: i32, process: u32, reply: ReplyLock,
     ) {
         let wanted = convert::lock((handle, owner, process), start..=end, kind);
-        reply.answer(wanted.and_then(|wanted| self.namespace.of(id(inode)).test_lock(id(inode), &wanted)));
+        reply.answer(wanted.and_then(|wanted| self.filesystem(inode)?.test_lock(id(inode), &wanted)));
     }
 
     #[rustfmt::skip]
@@ -361,12 +367,12 @@ impl Filesystem for Adapter {
         end: u64, kind: i32, process: u32, waits: bool, reply: ReplyEmpty,
     ) {
         let wanted = convert::lock((handle, owner, process), start..=end, kind);
-        let thread = request.pid();
+        let mut waiter = Waiter::new(request.pid());
         self.serve(("lock", inode), reply, |fs| async move {
             if !waits {
                 return fs.try_lock(id(inode), &wanted?);
             }
-            fs.lock(id(inode), &wanted?, || signals::is_pending(thread)).await
+            fs.lock(id(inode), &wanted?, || waiter.is_interrupted()).await
         });
     }
 }

@@ -1,0 +1,68 @@
+//! Writes to a version of a file that no replica has any more.
+//!
+//! A node that is cut off cannot tell the replicas what it has open. If the file is replaced
+//! meanwhile, and its history runs out, the bytes around the writes are gone. The writes themselves
+//! are then kept in a file of their own, at their offsets, with holes for the rest.
+
+use pawl_storage::model::{Content, Kind, Name, ObjectId, Slot};
+use tracing::error;
+
+use super::{Caller, Done, Errno, Filesystem, InodeId, errno};
+use crate::{
+    protocol::{message::Refusal, plan::Operation},
+    runtime::{AccessError, Obstacle},
+};
+
+/// How much of a file's name goes into the name of what is salvaged from it.
+const MAX_STEM: usize = 200;
+
+/// Whether every replica has answered, and none has the chunks that were asked for.
+pub fn is_body_gone(error: &AccessError) -> bool {
+    let lacks = |obstacle: &Obstacle| {
+        matches!(obstacle, Obstacle::Refused(Refusal::Missing(_) | Refusal::NotHeld))
+    };
+    match error {
+        AccessError::NotRetained(_) => true,
+        AccessError::Unavailable(_, obstacles) => {
+            !obstacles.0.is_empty() && obstacles.0.iter().all(|(_, obstacle)| lacks(obstacle))
+        }
+        _ => false,
+    }
+}
+
+impl Filesystem {
+    /// Publishes the patch of `id`, which nobody has open, as `.NAME.partial-ID` beside its file.
+    pub(super) async fn salvage(&self, caller: Caller, id: InodeId) -> Done {
+        let (slot, attributes, patch) = self
+            .inodes
+            .lock()
+            .get(id)
+            .map(|inode| (inode.shown.slot.clone(), inode.attributes(), inode.patch()))?;
+        let (Slot { directory, name }, patch) = slot.zip(patch).ok_or(Errno::IO)?;
+        let stem = &name.as_bytes()[..name.as_bytes().len().min(MAX_STEM)];
+        let suffix = format!(".partial-{:08x}", rand::random::<u32>());
+        let partial = Name::new([b".", stem, suffix.as_bytes()].concat()).map_err(errno::of)?;
+
+        let chunks = &self.volume.server.chunks;
+        let spliced = self.splice(chunks, (Content::default(), &None), patch, None).await;
+        let (content, _, lease) = spliced.map_err(errno::of)?;
+        let object = ObjectId::fresh(directory.section, Kind::File, rand::random(), 0);
+        let slot = Slot { directory, name: partial.clone() };
+        let add = Operation::Add(slot, object, content, attributes);
+        let written = self.submit(caller, &add, &mut Some(lease)).await.map_err(errno::of)?;
+        error!(
+            volume = %self.volume.name,
+            "{name} was written to while no replica could be reached, and none has that version of it any more; \
+             the bytes that were written are beside it in {partial}, with holes for the rest"
+        );
+        {
+            let mut inodes = self.inodes.lock();
+            // The kernel has pages of it that are in no version.
+            inodes.get(id)?.current = false;
+            inodes.clean(id);
+        }
+        self.take_back(id);
+        self.absorb(&written, None);
+        Ok(())
+    }
+}
