@@ -254,8 +254,7 @@ impl ChunkBackend for DiskChunks {
             }
             // A power cut can keep the hole of a removal, and undo the removal from the index.
             let bytes = pack::read(file, at)?;
-            let is_erased = bytes.iter().all(|&byte| byte == 0)
-                && pack::next_data(file, at.offset)? != Some(at.offset);
+            let is_erased = pack::is_blank(&bytes) && pack::is_erased(file, at)?;
             Ok((!is_erased).then_some(bytes))
         })
         .map(Option::flatten)

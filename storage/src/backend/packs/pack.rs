@@ -5,7 +5,12 @@
 //!
 //! A pack has no version, and a scan erases what it cannot read. So another layout needs another suffix.
 
-use std::{fs::File, io, os::unix::fs::FileExt};
+use std::{
+    fs::File,
+    io,
+    ops::Range,
+    os::unix::fs::{FileExt, MetadataExt},
+};
 
 use bytes::Bytes;
 use rustix::{
@@ -21,6 +26,9 @@ const HEADER: usize = 32 + 4;
 
 /// More than any chunk has.
 const MAX_LEN: u32 = 4 << 20;
+
+/// The largest unit in which a file system is taken to allocate: a huge page.
+const MAX_UNIT: u64 = 2 << 20;
 
 /// Where a record is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -61,10 +69,47 @@ pub fn read(file: &File, at: Location) -> io::Result<Bytes> {
     Ok(bytes.into())
 }
 
-/// Gives back the space of a record.
+/// Gives back the space of a record. Nothing may be appended meanwhile.
+///
+/// A file system frees only whole units of its own, and fills the rest of a hole with zeros. So a unit that several records share
+/// is freed with the last of them.
 pub fn erase(file: &File, at: Location) -> io::Result<()> {
+    punch(file, at.offset..at.end())?;
+    let unit = file.metadata()?.blksize().clamp(BLOCK, MAX_UNIT);
+    for edge in [at.offset, at.end()].into_iter().filter(|edge| edge % unit != 0) {
+        let start = edge - edge % unit;
+        if has_only_zeros(file, start..start + unit)? {
+            punch(file, start..start + unit)?;
+        }
+    }
+    Ok(())
+}
+
+fn punch(file: &File, range: Range<u64>) -> io::Result<()> {
     let hole = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-    Ok(fallocate(file, hole, at.offset, at.end() - at.offset)?)
+    Ok(fallocate(file, hole, range.start, range.end - range.start)?)
+}
+
+/// Whether the record has been erased.
+pub fn is_erased(file: &File, at: Location) -> io::Result<bool> {
+    has_only_zeros(file, at.offset..at.offset + HEADER as u64)
+}
+
+/// What lies beyond the end of the file counts as zeros.
+fn has_only_zeros(file: &File, range: Range<u64>) -> io::Result<bool> {
+    let (mut piece, mut offset) = ([0; BLOCK as usize], range.start);
+    while offset < range.end {
+        let count = file.read_at(&mut piece[..BLOCK.min(range.end - offset) as usize], offset)?;
+        if count == 0 || !is_blank(&piece[..count]) {
+            return Ok(count == 0);
+        }
+        offset += count as u64;
+    }
+    Ok(true)
+}
+
+pub fn is_blank(bytes: &[u8]) -> bool {
+    bytes.iter().all(|&byte| byte == 0)
 }
 
 /// The first offset from `offset` on that is not in a hole.
