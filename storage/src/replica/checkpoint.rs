@@ -7,6 +7,8 @@
 //! The merge takes many commits. Readers keep the old state until the last one, and each step
 //! can be repeated, so a merge that a crash interrupts is run again on opening.
 
+use std::ops::Bound;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
@@ -26,8 +28,11 @@ use crate::{
     table::{Key, Space, Table},
 };
 
-/// How many rows one commit of a merge takes.
+/// One commit of a merge ends with the row that reaches either of these.
 const STEP: usize = 1024;
+const STEP_BYTES: usize = 1 << 20;
+/// A page ends with the row whose bodies reach this. The receiver has each of their chunks in a lease until it stages the page.
+const PAGE_BODY_BYTES: u64 = 4 << 30;
 /// No table has a longer key.
 const MAX_KEY: usize = 512;
 
@@ -75,10 +80,9 @@ impl CheckpointPage {
         for (key, value) in &self.rows {
             let tag = key.first().copied().filter(|_| key.len() <= MAX_KEY);
             match tag.unwrap_or(CHECKPOINT_END) {
-                tag if tag == OBJECTS.tag() => {
-                    bodies.extend(read_row(&OBJECTS, key, value)?.object.bodies())
+                tag if tag == OBJECTS.tag() || tag == LOG.tag() => {
+                    bodies.extend(bodies_of_row(key, value)?)
                 }
-                tag if tag == LOG.tag() => bodies.extend(read_row(&LOG, key, value)?.roots()),
                 tag if tag == LEDGER.tag() => _ = read_row(&LEDGER, key, value)?,
                 tag if tag == STABLE.tag() => _ = read_row(&STABLE, key, value)?,
                 tag if tag == CHAINS.tag() => _ = read_row(&CHAINS, key, value)?,
@@ -89,6 +93,17 @@ impl CheckpointPage {
         }
         Ok(bodies)
     }
+}
+
+/// The bodies that a row of any table refers to.
+fn bodies_of_row(key: &[u8], value: &[u8]) -> Result<Vec<Extent>> {
+    Ok(match key.first() {
+        Some(&tag) if tag == OBJECTS.tag() => {
+            read_row(&OBJECTS, key, value)?.object.bodies().collect()
+        }
+        Some(&tag) if tag == LOG.tag() => read_row(&LOG, key, value)?.roots().collect(),
+        _ => Vec::new(),
+    })
 }
 
 fn read_row<K: Key, V: DeserializeOwned>(
@@ -106,16 +121,19 @@ impl State {
     pub fn checkpoint_page(&self, from: Cursor, max_bytes: usize) -> Result<CheckpointPage> {
         let start = from.next.clone().unwrap_or(Bytes::from_static(&[CHECKPOINT_END]));
         let (mut page, mut bytes) = (CheckpointPage { from, rows: Vec::new(), next: None }, 0);
+        let mut body_bytes = 0u64;
         let ledger = self.tables.raw(&start, &[LEDGER.tag() + 1]);
         let (section, tags) = (page.from.section, LEDGER.tag() + 1..CHECKPOINT_END);
         for row in ledger.chain(tags.flat_map(|tag| self.tables.raw_section(tag, section, &start)))
         {
             let (key, value) = row?;
-            if bytes >= max_bytes {
+            if bytes >= max_bytes || body_bytes >= PAGE_BODY_BYTES {
                 page.next = Some(key.into());
                 break;
             }
             bytes += key.len() + value.len();
+            let bodies = bodies_of_row(&key, &value)?;
+            body_bytes = bodies.iter().map(|body| body.data).fold(body_bytes, u64::saturating_add);
             page.rows.push((key.into(), value));
         }
         Ok(page)
@@ -307,7 +325,16 @@ impl Merge<'_> {
                 Side::Ours => &self.ours.tables,
                 Side::Theirs => &self.theirs.tables,
             };
-            let rows = tables.page(table, (&self.section, after.as_ref()), STEP)?;
+            let start = after.as_ref().map_or(Bound::Unbounded, Bound::Excluded);
+            let (mut rows, mut bytes) = (Vec::new(), 0);
+            for row in tables.scan_encoded(table, &self.section, start).take(STEP) {
+                let (key, value) = row?;
+                bytes += value.0.len();
+                rows.push((key, value.decode()?));
+                if bytes >= STEP_BYTES {
+                    break;
+                }
+            }
             let Some((last, _)) = rows.last() else { return Ok(()) };
             after = Some(last.clone());
             for (key, value) in rows {
@@ -319,7 +346,10 @@ impl Merge<'_> {
 
     fn flush(&mut self, durability: Durability) -> Result<()> {
         self.ours.tables.put(&LEDGER, &(), &self.ours.ledger);
-        self.store.write(&mut self.ours.tables, Space::Replica, durability)
+        self.store.write(&mut self.ours.tables, Space::Replica, durability)?;
+        // Its rows have not changed, but an old snapshot is slower to read.
+        self.theirs.tables = self.store.reader().tables(Space::Checkpoint);
+        Ok(())
     }
 }
 
@@ -344,4 +374,28 @@ fn a_page_with_a_row_that_cannot_be_read_is_refused() {
     for key in [&[][..], &[0, 0], &[1], &[7], &[CHECKPOINT_END]] {
         assert!(page(key, codec::encode(&ledger)).bodies().is_err(), "{key:?}");
     }
+}
+
+#[test]
+fn a_page_ends_once_its_rows_refer_to_many_bytes() {
+    use crate::model::*;
+
+    let mut tables = crate::table::Tables::empty(VolumeId::SYSTEM, Space::Replica);
+    let origin = Origin {
+        dot: Dot { writer: WriterId([1; 8]), counter: 1 },
+        lamport: 1,
+        author: Author { node: "a".parse().unwrap(), entity: EntityName::machine() },
+        time: Timestamp::default(),
+    };
+    let len = PAGE_BODY_BYTES / 4;
+    let body = Content::Chunked(Extent { hash: ChunkHash([1; 32]), height: 2, len, data: len });
+    let mut object = Object::default();
+    object.apply(&Change { content: object.content.set(body), ..Change::default() }, &origin);
+    let record = Record { object: object.into(), ..Record::default() };
+    for index in 0..10 {
+        tables.put(&OBJECTS, &ObjectId::fresh(SectionId::ROOT, Kind::File, 0, index), &record);
+    }
+    let start = Cursor::start(0, SectionId::ROOT);
+    let page = State::of(tables).unwrap().checkpoint_page(start, 1 << 20).unwrap();
+    assert_eq!((page.bodies().unwrap().len(), page.is_last()), (4, false));
 }

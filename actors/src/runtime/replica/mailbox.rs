@@ -5,23 +5,26 @@ use std::sync::Arc;
 use ractor::ActorRef;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-/// The way to an actor. Senders wait while too many messages are unfinished.
+/// The way to an actor. Senders wait while the unfinished messages weigh too much.
 pub struct Mailbox<M> {
     actor: ActorRef<M>,
     room: Arc<Semaphore>,
+    capacity: u32,
 }
 
 /// A message's place in a [`Mailbox`]. The actor drops it when it is done with the message.
 pub type Place = OwnedSemaphorePermit;
 
 impl<M: ractor::Message> Mailbox<M> {
-    pub fn new(actor: ActorRef<M>, capacity: usize) -> Self {
-        Self { actor, room: Arc::new(Semaphore::new(capacity)) }
+    pub fn new(actor: ActorRef<M>, capacity: u32) -> Self {
+        Self { actor, room: Arc::new(Semaphore::new(capacity as usize)), capacity }
     }
 
-    /// Sends a message once there is room. It is dropped if the actor has stopped.
-    pub async fn send(&self, message: impl FnOnce(Place) -> M) {
-        if let Ok(place) = self.room.clone().acquire_owned().await {
+    /// Sends a message once there is room for its `weight`. One that is too heavy for that goes alone. It is dropped if the
+    /// actor has stopped.
+    pub async fn send(&self, weight: usize, message: impl FnOnce(Place) -> M) {
+        let weight = weight.min(self.capacity as usize) as u32;
+        if let Ok(place) = self.room.clone().acquire_many_owned(weight).await {
             self.actor.cast(message(place)).ok();
         }
     }

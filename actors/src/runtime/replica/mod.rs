@@ -12,6 +12,7 @@ use std::{sync::Arc, time::Duration};
 use pawl_storage::{
     backend::MetadataBackend,
     body::{Chunks, Lease},
+    codec,
     model::{NodeName, VolumeId},
     replica::Reader,
 };
@@ -34,7 +35,9 @@ use crate::protocol::{
     seed::Seed,
 };
 
-const MAILBOX: usize = 256;
+/// The bytes of the commands that wait, and so of one commit. Each counts for a 256th of that at least.
+const MAILBOX_BYTES: u32 = 8 << 20;
+const MIN_COMMAND_BYTES: usize = MAILBOX_BYTES as usize / 256;
 const COLLECT_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A command that takes longer than this is stuck behind a stalled disk, or a huge merge.
@@ -55,13 +58,28 @@ impl Running {
     /// Runs `command`. The lease on its bodies lasts until the commit, even if the caller leaves.
     pub async fn submit(&self, command: Command, lease: Option<Lease>) -> Result<Outcome, Refusal> {
         let (reply, outcome) = oneshot::channel();
+        let weight = size_of_command(&command).max(MIN_COMMAND_BYTES);
         let submit = async {
             let work =
                 |place| Message::Run(Box::new(command), Waiter { reply, lease, _place: place });
-            self.mailbox.send(work).await;
+            self.mailbox.send(weight, work).await;
             outcome.await.unwrap_or(Err(Refusal::NoReplica))
         };
         timeout(COMMAND_TIMEOUT, submit).await.unwrap_or(Err(Refusal::Late))
+    }
+}
+
+/// About how many bytes `command` adds to a commit.
+fn size_of_command(command: &Command) -> usize {
+    match command {
+        Command::Deliver(updates) | Command::Post(updates) | Command::Reconcile { updates, .. } => {
+            codec::size(updates)
+        }
+        Command::Write(_, draft) => codec::size(&draft.changes),
+        Command::Stage { page, .. } => codec::size(page),
+        Command::Decide(request) => codec::size(request),
+        Command::Certify(submission, _) => codec::size(&*submission.2),
+        _ => 0,
     }
 }
 
@@ -122,7 +140,7 @@ impl Actor for ReplicaActor {
         let replica = blocking(open).await?;
         myself.cast(Message::Collect)?;
         let (reader, news) = (replica.reader().clone(), replica.news().clone());
-        let mailbox = Arc::new(Mailbox::new(myself, MAILBOX));
+        let mailbox = Arc::new(Mailbox::new(myself, MAILBOX_BYTES));
         published.send_replace(Some(Running { reader, news, mailbox }));
         Ok(State {
             replica: Some(replica),
