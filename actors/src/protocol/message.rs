@@ -243,6 +243,8 @@ pub struct Scrubbed {
     pub repaired: u64,
     /// The files that have a chunk which no replica in reach could supply.
     pub damaged: BTreeSet<(SectionId, Path)>,
+    /// With the last step: what the replica may have lost with its metadata, if no other can bring that back.
+    pub loss: Option<String>,
 }
 
 /// Asks a replica for the digest of a section.

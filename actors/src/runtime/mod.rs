@@ -36,6 +36,7 @@ mod host;
 mod mediator;
 mod outbox;
 mod replica;
+mod room;
 mod server;
 mod status;
 mod tasks;

@@ -20,6 +20,7 @@ use super::{
     access::{Obstacle, Obstacles},
     bodies::stocker::Stock,
     fs::Mounts,
+    room::RoomWaiters,
     server::Server,
     status::metrics::VolumeMetrics,
     tasks::{
@@ -87,6 +88,7 @@ pub struct Volume {
     pub(crate) transactions: Transactions,
     pub(crate) mounts: Mounts,
     pub(crate) bells: Bells,
+    pub(crate) room_waiters: RoomWaiters,
     client: Mutex<Client>,
     pub(crate) commits: Arc<GroupCommit>,
 }
@@ -135,6 +137,7 @@ impl Volume {
             kept,
             mounts,
             bells,
+            room_waiters: RoomWaiters::default(),
             client,
             commits,
         }
@@ -176,6 +179,13 @@ impl Volume {
             Request::Retain(retain) => self.retain(retain).await.map(Response::Retain),
             Request::Census(census) => self.count(&census).map(Response::Census),
             Request::Survey(survey) => self.serve_survey(survey).await.map(Response::Survey),
+            Request::Scrub(scrub) => {
+                let mut step = self.server.scrub(scrub).await?;
+                if step.next.is_none() {
+                    step.loss = self.sole_loss();
+                }
+                Ok(Response::Scrub(step))
+            }
             request => self.server.serve(from, request).await,
         }
     }

@@ -18,7 +18,7 @@ fn files(path: &Path) -> Vec<PathBuf> {
     }
 }
 
-/// Flips a bit in each file under `part` of the node's directory that has `bytes`, where it last has them.
+/// Flips two bits, which cannot be corrected, in each file under `part` of the node's directory that has `bytes`, where it last has them.
 fn flip(node: &Node, part: &str, bytes: &[u8]) {
     let flipped = files(&node.directory.join(part))
         .into_iter()
@@ -30,7 +30,7 @@ fn flip(node: &Node, part: &str, bytes: &[u8]) {
                 .write(true)
                 .open(path)
                 .unwrap()
-                .write_all_at(&[bytes[0] ^ 4], at as u64)
+                .write_all_at(&[bytes[0] ^ 6], at as u64)
                 .ok()
         });
     assert!(flipped.count() > 0);
@@ -132,7 +132,7 @@ fn a_damaged_table_is_never_served_and_its_replica_is_rebuilt_with_its_unsent_wr
 }
 
 #[test]
-fn a_store_that_a_damaged_table_keeps_from_opening_is_set_aside_whole() {
+fn a_store_whose_list_of_tables_is_lost_is_set_aside_whole() {
     let cluster = cluster("a,b", "a,b");
     let a = &cluster["a"];
     a.ok("volume create other --on a");
@@ -142,8 +142,8 @@ fn a_store_that_a_damaged_table_keeps_from_opening_is_set_aside_whole() {
     a.ok("put -r tree data:/tree");
     a.ok("sync data");
     a.stop();
-    // Each table has this in the block that describes it.
-    flip(a, "replicas/keyspaces/1", b"item_count");
+    // Each manifest has this.
+    flip(a, "replicas/keyspaces/1", b"level_count");
     a.start();
     a.await_problem("metadata was set aside");
     eventually("it has refilled", || a.run("sync data").code == Some(0));
@@ -170,7 +170,7 @@ fn a_node_whose_views_are_damaged_does_not_start_without_a_word() {
 }
 
 #[test]
-fn a_sole_replica_that_has_lost_commits_says_so() {
+fn a_sole_replica_that_has_lost_a_commit_says_so_and_keeps_the_later_ones() {
     let cluster = cluster("a", "a");
     let a = &cluster["a"];
     ["/first", "/second", "/third"]
@@ -181,5 +181,8 @@ fn a_sole_replica_that_has_lost_commits_says_so() {
     a.start();
     a.await_problem("its last writes may be only in");
     let check = a.run("check data");
-    assert!(check.code == Some(1) && check.stderr.contains("no other full replica"), "{check:?}");
+    let report = String::from_utf8_lossy(&check.stdout);
+    assert!(check.code == Some(1) && report.contains("Damaged on a: data:/second"), "{check:?}");
+    assert_eq!([a.get("/first"), a.get("/third")], ["the text of /first", "the text of /third"]);
+    assert_ne!(a.try_get("/second --wait 0s").code, Some(0));
 }

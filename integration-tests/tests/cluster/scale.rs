@@ -36,7 +36,7 @@ fn among_many_files_a_change_or_a_rename_costs_little_and_deleting_them_frees_th
     let file =
         |n: u64| (format!("{}/{n}", n % 100), Noise::bytes(n, if n < 1000 { 8000 } else { 100 }));
     write_tree(&cluster.path("tree"), (0..size(20_000, 100_000) as u64).map(file));
-    // fjall reserves a journal of 64 MiB for each store, and empties it only when it is full.
+    // Each store has its ballast, and a journal that is emptied only when it is long.
     let journals = |node: &Node| {
         let files = ["replicas", "views"]
             .into_iter()

@@ -50,10 +50,9 @@ pub fn run(mut link: Link, volume: VolumeName, format: Format) -> Result {
 
 fn show(volume: &VolumeName, Checked { replicas, divergent, .. }: &Checked) -> Result {
     let rows = replicas.iter().map(|it| {
-        let state = it.error.clone().unwrap_or(
-            if it.damaged.is_empty() && it.unreachable.is_empty() { "sound" } else { "damaged" }
-                .to_owned(),
-        );
+        let is_whole = it.damaged.is_empty() && it.unreachable.is_empty() && it.loss.is_none();
+        let state =
+            it.error.clone().unwrap_or(if is_whole { "sound" } else { "damaged" }.to_owned());
         [it.node.to_string(), ByteSize(it.bytes).to_string(), it.repaired.to_string(), state]
     });
     table(["REPLICA", "READ", "REPAIRED", "STATE"], rows)?;
@@ -61,6 +60,12 @@ fn show(volume: &VolumeName, Checked { replicas, divergent, .. }: &Checked) -> R
         replica.damaged.iter().try_for_each(|path| {
             line(format_args!("Damaged on {}: {volume}:{path}", replica.node))
         })?;
+        if replica.has_more_damaged {
+            line(format_args!(
+                "More files are damaged on {}, and are named once these are gone",
+                replica.node
+            ))?;
+        }
         replica
             .unreachable
             .iter()

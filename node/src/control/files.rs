@@ -112,6 +112,7 @@ impl Exchange<'_> {
         while let Some(bytes) =
             frame::read::<Piece>(self.input, MAX_FRAME).await.map_err(Error::failed)?
         {
+            volume.await_upload_room(bytes.len()).await;
             builder = blocking(move || builder.write(&bytes).map(|()| builder)).await.explain()?;
         }
         self.unread_body = false;

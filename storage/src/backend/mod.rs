@@ -17,7 +17,7 @@ use bytes::Bytes;
 
 pub use self::{
     disk::{create_directory, sync_directory, write_file},
-    fjall::FjallMetadata,
+    fjall::{FjallMetadata, Remains},
     group_commit::{GroupCommit, Ticket},
     memory::{MemoryChunks, MemoryMetadata},
     packs::DiskChunks,
@@ -25,6 +25,11 @@ pub use self::{
     vitals::{STALL, Trouble},
 };
 use crate::{Error, Result, model::ChunkHash};
+
+const MAX_KEY_BYTES: usize = 1024;
+
+/// A disk is short of room once less than this is left, or less than a quarter of a small one.
+const SHORT_BYTES: u64 = 1 << 30;
 
 /// Writes that happen together or not at all. `None` deletes its key.
 pub type Batch = BTreeMap<Vec<u8>, Option<Bytes>>;
@@ -59,6 +64,11 @@ pub trait MetadataBackend: Send + Sync {
         Room::UNLIMITED
     }
 
+    /// The bytes that chunks on the same disk must leave free, so that it can delete and compact all that it has.
+    fn reserve(&self) -> u64 {
+        0
+    }
+
     /// What is wrong with it. This never waits for a write.
     fn trouble(&self) -> Option<Trouble> {
         None
@@ -79,6 +89,11 @@ pub trait ChunkBackend: Send + Sync {
     /// Stores a chunk. It appears whole or not at all, and is durable after [`sync`](Self::sync). Two transfers can
     /// bring the same chunk, so one that is there already must stay as durable as it was.
     fn put(&self, hash: ChunkHash, bytes: &[u8]) -> Result<()>;
+
+    /// The same, for a chunk that was here and has been lost or damaged. It may take room that is kept in reserve.
+    fn put_back(&self, hash: ChunkHash, bytes: &[u8]) -> Result<()> {
+        self.put(hash, bytes)
+    }
 
     /// Makes every chunk that [`get`](Self::get) has returned survive a power cut.
     fn sync(&self) -> Result<()>;
@@ -159,6 +174,15 @@ impl Room {
         let [total, available] =
             [disk.f_blocks, disk.f_bavail].map(|blocks| blocks.saturating_mul(disk.f_frsize));
         Self { total, available }
+    }
+
+    fn less(self, bytes: u64) -> Self {
+        Self { available: self.available.saturating_sub(bytes), ..self }
+    }
+
+    /// Whether so little is left that space should be given back without delay.
+    pub fn is_short(self) -> bool {
+        self.available < SHORT_BYTES.min(self.total / 4)
     }
 
     /// Fails if none is left.

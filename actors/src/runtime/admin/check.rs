@@ -23,8 +23,8 @@ use crate::{
 const CALL_TIMEOUT: Duration = Duration::from_secs(3600);
 const SYNC_WAIT: Duration = Duration::from_secs(10);
 
-/// How many damaged files are named for each replica.
-const MAX_NAMED: usize = 100;
+/// About how many bytes of paths name the damaged files of each replica.
+const MAX_NAMED_BYTES: usize = 512 << 10;
 
 /// What a check has found.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -35,7 +35,7 @@ pub struct Checked {
     pub divergent: BTreeMap<String, BTreeSet<Vec<NodeName>>>,
     /// Why it could not tell whether they do.
     pub undecided: Option<String>,
-    /// What this node has lost, and no other replica has.
+    /// What a replica may have lost, and no other has.
     pub loss: Option<String>,
 }
 
@@ -50,6 +50,10 @@ pub struct CheckedReplica {
     pub repaired: u64,
     /// The first of the files that could not be.
     pub damaged: BTreeSet<String>,
+    /// Whether there are more of those.
+    pub has_more_damaged: bool,
+    /// What it may have lost with its metadata, if no other replica can bring that back.
+    pub loss: Option<String>,
     /// The first of the names that no path leads to.
     pub unreachable: Vec<String>,
     /// Why it was not read to its end.
@@ -73,7 +77,8 @@ impl Volume {
                 .filter(|(_, it)| it.error.is_none())
                 .map(|(member, _)| member),
         );
-        let checked = Checked { replicas, loss: self.sole_loss(), ..Checked::default() };
+        let loss = replicas.iter().find_map(|it| it.loss.clone());
+        let checked = Checked { replicas, loss, ..Checked::default() };
         match self.compare(&answering).await {
             Ok(divergent) => Checked { divergent, ..checked },
             Err(reason) => Checked { undecided: Some(reason), ..checked },
@@ -107,10 +112,12 @@ impl Volume {
             bytes: 0,
             repaired: 0,
             damaged: BTreeSet::new(),
+            has_more_damaged: false,
+            loss: None,
             unreachable: Vec::new(),
             error: None,
         };
-        let mut next = Some(Position::START);
+        let (mut next, mut named_bytes) = (Some(Position::START), 0);
         while let Some(from) = next.take() {
             match self.ask_patiently(replica, Scrub(from)).await {
                 Err(refusal) => checked.error = Some(refusal.to_string()),
@@ -118,7 +125,14 @@ impl Volume {
                     let paths = step.damaged.iter().map(|(section, path)| {
                         self.sections.lock().whole_path(*section, path).to_string()
                     });
-                    checked.damaged.extend(paths.take(MAX_NAMED - checked.damaged.len()));
+                    for path in paths {
+                        named_bytes += path.len();
+                        checked.has_more_damaged = named_bytes > MAX_NAMED_BYTES;
+                        if !checked.has_more_damaged {
+                            checked.damaged.insert(path);
+                        }
+                    }
+                    checked.loss = step.loss;
                     (checked.bytes, checked.repaired, next) =
                         (checked.bytes + step.bytes, checked.repaired + step.repaired, step.next);
                     progress(step.bytes);
@@ -197,7 +211,7 @@ impl Volume {
             }
         };
         tokio::select! {
-            reply = self.server.call(replica, call) => reply,
+            reply = self.call(replica, call) => reply,
             _ = timeout(CALL_TIMEOUT, given_up) => Err(Refusal::Late),
         }
     }

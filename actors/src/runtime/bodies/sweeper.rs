@@ -8,19 +8,27 @@ use std::{
 
 use pawl_storage::{
     Error,
-    backend::{Durability, MetadataBackend},
+    backend::{Durability, MetadataBackend, Room},
     replica::Retention,
 };
 use ractor::ActorProcessingErr;
+use tokio::time::sleep;
 
 use crate::{
     protocol::{acknowledgement::is_kept, roster::Portion},
-    runtime::{Backends, Volume, blocking, tasks::supervisor::Job, wall_clock},
+    runtime::{
+        Backends, Volume, blocking, deadline, room::rest_unless_short, tasks::supervisor::Job,
+        wall_clock,
+    },
 };
 
 /// A sweep reads all of a volume's metadata, so it rests this many times as long as that took. Removing does not count: a
 /// longer rest would leave more to remove, and so on without end.
 const REST: u32 = 50;
+/// The same, while the disk is short of room.
+const HURRIED_REST: u32 = 4;
+
+const RECLAIM_INTERVAL: Duration = Duration::from_secs(10);
 
 pub struct Sweeper {
     pub volume: Arc<Volume>,
@@ -51,9 +59,38 @@ impl Job for Sweeper {
         {
             volume.server.chunks.note_garbage();
         }
-        volume.expire_history(self.history).await?;
+        self.expire_history().await?;
         let marking = blocking(move || volume.sweep(&*backend)).await?;
-        Ok(self.interval.max(marking * REST))
+        let due = deadline(self.interval.max(marking * REST));
+        sleep(marking * HURRIED_REST).await;
+        // Sweeping a bucket makes no room on the disk, but the history's rows are there.
+        while rest_unless_short(due, || self.room()).await && self.volume.server.chunks.is_remote()
+        {
+            self.expire_history().await?;
+        }
+        Ok(Duration::ZERO)
+    }
+}
+
+impl Sweeper {
+    /// That for chunks or for metadata, whichever is less.
+    fn room(&self) -> Room {
+        let metadata = self.backend.room();
+        self.volume
+            .server
+            .chunks
+            .room()
+            .ok()
+            .filter(|it| it.available < metadata.available)
+            .unwrap_or(metadata)
+    }
+
+    /// The history takes at most a quarter of the room that there would be without it, for metadata as for chunks.
+    async fn expire_history(&self) -> pawl_storage::Result<()> {
+        let Ok(running) = self.volume.server.running() else { return Ok(()) };
+        let room = self.backend.room().available + running.reader.state().history_bytes();
+        let bytes = self.history.bytes.min(room / 4);
+        self.volume.expire_history(Retention { bytes, ..self.history }).await
     }
 }
 
@@ -99,6 +136,7 @@ impl Job for Reclaimer {
     async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
         let Backends { replicas, views, .. } = self.0.clone();
         blocking(move || replicas.reclaim().and_then(|()| views.reclaim())).await?;
-        Ok(Duration::from_secs(10))
+        rest_unless_short(deadline(RECLAIM_INTERVAL), || self.0.replicas.room()).await;
+        Ok(Duration::ZERO)
     }
 }

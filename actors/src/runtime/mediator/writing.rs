@@ -110,7 +110,10 @@ impl Volume {
         if let Some(transaction) = &access.transaction {
             return Box::pin(transaction.write(operation, lease)).await;
         }
-        self.require_writable(operation.adds())?;
+        if self.require_writable(operation.adds()).is_err() {
+            self.await_room(0).await;
+            self.require_writable(operation.adds())?;
+        }
         let _guards = self.lock_paths(access, operation).await?;
         let pending = self.pending_for(access);
         if pending == Pending::Shown

@@ -155,6 +155,6 @@ impl Server {
         known.retain(|&id| !has_begun(id));
         let room = MAX_NOTED.saturating_sub(known.len());
         known.extend(files.into_iter().take(room));
-        Ok(Scrubbed { next, bytes, repaired: 0, damaged })
+        Ok(Scrubbed { next, bytes, repaired: 0, damaged, loss: None })
     }
 }

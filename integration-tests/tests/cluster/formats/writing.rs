@@ -288,6 +288,7 @@ fn unsimulated() -> Vec<(Request, Response)> {
         bytes: 6,
         repaired: 7,
         damaged: [(section, path.clone())].into(),
+        loss: Some("lost".to_owned()),
     };
     vec![
         (

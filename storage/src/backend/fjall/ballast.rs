@@ -1,53 +1,109 @@
-//! Room that is set aside, and given up when another program fills the disk. Reading and deleting then go on, both of which write.
+//! A store's reserve of free space, so that it can always delete and compact, both of which write.
+//!
+//! Pawl's own writes stop short of the reserve. Another program's do not, so a part of it is allocated to a file, the *ballast*,
+//! which is given up when the disk is full.
 
-use std::{fs::File, io, path::Path};
+use std::{
+    fs::File,
+    io,
+    path::Path,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
 
+use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, fallocate, fstatvfs};
 
+use super::footprint::Footprint;
 use crate::backend::Room;
 
-/// Its size, unless that is more than a 64th of the disk.
-const SIZE: u64 = 16 << 20;
+/// The ballast of an empty store, unless that is more than a 64th of the disk.
+const BASE: u64 = 16 << 20;
 
-pub struct Ballast(File);
+pub struct Ballast {
+    file: File,
+    base: u64,
+    /// How much the file has beyond `base`.
+    extra: AtomicU64,
+    footprint: Mutex<Footprint>,
+}
 
 impl Ballast {
     pub fn open(directory: &Path) -> io::Result<Self> {
-        let ballast = Self(
-            File::options()
-                .write(true)
-                .create(true)
-                .truncate(false)
-                .open(directory.join("ballast"))?,
-        );
+        let path = directory.join("ballast");
+        let file = File::options().write(true).create(true).truncate(false).open(path)?;
+        let base = BASE.min(Room::of(&fstatvfs(&file)?).total / 64);
+        let ballast = Self { file, base, extra: AtomicU64::new(0), footprint: Mutex::default() };
+        // fjall may compact as it opens, before the size of the store is known.
+        ballast.release_extra();
         ballast.release_if_needed();
         Ok(ballast)
     }
 
+    /// The free space that any store needs for its next few commits.
+    pub fn base(&self) -> u64 {
+        self.base
+    }
+
+    /// The whole disk.
+    pub fn disk(&self) -> io::Result<Room> {
+        Ok(Room::of(&fstatvfs(&self.file)?))
+    }
+
+    pub fn footprint(&self) -> Footprint {
+        *self.footprint.lock()
+    }
+
+    pub fn set_footprint(&self, footprint: Footprint) {
+        *self.footprint.lock() = footprint;
+    }
+
+    /// The part of the reserve that grows with the store, less what the file holds of it.
+    pub fn reserve(&self) -> u64 {
+        self.footprint().to_delete().saturating_sub(self.extra.load(Relaxed))
+    }
+
     pub fn release_if_needed(&self) {
-        if self.measure().is_ok_and(|(size, Room { available, .. })| available < size / 2) {
-            self.0.set_len(0).ok();
+        let Ok(Room { available, .. }) = self.disk() else { return };
+        if available < self.base / 2 {
+            self.shrink_to(0);
+        } else if available < self.base + self.footprint().to_compact() {
+            self.release_extra();
         }
     }
 
-    /// Takes its room, if there is plenty.
+    /// Gives up what it holds for a copy of the tables.
+    pub fn release_extra(&self) {
+        self.shrink_to(self.base);
+    }
+
+    /// Takes its room, if there is plenty. Once three quarters of the disk are used, that includes room for a copy of the tables.
     pub fn renew(&self) {
-        if let Ok((size, Room { available, .. })) = self.measure()
-            && available > 8 * size
-            && self.0.metadata().is_ok_and(|file| file.len() < size)
-        {
-            fallocate(&self.0, FallocateFlags::empty(), 0, size).ok();
+        let Ok(Room { total, available }) = self.disk() else { return };
+        let footprint = self.footprint();
+        let is_tight = available + self.extra.load(Relaxed) < total / 4;
+        let wanted = self.base + if is_tight { footprint.tables } else { 0 };
+        self.shrink_to(wanted);
+        let can_spare_extra = available > 4 * self.base + footprint.tables + footprint.to_compact();
+        let size = if can_spare_extra { wanted } else { self.base };
+        let can_spare_base = self.size() >= self.base || available > 8 * self.base;
+        if can_spare_base && self.size() < size {
+            fallocate(&self.file, FallocateFlags::empty(), 0, size).ok();
+            self.note_size();
         }
     }
 
-    /// Metadata stops growing while there is still room for what deletes write, and later than chunks do.
-    pub fn room(&self) -> io::Result<Room> {
-        self.measure()
-            .map(|(size, room)| Room { available: room.available.saturating_sub(4 * size), ..room })
+    fn shrink_to(&self, size: u64) {
+        if self.size() > size {
+            self.file.set_len(size).ok();
+        }
+        self.note_size();
     }
 
-    fn measure(&self) -> io::Result<(u64, Room)> {
-        let room = Room::of(&fstatvfs(&self.0)?);
-        Ok((SIZE.min(room.total / 64), room))
+    fn size(&self) -> u64 {
+        self.file.metadata().map_or(0, |file| file.len())
+    }
+
+    fn note_size(&self) {
+        self.extra.store(self.size().saturating_sub(self.base), Relaxed);
     }
 }

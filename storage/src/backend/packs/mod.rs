@@ -47,7 +47,7 @@ const WRITEBACK_BYTES: u64 = 2 << 20;
 const CACHED_BYTES: u64 = 32 << 20;
 const READ_AHEAD: u64 = 2 << 20;
 
-/// Chunks leave this much of a disk free, or an eighth of a small one, for the metadata beside them.
+/// Chunks leave this much of a disk free, or an eighth of a small one, besides the reserve of the metadata.
 const RESERVE: u64 = 128 << 20;
 
 /// One volume's chunks on a local disk, whose file system must be able to make holes.
@@ -195,6 +195,10 @@ impl ChunkBackend for DiskChunks {
         if self.room()?.available < bytes.len() as u64 {
             return Err(Error::Full);
         }
+        self.put_back(hash, bytes)
+    }
+
+    fn put_back(&self, hash: ChunkHash, bytes: &[u8]) -> Result<()> {
         let tail = &mut *self.tail.lock();
         let old = self.locate(hash)?;
         let read = |at: Location| self.with_pack(at.pack, |file| pack::read(file, at));
@@ -292,8 +296,8 @@ impl ChunkBackend for DiskChunks {
 
     fn room(&self) -> Result<Room> {
         let disk = rustix::fs::statvfs(&self.root).map_err(|e| Error::io(&self.root)(e.into()))?;
-        let Room { total, available } = Room::of(&disk);
-        Ok(Room { total, available: available.saturating_sub(RESERVE.min(total / 8)) })
+        let room = Room::of(&disk);
+        Ok(room.less(RESERVE.min(room.total / 8) + self.index.reserve()))
     }
 
     fn trouble(&self) -> Option<Trouble> {

@@ -1,31 +1,24 @@
 //! Going on after the disk has failed a write, or changed what was written.
 //!
 //! After a failed write, what a node has in memory may not be on its disk, and a later sync would not say so. So it starts again,
-//! as after a crash. At that start it reads all of its replicas' metadata, and sets that aside if any is damaged. What is sound is
-//! copied, and the other replicas are filled from their peers.
+//! as after a crash. At that start it reads all of its replicas' metadata, and sets that aside if any is damaged. What can be read is
+//! copied. A replica that has lost rows is filled from its peers, or rebuilt from the rest if it has none.
+
+mod salvage;
 
 use std::{
     fs::{self, File},
-    path::{Path, PathBuf},
+    path::Path,
     sync::Arc,
     time::Duration,
 };
 
-use pawl_actors::{
-    protocol::outbox::Outbox,
-    runtime::{Host, blocking},
-};
-use pawl_storage::{
-    backend::{
-        Durability, FjallMetadata, MetadataBackend, Trouble, create_directory, sync_directory,
-        write_file,
-    },
-    model::VolumeId,
-    replica::salvage,
-};
+use pawl_actors::runtime::{Host, blocking};
+use pawl_storage::backend::{FjallMetadata, MetadataBackend, Trouble, write_file};
 use rustix::fs::{Advice, fadvise};
 use tracing::error;
 
+use self::salvage::{finish_salvage, salvage_replicas, salvage_views};
 use crate::{
     directory::Directory,
     error::{Error, Explain, Result},
@@ -73,14 +66,7 @@ pub fn open_metadata(directory: &Directory) -> Result<(FjallMetadata, FjallMetad
             .iter()
             .for_each(|path| forget_pages(path));
     }
-    let views = FjallMetadata::open_with_ballast(&directory.views_path()).map_err(|error| match error {
-        pawl_storage::Error::Damaged(_) => Error::failed(format_args!(
-            "{error}. No other node has what is in {:?}. Move it aside to start without it: this node's entities then begin anew, \
-             and its pending transactions and the writes in its outbox are lost",
-            directory.views_path()
-        )),
-        other => Error::failed(other),
-    })?;
+    let mut views = open_views(directory)?;
     let open = || {
         let replicas = FjallMetadata::open_with_ballast(&path)?;
         replicas
@@ -94,23 +80,40 @@ pub fn open_metadata(directory: &Directory) -> Result<(FjallMetadata, FjallMetad
         }
         Ok(replicas)
     };
-    finish_salvage(directory)?;
+    finish_salvage(&path)?;
     let replicas = match open() {
         Err(pawl_storage::Error::Damaged(cause)) => {
             error!(
-                "the replicas' metadata is damaged ({cause}); it is set aside, and what cannot be read comes from other nodes"
+                "the replicas' metadata is damaged ({cause}); it is set aside, and what can be read is copied"
             );
             salvage_replicas(directory, &views)?;
             FjallMetadata::open_with_ballast(&path)
         }
         opened => opened,
     };
-    let replicas = replicas.explain()?;
+    let mut replicas = replicas.explain()?;
+    replicas.share_disk(&mut views);
     is_suspect
         .then(|| fs::remove_file(&suspect))
         .transpose()
         .map_err(Error::io("remove", &suspect))?;
     Ok((replicas, views))
+}
+
+fn open_views(directory: &Directory) -> Result<FjallMetadata> {
+    let path = directory.views_path();
+    finish_salvage(&path)?;
+    match FjallMetadata::open_with_ballast(&path) {
+        Err(error @ pawl_storage::Error::Damaged(_)) if salvage_views(directory)? => {
+            error!("{error}; it is set aside, and all of it could be copied");
+            FjallMetadata::open_with_ballast(&path).explain()
+        }
+        Err(error @ pawl_storage::Error::Damaged(_)) => Err(Error::failed(format_args!(
+            "{error}. No other node has what is in {path:?}. Move it aside to start without it: this node's entities then begin anew, \
+             and its pending transactions and the writes in its outbox are lost"
+        ))),
+        opened => opened.map_err(Error::failed),
+    }
 }
 
 fn explain_rewrite(error: pawl_storage::Error) -> pawl_storage::Error {
@@ -130,47 +133,10 @@ fn forget_pages(path: &Path) {
     }
 }
 
-fn salvaged_path(directory: &Directory) -> PathBuf {
-    directory.replicas_path().with_extension("salvaged")
-}
-
-fn salvage_replicas(directory: &Directory, views: &FjallMetadata) -> Result {
-    let (path, salvaged, quarantine) =
-        (directory.replicas_path(), salvaged_path(directory), directory.quarantine_path());
-    create_directory(&quarantine).explain()?;
-    fs::remove_dir_all(&salvaged).ok();
-    let remains = match FjallMetadata::open_remains(&path) {
-        Err(pawl_storage::Error::Damaged(_)) => None,
-        opened => Some(opened.explain()?),
-    };
-    let fresh = FjallMetadata::open(&salvaged).explain()?;
-    for volume in directory.volumes()?.into_iter().chain([VolumeId::SYSTEM]) {
-        let log = salvage(volume, remains.as_ref().map(|it| it as _), &fresh).explain()?;
-        if volume != VolumeId::SYSTEM {
-            views.commit(Outbox::adopt(volume, log), Durability::Synced).explain()?;
-        }
-    }
-    drop((remains, fresh));
-    let aside = (1..)
-        .map(|number| quarantine.join(number.to_string()))
-        .find(|path| !path.exists())
-        .unwrap_or_default();
-    fs::rename(&path, aside).map_err(Error::io("set aside", &path))?;
-    sync_directory(&quarantine).explain()?;
-    finish_salvage(directory)
-}
-
-fn finish_salvage(directory: &Directory) -> Result {
-    let (path, salvaged) = (directory.replicas_path(), salvaged_path(directory));
-    if !path.exists() && salvaged.exists() {
-        fs::rename(&salvaged, &path).map_err(Error::io("rename", &salvaged))?;
-        sync_directory(directory.path()).explain()?;
-    }
-    Ok(())
-}
-
 #[cfg(test)]
 mod tests {
+    use pawl_storage::backend::Durability;
+
     use super::*;
 
     /// How fjall begins a block of a filter.
