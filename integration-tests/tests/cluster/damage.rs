@@ -91,7 +91,8 @@ fn one_flipped_bit_in_the_only_replica_loses_no_file() {
     let client = cluster.add("client", "");
     client.start();
     client.await_volume();
-    client.run("check data").fails(1, "no other full replica");
+    let check = client.run("check data");
+    assert!(check.code == Some(1) && check.stderr.contains("no other full replica"), "{check:?}");
 }
 
 #[test]
