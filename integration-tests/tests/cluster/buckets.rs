@@ -6,7 +6,7 @@ mod proxy;
 
 use std::{fs, thread};
 
-use pawl_integration_tests::cluster::{Cluster, Node, Noise, eventually};
+use pawl_integration_tests::cluster::{Cluster, Node, Noise, can_mount, eventually};
 
 use self::proxy::{Fate, OUTAGE, Proxy, REFUSAL, is_about_pack};
 use crate::{
@@ -158,6 +158,28 @@ fn a_node_starts_and_reads_from_its_peer_while_its_bucket_is_away() {
     proxy.set(|_| Fate::Pass);
     eventually("the problem has passed", || problems(a) == "[]");
     store(a, 1);
+}
+
+#[test]
+fn a_file_that_a_mount_takes_during_an_outage_outlives_a_crash_and_closes_no_volume() {
+    let Some(moto) = Moto::start(None).filter(|_| can_mount()) else { return };
+    let proxy = Proxy::start(moto.address);
+    let cluster = pair(&proxy, 1);
+    let [a, b] = cluster.nodes(["a", "b"]);
+    let mount = a.mount("");
+    proxy.set(|_| OUTAGE);
+    fs::write(mount.join("1"), Noise::bytes(1, SIZE as usize)).unwrap();
+    a.kill();
+    a.start();
+    a.await_metric("pawl_outbox_updates", 1.0);
+    assert!(a.try_get("/0 --consistency eventual").stdout == Noise::bytes(0, SIZE as usize));
+
+    proxy.set(|_| Fate::Pass);
+    a.await_metric("pawl_outbox_updates", 0.0);
+    a.kill();
+    a.start();
+    a.ok("sync data");
+    [a, b].into_iter().for_each(|node| assert_has(node, 1));
 }
 
 #[test]

@@ -267,9 +267,18 @@ impl Lease {
         self.enclosed.clone().unwrap_or_default()
     }
 
-    /// Puts back such a copy, in case a power cut has taken the chunks.
+    /// Puts back such a copy, in case a power cut has taken the chunks. No sweep may have begun yet.
     pub fn restore(&mut self, enclosed: Vec<Bytes>) -> Result<()> {
-        enclosed.into_iter().try_for_each(|bytes| self.put(&Chunk::new(bytes)).map(drop))
+        for chunk in enclosed.into_iter().map(Chunk::new) {
+            if self.chunks.is_remote() {
+                // The volume must open while its bucket is away. So the chunk is not looked for there, and not held
+                // for this lease's sync: it stays enclosed, as it was before the start.
+                self.add(&chunk)?;
+            } else {
+                self.put(&chunk)?;
+            }
+        }
+        Ok(())
     }
 
     /// Keeps all that `other` has kept.
