@@ -112,5 +112,5 @@ explain! {
     TransportError => |error| Error::temporary_if(matches!(error, TransportError::Silent(_)), error),
     InviteError => Error::failed,
     PathError => Error::failed,
-    pawl_storage::Error => Error::failed,
+    pawl_storage::Error => |error| Error::temporary_if(matches!(error, pawl_storage::Error::BucketOutage(..)), error),
 }
