@@ -45,6 +45,7 @@ fn a_thousand_seeds_keep_every_promise() {
         "log cut short",
         "monotonic reads waived",
         "monotonic writes waived",
+        "outbox stranded by a lost replica",
         "part of a body replaced",
         "power cut",
         "read below the ceiling not synced",

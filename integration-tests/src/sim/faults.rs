@@ -52,6 +52,8 @@ pub async fn strike(world: &Rc<World>) {
         Calamity::Regression => mix.extend(
             [Reshape, Restore].into_iter().filter(|_| !world.needs_home() && world.chance(0.6)),
         ),
+        // That destroys a node of its own, and needs one that is no replica.
+        Calamity::Destruction if world.has_stranding => mix.retain(|it| !matches!(it, NewReplica)),
         Calamity::Destruction => mix.push(Destroy),
         Calamity::Rot => mix.extend([Rot, Rot]),
         Calamity::Damage => mix.push(Damage),

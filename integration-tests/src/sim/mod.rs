@@ -23,6 +23,7 @@ mod resolving;
 mod salvaging;
 mod scrubbing;
 mod server;
+mod stranding;
 mod strong;
 mod transactions;
 mod undo;
@@ -177,7 +178,8 @@ pub fn suits(seed: u64, bug: Bug) -> bool {
         Bug::EvictUnsent => {
             world.layout.portions[..world.founders].iter().any(|it| it.cache.is_some())
         }
-        Bug::WaitForTheLost | Bug::NoStandIns => world.calamity == Calamity::Destruction,
+        Bug::NoStandIns => world.has_stranding,
+        Bug::WaitForTheLost => world.calamity == Calamity::Destruction,
         Bug::NeverRepair => world.calamity == Calamity::Rot,
         Bug::ServeEmptied => world.calamity == Calamity::Regression && !world.needs_home(),
         Bug::ForgetCeilings => world.has_outage,

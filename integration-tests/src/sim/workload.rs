@@ -42,6 +42,9 @@ pub const STRONG: &str = "strong";
 /// Runs transactions.
 pub const BANKER: &str = "banker";
 
+/// The size of a body that has several chunks.
+pub const LARGE: usize = 400_000;
+
 pub fn plain_files() -> impl Iterator<Item = Path> {
     ["x", "y", "z"].into_iter().map(|name| Path::parse(format!("{PLAIN}/{name}")).unwrap())
 }
@@ -297,10 +300,14 @@ async fn winner(node: &Rc<Node>, access: &Access, path: Path) -> Option<Option<I
 
 fn body(node: &Node, lease: &mut Option<Lease>) -> Content {
     let size = match node.world.below(200) {
-        0..3 => 400_000,
+        0..3 => LARGE,
         3..50 => 5000,
         _ => 12,
     };
+    body_of_size(node, size, lease)
+}
+
+pub fn body_of_size(node: &Node, size: usize, lease: &mut Option<Lease>) -> Content {
     let (mut bytes, mut builder) = (vec![0; size], Builder::new(&node.chunks));
     node.world.rng().fill_bytes(&mut bytes);
     if size < 100_000 && node.world.chance(0.7) {

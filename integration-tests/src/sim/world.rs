@@ -32,7 +32,7 @@ use super::{
     layout::{Layout, SECTIONS},
     network::Weather,
     node::Node,
-    outage, undo, visitor, workload,
+    outage, stranding, undo, visitor, workload,
 };
 
 /// How long users work while faults strike.
@@ -134,6 +134,8 @@ pub struct World {
     pub has_visitor: bool,
     /// Whether the troubles end with each founder crashing straight after some reads.
     pub has_outage: bool,
+    /// Whether they end with a client's outbox left behind by a destroyed replica.
+    pub has_stranding: bool,
     /// Whether nodes merge the conflicts of the plain files.
     pub resolves: bool,
     /// The last message of each kind and about each size.
@@ -157,6 +159,7 @@ pub async fn simulate(seed: u64, options: Options) -> Result<Summary, (Checker, 
     outage::interrupt_reads(&world).await;
 
     world.troubled.set(false);
+    stranding::strand_an_outbox(&world).await;
     faults::heal(&world);
     world.settle().await;
     undo::look_back(&world).await;
@@ -266,6 +269,9 @@ impl World {
             remembers: Cell::new(false),
             has_visitor: rng.random_bool(0.25),
             has_outage: seed % 8 == 3,
+            has_stranding: seed.is_multiple_of(4)
+                && calamity == Calamity::Destruction
+                && layout.portions[1].keeps(SectionId::ROOT),
             resolves: rng.random_bool(0.2),
             samples: RefCell::default(),
             layout,

@@ -6,7 +6,7 @@ use clap::Args;
 use pawl_actors::runtime::Restored;
 use pawl_storage::{
     model::{EntityName, Kind, NodeName, Timestamp},
-    replica::Version,
+    replica::{MAX_VERSIONS, Version},
 };
 use serde::Serialize;
 
@@ -63,6 +63,9 @@ pub fn history(
     else {
         return Err(unexpected());
     };
+    if versions.len() >= MAX_VERSIONS {
+        note(format_args!("Only the last {MAX_VERSIONS} versions are listed."));
+    }
     let describe = |Version { origin, what }| {
         // To the nanosecond, so that restoring at that time brings back just that version.
         let time =

@@ -30,7 +30,7 @@ pub use checkpoint::{CheckpointPage, Cursor};
 pub use collect::{Collector, Duties};
 pub use history::Retention;
 pub use ledger::{Counts, Ledger, Matrix};
-pub use past::{Relic, Relics, Version};
+pub use past::{MAX_VERSIONS, Relic, Relics, Version};
 pub use rebuild::{DamagedReplica, Repairer};
 pub use salvage::{discard_damaged, salvage};
 pub use scrub::{Digest, Position, ScrubStep};

@@ -22,7 +22,7 @@ use crate::{
 };
 
 /// Only the last versions of a path are listed.
-const MAX_VERSIONS: usize = 10_000;
+pub const MAX_VERSIONS: usize = 10_000;
 const PAGE_NAMES: usize = 256;
 const PAGE_BYTES: usize = 1 << 20;
 
