@@ -7,6 +7,7 @@ use pawl_storage::{
     backend::{create_directory, sync_directory, write_file},
     body::Chunks,
     codec::CodecError,
+    replica::note_restore,
 };
 
 use crate::{
@@ -118,6 +119,7 @@ pub fn restore(backup: &Directory, target: &Directory, progress: impl Fn(u64)) -
     progress(metadata.iter().sum());
     let mut lost = inventory.chunks;
     for volume in inventory.volumes {
+        note_restore(volume, &*to.replicas).explain()?;
         let (chunks, backend) =
             (Chunks::new((from.chunks)(volume).explain()?), (to.chunks)(volume).explain()?);
         for first_byte in 0..=u8::MAX {

@@ -27,6 +27,7 @@ fn append_through_a_replica_that_is_lost(lose: impl FnOnce(&Cluster)) {
     let cluster = configured(QUICK_SWEEPS).with("b,a,client", "a,b");
     let [a, b, client] = cluster.nodes(["a", "b", "client"]);
     let used = || disk_usage(&b.directory.join("chunks")) >> 20;
+    a.ok("backup create backup");
     a.feed("put - data:/big", Noise::stream(1, 2 << 20)).ok();
     a.ok("sync data");
     a.ok("peer pause b");
@@ -75,5 +76,13 @@ fn an_old_outbox_arrives_whole_after_its_replica_was_emptied() {
             .iter()
             .for_each(|it| fs::remove_dir_all(a.directory.join(it)).unwrap());
         a.start();
+    });
+}
+
+#[test]
+fn an_old_outbox_arrives_whole_after_its_replica_was_restored() {
+    append_through_a_replica_that_is_lost(|cluster| {
+        cluster.sh("rm -r a; pawl --dir a backup restore backup");
+        cluster["a"].start();
     });
 }

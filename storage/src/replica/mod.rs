@@ -34,5 +34,5 @@ pub use past::{MAX_VERSIONS, Relic, Relics, Version};
 pub use rebuild::{DamagedReplica, Repairer};
 pub use salvage::{discard_damaged, salvage};
 pub use scrub::{Digest, Position, ScrubStep};
-pub use stand_ins::{STAND_IN_SUFFIX, StandIns};
+pub use stand_ins::{STAND_IN_SUFFIX, StandIns, note_restore};
 pub use store::{Reader, State, Store};

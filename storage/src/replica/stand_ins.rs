@@ -2,7 +2,7 @@
 //!
 //! A horizon is registered at one replica, and can go with that replica's disk before it has spread. The client's
 //! outbox may then still refer to bodies that nothing holds. So when a replica has been lost, each of the others
-//! registers a *stand-in* for every client. A stand-in holds back only the bodies that were written before it, so
+//! registers a *stand-in* for every client, or the replica that takes its place does. A stand-in holds back only the bodies that were written before it, so
 //! a client that stays away costs no more than the size that the volume had then.
 
 use std::collections::BTreeSet;
@@ -12,7 +12,9 @@ use serde::{Deserialize, Serialize};
 use super::{State, schema::STAND_INS};
 use crate::{
     Result,
-    model::{NodeId, Slot},
+    backend::{Durability, MetadataBackend},
+    model::{NodeId, Slot, VolumeId},
+    table::{Space, Tables},
 };
 
 /// What the name of a stand-in ends in.
@@ -23,8 +25,16 @@ pub const STAND_IN_SUFFIX: &str = ".stand-in";
 pub struct StandIns {
     /// The removed ones for which it has.
     pub done_for: BTreeSet<NodeId>,
-    /// Whether it has yet to for its own node's earlier replica, in whose place it has begun empty.
+    /// Whether it has yet to for its own node's earlier replica, in whose place it has begun empty or from a backup.
     pub are_due_for_own: bool,
+}
+
+/// Notes that the replica of `volume` in `backend`, which is not open, has been put back to a backup.
+pub fn note_restore(volume: VolumeId, backend: &dyn MetadataBackend) -> Result<()> {
+    let mut tables = Tables::new(volume, Space::Replica, backend.snapshot());
+    let before = tables.get(&STAND_INS, &())?.unwrap_or_default();
+    tables.put(&STAND_INS, &(), &StandIns { are_due_for_own: true, ..before });
+    backend.commit(tables.take_writes(), Durability::Synced)
 }
 
 impl State {

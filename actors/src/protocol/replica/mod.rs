@@ -243,7 +243,7 @@ impl Replica {
                 let sender = report.precision_for(&updates, &state.ledger);
                 outcome = apply_all(state, &updates, &sender, &members.portion.interest)?;
                 report.merge_into(state, &members)?;
-                self.stand_in(state, time)?;
+                self.stand_in_for_own(state, &report, time)?;
             }
             Command::Stage { page, sender, .. } if members.portion.interest.has(page.section()) => {
                 state.interrupt_history();
@@ -320,7 +320,7 @@ impl Replica {
                 state.ledger.has_met = true;
             }
             Command::Collect => {
-                self.stand_in(state, time)?;
+                self.stand_in_for_removed(state, time)?;
                 let retired = state.ledger.counts().retired;
                 let duties = duties(&state.ledger, &members);
                 let mut changes = self.collector.step(state, &duties)?;
