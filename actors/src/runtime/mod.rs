@@ -18,6 +18,7 @@
 //! | `sweeper` | always | removes unreferenced chunks |
 //! | `scrubber` | always | reads the replica back, and repairs it |
 //! | `reckoner` | always | writes off what was lost with a removed replica |
+//! | `bucket watcher` | with chunks in S3 | checks the bucket and its claims, and logs its problems |
 //!
 //! For the node as a whole, the `clerk` keeps the catalog up to date, the `registrar` acts on it, the `renewer` sees to the
 //! certificate, and the `reclaimer` gives back the space of deleted metadata.

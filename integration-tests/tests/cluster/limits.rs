@@ -67,14 +67,7 @@ fn sizes_and_depths_beyond_the_limits_are_refused() {
     assert_eq!(ask(127 << 10).unwrap().status, 200);
     // How a head is cut into reads differs from one try to the next, and must not matter.
     for padding in (128 << 10..200_000).step_by(1000) {
-        match ask(padding) {
-            Ok(reply) => assert_eq!(reply.status, 431, "{padding} bytes"),
-            // The node hangs up with the rest unread, which can overtake its reply.
-            Err(error) => assert!(
-                [ErrorKind::ConnectionReset, ErrorKind::BrokenPipe].contains(&error.kind()),
-                "{error}"
-            ),
-        }
+        assert_eq!(ask(padding).unwrap().status, 431, "{padding} bytes");
     }
     a.put("/f", "text");
 }
@@ -220,7 +213,7 @@ fn nodes_beyond_the_limit_are_refused_until_one_is_removed() {
     (1..1024).for_each(|n| drop(join(n).ok()));
     join(1024).fails(1, "can have 1024 nodes");
     a.put("/f", "text");
-    a.ok("node remove n1");
+    a.ok("node remove n1 --yes");
     join(1025).ok();
 }
 
