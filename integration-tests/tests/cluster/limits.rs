@@ -1,7 +1,7 @@
 //! More than a node is meant to take, under a cap on its memory.
 
 use std::{
-    io::{self, ErrorKind, Read},
+    io::{self, Read},
     os::unix::net::UnixStream,
     thread,
     time::Instant,
