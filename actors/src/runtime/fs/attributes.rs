@@ -98,7 +98,7 @@ impl Filesystem {
         let _lock = self.lock_to_change(id).await?;
 
         if change.value.is_some() {
-            self.require_room(0)?;
+            self.require_room(0).await?;
         }
         let amendment = Amendment { extended: Some(change.clone()), ..Amendment::default() };
         let amend = Operation::Amend(self.object(id)?, Box::new(amendment));

@@ -229,15 +229,16 @@ impl Filesystem {
         self.volume.server.chunks.room().map_err(errno::of)
     }
 
-    /// Fails unless the disk has room for `bytes`, besides all that is not yet published.
-    fn require_room(&self, bytes: u64) -> Done {
+    /// Fails unless the disk has room for `bytes`, besides all that is not yet published. It may wait for some to be freed.
+    async fn require_room(&self, bytes: u64) -> Done {
         self.volume.require_writable(false).map_err(errno::of)?;
         let wanted = self.inodes.lock().dirty_bytes().written.saturating_add(bytes);
-        if self.room()?.available > wanted.saturating_add(wanted / 16).saturating_add(SLACK) {
-            Ok(())
-        } else {
-            Err(Errno::NOSPC)
+        let needed = wanted.saturating_add(wanted / 16).saturating_add(SLACK);
+        if self.room()?.available >= needed {
+            return Ok(());
         }
+        self.volume.await_room(needed).await;
+        if self.room()?.available >= needed { Ok(()) } else { Err(Errno::NOSPC) }
     }
 
     /// Whether all writes that it can see are its own, or arrive at a replica.

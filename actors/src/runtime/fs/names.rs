@@ -64,7 +64,7 @@ impl Filesystem {
         mode: u32,
         intent: Intent,
     ) -> Done<(Named, Handle)> {
-        self.require_room(0)?;
+        self.require_room(0).await?;
         // Closing a file that was only read publishes nothing.
         if intent != Intent::Read {
             let (link, mut inodes) = (link_of(at)?, self.inodes.lock());
@@ -96,7 +96,7 @@ impl Filesystem {
         self.bear_at(caller, &[&link]).await?;
         let create =
             Operation::Create(self.route(&link)?, kind, Content::Inline(bytes.into()), attributes);
-        self.require_room(0)?;
+        self.require_room(0).await?;
         let began = self.inodes.lock().now();
         let Written { answers, update, replica, .. } =
             self.change_names(caller, &create, &[&link]).await?;
@@ -120,7 +120,7 @@ impl Filesystem {
         if object.is_directory() {
             return Err(Errno::PERM);
         }
-        self.require_room(0)?;
+        self.require_room(0).await?;
         self.publish_locked(caller, id).await?;
         self.change_names(caller, &Operation::Link(object, self.route(&link)?), &[&link]).await?;
         self.hand_out(&mut self.inodes.lock(), link, id, None)

@@ -54,7 +54,7 @@ impl Filesystem {
     ) -> Done {
         let _lock = self.lock_to_change(id).await?;
         self.make_room(caller, id).await?;
-        self.require_room(bytes.len() as u64)?;
+        self.require_room(bytes.len() as u64).await?;
         if position == Position::NewestEnd && self.inodes.lock().get(id)?.dirt.is_none() {
             self.update(caller, id).await?;
             self.take_back(id);
@@ -82,7 +82,7 @@ impl Filesystem {
         self.make_room(caller, id).await?;
         let size = self.inodes.lock().get(id)?.measure().size;
         if how.grow || !how.zero {
-            self.require_room(range.end.saturating_sub(size.max(range.start)))?;
+            self.require_room(range.end.saturating_sub(size.max(range.start))).await?;
         }
         if !how.zero && (!how.grow || range.end <= size) {
             return Ok(());
