@@ -1,6 +1,6 @@
 //! Sessions whose requests overlap, and sessions in many sections.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use pawl_integration_tests::{
     cluster::{Cluster, Http, Node, eventually, report},
@@ -117,11 +117,6 @@ fn a_session_in_every_section_of_a_volume_keeps_its_headers_small_and_its_guaran
     for n in 0..SECTIONS {
         assert_eq!(call(a, &format!("PUT /{n}/alone")), 201);
     }
-    let before = a.metric("pawl_log_updates");
-    for n in 0..SECTIONS {
-        assert_eq!(call(a, &format!("GET /{n}/alone")), 200);
-    }
-    assert!(a.metric("pawl_log_updates") - before < 3.0, "reading keeps making marks");
     assert_eq!(call(b, "GET /0/alone"), 200);
     assert_eq!(call(b, "GET /0/alone?replica=b&wait=0s"), 503);
     assert_eq!(call(b, "PUT /0/alone?replica=b&wait=0s"), 503);
@@ -130,6 +125,15 @@ fn a_session_in_every_section_of_a_volume_keeps_its_headers_small_and_its_guaran
     assert_eq!(call(b, "PUT /0/alone?replica=b&wait=60s"), 204);
     a.ok("sync data");
     assert_eq!(a.ok("conflicts list data"), "");
+
+    // Each new mark would change the token. With `b` cut off again, no stable head changes it.
+    a.ok("peer pause b");
+    let mut cookies = BTreeSet::new();
+    for _ in 0..20 {
+        jar.take(&send(a, &bearer, "GET /0/alone", &jar.header()));
+        cookies.insert(jar.header());
+    }
+    assert!(cookies.len() <= 5, "reading keeps making marks");
     report(format_args!("the longest head of a reply had {longest} bytes"));
     assert!(longest < 2600);
 }
