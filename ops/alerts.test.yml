@@ -34,6 +34,20 @@ tests:
       - { alertname: PawlReplicaDown, eval_time: 35m }
   - interval: 1m
     input_series:
+      - series: pawl_peer_incompatible{node="a", peer="b"}
+        values: 0x9 1x20 0x30
+    alert_rule_test:
+      - { alertname: PawlPeerIncompatible, eval_time: 12m }
+      - alertname: PawlPeerIncompatible
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { node: a, peer: b, severity: warning }
+            exp_annotations:
+              summary: a and b are cut off from each other until the older is upgraded.
+              runbook: docs/runbook.md#pawlpeerincompatible
+      - { alertname: PawlPeerIncompatible, eval_time: 35m }
+  - interval: 1m
+    input_series:
       - series: pawl_replication_lag_seconds{node="a", volume="data", replica="b"}
         values: 0+60x20 0x30
     alert_rule_test:

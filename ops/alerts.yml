@@ -23,6 +23,13 @@ groups:
         annotations:
           summary: "Some node cannot use the replica of {{ $labels.volume }} on {{ $labels.replica }}."
           runbook: docs/runbook.md#pawlreplicadown
+      - alert: PawlPeerIncompatible
+        expr: pawl_peer_incompatible == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.node }} and {{ $labels.peer }} are cut off from each other until the older is upgraded."
+          runbook: docs/runbook.md#pawlpeerincompatible
       - alert: PawlReplicationLag
         expr: max by (volume, replica) (pawl_replication_lag_seconds) > 300
         for: 5m

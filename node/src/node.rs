@@ -142,7 +142,7 @@ impl Node {
             },
             exporter.metrics.clone(),
         ));
-        listeners.spawn(http::serve((http, tls), host.clone(), exporter));
+        listeners.spawn(http::serve((http, tls), host.clone(), exporter, directory.path().into()));
         info!(node = %name, listen = %config.listen, http = %config.http, "started");
         Ok(node)
     }

@@ -57,14 +57,16 @@ pub fn of(status: &NodeStatus) -> Vec<Block> {
 /// What needs a person although the node itself is well. These name no file.
 fn warnings(status: &NodeStatus) -> Vec<String> {
     let mut warnings = Vec::new();
-    for PeerStatus { name, paused, connected, .. } in
+    for PeerStatus { name, paused, connected, incompatible, .. } in
         status.nodes.iter().filter(|_| !status.removed)
     {
         let is_down = |volume: &&VolumeStatus| {
             volume.replicas.iter().any(|it| it.node == *name && !is_up(it, status))
         };
         let volumes = comma_separated(status.volumes.iter().filter(is_down).map(|it| &it.name));
-        if *paused {
+        if let Some(how) = incompatible {
+            warnings.push(format!("{name} is cut off from this node: {how}"));
+        } else if *paused {
             warnings.push(format!(
                 "reconciliation with {name} is paused; `pawl peer resume {name}` ends that"
             ));

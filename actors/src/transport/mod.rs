@@ -60,7 +60,7 @@ pub enum TransportError {
     #[error("this node has been removed from the cluster")]
     Removed,
     /// The other side speaks another version of the protocol.
-    #[error("{0}")]
+    #[error("the other node is incompatible: {0}")]
     Incompatible(Incompatible),
     /// The connection ended.
     #[error("connection lost: {0}")]

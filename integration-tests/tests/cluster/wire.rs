@@ -17,7 +17,7 @@ use pawl_actors::{
 };
 use pawl_integration_tests::cluster::{Node, eventually};
 use pawl_storage::{
-    codec,
+    codec::{self, Format},
     model::{
         AttributeCells, Attributes, Author, Change, Draft, EntityName, Interest, ObjectId, Path,
         Timestamp, Vector, VolumeId, Writer, WriterId,
@@ -28,7 +28,9 @@ use quinn::Connection;
 use crate::cluster;
 
 fn identity(node: &Node) -> Identity {
-    codec::decode(&fs::read(node.directory.join("identity")).unwrap()).unwrap()
+    // The file also says whether the directory has been migrated.
+    let stored = Format::<(Identity, u8)>::new(2);
+    stored.decode(&fs::read(node.directory.join("identity")).unwrap()).unwrap().0
 }
 
 fn hello(identity: &Identity) -> Hello {
@@ -60,6 +62,28 @@ async fn only_a_member_that_is_who_it_says_and_speaks_our_version_gets_in() {
     let future = Hello { versions: 7..=9, ..hello(&member) };
     assert!(refusal(&member, future).await.contains("upgraded"));
     connect(a, &member, hello(&member)).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_peer_of_another_version_is_named_for_an_upgrade_and_not_for_removal() {
+    let cluster = cluster("a,b", "a,b");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    b.stop();
+    let (member, series) = (identity(b), "pawl_peer_incompatible{peer=\"b\"}");
+    for (version, advice) in
+        [(1, "older release of Pawl, and must be upgraded"), (900, "newer release")]
+    {
+        let hello = Hello { versions: version..=version, ..hello(&member) };
+        assert!(matches!(connect(a, &member, hello).await, Err(TransportError::Incompatible(_))));
+        let status = a.ok("status");
+        assert!(status.contains(advice) && !status.contains("node remove"), "{status}");
+        assert_eq!(a.metric(series), 1.0);
+    }
+    assert!(a.run("node remove b --dry-run").stderr.contains("need not be removed"));
+    a.put("/f", "text");
+    b.start();
+    b.await_text("/f", "text");
+    assert_eq!(a.metric(series), 0.0);
 }
 
 #[tokio::test]

@@ -18,7 +18,7 @@ use tracing::warn;
 /// How many lines wait while standard error takes none. Further lines are dropped.
 const MAX_LINES: usize = 1024;
 /// A line that takes longer than this means that standard error is stalled.
-const STALL: Duration = Duration::from_millis(100);
+const STALL: Duration = Duration::from_millis(500);
 
 /// Writes lines to standard error, on a thread of its own.
 ///

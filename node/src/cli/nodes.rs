@@ -63,6 +63,12 @@ pub fn run(mut link: Link, command: NodeCommand) -> Result {
         NodeCommand::Remove { name, dry_run, yes, force } => {
             let mut risks = prepare(&mut link, &name)?;
             warn(&name, &risks);
+            let nodes = status::fetch(&mut link)?.nodes;
+            if let Some(how) =
+                nodes.iter().find(|node| node.name == name).and_then(|it| it.incompatible)
+            {
+                note(format_args!("{name} need not be removed: {how}."));
+            }
             if dry_run {
                 return Ok(());
             } else if !yes && (force || risks.last_copies.is_empty()) {

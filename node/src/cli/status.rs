@@ -1,6 +1,7 @@
 //! `pawl status`.
 
 use pawl_actors::runtime::NodeStatus;
+use pawl_storage::model::VolumeName;
 
 use super::{arguments::Format, output};
 use crate::{
@@ -14,6 +15,17 @@ pub fn fetch(link: &mut Link) -> Result<NodeStatus> {
         Reply::Status(status) => Ok(status),
         _ => Err(unexpected()),
     }
+}
+
+/// Fails if a listing of volumes, or of what is in them, has left some out.
+pub fn require_all_open(unopened: &[VolumeName]) -> Result {
+    if unopened.is_empty() {
+        return Ok(());
+    }
+    Err(Error::failed(format_args!(
+        "this leaves out {}, which the node cannot open; `pawl status` says why",
+        report::comma_separated(unopened)
+    )))
 }
 
 pub fn show(mut link: Link, format: Format) -> Result {

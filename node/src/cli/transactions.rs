@@ -14,6 +14,7 @@ use super::{
     arguments::Format,
     output::{self, line, table},
     run::repair,
+    status::{self, require_all_open},
 };
 use crate::{
     control::{Link, Reply, Request, TransactionRequest, unexpected},
@@ -81,7 +82,8 @@ pub fn run(mut link: Link, command: TransactionCommand) -> Result {
             link.call(&Request::Transaction(TransactionRequest::Abort(id))).map(drop)
         }
         TransactionCommand::List(format) if format.json => {
-            output::json(&fetch(link)?.iter().map(describe).collect::<Result<Vec<_>>>()?)
+            output::json(&fetch(&mut link)?.iter().map(describe).collect::<Result<Vec<_>>>()?)?;
+            require_all_open(&status::fetch(&mut link)?.unopened)
         }
         TransactionCommand::List(_) => {
             let row = |status: &TransactionStatus| {
@@ -96,8 +98,9 @@ pub fn run(mut link: Link, command: TransactionCommand) -> Result {
             };
             table(
                 ["ID", "STATE", "ENDED", "DIRECTORY", "COMMAND"],
-                fetch(link)?.iter().map(row).collect::<Result<Vec<_>>>()?,
-            )
+                fetch(&mut link)?.iter().map(row).collect::<Result<Vec<_>>>()?,
+            )?;
+            require_all_open(&status::fetch(&mut link)?.unopened)
         }
         TransactionCommand::Show { id, format } => {
             let unknown = || {
@@ -108,7 +111,10 @@ pub fn run(mut link: Link, command: TransactionCommand) -> Result {
                     ),
                 )
             };
-            let status = fetch(link)?.into_iter().find(|it| it.id == id).ok_or_else(unknown)?;
+            let Some(status) = fetch(&mut link)?.into_iter().find(|it| it.id == id) else {
+                require_all_open(&status::fetch(&mut link)?.unopened)?;
+                return Err(unknown());
+            };
             if format.json { output::json(&describe(&status)?) } else { show(&status) }
         }
     }
@@ -132,7 +138,7 @@ fn change(ChangedStatus { path, is_listing, by }: &ChangedStatus) -> String {
     }
 }
 
-fn fetch(mut link: Link) -> Result<Vec<TransactionStatus>> {
+fn fetch(link: &mut Link) -> Result<Vec<TransactionStatus>> {
     if let Reply::Transactions(all) = link.call(&Request::Transaction(TransactionRequest::List))? {
         Ok(all)
     } else {

@@ -1,7 +1,7 @@
 //! `pawl view`.
 
 use clap::Subcommand;
-use pawl_actors::runtime::AdminError;
+use pawl_actors::runtime::{AdminError, NodeStatus};
 use pawl_storage::model::{EntityName, NodeName, VolumeName};
 
 use super::{
@@ -100,8 +100,10 @@ pub fn run(mut link: Link, command: ViewCommand) -> Result {
             Ok(())
         }
         ViewCommand::List { volume, entity, format } => {
-            let mut volumes = status::fetch(&mut link)?.volumes;
+            let NodeStatus { mut volumes, mut unopened, .. } = status::fetch(&mut link)?;
             if let Some(name) = volume {
+                unopened.retain(|other| *other == name);
+                status::require_all_open(&unopened)?;
                 volumes.retain(|volume| volume.name == name);
                 if volumes.is_empty() {
                     return Err(AdminError::UnknownVolume(name)).explain();
@@ -109,8 +111,9 @@ pub fn run(mut link: Link, command: ViewCommand) -> Result {
             }
             let mut views = Vec::from_iter(volumes.into_iter().flat_map(|volume| volume.views));
             views.retain(|view| entity.as_ref().is_none_or(|entity| *entity == view.entity));
+            let whole = status::require_all_open(&unopened);
             if format.json {
-                return output::json(&views);
+                return output::json(&views).and(whole);
             }
             let rows = views.iter().map(|view| {
                 let entries = format!("{}{}", view.entries, if view.overflowed { "+" } else { "" });
@@ -123,7 +126,7 @@ pub fn run(mut link: Link, command: ViewCommand) -> Result {
                     comma_separated(&view.shared_by),
                 ]
             });
-            table(["VOLUME", "ENTITY", "ENTRIES", "FIXED", "SEEN AT", "SHARED BY"], rows)
+            table(["VOLUME", "ENTITY", "ENTRIES", "FIXED", "SEEN AT", "SHARED BY"], rows).and(whole)
         }
     }
 }

@@ -7,6 +7,7 @@ use clap::{
     Subcommand, ValueEnum,
     builder::{OsStringValueParser, TypedValueParser},
 };
+use pawl_actors::runtime::NodeStatus;
 use pawl_storage::model::{NodeName, Path, VolumeName};
 
 use super::{
@@ -138,9 +139,10 @@ pub fn run(mut link: Link, command: VolumeCommand) -> Result {
         }
         VolumeCommand::Ungraft { volume, outer } => Request::Graft(volume, outer, None),
         VolumeCommand::List(format) => {
-            let volumes = status::fetch(&mut link)?.volumes;
+            let NodeStatus { volumes, unopened, .. } = status::fetch(&mut link)?;
+            let whole = status::require_all_open(&unopened);
             if format.json {
-                return output::json(&volumes);
+                return output::json(&volumes).and(whole);
             }
             let rows = volumes.iter().map(|volume| {
                 let replicas = comma_separated(volume.replicas.iter().map(|replica| {
@@ -156,7 +158,7 @@ pub fn run(mut link: Link, command: VolumeCommand) -> Result {
                     comma_separated(&volume.grafts),
                 ]
             });
-            return table(["VOLUME", "REPLICAS", "SECTIONS", "GRAFTS"], rows);
+            return table(["VOLUME", "REPLICAS", "SECTIONS", "GRAFTS"], rows).and(whole);
         }
     };
     link.call(&request).map(drop)

@@ -14,7 +14,7 @@ mod request_body;
 mod status;
 mod upload;
 
-use std::sync::Arc;
+use std::{path::PathBuf, sync::Arc};
 
 use pawl_actors::runtime::Host;
 use tokio::net::TcpListener;
@@ -26,13 +26,10 @@ pub async fn serve(
     (listener, tls): (TcpListener, Option<TlsAcceptor>),
     host: Arc<Host>,
     exporter: Exporter,
+    spool_directory: PathBuf,
 ) {
-    let files = request::routes(
-        host.clone(),
-        exporter.metrics.clone(),
-        tls.is_some(),
-        std::env::temp_dir(),
-    );
+    let files =
+        request::routes(host.clone(), exporter.metrics.clone(), tls.is_some(), spool_directory);
     let routes =
         monitoring::routes(host.clone(), exporter.clone()).merge(status::routes(host)).merge(files);
     tokio::join!(connections::accept(listener, tls, routes), exporter.upkeep());

@@ -14,7 +14,7 @@ use pawl_storage::model::VolumeName;
 
 use crate::runtime::{NodeStatus, VolumeStatus};
 
-const GAUGES: [(&str, &str); 21] = [
+const GAUGES: [(&str, &str); 22] = [
     ("pawl_build_info", "Always 1, with the release that this node runs."),
     ("pawl_replica_up", "Whether the replica answers this node."),
     ("pawl_replica_availability_seconds", "Smoothed time of a small read from the replica."),
@@ -41,6 +41,7 @@ const GAUGES: [(&str, &str); 21] = [
     ("pawl_outbox_updates", "Updates in this node's outbox."),
     ("pawl_collection_waiting", "Whether this node's collectors are waiting for the peer."),
     ("pawl_peer_connected", "Whether this node has a connection to the peer."),
+    ("pawl_peer_incompatible", "Whether the peer runs a release that this node cannot talk to."),
     ("pawl_damaged_files", "Files in this node's replica that a scrub could not repair."),
     ("pawl_disk_available_bytes", "Room on this node's disk, less what it keeps in reserve."),
     ("pawl_certificate_expiry_timestamp_seconds", "When this node's certificate expires."),
@@ -103,6 +104,8 @@ impl Metrics {
             for peer in status.nodes.iter().filter(|node| !node.local) {
                 let labels = [("peer", peer.name.to_string())];
                 gauge!("pawl_peer_connected", &labels).set(u8::from(peer.connected));
+                gauge!("pawl_peer_incompatible", &labels)
+                    .set(u8::from(peer.incompatible.is_some()));
                 counter!("pawl_peer_received_bytes_total", &labels).absolute(peer.received_bytes);
                 counter!("pawl_peer_requests_total", &labels).absolute(peer.requests);
             }

@@ -36,6 +36,7 @@ impl Host {
         let (mut problems, is_stalled) =
             (self.problems(&catalog), matches!(self.trouble(), Some((Trouble::Stalled, _))));
         let mut volumes = Vec::new();
+        let mut unopened = Vec::new();
         for name in catalog.volumes.keys() {
             match self.hosted(VolumeId::of(name)) {
                 Some(Ok(volume)) => {
@@ -50,7 +51,10 @@ impl Host {
                     }
                     volumes.push(status);
                 }
-                Some(Err(error)) => problems.push(format!("cannot open {name}: {error}")),
+                Some(Err(error)) => {
+                    problems.push(format!("cannot open {name}: {error}"));
+                    unopened.push(name.clone());
+                }
                 None => {}
             }
         }
@@ -68,6 +72,7 @@ impl Host {
             problems,
             nodes: self.peers(&catalog),
             volumes,
+            unopened,
             mounts,
         }
     }
@@ -83,6 +88,7 @@ impl Host {
                 http: member.http.clone(),
                 local,
                 connected: link.connected || local,
+                incompatible: link.incompatible,
                 paused: self.pauses.contains(id),
                 only: member.is_restricted.then(|| {
                     catalog

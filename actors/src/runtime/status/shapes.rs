@@ -3,7 +3,7 @@
 use pawl_storage::model::{EntityName, NodeName, VolumeName};
 use serde::{Deserialize, Serialize};
 
-use crate::protocol::switching::Switch;
+use crate::{protocol::switching::Switch, transport::Incompatible};
 
 /// One node's view of everything.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -26,6 +26,8 @@ pub struct NodeStatus {
     pub nodes: Vec<PeerStatus>,
     /// Every volume, by name.
     pub volumes: Vec<VolumeStatus>,
+    /// The volumes that it cannot open, which are not among those.
+    pub unopened: Vec<VolumeName>,
     /// Its mounts, by path.
     pub mounts: Vec<MountStatus>,
 }
@@ -79,6 +81,8 @@ pub struct PeerStatus {
     pub local: bool,
     /// Whether it can be reached.
     pub connected: bool,
+    /// Whether it runs an `older` or a `newer` release, with which this node cannot talk.
+    pub incompatible: Option<Incompatible>,
     /// Whether this node has paused reconciliation with it.
     pub paused: bool,
     /// The volumes that it is granted, if it is restricted.

@@ -3,6 +3,7 @@
 use std::{fs, os::unix::fs::MetadataExt};
 
 use pawl_integration_tests::cluster::{Noise, Run, has_tools};
+use pawl_storage::model::VolumeId;
 
 use crate::cluster;
 
@@ -70,5 +71,19 @@ fn get_keeps_holes() {
     for copy in ["disk", "tree/disk"].map(|name| cluster.path(name)) {
         assert!(fs::read(&copy).unwrap() == bytes);
         assert!(fs::metadata(&copy).unwrap().blocks() * 512 <= 256 << 10);
+    }
+}
+
+#[test]
+fn a_listing_that_leaves_out_a_volume_fails() {
+    let cluster = cluster("a", "a");
+    let a = &cluster["a"];
+    a.stop();
+    let chunks = format!("a/chunks/{}", VolumeId::of(&"data".parse().unwrap()));
+    cluster.sh(&format!("rm -r {chunks}; touch {chunks}"));
+    a.start();
+    a.await_problem("cannot open data");
+    for command in ["volume list", "view list", "view list data", "txn list"] {
+        a.run(command).fails(1, "leaves out data");
     }
 }
