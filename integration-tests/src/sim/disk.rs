@@ -124,8 +124,8 @@ impl ChunkDisk {
         }
     }
 
-    pub(super) fn replace_room(&self, room: Option<usize>) -> Option<usize> {
-        std::mem::replace(&mut self.0.lock().room, room)
+    pub(super) fn set_room(&self, room: Option<usize>) {
+        self.0.lock().room = room;
     }
 
     /// Flips a bit of a chunk.
@@ -155,12 +155,20 @@ impl ChunkDisk {
 
 impl ChunkBackend for ChunkDisk {
     fn put(&self, hash: ChunkHash, bytes: &[u8]) -> Result<()> {
-        let files = &mut *self.0.lock();
+        let mut guard = self.0.lock();
+        let files = &mut *guard;
         if let Some(room) = &mut files.room
             && files.chunks.get(hash)?.is_none()
         {
             *room = room.checked_sub(bytes.len()).ok_or(Error::Full)?;
         }
+        drop(guard);
+        self.put_back(hash, bytes)
+    }
+
+    /// It goes into the disk's reserve.
+    fn put_back(&self, hash: ChunkHash, bytes: &[u8]) -> Result<()> {
+        let files = &mut *self.0.lock();
         if files.chunks.get(hash)?.is_none_or(|stored| stored != bytes) {
             files.unsynced.insert(hash);
         }

@@ -79,7 +79,7 @@ pub async fn strike(world: &Rc<World>) {
             }
             ClockJump => machine.skew.set(world.rng().random_range(-YEAR..YEAR)),
             NewReplica => world.replicas.set(world.founders + 1),
-            FullDisk => _ = machine.chunk_disk.replace_room(Some(world.below(60_000))),
+            FullDisk => machine.chunk_disk.set_room(Some(world.below(60_000))),
             Stall => {
                 machine
                     .stalled_until
@@ -118,7 +118,7 @@ pub fn heal(world: &Rc<World>) {
         machine.view_disk.fail_after(None);
         // A removal waits behind the bodies that came before it, so a full replica needs an operator to make room. That is
         // "a full disk" in docs/recovery.md.
-        machine.chunk_disk.replace_room(None);
+        machine.chunk_disk.set_room(None);
         revive(world, index);
     }
 }

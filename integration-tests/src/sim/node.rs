@@ -75,8 +75,6 @@ impl Node {
         // As the real backend does on opening: what is about to be relied on must be durable.
         machine.view_disk.fail_after(None);
         machine.view_disk.commit(Default::default(), Durability::Synced).unwrap();
-        // The reserve of a real disk has room for the chunks that the outbox encloses.
-        let room = machine.chunk_disk.replace_room(None);
         let (me, views) = ((machine.id, machine.name.clone()), machine.view_disk.snapshot());
         let chunks = Chunks::new(machine.chunk_disk.clone());
         let node = Rc::new(Self {
@@ -99,7 +97,6 @@ impl Node {
             peers: RefCell::default(),
             tasks: RefCell::default(),
         });
-        machine.chunk_disk.replace_room(room);
         machine.node.replace(Some(node.clone()));
         node.follow_membership();
         node.every(1000, Self::collect);

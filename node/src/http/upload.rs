@@ -33,6 +33,7 @@ pub async fn receive(
     let mut upload = Upload { builder: volume.upload(), directory, spool: None };
     loop {
         let piece = body.next_piece().await?;
+        volume.await_upload_room(piece.len()).await;
         if body.is_finished() {
             return Ok(blocking(move || upload.finish(&piece)).await.map_err(AccessError::from)?);
         }

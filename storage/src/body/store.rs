@@ -162,7 +162,7 @@ impl Chunks {
     /// Stores `chunk` durably, in place of a copy that is damaged or missing.
     pub fn mend(&self, chunk: &Chunk) -> Result<Lease> {
         let mut lease = self.lease();
-        lease.put(chunk)?;
+        lease.put_back(chunk)?;
         lease.sync().map(|()| lease)
     }
 
@@ -275,10 +275,18 @@ impl Lease {
                 // for this lease's sync: it stays enclosed, as it was before the start.
                 self.add(&chunk)?;
             } else {
-                self.put(&chunk)?;
+                self.put_back(&chunk)?;
             }
         }
         Ok(())
+    }
+
+    /// Stores a chunk that has been lost or damaged, also on a disk that takes no new ones.
+    fn put_back(&mut self, chunk: &Chunk) -> Result<()> {
+        match self.hold(chunk.hash)? {
+            Some(_) => Ok(()),
+            None => self.chunks.backend.put_back(chunk.hash, &chunk.bytes),
+        }
     }
 
     /// Keeps all that `other` has kept.
