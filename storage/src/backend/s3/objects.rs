@@ -157,6 +157,7 @@ impl Objects {
     }
 
     fn explain(&self, error: &object_store::Error) -> Error {
+        const REFUSED: &str = "it refuses these credentials; check them, and what they allow. ";
         let mut causes = std::iter::successors(error.source(), |&cause| cause.source());
         if let Some(cause) = causes.find_map(|it| it.downcast_ref::<HttpError>()?.source()) {
             return self.outage(&cause.to_string());
@@ -170,9 +171,9 @@ impl Objects {
                 "its session token has expired; restart the node with a new one. "
             }
             object_store::Error::PermissionDenied { .. }
-            | object_store::Error::Unauthenticated { .. } => {
-                "it refuses these credentials; check them, and what they allow. "
-            }
+            | object_store::Error::Unauthenticated { .. } => REFUSED,
+            // Only the text has the status of a listing that was refused.
+            _ if text.contains("403 Forbidden") || text.contains("401 Unauthorized") => REFUSED,
             _ => "",
         };
         Error::Bucket(self.bucket.clone(), format!("{remedy}{}", one_line(&text)))
