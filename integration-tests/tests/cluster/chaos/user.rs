@@ -11,7 +11,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use pawl_integration_tests::cluster::{Http, Node, Noise};
+use pawl_integration_tests::cluster::{Http, Node, Noise, Reply};
 use rand::Rng;
 use rand_chacha::ChaCha8Rng;
 
@@ -87,8 +87,8 @@ impl User<'_> {
         if self.rng.random_bool(0.4) { self.write() } else { self.read() }
     }
 
-    /// Reads, replaces or removes one of twenty files of its own.
-    pub fn churn(&mut self) {
+    /// Reads, replaces or removes one of twenty files of its own, and says whether it has written.
+    pub fn churn(&mut self) -> bool {
         let number = self.rng.random_range(0..20);
         let (name, bytes) =
             (format!("{}-{:?}-{number}", self.node.name, self.interface), bytes(self.rng.random()));
@@ -98,8 +98,7 @@ impl User<'_> {
             _ => Call::Put(&bytes),
         };
         let is_write = !matches!(call, Call::Get);
-        let is_done = self.call(&name, call).flatten().is_some();
-        self.tally.writes += u64::from(is_write && is_done);
+        self.call(&name, call).flatten().is_some() && is_write
     }
 
     fn write(&mut self) {
@@ -185,14 +184,8 @@ impl User<'_> {
             Call::Remove => ("DELETE", &[][..]),
         };
         let node = self.nodes[self.rng.random_range(0..self.nodes.len())];
-        let authorization = format!("Authorization: Bearer {}", self.bearer);
-        let headers = Vec::from_iter(
-            [&authorization].into_iter().chain(&self.tally.token).map(String::as_str),
-        );
-        let reply = Http::connect(node.http)
-            .ok()?
-            .try_send(&format!("{method} /v1/files/data/w/{name}"), &headers, body)
-            .ok()?;
+        let headers = Vec::from_iter(self.tally.token.as_deref());
+        let reply = send_as(node, self.bearer, (method, &format!("w/{name}")), &headers, body)?;
         self.tally.token = reply
             .headers
             .contains_key("pawl-view")
@@ -201,10 +194,24 @@ impl User<'_> {
         match reply.status {
             200..300 => Some(Some(reply.body)),
             404 => Some(None),
-            503 => None,
+            503 | 507 => None,
             status => panic!("{method} on {} gave {status}: {}", node.name, reply.text()),
         }
     }
+}
+
+/// Sends a request about a path in the volume. `None` if there is no reply.
+pub fn send_as(
+    node: &Node,
+    bearer: &str,
+    (method, path): (&str, &str),
+    headers: &[&str],
+    body: &[u8],
+) -> Option<Reply> {
+    let authorization = format!("Authorization: Bearer {bearer}");
+    let (request, headers) =
+        (format!("{method} /v1/files/data/{path}"), [&[&*authorization], headers].concat());
+    Http::connect(node.http).ok()?.try_send(&request, &headers, body).ok()
 }
 
 fn through_command(node: &Node, name: &str, call: &Call<'_>) -> Option<Option<Vec<u8>>> {
@@ -216,13 +223,14 @@ fn through_command(node: &Node, name: &str, call: &Call<'_>) -> Option<Option<Ve
     match run.code {
         Some(0) => Some(Some(run.stdout)),
         Some(1) if run.stderr.contains("does not exist") => Some(None),
+        Some(1) if run.stderr.contains("disk is full") => None,
         Some(75) => None,
         _ => (!run.stderr.contains("no node is running") && !run.stderr.contains("cannot reach"))
             .then(|| panic!("{run:?}")),
     }
 }
 
-/// While its node is down, a mount point may be an empty directory. So the work is done in one that is open already.
+/// While its node is down, a mount point is an empty directory. So the work is done in one that is open already.
 fn through_mount(mount: &Path, name: &str, call: &Call<'_>) -> Option<Option<Vec<u8>>> {
     let directory = File::open(mount.join("w")).ok()?;
     let path = Path::new("/proc/self/fd").join(directory.as_raw_fd().to_string()).join(name);
