@@ -201,6 +201,8 @@ fn a_removal_that_is_larger_than_the_history_is_restored_in_part_and_the_rest_is
     a.ok("put -r tree data:/tree");
     let then = now();
     a.ok("rm -r data:/tree");
+    // Until they are collected, the tombstones have the bodies too.
+    a.await_collected();
     await_history_within(a, 1 << 20);
 
     let restore = a.run(&format!("restore data:/tree --at {then}"));
@@ -220,16 +222,21 @@ fn a_restore_from_a_history_that_has_forgotten_names_says_so_and_brings_back_not
         .with("a", "a");
     let a = &cluster["a"];
     write_tree(&cluster.path("tree"), (0..60).map(|n| (n.to_string(), b"then".to_vec())));
-    a.ok("put -r tree data:/tree");
+    a.ok("put -r tree data:/tree/many");
     a.put("/tree/~changed", "then");
     let then = now();
     a.put("/tree/~changed", "later");
+    // So the history forgets that overwrite, and still has the file's removal.
+    a.ok("rm -r data:/tree/many");
     a.ok("rm -r data:/tree");
+    a.await_collected();
     await_history_within(a, 16 << 10);
 
     let restore = a.run(&format!("restore data:/tree --at {then}"));
     assert!(restore.stderr.contains("history: data:/tree/~changed"), "{}", restore.stderr);
     restore.fails(1, "may be missing");
-    let names = a.ls("/tree");
-    assert!(!names.is_empty() && names.iter().all(|it| a.get(&format!("/tree/{it}")) == "then"));
+    let names = a.ls("/tree/many");
+    assert_eq!(a.ls("/tree"), ["many"]);
+    let is_right = |name: &String| a.get(&format!("/tree/many/{name}")) == "then";
+    assert!(!names.is_empty() && names.iter().all(is_right));
 }

@@ -69,7 +69,8 @@ fn what_was_seen_only_on_a_removed_node_is_let_go_and_what_followed_it_is_kept()
     a.stop();
     fs::remove_dir_all(a.directory.join("replicas")).unwrap();
     a.start();
-    a.await_volume();
+    a.await_problem("begin-empty");
+    a.ok("volume begin-empty data");
     client.try_get("/f --wait 6s").fails(75, "new enough");
 }
 
@@ -83,7 +84,8 @@ fn forgetting_frees_the_writes_that_wait_for_what_an_emptied_replica_had() {
     client.await_metric("pawl_replica_up", 0.0);
     fs::remove_dir_all(a.directory.join("replicas")).unwrap();
     a.start();
-    eventually("a serves", || a.run("ls data:/ --consistency eventual").code == Some(0));
+    a.await_problem("begin-empty");
+    a.ok("volume begin-empty data");
     client.await_metric("pawl_replica_up", 1.0);
     client
         .feed("put - data:/second --consistency eventual --wait 0s", &b"text"[..])

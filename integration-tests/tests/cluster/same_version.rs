@@ -132,7 +132,8 @@ fn a_fixed_version_gives_way_to_its_removal_to_a_directory_and_to_forgetting_its
     assert_eq!(a.get(&format!("/e/f {SAME}")), "v2");
 
     a.ok("view share data --entity reader --on a");
-    a.run(&format!("mount data . {SAME}")).fails(1, "same-version is for");
+    std::fs::create_dir(cluster.path("point")).unwrap();
+    a.run(&format!("mount data point {SAME}")).fails(1, "same-version is for");
 }
 
 #[test]

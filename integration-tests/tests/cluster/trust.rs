@@ -6,9 +6,7 @@ use std::{
     time::UNIX_EPOCH,
 };
 
-use pawl_actors::transport::Identity;
 use pawl_integration_tests::cluster::{Http, Node, Run, eventually, faketime, is_root};
-use pawl_storage::codec;
 
 use crate::{cluster, configured};
 
@@ -144,7 +142,7 @@ fn keys_are_private_on_disk_and_no_secret_is_logged() {
         let (log, identity) = (node.log(), fs::read(node.directory.join("identity")).unwrap());
         // The authority's private key and the node's own each begin with the 32 bytes that matter.
         let keys = identity.windows(12).filter_map(|it| it.strip_prefix(&[0x04, 0x22, 0x04, 0x20]));
-        let seal = codec::decode::<Identity>(&identity).unwrap().seal.0;
+        let seal = crate::wire::identity(node).seal.0;
         let secrets = Vec::from_iter(keys.chain([&seal[..8]]));
         assert_eq!(secrets.len(), 3);
         let forms = Vec::from_iter(secrets.iter().flat_map(|key| {

@@ -165,7 +165,7 @@ fn an_emptied_replica_is_refused_after_the_entries_are_collected() {
     eventually("b is refused", || {
         let read = client.try_get("/f --replica b --wait 1s");
         assert_eq!(read.code, Some(75));
-        read.stderr.contains(STALE)
+        read.stderr.contains("catching up")
     });
 
     a.ok("peer resume b");

@@ -27,7 +27,7 @@ use quinn::Connection;
 
 use crate::cluster;
 
-fn identity(node: &Node) -> Identity {
+pub fn identity(node: &Node) -> Identity {
     // The file also says whether the directory has been migrated.
     let stored = Format::<(Identity, u8)>::new(2);
     stored.decode(&fs::read(node.directory.join("identity")).unwrap()).unwrap().0
