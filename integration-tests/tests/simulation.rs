@@ -70,6 +70,7 @@ fn a_thousand_seeds_keep_every_promise() {
         "write posted",
         "write refused by a full disk",
         "version set aside",
+        "directory set aside",
         "writes follow reads waived",
     ] {
         assert!(reached.contains_key(path), "no seed reached \"{path}\": {reached:#?}");
@@ -88,7 +89,7 @@ fn assert_caught(bug: Bug, checker: Checker) {
     assert_caught_from(0, bug, checker);
 }
 
-/// For a bug that few seeds show. The search begins at one that is known to.
+/// For a bug that few seeds show. The search begins at one that is known to, which `simulate --bug` finds.
 #[track_caller]
 fn assert_caught_from(first: u64, bug: Bug, checker: Checker) {
     let options = Options { bug: Some(bug), ..Options::default() };
@@ -112,12 +113,12 @@ fn skipping_the_view_check_is_caught() {
 
 #[test]
 fn returning_data_before_the_view_is_durable_is_caught() {
-    assert_caught_from(33, Bug::ForgetfulViews, Checker::NeverBackwards);
+    assert_caught(Bug::ForgetfulViews, Checker::NeverBackwards);
 }
 
 #[test]
 fn sparing_a_sync_without_storing_the_ceiling_is_caught() {
-    assert_caught_from(355, Bug::ForgetCeilings, Checker::NeverBackwards);
+    assert_caught_from(699, Bug::ForgetCeilings, Checker::NeverBackwards);
 }
 
 #[test]
@@ -157,7 +158,7 @@ fn holding_back_collection_for_ever_is_caught() {
 
 #[test]
 fn leaving_chunks_neither_synced_nor_enclosed_is_caught() {
-    assert_caught_from(62, Bug::ForgetEnclosures, Checker::Convergence);
+    assert_caught_from(38, Bug::ForgetEnclosures, Checker::Convergence);
 }
 
 #[test]
@@ -167,7 +168,7 @@ fn a_shared_entity_that_does_not_ask_its_coordinator_is_caught() {
 
 #[test]
 fn forgetting_the_causes_in_other_sections_is_caught() {
-    assert_caught_from(607, Bug::FollowNothing, Checker::CausalCuts);
+    assert_caught_from(54, Bug::FollowNothing, Checker::CausalCuts);
 }
 
 #[test]
@@ -227,17 +228,22 @@ fn a_token_that_is_ignored_is_caught() {
 
 #[test]
 fn a_view_that_is_not_imported_is_caught() {
-    assert_caught_from(117, Bug::IgnoreImports, Checker::NeverBackwards);
+    assert_caught_from(65, Bug::IgnoreImports, Checker::NeverBackwards);
 }
 
 #[test]
 fn abandoning_the_log_of_a_damaged_replica_is_caught() {
-    assert_caught_from(80, Bug::AbandonLogs, Checker::Convergence);
+    assert_caught_from(185, Bug::AbandonLogs, Checker::Convergence);
 }
 
 #[test]
 fn serving_from_an_emptied_replica_is_caught() {
     assert_caught(Bug::ServeEmptied, Checker::NothingLost);
+}
+
+#[test]
+fn forgetting_the_mode_that_a_version_was_written_under_is_caught() {
+    assert_caught(Bug::ForgetModes, Checker::Access);
 }
 
 #[test]

@@ -8,7 +8,8 @@ use std::{collections::BTreeMap, time::Duration};
 use pawl_storage::{
     Result,
     model::{
-        Cell, Change, Dot, Draft, Entry, Name, ObjectId, Occupant, Precision, SectionId, Vector,
+        AttributeCells, Cell, Change, Dot, Draft, Entry, Name, ObjectId, Occupant, Precision,
+        SectionId, Vector,
     },
     replica::{Answer, Ledger, Listing, Query, Route, State},
 };
@@ -209,6 +210,12 @@ impl Reading {
             for occupant in answer.occupants() {
                 let superseded = changes.get(&occupant.id).into_iter().flat_map(Change::superseded);
                 depends.join(&unstable(occupant, superseded));
+                // No replica may show the write without the `chmod` of a directory that shields it.
+                let AttributeCells { mode, owner, group, .. } = &occupant.object.attributes;
+                depends.join(&unstable(
+                    occupant,
+                    [mode, owner, group].into_iter().flat_map(Cell::dots),
+                ));
             }
         }
         Draft {

@@ -4,7 +4,10 @@ use std::{cmp::Reverse, collections::BTreeMap, sync::Arc};
 
 use pawl_storage::{
     body::Lease,
-    model::{Attributes, Content, Entry, Item, Kind, Name, NodeName, Origin, Path, PathError},
+    model::{
+        Attributes, Content, Entry, Item, Kind, Name, NodeName, Origin, Path, PathError,
+        Permissions,
+    },
     replica::{Listing, Query, Route},
 };
 use serde::{Deserialize, Serialize};
@@ -173,6 +176,9 @@ impl Volume {
             Keep::Merge(..) => Vec::new(),
             _ => self.set_aside(access, &path, usize::MAX).await?,
         };
+        if let Some((at, _)) = set_aside.iter().find(|(_, item)| item.kind() == Kind::Directory) {
+            return Err(FileError::DirectorySetAside(at.clone()).into());
+        }
         let operation = Operation::Resolve(path.clone(), keep.clone());
         match (self.write(access, &operation, &mut lease).await, keep) {
             (Ok(_), _) => {}
@@ -181,7 +187,13 @@ impl Volume {
             }
             (Err(_), Keep::Node(node)) => self.keep_node(access, &path, &node, &set_aside).await?,
             (Err(_), Keep::Content(content) | Keep::Merge(content, _)) => {
-                let put = Operation::Put(path, Kind::File, content, Attributes::default());
+                // It may be a merge of them, so it allows only what all of them do.
+                let shown = self.stat(access, path.clone()).await.ok();
+                let versions = shown.iter().chain(set_aside.iter().map(|(_, item)| item));
+                let common = versions.map(Item::permissions).reduce(Permissions::merged_with);
+                let none = Attributes::default();
+                let attributes = common.map_or(none, |it| none.with_permissions(it));
+                let put = Operation::Put(path, Kind::File, content, attributes);
                 self.write(access, &put, &mut lease).await?;
             }
         }
@@ -273,7 +285,7 @@ impl Volume {
                 matches!(rest, Listing::After(last) if last.as_bytes().starts_with(prefix.as_bytes()))
             });
             for item in items {
-                if item.content.is_some() && item.name.key_of_set_aside().as_ref() == Some(&key) {
+                if item.name.key_of_set_aside().as_ref() == Some(&key) {
                     found.push((directory.join(&item.name)?, item));
                 }
             }

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use futures_util::future::join_all;
 use pawl_storage::{
     body::{Builder, Lease},
-    model::{Attributes, Content, Entry, Item, Kind, NodeId, Path},
+    model::{Attributes, Content, CopyAttributes, Entry, Item, Kind, NodeId, Path},
     replica::{Answer, Listing, Query},
 };
 
@@ -113,26 +113,63 @@ impl Volume {
         (content, lease): (Content, Lease),
         attributes: Attributes,
     ) -> Done<bool> {
-        let (parent, put) = (path.parent(), Operation::Put(path, kind, content, attributes));
-        let (put, mut lease) = (Operation::Provided(condition, put.into()), Some(lease));
-        let answers = match self.write(access, &put, &mut lease).await {
-            Err(AccessError::File(FileError::NotFound(_))) => {
-                // The file depends on its parents, so their copies come with its own.
-                let once = Access { copies: Some(1), ..access.clone() };
-                self.mkdir_all(&once, parent, Attributes::default()).await?;
-                self.write(access, &put, &mut lease).await?
-            }
-            written => written?,
-        };
+        let parents = Operation::MkdirAll(path.parent(), Attributes::default());
+        let put =
+            Operation::Provided(condition, Operation::Put(path, kind, content, attributes).into());
+        let answers = self.write_with_parents(access, &put, parents, lease).await?;
         Ok(answers[0].target().is_some())
     }
 
-    /// Creates the directory `path`, in one that exists.
-    pub async fn mkdir(&self, access: &Access, path: Path) -> Done {
-        let (content, attributes) = Default::default();
-        self.apply(access, Operation::Create(path.into(), Kind::Directory, content, attributes))
-            .await
-            .map(drop)
+    /// Like [`put`](Self::put), for the copy of a file or link.
+    pub async fn copy_in(
+        &self,
+        access: &Access,
+        (path, kind): (Path, Kind),
+        (content, lease): (Content, Lease),
+        attributes: CopyAttributes,
+    ) -> Done {
+        let parent = CopyAttributes::without_original(Kind::Directory, attributes.umask & 0o077);
+        let parents = Operation::Copy(path.parent(), Kind::Directory, Content::default(), parent);
+        let copy = Operation::Copy(path, kind, content, attributes);
+        self.write_with_parents(access, &copy, parents, lease).await.map(drop)
+    }
+
+    /// Makes the write `file`, after the write `parents` if its directory is missing.
+    async fn write_with_parents(
+        &self,
+        access: &Access,
+        file: &Operation,
+        parents: Operation,
+        lease: Lease,
+    ) -> Done<Vec<Answer>> {
+        let mut lease = Some(lease);
+        match self.write(access, file, &mut lease).await {
+            Err(AccessError::File(FileError::NotFound(_))) => {
+                // The file depends on its parents, so their copies come with its own.
+                self.apply(&Access { copies: Some(1), ..access.clone() }, parents).await?;
+                self.write(access, file, &mut lease).await
+            }
+            written => written,
+        }
+    }
+
+    /// Creates the directory `path` with `mode`, in one that exists.
+    pub async fn mkdir(&self, access: &Access, path: Path, mode: u32) -> Done {
+        let attributes = Attributes { mode: Some(mode), ..Attributes::default() };
+        let create =
+            Operation::Create(path.into(), Kind::Directory, Content::default(), attributes);
+        self.apply(access, create).await.map(drop)
+    }
+
+    /// Sees that the directory `path` and its parents exist, as the copy of a directory.
+    pub async fn copy_directory_in(
+        &self,
+        access: &Access,
+        path: Path,
+        attributes: CopyAttributes,
+    ) -> Done {
+        let copy = Operation::Copy(path, Kind::Directory, Content::default(), attributes);
+        self.apply(access, copy).await.map(drop)
     }
 
     /// Sees that the directory `path` and its parents exist, and sets its attributes.

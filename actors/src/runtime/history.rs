@@ -6,8 +6,10 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use pawl_storage::{
     codec,
-    model::{Attributes, Content, Item, Kind, NodeId, ObjectId, Path, SectionId, Timestamp},
-    replica::{Relic, Retention, Version},
+    model::{
+        Attributes, Content, Item, Kind, NodeId, ObjectId, Path, Permissions, SectionId, Timestamp,
+    },
+    replica::{Relic, Relics, Retention, Version},
 };
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
@@ -46,8 +48,20 @@ pub struct Restored {
     pub in_the_way: Option<(usize, Path)>,
     /// When the history begins, if it may have forgotten even the names of some files.
     pub names_since: Option<Timestamp>,
+    /// How many directories have not got back a wider mode or another owner, and one of them.
+    pub kept_narrower: Option<(usize, Path)>,
+    /// A directory that is more open than it was, so that what went into it was closed to other users.
+    pub too_open: Option<Path>,
     #[serde(skip)]
     named_bytes: usize,
+}
+
+/// The permissions that a directory had, if the one at its path now lets in more users.
+type Shield = Option<Permissions>;
+
+/// `permissions`, for something whose directory no longer has its `shield`.
+fn shielded(permissions: Permissions, shield: Shield) -> Permissions {
+    shield.map_or(permissions, |directory| permissions.behind(directory))
 }
 
 /// What became of one name.
@@ -59,6 +73,13 @@ enum Outcome {
 }
 
 impl Restored {
+    /// Notes if what had `permissions` at `path` comes back with narrower ones, for want of its `shield`.
+    fn note_shield(&mut self, path: &Path, permissions: Permissions, shield: Shield) {
+        if shielded(permissions, shield) != permissions {
+            self.too_open.get_or_insert_with(|| path.parent());
+        }
+    }
+
     /// Counts `done`, which was for a name below `top`. Says whether that name is now as it was.
     fn note(&mut self, top: &Path, done: Done<Outcome>) -> Done<bool> {
         match done {
@@ -93,6 +114,9 @@ impl Volume {
     }
 
     /// Brings back all that the history has of what was at and below `path` at `time`. What has been added since stays.
+    ///
+    /// Nothing is easier to reach than it was, at any moment. A directory that exists is never opened to more users, since it
+    /// may hold newer files. If it is more open than it was, what is restored into it is closed instead.
     pub async fn restore(
         self: &Arc<Self>,
         access: &Access,
@@ -100,11 +124,11 @@ impl Volume {
         time: Timestamp,
     ) -> Done<Restored> {
         self.publish(None).await.ok();
-        let (mut pending, mut linked) = (vec![(path.clone(), None)], BTreeMap::new());
-        // Their attributes come last, since writing in them changes their times.
+        let (mut pending, mut linked) = (vec![(path.clone(), None, None)], BTreeMap::new());
+        // Their times come last, since writing in them changes those.
         let mut directories = Vec::new();
         let mut restored = Restored::default();
-        while let Some((at, after)) = pending.pop() {
+        while let Some((at, after, mut shield)) = pending.pop() {
             let is_first = after.is_none();
             let (replica, relics) = self
                 .ask_history(
@@ -123,34 +147,47 @@ impl Volume {
                 None if at == path => return Err(AccessError::Forgotten(relics.since)),
                 None => continue,
             };
-            if target.item.kind() != Kind::Directory {
-                return match self.bring_back(access, (at, replica), target).await? {
-                    Outcome::Lost(_) => Err(AccessError::Forgotten(relics.since)),
-                    done => {
-                        let changed = usize::from(matches!(done, Outcome::Changed));
-                        Ok(Restored { changed, ..Restored::default() })
+            let is_directory = target.item.kind() == Kind::Directory;
+            if !is_directory && !target.is_kept {
+                return Err(AccessError::Forgotten(relics.since));
+            }
+            if is_first && at == path {
+                shield = self.restore_parents(access, &path, time, &mut restored).await?;
+                restored.note_shield(&path, target.item.permissions(), shield);
+            }
+            if !is_directory {
+                let done = self.bring_back(access, (at, replica), target, shield).await?;
+                restored.note(&path, Ok(done))?;
+                return Ok(restored);
+            } else if is_first {
+                let then = shielded(target.item.permissions(), shield);
+                let now = match self.restore_directory(access, &at, then).await {
+                    Ok(now) => now,
+                    Err(error) => {
+                        restored.note(&path, Err(error))?;
+                        continue;
                     }
                 };
-            } else if is_first {
-                let made = self.mkdir_all(access, at.clone(), Attributes::default()).await;
-                if !restored.note(&path, made.map(|()| Outcome::Unchanged))? {
-                    continue;
+                if then.exceeds(now) {
+                    restored.kept_narrower.get_or_insert((0, at.clone())).0 += 1;
                 }
+                shield = now.exceeds(then).then_some(then);
                 directories.push((at.clone(), target));
             }
 
-            pending.extend(relics.rest.map(|rest| (at.clone(), Some(rest))));
+            pending.extend(relics.rest.map(|rest| (at.clone(), Some(rest), shield)));
             let (mut files, mut links) = (Vec::new(), Vec::new());
             for relic in relics.inside {
                 let (item, inner) = (&relic.item, at.join(&relic.item.name)?);
-                let has_other_names = item.links > 1 && relic.is_kept;
+                restored.note_shield(&inner, item.permissions(), shield);
+                let has_other_names = item.links > 1 && relic.is_kept && shield.is_none();
                 match (item.kind(), linked.get(&item.id).filter(|_| has_other_names)) {
-                    (Kind::Directory, _) => pending.push((inner, None)),
+                    (Kind::Directory, _) => pending.push((inner, None, shield)),
                     (Kind::Graft, _) => {}
                     (_, Some(first)) => links.push((Path::clone(first), inner)),
                     (_, None) => {
                         linked.extend(has_other_names.then(|| (item.id, inner.clone())));
-                        files.push(self.bring_back(access, (inner, replica), relic));
+                        files.push(self.bring_back(access, (inner, replica), relic, shield));
                     }
                 }
             }
@@ -164,9 +201,60 @@ impl Volume {
         }
         for (at, Relic { item, extended, .. }) in directories.into_iter().rev() {
             let now = self.stat(access, at).await?;
-            self.amend(access, now.id, (item.kept_attributes(), extended)).await?;
+            let Attributes { accessed, modified, .. } = item.attributes;
+            let times = Attributes { accessed, modified, ..Attributes::default() };
+            self.amend(access, now.id, (times, extended)).await?;
         }
         Ok(restored)
+    }
+
+    /// Makes the missing directories above `path` as they were at `time`. Returns the shield for what is restored at `path`.
+    async fn restore_parents(
+        &self,
+        access: &Access,
+        path: &Path,
+        time: Timestamp,
+        restored: &mut Restored,
+    ) -> Done<Shield> {
+        let (section, inner) = self.place_of(path);
+        let (depth, mut shield) = (path.names().len(), None);
+        // The directories above a section are there for good, and their history is another section's.
+        for at in (depth - inner.names().len()..depth).map(|depth| path.prefix(depth)) {
+            let unearth = |_, at| Unearth(section, at, time, None);
+            let too_late = |relics: &Relics| (time < relics.since).then_some(relics.since);
+            let (_, relics) = self.ask_history(access, &at, unearth, too_late).await?;
+            let then = relics.target.map(|it| it.item).filter(|it| it.kind() == Kind::Directory);
+            let then = then.map_or(Permissions::PRIVATE_DIRECTORY, |it| it.permissions());
+            restored.note_shield(&at, then, shield);
+            let then = shielded(then, shield);
+            let now = match self.find(access, at.clone()).await? {
+                Some(now) if now.is_directory() => now.permissions(),
+                _ => self.restore_directory(access, &at, then).await?,
+            };
+            shield = now.exceeds(then).then_some(then);
+        }
+        Ok(shield)
+    }
+
+    /// Makes the directory `path` with the permissions of `then`, or narrows the same user's that is there. Returns those that it has.
+    async fn restore_directory(
+        &self,
+        access: &Access,
+        path: &Path,
+        then: Permissions,
+    ) -> Done<Permissions> {
+        let now = self.find(access, path.clone()).await?.filter(|it| it.kind() == Kind::Directory);
+        let now = now.map(|it| it.permissions());
+        let wanted = match now {
+            Some(now) if now.has_other_owner_than(then) => now,
+            Some(now) => now.narrowed_by(then),
+            None => then,
+        };
+        if now != Some(wanted) {
+            self.mkdir_all(access, path.clone(), Attributes::default().with_permissions(wanted))
+                .await?;
+        }
+        Ok(wanted)
     }
 
     /// The content that the `count` versions of the conflict at `path` have come from, if the local replica remembers it.
@@ -260,9 +348,12 @@ impl Volume {
         access: &Access,
         (path, replica): (Path, NodeId),
         Relic { item, extended, is_kept }: Relic,
+        shield: Shield,
     ) -> Done<Outcome> {
-        let (content, attributes) =
-            (item.content.clone().unwrap_or_default(), item.kept_attributes());
+        let content = item.content.clone().unwrap_or_default();
+        let shield = shield.filter(|_| item.kind() != Kind::Symlink);
+        let attributes =
+            item.kept_attributes().with_permissions(shielded(item.permissions(), shield));
         let is_same = |now: &Item| {
             (now.kind(), &now.content, now.kept_attributes())
                 == (item.kind(), &item.content, attributes)

@@ -115,7 +115,7 @@ fn different_attributes_of_one_file_both_apply() {
     for site in sites {
         assert_eq!(site.item("f").mode(), 0o600);
         let answer = site.state.answer(&Query::at(path("f"))).unwrap();
-        assert_eq!(answer.shown().next().unwrap().object.extended.winners().count(), 2);
+        assert_eq!(answer.shown().next().unwrap().object.extended_attributes().count(), 2);
     }
 }
 

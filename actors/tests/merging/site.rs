@@ -75,8 +75,9 @@ pub fn parse(
         }
         ["close", text] => {
             let (file, content) = (opened.take().unwrap(), Content::Inline(text.to_owned().into()));
-            let (base, last_seen) = (file.content.clone().unwrap(), Default::default());
-            let rewrite = Some(Rewrite { base, content, derivation: None, last_seen });
+            let (base, last_seen) = (file.content.clone().unwrap(), (None, file.attributes));
+            let rewrite =
+                Some(Rewrite { base, content, derivation: None, last_seen, is_late: false });
             amend(&file, Amendment { rewrite, ..Amendment::default() })
         }
         ["keep", target, node] => {

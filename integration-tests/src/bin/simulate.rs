@@ -6,7 +6,7 @@ use std::{
 };
 
 use clap::Parser;
-use pawl_integration_tests::sim::{self, Options};
+use pawl_integration_tests::sim::{self, Bug, Options};
 
 /// Runs the simulator
 #[derive(Parser)]
@@ -20,14 +20,17 @@ struct Arguments {
     /// Go on after a seed has failed
     #[arg(long)]
     keep_going: bool,
+    /// Plant this bug, to find the seeds that catch it
+    #[arg(long)]
+    bug: Option<Bug>,
 }
 
 fn main() -> ExitCode {
-    let Arguments { seed, count, keep_going } = Arguments::parse();
+    let Arguments { seed, count, keep_going, bug } = Arguments::parse();
     let failures = AtomicU64::new(0);
     let reached = sim::run_many(
         seed..seed.saturating_add(count),
-        Options { trace: count == 1, bug: None },
+        Options { trace: count == 1, bug },
         |failure| {
             eprintln!("{failure}");
             failures.fetch_add(1, Relaxed);

@@ -51,7 +51,8 @@ pub async fn edit(node: &Rc<Node>, access: &Access, path: Path) -> Option<()> {
         world.pause(0..3000).await;
     }
     let last_seen = (entry.occupant(item.id)?.slot.clone(), item.kept_attributes());
-    let rewrite = Some(Rewrite { base, content, derivation, last_seen });
+    let rewrite =
+        Some(Rewrite { base, content, derivation, last_seen, is_late: world.chance(0.2) });
     let close = Operation::Amend(item.id, Box::new(Amendment { rewrite, ..Amendment::default() }));
     let done = node.write(access, &close, &mut Some(lease)).await?;
     world.log(format_args!("{:?} edits {:?} -> {done}", access.author, item.id));

@@ -22,6 +22,7 @@ use pawl_storage::{
 
 use super::{
     check::{
+        access::AllowedModes,
         names::{Placements, SeenNames},
         serializability::Ran,
     },
@@ -108,6 +109,7 @@ pub struct History {
     /// Those that other replicas kept when it went.
     pub survived: BTreeSet<ChunkHash>,
     pub placements: Placements,
+    pub allowed_modes: AllowedModes,
     /// The bytes that replicas have copied to a hidden directory, with the update that did so.
     pub set_aside: Vec<(Text, Dot)>,
     /// What each entity has written to or below, or has seen brought back, and where.
@@ -162,7 +164,7 @@ impl Write {
                 brings = Some(text(content));
                 BTreeSet::new()
             }
-            Operation::Put(_, _, content, _) => {
+            Operation::Put(_, _, content, _) | Operation::Copy(_, _, content, _) => {
                 brings = Some(text(content));
                 overwritten(answer)
             }
@@ -298,7 +300,7 @@ impl History {
         self.expected
             .extend(write.way.iter().map(|(id, slot)| (key(&write.author), *id, slot.clone())));
         let shows = |change: &Change| {
-            change.content.value.is_some() || change.attributes.owner.value.is_some()
+            change.content.value.is_some() || change.attributes.group.value.is_some()
         };
         for (&id, _) in update.changes.iter().filter(|(_, change)| shows(change)) {
             known.of_objects.entry(id).or_default().insert(dot);
@@ -333,7 +335,7 @@ impl History {
                         .content
                         .dots()
                         .into_iter()
-                        .chain(occupant.object.attributes.owner.dots()),
+                        .chain(occupant.object.attributes.group.dots()),
                 );
             }
             for (path, items) in plain_paths(answer) {

@@ -53,7 +53,7 @@ pub use self::{
 };
 
 /// A bug that the simulator can put into its own wiring, to show that a checker finds it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Bug {
     /// Replies are shown whatever the view says.
     SkipViewCheck,
@@ -115,6 +115,8 @@ pub enum Bug {
     DropLosers,
     /// Nothing stands in for the horizons that were lost with a replica.
     NoStandIns,
+    /// A write does not record the permissions that it is made under.
+    ForgetModes,
 }
 
 /// How to run.
@@ -219,6 +221,9 @@ pub fn run_many(
         while let seed = next.fetch_add(1, Ordering::Relaxed)
             && seed < seeds.end
         {
+            if options.bug.is_some_and(|bug| !suits(seed, bug)) {
+                continue;
+            }
             match run(seed, options).map_err(&goes_on) {
                 Ok(Summary { reached, .. }) => reached
                     .into_iter()

@@ -161,7 +161,7 @@ async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
     if access.recalls && world.chance(0.15) {
         node.speculate(access, Query::list(directory())).await?;
     }
-    let operation = match world.below(31) {
+    let operation = match world.below(33) {
         0..8 if top.names().is_empty() && is_to_declare(node) => {
             let path = wild(2);
             node.write(
@@ -190,14 +190,13 @@ async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
             Operation::Put(path, kind, body(node, &mut lease), Attributes::default())
         }
         11..13 => Operation::Remove(anywhere().into(), Removable::Either),
-        13 => Operation::MkdirAll(
-            directory(),
-            Attributes {
-                mode: Some(world.below(0o777) as u32),
-                owner: Some(owner),
-                ..Attributes::default()
-            },
-        ),
+        13 => {
+            let (path, mode) = (directory(), Some(world.below(0o777) as u32));
+            // A directory of another owner is set aside, and the plain one must never move.
+            let is_plain = path.names().last().is_some_and(|it| it.as_bytes() == PLAIN.as_bytes());
+            let (owner, group) = ((!is_plain).then_some(owner), Some(owner));
+            Operation::MkdirAll(path, Attributes { mode, owner, group, ..Attributes::default() })
+        }
         14..17 => Operation::Move(wild(2).into(), wild(3).into(), Onto::Anything),
         20 => Operation::Move(wild(2).into(), wild(3).into(), Onto::Exchange),
         21 => return node.read(access, Wanted::Glance(directory().into()), None).await.map(drop),
@@ -210,6 +209,12 @@ async fn act(node: &Rc<Node>, access: &Access) -> Option<()> {
             let value = world.chance(0.7).then(|| owner.to_be_bytes().to_vec().into());
             let extended = Some(Extended { name: "user.tag".into(), value, exists: None });
             Operation::Amend(item.id, Box::new(Amendment { extended, ..Amendment::default() }))
+        }
+        31..33 => {
+            let Some(item) = winner(node, access, anywhere()).await? else { return Some(()) };
+            let mode = Some(world.below(0o1000) as u32);
+            let attributes = Attributes { mode, ..Attributes::default() };
+            Operation::Amend(item.id, Box::new(Amendment { attributes, ..Amendment::default() }))
         }
         29 if access.author.entity.as_str() == ROAMING => {
             node.hand_view_on(&access.author);

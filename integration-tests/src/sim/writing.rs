@@ -68,6 +68,12 @@ impl Node {
         if world.has_bug(Bug::DropLosers) {
             drop_own_losers(&mut changes, answers, &basis.author);
         }
+        world.history.borrow_mut().allowed_modes.note(operation, answers, &changes);
+        if world.has_bug(Bug::ForgetModes) {
+            changes
+                .values_mut()
+                .for_each(|it| it.extended.retain(|name, _| !name.starts_with(b"\0")));
+        }
         if changes.is_empty() {
             world.history.borrow_mut().fixed.retain(|key, _| {
                 entity.as_str() != FIXING || *key != (self.index, answers[0].path.clone())

@@ -28,8 +28,11 @@ async fn an_entity_beyond_the_limit_is_refused_until_another_is_forgotten() {
     let (old, new) = (of(0), of(count));
     let token = volume.export(&old.entity).await.unwrap();
     assert!(matches!(volume.import(&new.entity, &token).await, Err(AccessError::TooManyEntities)));
-    assert!(matches!(volume.mkdir(&new, path("d")).await, Err(AccessError::TooManyEntities)));
-    volume.mkdir(&old, path("d")).await.unwrap();
+    assert!(matches!(
+        volume.mkdir(&new, path("d"), 0o755).await,
+        Err(AccessError::TooManyEntities)
+    ));
+    volume.mkdir(&old, path("d"), 0o755).await.unwrap();
     volume.forget(&of(1).entity, &Path::default()).await.unwrap();
     volume.stat(&new, path("d")).await.unwrap();
 }

@@ -1,12 +1,13 @@
 //! `pawl ls`, `stat`, `rm`, `mkdir` and `mv`.
 
-use pawl_storage::model::{Attributes, Item, Kind, Path};
+use pawl_storage::model::{CopyAttributes, Item, Kind, Path};
 
 use super::{
     arguments::{FileCommand, Format, Target},
     location::Location,
     output::{self, JsonArray, line},
     remote::Remote,
+    umask::umask,
 };
 use crate::{
     control::{FileRequest, Link},
@@ -31,8 +32,11 @@ pub fn run(link: Link, command: FileCommand) -> Result {
             Remote::new(link, location.volume, terms).call(&location.path, request).map(drop)
         }
         FileCommand::Mkdir { target: Target { location }, parents, terms } => {
-            let all = FileRequest::MkdirAll(Attributes::default());
-            let request = if parents { all } else { FileRequest::Mkdir };
+            let attributes = CopyAttributes::without_original(Kind::Directory, umask());
+            let request = match parents {
+                true => FileRequest::MkdirAll(attributes),
+                false => FileRequest::Mkdir(attributes.mode_of_new(Kind::Directory)),
+            };
             Remote::new(link, location.volume, terms).call(&location.path, request).map(drop)
         }
         FileCommand::Mv { from, to, terms } => {

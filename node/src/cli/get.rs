@@ -2,21 +2,18 @@
 
 use std::{
     ffi::OsStr,
-    fs::{self, DirBuilder, File, Permissions},
+    fs::{self, File},
     io::{self, Write},
-    os::unix::{
-        ffi::OsStrExt,
-        fs::{DirBuilderExt, PermissionsExt, symlink},
-    },
+    os::unix::{ffi::OsStrExt, fs::symlink},
     path::{Path as LocalPath, PathBuf},
 };
 
 use indicatif::ProgressBar;
 use pawl_storage::model::{Content, Item, Kind, Path};
-use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT};
 
 use super::{
     arguments::Get,
+    copy_attributes::{begin_directory, finish_directory, finish_file},
     output::progress,
     remote::Remote,
     sparse::SparseFile,
@@ -27,9 +24,6 @@ use crate::{
     description::{kind_of, link_target},
     error::{Error, Explain, Result},
 };
-
-/// The copy belongs to whoever runs the command, so a file must not come to run as them.
-const SET_ID_BITS: u32 = 0o6000;
 
 /// Something in the volume, and where its copy goes.
 struct Found {
@@ -52,8 +46,11 @@ pub fn run(link: Link, Get { source, mut destination, recursive, terms }: Get) -
         if !recursive {
             return Err(Error::failed(format_args!("{source} is a directory; copy it with -r")));
         }
-        fs::create_dir_all(&destination).map_err(Error::io("create", &destination))?;
-        let destination = destination.canonicalize().map_err(Error::io("use", &destination))?;
+        if let Some(parent) = destination.parent() {
+            fs::create_dir_all(parent).map_err(Error::io("create", parent))?;
+        }
+        // The user may have named a link to a directory.
+        let destination = destination.canonicalize().unwrap_or(destination);
         return copy_tree(&mut remote, Found { path, item, destination });
     }
 
@@ -90,8 +87,9 @@ fn copy_tree(remote: &mut Remote, top: Found) -> Result {
     let walk = |remote: &mut Remote, queue: &Queue<'_, Found>| {
         let mut directories = vec![top];
         while let Some(parent) = directories.pop() {
-            let listed = enter(&parent.destination).and_then(|()| {
-                remote.list(&parent.path, |item| {
+            let begun = begin_directory(&parent.destination, &parent.item);
+            let listed = begun.map_err(Error::io("create", &parent.destination)).and_then(|mode| {
+                let listed = remote.list(&parent.path, |item| {
                     let path = parent.path.join(&item.name).explain()?;
                     let destination =
                         parent.destination.join(OsStr::from_bytes(item.name.as_bytes()));
@@ -101,36 +99,21 @@ fn copy_tree(remote: &mut Remote, top: Found) -> Result {
                     }
                     directories.push(found);
                     Ok(())
-                })
+                });
+                listed.map(|()| mode)
             });
-            entered.extend(queue.tolerate(listed)?.map(|()| parent));
+            entered.extend(queue.tolerate(listed)?.map(|mode| (parent, mode)));
         }
         Ok(())
     };
     let copied =
         workers::run(remote, &progress, walk, |remote, found| copy(remote, found, &progress));
     // Last and from the inside out, because filling a directory needs its permission and changes
-    // its time. The volume's root has no mode unless someone gave it one.
-    let finish = |Found { item, destination, .. }: &Found| {
-        let bare_root = item.origin.is_none() && item.attributes.mode.is_none();
-        if bare_root {
-            Ok(())
-        } else {
-            set_attributes(destination, item).map_err(Error::io("finish", destination))
-        }
+    // its time.
+    let finish = |(Found { item, destination, .. }, mode): &(Found, u32)| {
+        finish_directory(destination, item, *mode).map_err(Error::io("finish", destination))
     };
     copied.and(entered.iter().rev().try_for_each(finish))
-}
-
-/// Makes a directory that can be filled. A link that is in the way is not followed: an earlier
-/// copy may have put it there, pointing anywhere.
-fn enter(directory: &LocalPath) -> Result {
-    match fs::symlink_metadata(directory) {
-        Ok(old) if old.is_dir() && old.permissions().mode() & 0o700 == 0o700 => Ok(()),
-        Ok(old) if old.is_dir() => fs::set_permissions(directory, Permissions::from_mode(0o700)),
-        _ => DirBuilder::new().mode(0o700).create(directory),
-    }
-    .map_err(Error::io("create", directory))
 }
 
 fn copy(
@@ -166,22 +149,6 @@ fn copy(
         file.finish().map_err(&unwritable)?;
         (temporary, item)
     };
-    set_attributes(&temporary, &item).map_err(&unwritable)?;
+    finish_file(&temporary, &destination, &item).map_err(&unwritable)?;
     temporary.persist(&destination).map_err(|failed| unwritable(failed.error))
-}
-
-fn set_attributes(path: &LocalPath, item: &Item) -> io::Result<()> {
-    let times = Timestamps {
-        last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
-        last_modification: Timespec {
-            tv_sec: item.modified().seconds,
-            tv_nsec: item.modified().nanos.into(),
-        },
-    };
-    rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW)?;
-    match item.kind() {
-        Kind::Symlink => Ok(()),
-        Kind::Directory => fs::set_permissions(path, Permissions::from_mode(item.mode())),
-        _ => fs::set_permissions(path, Permissions::from_mode(item.mode() & !SET_ID_BITS)),
-    }
 }

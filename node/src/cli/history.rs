@@ -108,6 +108,17 @@ pub fn restore(link: Link, Restore { target: Target { location }, at, terms }: R
     }
     let count = restored.changed;
     note(format_args!("Restored {count} file{}.", if count == 1 { "" } else { "s" }));
+    if let Some((count, first)) = &restored.kept_narrower {
+        note(format_args!(
+            "{count} director{} kept the present owner or a narrower mode, such as {first}. A restore opens no directory that may hold newer files; use chmod or chown.",
+            if *count == 1 { "y has" } else { "ies have" }
+        ));
+    }
+    if let Some(directory) = &restored.too_open {
+        note(format_args!(
+            "{directory} lets in more users than it did, so what went into it has a narrower mode than it had; use chmod to open that."
+        ));
+    }
     let omissions = omissions(&restored);
     if omissions.is_empty() { Ok(()) } else { Err(Error::failed(omissions.join("; "))) }
 }

@@ -8,12 +8,13 @@ use std::{
 };
 
 use indicatif::ProgressBar;
-use pawl_storage::model::{Attributes, Kind, Name, Path, Timestamp};
+use pawl_storage::model::{CopyAttributes, Kind, Name, Path, Timestamp};
 
 use super::{
     arguments::Put,
     output::progress,
     remote::Remote,
+    umask::umask,
     workers::{self, Queue},
 };
 use crate::{
@@ -54,7 +55,8 @@ pub fn run(link: Link, Put { source, destination, recursive, terms }: Put) -> Re
     }
     // A pipe's own mode and time say nothing about what comes out of it.
     let file = metadata.filter(Metadata::is_file);
-    let request = FileRequest::Put(Kind::File, file.as_ref().map(attributes).unwrap_or_default());
+    let piped = CopyAttributes::without_original(Kind::File, umask());
+    let request = FileRequest::Put(Kind::File, file.as_ref().map_or(piped, attributes));
     let progress = progress(file.map(|file| file.len()));
     remote.upload((&path, request), (&source, open(&source)?), &progress)
 }
@@ -82,7 +84,7 @@ fn walk(
     remote: &mut Remote,
     queue: &Queue<'_, Found>,
     top: Found,
-    entered: &mut Vec<(Path, Attributes)>,
+    entered: &mut Vec<(Path, CopyAttributes)>,
 ) -> Result {
     let mut directories = vec![top];
     while let Some(Found { source: directory, path: parent, metadata }) = directories.pop() {
@@ -129,7 +131,12 @@ fn inside(directory: &Path, name: &[u8]) -> Result<Path> {
     Name::new(name).and_then(|name| directory.join(&name)).explain()
 }
 
-fn attributes(metadata: &Metadata) -> Attributes {
+fn attributes(metadata: &Metadata) -> CopyAttributes {
     let modified = Timestamp { seconds: metadata.mtime(), nanos: metadata.mtime_nsec() as u32 };
-    Attributes { mode: Some(metadata.mode()), modified: Some(modified), ..Attributes::default() }
+    CopyAttributes {
+        mode: metadata.mode(),
+        group: Some(metadata.gid()),
+        umask: umask(),
+        modified: Some(modified),
+    }
 }

@@ -15,7 +15,7 @@ use pawl_actors::{
     protocol::{consistency::Consistency, session::Guarantees},
     runtime::Access,
 };
-use pawl_storage::model::{Attributes, Item, Kind, Path, VolumeName};
+use pawl_storage::model::{CopyAttributes, Item, Kind, Path, VolumeName};
 
 pub use self::transaction::{Commit, Transaction};
 use crate::{
@@ -120,8 +120,10 @@ impl Session {
 
     /// Creates or replaces a file, and creates its missing parents. It appears whole or not at all.
     pub fn put(&mut self, path: impl AsRef<LocalPath>, mut body: impl Read) -> Result {
-        let request =
-            self.request(path.as_ref(), FileRequest::Put(Kind::File, Attributes::default()))?;
+        let request = self.request(
+            path.as_ref(),
+            FileRequest::Put(Kind::File, CopyAttributes::without_original(Kind::File, 0o022)),
+        )?;
         let next = || {
             control::next_piece(&mut body).map_err(Error::io("read the bytes for", path.as_ref()))
         };

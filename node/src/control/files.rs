@@ -79,11 +79,11 @@ impl Exchange<'_> {
                 if kind != Kind::File && (kind != Kind::Symlink || body.0.root().is_some()) {
                     return Err(Error::failed("only a file or a short link can have a body"));
                 }
-                volume.put(access, (path, kind), body, attributes).await.map(done)
+                volume.copy_in(access, (path, kind), body, attributes).await.map(done)
             }
-            FileRequest::Mkdir => volume.mkdir(access, path).await.map(done),
+            FileRequest::Mkdir(mode) => volume.mkdir(access, path, mode).await.map(done),
             FileRequest::MkdirAll(attributes) => {
-                volume.mkdir_all(access, path, attributes).await.map(done)
+                volume.copy_directory_in(access, path, attributes).await.map(done)
             }
             FileRequest::Remove => volume.remove(access, path).await.map(done),
             FileRequest::RemoveAll => volume.remove_all(access, path).await.map(done),

@@ -29,7 +29,7 @@ use pawl_actors::{
     runtime::{Access, Checked, Conflict, NodeStatus, Restored, Risks, TransactionStatus},
 };
 use pawl_storage::{
-    model::{Attributes, EntityName, Item, Kind, NodeName, Path, Timestamp, VolumeName},
+    model::{CopyAttributes, EntityName, Item, Kind, NodeName, Path, Timestamp, VolumeName},
     replica::{Listing, Version},
 };
 use serde::{Deserialize, Serialize};
@@ -93,9 +93,10 @@ pub enum FileRequest {
     List(Listing),
     Get,
     /// A body follows.
-    Put(Kind, Attributes),
-    Mkdir,
-    MkdirAll(Attributes),
+    Put(Kind, CopyAttributes),
+    /// With this mode.
+    Mkdir(u32),
+    MkdirAll(CopyAttributes),
     Remove,
     RemoveAll,
     MoveTo(Path),
@@ -181,7 +182,7 @@ impl Request {
                 FileRequest::List(_) => "ls",
                 FileRequest::Get => "get",
                 FileRequest::Put(..) => "put",
-                FileRequest::Mkdir | FileRequest::MkdirAll(_) => "mkdir",
+                FileRequest::Mkdir(_) | FileRequest::MkdirAll(_) => "mkdir",
                 FileRequest::Remove | FileRequest::RemoveAll => "rm",
                 FileRequest::MoveTo(_) => "mv",
                 FileRequest::Conflicts

@@ -15,7 +15,7 @@ use std::{
 use pawl_actors::runtime::{Access, Claim, Ending, Transaction, Volume, blocking};
 use pawl_storage::{
     codec,
-    model::{Attributes, Kind, Path},
+    model::{Attributes, Kind, Path, Permissions},
 };
 
 use super::{Policy, Terms, Transactions, clear};
@@ -85,10 +85,17 @@ impl Transactions {
         let mut attempt = self.open(claim, terms, true).await?;
         let (volume, Terms { access, directory, .. }) =
             (attempt.claim.volume().clone(), attempt.terms.clone());
-        // Its directory may have been removed meanwhile.
-        volume.mkdir_all(&attempt.access(), directory.clone(), Attributes::default()).await.ok();
-        attempt.prepared = attempt.transaction.writes();
         let result = attempt.claim.result(access, &directory).await.explain()?;
+        // Its directory may have been removed meanwhile. It comes back as the result has it, or else private.
+        for at in (1..=directory.names().len()).map(|depth| directory.prefix(depth)) {
+            if volume.stat(&attempt.access(), at.clone()).await.is_err() {
+                let old = volume.stat(&result.access(), at.clone()).await;
+                let permissions = old.map_or(Permissions::PRIVATE_DIRECTORY, |it| it.permissions());
+                let attributes = Attributes::default().with_permissions(permissions);
+                volume.mkdir_all(&attempt.access(), at, attributes).await.ok();
+            }
+        }
+        attempt.prepared = attempt.transaction.writes();
         for (side, access) in SIDES.into_iter().zip([result.access(), attempt.access()]) {
             let root = self.mount(&mut attempt.stage, &format!(".{side}"), &volume, access).await?;
             let link = attempt.stage.directory.join(side);

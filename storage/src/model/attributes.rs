@@ -2,7 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Cell, Dot, Edit, Kind, Origin, Timestamp, WriterId};
+use super::{
+    Cell, Dot, Edit, Kind, ObjectId, Origin, Timestamp, WriterId,
+    permissions::{SET_GROUP_ID, common_mode},
+};
 
 macro_rules! attributes {
     ($($(#[$doc:meta])* $name:ident: $type:ty,)*) => {
@@ -40,6 +43,12 @@ macro_rules! attributes {
             /// Takes those of `other` that rank higher, and says whether there were any.
             pub fn join(&mut self, other: &Self) -> bool {
                 let before = *self;
+                // Under one rank, the narrower mode is the one that has met more concurrent ones.
+                if let (Some((rank, ours)), Some((other_rank, theirs))) = (&mut self.mode, other.mode)
+                    && *rank == other_rank
+                {
+                    *ours = common_mode(*ours, theirs);
+                }
                 $(if other.$name.map(|(rank, _)| rank) > self.$name.map(|(rank, _)| rank) {
                     self.$name = other.$name;
                 })*
@@ -61,9 +70,9 @@ macro_rules! attributes {
         }
 
         impl AttributeCells {
-            /// The winning values.
+            /// The winning values. Concurrent modes merge to the bits that all of them allow.
             pub fn values(&self) -> Attributes {
-                Attributes { $($name: self.$name.winner().map(|winner| winner.value),)* }
+                self.winners().values()
             }
 
             /// Those that `writer` has written.
@@ -73,7 +82,11 @@ macro_rules! attributes {
 
             /// The winning values, with their ranks.
             pub fn winners(&self) -> Winners {
-                Winners { $($name: self.$name.winner().map(|it| (it.origin.rank(), it.value)),)* }
+                let mut winners = Winners {
+                    $($name: self.$name.winner().map(|it| (it.origin.rank(), it.value)),)*
+                };
+                self.mode.siblings().iter().for_each(|it| winners.narrow_mode(it.value));
+                winners
             }
 
             /// The edits that set the `values` that are given.
@@ -133,16 +146,29 @@ attributes! {
     changed: Timestamp,
 }
 
+impl Winners {
+    /// Keeps only the bits of the mode that `other` allows too.
+    pub fn narrow_mode(&mut self, other: u32) {
+        if let Some((_, mode)) = &mut self.mode {
+            *mode = common_mode(*mode, other);
+        }
+    }
+}
+
 impl Attributes {
-    /// The mode of an object of `kind`. A root has none at first, and a late write may find none.
-    pub fn mode_of(&self, kind: Kind) -> u32 {
-        self.mode.unwrap_or(if kind == Kind::Directory { 0o755 } else { 0o600 })
+    /// The mode of the object `id`. The root has none at first. Anything else without one is private: `lost+found`, what is
+    /// in there, and the top of a section until it gets its own.
+    pub fn mode_of(&self, id: ObjectId) -> u32 {
+        self.mode.unwrap_or(match id {
+            ObjectId::ROOT => 0o755,
+            _ if id.is_directory() => 0o700,
+            _ => 0o600,
+        })
     }
 
     /// These, for a new object of `kind` in a directory that may pass on its group.
     #[must_use]
     pub fn inheriting(self, kind: Kind, parent: Self) -> Self {
-        const SET_GROUP_ID: u32 = 0o2000;
         if parent.mode.unwrap_or(0) & SET_GROUP_ID == 0 {
             return self;
         }

@@ -1,15 +1,15 @@
 //! How the objects that share one name are shown.
 //!
-//! Directories with one name are one directory. Of the files' contents, equal ones count once,
-//! the highest rank takes the name (unless a directory has), and each loser is shown beside it.
+//! Directories with one name are one directory, which allows what all of them do. Of the files' contents, one
+//! user's equal ones count once, the highest rank takes the name (unless a directory has), and each loser is shown beside it.
 
 use std::{cmp::Reverse, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Attributes, Content, Dot, Kind, Name, Object, ObjectId, Origin, SectionId, Sibling, Slot,
-    Timestamp, Update, Vector, VolumeName, ids::digest,
+    Attributes, Content, Dot, Kind, Name, Object, ObjectId, Origin, Permissions, SectionId,
+    Sibling, Slot, Timestamp, Update, Vector, VolumeName, ids::digest,
 };
 use crate::codec;
 
@@ -74,6 +74,11 @@ impl Occupant {
         Self { id, object, slot: None, attributes, links: 0, version }
     }
 
+    /// Its mode, owner and group. A version of a file can have narrower ones.
+    pub fn permissions(&self) -> Permissions {
+        Permissions::of(self.id, self.attributes)
+    }
+
     /// Whether a merge, and not its own place, put it where it is shown.
     pub fn is_displaced(&self) -> bool {
         self.slot.as_ref().is_some_and(|slot| self.object.link_at(slot).is_none())
@@ -128,7 +133,9 @@ impl Occupant {
     }
 
     fn file_item(&self, name: Name, content: &Sibling<Content>, loser: bool) -> Item {
-        let (mut attributes, mut links) = (self.attributes, self.links);
+        let mut attributes =
+            self.object.version_attributes(self.id, &content.value, self.attributes);
+        let mut links = self.links;
         if loser {
             // A loser shows the time written along with it. If that has since been superseded,
             // the time of the write is nearer the truth than the winner's is.
@@ -168,7 +175,17 @@ impl Item {
 
     /// Its permission, set-id and sticky bits.
     pub fn mode(&self) -> u32 {
-        self.attributes.mode_of(self.kind())
+        self.attributes.mode_of(self.id)
+    }
+
+    /// Its mode, owner and group.
+    pub fn permissions(&self) -> Permissions {
+        Permissions::of(self.id, self.attributes)
+    }
+
+    /// Has it stand for an object with `other` permissions too.
+    fn merge_permissions(&mut self, other: Permissions) {
+        self.attributes = self.attributes.with_permissions(self.permissions().merged_with(other));
     }
 
     /// Its modification time.
@@ -214,7 +231,9 @@ impl Entry {
         let directory = self.directories().next().map(|first| {
             let subdirectories = self.directories().map(|part| part.links.checked_sub(2));
             let links = subdirectories.sum::<Option<u32>>().map_or(1, |count| count + 2);
-            Item { links, ..first.directory_item(self.name.clone()) }
+            let mut item = Item { links, ..first.directory_item(self.name.clone()) };
+            self.directories().skip(1).for_each(|part| item.merge_permissions(part.permissions()));
+            item
         });
         // Only the section itself has the attributes of its top.
         let top = self
@@ -231,11 +250,15 @@ impl Entry {
         versions.sort_by_key(|(file, content)| Reverse((content.origin.rank(), file.id)));
 
         for (file, content) in versions {
+            let permissions = || file.object.version_permissions(file.id, &content.value);
             let equal = |item: &&mut Item| {
-                item.kind() == file.id.kind && item.content.as_ref() == Some(&content.value)
+                item.kind() == file.id.kind
+                    && item.content.as_ref() == Some(&content.value)
+                    && !item.permissions().has_other_owner_than(permissions())
             };
             if let Some(item) = items.iter_mut().find(equal) {
                 item.siblings.push((file.id, content.origin.dot));
+                item.merge_permissions(permissions());
             } else if items.is_empty() {
                 items.push(file.file_item(self.name.clone(), content, false));
             } else {

@@ -134,6 +134,11 @@ impl State {
             {
                 at_hand.same_versions.insert(id);
             }
+            let is_suspect = match id.is_directory() {
+                true => change.attributes.owner.value.is_some(),
+                false => record.object.replaced_under().is_some(),
+            };
+            self.suspect_access(id, is_suspect);
             // Nearly every update sets the times of a directory, and that leaves it where it is.
             let has_place = id.is_directory() && (record.object.is_linked() || id.is_anchor());
             let stays =
@@ -142,6 +147,13 @@ impl State {
             at_hand.records.insert(id, record);
         }
         self.place(moved, at_hand, cause)
+    }
+
+    /// Adds `id` to the [`access_suspects`](Self::access_suspects), if it `is_suspect`.
+    pub(super) fn suspect_access(&mut self, id: ObjectId, is_suspect: bool) {
+        if is_suspect && let Some(suspects) = &mut self.access_suspects {
+            suspects.insert(id);
+        }
     }
 
     fn refusal(&self, update: &Update, chain: Chain, last: Chain) -> Result<Option<Applied>> {

@@ -3,10 +3,28 @@ use std::{collections::BTreeSet, ops::Bound};
 use super::{Query, Route, State, schema::CONTESTED};
 use crate::{
     Result,
-    model::{Entry, Path, SectionId},
+    model::{Entry, ObjectId, Path, SectionId},
 };
 
 impl State {
+    /// Whether any name in `section` has several objects or contents.
+    pub fn has_contested_names(&self, section: SectionId) -> Result<bool> {
+        Ok(self.tables.scan(&CONTESTED, &section, Bound::Unbounded).next().transpose()?.is_some())
+    }
+
+    /// The directories in `section` that share their name and their parent with another.
+    pub fn merged_directories(&self, section: SectionId) -> Result<BTreeSet<ObjectId>> {
+        let mut merged = BTreeSet::new();
+        for row in self.tables.scan(&CONTESTED, &section, Bound::Unbounded) {
+            let mut directories = self.occupancy(&row?.0)?.unwrap_or_default().occupants;
+            directories.retain(|id| id.is_directory());
+            if directories.len() > 1 {
+                merged.extend(directories);
+            }
+        }
+        Ok(merged)
+    }
+
     /// The paths in `section` that have more than one version, or one that is set aside.
     ///
     /// The index knows the names with several objects or contents. Where those are directories,

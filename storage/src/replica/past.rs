@@ -389,7 +389,8 @@ fn directories(entry: &Entry) -> Vec<ObjectId> {
 }
 
 fn relic(entry: &Entry, item: Item) -> Relic {
-    let extended = entry.occupant(item.id).into_iter().flat_map(|it| it.object.extended.winners());
+    let extended =
+        entry.occupant(item.id).into_iter().flat_map(|it| it.object.extended_attributes());
     let extended = extended.map(|(name, value)| (name.clone(), value.clone())).collect();
     Relic { item, extended, is_kept: true }
 }

@@ -7,7 +7,7 @@
 //!   from.
 //! - What must be shown but has no usable place goes to `lost+found`.
 //!
-//! No replica ever mends the tree by writing to it. A mending update could race with a user's
+//! None of this is done by writing to the tree. A mending update could race with a user's
 //! deletion and bring the file back; a function of the cells cannot.
 
 use std::{
@@ -138,6 +138,7 @@ impl State {
                 occupants.sort();
             })?;
             if id.is_directory() {
+                self.suspect_access(id, arrives);
                 let mut parent = self.take_record(slot.directory, at_hand)?;
                 let step = if arrives { 1 } else { -1 };
                 parent.subdirectories = parent.subdirectories.saturating_add_signed(step);

@@ -28,6 +28,9 @@ pub struct State {
     pub remembers: Option<Timestamp>,
     /// The names that changes have left with several objects or contents, if someone is looking out for those.
     pub contested: Option<BTreeSet<Slot>>,
+    /// The objects whose merge may have widened someone's access, if someone is looking out for those: directories that have
+    /// come to a name or to an owner, and changed files that another has replaced.
+    pub access_suspects: Option<BTreeSet<ObjectId>>,
     /// The directories that this state has put into the history.
     pub(super) remembered: BTreeSet<ObjectId>,
     /// The directory that was changed last, in both forms. Most updates change the same one as the update before.
@@ -46,6 +49,7 @@ impl State {
             ledger,
             remembers: None,
             contested: None,
+            access_suspects: None,
             remembered: BTreeSet::new(),
             last_directory: None,
             records,

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use pawl_storage::{
-    model::{Attributes, Content, Derivation, Entry, ObjectId, Occupant, Slot},
+    model::{Attributes, Content, Derivation, Entry, ObjectId, Occupant, Permissions, Slot},
     replica::Answer,
 };
 use serde::{Deserialize, Serialize};
@@ -33,8 +33,10 @@ pub struct Rewrite {
     pub content: Content,
     /// Set if the writer may lack the chunks that the two share.
     pub derivation: Option<Derivation>,
-    /// Where and what the file last was, in case even its tombstone has gone.
+    /// Where and what the file was as its writer knew it.
     pub last_seen: (Option<Slot>, Attributes),
+    /// Whether the writer was cut off, and so cannot have heard of a change of permissions.
+    pub is_late: bool,
 }
 
 /// A change to one extended attribute.
@@ -84,18 +86,24 @@ fn shown_as_one<'a>(answer: &'a Answer, object: &'a Occupant) -> Vec<&'a Occupan
 fn revise(
     edits: &mut Edits<'_>,
     (answer, file): (&Answer, &Occupant),
-    Rewrite { base, content, derivation, last_seen }: &Rewrite,
+    Rewrite { base, content, derivation, last_seen, is_late }: &Rewrite,
     mut attributes: Attributes,
 ) -> Planned {
     if derivation.is_some_and(|derived| file.object.bodies().all(|body| body != derived.base)) {
         return Err(FileError::Superseded(answer.path.clone()));
     }
-    if let Some(entry) = answer.last() {
-        let opened = entry.items().into_iter().find(|item| {
+    let mut permissions = Permissions::of(file.id, last_seen.1);
+    if let Some(entry) = answer.last()
+        && let Some(opened) = entry.items().into_iter().find(|item| {
             item.content.as_ref() == Some(base)
                 && item.siblings.iter().any(|(id, _)| *id == file.id)
-        });
-        opened.iter().for_each(|item| edits.discard(entry, item));
+        })
+    {
+        edits.discard(entry, &opened);
+        // A program that keeps a log open must not undo another node's `chmod` with every line.
+        if !is_late {
+            permissions = opened.permissions();
+        }
     }
     let is_purged = file.slot.is_none() && file.object.places.is_empty();
     if let (true, (Some(slot), last)) = (is_purged, last_seen) {
@@ -103,13 +111,13 @@ fn revise(
         attributes = attributes.or(*last);
     }
     edits.drop_hidden(file);
-    edits.write(file.id, content.clone(), attributes).derivation = *derivation;
+    edits.write(file.id, content.clone(), permissions, attributes).derivation = *derivation;
     Ok(())
 }
 
 fn check_extended(answer: &Answer, object: &Occupant, change: &Extended) -> Planned {
     let (path, all) = (answer.path.clone(), &object.object.extended);
-    let others = all.winners().filter(|(name, _)| **name != change.name);
+    let others = object.object.extended_attributes().filter(|(name, _)| **name != change.name);
     let all_after = others.chain(change.value.iter().map(|value| (&change.name, value)));
     let size: usize = all_after.map(|(name, value)| name.len() + value.len()).sum();
     match (change.exists, all.get(&change.name)) {

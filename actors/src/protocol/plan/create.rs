@@ -1,7 +1,7 @@
 //! Operations that bring new names.
 
 use pawl_storage::{
-    model::{Attributes, Content, Kind, Object, ObjectId, Slot},
+    model::{Attributes, Content, CopyAttributes, Item, Kind, Object, ObjectId, Permissions, Slot},
     replica::Answer,
 };
 
@@ -9,6 +9,9 @@ use super::{
     Edits, FileError, Planned,
     find::{free_slot, is_directory, slot},
 };
+
+/// New bytes do not come to run as the owner or the group of the old ones.
+const SET_ID_BITS: u32 = 0o6000;
 
 pub fn create(
     edits: &mut Edits<'_>,
@@ -41,43 +44,97 @@ pub fn put(
     content: Content,
     attributes: Attributes,
 ) -> Planned {
-    if is_directory(answer) {
-        return Err(FileError::IsADirectory(answer.path.clone()));
-    }
-    if let Some((Some(entry), item)) = answer.target() {
-        if !item.loser && item.kind() == kind {
-            edits.discard(entry, &item);
-            edits.write(item.id, content, attributes);
-            return Ok(());
+    match (make_way(edits, answer, kind)?, attributes.mode) {
+        (Some(old), Some(_)) => {
+            edits.write(old.id, content, Permissions::of(old.id, attributes), attributes);
         }
-        edits.evict(entry, &item);
+        (Some(old), None) => {
+            let mode = Some(old.mode() & !SET_ID_BITS).filter(|&mode| mode != old.mode());
+            edits.write(old.id, content, old.permissions(), Attributes { mode, ..attributes });
+        }
+        (None, Some(_)) => _ = edits.recreate(slot(answer)?, kind, Some(content), attributes),
+        (None, None) => _ = edits.create(slot(answer)?, kind, Some(content), attributes),
     }
-    edits.create(slot(answer)?, kind, Some(content), attributes);
     Ok(())
 }
 
-pub fn mkdir_all(edits: &mut Edits<'_>, answer: &Answer, attributes: Attributes) -> Planned {
-    let names = answer.path.names();
+pub fn copy(
+    edits: &mut Edits<'_>,
+    answer: &Answer,
+    kind: Kind,
+    content: Content,
+    copied: CopyAttributes,
+) -> Planned {
+    let attributes = |mode| Attributes { mode, modified: copied.modified, ..Attributes::default() };
+    if let Some(old) = make_way(edits, answer, kind)? {
+        let mode =
+            Some(copied.mode_over(kind, old.permissions())).filter(|&mode| mode != old.mode());
+        edits.write(old.id, content, old.permissions(), attributes(mode));
+    } else {
+        let mode = Some(copied.mode_of_new(kind));
+        edits.create(slot(answer)?, kind, Some(content), attributes(mode));
+    }
+    Ok(())
+}
+
+/// Takes away the version at the answer's path. Returns it if its object can take the new one, which is of `kind`.
+fn make_way(edits: &mut Edits<'_>, answer: &Answer, kind: Kind) -> Planned<Option<Item>> {
     if is_directory(answer) {
-        let directories = answer.directories(names.len());
-        directories
-            .into_iter()
-            .for_each(|directory| edits.set_attributes(directory.id, attributes));
+        return Err(FileError::IsADirectory(answer.path.clone()));
+    }
+    let Some((Some(entry), item)) = answer.target() else {
+        return Ok(None);
+    };
+    if !item.loser && item.kind() == kind {
+        edits.discard(entry, &item);
+        return Ok(Some(item));
+    }
+    edits.evict(entry, &item);
+    Ok(None)
+}
+
+pub fn mkdir_all(edits: &mut Edits<'_>, answer: &Answer, attributes: Attributes) -> Planned {
+    if is_directory(answer) {
+        let directories = answer.directories(answer.path.names().len());
+        directories.iter().for_each(|directory| edits.set_attributes(directory.id, attributes));
         return Ok(());
     }
-    let depth = answer
-        .steps
-        .len()
-        .checked_sub(1)
-        .ok_or_else(|| FileError::NotFound(answer.path.clone()))?;
+    let slot = make_parents(edits, answer, None)?;
+    match attributes.mode {
+        Some(_) => edits.recreate(slot, Kind::Directory, None, attributes),
+        None => edits.create(slot, Kind::Directory, None, attributes),
+    };
+    Ok(())
+}
+
+pub fn copy_directory(edits: &mut Edits<'_>, answer: &Answer, copied: CopyAttributes) -> Planned {
+    let attributes = |mode| Attributes { mode, modified: copied.modified, ..Attributes::default() };
+    if !is_directory(answer) {
+        let slot = make_parents(edits, answer, Some(copied.mode_of_parent()))?;
+        let mode = Some(copied.mode_of_new(Kind::Directory));
+        edits.create(slot, Kind::Directory, None, attributes(mode));
+    }
+    for directory in answer.directories(answer.path.names().len()) {
+        let old = directory.permissions();
+        let mode = Some(copied.mode_over(Kind::Directory, old)).filter(|&mode| mode != old.mode);
+        edits.set_attributes(directory.id, attributes(mode));
+    }
+    Ok(())
+}
+
+/// Makes the missing parents of the answer's path, with `mode`. Returns the place for its last name, which is free.
+fn make_parents(edits: &mut Edits<'_>, answer: &Answer, mode: Option<u32>) -> Planned<Slot> {
+    let names = answer.path.names();
+    let not_found = || FileError::NotFound(answer.path.clone());
+    let depth = answer.steps.len().checked_sub(1).ok_or_else(not_found)?;
     if !answer.steps[depth].occupants.is_empty() || answer.target().is_some() {
         return Err(FileError::NotADirectory(answer.path.prefix(depth + 1)));
     }
-    let mut directory = answer.directories(depth)[0].id;
-    for (index, name) in names.iter().enumerate().skip(depth) {
-        let attributes = if index + 1 == names.len() { attributes } else { Attributes::default() };
-        let slot = Slot { directory, name: name.clone() };
-        directory = edits.create(slot, Kind::Directory, None, attributes);
+    let mut slot = Slot { directory: answer.directories(depth)[0].id, name: names[depth].clone() };
+    for name in &names[depth + 1..] {
+        let attributes = Attributes { mode, ..Attributes::default() };
+        let directory = edits.create(slot, Kind::Directory, None, attributes);
+        slot = Slot { directory, name: name.clone() };
     }
-    Ok(())
+    Ok(slot)
 }

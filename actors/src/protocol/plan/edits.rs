@@ -5,12 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use pawl_storage::{
     model::{
         AttributeCells, Attributes, Cell, Change, Content, Dot, Edit, Entry, Item, Kind, Link,
-        LinkId, NodeName, ObjectId, Occupant, Origin, Place, Slot, Timestamp,
+        LinkId, NodeName, ObjectId, Occupant, Origin, Permissions, Place, Slot, Timestamp,
     },
     replica::Answer,
 };
 
-use super::{Context, Extended};
+use super::{Context, Extended, permissions::PermissionChange};
 
 const PERMISSION_BITS: u32 = 0o7777;
 
@@ -22,6 +22,8 @@ pub struct Edits<'a> {
     changes: BTreeMap<ObjectId, Change>,
     /// The attributes that are to be set.
     attributes: BTreeMap<ObjectId, Attributes>,
+    /// What is to become of the permissions of existing files.
+    permissions: BTreeMap<ObjectId, PermissionChange>,
     /// The content siblings that are to go, and the name under which they were met.
     discarded: BTreeMap<ObjectId, (Option<Slot>, BTreeSet<Dot>)>,
     /// The directories that gain or lose a name.
@@ -31,8 +33,16 @@ pub struct Edits<'a> {
 impl<'a> Edits<'a> {
     pub fn new(answers: &'a [Answer], context: &'a Context<'a>) -> Self {
         let known = answers.iter().flat_map(Answer::occupants).map(|o| (o.id, o)).collect();
-        let (changes, attributes, discarded, touched) = Default::default();
-        Self { context, answers, known, changes, attributes, discarded, touched }
+        Self {
+            context,
+            answers,
+            known,
+            changes: BTreeMap::new(),
+            attributes: BTreeMap::new(),
+            permissions: BTreeMap::new(),
+            discarded: BTreeMap::new(),
+            touched: BTreeSet::new(),
+        }
     }
 
     pub fn now(&self) -> Timestamp {
@@ -43,6 +53,7 @@ impl<'a> Edits<'a> {
         self.changes.entry(id).or_default()
     }
 
+    /// Makes a new object, which takes the group of a directory that passes it on.
     pub fn create(
         &mut self,
         slot: Slot,
@@ -50,15 +61,26 @@ impl<'a> Edits<'a> {
         content: Option<Content>,
         mut attributes: Attributes,
     ) -> ObjectId {
-        let id =
-            ObjectId::fresh(slot.directory.section, kind, self.context.seed, self.changes.len());
         attributes.mode.get_or_insert(match kind {
             Kind::Directory => 0o755,
             Kind::Symlink => 0o777,
             _ => 0o644,
         });
         let parent = self.known.get(&slot.directory).map(|parent| parent.attributes);
-        self.create_as(id, slot, content, attributes.inheriting(kind, parent.unwrap_or_default()));
+        self.recreate(slot, kind, content, attributes.inheriting(kind, parent.unwrap_or_default()))
+    }
+
+    /// Makes a new object with just these attributes, for something that has had them before.
+    pub fn recreate(
+        &mut self,
+        slot: Slot,
+        kind: Kind,
+        content: Option<Content>,
+        attributes: Attributes,
+    ) -> ObjectId {
+        let id =
+            ObjectId::fresh(slot.directory.section, kind, self.context.seed, self.changes.len());
+        self.create_as(id, slot, content, attributes);
         id
     }
 
@@ -74,8 +96,15 @@ impl<'a> Edits<'a> {
         self.set_attributes(id, attributes.or(Attributes::created_at(self.now())));
     }
 
-    /// Adds a content sibling. Those it replaces must be discarded.
-    pub fn write(&mut self, id: ObjectId, content: Content, attributes: Attributes) -> &mut Change {
+    /// Adds a content sibling, which has the permissions `base` unless `attributes` set others. Those it replaces must be discarded.
+    pub fn write(
+        &mut self,
+        id: ObjectId,
+        content: Content,
+        base: Permissions,
+        attributes: Attributes,
+    ) -> &mut Change {
+        self.permissions.entry(id).or_default().base = Some(base);
         self.set_attributes(id, attributes.or(Attributes::written_at(self.now())));
         // New content is unknown to every deletion, so a file that is back could go to the name of another.
         if let Some(&known) = self.known.get(&id) {
@@ -90,12 +119,27 @@ impl<'a> Edits<'a> {
     }
 
     pub fn set_attributes(&mut self, id: ObjectId, mut attributes: Attributes) {
-        // Writing the mode it already has would undo a concurrent chmod for no reason.
-        let old = self.known.get(&id).map(|known| known.attributes).unwrap_or_default();
         attributes.mode = attributes.mode.map(|mode| mode & PERMISSION_BITS);
-        attributes.mode.take_if(|mode| old.mode == Some(*mode));
-        attributes.owner.take_if(|owner| old.owner == Some(*owner));
-        attributes.group.take_if(|group| old.group == Some(*group));
+        let Attributes { mode, owner, group, .. } = &mut attributes;
+        match self.known.get(&id) {
+            Some(known) if id.is_directory() => {
+                // Writing the mode it already has would undo a concurrent chmod for no reason.
+                mode.take_if(|mode| known.attributes.mode == Some(*mode));
+                owner.take_if(|owner| known.attributes.owner == Some(*owner));
+                group.take_if(|group| known.attributes.group == Some(*group));
+                // A concurrent `chmod` was meant for the old group, so a new group comes with its mode.
+                if group.is_some() {
+                    mode.get_or_insert(known.permissions().mode);
+                }
+            }
+            Some(_) => {
+                let (mode, owner, group) = (mode.take(), owner.take(), group.take());
+                let set = &mut self.permissions.entry(id).or_default().set;
+                *set = Attributes { mode, owner, group, ..Attributes::default() }.or(*set);
+                self.attributes.entry(id).or_default();
+            }
+            None => {}
+        }
         if attributes != Attributes::default() {
             let set = self.attributes.entry(id).or_default();
             *set = attributes.or(*set);
@@ -182,13 +226,23 @@ impl<'a> Edits<'a> {
         item.siblings.iter().filter_map(|(id, _)| entry.occupant(*id)).for_each(|o| self.remove(o));
     }
 
+    /// Notes that another file takes the place of `item`, so that a concurrent narrowing of it can be passed on.
+    pub fn note_replacement(&mut self, entry: &Entry, item: &Item) {
+        let files = item.siblings.iter().filter_map(|(id, _)| entry.occupant(*id));
+        for file in files.filter(|it| it.id.kind == Kind::File && it.links <= 1) {
+            let record =
+                file.slot.as_ref().map(|slot| file.object.record_replaced_under(file.id, slot));
+            self.change(file.id).extended.extend(record);
+        }
+    }
+
     /// Makes ordinary files of the losers at a name whose winner is leaving. Otherwise one of
     /// them would take the name, and a deleted file would seem to return.
     pub fn detach_losers(&mut self, entry: &Entry, directory: ObjectId) {
         for loser in entry.items().into_iter().skip(1) {
             self.discard(entry, &loser);
             let (kind, attributes) = (loser.kind(), loser.kept_attributes());
-            self.create(Slot { directory, name: loser.name }, kind, loser.content, attributes);
+            self.recreate(Slot { directory, name: loser.name }, kind, loser.content, attributes);
         }
     }
 
@@ -226,6 +280,10 @@ impl<'a> Edits<'a> {
             attributes.changed.get_or_insert(self.now());
             let cells = self.known.get(&id).map_or(&none, |&known| &known.object.attributes);
             self.change(id).attributes = cells.set(attributes);
+        }
+        for (id, change) in self.changes.iter_mut().filter(|(id, _)| !id.is_directory()) {
+            let permissions = self.permissions.remove(id).unwrap_or_default();
+            self.known.get(id).inspect(|file| permissions.add_to(change, file));
         }
         std::mem::take(&mut self.touched).into_iter().for_each(|directory| self.touch(directory));
         if !self.changes.is_empty() {

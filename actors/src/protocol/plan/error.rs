@@ -70,6 +70,14 @@ pub enum FileError {
     /// No version in the conflict comes from that node.
     #[error("no version of {0} was written on {1}; `pawl conflicts show` lists them")]
     NoSuchVersion(Path, NodeName),
+    /// A merge would hand one user's private version to another.
+    #[error("the versions of {0} belong to different users, so a person must merge them")]
+    OtherOwners(Path),
+    /// A resolution would have to remove a whole directory.
+    #[error(
+        "{0} is a directory that another user made under the same name; move it elsewhere, or remove it"
+    )]
+    DirectorySetAside(Path),
 }
 
 impl FileError {
@@ -94,6 +102,8 @@ impl FileError {
             | Self::Unmet(path)
             | Self::SecondSection(path)
             | Self::NoConflict(path)
+            | Self::OtherOwners(path)
+            | Self::DirectorySetAside(path)
             | Self::NoSuchVersion(path, _) => *path = whole(path),
             Self::TooDeep | Self::TransactionFull | Self::OtherSection(..) => {}
         }

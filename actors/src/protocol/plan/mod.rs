@@ -6,6 +6,9 @@ mod create;
 mod edits;
 mod error;
 mod find;
+pub(super) mod narrowing;
+pub(super) mod owners;
+mod permissions;
 mod points;
 mod remove;
 mod rename;
@@ -16,8 +19,8 @@ use std::collections::BTreeMap;
 
 use pawl_storage::{
     model::{
-        Attributes, Author, Body, Change, Content, Kind, ObjectId, Path, Slot, Timestamp,
-        VolumeName,
+        Attributes, Author, Body, Change, Content, CopyAttributes, Kind, ObjectId, Path, Slot,
+        Timestamp, VolumeName,
     },
     replica::{Answer, Listing, Query, Route},
 };
@@ -38,8 +41,11 @@ pub use self::{
 /// their default.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Operation {
-    /// Create or replace a file or symbolic link, in a directory that exists.
+    /// Create or replace a file or symbolic link, in a directory that exists. A mode comes with its owner and group, so
+    /// if those are left out, the file has none.
     Put(Path, Kind, Content, Attributes),
+    /// The same for a copy, whose mode depends on what it replaces. A directory's content is ignored, and its parents are made.
+    Copy(Path, Kind, Content, CopyAttributes),
     /// Create something at a name that is free. A directory's content is ignored.
     Create(Route, Kind, Content, Attributes),
     /// Create a file that its writer has been using since it found the name free. It is not refused:
@@ -79,13 +85,24 @@ pub struct Context<'a> {
     pub seed: u128,
 }
 
+/// An update that a replica makes by itself, to mend what a merge has left.
+pub(super) struct Mend {
+    /// In whose name it is made.
+    pub author: Author,
+    /// What it does.
+    pub changes: BTreeMap<ObjectId, Change>,
+}
+
 type Planned<T = ()> = Result<T, FileError>;
 
 impl Operation {
     /// What must be read first.
     pub fn queries(&self) -> Vec<Query> {
         match self {
-            Self::Put(path, ..) | Self::MkdirAll(path, _) | Self::Resolve(path, _) => {
+            Self::Put(path, ..)
+            | Self::Copy(path, ..)
+            | Self::MkdirAll(path, _)
+            | Self::Resolve(path, _) => {
                 vec![Query::at(path.clone())]
             }
             Self::Create(route, ..) => vec![Query::at(route.clone())],
@@ -109,6 +126,7 @@ impl Operation {
     pub fn body(&self) -> Option<Body> {
         match self {
             Self::Put(_, _, content, _)
+            | Self::Copy(_, _, content, _)
             | Self::Create(_, _, content, _)
             | Self::Add(_, _, content, _)
             | Self::Resolve(_, Keep::Content(content) | Keep::Merge(content, _)) => {
@@ -126,9 +144,12 @@ impl Operation {
     /// Which of `answers` has the files that it replaces or removes, whichever version they have.
     pub fn replaced<'a>(&self, answers: &'a [Answer]) -> Option<&'a Answer> {
         match self {
-            Self::Put(..) | Self::Remove(..) | Self::Clear(..) | Self::Resolve(..) => {
-                answers.first()
-            }
+            Self::Copy(_, Kind::Directory, ..) => None,
+            Self::Put(..)
+            | Self::Copy(..)
+            | Self::Remove(..)
+            | Self::Clear(..)
+            | Self::Resolve(..) => answers.first(),
             Self::Move(.., Onto::Anything) => answers.get(1),
             Self::Provided(_, operation) => operation.replaced(answers),
             _ => None,
@@ -142,6 +163,7 @@ impl Operation {
             other => matches!(
                 other,
                 Self::Put(..)
+                    | Self::Copy(..)
                     | Self::Create(..)
                     | Self::Add(..)
                     | Self::MkdirAll(..)
@@ -177,6 +199,12 @@ impl Operation {
         match self {
             Self::Put(_, kind, content, attributes) => {
                 create::put(&mut edits, answer, *kind, content.clone(), *attributes)
+            }
+            Self::Copy(_, Kind::Directory, _, attributes) => {
+                create::copy_directory(&mut edits, answer, *attributes)
+            }
+            Self::Copy(_, kind, content, attributes) => {
+                create::copy(&mut edits, answer, *kind, content.clone(), *attributes)
             }
             Self::Create(_, kind, content, attributes) => {
                 create::create(&mut edits, answer, *kind, content, *attributes)

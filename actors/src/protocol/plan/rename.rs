@@ -1,7 +1,7 @@
 //! Renames. Whatever is below a directory moves with it, at no cost.
 
 use pawl_storage::{
-    model::{Entry, Item, Kind, Slot},
+    model::{Attributes, Entry, Item, Kind, Path, Slot},
     replica::Answer,
 };
 use serde::{Deserialize, Serialize};
@@ -46,7 +46,7 @@ pub fn rename(edits: &mut Edits<'_>, from: &Answer, to: &Answer, onto: Onto) -> 
             // A rename takes the name, and leaves the file to its other names.
             Some((Some(replaced), target)) if target.links > 1 && !is_directory(to) => {
                 edits.evict(replaced, &target);
-                edits.create(destination, kind, Some(content), attributes);
+                edits.recreate(destination, kind, Some(content), attributes);
                 Ok(())
             }
             _ => put(edits, to, kind, content, attributes),
@@ -57,14 +57,27 @@ pub fn rename(edits: &mut Edits<'_>, from: &Answer, to: &Answer, onto: Onto) -> 
     }
     if let Some((Some(replaced), target)) = to.target() {
         edits.evict(replaced, &target);
+        edits.note_replacement(replaced, &target);
         // Losers stay where they are, and only a newer write is sure to outrank them.
         if let (true, Some(content)) = (replaced.items().len() > 1, &item.content) {
             edits.discard(entry, &item);
-            edits.write(item.id, content.clone(), item.kept_attributes());
+            let times =
+                Attributes { mode: None, owner: None, group: None, ..item.kept_attributes() };
+            edits.write(item.id, content.clone(), item.permissions(), times);
         }
+    }
+    if is_backup_name(&from.path, &to.path) {
+        edits.note_replacement(entry, &item);
     }
     entry.occupants.iter().for_each(|file| edits.relocate(file, destination.clone()));
     Ok(())
+}
+
+/// Whether a file that moves like this is making way for a new one, as from `f` to `f~` or from `log` to `log.1`.
+fn is_backup_name(from: &Path, to: &Path) -> bool {
+    let names = from.names().last().zip(to.names().last());
+    from.parent() == to.parent()
+        && names.is_some_and(|(old, new)| new.as_bytes().starts_with(old.as_bytes()))
 }
 
 /// One half of an exchange.

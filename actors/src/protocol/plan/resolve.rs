@@ -1,7 +1,7 @@
 //! Ending a conflict.
 
 use pawl_storage::{
-    model::{Attributes, Content, Item, Kind, NodeName, Tag},
+    model::{Attributes, Content, Item, Kind, NodeName, Permissions, Tag},
     replica::Answer,
 };
 use serde::{Deserialize, Serialize};
@@ -45,7 +45,17 @@ pub fn resolve(edits: &mut Edits<'_>, answer: &Answer, keep: &Keep) -> Planned {
         Keep::Content(content) | Keep::Merge(content, _) => {
             let file = items.iter().find(|item| item.kind() == Kind::File);
             let file = file.ok_or_else(|| FileError::NotFound(path()))?;
-            (file, Some(content.clone()), Attributes::default())
+            // The result can have bytes of every version, so it allows only what all of them do.
+            let files = items.iter().filter(|item| item.kind() == Kind::File);
+            let common =
+                files.map(Item::permissions).fold(file.permissions(), Permissions::merged_with);
+            let is_foreign = |it: &Item| {
+                !it.permissions().is_public() && it.permissions().has_other_owner_than(common)
+            };
+            if matches!(keep, Keep::Merge(..)) && items.iter().any(is_foreign) {
+                return Err(FileError::OtherOwners(path()));
+            }
+            (file, Some(content.clone()), Attributes::default().with_permissions(common))
         }
     };
     items.iter().for_each(|item| edits.discard(entry, item));
@@ -54,7 +64,7 @@ pub fn resolve(edits: &mut Edits<'_>, answer: &Answer, keep: &Keep) -> Planned {
             return Err(FileError::IsADirectory(path()));
         }
         // Written anew, or two nodes that each kept the other's version would keep neither.
-        edits.write(kept.id, content, attributes);
+        edits.write(kept.id, content, Permissions::of(kept.id, attributes), attributes);
     }
     Ok(())
 }

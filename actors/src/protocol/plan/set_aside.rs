@@ -9,31 +9,19 @@ use std::collections::BTreeMap;
 use pawl_storage::{
     Result,
     model::{
-        Attributes, Author, Change, Entry, Item, Kind, Name, ObjectId, Occupant, Slot, Timestamp,
+        Attributes, Author, Entry, Item, Kind, Name, ObjectId, Occupant, Permissions, Slot,
+        Timestamp,
     },
     replica::{Answer, Query, Route, State},
 };
 
-use super::{Context, Edits, Extended};
+use super::{Context, Edits, Extended, Mend};
 
 /// How many versions of a name are shown for each author.
 const MAX_SHOWN: usize = 2;
 
-/// One update that sets a version aside.
-pub struct SettingAside {
-    /// The version's author, in whose name the update is made.
-    pub author: Author,
-    /// What the update does.
-    pub changes: BTreeMap<ObjectId, Change>,
-}
-
 /// The next update for the name `slot`, if that has too many versions. `seed` is a fresh random number.
-pub fn plan(
-    state: &State,
-    slot: &Slot,
-    now: Timestamp,
-    seed: u128,
-) -> Result<Option<SettingAside>> {
+pub fn plan(state: &State, slot: &Slot, now: Timestamp, seed: u128) -> Result<Option<Mend>> {
     let answer = state.answer(&Query::at(slot.clone()))?;
     let Some(entry) = answer.last().cloned() else { return Ok(None) };
     let items = entry.items();
@@ -46,10 +34,7 @@ pub fn plan(
     let (Some(author), Some(name)) = (author(item), slot.name.set_aside_name(item)) else {
         return Ok(None);
     };
-    // Where its path would be too long to read, it stays a loser.
-    let directory = answer.path.parent().join(&Name::set_aside_directory());
-    let Ok(path) = directory.and_then(|it| it.join(&name)) else { return Ok(None) };
-    let aside = state.answer(&Query::at(Route { base: answer.root.id, path }))?;
+    let Some(aside) = look_aside(state, &answer, &name)? else { return Ok(None) };
 
     let (answers, context) = ([answer, aside], Context { author, now, seed });
     let mut edits = Edits::new(&answers, &context);
@@ -59,7 +44,52 @@ pub fn plan(
         drop_repeats(&mut edits, &entry, item);
     }
     let changes = edits.finish();
-    Ok((!changes.is_empty()).then(|| SettingAside { author: author.clone(), changes }))
+    Ok((!changes.is_empty()).then(|| Mend { author: author.clone(), changes }))
+}
+
+/// The update that moves `directory`, one of several at the path of `answer`, among the versions that are set aside.
+pub fn plan_directory(
+    state: &State,
+    answer: &Answer,
+    directory: &Occupant,
+    now: Timestamp,
+    seed: u128,
+) -> Result<Option<Mend>> {
+    let Some(old_name) = answer.path.names().last() else { return Ok(None) };
+    let item = directory.directory_item(old_name.clone());
+    let (Some(author), Some(name)) = (author(&item), old_name.set_aside_name(&item)) else {
+        return Ok(None);
+    };
+    let Some(aside) = look_aside(state, answer, &name)? else { return Ok(None) };
+
+    let (answers, context) = ([answer.clone(), aside], Context { author, now, seed });
+    let mut edits = Edits::new(&answers, &context);
+    let Some(parent) = find_or_make_directory(&mut edits, &answers[1], seed) else {
+        return Ok(None);
+    };
+    edits.relocate(directory, Slot { directory: parent, name });
+    Ok(Some(Mend { author: author.clone(), changes: edits.finish() }))
+}
+
+/// What is at `name` among the versions that are set aside from the path of `answer`. `None` if that path would be too long to read.
+fn look_aside(state: &State, answer: &Answer, name: &Name) -> Result<Option<Answer>> {
+    let directory = answer.path.parent().join(&Name::set_aside_directory());
+    let Ok(path) = directory.and_then(|it| it.join(name)) else { return Ok(None) };
+    state.answer(&Query::at(Route { base: answer.root.id, path })).map(Some)
+}
+
+/// The directory that holds the path of `aside`. A new one has the permissions of its parent.
+fn find_or_make_directory(edits: &mut Edits<'_>, aside: &Answer, seed: u128) -> Option<ObjectId> {
+    let depth = aside.path.names().len() - 1;
+    if let Some(existing) = aside.directories(depth).first() {
+        return Some(existing.id);
+    }
+    let parents = aside.directories(depth - 1);
+    let permissions = parents.iter().map(|it| it.permissions()).reduce(Permissions::merged_with)?;
+    let id = ObjectId::fresh(parents[0].id.section, Kind::Directory, seed, 0);
+    let slot = Slot { directory: parents[0].id, name: Name::set_aside_directory() };
+    edits.create_as(id, slot, None, Attributes::default().with_permissions(permissions));
+    Some(id)
 }
 
 fn author(item: &Item) -> Option<&Author> {
@@ -74,17 +104,8 @@ fn set_aside(
     name: Name,
     seed: u128,
 ) {
-    let (section, depth) = (item.id.section, aside.path.names().len() - 1);
-    let Some(&parent) = aside.directories(depth - 1).first() else { return };
-    let directory = aside.directories(depth).first().map(|it| it.id).unwrap_or_else(|| {
-        let id = ObjectId::fresh(section, Kind::Directory, seed, 0);
-        let Attributes { owner, group, .. } = parent.attributes;
-        let mode = Some(parent.attributes.mode_of(Kind::Directory));
-        let slot = Slot { directory: parent.id, name: Name::set_aside_directory() };
-        edits.create_as(id, slot, None, Attributes { mode, owner, group, ..Attributes::default() });
-        id
-    });
-    let copy = Occupant::absent(ObjectId::fresh(section, item.kind(), seed, 1));
+    let Some(directory) = find_or_make_directory(edits, aside, seed) else { return };
+    let copy = Occupant::absent(ObjectId::fresh(item.id.section, item.kind(), seed, 1));
     edits.discard(entry, item);
     edits.create_as(
         copy.id,
@@ -92,7 +113,8 @@ fn set_aside(
         item.content.clone(),
         item.kept_attributes(),
     );
-    for (name, value) in entry.occupant(item.id).iter().flat_map(|it| it.object.extended.winners())
+    for (name, value) in
+        entry.occupant(item.id).iter().flat_map(|it| it.object.extended_attributes())
     {
         let extended = Extended { name: name.clone(), value: Some(value.clone()), exists: None };
         edits.set_extended(&copy, &extended);

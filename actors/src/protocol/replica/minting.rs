@@ -12,7 +12,6 @@ use pawl_storage::{
 };
 
 use super::Replica;
-use crate::protocol::plan::set_aside::{self, SettingAside};
 
 /// Beyond this many, all writers are ended.
 const MAX_WRITERS: usize = 4096;
@@ -29,22 +28,6 @@ impl Replica {
             let part = changes.extract_if(.., |id, _| id.section == section).collect();
             if self.news.members.serves(section) {
                 self.mint(state, None, own_draft(state, section, part), time)?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Sets aside the versions that the last command has left too many.
-    pub(super) fn set_aside(&mut self, state: &mut State, time: Timestamp) -> Result<()> {
-        for slot in state.contested.take().unwrap_or_default() {
-            let section = slot.directory.section;
-            while self.news.members.serves(section)
-                && let Some(SettingAside { author, changes }) =
-                    set_aside::plan(state, &slot, time, self.seed.number())?
-            {
-                self.mint(state, Some(author), own_draft(state, section, changes), time)?;
-                // The node's mounts have not planned this, so what they have cached is out of date.
-                self.news.arrivals += 1;
             }
         }
         Ok(())

@@ -1,6 +1,7 @@
 //! Everything that changes a replica. Commands are handled in groups, with one commit for each.
 
 mod command;
+mod mending;
 mod minting;
 mod news;
 mod portion;
@@ -61,6 +62,8 @@ pub struct Replica {
     news: News,
     bounds: Bounds,
     stand_ins: StandIns,
+    /// The sections whose merged directories are known to have one owner each.
+    checked_sections: BTreeSet<SectionId>,
     stabilizing: bool,
     /// Whether the commit under way drops a reference to a body.
     freed_bodies: bool,
@@ -90,6 +93,7 @@ impl Replica {
             news,
             bounds,
             stand_ins,
+            checked_sections: BTreeSet::new(),
             stabilizing: false,
             freed_bodies: false,
         };
@@ -146,8 +150,10 @@ impl Replica {
             let (held, firsthand) = (state.ledger.frontier(), self.news.firsthand.clone());
             // The replica that a write enters at sets aside what it leaves too many.
             state.contested = (cause == Cause::Firsthand).then(BTreeSet::new);
+            state.access_suspects = Some(BTreeSet::new());
             outcomes.push(self.execute(&mut state, command, time)?);
-            self.set_aside(&mut state, time)?;
+            self.set_aside_versions(&mut state, time)?;
+            self.restrict_access(&mut state, time)?;
             let grown = state.ledger.frontier().beyond(&held).sections();
             self.news.arrivals += u64::from(is_foreign && !grown.is_empty());
             grown.into_iter().for_each(|section| self.news.note(cause, Some(section)));
@@ -247,7 +253,11 @@ impl Replica {
             }
             Command::Stage { page, sender, .. } if members.portion.interest.has(page.section()) => {
                 state.interrupt_history();
+                let (section, held) = (page.section(), state.ledger.frontier());
                 self.outside_commit(state, |store| store.stage(page, sender))?;
+                if state.ledger.frontier() != held {
+                    self.checked_sections.remove(&section);
+                }
             }
             Command::Stage { .. } => {}
             Command::Decide(request) => {

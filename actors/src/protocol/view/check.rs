@@ -131,6 +131,13 @@ impl View {
             let Some(seen) = self.entries.get(&Subject::Object(directory.id)) else { continue };
             let mut attributes = directory.object.attributes.winners();
             attributes.join(&seen.attributes);
+            // A mode that the entity has not seen can be concurrent with the one that it has, whatever their ranks.
+            for mode in directory.object.attributes.mode.siblings() {
+                let dot = mode.origin.dot;
+                if !directory.is_stable(dot) && !seen.version.has(directory.id.section, dot) {
+                    attributes.narrow_mode(mode.value);
+                }
+            }
             directory.attributes = attributes.values();
             if !witness.held.contains(&seen.version.meet(&question.asked)) {
                 // By convention this says that the number of subdirectories is not known.

@@ -146,6 +146,7 @@ impl Filesystem {
             grant.take_if(|grant| grant.until <= Instant::now());
             if !is_back {
                 grant.iter_mut().for_each(|grant| grant.told.push(caller.thread));
+                inodes.note_second_walk(caller, id);
                 return Err(Errno::STALE);
             }
         }

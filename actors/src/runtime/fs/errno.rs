@@ -73,6 +73,8 @@ fn of_file(error: &FileError) -> Errno {
         FileError::IntoItself(_)
         | FileError::Unmet(_)
         | FileError::NoConflict(_)
+        | FileError::OtherOwners(_)
+        | FileError::DirectorySetAside(_)
         | FileError::NoSuchVersion(..) => Errno::INVAL,
     }
 }

@@ -15,7 +15,7 @@ use pawl_storage::{
 };
 use tokio::time::Instant;
 
-use super::{Caller, prefetch::Run};
+use super::{Caller, narrowing::Narrowing, prefetch::Run};
 use crate::runtime::bodies::source::Source;
 
 /// The number by which the kernel refers to an inode.
@@ -173,6 +173,8 @@ pub struct Inode {
     pub changed: u64,
     /// The same, for the times that a directory gets when its names change.
     pub touched: u64,
+    /// Set if an answer has had narrower permissions for it.
+    pub narrowing: Option<Box<Narrowing>>,
     pub lookups: u64,
     /// When the kernel was last given a name for it.
     pub named: Instant,
@@ -218,7 +220,11 @@ impl Numbering {
 }
 
 pub fn extended_of(occupant: &Occupant) -> BTreeMap<Bytes, Bytes> {
-    occupant.object.extended.winners().map(|(name, value)| (name.clone(), value.clone())).collect()
+    occupant
+        .object
+        .extended_attributes()
+        .map(|(name, value)| (name.clone(), value.clone()))
+        .collect()
 }
 
 impl Measure {
@@ -244,6 +250,7 @@ impl Inode {
 
             current: true,
             named: Instant::now(),
+            narrowing: None,
             orphan,
             verified,
             changed,
@@ -295,7 +302,7 @@ impl Inode {
         Stat {
             number: numbering.of(self.identity),
             kind,
-            mode: attributes.mode_of(kind),
+            mode: attributes.mode_of(self.identity.object),
             links: self.shown.links,
             owner: attributes.owner.unwrap_or(mounter.user),
             group: attributes.group.unwrap_or(mounter.group),

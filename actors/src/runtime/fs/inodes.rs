@@ -52,6 +52,8 @@ pub struct Inodes {
     pub arrivals: Option<u64>,
     /// No name is granted before this.
     pub wary_until: Instant,
+    /// No inode has a narrowing that lasts beyond this.
+    pub narrowed_until: Instant,
     /// The last change of any inode that has been dropped.
     pub last_dropped: u64,
     numbering: Numbering,
@@ -83,6 +85,7 @@ impl Inodes {
             revoked: Duration::ZERO,
             arrivals,
             wary_until: Instant::now(),
+            narrowed_until: Instant::now(),
             last_dropped,
             numbering,
             spare_id: rand::random_range(SPARE_IDS),

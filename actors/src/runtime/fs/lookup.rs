@@ -148,6 +148,7 @@ impl Filesystem {
         self.notice_arrivals();
         let answer = reading.answers.swap_remove(0);
         plan::require_path(&answer)?;
+        self.notice_narrowing(&answer);
         Ok(Look { answer, replica, began })
     }
 

@@ -32,6 +32,7 @@ mod lookup;
 mod mounts;
 mod names;
 mod namespace;
+mod narrowing;
 mod prefetch;
 mod publish;
 mod read;

@@ -158,7 +158,9 @@ impl Filesystem {
             let (new, derivation, held) =
                 self.splice(chunks, (content.clone(), &source), patch, Some(id)).await?;
             let (base, last_seen) = (shown.content, (shown.slot, shown.attributes));
-            amendment.rewrite = Some(Rewrite { base, content: new.clone(), derivation, last_seen });
+            let is_late = dirt.stuck;
+            amendment.rewrite =
+                Some(Rewrite { base, content: new.clone(), derivation, last_seen, is_late });
             (content, lease) = (new, Some(held));
         }
         let written = match orphan {

@@ -28,6 +28,7 @@ impl Filesystem {
         // Counted first, or a revocation in between would take it for closed.
         let handle = self.count_open(&mut self.inodes.lock(), id, intent)?;
         let verified = self.verify_name(caller, id).await;
+        let verified = verified.and_then(|()| self.require_fresh_walk(caller, id, intent));
         verified.inspect_err(|_| self.count_close(id, handle)).map(|()| handle)
     }
 

@@ -8,7 +8,9 @@ use std::{
 use pawl_storage::{
     backend::Durability,
     body::Lease,
-    model::{Author, Change, Draft, EntityName, NodeId, ObjectId, SectionId, Timestamp, Update},
+    model::{
+        Author, Change, Draft, EntityName, Kind, NodeId, ObjectId, SectionId, Timestamp, Update,
+    },
     replica::{Answer, Query},
 };
 use tokio::{sync::OwnedMutexGuard, time::timeout_at};
@@ -239,7 +241,8 @@ impl Volume {
         let local = best == Some(self.server.me) && access.consistency != Consistency::Strong;
         let mut routes =
             BTreeSet::from_iter(operation.queries().into_iter().map(|query| query.route));
-        if let Operation::MkdirAll(path, _) = operation {
+        if let Operation::MkdirAll(path, _) | Operation::Copy(path, Kind::Directory, ..) = operation
+        {
             // Two of these would each create a parent that they share. The two directories would
             // be shown as one, but stay two.
             routes.insert(path.prefix(1).into());

@@ -1,5 +1,6 @@
 //! One checker for each promise.
 
+pub mod access;
 pub mod always_writable;
 pub mod bounded;
 pub mod causal_cuts;
@@ -34,6 +35,8 @@ pub enum Checker {
     AlwaysWritable,
     /// Something was never collected.
     Bounded,
+    /// A merge gave someone access that no user had given.
+    Access,
     /// Something was taken for stable before every member held it.
     Collection,
     /// An entity recalled something that no replica would have said.
@@ -105,6 +108,7 @@ pub fn at_rest(world: &World) {
         causal_cuts::check_bodies(&node, &state);
         convergence::check(&node, &state);
         convergence::check_complete(&node, &state);
+        access::check(world, &state);
         if node.portion().interest == Interest::All {
             nothing_lost::check_tree(world, &tree::read(&state), &state.ledger);
         }

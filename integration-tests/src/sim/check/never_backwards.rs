@@ -30,7 +30,7 @@ pub fn check(
             for dot in known.of_objects.get(id).into_iter().flatten().filter(|&&dot| lacks(dot)) {
                 if id.is_directory()
                     && matches!(wanted, Wanted::Glance(_))
-                    && !shows_owner_replaced_by(world, shown, *dot)
+                    && !shows_group_replaced_by(world, shown, *dot)
                 {
                     world.reach("view supplied a directory's attributes");
                 } else {
@@ -61,10 +61,10 @@ pub fn check(
     }
 }
 
-fn shows_owner_replaced_by(world: &World, directory: &Occupant, dot: Dot) -> bool {
+fn shows_group_replaced_by(world: &World, directory: &Occupant, dot: Dot) -> bool {
     let history = world.history.borrow();
-    let edit = |dot| Some(&history.updates.get(dot)?.changes.get(&directory.id)?.attributes.owner);
+    let edit = |dot| Some(&history.updates.get(dot)?.changes.get(&directory.id)?.attributes.group);
     let mut replaced = edit(&dot).into_iter().flat_map(|new| &new.supersedes).filter_map(edit);
-    directory.attributes.owner.is_none()
-        || replaced.any(|old| old.value == directory.attributes.owner)
+    directory.attributes.group.is_none()
+        || replaced.any(|old| old.value == directory.attributes.group)
 }

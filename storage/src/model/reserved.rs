@@ -1,0 +1,108 @@
+//! What Pawl itself records in the extended attributes of a file.
+//!
+//! The mode, owner and group cells of a file hold what `chmod` and `chown` have set, for all of its versions. Two
+//! records beside them keep a merge from widening anyone's access:
+//!
+//! - A write records the permissions that its version was *written under*. The version has those, narrowed by the
+//!   cells. So a concurrent `chmod` can close a version that it has not seen, but cannot open it.
+//! - A save that puts a new file at a name records, on the old file, that name and the permissions that it was
+//!   *replaced under*. A `chmod` that has seen the record drops it. So if the record and the cells come to differ,
+//!   the save has missed a change, and a replica passes that on to the new file.
+//!
+//! The names begin with a zero byte, which no program's can.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+
+use super::{Attributes, Content, Edit, Object, ObjectId, Permissions, Slot};
+use crate::codec;
+
+const RESERVED: &[u8] = b"\0";
+/// The tag of the version follows.
+const WRITTEN_UNDER: &[u8] = b"\0w";
+const REPLACED_UNDER: Bytes = Bytes::from_static(b"\0r");
+
+/// The name of an extended attribute, and an edit of its cell.
+pub type ExtendedEdit = (Bytes, Edit<Bytes>);
+
+fn written_under(version: &Content) -> Bytes {
+    [WRITTEN_UNDER, &version.tag().0.to_be_bytes()].concat().into()
+}
+
+impl Object {
+    /// The extended attributes that users see, with their values.
+    pub fn extended_attributes(&self) -> impl Iterator<Item = (&Bytes, &Bytes)> {
+        self.extended.winners().filter(|(name, _)| !name.starts_with(RESERVED))
+    }
+
+    /// The permissions in its cells. `id` is its own.
+    pub fn permissions(&self, id: ObjectId) -> Permissions {
+        Permissions::of(id, self.attributes.values())
+    }
+
+    /// The attributes of `version`, given those of the whole file `id`.
+    pub fn version_attributes(
+        &self,
+        id: ObjectId,
+        version: &Content,
+        file: Attributes,
+    ) -> Attributes {
+        if self.extended.is_empty() {
+            return file;
+        }
+        match self.recorded(&written_under(version)) {
+            Some(own) => file.with_permissions(own.narrowed_by(Permissions::of(id, file))),
+            None => file,
+        }
+    }
+
+    /// The permissions of `version`.
+    pub fn version_permissions(&self, id: ObjectId, version: &Content) -> Permissions {
+        Permissions::of(id, self.version_attributes(id, version, self.attributes.values()))
+    }
+
+    /// Whether `version` has a record of what it was written under. A file's first version needs none, since every change has seen it.
+    pub fn has_written_under(&self, version: &Content) -> bool {
+        self.extended.get(&written_under(version)).is_some()
+    }
+
+    /// The edit that records the permissions which `version` is written under.
+    pub fn record_written_under(&self, version: &Content, under: Permissions) -> ExtendedEdit {
+        let name = written_under(version);
+        let edit = self.extended.set(&name, codec::encode(&under));
+        (name, edit)
+    }
+
+    /// The edits that drop those records, except for the versions that are `kept`.
+    pub fn forget_written_under(&self, kept: &[&Content]) -> BTreeMap<Bytes, Edit<Bytes>> {
+        let kept = Vec::from_iter(kept.iter().copied().map(written_under));
+        let records = self.extended.iter().filter(|(name, _)| name.starts_with(WRITTEN_UNDER));
+        records
+            .filter(|(name, _)| !kept.contains(name))
+            .map(|(name, cell)| (name.clone(), cell.clear()))
+            .collect()
+    }
+
+    /// The name at which another file has taken its place, with the permissions that it had then.
+    pub fn replaced_under(&self) -> Option<(Slot, Permissions)> {
+        codec::decode(&self.extended.get(&REPLACED_UNDER)?.winner()?.value).ok()
+    }
+
+    /// The edit that records that another file takes its place at `slot`. `id` is its own.
+    pub fn record_replaced_under(&self, id: ObjectId, slot: &Slot) -> ExtendedEdit {
+        let record = codec::encode(&(slot, self.permissions(id)));
+        (REPLACED_UNDER, self.extended.set(&REPLACED_UNDER, record))
+    }
+
+    /// The edit that drops that record, if there is one.
+    pub fn forget_replaced_under(&self) -> Option<ExtendedEdit> {
+        Some((REPLACED_UNDER, self.extended.get(&REPLACED_UNDER)?.clear()))
+    }
+
+    /// What all concurrent records under `name` allow.
+    fn recorded(&self, name: &Bytes) -> Option<Permissions> {
+        let records = self.extended.get(name)?.siblings().iter();
+        records.filter_map(|it| codec::decode(&it.value).ok()).reduce(Permissions::narrowed_by)
+    }
+}
