@@ -218,14 +218,95 @@ tests:
   - interval: 1m
     input_series:
       - series: up{job="pawl", node="a"}
-        values: 1x9 _x30 1x20
+        values: 1x9 0x10 _x20 1x20
     alert_rule_test:
       - { alertname: PawlNoNodes, eval_time: 9m }
       - alertname: PawlNoNodes
-        eval_time: 30m
-        exp_alerts:
-          - exp_labels: { job: pawl, severity: critical }
+        eval_time: 15m
+        exp_alerts: &no_nodes
+          - exp_labels: { severity: critical }
             exp_annotations:
-              summary: Prometheus knows of no node.
+              summary: Prometheus reaches no node.
               runbook: docs/runbook.md#pawlnonodes
+      - { alertname: PawlNoNodes, eval_time: 30m, exp_alerts: *no_nodes }
       - { alertname: PawlNoNodes, eval_time: 45m }
+  - interval: 1m
+    input_series:
+      - series: pawl_reachable_replicas{node="a", volume="data"}
+        values: 2x50
+      - series: pawl_reachable_replicas{node="client", volume="data"}
+        values: 1x9 0x20 1x20
+    alert_rule_test:
+      - { alertname: PawlVolumeUnavailable, eval_time: 9m }
+      - alertname: PawlVolumeUnavailable
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { volume: data, severity: critical }
+            exp_annotations:
+              summary: Some node reaches no replica of data.
+              runbook: docs/runbook.md#pawlvolumeunavailable
+      - { alertname: PawlVolumeUnavailable, eval_time: 35m }
+  - interval: 1m
+    input_series:
+      - series: pawl_reachable_replicas{node="a", volume="data"}
+        values: 2x9 1x20 2x20
+      - series: pawl_replicas{node="a", volume="data"}
+        values: 3x50
+      - series: pawl_reachable_replicas{node="a", volume="scratch"}
+        values: 1x50
+      - series: pawl_replicas{node="a", volume="scratch"}
+        values: 1x50
+    alert_rule_test:
+      - { alertname: PawlLastReplica, eval_time: 12m }
+      - alertname: PawlLastReplica
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { volume: data, severity: critical }
+            exp_annotations:
+              summary: data is down to its last replica.
+              runbook: docs/runbook.md#pawllastreplica
+      - { alertname: PawlLastReplica, eval_time: 35m }
+  - interval: 1m
+    input_series:
+      - series: pawl_single_copy_age_seconds{node="a", volume="data"}
+        values: 2x9 60+60x20 0x20
+    alert_rule_test:
+      - { alertname: PawlSingleCopy, eval_time: 12m }
+      - alertname: PawlSingleCopy
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { node: a, volume: data, severity: critical }
+            exp_annotations:
+              summary: Writes to data are only on the disk of a.
+              runbook: docs/runbook.md#pawlsinglecopy
+      - { alertname: PawlSingleCopy, eval_time: 35m }
+  - interval: 1m
+    input_series:
+      - series: pawl_request_failures_total{node="a", volume="data", interface="http", reason="bucket"}
+        values: 0x9 3x40
+      - series: pawl_request_failures_total{node="a", volume="data", interface="http", reason="stale"}
+        values: 0+1x50
+    alert_rule_test:
+      - { alertname: PawlRequestsFailing, eval_time: 9m }
+      - alertname: PawlRequestsFailing
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { node: a, volume: data, reason: bucket, severity: critical }
+            exp_annotations:
+              summary: "Requests fail on a: bucket."
+              runbook: docs/runbook.md#pawlrequestsfailing
+      - { alertname: PawlRequestsFailing, eval_time: 20m }
+  - interval: 1m
+    input_series:
+      - series: pawl_https_certificate_expiry_timestamp_seconds{node="a"}
+        values: 1210200x30 9000000x20
+    alert_rule_test:
+      - { alertname: PawlHttpsCertificateExpiry, eval_time: 9m }
+      - alertname: PawlHttpsCertificateExpiry
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { node: a, severity: warning }
+            exp_annotations:
+              summary: The HTTPS certificate of a expires within 14 days.
+              runbook: docs/runbook.md#pawlhttpscertificateexpiry
+      - { alertname: PawlHttpsCertificateExpiry, eval_time: 35m }

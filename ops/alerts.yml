@@ -3,11 +3,11 @@ groups:
   - name: pawl
     rules:
       - alert: PawlNoNodes
-        expr: absent(up{job="pawl"})
-        for: 5m
+        expr: absent(up{job="pawl"} == 1)
+        for: 2m
         labels: { severity: critical }
         annotations:
-          summary: "Prometheus knows of no node."
+          summary: "Prometheus reaches no node."
           runbook: docs/runbook.md#pawlnonodes
       - alert: PawlNodeDown
         expr: up{job="pawl"} == 0
@@ -23,6 +23,36 @@ groups:
         annotations:
           summary: "Some node cannot use the replica of {{ $labels.volume }} on {{ $labels.replica }}."
           runbook: docs/runbook.md#pawlreplicadown
+      - alert: PawlVolumeUnavailable
+        expr: min by (volume) (pawl_reachable_replicas) == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "Some node reaches no replica of {{ $labels.volume }}."
+          runbook: docs/runbook.md#pawlvolumeunavailable
+      - alert: PawlLastReplica
+        # A volume that is meant to have one replica does not count.
+        expr: max by (volume) (pawl_reachable_replicas) == 1 and max by (volume) (pawl_replicas) > 1
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.volume }} is down to its last replica."
+          runbook: docs/runbook.md#pawllastreplica
+      - alert: PawlSingleCopy
+        # Every write is on one disk for a moment, so this goes by the age of the oldest.
+        expr: pawl_single_copy_age_seconds > 30
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "Writes to {{ $labels.volume }} are only on the disk of {{ $labels.node }}."
+          runbook: docs/runbook.md#pawlsinglecopy
+      - alert: PawlRequestsFailing
+        # Stale replicas raise PawlViewRefusals.
+        expr: sum by (node, volume, reason) (increase(pawl_request_failures_total{reason!="stale"}[5m])) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "Requests fail on {{ $labels.node }}: {{ $labels.reason }}."
+          runbook: docs/runbook.md#pawlrequestsfailing
       - alert: PawlPeerIncompatible
         expr: pawl_peer_incompatible == 1
         for: 5m
@@ -102,6 +132,13 @@ groups:
         annotations:
           summary: "The certificate of {{ $labels.node }} expires within 90 days."
           runbook: docs/runbook.md#pawlcertificateexpiry
+      - alert: PawlHttpsCertificateExpiry
+        expr: pawl_https_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The HTTPS certificate of {{ $labels.node }} expires within 14 days."
+          runbook: docs/runbook.md#pawlhttpscertificateexpiry
       - alert: PawlProblems
         expr: pawl_problems > 0
         for: 5m

@@ -101,6 +101,11 @@ impl Directory {
         self.0.join("restoring")
     }
 
+    /// The file that says that the node has been removed from its cluster.
+    pub fn removed_path(&self) -> PathBuf {
+        self.0.join("removed")
+    }
+
     pub fn is_node(&self) -> bool {
         self.identity_path().exists()
     }

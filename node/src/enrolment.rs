@@ -3,7 +3,7 @@
 use std::{fs, net::SocketAddr};
 
 use bytes::Bytes;
-use pawl_actors::transport::{self, Identity, Invitation};
+use pawl_actors::transport::{self, Identity, Invitation, TransportError};
 use pawl_storage::{
     backend::{create_directory, write_file},
     model::NodeName,
@@ -12,7 +12,7 @@ use pawl_storage::{
 use crate::{
     config::{self, Config},
     directory::{Directory, DirectoryLock},
-    error::{Error, Explain, Result},
+    error::{Error, ErrorKind, Explain, Result},
 };
 
 /// What a new node is called, and where it listens.
@@ -59,7 +59,7 @@ pub async fn join(directory: &Directory, token: &str, node: NewNode) -> Result {
 
     let address = enrolment.config.address();
     let identity = transport::join(invitation, key, node.name, node.listen, address).await;
-    enrolment.finish(&identity.explain()?)?;
+    enrolment.finish(&identity.map_err(explain_refusal)?)?;
     fs::remove_file(&key_path).map_err(Error::io("remove", &key_path))
 }
 
@@ -68,13 +68,24 @@ pub async fn renew(directory: &Directory, token: &str) -> Result {
     let (invitation, identity, config) =
         (token.parse::<Invitation>().explain()?, directory.identity()?, directory.config()?);
     let _lock = directory.lock()?;
-    directory
-        .save_identity(
-            &transport::rejoin(invitation, &identity, config.listen, config.address())
-                .await
-                .explain()?,
-        )
-        .explain()
+    let renewed = transport::rejoin(invitation, &identity, config.listen, config.address()).await;
+    directory.save_identity(&renewed.map_err(explain_refusal)?).explain()
+}
+
+/// Adds the next step to the failure of redeeming an invite.
+fn explain_refusal(error: TransportError) -> Error {
+    let sponsor_is_away = "the node that has issued the invite must be running there, and UDP must reach it. \
+                           If that node is gone, get a new invite with `pawl invite` on a full member";
+    match error {
+        TransportError::Silent(_) => {
+            Error::new(ErrorKind::Temporary, format_args!("{error}; {sponsor_is_away}"))
+        }
+        TransportError::Foreign(_) => Error::failed(format_args!("{error}; {sponsor_is_away}")),
+        TransportError::Removed => Error::failed(format_args!(
+            "{error}, and its key is shut out for good; `pawl join` in a new directory makes a new node"
+        )),
+        _ => Error::failed(error),
+    }
 }
 
 struct Enrolment<'a> {

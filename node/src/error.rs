@@ -2,7 +2,7 @@ use std::{fmt, io, path::Path};
 
 use pawl_actors::{
     protocol::plan::FileError,
-    runtime::{AccessError, AdminError},
+    runtime::{AccessError, AdminError, Reason},
     transport::{InviteError, TransportError},
 };
 use pawl_storage::model::PathError;
@@ -16,6 +16,8 @@ use serde::{Deserialize, Serialize};
 pub struct Error {
     pub(crate) kind: ErrorKind,
     message: String,
+    /// Set if the node has failed, and not its caller.
+    pub(crate) reason: Option<Reason>,
 }
 
 /// An [`Error`] on the control socket. Deriving these for that would put them into the public API.
@@ -24,6 +26,8 @@ pub struct Error {
 pub(crate) struct Sent {
     kind: ErrorKind,
     message: String,
+    #[serde(skip)]
+    reason: Option<Reason>,
 }
 
 /// The differences between failures that a program can act on.
@@ -60,7 +64,7 @@ impl Error {
     }
 
     pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
-        Self { kind, message: message.to_string() }
+        Self { kind, message: message.to_string(), reason: None }
     }
 
     pub(crate) fn failed(message: impl fmt::Display) -> Self {
@@ -81,6 +85,11 @@ impl Error {
         let closed = cause.kind() == io::ErrorKind::BrokenPipe;
         let kind = if closed { ErrorKind::OutputClosed } else { ErrorKind::Failed };
         Self::new(kind, format_args!("cannot write to standard output: {cause}"))
+    }
+
+    /// The same, as a failure of the node for `reason`, if there is one.
+    pub(crate) fn because(self, reason: impl Into<Option<Reason>>) -> Self {
+        Self { reason: reason.into(), ..self }
     }
 
     fn temporary_if(temporary: bool, message: impl fmt::Display) -> Self {
@@ -106,11 +115,14 @@ macro_rules! explain {
 explain! {
     AccessError => |error| match error {
         AccessError::File(FileError::NotFound(_)) => Error::new(ErrorKind::NotFound, error),
-        _ => Error::temporary_if(error.is_temporary(), error),
+        _ => Error::temporary_if(error.is_temporary(), &error).because(error.reason()),
     },
-    AdminError => |error| Error::temporary_if(error.is_temporary(), error),
+    AdminError => |error| Error::temporary_if(error.is_temporary(), &error).because(error.reason()),
     TransportError => |error| Error::temporary_if(matches!(error, TransportError::Silent(_)), error),
     InviteError => Error::failed,
     PathError => Error::failed,
-    pawl_storage::Error => |error| Error::temporary_if(matches!(error, pawl_storage::Error::BucketOutage(..)), error),
+    pawl_storage::Error => |error| {
+        let is_temporary = matches!(error, pawl_storage::Error::BucketOutage(..));
+        Error::temporary_if(is_temporary, &error).because(Reason::of_storage(&error))
+    },
 }

@@ -10,7 +10,7 @@ use pawl_actors::{
     runtime::{Host, Setup, blocking},
     transport::{Network, released},
 };
-use pawl_storage::backend::MetadataBackend;
+use pawl_storage::{backend::MetadataBackend, model::NodeName};
 use rustix::net::{Shutdown, shutdown};
 use tokio::{
     net::TcpListener,
@@ -20,12 +20,12 @@ use tokio::{
 use tracing::{info, warn};
 
 use crate::{
-    config::Tls,
+    config::Config,
     control,
     control::Services,
     directory::{Directory, DirectoryLock},
     error::{Error, Explain, Result},
-    http::{self, Exporter},
+    http::{self, Certificate, Exporter},
     migration::open_migrated,
     mount::Mounts,
     resolvers,
@@ -70,18 +70,15 @@ impl Node {
         let name = identity.name.clone();
         let network = Network::bind(identity, config.listen)
             .map_err(|error| remedy(error.to_string(), "listen"))?;
-        network.keep_expulsion_in(directory.path().join("removed"));
+        network.keep_expulsion_in(directory.removed_path());
         let http = TcpListener::bind(config.http).await.map_err(|cause| {
             remedy(format!("cannot listen on TCP {}: {cause}", config.http), "http")
         })?;
 
         let http_socket = http.as_fd().try_clone_to_owned().map_err(Error::failed)?;
 
-        let inside = |tls: Tls| Tls {
-            certificate: directory.path().join(tls.certificate),
-            key: directory.path().join(tls.key),
-        };
-        let tls = config.tls.clone().map(|tls| http::acceptor(&inside(tls))).transpose()?;
+        let read = |tls| Certificate::read(tls, directory.path());
+        let certificate = config.tls.as_ref().map(read).transpose()?;
         let (opened, storage) = (directory.clone(), config.storage.clone());
         let backends = blocking(move || open_migrated(&opened, &storage)).await?;
         let stores = [backends.replicas.clone(), backends.views.clone()];
@@ -91,7 +88,8 @@ impl Node {
             save_identity: Arc::new(move |identity| home.save_identity(identity)),
             network,
             address: config.address(),
-            http: config.http_url(),
+            http: http_url(&config, &name, certificate.as_ref()),
+            https_expires: certificate.as_ref().and_then(Certificate::expires),
             backends,
             invites: directory.invites(),
             settings: config.settings(),
@@ -142,6 +140,7 @@ impl Node {
             },
             exporter.metrics.clone(),
         ));
+        let tls = certificate.map(|certificate| certificate.acceptor);
         listeners.spawn(http::serve((http, tls), host.clone(), exporter, directory.path().into()));
         info!(node = %name, listen = %config.listen, http = %config.http, "started");
         Ok(node)
@@ -163,6 +162,19 @@ impl Node {
         }
         stopped
     }
+}
+
+/// Where monitoring finds the HTTP server of the node `name`.
+fn http_url(config: &Config, name: &NodeName, certificate: Option<&Certificate>) -> Option<String> {
+    let (hosts, port) = (config.http_hosts(), config.http.port());
+    let Some(certificate) = certificate else {
+        return Some(format!("http://{}:{port}", hosts.first()?));
+    };
+    // Any other name would lead to an address on which a private server does not listen.
+    let certified = certificate
+        .host(name, &hosts)
+        .filter(|host| !config.is_http_private() || host == "localhost");
+    Some(format!("https://{}:{port}", certified.as_ref().or(hosts.first())?))
 }
 
 /// Closes `stores`, as soon as nothing else has them.

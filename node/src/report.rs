@@ -3,15 +3,15 @@
 use std::time::SystemTime;
 
 use bytesize::ByteSize;
-use pawl_actors::{
-    protocol::switching::Switch,
-    runtime::{
-        MountStatus, NodeStatus, PeerStatus, ReplicaStatus, StoreStatus, SwitchStatus, VolumeStatus,
-    },
+use pawl_actors::runtime::{
+    FailureStatus, MountStatus, NodeStatus, PeerStatus, ReplicaState, ReplicaStatus, StoreStatus,
+    SwitchStatus, VolumeStatus,
 };
 use pawl_storage::model::Timestamp;
 
 const LOW_DISK: u64 = 1 << 30;
+/// How long failed requests stay among the warnings.
+const RECENT_SECONDS: f64 = 600.0;
 
 /// A part of a report. All of it is plain text.
 pub enum Block {
@@ -39,9 +39,15 @@ pub fn comma_separated(items: impl IntoIterator<Item = impl ToString>) -> String
 }
 
 pub fn of(status: &NodeStatus) -> Vec<Block> {
-    let state = if status.ready { "is serving" } else { "is starting" };
-    let mut blocks =
-        vec![Block::Line(format!("Node {} {state}, with Pawl {}.", status.name, status.version))];
+    let NodeStatus { name, version, .. } = status;
+    let headline = match &status.unready {
+        None => format!("Node {name} is serving, with Pawl {version}."),
+        Some(_) if !status.ready && !status.removed => {
+            format!("Node {name} is starting, with Pawl {version}.")
+        }
+        Some(cause) => format!("Node {name}, with Pawl {version}, is not ready: {cause}."),
+    };
+    let mut blocks = vec![Block::Line(headline)];
     blocks
         .extend(status.problems.iter().map(|problem| Block::Alarm(format!("Problem: {problem}"))));
     blocks
@@ -54,31 +60,11 @@ pub fn of(status: &NodeStatus) -> Vec<Block> {
     blocks
 }
 
-/// What needs a person although the node itself is well. These name no file.
+/// What needs a person although the node itself is well.
 fn warnings(status: &NodeStatus) -> Vec<String> {
     let mut warnings = Vec::new();
-    for PeerStatus { name, paused, connected, incompatible, .. } in
-        status.nodes.iter().filter(|_| !status.removed)
-    {
-        let is_down = |volume: &&VolumeStatus| {
-            volume.replicas.iter().any(|it| it.node == *name && !is_up(it, status))
-        };
-        let volumes = comma_separated(status.volumes.iter().filter(is_down).map(|it| &it.name));
-        if let Some(how) = incompatible {
-            warnings.push(format!("{name} is cut off from this node: {how}"));
-        } else if *paused {
-            warnings.push(format!(
-                "reconciliation with {name} is paused; `pawl peer resume {name}` ends that"
-            ));
-        } else if !volumes.is_empty() && *connected {
-            warnings.push(format!(
-                "{name} does not serve {volumes}; it may be catching up, and its own status says"
-            ));
-        } else if !volumes.is_empty() {
-            warnings.push(format!(
-                "{name}, which has a replica of {volumes}, is out of reach; bring it back, or `pawl node remove {name}` if it is gone for good"
-            ));
-        }
+    if !status.removed {
+        warnings.extend(status.nodes.iter().flat_map(|peer| peer_warnings(peer, status)));
     }
     for VolumeStatus { name, local, invalid_transactions, .. } in &status.volumes {
         if let Some(StoreStatus { conflicts: count @ 1.., .. }) = local {
@@ -89,6 +75,9 @@ fn warnings(status: &NodeStatus) -> Vec<String> {
             warnings.push(format!("{name} has transactions that wait for a person ({invalid_transactions}); see `pawl txn list`"));
         }
     }
+    warnings.extend(status.warnings.iter().cloned());
+    let recent = status.failures.iter().filter(|it| it.seconds_ago < RECENT_SECONDS);
+    warnings.extend(recent.map(failure));
     if (1..LOW_DISK).contains(&status.available_bytes) {
         let room = ByteSize(status.available_bytes);
         warnings.push(format!("the disk has {room} left; grow it, or remove files"));
@@ -103,9 +92,60 @@ fn warnings(status: &NodeStatus) -> Vec<String> {
     warnings
 }
 
-/// A lost connection shows some seconds before the probes have missed the replica.
-fn is_up(replica: &ReplicaStatus, status: &NodeStatus) -> bool {
-    replica.up && status.nodes.iter().any(|node| node.name == replica.node && node.connected)
+fn peer_warnings(peer: &PeerStatus, status: &NodeStatus) -> Vec<String> {
+    let name = &peer.name;
+    if let Some(how) = peer.incompatible {
+        return vec![format!("{name} is cut off from this node: {how}")];
+    }
+    let mut warnings = Vec::new();
+    if peer.paused {
+        warnings.push(format!(
+            "reconciliation with {name} is paused; `pawl peer resume {name}` ends that"
+        ));
+    }
+    let mut out_of_reach = Vec::new();
+    for volume in &status.volumes {
+        let Some(replica) = volume.replicas.iter().find(|it| it.node == *name) else { continue };
+        let subject = match peer.local {
+            true => format!("the replica of {} here", volume.name),
+            false => format!("the replica of {} on {name}", volume.name),
+        };
+        match replica.state {
+            ReplicaState::Up | ReplicaState::Connecting => {}
+            ReplicaState::Down if !peer.connected => out_of_reach.push(volume),
+            ReplicaState::CatchingUp => warnings
+                .push(format!("{subject} is catching up{}", replica.backlog.unwrap_or_default())),
+            ReplicaState::Down | ReplicaState::Failing => {
+                let cause = replica.cause.as_deref().unwrap_or("does not serve");
+                let remedy = if peer.local { "" } else { "; see `pawl status` there" };
+                warnings.push(format!("{subject} {cause}{remedy}"));
+            }
+        }
+    }
+    if !out_of_reach.is_empty() {
+        let is_restricted = status.nodes.iter().any(|node| node.local && node.only.is_some());
+        let place = if is_restricted { " on a full member" } else { "" };
+        // With no other replica in reach, this one may have the last copy, or it is this node that is cut off.
+        let removal = match out_of_reach.iter().all(|volume| volume.reachable_keepers > 0) {
+            true => format!(", or `pawl node remove {name}`{place} if it is gone for good"),
+            false => String::new(),
+        };
+        let volumes = comma_separated(out_of_reach.iter().map(|volume| &volume.name));
+        warnings.push(format!(
+            "{name}, which has a replica of {volumes}, is out of reach; bring it back{removal}"
+        ));
+    }
+    warnings
+}
+
+fn failure(failure: &FailureStatus) -> String {
+    let FailureStatus { count, seconds_ago, .. } = failure;
+    let volume = failure.volume.as_ref().map(|name| format!(" for {name}")).unwrap_or_default();
+    let cause = failure.cause.as_deref().unwrap_or(failure.reason.label());
+    format!(
+        "requests{volume} by {} have failed ({count}), the last {seconds_ago:.0}s ago: {cause}",
+        failure.interface.label()
+    )
 }
 
 pub fn nodes(nodes: &[PeerStatus]) -> Block {
@@ -135,7 +175,12 @@ fn mounts(mounts: &[MountStatus]) -> Block {
             mount.consistency.clone(),
             mount.copies.map_or("all".to_owned(), |copies| copies.to_string()),
             format!("{}s", mount.wait_seconds),
-            if mount.error.is_none() { "mounted" } else { "not mounted" }.to_owned(),
+            match (mount.mounted, &mount.error) {
+                (true, None) => "mounted",
+                (true, Some(_)) => "not serving",
+                (false, _) => "not mounted",
+            }
+            .to_owned(),
         ]
     });
     Block::table(["MOUNT", "VOLUME", "ENTITY", "CONSISTENCY", "COPIES", "WAIT", "STATE"], rows)
@@ -152,13 +197,12 @@ fn volume(volume: &VolumeStatus, status: &NodeStatus) -> Vec<Block> {
         ));
     }
     lines.extend(volume.local.iter().flat_map(store));
-    if let Some(SwitchStatus { from, reason, seconds_ago }) = &volume.last_switch {
-        let reason = match reason {
-            Switch::Down => "it stopped answering",
-            Switch::Local => "the replica here had begun to serve",
-            Switch::Faster => "another was faster",
-        };
-        lines.push(format!("Switched away from {from} {seconds_ago:.0}s ago, because {reason}."));
+    if volume.single_copy_updates > 0 {
+        lines.push(format!("Updates only on this node's disk: {}", volume.single_copy_updates));
+    }
+    if let Some(SwitchStatus { from, cause, seconds_ago, .. }) = &volume.last_switch {
+        let cause = cause.as_ref().map(|cause| format!(", because {cause}")).unwrap_or_default();
+        lines.push(format!("Switched away from {from} {seconds_ago:.0}s ago{cause}."));
     }
     let heading =
         format!("Volume {}: {entries} view entries, {} in the outbox", volume.name, volume.outbox);
@@ -172,7 +216,10 @@ fn volume(volume: &VolumeStatus, status: &NodeStatus) -> Vec<Block> {
 
 fn store(local: &StoreStatus) -> Vec<String> {
     let StoreStatus { conflicts, tombstones, log, .. } = local;
-    let state = if local.ready { "" } else { ", catching up" };
+    let state = match local.ready && local.backlog.is_empty() {
+        true => String::new(),
+        false => format!("; catching up{}", local.backlog),
+    };
     let lists = [
         ("Collection waits for", comma_separated(&local.collection_waits_for)),
         ("Lacks causes in", comma_separated(&local.imprecise)),
@@ -190,14 +237,20 @@ fn store(local: &StoreStatus) -> Vec<String> {
 
 fn replicas(volume: &VolumeStatus, status: &NodeStatus) -> Block {
     let rows = volume.replicas.iter().enumerate().map(|(index, replica)| {
-        let up = is_up(replica, status);
-        let state = match (up, replica.selected) {
-            (true, true) if replica.node == status.name => "up, in use: it is here",
-            (true, true) => "up, in use: none is much faster",
-            (true, false) => "up",
-            (false, _) => "down",
+        let state = match replica.state {
+            ReplicaState::Up if !replica.selected => "up",
+            ReplicaState::Up if replica.node == status.name => "up, in use: it is here",
+            ReplicaState::Up => "up, in use: none is much faster",
+            ReplicaState::Connecting => "connecting",
+            ReplicaState::Down => "down",
+            ReplicaState::CatchingUp if replica.backlog.is_some_and(|it| it.needs_room) => {
+                "catching up, disk full"
+            }
+            ReplicaState::CatchingUp => "catching up",
+            ReplicaState::Failing => "failing",
         };
-        let availability = replica.availability_seconds.filter(|_| up);
+        let availability =
+            replica.availability_seconds.filter(|_| replica.state == ReplicaState::Up);
         let everything = if index == 0 { "everything, as the home" } else { "everything" };
         [
             replica.node.to_string(),

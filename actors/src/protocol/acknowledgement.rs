@@ -146,6 +146,11 @@ impl Report {
         precision
     }
 
+    /// What the reporter holds beyond its stable vector.
+    pub fn recent(&self) -> Vector {
+        self.rows.values().filter_map(|rows| rows.get(&self.from)).sum()
+    }
+
     /// Whether `ledger` holds everything that the reporter has reported.
     pub fn is_held_by(&self, ledger: &Ledger) -> bool {
         self.rows.keys().all(|&section| self.is_held_in(section, ledger))

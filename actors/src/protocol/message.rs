@@ -19,6 +19,7 @@ use serde::{Deserialize, Serialize};
 
 use super::roster::{Portion, Roster};
 pub use super::{
+    backlog::{Backlog, Weigh},
     client::{Share, Shared},
     fetch::Fetch,
     freshness::{Findings, Survey},
@@ -102,6 +103,7 @@ calls! {
     Brief => Briefing,
     Petition => (),
     Unreached => Vec<Slot>,
+    Weigh => u64,
 }
 
 /// Hands updates from an outbox to a replica, which fetches their bodies before it replies.
@@ -316,6 +318,9 @@ pub enum Refusal {
     /// It cannot do it yet, for this reason.
     #[error("cannot do that yet: {0}")]
     Postponed(String),
+    /// What it answers a probe with in place of [`NotReady`](Self::NotReady).
+    #[error("is still catching up{0}")]
+    CatchingUp(Backlog),
 }
 
 impl Refusal {

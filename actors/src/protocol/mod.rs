@@ -16,6 +16,7 @@
 //! | [`transaction`] | Lu, ch. 4 |
 
 pub mod acknowledgement;
+pub mod backlog;
 pub mod backoff;
 pub mod carried;
 pub mod catalog;
@@ -40,6 +41,7 @@ pub mod seal;
 pub mod sections;
 pub mod seed;
 pub mod session;
+pub mod single_copies;
 pub mod switching;
 pub mod transaction;
 pub mod view;

@@ -19,12 +19,14 @@ const NOISE: Duration = Duration::from_millis(2);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Switch {
-    /// It went down.
+    /// It has failed, or has stopped answering.
     Down,
     /// Another is faster.
     Faster,
     /// This node's own has begun to serve.
     Local,
+    /// It is no longer a replica of the volume.
+    Removed,
 }
 
 /// What is known of one replica.
@@ -34,6 +36,8 @@ pub struct Estimate {
     pub up: Option<bool>,
     /// Whether it was too old for the last access that went to it.
     pub marked: bool,
+    /// Whether a read has waited for it in vain, and it has answered nothing since.
+    is_overdue: bool,
     latency: Option<Duration>,
     transfer: Option<Duration>,
 }
@@ -71,10 +75,12 @@ impl Selector {
     }
 
     /// Sets the replicas to choose from.
-    pub fn set_members(&mut self, members: &[NodeId]) {
+    pub fn set_members(&mut self, members: &[NodeId]) -> Option<Switch> {
         let known = |id| self.estimates.get(id).copied().unwrap_or_default();
         self.estimates = members.iter().map(|id| (*id, known(id))).collect();
-        self.selected.take_if(|selected| !members.contains(selected));
+        self.selected.take_if(|selected| !members.contains(selected))?;
+        self.select();
+        Some(Switch::Removed)
     }
 
     /// What is known of `replica`.
@@ -101,8 +107,16 @@ impl Selector {
 
     /// Notes whether `replica` answered a request.
     pub fn note(&mut self, replica: NodeId, up: bool) -> Option<Switch> {
-        self.estimates.get_mut(&replica)?.up = Some(up);
+        let estimate = self.estimates.get_mut(&replica)?;
+        estimate.up = Some(up);
+        estimate.is_overdue = false;
         self.select()
+    }
+
+    /// Notes that `replica` should have answered a read by now. If it is left before it answers again, that is for its
+    /// silence and not for its speed.
+    pub fn note_overdue(&mut self, replica: NodeId) {
+        self.estimates.entry(replica).and_modify(|estimate| estimate.is_overdue = true);
     }
 
     /// Notes whether `replica` was too old for an access. That does not move the volume.
@@ -147,7 +161,7 @@ impl Selector {
                 if slow <= fast.mul_f64(self.factor).max(fast + NOISE) {
                     return None;
                 }
-                Some(Switch::Faster)
+                Some(if self.estimate(selected).is_overdue { Switch::Down } else { Switch::Faster })
             }
         };
         self.selected = Some(best);
@@ -182,6 +196,15 @@ mod tests {
         assert_eq!(selector.note(A, false), Some(Switch::Down));
         assert_eq!(selector.order(), [B, A]);
         assert_eq!(probe(&mut selector, A, 10), Some(Switch::Faster));
+    }
+
+    #[test]
+    fn a_replica_that_falls_silent_or_is_removed_is_not_left_for_its_speed() {
+        let mut selector = selector(CLIENT, 10, 11);
+        selector.note_overdue(A);
+        assert_eq!(selector.note_late(A, Duration::from_millis(150)), Some(Switch::Down));
+        assert_eq!(selector.set_members(&[A]), Some(Switch::Removed));
+        assert_eq!(selector.selected(), Some(A));
     }
 
     #[test]

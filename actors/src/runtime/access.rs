@@ -230,11 +230,16 @@ pub enum AccessError {
     /// Another write of the same path is taking too long.
     #[error("another write of {0} is still under way; try again")]
     Busy(Path),
-    /// Nothing that is written on this node would get anywhere.
+    /// This node is no longer a member.
     #[error(
-        "this node has been removed from its cluster, and takes no writes; its files can still be read"
+        "this node has been removed from its cluster; it takes no writes, and serves no reads. Use another node"
     )]
     Expelled,
+    /// This node, which has this name, has lost its grant of the volume.
+    #[error(
+        "this node is not granted {0} any more; `pawl volume grant {0} {1}` on a full member lets it back in"
+    )]
+    Revoked(VolumeName, NodeName),
     /// The local replica could not take a write.
     #[error("this node's replica {0}")]
     Local(Refusal),
@@ -251,6 +256,7 @@ impl AccessError {
                 true
             }
             Self::Expelled
+            | Self::Revoked(..)
             | Self::File(_)
             | Self::Path(_)
             | Self::NotAReplica(..)

@@ -28,7 +28,8 @@ impl Handler for Host {
             if !from.is_full
                 && !matches!(&hosted, Some(Ok(it)) if self.catalog.borrow().is_granted(&it.name, from.id))
             {
-                return Err(Refusal::Declined("the caller is not granted the volume".to_owned()));
+                let caller = self.setup.network.name_of(from.id);
+                return Err(Refusal::Declined(format!("{caller} is not granted the volume")));
             }
             let volume = hosted.ok_or(Refusal::NoReplica)?.map_err(Refusal::Failed)?;
             if !from.is_full && matches!(request, Request::Reshape(_)) {
@@ -39,7 +40,7 @@ impl Handler for Host {
     }
 
     fn admit(&self, application: Application) -> BoxFuture<'_, Result<bool, String>> {
-        Box::pin(async move { self.enrol(application).await.map_err(|error| error.to_string()) })
+        Box::pin(self.answer_applicant(application))
     }
 }
 

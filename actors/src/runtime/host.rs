@@ -18,7 +18,7 @@ use pawl_storage::{
 use tokio::sync::watch;
 
 use super::{
-    Metrics, MountStatus, Volume,
+    Failures, Metrics, MountStatus, Volume,
     admin::{clerk::Clerk, registrar::Registrar, renewer::Renewer},
     blocking,
     bodies::{scrubber::ScrubPace, sweeper::Reclaimer},
@@ -26,6 +26,7 @@ use super::{
     outbox::release::release_before_stop,
     replica::{pauses::Pauses, reconciler::Replication},
     server::Server,
+    status::monitor::Monitor,
     tasks::{bell::Bell, supervisor::Supervised},
 };
 use crate::{
@@ -98,6 +99,8 @@ pub struct Setup {
     pub address: String,
     /// The URL of its HTTP server, for monitoring to find.
     pub http: Option<String>,
+    /// The second in which the certificate of that server expires, if it has one.
+    pub https_expires: Option<i64>,
     /// Its storage.
     pub backends: Backends,
     /// The invites it has issued.
@@ -114,6 +117,8 @@ pub struct Setup {
 
 /// A running node.
 pub struct Host {
+    /// The requests that it has failed to serve. Each interface records its own.
+    pub failures: Arc<Failures>,
     pub(crate) setup: Setup,
     pub(crate) pauses: Arc<Pauses>,
     pub(crate) system: Arc<Server>,
@@ -166,6 +171,7 @@ impl Host {
         let host = Arc::new(Self {
             expiry: setup.network.identity().expires().into(),
             heard: Default::default(),
+            failures: Arc::default(),
             setup,
             pauses,
             system,
@@ -194,14 +200,15 @@ impl Host {
         });
         let weak = Arc::downgrade(&host);
         network.listen(weak.clone());
-        let ([clerk, registrar, renewer], heard) =
-            ([(); 3].map(|()| weak.clone()), host.heard.subscribe());
+        let ([clerk, registrar, renewer, monitor], heard) =
+            ([(); 4].map(|()| weak.clone()), host.heard.subscribe());
         let jobs = vec![
             Supervised::job("the clerk".to_owned(), move || Clerk::new(clerk.clone())),
             Supervised::job("the registrar".to_owned(), move || {
                 Registrar::new(registrar.clone(), heard.clone())
             }),
             Supervised::job("the renewer".to_owned(), move || Renewer::new(renewer.clone())),
+            Supervised::job("the monitor".to_owned(), move || Monitor::new(monitor.clone())),
             Supervised::job("the reclaimer".to_owned(), move || Reclaimer(backends.clone())),
         ];
         let mut actors = host.actors.lock();
@@ -227,11 +234,6 @@ impl Host {
         })
         .await?;
         closed.into_iter().collect()
-    }
-
-    /// Whether the node knows its cluster, and has opened its volumes.
-    pub fn is_ready(&self) -> bool {
-        self.catalog.borrow().ready
     }
 
     /// The worst that is wrong with its storage, and whether that is with its replicas' metadata.

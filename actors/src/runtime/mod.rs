@@ -18,10 +18,10 @@
 //! | `sweeper` | always | removes unreferenced chunks |
 //! | `scrubber` | always | reads the replica back, and repairs it |
 //! | `reckoner` | always | writes off what was lost with a removed replica |
-//! | `bucket watcher` | with chunks in S3 | checks the bucket and its claims, and logs its problems |
+//! | `bucket watcher` | with chunks in S3 | checks the bucket and its claims |
 //!
 //! For the node as a whole, the `clerk` keeps the catalog up to date, the `registrar` acts on it, the `renewer` sees to the
-//! certificate, and the `reclaimer` gives back the space of deleted metadata.
+//! certificate, the `reclaimer` gives back the space of deleted metadata, and the `monitor` logs what goes wrong.
 //!
 //! Reads pass through no mailbox: the `mediator` asks a `server`, which answers from a snapshot.
 
@@ -29,6 +29,7 @@ mod access;
 mod admin;
 mod bodies;
 mod conflicts;
+mod entitlement;
 mod files;
 pub mod fs;
 mod gate;
@@ -63,12 +64,16 @@ pub use self::{
     },
     bodies::{download::Download, scrubber::ScrubPace},
     conflicts::Conflict,
+    entitlement::Entitlement,
     history::Restored,
     host::{Backends, Host, Settings, Setup, Topology},
     status::{
-        ChangedStatus, MountStatus, NodeStatus, PeerStatus, ReplicaStatus, StoreStatus,
-        SwitchStatus, TransactionState, TransactionStatus, ViewStatus, VolumeStatus,
+        ChangedStatus, FailureStatus, MountStatus, NodeStatus, PeerStatus, ReplicaState,
+        ReplicaStatus, StoreStatus, SwitchStatus, TransactionState, TransactionStatus, ViewStatus,
+        VolumeStatus,
+        failures::{Failures, Interface, Reason},
         metrics::Metrics,
+        readiness::Unready,
     },
     tasks::threads::{Patience, begin_here, blocking},
     transactions::{Claim, Ending, Transaction},

@@ -16,13 +16,16 @@ use pawl_storage::{
 use tokio::time::timeout;
 
 use super::{
-    Access, AccessError, Host,
+    Access, AccessError, Entitlement, Failures, Host,
     access::{Obstacle, Obstacles},
     bodies::stocker::Stock,
     fs::Mounts,
     room::RoomWaiters,
     server::Server,
-    status::metrics::VolumeMetrics,
+    status::{
+        metrics::VolumeMetrics, outages::Outages, single_copies::SingleCopyClock,
+        switches::SwitchLog,
+    },
     tasks::{
         bell::Bells,
         locks::Locks,
@@ -46,6 +49,8 @@ use crate::{
 
 /// A volume, as the users of one node reach it.
 pub struct Volume {
+    /// Whether this node may still serve it.
+    pub entitlement: Entitlement,
     pub(crate) name: VolumeName,
     pub(crate) node: NodeName,
     pub(crate) server: Arc<Server>,
@@ -61,8 +66,10 @@ pub struct Volume {
     /// The epoch after which this node has agreed to be the home, and when it did.
     pub(crate) heir: Mutex<Option<(u64, Instant)>>,
     pub(crate) stock: tokio::sync::Mutex<Stock>,
-    /// The replica that was last left, why, and when.
-    pub(crate) last_switch: Mutex<Option<(NodeId, Switch, Instant)>>,
+    pub(crate) switches: SwitchLog,
+    pub(crate) outages: Outages,
+    pub(crate) single_copies: SingleCopyClock,
+    pub(crate) failures: Arc<Failures>,
     /// The nodes that were removed while they had a replica.
     pub(crate) lost: Mutex<BTreeSet<NodeId>>,
     /// The replicas that hold other updates than the local one, under the same dots.
@@ -110,14 +117,19 @@ impl Volume {
             Default::default();
         let (client, selector) = (Mutex::new(client), Mutex::new(selector));
         let metrics = host.setup.metrics.of_volume(&name);
+        let network = &host.setup.network;
         Self {
+            entitlement: Entitlement::new(name.clone(), network.clone()),
+            switches: SwitchLog::new(name.clone(), network.clone(), &host.setup.metrics),
+            outages: Outages::new(name.clone(), network.clone()),
+            single_copies: SingleCopyClock::default(),
+            failures: host.failures.clone(),
             name,
             node,
             server,
             metrics,
             replicas,
             selector,
-            last_switch: Mutex::default(),
             marks: Mutex::default(),
             sections: Mutex::default(),
             freshness: Mutex::default(),
@@ -204,7 +216,9 @@ impl Volume {
                 .for_each(|bell| bell.ring());
         }
         if *self.replicas.lock() != replicas {
-            self.selector.lock().set_members(&Vec::from_iter(replicas.iter().map(|(id, _)| *id)));
+            let members = Vec::from_iter(replicas.iter().map(|(id, _)| *id));
+            self.select(|selector| selector.set_members(&members));
+            self.outages.keep_only(&members);
             *self.replicas.lock() = replicas;
             self.bells.moved.ring();
         }
@@ -270,6 +284,9 @@ impl Volume {
                         | Refusal::NotHome
                         | Refusal::NotHeld)
             );
+            if let (false, Err(refusal)) = (up, &reply) {
+                self.outages.note(replica, refusal.clone());
+            }
             self.select(|selector| selector.note(replica, up));
         }
         reply
@@ -289,11 +306,10 @@ impl Volume {
         let (Some(from), Some(switch)) = (selector.selected(), change(&mut selector)) else {
             return;
         };
-        *self.last_switch.lock() = Some((from, switch, Instant::now()));
-        match switch {
-            Switch::Down => self.metrics.switches_for_failure.increment(1),
-            Switch::Faster | Switch::Local => self.metrics.switches_for_speed.increment(1),
-        }
+        let (to, is_down) = (selector.selected(), selector.estimate(from).is_down());
+        drop(selector);
+        let refusal = if is_down { self.outages.refusal(from) } else { None };
+        self.switches.record(from, to, switch, refusal);
     }
 
     pub(crate) fn client<T>(&self, look: impl FnOnce(&Client) -> T) -> T {

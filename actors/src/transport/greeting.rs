@@ -59,7 +59,7 @@ impl Network {
                     self.adopt(id, connection, Direction::Dialled, start);
                 }
                 Err(error) if link.fail(error.to_string()) => {
-                    warn!(peer = contact.address, "cannot connect: {error}");
+                    warn!(peer = %self.name_of(id), address = %contact.address, "cannot connect: {error}");
                 }
                 Err(_) => {}
             }
@@ -121,7 +121,7 @@ impl Network {
                 && !self.is_barred(node)
                 && self.link(node).note_incompatible(how)
             {
-                warn!(from = %connection.remote_address(), "turned a caller away: {how}");
+                warn!(peer = %self.name_of(node), from = %connection.remote_address(), "turned a caller away: {how}");
             }
             return Err(hello.refusal());
         }

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use pawl_storage::{
     backend::write_file,
     codec,
-    model::{NodeId, VolumeId},
+    model::{NodeId, NodeName, VolumeId},
 };
 use quinn::{Connection, Endpoint, RecvStream, SendStream};
 use tokio::{sync::watch, time::timeout};
@@ -71,6 +71,8 @@ pub struct Network {
     expulsion: OnceLock<PathBuf>,
     handler: OnceLock<Weak<dyn Handler>>,
     links: Mutex<BTreeMap<NodeId, Arc<Link>>>,
+    /// What the nodes are called, for messages.
+    names: Mutex<BTreeMap<NodeId, NodeName>>,
     closing: CancellationToken,
 }
 
@@ -89,6 +91,7 @@ impl Network {
             expulsion: OnceLock::new(),
             handler,
             links,
+            names: Mutex::default(),
             closing,
         }))
     }
@@ -146,6 +149,16 @@ impl Network {
         if self.handler.set(handler).is_ok() {
             self.spawn(self.clone().accept());
         }
+    }
+
+    /// Says what `node` is called.
+    pub fn set_name(&self, node: NodeId, name: NodeName) {
+        self.names.lock().insert(node, name);
+    }
+
+    /// What to call `node` in a message: its name or, until that is known, its id.
+    pub fn name_of(&self, node: NodeId) -> String {
+        self.names.lock().get(&node).map_or_else(|| node.to_string(), NodeName::to_string)
     }
 
     /// Keeps a connection to `contact` from now on.
@@ -238,14 +251,14 @@ impl Network {
         direction: Direction,
         start: u64,
     ) {
-        let (network, link, peer) = (self.clone(), self.link(id), connection.remote_address());
+        let (network, link, address) = (self.clone(), self.link(id), connection.remote_address());
         tls::trust(&connection);
         let from = Peer { id, is_full: tls::is_certified(&connection, FULL_MEMBER) };
         link.open(connection.clone(), direction, (start, from.is_full));
         if self.is_barred(id) {
             link.bar();
         }
-        info!(%peer, "connected");
+        info!(peer = %self.name_of(id), %address, "connected");
         self.spawn(async move {
             let reason = loop {
                 match connection.accept_bi().await {
@@ -253,7 +266,7 @@ impl Network {
                     Err(error) => break TransportError::from(error),
                 }
             };
-            info!(%peer, "{reason}");
+            info!(peer = %network.name_of(id), %address, "{reason}");
             link.closed(&connection, reason.to_string());
         });
     }
@@ -278,7 +291,7 @@ impl Network {
             }
             Err(error) => {
                 if !matches!(error, FrameError::Io(_)) {
-                    warn!(node = %from.id, "rejected a request: {error}");
+                    warn!(peer = %self.name_of(from.id), "rejected a request: {error}");
                 }
                 Err(Refusal::Malformed(error.to_string()))
             }

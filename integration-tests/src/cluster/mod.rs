@@ -77,6 +77,11 @@ impl Cluster {
         self.sh(&format!("mkdir {name}; mount -t tmpfs -o size={mebibytes}m,mode=700 none {name}"));
     }
 
+    /// Changes the size of that disk. It cannot be made smaller than what is on it.
+    pub fn resize_disk(&self, name: &str, mebibytes: u64) {
+        self.sh(&format!("mount -o remount,size={mebibytes}m {name}"));
+    }
+
     /// Its [`Lan`].
     pub fn lan(&self) -> &Lan {
         self.lan.as_ref().unwrap()

@@ -299,6 +299,29 @@ impl Node {
         });
     }
 
+    /// Waits until its log has `text`.
+    #[track_caller]
+    pub fn await_log(&self, text: &str) {
+        eventually(&format!("{} logs {text:?}", self.name), || self.log().contains(text));
+    }
+
+    /// Waits until `/readyz`, with `query`, gives `status` and says `text`.
+    #[track_caller]
+    pub fn await_readiness(&self, query: &str, status: u16, text: &str) {
+        eventually(&format!("/readyz{query} of {} gives {status} {text:?}", self.name), || {
+            let (code, body) = http_get(self.http, &format!("/readyz{query}")).unwrap();
+            code == status && body.contains(text)
+        });
+    }
+
+    /// How many requests for `data` have come by `interface`, and failed for `reason`.
+    #[track_caller]
+    pub fn failures(&self, interface: &str, reason: &str) -> f64 {
+        self.metric(&format!(
+            "pawl_request_failures_total{{volume=\"data\",interface=\"{interface}\",reason=\"{reason}\"}}"
+        ))
+    }
+
     /// Has strace follow it with `flags`, until the result is terminated. The trace goes to `NAME.trace`.
     pub fn trace(&self, flags: &str) -> Process {
         let (pid, mut strace) = (self.pid(), Command::new("strace"));

@@ -113,6 +113,7 @@ impl Node {
             | Request::Peek(_)
             | Request::Versions(_)
             | Request::Unreached(_)
+            | Request::Weigh(_)
             | Request::Unearth(_) => {
                 unreachable!("no simulated node asks that")
             }

@@ -2,11 +2,11 @@
 
 #[expect(dead_code, reason = "the storage's own tests use the rest")]
 #[path = "../../../storage/tests/conformance/proxy.rs"]
-mod proxy;
+pub mod proxy;
 
 use std::{fs, thread};
 
-use pawl_integration_tests::cluster::{Cluster, Node, Noise, can_mount, eventually};
+use pawl_integration_tests::cluster::{Cluster, Http, Node, Noise, can_mount, eventually};
 
 use self::proxy::{Fate, OUTAGE, Proxy, REFUSAL, is_about_pack};
 use crate::{
@@ -48,7 +48,7 @@ fn lone(moto: &Moto) -> Cluster {
 }
 
 /// `a` has its chunks behind `proxy`, and `b` on its disk. Both have the first `files` files, and `a` has none in memory.
-fn pair(proxy: &Proxy, files: u64) -> Cluster {
+pub fn pair(proxy: &Proxy, files: u64) -> Cluster {
     let mut cluster = configured(QUICK_SWEEPS);
     cluster.add("a", "").configure(&settings(proxy.address));
     cluster["a"].start();
@@ -203,16 +203,22 @@ fn a_bucket_that_refuses_is_reported_with_the_cause() {
     let proxy = Proxy::start(moto.address);
     let cluster = pair(&proxy, 0);
     let a = &cluster["a"];
+    let mut http = Http::bearing(a.http, &a.ok("token create data"));
     for (refusal, cause) in [
         (Fate::Answer(400, "<Error><Code>ExpiredToken</Code></Error>"), "token has expired"),
         (Fate::Answer(403, "<Error><Code>RequestTimeTooSkewed</Code></Error>"), "set the clock"),
     ] {
         proxy.set(move |_| refusal);
         a.feed("put - data:/refused", Noise::stream(0, SIZE)).fails(1, cause);
+        http.send("PUT /v1/files/data/refused", &[], &Noise::bytes(0, SIZE as usize))
+            .expect(500, cause);
+        eventually("it is a problem", || problems(a).contains(cause));
         await_reported(a, cause);
         proxy.set(|_| Fate::Pass);
         eventually("the problem has passed", || problems(a) == "[]");
     }
+    assert_eq!(["cli", "http"].map(|interface| a.failures(interface, "bucket")), [2.0; 2]);
+    assert_eq!(a.log().matches("a request has failed").count(), 2);
 }
 
 /// The proxy plays each source of keys, the metadata service included, so that nothing else can be asked.

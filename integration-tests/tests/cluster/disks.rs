@@ -39,7 +39,8 @@ fn a_disk_that_another_program_fills_still_reads_and_deletes_and_resumes_unaided
     );
     a.feed("put - data:/refused", &b"text"[..]).fails(1, "disk is full");
     a.feed("put - data:/refused", Noise::stream(2, 4 << 20)).fails(1, "disk is full");
-    a.await_problem("the disk is full");
+    a.await_problem("Problem: the disk is full");
+    assert!(a.failures("mount", "disk_full") > 0.0 && a.failures("cli", "disk_full") == 2.0);
     assert!(fs::read(mount.join("kept")).unwrap() == Noise::bytes(1, 200_000));
     fs::remove_file(mount.join("deleted")).unwrap();
     eventually("the deletion spreads", || b.ls("/") == ["kept"]);

@@ -50,6 +50,10 @@ fn connections_beyond_the_limits_are_turned_away_at_once() {
     a.run("ls data:/").fails(75, "commands already");
     drop(idle);
     eventually("there is room", || a.run("ls data:/").code == Some(0));
+    for interface in ["http", "cli"] {
+        let labels = format!("volume=\"\",interface=\"{interface}\",reason=\"overloaded\"");
+        assert!(a.metric(&format!("pawl_request_failures_total{{{labels}}}")) > 0.0);
+    }
 }
 
 #[test]

@@ -3,6 +3,7 @@
 #![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 mod access;
+mod alerts;
 mod backups;
 mod bad_input;
 mod balancer;
@@ -23,12 +24,14 @@ mod grafts;
 mod history;
 mod horizons;
 mod http;
+mod https;
 mod limits;
 mod manual;
 mod membership;
 mod monitoring;
 mod mount;
 mod on_demand;
+mod outages;
 mod outbox;
 mod package;
 mod partial;

@@ -32,7 +32,8 @@ fn a_destroyed_node_is_removed_and_replaced_without_an_answer() {
     b.await_problem("has been removed");
     assert!(!b.ok("status").contains("out of reach"));
     b.feed("put - data:/late", &b"text"[..]).fails(1, "takes no writes");
-    assert_eq!(b.get("/deleted"), "text");
+    b.try_get("/deleted").fails(1, "has been removed");
+    assert_eq!(b.get("/deleted --replica b"), "text");
 
     let d = cluster.add("d", "");
     d.start();

@@ -79,14 +79,16 @@ fn a_replica_is_not_shown_as_up_once_its_node_is_shown_as_unreachable() {
 }
 
 #[test]
-fn a_move_to_the_replica_here_is_not_put_down_to_speed() {
+fn a_move_to_the_replica_here_or_from_a_removed_one_is_not_put_down_to_speed() {
     let cluster = cluster("a,b", "a");
     let b = &cluster["b"];
     b.ok("ls data:/");
     b.ok("volume add-replica data b");
     eventually("b has moved", || b.ok("status").contains("Switched away from a "));
-    b.ok("volume remove-replica data b");
-    b.ok("ls data:/");
     let status = b.ok("status");
     assert!(status.contains("because the replica here had begun to serve"), "{status}");
+    b.ok("volume remove-replica data b");
+    b.ok("ls data:/");
+    b.await_log("switched away from a to b, because the replica here had begun to serve");
+    b.await_log("switched away from b to a, because it no longer has a replica");
 }

@@ -46,7 +46,7 @@ fn reads_leave_a_frozen_replica_without_waiting_for_a_probe() {
     report(format_args!("a read took {:.0?} with its replica frozen", start.elapsed()));
     let (now, switch) = in_use();
     assert!(
-        now.name != frozen.name && switch["from"] == *frozen.name && switch["reason"] == "faster",
+        now.name != frozen.name && switch["from"] == *frozen.name && switch["reason"] == "down",
         "{switch}"
     );
     assert!(client.ok("status").contains(&format!("Switched away from {} ", frozen.name)));

@@ -48,6 +48,7 @@ async fn start_as(
         network: Network::bind(identity, ADDRESS.parse().unwrap()).unwrap(),
         address: ADDRESS.to_owned(),
         http: None,
+        https_expires: None,
         backends: Backends {
             replicas,
             views,

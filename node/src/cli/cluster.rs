@@ -6,7 +6,7 @@ use std::{
 };
 
 use clap::Args;
-use pawl_actors::protocol::message::Invite;
+use pawl_actors::{protocol::message::Invite, runtime::AccessError};
 use pawl_storage::model::VolumeName;
 
 use super::{
@@ -41,6 +41,9 @@ pub fn invite(mut link: Link, InviteTerms { expires, uses, only }: InviteTerms) 
         // It needs nothing but its directory, so an invite can be had before `pawl serve`.
         Err(error) if error.kind == ErrorKind::NoNode => {
             let (identity, address) = (directory.identity()?, directory.config()?.address());
+            if directory.removed_path().exists() {
+                return Err(AccessError::Expelled).explain();
+            }
             if !identity.is_full() || address.is_empty() {
                 return Err(error);
             }

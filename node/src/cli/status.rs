@@ -36,5 +36,5 @@ pub fn show(mut link: Link, format: Format) -> Result {
         report::of(&status).into_iter().try_for_each(output::block)?;
     }
     let starting = || Error::new(ErrorKind::Temporary, "the node is not serving yet; try again");
-    status.ready.then_some(()).ok_or_else(starting)
+    (status.ready || status.removed).then_some(()).ok_or_else(starting)
 }

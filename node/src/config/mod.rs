@@ -93,6 +93,8 @@ struct Peers {
 pub struct Tls {
     pub certificate: PathBuf,
     pub key: PathBuf,
+    /// The host under which service discovery lists the node.
+    pub name: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -260,15 +262,18 @@ impl Config {
             .unwrap_or_default()
     }
 
-    /// Where others reach its HTTP server. On all interfaces, that is at the host that it advertises.
-    pub fn http_url(&self) -> Option<String> {
-        let scheme = if self.tls.is_some() { "https" } else { "http" };
-        Some(match self.http.ip().is_unspecified() {
-            true => {
-                format!("{scheme}://{}:{}", self.address().rsplit_once(':')?.0, self.http.port())
-            }
-            false => format!("{scheme}://{}", self.http),
-        })
+    /// The hosts that lead to its HTTP server, the best first: the address that it listens on, and the host that it
+    /// advertises. A server on loopback has only the first, and one on all interfaces only the second.
+    pub fn http_hosts(&self) -> Vec<String> {
+        let host_of = |address: String| Some(address.rsplit_once(':')?.0.to_owned());
+        let bound = host_of(self.http.to_string()).filter(|_| !self.http.ip().is_unspecified());
+        let advertised = host_of(self.address()).filter(|_| !self.is_http_private());
+        bound.into_iter().chain(advertised).collect()
+    }
+
+    /// Whether its HTTP server is on loopback, although the other nodes may be on other machines.
+    pub fn is_http_private(&self) -> bool {
+        self.http.ip().is_loopback() && !self.listen.ip().is_loopback()
     }
 
     pub fn topology(&self) -> Topology {

@@ -24,6 +24,7 @@ impl Exchange<'_> {
         path: Path,
         mut request: FileRequest,
     ) -> Result<Reply> {
+        outer.entitlement.check_command(access).explain()?;
         let locate = async |path, last| {
             let (volume, path) = outer.clone().locate(access, path, last).await.explain()?;
             match access.session.is_some() && !Arc::ptr_eq(&volume, &outer) {

@@ -12,13 +12,13 @@ use std::{
 };
 
 use pawl_actors::{
-    runtime::{Access, Host, Last, Metrics, Volume},
+    runtime::{Access, Host, Interface, Last, Metrics, Reason, Volume},
     transport::{
         frame,
         frame::{FrameError, MAX_FRAME},
     },
 };
-use pawl_storage::model::Path;
+use pawl_storage::model::{Path, VolumeName};
 use rustix::process::geteuid;
 use tokio::{
     io::BufReader,
@@ -32,7 +32,7 @@ use tokio::{
 };
 use tracing::warn;
 
-use super::{HEARTBEAT, Reply, Request, caller, greeting, transactions::Open};
+use super::{HEARTBEAT, Reply, Request, TransactionRequest, caller, greeting, transactions::Open};
 use crate::{
     backup,
     directory::{Directory, SocketPath},
@@ -82,6 +82,9 @@ impl Listener {
                 accepted = self.listener.accept() => {
                     match accepted {
                         Ok((mut stream, _)) if let Some(error) = refusal(&stream, connections.len()) => {
+                            if let Some(reason) = error.reason {
+                                services.host.failures.record(None, Interface::Cli, reason, &error);
+                            }
                             timeout(HEARTBEAT, frame::write(&mut stream, &Reply::Failed(error))).await.ok();
                         }
                         Ok((stream, _)) => {
@@ -110,7 +113,8 @@ fn refusal(stream: &UnixStream, connections: usize) -> Option<Error> {
         return Some(Error::failed("only root and the user that the node runs as may command it"));
     }
     let message = format_args!("the node is serving {MAX_CONNECTIONS} commands already; try again");
-    (connections >= MAX_CONNECTIONS).then(|| Error::new(ErrorKind::Temporary, message))
+    (connections >= MAX_CONNECTIONS)
+        .then(|| Error::new(ErrorKind::Temporary, message).because(Reason::Overloaded))
 }
 
 async fn attend(stream: UnixStream, services: Services, metrics: Metrics) {
@@ -140,6 +144,7 @@ async fn converse(stream: UnixStream, (services, open): (&Services, &mut Open), 
             }
         };
         let (op, start) = (request.op(), Instant::now());
+        let volume = volume_accessed(&request, open);
         let (replies, mut outgoing) = mpsc::channel(READ_AHEAD);
         let mut exchange = Exchange { unread_body: request.has_body(), input: &mut input, replies };
         // A write goes on to its end even if the command has gone, so it is never half done.
@@ -148,7 +153,12 @@ async fn converse(stream: UnixStream, (services, open): (&Services, &mut Open), 
                 .handle((services, open), request, caller)
                 .await
                 .unwrap_or_else(Reply::Failed);
-            metrics.observe_request("cli", op, start.elapsed());
+            metrics.observe_request(Interface::Cli, op, start.elapsed());
+            if let (Reply::Failed(error), Some(volume)) = (&reply, &volume)
+                && let Some(reason) = error.reason
+            {
+                services.host.failures.record(Some(volume), Interface::Cli, reason, error);
+            }
             let Exchange { replies, unread_body, .. } = exchange;
             replies.send(reply).await.is_ok() && !unread_body
         };
@@ -165,6 +175,19 @@ async fn converse(stream: UnixStream, (services, open): (&Services, &mut Open), 
         if !tokio::join!(work, send).0 {
             return;
         }
+    }
+}
+
+/// The volume whose files `request` reads or writes. An operator's command has none, and its failure is not counted.
+fn volume_accessed(request: &Request, open: &Open) -> Option<VolumeName> {
+    match request {
+        Request::File(name, ..)
+        | Request::InSession(name, ..)
+        | Request::Transaction(TransactionRequest::Begin(name, _)) => Some(name.clone()),
+        Request::InTransaction(..) | Request::Transaction(_) => {
+            open.access().ok().map(|(volume, _)| volume.name().clone())
+        }
+        _ => None,
     }
 }
 
@@ -235,10 +258,14 @@ impl Exchange<'_> {
                 host.move_home(name, &node, force).await.explain()?
             }
             Request::Pin(name, path, pin) => {
+                host.check_entitlement(&name).explain()?;
                 let (volume, path) = inside_grafts(volume(name).await?, path).await;
                 if pin { volume.pin(path).await } else { volume.unpin(path).await }.explain()?;
             }
-            Request::Sync(name, wait) => volume(name).await?.sync(wait).await.explain()?,
+            Request::Sync(name, wait) => {
+                host.check_entitlement(&name).explain()?;
+                volume(name).await?.sync(wait).await.explain()?
+            }
             Request::Forget(name, entity, path) => {
                 let (volume, path) = inside_grafts(volume(name).await?, path).await;
                 return volume.forget(&entity, &path).await.explain().map(Reply::Count);

@@ -79,6 +79,7 @@ impl Open {
                 return host.claim(id).explain()?.abort().await.explain().map(|()| Reply::Done);
             }
             (TransactionRequest::Begin(name, mut terms), Self::None) => {
+                host.check_entitlement(&name).explain()?;
                 terms.program.iter_mut().for_each(|program| {
                     program.user = caller.and_then(|it| User::of_process(it.pid()?))
                 });

@@ -2,7 +2,6 @@
 
 use std::{sync::Arc, time::Duration};
 
-use axum::http::StatusCode;
 use bytes::Bytes;
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
@@ -80,7 +79,7 @@ impl Budget {
 }
 
 fn busy() -> Failure {
-    Failure::new(StatusCode::SERVICE_UNAVAILABLE, "too many transfers are under way; try again")
+    Failure::overloaded("too many transfers are under way; try again")
 }
 
 #[test]

@@ -8,13 +8,13 @@ use std::{
     time::Duration,
 };
 
-use axum::{Router, http::StatusCode};
+use axum::Router;
 use hyper::server::conn::http1;
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use pawl_actors::runtime::Failures;
 use socket2::SockRef;
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf},
@@ -26,10 +26,6 @@ use tokio_rustls::TlsAcceptor;
 use tracing::{debug, warn};
 
 use super::failure::Failure;
-use crate::{
-    config::Tls,
-    error::{Error, Result},
-};
 
 /// Further ones are turned away, up to as many again at once.
 const MAX_CONNECTIONS: usize = 1024;
@@ -46,33 +42,19 @@ const MAX_UNSENT: u32 = 128 << 10;
 const LINGER: Duration = Duration::from_secs(30);
 const LINGER_SILENCE: Duration = Duration::from_secs(5);
 
-/// Reads the certificates and the key that `tls` names.
-pub fn acceptor(Tls { certificate, key }: &Tls) -> Result<TlsAcceptor> {
-    let unreadable = |path| {
-        move |cause| Error::failed(format_args!("cannot read {path:?} as PEM, for [tls]: {cause}"))
-    };
-    let chain = CertificateDer::pem_file_iter(certificate)
-        .and_then(Iterator::collect)
-        .map_err(unreadable(certificate))?;
-    let private = PrivateKeyDer::from_pem_file(key).map_err(unreadable(key))?;
-    let config = rustls::ServerConfig::builder_with_provider(
-        rustls::crypto::aws_lc_rs::default_provider().into(),
-    )
-    .with_safe_default_protocol_versions()
-    .and_then(|config| config.with_no_client_auth().with_single_cert(chain, private))
-    .map_err(|cause| {
-        Error::failed(format_args!("cannot use {certificate:?} with {key:?}: {cause}"))
-    })?;
-    Ok(Arc::new(config).into())
-}
-
-pub async fn accept(listener: TcpListener, tls: Option<TlsAcceptor>, routes: Router) {
+pub async fn accept(
+    listener: TcpListener,
+    tls: Option<TlsAcceptor>,
+    routes: Router,
+    failures: Arc<Failures>,
+) {
     let (mut connections, mut surplus) = (JoinSet::new(), JoinSet::new());
-    let busy = || async {
-        Failure::new(
-            StatusCode::SERVICE_UNAVAILABLE,
-            format_args!("this node has {MAX_CONNECTIONS} HTTP connections already; try again"),
-        )
+    let busy = move || {
+        let failure = Failure::overloaded(format_args!(
+            "this node has {MAX_CONNECTIONS} HTTP connections already; try again"
+        ));
+        failure.record(&failures, None);
+        std::future::ready(failure)
     };
     let busy = Router::new().fallback(busy);
     loop {

@@ -8,7 +8,7 @@ use std::{io, ops::Range, time::Duration};
 use axum::{body::Body, http::StatusCode};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use pawl_actors::runtime::Download;
+use pawl_actors::runtime::{Download, Reason};
 use pawl_storage::body::Builder;
 use tokio::{
     sync::mpsc,
@@ -28,8 +28,13 @@ const FIRST_STEP: u64 = 256 << 10;
 const GRACE: Duration = Duration::from_millis(50);
 
 /// The bytes in `range` of `download`. The first piece is read before the status is sent. A later failure
-/// can only cut the reply short.
-pub async fn body(mut download: Download, range: Range<u64>, budget: &Budget) -> Handled<Body> {
+/// can only cut the reply short, and is shown to `on_failure`.
+pub async fn body(
+    mut download: Download,
+    range: Range<u64>,
+    budget: &Budget,
+    on_failure: impl Fn(&Failure) + Send + 'static,
+) -> Handled<Body> {
     download.narrow(range.clone());
     let (pieces, mut receiver) = mpsc::channel(1);
     let sender = Sender { download, rest: range, budget: budget.clone(), pieces };
@@ -37,7 +42,7 @@ pub async fn body(mut download: Download, range: Range<u64>, budget: &Budget) ->
 
     let Some(first) = receiver.recv().await.transpose()? else { return Ok(Body::empty()) };
     let rest = stream::poll_fn(move |context| receiver.poll_recv(context));
-    let all = stream::iter([Ok(first)]).chain(rest);
+    let all = stream::iter([Ok(first)]).chain(rest.inspect_err(on_failure));
     Ok(Body::from_stream(all.map_err(|failure: Failure| io::Error::other(failure.to_string()))))
 }
 
@@ -70,7 +75,9 @@ impl Sender {
             let _share = self.budget.read_ahead(most).await?;
             let batch = self.download.next_within(step).await?;
             if batch.iter().all(Bytes::is_empty) {
-                return Err(Failure::new(StatusCode::INTERNAL_SERVER_ERROR, "the file ends early"));
+                let failure =
+                    Failure::new(StatusCode::INTERNAL_SERVER_ERROR, "the file ends early");
+                return Err(failure.because(Some(Reason::Disk)));
             }
             if self.send_batch(&batch).await {
                 step = (step * 4).min(self.download.step()).max(PIECE as u64);

@@ -8,14 +8,16 @@ use axum::{
 };
 use pawl_actors::{
     protocol::plan::FileError,
-    runtime::{AccessError, AdminError},
+    runtime::{AccessError, AdminError, Failures, Interface, Reason},
 };
-use pawl_storage::Error;
+use pawl_storage::{Error, model::VolumeName};
 
 pub struct Failure {
     status: StatusCode,
     message: String,
     header: Option<(HeaderName, String)>,
+    /// Set if the node has failed, and not its client.
+    reason: Option<Reason>,
 }
 
 pub type Handled<T = Response> = Result<T, Failure>;
@@ -24,7 +26,23 @@ impl Failure {
     pub fn new(status: StatusCode, message: impl Display) -> Self {
         let header =
             (status == StatusCode::SERVICE_UNAVAILABLE).then(|| (RETRY_AFTER, "1".to_owned()));
-        Self { status, message: format!("{message}\n"), header }
+        Self { status, message: format!("{message}\n"), header, reason: None }
+    }
+
+    /// The node is at one of its limits.
+    pub fn overloaded(message: impl Display) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, message).because(Some(Reason::Overloaded))
+    }
+
+    pub fn because(self, reason: Option<Reason>) -> Self {
+        Self { reason, ..self }
+    }
+
+    /// Adds it to `failures`, if the node is at fault.
+    pub fn record(&self, failures: &Failures, volume: Option<&VolumeName>) {
+        if let Some(reason) = self.reason {
+            failures.record(volume, Interface::Http, reason, self);
+        }
     }
 
     pub fn bad_request(message: impl Display) -> Self {
@@ -59,7 +77,7 @@ impl From<AccessError> for Failure {
                 let message = format!(
                     "no reachable replica is new enough for {path}: {obstacles}. Try again; without its Pawl-View, a request accepts an older version"
                 );
-                return Self::new(StatusCode::SERVICE_UNAVAILABLE, message);
+                return Self::new(StatusCode::SERVICE_UNAVAILABLE, message).because(error.reason());
             }
             _ if error.is_temporary() => StatusCode::SERVICE_UNAVAILABLE,
             AccessError::File(FileError::NotFound(_)) => StatusCode::NOT_FOUND,
@@ -74,21 +92,22 @@ impl From<AccessError> for Failure {
             | AccessError::NotAReplica(..)
             | AccessError::TooManyCopies(..) => StatusCode::BAD_REQUEST,
             // The file is not gone, as 410 would say. Another node can serve the request.
-            AccessError::Expelled => StatusCode::SERVICE_UNAVAILABLE,
+            AccessError::Expelled | AccessError::Revoked(..) => StatusCode::SERVICE_UNAVAILABLE,
             AccessError::Storage(Error::Full) => StatusCode::INSUFFICIENT_STORAGE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };
-        Self::new(status, error)
+        Self::new(status, &error).because(error.reason())
     }
 }
 
 impl From<AdminError> for Failure {
     fn from(error: AdminError) -> Self {
-        let status = match &error {
+        let status = match error {
+            AdminError::Access(error) => return error.into(),
             AdminError::UnknownVolume(_) | AdminError::NotGranted(..) => StatusCode::NOT_FOUND,
             _ if error.is_temporary() => StatusCode::SERVICE_UNAVAILABLE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };
-        Self::new(status, error)
+        Self::new(status, &error).because(error.reason())
     }
 }

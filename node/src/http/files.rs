@@ -18,7 +18,7 @@ use pawl_actors::{
         plan::{Condition, FileError},
         session::Guarantees,
     },
-    runtime::{Access, AccessError, Volume},
+    runtime::{Access, AccessError, Failures, Volume},
 };
 use pawl_storage::{
     model::{Attributes, Content, Kind, Name, Path},
@@ -41,6 +41,7 @@ use crate::description::{Description, kind_of};
 pub struct Call<'a> {
     pub volume: &'a Arc<Volume>,
     pub budget: &'a Budget,
+    pub failures: &'a Arc<Failures>,
     pub access: Access,
     pub path: Path,
     /// Whether the path ends with a slash, and so is a directory's.
@@ -108,7 +109,11 @@ pub async fn get(call: Call<'_>, only_head: bool) -> Handled {
     let body = match content {
         _ if only_head => Body::empty(),
         Content::Inline(bytes) => bytes.slice(part.start as usize..part.end as usize).into(),
-        Content::Chunked(_) => download::body(download, part, call.budget).await?,
+        Content::Chunked(_) => {
+            let (failures, volume) = (call.failures.clone(), call.volume.name().clone());
+            let record = move |failure: &Failure| failure.record(&failures, Some(&volume));
+            download::body(download, part, call.budget, record).await?
+        }
     };
     Ok((status, headers, AppendHeaders(which), body).into_response())
 }

@@ -1,6 +1,7 @@
 //! The node's HTTP server: files for those who have a token, and status, metrics and health for anyone.
 
 mod budget;
+mod certificate;
 mod conditions;
 mod connections;
 mod cookies;
@@ -20,7 +21,7 @@ use pawl_actors::runtime::Host;
 use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 
-pub use self::{connections::acceptor, monitoring::Exporter};
+pub use self::{certificate::Certificate, monitoring::Exporter};
 
 pub async fn serve(
     (listener, tls): (TcpListener, Option<TlsAcceptor>),
@@ -30,7 +31,8 @@ pub async fn serve(
 ) {
     let files =
         request::routes(host.clone(), exporter.metrics.clone(), tls.is_some(), spool_directory);
+    let failures = host.failures.clone();
     let routes =
         monitoring::routes(host.clone(), exporter.clone()).merge(status::routes(host)).merge(files);
-    tokio::join!(connections::accept(listener, tls, routes), exporter.upkeep());
+    tokio::join!(connections::accept(listener, tls, routes, failures), exporter.upkeep());
 }

@@ -4,21 +4,22 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use axum::{
     Router,
-    extract::State,
+    extract::{RawQuery, State},
     http::{StatusCode, header::CONTENT_TYPE},
     response::{IntoResponse, Response},
     routing::get,
 };
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
-use pawl_actors::runtime::{Host, Metrics, PeerStatus};
+use pawl_actors::runtime::{Host, Metrics, PeerStatus, Unready};
+use pawl_storage::model::VolumeName;
+use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 
+use super::failure::{Failure, Handled};
 use crate::{
     config::is_host_and_port,
     error::{Error, Result},
 };
-
-const UNREADY: &str = "this node has not heard from its cluster yet\n";
 
 const BUCKETS: [f64; 14] =
     [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0];
@@ -63,7 +64,7 @@ pub fn routes(host: Arc<Host>, exporter: Exporter) -> Router {
 async fn metrics(State((host, exporter)): State<(Arc<Host>, Exporter)>) -> impl IntoResponse {
     // A recorder never forgets a series, and those of a removed replica must go.
     let (status, fresh) = (host.status().await, Exporter::of(PrometheusBuilder::new()));
-    fresh.metrics.sample(&status);
+    fresh.metrics.sample(&status, &host.failures.volumes());
     (
         [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
         exporter.handle.render() + &fresh.handle.render(),
@@ -75,7 +76,8 @@ async fn targets(State((host, _)): State<(Arc<Host>, Exporter)>) -> Response {
     let status = host.status().await;
     if !status.ready {
         // Prometheus then keeps the list that it has.
-        return (StatusCode::SERVICE_UNAVAILABLE, UNREADY).into_response();
+        let cause = if status.removed { Unready::Removed } else { Unready::Starting };
+        return Failure::new(StatusCode::SERVICE_UNAVAILABLE, cause).into_response();
     }
     let targets = Value::from_iter(status.nodes.iter().filter_map(target));
     ([(CONTENT_TYPE, "application/json")], targets.to_string()).into_response()
@@ -83,20 +85,33 @@ async fn targets(State((host, _)): State<(Arc<Host>, Exporter)>) -> Response {
 
 /// A loopback address of another machine would lead Prometheus to the wrong node.
 fn target(node: &PeerStatus) -> Option<Value> {
-    let is_loopback =
-        |address: &str| address.parse().is_ok_and(|it: SocketAddr| it.ip().is_loopback());
+    let is_loopback = |address: &str| {
+        address.starts_with("localhost:")
+            || address.parse().is_ok_and(|it: SocketAddr| it.ip().is_loopback())
+    };
     let (scheme, address) = node.http.as_ref()?.split_once("://")?;
     let is_in_reach = node.local || !is_loopback(address) || is_loopback(&node.address);
     (is_in_reach && is_host_and_port(address) && ["http", "https"].contains(&scheme))
         .then(|| json!({ "targets": [address], "labels": { "node": node.name.as_str(), "__scheme__": scheme } }))
 }
 
-async fn readiness(State((host, _)): State<(Arc<Host>, Exporter)>) -> impl IntoResponse {
-    if host.trouble().is_some() {
-        (StatusCode::SERVICE_UNAVAILABLE, "the disk of this node is stalled or has failed\n")
-    } else if host.is_ready() {
-        (StatusCode::OK, "ready\n")
-    } else {
-        (StatusCode::SERVICE_UNAVAILABLE, UNREADY)
+/// With `?volume=NAME`, it answers for that volume alone.
+async fn readiness(
+    State((host, _)): State<(Arc<Host>, Exporter)>,
+    RawQuery(query): RawQuery,
+) -> Handled<&'static str> {
+    let parameters = query.iter().flat_map(|query| query.split('&'));
+    let mut volumes = Vec::new();
+    for name in parameters.filter_map(|parameter| parameter.strip_prefix("volume=")) {
+        let name = percent_decode_str(name).decode_utf8_lossy();
+        volumes.push(name.parse::<VolumeName>().map_err(Failure::bad_request)?);
     }
+    let outcome = match &volumes[..] {
+        [] => host.readiness(None),
+        [volume] => host.readiness(Some(volume)),
+        _ => return Err(Failure::bad_request("name one volume, or none")),
+    };
+    outcome
+        .map(|()| "ready\n")
+        .map_err(|cause| Failure::new(StatusCode::SERVICE_UNAVAILABLE, cause))
 }

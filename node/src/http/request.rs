@@ -10,7 +10,7 @@ use axum::{
     Router,
     extract::{Request, State},
     http::{
-        HeaderMap, HeaderName, HeaderValue, Method, StatusCode,
+        HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri,
         header::{
             ALLOW, AUTHORIZATION, CACHE_CONTROL, CONNECTION, CONTENT_SECURITY_POLICY, LOCATION,
             WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
@@ -20,7 +20,7 @@ use axum::{
     response::{IntoResponse, Response},
     routing::any,
 };
-use pawl_actors::runtime::{Access, Host, Last, Metrics};
+use pawl_actors::runtime::{Access, Host, Interface, Last, Metrics};
 use pawl_storage::model::{Name, Path, VolumeName};
 use percent_encoding::percent_decode_str;
 use tokio::sync::Semaphore;
@@ -104,16 +104,18 @@ async fn respond(State(files): State<Files>, request: Request) -> Response {
     response
         .headers_mut()
         .extend(always.map(|(name, value)| (name, HeaderValue::from_static(value))));
-    files.metrics.observe_request("http", op, start.elapsed());
+    files.metrics.observe_request(Interface::Http, op, start.elapsed());
     response
 }
 
 impl Files {
     /// A write goes on to its end even if its client has gone, so it is never half done.
     async fn see_through(self, request: Request) -> Handled {
-        let busy =
-            |_| Failure::new(StatusCode::SERVICE_UNAVAILABLE, "too many writes are under way");
-        let permit = self.writes.clone().try_acquire_owned().map_err(busy)?;
+        let Ok(permit) = self.writes.clone().try_acquire_owned() else {
+            let failure = Failure::overloaded("too many writes are under way");
+            self.record(&failure, request.uri());
+            return Err(failure);
+        };
         let handled = tokio::spawn(async move { (self.answer(request).await, permit).0 }).await;
         handled.map_err(|cause| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, cause))
     }
@@ -121,7 +123,8 @@ impl Files {
     async fn answer(&self, request: Request) -> Response {
         let (head, body) = request.into_parts();
         let mut body = RequestBody::new(&head.headers, body);
-        let mut response = self.handle(&head, &mut body).await.into_response();
+        let handled = self.handle(&head, &mut body).await;
+        let mut response = handled.inspect_err(|it| self.record(it, &head.uri)).into_response();
         body.discard_if_small().await;
         if !body.is_finished() {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
@@ -129,9 +132,16 @@ impl Files {
         response
     }
 
+    fn record(&self, failure: &Failure, uri: &Uri) {
+        failure.record(&self.host.failures, locate(uri).0.parse().ok().as_ref());
+    }
+
     async fn handle(&self, head: &Parts, body: &mut RequestBody) -> Handled {
-        let location = head.uri.path().strip_prefix(PREFIX).unwrap_or_default();
-        let (name, path) = location.split_once('/').unwrap_or((location, ""));
+        let (name, path) = locate(&head.uri);
+        // First, because a node forgets a volume's tokens along with its grant.
+        if let Ok(name) = name.parse() {
+            self.host.check_entitlement(&name)?;
+        }
         let name = self.authorize(&head.headers, name, head.method.is_safe()).await?;
         let volume = self.host.volume(&name).await?;
         let jar = Jar::new(&head.headers, format!("{PREFIX}{name}"), self.is_secure);
@@ -152,6 +162,7 @@ impl Files {
             let mut call = Call {
                 volume: &volume,
                 budget: &self.budget,
+                failures: &self.host.failures,
                 access,
                 path: parse_path(path)?,
                 slash: path.ends_with('/'),
@@ -175,7 +186,7 @@ impl Files {
                 _ => files::get(call, head.method == Method::HEAD).await,
             }
         };
-        let mut response = run.await.into_response();
+        let mut response = run.await.inspect_err(|it| self.record(it, &head.uri)).into_response();
         let (token, replica) = volume.suspend(&carried).await;
         let headers = response.headers_mut();
         headers.extend(HeaderValue::try_from(&token).map(|token| (VIEW, token)));
@@ -221,6 +232,12 @@ impl Files {
             (true, true) => Ok(bearer.volume),
         }
     }
+}
+
+/// The volume's name and the path in it, as they were sent.
+fn locate(uri: &Uri) -> (&str, &str) {
+    let location = uri.path().strip_prefix(PREFIX).unwrap_or_default();
+    location.split_once('/').unwrap_or((location, ""))
 }
 
 /// Both kinds of token are for one volume, so a path into a grafted one is sent to that volume's own route.

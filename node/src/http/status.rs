@@ -47,6 +47,9 @@ async fn with_names(
     extract::Path(name): extract::Path<String>,
     headers: HeaderMap,
 ) -> Handled {
+    if let Ok(name) = name.parse() {
+        host.check_entitlement(&name)?;
+    }
     let name = authorize(&host, &headers, &name).await?;
     let (volume, mut whole) = (host.volume(&name).await?, host.status().await);
     whole.volumes.retain(|it| it.name == name);
@@ -77,7 +80,7 @@ async fn authorize(host: &Host, headers: &HeaderMap, volume: &str) -> Handled<Vo
     })
 }
 
-/// A problem can name any file, so only their number is told.
+/// A problem or a cause can name any file, so causes are left out, and only the number of problems is told.
 fn without_names(mut status: NodeStatus) -> NodeStatus {
     let count = |paths: &mut Vec<String>| {
         *paths =
@@ -90,7 +93,10 @@ fn without_names(mut status: NodeStatus) -> NodeStatus {
         format!("`pawl status` on this node names what is wrong with it ({problems} in all)")
     }));
     status.mounts.clear();
+    status.failures.iter_mut().for_each(|failure| failure.cause = None);
     for volume in &mut status.volumes {
+        volume.last_switch.iter_mut().for_each(|switch| switch.cause = None);
+        volume.replicas.iter_mut().for_each(|replica| replica.cause = None);
         volume.replicas.iter_mut().filter_map(|it| it.only.as_mut()).for_each(count);
         volume.local.iter_mut().flat_map(|it| [&mut it.imprecise, &mut it.pinned]).for_each(count);
     }

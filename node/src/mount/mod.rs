@@ -81,13 +81,14 @@ impl Mount {
             consistency: terms.access.consistency.to_string(),
             copies: terms.access.copies,
             wait_seconds: terms.access.wait.as_secs_f64(),
+            mounted: attached.as_ref().is_ok_and(Attached::is_live),
             error: match attached {
                 Ok(attached) if attached.is_live() => None,
                 Ok(_) => Some(format!(
                     "{path:?} was unmounted from outside; `pawl mount` mounts it again, and \
                      `pawl unmount` forgets it"
                 )),
-                Err(error) => Some(format!("{} is not mounted: {error}", terms.volume)),
+                Err(error) => Some(format!("{} is not mounted on {path:?}: {error}", terms.volume)),
             },
             hidden: hidden.clone(),
         }
@@ -107,11 +108,6 @@ impl Mounts {
         let mounts = Mutex::new(stored.into_iter().map(waiting).collect());
         let mounts = Self { directory, host, metrics, mounts };
         mounts.retry().await;
-        for (path, mount) in mounts.mounts.lock().await.iter() {
-            if let Err(error) = &mount.attached {
-                warn!(?path, "a mount has not come back, and is tried again: {error}");
-            }
-        }
         Ok(Arc::new(mounts))
     }
 
@@ -239,6 +235,7 @@ impl Mounts {
         terms: &Terms,
         guard: Option<Arc<Guard>>,
     ) -> Result<Attached> {
+        self.host.check_entitlement(&terms.volume).explain()?;
         let volume = self.host.volume(&terms.volume).await.explain()?;
         let filesystem = filesystem(volume, terms.access.clone())?;
         if let Some(guard) = guard {

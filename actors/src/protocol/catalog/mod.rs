@@ -139,7 +139,7 @@ pub struct Catalog {
 }
 
 impl Catalog {
-    /// What `facts` come to, on the node `me`. One that has been removed keeps its place in its own, so that its files can be read.
+    /// What `facts` come to, on the node `me`. One that has been removed keeps its place in its own, so that its files can be copied out.
     pub fn of(facts: Vec<Fact>, me: NodeId, ready: bool) -> Self {
         let mut catalog = Self { ready, ..Self::default() };
         facts.into_iter().for_each(|fact| catalog.add(fact));

@@ -197,14 +197,14 @@ impl Outbox {
         self.queues.keys().cloned().collect()
     }
 
-    /// Every update here.
+    /// A vector of every update here.
     pub fn vector(&self) -> Vector {
         vector_of(self.queues.values().flatten())
     }
 
     /// The bodies that its updates refer to.
     pub fn bodies(&self) -> Vec<Extent> {
-        self.queues.values().flatten().flat_map(|pending| pending.update.roots()).collect()
+        self.updates().flat_map(Update::roots).collect()
     }
 
     /// Mints `draft` after everything its entity has here, and queues it.
@@ -245,6 +245,16 @@ impl Outbox {
         self.size.bodies = self.size.bodies.saturating_add(bodies);
         let entity = pending.update.origin.author.entity.clone();
         self.queues.entry(entity).or_default().push_back(pending);
+    }
+
+    /// Every update here.
+    pub fn updates(&self) -> impl Iterator<Item = &Update> {
+        self.queues.values().flatten().map(|pending| &pending.update)
+    }
+
+    /// How much of the outbox `replica` is known to hold.
+    pub fn held_by(&self, replica: NodeId) -> Option<&Vector> {
+        self.held.get(&replica)
     }
 
     /// Whether `replica` is known to hold all of `vector`.

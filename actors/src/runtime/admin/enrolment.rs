@@ -1,13 +1,15 @@
 //! Letting nodes in.
 
+use tracing::warn;
+
 use super::amending::TIMEOUT;
 use crate::{
     protocol::{
         catalog::{Fact, Member},
         message::Invite,
     },
-    runtime::{AdminError, Host, blocking},
-    transport::Application,
+    runtime::{AccessError, AdminError, Host, blocking},
+    transport::{Application, InviteError},
 };
 
 const MAX_NODES: usize = 1024;
@@ -15,6 +17,9 @@ const MAX_NODES: usize = 1024;
 impl Host {
     /// A token with which nodes can join. They redeem it at the node that has issued it, so one that cannot be dialled asks another.
     pub async fn invite(&self, terms: Invite) -> Result<String, AdminError> {
+        if self.setup.network.is_expelled() {
+            return Err(AccessError::Expelled.into());
+        }
         if !self.is_full() {
             return Err(AdminError::Restricted);
         }
@@ -32,11 +37,36 @@ impl Host {
         Ok(blocking(move || invites.issue(&identity, address, terms)).await?.to_string())
     }
 
-    /// Says whether the applicant is a full member. One that is a member already stays what it is.
-    pub(crate) async fn enrol(
+    /// Lets an applicant in, and says whether as a full member. A refusal is read on the applicant's machine, where
+    /// "this node" would be taken for that one.
+    pub(crate) async fn answer_applicant(&self, application: Application) -> Result<bool, String> {
+        let sponsor = &self.setup.network.identity().name;
+        self.enrol(application).await.map_err(|error| match error {
+            AdminError::Access(AccessError::Expelled) => format!(
+                "the invite is from {sponsor}, which is no longer in the cluster; get a new one with `pawl invite` on a full member"
+            ),
+            AdminError::NodeExists(_)
+            | AdminError::TooMany(..)
+            | AdminError::Invite(InviteError::Unknown | InviteError::Expired | InviteError::Used) => {
+                error.to_string()
+            }
+            _ => {
+                warn!("cannot let a node join: {error}");
+                format!(
+                    "the invite is from {sponsor}, which cannot let a node join now; see its log and `pawl status` there, or get an invite from another full member"
+                )
+            }
+        })
+    }
+
+    /// An applicant that is a member already stays what it is.
+    async fn enrol(
         &self,
         Application { secret, name, address, key, .. }: Application,
     ) -> Result<bool, AdminError> {
+        if self.setup.network.is_expelled() {
+            return Err(AccessError::Expelled.into());
+        }
         let (id, invites) = (key.node_id(), self.setup.invites.clone());
         let _turn = self.administration.lock().await;
         let (terms, invites) =

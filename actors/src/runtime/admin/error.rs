@@ -24,7 +24,10 @@ pub enum AdminError {
     #[error("the volume {0} already exists")]
     VolumeExists(VolumeName),
     /// A node has the name.
-    #[error("a node is already called {0}; choose another --name")]
+    #[error(
+        "a node is already called {0}. If this machine replaces it, run `pawl node remove {0}` on a full member, and \
+         join again with the same invite. Otherwise choose another --name"
+    )]
     NodeExists(NodeName),
     /// A list of nodes is empty, or has one twice.
     #[error("name at least one node, and none twice")]
@@ -92,9 +95,14 @@ pub enum AdminError {
         "{0} is a full member, and may use every volume; `pawl invite --only` admits restricted nodes"
     )]
     FullMember(NodeName),
-    /// The node may not use the volume, if there is one.
-    #[error("{0} is not granted a volume {1}; `pawl volume grant` on a full member does that")]
+    /// This node, which has this name, may not use the volume, if there is one.
+    #[error(
+        "this node is not granted a volume {1}; `pawl volume grant {1} {0}` on a full member does that"
+    )]
     NotGranted(NodeName, VolumeName),
+    /// There is no grant to revoke.
+    #[error("{0} is not granted {1}; `pawl node list` shows the grants")]
+    NoGrant(NodeName, VolumeName),
     /// A node keeps its grant for as long as its replica.
     #[error("{0} has a replica of {1}; `pawl volume remove-replica` comes first")]
     HasReplica(NodeName, VolumeName),

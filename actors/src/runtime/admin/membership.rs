@@ -7,7 +7,7 @@ use pawl_storage::model::{NodeId, NodeName, VolumeId, VolumeName};
 use super::Done;
 use crate::{
     protocol::catalog::{Catalog, Fact},
-    runtime::{AdminError, Host, Volume, blocking},
+    runtime::{AccessError, AdminError, Host, Volume, blocking},
 };
 
 /// Each takes a stream of every connection, of which there are twice as many.
@@ -17,16 +17,26 @@ impl Host {
     /// The volume called `name`.
     pub async fn volume(&self, name: &VolumeName) -> Done<Arc<Volume>> {
         let catalog = self.catalog_with(|catalog| catalog.volumes.contains_key(name)).await?;
-        let hosted = self
-            .hosted(VolumeId::of(name))
-            .filter(|_| catalog.volumes.contains_key(name))
-            .ok_or_else(|| match self.is_full() {
+        let Some(hosted) =
+            self.hosted(VolumeId::of(name)).filter(|_| catalog.volumes.contains_key(name))
+        else {
+            self.check_entitlement(name)?;
+            let me = self.setup.network.identity().name.clone();
+            return Err(match self.is_full() {
                 true => AdminError::UnknownVolume(name.clone()),
-                false => {
-                    AdminError::NotGranted(self.setup.network.identity().name.clone(), name.clone())
-                }
-            })?;
+                false => AdminError::NotGranted(me, name.clone()),
+            });
+        };
         hosted.map_err(|problem| AdminError::Broken(name.clone(), problem))
+    }
+
+    /// Fails if this node has been removed, or has lost its grant of the volume `name`. It does not wait.
+    pub fn check_entitlement(&self, name: &VolumeName) -> Result<(), AccessError> {
+        match self.hosted(VolumeId::of(name)) {
+            Some(Ok(volume)) => volume.entitlement.check(),
+            _ if self.setup.network.is_expelled() => Err(AccessError::Expelled),
+            _ => Ok(()),
+        }
     }
 
     /// Creates a volume with a replica on each of `nodes`, the first of which is its home.
@@ -67,7 +77,7 @@ impl Host {
         let key = (volume.clone(), id);
         if !self.catalog_with(|catalog| catalog.grants.contains(&key)).await?.grants.contains(&key)
         {
-            return Err(AdminError::NotGranted(node.clone(), volume));
+            return Err(AdminError::NoGrant(node.clone(), volume));
         }
         self.announce(Fact::Grant(volume, id).retract(), |catalog| !catalog.grants.contains(&key))
             .await

@@ -12,7 +12,7 @@ use pawl_storage::{
 };
 use ractor::ActorProcessingErr;
 use tokio::{sync::watch, time::timeout};
-use tracing::{error, warn};
+use tracing::warn;
 
 use crate::{
     protocol::{
@@ -111,6 +111,13 @@ impl Host {
     /// Connects to the nodes that `catalog` names, and runs its volumes.
     async fn follow(self: &Arc<Self>, catalog: Arc<Catalog>) {
         let (Setup { network, topology, .. }, me) = (&self.setup, self.me());
+        for (&id, member) in &catalog.nodes {
+            network.set_name(id, member.name.clone());
+        }
+        for volume in self.volumes() {
+            let is_granted = self.is_full() || catalog.volumes.contains_key(&volume.name);
+            volume.entitlement.set_revoked(!is_granted);
+        }
         let sponsor = &network.identity().sponsor;
         if !catalog.nodes.contains_key(&sponsor.id) && sponsor.id != me {
             network.reach(sponsor);
@@ -138,6 +145,7 @@ impl Host {
             let opened = match &known {
                 Some(Ok(_)) => None,
                 _ => {
+                    self.failures.add_volume(name);
                     let (host, name, location) = (self.clone(), name.clone(), location.clone());
                     Some(
                         blocking(move || host.open(name, &location))
@@ -146,9 +154,6 @@ impl Host {
                     )
                 }
             };
-            if let (None, Some(Err(error))) = (&known, &opened) {
-                error!(volume = %name, "cannot open the volume: {error}");
-            }
             if let Some(Ok(volume)) = opened.as_ref().or(known.as_ref()) {
                 location
                     .sections
@@ -274,7 +279,7 @@ impl Host {
             }),
         ];
         if volume.server.chunks.remote().is_some() {
-            jobs.push(job("bucket watcher", &volume, BucketWatcher::new));
+            jobs.push(job("bucket watcher", &volume, BucketWatcher));
         }
         Hosted { volume, replication: None, jobs }
     }

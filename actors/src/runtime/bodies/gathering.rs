@@ -18,21 +18,29 @@ use crate::runtime::blocking;
 
 /// How many bytes to have on their way from one node. More would only wait, and take memory.
 #[derive(Default)]
-pub struct Window(AtomicU64);
+pub struct Window {
+    size: AtomicU64,
+    /// All the bytes that have come from that node, and were stored.
+    stored: AtomicU64,
+}
 
 impl Window {
     const LEAST: u64 = 1 << 20;
     const MOST: u64 = 24 << 20;
 
     pub fn bytes(&self) -> u64 {
-        self.0.load(Relaxed).max(Self::LEAST)
+        self.size.load(Relaxed).max(Self::LEAST)
+    }
+
+    pub fn stored_bytes(&self) -> u64 {
+        self.stored.load(Relaxed)
     }
 
     /// Notes that `bytes` have come, and whether they did so quickly.
     pub fn note(&self, bytes: u64, were_quick: bool) {
         let window =
             if were_quick { self.bytes() + bytes } else { self.bytes().saturating_sub(bytes / 2) };
-        self.0.store(window.min(Self::MOST), Relaxed);
+        self.size.store(window.min(Self::MOST), Relaxed);
     }
 }
 
@@ -57,8 +65,12 @@ pub async fn drive<E: From<Error>, F: Future<Output = Result<Vec<Bytes>, E>>>(
     let (mut coming, mut fetched) = (FuturesOrdered::new(), Vec::new());
     let outcome = loop {
         let bytes = window.bytes();
+        let arrived = fetched.iter().map(|chunk: &Bytes| chunk.len() as u64).sum();
         let wanted;
         (wanted, gather) = blocking(move || (gather.advance(fetched, bytes), gather)).await;
+        if wanted.is_ok() {
+            window.stored.fetch_add(arrived, Relaxed);
+        }
         match wanted {
             Ok(Some(extents)) => coming.extend(batches(&extents).into_iter().map(&fetch)),
             ended => break ended.map(drop).map_err(E::from),
@@ -72,7 +84,7 @@ pub async fn drive<E: From<Error>, F: Future<Output = Result<Vec<Bytes>, E>>>(
         match first.into_iter().chain(ready).collect::<Result<Vec<_>, E>>() {
             Ok(come) => fetched = come.concat(),
             Err(error) => {
-                window.0.store(0, Relaxed);
+                window.size.store(0, Relaxed);
                 break Err(error);
             }
         }

@@ -102,11 +102,7 @@ impl Filesystem {
         }
         let amendment = Amendment { extended: Some(change.clone()), ..Amendment::default() };
         let amend = Operation::Amend(self.object(id)?, Box::new(amendment));
-        match self
-            .submit(caller, &amend, &mut None)
-            .await
-            .map_err(|it| self.refusals.note(caller, it))
-        {
+        match self.submit(caller, &amend, &mut None).await.map_err(|it| self.refuse(caller, it)) {
             Ok(written) => self.absorb(&written, None),
             Err(Errno::NOENT) => match self.inodes.lock().change(id)? {
                 inode if inode.opens > 0 => set_locally(&mut inode.shown.extended, change)?,

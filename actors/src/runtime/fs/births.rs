@@ -104,7 +104,7 @@ impl Filesystem {
         let Ok(Some(birth)) = self.birth(id, &Amendment::default()) else { return Ok(()) };
         let written = Box::pin(self.submit(caller, &birth, &mut None)).await;
         self.inodes.lock().soil(id, Attributes::default())?.stuck |= written.is_err();
-        let written = written.map_err(|error| self.refusals.note(caller, error))?;
+        let written = written.map_err(|error| self.refuse(caller, error))?;
         self.inodes.lock().change(id)?.unborn = None;
         self.absorb(&written, None);
         Ok(())

@@ -9,24 +9,47 @@ use parking_lot::Mutex;
 use pawl_storage::{Error, model::PathError};
 use tracing::warn;
 
-use super::{Caller, Errno};
+use super::{Caller, Errno, Filesystem};
 use crate::{
     protocol::plan::FileError,
-    runtime::{Access, AccessError},
+    runtime::{Access, AccessError, Interface, Volume},
 };
 
 /// A thread that is back within this time of a refusal is still in the same system call.
 const SAME_CALL: Duration = Duration::from_millis(100);
 
-/// An errno has no room for a cause, so any that is not the program's own doing is logged.
-pub fn of(error: impl Into<AccessError>) -> Errno {
-    let error = error.into();
-    let errno = match &error {
-        AccessError::File(error) => return of_file(error),
-        AccessError::Path(PathError::NameTooLong | PathError::PathTooLong) => {
-            return Errno::NAMETOOLONG;
+impl Filesystem {
+    /// The errno for `error`, which is [reported](report).
+    pub(super) fn errno(&self, error: impl Into<AccessError>) -> Errno {
+        report(&self.volume, error)
+    }
+
+    /// Like [`errno`](Self::errno), for a call of `caller` that may have waited for a replica.
+    pub(super) fn refuse(&self, caller: Caller, error: AccessError) -> Errno {
+        if error.is_temporary() && caller.thread != 0 {
+            self.refusals.0.lock().insert(caller.thread, Instant::now());
         }
-        AccessError::Path(_) => return Errno::INVAL,
+        self.errno(error)
+    }
+}
+
+/// The errno for `error`. That has no room for a cause, so any that is not the program's own doing is recorded.
+pub fn report(volume: &Volume, error: impl Into<AccessError>) -> Errno {
+    let error = error.into();
+    match (error.reason(), &error) {
+        (Some(reason), _) => {
+            volume.failures.record(Some(&volume.name), Interface::Mount, reason, &error)
+        }
+        (None, AccessError::File(_) | AccessError::Path(_)) => {}
+        (None, _) => warn!(volume = %volume.name, "an access through a mount failed: {error}"),
+    }
+    of(&error)
+}
+
+fn of(error: &AccessError) -> Errno {
+    match error {
+        AccessError::File(error) => of_file(error),
+        AccessError::Path(error) => of_path(error),
         AccessError::Stale(..)
         | AccessError::Unavailable(..)
         | AccessError::Undelivered(_)
@@ -41,7 +64,7 @@ pub fn of(error: impl Into<AccessError>) -> Errno {
         AccessError::TooFewCopies(..) => Errno::TIMEDOUT,
         AccessError::GraftCycle(_) => Errno::LOOP,
         AccessError::Busy(_) => Errno::BUSY,
-        AccessError::Expelled => Errno::ROFS,
+        AccessError::Expelled | AccessError::Revoked(..) => Errno::ACCESS,
         AccessError::OtherVolume(_) => Errno::XDEV,
         AccessError::Storage(Error::Full) => Errno::NOSPC,
         AccessError::Storage(Error::Io { cause, .. } | Error::Scratch(cause)) => {
@@ -49,9 +72,14 @@ pub fn of(error: impl Into<AccessError>) -> Errno {
             Errno::from_io_error(cause).filter(told).unwrap_or(Errno::IO)
         }
         _ => Errno::IO,
-    };
-    warn!("an access through a mount failed: {error}");
-    errno
+    }
+}
+
+pub fn of_path(error: &PathError) -> Errno {
+    match error {
+        PathError::NameTooLong | PathError::PathTooLong => Errno::NAMETOOLONG,
+        _ => Errno::INVAL,
+    }
 }
 
 fn of_file(error: &FileError) -> Errno {
@@ -91,13 +119,5 @@ impl Refusals {
         refused.retain(|_, at| at.elapsed() < SAME_CALL);
         let wait = if refused.contains_key(&caller.thread) { Duration::ZERO } else { access.wait };
         Access { wait, ..access.clone() }
-    }
-
-    /// Like [`of`], for a call of `caller`.
-    pub fn note(&self, caller: Caller, error: AccessError) -> Errno {
-        if error.is_temporary() && caller.thread != 0 {
-            self.0.lock().insert(caller.thread, Instant::now());
-        }
-        of(error)
     }
 }

@@ -19,7 +19,6 @@ use tokio::time::{Instant, sleep};
 use super::{
     Caller, Done, Errno, Filesystem, Handle, InodeId, Intent, Stat,
     coherence::{LEASE, MARGIN},
-    errno,
     inode::{Identity, Moment},
     inodes::Inodes,
     lookup::{Fit, Found, Look},
@@ -178,7 +177,7 @@ impl Filesystem {
         let (object, is_first) = (self.object(id)?, listing == Listing::First);
         let query = Query { route: object.into(), listing };
         let Look { answer, replica, began } = self.look(caller, Wanted::Paths(vec![query])).await?;
-        let page = plan::directory_page(&answer).map_err(errno::of)?;
+        let page = plan::directory_page(&answer).map_err(|error| self.errno(error))?;
         let items = Vec::from_iter(
             page.entries
                 .iter()

@@ -13,7 +13,7 @@ use pawl_storage::{
 };
 
 use super::{
-    Caller, Done, Errno, Filesystem, Named, errno,
+    Caller, Done, Errno, Filesystem, Named,
     inode::{Identity, Inode, InodeId, Link, Moment, Shown, extended_of},
     inodes::Inodes,
 };
@@ -77,7 +77,7 @@ impl Found {
 impl Filesystem {
     /// What `name` stands for in `directory`.
     pub async fn lookup(&self, caller: Caller, directory: InodeId, name: &[u8]) -> Done<Named> {
-        let link = (directory, Name::new(name).map_err(errno::of)?);
+        let link = (directory, Name::new(name).map_err(|error| self.errno(error))?);
         self.heed_other_mounts().await;
         let mut attempts = 0;
         loop {
@@ -137,7 +137,7 @@ impl Filesystem {
     /// Asks the mediator about one route.
     pub(super) async fn look(&self, caller: Caller, wanted: Wanted) -> Done<Look> {
         let access = self.refusals.terms(&self.access, caller);
-        self.look_on_terms(&access, wanted).await.map_err(|error| self.refusals.note(caller, error))
+        self.look_on_terms(&access, wanted).await.map_err(|error| self.refuse(caller, error))
     }
 
     async fn look_on_terms(&self, access: &Access, wanted: Wanted) -> Result<Look, AccessError> {
@@ -251,7 +251,7 @@ impl Filesystem {
         cut.resize(old.size());
         let scratch = Chunks::new(Arc::new(MemoryChunks::default()));
         let spliced = self.splice(&scratch, (new.clone(), &source), Arc::new(cut.into()), None);
-        let (prefix, ..) = spliced.await.map_err(errno::of)?;
+        let (prefix, ..) = spliced.await.map_err(|error| self.errno(error))?;
         let mut inodes = self.inodes.lock();
         let fit = inodes.adopt(id, found, Some(&prefix));
         if let Some(inode) = inodes.get(id).ok().filter(|inode| inode.shown.content == *new) {

@@ -52,6 +52,7 @@ use std::{
 
 use parking_lot::Mutex;
 use pawl_storage::{
+    Error,
     backend::{Durability, Room},
     model::{ObjectId, SectionId},
 };
@@ -215,6 +216,11 @@ impl Filesystem {
         self.volume.mounts.gate.admit()
     }
 
+    /// Fails if the node may no longer serve the volume.
+    pub fn check_entitlement(&self) -> Done {
+        self.volume.entitlement.check().map_err(|error| self.errno(error))
+    }
+
     /// Says how to make the kernel drop the attributes that it has of an inode.
     pub fn on_invalidation(&self, invalidate: impl Fn(InodeId) + Send + Sync + 'static) {
         self.invalidate.get_or_init(|| Box::new(invalidate));
@@ -227,19 +233,19 @@ impl Filesystem {
 
     /// The size of this node's disk, and what is left of it.
     pub fn room(&self) -> Done<Room> {
-        self.volume.server.chunks.room().map_err(errno::of)
+        self.volume.server.chunks.room().map_err(|error| self.errno(error))
     }
 
     /// Fails unless the disk has room for `bytes`, besides all that is not yet published. It may wait for some to be freed.
     async fn require_room(&self, bytes: u64) -> Done {
-        self.volume.require_writable(false).map_err(errno::of)?;
+        self.volume.require_writable(false).map_err(|error| self.errno(error))?;
         let wanted = self.inodes.lock().dirty_bytes().written.saturating_add(bytes);
         let needed = wanted.saturating_add(wanted / 16).saturating_add(SLACK);
         if self.room()?.available >= needed {
             return Ok(());
         }
         self.volume.await_room(needed).await;
-        if self.room()?.available >= needed { Ok(()) } else { Err(Errno::NOSPC) }
+        if self.room()?.available >= needed { Ok(()) } else { Err(self.errno(Error::Full)) }
     }
 
     /// Whether all writes that it can see are its own, or arrive at a replica.

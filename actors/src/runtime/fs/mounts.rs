@@ -120,7 +120,7 @@ impl Volume {
     /// Publishes what has been written through the mounts of `entity`, or through all, and gives the
     /// local replica a moment to take what any has posted.
     pub(crate) async fn publish(&self, entity: Option<&EntityName>) -> Done {
-        self.restore_saved_writes().await.map_err(errno::of)?;
+        self.restore_saved_writes().await.map_err(|error| errno::report(self, error))?;
         for mount in self.mounts.all() {
             // If this fails, so will the publishing of its bytes, which the status reports.
             mount.bear_all(Caller::default(), &[]).await.ok();

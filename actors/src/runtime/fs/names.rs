@@ -35,7 +35,7 @@ pub enum New {
 type At<'a> = (InodeId, &'a [u8]);
 
 fn link_of((directory, name): At<'_>) -> Done<Link> {
-    Ok((directory, Name::new(name).map_err(errno::of)?))
+    Ok((directory, Name::new(name).map_err(|error| errno::of_path(&error))?))
 }
 
 fn owned_by(Caller { user, group, .. }: Caller, mode: u32) -> Attributes {
@@ -88,7 +88,7 @@ impl Filesystem {
             New::Empty(kind, mode) => (kind, mode, Vec::new()),
             New::Device(kind, mode, number) => (kind, mode, number.to_be_bytes().to_vec()),
             New::Symlink(target) if target.len() > Content::MAX_INLINE => {
-                return Err(errno::of(PathError::PathTooLong));
+                return Err(errno::of_path(&PathError::PathTooLong));
             }
             New::Symlink(target) => (Kind::Symlink, 0o777, target),
         };
@@ -175,7 +175,7 @@ impl Filesystem {
         links: &[&Link],
     ) -> Done<Written> {
         let written = self.submit(caller, operation, &mut None).await;
-        let written = written.map_err(|error| self.refusals.note(caller, error))?;
+        let written = written.map_err(|error| self.refuse(caller, error))?;
         let Some(update) = &written.update else { return Ok(written) };
         self.absorb(&written, None);
         self.delete_obsolete_saves().await;

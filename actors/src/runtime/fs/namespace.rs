@@ -13,7 +13,7 @@ use parking_lot::RwLock;
 use pawl_storage::model::{Kind, VolumeName};
 use tracing::warn;
 
-use super::{Caller, Done, Errno, Filesystem, InodeId, Invalidate, Named, errno, inode::Numbering};
+use super::{Caller, Done, Errno, Filesystem, InodeId, Invalidate, Named, inode::Numbering};
 use crate::runtime::{Access, AccessError};
 
 /// The most graft points that one mount can enter.
@@ -129,7 +129,10 @@ impl Namespace {
         }
         let Filesystem { volume, access, mounter, inodes, .. } = &*outer.filesystem;
         let name = inodes.lock().get(point)?.shown.content.volume().ok_or(Errno::IO)?;
-        let volume = volume.enter(access, name.clone(), &outer.way).await.map_err(errno::of)?;
+        let volume = volume
+            .enter(access, name.clone(), &outer.way)
+            .await
+            .map_err(|error| outer.filesystem.errno(error))?;
         let mut grafted = self.grafted.write();
         if let Some(inner) = find(&grafted) {
             return Ok(inner);
@@ -142,8 +145,8 @@ impl Namespace {
         let replica = access.replica.clone().filter(|_| volume.usable(access).is_ok());
         let copies = access.copies.filter(|_| volume.require_copies(access).is_ok());
         let access = Access { replica, copies, ..access.clone() };
-        let filesystem =
-            Filesystem::numbered(volume, access, *mounter, Numbering(root)).map_err(errno::of)?;
+        let filesystem = Filesystem::numbered(volume, access, *mounter, Numbering(root))
+            .map_err(|error| outer.filesystem.errno(error))?;
         self.connect(&filesystem);
         grafted.push(Part {
             filesystem: filesystem.clone(),

@@ -11,7 +11,7 @@ use pawl_storage::{
 use tokio::time::Instant;
 
 use super::{
-    Caller, Done, Errno, Filesystem, Handle, InodeId, Intent, errno,
+    Caller, Done, Errno, Filesystem, Handle, InodeId, Intent,
     inode::{Dirt, Identity, Inode, SharedPatch, extended_of},
     salvage::is_body_gone,
 };
@@ -46,11 +46,11 @@ impl From<Errno> for Failure {
     }
 }
 
-/// For the failures of reading the base.
-impl From<AccessError> for Failure {
-    fn from(error: AccessError) -> Self {
+impl Failure {
+    /// For a failure of `filesystem` to read the base.
+    fn of_base(filesystem: &Filesystem, error: AccessError) -> Self {
         let failure = if is_body_gone(&error) { Self::BaseGone } else { Self::Other };
-        failure(errno::of(error))
+        failure(filesystem.errno(error))
     }
 }
 
@@ -70,7 +70,7 @@ impl Filesystem {
         self.bear_all(caller, &[id]).await?;
         let Some((mut replica, written)) = self.unsettled.lock().clone() else { return Ok(()) };
         let (volume, access) = (&self.volume, &self.access);
-        volume.commit_client(|_| ()).await.map_err(errno::of)?;
+        volume.commit_client(|_| ()).await.map_err(|error| self.errno(error))?;
         // A post that is synced in the outbox is as safe as in the replica beside it.
         let are_posts = access.copies == Some(1)
             && volume.client(|it| it.outbox().posts_of(&access.entity).is_some());
@@ -80,10 +80,13 @@ impl Filesystem {
                 .client(|it| it.outbox().last_of(&access.entity, section))
                 .filter(|_| !is_safe)
             {
-                replica = volume.deliver(access, replica, &last).await.map_err(errno::of)?;
+                replica = volume
+                    .deliver(access, replica, &last)
+                    .await
+                    .map_err(|error| self.errno(error))?;
             }
         }
-        volume.await_copies(access, replica, &written).await.map_err(errno::of)?;
+        volume.await_copies(access, replica, &written).await.map_err(|error| self.errno(error))?;
         self.unsettled.lock().take_if(|(_, now)| *now == written);
         Ok(())
     }
@@ -155,8 +158,8 @@ impl Filesystem {
                 self.note_use(object);
             }
             let chunks = &self.volume.server.chunks;
-            let (new, derivation, held) =
-                self.splice(chunks, (content.clone(), &source), patch, Some(id)).await?;
+            let spliced = self.splice(chunks, (content.clone(), &source), patch, Some(id)).await;
+            let (new, derivation, held) = spliced.map_err(|error| Failure::of_base(self, error))?;
             let (base, last_seen) = (shown.content, (shown.slot, shown.attributes));
             let is_late = dirt.stuck;
             amendment.rewrite =
@@ -207,10 +210,11 @@ impl Filesystem {
                 (Err(AccessError::File(FileError::NotFound(_))), None, _) => return Ok(None),
                 // The replicas keep the old version only for as long as it is being read.
                 (Err(AccessError::File(FileError::Superseded(_))), Some(rewrite), Some(source)) => {
-                    *lease = Some(source.gather(&rewrite.content).await?);
+                    let gathered = source.gather(&rewrite.content).await;
+                    *lease = Some(gathered.map_err(|error| Failure::of_base(self, error))?);
                     rewrite.derivation = None;
                 }
-                (Err(error), ..) => return Err(self.refusals.note(caller, error).into()),
+                (Err(error), ..) => return Err(self.refuse(caller, error).into()),
             }
         }
     }

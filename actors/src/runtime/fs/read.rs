@@ -9,7 +9,7 @@ use pawl_storage::{
     model::{Content, Extent, Kind, NodeId, Path},
 };
 
-use super::{Caller, Done, Errno, Filesystem, Handle, InodeId, Intent, errno, inodes::Inodes};
+use super::{Caller, Done, Errno, Filesystem, Handle, InodeId, Intent, inodes::Inodes};
 use crate::runtime::{AccessError, bodies::source::Source, tasks::threads::briefly};
 
 /// What `lseek` looks for.
@@ -106,7 +106,7 @@ impl Filesystem {
         let mut unchanged = Vec::from([offset..offset + buffer.len() as u64; 1]);
         if let Some(patch) = patch {
             let read = move || patch.read().read(offset, &mut buffer).map(|rest| (buffer, rest));
-            (buffer, unchanged) = briefly(read).await.map_err(errno::of)?;
+            (buffer, unchanged) = briefly(read).await.map_err(|error| self.errno(error))?;
         }
         for range in unchanged.into_iter().filter(|range| !range.is_empty()) {
             let mut fill = |start: u64, bytes: &[u8]| {
@@ -124,7 +124,7 @@ impl Filesystem {
             };
             let leaves = self.leaves(&source, Traversal::within(root, range.clone())).await?;
             let extents = leaves.iter().map(|leaf| leaf.extent).collect();
-            let chunks = self.chunks(&source, extents).await.map_err(errno::of)?;
+            let chunks = self.chunks(&source, extents).await.map_err(|error| self.errno(error))?;
             leaves.iter().zip(chunks).for_each(|(leaf, chunk)| fill(leaf.start, chunk.bytes()));
         }
         Ok(buffer)
@@ -162,8 +162,10 @@ impl Filesystem {
             if span.extent.height == 0 {
                 return Ok(Some(span));
             }
-            for node in self.chunks(source, vec![span.extent]).await.map_err(errno::of)? {
-                traversal.descend(span, &node).map_err(errno::of)?;
+            for node in
+                self.chunks(source, vec![span.extent]).await.map_err(|error| self.errno(error))?
+            {
+                traversal.descend(span, &node).map_err(|error| self.errno(error))?;
             }
         }
         Ok(None)

@@ -7,7 +7,7 @@
 use pawl_storage::model::{Content, Kind, Name, ObjectId, Slot};
 use tracing::error;
 
-use super::{Caller, Done, Errno, Filesystem, InodeId, errno};
+use super::{Caller, Done, Errno, Filesystem, InodeId};
 use crate::{
     protocol::{message::Refusal, plan::Operation},
     runtime::{AccessError, Obstacle},
@@ -41,15 +41,17 @@ impl Filesystem {
         let (Slot { directory, name }, patch) = slot.zip(patch).ok_or(Errno::IO)?;
         let stem = &name.as_bytes()[..name.as_bytes().len().min(MAX_STEM)];
         let suffix = format!(".partial-{:08x}", rand::random::<u32>());
-        let partial = Name::new([b".", stem, suffix.as_bytes()].concat()).map_err(errno::of)?;
+        let partial = Name::new([b".", stem, suffix.as_bytes()].concat())
+            .map_err(|error| self.errno(error))?;
 
         let chunks = &self.volume.server.chunks;
         let spliced = self.splice(chunks, (Content::default(), &None), patch, None).await;
-        let (content, _, lease) = spliced.map_err(errno::of)?;
+        let (content, _, lease) = spliced.map_err(|error| self.errno(error))?;
         let object = ObjectId::fresh(directory.section, Kind::File, rand::random(), 0);
         let slot = Slot { directory, name: partial.clone() };
         let add = Operation::Add(slot, object, content, attributes);
-        let written = self.submit(caller, &add, &mut Some(lease)).await.map_err(errno::of)?;
+        let written =
+            self.submit(caller, &add, &mut Some(lease)).await.map_err(|error| self.errno(error))?;
         error!(
             volume = %self.volume.name,
             "{name} was written to while no replica could be reached, and none has that version of it any more; \

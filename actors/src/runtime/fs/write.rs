@@ -5,9 +5,7 @@ use std::{ops::Range, sync::Arc};
 use bytes::Bytes;
 use pawl_storage::{body::Patch, model::Attributes};
 
-use super::{
-    Caller, Done, Errno, Filesystem, InodeId, attributes::CAPABILITY, errno, inode::Measure,
-};
+use super::{Caller, Done, Errno, Filesystem, InodeId, attributes::CAPABILITY, inode::Measure};
 use crate::{
     protocol::plan::Extended,
     runtime::{blocking, wall_clock},
@@ -147,7 +145,7 @@ impl Filesystem {
             });
             spilled.transpose()
         };
-        if let Some((id, patch)) = blocking(spill).await.map_err(errno::of)?
+        if let Some((id, patch)) = blocking(spill).await.map_err(|error| self.errno(error))?
             && let Ok(Some(dirt)) = self.inodes.lock().get(id).map(|inode| inode.dirt.as_mut())
             && dirt.patch.as_ref().is_some_and(|now| Arc::ptr_eq(now, &patch))
         {

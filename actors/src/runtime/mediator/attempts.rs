@@ -115,6 +115,13 @@ impl Volume {
                     continue;
                 }
                 () = sleep_until(hedge_at), if !untried.is_empty() => {
+                    // A replica that was just too old is hedged at once, and is not late.
+                    if let Some((replica, asked)) = first
+                        && asked.elapsed() >= HEDGE
+                        && obstacles.get(&replica) == Some(&Refusal::Late.into())
+                    {
+                        self.selector.lock().note_overdue(replica);
+                    }
                     widen = true;
                     continue;
                 }
@@ -165,7 +172,9 @@ impl Volume {
         let stale = Vec::from_iter(
             obstacles.iter().filter(|(_, it)| **it == Obstacle::Stale).map(|(id, _)| *id),
         );
-        self.metrics.switches_for_staleness.increment(u64::from(!stale.is_empty()));
+        if let Some(&first) = stale.first() {
+            self.switches.record_stale(first, served);
+        }
         self.select(|selector| {
             selector.mark(served, false);
             stale.iter().for_each(|&replica| selector.mark(replica, true));

@@ -25,7 +25,7 @@ use crate::{
     protocol::{
         acknowledgement,
         lag::Lag,
-        message::{Echo, Probe},
+        message::{Echo, Probe, Refusal},
     },
     runtime::{Volume, deadline, outbox::release, tasks::supervisor::Job, uptime},
 };
@@ -140,14 +140,19 @@ impl Prober {
     }
 
     async fn probe(&self, replica: NodeId) -> bool {
-        let Some((latency, horizons)) = self.time(replica, false).await else {
-            self.volume.select(|selector| selector.note(replica, false));
-            return false;
+        let (latency, horizons) = match self.time(replica, false).await {
+            Ok(answer) => answer,
+            Err(refusal) => {
+                self.volume.outages.note(replica, refusal);
+                self.volume.select(|selector| selector.note(replica, false));
+                return false;
+            }
         };
+        self.volume.outages.end(replica);
         // A node with a replica of its own uses that, whatever the others' bandwidth.
         let due = self.answered.get(&replica).is_none_or(|count| count % BANDWIDTH_EVERY == 0);
         let padded = if due && !self.volume.members().contains(&self.volume.server.me) {
-            self.time(replica, true).await.map(|(time, _)| time.saturating_sub(latency))
+            self.time(replica, true).await.ok().map(|(time, _)| time.saturating_sub(latency))
         } else {
             None
         };
@@ -169,7 +174,11 @@ impl Prober {
         }
     }
 
-    async fn time(&self, replica: NodeId, padded: bool) -> Option<(Duration, BTreeSet<Name>)> {
+    async fn time(
+        &self,
+        replica: NodeId,
+        padded: bool,
+    ) -> Result<(Duration, BTreeSet<Name>), Refusal> {
         let (start, sent, local) = (
             Instant::now(),
             uptime(),
@@ -177,12 +186,12 @@ impl Prober {
         );
         let sections = if local == Interest::NONE { Interest::All } else { local };
         let probe = self.volume.server.call(replica, Probe { padded, sections: sections.clone() });
-        let echo = timeout(PROBE_TIMEOUT, probe).await.ok()?.ok()?;
+        let echo = timeout(PROBE_TIMEOUT, probe).await.unwrap_or(Err(Refusal::Late))?;
         self.compare(replica, &echo);
         echo.frontier
             .into_iter()
             .for_each(|it| self.volume.freshness.lock().note(replica, sent, sections.clone(), it));
-        Some((start.elapsed(), echo.horizons))
+        Ok((start.elapsed(), echo.horizons))
     }
 
     /// Two replicas that hold the same dots must hold the same updates.

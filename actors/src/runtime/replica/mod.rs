@@ -3,6 +3,7 @@
 //! Commands pile up while a commit is syncing, and the next commit takes them all. Any storage
 //! error ends the actor, and its successor starts from what is durable.
 
+pub(super) mod catch_up;
 pub(super) mod mailbox;
 pub(super) mod pauses;
 pub(super) mod reconciler;

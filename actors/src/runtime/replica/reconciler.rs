@@ -7,19 +7,23 @@ use std::{
 };
 
 use pawl_storage::{
+    Error,
     backend::MetadataBackend,
-    model::{Interest, NodeId, NodeName, Update},
+    codec,
+    model::{Body, Interest, NodeId, NodeName, Update},
     replica::Ledger,
 };
 use ractor::ActorProcessingErr;
 use tokio::{sync::watch, time::timeout};
+use tokio_util::task::AbortOnDropHandle;
 use tracing::debug;
 
 use super::{ReplicaActor, Running};
 use crate::{
     protocol::{
         acknowledgement::Members,
-        message::Refusal,
+        backoff::Backoff,
+        message::{Offer, Refusal, Response, Weigh},
         reconciliation::{Intake, Reconciler, Turn},
         replica::{Bounds, Command},
     },
@@ -32,6 +36,9 @@ use crate::{
 
 /// A pull's wait, and time for a mebibyte of updates to cross a slow link.
 const ROUND_TIMEOUT: Duration = PULL_WAIT.saturating_add(Duration::from_secs(60));
+
+/// How soon a batch that did not fit on the disk is tried again.
+const NO_ROOM_RETRY: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(5));
 
 /// Keeps one volume's local replica running and reconciled, until it is dropped.
 pub struct Replication {
@@ -103,6 +110,7 @@ impl Replication {
 
     fn start_reconcilers(&mut self) {
         let members = self.members.borrow().clone();
+        self.server.catch_up.keep_only(&members);
         let shared = members.others.0.keys().map(|&peer| (peer, members.shared_with(peer)));
         // One whose sections change begins anew, since its pull could wait long for news of the old ones.
         let peers = BTreeMap::from_iter(
@@ -120,6 +128,8 @@ impl Replication {
                 shared: shared.clone(),
                 is_bodiless,
                 machine: Some(Reconciler::new(peer, turn.clone())),
+                no_room_retry: NO_ROOM_RETRY,
+                weighing: None,
             };
             let name = format!("a reconciler of {}", self.label);
             self.reconcilers.entry(peer).or_insert_with(|| (terms, Supervised::job(name, create)));
@@ -134,6 +144,9 @@ struct ReconcilerJob {
     is_bodiless: bool,
     /// `None` only while it is on another thread.
     machine: Option<Reconciler>,
+    no_room_retry: Backoff,
+    /// Asks the peer for the size of its checkpoints, while those are already coming.
+    weighing: Option<AbortOnDropHandle<()>>,
 }
 
 impl Job for ReconcilerJob {
@@ -141,12 +154,18 @@ impl Job for ReconcilerJob {
         self.server.resumed(self.peer).await;
         match self.reconcile().await {
             Ok(rest) => Ok(rest),
+            // A peer only reads to answer, so it is this node's disk that is full.
+            Err(refusal) if refusal == Error::Full.into() => {
+                self.server.catch_up.note_no_room(self.peer);
+                self.machine.as_mut().ok_or("the reconciler was lost")?.fail();
+                Ok(self.no_room_retry.delay())
+            }
             // These will not pass by themselves, so they go where `pawl status` shows them.
             Err(refusal @ (Refusal::Failed(_) | Refusal::Missing(_) | Refusal::Malformed(_))) => {
-                Err(format!("a round with node {} {refusal}", self.peer).into())
+                Err(format!("a round with {} {refusal}", self.server.name_of(self.peer)).into())
             }
             Err(refusal) => {
-                debug!(peer = %self.peer, "reconciliation: the peer {refusal}");
+                debug!(peer = %self.server.name_of(self.peer), "reconciliation: the peer {refusal}");
                 Ok(self.machine.as_mut().ok_or("the reconciler was lost")?.fail())
             }
         }
@@ -175,9 +194,14 @@ impl ReconcilerJob {
             let response = timeout(ROUND_TIMEOUT, server.call_peer(peer, request)).await;
             let response = response.map_err(|_| Refusal::Late)??;
             server.check_unpaused(peer)?;
+            if let Response::Pull(offer) = &response {
+                server.catch_up.note_report(peer, &offer.report);
+                self.weighing = weigh_checkpoints(&server, peer, offer, &reader.ledger());
+            }
             if let Some(Intake { mut bodies, command }) =
                 machine.receive(response, &reader.ledger())?
             {
+                server.catch_up.begin_batch(peer, weight(&command, &bodies), server.window(peer));
                 match &command {
                     Command::Reconcile { updates, .. } => server.require_room(updates)?,
                     _ => reader.room().require_some()?,
@@ -211,9 +235,45 @@ impl ReconcilerJob {
                     }
                     Err(refusal) => return Err(refusal),
                 }
+                server.catch_up.end_batch(peer);
+                self.no_room_retry.reset();
             }
         }
         Ok(machine.finish(&reader.ledger()))
+    }
+}
+
+/// If `offer` shows that checkpoints are needed, starts a task that learns their size.
+fn weigh_checkpoints(
+    server: &Arc<Server>,
+    peer: NodeId,
+    offer: &Offer,
+    ledger: &Ledger,
+) -> Option<AbortOnDropHandle<()>> {
+    let lacked = offer.report.heads.iter().filter(|&(section, dot)| !ledger.has(section, dot));
+    let sections = BTreeSet::from_iter(lacked.map(|(section, _)| section));
+    if sections.is_empty() {
+        return None;
+    }
+    let (server, weigh) = (server.clone(), Weigh { sections, with_bodies: !ledger.bodiless });
+    Some(AbortOnDropHandle::new(tokio::spawn(async move {
+        if let Ok(Ok(bytes)) = timeout(ROUND_TIMEOUT, server.call(peer, weigh)).await {
+            server.catch_up.note_checkpoint(peer, bytes);
+        }
+    })))
+}
+
+/// About how many bytes `command` brings, with its `bodies`.
+fn weight(command: &Command, bodies: &[Body]) -> u64 {
+    match command {
+        Command::Stage { page, .. } => {
+            let bodies = bodies.iter().map(|body| body.root.data);
+            bodies.fold(codec::size(page) as u64, u64::saturating_add)
+        }
+        Command::Reconcile { updates, bodiless: false, .. } => {
+            updates.iter().map(Update::weight).fold(0, u64::saturating_add)
+        }
+        _ => 0,
     }
 }
 

@@ -17,7 +17,11 @@ use tracing::debug;
 use super::{Served, Server};
 use crate::{
     protocol::message::{Fetch, Refusal},
-    runtime::{blocking, bodies::gathering, uptime},
+    runtime::{
+        blocking,
+        bodies::gathering::{self, Window},
+        uptime,
+    },
 };
 
 /// How long a batch of chunks may take, at about a tenth of a megabit a second.
@@ -47,6 +51,11 @@ impl Server {
         self.interrupted.lock().retain(|_, (since, _)| uptime() - *since < RESUME_WITHIN);
     }
 
+    /// The window through which chunks come from `peer`.
+    pub fn window(&self, peer: NodeId) -> Arc<Window> {
+        self.windows.lock().entry(peer).or_default().clone()
+    }
+
     /// Makes `bodies` whole and durable here, with the chunks that `from` has.
     pub async fn gather(
         self: &Arc<Self>,
@@ -72,7 +81,7 @@ impl Server {
             None => Ok(Gather::new(&chunks, bodies)),
         };
         let quick = (4 * self.round_trip(from)).clamp(ROUND.0, ROUND.1);
-        let window = self.windows.lock().entry(from).or_default().clone();
+        let window = self.window(from);
         let fetch = |hashes| async move {
             let fetched =
                 timeout(FETCH_TIMEOUT, self.call(from, Fetch::new(hashes, Vec::new()))).await;

@@ -29,7 +29,7 @@ use self::snapshots::Snapshots;
 use super::{
     blocking,
     bodies::gathering::Window,
-    replica::{Published, Running, pauses::Pauses},
+    replica::{Published, Running, catch_up::CatchUp, pauses::Pauses},
     tasks::threads::{Patience, waiting},
     uptime,
 };
@@ -69,6 +69,7 @@ pub struct Server {
     /// Opened once the local replica fetches bodies on demand.
     pub cache: OnceLock<Cache>,
     pub replica: Published,
+    pub catch_up: CatchUp,
     pub damage: repair::Damage,
     pub home: watch::Sender<Home>,
     /// Held by each strong write, and exclusively by a handover.
@@ -108,6 +109,7 @@ impl Server {
             me,
             chunks,
             cache: OnceLock::new(),
+            catch_up: CatchUp::default(),
             damage: Default::default(),
             replica,
             home: watch::Sender::new(home),
@@ -147,6 +149,11 @@ impl Server {
     /// A number that grows whenever anything comes from `peer`.
     pub fn heard_from(&self, peer: NodeId) -> u64 {
         self.network.received_from(peer)
+    }
+
+    /// What to call `node` in a message.
+    pub fn name_of(&self, node: NodeId) -> String {
+        self.network.name_of(node)
     }
 
     pub fn seal(&self) -> Seal {
@@ -202,6 +209,10 @@ impl Server {
             Request::Unreached(_) => {
                 let state = self.ready()?.reader.state();
                 Response::Unreached(blocking(move || state.unreachable(MAX_UNREACHED)).await?)
+            }
+            Request::Weigh(weigh) => {
+                let state = self.running()?.reader.state();
+                Response::Weigh(blocking(move || weigh.serve(&state)).await?)
             }
             Request::Census(_)
             | Request::Flush(_)
@@ -399,8 +410,12 @@ impl Server {
 
     async fn probe(&self, from: NodeId, Probe { padded, sections }: Probe) -> Served<Echo> {
         // This reads the disk, so a replica whose disk is slow or broken probes that way.
-        let (posted, running) = (self.posted.lock().clone(), self.ready()?);
+        let (posted, running) = (self.posted.lock().clone(), self.running()?);
         let state = running.reader.state();
+        if state.ledger.ready == Interest::NONE {
+            let backlog = self.catch_up.backlog(&state.ledger, &running.news.members);
+            return Err(Refusal::CatchingUp(backlog));
+        }
         let has_posts = state.ledger.holds(&posted.among(&running.news.members.portion.interest));
         let frontier = has_posts.then(|| state.ledger.frontier().among(&sections));
         let fingerprints = state

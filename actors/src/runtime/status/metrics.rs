@@ -12,14 +12,20 @@ use metrics::{
 use parking_lot::Mutex;
 use pawl_storage::model::VolumeName;
 
-use crate::runtime::{NodeStatus, VolumeStatus};
+use crate::runtime::{Interface, NodeStatus, Reason, VolumeStatus};
 
-const GAUGES: [(&str, &str); 22] = [
+const GAUGES: [(&str, &str); 29] = [
     ("pawl_build_info", "Always 1, with the release that this node runs."),
     ("pawl_replica_up", "Whether the replica answers this node."),
     ("pawl_replica_availability_seconds", "Smoothed time of a small read from the replica."),
     ("pawl_replica_selected", "Whether this node's accesses go to the replica."),
     ("pawl_replication_lag_seconds", "How long the replica has lacked something this node has."),
+    ("pawl_replicas", "Replicas that keep the volume's files."),
+    ("pawl_reachable_replicas", "Those of them that can serve this node."),
+    ("pawl_single_copy_updates", "Updates on this node that no other replica is known to hold."),
+    ("pawl_single_copy_age_seconds", "How long the oldest of those has been waiting."),
+    ("pawl_backlog_updates", "Updates that this node's replica is known to lack."),
+    ("pawl_backlog_bytes", "About how much is left of what this node's replica is receiving."),
     ("pawl_view_entries", "View entries of all entities on this node."),
     ("pawl_conflicts", "Paths with more than one version in this node's replica."),
     ("pawl_tombstones", "Deleted objects and names not yet collected from this node's replica."),
@@ -45,11 +51,16 @@ const GAUGES: [(&str, &str); 22] = [
     ("pawl_damaged_files", "Files in this node's replica that a scrub could not repair."),
     ("pawl_disk_available_bytes", "Room on this node's disk, less what it keeps in reserve."),
     ("pawl_certificate_expiry_timestamp_seconds", "When this node's certificate expires."),
+    (
+        "pawl_https_certificate_expiry_timestamp_seconds",
+        "When this node's HTTPS certificate expires.",
+    ),
     ("pawl_problems", "Things that are wrong with this node; pawl status names them."),
 ];
 
-const COUNTERS: [(&str, &str); 7] = [
-    ("pawl_replica_switches_total", "Moves to another replica, by reason: down, faster or stale."),
+const COUNTERS: [(&str, &str); 8] = [
+    ("pawl_request_failures_total", "Requests that have failed through no fault of their caller."),
+    ("pawl_replica_switches_total", "Moves to another replica: down, faster, removed or stale."),
     ("pawl_view_entries_collected_total", "View entries deleted because they were stable."),
     ("pawl_view_refusals_total", "Accesses refused because no reachable replica was new enough."),
     ("pawl_scrub_errors_total", "Chunks that a scrub or a read has found damaged or missing."),
@@ -67,9 +78,6 @@ pub struct Metrics {
 }
 
 pub(crate) struct VolumeMetrics {
-    pub switches_for_failure: Counter,
-    pub switches_for_speed: Counter,
-    pub switches_for_staleness: Counter,
     pub collected: Counter,
     pub refusals: Counter,
 }
@@ -86,21 +94,30 @@ impl Metrics {
     }
 
     /// Notes that a user's request took `time`.
-    pub fn observe_request(&self, interface: &'static str, op: &'static str, time: Duration) {
+    pub fn observe_request(&self, interface: Interface, op: &'static str, time: Duration) {
+        let interface = interface.label();
         let new =
             || histogram!("pawl_request_duration_seconds", "interface" => interface, "op" => op);
         let register = || with_local_recorder(&*self.recorder, new);
         self.requests.lock().entry((interface, op)).or_insert_with(register).record(time);
     }
 
-    /// Sets the gauges.
-    pub fn sample(&self, status: &NodeStatus) {
+    /// Sets the gauges, and the counts of failures in `volumes`. Those include the volumes whose grant is revoked.
+    pub fn sample(&self, status: &NodeStatus, volumes: &[VolumeName]) {
         with_local_recorder(&*self.recorder, || {
             gauge!("pawl_build_info", "version" => status.version.clone()).set(1);
             gauge!("pawl_problems").set(status.problems.len() as f64);
             gauge!("pawl_disk_available_bytes").set(status.available_bytes as f64);
             gauge!("pawl_certificate_expiry_timestamp_seconds")
                 .set(status.certificate_expires as f64);
+            if let Some(expires) = status.https_certificate_expires {
+                gauge!("pawl_https_certificate_expiry_timestamp_seconds").set(expires as f64);
+            }
+            sample_failures(status, volumes);
+            // A removed node reaches no other, which says nothing of the cluster's health.
+            if status.removed {
+                return;
+            }
             for peer in status.nodes.iter().filter(|node| !node.local) {
                 let labels = [("peer", peer.name.to_string())];
                 gauge!("pawl_peer_connected", &labels).set(u8::from(peer.connected));
@@ -113,21 +130,33 @@ impl Metrics {
         });
     }
 
+    pub(super) fn switches(&self, volume: &VolumeName, reason: &'static str) -> Counter {
+        let labels = [("volume", volume.to_string()), ("reason", reason.to_owned())];
+        with_local_recorder(&*self.recorder, || counter!("pawl_replica_switches_total", &labels))
+    }
+
     pub(crate) fn of_volume(&self, name: &VolumeName) -> VolumeMetrics {
-        let volume = ("volume", name.to_string());
-        let switches = |reason: &str| {
-            counter!(
-                "pawl_replica_switches_total",
-                &[volume.clone(), ("reason", reason.to_owned())]
-            )
-        };
         with_local_recorder(&*self.recorder, || VolumeMetrics {
-            switches_for_failure: switches("down"),
-            switches_for_speed: switches("faster"),
-            switches_for_staleness: switches("stale"),
             collected: counter!("pawl_view_entries_collected_total", "volume" => name.to_string()),
             refusals: counter!("pawl_view_refusals_total", "volume" => name.to_string()),
         })
+    }
+}
+
+fn sample_failures(status: &NodeStatus, volumes: &[VolumeName]) {
+    let set = |volume: Option<&VolumeName>, interface: Interface, reason: Reason, count| {
+        let volume = volume.map(VolumeName::to_string).unwrap_or_default();
+        counter!("pawl_request_failures_total", "volume" => volume, "interface" => interface.label(), "reason" => reason.label())
+            .absolute(count);
+    };
+    // Prometheus sees no increase in a series that first appears with a failure, so each is there from the start.
+    for volume in volumes.iter().map(Some).chain([None]) {
+        for interface in Interface::ALL {
+            Reason::ALL.into_iter().for_each(|reason| set(volume, interface, reason, 0));
+        }
+    }
+    for failure in &status.failures {
+        set(failure.volume.as_ref(), failure.interface, failure.reason, failure.count);
     }
 }
 
@@ -137,11 +166,17 @@ fn sample_volume(status: &NodeStatus, volume: &VolumeStatus) {
     let entries: usize = volume.views.iter().map(|view| view.entries).sum();
     gauge!("pawl_view_entries", &labels).set(entries as f64);
     gauge!("pawl_outbox_updates", &labels).set(volume.outbox as f64);
-
+    gauge!("pawl_replicas", &labels).set(volume.keepers as f64);
+    gauge!("pawl_reachable_replicas", &labels).set(volume.reachable_keepers as f64);
+    gauge!("pawl_single_copy_updates", &labels).set(volume.single_copy_updates as f64);
+    gauge!("pawl_single_copy_age_seconds", &labels).set(volume.single_copy_seconds);
     gauge!("pawl_transactions_pending", &labels).set(volume.pending_transactions as f64);
     gauge!("pawl_transactions_invalid", &labels).set(volume.invalid_transactions as f64);
     // A node without a replica stores none of these.
     let local = volume.local.as_ref();
+    let backlog = local.map(|store| store.backlog).unwrap_or_default();
+    gauge!("pawl_backlog_updates", &labels).set(backlog.updates as f64);
+    gauge!("pawl_backlog_bytes", &labels).set(backlog.bytes as f64);
     gauge!("pawl_conflicts", &labels).set(local.map_or(0, |store| store.conflicts) as f64);
     gauge!("pawl_tombstones", &labels).set(local.map_or(0, |store| store.tombstones) as f64);
     gauge!("pawl_log_updates", &labels).set(local.map_or(0, |store| store.log) as f64);

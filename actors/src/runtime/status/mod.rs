@@ -1,8 +1,15 @@
 //! What a node knows of itself and its cluster.
 
+pub(super) mod failures;
 pub(super) mod metrics;
+pub(super) mod monitor;
+pub(super) mod outages;
 mod problems;
+mod reach;
+pub(super) mod readiness;
 mod shapes;
+pub(super) mod single_copies;
+pub(super) mod switches;
 mod transactions;
 
 use std::{collections::BTreeSet, sync::atomic::Ordering::Relaxed};
@@ -14,10 +21,11 @@ use pawl_storage::{
     replica::{Counts, State},
 };
 
+use self::{problems::Finding, reach::Reach};
 pub use self::{
     shapes::{
-        MountStatus, NodeStatus, PeerStatus, ReplicaStatus, StoreStatus, SwitchStatus, ViewStatus,
-        VolumeStatus,
+        FailureStatus, MountStatus, NodeStatus, PeerStatus, ReplicaState, ReplicaStatus,
+        StoreStatus, SwitchStatus, ViewStatus, VolumeStatus,
     },
     transactions::{ChangedStatus, TransactionState, TransactionStatus},
 };
@@ -33,14 +41,19 @@ impl Host {
     /// The state of the node.
     pub async fn status(&self) -> NodeStatus {
         let catalog = self.catalog.borrow().clone();
-        let (mut problems, is_stalled) =
-            (self.problems(&catalog), matches!(self.trouble(), Some((Trouble::Stalled, _))));
+        let texts = |findings: Vec<Finding>| Vec::from_iter(findings.into_iter().map(|it| it.text));
+        let findings = self.findings();
+        let mut problems = texts(findings.problems);
+        problems.append(&mut self.logged_problems());
+        let is_stalled = matches!(self.trouble(), Some((Trouble::Stalled, _)));
+        let links = self.setup.network.links();
         let mut volumes = Vec::new();
         let mut unopened = Vec::new();
         for name in catalog.volumes.keys() {
             match self.hosted(VolumeId::of(name)) {
                 Some(Ok(volume)) => {
-                    let (mut status, catalog) = (volume.status(), catalog.clone());
+                    let mut status = volume.status(Reach::of(&volume, &links));
+                    let catalog = catalog.clone();
                     status.grafts =
                         catalog.grafts_in(name).map(|graft| graft.inner.clone()).collect();
                     if !is_stalled {
@@ -51,30 +64,42 @@ impl Host {
                     }
                     volumes.push(status);
                 }
-                Some(Err(error)) => {
-                    problems.push(format!("cannot open {name}: {error}"));
-                    unopened.push(name.clone());
-                }
+                Some(Err(_)) => unopened.push(name.clone()),
                 None => {}
             }
         }
         let name = self.setup.network.identity().name.clone();
-        let mounts = self.mounts.lock().clone();
-        problems.extend(mounts.iter().filter_map(|mount| mount.error.clone()));
-        problems.extend(mounts.iter().filter_map(MountStatus::hiding));
+        let removed = self.setup.network.is_expelled();
         NodeStatus {
             name,
             version: env!("CARGO_PKG_VERSION").to_owned(),
-            removed: self.setup.network.is_expelled(),
-            ready: catalog.ready,
+            removed,
+            ready: catalog.ready && !removed,
+            unready: self.readiness(None).err().map(|cause| cause.to_string()),
             certificate_expires: self.expiry.load(Relaxed),
+            https_certificate_expires: self.setup.https_expires,
             available_bytes: self.setup.backends.views.room().available,
             problems,
+            warnings: texts(findings.warnings),
+            failures: self.failures.statuses(),
             nodes: self.peers(&catalog),
             volumes,
             unopened,
-            mounts,
+            mounts: self.mount_statuses(),
         }
+    }
+
+    fn mount_statuses(&self) -> Vec<MountStatus> {
+        let mut mounts = self.mounts.lock().clone();
+        for mount in mounts.iter_mut().filter(|mount| mount.mounted) {
+            if let Err(cause) = self.check_entitlement(&mount.volume) {
+                mount.error = Some(format!(
+                    "the mount on {:?} serves nothing, and `pawl unmount` takes it away: {cause}",
+                    mount.path
+                ));
+            }
+        }
+        mounts
     }
 
     fn peers(&self, catalog: &Catalog) -> Vec<PeerStatus> {
@@ -109,34 +134,31 @@ impl Host {
 }
 
 impl Volume {
-    fn status(&self) -> VolumeStatus {
-        let members = self.replicas.lock().clone();
+    fn status(&self, reach: Reach) -> VolumeStatus {
         let (roster, sections) = (self.roster(), self.sections.lock().clone());
-        let replicas = members.iter().map(|(id, node)| {
+        let replicas = reach.replicas.iter().map(|replica| {
+            let id = &replica.id;
             let selector = self.selector.lock();
             let estimate = selector.estimate(*id);
             ReplicaStatus {
-                node: node.clone(),
+                node: replica.name.clone(),
                 only: match &roster.of(*id).interest {
                     Interest::All => None,
                     Interest::Only(ids) => Some(self.paths_of(ids.iter().copied())),
                 },
                 cache_bytes: roster.of(*id).cache,
                 up: estimate.up == Some(true),
+                state: replica.state,
+                cause: replica.refusal.as_ref().map(ToString::to_string),
+                backlog: replica.backlog(),
                 selected: selector.selected() == Some(*id) && !estimate.is_down(),
                 availability_seconds: estimate.availability().map(|time| time.as_secs_f64()),
                 lag_seconds: self.lags.lock().get(id).map_or(0.0, |lag| lag.as_secs_f64()),
             }
         });
         let (replicas, sections) = (replicas.collect(), self.paths_of(sections.ids().skip(1)));
-        let last_switch = self.last_switch.lock().and_then(|(left, reason, at)| {
-            let (_, from) = members.iter().find(|(id, _)| *id == left)?;
-            Some(SwitchStatus {
-                from: from.clone(),
-                reason,
-                seconds_ago: at.elapsed().as_secs_f64(),
-            })
-        });
+        let (single_copy_updates, single_copy_age) = single_copies::measure(self);
+        let last_switch = self.switches.last();
         let transactions = self.transaction_statuses();
         let count =
             |states: &[_]| transactions.iter().filter(|it| states.contains(&it.state)).count();
@@ -147,7 +169,7 @@ impl Volume {
             let views = entities.into_iter().map(|entity| {
                 let view = client.views().get(entity).unwrap_or(&unseen);
                 let seen_at = view.replicas();
-                let seen_at = members.iter().filter(|(id, _)| seen_at.contains(id));
+                let seen_at = reach.replicas.iter().filter(|it| seen_at.contains(&it.id));
                 ViewStatus {
                     volume: self.name.clone(),
                     entity: entity.clone(),
@@ -161,13 +183,17 @@ impl Volume {
                         .flatten()
                         .map(|(_, name)| name.clone())
                         .collect(),
-                    seen_at: seen_at.map(|(_, name)| name.clone()).collect(),
+                    seen_at: seen_at.map(|it| it.name.clone()).collect(),
                 }
             });
             let (views, outbox) = (views.collect(), client.outbox().len() + saved_files);
             VolumeStatus {
                 name: self.name.clone(),
                 replicas,
+                keepers: reach.keepers,
+                reachable_keepers: reach.serving_keepers,
+                single_copy_updates,
+                single_copy_seconds: single_copy_age.as_secs_f64(),
                 last_switch,
                 local: None,
                 sections,
@@ -214,6 +240,7 @@ impl Volume {
         collection_waits_for.sort();
         Ok(Some(StoreStatus {
             ready: ledger.ready.covers(&members.portion.interest),
+            backlog: self.server.catch_up.backlog(ledger, members),
             imprecise: self.paths_of(ledger.precision().imprecise.into_iter()),
             pinned: self.client(|client| client.pins().iter().map(Path::to_string).collect()),
             cached_bytes: self.server.cache.get().map_or(0, Cache::bytes),

@@ -1,19 +1,85 @@
 //! What is wrong with a node, each with what to do about it.
 
-use std::{collections::BTreeSet, sync::atomic::Ordering};
+use std::{collections::BTreeSet, sync::atomic::Ordering, time::Duration};
 
-use pawl_storage::{backend::Trouble, model::Interest};
+use pawl_storage::{
+    backend::Trouble,
+    model::{Interest, VolumeId},
+};
 
+use super::{MountStatus, ReplicaState, reach::Reach, single_copies};
 use crate::{
-    protocol::{catalog::Catalog, roster::Portion},
+    protocol::{backlog::Backlog, catalog::Catalog, roster::Portion},
     runtime::{Host, Topology, Volume, tasks::supervisor::Supervised, wall_clock},
 };
 
+/// Replication takes a moment, so a write that is on one disk is no cause for a warning until it is this old.
+const SINGLE_COPY_AGE: Duration = Duration::from_secs(10);
+/// How long before the HTTPS certificate expires that is a warning.
+const HTTPS_NOTICE_DAYS: i64 = 14;
+const DAY: i64 = 24 * 3600;
+
+/// One thing that is wrong.
+pub struct Finding {
+    /// What it is about. This stays the same while the figures and causes in the text change.
+    pub topic: String,
+    /// The cause, and what to do.
+    pub text: String,
+}
+
+/// The topic of "what: why: details; remedy" is "what: why". The details may differ each time, as a bucket's do.
+impl From<String> for Finding {
+    fn from(text: String) -> Self {
+        let statement = text.split("; ").next().unwrap_or_default();
+        let topic = Vec::from_iter(statement.split(": ").take(2)).join(": ");
+        Self { topic, text }
+    }
+}
+
+/// What is wrong with a node.
+#[derive(Default)]
+pub struct Findings {
+    /// What makes requests fail, or has damaged data.
+    pub problems: Vec<Finding>,
+    /// What puts data at risk, or will make requests fail. These name no file.
+    pub warnings: Vec<Finding>,
+}
+
 impl Host {
-    pub(super) fn problems(&self, catalog: &Catalog) -> Vec<String> {
-        let mut problems = self.storage_problems();
-        problems.append(&mut self.membership_problems(catalog));
-        problems.extend(self.volumes().iter().flat_map(|volume| volume.problems()));
+    /// What the monitor logs, and the status shows.
+    pub(super) fn findings(&self) -> Findings {
+        let catalog = self.catalog.borrow().clone();
+        let mut findings = Findings::default();
+        findings.problems.extend(self.storage_problems().into_iter().map(Finding::from));
+        findings.problems.extend(self.membership_problems(&catalog).into_iter().map(Finding::from));
+        if let Some(expires) = self.setup.https_expires {
+            findings.check_https(expires);
+        }
+        for name in catalog.volumes.keys() {
+            if let Some(Err(error)) = self.hosted(VolumeId::of(name)) {
+                findings.problems.push(format!("cannot open {name}: {error}").into());
+            }
+        }
+        let links = self.setup.network.links();
+        for volume in self.volumes() {
+            findings.problems.extend(volume.problems());
+            if volume.entitlement.check().is_ok() {
+                findings.check_reach(&volume, &Reach::of(&volume, &links));
+                findings.check_room(&volume);
+                findings.check_copies(&volume);
+            } else {
+                findings.check_stranded_writes(&volume);
+            }
+        }
+        let mount_errors = self.mount_statuses().into_iter().filter_map(|mount| mount.error);
+        findings.problems.extend(mount_errors.map(Finding::from));
+        findings
+    }
+
+    /// The other problems. These are logged at once, where they arise.
+    pub(super) fn logged_problems(&self) -> Vec<String> {
+        let mut problems =
+            Vec::from_iter(self.mounts.lock().iter().filter_map(MountStatus::hiding));
         let actors = self.actors.lock();
         let volumes = || actors.volumes.values().flatten();
         let replications = volumes().flat_map(|hosted| &hosted.replication).chain(&actors.system);
@@ -57,7 +123,10 @@ impl Host {
         let (network, mut problems) = (&self.setup.network, Vec::new());
         let links = network.links();
         if network.is_expelled() {
-            problems.push("this node has been removed from its cluster; its files can be read, and it takes no writes".to_owned());
+            let me = &network.identity().name;
+            problems.push(format!(
+                "this node has been removed from its cluster, and serves nothing; `pawl get --replica {me}` copies out what only its replicas have. Then stop it, and `pawl join` in a new directory if the machine is to go on"
+            ));
         } else if !catalog.ready {
             let sponsor = &network.identity().sponsor;
             let cause = links
@@ -65,7 +134,7 @@ impl Host {
                 .and_then(|link| link.failure.as_ref())
                 .map(|cause| format!(": {cause}"));
             problems.push(format!(
-                "has not heard from its cluster at {} yet{}; check that a member runs there, and that UDP reaches it",
+                "this node has not heard from its cluster at {} yet{}; check that a member runs there, and that UDP reaches it",
                 sponsor.address,
                 cause.unwrap_or_default()
             ));
@@ -90,6 +159,96 @@ impl Host {
             }),
         );
         problems
+    }
+}
+
+impl Findings {
+    fn check_https(&mut self, expires: i64) {
+        let remedy = "replace the files that `[tls]` names in pawl.toml, and restart the node";
+        let left = expires.saturating_sub(wall_clock().seconds);
+        if left < 0 {
+            self.problems
+                .push(format!("this node's HTTPS certificate has expired; {remedy}").into());
+        } else if left < HTTPS_NOTICE_DAYS * DAY {
+            let hours = left / 3600;
+            let time = match hours {
+                ..48 => format!("{hours} hours"),
+                _ => format!("{} days", hours / 24),
+            };
+            self.warnings.push(Finding {
+                topic: "the HTTPS certificate is about to expire".to_owned(),
+                text: format!("this node's HTTPS certificate expires in {time}; {remedy}"),
+            });
+        }
+    }
+
+    fn check_reach(&mut self, volume: &Volume, reach: &Reach) {
+        let name = &volume.name;
+        if reach.has(ReplicaState::Connecting) {
+            return;
+        }
+        if reach.replicas.is_empty() {
+            self.problems.push(format!(
+                "{name} has no replica left; `pawl volume add-replica` on a full member begins it anew"
+            ).into());
+        } else if reach.serving_keepers == 0 {
+            let files = if reach.has(ReplicaState::Up) { "all of " } else { "" };
+            self.problems.push(Finding {
+                topic: format!("{files}{name} cannot be served"),
+                text: format!(
+                    "no replica can serve {files}{name}: {}. Bring one back, or mend the network to it",
+                    reach.causes()
+                ),
+            });
+        } else if reach.serving_keepers == 1 && reach.keepers > 1 {
+            self.warnings.push(Finding {
+                topic: format!("{name} depends on one replica"),
+                text: format!(
+                    "{name} is down to its last replica in reach, of {}; stop no node until another serves",
+                    reach.keepers
+                ),
+            });
+        }
+    }
+
+    fn check_room(&mut self, volume: &Volume) {
+        let (name, me) = (&volume.name, &volume.node);
+        let Ok(running) = volume.server.running() else { return };
+        let backlog =
+            volume.server.catch_up.backlog(&running.reader.ledger(), &running.news.members);
+        if backlog.needs_room {
+            self.problems.push(Finding {
+                topic: format!("the replica of {name} here needs room"),
+                text: format!(
+                    "the replica of {name} here has stopped catching up{}, because the disk is full; make room, or give it up with `pawl volume remove-replica {name} {me}`",
+                    Backlog { needs_room: false, ..backlog }
+                ),
+            });
+        }
+    }
+
+    fn check_copies(&mut self, volume: &Volume) {
+        let (name, (count, age)) = (&volume.name, single_copies::measure(volume));
+        if age >= SINGLE_COPY_AGE {
+            self.warnings.push(Finding {
+                topic: format!("writes to {name} are on one disk"),
+                text: format!(
+                    "writes to {name} ({count}) are only on this node's disk, the oldest for {}s; keep this node until another replica has them",
+                    age.as_secs()
+                ),
+            });
+        }
+    }
+
+    /// The status has no other line for a volume whose grant is revoked.
+    fn check_stranded_writes(&mut self, volume: &Volume) {
+        let (name, me) = (&volume.name, &volume.node);
+        let count = volume.client(|client| client.outbox().len()) + volume.mounts.saved_files();
+        if volume.entitlement.is_revoked() && count > 0 {
+            self.problems.push(format!(
+                "writes to {name} ({count}) wait on this node, which has lost its grant; `pawl volume grant {name} {me}` on a full member lets them through"
+            ).into());
+        }
     }
 }
 
@@ -124,20 +283,36 @@ impl Volume {
         ))
     }
 
-    fn problems(&self) -> Vec<String> {
+    fn problems(&self) -> Vec<Finding> {
         let (name, forked, mut problems) = (&self.name, self.forked.lock().clone(), Vec::new());
-        problems.extend(self.sole_loss().or_else(|| self.emptied()));
+        problems.extend(self.sole_loss().or_else(|| self.emptied()).map(Finding::from));
         if let stuck @ 1.. = self.mounts.stuck_files() {
-            problems.push(format!(
-                "the last writes to {stuck} files of {name} are not stored yet; the log says why"
-            ));
+            problems.push(Finding {
+                topic: format!("writes to {name} are not stored"),
+                text: format!(
+                    "the last writes to {stuck} files of {name} are not stored yet; the log says why"
+                ),
+            });
         }
         if let damaged @ 1.. = self.server.damage.files.lock().len() {
-            problems.push(format!("{damaged} files of {name} are damaged here, and could not be repaired; `pawl check {name}` names them"));
+            problems.push(Finding {
+                topic: format!("files of {name} are damaged"),
+                text: format!("{damaged} files of {name} are damaged here, and could not be repaired; `pawl check {name}` names them"),
+            });
         }
         for (_, other) in self.replicas.lock().iter().filter(|(id, _)| forked.contains(id)) {
-            problems.push(format!("{other} has updates of {name} that contradict those here; was a node cloned while it ran? See `pawl check {name}`"));
+            problems.push(format!("{other} has updates of {name} that contradict those here; was a node cloned while it ran? See `pawl check {name}`").into());
         }
         problems
     }
+}
+
+#[test]
+fn details_and_remedies_are_no_part_of_a_topic() {
+    let topic = |text: &str| Finding::from(text.to_owned()).topic;
+    assert_eq!(topic("the disk is full; remove files: any"), "the disk is full");
+    assert_eq!(
+        topic("the bucket is unavailable: S3 error: http://host:80 took 3ms; wait"),
+        "the bucket is unavailable: S3 error"
+    );
 }

@@ -3,7 +3,11 @@
 use pawl_storage::model::{EntityName, NodeName, VolumeName};
 use serde::{Deserialize, Serialize};
 
-use crate::{protocol::switching::Switch, transport::Incompatible};
+use super::failures::{Interface, Reason};
+use crate::{
+    protocol::{backlog::Backlog, switching::Switch},
+    transport::Incompatible,
+};
 
 /// One node's view of everything.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -14,14 +18,22 @@ pub struct NodeStatus {
     pub version: String,
     /// Whether it has been removed from its cluster.
     pub removed: bool,
-    /// Whether it knows its cluster, and serves.
+    /// Whether it has heard from its cluster, and is still a member.
     pub ready: bool,
+    /// Why it should not be sent requests, as `/readyz` says it.
+    pub unready: Option<String>,
     /// When its certificate expires, in seconds since 1970.
     pub certificate_expires: i64,
+    /// When its certificate for HTTPS does, if it has one.
+    pub https_certificate_expires: Option<i64>,
     /// The room on its disk, less what it keeps in reserve.
     pub available_bytes: u64,
     /// What is wrong with it.
     pub problems: Vec<String>,
+    /// What puts its data at risk, or will go wrong. These name no file.
+    pub warnings: Vec<String>,
+    /// The requests that it has failed to serve since it started.
+    pub failures: Vec<FailureStatus>,
     /// Every node, itself included, by name.
     pub nodes: Vec<PeerStatus>,
     /// Every volume, by name.
@@ -30,6 +42,23 @@ pub struct NodeStatus {
     pub unopened: Vec<VolumeName>,
     /// Its mounts, by path.
     pub mounts: Vec<MountStatus>,
+}
+
+/// The requests that have failed in one way.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FailureStatus {
+    /// Their volume, unless they were turned away before that was known.
+    pub volume: Option<VolumeName>,
+    /// How they came.
+    pub interface: Interface,
+    /// Why they failed.
+    pub reason: Reason,
+    /// How many there were.
+    pub count: u64,
+    /// When the last one failed.
+    pub seconds_ago: f64,
+    /// Its message, which may name a file. `None` where that must not be shown.
+    pub cause: Option<String>,
 }
 
 /// A place where a volume is mounted, or should be.
@@ -47,7 +76,9 @@ pub struct MountStatus {
     pub copies: Option<usize>,
     /// How long an access waits for a consistent replica.
     pub wait_seconds: f64,
-    /// Why it is not mounted.
+    /// Whether it is in the kernel's tree.
+    pub mounted: bool,
+    /// Why it is not mounted, or serves nothing.
     pub error: Option<String>,
     /// The first few names in the directory beneath the mount, which hides them.
     pub hidden: Vec<String>,
@@ -102,7 +133,15 @@ pub struct VolumeStatus {
     pub name: VolumeName,
     /// Its replicas, the home first.
     pub replicas: Vec<ReplicaStatus>,
-    /// Why this node last moved from one to another.
+    /// How many replicas keep its files. Of its sections, this is the one that is worst off.
+    pub keepers: usize,
+    /// How many of those can serve this node.
+    pub reachable_keepers: usize,
+    /// The updates on this node that no other replica is known to hold.
+    pub single_copy_updates: u64,
+    /// How long the oldest of those has been waiting.
+    pub single_copy_seconds: f64,
+    /// Why this node last moved from one replica to another.
     pub last_switch: Option<SwitchStatus>,
     /// This node's own replica, if it has one that is open.
     pub local: Option<StoreStatus>,
@@ -126,11 +165,29 @@ pub struct VolumeStatus {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SwitchStatus {
     /// The replica that was left.
-    pub from: NodeName,
+    pub from: String,
     /// Why.
     pub reason: Switch,
+    /// The same in words, which may name a file. `None` where that must not be shown.
+    pub cause: Option<String>,
     /// When.
     pub seconds_ago: f64,
+}
+
+/// Whether a replica can serve a node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ReplicaState {
+    /// It can.
+    Up,
+    /// The node is making its first connection to it.
+    Connecting,
+    /// It does not answer.
+    Down,
+    /// It is new or emptied, and does not have the volume's contents yet.
+    CatchingUp,
+    /// It answers with another refusal.
+    Failing,
 }
 
 /// A replica, as one node sees it.
@@ -142,8 +199,14 @@ pub struct ReplicaStatus {
     pub only: Option<Vec<String>>,
     /// The size of its cache, if it fetches bodies on demand.
     pub cache_bytes: Option<u64>,
-    /// Whether it serves.
+    /// Whether it has served the last request or probe.
     pub up: bool,
+    /// Whether it can serve now.
+    pub state: ReplicaState,
+    /// Why it cannot, in words that follow its name and may name a file. `None` where that must not be shown.
+    pub cause: Option<String>,
+    /// What it has left, if it is catching up.
+    pub backlog: Option<Backlog>,
     /// Whether accesses go to it.
     pub selected: bool,
     /// The smoothed time of a small read.
@@ -157,6 +220,8 @@ pub struct ReplicaStatus {
 pub struct StoreStatus {
     /// Whether it has caught up.
     pub ready: bool,
+    /// What it is known to lack of its peers' data.
+    pub backlog: Backlog,
     /// The sections in which it lacks updates that have led to others that it has.
     pub imprecise: Vec<String>,
     /// The paths that are pinned.

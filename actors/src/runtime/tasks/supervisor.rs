@@ -69,9 +69,10 @@ struct Start;
 impl<A: Actor> Supervisor<A> {
     fn restart_later(&self, myself: &ActorRef<Start>, backoff: &mut Backoff, cause: String) {
         let problem = format!("{} failed, and is being restarted: {cause}", self.name);
-        error!("{problem}");
-        let previous = self.failure.lock().replace((problem, None));
-        if previous.and_then(|(_, since)| since).is_some_and(|since| since.elapsed() > RECOVERED) {
+        let previous = self.failure.lock().replace((problem.clone(), None));
+        // An actor that keeps failing is logged once. The status has its latest cause.
+        if previous.is_none_or(|(_, since)| since.is_some_and(|it| it.elapsed() > RECOVERED)) {
+            error!("{problem}");
             backoff.reset();
         }
         myself.send_after(backoff.delay(), || Start);

@@ -21,7 +21,7 @@ use std::{
 use fuser::{Config, INodeNo, MountOption, Request, Session, SessionACL, SessionUnmounter};
 use parking_lot::Mutex;
 use pawl_actors::runtime::{
-    Metrics, Patience, begin_here, blocking,
+    Interface, Metrics, Patience, begin_here, blocking,
     fs::{Caller, Done, Filesystem, Namespace, STOPPED},
 };
 use pawl_storage::model::VolumeName;
@@ -40,6 +40,9 @@ const ALONE: u32 = 16;
 
 /// A request's future has room for every path that it may take, and is copied whole. So the large ones are boxed.
 const MAX_FUTURE: usize = 8 << 10;
+
+/// What a node does even if it may no longer serve the volume. These show nothing of it, and let programs end.
+const ALWAYS_SERVED: [&str; 3] = ["close", "release", "statfs"];
 
 /// A mount that the kernel has, or had until someone else unmounted it.
 pub struct Attached {
@@ -179,12 +182,17 @@ impl Adapter {
                 Ok(admitted) => admitted,
                 Err(errno) => return reply.answer(Err(errno)),
             };
+        if !ALWAYS_SERVED.contains(&op)
+            && let Err(errno) = filesystem.check_entitlement()
+        {
+            return reply.answer(Err(errno));
+        }
         // Unboxed, the task would have room for it twice, and all of that would be copied at each move.
         let work = Box::pin(work(filesystem));
         let (metrics, start) = (self.metrics.clone(), Instant::now());
         begin_here(&self.runtime, self.patience(), async move {
             reply.answer(admission.run(work).await);
-            metrics.observe_request("mount", op, start.elapsed());
+            metrics.observe_request(Interface::Mount, op, start.elapsed());
         });
         self.linger.get().inspect(|linger| linger.after(start));
     }

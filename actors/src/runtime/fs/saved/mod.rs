@@ -13,7 +13,7 @@ mod rows;
 
 use std::{
     collections::HashMap,
-    sync::atomic::{AtomicUsize, Ordering},
+    sync::atomic::{AtomicBool, AtomicUsize, Ordering},
     time::Duration,
 };
 
@@ -46,6 +46,8 @@ pub struct SavedWrites {
     /// Locked from the look at a file until its rows are queued, so that no save overtakes their deletion.
     files: Mutex<HashMap<InodeId, Saved>>,
     count: AtomicUsize,
+    /// Whether the last attempt to save has failed, and so has been logged.
+    is_failing: AtomicBool,
 }
 
 /// The rows of one file.
@@ -85,7 +87,9 @@ impl Filesystem {
         let now = Instant::now();
         let is_overdue =
             |dirt: &Dirt| dirt.stuck || (now >= dirt.since + OVERDUE && now >= dirt.busy_until);
-        if let Err(error) = self.save_each(self.unpublished(is_overdue), INTERVAL).await {
+        let saved = self.save_each(self.unpublished(is_overdue), INTERVAL).await;
+        let was_failing = self.saved.is_failing.swap(saved.is_err(), Ordering::Relaxed);
+        if let (Err(error), false) = (saved, was_failing) {
             warn!("writes through a mount are only in memory, and cannot be saved: {error}");
         }
     }
