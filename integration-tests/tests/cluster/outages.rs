@@ -214,12 +214,17 @@ fn a_write_that_is_only_in_the_outbox_of_a_client_is_a_single_copy() {
 
 #[test]
 fn a_busy_client_whose_replica_is_killed_does_not_say_that_another_was_faster() {
-    // With this factor, no replica is left for being a little slower on a busy machine.
-    let cluster = configured("[switching]\nfactor = 10.0").with("client,a,b", "a,b");
+    let (cluster, [_near, far]) =
+        configured("[switching]\nprobe_interval = \"200ms\"").with_relays(["near", "far"]);
     let client = &cluster["client"];
-    client.put("/f --copies all", "text");
+    // With this delay, a hiccup of a busy machine does not make the far replica the faster one.
+    far.set_delay(25);
+    eventually("the near one is in use", || {
+        client.metric("pawl_replica_availability_seconds{volume=\"data\",replica=\"far\"}") > 0.045
+            && client.metric("pawl_replica_selected{volume=\"data\",replica=\"near\"}") == 1.0
+    });
     let (is_running, reads) = (AtomicBool::new(true), AtomicUsize::new(0));
-    let victim = thread::scope(|scope| {
+    thread::scope(|scope| {
         scope.spawn(|| {
             let mut http = Http::bearing(client.http, &client.ok("token create data"));
             while is_running.load(Relaxed) && reads.fetch_add(1, Relaxed) < 1_000_000 {
@@ -227,19 +232,14 @@ fn a_busy_client_whose_replica_is_killed_does_not_say_that_another_was_faster() 
             }
         });
         eventually("the client is busy", || reads.load(Relaxed) > 100);
-        let replicas = data(client)["replicas"].take();
-        let selected = replicas.as_array().unwrap().iter().find(|it| it["selected"] == true);
-        let victim = &cluster[selected.unwrap()["node"].as_str().unwrap()];
-        victim.kill();
-        eventually("it has moved", || data(client)["last_switch"]["from"] == *victim.name);
+        cluster["near"].kill();
+        eventually("it has moved", || data(client)["last_switch"]["from"] == "near");
         is_running.store(false, Relaxed);
-        victim
     });
-    let (switch, name) = (data(client)["last_switch"].take(), &victim.name);
+    let switch = data(client)["last_switch"].take();
     assert_eq!(switch["reason"], "down", "{switch}");
     assert!(client.ok("status").contains("ago, because it did not answer in time"));
-    let other = if name == "a" { "b" } else { "a" };
-    client.await_log(&format!("switched away from {name} to {other}, because it did not answer"));
+    client.await_log("switched away from near to far, because it did not answer in time");
     assert!(client.metric("pawl_replica_switches_total{volume=\"data\",reason=\"down\"}") >= 1.0);
 }
 

@@ -1,6 +1,6 @@
 //! Which replica serves: the fastest of those that answer and are new enough.
 
-use std::time::Instant;
+use std::{cell::OnceCell, time::Instant};
 
 use pawl::Client;
 use pawl_integration_tests::cluster::{Http, Noise, eventually, report};
@@ -37,10 +37,12 @@ fn reads_leave_a_frozen_replica_without_waiting_for_a_probe() {
             Ok(())
         }
     }
-    let (mut session, (frozen, _)) =
-        (Client::new(&client.directory).session("data").unwrap(), in_use());
-    let mut output = Freezer(|| frozen.signal(Signal::STOP), Vec::new());
+    // On a busy machine, the first lookup can still move the volume.
+    let frozen = OnceCell::new();
+    let mut output = Freezer(|| frozen.get_or_init(|| in_use().0).signal(Signal::STOP), Vec::new());
+    let mut session = Client::new(&client.directory).session("data").unwrap();
     session.get("/large", &mut output).unwrap();
+    let frozen = frozen.get().unwrap();
     let start = Instant::now();
     assert!(output.1 == bytes && session.read("/missing").unwrap_err().is_not_found());
     report(format_args!("a read took {:.0?} with its replica frozen", start.elapsed()));
