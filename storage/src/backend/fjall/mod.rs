@@ -55,6 +55,8 @@ const MAX_JOURNAL_BYTES: u64 = 32 << 20;
 /// The first only flushes. With one other, it would spin for as long as that compacts, passing on a request that nobody takes.
 const WORKERS: usize = 3;
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(60);
+/// Under a steady stream of writes, some merge is always under way. A rewrite waits no longer than this for a pause.
+const MERGE_WAIT: Duration = Duration::from_secs(60);
 
 /// A key beyond all others. It keeps the number of a commit whose deletions are compacted away, for the mark to be compared with.
 const WITNESS: [u8; 10] = [u8::MAX; 10];
@@ -208,9 +210,14 @@ impl FjallMetadata {
 
     /// Writes all tables anew, without what is deleted, and with filters that are built from their rows.
     pub fn rewrite(&self) -> Result<()> {
+        self.flush(&self.journal.lock())?;
+        self.await_merges()?;
+        self.merge_all_tables()
+    }
+
+    fn merge_all_tables(&self) -> Result<()> {
         let oldest_snapshot = {
-            let journal = self.journal.lock();
-            self.flush(&journal)?;
+            let _no_commit = self.journal.lock();
             self.changes.reset();
             self.snapshots.release_replaced_tables()?
         };
@@ -218,6 +225,19 @@ impl FjallMetadata {
             .tree
             .major_compact(TABLE_BYTES, oldest_snapshot)
             .map_err(fjall::Error::from)?;
+        self.release_replaced_tables()
+    }
+
+    /// Lets fjall finish the merges that it has begun or is due to, and deletes the tables that they replace. Until then the
+    /// store is on the disk twice, and a rewrite would need room for a third copy.
+    fn await_merges(&self) -> Result<()> {
+        let start = Instant::now();
+        let is_due = || self.keyspace.l0_table_count() >= usize::from(MERGED_AT_ONCE);
+        while (is_due() || self.database.active_compactions() > 0) && start.elapsed() < MERGE_WAIT {
+            // This fails once a merge has.
+            self.database.persist(PersistMode::Buffer)?;
+            thread::sleep(Duration::from_millis(2));
+        }
         self.release_replaced_tables()
     }
 
@@ -229,24 +249,35 @@ impl FjallMetadata {
 
     /// Writes all tables anew, unless the disk has no room for that.
     fn rewrite_if_it_fits(&self) -> Result<()> {
-        self.release_replaced_tables()?;
-        if let Some(ballast) = &self.ballast {
-            ballast.release_if_needed();
-            let footprint = ballast.footprint();
-            let free = ballast.disk().map_or(0, |disk| disk.available);
-            let room = free.saturating_sub(footprint.memtables + MIN_JOURNAL_BYTES);
-            if room < footprint.bytes() && room < self.live_bytes()? {
-                self.changes.reset();
-                return Ok(());
+        let rewrite = || {
+            self.await_merges()?;
+            if self.has_room_for_a_copy()? {
+                self.flush(&self.journal.lock())?;
+                // The flush may have begun another merge.
+                self.await_merges()?;
+                if self.has_room_for_a_copy()? {
+                    return self.merge_all_tables();
+                }
             }
-        }
+            self.changes.reset();
+            Ok(())
+        };
         // Only the next start deletes the tables that a failure has left half written.
-        self.rewrite().inspect_err(|error| {
+        rewrite().inspect_err(|error| {
             self.vitals.note(match error {
                 Error::Damaged(cause) => Trouble::Damaged(cause.clone()),
                 other => Trouble::Failed(other.to_string()),
             })
         })
+    }
+
+    fn has_room_for_a_copy(&self) -> Result<bool> {
+        let Some(ballast) = &self.ballast else { return Ok(true) };
+        ballast.release_if_needed();
+        let footprint = ballast.footprint();
+        let free = ballast.disk().map_or(0, |disk| disk.available);
+        let room = free.saturating_sub(footprint.memtables + MIN_JOURNAL_BYTES);
+        Ok(room >= footprint.bytes() || room >= self.live_bytes()?)
     }
 
     /// The size of the tables if they were written anew. This reads every row.
@@ -415,6 +446,27 @@ impl MetadataBackend for FjallMetadata {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn no_replaced_table_is_left_on_the_disk_when_a_rewrite_begins() {
+        let root = tempfile::tempdir().unwrap();
+        let backend = FjallMetadata::open(root.path()).unwrap();
+        // The keys of each table are spread, so the last flush begins a merge of all of them.
+        for table in 0..=MERGED_AT_ONCE {
+            let row = |key: u32| {
+                ([&key.to_be_bytes()[..], &[table]].concat(), Some(vec![table; 100].into()))
+            };
+            backend.commit((0..5000).map(row).collect(), Durability::Buffered).unwrap();
+            backend.flush(&backend.journal.lock()).unwrap();
+        }
+        backend.await_merges().unwrap();
+
+        let files = std::fs::read_dir(backend.keyspace.path().join("tables")).unwrap().count();
+        assert!(
+            files < usize::from(MERGED_AT_ONCE) && files == backend.keyspace.table_count(),
+            "{files}"
+        );
+    }
 
     fn bytes_read_by_this_thread() -> u64 {
         let counters = std::fs::read_to_string("/proc/thread-self/io").unwrap();
