@@ -81,6 +81,7 @@ impl Replica {
         let store = Store::open(volume, backend)?;
         let collector = Collector::new(&store.reader().state())?;
         let stand_ins = store.reader().state().stand_ins()?;
+        let sections = store.reader().ledger().sections();
         let (news, writers) =
             (News::new(Revision(seed.number() as u64), members.clone()), BTreeMap::new());
         let mut replica = Self {
@@ -93,11 +94,13 @@ impl Replica {
             news,
             bounds,
             stand_ins,
-            checked_sections: BTreeSet::new(),
+            checked_sections: sections,
             stabilizing: false,
             freed_bodies: false,
         };
         replica.handle(vec![Command::Members(members)], Timestamp::default())?;
+        // The next command looks at them, since a mend needs the time.
+        replica.checked_sections.clear();
         Ok(replica)
     }
 

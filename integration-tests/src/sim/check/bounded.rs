@@ -1,6 +1,6 @@
 //! Promise 6. At rest nothing is left but the tree, however many writers have come and gone.
 
-use pawl_actors::protocol::view::View;
+use pawl_actors::protocol::{horizon, view::View};
 use pawl_storage::{
     backend::ChunkBackend,
     model::{Author, SectionId},
@@ -40,8 +40,8 @@ fn leftover_records(node: &Node) -> Option<String> {
     let state = node.state().ok()?;
     let (counts, horizons, transfer) =
         (state.ledger.counts(), state.horizons().unwrap(), state.transfer().unwrap());
-    let is_clean = counts == Counts::default()
-        && horizons.is_empty()
+    let is_collected = counts == Counts::default() && horizons.is_empty();
+    let is_clean = (is_collected || (counts.log == 0 && has_stranded_horizon(node)))
         && transfer.is_none()
         && state.ledger.staged().is_empty();
     let (interest, precision) = (node.portion().interest, state.ledger.precision());
@@ -60,6 +60,18 @@ fn meets_holder(node: &Node, section: SectionId) -> bool {
     met.filter_map(|index| world.node(index)).any(|other| other.portion().interest.has(section))
 }
 
+/// A documented limit: a client holds back collection until it next reaches a replica of the section that it has written in.
+/// Says whether the replica of `node` has the horizon of a client that meets no such replica any more.
+fn has_stranded_horizon(node: &Node) -> bool {
+    let Ok(state) = node.state() else { return false };
+    let clients =
+        Vec::from_iter((0..node.world.machines.len()).filter_map(|it| node.world.node(it)));
+    state.horizons().unwrap().iter().any(|slot| {
+        let owner = clients.iter().find(|it| horizon::belongs_to(&slot.name, it.id()));
+        owner.is_some_and(|owner| !meets_holder(owner, slot.directory.section))
+    })
+}
+
 /// Whether it holds every update of its sections that any replica does.
 fn is_owed_nothing(node: &Node, ledger: &Ledger) -> bool {
     let (history, interest) = (node.world.history.borrow(), node.portion().interest);
@@ -72,6 +84,10 @@ fn is_owed_nothing(node: &Node, ledger: &Ledger) -> bool {
 }
 
 fn leftover_chunks(node: &Node) -> Option<String> {
+    if has_stranded_horizon(node) {
+        node.world.reach("horizon stranded by a change of interest");
+        return None;
+    }
     let used = node
         .state()
         .ok()
