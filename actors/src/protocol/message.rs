@@ -158,8 +158,21 @@ pub struct Echo {
     pub frontier: Option<Vector>,
     /// Its fingerprint of each.
     pub fingerprints: BTreeMap<SectionId, u64>,
+    /// Why it cannot store new bytes, if it cannot.
+    pub shortage: Option<Shortage>,
     /// Bytes without meaning.
     pub padding: Bytes,
+}
+
+/// Why a replica that serves reads cannot store new bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Shortage {
+    /// Its disk has no room, or too little for what it has just been sent.
+    #[error("its disk is full")]
+    Disk,
+    /// Its bucket refuses writes, or is away.
+    #[error("its bucket fails")]
+    Bucket,
 }
 
 /// Releases one of the caller's horizons.

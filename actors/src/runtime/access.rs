@@ -71,6 +71,9 @@ pub enum Obstacle {
     /// It cannot apply the entity's writes yet.
     #[error("lacks updates that this write depends on")]
     Unprepared,
+    /// It lacks the entity's own earlier write, and cannot store that.
+    #[error("lacks an earlier write of this entity, which waits in this node's outbox: it {0}")]
+    Undelivered(Refusal),
     /// Its answer has a version that there is no room to fix.
     #[error("has a version that cannot be fixed")]
     Unfixed,
@@ -179,6 +182,19 @@ pub enum AccessError {
     /// No replica answered.
     #[error("no replica can serve {0}: {1}. Try again, or see `pawl status`")]
     Unavailable(Path, Obstacles),
+    /// It is strong, and the home did not answer.
+    #[error(
+        "no replica can serve {1} as `strong` but the home, and {2}. Bring it back, or move the home by `pawl volume home {0} NODE --force`"
+    )]
+    HomeUnavailable(VolumeName, Path, Obstacles),
+    /// The one replica that it names did not answer.
+    #[error(
+        "no replica can serve {0} but the one that --replica names, and {1}. Try again, or leave that out"
+    )]
+    NamedUnavailable(Path, Obstacles),
+    /// The replicas that answered cannot store the entity's own earlier write.
+    #[error("no replica can serve {0} to this entity: {1}. The write is kept; see `pawl status`")]
+    BehindOutbox(Path, Obstacles),
     /// The outbox has no room.
     #[error("the outbox is full of writes that too few replicas hold; see `pawl status`")]
     OutboxFull,
@@ -289,6 +305,9 @@ impl AccessError {
             | Self::Unstocked(_)
             | Self::Uncoordinated(..)
             | Self::Unavailable(..)
+            | Self::HomeUnavailable(..)
+            | Self::NamedUnavailable(..)
+            | Self::BehindOutbox(..)
             | Self::Unpublished(_)
             | Self::OutboxFull
             | Self::Undelivered(_)

@@ -4,17 +4,14 @@ use std::{cmp::Reverse, collections::BTreeMap, sync::Arc};
 
 use pawl_storage::{
     body::Lease,
-    model::{
-        Attributes, Content, Entry, Item, Kind, Name, NodeName, Origin, Path, PathError,
-        Permissions,
-    },
+    model::{Attributes, Content, Entry, Item, Kind, Name, NodeName, Origin, Path, PathError},
     replica::{Listing, Query, Route},
 };
 use serde::{Deserialize, Serialize};
 
 use super::{Access, AccessError, Volume, blocking, bodies::source::Source};
 use crate::protocol::{
-    plan::{Condition, FileError, Keep, Operation, Tags},
+    plan::{Condition, FileError, Keep, Operation, Tags, permissions_of_merge},
     reading::Wanted,
 };
 
@@ -179,6 +176,14 @@ impl Volume {
         if let Some((at, _)) = set_aside.iter().find(|(_, item)| item.kind() == Kind::Directory) {
             return Err(FileError::DirectorySetAside(at.clone()).into());
         }
+        let mut common = None;
+        if matches!(keep, Keep::Content(_)) && !set_aside.is_empty() {
+            let versions = self.conflict(access, path.clone()).await?.versions;
+            let shown = versions.iter().filter(|(at, _)| at.parent() == path.parent());
+            let files =
+                shown.chain(&set_aside).map(|(_, it)| it).filter(|it| it.kind() == Kind::File);
+            common = permissions_of_merge(files, &path)?;
+        }
         let operation = Operation::Resolve(path.clone(), keep.clone());
         match (self.write(access, &operation, &mut lease).await, keep) {
             (Ok(_), _) => {}
@@ -187,10 +192,6 @@ impl Volume {
             }
             (Err(_), Keep::Node(node)) => self.keep_node(access, &path, &node, &set_aside).await?,
             (Err(_), Keep::Content(content) | Keep::Merge(content, _)) => {
-                // It may be a merge of them, so it allows only what all of them do.
-                let shown = self.stat(access, path.clone()).await.ok();
-                let versions = shown.iter().chain(set_aside.iter().map(|(_, item)| item));
-                let common = versions.map(Item::permissions).reduce(Permissions::merged_with);
                 let none = Attributes::default();
                 let attributes = common.map_or(none, |it| none.with_permissions(it));
                 let put = Operation::Put(path, Kind::File, content, attributes);

@@ -64,6 +64,10 @@ pub fn parse(
             let attributes = Attributes { mode: u32::from_str_radix(mode, 8).ok(), ..none };
             amend(&item(target), Amendment { attributes, ..Amendment::default() })
         }
+        ["chown", owner, target] => {
+            let attributes = Attributes { owner: owner.parse().ok(), ..none };
+            amend(&item(target), Amendment { attributes, ..Amendment::default() })
+        }
         ["tag", target, name] => {
             let (name, value) = (name.to_owned().into(), Some(Bytes::new()));
             let extended = Some(Extended { name, value, exists: None });

@@ -77,6 +77,7 @@ impl Node {
                     horizons,
                     frontier: Some(self.state()?.ledger.frontier()),
                     fingerprints: self.state()?.ledger.fingerprints().clone(),
+                    shortage: None,
                     padding: Default::default(),
                 })
             }

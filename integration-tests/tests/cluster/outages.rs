@@ -78,6 +78,7 @@ fn a_client_without_a_replica_in_reach_says_so_and_counts_what_fails() {
     assert_eq!(["cli", "http"].map(|it| client.failures(it, "unavailable")), [3.0; 2]);
     assert!(client.failures("mount", "unavailable") >= 3.0);
     assert_logged_once(client, "no replica can serve data:");
+    assert!(!client.log().contains("this has passed: data depends"));
     assert_eq!(client.log().matches("a request has failed").count(), 3);
 
     let (status, page) = (client.ok("status"), http_get(client.http, "/").unwrap().1);
@@ -273,6 +274,63 @@ fn a_replica_that_does_not_fit_on_its_disk_says_so_on_every_node() {
 }
 
 #[test]
+fn a_client_whose_only_replica_is_full_says_so_and_not_that_the_replica_is_old() {
+    let Some(cluster) = is_root().then(|| configured("")) else { return };
+    cluster.give_disk("a", 64);
+    let cluster = cluster.with("client,a", "a");
+    let [client, a] = cluster.nodes(["client", "a"]);
+    // The disk is not quite full, but this does not fit.
+    client.feed("put - data:/large --wait 1s", Noise::stream(1, 96 * MIB)).fails(75, "outbox");
+    client.await_problem(
+        "Problem: the replica of data on a refuses writes, because its disk is full",
+    );
+    client.try_get("/large --wait 1s").fails(75, "which waits in this node's outbox");
+    assert_eq!(client.failures("cli", "stale"), 0.0);
+    assert_logged_once(client, "because its disk is full");
+
+    cluster.resize_disk("a", 512);
+    client.ok("sync data --timeout 2m");
+    assert_eq!(a.ls("/"), ["large"]);
+    client.await_metric("pawl_problems", 0.0);
+}
+
+#[test]
+fn a_replica_whose_peer_is_full_names_that_peer() {
+    let Some(cluster) = is_root().then(|| configured("")) else { return };
+    cluster.give_disk("b", 64);
+    let cluster = cluster.with("a,b", "a,b");
+    let [a, b] = cluster.nodes(["a", "b"]);
+    b.fill_disk();
+    a.await_problem("Warning: the replica of data on b refuses writes, because its disk is full");
+    b.free_disk();
+    a.await_log("this has passed: the replica of data on b refuses writes");
+}
+
+#[test]
+fn asking_for_more_room_than_there_is_is_no_failure_of_the_node() {
+    let Some(cluster) = can_mount().then(|| cluster("a", "a")) else { return };
+    cluster["a"].mount("");
+    assert!(cluster.sh("! fallocate -l 900T mnt/a/f 2>&1").contains("No space"));
+    assert_eq!(cluster["a"].metric("pawl_request_failures_total"), 0.0);
+}
+
+#[test]
+fn a_mount_that_only_one_replica_may_serve_names_it_when_it_is_down() {
+    let Some(cluster) = can_mount().then(|| cluster("b,client,a", "a,b")) else { return };
+    let [a, b, client] = cluster.nodes(["a", "b", "client"]);
+    b.mount("--consistency strong");
+    client.mount("--replica a");
+    a.stop();
+    b.await_problem("serves nothing: it needs the home a; that is unreachable");
+    b.run("ls data:/ --consistency strong --wait 0s")
+        .fails(75, "pawl volume home data NODE --force");
+    client.await_problem("serves nothing: it needs the replica a");
+    client.run("ls data:/ --replica a --wait 0s").fails(75, "the one that --replica names");
+    a.start();
+    [b, client].iter().for_each(|node| node.await_metric("pawl_problems", 0.0));
+}
+
+#[test]
 fn a_replica_that_is_catching_up_says_how_much_is_left() {
     let mut cluster = cluster("a", "a");
     cluster.add("b", "").configure("[peers]\nbandwidth.a = \"2MiB\"");
@@ -300,6 +358,14 @@ fn a_replica_that_is_catching_up_says_how_much_is_left() {
     b.await_metric("pawl_backlog_updates", 8.0);
     b.await_readiness("", 200, "ready");
     b.await_metric("pawl_backlog_updates", 0.0);
+
+    // One that is given up and added again is new, and has not been emptied.
+    a.await_collected();
+    a.ok("volume remove-replica data b");
+    eventually("b has let go", || data(b)["local"].is_null());
+    a.ok("volume add-replica data b");
+    eventually("most is left", || left() > 10 * MIB);
+    assert_eq!(b.metric("pawl_problems"), 0.0);
 }
 
 #[test]

@@ -29,6 +29,12 @@ fn permissions_of(local: &Metadata) -> Permissions {
     Permissions { mode: local.mode(), owner: Some(local.uid()), group: Some(local.gid()) }
 }
 
+/// The group of something that this process has made, if its directory has given it another than the process's own.
+fn inherited_group(path: &Path) -> io::Result<Option<u32>> {
+    let group = fs::metadata(path)?.gid();
+    Ok((group != rustix::process::getegid().as_raw()).then_some(group))
+}
+
 fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
     fs::set_permissions(path, fs::Permissions::from_mode(mode))
 }
@@ -46,7 +52,7 @@ pub fn begin_directory(directory: &Path, item: &Item) -> io::Result<u32> {
         }
         _ => {
             DirBuilder::new().mode(0o700).create(directory)?;
-            Ok(of(item).mode_of_new(Kind::Directory))
+            Ok(of(item).mode_of_new_in(Kind::Directory, inherited_group(directory)?))
         }
     }
 }
@@ -75,7 +81,7 @@ pub fn finish_file(temporary: &Path, destination: &Path, item: &Item) -> io::Res
             let mode = of(item).mode_over(Kind::File, permissions_of(&old));
             if take_owners(temporary, destination, &old)? { mode } else { mode & 0o700 }
         }
-        _ => of(item).mode_of_new(Kind::File),
+        _ => of(item).mode_of_new_in(Kind::File, inherited_group(temporary)?),
     };
     set_mode(temporary, mode)
 }

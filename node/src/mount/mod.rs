@@ -79,6 +79,7 @@ impl Mount {
             volume: terms.volume.clone(),
             entity: terms.access.entity.clone(),
             consistency: terms.access.consistency.to_string(),
+            replica: terms.access.replica.clone(),
             copies: terms.access.copies,
             wait_seconds: terms.access.wait.as_secs_f64(),
             mounted: attached.as_ref().is_ok_and(Attached::is_live),

@@ -151,6 +151,9 @@ pub trait Remote: Send + Sync {
     /// What is wrong, each with its remedy. This never waits.
     fn problems(&self) -> Vec<String>;
 
+    /// Whether the last attempt to store something has failed. This never waits.
+    fn refuses_writes(&self) -> bool;
+
     /// Whether chunks may be removed now. This never waits.
     fn allows_sweep(&self) -> bool;
 

@@ -33,6 +33,15 @@ impl CopyAttributes {
         }
     }
 
+    /// The same, where its directory may have passed on a group to it. That group gets nothing if it cannot read the original.
+    pub fn mode_of_new_in(self, kind: Kind, inherited_group: Option<u32>) -> u32 {
+        let mode = self.mode_of_new(kind);
+        match inherited_group {
+            None => mode,
+            group => self.mode_over(kind, Permissions { mode, owner: None, group }),
+        }
+    }
+
     /// The mode of a directory that is made on the way to the copy, as `mkdir -p` chooses it.
     pub fn mode_of_parent(self) -> u32 {
         !self.umask & 0o777 | 0o300

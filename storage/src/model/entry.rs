@@ -88,6 +88,7 @@ impl Occupant {
     pub fn drop_other_names(&mut self) {
         if self.links > 1
             && !self.id.is_directory()
+            && !self.object.has_left_its_barriers()
             && let Some(link) = self.slot.as_ref().and_then(|slot| self.object.link_at(slot))
         {
             self.object = Arc::new(self.object.with_only(link));

@@ -1,6 +1,7 @@
 //! The vocabulary of a volume.
 
 mod attributes;
+mod barriers;
 mod cell;
 mod cells;
 mod content;
@@ -18,6 +19,7 @@ mod update;
 mod vector;
 
 pub use attributes::{AttributeCells, AttributeEdits, Attributes, Winners};
+pub use barriers::Barriers;
 pub use cell::{Author, Cell, Edit, Origin, Sibling, Timestamp};
 pub use cells::Cells;
 pub use content::{Body, ChunkHash, Content, Derivation, Extent, Tag};

@@ -4,8 +4,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    AttributeCells, AttributeEdits, Cell, Cells, Content, Derivation, Dot, Edit, Extent, Name,
-    ObjectId, Origin, Sibling,
+    AttributeCells, AttributeEdits, Barriers, Cell, Cells, Content, Derivation, Dot, Edit, Extent,
+    Name, ObjectId, Origin, Sibling,
 };
 
 /// One name in one directory.
@@ -52,6 +52,15 @@ pub enum Link {
     },
     /// It does, for good: it is a directory on the way to a section. This beats any concurrent move.
     Fixed,
+    /// It does, by a move to a directory that some users cannot reach.
+    MovedBehind {
+        /// As in [`Linked`](Self::Linked).
+        from: Option<Slot>,
+        /// The barriers on the way to that directory.
+        barriers: Barriers,
+        /// Those that the author of a concurrent move may not have had to pass.
+        new_barriers: Barriers,
+    },
 }
 
 /// The cells of one file, directory or link.
@@ -93,6 +102,27 @@ impl Place {
         !matches!(self.link, Link::Removed { .. })
     }
 
+    /// Where a moved directory came from.
+    pub fn moved_from(&self) -> Option<&Slot> {
+        match &self.link {
+            Link::Linked { from } | Link::MovedBehind { from, .. } => from.as_ref(),
+            Link::Removed { .. } | Link::Fixed => None,
+        }
+    }
+
+    /// The barriers that a move has put the object behind.
+    pub fn barriers(&self) -> &Barriers {
+        if let Link::MovedBehind { barriers, .. } = &self.link { barriers } else { Barriers::NONE }
+    }
+
+    /// Those of them that it was not behind before.
+    pub fn new_barriers(&self) -> &Barriers {
+        match &self.link {
+            Link::MovedBehind { new_barriers, .. } => new_barriers,
+            _ => Barriers::NONE,
+        }
+    }
+
     /// Whether it is a deletion that left the object no name.
     pub fn took_last_name(&self) -> bool {
         matches!(self.link, Link::Removed { was_last: true, .. })
@@ -105,12 +135,27 @@ impl Place {
 }
 
 impl Cell<Place> {
-    /// The place that counts. A rename beats a concurrent delete; otherwise rank decides.
+    /// The place that counts. A rename beats a concurrent delete, and one to a more open place; otherwise rank decides.
     fn claim(&self) -> Option<&Sibling<Place>> {
-        let fixed = self.siblings().iter().find(|place| place.value.link == Link::Fixed);
-        fixed
-            .or_else(|| self.siblings().iter().find(|place| place.value.is_linked()))
-            .or(self.winner())
+        let weight = |place: &&Sibling<Place>| (self.precedence(&place.value), place.origin.rank());
+        self.siblings().iter().max_by_key(weight)
+    }
+
+    /// What puts `place` before its siblings, whatever their ranks, from the most important.
+    fn precedence(&self, place: &Place) -> [bool; 4] {
+        let is_strictest =
+            || self.siblings().iter().all(|it| place.barriers().cover(it.value.barriers()));
+        [
+            place.link == Link::Fixed,
+            place.is_linked(),
+            place.is_linked() && self.keeps_new_barriers(place),
+            place.is_linked() && is_strictest(),
+        ]
+    }
+
+    /// Whether `place` keeps out everyone whom a concurrent move has begun to keep out.
+    fn keeps_new_barriers(&self, place: &Place) -> bool {
+        self.siblings().iter().all(|it| place.barriers().cover(it.value.new_barriers()))
     }
 
     fn is_linked(&self) -> bool {
@@ -124,12 +169,37 @@ impl Object {
 
     /// The place that counts most. Of a deleted file, that is a deletion that was too early to know all of its content.
     pub fn claim(&self) -> Option<&Sibling<Place>> {
-        let weight = |place: &&Sibling<Place>| {
+        let weight = |(link, place): &(&Cell<Place>, &Sibling<Place>)| {
             let edited =
                 self.content.siblings().iter().any(|it| place.value.has_missed(it.origin.dot));
-            (place.value.link == Link::Fixed, place.value.is_linked(), edited, place.origin.rank())
+            (link.precedence(&place.value), edited, place.origin.rank())
         };
-        self.places.values().flat_map(Cell::siblings).max_by_key(weight)
+        let places =
+            self.places.values().flat_map(|link| link.siblings().iter().map(move |it| (link, it)));
+        places.max_by_key(weight).map(|(_, place)| place)
+    }
+
+    /// Whether concurrent moves have put it behind different barriers, so that each place would open it to someone whom the
+    /// other keeps out.
+    pub fn has_no_safe_place(&self) -> bool {
+        self.places.values().any(|link| {
+            link.claim().is_some_and(|place| {
+                place.value.link != Link::Fixed && !link.keeps_new_barriers(&place.value)
+            })
+        })
+    }
+
+    /// The place that counts for each name that it has.
+    pub(super) fn linked_places(&self) -> impl Iterator<Item = (LinkId, &Place)> {
+        let claims = self.places.iter().filter_map(|(&id, link)| Some((id, &link.claim()?.value)));
+        claims.filter(|(_, place)| place.is_linked())
+    }
+
+    /// The directories that it has names in, once `change` is made.
+    pub fn directories_after(&self, change: &Change) -> BTreeSet<ObjectId> {
+        let kept = self.linked_places().filter(|(id, _)| !change.places.contains_key(id));
+        let new = change.new_places().filter(|place| place.is_linked());
+        kept.map(|(_, place)| place).chain(new).map(|place| place.slot.directory).collect()
     }
 
     /// Whether it has a name that is not deleted.
@@ -144,8 +214,7 @@ impl Object {
 
     /// The names that it has and that are not deleted.
     pub fn links(&self) -> BTreeSet<&Slot> {
-        let places = self.places.values().filter_map(Cell::claim).map(|place| &place.value);
-        places.filter(|place| place.is_linked()).map(|place| &place.slot).collect()
+        self.linked_places().map(|(_, place)| &place.slot).collect()
     }
 
     /// The link that gives it the name `slot`, if it has that name.

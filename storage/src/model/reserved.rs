@@ -1,10 +1,13 @@
 //! What Pawl itself records in the extended attributes of a file.
 //!
-//! The mode, owner and group cells of a file hold what `chmod` and `chown` have set, for all of its versions. Two
+//! The mode, owner and group cells of a file hold what `chmod` and `chown` have set, for all of its versions. Three
 //! records beside them keep a merge from widening anyone's access:
 //!
 //! - A write records the permissions that its version was *written under*. The version has those, narrowed by the
 //!   cells. So a concurrent `chmod` can close a version that it has not seen, but cannot open it.
+//! - A write in a directory that some users cannot reach records that directory, and the barriers that it was
+//!   *written behind*. A move that has seen the record renews it. So if the file is shown in a more open directory, a
+//!   merge has put it there, and it is closed to those whom the barriers kept out.
 //! - A save that puts a new file at a name records, on the old file, that name and the permissions that it was
 //!   *replaced under*. A `chmod` that has seen the record drops it. So if the record and the cells come to differ,
 //!   the save has missed a change, and a replica passes that on to the new file.
@@ -15,12 +18,13 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-use super::{Attributes, Content, Edit, Object, ObjectId, Permissions, Slot};
+use super::{Attributes, Barriers, Content, Edit, Object, ObjectId, Permissions, Slot};
 use crate::codec;
 
 const RESERVED: &[u8] = b"\0";
 /// The tag of the version follows.
 const WRITTEN_UNDER: &[u8] = b"\0w";
+const WRITTEN_BEHIND: Bytes = Bytes::from_static(b"\0b");
 const REPLACED_UNDER: Bytes = Bytes::from_static(b"\0r");
 
 /// The name of an extended attribute, and an edit of its cell.
@@ -51,10 +55,12 @@ impl Object {
         if self.extended.is_empty() {
             return file;
         }
-        match self.recorded(&written_under(version)) {
-            Some(own) => file.with_permissions(own.narrowed_by(Permissions::of(id, file))),
-            None => file,
-        }
+        let in_cells = Permissions::of(id, file);
+        let recorded = self.recorded(&written_under(version)).map(|it| it.narrowed_by(in_cells));
+        let narrowed = self
+            .left_barriers()
+            .fold(recorded, |own, barriers| Some(barriers.narrow(own.unwrap_or(in_cells))));
+        narrowed.map_or(file, |own| file.with_permissions(own))
     }
 
     /// The permissions of `version`.
@@ -82,6 +88,35 @@ impl Object {
             .filter(|(name, _)| !kept.contains(name))
             .map(|(name, cell)| (name.clone(), cell.clear()))
             .collect()
+    }
+
+    /// Whether it has a record of the barriers that it was written behind.
+    pub fn has_written_behind(&self) -> bool {
+        self.extended.get(&WRITTEN_BEHIND).is_some()
+    }
+
+    /// The edit that replaces that record by a directory with its barriers, or by nothing.
+    pub fn record_written_behind(&self, record: Option<(ObjectId, Barriers)>) -> ExtendedEdit {
+        let value = record.map(|record| codec::encode(&record));
+        (WRITTEN_BEHIND, self.extended.edit(&WRITTEN_BEHIND, value))
+    }
+
+    /// Whether a merge shows it outside the barriers that it was written behind.
+    pub fn has_left_its_barriers(&self) -> bool {
+        self.left_barriers().next().is_some()
+    }
+
+    fn left_barriers(&self) -> impl Iterator<Item = Barriers> {
+        let records = self.extended.get(&WRITTEN_BEHIND).into_iter().flat_map(|it| it.siblings());
+        records.filter_map(|record| {
+            let (directory, barriers): (ObjectId, Barriers) = codec::decode(&record.value).ok()?;
+            // A file that an edit has brought back is shown where it was deleted.
+            let linked = self.linked_places().map(|(_, place)| place);
+            let mut places = linked.chain(self.claim().map(|place| &place.value));
+            places
+                .any(|it| it.slot.directory != directory && !it.barriers().cover(&barriers))
+                .then_some(barriers)
+        })
     }
 
     /// The name at which another file has taken its place, with the permissions that it had then.

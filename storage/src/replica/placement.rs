@@ -5,7 +5,8 @@
 //!   something shown inside, are shown where they were.
 //! - Of directories whose claims form a cycle, the one with the highest rank stays where it came
 //!   from.
-//! - What must be shown but has no usable place goes to `lost+found`.
+//! - What must be shown but has no usable place goes to `lost+found`. So does a directory that concurrent moves have
+//!   taken to different users' private directories.
 //!
 //! None of this is done by writing to the tree. A mending update could race with a user's
 //! deletion and bring the file back; a function of the cells cannot.
@@ -21,7 +22,7 @@ use super::{
 };
 use crate::{
     Result,
-    model::{Cell, Link, Name, Object, ObjectId, Slot, Vector},
+    model::{Cell, Name, Object, ObjectId, Slot, Vector},
 };
 
 /// Where the claims lead from a directory upwards.
@@ -221,11 +222,10 @@ impl State {
         }
         let lost = Slot { directory: id.lost_and_found(), name: Name::trusted(id.to_string()) };
         Ok(Some(match object.claim().map(|place| &place.value) {
+            Some(_) if id.is_directory() && object.has_no_safe_place() => lost,
             Some(place) if !overruled => place.slot.clone(),
-            Some(place) => match &place.link {
-                Link::Linked { from: Some(from) }
-                    if matches!(self.ascend(from.directory, grounded)?, Ascent::Ends) =>
-                {
+            Some(place) => match place.moved_from() {
+                Some(from) if matches!(self.ascend(from.directory, grounded)?, Ascent::Ends) => {
                     from.clone()
                 }
                 _ => lost,

@@ -71,10 +71,16 @@ pub fn copy(
             Some(copied.mode_over(kind, old.permissions())).filter(|&mode| mode != old.mode());
         edits.write(old.id, content, old.permissions(), attributes(mode));
     } else {
-        let mode = Some(copied.mode_of_new(kind));
+        let mode = Some(copied.mode_of_new_in(kind, inherited_group(answer)));
         edits.create(slot(answer)?, kind, Some(content), attributes(mode));
     }
     Ok(())
+}
+
+/// The group that the last directory on the answer's path passes on to what is made in it.
+fn inherited_group(answer: &Answer) -> Option<u32> {
+    let parent = answer.directories(answer.steps.len().checked_sub(1)?).first()?.attributes;
+    Attributes::default().inheriting(Kind::File, parent).group
 }
 
 /// Takes away the version at the answer's path. Returns it if its object can take the new one, which is of `kind`.
@@ -111,7 +117,7 @@ pub fn copy_directory(edits: &mut Edits<'_>, answer: &Answer, copied: CopyAttrib
     let attributes = |mode| Attributes { mode, modified: copied.modified, ..Attributes::default() };
     if !is_directory(answer) {
         let slot = make_parents(edits, answer, Some(copied.mode_of_parent()))?;
-        let mode = Some(copied.mode_of_new(Kind::Directory));
+        let mode = Some(copied.mode_of_new_in(Kind::Directory, inherited_group(answer)));
         edits.create(slot, Kind::Directory, None, attributes(mode));
     }
     for directory in answer.directories(answer.path.names().len()) {

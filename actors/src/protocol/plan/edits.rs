@@ -10,7 +10,7 @@ use pawl_storage::{
     replica::Answer,
 };
 
-use super::{Context, Extended, permissions::PermissionChange};
+use super::{Context, Extended, barriers, permissions::PermissionChange};
 
 const PERMISSION_BITS: u32 = 0o7777;
 
@@ -164,8 +164,8 @@ impl<'a> Edits<'a> {
     pub fn relocate(&mut self, occupant: &Occupant, slot: Slot) {
         let Some(old) = &occupant.slot else { return };
         [old, &slot].into_iter().for_each(|slot| self.note_name_change(occupant.id, slot));
-        let from = occupant.id.is_directory().then(|| old.clone());
-        let edits = occupant.object.relink(old, Place { slot, link: Link::Linked { from } });
+        let link = barriers::link_of_move(occupant, old, &slot, self.answers);
+        let edits = occupant.object.relink(old, Place { slot, link });
         self.change(occupant.id).places.extend(edits);
         self.drop_hidden(occupant);
     }
@@ -283,7 +283,7 @@ impl<'a> Edits<'a> {
         }
         for (id, change) in self.changes.iter_mut().filter(|(id, _)| !id.is_directory()) {
             let permissions = self.permissions.remove(id).unwrap_or_default();
-            self.known.get(id).inspect(|file| permissions.add_to(change, file));
+            self.known.get(id).inspect(|file| permissions.add_to(change, file, self.answers));
         }
         std::mem::take(&mut self.touched).into_iter().for_each(|directory| self.touch(directory));
         if !self.changes.is_empty() {

@@ -71,7 +71,9 @@ pub enum FileError {
     #[error("no version of {0} was written on {1}; `pawl conflicts show` lists them")]
     NoSuchVersion(Path, NodeName),
     /// A merge would hand one user's private version to another.
-    #[error("the versions of {0} belong to different users, so a person must merge them")]
+    #[error(
+        "the versions of {0} are private to different users, and a merge would give one user the other's; keep one, or move them to names of their own"
+    )]
     OtherOwners(Path),
     /// A resolution would have to remove a whole directory.
     #[error(

@@ -1,6 +1,7 @@
 //! File operations, as pure functions from what a replica answered to what an update changes.
 
 mod amend;
+mod barriers;
 mod condition;
 mod create;
 mod edits;
@@ -34,7 +35,7 @@ pub use self::{
     find::{directory_page, existing, require_path},
     remove::Removable,
     rename::Onto,
-    resolve::Keep,
+    resolve::{Keep, permissions_of_merge},
 };
 
 /// A change to the tree. Each is one atomic update. Attributes that it leaves out stay, or get

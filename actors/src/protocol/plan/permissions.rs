@@ -1,8 +1,13 @@
-//! The permissions of a file's versions, through a write, `chmod` or `chown`.
+//! The permissions of a file's versions, through a write, a move, `chmod` or `chown`.
 //!
 //! `storage/src/model/reserved.rs` says how they are stored.
 
-use pawl_storage::model::{Attributes, Cell, Change, Content, Edit, Occupant, Permissions};
+use pawl_storage::{
+    model::{Attributes, Cell, Change, Content, Edit, Object, Occupant, Permissions, Place},
+    replica::Answer,
+};
+
+use super::barriers;
 
 /// What an update does to the permissions of an existing file.
 #[derive(Clone, Copy, Default)]
@@ -14,8 +19,8 @@ pub struct PermissionChange {
 }
 
 impl PermissionChange {
-    /// Adds its edits to `change`, whose edit of the content of `file` is final.
-    pub fn add_to(self, change: &mut Change, file: &Occupant) {
+    /// Adds its edits to `change`, whose edits of the content and the places of `file` are final.
+    pub fn add_to(self, change: &mut Change, file: &Occupant, answers: &[Answer]) {
         let Occupant { id, object, .. } = file;
         let written = change.content.value.clone();
         let siblings = object.content.siblings().iter();
@@ -45,6 +50,16 @@ impl PermissionChange {
             change.attributes.owner = edit(&cells.owner, old.owner, after.owner);
             change.attributes.group = edit(&cells.group, old.group, after.group);
         }
+        let has_left_barriers = object.has_left_its_barriers();
+        let is_moved = change.new_places().any(Place::is_linked);
+        if written.is_some() || (object.has_written_behind() && (is_moved || is_changed)) {
+            renew_written_behind(change, object, answers);
+            // The old record has narrowed the versions, and they must stay so without it.
+            if has_left_barriers {
+                let records = others.iter().map(|it| object.record_written_under(it, own(it)));
+                change.extended.extend(records);
+            }
+        }
         if is_changed || change.content != Edit::default() {
             change.extended.append(&mut object.forget_written_under(&others));
         }
@@ -54,6 +69,19 @@ impl PermissionChange {
         let recent = recent.map(|it| &it.value).filter(|it| object.has_written_under(it));
         let recorded = written.as_ref().or(recent);
         change.extended.extend(recorded.map(|it| object.record_written_under(it, after)));
+    }
+}
+
+/// Records the barriers that `file` is behind after `change`. With names in several directories, they are not known.
+fn renew_written_behind(change: &mut Change, file: &Object, answers: &[Answer]) {
+    let record = match Vec::from_iter(file.directories_after(change))[..] {
+        [] => return,
+        [directory] => Some((directory, barriers::on_the_way_to(directory, answers))),
+        _ => None,
+    };
+    let record = record.filter(|(_, barriers)| !barriers.is_empty());
+    if record.is_some() || file.has_written_behind() {
+        change.extended.extend([file.record_written_behind(record)]);
     }
 }
 

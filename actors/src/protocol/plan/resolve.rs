@@ -1,7 +1,7 @@
 //! Ending a conflict.
 
 use pawl_storage::{
-    model::{Attributes, Content, Item, Kind, NodeName, Permissions, Tag},
+    model::{Attributes, Content, Item, Kind, NodeName, Path, Permissions, Tag},
     replica::Answer,
 };
 use serde::{Deserialize, Serialize};
@@ -45,16 +45,8 @@ pub fn resolve(edits: &mut Edits<'_>, answer: &Answer, keep: &Keep) -> Planned {
         Keep::Content(content) | Keep::Merge(content, _) => {
             let file = items.iter().find(|item| item.kind() == Kind::File);
             let file = file.ok_or_else(|| FileError::NotFound(path()))?;
-            // The result can have bytes of every version, so it allows only what all of them do.
             let files = items.iter().filter(|item| item.kind() == Kind::File);
-            let common =
-                files.map(Item::permissions).fold(file.permissions(), Permissions::merged_with);
-            let is_foreign = |it: &Item| {
-                !it.permissions().is_public() && it.permissions().has_other_owner_than(common)
-            };
-            if matches!(keep, Keep::Merge(..)) && items.iter().any(is_foreign) {
-                return Err(FileError::OtherOwners(path()));
-            }
+            let common = permissions_of_merge(files, &answer.path)?.unwrap_or(file.permissions());
             (file, Some(content.clone()), Attributes::default().with_permissions(common))
         }
     };
@@ -67,4 +59,18 @@ pub fn resolve(edits: &mut Edits<'_>, answer: &Answer, keep: &Keep) -> Planned {
         edits.write(kept.id, content, Permissions::of(kept.id, attributes), attributes);
     }
     Ok(())
+}
+
+/// The permissions of a file that can have bytes of all of `versions`, if there are any. It allows only what all of them do.
+/// It has one owner, so it cannot be made of different users' private versions.
+pub fn permissions_of_merge<'a>(
+    versions: impl Iterator<Item = &'a Item> + Clone,
+    path: &Path,
+) -> Planned<Option<Permissions>> {
+    let mut each = versions.map(Item::permissions);
+    let Some(common) = each.clone().reduce(Permissions::merged_with) else { return Ok(None) };
+    if each.any(|it| !it.is_public() && it.has_other_owner_than(common)) {
+        return Err(FileError::OtherOwners(path.clone()));
+    }
+    Ok(Some(common))
 }

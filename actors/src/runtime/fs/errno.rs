@@ -52,6 +52,9 @@ fn of(error: &AccessError) -> Errno {
         AccessError::Path(error) => of_path(error),
         AccessError::Stale(..)
         | AccessError::Unavailable(..)
+        | AccessError::HomeUnavailable(..)
+        | AccessError::NamedUnavailable(..)
+        | AccessError::BehindOutbox(..)
         | AccessError::Undelivered(_)
         | AccessError::Uncoordinated(..)
         | AccessError::Undecided(_)

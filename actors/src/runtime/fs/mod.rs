@@ -238,14 +238,20 @@ impl Filesystem {
 
     /// Fails unless the disk has room for `bytes`, besides all that is not yet published. It may wait for some to be freed.
     async fn require_room(&self, bytes: u64) -> Done {
+        if self.find_room(bytes).await? { Ok(()) } else { Err(self.errno(Error::Full)) }
+    }
+
+    /// Whether the disk has room for `bytes` more, if need be after a short wait.
+    async fn find_room(&self, bytes: u64) -> Done<bool> {
         self.volume.require_writable(false).map_err(|error| self.errno(error))?;
         let wanted = self.inodes.lock().dirty_bytes().written.saturating_add(bytes);
         let needed = wanted.saturating_add(wanted / 16).saturating_add(SLACK);
-        if self.room()?.available >= needed {
-            return Ok(());
+        let room = self.room()?;
+        if room.available < needed && needed <= room.total {
+            self.volume.await_room(needed).await;
+            return Ok(self.room()?.available >= needed);
         }
-        self.volume.await_room(needed).await;
-        if self.room()?.available >= needed { Ok(()) } else { Err(self.errno(Error::Full)) }
+        Ok(room.available >= needed)
     }
 
     /// Whether all writes that it can see are its own, or arrive at a replica.

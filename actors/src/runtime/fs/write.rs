@@ -79,8 +79,10 @@ impl Filesystem {
         let _lock = self.lock_to_change(id).await?;
         self.make_room(caller, id).await?;
         let size = self.inodes.lock().get(id)?.measure().size;
-        if how.grow || !how.zero {
-            self.require_room(range.end.saturating_sub(size.max(range.start))).await?;
+        let growth = range.end.saturating_sub(size.max(range.start));
+        // To ask for more than there is counts as the program's own doing, and not as a failure of the node.
+        if (how.grow || !how.zero) && !self.find_room(growth).await? {
+            return Err(Errno::NOSPC);
         }
         if !how.zero && (!how.grow || range.end <= size) {
             return Ok(());

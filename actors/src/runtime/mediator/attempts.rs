@@ -58,8 +58,7 @@ impl Volume {
         &self,
         inquiry: &Inquiry<'_>,
     ) -> Result<(NodeId, Reading), AccessError> {
-        let (&Inquiry { access, wanted, horizon, .. }, section) =
-            (inquiry, inquiry.wanted.section());
+        let (&Inquiry { access, horizon, .. }, section) = (inquiry, inquiry.wanted.section());
         self.bells.used.ring();
         let patience = access.wait.max(LEAST_WAIT);
         let (retry_until, mut limit) = (deadline(access.wait), deadline(patience));
@@ -159,7 +158,7 @@ impl Volume {
             .values_mut()
             .filter(|it| is_bounded && **it == Obstacle::Stale)
             .for_each(|it| *it = Obstacle::Behind);
-        Err(self.refuse(wanted, &obstacles))
+        Err(self.refuse(inquiry, &obstacles))
     }
 
     /// `served` has answered in spite of these `obstacles`, and while another was this `late`.
@@ -202,16 +201,24 @@ impl Volume {
         (replica != self.server.me).then(|| deadline(patience))
     }
 
-    fn refuse(&self, wanted: &Wanted, obstacles: &BTreeMap<NodeId, Obstacle>) -> AccessError {
-        let path = wanted
+    fn refuse(&self, inquiry: &Inquiry<'_>, obstacles: &BTreeMap<NodeId, Obstacle>) -> AccessError {
+        let path = inquiry
+            .wanted
             .route()
             .map(|route| self.sections.lock().whole_path(route.base.section, &route.path));
         let (path, named) = (path.unwrap_or_default(), self.name_obstacles(obstacles));
         if obstacles.values().any(|obstacle| *obstacle == Obstacle::Stale) {
             self.metrics.refusals.increment(1);
-            return AccessError::Stale(path, named);
+            AccessError::Stale(path, named)
+        } else if obstacles.values().any(|obstacle| matches!(obstacle, Obstacle::Undelivered(_))) {
+            AccessError::BehindOutbox(path, named)
+        } else if inquiry.home.is_some() {
+            AccessError::HomeUnavailable(self.name.clone(), path, named)
+        } else if inquiry.access.replica.is_some() {
+            AccessError::NamedUnavailable(path, named)
+        } else {
+            AccessError::Unavailable(path, named)
         }
-        AccessError::Unavailable(path, named)
     }
 
     /// A small read also measures its replica, as a probe does.
@@ -300,7 +307,12 @@ impl Volume {
             };
             // What the replica lacks may be the entity's own writes. Even an unchecked read gives those a moment.
             let is_handed = match own.take() {
-                Some(last) if is_checked => self.hand_over(entity, replica, &last).await.is_ok(),
+                Some(last) if is_checked => match self.hand_over(entity, replica, &last).await {
+                    Err(Obstacle::Refused(refusal @ Refusal::Failed(_))) => {
+                        return Err((Obstacle::Undelivered(refusal), seen_at));
+                    }
+                    handed => handed.is_ok(),
+                },
                 Some(last) => {
                     timeout(LEAST_WAIT / 2, self.hand_over(entity, replica, &last)).await
                         == Ok(Ok(()))

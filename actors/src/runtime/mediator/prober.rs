@@ -188,6 +188,7 @@ impl Prober {
         let probe = self.volume.server.call(replica, Probe { padded, sections: sections.clone() });
         let echo = timeout(PROBE_TIMEOUT, probe).await.unwrap_or(Err(Refusal::Late))?;
         self.compare(replica, &echo);
+        self.volume.outages.note_shortage(replica, echo.shortage);
         echo.frontier
             .into_iter()
             .for_each(|it| self.volume.freshness.lock().note(replica, sent, sections.clone(), it));

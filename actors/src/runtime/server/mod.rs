@@ -18,11 +18,15 @@ use std::{
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use pawl_storage::{
+    Error,
     body::{Cache, Chunks, Lease},
     model::{Interest, NodeId, SectionId, Update, Vector, VolumeId},
     replica::{Ledger, State},
 };
-use tokio::{sync::watch, time::timeout};
+use tokio::{
+    sync::watch,
+    time::{Instant, timeout},
+};
 
 pub use self::reconciliation::PULL_WAIT;
 use self::snapshots::Snapshots;
@@ -40,7 +44,7 @@ use crate::{
         horizon,
         message::{
             Call, Deliver, Echo, Holders, Holding, Probe, Read, Reading, Refusal, Release, Request,
-            Response, Summarize, Unearth, Versions,
+            Response, Shortage, Summarize, Unearth, Versions,
         },
         reading::{ConflictCursors, Wanted},
         reconciliation::Checkpoints,
@@ -55,6 +59,8 @@ use crate::{
 pub const FAR: Duration = Duration::from_millis(10);
 /// How long a question about holders is kept waiting for more of them.
 pub const HOLDERS_WAIT: Duration = Duration::from_millis(500);
+/// A node whose delivery is refused tries again well within this time.
+const REFUSAL_MEMORY: Duration = Duration::from_secs(5);
 const POSTS_WAIT: Duration = Duration::from_secs(5);
 /// How many objects that no path reaches are named.
 const MAX_UNREACHED: usize = 100;
@@ -86,6 +92,8 @@ pub struct Server {
     fetches: Mutex<BTreeMap<NodeId, u64>>,
     /// How many this node has fetched likewise.
     intake: AtomicU64,
+    /// When a delivery was last refused for lack of room.
+    lacked_room: Mutex<Option<Instant>>,
     /// The last replica that had chunks which this one was asked for and lacked.
     supplier: Mutex<Option<NodeId>>,
     windows: Mutex<BTreeMap<NodeId, Arc<Window>>>,
@@ -115,6 +123,7 @@ impl Server {
             home: watch::Sender::new(home),
             strong_writes: Default::default(),
             intake: AtomicU64::new(0),
+            lacked_room: Mutex::default(),
             supplier: Mutex::default(),
             conflict_cursors: Arc::default(),
             snapshots: Mutex::default(),
@@ -173,7 +182,13 @@ impl Server {
         Ok(match request {
             Request::Read(read) => Response::Read(self.read_for(from, read).await?),
             Request::Fetch(fetch) => Response::Fetch(self.fetch(from, fetch).await?),
-            Request::Deliver(deliver) => Response::Deliver(self.deliver(from, deliver).await?),
+            Request::Deliver(deliver) => {
+                let delivered = self.deliver(from, deliver).await;
+                if delivered.as_ref().is_err_and(|it| *it == Error::Full.into()) {
+                    *self.lacked_room.lock() = Some(Instant::now());
+                }
+                Response::Deliver(delivered?)
+            }
             Request::Holders(holders) => Response::Holders(self.holders(holders).await?),
             Request::Probe(probe) => Response::Probe(self.probe(from, probe).await?),
             Request::Release(Release(name)) if horizon::belongs_to(&name, from) => {
@@ -408,6 +423,21 @@ impl Server {
         })
     }
 
+    /// Why the replica cannot store new bytes, if it cannot.
+    fn shortage(&self, running: &Running) -> Option<Shortage> {
+        let is_full = running.reader.room().available == 0
+            || self.chunks.room().is_ok_and(|room| room.available == 0)
+            || self.lacked_room.lock().is_some_and(|at| at.elapsed() < REFUSAL_MEMORY)
+            || self.catch_up.backlog(&running.reader.ledger(), &running.news.members).needs_room;
+        if is_full {
+            Some(Shortage::Disk)
+        } else if self.chunks.remote().is_some_and(|bucket| bucket.refuses_writes()) {
+            Some(Shortage::Bucket)
+        } else {
+            None
+        }
+    }
+
     async fn probe(&self, from: NodeId, Probe { padded, sections }: Probe) -> Served<Echo> {
         // This reads the disk, so a replica whose disk is slow or broken probes that way.
         let (posted, running) = (self.posted.lock().clone(), self.running()?);
@@ -429,6 +459,7 @@ impl Server {
             horizons,
             frontier,
             fingerprints,
+            shortage: self.shortage(&running),
             padding: vec![0; if padded { Probe::PADDING } else { 0 }].into(),
         })
     }

@@ -127,6 +127,8 @@ impl AccessError {
             Self::Local(Refusal::Failed(_) | Refusal::Missing(_)) => Reason::Disk,
             Self::Local(_)
             | Self::Unavailable(..)
+            | Self::HomeUnavailable(..)
+            | Self::NamedUnavailable(..)
             | Self::Undecided(_)
             | Self::Unbounded(_)
             | Self::Uncoordinated(..)
@@ -135,7 +137,10 @@ impl AccessError {
             | Self::InDoubt(_)
             | Self::Tentative => Reason::Unavailable,
             Self::Stale(..) => Reason::Stale,
-            Self::Undelivered(_) | Self::OutboxFull | Self::Unpublished(_) => Reason::Undelivered,
+            Self::Undelivered(_)
+            | Self::BehindOutbox(..)
+            | Self::OutboxFull
+            | Self::Unpublished(_) => Reason::Undelivered,
             Self::TooFewCopies(..) => Reason::TooFewCopies,
             Self::Expelled => Reason::Removed,
             Self::Revoked(..) => Reason::Revoked,

@@ -30,7 +30,10 @@ pub use self::{
     transactions::{ChangedStatus, TransactionState, TransactionStatus},
 };
 use super::{Host, Volume, blocking};
-use crate::protocol::{acknowledgement::has_acknowledged, catalog::Catalog, horizon, view::View};
+use crate::protocol::{
+    acknowledgement::has_acknowledged, catalog::Catalog, consistency::Consistency, horizon,
+    view::View,
+};
 
 impl Host {
     /// Says what the node's status should list as its mounts.
@@ -97,9 +100,33 @@ impl Host {
                     "the mount on {:?} serves nothing, and `pawl unmount` takes it away: {cause}",
                     mount.path
                 ));
+            } else if let Some(outage) = self.outage_of_only_replica(mount) {
+                mount.error = Some(outage);
             }
         }
         mounts
+    }
+
+    /// What to say of a mount that only one replica may serve, if that one cannot.
+    fn outage_of_only_replica(&self, mount: &MountStatus) -> Option<String> {
+        let is_strong = mount.consistency == Consistency::Strong.to_string();
+        if !is_strong && mount.replica.is_none() {
+            return None;
+        }
+        let volume = self.hosted(VolumeId::of(&mount.volume))?.ok()?;
+        let home = volume.server.home.borrow().node;
+        let only =
+            Reach::of(&volume, &self.setup.network.links()).replicas.into_iter().find(|it| {
+                if is_strong { it.id == home } else { mount.replica.as_ref() == Some(&it.name) }
+            })?;
+        let (role, remedy) = match is_strong {
+            true => ("the home", format!("`pawl volume home {} NODE --force`", mount.volume)),
+            false => ("the replica", "mount again without --replica".to_owned()),
+        };
+        Some(format!(
+            "the mount on {:?} serves nothing: it needs {role} {}; that {}. Bring it back, or {remedy}",
+            mount.path, only.name, only.refusal?
+        ))
     }
 
     fn peers(&self, catalog: &Catalog) -> Vec<PeerStatus> {

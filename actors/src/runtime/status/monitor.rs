@@ -36,7 +36,9 @@ impl Job for Monitor {
             }
             found.insert(finding.topic);
         }
-        for topic in self.logged.extract_if(.., |topic| !found.contains(topic)) {
+        let has_passed =
+            |topic: &String| !found.contains(topic) && !findings.overtaken.contains(topic);
+        for topic in self.logged.extract_if(.., has_passed) {
             info!("this has passed: {topic}");
         }
         self.found = found;

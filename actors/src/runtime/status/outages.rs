@@ -1,4 +1,4 @@
-//! Why each replica of a volume has last failed to answer this node.
+//! Why each replica of a volume has last failed to answer this node, or cannot store its writes.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -6,12 +6,16 @@ use parking_lot::Mutex;
 use pawl_storage::model::{NodeId, VolumeName};
 use tracing::{info, warn};
 
-use crate::{protocol::message::Refusal, transport::Network};
+use crate::{
+    protocol::message::{Refusal, Shortage},
+    transport::Network,
+};
 
 pub struct Outages {
     volume: VolumeName,
     network: Arc<Network>,
     refusals: Mutex<BTreeMap<NodeId, Refusal>>,
+    shortages: Mutex<BTreeMap<NodeId, Shortage>>,
 }
 
 /// The kinds of outage that are logged here. A lost connection is logged once for the node, and not for each volume.
@@ -35,7 +39,7 @@ impl Kind {
 
 impl Outages {
     pub fn new(volume: VolumeName, network: Arc<Network>) -> Self {
-        Self { volume, network, refusals: Mutex::default() }
+        Self { volume, network, refusals: Mutex::default(), shortages: Mutex::default() }
     }
 
     /// Notes that `replica` has failed with `refusal`.
@@ -70,7 +74,21 @@ impl Outages {
         self.refusals.lock().get(&replica).cloned()
     }
 
+    /// Notes what `replica` has said of its storage, in answer to a probe.
+    pub fn note_shortage(&self, replica: NodeId, shortage: Option<Shortage>) {
+        let mut shortages = self.shortages.lock();
+        match shortage {
+            Some(shortage) => shortages.insert(replica, shortage),
+            None => shortages.remove(&replica),
+        };
+    }
+
+    pub fn shortage(&self, replica: NodeId) -> Option<Shortage> {
+        self.shortages.lock().get(&replica).copied()
+    }
+
     pub fn keep_only(&self, replicas: &[NodeId]) {
+        self.shortages.lock().retain(|replica, _| replicas.contains(replica));
         self.refusals.lock().retain(|replica, _| replicas.contains(replica));
     }
 }

@@ -43,6 +43,8 @@ pub struct Findings {
     pub problems: Vec<Finding>,
     /// What puts data at risk, or will make requests fail. These name no file.
     pub warnings: Vec<Finding>,
+    /// The topics that go unsaid because something worse is said instead. They have not passed.
+    pub overtaken: Vec<String>,
 }
 
 impl Host {
@@ -64,7 +66,9 @@ impl Host {
         for volume in self.volumes() {
             findings.problems.extend(volume.problems());
             if volume.entitlement.check().is_ok() {
-                findings.check_reach(&volume, &Reach::of(&volume, &links));
+                let reach = Reach::of(&volume, &links);
+                findings.check_reach(&volume, &reach);
+                findings.check_storage_of_peers(&volume, &reach);
                 findings.check_room(&volume);
                 findings.check_copies(&volume);
             } else {
@@ -184,6 +188,10 @@ impl Findings {
 
     fn check_reach(&mut self, volume: &Volume, reach: &Reach) {
         let name = &volume.name;
+        let last_replica = format!("{name} depends on one replica");
+        if reach.serving_keepers == 0 {
+            self.overtaken.push(last_replica.clone());
+        }
         if reach.has(ReplicaState::Connecting) {
             return;
         }
@@ -202,12 +210,35 @@ impl Findings {
             });
         } else if reach.serving_keepers == 1 && reach.keepers > 1 {
             self.warnings.push(Finding {
-                topic: format!("{name} depends on one replica"),
+                topic: last_replica,
                 text: format!(
                     "{name} is down to its last replica in reach, of {}; stop no node until another serves",
                     reach.keepers
                 ),
             });
+        }
+    }
+
+    /// This node's own disk and bucket have problems of their own.
+    fn check_storage_of_peers(&mut self, volume: &Volume, reach: &Reach) {
+        let name = &volume.name;
+        let serving = reach.replicas.iter().filter(|it| it.state == ReplicaState::Up);
+        let peers = serving.clone().filter(|it| it.id != volume.server.me);
+        let short = Vec::from_iter(
+            peers.filter_map(|it| Some((&it.name, volume.outages.shortage(it.id)?))),
+        );
+        let is_every_replica = short.len() == serving.count();
+        for (peer, shortage) in short {
+            let topic = format!("the replica of {name} on {peer} refuses writes");
+            if is_every_replica {
+                let text = format!(
+                    "{topic}, because {shortage}, and no other in reach takes them; they wait in this node's outbox. See `pawl status` on {peer}"
+                );
+                self.problems.push(Finding { topic, text });
+            } else {
+                let text = format!("{topic}, because {shortage}; see `pawl status` on {peer}");
+                self.warnings.push(Finding { topic, text });
+            }
         }
     }
 
@@ -275,9 +306,14 @@ impl Volume {
     fn emptied(&self) -> Option<String> {
         let (name, running) = (&self.name, self.server.running().ok()?);
         let members = &running.news.members;
+        let ledger = running.reader.ledger();
+        // Such as one that was given up and added again. The status says how much it has left.
+        let is_being_filled = !self.server.catch_up.backlog(&ledger, members).is_empty()
+            && members.others.0.keys().any(|&peer| !self.is_down(peer));
         let is_emptied = members.service.has_included_me
             && members.portion.interest != Interest::NONE
-            && running.reader.ledger().ready == Interest::NONE;
+            && ledger.ready == Interest::NONE
+            && !is_being_filled;
         is_emptied.then(|| format!(
             "the replica of {name} here has been emptied, and serves nothing until it has caught up with another; if no other has the files, restore a backup, or go on without them by `pawl volume begin-empty {name}`"
         ))

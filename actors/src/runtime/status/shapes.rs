@@ -72,6 +72,8 @@ pub struct MountStatus {
     pub entity: EntityName,
     /// Its level of consistency.
     pub consistency: String,
+    /// The only replica that may serve it, if it names one.
+    pub replica: Option<NodeName>,
     /// How many replicas its writes wait for. `None` means all.
     pub copies: Option<usize>,
     /// How long an access waits for a consistent replica.

@@ -53,3 +53,15 @@ fn a_section_keeps_the_permissions_of_its_directory() {
     let script = "install -d -m 750 -o 1001 d; pawl volume section data:/d; stat -c '%a %u' d";
     assert_eq!(on(&cluster, "a", script), "750 1001");
 }
+
+#[test]
+fn a_group_that_a_directory_passes_on_gets_only_what_it_could_read() {
+    let Some(cluster) = shared("a", "a") else { return };
+    let script = "for at in . ../..; do
+            install -d -m 2775 -g 1002 $at/team; install -d -m 750 -g 1003 $at/tree
+            install -m 640 -g 1003 /dev/null $at/tree/other; install -m 640 -g 1002 /dev/null $at/tree/same
+        done
+        pawl put -r ../../tree data:/team/tree; pawl get -r data:/tree ../../team/tree
+        for at in . ../..; do (cd $at/team; echo $(stat -c %a tree tree/other tree/same | grep -o ...$)); done";
+    assert_eq!(on(&cluster, "a", script), "700 600 640\n700 600 640");
+}

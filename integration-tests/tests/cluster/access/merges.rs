@@ -155,3 +155,30 @@ fn a_save_that_moves_the_old_file_to_a_backup_name_does_not_undo_a_chmod() {
     sync(&cluster);
     assert_eq!(on_both(&cluster, "echo $(stat -c %a kept kept~ removed later)"), "600 600 600 644");
 }
+
+#[test]
+fn another_users_rename_does_not_take_a_secret_out_of_a_home() {
+    let Some(cluster) = shared("a,b", "a,b") else { return };
+    let prepare = "chmod 777 .; install -d -m 700 -o 1001 home
+        alice sh -c 'mkdir d; touch f linked; ln linked home/linked'";
+    on(&cluster, "a", prepare);
+    let hide =
+        "alice sh -c 'mv d f home; rm linked; echo secret | tee home/d/key home/f home/linked'";
+    let rename =
+        "for i in $(seq 20); do touch x; done; for f in d f linked; do bob mv $f $f.old; done";
+    apart(&cluster, hide, rename);
+    let readable = "bob grep -rhs . . || true; alice grep -rls secret . | sort";
+    assert_eq!(on_both(&cluster, readable), "./home/d/key\n./home/f\n./home/linked\n./linked.old");
+}
+
+#[test]
+fn different_users_private_versions_are_not_merged_into_one_users_file() {
+    let Some(cluster) = shared("a,b", "a,b") else { return };
+    on(&cluster, "a", "chmod 777 .");
+    let make = |user| format!("{user} sh -c 'umask 077; echo {user} > f'");
+    apart(&cluster, &make("alice"), &make("bob"));
+    let merge = cluster["a"].feed("conflicts resolve data:/f --with -", &b"alice and bob"[..]);
+    merge.fails(1, "private to different users");
+    let readable = "alice grep -rhs . . || true; echo and; bob grep -rhs . . || true";
+    assert_eq!(on_both(&cluster, readable), "alice\nand\nbob");
+}

@@ -3,8 +3,8 @@
 //! Each write has bytes of its own. A user is entitled to them if he could reach them where they were written, or where
 //! someone then changed that very file's permissions or name. Nothing else may give him access: no merge, rescue or restore.
 //!
-//! To open a directory, or to move something to another one, also opens whatever others are writing there, as it does on a
-//! local disk. So that is only done while the replicas agree.
+//! To open a directory also opens whatever others are writing there, as it does on a local disk. So that is only done while
+//! the replicas agree.
 
 use std::{
     collections::BTreeSet,
@@ -135,7 +135,7 @@ impl World {
         let narrow = || set_mode(&directory, fs::metadata(&directory)?.mode() & searchable);
         let loser =
             files(&top).into_iter().find(|it| it.to_string_lossy().contains("/.f.conflict"));
-        let (what, outcome) = match self.rng.random_range(0..20) {
+        let (what, outcome) = match self.rng.random_range(0..24) {
             0..4 => ("mkdir", as_user(user, make_directory)),
             4..7 => ("write", as_user(user, || write(&file))),
             7..9 => ("write as root", write(&file)),
@@ -146,6 +146,8 @@ impl World {
             16 => ("narrow the directory", narrow()),
             17 => ("rm", fs::remove_file(&file)),
             18 => ("rm -r", fs::remove_dir_all(&directory)),
+            19..22 => ("move", fs::rename(&file, directory.join("f"))),
+            22 => ("link", fs::hard_link(&file, directory.join("f"))),
             _ => {
                 ("keep a loser", loser.map_or(Ok(()), |it| fs::rename(&it, it.with_file_name("f"))))
             }
@@ -156,6 +158,9 @@ impl World {
         ));
         if ["write", "write as root", "save by rename", "chmod", "chown", "chgrp"].contains(&what) {
             [file.with_extension("draft"), file].iter().for_each(|it| self.entitle(it));
+        }
+        if ["move", "link"].contains(&what) {
+            self.entitle(&directory.join("f"));
         }
         self.check(&top);
     }

@@ -72,6 +72,10 @@ impl Bucket {
         !self.objects.health.is_failing(Direction::Read)
     }
 
+    pub(super) fn is_writable(&self) -> bool {
+        !self.objects.health.is_failing(Direction::Write)
+    }
+
     /// If it is time to, sees whether the bucket works and who has a claim. Failures show among the problems.
     pub(super) fn check(&self) {
         let is_failing = self.objects.health.failure().is_some();
@@ -103,7 +107,7 @@ impl Bucket {
 
     pub(super) fn problems(&self) -> Vec<String> {
         let failure = self.objects.health.failure().map(|failure| {
-            format!("{failure}; this node reads from other replicas, and cannot store files above 4 KiB until the bucket works")
+            format!("{failure}; until the bucket works, this node cannot store files above 4 KiB, and can read them only if another replica has them")
         });
         let sharing = self.claims.has_others().then(|| {
             format!(

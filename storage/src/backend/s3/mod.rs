@@ -534,6 +534,10 @@ impl Remote for S3Chunks {
         self.bucket.problems().into_iter().chain(unreadable).collect()
     }
 
+    fn refuses_writes(&self) -> bool {
+        !self.bucket.is_writable()
+    }
+
     /// A pack that the index lacks may have a manifest, below which a sweep would take everything for garbage.
     fn allows_sweep(&self) -> bool {
         self.next_scan.lock().is_none()
