@@ -8,16 +8,21 @@ use std::{
     io,
     path::Path,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
+    thread,
+    time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, fallocate, fstatvfs};
 
-use super::footprint::Footprint;
+use super::{drain::Drain, footprint::Footprint};
 use crate::backend::Room;
 
 /// The ballast of an empty store, unless that is more than a 64th of the disk.
 const BASE: u64 = 16 << 20;
+/// The longest wait for another program to stop filling the disk.
+const DRAIN_WAIT: Duration = Duration::from_secs(5);
+const DRAIN_POLL: Duration = Duration::from_millis(20);
 
 pub struct Ballast {
     file: File,
@@ -25,6 +30,7 @@ pub struct Ballast {
     /// How much the file has beyond `base`.
     extra: AtomicU64,
     footprint: Mutex<Footprint>,
+    drain: Mutex<Drain>,
 }
 
 impl Ballast {
@@ -32,7 +38,9 @@ impl Ballast {
         let path = directory.join("ballast");
         let file = File::options().write(true).create(true).truncate(false).open(path)?;
         let base = BASE.min(Room::of(&fstatvfs(&file)?).total / 64);
-        let ballast = Self { file, base, extra: AtomicU64::new(0), footprint: Mutex::default() };
+        let drain = Mutex::new(Drain::new(base / 8));
+        let ballast =
+            Self { file, base, extra: AtomicU64::new(0), footprint: Mutex::default(), drain };
         // fjall may compact as it opens, before the size of the store is known.
         ballast.release_extra();
         ballast.release_if_needed();
@@ -62,18 +70,56 @@ impl Ballast {
         self.footprint().to_delete().saturating_sub(self.extra.load(Relaxed))
     }
 
-    pub fn release_if_needed(&self) {
-        let Ok(Room { available, .. }) = self.disk() else { return };
-        if available < self.base / 2 {
-            self.shrink_to(0);
-        } else if available < self.base + self.footprint().to_compact() {
-            self.release_extra();
+    /// Whether nothing is filling the disk quickly.
+    pub fn is_steady(&self) -> bool {
+        let Ok(Room { available, .. }) = self.disk() else { return true };
+        self.drain.lock().is_steady(available, Instant::now())
+    }
+
+    /// Waits a few seconds at most for that.
+    pub fn await_steady(&self) {
+        let start = Instant::now();
+        while !self.is_steady() && start.elapsed() < DRAIN_WAIT {
+            thread::sleep(DRAIN_POLL);
         }
     }
 
-    /// Gives up what it holds for a copy of the tables.
+    /// Gives up as much as the store needs now, once the free space is steady.
+    pub fn release_if_needed(&self) {
+        if self.size() > self.affordable_size() {
+            self.await_steady();
+            self.shrink_to(self.affordable_size());
+        }
+    }
+
+    /// The same, but it gives up nothing if it would have to wait.
+    pub fn release_if_steady(&self) {
+        if self.is_steady() {
+            self.shrink_to(self.affordable_size());
+        }
+    }
+
+    /// Gives up what it holds for a copy of the tables, once the free space is steady.
     pub fn release_extra(&self) {
+        if self.size() > self.base {
+            self.await_steady();
+        }
         self.shrink_to(self.base);
+    }
+
+    /// Gives up as much as it takes for `bytes` to be free. If all of it would not do, it keeps all, and returns false.
+    pub fn make_free(&self, bytes: u64) -> bool {
+        let missing = bytes.saturating_sub(self.disk().map_or(0, |disk| disk.available));
+        self.size().checked_sub(missing).map(|size| self.shrink_to(size)).is_some()
+    }
+
+    /// The most that the file may keep, given the free space.
+    fn affordable_size(&self) -> u64 {
+        match self.disk().map(|disk| disk.available) {
+            Ok(available) if available < self.base / 2 => 0,
+            Ok(available) if available < self.base + self.footprint().to_compact() => self.base,
+            _ => u64::MAX,
+        }
     }
 
     /// Takes its room, if there is plenty. Once three quarters of the disk are used, that includes room for a copy of the tables.

@@ -4,6 +4,7 @@
 //! does not limit their sum.
 
 mod ballast;
+mod drain;
 mod footprint;
 mod journal;
 mod layout;
@@ -210,15 +211,23 @@ impl FjallMetadata {
 
     /// Writes all tables anew, without what is deleted, and with filters that are built from their rows.
     pub fn rewrite(&self) -> Result<()> {
-        self.flush(&self.journal.lock())?;
-        self.await_merges()?;
+        self.begin_rewrite()?;
         self.merge_all_tables()
+    }
+
+    /// Moves all commits into tables, and waits for the merge that this may begin. Later commits count towards the next rewrite.
+    fn begin_rewrite(&self) -> Result<()> {
+        {
+            let journal = self.journal.lock();
+            self.changes.reset();
+            self.flush(&journal)?;
+        }
+        self.await_merges()
     }
 
     fn merge_all_tables(&self) -> Result<()> {
         let oldest_snapshot = {
             let _no_commit = self.journal.lock();
-            self.changes.reset();
             self.snapshots.release_replaced_tables()?
         };
         self.keyspace
@@ -251,16 +260,13 @@ impl FjallMetadata {
     fn rewrite_if_it_fits(&self) -> Result<()> {
         let rewrite = || {
             self.await_merges()?;
-            if self.has_room_for_a_copy()? {
-                self.flush(&self.journal.lock())?;
-                // The flush may have begun another merge.
-                self.await_merges()?;
-                if self.has_room_for_a_copy()? {
-                    return self.merge_all_tables();
-                }
+            self.ballast.iter().for_each(|ballast| ballast.await_steady());
+            if !self.find_room_for_a_copy()? {
+                self.changes.reset();
+                return Ok(());
             }
-            self.changes.reset();
-            Ok(())
+            self.begin_rewrite()?;
+            if self.find_room_for_a_copy()? { self.merge_all_tables() } else { Ok(()) }
         };
         // Only the next start deletes the tables that a failure has left half written.
         rewrite().inspect_err(|error| {
@@ -271,13 +277,20 @@ impl FjallMetadata {
         })
     }
 
-    fn has_room_for_a_copy(&self) -> Result<bool> {
+    /// Whether the disk has room for a copy of the tables. The ballast is given up if that takes it.
+    fn find_room_for_a_copy(&self) -> Result<bool> {
         let Some(ballast) = &self.ballast else { return Ok(true) };
-        ballast.release_if_needed();
         let footprint = ballast.footprint();
+        // While files are being deleted, this is asked again and again, and first holds with nothing to spare. So it leaves
+        // room for what the neighbour writes meanwhile, and for the indexes and filters that the rows do not count.
+        let neighbour = self.neighbour.as_ref().map_or(0, |it| it.footprint().to_compact());
+        let margin = footprint.memtables + neighbour + 2 * MIN_JOURNAL_BYTES;
         let free = ballast.disk().map_or(0, |disk| disk.available);
-        let room = free.saturating_sub(footprint.memtables + MIN_JOURNAL_BYTES);
-        Ok(room >= footprint.bytes() || room >= self.live_bytes()?)
+        if free >= footprint.bytes() + margin {
+            return Ok(true);
+        }
+        let live = self.live_bytes()?;
+        Ok(ballast.make_free(footprint.bytes().min(live + live / 16) + margin))
     }
 
     /// The size of the tables if they were written anew. This reads every row.
@@ -410,7 +423,7 @@ impl MetadataBackend for FjallMetadata {
     }
 
     fn trouble(&self) -> Option<Trouble> {
-        self.ballast.iter().for_each(|ballast| ballast.release_if_needed());
+        self.ballast.iter().for_each(|ballast| ballast.release_if_steady());
         self.vitals.trouble()
     }
 
