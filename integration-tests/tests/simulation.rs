@@ -198,7 +198,7 @@ fn a_commit_that_is_repeated_as_a_new_one_is_caught() {
 
 #[test]
 fn waiting_for_what_was_lost_with_a_node_is_caught() {
-    assert_caught_from(441, Bug::WaitForTheLost, Checker::Bounded);
+    assert_caught_from(797, Bug::WaitForTheLost, Checker::Bounded);
 }
 
 #[test]
