@@ -72,11 +72,16 @@ impl Volume {
     /// Waits a few seconds at most for room for more metadata, and for `bytes` of chunks. The write itself finds out whether
     /// there is any.
     pub async fn await_room(&self, bytes: u64) {
+        self.await_room_for(|| bytes).await;
+    }
+
+    /// The same, for a number of bytes that may change meanwhile.
+    pub(crate) async fn await_room_for(&self, bytes: impl Fn() -> u64) {
         let Some(views) = self.host.upgrade().map(|host| host.setup.backends.views.clone()) else {
             return;
         };
         let chunks_fit =
-            || bytes == 0 || !self.server.chunks.room().is_ok_and(|it| it.available < bytes);
+            || bytes() == 0 || !self.server.chunks.room().is_ok_and(|it| it.available < bytes());
         self.room_waiters.wait(|| views.room().available > 0 && chunks_fit()).await;
     }
 }

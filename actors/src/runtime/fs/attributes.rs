@@ -95,11 +95,10 @@ impl Filesystem {
         require_stored(&change.name)?;
         self.bear_all(caller, &[id]).await?;
         self.verify(caller, id).await?;
-        let _lock = self.lock_to_change(id).await?;
-
         if change.value.is_some() {
             self.require_room(0).await?;
         }
+        let _lock = self.lock_to_change(id).await?;
         let amendment = Amendment { extended: Some(change.clone()), ..Amendment::default() };
         let amend = Operation::Amend(self.object(id)?, Box::new(amendment));
         match self.submit(caller, &amend, &mut None).await.map_err(|it| self.refuse(caller, it)) {

@@ -241,17 +241,22 @@ impl Filesystem {
         if self.find_room(bytes).await? { Ok(()) } else { Err(self.errno(Error::Full)) }
     }
 
-    /// Whether the disk has room for `bytes` more, if need be after a short wait.
+    /// Whether it has that room, if need be after a short wait. The caller must hold no file's lock: the file's writes
+    /// could not be published meanwhile, and saving them instead would take the room that they need.
     async fn find_room(&self, bytes: u64) -> Done<bool> {
         self.volume.require_writable(false).map_err(|error| self.errno(error))?;
-        let wanted = self.inodes.lock().dirty_bytes().written.saturating_add(bytes);
-        let needed = wanted.saturating_add(wanted / 16).saturating_add(SLACK);
+        let needed = || {
+            let wanted = self.inodes.lock().dirty_bytes().written.saturating_add(bytes);
+            wanted.saturating_add(wanted / 16).saturating_add(SLACK)
+        };
         let room = self.room()?;
-        if room.available < needed && needed <= room.total {
-            self.volume.await_room(needed).await;
-            return Ok(self.room()?.available >= needed);
+        if room.available >= needed() {
+            return Ok(true);
+        } else if room.total < bytes {
+            return Ok(false);
         }
-        Ok(room.available >= needed)
+        self.volume.await_room_for(needed).await;
+        Ok(self.room()?.available >= needed())
     }
 
     /// Whether all writes that it can see are its own, or arrive at a replica.

@@ -115,12 +115,12 @@ impl Filesystem {
         let link = link_of(at)?;
         self.bear_all(caller, &[id, link.0]).await?;
         self.verify(caller, id).await?;
-        let _lock = self.lock_to_change(id).await?;
         let object = self.object(id)?;
         if object.is_directory() {
             return Err(Errno::PERM);
         }
         self.require_room(0).await?;
+        let _lock = self.lock_to_change(id).await?;
         self.publish_locked(caller, id).await?;
         self.change_names(caller, &Operation::Link(object, self.route(&link)?), &[&link]).await?;
         self.hand_out(&mut self.inodes.lock(), link, id, None)

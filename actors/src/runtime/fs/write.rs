@@ -50,9 +50,9 @@ impl Filesystem {
         position: Position,
         bytes: Bytes,
     ) -> Done {
+        self.require_room(bytes.len() as u64).await?;
         let _lock = self.lock_to_change(id).await?;
         self.make_room(caller, id).await?;
-        self.require_room(bytes.len() as u64).await?;
         if position == Position::NewestEnd && self.inodes.lock().get(id)?.dirt.is_none() {
             self.update(caller, id).await?;
             self.take_back(id);
@@ -76,14 +76,14 @@ impl Filesystem {
         if range.end > MAX_SIZE {
             return Err(Errno::FBIG);
         }
-        let _lock = self.lock_to_change(id).await?;
-        self.make_room(caller, id).await?;
         let size = self.inodes.lock().get(id)?.measure().size;
         let growth = range.end.saturating_sub(size.max(range.start));
         // To ask for more than there is counts as the program's own doing, and not as a failure of the node.
         if (how.grow || !how.zero) && !self.find_room(growth).await? {
             return Err(Errno::NOSPC);
         }
+        let _lock = self.lock_to_change(id).await?;
+        self.make_room(caller, id).await?;
         if !how.zero && (!how.grow || range.end <= size) {
             return Ok(());
         }
