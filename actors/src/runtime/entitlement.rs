@@ -11,17 +11,17 @@ use std::sync::{
 use pawl_storage::model::VolumeName;
 
 use super::{Access, AccessError};
-use crate::transport::Network;
+use crate::transport::Transport;
 
 /// This node's right to serve one volume. Each interface checks it before a request.
 pub struct Entitlement {
     volume: VolumeName,
-    network: Arc<Network>,
+    network: Arc<dyn Transport>,
     is_revoked: AtomicBool,
 }
 
 impl Entitlement {
-    pub(crate) fn new(volume: VolumeName, network: Arc<Network>) -> Self {
+    pub(crate) fn new(volume: VolumeName, network: Arc<dyn Transport>) -> Self {
         Self { volume, network, is_revoked: AtomicBool::new(false) }
     }
 

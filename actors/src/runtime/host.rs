@@ -37,7 +37,7 @@ use crate::{
         home::Home,
         replica::Bounds,
     },
-    transport::{Identity, Invites, Network},
+    transport::{Identity, Invites, Transport},
 };
 
 /// Opens the chunk backend of a volume.
@@ -94,7 +94,7 @@ pub struct Topology {
 /// What a [`Host`] is made of.
 pub struct Setup {
     /// Its endpoint, bound but not yet listening.
-    pub network: Arc<Network>,
+    pub network: Arc<dyn Transport>,
     /// Where other nodes reach it. It is empty if they cannot, and it dials them.
     pub address: String,
     /// The URL of its HTTP server, for monitoring to find.
@@ -199,7 +199,7 @@ impl Host {
             )
         });
         let weak = Arc::downgrade(&host);
-        network.listen(weak.clone());
+        network.clone().listen(weak.clone());
         let ([clerk, registrar, renewer, monitor], heard) =
             ([(); 4].map(|()| weak.clone()), host.heard.subscribe());
         let jobs = vec![

@@ -30,6 +30,7 @@ mod admin;
 mod bodies;
 mod conflicts;
 mod entitlement;
+mod env;
 mod files;
 pub mod fs;
 mod gate;
@@ -46,13 +47,9 @@ mod transactions;
 mod views;
 mod volume;
 
-use std::{
-    sync::LazyLock,
-    time::{Duration, Instant, SystemTime},
-};
+use std::time::Duration;
 
-use pawl_storage::model::Timestamp;
-
+use self::env::{uptime, wall_clock};
 pub use self::{
     access::{Access, AccessError, Obstacle, Obstacles},
     admin::{
@@ -65,6 +62,7 @@ pub use self::{
     bodies::{download::Download, scrubber::ScrubPace},
     conflicts::Conflict,
     entitlement::Entitlement,
+    env::{Env, set_env},
     history::Restored,
     host::{Backends, Host, Settings, Setup, Topology},
     status::{
@@ -83,17 +81,6 @@ pub use self::{
     },
     volume::Volume,
 };
-
-/// The monotonic time that the protocols are given.
-fn uptime() -> Duration {
-    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-    START.elapsed()
-}
-
-/// The time that updates are labelled with.
-fn wall_clock() -> Timestamp {
-    SystemTime::now().into()
-}
 
 /// The moment `wait` from now. A wait too long to represent is as good as a year.
 fn deadline(wait: Duration) -> tokio::time::Instant {

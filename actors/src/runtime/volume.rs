@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
     sync::{Arc, Weak},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use parking_lot::Mutex;
@@ -13,7 +13,7 @@ use pawl_storage::{
     model::{EntityName, Extent, NodeId, NodeName, SectionId, Update, Vector, VolumeName},
     replica::Route,
 };
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::{
     Access, AccessError, Entitlement, Failures, Host,

@@ -11,7 +11,7 @@ use tokio::{
 use tracing::{debug, warn};
 
 use super::{
-    Contact, Network, TransportError,
+    Contact, Network, Transport, TransportError,
     dialler::Dialler,
     frame,
     handshake::{self, Caller, Hello, Rebuff, VERSION, VERSIONS, Welcome},

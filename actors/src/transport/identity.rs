@@ -90,7 +90,16 @@ impl Identity {
 
     /// Creates a cluster, with this node as its founder.
     pub fn found(name: NodeName, address: String) -> Result<Self, TransportError> {
-        let (authority_key, key) = (Self::generate_key()?, Self::generate_key()?);
+        Self::found_with_key(Self::generate_key()?, name, address)
+    }
+
+    /// The same, for the node with the private `key`.
+    pub fn found_with_key(
+        key: Bytes,
+        name: NodeName,
+        address: String,
+    ) -> Result<Self, TransportError> {
+        let authority_key = Self::generate_key()?;
         let signer = KeyPair::try_from(&*authority_key).map_err(TransportError::tls)?;
         let authority = authority_params().self_signed(&signer).map_err(TransportError::tls)?;
         let public_key = PublicKey::of(&key)?;
@@ -105,6 +114,13 @@ impl Identity {
             authority_key: Some(authority_key),
             key,
         })
+    }
+
+    /// The identity that the node with the private `key` gets by joining this founder's cluster as a full member.
+    pub fn of_full_member(&self, key: Bytes, name: NodeName) -> Result<Self, TransportError> {
+        let public_key = PublicKey::of(&key)?;
+        let certificate = self.certify(&public_key, true)?;
+        Ok(Self { id: public_key.node_id(), name, certificate, key, ..self.clone() })
     }
 
     /// Whether it has created the cluster.

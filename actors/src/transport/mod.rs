@@ -9,6 +9,7 @@ pub mod frame;
 mod greeting;
 pub mod handshake;
 mod identity;
+mod interface;
 mod invite;
 mod join;
 mod link;
@@ -21,10 +22,11 @@ use std::{io, net::SocketAddr};
 pub use self::{
     handshake::Incompatible,
     identity::{Certificate, Contact, Identity, PublicKey},
+    interface::{Handler, Peer, Transport},
     invite::{Invitation, InviteError, Invites},
     join::{Application, join, rejoin},
     link::LinkStatus,
-    network::{Handler, Network, Peer},
+    network::Network,
     tls::{client_endpoint, released},
 };
 

@@ -24,7 +24,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use super::{
-    Application, Contact, Identity, LinkStatus, TransportError, frame,
+    Contact, Handler, Identity, LinkStatus, Peer, Transport, TransportError, frame,
     frame::{FrameError, MAX_FRAME},
     identity::FULL_MEMBER,
     link::{Direction, Link},
@@ -35,30 +35,7 @@ use crate::protocol::message::{Refusal, Request, Response};
 /// How long a request, or a reply, may take to cross once it has begun.
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(300);
 
-/// A caller, by its certificate.
-#[derive(Clone, Copy, Debug)]
-pub struct Peer {
-    /// Its id.
-    pub id: NodeId,
-    /// Whether it is a full member.
-    pub is_full: bool,
-}
-
-/// Answers what arrives.
-pub trait Handler: Send + Sync {
-    /// Answers a member's request. The future is dropped if the caller gives up.
-    fn serve(
-        &self,
-        from: Peer,
-        volume: VolumeId,
-        request: Request,
-    ) -> BoxFuture<'_, Result<Response, Refusal>>;
-
-    /// Lets an applicant into the cluster and says whether as a full member, or says why not.
-    fn admit(&self, application: Application) -> BoxFuture<'_, Result<bool, String>>;
-}
-
-/// A node's connections to the rest of its cluster.
+/// The [`Transport`] over QUIC.
 pub struct Network {
     identity: Identity,
     pub(super) endpoint: Mutex<Endpoint>,
@@ -96,40 +73,6 @@ impl Network {
         }))
     }
 
-    /// Who this node is.
-    pub fn identity(&self) -> &Identity {
-        &self.identity
-    }
-
-    /// Shows the certificate of `identity` on new connections.
-    pub fn renew(&self, identity: &Identity) -> Result<(), TransportError> {
-        let mut endpoint = self.endpoint.lock();
-        endpoint
-            .set_default_client_config(tls::client_config(&identity.authority, Some(identity))?);
-        endpoint.set_server_config(Some(tls::server_config(identity)?));
-        Ok(())
-    }
-
-    /// Shuts `nodes` out from now on.
-    pub fn bar(&self, nodes: &BTreeSet<NodeId>) {
-        self.barred.send_modify(|barred| barred.get_or_insert_default().extend(nodes));
-        self.is_expelled.fetch_or(nodes.contains(&self.identity.id), Ordering::Relaxed);
-        self.links
-            .lock()
-            .extract_if(.., |id, _| nodes.contains(id))
-            .for_each(|(_, link)| link.bar());
-    }
-
-    /// Whether `node` is shut out.
-    pub fn is_barred(&self, node: NodeId) -> bool {
-        self.barred.borrow().as_ref().is_some_and(|barred| barred.contains(&node))
-    }
-
-    /// Whether this node has been removed from the cluster.
-    pub fn is_expelled(&self) -> bool {
-        self.is_expelled.load(Ordering::Relaxed)
-    }
-
     /// Has the file `path` say whether it has been.
     pub fn keep_expulsion_in(&self, path: PathBuf) {
         self.is_expelled.fetch_or(path.exists(), Ordering::Relaxed);
@@ -144,51 +87,7 @@ impl Network {
         self.is_expelled.store(true, Ordering::Relaxed);
     }
 
-    /// Starts accepting connections. Only the first call has any effect.
-    pub fn listen(self: &Arc<Self>, handler: Weak<dyn Handler>) {
-        if self.handler.set(handler).is_ok() {
-            self.spawn(self.clone().accept());
-        }
-    }
-
-    /// Says what `node` is called.
-    pub fn set_name(&self, node: NodeId, name: NodeName) {
-        self.names.lock().insert(node, name);
-    }
-
-    /// What to call `node` in a message: its name or, until that is known, its id.
-    pub fn name_of(&self, node: NodeId) -> String {
-        self.names.lock().get(&node).map_or_else(|| node.to_string(), NodeName::to_string)
-    }
-
-    /// Keeps a connection to `contact` from now on.
-    pub fn reach(self: &Arc<Self>, contact: &Contact) {
-        self.link(contact.id).set_address(&contact.address);
-    }
-
-    /// Keeps the updates and bodies that go to `peer`, and those that come from it, to `limit` bytes a second.
-    pub fn limit(self: &Arc<Self>, peer: NodeId, limit: Option<u64>) {
-        let link = self.link(peer);
-        [&link.inward, &link.outward].iter().for_each(|pacer| pacer.set_limit(limit));
-    }
-
-    /// Every peer that has been dialled or has called.
-    pub fn links(&self) -> BTreeMap<NodeId, LinkStatus> {
-        self.links.lock().iter().map(|(&id, link)| (id, link.status())).collect()
-    }
-
-    /// The time of a round trip to `peer`, as QUIC estimates it.
-    pub fn round_trip(&self, peer: NodeId) -> Duration {
-        self.links.lock().get(&peer).and_then(|link| link.round_trip()).unwrap_or_default()
-    }
-
-    /// The UDP payload that has come from `peer`.
-    pub fn received_from(&self, peer: NodeId) -> u64 {
-        self.links.lock().get(&peer).map_or(0, |link| link.status().received_bytes)
-    }
-
-    /// Sends a request and waits for its reply. The caller sets the deadline.
-    pub async fn call(
+    async fn exchange(
         &self,
         to: NodeId,
         volume: VolumeId,
@@ -198,7 +97,7 @@ impl Network {
         let link = link.ok_or(Refusal::Unreachable("its address is not known".to_owned()))?;
         let connection = link.connection().await.map_err(Refusal::Unreachable)?;
         link.count_request();
-        let exchange = async {
+        let both_ways = async {
             let (mut send, mut receive) = connection.open_bi().await?;
             send.set_priority(priority(&request)).ok();
             frame::write(&mut send, &(volume, request)).await?;
@@ -206,20 +105,12 @@ impl Network {
             Ok::<_, TransportError>(frame::read(&mut receive, MAX_FRAME).await?)
         };
         let reply: Result<_, _> =
-            exchange.await.map_err(|error| Refusal::Unreachable(error.to_string()))?;
+            both_ways.await.map_err(|error| Refusal::Unreachable(error.to_string()))?;
         // A caller asks for more only when it has this.
         if is_bulk(&reply) {
             link.inward.pass(|| codec::size(&reply)).await;
         }
         reply
-    }
-
-    /// Tells every peer that this node is going, and stops.
-    pub async fn close(&self) {
-        self.closing.cancel();
-        let endpoint = self.endpoint.lock().clone();
-        endpoint.close(0u32.into(), b"the node is stopping");
-        timeout(Duration::from_millis(500), endpoint.wait_idle()).await.ok();
     }
 
     pub(super) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
@@ -308,6 +199,90 @@ impl Network {
         };
         // A caller that has gone needs no reply, and one that gets half of it can tell.
         timeout(TRANSFER_TIMEOUT, respond).await.ok();
+    }
+}
+
+impl Transport for Network {
+    fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
+    fn renew(&self, identity: &Identity) -> Result<(), TransportError> {
+        let mut endpoint = self.endpoint.lock();
+        endpoint
+            .set_default_client_config(tls::client_config(&identity.authority, Some(identity))?);
+        endpoint.set_server_config(Some(tls::server_config(identity)?));
+        Ok(())
+    }
+
+    fn bar(&self, nodes: &BTreeSet<NodeId>) {
+        self.barred.send_modify(|barred| barred.get_or_insert_default().extend(nodes));
+        self.is_expelled.fetch_or(nodes.contains(&self.identity.id), Ordering::Relaxed);
+        self.links
+            .lock()
+            .extract_if(.., |id, _| nodes.contains(id))
+            .for_each(|(_, link)| link.bar());
+    }
+
+    fn is_barred(&self, node: NodeId) -> bool {
+        self.barred.borrow().as_ref().is_some_and(|barred| barred.contains(&node))
+    }
+
+    fn is_expelled(&self) -> bool {
+        self.is_expelled.load(Ordering::Relaxed)
+    }
+
+    fn listen(self: Arc<Self>, handler: Weak<dyn Handler>) {
+        if self.handler.set(handler).is_ok() {
+            self.spawn(self.clone().accept());
+        }
+    }
+
+    fn set_name(&self, node: NodeId, name: NodeName) {
+        self.names.lock().insert(node, name);
+    }
+
+    fn name_of(&self, node: NodeId) -> String {
+        self.names.lock().get(&node).map_or_else(|| node.to_string(), NodeName::to_string)
+    }
+
+    fn reach(self: Arc<Self>, contact: &Contact) {
+        self.link(contact.id).set_address(&contact.address);
+    }
+
+    fn limit(self: Arc<Self>, peer: NodeId, limit: Option<u64>) {
+        let link = self.link(peer);
+        [&link.inward, &link.outward].iter().for_each(|pacer| pacer.set_limit(limit));
+    }
+
+    fn links(&self) -> BTreeMap<NodeId, LinkStatus> {
+        self.links.lock().iter().map(|(&id, link)| (id, link.status())).collect()
+    }
+
+    fn round_trip(&self, peer: NodeId) -> Duration {
+        self.links.lock().get(&peer).and_then(|link| link.round_trip()).unwrap_or_default()
+    }
+
+    fn received_from(&self, peer: NodeId) -> u64 {
+        self.links.lock().get(&peer).map_or(0, |link| link.status().received_bytes)
+    }
+
+    fn call(
+        &self,
+        to: NodeId,
+        volume: VolumeId,
+        request: Request,
+    ) -> BoxFuture<'_, Result<Response, Refusal>> {
+        Box::pin(self.exchange(to, volume, request))
+    }
+
+    fn close(&self) -> BoxFuture<'_, ()> {
+        Box::pin(async {
+            self.closing.cancel();
+            let endpoint = self.endpoint.lock().clone();
+            endpoint.close(0u32.into(), b"the node is stopping");
+            timeout(Duration::from_millis(500), endpoint.wait_idle()).await.ok();
+        })
     }
 }
 

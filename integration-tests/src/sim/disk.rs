@@ -31,7 +31,7 @@ pub struct Journal {
 }
 
 impl MetadataDisk {
-    pub(super) fn lie_about_syncs(&self) {
+    pub(crate) fn lie_about_syncs(&self) {
         self.0.lock().lying = true;
     }
 
@@ -59,9 +59,14 @@ impl MetadataDisk {
         }
     }
 
+    /// An independent copy, with all that is not synced yet.
+    pub(crate) fn copy(&self) -> Self {
+        Self(self.image().into())
+    }
+
     /// What a power cut would leave of it now.
     pub fn after_power_cut(&self, rng: &mut impl Rng) -> Self {
-        let copy = Self(self.image().into());
+        let copy = self.copy();
         copy.cut_power(rng);
         copy
     }
@@ -124,12 +129,12 @@ impl ChunkDisk {
         }
     }
 
-    pub(super) fn set_room(&self, room: Option<usize>) {
+    pub(crate) fn set_room(&self, room: Option<usize>) {
         self.0.lock().room = room;
     }
 
     /// Flips a bit of a chunk.
-    pub(super) fn rot(&self, hash: ChunkHash, rng: &mut impl Rng) {
+    pub(crate) fn rot(&self, hash: ChunkHash, rng: &mut impl Rng) {
         let chunks = &self.0.lock().chunks;
         let mut bytes = chunks.get(hash).unwrap().unwrap().to_vec();
         let at = rng.random_range(0..bytes.len());
@@ -137,9 +142,14 @@ impl ChunkDisk {
         chunks.put(hash, &bytes).unwrap();
     }
 
+    /// An independent copy, with all that is not synced yet.
+    pub(crate) fn copy(&self) -> Self {
+        Self(self.image().into())
+    }
+
     /// What a power cut would leave of it now.
     pub fn after_power_cut(&self, rng: &mut impl Rng) -> Self {
-        let copy = Self(self.image().into());
+        let copy = self.copy();
         copy.cut_power(rng);
         copy
     }

@@ -34,16 +34,12 @@ mod world;
 mod writing;
 
 use std::{
-    collections::BTreeMap,
     fmt,
     ops::Range,
     panic::{AssertUnwindSafe, catch_unwind},
-    sync::atomic::{AtomicU64, Ordering},
-    thread,
 };
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 use pawl_storage::model::Interest;
 
 use self::world::Calamity;
@@ -51,6 +47,7 @@ pub use self::{
     check::Checker,
     disk::{ChunkDisk, MetadataDisk},
 };
+use crate::seeds::Reached;
 
 /// A bug that the simulator can put into its own wiring, to show that a checker finds it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -127,9 +124,6 @@ pub struct Options {
     /// The bug to plant.
     pub bug: Option<Bug>,
 }
-
-/// How often each rare path was taken.
-pub type Reached = BTreeMap<&'static str, u64>;
 
 /// A run in which every promise was kept.
 #[derive(Debug, PartialEq, Eq)]
@@ -216,27 +210,9 @@ pub fn run_many(
     options: Options,
     goes_on: impl Fn(Failure) -> bool + Sync,
 ) -> Reached {
-    let (next, total) = (AtomicU64::new(seeds.start), Mutex::new(Reached::new()));
-    let work = || {
-        while let seed = next.fetch_add(1, Ordering::Relaxed)
-            && seed < seeds.end
-        {
-            if options.bug.is_some_and(|bug| !suits(seed, bug)) {
-                continue;
-            }
-            match run(seed, options).map_err(&goes_on) {
-                Ok(Summary { reached, .. }) => reached
-                    .into_iter()
-                    .for_each(|(path, times)| *total.lock().entry(path).or_default() += times),
-                Err(true) => {}
-                Err(false) => next.store(seeds.end, Ordering::Relaxed),
-            }
-        }
+    let run = |seed| match options.bug {
+        Some(bug) if !suits(seed, bug) => Ok(Reached::new()),
+        _ => run(seed, options).map(|summary| summary.reached),
     };
-    thread::scope(|scope| {
-        for _ in 0..thread::available_parallelism().map_or(1, usize::from) {
-            scope.spawn(work);
-        }
-    });
-    total.into_inner()
+    crate::seeds::run_many(seeds, run, goes_on)
 }

@@ -18,7 +18,7 @@ use crate::{
         reading::{Read, Wanted},
         replica::Command,
     },
-    runtime::{AccessError, AdminError, Host, wall_clock},
+    runtime::{AccessError, AdminError, Host, env, wall_clock},
 };
 
 /// How long a change waits for the reachable nodes to learn of it, and how long a name that is
@@ -105,7 +105,7 @@ impl Host {
             let (node, entity) =
                 (self.setup.network.identity().name.clone(), EntityName::machine());
             let author = Author { node, entity: entity.clone() };
-            let context = Context { author: &author, now: wall_clock(), seed: rand::random() };
+            let context = Context { author: &author, now: wall_clock(), seed: env::random() };
             let changes = operation.plan(&reading.answers, &context).map_err(|e| invalid(&e))?;
             // A fact depends on all known before it: a volume, on the nodes that it names.
             let running = self.system.running()?;

@@ -4,7 +4,7 @@ use pawl_storage::model::VolumeName;
 
 use crate::{
     protocol::catalog::{Bearer, BearerId, Catalog, Fact},
-    runtime::{AdminError, Host, wall_clock},
+    runtime::{AdminError, Host, env, wall_clock},
 };
 
 /// Each change of the catalog reads them all, and a briefing has them in one message.
@@ -21,7 +21,7 @@ impl Host {
         if self.catalog.borrow().bearers.len() >= MAX_BEARERS {
             return Err(AdminError::TooMany(MAX_BEARERS, "tokens"));
         }
-        let (token, bearer) = Bearer::issue(rand::random(), volume, read_only, wall_clock());
+        let (token, bearer) = Bearer::issue(env::random(), volume, read_only, wall_clock());
         let id = bearer.id();
         self.announce(Fact::Bearer(bearer).record(), |catalog| catalog.bearers.contains_key(&id))
             .await

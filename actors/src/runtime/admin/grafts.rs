@@ -14,7 +14,7 @@ use crate::{
         plan::Operation,
         reading::Wanted,
     },
-    runtime::{Access, AccessError, AdminError, Host, Volume, mediator::Keep},
+    runtime::{Access, AccessError, AdminError, Host, Volume, env, mediator::Keep},
 };
 
 /// Whether a path that ends at a graft point leads into the grafted volume.
@@ -38,7 +38,7 @@ impl Host {
         let access = Access::default();
         let (volume, path) = self.volume(&outer).await?.locate(&access, path, Last::Stay).await?;
         let parent = volume.stat(&access, path.parent()).await?;
-        let point = ObjectId::fresh(parent.id.section, Kind::Graft, rand::random(), 0);
+        let point = ObjectId::fresh(parent.id.section, Kind::Graft, env::random(), 0);
         let graft = Graft { outer: volume.name.clone(), inner, point };
         {
             let _turn = self.administration.lock().await;

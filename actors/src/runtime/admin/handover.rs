@@ -85,7 +85,7 @@ impl Volume {
         {
             return Err(Refusal::NotHeld);
         }
-        *self.heir.lock() = Some((self.server.home.borrow().epoch, std::time::Instant::now()));
+        *self.heir.lock() = Some((self.server.home.borrow().epoch, tokio::time::Instant::now()));
         (running.reader.ledger().ready == Interest::All).then_some(()).ok_or(Refusal::NotReady)
     }
 

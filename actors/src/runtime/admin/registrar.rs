@@ -2,7 +2,7 @@
 
 use std::{
     sync::{Arc, Weak},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use futures_util::future::join_all;
@@ -11,7 +11,10 @@ use pawl_storage::{
     model::{Interest, VolumeId, VolumeName},
 };
 use ractor::ActorProcessingErr;
-use tokio::{sync::watch, time::timeout};
+use tokio::{
+    sync::watch,
+    time::{Instant, timeout},
+};
 use tracing::warn;
 
 use crate::{
@@ -28,6 +31,7 @@ use crate::{
             retainer::Retainer, scrubber::Scrubber, stocker::Stocker, sweeper::Sweeper,
             watcher::BucketWatcher,
         },
+        env,
         fs::{Revoker, Writeback},
         host::Hosted,
         mediator::prober::Prober,
@@ -120,14 +124,14 @@ impl Host {
         }
         let sponsor = &network.identity().sponsor;
         if !catalog.nodes.contains_key(&sponsor.id) && sponsor.id != me {
-            network.reach(sponsor);
+            network.clone().reach(sponsor);
         }
         for (&id, member) in catalog.nodes.iter().filter(|(id, _)| **id != me) {
             let address = topology.addresses.get(&member.name).unwrap_or(&member.address).clone();
             if !address.is_empty() {
-                network.reach(&Contact { id, address });
+                network.clone().reach(&Contact { id, address });
             }
-            network.limit(id, topology.bandwidth.get(&member.name).copied());
+            network.clone().limit(id, topology.bandwidth.get(&member.name).copied());
         }
         self.pauses.set_neighbours(
             topology
@@ -222,7 +226,7 @@ impl Host {
     ) -> pawl_storage::Result<Arc<Volume>> {
         let Setup { network, backends, settings, .. } = &self.setup;
         let (id, node) = (VolumeId::of(&name), network.identity().name.clone());
-        let (snapshot, seed) = (backends.views.snapshot(), Seed::new(rand::random()));
+        let (snapshot, seed) = (backends.views.snapshot(), Seed::new(env::random()));
         let chunks = Chunks::new((backends.chunks)(id)?);
         let client = Client::load(
             id,

@@ -1,10 +1,6 @@
 //! Giving back space: that of unreferenced chunks, and of deleted metadata.
 
-use std::{
-    path::PathBuf,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use pawl_storage::{
     Error,
@@ -12,7 +8,7 @@ use pawl_storage::{
     replica::Retention,
 };
 use ractor::ActorProcessingErr;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use crate::{
     protocol::{acknowledgement::is_kept, roster::Portion},

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     protocol::plan::{Amendment, Operation},
-    runtime::wall_clock,
+    runtime::{env, wall_clock},
 };
 
 /// A name that was found free this long ago is taken to be free still.
@@ -40,7 +40,7 @@ impl Filesystem {
         let attributes =
             attributes.inheriting(Kind::File, parent.attributes()).or(Attributes::created_at(now));
         let slot = Slot { directory: parent.identity.object, name: link.1.clone() };
-        let object = ObjectId::fresh(slot.directory.section, Kind::File, rand::random(), 0);
+        let object = ObjectId::fresh(slot.directory.section, Kind::File, env::random(), 0);
         let shown = Shown { attributes, links: 1, slot: Some(slot), ..Shown::default() };
         let (unborn, verified) = (Some(link.0), Some(began));
         let id = inodes.insert(Inode {

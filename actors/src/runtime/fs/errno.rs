@@ -1,12 +1,10 @@
 //! Failures, as programs are told of them.
 
-use std::{
-    collections::HashMap,
-    time::{Duration, Instant},
-};
+use std::{collections::HashMap, time::Duration};
 
 use parking_lot::Mutex;
 use pawl_storage::{Error, model::PathError};
+use tokio::time::Instant;
 use tracing::warn;
 
 use super::{Caller, Errno, Filesystem};

@@ -2,7 +2,7 @@
 //!
 //! They are kept here and not in the kernel, which would take two inodes of one file for two files.
 
-use std::{collections::HashMap, ops::RangeInclusive, time::Duration};
+use std::{collections::BTreeMap, ops::RangeInclusive, time::Duration};
 
 use parking_lot::Mutex;
 use pawl_storage::model::ObjectId;
@@ -54,9 +54,9 @@ pub struct FileLocks {
 #[derive(Default)]
 struct Table {
     /// Each with its mount.
-    held: HashMap<ObjectId, Vec<(u64, Lock)>>,
+    held: BTreeMap<ObjectId, Vec<(u64, Lock)>>,
     /// Who waits for whom.
-    waiting: HashMap<Holder, Holder>,
+    waiting: BTreeMap<Holder, Holder>,
 }
 
 impl Table {

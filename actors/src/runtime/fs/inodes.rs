@@ -13,6 +13,7 @@ use super::{
     Done, Errno, Handle,
     inode::{Dirt, Identity, Inode, InodeId, Link, Measure, Moment, Numbering, SharedPatch, Shown},
 };
+use crate::runtime::env;
 
 /// The kernel forgets inodes only when it is short of memory. Beyond this many, we drop those of
 /// files that it has not used for a while, and would have to look up again anyway.
@@ -88,7 +89,7 @@ impl Inodes {
             narrowed_until: Instant::now(),
             last_dropped,
             numbering,
-            spare_id: rand::random_range(SPARE_IDS),
+            spare_id: env::random_range(SPARE_IDS),
             absent: VecDeque::new(),
             vacant: HashMap::new(),
             evict_at: MAX_IDLE,

@@ -78,7 +78,7 @@ pub(super) use self::{
     mounts::{Mounts, Revoker},
     writeback::Writeback,
 };
-use super::{Access, AccessError, Volume, tasks::locks::Locks};
+use super::{Access, AccessError, Volume, env, tasks::locks::Locks};
 
 /// Publishing takes more room than was written: for the chunks around it, and for metadata.
 const SLACK: u64 = 4 << 20;
@@ -191,7 +191,7 @@ impl Filesystem {
             access,
             mounter,
             numbering,
-            number: rand::random(),
+            number: env::random(),
             invalidate,
             inodes,
             objects,

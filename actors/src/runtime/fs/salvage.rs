@@ -10,7 +10,7 @@ use tracing::error;
 use super::{Caller, Done, Errno, Filesystem, InodeId};
 use crate::{
     protocol::{message::Refusal, plan::Operation},
-    runtime::{AccessError, Obstacle},
+    runtime::{AccessError, Obstacle, env},
 };
 
 /// How much of a file's name goes into the name of what is salvaged from it.
@@ -40,14 +40,14 @@ impl Filesystem {
             .map(|inode| (inode.shown.slot.clone(), inode.attributes(), inode.patch()))?;
         let (Slot { directory, name }, patch) = slot.zip(patch).ok_or(Errno::IO)?;
         let stem = &name.as_bytes()[..name.as_bytes().len().min(MAX_STEM)];
-        let suffix = format!(".partial-{:08x}", rand::random::<u32>());
+        let suffix = format!(".partial-{:08x}", env::random::<u32>());
         let partial = Name::new([b".", stem, suffix.as_bytes()].concat())
             .map_err(|error| self.errno(error))?;
 
         let chunks = &self.volume.server.chunks;
         let spliced = self.splice(chunks, (Content::default(), &None), patch, None).await;
         let (content, _, lease) = spliced.map_err(|error| self.errno(error))?;
-        let object = ObjectId::fresh(directory.section, Kind::File, rand::random(), 0);
+        let object = ObjectId::fresh(directory.section, Kind::File, env::random(), 0);
         let slot = Slot { directory, name: partial.clone() };
         let add = Operation::Add(slot, object, content, attributes);
         let written =

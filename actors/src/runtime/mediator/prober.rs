@@ -27,7 +27,7 @@ use crate::{
         lag::Lag,
         message::{Echo, Probe, Refusal},
     },
-    runtime::{Volume, deadline, outbox::release, tasks::supervisor::Job, uptime},
+    runtime::{Volume, deadline, env, outbox::release, tasks::supervisor::Job, uptime},
 };
 
 /// A replica that takes longer than this is down.
@@ -133,7 +133,7 @@ impl Prober {
             && self.volume.client(|client| client.outbox().is_empty());
         let turns = self.vigil.volumes.load(Ordering::Relaxed).saturating_sub(1) / IDLE_PROBES;
         self.interval.mul_f64(if is_calm {
-            turns as f64 * rand::random_range(0.5..1.5)
+            turns as f64 * env::random_range(0.5..1.5)
         } else {
             0.0
         })

@@ -21,7 +21,7 @@ use crate::{
         sections::{MAX_SECTIONS, Section},
         session::Purpose,
     },
-    runtime::{Access, AccessError, AdminError, Host, Last, Volume},
+    runtime::{Access, AccessError, AdminError, Host, Last, Volume, env},
 };
 
 impl Host {
@@ -39,7 +39,7 @@ impl Host {
             if volume.sections.lock().iter().count() >= MAX_SECTIONS {
                 return Err(AdminError::TooManySections);
             }
-            let point = ObjectId::section_point(id, &reading.answers[0].path, rand::random());
+            let point = ObjectId::section_point(id, &reading.answers[0].path, env::random());
             let answer = volume
                 .write(&access, &Operation::Declare(path, point), &mut None)
                 .await?

@@ -28,8 +28,8 @@ use crate::{
         session::Purpose,
     },
     runtime::{
-        Access, AccessError, Volume, access::Obstacle, blocking, deadline, transactions::Pending,
-        uptime, views::sharing::Errand, wall_clock,
+        Access, AccessError, Volume, access::Obstacle, blocking, deadline, env,
+        transactions::Pending, uptime, views::sharing::Errand, wall_clock,
     },
 };
 
@@ -188,7 +188,7 @@ impl Volume {
             self.recall((access, since), Wanted::Paths(queries), Some(&horizon)).await?;
         let access = &*self.writer_at(access, replica);
         let author = Author { node: self.node.clone(), entity: access.entity.clone() };
-        let context = Context { author: &author, now: wall_clock(), seed: rand::random() };
+        let context = Context { author: &author, now: wall_clock(), seed: env::random() };
         let Some(changes) = plan(&reading.answers, &context)? else {
             return Ok(Written {
                 answers: reading.answers,

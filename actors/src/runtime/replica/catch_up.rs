@@ -1,16 +1,13 @@
 //! Keeps count of how much the local replica has left to get from each peer.
 
-use std::{
-    collections::BTreeMap,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use pawl_storage::{
     model::{NodeId, Vector},
     replica::Ledger,
 };
+use tokio::time::Instant;
 
 use crate::{
     protocol::{

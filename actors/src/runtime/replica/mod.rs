@@ -25,7 +25,7 @@ use tokio::{
 use tracing::error;
 
 use super::{
-    blocking,
+    blocking, env,
     replica::mailbox::{Mailbox, Place},
     wall_clock,
 };
@@ -62,7 +62,7 @@ impl Running {
         let weight = size_of_command(&command).max(MIN_COMMAND_BYTES);
         let submit = async {
             let work =
-                |place| Message::Run(Box::new(command), Waiter { reply, lease, _place: place });
+                |place| Message::Run(Box::new((command, Waiter { reply, lease, _place: place })));
             self.mailbox.send(weight, work).await;
             outcome.await.unwrap_or(Err(Refusal::NoReplica))
         };
@@ -96,7 +96,7 @@ pub struct ReplicaActor {
 }
 
 pub enum Message {
-    Run(Box<Command>, Waiter),
+    Run(Box<(Command, Waiter)>),
     /// Sent by the actor to itself, so it arrives behind all the commands already waiting.
     Commit,
     /// Sent by the actor to itself, at intervals for as long as the replica keeps changing.
@@ -136,7 +136,7 @@ impl Actor for ReplicaActor {
         (): (),
     ) -> Result<State, ActorProcessingErr> {
         let Self { volume, node, members, backend, bounds, chunks, published } = self.clone();
-        let (members, seed) = (members.borrow().clone(), Seed::new(rand::random()));
+        let (members, seed) = (members.borrow().clone(), Seed::new(env::random()));
         let open = move || Replica::open((volume, node), members, (backend, chunks), bounds, seed);
         let replica = blocking(open).await?;
         myself.cast(Message::Collect)?;
@@ -159,7 +159,10 @@ impl Actor for ReplicaActor {
         state: &mut State,
     ) -> Result<(), ActorProcessingErr> {
         let work = match message {
-            Message::Run(command, waiter) => (*command, Some(waiter)),
+            Message::Run(run) => {
+                let (command, waiter) = *run;
+                (command, Some(waiter))
+            }
             Message::Collect => {
                 (state.collecting, state.will_collect) = (true, false);
                 (Command::Collect, None)

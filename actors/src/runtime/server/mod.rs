@@ -52,7 +52,8 @@ use crate::{
         seal::Seal,
         seed::Seed,
     },
-    transport::Network,
+    runtime::env,
+    transport::Transport,
 };
 
 /// A replica is far if a round trip takes this long.
@@ -82,7 +83,7 @@ pub struct Server {
     strong_writes: tokio::sync::RwLock<()>,
     /// The posts that are worth waiting for. Those that are stuck stay only in the outbox.
     posted: Mutex<Vector>,
-    network: Arc<Network>,
+    network: Arc<dyn Transport>,
     /// `None` for the system volume: a paused peer still learns of new nodes and volumes.
     pauses: Option<Arc<Pauses>>,
     checkpoints: Mutex<Checkpoints>,
@@ -105,11 +106,11 @@ impl Server {
     pub fn new(
         volume: VolumeId,
         chunks: Chunks,
-        network: Arc<Network>,
+        network: Arc<dyn Transport>,
         pauses: Option<Arc<Pauses>>,
         home: Home,
     ) -> Arc<Self> {
-        let checkpoints = Mutex::new(Checkpoints::new(Seed::new(rand::random()), CHECKPOINT_PAGE));
+        let checkpoints = Mutex::new(Checkpoints::new(Seed::new(env::random()), CHECKPOINT_PAGE));
         let (me, (replica, posted, fetches, windows, interrupted)) =
             (network.identity().id, Default::default());
         Arc::new(Self {
@@ -148,7 +149,7 @@ impl Server {
     }
 
     pub async fn call_peer(&self, peer: NodeId, request: Request) -> Served<Response> {
-        Box::pin(self.network.call(peer, self.volume, request)).await
+        self.network.call(peer, self.volume, request).await
     }
 
     pub fn round_trip(&self, peer: NodeId) -> Duration {

@@ -8,12 +8,12 @@ use tracing::{info, warn};
 
 use crate::{
     protocol::message::{Refusal, Shortage},
-    transport::Network,
+    transport::Transport,
 };
 
 pub struct Outages {
     volume: VolumeName,
-    network: Arc<Network>,
+    network: Arc<dyn Transport>,
     refusals: Mutex<BTreeMap<NodeId, Refusal>>,
     shortages: Mutex<BTreeMap<NodeId, Shortage>>,
 }
@@ -38,7 +38,7 @@ impl Kind {
 }
 
 impl Outages {
-    pub fn new(volume: VolumeName, network: Arc<Network>) -> Self {
+    pub fn new(volume: VolumeName, network: Arc<dyn Transport>) -> Self {
         Self { volume, network, refusals: Mutex::default(), shortages: Mutex::default() }
     }
 

@@ -1,19 +1,17 @@
 //! Counts and logs a volume's moves from one replica to another, and remembers the last.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
 use metrics::Counter;
 use parking_lot::Mutex;
 use pawl_storage::model::{NodeId, VolumeName};
+use tokio::time::Instant;
 use tracing::info;
 
 use super::{SwitchStatus, metrics::Metrics};
 use crate::{
     protocol::{message::Refusal, switching::Switch},
-    transport::Network,
+    transport::Transport,
 };
 
 /// Accesses that pass over a stale replica are logged at most this often.
@@ -21,7 +19,7 @@ const STALE_LOG_INTERVAL: Duration = Duration::from_secs(60);
 
 pub struct SwitchLog {
     volume: VolumeName,
-    network: Arc<Network>,
+    network: Arc<dyn Transport>,
     down: Counter,
     faster: Counter,
     removed: Counter,
@@ -31,7 +29,7 @@ pub struct SwitchLog {
 }
 
 impl SwitchLog {
-    pub fn new(volume: VolumeName, network: Arc<Network>, metrics: &Metrics) -> Self {
+    pub fn new(volume: VolumeName, network: Arc<dyn Transport>, metrics: &Metrics) -> Self {
         Self {
             down: metrics.switches(&volume, "down"),
             faster: metrics.switches(&volume, "faster"),

@@ -9,6 +9,8 @@ use std::{
     task::{Context, Waker},
 };
 
+use crate::runtime::env;
+
 /// The longest wait that some work has, or that a thread will put up with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Patience {
@@ -54,7 +56,7 @@ pub async fn briefly<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stati
 
 /// Runs disk or CPU work off the async workers. A panic there becomes a panic here.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
+    match env::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
         Ok(result) => result,
         Err(Ok(panic)) => std::panic::resume_unwind(panic),
         // Only a runtime that is shutting down cancels it, and that drops this task too.

@@ -17,7 +17,7 @@ use crate::{
         transaction::{Kept, MAX_WORK_BYTES, Record, Stage, TransactionId, Work},
     },
     runtime::{
-        Access, AccessError, Host, TransactionStatus, Volume, blocking, mediator::LEAST_WAIT,
+        Access, AccessError, Host, TransactionStatus, Volume, blocking, env, mediator::LEAST_WAIT,
         wall_clock,
     },
 };
@@ -73,7 +73,7 @@ impl Host {
 impl Volume {
     /// Claims a new transaction.
     pub fn new_transaction(self: &Arc<Self>) -> Result<Claim, AccessError> {
-        self.claim(TransactionId(rand::random()))
+        self.claim(TransactionId(env::random()))
     }
 
     fn claim(self: &Arc<Self>, id: TransactionId) -> Result<Claim, AccessError> {

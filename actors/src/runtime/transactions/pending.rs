@@ -20,7 +20,7 @@ use crate::{
         transaction::{Record, Stage, TransactionId, Work},
     },
     runtime::{
-        Access, AccessError, Volume, blocking, deadline,
+        Access, AccessError, Volume, blocking, deadline, env,
         mediator::{
             Keep,
             writing::{QUEUE_WAIT, Written},
@@ -103,13 +103,13 @@ impl Volume {
         let (section, read, record) = (
             wanted.section(),
             read_of(&wanted),
-            self.record(TransactionId(rand::random()), access, Stage::Pending),
+            self.record(TransactionId(env::random()), access, Stage::Pending),
         );
         let mut overlays = self.lock_overlays(access, &wanted).await?;
         let (replica, reading) = self
             .on_overlay(&mut overlays, (access, section), move |state| read.serve(state))
             .await?;
-        let context = Context { author: &record.author, now: record.time, seed: rand::random() };
+        let context = Context { author: &record.author, now: record.time, seed: env::random() };
         let changes = operation
             .plan(&reading.answers, &context)
             .map_err(|error| self.explain(section, error))?;
@@ -127,7 +127,7 @@ impl Volume {
 
         let draft =
             Draft { changes, section, lamport: overlay.state.ledger.lamport(), ..Draft::default() };
-        let update = Writer::new(Seed::new(rand::random()).writer(), record.author.clone())
+        let update = Writer::new(Seed::new(env::random()).writer(), record.author.clone())
             .mint(draft, record.time);
         let beneath = self.journal(|journal| journal.beneath(&reading.answers));
         let (answers, sketched) = (reading.answers.clone(), update.clone());

@@ -20,7 +20,7 @@ use crate::{
         transaction::{Kept, TransactionId, Work, Workspace},
     },
     runtime::{
-        Access, AccessError, Volume, blocking,
+        Access, AccessError, Volume, blocking, env,
         mediator::writing::Written,
         tasks::threads::{Patience, waiting},
         wall_clock,
@@ -75,7 +75,7 @@ impl fmt::Debug for Transaction {
 impl Transaction {
     pub(super) fn new(volume: &Arc<Volume>, access: Access, start: Start) -> Self {
         let author = Author { node: volume.node.clone(), entity: access.entity.clone() };
-        let workspace = Some(Workspace::new(author, Seed::new(rand::random()))).into();
+        let workspace = Some(Workspace::new(author, Seed::new(env::random()))).into();
         Self(Arc::new(Running {
             volume: volume.clone(),
             access,

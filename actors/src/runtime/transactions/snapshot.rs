@@ -25,7 +25,7 @@ use crate::{
         transaction::TransactionId,
     },
     runtime::{
-        Access, AccessError, Volume, blocking,
+        Access, AccessError, Volume, blocking, env,
         mediator::{Keep, LEAST_WAIT, attempts::Inquiry},
         server::Server,
         views::sharing::Errand,
@@ -141,7 +141,7 @@ impl Remote {
         let remote = Self {
             server: server.clone(),
             replica,
-            number: rand::random(),
+            number: env::random(),
             runtime: Handle::current(),
             kept: Mutex::default(),
         };

@@ -12,7 +12,7 @@ mod restore;
 mod rows;
 
 use std::{
-    collections::HashMap,
+    collections::BTreeMap,
     sync::atomic::{AtomicBool, AtomicUsize, Ordering},
     time::Duration,
 };
@@ -31,7 +31,7 @@ use super::{
     Filesystem, InodeId,
     inode::{Dirt, SharedPatch},
 };
-use crate::runtime::blocking;
+use crate::runtime::{blocking, env};
 
 /// Changes that are this old, and still not published, are saved.
 const OVERDUE: Duration = Duration::from_millis(875);
@@ -44,7 +44,7 @@ const SMALL: u64 = 256 << 10;
 #[derive(Default)]
 pub struct SavedWrites {
     /// Locked from the look at a file until its rows are queued, so that no save overtakes their deletion.
-    files: Mutex<HashMap<InodeId, Saved>>,
+    files: Mutex<BTreeMap<InodeId, Saved>>,
     count: AtomicUsize,
     /// Whether the last attempt to save has failed, and so has been logged.
     is_failing: AtomicBool,
@@ -75,7 +75,7 @@ impl SavedWrites {
         self.count.load(Ordering::Relaxed)
     }
 
-    fn recount(&self, files: &HashMap<InodeId, Saved>) {
+    fn recount(&self, files: &BTreeMap<InodeId, Saved>) {
         let count = files.values().filter(|saved| saved.clock.is_some()).count();
         self.count.store(count, Ordering::Relaxed);
     }
@@ -129,7 +129,7 @@ impl Filesystem {
             return Ok(None);
         }
         let saved = files.entry(id).or_insert_with(|| Saved {
-            number: rand::random(),
+            number: env::random(),
             since,
             clock: None,
             last_attempt: since,
@@ -165,7 +165,7 @@ impl Filesystem {
                 inode.and_then(|it| it.dirt.as_ref()).is_none_or(|dirt| dirt.since != saved.since)
             };
             let mut tables = self.no_rows();
-            for (_, saved) in files.extract_if(is_obsolete) {
+            for (_, saved) in files.extract_if(.., is_obsolete) {
                 rows::delete(&mut tables, saved.number, &saved.blocks);
             }
             if !tables.has_writes() {
