@@ -17,7 +17,15 @@ fn a_seed_gives_the_same_trace_twice() {
 fn nodes_keep_their_promises() {
     let run = |seed| node_sim::run(seed, Options::default()).map(|summary| summary.reached);
     let reached = seeds::run_many(0..200, run, |failure| panic!("{failure}"));
-    for path in ["call refused", "conflict kept", "request or reply lost", "restart"] {
+    for path in [
+        "call refused",
+        "conflict kept",
+        "request or reply lost",
+        "restart",
+        "replica added",
+        "replica removed",
+        "home moved",
+    ] {
         assert!(reached.contains_key(path), "no seed has reached: {path}");
     }
 }

@@ -66,7 +66,7 @@ impl Volume {
     /// The next few conflicts after `after`, section by section.
     pub async fn conflicts(&self, access: &Access, after: Path) -> Done<Vec<Conflict>> {
         let (first, all) = {
-            let sections = self.sections.lock();
+            let sections = self.router.sections();
             let Route { base, path } = sections.route(after.parent().into());
             let path = after.names().last().map_or(Ok(path.clone()), |name| path.join(name))?;
             (Route { base, path }, Vec::from_iter(sections.ids()))
@@ -83,7 +83,7 @@ impl Volume {
                 let Some(last) = reading.answers.last() else { break };
                 after.path = last.path.clone();
                 let shown = Vec::from_iter(reading.answers.iter().map(|answer| {
-                    let path = self.sections.lock().whole_path(reading.section(), &answer.path);
+                    let path = self.router.sections().whole_path(reading.section(), &answer.path);
                     (path, answer.last().map(Entry::items).unwrap_or_default())
                 }));
                 let found = self.with_set_aside(access, shown).await?;
@@ -136,7 +136,7 @@ impl Volume {
                     let items = answer.last().map(Entry::items).unwrap_or_default();
                     if items.len() > 1 {
                         found.push((
-                            volume.sections.lock().whole_path(section, &answer.path),
+                            volume.router.sections().whole_path(section, &answer.path),
                             items,
                         ));
                     }

@@ -42,7 +42,7 @@ impl Volume {
     }
 
     pub(super) fn existing<'a>(&self, answer: &'a Answer) -> Done<(Option<&'a Entry>, Item)> {
-        plan::existing(answer).map_err(|error| self.explain(answer.root.id.section, error))
+        plan::existing(answer).map_err(|error| self.router.explain(answer.root.id.section, error))
     }
 
     /// What is at `path`.
@@ -60,7 +60,7 @@ impl Volume {
     ) -> Done<(Vec<Item>, Option<Listing>)> {
         let (_, answer) = self.look_up(access, Query { route: path.into(), listing }).await?;
         let page = plan::directory_page(&answer)
-            .map_err(|error| self.explain(answer.root.id.section, error))?;
+            .map_err(|error| self.router.explain(answer.root.id.section, error))?;
         let mut items = Vec::from_iter(page.entries.iter().flat_map(Entry::items));
         access
             .transaction

@@ -15,8 +15,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
 use super::{
-    Access, AccessError, Download, Volume, blocking, bodies::source::Source, mediator::LEAST_WAIT,
-    wall_clock,
+    Access, AccessError, Download, LEAST_WAIT, Volume, blocking, bodies::source::Source, wall_clock,
 };
 use crate::protocol::{
     message::{Call, Refusal, Unearth, Versions},
@@ -297,7 +296,7 @@ impl Volume {
     }
 
     fn place_of(&self, path: &Path) -> (SectionId, Path) {
-        let route = self.sections.lock().route(path.clone().into());
+        let route = self.router.sections().route(path.clone().into());
         (route.base.section, route.path)
     }
 
@@ -311,14 +310,15 @@ impl Volume {
         too_late: impl Fn(&C::Reply) -> Option<Timestamp>,
     ) -> Done<(NodeId, C::Reply)> {
         let ((section, inner), roster, mut obstacles) =
-            (self.place_of(path), self.roster(), BTreeMap::new());
+            (self.place_of(path), self.router.roster(), BTreeMap::new());
         let mut partial = Vec::new();
         for replica in self
+            .router
             .candidates(access, section, Purpose::Read)?
             .into_iter()
             .filter(|&it| roster.of(it).keeps(section))
         {
-            let patience = if self.is_down(replica) { LEAST_WAIT } else { TIMEOUT };
+            let patience = if self.router.is_down(replica) { LEAST_WAIT } else { TIMEOUT };
             match timeout(patience, self.server.call(replica, call(section, inner.clone())))
                 .await
                 .unwrap_or(Err(Refusal::Late))
@@ -332,7 +332,9 @@ impl Volume {
         }
         match partial.into_iter().min_by_key(|(since, ..)| *since) {
             Some((_, replica, reply)) => Ok((replica, reply)),
-            None => Err(AccessError::Unavailable(path.clone(), self.name_obstacles(&obstacles))),
+            None => {
+                Err(AccessError::Unavailable(path.clone(), self.router.name_obstacles(&obstacles)))
+            }
         }
     }
 

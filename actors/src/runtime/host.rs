@@ -19,15 +19,15 @@ use tokio::sync::watch;
 
 use super::{
     Failures, Metrics, MountStatus, Volume,
+    actors::prober::ProberGroup,
     admin::{clerk::Clerk, registrar::Registrar, renewer::Renewer},
     blocking,
     bodies::{scrubber::ScrubPace, sweeper::Reclaimer},
-    mediator::prober::Vigil,
     outbox::release::release_before_stop,
-    replica::{pauses::Pauses, reconciler::Replication},
+    replica::{Replication, pauses::Pauses},
     server::Server,
     status::monitor::Monitor,
-    tasks::{bell::Bell, supervisor::Supervised},
+    tasks::{notifier::Notifier, supervisor::Supervised},
 };
 use crate::{
     protocol::{
@@ -133,9 +133,9 @@ pub struct Host {
     pub(crate) actors: Mutex<Actors>,
     pub(crate) mounts: Mutex<Vec<MountStatus>>,
     pub(crate) commits: Arc<GroupCommit>,
-    pub(crate) vigil: Arc<Vigil>,
+    pub(crate) probers: Arc<ProberGroup>,
     /// Rung when a transaction may be waiting to be resolved.
-    pub(crate) invalidated: Bell,
+    pub(crate) invalidated: Notifier,
 }
 
 #[derive(Default)]
@@ -167,7 +167,7 @@ impl Host {
             None,
             Home::first(setup.network.identity().sponsor.id),
         );
-        let (catalog, administration, actors, mounts, vigil) = Default::default();
+        let (catalog, administration, actors, mounts, probers) = Default::default();
         let host = Arc::new(Self {
             expiry: setup.network.identity().expires().into(),
             heard: Default::default(),
@@ -180,8 +180,8 @@ impl Host {
             actors,
             mounts,
             commits,
-            vigil,
-            invalidated: Bell::default(),
+            probers,
+            invalidated: Notifier::default(),
         });
 
         let (network, backends) = (&host.setup.network, host.setup.backends.clone());
@@ -221,10 +221,10 @@ impl Host {
     pub async fn stop(&self) -> pawl_storage::Result<()> {
         let volumes = self.volumes();
         let closed = join_all(volumes.iter().map(|volume| volume.mounts.close())).await;
-        join_all(volumes.iter().map(|volume| release_before_stop(volume))).await;
+        join_all(volumes.iter().map(|volume| release_before_stop(&volume.delivery))).await;
         let actors = std::mem::take(&mut *self.actors.lock());
         for Hosted { volume, .. } in actors.volumes.values().flatten() {
-            _ = volume.change_client(Durability::Buffered, Client::drop_ceilings);
+            _ = volume.client.change(Durability::Buffered, Client::drop_ceilings);
         }
         drop(actors);
         self.setup.network.close().await;

@@ -2,12 +2,16 @@
 //!
 //! A [`Host`] runs one node. For each [`Volume`] it keeps these under supervision:
 //!
-//! | Actor | Runs | Job |
+//! | Actor, in `actors/` | Runs | Job |
 //! |---|---|---|
 //! | `replica` | with a replica | the one writer of the replica; commits in groups |
 //! | `reconciler` | with a replica, one per peer | pulls updates and acknowledgements |
-//! | `prober` | always | measures each replica, releases idle horizons, and keeps the ways to sections |
-//! | `gc` | always | deletes the view entries that are stable |
+//! | `prober` | always | measures each replica |
+//! | `view_gc` | always | deletes the view entries that are stable |
+//!
+//! | Periodic job | Runs | Job |
+//! |---|---|---|
+//! | `upkeep` | always | releases idle horizons, and keeps the ways to sections |
 //! | `courier` | always | drains the outbox |
 //! | `postman` | always | delivers the writes that were acknowledged from the outbox |
 //! | `retainer` | always | keeps the bodies that are being read from being swept |
@@ -26,12 +30,15 @@
 //! Reads pass through no mailbox: the `mediator` asks a `server`, which answers from a snapshot.
 
 mod access;
+mod actors;
 mod admin;
 mod bodies;
+mod client;
 mod conflicts;
 mod entitlement;
 mod env;
 mod files;
+mod freshness;
 pub mod fs;
 mod gate;
 mod history;
@@ -40,10 +47,12 @@ mod mediator;
 mod outbox;
 mod replica;
 mod room;
+mod router;
 mod server;
 mod status;
 mod tasks;
 mod transactions;
+mod upkeep;
 mod views;
 mod volume;
 
@@ -81,6 +90,12 @@ pub use self::{
     },
     volume::Volume,
 };
+use crate::protocol::backoff::Backoff;
+
+/// However short the wait, replicas get this long to give their first answer.
+const LEAST_WAIT: Duration = Duration::from_secs(1);
+/// The pauses between two attempts at one request.
+const RETRY: Backoff = Backoff::new(Duration::from_millis(10), Duration::from_millis(250));
 
 /// The moment `wait` from now. A wait too long to represent is as good as a year.
 fn deadline(wait: Duration) -> tokio::time::Instant {

@@ -6,7 +6,7 @@ use tokio::time::{Instant, sleep};
 
 use super::{
     check::{Assurance, Promise},
-    scenario::World,
+    scenario::{World, volume_name},
 };
 
 #[derive(Clone, Copy, Debug)]
@@ -19,10 +19,13 @@ enum Fault {
     Loss,
     FullDisk,
     ClockJump,
+    AddReplica,
+    RemoveReplica,
+    MoveHome,
 }
 
 impl Fault {
-    const ALL: [Self; 8] = [
+    const ALL: [Self; 11] = [
         Self::Kill,
         Self::Stop,
         Self::PowerCut,
@@ -31,6 +34,9 @@ impl Fault {
         Self::Loss,
         Self::FullDisk,
         Self::ClockJump,
+        Self::AddReplica,
+        Self::RemoveReplica,
+        Self::MoveHome,
     ];
 }
 
@@ -87,7 +93,37 @@ async fn cause(world: &World, fault: Fault, index: usize) {
             machine.disks().chunks.set_room(Some(surroundings.pick(&[0, 10_000, 300_000])));
         }
         Fault::ClockJump => surroundings.jump_clock(),
+        Fault::AddReplica | Fault::RemoveReplica | Fault::MoveHome => {
+            administer(world, fault, index)
+        }
     }
+}
+
+/// Has an operator on any running machine give a command about the machine `index`. It may be refused or interrupted.
+fn administer(world: &World, command: Fault, index: usize) {
+    let operator = &world.machines[world.surroundings.below(world.machines.len())];
+    let Some(host) = operator.host() else { return };
+    if matches!(command, Fault::RemoveReplica) {
+        world.machines[index].has_sound_replica.set(false);
+    }
+    let (node, trace) = (world.machines[index].name().clone(), world.trace.clone());
+    let at_work = world.begin_work();
+    operator.spawn(async move {
+        let (path, outcome) = match command {
+            Fault::AddReplica => {
+                ("replica added", host.add_replica(volume_name(), &node, None, None).await)
+            }
+            Fault::RemoveReplica => {
+                ("replica removed", host.remove_replica(volume_name(), &node).await)
+            }
+            _ => ("home moved", host.move_home(volume_name(), &node, false).await),
+        };
+        trace.event(format_args!("{command:?} on {node}: {outcome:?}"));
+        if outcome.is_ok() {
+            trace.reach(path);
+        }
+        drop(at_work);
+    });
 }
 
 /// Mends the network, and makes room on the disks.

@@ -63,7 +63,7 @@ impl Program {
     /// Works until the faults end, and then keeps its mount.
     pub async fn run(self) {
         let World { surroundings, trace, .. } = &*self.world;
-        let _at_work = self.world.begin_work();
+        let at_work = self.world.begin_work();
         while !self.world.is_winding_down() {
             let (what, outcome) = match surroundings.below(12) {
                 0..3 => ("edit", self.edit().await),
@@ -78,7 +78,7 @@ impl Program {
             sleep(surroundings.pick(&[0..5, 0..200, 0..1500].map(|it| surroundings.millis(it))))
                 .await;
         }
-        drop(_at_work);
+        drop(at_work);
         std::future::pending().await
     }
 

@@ -82,7 +82,7 @@ pub async fn run(surroundings: Rc<Surroundings>, trace: Arc<Trace>, bug: Option<
     world.machines.iter().for_each(Machine::kill);
 }
 
-fn volume_name() -> VolumeName {
+pub fn volume_name() -> VolumeName {
     "data".parse().unwrap()
 }
 

@@ -25,6 +25,26 @@ pub fn create(
     Ok(())
 }
 
+/// Creates the file `id`, unless it has been published empty already, before a crash.
+pub fn add(
+    edits: &mut Edits<'_>,
+    answer: &Answer,
+    (at, id): (&Slot, ObjectId),
+    content: Content,
+    attributes: Attributes,
+) {
+    let empty = answer.last().and_then(|entry| {
+        let is_its_start = |item: &Item| item.id == id && item.size() == 0;
+        Some((entry, entry.items().into_iter().find(is_its_start)?))
+    });
+    if let Some((entry, item)) = empty {
+        edits.discard(entry, &item);
+        edits.write(id, content, item.permissions(), attributes);
+    } else {
+        edits.create_as(id, slot(answer).unwrap_or_else(|_| at.clone()), Some(content), attributes);
+    }
+}
+
 pub fn link(edits: &mut Edits<'_>, (from, id): (&Answer, ObjectId), to: &Answer) -> Planned {
     let path = from.path.clone();
     match from.object(id).filter(|file| file.slot.is_some()) {

@@ -220,8 +220,7 @@ impl Operation {
                 Err(FileError::Fixed(answer.path.clone()))
             }
             Self::Add(slot, id, content, attributes) => {
-                let slot = find::slot(answer).unwrap_or_else(|_| slot.clone());
-                edits.create_as(*id, slot, Some(content.clone()), *attributes);
+                create::add(&mut edits, answer, (slot, *id), content.clone(), *attributes);
                 Ok(())
             }
             Self::MkdirAll(_, attributes) => create::mkdir_all(&mut edits, answer, *attributes),

@@ -64,9 +64,9 @@ impl Host {
             // Only the metadata knows of the chunks that were in a pack which is gone.
             let checked = volume.scrub_whole(self.me(), volume.node.clone(), progress).await;
             has_gaps |= !checked.damaged.is_empty()
-                || (checked.error.is_some() && volume.members().contains(&self.me()));
+                || (checked.error.is_some() && volume.router.members().contains(&self.me()));
             volume.publish(None).await.ok();
-            volume.saved(self.commits.submit(Batch::new(), Durability::Buffered)).await?;
+            volume.client.saved(self.commits.submit(Batch::new(), Durability::Buffered)).await?;
             // A sweep that is under way removes only what nothing refers to by now.
             volumes.push((volume.server.clone(), volume.server.chunks.reprieve()));
         }

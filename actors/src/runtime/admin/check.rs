@@ -16,7 +16,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::{
     protocol::message::{Call, Refusal, Scrub, Summarize, Unreached},
-    runtime::{Volume, mediator::LEAST_WAIT},
+    runtime::{LEAST_WAIT, Volume},
 };
 
 /// A replica that still answers probes gets this long to read all its metadata.
@@ -65,7 +65,7 @@ type Digests = BTreeMap<SectionId, BTreeMap<NodeName, Digest>>;
 impl Volume {
     /// Checks the volume, and tells `progress` of the bytes that are read.
     pub async fn check(self: &Arc<Self>, progress: &(dyn Fn(u64) + Sync)) -> Checked {
-        let members = self.replicas.lock().clone();
+        let members = self.router.replicas();
         let replicas = join_all(
             members.iter().map(|(id, node)| self.check_replica(*id, node.clone(), progress)),
         )
@@ -123,7 +123,7 @@ impl Volume {
                 Err(refusal) => checked.error = Some(refusal.to_string()),
                 Ok(step) => {
                     let paths = step.damaged.iter().map(|(section, path)| {
-                        self.sections.lock().whole_path(*section, path).to_string()
+                        self.router.sections().whole_path(*section, path).to_string()
                     });
                     for path in paths {
                         named_bytes += path.len();
@@ -170,7 +170,7 @@ impl Volume {
                             .get(section)
                             .is_some_and(|old| groups(old, part) == groups(each, part))
                 };
-                let path = self.sections.lock().path(*section).to_string();
+                let path = self.router.sections().path(*section).to_string();
                 divergent.extend(
                     parts
                         .into_iter()
@@ -185,7 +185,7 @@ impl Volume {
 
     async fn digests(&self, replicas: &[(NodeId, NodeName)]) -> Result<Digests, String> {
         let (roster, sections, mut digests) =
-            (self.roster(), Vec::from_iter(self.sections.lock().ids()), Digests::new());
+            (self.router.roster(), Vec::from_iter(self.router.sections().ids()), Digests::new());
         for section in sections {
             let holders = Vec::from_iter(
                 replicas.iter().filter(|(id, _)| roster.of(*id).interest.has(section)),
@@ -206,7 +206,7 @@ impl Volume {
     async fn ask_patiently<C: Call>(&self, replica: NodeId, call: C) -> Result<C::Reply, Refusal> {
         let given_up = async {
             sleep(5 * LEAST_WAIT).await;
-            while !self.is_down(replica) {
+            while !self.router.is_down(replica) {
                 sleep(LEAST_WAIT).await;
             }
         };

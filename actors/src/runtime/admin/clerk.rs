@@ -19,7 +19,7 @@ use crate::{
     },
     runtime::{
         Host, blocking,
-        tasks::{bell::IDLE, supervisor::Job},
+        tasks::{notifier::IDLE, supervisor::Job},
     },
 };
 

@@ -120,7 +120,7 @@ impl Volume {
         let (_, reading) =
             self.consult(access, &mut Wanted::Glance(way.into()), None, Keep::Nothing).await?;
         let (steps, above) =
-            (&reading.answers[0].steps, self.sections.lock().path(reading.section()));
+            (&reading.answers[0].steps, self.router.sections().path(reading.section()));
         let inner = steps.last().and_then(|step| step.items().first()?.grafted());
         Ok(inner.map(|inner| (inner, path.suffix(above.names().len() + steps.len()))))
     }

@@ -27,7 +27,7 @@ impl Host {
     ) -> Result<(), AdminError> {
         let (volume, id) = (self.volume(&name).await?, self.node(node).await?);
         let home = volume.server.home.borrow().clone();
-        if *volume.roster().of(id) != Portion::FULL {
+        if *volume.router.roster().of(id) != Portion::FULL {
             return Err(AdminError::PartialHome(node.clone()));
         } else if force {
             return self.record_home(name, home.next(id, Vector::default())).await;
@@ -80,7 +80,7 @@ impl Volume {
     /// Agrees to be the next home, and so gives up nothing for a while.
     async fn become_heir(&self) -> Result<(), Refusal> {
         let (_turn, running) = (self.reshaping.lock().await, self.server.running()?);
-        if *self.roster().of(self.server.me) != Portion::FULL
+        if *self.router.roster().of(self.server.me) != Portion::FULL
             || running.news.members.open != Interest::All
         {
             return Err(Refusal::NotHeld);

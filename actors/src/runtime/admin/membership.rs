@@ -66,7 +66,7 @@ impl Host {
 
     /// Lets the restricted `node` use `volume`, or ends that.
     pub async fn grant(&self, volume: VolumeName, node: &NodeName, grant: bool) -> Done {
-        let (id, roster) = (self.node(node).await?, self.volume(&volume).await?.roster());
+        let (id, roster) = (self.node(node).await?, self.volume(&volume).await?.router.roster());
         if !self.catalog.borrow().is_restricted(id) {
             return Err(AdminError::FullMember(node.clone()));
         } else if grant {

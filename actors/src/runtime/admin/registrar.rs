@@ -23,10 +23,11 @@ use crate::{
         catalog::{Catalog, Fact, Location, Member},
         client::Client,
         seed::Seed,
-        switching::Selector,
     },
     runtime::{
-        Backends, Host, Settings, Setup, Volume, blocking,
+        Backends, Host, Settings, Setup, Volume,
+        actors::{prober::Prober, view_gc::ViewGc},
+        blocking,
         bodies::{
             retainer::Retainer, scrubber::Scrubber, stocker::Stocker, sweeper::Sweeper,
             watcher::BucketWatcher,
@@ -34,13 +35,13 @@ use crate::{
         env,
         fs::{Revoker, Writeback},
         host::Hosted,
-        mediator::prober::Prober,
         outbox::{courier::Courier, postman::Postman},
-        replica::reconciler::Replication,
+        replica::Replication,
         server::Server,
         tasks::supervisor::{Job, Supervised},
         transactions::Certifier,
-        views::{gc::ViewGc, reckoner::Reckoner},
+        upkeep::Upkeep,
+        views::reckoner::Reckoner,
     },
     transport::Contact,
 };
@@ -162,7 +163,7 @@ impl Host {
                 location
                     .sections
                     .iter()
-                    .for_each(|section| volume.sections.lock().add(section.clone()));
+                    .for_each(|section| volume.router.sections().add(section.clone()));
                 volume.set_replicas(catalog.named(&location.members()), location.roster());
                 volume.server.home.send_if_modified(|home| {
                     location.home().outranks(home).then(|| *home = location.home()).is_some()
@@ -186,7 +187,6 @@ impl Host {
         timeout(OPENING_WAIT, join_all(opening.iter().map(|server| server.until(|_, _| true))))
             .await
             .ok();
-        self.vigil.set_volumes(catalog.volumes.len());
         self.catalog.send_replace(catalog);
     }
 
@@ -228,19 +228,12 @@ impl Host {
         let (id, node) = (VolumeId::of(&name), network.identity().name.clone());
         let (snapshot, seed) = (backends.views.snapshot(), Seed::new(env::random()));
         let chunks = Chunks::new((backends.chunks)(id)?);
-        let client = Client::load(
-            id,
-            (self.me(), node.clone()),
-            (snapshot, &chunks),
-            settings.limits,
-            seed,
-        )?;
+        let client =
+            Client::load(id, (self.me(), node), (snapshot, &chunks), settings.limits, seed)?;
         let server =
             Server::new(id, chunks, network.clone(), Some(self.pauses.clone()), location.home());
         server.expect_posts(&client.outbox().posts());
-        let selector = Selector::new(self.me(), settings.switching_factor);
-        let client = (client, self.commits.clone());
-        Ok(Arc::new(Volume::new((name, node), server, client, selector, self)))
+        Ok(Arc::new(Volume::new(self, name, server, client)))
     }
 
     /// Starts the actors that every node has for a volume.
@@ -257,15 +250,39 @@ impl Host {
         }
         let Settings { probe_interval, sweep_interval: interval, retention, bounds, scrub, .. } =
             self.setup.settings;
-        let (backend, vigil) = (self.setup.backends.replicas.clone(), self.vigil.clone());
+        let backend = self.setup.backends.replicas.clone();
         let Backends { caches, views, quarantine, .. } = self.setup.backends.clone();
+        let Volume { server, router, client, freshness, notifiers, .. } = &*volume;
+        self.probers.add(notifiers);
+        let prober = Prober {
+            server: server.clone(),
+            router: router.clone(),
+            client: client.clone(),
+            freshness: freshness.clone(),
+            notifiers: notifiers.clone(),
+            group: self.probers.clone(),
+            interval: probe_interval,
+            report: volume.probe_report.clone(),
+        };
+        let view_gc = ViewGc {
+            client: client.clone(),
+            router: router.clone(),
+            notifiers: notifiers.clone(),
+            collected: volume.metrics.collected.clone(),
+        };
         let mut jobs = vec![
-            job("prober", &volume, move |volume| {
-                Prober::new(volume, probe_interval, vigil.clone())
+            Supervised::actor(format!("the prober of {}", volume.name), move || {
+                (prober.clone(), ())
             }),
-            job("view GC", &volume, ViewGc),
-            job("courier", &volume, Courier),
-            job("postman", &volume, Postman::new),
+            Supervised::actor(format!("the view GC of {}", volume.name), move || {
+                (view_gc.clone(), ())
+            }),
+            job("upkeep", &volume, Upkeep::new),
+            job("courier", &volume, |it| Courier {
+                delivery: it.delivery.clone(),
+                notifiers: it.notifiers.clone(),
+            }),
+            job("postman", &volume, |it| Postman::new(it.delivery.clone(), it.notifiers.clone())),
             job("retainer", &volume, Retainer),
             job("certifier", &volume, Certifier),
             job("reckoner", &volume, Reckoner),

@@ -96,14 +96,15 @@ impl Volume {
         if self.publish(None).await.is_err() {
             return false;
         }
-        while !self.client(|it| it.outbox().is_empty() && it.journal().is_empty()) {
+        while !self.client.read(|it| it.outbox().is_empty() && it.journal().is_empty()) {
             sleep(POLL).await;
         }
-        match self.server.running().ok().filter(|_| self.members().contains(&self.server.me)) {
+        match self.server.running().ok().filter(|_| self.router.members().contains(&self.server.me))
+        {
             Some(running) => {
                 self.has_heir(self.server.me, running.reader.ledger().frontier(), FLUSH_WAIT).await
             }
-            None => !self.client(|it| it.outbox().has_local_replica()),
+            None => !self.client.read(|it| it.outbox().has_local_replica()),
         }
     }
 }

@@ -33,7 +33,7 @@ impl Host {
     ) -> Result<(), AdminError> {
         let volume = self.volume(&name).await?;
         let find = |path: &Path| {
-            let route = volume.sections.lock().route(path.clone().into());
+            let route = volume.router.sections().route(path.clone().into());
             route
                 .path
                 .names()
@@ -56,7 +56,7 @@ impl Host {
         node: &NodeName,
     ) -> Result<(), AdminError> {
         let volume = self.volume(&name).await?;
-        if !volume.members().contains(&self.node(node).await?) {
+        if !volume.router.members().contains(&self.node(node).await?) {
             return Err(AccessError::NotAReplica(node.clone(), name).into());
         }
         self.set_portion(&volume, node, Portion::NONE).await
@@ -65,7 +65,7 @@ impl Host {
     /// Has this node's replica of a volume serve although it has not caught up, unless another full replica has.
     pub async fn begin_empty(&self, name: VolumeName) -> Result<(), AdminError> {
         let (volume, me) = (self.volume(&name).await?, self.me());
-        if *volume.roster().of(me) != Portion::FULL {
+        if *volume.router.roster().of(me) != Portion::FULL {
             return Err(AdminError::NoFullReplica(name));
         }
         let running = volume.server.running().map_err(AccessError::Local)?;
@@ -87,7 +87,7 @@ impl Host {
         if portion != Portion::NONE {
             self.see_granted(&volume.name, id).await?;
         }
-        let has_acted = |_: &Catalog| *volume.roster().of(id) == portion;
+        let has_acted = |_: &Catalog| *volume.router.roster().of(id) == portion;
         if !self
             .catalog
             .borrow()
@@ -101,7 +101,7 @@ impl Host {
                     has_acted,
                 )
                 .await;
-        } else if *volume.roster().of(id) == portion {
+        } else if *volume.router.roster().of(id) == portion {
             return Ok(());
         }
         let reshaped = timeout(2 * TIMEOUT, volume.call(id, Reshape(portion.clone()))).await;
@@ -118,7 +118,7 @@ impl Host {
         Reshape(new): Reshape,
     ) -> Result<(), Refusal> {
         let (_turn, me) = (volume.reshaping.lock().await, self.me());
-        let (roster, home) = (volume.roster(), volume.server.home.borrow().node);
+        let (roster, home) = (volume.router.roster(), volume.server.home.borrow().node);
         if home == me && new != Portion::FULL {
             let has_other =
                 roster.0.iter().any(|(&id, portion)| id != me && *portion == Portion::FULL);
@@ -133,7 +133,7 @@ impl Host {
             return Err(Refusal::Postponed("it is becoming the home".to_owned()));
         }
         if let Some(cache) = new.cache {
-            let pins = volume.client(|client| client.pins().clone());
+            let pins = volume.client.read(|client| client.pins().clone());
             volume
                 .pinned_within(cache, pins, new.interest.clone())
                 .await
@@ -154,7 +154,7 @@ impl Host {
         }
         // If this fails it may yet take effect, so what is closed stays closed.
         let fact = Fact::Reshaped(volume.name.clone(), me, new.clone());
-        self.announce(fact.record(), |_| *volume.roster().of(me) == new)
+        self.announce(fact.record(), |_| *volume.router.roster().of(me) == new)
             .await
             .map_err(|error| Refusal::Failed(error.to_string()))?;
         self.open_only(volume, Interest::All);

@@ -20,7 +20,6 @@ use crate::{
 const INTERVAL: Duration = Duration::from_millis(500);
 const PATIENCE: Duration = Duration::from_secs(2);
 const BODIES_PER_CALL: usize = 4096;
-const MAX_TO_RETAIN: usize = 16 * BODIES_PER_CALL;
 
 /// Keeps a body from being swept, here and on the replicas, until it is dropped.
 pub struct Reader {
@@ -37,24 +36,13 @@ impl Volume {
             (source != self.server.me || self.server.cache.get().is_some()).then(|| Arc::new(root));
         if let Some(there) = &there {
             self.kept.lock().push(Arc::downgrade(there));
-            self.bells.retainer.ring();
+            self.notifiers.retainer.notify();
         }
         Reader { _here: here, _there: there }
     }
 
-    /// Has every replica that can be reached retain `bodies`, soon.
-    pub(crate) fn have_retained(&self, bodies: Vec<Extent>) {
-        if bodies.is_empty() {
-            return;
-        }
-        let mut waiting = self.to_retain.lock();
-        let room = MAX_TO_RETAIN - waiting.len();
-        waiting.extend(bodies.into_iter().take(room));
-        self.bells.retainer.ring();
-    }
-
     pub(crate) async fn retain(&self, Retain(bodies): Retain) -> Result<(), Refusal> {
-        Ok(self.commit_client(|client| client.retain(&bodies, wall_clock())).await?)
+        Ok(self.client.commit(|client| client.retain(&bodies, wall_clock())).await?)
     }
 }
 
@@ -64,22 +52,24 @@ impl Job for Retainer {
     async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
         let (volume, mut roots) = (&self.0, Vec::new());
         volume.kept.lock().retain(|root| root.upgrade().map(|root| roots.push(*root)).is_some());
-        let to_retain = Vec::from_iter(std::mem::take(&mut *volume.to_retain.lock()));
+        let to_retain = Vec::from_iter(volume.client.take_to_retain());
         if roots.is_empty() && to_retain.is_empty() {
-            volume.bells.retainer.wait().await;
+            volume.notifiers.retainer.wait().await;
             return Ok(Duration::ZERO);
         }
         for bodies in to_retain.chunks(BODIES_PER_CALL) {
             let tell = |replica| volume.call(replica, Retain(bodies.to_vec()));
-            join_all(volume.members().into_iter().map(|replica| timeout(PATIENCE, tell(replica))))
-                .await;
+            join_all(
+                volume.router.members().into_iter().map(|replica| timeout(PATIENCE, tell(replica))),
+            )
+            .await;
         }
         for reading in roots.chunks(BODIES_PER_CALL) {
             let tell = |replica| {
                 let nothing = Fetch::new(Vec::new(), reading.to_vec());
                 timeout(INTERVAL, volume.server.call(replica, nothing))
             };
-            join_all(volume.members().into_iter().map(tell)).await;
+            join_all(volume.router.members().into_iter().map(tell)).await;
         }
         Ok(INTERVAL)
     }

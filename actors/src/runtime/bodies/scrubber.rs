@@ -53,7 +53,7 @@ impl Job for Scrubber {
         if Instant::now() >= self.next_step {
             self.next_step = deadline(self.step().await?);
         }
-        timeout_at(self.next_step, server.damage.bell.wait()).await.ok();
+        timeout_at(self.next_step, server.damage.notifier.wait()).await.ok();
         Ok(Duration::ZERO)
     }
 }
@@ -73,7 +73,7 @@ impl Scrubber {
         let Ok(scrubbed) =
             self.volume.server.scrub(Scrub(position.unwrap_or(Position::START))).await
         else {
-            return Ok(if self.volume.members().contains(&self.volume.server.me) {
+            return Ok(if self.volume.router.members().contains(&self.volume.server.me) {
                 RETRY
             } else {
                 self.pace.interval
@@ -102,7 +102,8 @@ impl Scrubber {
         let mut tables = Tables::empty(self.volume.server.volume, Space::Client);
         tables.put(&PROGRESS, &(), &progress);
         self.volume
-            .saved(self.volume.commits.submit(tables.take_writes(), Durability::Buffered))
+            .client
+            .saved(self.volume.client.commits().submit(tables.take_writes(), Durability::Buffered))
             .await?;
         Ok(*self.progress.insert(progress))
     }

@@ -27,10 +27,9 @@ use crate::{
         message::{Fetch, Refusal},
     },
     runtime::{
-        Access, AccessError, Volume,
+        Access, AccessError, LEAST_WAIT, RETRY, Volume,
         access::Obstacle,
         blocking, deadline,
-        mediator::{LEAST_WAIT, RETRY},
         tasks::threads::{Patience, waiting},
     },
 };
@@ -172,7 +171,7 @@ impl Source {
 
     /// Whether each fetch from another node takes long.
     pub fn is_far(&self) -> bool {
-        self.volume.is_far(*self.replica.lock())
+        self.volume.router.is_far(*self.replica.lock())
     }
 
     /// How many bytes to ask a far replica for at once. It grows while they come quickly.
@@ -209,7 +208,7 @@ impl Source {
             candidates.retain(|&replica| replica != me || own_failure.is_none());
             // This node has been tried. It comes last, to say what is wrong with its copy.
             candidates.sort_by_key(|&replica| {
-                (replica == me, replica != last || self.volume.is_down(replica))
+                (replica == me, replica != last || self.volume.router.is_down(replica))
             });
             // One that falls silent is left to answer if it can, and the next is asked too.
             let (mut untried, mut attempts) = (candidates.into_iter(), FuturesUnordered::new());
@@ -227,7 +226,7 @@ impl Source {
                         Some((replica, Err(refusal))) => _ = obstacles.insert(replica, refusal.into()),
                         None => break,
                     },
-                    () = self.volume.silence(asked.unwrap_or(me)), if untried.len() > 0 => {}
+                    () = self.volume.router.silence(asked.unwrap_or(me)), if untried.len() > 0 => {}
                 }
             }
             let is_missing = |it: &Obstacle| matches!(it, Obstacle::Refused(Refusal::Missing(_)));
@@ -237,7 +236,7 @@ impl Source {
                 return Err(AccessError::NotRetained(self.path.clone()));
             }
             if Instant::now() >= limit {
-                let obstacles = self.volume.name_obstacles(&obstacles);
+                let obstacles = self.volume.router.name_obstacles(&obstacles);
                 return Err(AccessError::Unavailable(self.path.clone(), obstacles));
             }
             sleep(backoff.delay()).await;
@@ -253,7 +252,7 @@ impl Source {
         let given_up = async {
             loop {
                 sleep(LEAST_WAIT).await;
-                if self.volume.is_down(replica) {
+                if self.volume.router.is_down(replica) {
                     return;
                 }
             }
@@ -270,9 +269,9 @@ impl Source {
 
     /// The replicas that may have the body. One without bodies has others to ask, even for an access that names it.
     fn sources(&self) -> Result<Vec<NodeId>, AccessError> {
-        let named = self.volume.usable(&self.access)?;
+        let named = self.volume.router.usable(&self.access)?;
         let is_bodiless_here =
             named == [self.volume.server.me] && self.volume.cache_size().is_some();
-        if is_bodiless_here { self.volume.usable(&Access::default()) } else { Ok(named) }
+        if is_bodiless_here { self.volume.router.usable(&Access::default()) } else { Ok(named) }
     }
 }

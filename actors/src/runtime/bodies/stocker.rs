@@ -21,7 +21,7 @@ use crate::{
     runtime::{
         Access, AccessError, Volume, blocking,
         host::OpenChunks,
-        tasks::{bell::IDLE, supervisor::Job},
+        tasks::{notifier::IDLE, supervisor::Job},
     },
 };
 
@@ -52,10 +52,10 @@ impl Job for Stocker {
             walked => walked?,
         };
         let follows_news =
-            volume.cache_size().is_some() && !volume.client(|client| client.pins().is_empty());
+            volume.cache_size().is_some() && !volume.client.read(|client| client.pins().is_empty());
         tokio::select! {
             _ = timeout(IDLE, news.changed()), if follows_news => {}
-            () = volume.bells.stocker.wait() => return Ok(Duration::ZERO),
+            () = volume.notifiers.stocker.wait() => return Ok(Duration::ZERO),
         }
         Ok(REST.1.max(walked * REST.0))
     }
@@ -64,11 +64,11 @@ impl Job for Stocker {
 impl Volume {
     /// Keeps all that is at and below `path` readable on this node, offline too. It returns once that is here.
     pub async fn pin(self: &Arc<Self>, path: Path) -> Result<(), AccessError> {
-        let portion = self.roster().of(self.server.me).clone();
+        let portion = self.router.roster().of(self.server.me).clone();
         if !self.routes_under(&path).iter().any(|route| portion.interest.has(route.base.section)) {
             return Err(AccessError::NotHeld(self.node.clone(), path));
         }
-        if portion.interest.has(self.sections.lock().route(path.clone().into()).base.section) {
+        if portion.interest.has(self.router.sections().route(path.clone().into()).base.section) {
             self.stat(
                 &Access { replica: Some(self.node.clone()), ..Access::default() },
                 path.clone(),
@@ -77,31 +77,31 @@ impl Volume {
         }
         {
             let _turn = self.reshaping.lock().await;
-            let mut pins = self.client(|client| client.pins().clone());
+            let mut pins = self.client.read(|client| client.pins().clone());
             if pins.insert(path.clone()) && pins.len() > MAX_PINS {
                 return Err(AccessError::TooManyPins(MAX_PINS));
             }
             self.pinned_within(portion.cache.unwrap_or(u64::MAX), pins.clone(), portion.interest)
                 .await?;
-            self.commit_client(|client| client.set_pins(pins)).await?;
+            self.client.commit(|client| client.set_pins(pins)).await?;
         }
-        self.bells.stocker.ring();
+        self.notifiers.stocker.notify();
         self.restock(Some(&path)).await.map(drop)
     }
 
     /// Takes a pin away.
     pub async fn unpin(self: &Arc<Self>, path: Path) -> Result<(), AccessError> {
         let _turn = self.reshaping.lock().await;
-        let mut pins = self.client(|client| client.pins().clone());
+        let mut pins = self.client.read(|client| client.pins().clone());
         pins.take(&path).ok_or(AccessError::NotPinned(path))?;
-        self.commit_client(|client| client.set_pins(pins)).await?;
-        self.bells.stocker.ring();
+        self.client.commit(|client| client.set_pins(pins)).await?;
+        self.notifiers.stocker.notify();
         Ok(())
     }
 
     /// The bytes of bodies that the local replica may keep, if it fetches them on demand.
     pub(crate) fn cache_size(&self) -> Option<u64> {
-        self.client(|client| client.outbox().roster().of(self.server.me).cache)
+        self.client.read(|client| client.outbox().roster().of(self.server.me).cache)
     }
 
     /// Fetches what is pinned and not here, or `only` what one pin has. Says how long it took to find out what that is.
@@ -111,9 +111,10 @@ impl Volume {
     ) -> Result<Duration, AccessError> {
         let (mut stock, start, server) =
             (self.stock.lock().await, Instant::now(), self.server.clone());
-        let Portion { interest, cache } = self.roster().of(server.me).clone();
+        let Portion { interest, cache } = self.router.roster().of(server.me).clone();
         let pins: BTreeSet<Path> = self
-            .client(|client| client.pins().iter().filter(|_| cache.is_some()).cloned().collect());
+            .client
+            .read(|client| client.pins().iter().filter(|_| cache.is_some()).cloned().collect());
         let pinned =
             self.pinned_within(cache.unwrap_or(0), BTreeSet::clone(&pins), interest.clone()).await;
         let walked = start.elapsed();
@@ -158,9 +159,10 @@ impl Volume {
                 }
                 Err(_)
                     if self
+                        .router
                         .members()
                         .into_iter()
-                        .all(|it| it == self.server.me || self.is_down(it)) =>
+                        .all(|it| it == self.server.me || self.router.is_down(it)) =>
                 {
                     return false;
                 }
@@ -211,6 +213,6 @@ impl Volume {
     }
 
     fn routes_under(&self, path: &Path) -> BTreeSet<Route> {
-        self.sections.lock().under(path)
+        self.router.sections().under(path)
     }
 }

@@ -44,13 +44,14 @@ impl Job for Sweeper {
             return Ok(self.interval);
         }
         // What is pinned is not known before the replica is open.
-        if !volume.client(|client| client.pins().is_empty()) && volume.server.running().is_err() {
+        if !volume.client.read(|client| client.pins().is_empty())
+            && volume.server.running().is_err()
+        {
             return Ok(self.interval);
         }
         if volume
-            .change_client(Durability::Buffered, |it| {
-                it.expire_retained(wall_clock(), self.retention)
-            })
+            .client
+            .change(Durability::Buffered, |it| it.expire_retained(wall_clock(), self.retention))
             .0
         {
             volume.server.chunks.note_garbage();
@@ -96,11 +97,12 @@ impl Volume {
         let (start, mut marking) = (Instant::now(), Duration::ZERO);
         self.server.chunks.sweep(|marks| {
             // In this order, a body that passes from the outbox to the replica is seen in one.
-            let (bodies, ticket) = self.change_client(Durability::Synced, |client| client.roots());
-            self.commits.wait(ticket.synced())?;
+            let (bodies, ticket) = self.client.change(Durability::Synced, |client| client.roots());
+            self.client.commits().wait(ticket.synced())?;
             bodies.into_iter().try_for_each(|body| marks.keep_if_present(body))?;
-            let (mut others, pins) =
-                self.client(|client| (client.outbox().roster().clone(), client.pins().clone()));
+            let (mut others, pins) = self
+                .client
+                .read(|client| (client.outbox().roster().clone(), client.pins().clone()));
             if let Some(Portion { interest, cache: Some(_) }) = others.0.remove(&self.server.me)
                 && !pins.is_empty()
             {

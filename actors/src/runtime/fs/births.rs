@@ -49,7 +49,7 @@ impl Filesystem {
             ..Inode::new(Identity::of(object), shown, replica)
         });
         inodes.soil(id, Attributes::default())?;
-        self.volume.bells.writeback.ring();
+        self.volume.notifiers.writeback.notify();
         Ok(Some(id))
     }
 
@@ -59,7 +59,7 @@ impl Filesystem {
         let inode = inodes.get(id)?;
         Ok(inode.unborn.and(inode.shown.slot.clone()).map(|mut slot| {
             // A section has taken the name meanwhile.
-            if self.volume.sections.lock().route(slot.clone().into()).base.section
+            if self.volume.router.sections().route(slot.clone().into()).base.section
                 != slot.directory.section
             {
                 slot.name =

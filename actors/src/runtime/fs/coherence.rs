@@ -104,7 +104,7 @@ impl Filesystem {
         let (left, replica) = (self.freshness(&mut inodes, id)?, inodes.get(id)?.replica);
         let is_told = self.access.transaction.is_some()
             || replica == self.volume.server.me
-            || self.volume.is_far(replica);
+            || self.volume.router.is_far(replica);
         Ok(is_told && !left.is_zero())
     }
 

@@ -173,7 +173,7 @@ impl Filesystem {
         mounter: Caller,
         numbering: Numbering,
     ) -> Result<Arc<Self>, AccessError> {
-        volume.require_copies(&access).and(volume.require_terms(&access))?;
+        volume.delivery.require_copies(&access).and(volume.require_terms(&access))?;
         Ok(Self::start(volume, access, mounter, numbering))
     }
 
@@ -268,8 +268,8 @@ impl Filesystem {
     /// Whether every replica that it could write to is another node's, and is known to be down.
     fn is_cut_off(&self) -> bool {
         let is_away =
-            |&replica: &_| replica != self.volume.server.me && self.volume.is_down(replica);
-        self.volume.usable(&self.access).is_ok_and(|replicas| replicas.iter().all(is_away))
+            |&replica: &_| replica != self.volume.server.me && self.volume.router.is_down(replica);
+        self.volume.router.usable(&self.access).is_ok_and(|replicas| replicas.iter().all(is_away))
     }
 
     /// A transaction writes in one section. Changes that are stored only at `close` must be refused before that.
@@ -290,8 +290,9 @@ impl Filesystem {
 impl Drop for Filesystem {
     fn drop(&mut self) {
         self.volume.mounts.locks.remove_mount(self.number);
-        _ = self.volume.change_client(Durability::Buffered, |client| {
-            client.drop_recollection(&self.access.entity)
-        });
+        _ = self
+            .volume
+            .client
+            .change(Durability::Buffered, |client| client.drop_recollection(&self.access.entity));
     }
 }

@@ -15,7 +15,7 @@ use tokio::{sync::OnceCell, time::timeout};
 use super::{Caller, Done, Filesystem, errno, file_locks::FileLocks, gate::Gate};
 use crate::runtime::{
     Volume,
-    tasks::{bell::IDLE, supervisor::Job},
+    tasks::{notifier::IDLE, supervisor::Job},
 };
 
 /// How long a node that is stopping waits for the requests under way, and for replicas to take their writes.
@@ -127,7 +127,7 @@ impl Volume {
         }
         let mounts = self.mounts.of(entity);
         let published = join_all(mounts.iter().map(|mount| mount.publish_all())).await;
-        self.hurry_posts().await;
+        self.delivery.hurry_posts().await;
         published.into_iter().collect()
     }
 }

@@ -142,8 +142,8 @@ impl Namespace {
             );
             return Err(Errno::NFILE);
         }
-        let replica = access.replica.clone().filter(|_| volume.usable(access).is_ok());
-        let copies = access.copies.filter(|_| volume.require_copies(access).is_ok());
+        let replica = access.replica.clone().filter(|_| volume.router.usable(access).is_ok());
+        let copies = access.copies.filter(|_| volume.delivery.require_copies(access).is_ok());
         let access = Access { replica, copies, ..access.clone() };
         let filesystem = Filesystem::numbered(volume, access, *mounter, Numbering(root))
             .map_err(|error| outer.filesystem.errno(error))?;

@@ -70,23 +70,30 @@ impl Filesystem {
         self.bear_all(caller, &[id]).await?;
         let Some((mut replica, written)) = self.unsettled.lock().clone() else { return Ok(()) };
         let (volume, access) = (&self.volume, &self.access);
-        volume.commit_client(|_| ()).await.map_err(|error| self.errno(error))?;
+        volume.client.commit(|_| ()).await.map_err(|error| self.errno(error))?;
         // A post that is synced in the outbox is as safe as in the replica beside it.
         let are_posts = access.copies == Some(1)
-            && volume.client(|it| it.outbox().posts_of(&access.entity).is_some());
-        for section in volume.client(|client| client.outbox().sections_of(&access.entity)) {
-            let is_safe = are_posts && volume.roster().of(volume.server.me).interest.has(section);
+            && volume.client.read(|it| it.outbox().posts_of(&access.entity).is_some());
+        for section in volume.client.read(|client| client.outbox().sections_of(&access.entity)) {
+            let is_safe =
+                are_posts && volume.router.roster().of(volume.server.me).interest.has(section);
             if let Some(last) = volume
-                .client(|it| it.outbox().last_of(&access.entity, section))
+                .client
+                .read(|it| it.outbox().last_of(&access.entity, section))
                 .filter(|_| !is_safe)
             {
                 replica = volume
+                    .delivery
                     .deliver(access, replica, &last)
                     .await
                     .map_err(|error| self.errno(error))?;
             }
         }
-        volume.await_copies(access, replica, &written).await.map_err(|error| self.errno(error))?;
+        volume
+            .delivery
+            .await_copies(access, replica, &written)
+            .await
+            .map_err(|error| self.errno(error))?;
         self.unsettled.lock().take_if(|(_, now)| *now == written);
         Ok(())
     }

@@ -175,7 +175,7 @@ impl Filesystem {
 
     pub(super) fn soil(&self, id: InodeId, attributes: Attributes) -> Done {
         self.inodes.lock().soil(id, attributes)?;
-        self.volume.bells.writeback.ring();
+        self.volume.notifiers.writeback.notify();
         Ok(())
     }
 

@@ -70,7 +70,7 @@ impl Job for Writeback {
         self.dirty.retain(|mount| mount.has_unpublished());
         self.volume.mounts.release_restored();
         if self.dirty.is_empty() {
-            self.volume.bells.writeback.wait().await;
+            self.volume.notifiers.writeback.wait().await;
             return Ok(Duration::ZERO);
         }
         for mount in self.dirty.clone() {

@@ -13,7 +13,7 @@ use pawl_storage::{
 };
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::{Keep, LEAST_WAIT, RETRY};
+use super::Keep;
 use crate::{
     protocol::{
         backoff::Backoff,
@@ -25,11 +25,11 @@ use crate::{
         session::Purpose,
         view::Verdict,
     },
-    runtime::{Access, AccessError, Volume, access::Obstacle, deadline, uptime},
+    runtime::{
+        Access, AccessError, LEAST_WAIT, RETRY, Volume, access::Obstacle, deadline, router::HEDGE,
+        uptime,
+    },
 };
-
-/// A read that is this much later than expected is also sent to the next replica.
-const HEDGE: Duration = Duration::from_millis(150);
 
 /// One read, with all that it must satisfy.
 pub(crate) struct Inquiry<'a> {
@@ -59,17 +59,18 @@ impl Volume {
         inquiry: &Inquiry<'_>,
     ) -> Result<(NodeId, Reading), AccessError> {
         let (&Inquiry { access, horizon, .. }, section) = (inquiry, inquiry.wanted.section());
-        self.bells.used.ring();
+        self.notifiers.probe_wanted.send();
         let patience = access.wait.max(LEAST_WAIT);
         let (retry_until, mut limit) = (deadline(access.wait), deadline(patience));
         // Handing a replica the entity's own large writes takes as long as it takes. So an attempt that is
         // under way at the limit goes on while its replica fetches, and that time is not taken from its retries.
-        let has_own = || self.client(|it| it.outbox().last_of(&access.entity, section)).is_some();
+        let has_own =
+            || self.client.read(|it| it.outbox().last_of(&access.entity, section)).is_some();
         let progress = |replica| self.server.progress(|peer| peer == replica);
         let (had_own, mut under_way) = (has_own(), BTreeMap::new());
         let mut untried = VecDeque::from(match &inquiry.home {
             Some(home) => vec![home.node],
-            None => self.candidates(access, section, inquiry.purpose())?,
+            None => self.router.candidates(access, section, inquiry.purpose())?,
         });
         let mut obstacles = BTreeMap::<NodeId, Obstacle>::new();
         let mut attempts = FuturesUnordered::new();
@@ -78,7 +79,7 @@ impl Volume {
                 sleep(delay).await;
             }
             let work = pin!(self.attempt(inquiry, replica));
-            let (result, transfer) = self.with_transfer_time(replica, work).await;
+            let (result, transfer) = self.delivery.with_transfer_time(replica, work).await;
             if had_own {
                 retry_until += transfer;
             }
@@ -96,35 +97,38 @@ impl Volume {
                 hedge_at = self.expected_by(replica).unwrap_or(limit);
             }
             let (replica, (mut backoff, retry_until), result) = tokio::select! {
-                biased;
-                finished = attempts.next() => match finished {
-                    Some(finished) => finished,
-                    None => break,
-                },
-                () = sleep_until(limit) => {
-                    under_way.retain(|&replica, before| {
-                        let now = progress(replica);
-                        now > std::mem::replace(before, now) + 1
-                    });
-                    if under_way.is_empty() || !has_own() {
-                        break;
-                    }
-                    limit = deadline(patience);
-                    widen = false;
-                    continue;
-                }
-                () = sleep_until(hedge_at), if !untried.is_empty() => {
-                    // A replica that was just too old is hedged at once, and is not late.
-                    if let Some((replica, asked)) = first
-                        && asked.elapsed() >= HEDGE
-                        && obstacles.get(&replica) == Some(&Refusal::Late.into())
-                    {
-                        self.selector.lock().note_overdue(replica);
-                    }
-                    widen = true;
-                    continue;
-                }
-            };
+                            biased;
+                            finished = attempts.next() => match finished {
+                                Some(finished) => finished,
+                                None => break,
+                            },
+                            () = sleep_until(limit) => {
+                                under_way.retain(|&replica, before| {
+                                    let now = progress(replica);
+                                    now > std::mem::replace(before, now) + 1
+                                });
+                                if under_way.is_empty() || !has_own() {
+                                    break;
+                                }
+                                limit = deadline(patience);
+                                widen = false;
+                                continue;
+                            }
+                            () = sleep_until(hedge_at), if !untried.is_empty() => {
+                                // A replica that was just too old is hedged at once, and is not late.
+                                if let Some((replica, asked)) = first
+                                    && asked.elapsed() >= HEDGE
+                                    && obstacles.get(&replica) == Some(&Refusal::Late.into())
+                                {
+                                    self.router.select(|selector| {
+            selector.note_overdue(replica);
+            None
+            });
+                                }
+                                widen = true;
+                                continue;
+                            }
+                        };
             let (obstacle, better) = match result {
                 Ok((reading, ticket)) => {
                     drop(attempts);
@@ -133,7 +137,7 @@ impl Volume {
                         first.filter(|(id, _)| obstacles.get(id) == Some(&Refusal::Late.into()));
                     let late = late.filter(|_| !had_own && horizon.is_none());
                     self.learn(replica, &obstacles, late.map(|(id, asked)| (id, asked.elapsed())));
-                    self.saved(ticket).await?;
+                    self.client.saved(ticket).await?;
                     return Ok((replica, reading));
                 }
                 Err((Obstacle::Unfixed, _)) => return Err(AccessError::TooManyVersions),
@@ -172,32 +176,21 @@ impl Volume {
             obstacles.iter().filter(|(_, it)| **it == Obstacle::Stale).map(|(id, _)| *id),
         );
         if let Some(&first) = stale.first() {
-            self.switches.record_stale(first, served);
+            self.router.switches.record_stale(first, served);
         }
-        self.select(|selector| {
+        self.router.select(|selector| {
             selector.mark(served, false);
             stale.iter().for_each(|&replica| selector.mark(replica, true));
             late.and_then(|(replica, waited)| selector.note_late(replica, waited))
         });
     }
 
-    /// Returns once nothing at all has come from `replica` for as long as a read may be late.
-    pub(crate) async fn silence(&self, replica: NodeId) {
-        let (mut heard, mut since) = (self.server.heard_from(replica), Instant::now());
-        while replica == self.server.me || since.elapsed() < 2 * self.round_trip(replica) + HEDGE {
-            sleep(HEDGE / 8).await;
-            if std::mem::replace(&mut heard, self.server.heard_from(replica)) != heard {
-                since = Instant::now();
-            }
-        }
-    }
-
     /// When to stop counting on `replica` alone. A node with a replica never leaves it for being
     /// slow, or it would come to wait for the network. One that was just too old is not counted on at all.
     fn expected_by(&self, replica: NodeId) -> Option<Instant> {
-        let is_marked = self.selector.lock().estimate(replica).marked;
+        let is_marked = self.router.estimate(replica).marked;
         let patience =
-            if is_marked { Duration::ZERO } else { 2 * self.round_trip(replica) + HEDGE };
+            if is_marked { Duration::ZERO } else { 2 * self.router.round_trip(replica) + HEDGE };
         (replica != self.server.me).then(|| deadline(patience))
     }
 
@@ -205,8 +198,8 @@ impl Volume {
         let path = inquiry
             .wanted
             .route()
-            .map(|route| self.sections.lock().whole_path(route.base.section, &route.path));
-        let (path, named) = (path.unwrap_or_default(), self.name_obstacles(obstacles));
+            .map(|route| self.router.sections().whole_path(route.base.section, &route.path));
+        let (path, named) = (path.unwrap_or_default(), self.router.name_obstacles(obstacles));
         if obstacles.values().any(|obstacle| *obstacle == Obstacle::Stale) {
             self.metrics.refusals.increment(1);
             AccessError::Stale(path, named)
@@ -234,17 +227,18 @@ impl Volume {
             (Read { wanted: Wanted::clone(wanted), asked, horizon: registered }, Instant::now());
         let reading = match home {
             Some(home) => self
+                .router
                 .ask(replica, Strong { epoch: home.epoch, read, write: None })
                 .await
                 .map(|it| it.reading),
-            None => self.ask(replica, read).await,
+            None => self.router.ask(replica, read).await,
         };
         let reading = reading.map_err(|refusal| (refusal.into(), None))?;
         if !wanted.is_answered_by(&reading) {
             return Err((Refusal::beside_the_point().into(), None));
         }
         if replica != self.server.me && horizon.is_none() && wanted.is_small() {
-            self.select(|selector| selector.measure(replica, start.elapsed(), None));
+            self.router.select(|selector| selector.measure(replica, start.elapsed(), None));
         }
         Ok(reading)
     }
@@ -268,7 +262,7 @@ impl Volume {
         }
         // What the entity writes from here on is concurrent with this access, and must not hold it up.
         let ask = || {
-            self.client(|client| {
+            self.client.read(|client| {
                 let mut question = client.question((entity, *consistency), purpose);
                 question.require(&inquiry.fresh);
                 let own = match purpose == Purpose::Write && consistency.guarantees().is_some() {
@@ -287,7 +281,7 @@ impl Volume {
                 speculative: keep == Keep::Speculatively,
             });
             let mut reading = self.read_at(inquiry, replica, question.asked.clone()).await?;
-            let (verdict, ticket) = self.change_client(Durability::Synced, |client| {
+            let (verdict, ticket) = self.client.change(Durability::Synced, |client| {
                 client.admit(
                     (entity, *consistency),
                     (replica, occasion),
@@ -307,14 +301,16 @@ impl Volume {
             };
             // What the replica lacks may be the entity's own writes. Even an unchecked read gives those a moment.
             let is_handed = match own.take() {
-                Some(last) if is_checked => match self.hand_over(entity, replica, &last).await {
-                    Err(Obstacle::Refused(refusal @ Refusal::Failed(_))) => {
-                        return Err((Obstacle::Undelivered(refusal), seen_at));
+                Some(last) if is_checked => {
+                    match self.delivery.send(entity, replica, &last).await {
+                        Err(Obstacle::Refused(refusal @ Refusal::Failed(_))) => {
+                            return Err((Obstacle::Undelivered(refusal), seen_at));
+                        }
+                        handed => handed.is_ok(),
                     }
-                    handed => handed.is_ok(),
-                },
+                }
                 Some(last) => {
-                    timeout(LEAST_WAIT / 2, self.hand_over(entity, replica, &last)).await
+                    timeout(LEAST_WAIT / 2, self.delivery.send(entity, replica, &last)).await
                         == Ok(Ok(()))
                 }
                 None => false,

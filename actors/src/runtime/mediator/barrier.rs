@@ -9,10 +9,12 @@ use std::{
 use pawl_storage::model::{Interest, NodeId};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::{LEAST_WAIT, RETRY};
 use crate::{
-    protocol::message::{Barrier, Refusal},
-    runtime::{Access, AccessError, Volume, deadline},
+    protocol::{
+        message::{Barrier, Refusal},
+        roster::Roster,
+    },
+    runtime::{Access, AccessError, LEAST_WAIT, RETRY, Volume, deadline},
 };
 
 impl Volume {
@@ -35,15 +37,17 @@ impl Volume {
     async fn get_in_step(&self, wait: Duration) -> Result<(), AccessError> {
         let limit = deadline(wait);
         let left = || limit.saturating_duration_since(Instant::now());
-        for entity in self.client(|client| client.outbox().entities()) {
-            for section in self.client(|client| client.outbox().sections_of(&entity)) {
-                let Some(last) = self.client(|client| client.outbox().last_of(&entity, section))
+        for entity in self.client.read(|client| client.outbox().entities()) {
+            for section in self.client.read(|client| client.outbox().sections_of(&entity)) {
+                let Some(last) =
+                    self.client.read(|client| client.outbox().last_of(&entity, section))
                 else {
                     continue;
                 };
                 let access = Access { entity: entity.clone(), wait: left(), ..Access::default() };
-                let first = self.selector.lock().selected().unwrap_or(self.server.me);
-                let delivered = timeout_at(limit + LEAST_WAIT, self.deliver(&access, first, &last));
+                let first = self.router.selected().unwrap_or(self.server.me);
+                let delivered =
+                    timeout_at(limit + LEAST_WAIT, self.delivery.deliver(&access, first, &last));
                 let late = |_| AccessError::NotInStep("the outbox is not delivered".to_owned());
                 delivered.await.map_err(late)??;
             }
@@ -52,17 +56,18 @@ impl Volume {
         let (mut backoff, mut obstacles) = (RETRY, BTreeMap::new());
         loop {
             let (members, sections) =
-                (self.roster(), BTreeSet::from_iter(self.sections.lock().ids()));
+                (self.router.roster(), BTreeSet::from_iter(self.router.sections().ids()));
             // Only one that holds every section can tell when all are in step. The home does.
             for replica in self
+                .router
                 .usable(&Access::default())?
                 .into_iter()
                 .filter(|&it| members.of(it).interest == Interest::All)
             {
-                let barrier = self.ask(
+                let barrier = self.router.ask(
                     replica,
                     Barrier {
-                        members: members.clone(),
+                        members: Roster::clone(&members),
                         sections: sections.clone(),
                         timeout: left(),
                     },
@@ -77,14 +82,16 @@ impl Volume {
                 }
             }
             if left().is_zero() {
-                return Err(AccessError::NotInStep(self.name_obstacles(&obstacles).to_string()));
+                return Err(AccessError::NotInStep(
+                    self.router.name_obstacles(&obstacles).to_string(),
+                ));
             }
             sleep(backoff.delay().min(left())).await;
         }
     }
 
     fn lagging(&self, lagging: &[NodeId]) -> AccessError {
-        let replicas = self.replicas.lock();
+        let replicas = self.router.replicas();
         let names = replicas.iter().filter(|(id, _)| lagging.contains(id));
         let names = Vec::from_iter(names.map(|(_, name)| name.as_str()));
         AccessError::NotInStep(format!("no acknowledgement from {}", names.join(", ")))

@@ -5,14 +5,10 @@
 
 pub(super) mod attempts;
 pub(super) mod barrier;
-pub(super) mod prober;
 pub(super) mod recall;
 pub(super) mod sections;
 pub(super) mod strong;
-pub(super) mod surveys;
 pub(super) mod writing;
-
-use std::time::Duration;
 
 use pawl_storage::model::{Name, NodeId, Vector};
 
@@ -21,15 +17,9 @@ use super::{
     views::sharing::Errand,
 };
 use crate::protocol::{
-    backoff::Backoff,
     consistency::Consistency,
     reading::{Reading, Wanted},
 };
-
-/// However short the wait, replicas get this long to give their first answer.
-pub(crate) const LEAST_WAIT: Duration = Duration::from_secs(1);
-pub(crate) const RETRY: Backoff =
-    Backoff::new(Duration::from_millis(10), Duration::from_millis(250));
 
 /// Whether a reading is kept to be recalled.
 #[derive(Clone, Copy, PartialEq)]
@@ -72,10 +62,10 @@ impl Volume {
             self.coordinate(access, Errand::CatchUp).await?;
         }
         let found = loop {
-            self.direct(wanted)?;
+            self.router.direct(wanted)?;
             let found = self.read_section(access, wanted, horizon, keep).await?;
             // The catalog may not have told this node of the section yet.
-            if !self.sections.lock().follow(wanted, &found.1.answers) {
+            if !self.router.sections().follow(wanted, &found.1.answers) {
                 break found;
             }
         };
@@ -114,7 +104,8 @@ impl Volume {
             Consistency::Strong => return Box::pin(self.read_at_home(inquiry)).await,
             Consistency::Bounded(bound) => {
                 inquiry.fresh =
-                    Box::pin(self.acknowledged_before(access, wanted.section(), bound)).await?
+                    Box::pin(self.freshness.acknowledged_before(access, wanted.section(), bound))
+                        .await?
             }
             _ => {}
         }

@@ -11,14 +11,14 @@ use pawl_storage::{
     replica::Route,
 };
 
-use super::{Keep, LEAST_WAIT};
+use super::Keep;
 use crate::{
     protocol::{
         reading::{Reading, Wanted},
         recollection::{Recalled, Recollection, Since},
         session::Purpose,
     },
-    runtime::{Access, AccessError, Volume, server::FAR, transactions::Pending, uptime},
+    runtime::{Access, AccessError, LEAST_WAIT, Volume, transactions::Pending, uptime},
 };
 
 /// How long what a far replica has shown is taken to be true.
@@ -33,13 +33,6 @@ pub struct Seen {
 }
 
 impl Volume {
-    pub(crate) fn is_far(&self, replica: NodeId) -> bool {
-        // A probe alone would take a near replica for a far one while it is busy.
-        replica != self.server.me
-            && self.round_trip(replica) >= FAR
-            && self.server.round_trip(replica) >= FAR
-    }
-
     /// Like [`consult`](Self::consult), but content with what was read after `since`, if that is given.
     pub(crate) async fn recall(
         &self,
@@ -47,15 +40,15 @@ impl Volume {
         mut wanted: Wanted,
         horizon: Option<&Name>,
     ) -> Result<Seen, AccessError> {
-        self.direct(&mut wanted)?;
+        self.router.direct(&mut wanted)?;
         let since = since.filter(|_| {
             access.transaction.is_none()
                 && self.pending_for(access) == Pending::Nothing
                 && self.walk_way(access, &wanted).is_none()
         });
         let purpose = horizon.map_or(Purpose::Read, |_| Purpose::Write);
-        let best = self.candidates(access, wanted.section(), purpose)?.first().copied();
-        let best = best.filter(|&best| best == self.server.me || self.is_far(best));
+        let best = self.router.candidates(access, wanted.section(), purpose)?.first().copied();
+        let best = best.filter(|&best| best == self.server.me || self.router.is_far(best));
         let recalled = match since.zip(best) {
             Some((time, replica)) if replica == self.server.me => {
                 let seen = self
@@ -96,15 +89,16 @@ impl Volume {
             };
             // Otherwise the page would come twice, first without the entity's own writes.
             if let Some(last) =
-                self.client(|client| client.outbox().last_of(entity, wanted.section()))
+                self.client.read(|client| client.outbox().last_of(entity, wanted.section()))
             {
-                self.hand_over_within(LEAST_WAIT, (entity, &last), since.replica).await.ok();
+                self.delivery.send_within(LEAST_WAIT, (entity, &last), since.replica).await.ok();
             }
             // A replica may be too old for the page, and not for the name.
-            let hasty = Access { wait: 2 * self.round_trip(since.replica), ..access.clone() };
+            let hasty =
+                Access { wait: 2 * self.router.round_trip(since.replica), ..access.clone() };
             let (mut page, horizon) = (Wanted::Paths(vec![page]), since.horizon.clone());
             let horizon =
-                horizon.or_else(|| self.client(|client| client.current_horizon(uptime())));
+                horizon.or_else(|| self.client.read(|client| client.current_horizon(uptime())));
             if !self
                 .consult(&hasty, &mut page, horizon.as_ref(), Keep::Speculatively)
                 .await
@@ -121,11 +115,11 @@ impl Volume {
         since: &Since,
         wanted: &Wanted,
     ) -> Result<Option<Seen>, AccessError> {
-        let (recalled, ticket) = self.change_client(Durability::Synced, |client| {
+        let (recalled, ticket) = self.client.change(Durability::Synced, |client| {
             client.recall((&access.entity, access.consistency), since, wanted)
         });
         let Some(Recalled { reading, time, .. }) = recalled else { return Ok(None) };
-        self.saved(ticket).await?;
+        self.client.saved(ticket).await?;
         Ok(Some(Seen { replica: since.replica, reading, age: uptime().saturating_sub(time) }))
     }
 
@@ -146,7 +140,7 @@ impl Volume {
         entity: &EntityName,
         work: impl FnOnce(&mut Recollection) -> Option<T>,
     ) -> Option<T> {
-        self.change_client(Durability::Buffered, |client| work(client.recollection(entity)?)).0
+        self.client.change(Durability::Buffered, |client| work(client.recollection(entity)?)).0
     }
 }
 

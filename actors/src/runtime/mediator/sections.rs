@@ -8,20 +8,20 @@ use pawl_storage::{
 };
 use tokio::time::timeout;
 
-use super::{Keep, LEAST_WAIT};
+use super::Keep;
 use crate::{
     protocol::{
         catalog::{Catalog, Fact},
         client::Client,
         consistency::Consistency,
         message::Read,
-        plan::{FileError, Operation},
+        plan::Operation,
         reading::{Reading, Wanted, Witness},
         replica::Command,
         sections::{MAX_SECTIONS, Section},
         session::Purpose,
     },
-    runtime::{Access, AccessError, AdminError, Host, Last, Volume, env},
+    runtime::{Access, AdminError, Host, LEAST_WAIT, Last, Volume, env},
 };
 
 impl Host {
@@ -36,7 +36,7 @@ impl Host {
             .await?;
         let (mut id, mut old) = (reading.section(), None);
         if !reading.answers[0].path.names().is_empty() {
-            if volume.sections.lock().iter().count() >= MAX_SECTIONS {
+            if volume.router.sections().iter().count() >= MAX_SECTIONS {
                 return Err(AdminError::TooManySections);
             }
             let point = ObjectId::section_point(id, &reading.answers[0].path, env::random());
@@ -47,7 +47,7 @@ impl Host {
             id = point.leads_to().unwrap_or(id);
             Section::at(&answer, id)
                 .into_iter()
-                .for_each(|section| volume.sections.lock().add(section));
+                .for_each(|section| volume.router.sections().add(section));
             old = answer.shown().next().cloned();
         }
         if let Some(old) = old {
@@ -59,7 +59,7 @@ impl Host {
                 .collect();
             volume.amend(&access, id.top(), (old.attributes, extended)).await?;
         }
-        let Some(section) = volume.sections.lock().iter().find(|it| it.id == id).cloned() else {
+        let Some(section) = volume.router.sections().iter().find(|it| it.id == id).cloned() else {
             return Ok(());
         };
         let has_acted = |catalog: &Catalog| {
@@ -73,40 +73,24 @@ impl Host {
 }
 
 impl Volume {
-    /// Has each route of `wanted` begin in its section.
-    pub(crate) fn direct(&self, wanted: &mut Wanted) -> Result<(), FileError> {
-        self.sections.lock().direct(wanted)
-    }
-
-    /// The section that `operation` is in, as far as this node knows.
-    pub(crate) fn section_of(&self, operation: &Operation) -> Result<SectionId, FileError> {
-        let mut wanted = Wanted::Paths(operation.queries());
-        self.direct(&mut wanted).map(|()| wanted.section())
-    }
-
-    /// `error`, which is about a path in `section`, in terms of the whole volume.
-    pub(crate) fn explain(&self, section: SectionId, error: FileError) -> AccessError {
-        error.with_path(|path| self.sections.lock().whole_path(section, path)).into()
-    }
-
     /// The answer to a glance at a directory on the way to one of the local replica's sections, if it lacks that directory's own.
     pub(crate) fn walk_way(&self, access: &Access, wanted: &Wanted) -> Option<Reading> {
         let Wanted::Glance(route) = wanted else { return None };
         let is_own =
             access.session.is_none() && access.replica.is_none() && !self.is_shared(&access.entity);
-        let answer = self.client(|client| {
+        let answer = self.client.read(|client| {
             let is_held =
                 client.outbox().roster().of(self.server.me).interest.has(route.base.section);
-            (is_own && !is_held).then(|| client.walk(route, &self.sections.lock()))?
+            (is_own && !is_held).then(|| client.walk(route, &self.router.sections()))?
         })?;
         Some(Reading { answers: vec![answer], witness: Witness::default() })
     }
 
     /// Reads those directories anew, and says whether it could.
     pub(crate) async fn refresh_ways(&self) -> bool {
-        let interest = self.roster().of(self.server.me).interest.clone();
+        let interest = self.router.roster().of(self.server.me).interest.clone();
         let routes = {
-            let sections = self.sections.lock();
+            let sections = self.router.sections();
             let lineages =
                 sections.ids().filter(|&id| interest.has(id)).flat_map(|id| sections.lineage(id));
             let foreign = lineages.filter(|section| !interest.has(section.parent()));
@@ -122,18 +106,21 @@ impl Volume {
             let (section, mut is_kept) = (route.base.section, false);
             let read = Read {
                 wanted: Wanted::Glance(route),
-                asked: self.client(Client::all_seen).within(section),
+                asked: self.client.read(Client::all_seen).within(section),
                 horizon: None,
             };
-            for replica in
-                self.candidates(&Access::default(), section, Purpose::Read).unwrap_or_default()
+            for replica in self
+                .router
+                .candidates(&Access::default(), section, Purpose::Read)
+                .unwrap_or_default()
             {
                 if !is_kept
                     && let Ok(Ok(reading)) =
                         timeout(LEAST_WAIT, self.server.call(replica, read.clone())).await
                 {
                     is_kept = self
-                        .commit_client(|client| client.keep_way(&reading))
+                        .client
+                        .commit(|client| client.keep_way(&reading))
                         .await
                         .unwrap_or(false);
                 }
@@ -152,6 +139,7 @@ impl Volume {
         };
         if let Some(section) = ledger.causes().sections().into_iter().find(is_crowded)
             && let Some(&replica) = self
+                .router
                 .candidates(&Access::default(), section, Purpose::Read)
                 .unwrap_or_default()
                 .first()

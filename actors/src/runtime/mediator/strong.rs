@@ -6,7 +6,7 @@ use pawl_storage::{
 };
 use tokio::time::Instant;
 
-use super::{Keep, LEAST_WAIT, attempts::Inquiry, writing::Written};
+use super::{Keep, attempts::Inquiry, writing::Written};
 use crate::{
     protocol::{
         carried,
@@ -17,7 +17,7 @@ use crate::{
         session::Purpose,
         view::{Verdict, View},
     },
-    runtime::{Access, AccessError, Volume, deadline, uptime, views::sharing::Errand},
+    runtime::{Access, AccessError, LEAST_WAIT, Volume, deadline, uptime, views::sharing::Errand},
 };
 
 impl Volume {
@@ -29,7 +29,9 @@ impl Volume {
         let (mut homes, limit) = (self.server.home.subscribe(), deadline(inquiry.access.wait));
         loop {
             let home = homes.borrow_and_update().clone();
-            if inquiry.access.replica.is_some() && self.usable(inquiry.access)? != [home.node] {
+            if inquiry.access.replica.is_some()
+                && self.router.usable(inquiry.access)? != [home.node]
+            {
                 return Err(AccessError::NotTheHome);
             }
             let access = &Access {
@@ -52,7 +54,7 @@ impl Volume {
     ) -> Result<Written, AccessError> {
         let (limit, mut wanted) = (deadline(access.wait), Wanted::Paths(operation.queries()));
         let (horizon, _) =
-            self.change_client(Durability::Buffered, |client| client.horizon(uptime()));
+            self.client.change(Durability::Buffered, |client| client.horizon(uptime()));
         let entity =
             if access.session.is_some() { carried::entity() } else { access.entity.clone() };
         let terms = (&entity, access.consistency);
@@ -60,7 +62,7 @@ impl Volume {
             // A read can be repeated and a write cannot, so a read finds a home that is new enough.
             let (home, _) =
                 self.consult(access, &mut wanted, Some(&horizon), Keep::Nothing).await?;
-            let (question, lamport) = self.client(|it| {
+            let (question, lamport) = self.client.read(|it| {
                 (
                     it.question(terms, Purpose::Write),
                     it.views().get(&entity).map_or(0, View::lamport),
@@ -77,15 +79,18 @@ impl Volume {
                 read: Read { wanted: wanted.clone(), asked, horizon: None },
                 write,
             };
-            let call =
-                self.while_fetching(home, access.wait.max(LEAST_WAIT), self.ask(home, request));
+            let call = self.delivery.while_fetching(
+                home,
+                access.wait.max(LEAST_WAIT),
+                self.router.ask(home, request),
+            );
             let Decision { mut reading, minted } = match call.await.unwrap_or(Err(Refusal::Late)) {
                 Ok(decision) if wanted.is_answered_by(&decision.reading) => decision,
                 Err(Refusal::NotHome | Refusal::NotReady) if Instant::now() < limit => continue,
                 other => {
                     let refusal = other.err().unwrap_or(Refusal::beside_the_point());
                     return Err(AccessError::Undecided(
-                        self.name_obstacles(&[(home, refusal.into())].into()),
+                        self.router.name_obstacles(&[(home, refusal.into())].into()),
                     ));
                 }
             };
@@ -99,19 +104,21 @@ impl Volume {
                 );
                 update.into_iter().for_each(|update| carried.record_write(Some(home), update));
             } else {
-                self.commit_client(|client| {
-                    let verdict =
-                        client.admit(terms, (home, None), (&question, &wanted), &mut reading);
-                    debug_assert_eq!(verdict, Verdict::Consistent);
-                    update.into_iter().for_each(|update| {
-                        client.record_write(home, (&reading, access.consistency), update)
-                    });
-                })
-                .await?;
+                self.client
+                    .commit(|client| {
+                        let verdict =
+                            client.admit(terms, (home, None), (&question, &wanted), &mut reading);
+                        debug_assert_eq!(verdict, Verdict::Consistent);
+                        update.into_iter().for_each(|update| {
+                            client.record_write(home, (&reading, access.consistency), update)
+                        });
+                    })
+                    .await?;
                 self.coordinate(access, Errand::Report).await?;
             }
-            let update =
-                minted.map_err(|error| self.explain(reading.section(), error))?.map(|it| *it);
+            let update = minted
+                .map_err(|error| self.router.explain(reading.section(), error))?
+                .map(|it| *it);
             return Ok(Written {
                 answers: reading.answers,
                 update,

@@ -15,7 +15,7 @@ use pawl_storage::{
 };
 use tokio::{sync::OwnedMutexGuard, time::timeout_at};
 
-use super::{LEAST_WAIT, recall::Seen};
+use super::recall::Seen;
 use crate::{
     protocol::{
         consistency::Consistency,
@@ -28,7 +28,7 @@ use crate::{
         session::Purpose,
     },
     runtime::{
-        Access, AccessError, Volume, access::Obstacle, blocking, deadline, env,
+        Access, AccessError, LEAST_WAIT, Volume, access::Obstacle, blocking, deadline, env,
         transactions::Pending, uptime, views::sharing::Errand, wall_clock,
     },
 };
@@ -83,7 +83,7 @@ impl Volume {
         if access.transaction.is_some() {
             return Ok(self.submit(access, Pace::Synced, operation, lease).await?.answers);
         }
-        self.copies_in(access, self.section_of(operation)?)?;
+        self.delivery.copies_in(access, self.router.section_of(operation)?)?;
         self.publish(Some(&access.entity)).await.ok();
         let written = self.submit(access, Pace::Synced, operation, lease).await;
         self.mounts.refresh(None).await;
@@ -93,7 +93,7 @@ impl Volume {
             (None, Some(update)) => {
                 let access =
                     Access { entity: update.origin.author.entity.clone(), ..access.clone() };
-                self.await_copies(&access, written.replica, &update.vector()).await?;
+                self.delivery.await_copies(&access, written.replica, &update.vector()).await?;
             }
             (None, None) => {}
         }
@@ -129,27 +129,28 @@ impl Volume {
             return Box::pin(self.write_at_home(access, operation)).await;
         }
         let fixes = access.consistency == Consistency::SameVersion;
-        if fixes && !operation.is_removal() && self.client(|client| client.fixed().is_full()) {
+        if fixes && !operation.is_removal() && self.client.read(|client| client.fixed().is_full()) {
             return Err(AccessError::TooManyVersions);
         }
         let written = self
             .mint((access, pace), operation.queries(), lease, |answers, context| {
                 let changes = match fixes {
                     true => {
-                        self.change_client(Durability::Synced, |it| {
-                            it.plan_fixed(operation, answers, context)
-                        })
-                        .0
+                        self.client
+                            .change(Durability::Synced, |it| {
+                                it.plan_fixed(operation, answers, context)
+                            })
+                            .0
                     }
                     false => operation.plan(answers, context),
                 };
-                let changes =
-                    changes.map_err(|error| self.explain(answers[0].root.id.section, error))?;
+                let changes = changes
+                    .map_err(|error| self.router.explain(answers[0].root.id.section, error))?;
                 Ok(Some(changes).filter(|changes| !changes.is_empty()))
             })
             .await?;
         if fixes && written.update.is_none() {
-            self.commit_client(|_| ()).await?;
+            self.client.commit(|_| ()).await?;
         }
         Ok(written)
     }
@@ -182,7 +183,7 @@ impl Volume {
         plan: impl FnOnce(&[Answer], &Context<'_>) -> Done<Option<BTreeMap<ObjectId, Change>>>,
     ) -> Done<Written> {
         let (horizon, _) =
-            self.change_client(Durability::Buffered, |client| client.horizon(uptime()));
+            self.client.change(Durability::Buffered, |client| client.horizon(uptime()));
         let since = if let Pace::Posted(since) = pace { Some(since) } else { None };
         let Seen { replica, reading, .. } =
             self.recall((access, since), Wanted::Paths(queries), Some(&horizon)).await?;
@@ -200,7 +201,7 @@ impl Volume {
         let mut draft = reading.draft(changes);
         match &access.session {
             Some(carried) => carried.order(access.consistency, &mut draft, &reading),
-            None => self.client(|client| {
+            None => self.client.read(|client| {
                 client.follow_session((&access.entity, access.consistency), &mut draft)
             }),
         }
@@ -236,8 +237,11 @@ impl Volume {
         access: &Access,
         operation: &Operation,
     ) -> Done<Vec<OwnedMutexGuard<()>>> {
-        let best =
-            self.candidates(access, self.section_of(operation)?, Purpose::Write)?.first().copied();
+        let best = self
+            .router
+            .candidates(access, self.router.section_of(operation)?, Purpose::Write)?
+            .first()
+            .copied();
         let local = best == Some(self.server.me) && access.consistency != Consistency::Strong;
         let mut routes =
             BTreeSet::from_iter(operation.queries().into_iter().map(|query| query.route));
@@ -269,10 +273,11 @@ impl Volume {
         }
         let (me, running) = (self.server.me, self.server.running().map_err(AccessError::Local)?);
         // The entity's earlier writes come first, if the replica can take them.
-        if let Some(last) = self.client(|client| client.outbox().due(entity, me)) {
-            if self.client(|client| client.outbox().posts_of(entity)).is_none() {
-                self.hand_over_within(LEAST_WAIT, (entity, &last), me).await.ok();
-            } else if let Err(Obstacle::Refused(refusal)) = self.hand_over(entity, me, &last).await
+        if let Some(last) = self.client.read(|client| client.outbox().due(entity, me)) {
+            if self.client.read(|client| client.outbox().posts_of(entity)).is_none() {
+                self.delivery.send_within(LEAST_WAIT, (entity, &last), me).await.ok();
+            } else if let Err(Obstacle::Refused(refusal)) =
+                self.delivery.send(entity, me, &last).await
             {
                 return Err(AccessError::Local(refusal));
             }
@@ -282,12 +287,13 @@ impl Volume {
             let chunks = self.server.chunks.clone();
             blocking(move || chunks.sync()).await?;
         }
-        self.client(|client| client.order_locally(entity, &mut draft, &running.reader.ledger()));
+        self.client
+            .read(|client| client.order_locally(entity, &mut draft, &running.reader.ledger()));
         let outcome = running.submit(Command::Write(entity.clone(), draft), lease.take()).await;
         let update = outcome.and_then(|done| done.minted.ok_or(Refusal::NotReady));
         let update = update.map_err(AccessError::Local)?;
         if let Some(reading) = reading {
-            self.commit_client(|client| client.record_write(me, reading, &update)).await?;
+            self.client.commit(|client| client.record_write(me, reading, &update)).await?;
         }
         Ok(update)
     }
@@ -297,7 +303,7 @@ impl Volume {
         let ledger = self.server.running().map_err(AccessError::Local)?.reader.ledger();
         let (me, enclosed) =
             (self.server.me, planned.lease.iter().flat_map(Lease::enclosed).collect());
-        let (update, ticket) = self.change_client(Durability::Buffered, |client| {
+        let (update, ticket) = self.client.change(Durability::Buffered, |client| {
             client.outbox().posts_of(entity).filter(|&posts| posts < MAX_POSTS)?;
             client.order_locally(entity, &mut planned.draft, &ledger);
             let write = (std::mem::take(&mut planned.draft), enclosed);
@@ -307,9 +313,9 @@ impl Volume {
         });
         let Some(update) = update else { return Ok(None) };
         planned.lease.take().into_iter().for_each(Lease::commit);
-        self.saved(ticket).await?;
+        self.client.saved(ticket).await?;
         self.server.expect_posts(&update.vector());
-        self.bells.postman.ring();
+        self.notifiers.postman.notify();
         Ok(Some(update))
     }
 
@@ -321,23 +327,23 @@ impl Volume {
         (replica, horizon): (NodeId, Horizon),
         Planned { draft, reading, time, lease }: Planned<'_>,
     ) -> Done<(Update, Done<NodeId>)> {
-        self.await_outbox_room(access).await?;
+        self.delivery.await_outbox_room(access).await?;
         let durability =
             if pace == Pace::Synced { Durability::Synced } else { Durability::Buffered };
         let write = (draft, lease.iter().flat_map(Lease::enclosed).collect());
-        let ((update, _attendance), ticket) = self.change_client(durability, |client| {
+        let ((update, _attendance), ticket) = self.client.change(durability, |client| {
             let (update, attendance) =
                 client.mint(&access.entity, write, Destination::Any(horizon), time);
             reading.inspect(|&reading| client.record_write(replica, reading, &update));
             (update, attendance)
         });
         lease.take().into_iter().for_each(Lease::commit);
-        self.saved(ticket).await?;
-        if pace != Pace::Synced && access.replica.is_none() && self.is_far(replica) {
-            self.bells.postman.ring();
+        self.client.saved(ticket).await?;
+        if pace != Pace::Synced && access.replica.is_none() && self.router.is_far(replica) {
+            self.notifiers.postman.notify();
             return Ok((update, Ok(replica)));
         }
-        let holder = self.deliver(access, replica, &update.vector()).await;
+        let holder = self.delivery.deliver(access, replica, &update.vector()).await;
         Ok((update, holder))
     }
 }

@@ -9,9 +9,13 @@ use futures_util::future::join_all;
 use ractor::ActorProcessingErr;
 use tokio::time::Instant;
 
+use super::delivery::Delivery;
 use crate::{
     protocol::session::Purpose,
-    runtime::{Access, Volume, mediator::LEAST_WAIT, tasks::supervisor::Job},
+    runtime::{
+        Access, LEAST_WAIT,
+        tasks::{notifier::Notifiers, supervisor::Job},
+    },
 };
 
 /// Rounds are this far apart on average, and a few can come at once.
@@ -19,30 +23,34 @@ const INTERVAL: Duration = Duration::from_millis(40);
 const BURST: u32 = 3;
 
 pub struct Postman {
-    volume: Arc<Volume>,
+    delivery: Arc<Delivery>,
+    notifiers: Arc<Notifiers>,
     /// When the next round would be due if none came early.
     due: Instant,
 }
 
 impl Postman {
-    pub fn new(volume: Arc<Volume>) -> Self {
-        Self { volume, due: Instant::now() }
+    pub fn new(delivery: Arc<Delivery>, notifiers: Arc<Notifiers>) -> Self {
+        Self { delivery, notifiers, due: Instant::now() }
     }
 }
 
 impl Job for Postman {
     async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
-        self.volume.bells.postman.wait().await;
-        let (volume, now) = (&self.volume, Instant::now());
+        self.notifiers.postman.wait().await;
+        let (delivery, now) = (&self.delivery, Instant::now());
         self.due = self.due.max(now) + INTERVAL;
-        let lanes = volume.client(|client| client.outbox().lanes());
+        let lanes = delivery.client.read(|client| client.outbox().lanes());
         // A far replica must not keep posts from the local one.
         let each = lanes.into_iter().map(async |(entity, section)| {
-            let last = volume.client(|it| it.outbox().last_of(&entity, section))?;
-            let best =
-                *volume.candidates(&Access::default(), section, Purpose::Write).ok()?.first()?;
+            let last = delivery.client.read(|it| it.outbox().last_of(&entity, section))?;
+            let best = *delivery
+                .router
+                .candidates(&Access::default(), section, Purpose::Write)
+                .ok()?
+                .first()?;
             // What fails here is left to the courier.
-            volume.hand_over_within(LEAST_WAIT, (&entity, &last), best).await.ok()
+            delivery.send_within(LEAST_WAIT, (&entity, &last), best).await.ok()
         });
         join_all(each).await;
         Ok(self.due.duration_since(Instant::now()).saturating_sub(BURST * INTERVAL))

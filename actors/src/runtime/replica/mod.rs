@@ -1,241 +1,113 @@
-//! The replica actor: the one writer of a volume's local replica.
-//!
-//! Commands pile up while a commit is syncing, and the next commit takes them all. Any storage
-//! error ends the actor, and its successor starts from what is durable.
+//! A node's own replica of a volume: the actors that it takes, and what they share.
 
 pub(super) mod catch_up;
-pub(super) mod mailbox;
 pub(super) mod pauses;
-pub(super) mod reconciler;
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc};
 
 use pawl_storage::{
     backend::MetadataBackend,
-    body::{Chunks, Lease},
-    codec,
-    model::{NodeName, VolumeId},
-    replica::Reader,
+    model::{Interest, NodeId, NodeName},
 };
-use ractor::{Actor, ActorProcessingErr, ActorRef};
-use tokio::{
-    sync::{oneshot, watch},
-    time::timeout,
-};
-use tracing::error;
+use tokio::sync::watch;
 
 use super::{
-    blocking, env,
-    replica::mailbox::{Mailbox, Place},
-    wall_clock,
+    actors::{reconciler::ReconcilerActor, replica::ReplicaActor},
+    server::Server,
+    tasks::supervisor::Supervised,
 };
 use crate::protocol::{
     acknowledgement::Members,
-    message::Refusal,
-    replica::{Bounds, Command, News, Outcome, Replica},
-    seed::Seed,
+    reconciliation::Turn,
+    replica::{Bounds, Command},
 };
 
-/// The bytes of the commands that wait, and so of one commit. Each counts for a 256th of that at least.
-const MAILBOX_BYTES: u32 = 8 << 20;
-const MIN_COMMAND_BYTES: usize = MAILBOX_BYTES as usize / 256;
-const COLLECT_INTERVAL: Duration = Duration::from_secs(1);
-
-/// A command that takes longer than this is stuck behind a stalled disk, or a huge merge.
-const COMMAND_TIMEOUT: Duration = Duration::from_secs(120);
-
-/// A replica that is open.
-#[derive(Clone)]
-pub struct Running {
-    pub reader: Reader,
-    pub news: News,
-    mailbox: Arc<Mailbox<Message>>,
+/// Keeps one volume's local replica running and reconciled, until it is dropped.
+pub struct Replication {
+    label: String,
+    server: Arc<Server>,
+    members: watch::Sender<Members>,
+    turn: Turn,
+    replica: Supervised,
+    /// Each with the sections that it is for, and whether it leaves out bodies.
+    reconcilers: BTreeMap<NodeId, ((Interest, bool), Supervised)>,
 }
 
-/// The local replica, while there is one and its actor runs.
-pub type Published = watch::Sender<Option<Running>>;
-
-impl Running {
-    /// Runs `command`. The lease on its bodies lasts until the commit, even if the caller leaves.
-    pub async fn submit(&self, command: Command, lease: Option<Lease>) -> Result<Outcome, Refusal> {
-        let (reply, outcome) = oneshot::channel();
-        let weight = size_of_command(&command).max(MIN_COMMAND_BYTES);
-        let submit = async {
-            let work =
-                |place| Message::Run(Box::new((command, Waiter { reply, lease, _place: place })));
-            self.mailbox.send(weight, work).await;
-            outcome.await.unwrap_or(Err(Refusal::NoReplica))
+impl Replication {
+    pub fn start(
+        label: String,
+        node: NodeName,
+        server: Arc<Server>,
+        (backend, bounds): (Arc<dyn MetadataBackend>, Bounds),
+        members: Members,
+    ) -> Self {
+        let members = watch::Sender::new(members);
+        let actor = ReplicaActor {
+            volume: server.volume,
+            node,
+            members: members.subscribe(),
+            backend,
+            bounds,
+            chunks: server.chunks.clone(),
+            published: server.replica.clone(),
         };
-        timeout(COMMAND_TIMEOUT, submit).await.unwrap_or(Err(Refusal::Late))
+        let replica =
+            Supervised::actor(format!("the replica of {label}"), move || (actor.clone(), ()));
+        let (turn, reconcilers) = Default::default();
+        let mut replication = Self { label, server, members, turn, replica, reconcilers };
+        replication.start_reconcilers();
+        replication
     }
-}
 
-/// About how many bytes `command` adds to a commit.
-fn size_of_command(command: &Command) -> usize {
-    match command {
-        Command::Deliver(updates) | Command::Post(updates) | Command::Reconcile { updates, .. } => {
-            codec::size(updates)
+    /// Closes the other sections to users, whatever becomes of the members.
+    pub fn open_only(&self, open: Interest) {
+        self.members.send_modify(|members| members.open = open);
+        self.nudge();
+    }
+
+    pub fn set_members(&mut self, mut members: Members) {
+        members.open = self.members.borrow().open.clone();
+        if *self.members.borrow() == members {
+            return;
         }
-        Command::Write(_, draft) => codec::size(&draft.changes),
-        Command::Stage { page, .. } => codec::size(page),
-        Command::Decide(request) => codec::size(request),
-        Command::Certify(submission, _) => codec::size(&*submission.2),
-        _ => 0,
-    }
-}
-
-#[derive(Clone)]
-pub struct ReplicaActor {
-    pub volume: VolumeId,
-    pub node: NodeName,
-    pub members: watch::Receiver<Members>,
-    pub backend: Arc<dyn MetadataBackend>,
-    pub bounds: Bounds,
-    pub chunks: Chunks,
-    pub published: Published,
-}
-
-pub enum Message {
-    Run(Box<(Command, Waiter)>),
-    /// Sent by the actor to itself, so it arrives behind all the commands already waiting.
-    Commit,
-    /// Sent by the actor to itself, at intervals for as long as the replica keeps changing.
-    Collect,
-}
-
-pub struct Waiter {
-    reply: oneshot::Sender<Result<Outcome, Refusal>>,
-    lease: Option<Lease>,
-    _place: Place,
-}
-
-pub struct State {
-    /// `None` only while a commit has it on another thread.
-    replica: Option<Replica>,
-    group: Vec<(Command, Option<Waiter>)>,
-    /// Whether the group has a step of collection, and whether one is on its way.
-    collecting: bool,
-    will_collect: bool,
-    published: Published,
-}
-
-impl Drop for State {
-    fn drop(&mut self) {
-        self.published.send_replace(None);
-    }
-}
-
-impl Actor for ReplicaActor {
-    type Msg = Message;
-    type State = State;
-    type Arguments = ();
-
-    async fn pre_start(
-        &self,
-        myself: ActorRef<Message>,
-        (): (),
-    ) -> Result<State, ActorProcessingErr> {
-        let Self { volume, node, members, backend, bounds, chunks, published } = self.clone();
-        let (members, seed) = (members.borrow().clone(), Seed::new(env::random()));
-        let open = move || Replica::open((volume, node), members, (backend, chunks), bounds, seed);
-        let replica = blocking(open).await?;
-        myself.cast(Message::Collect)?;
-        let (reader, news) = (replica.reader().clone(), replica.news().clone());
-        let mailbox = Arc::new(Mailbox::new(myself, MAILBOX_BYTES));
-        published.send_replace(Some(Running { reader, news, mailbox }));
-        Ok(State {
-            replica: Some(replica),
-            group: Vec::new(),
-            collecting: false,
-            will_collect: true,
-            published,
-        })
+        self.members.send_replace(members);
+        self.start_reconcilers();
+        self.nudge();
     }
 
-    async fn handle(
-        &self,
-        myself: ActorRef<Message>,
-        message: Message,
-        state: &mut State,
-    ) -> Result<(), ActorProcessingErr> {
-        let work = match message {
-            Message::Run(run) => {
-                let (command, waiter) = *run;
-                (command, Some(waiter))
-            }
-            Message::Collect => {
-                (state.collecting, state.will_collect) = (true, false);
-                (Command::Collect, None)
-            }
-            Message::Commit => {
-                let revision = |state: &State| state.replica.as_ref().map(|it| it.news().revision);
-                let (before, commands) = (revision(state), state.group.len());
-                // What became due during a long pass takes another.
-                let was_busy = state.replica.as_ref().is_some_and(Replica::has_backlog);
-                let backlog = self.commit(state).await?;
-                let has_collected = std::mem::take(&mut state.collecting);
-                let is_at_rest = has_collected
-                    && commands == 1
-                    && !backlog
-                    && !was_busy
-                    && revision(state) == before;
-                if !is_at_rest && !std::mem::replace(&mut state.will_collect, true) {
-                    let rest =
-                        if backlog && has_collected { Duration::ZERO } else { COLLECT_INTERVAL };
-                    myself.send_after(rest, || Message::Collect);
-                }
-                return Ok(());
-            }
-        };
-        if state.group.is_empty() {
-            myself.cast(Message::Commit)?;
+    fn nudge(&self) {
+        if let Ok(running) = self.server.running() {
+            // The actor looks at the members before every commit, so any command will do.
+            tokio::spawn(async move { running.submit(Command::Collect, None).await.ok() });
         }
-        state.group.push(work);
-        Ok(())
     }
-}
 
-impl ReplicaActor {
-    /// Commits the group, and says whether collection has more to do.
-    async fn commit(&self, state: &mut State) -> Result<bool, ActorProcessingErr> {
-        let mut replica = state.replica.take().ok_or("the replica was lost in a commit")?;
-        let (mut commands, mut waiters): (Vec<_>, Vec<_>) = state.group.drain(..).unzip();
+    pub fn problems(&self) -> impl Iterator<Item = String> {
+        self.reconcilers
+            .values()
+            .map(|(_, reconciler)| reconciler)
+            .chain([&self.replica])
+            .filter_map(Supervised::problem)
+    }
+
+    fn start_reconcilers(&mut self) {
         let members = self.members.borrow().clone();
-        if members != *replica.news().members {
-            commands.insert(0, Command::Members(members));
-            waiters.insert(0, None);
+        self.server.catch_up.keep_only(&members);
+        let shared = members.others.0.keys().map(|&peer| (peer, members.shared_with(peer)));
+        // One whose sections change begins anew, since its pull could wait long for news of the old ones.
+        let peers = BTreeMap::from_iter(
+            shared
+                .filter(|(_, shared)| *shared != Interest::NONE)
+                .map(|(peer, shared)| (peer, (shared, members.portion.cache.is_some()))),
+        );
+        self.reconcilers.retain(|peer, (terms, _)| peers.get(peer) == Some(terms));
+        for (peer, terms) in peers {
+            let (shared, is_bodiless) = terms.clone();
+            let (server, turn) = (self.server.clone(), self.turn.clone());
+            let actor = ReconcilerActor { server, peer, shared, is_bodiless, turn };
+            let name = format!("a reconciler of {}", self.label);
+            let start = || Supervised::actor(name, move || (actor.clone(), ()));
+            self.reconcilers.entry(peer).or_insert_with(|| (terms, start()));
         }
-        // The waiters go along, so that their leases outlive the commit if the actor is killed.
-        let (replica, outcomes, waiters) = blocking(move || {
-            let outcomes = replica.handle(commands, wall_clock());
-            (replica, outcomes, waiters)
-        })
-        .await;
-
-        let outcomes = match outcomes {
-            Ok(outcomes) => outcomes,
-            Err(error) => {
-                self.published.send_replace(None);
-                for waiter in waiters.into_iter().flatten() {
-                    waiter.reply.send(Err(Refusal::Failed(error.to_string()))).ok();
-                }
-                return Err(error.into());
-            }
-        };
-        self.published.send_if_modified(|running| {
-            let stale = running.as_mut().filter(|running| running.news != *replica.news());
-            stale.map(|running| running.news = replica.news().clone()).is_some()
-        });
-        for (outcome, waiter) in outcomes.into_iter().zip(waiters) {
-            if let Some((origin, reason)) = &outcome.rejected {
-                let node = &origin.author.node;
-                error!(%node, ?reason, "refused an update; was that node cloned while it ran?");
-            }
-            if let Some(Waiter { reply, lease, .. }) = waiter {
-                lease.filter(|_| outcome.complete).into_iter().for_each(Lease::commit);
-                reply.send(Ok(outcome)).ok();
-            }
-        }
-        Ok(state.replica.insert(replica).has_backlog())
     }
 }

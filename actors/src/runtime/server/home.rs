@@ -17,7 +17,7 @@ use crate::{
         roster::Portion,
         transaction::{Certified, Certify, MAX_WORK_BYTES, Prepare, Submission, Work},
     },
-    runtime::{blocking, replica::Running},
+    runtime::{actors::replica::Running, blocking},
 };
 
 /// How long the home waits to get what another replica wants to give up.

@@ -31,9 +31,10 @@ use tokio::{
 pub use self::reconciliation::PULL_WAIT;
 use self::snapshots::Snapshots;
 use super::{
+    actors::replica::{Published, Running},
     blocking,
     bodies::gathering::Window,
-    replica::{Published, Running, catch_up::CatchUp, pauses::Pauses},
+    replica::{catch_up::CatchUp, pauses::Pauses},
     tasks::threads::{Patience, waiting},
     uptime,
 };

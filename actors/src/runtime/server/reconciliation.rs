@@ -19,7 +19,7 @@ use crate::{
         replica::Command,
         roster::Portion,
     },
-    runtime::{blocking, deadline, replica::Running},
+    runtime::{actors::replica::Running, blocking, deadline},
 };
 
 /// How long a pull is kept waiting when there is no news.

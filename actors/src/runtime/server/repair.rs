@@ -21,7 +21,7 @@ use tracing::{error, warn};
 use super::{Served, Server};
 use crate::{
     protocol::message::{Fetch, Refusal, Scrub, Scrubbed},
-    runtime::{blocking, tasks::bell::Bell},
+    runtime::{blocking, tasks::notifier::Notifier},
 };
 
 const STEP_BYTES: u64 = 4 << 20;
@@ -35,7 +35,7 @@ const MAX_NOTED: usize = 4096;
 pub struct Damage {
     /// Those that a read has found damaged.
     pub suspects: Mutex<BTreeSet<ChunkHash>>,
-    pub bell: Bell,
+    pub notifier: Notifier,
     /// The files that the last scrub of each could not repair.
     pub files: Mutex<BTreeSet<ObjectId>>,
     pub errors: AtomicU64,
@@ -46,7 +46,7 @@ impl Damage {
     pub fn suspect(&self, hash: ChunkHash) {
         let mut suspects = self.suspects.lock();
         if suspects.len() < MAX_NOTED && suspects.insert(hash) {
-            self.bell.ring();
+            self.notifier.notify();
         }
     }
 }

@@ -162,11 +162,10 @@ impl Host {
 
 impl Volume {
     fn status(&self, reach: Reach) -> VolumeStatus {
-        let (roster, sections) = (self.roster(), self.sections.lock().clone());
+        let (roster, sections) = (self.router.roster(), self.router.sections().clone());
         let replicas = reach.replicas.iter().map(|replica| {
             let id = &replica.id;
-            let selector = self.selector.lock();
-            let estimate = selector.estimate(*id);
+            let estimate = self.router.estimate(*id);
             ReplicaStatus {
                 node: replica.name.clone(),
                 only: match &roster.of(*id).interest {
@@ -178,20 +177,25 @@ impl Volume {
                 state: replica.state,
                 cause: replica.refusal.as_ref().map(ToString::to_string),
                 backlog: replica.backlog(),
-                selected: selector.selected() == Some(*id) && !estimate.is_down(),
+                selected: self.router.selected() == Some(*id) && !estimate.is_down(),
                 availability_seconds: estimate.availability().map(|time| time.as_secs_f64()),
-                lag_seconds: self.lags.lock().get(id).map_or(0.0, |lag| lag.as_secs_f64()),
+                lag_seconds: self
+                    .probe_report
+                    .borrow()
+                    .lags
+                    .get(id)
+                    .map_or(0.0, |lag| lag.as_secs_f64()),
             }
         });
         let (replicas, sections) = (replicas.collect(), self.paths_of(sections.ids().skip(1)));
         let (single_copy_updates, single_copy_age) = single_copies::measure(self);
-        let last_switch = self.switches.last();
+        let last_switch = self.router.switches.last();
         let transactions = self.transaction_statuses();
         let count =
             |states: &[_]| transactions.iter().filter(|it| states.contains(&it.state)).count();
         let saved_files = self.mounts.saved_files();
         let (shared, unseen) = (self.shared.lock().clone(), View::default());
-        self.client(|client| {
+        self.client.read(|client| {
             let entities = BTreeSet::from_iter(client.views().keys().chain(shared.keys()));
             let views = entities.into_iter().map(|entity| {
                 let view = client.views().get(entity).unwrap_or(&unseen);
@@ -242,7 +246,7 @@ impl Volume {
     }
 
     fn paths_of(&self, sections: impl Iterator<Item = SectionId>) -> Vec<String> {
-        let known = self.sections.lock();
+        let known = self.router.sections();
         BTreeSet::from_iter(sections.map(|section| known.path(section)))
             .iter()
             .map(Path::to_string)
@@ -269,7 +273,7 @@ impl Volume {
             ready: ledger.ready.covers(&members.portion.interest),
             backlog: self.server.catch_up.backlog(ledger, members),
             imprecise: self.paths_of(ledger.precision().imprecise.into_iter()),
-            pinned: self.client(|client| client.pins().iter().map(Path::to_string).collect()),
+            pinned: self.client.read(|client| client.pins().iter().map(Path::to_string).collect()),
             cached_bytes: self.server.cache.get().map_or(0, Cache::bytes),
             conflicts: self.count_conflicts(&state)?,
             tombstones: counts.graves + counts.vacancies,

@@ -225,7 +225,7 @@ impl Findings {
         let serving = reach.replicas.iter().filter(|it| it.state == ReplicaState::Up);
         let peers = serving.clone().filter(|it| it.id != volume.server.me);
         let short = Vec::from_iter(
-            peers.filter_map(|it| Some((&it.name, volume.outages.shortage(it.id)?))),
+            peers.filter_map(|it| Some((&it.name, volume.router.outages.shortage(it.id)?))),
         );
         let is_every_replica = short.len() == serving.count();
         for (peer, shortage) in short {
@@ -274,7 +274,8 @@ impl Findings {
     /// The status has no other line for a volume whose grant is revoked.
     fn check_stranded_writes(&mut self, volume: &Volume) {
         let (name, me) = (&volume.name, &volume.node);
-        let count = volume.client(|client| client.outbox().len()) + volume.mounts.saved_files();
+        let count =
+            volume.client.read(|client| client.outbox().len()) + volume.mounts.saved_files();
         if volume.entitlement.is_revoked() && count > 0 {
             self.problems.push(format!(
                 "writes to {name} ({count}) wait on this node, which has lost its grant; `pawl volume grant {name} {me}` on a full member lets them through"
@@ -309,7 +310,7 @@ impl Volume {
         let ledger = running.reader.ledger();
         // Such as one that was given up and added again. The status says how much it has left.
         let is_being_filled = !self.server.catch_up.backlog(&ledger, members).is_empty()
-            && members.others.0.keys().any(|&peer| !self.is_down(peer));
+            && members.others.0.keys().any(|&peer| !self.router.is_down(peer));
         let is_emptied = members.service.has_included_me
             && members.portion.interest != Interest::NONE
             && ledger.ready == Interest::NONE
@@ -320,7 +321,8 @@ impl Volume {
     }
 
     fn problems(&self) -> Vec<Finding> {
-        let (name, forked, mut problems) = (&self.name, self.forked.lock().clone(), Vec::new());
+        let (name, forked, mut problems) =
+            (&self.name, self.probe_report.borrow().forked.clone(), Vec::new());
         problems.extend(self.sole_loss().or_else(|| self.emptied()).map(Finding::from));
         if let stuck @ 1.. = self.mounts.stuck_files() {
             problems.push(Finding {
@@ -336,7 +338,7 @@ impl Volume {
                 text: format!("{damaged} files of {name} are damaged here, and could not be repaired; `pawl check {name}` names them"),
             });
         }
-        for (_, other) in self.replicas.lock().iter().filter(|(id, _)| forked.contains(id)) {
+        for (_, other) in self.router.replicas().iter().filter(|(id, _)| forked.contains(id)) {
             problems.push(format!("{other} has updates of {name} that contradict those here; was a node cloned while it ran? See `pawl check {name}`").into());
         }
         problems

@@ -38,7 +38,7 @@ impl Replica {
 
 impl Reach {
     pub fn of(volume: &Volume, links: &BTreeMap<NodeId, LinkStatus>) -> Self {
-        let members = volume.replicas.lock().clone();
+        let members = volume.router.replicas();
         let replicas = Vec::from_iter(members.into_iter().map(|(id, name)| {
             let outcome = match links.get(&id) {
                 _ if id == volume.server.me => Some(local_outcome(volume)),
@@ -54,12 +54,12 @@ impl Reach {
             Replica { id, name, state, refusal: outcome.and_then(Result::err) }
         }));
 
-        let roster = volume.roster();
+        let roster = volume.router.roster();
         let count = |section| {
             let keepers = replicas.iter().filter(|it| roster.of(it.id).keeps(section));
             (keepers.clone().filter(|it| it.state == ReplicaState::Up).count(), keepers.count())
         };
-        let each = Vec::from_iter(volume.sections.lock().ids().map(count));
+        let each = Vec::from_iter(volume.router.sections().ids().map(count));
         let worst = each.into_iter().min_by_key(|&(serving, all)| (serving, Reverse(all)));
         let (serving_keepers, keepers) = worst.unwrap_or_default();
         Self { replicas, keepers, serving_keepers }
@@ -87,7 +87,7 @@ fn local_outcome(volume: &Volume) -> Result<(), Refusal> {
     if ledger.ready == Interest::NONE {
         return Err(Refusal::CatchingUp(server.catch_up.backlog(&ledger, &running.news.members)));
     }
-    match volume.outages.refusal(server.me) {
+    match volume.router.outages.refusal(server.me) {
         Some(refusal @ (Refusal::Late | Refusal::Failed(_))) => Err(refusal),
         _ => Ok(()),
     }
@@ -102,8 +102,8 @@ fn remote_outcome(
     if let Some(LinkStatus { connected: false, failure: Some(cause), .. }) = link {
         return Some(Err(Refusal::Unreachable(cause.clone())));
     }
-    if volume.is_down(replica) {
-        return Some(Err(volume.outages.refusal(replica).unwrap_or(Refusal::Late)));
+    if volume.router.is_down(replica) {
+        return Some(Err(volume.router.outages.refusal(replica).unwrap_or(Refusal::Late)));
     }
     link.is_some_and(|link| link.connected).then_some(Ok(()))
 }

@@ -65,11 +65,11 @@ impl Volume {
     /// Its transactions on this node, in order.
     pub fn transaction_statuses(&self) -> Vec<TransactionStatus> {
         let whole = |Changed { section, path, is_listing, by }: &Changed| ChangedStatus {
-            path: self.sections.lock().whole_path(*section, path),
+            path: self.router.sections().whole_path(*section, path),
             is_listing: *is_listing,
             by: by.clone(),
         };
-        self.client(|client| {
+        self.client.read(|client| {
             let none = BTreeSet::new();
             let each =
                 client.journal().walk(&none).filter(|(kept, _)| !kept.work.is_ordinary).filter_map(

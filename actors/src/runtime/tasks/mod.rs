@@ -1,6 +1,8 @@
-//! What actors are run with: supervision, waking, blocking threads and locks.
+//! What actors and jobs are built from.
 
-pub(super) mod bell;
 pub(super) mod locks;
+pub(super) mod mailbox;
+pub(super) mod notifier;
 pub(super) mod supervisor;
 pub(super) mod threads;
+pub(super) mod timer;

@@ -1,10 +1,14 @@
-//! Restarting actors that fail. Each has a supervisor of its own, so none takes another down.
+//! Restarting actors and jobs that fail. Each has a supervisor of its own, so none takes another down.
 
-use std::{marker::PhantomData, sync::Arc, time::Duration};
+use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use ractor::{Actor, ActorProcessingErr, ActorRef, ActorRuntime, SupervisionEvent};
-use tokio::time::Instant;
+use tokio::{
+    task::yield_now,
+    time::{Instant, sleep},
+};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tracing::error;
 
@@ -12,17 +16,20 @@ use crate::protocol::backoff::Backoff;
 
 const RESTART: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(10));
 
-/// An actor that has run for this long has recovered.
+/// An actor or job that has run for this long has recovered.
 const RECOVERED: Duration = Duration::from_secs(5);
 
-/// An actor that is kept running until this is dropped.
-pub struct Supervised {
-    failure: Failure,
-    _stop: DropGuard,
+/// Work that is done in rounds, by a plain task. It takes no messages.
+pub trait Job: Send + 'static {
+    /// Does one round, and says how long to rest. An error restarts the job.
+    fn round(&mut self) -> impl Future<Output = Result<Duration, ActorProcessingErr>> + Send;
 }
 
-/// The last failure, and when the actor was started again after it.
-type Failure = Arc<Mutex<Option<(String, Option<Instant>)>>>;
+/// An actor or job that is kept running until this is dropped.
+pub struct Supervised {
+    health: Arc<Health>,
+    _stop: DropGuard,
+}
 
 impl Supervised {
     /// Runs the actor that `create` gives, and a new one whenever it fails.
@@ -30,8 +37,8 @@ impl Supervised {
         name: String,
         create: impl Fn() -> (A, A::Arguments) + Send + Sync + 'static,
     ) -> Self {
-        let (failure, stop) = (Failure::default(), CancellationToken::new());
-        let supervisor = Supervisor { name, create: Box::new(create), failure: failure.clone() };
+        let (health, stop) = (Health::new(name), CancellationToken::new());
+        let supervisor = Supervisor { create: Box::new(create), health: health.clone() };
         let stopped = stop.clone();
         tokio::spawn(async move {
             if let Ok((supervisor, _)) = Actor::spawn(None, supervisor, ()).await {
@@ -40,120 +47,146 @@ impl Supervised {
                 supervisor.kill();
             }
         });
-        Self { failure, _stop: stop.drop_guard() }
+        Self { health, _stop: stop.drop_guard() }
     }
 
-    /// Runs the job that `create` gives as an actor.
+    /// Runs the job that `create` gives, and a new one whenever it fails.
     pub fn job<J: Job>(name: String, create: impl Fn() -> J + Send + Sync + 'static) -> Self {
-        Self::actor(name, move || (Worker(PhantomData), create()))
+        let (health, stop) = (Health::new(name), CancellationToken::new());
+        let supervised = Self { health: health.clone(), _stop: stop.clone().drop_guard() };
+        tokio::spawn(stop.run_until_cancelled_owned(async move {
+            loop {
+                let job = run_until_failure(create());
+                let cause = AssertUnwindSafe(job).catch_unwind().await.unwrap_or_else(describe);
+                sleep(health.note_failure(&cause)).await;
+                health.note_restart();
+            }
+        }));
+        supervised
     }
 
-    /// What is wrong, if the actor has failed lately.
+    /// What is wrong, if it has failed lately.
     pub fn problem(&self) -> Option<String> {
-        let (problem, restarted) = self.failure.lock().clone()?;
-        restarted.is_none_or(|since| since.elapsed() < RECOVERED).then_some(problem)
+        let failure = self.health.last_failure.lock();
+        failure.as_ref().filter(|it| !it.has_passed()).map(|it| it.problem.clone())
     }
 }
 
-struct Supervisor<A: Actor> {
-    name: String,
-    create: Box<dyn Fn() -> (A, A::Arguments) + Send + Sync>,
-    failure: Failure,
+async fn run_until_failure(mut job: impl Job) -> String {
+    loop {
+        match job.round().await {
+            Ok(Duration::ZERO) => yield_now().await,
+            Ok(rest) => sleep(rest).await,
+            Err(error) => return error.to_string(),
+        }
+    }
 }
 
-struct Start;
+fn describe(panic: Box<dyn std::any::Any + Send>) -> String {
+    let text = panic.downcast_ref::<String>().map(String::as_str);
+    text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("it panicked").to_owned()
+}
+
+/// How one actor or job has fared.
+struct Health {
+    name: String,
+    last_failure: Mutex<Option<Failure>>,
+}
+
+struct Failure {
+    problem: String,
+    restarted: Option<Instant>,
+    backoff: Backoff,
+}
+
+impl Failure {
+    fn has_passed(&self) -> bool {
+        self.restarted.is_some_and(|since| since.elapsed() >= RECOVERED)
+    }
+}
+
+impl Health {
+    fn new(name: String) -> Arc<Self> {
+        Arc::new(Self { name, last_failure: Mutex::default() })
+    }
+
+    /// Returns how long to wait before the restart.
+    fn note_failure(&self, cause: &str) -> Duration {
+        let problem = format!("{} failed, and is being restarted: {cause}", self.name);
+        let mut last = self.last_failure.lock();
+        // One that keeps failing is logged once. The status has its latest cause.
+        let mut backoff = match last.take().filter(|it| !it.has_passed()) {
+            Some(earlier) => earlier.backoff,
+            None => {
+                error!("{problem}");
+                RESTART
+            }
+        };
+        let delay = backoff.delay();
+        *last = Some(Failure { problem, restarted: None, backoff });
+        delay
+    }
+
+    fn note_restart(&self) {
+        if let Some(failure) = &mut *self.last_failure.lock() {
+            failure.restarted = Some(Instant::now());
+        }
+    }
+}
+
+/// The parent of one actor.
+struct Supervisor<A: Actor> {
+    create: Box<dyn Fn() -> (A, A::Arguments) + Send + Sync>,
+    health: Arc<Health>,
+}
+
+struct StartChild;
 
 impl<A: Actor> Supervisor<A> {
-    fn restart_later(&self, myself: &ActorRef<Start>, backoff: &mut Backoff, cause: String) {
-        let problem = format!("{} failed, and is being restarted: {cause}", self.name);
-        let previous = self.failure.lock().replace((problem.clone(), None));
-        // An actor that keeps failing is logged once. The status has its latest cause.
-        if previous.is_none_or(|(_, since)| since.is_some_and(|it| it.elapsed() > RECOVERED)) {
-            error!("{problem}");
-            backoff.reset();
-        }
-        myself.send_after(backoff.delay(), || Start);
+    fn restart_later(&self, myself: &ActorRef<StartChild>, cause: impl ToString) {
+        myself.send_after(self.health.note_failure(&cause.to_string()), || StartChild);
     }
 }
 
 impl<A: Actor> Actor for Supervisor<A> {
-    type Msg = Start;
-    type State = Backoff;
+    type Msg = StartChild;
+    type State = ();
     type Arguments = ();
 
     async fn pre_start(
         &self,
-        myself: ActorRef<Start>,
+        myself: ActorRef<StartChild>,
         (): (),
-    ) -> Result<Backoff, ActorProcessingErr> {
-        myself.cast(Start)?;
-        Ok(RESTART)
+    ) -> Result<(), ActorProcessingErr> {
+        Ok(myself.cast(StartChild)?)
     }
 
     async fn handle(
         &self,
-        myself: ActorRef<Start>,
-        Start: Start,
-        backoff: &mut Backoff,
+        myself: ActorRef<StartChild>,
+        StartChild: StartChild,
+        (): &mut (),
     ) -> Result<(), ActorProcessingErr> {
         let (actor, arguments) = (self.create)();
         // Started on a task of its own, so that a panic while starting is a failure like any other.
         let start = ActorRuntime::spawn_linked(None, actor, arguments, myself.get_cell());
         match tokio::spawn(start).await {
-            Ok(Ok(_)) => {
-                if let Some((_, restarted)) = &mut *self.failure.lock() {
-                    *restarted = Some(Instant::now());
-                }
-            }
-            Ok(Err(ractor::SpawnErr::StartupFailed(cause))) => {
-                self.restart_later(&myself, backoff, cause.to_string());
-            }
-            Ok(Err(cause)) => self.restart_later(&myself, backoff, cause.to_string()),
-            Err(panic) => self.restart_later(&myself, backoff, panic.to_string()),
+            Ok(Ok(_)) => self.health.note_restart(),
+            Ok(Err(ractor::SpawnErr::StartupFailed(cause))) => self.restart_later(&myself, cause),
+            Ok(Err(cause)) => self.restart_later(&myself, cause),
+            Err(panic) => self.restart_later(&myself, panic),
         }
         Ok(())
     }
 
     async fn handle_supervisor_evt(
         &self,
-        myself: ActorRef<Start>,
+        myself: ActorRef<StartChild>,
         event: SupervisionEvent,
-        backoff: &mut Backoff,
+        (): &mut (),
     ) -> Result<(), ActorProcessingErr> {
         if let SupervisionEvent::ActorFailed(_, cause) = event {
-            self.restart_later(&myself, backoff, cause.to_string());
-        }
-        Ok(())
-    }
-}
-
-/// Work that is done in rounds. Its actor's mailbox only ever holds the call for the next one.
-pub trait Job: Send + 'static {
-    /// Does one round, and says how long to rest. An error restarts the job.
-    fn round(&mut self) -> impl Future<Output = Result<Duration, ActorProcessingErr>> + Send;
-}
-
-struct Worker<J>(PhantomData<fn() -> J>);
-
-impl<J: Job> Actor for Worker<J> {
-    type Msg = Start;
-    type State = J;
-    type Arguments = J;
-
-    async fn pre_start(&self, myself: ActorRef<Start>, job: J) -> Result<J, ActorProcessingErr> {
-        myself.cast(Start)?;
-        Ok(job)
-    }
-
-    async fn handle(
-        &self,
-        myself: ActorRef<Start>,
-        Start: Start,
-        job: &mut J,
-    ) -> Result<(), ActorProcessingErr> {
-        match job.round().await? {
-            Duration::ZERO => myself.cast(Start)?,
-            rest => drop(myself.send_after(rest, || Start)),
+            self.restart_later(&myself, cause);
         }
         Ok(())
     }

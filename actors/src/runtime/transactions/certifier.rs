@@ -12,9 +12,7 @@ use crate::{
         message::Refusal,
         transaction::{Certified, Journal, Kept, Prepare, Record, Stage, TransactionId},
     },
-    runtime::{
-        Access, AccessError, Volume, blocking, mediator::LEAST_WAIT, tasks::supervisor::Job,
-    },
+    runtime::{Access, AccessError, LEAST_WAIT, Volume, blocking, tasks::supervisor::Job},
 };
 
 const RETRY: Duration = Duration::from_millis(500);
@@ -64,7 +62,7 @@ impl Job for Certifier {
             volume.transactions.overlays.lock().await.clear();
         }
         tokio::select! {
-            () = volume.bells.certifier.wait() => {}
+            () = volume.notifiers.certifier.wait() => {}
             () = sleep(RETRY), if is_waiting => {}
             _ = news.changed(), if is_arriving => {}
         }
@@ -80,10 +78,10 @@ impl Volume {
             .server
             .call(home.node, Prepare { epoch: home.epoch, basis: kept.record.basis.clone() });
         let prepared = match self.server.is_paused(home.node)
-            || (home.node != self.server.me && self.is_down(home.node))
+            || (home.node != self.server.me && self.router.is_down(home.node))
         {
             true => Err(Refusal::Paused),
-            false => timeout(LEAST_WAIT + 2 * self.round_trip(home.node), prepare)
+            false => timeout(LEAST_WAIT + 2 * self.router.round_trip(home.node), prepare)
                 .await
                 .unwrap_or(Err(Refusal::Late)),
         };
@@ -96,7 +94,7 @@ impl Volume {
             return Ok(Ok(()));
         };
         let given_up = async {
-            while home.node == self.server.me || !self.is_down(home.node) {
+            while home.node == self.server.me || !self.router.is_down(home.node) {
                 sleep(RETRY).await;
             }
         };
@@ -110,18 +108,19 @@ impl Volume {
             (matches!(certified, Certified::Invalid(..)), self.transactions.overlays.lock().await);
         let has_arrived =
             matches!(&certified, Certified::Committed(commit) if self.has_arrived(commit));
-        self.commit_client(|client| {
-            let commit = if let Certified::Committed(commit) = &certified {
-                commit.clone()
-            } else {
-                Vector::default()
-            };
-            client.change_journal(|journal, tables| journal.hear(id, certified, tables));
-            if has_arrived {
-                client.retire_commit(id, &commit);
-            }
-        })
-        .await?;
+        self.client
+            .commit(|client| {
+                let commit = if let Certified::Committed(commit) = &certified {
+                    commit.clone()
+                } else {
+                    Vector::default()
+                };
+                client.change_journal(|journal, tables| journal.hear(id, certified, tables));
+                if has_arrived {
+                    client.retire_commit(id, &commit);
+                }
+            })
+            .await?;
         drop(overlays);
         self.announce_change(is_invalid).await;
         Ok(Ok(()))
@@ -129,7 +128,7 @@ impl Volume {
 
     /// Whether the local replica has `commit`, or never will.
     fn has_arrived(&self, commit: &Vector) -> bool {
-        let commit = commit.among(&self.roster().of(self.server.me).interest);
+        let commit = commit.among(&self.router.roster().of(self.server.me).interest);
         commit.is_empty()
             || self.server.running().is_ok_and(|running| running.reader.ledger().holds(&commit))
     }
@@ -146,10 +145,11 @@ impl Volume {
         arrived.retain(|(_, commit)| self.has_arrived(commit));
         if !arrived.is_empty() {
             let overlays = self.transactions.overlays.lock().await;
-            self.commit_client(|client| {
-                arrived.iter().for_each(|(id, commit)| client.retire_commit(*id, commit))
-            })
-            .await?;
+            self.client
+                .commit(|client| {
+                    arrived.iter().for_each(|(id, commit)| client.retire_commit(*id, commit))
+                })
+                .await?;
             drop(overlays);
             self.announce_change(false).await;
         }
@@ -217,7 +217,7 @@ impl Volume {
             .upgrade()
             .filter(|_| is_invalid)
             .into_iter()
-            .for_each(|host| host.invalidated.ring());
+            .for_each(|host| host.invalidated.notify());
         self.mounts.refresh(None).await;
     }
 

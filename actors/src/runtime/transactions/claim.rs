@@ -17,8 +17,7 @@ use crate::{
         transaction::{Kept, MAX_WORK_BYTES, Record, Stage, TransactionId, Work},
     },
     runtime::{
-        Access, AccessError, Host, TransactionStatus, Volume, blocking, env, mediator::LEAST_WAIT,
-        wall_clock,
+        Access, AccessError, Host, LEAST_WAIT, TransactionStatus, Volume, blocking, env, wall_clock,
     },
 };
 
@@ -174,7 +173,7 @@ impl Claim {
         self.volume.publish(Some(&access.entity)).await.map_err(AccessError::Unpublished)?;
         let (transaction, section) = (
             Transaction::new(&self.volume, access, start),
-            self.volume.sections.lock().route(path.clone().into()).base.section,
+            self.volume.router.sections().route(path.clone().into()).base.section,
         );
         transaction.enter(section).await.map(|_| transaction)
     }
@@ -227,7 +226,7 @@ impl Claim {
             .await?
             .ok_or(AccessError::JournalFull)?;
         drop((lease, notes));
-        volume.bells.certifier.ring();
+        volume.notifiers.certifier.notify();
 
         let stage =
             || volume.journal(|journal| journal.get(self.id).map(|kept| kept.record.stage.clone()));
@@ -251,7 +250,7 @@ impl Claim {
         self.volume
             .change_journal(|journal, tables| journal.update(self.id, tables, leave))
             .await?;
-        self.volume.bells.certifier.ring();
+        self.volume.notifiers.certifier.notify();
         Ok(())
     }
 
@@ -273,7 +272,7 @@ impl Claim {
             .await??;
         drop(overlays);
         volume.server.chunks.note_garbage();
-        volume.bells.certifier.ring();
+        volume.notifiers.certifier.notify();
         volume.mounts.refresh(None).await;
         Ok(())
     }
@@ -286,6 +285,6 @@ impl Claim {
 impl Drop for Claim {
     fn drop(&mut self) {
         self.volume.transactions.claimed.lock().remove(&self.id);
-        self.volume.host.upgrade().into_iter().for_each(|host| host.invalidated.ring());
+        self.volume.host.upgrade().into_iter().for_each(|host| host.invalidated.notify());
     }
 }

@@ -45,14 +45,14 @@ pub struct Transactions {
 
 impl Volume {
     fn journal<T>(&self, look: impl FnOnce(&Journal) -> T) -> T {
-        self.client(|client| look(client.journal()))
+        self.client.read(|client| look(client.journal()))
     }
 
     async fn change_journal<T>(
         &self,
         change: impl FnOnce(&mut Journal, &mut Tables) -> T,
     ) -> pawl_storage::Result<T> {
-        let result = self.commit_client(|client| client.change_journal(change)).await?;
+        let result = self.client.commit(|client| client.change_journal(change)).await?;
         self.transactions.changes.send_replace(());
         Ok(result)
     }

@@ -112,7 +112,7 @@ impl Volume {
         let context = Context { author: &record.author, now: record.time, seed: env::random() };
         let changes = operation
             .plan(&reading.answers, &context)
-            .map_err(|error| self.explain(section, error))?;
+            .map_err(|error| self.router.explain(section, error))?;
         // It is out of its place until the journal has the write too.
         let Some((_, mut overlay)) =
             (!changes.is_empty()).then(|| overlays.remove(&section)).flatten()
@@ -149,7 +149,7 @@ impl Volume {
         let revision = revision.await?.ok_or(AccessError::JournalFull)?;
         overlays.insert(section, (revision, overlay));
         lease.take().into_iter().for_each(Lease::commit);
-        self.bells.certifier.ring();
+        self.notifiers.certifier.notify();
         Ok(Some(Written {
             answers: reading.answers,
             update: Some(update),
@@ -164,7 +164,7 @@ impl Volume {
         wanted: &Wanted,
     ) -> Result<MutexGuard<'_, Overlays>, AccessError> {
         let limit = deadline(access.wait.saturating_add(QUEUE_WAIT));
-        let busy = |_| AccessError::Busy(self.sections.lock().path(wanted.section()));
+        let busy = |_| AccessError::Busy(self.router.sections().path(wanted.section()));
         timeout_at(limit, self.transactions.overlays.lock()).await.map_err(busy)
     }
 
@@ -175,7 +175,7 @@ impl Volume {
         (access, section): (&Access, SectionId),
         look: impl FnOnce(&State) -> pawl_storage::Result<T> + Send + 'static,
     ) -> Result<(NodeId, T), AccessError> {
-        let (now, mut seen) = self.client(|client| {
+        let (now, mut seen) = self.client.read(|client| {
             (
                 client.journal().revision(),
                 client.views().get(&access.entity).map(|it| it.seen()).unwrap_or_default(),

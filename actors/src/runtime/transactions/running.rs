@@ -116,13 +116,13 @@ impl Transaction {
     pub(crate) async fn read(&self, wanted: &mut Wanted) -> Result<(NodeId, Reading), AccessError> {
         let Running { volume, access, .. } = &*self.0;
         loop {
-            volume.direct(wanted)?;
+            volume.router.direct(wanted)?;
             if let Some(reading) = volume.walk_way(access, wanted) {
                 return Ok((volume.server.me, reading));
             }
             let (replica, asked) = (self.enter(wanted.section()).await?, wanted.clone());
             let reading = self.at(replica, move |workspace| workspace.read(&asked)).await??;
-            if !volume.sections.lock().follow(wanted, &reading.answers) {
+            if !volume.router.sections().follow(wanted, &reading.answers) {
                 return Ok((replica, reading));
             }
         }
@@ -134,7 +134,7 @@ impl Transaction {
         lease: &mut Option<Lease>,
     ) -> Result<Written, AccessError> {
         let (volume, mut wanted) = (&self.0.volume, Wanted::Paths(operation.queries()));
-        volume.direct(&mut wanted)?;
+        volume.router.direct(&mut wanted)?;
         let (section, operation) = (wanted.section(), operation.clone());
         let replica = self.enter(section).await?;
         let written = self.at(replica, move |workspace| match workspace.read(&wanted)? {
@@ -143,7 +143,8 @@ impl Transaction {
                 .map(|update| (reading.answers, update))),
             Err(error) => Ok(Err(error)),
         });
-        let (answers, update) = written.await?.map_err(|error| volume.explain(section, error))?;
+        let (answers, update) =
+            written.await?.map_err(|error| volume.router.explain(section, error))?;
         for (id, change) in update.iter().flat_map(|update| &update.changes) {
             if let Some(root) = change.content.value.as_ref().and_then(|content| content.root()) {
                 let mut kept = volume.server.chunks.lease();

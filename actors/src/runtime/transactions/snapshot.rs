@@ -25,8 +25,8 @@ use crate::{
         transaction::TransactionId,
     },
     runtime::{
-        Access, AccessError, Volume, blocking, env,
-        mediator::{Keep, LEAST_WAIT, attempts::Inquiry},
+        Access, AccessError, LEAST_WAIT, Volume, blocking, env,
+        mediator::{Keep, attempts::Inquiry},
         server::Server,
         views::sharing::Errand,
     },
@@ -61,7 +61,7 @@ impl Volume {
         self.coordinate(access, Errand::CatchUp).await?;
         let (wanted, fresh) =
             (&Wanted::Paths(vec![Query::at(section.top())]), fresh.within(section));
-        if self.roster().of(self.server.me).interest.has(section) {
+        if self.router.roster().of(self.server.me).interest.has(section) {
             timeout(LEAST_WAIT / 2, self.server.until(|_, ledger| ledger.holds(&fresh))).await.ok();
         }
         let (replica, _) = self
@@ -77,10 +77,10 @@ impl Volume {
         let state = match replica == self.server.me {
             true => self.server.running().map_err(AccessError::Local)?.reader.state(),
             false => Remote::open(&self.server, replica).await.map_err(|refusal| {
-                let path = self.sections.lock().path(section);
+                let path = self.router.sections().path(section);
                 AccessError::Unavailable(
                     path,
-                    self.name_obstacles(&[(replica, refusal.into())].into()),
+                    self.router.name_obstacles(&[(replica, refusal.into())].into()),
                 )
             })?,
         };
@@ -114,10 +114,10 @@ impl Volume {
         state: &State,
     ) -> Result<(), AccessError> {
         let frontier = state.ledger.frontier().within(section);
-        let (_, ticket) = self.change_client(backend::Durability::Synced, |client| {
+        let (_, ticket) = self.client.change(backend::Durability::Synced, |client| {
             client.record_whole(&access.entity, &frontier)
         });
-        self.saved(ticket).await?;
+        self.client.saved(ticket).await?;
         self.coordinate(access, Errand::Report).await
     }
 }

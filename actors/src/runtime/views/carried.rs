@@ -160,11 +160,10 @@ impl Volume {
 
     /// The token of `carried`, and the replica that has served it or would have.
     pub async fn suspend(&self, carried: &Carried) -> (String, Option<NodeName>) {
-        let replica =
-            carried.0.lock().replica.or_else(|| self.selector.lock().order().first().copied());
+        let replica = carried.0.lock().replica.or_else(|| self.router.order().first().copied());
         let name = self
-            .replicas
-            .lock()
+            .router
+            .replicas()
             .iter()
             .find(|(id, _)| Some(*id) == replica)
             .map(|(_, name)| name.clone());
@@ -251,7 +250,7 @@ impl Volume {
         }
         let entity = match replica == self.server.me {
             true => carried::entity(),
-            false => self.client(|client| carried::entity_at(replica, client.outbox())),
+            false => self.client.read(|client| carried::entity_at(replica, client.outbox())),
         };
         Cow::Owned(Access { entity, ..access.clone() })
     }

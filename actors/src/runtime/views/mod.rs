@@ -1,7 +1,6 @@
 //! What users do with views themselves: export, import and forget them.
 
 pub(super) mod carried;
-pub(super) mod gc;
 pub(super) mod reckoner;
 pub(super) mod sharing;
 pub(super) mod transient;
@@ -19,7 +18,7 @@ impl Volume {
         self.coordinate(&Access { entity: entity.clone(), ..Access::default() }, Errand::CatchUp)
             .await?;
         // Synced, or a power cut could leave the importer waiting for writes that are nowhere.
-        let exported = self.commit_client(|client| client.export(entity)).await?;
+        let exported = self.client.commit(|client| client.export(entity)).await?;
         Ok(self.server.seal().close(self.server.volume, &exported))
     }
 
@@ -27,9 +26,9 @@ impl Volume {
     pub async fn import(&self, entity: &EntityName, token: &str) -> Result<(), AccessError> {
         let exported = self.server.seal().open(self.server.volume, token)?;
         self.require_room_for(entity)?;
-        self.commit_client(|client| client.import(entity, exported)).await?;
+        self.client.commit(|client| client.import(entity, exported)).await?;
         self.mounts.refresh(Some(entity)).await;
-        self.bells.moved.ring();
+        self.notifiers.replicas_changed.send();
         self.coordinate(&Access { entity: entity.clone(), ..Access::default() }, Errand::Report)
             .await
     }
@@ -40,11 +39,13 @@ impl Volume {
         if self.is_shared(entity) {
             return Err(AccessError::Shared(entity.clone()));
         }
-        let forgotten =
-            self.commit_client(|client| client.forget(entity, path, &self.sections.lock())).await?;
+        let forgotten = self
+            .client
+            .commit(|client| client.forget(entity, path, &self.router.sections()))
+            .await?;
         let is_stuck = || {
             path.names().is_empty()
-                && self.client(|client| client.outbox().updates_of(entity).next().is_some())
+                && self.client.read(|client| client.outbox().updates_of(entity).next().is_some())
         };
         while is_stuck() && self.reckon(&BTreeSet::new(), &BTreeSet::new()).await? {}
         self.mounts.refresh(Some(entity)).await;
@@ -52,7 +53,8 @@ impl Volume {
     }
 
     pub(crate) fn require_room_for(&self, entity: &EntityName) -> Result<(), AccessError> {
-        self.client(|client| client.has_room_for(entity))
+        self.client
+            .read(|client| client.has_room_for(entity))
             .then_some(())
             .ok_or(AccessError::TooManyEntities)
     }

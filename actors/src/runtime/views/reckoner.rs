@@ -13,7 +13,7 @@ use crate::{
         loss::{Census, Count, Loss},
         message::Refusal,
         replica::Command,
-        roster::Portion,
+        roster::{Portion, Roster},
     },
     runtime::{Volume, blocking, tasks::supervisor::Job},
 };
@@ -32,8 +32,8 @@ impl Job for Reckoner {
         let is_busy = match witnesses {
             Some(witnesses) => volume.reckon(&removed, &witnesses).await?,
             None => false,
-        } || volume.client(|client| client.must_reckon(&removed));
-        timeout(if is_busy { INTERVALS.0 } else { INTERVALS.1 }, volume.bells.reckoner.wait())
+        } || volume.client.read(|client| client.must_reckon(&removed));
+        timeout(if is_busy { INTERVALS.0 } else { INTERVALS.1 }, volume.notifiers.reckoner.wait())
             .await
             .ok();
         Ok(Duration::ZERO)
@@ -43,13 +43,13 @@ impl Job for Reckoner {
 impl Volume {
     pub(crate) fn set_lost(&self, removed: &BTreeSet<NodeId>) {
         if std::mem::replace(&mut *self.lost.lock(), removed.clone()) != *removed {
-            self.bells.reckoner.ring();
+            self.notifiers.reckoner.notify();
         }
     }
 
     pub(crate) fn count(&self, census: &Census) -> Result<Count, Refusal> {
         let ledger = || self.server.running().ok().map(|running| running.reader.ledger());
-        self.client(|client| census.serve(client.outbox(), ledger)).ok_or(Refusal::NotReady)
+        self.client.read(|client| census.serve(client.outbox(), ledger)).ok_or(Refusal::NotReady)
     }
 
     /// Every node that may use the volume, once any has been removed. Even one without a replica can take along the cause of a
@@ -72,9 +72,9 @@ impl Volume {
             && running.as_ref().is_some_and(|it| {
                 it.news.members.portion == Portion::FULL && it.news.members.service.is_interrupted
             });
-        let awaited = self.client(|client| client.awaited(removed, &ledger));
+        let awaited = self.client.read(|client| client.awaited(removed, &ledger));
         let loss = match awaited.is_empty() && !is_filling {
-            true if !self.client(|client| client.must_reckon(removed)) => None,
+            true if !self.client.read(|client| client.must_reckon(removed)) => None,
             true => Some(Loss::of(awaited, &[])),
             false => self.take_census(awaited, witnesses).await,
         };
@@ -86,7 +86,7 @@ impl Volume {
         }
         let chunks = self.server.chunks.clone();
         blocking(move || chunks.sync()).await?;
-        let done = self.commit_client(|client| client.write_off(removed, &mut loss)).await?;
+        let done = self.client.commit(|client| client.write_off(removed, &mut loss)).await?;
         if done.released + done.minted.len() > 0 {
             error!(
                 volume = %self.name, entities = done.released, writes = done.minted.len(),
@@ -103,7 +103,7 @@ impl Volume {
 
     /// Whether a full replica besides `leaver` has caught up and holds `vector`, or comes to within `wait`.
     pub(crate) async fn has_heir(&self, leaver: NodeId, vector: Vector, wait: Duration) -> bool {
-        let census = Census { roster: self.roster(), of: vector };
+        let census = Census { roster: Roster::clone(&self.router.roster()), of: vector };
         let is_other =
             |&(&node, portion): &(&NodeId, &Portion)| node != leaver && *portion == Portion::FULL;
         let confirmation = async |node| {
@@ -120,7 +120,7 @@ impl Volume {
 
     /// An update can pass from an outbox to a replica meanwhile, so the replicas are asked again after everyone else.
     async fn take_census(&self, of: Vector, witnesses: &BTreeSet<NodeId>) -> Option<Loss> {
-        let census = Census { roster: self.roster(), of };
+        let census = Census { roster: Roster::clone(&self.router.roster()), of };
         let ask = async |nodes: BTreeSet<NodeId>| {
             join_all(nodes.into_iter().map(|node| self.ask_count(node, &census))).await
         };

@@ -14,10 +14,8 @@ use crate::{
         message::{Refusal, Share, Shared},
     },
     runtime::{
-        Access, AccessError, AdminError, Host, Volume,
-        access::Obstacles,
+        Access, AccessError, AdminError, Host, LEAST_WAIT, RETRY, Volume, access::Obstacles,
         deadline, is_transient,
-        mediator::{LEAST_WAIT, RETRY},
     },
 };
 
@@ -99,7 +97,7 @@ impl Volume {
         let (limit, mut backoff) = (deadline(access.wait), RETRY);
         loop {
             // Synced, or a power cut could leave the others waiting for a write that is nowhere.
-            let (share, told) = self.commit_client(|client| client.tell(entity)).await?;
+            let (share, told) = self.client.commit(|client| client.tell(entity)).await?;
             if errand == Errand::Report && share.news.is_none() {
                 return Ok(());
             }
@@ -107,9 +105,9 @@ impl Volume {
                 timeout_at(limit.max(deadline(LEAST_WAIT)), self.server.call(coordinator, share));
             match call.await.unwrap_or(Err(Refusal::Late)) {
                 Ok(shared) => {
-                    _ = self.change_client(Durability::Buffered, |client| {
-                        client.hear(entity, told, shared)
-                    });
+                    _ = self
+                        .client
+                        .change(Durability::Buffered, |client| client.hear(entity, told, shared));
                     return Ok(());
                 }
                 Err(refusal) if Instant::now() >= limit => {
@@ -126,6 +124,6 @@ impl Volume {
     /// The coordinator's part.
     pub(crate) async fn serve_share(&self, share: Share) -> Result<Shared, Refusal> {
         self.require_room_for(&share.entity).map_err(|error| Refusal::Failed(error.to_string()))?;
-        Ok(self.commit_client(|client| client.coordinate(share)).await?)
+        Ok(self.client.commit(|client| client.coordinate(share)).await?)
     }
 }

@@ -114,6 +114,8 @@ fn check_nothing_lost(world: &World, tree: BTreeMap<String, Vec<u8>>) {
             Some(version) => _ = versions.insert(path, version),
             // A program has died between making its draft and writing it.
             None if bytes.is_empty() && path.ends_with(".draft") => {}
+            // A documented limit: a write that was never acknowledged has outlasted the history of the version that it changes.
+            None if path.contains(".partial-") => world.trace.reach("write salvaged"),
             None => world.trace.violate(Promise::Integrity, format!("nobody has written {path}")),
         }
     }

@@ -106,13 +106,15 @@ impl Filesystem {
         let (mut last, mut outcome) = (Ticket::default(), Ok(()));
         for id in ids {
             match self.save(id, interval).await {
-                Ok(Some((ticket, bytes))) if bytes > SMALL => self.volume.saved(ticket).await?,
+                Ok(Some((ticket, bytes))) if bytes > SMALL => {
+                    self.volume.client.saved(ticket).await?
+                }
                 Ok(Some((ticket, _))) => last = ticket,
                 Ok(None) => {}
                 Err(error) => outcome = Err(error),
             }
         }
-        self.volume.saved(last).await.and(outcome)
+        self.volume.client.saved(last).await.and(outcome)
     }
 
     /// Queues the rows of `id` if they are out of date, and gives their ticket and their size.
@@ -152,7 +154,7 @@ impl Filesystem {
         }
         (saved.since, saved.clock, saved.blocks) = (since, Some(clock), blocks);
         self.saved.recount(&files);
-        Ok(Some((self.volume.commits.submit(batch, Durability::Buffered), bytes)))
+        Ok(Some((self.volume.client.commits().submit(batch, Durability::Buffered), bytes)))
     }
 
     /// Deletes the rows of the changes that have been published, or whose file has been removed.
@@ -172,10 +174,10 @@ impl Filesystem {
                 return;
             }
             self.saved.recount(&files);
-            self.volume.commits.submit(tables.take_writes(), Durability::Buffered)
+            self.volume.client.commits().submit(tables.take_writes(), Durability::Buffered)
         };
         // If this fails, the deletion stays queued, ahead of every later write.
-        self.volume.saved(ticket).await.ok();
+        self.volume.client.saved(ticket).await.ok();
     }
 
     fn snapshot(&self, id: InodeId) -> Option<Snapshot> {
@@ -205,7 +207,7 @@ impl Filesystem {
                 && change.content.value.is_some() == has_content
                 && times(change.attributes.values()) == times(*attributes)
         };
-        self.volume.client(|client| {
+        self.volume.client.read(|client| {
             client.outbox().updates_of(entity).rev().any(|it| it.changes.iter().any(is_same))
         })
     }

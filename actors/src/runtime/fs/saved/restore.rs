@@ -50,14 +50,14 @@ impl Volume {
             mount.adopt_saved(loaded).await.ok();
         }
         self.mounts.keep_restored(mounts.into_values());
-        self.bells.writeback.ring();
+        self.notifiers.writeback.notify();
         Ok(())
     }
 }
 
 impl Filesystem {
     async fn adopt_saved(&self, Loaded { number, file, patch, blocks }: Loaded) -> Done {
-        let replica = self.volume.selector.lock().selected().unwrap_or(self.volume.server.me);
+        let replica = self.volume.router.selected().unwrap_or(self.volume.server.me);
         let shown = Shown {
             content: file.base,
             attributes: file.base_attributes,
