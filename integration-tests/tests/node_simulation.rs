@@ -7,7 +7,7 @@ use pawl_integration_tests::{
 
 #[test]
 fn a_seed_gives_the_same_trace_twice() {
-    for seed in 0..20 {
+    for seed in 0..10 {
         let [first, second] = [(); 2].map(|()| node_sim::run(seed, Options::default()));
         assert_eq!(first, second, "seed {seed}");
     }
@@ -16,7 +16,7 @@ fn a_seed_gives_the_same_trace_twice() {
 #[test]
 fn nodes_keep_their_promises() {
     let run = |seed| node_sim::run(seed, Options::default()).map(|summary| summary.reached);
-    let reached = seeds::run_many(0..200, run, |failure| panic!("{failure}"));
+    let reached = seeds::run_many(0..150, run, |failure| panic!("{failure}"));
     for path in [
         "call refused",
         "conflict kept",

@@ -91,6 +91,6 @@ impl ClientStore {
         let mut waiting = self.to_retain.lock();
         let room = MAX_TO_RETAIN - waiting.len();
         waiting.extend(bodies.into_iter().take(room));
-        self.notifiers.retainer.notify();
+        self.notifiers.read_lease_renewer.notify();
     }
 }

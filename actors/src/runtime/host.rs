@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     path::PathBuf,
-    sync::{Arc, atomic::AtomicI64},
+    sync::{Arc, Weak, atomic::AtomicI64},
     time::Duration,
 };
 
@@ -20,14 +20,19 @@ use tokio::sync::watch;
 use super::{
     Failures, Metrics, MountStatus, Volume,
     actors::prober::ProberGroup,
-    admin::{clerk::Clerk, registrar::Registrar, renewer::Renewer},
+    admin::{
+        catalog_controller::CatalogController, catalog_watcher::CatalogWatcher, renewer::Renewer,
+    },
     blocking,
     bodies::{scrubber::ScrubPace, sweeper::Reclaimer},
     outbox::release::release_before_stop,
     replica::{Replication, pauses::Pauses},
     server::Server,
     status::monitor::Monitor,
-    tasks::{notifier::Notifier, supervisor::Supervised},
+    tasks::{
+        notifier::Notifier,
+        supervisor::{Job, Supervised},
+    },
 };
 use crate::{
     protocol::{
@@ -200,21 +205,25 @@ impl Host {
         });
         let weak = Arc::downgrade(&host);
         network.clone().listen(weak.clone());
-        let ([clerk, registrar, renewer, monitor], heard) =
-            ([(); 4].map(|()| weak.clone()), host.heard.subscribe());
+        let heard = host.heard.subscribe();
         let jobs = vec![
-            Supervised::job("the clerk".to_owned(), move || Clerk::new(clerk.clone())),
-            Supervised::job("the registrar".to_owned(), move || {
-                Registrar::new(registrar.clone(), heard.clone())
+            host.supervise("the catalog watcher", CatalogWatcher::new),
+            Supervised::job("the catalog controller".to_owned(), move || {
+                CatalogController::new(weak.clone(), heard.clone())
             }),
-            Supervised::job("the renewer".to_owned(), move || Renewer::new(renewer.clone())),
-            Supervised::job("the monitor".to_owned(), move || Monitor::new(monitor.clone())),
+            host.supervise("the renewer", Renewer::new),
+            host.supervise("the monitor", Monitor::new),
             Supervised::job("the reclaimer".to_owned(), move || Reclaimer(backends.clone())),
         ];
         let mut actors = host.actors.lock();
         (actors.system, actors.jobs) = (replication, jobs);
         drop(actors);
         Ok(host)
+    }
+
+    fn supervise<J: Job>(self: &Arc<Self>, name: &str, create: fn(Weak<Self>) -> J) -> Supervised {
+        let host = Arc::downgrade(self);
+        Supervised::job(name.to_owned(), move || create(host.clone()))
     }
 
     /// Stores what was written through its mounts, stops every actor, says goodbye to the peers, and saves what is not yet saved.

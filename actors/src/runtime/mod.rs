@@ -14,17 +14,17 @@
 //! | `upkeep` | always | releases idle horizons, and keeps the ways to sections |
 //! | `courier` | always | drains the outbox |
 //! | `postman` | always | delivers the writes that were acknowledged from the outbox |
-//! | `retainer` | always | keeps the bodies that are being read from being swept |
+//! | `read_lease_renewer` | always | keeps the bodies that are being read from being swept |
 //! | `writeback` | always | publishes what has been written to files that stay open |
 //! | `revoker` | always | takes back what the kernel has cached, when updates arrive |
-//! | `stocker` | always | with bodies on demand, fetches those that are pinned |
+//! | `pin_prefetcher` | always | with bodies on demand, fetches those that are pinned |
 //! | `certifier` | always | takes transactions to the home |
 //! | `sweeper` | always | removes unreferenced chunks |
 //! | `scrubber` | always | reads the replica back, and repairs it |
-//! | `reckoner` | always | writes off what was lost with a removed replica |
+//! | `loss_recovery` | always | writes off what was lost with a removed replica |
 //! | `bucket watcher` | with chunks in S3 | checks the bucket and its claims |
 //!
-//! For the node as a whole, the `clerk` keeps the catalog up to date, the `registrar` acts on it, the `renewer` sees to the
+//! For the node as a whole, the `catalog_watcher` keeps the catalog up to date, the `catalog_controller` acts on it, the `renewer` sees to the
 //! certificate, the `reclaimer` gives back the space of deleted metadata, and the `monitor` logs what goes wrong.
 //!
 //! Reads pass through no mailbox: the `mediator` asks a `server`, which answers from a snapshot.

@@ -16,7 +16,7 @@ use tokio::{sync::watch, time::Instant};
 use super::{
     Entitlement, Failures, Host,
     actors::prober::ProbeReport,
-    bodies::stocker::Stock,
+    bodies::pin_prefetcher::Stock,
     client::ClientStore,
     freshness::FreshnessPoller,
     fs::Mounts,
@@ -136,7 +136,7 @@ impl Volume {
         let has_other_nodes = self.router.set_replicas(replicas, roster);
         if holds_other_sections {
             self.freshness.begin_anew();
-            self.notifiers.stocker.notify();
+            self.notifiers.pin_prefetcher.notify();
             self.notifiers.courier.notify();
         }
         if holds_other_sections || has_other_nodes {

@@ -206,6 +206,11 @@ fn a_write_through_an_old_handle_replaces_only_what_it_opened() {
 }
 
 #[test]
+fn a_new_file_that_has_been_published_empty_takes_its_saved_bytes_without_a_conflict() {
+    merge("add f", "add f 1", "", "f=1");
+}
+
+#[test]
 fn a_directory_counts_its_subdirectories_on_both_sides() {
     let [a, _] = merge("", "mkdir d/x", "mkdir d/y", "d/ d/x/ d/y/");
     assert_eq!(a.item("d").links, 4);

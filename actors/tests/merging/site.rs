@@ -11,8 +11,8 @@ use pawl_actors::protocol::{
 use pawl_storage::{
     backend::MemoryMetadata,
     model::{
-        Attributes, Author, Content, Item, Kind, ObjectId, Path, Precision, Timestamp, Vector,
-        VolumeId, Writer, WriterId,
+        Attributes, Author, Content, Item, Kind, ObjectId, Path, Precision, Slot, Timestamp,
+        Vector, VolumeId, Writer, WriterId,
     },
     replica::{Applied, Query, State, Store},
 };
@@ -52,6 +52,11 @@ pub fn parse(
             Content::Inline(Bytes::from(text.to_owned())),
             none,
         ),
+        ["add", name, ref text @ ..] => {
+            let slot = Slot { directory: ObjectId::ROOT, name: path(name).names()[0].clone() };
+            let id = ObjectId::fresh(slot.directory.section, Kind::File, 0, 0);
+            Operation::Add(slot, id, Content::Inline(text.concat().into()), none)
+        }
         ["mkdir", directory] => Operation::MkdirAll(path(directory), none),
         ["rm", target] => Operation::Remove(path(target).into(), Removable::Either),
         ["clear", directory] => {

@@ -30,7 +30,7 @@ use tokio::{
     task::JoinSet,
     time::{sleep, timeout},
 };
-use tracing::warn;
+use tracing::{Instrument, debug_span, warn};
 
 use super::{HEARTBEAT, Reply, Request, TransactionRequest, caller, greeting, transactions::Open};
 use crate::{
@@ -172,7 +172,7 @@ async fn converse(stream: UnixStream, (services, open): (&Services, &mut Open), 
             }
             drop(outgoing);
         };
-        if !tokio::join!(work, send).0 {
+        if !tokio::join!(work.instrument(debug_span!("command", op)), send).0 {
             return;
         }
     }

@@ -24,6 +24,7 @@ use pawl_actors::runtime::{Access, Host, Interface, Last, Metrics};
 use pawl_storage::model::{Name, Path, VolumeName};
 use percent_encoding::percent_decode_str;
 use tokio::sync::Semaphore;
+use tracing::{Instrument, debug_span};
 
 use super::{
     budget::Budget,
@@ -123,7 +124,8 @@ impl Files {
     async fn answer(&self, request: Request) -> Response {
         let (head, body) = request.into_parts();
         let mut body = RequestBody::new(&head.headers, body);
-        let handled = self.handle(&head, &mut body).await;
+        let span = debug_span!("http", method = %head.method);
+        let handled = self.handle(&head, &mut body).instrument(span).await;
         let mut response = handled.inspect_err(|it| self.record(it, &head.uri)).into_response();
         body.discard_if_small().await;
         if !body.is_finished() {

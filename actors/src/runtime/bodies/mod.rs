@@ -2,9 +2,9 @@
 
 pub(super) mod download;
 pub(super) mod gathering;
-pub(super) mod retainer;
+pub(super) mod pin_prefetcher;
+pub(super) mod read_lease_renewer;
 pub(super) mod scrubber;
 pub(super) mod source;
-pub(super) mod stocker;
 pub(super) mod sweeper;
 pub(super) mod watcher;

@@ -19,7 +19,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::{
     gathering::{self, Window},
-    retainer::Reader,
+    read_lease_renewer::Reader,
 };
 use crate::{
     protocol::{

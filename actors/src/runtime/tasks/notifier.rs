@@ -58,10 +58,10 @@ impl Signal {
 pub struct Notifiers {
     pub certifier: Notifier,
     pub courier: Notifier,
-    pub retainer: Notifier,
+    pub read_lease_renewer: Notifier,
     pub postman: Notifier,
-    pub reckoner: Notifier,
-    pub stocker: Notifier,
+    pub loss_recovery: Notifier,
+    pub pin_prefetcher: Notifier,
     pub writeback: Notifier,
     /// For the view GC.
     pub views_changed: Signal,

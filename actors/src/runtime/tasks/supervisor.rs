@@ -54,14 +54,22 @@ impl Supervised {
     pub fn job<J: Job>(name: String, create: impl Fn() -> J + Send + Sync + 'static) -> Self {
         let (health, stop) = (Health::new(name), CancellationToken::new());
         let supervised = Self { health: health.clone(), _stop: stop.clone().drop_guard() };
-        tokio::spawn(stop.run_until_cancelled_owned(async move {
+        let keep_running = async move {
             loop {
                 let job = run_until_failure(create());
                 let cause = AssertUnwindSafe(job).catch_unwind().await.unwrap_or_else(describe);
                 sleep(health.note_failure(&cause)).await;
                 health.note_restart();
             }
-        }));
+        };
+        tokio::spawn(async move {
+            // In this order, or a job could begin a round after its owner has gone.
+            tokio::select! {
+                biased;
+                () = stop.cancelled() => {}
+                () = keep_running => {}
+            }
+        });
         supervised
     }
 

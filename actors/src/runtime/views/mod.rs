@@ -1,7 +1,7 @@
 //! What users do with views themselves: export, import and forget them.
 
 pub(super) mod carried;
-pub(super) mod reckoner;
+pub(super) mod loss_recovery;
 pub(super) mod sharing;
 pub(super) mod transient;
 
@@ -47,7 +47,7 @@ impl Volume {
             path.names().is_empty()
                 && self.client.read(|client| client.outbox().updates_of(entity).next().is_some())
         };
-        while is_stuck() && self.reckon(&BTreeSet::new(), &BTreeSet::new()).await? {}
+        while is_stuck() && self.recover_from_loss(&BTreeSet::new(), &BTreeSet::new()).await? {}
         self.mounts.refresh(Some(entity)).await;
         Ok(forgotten)
     }

@@ -26,7 +26,7 @@ use pawl_actors::runtime::{
 };
 use pawl_storage::model::VolumeName;
 use tokio::{runtime::Handle, sync::oneshot};
-use tracing::error;
+use tracing::{Instrument, debug_span, error};
 
 use self::{answer::Answer, linger::Linger};
 use super::{convert, point::SUBTYPE};
@@ -188,7 +188,7 @@ impl Adapter {
             return reply.answer(Err(errno));
         }
         // Unboxed, the task would have room for it twice, and all of that would be copied at each move.
-        let work = Box::pin(work(filesystem));
+        let work = Box::pin(work(filesystem)).instrument(debug_span!("mount", op, inode = inode.0));
         let (metrics, start) = (self.metrics.clone(), Instant::now());
         begin_here(&self.runtime, self.patience(), async move {
             reply.answer(admission.run(work).await);

@@ -1,4 +1,4 @@
-//! The reckoner: once a node has been removed, it has this node stop waiting for what is [lost](crate::protocol::loss).
+//! Loss recovery: once a node has been removed, it has this node stop waiting for what is [lost](crate::protocol::loss).
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
@@ -23,19 +23,22 @@ const INTERVALS: (Duration, Duration) = (Duration::from_millis(500), Duration::f
 const TIMEOUT: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(100);
 
-pub struct Reckoner(pub Arc<Volume>);
+pub struct LossRecovery(pub Arc<Volume>);
 
-impl Job for Reckoner {
+impl Job for LossRecovery {
     async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
         let (volume, removed) = (&self.0, self.0.lost.lock().clone());
         let witnesses = if removed.is_empty() { volume.witnesses() } else { Some(BTreeSet::new()) };
         let is_busy = match witnesses {
-            Some(witnesses) => volume.reckon(&removed, &witnesses).await?,
+            Some(witnesses) => volume.recover_from_loss(&removed, &witnesses).await?,
             None => false,
         } || volume.client.read(|client| client.must_reckon(&removed));
-        timeout(if is_busy { INTERVALS.0 } else { INTERVALS.1 }, volume.notifiers.reckoner.wait())
-            .await
-            .ok();
+        timeout(
+            if is_busy { INTERVALS.0 } else { INTERVALS.1 },
+            volume.notifiers.loss_recovery.wait(),
+        )
+        .await
+        .ok();
         Ok(Duration::ZERO)
     }
 }
@@ -43,7 +46,7 @@ impl Job for Reckoner {
 impl Volume {
     pub(crate) fn set_lost(&self, removed: &BTreeSet<NodeId>) {
         if std::mem::replace(&mut *self.lost.lock(), removed.clone()) != *removed {
-            self.notifiers.reckoner.notify();
+            self.notifiers.loss_recovery.notify();
         }
     }
 
@@ -60,7 +63,7 @@ impl Volume {
     }
 
     /// Writes off what is lost, if every replica and all the `witnesses` answer. Says whether any write was minted again.
-    pub(crate) async fn reckon(
+    pub(crate) async fn recover_from_loss(
         &self,
         removed: &BTreeSet<NodeId>,
         witnesses: &BTreeSet<NodeId>,

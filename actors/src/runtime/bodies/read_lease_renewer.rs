@@ -1,4 +1,4 @@
-//! The retainer: it tells replicas which bodies this node is reading, however long the readers rest,
+//! The read-lease renewer: it tells replicas which bodies this node is reading, however long the readers rest,
 //! so that a file that is replaced meanwhile can still be read to its end. It also asks them to
 //! retain the bodies of fixed versions.
 
@@ -36,7 +36,7 @@ impl Volume {
             (source != self.server.me || self.server.cache.get().is_some()).then(|| Arc::new(root));
         if let Some(there) = &there {
             self.kept.lock().push(Arc::downgrade(there));
-            self.notifiers.retainer.notify();
+            self.notifiers.read_lease_renewer.notify();
         }
         Reader { _here: here, _there: there }
     }
@@ -46,15 +46,15 @@ impl Volume {
     }
 }
 
-pub struct Retainer(pub Arc<Volume>);
+pub struct ReadLeaseRenewer(pub Arc<Volume>);
 
-impl Job for Retainer {
+impl Job for ReadLeaseRenewer {
     async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
         let (volume, mut roots) = (&self.0, Vec::new());
         volume.kept.lock().retain(|root| root.upgrade().map(|root| roots.push(*root)).is_some());
         let to_retain = Vec::from_iter(volume.client.take_to_retain());
         if roots.is_empty() && to_retain.is_empty() {
-            volume.notifiers.retainer.wait().await;
+            volume.notifiers.read_lease_renewer.wait().await;
             return Ok(Duration::ZERO);
         }
         for bodies in to_retain.chunks(BODIES_PER_CALL) {

@@ -1,4 +1,4 @@
-//! The registrar: it has a node connect to the others that the catalog names, and run its volumes.
+//! The catalog controller: it has a node connect to the others that the catalog names, and run its volumes.
 
 use std::{
     sync::{Arc, Weak},
@@ -29,8 +29,8 @@ use crate::{
         actors::{prober::Prober, view_gc::ViewGc},
         blocking,
         bodies::{
-            retainer::Retainer, scrubber::Scrubber, stocker::Stocker, sweeper::Sweeper,
-            watcher::BucketWatcher,
+            pin_prefetcher::PinPrefetcher, read_lease_renewer::ReadLeaseRenewer,
+            scrubber::Scrubber, sweeper::Sweeper, watcher::BucketWatcher,
         },
         env,
         fs::{Revoker, Writeback},
@@ -41,7 +41,7 @@ use crate::{
         tasks::supervisor::{Job, Supervised},
         transactions::Certifier,
         upkeep::Upkeep,
-        views::reckoner::Reckoner,
+        views::loss_recovery::LossRecovery,
     },
     transport::Contact,
 };
@@ -56,13 +56,13 @@ const OPENING_WAIT: Duration = Duration::from_secs(3);
 const ANNOUNCE_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Has the host follow the catalog, and puts right what that says of this node.
-pub struct Registrar {
+pub struct CatalogController {
     host: Weak<Host>,
     heard: watch::Receiver<Option<Arc<Catalog>>>,
     announced: Option<Instant>,
 }
 
-impl Registrar {
+impl CatalogController {
     pub fn new(host: Weak<Host>, heard: watch::Receiver<Option<Arc<Catalog>>>) -> Self {
         Self { host, heard, announced: None }
     }
@@ -83,7 +83,7 @@ impl Registrar {
     }
 }
 
-impl Job for Registrar {
+impl Job for CatalogController {
     async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
         let host = self.host.upgrade().ok_or("the node has stopped")?;
         timeout(REVIEW_INTERVAL, self.heard.changed()).await.ok();
@@ -283,11 +283,14 @@ impl Host {
                 notifiers: it.notifiers.clone(),
             }),
             job("postman", &volume, |it| Postman::new(it.delivery.clone(), it.notifiers.clone())),
-            job("retainer", &volume, Retainer),
+            job("read-lease renewer", &volume, ReadLeaseRenewer),
             job("certifier", &volume, Certifier),
-            job("reckoner", &volume, Reckoner),
+            job("loss recovery", &volume, LossRecovery),
             job("scrubber", &volume, move |volume| Scrubber::new(volume, views.clone(), scrub)),
-            job("stocker", &volume, move |volume| Stocker { volume, open_cache: caches.clone() }),
+            job("pin prefetcher", &volume, move |volume| PinPrefetcher {
+                volume,
+                open_cache: caches.clone(),
+            }),
             job("writeback", &volume, Writeback::new),
             job("revoker", &volume, Revoker),
             job("sweeper", &volume, move |volume| Sweeper {

@@ -30,13 +30,13 @@ const BRIEFING: Table<(), Briefing> = Table::of_client(ClientTable::Briefing);
 const BRIEF_WAIT: Duration = Duration::from_secs(60);
 const RETRY: Duration = Duration::from_millis(200);
 
-pub struct Clerk {
+pub struct CatalogWatcher {
     host: Weak<Host>,
     /// What the system volume held when the catalog was last read from it, and whether it had caught up.
     read: Option<(Vector, bool)>,
 }
 
-impl Job for Clerk {
+impl Job for CatalogWatcher {
     async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
         let host = self.host.upgrade().ok_or("the node has stopped")?;
         let news = if host.is_full() {
@@ -55,7 +55,7 @@ impl Job for Clerk {
 
 type News = pawl_storage::Result<Option<(Vec<Fact>, (Vector, bool))>>;
 
-impl Clerk {
+impl CatalogWatcher {
     pub fn new(host: Weak<Host>) -> Self {
         Self { host, read: None }
     }

@@ -1,4 +1,4 @@
-//! Pins, and the stocker: on a replica that fetches bodies on demand, it fetches the pinned ones as they change, and gives
+//! Pins, and the pin prefetcher: on a replica that fetches bodies on demand, it fetches the pinned ones as they change, and gives
 //! the cache the room that those leave.
 
 use std::{
@@ -34,12 +34,12 @@ const BATCH: usize = 256;
 /// The pinned bodies that are whole here, each kept by its lease.
 pub type Stock = BTreeMap<Extent, Lease>;
 
-pub struct Stocker {
+pub struct PinPrefetcher {
     pub volume: Arc<Volume>,
     pub open_cache: Arc<OpenChunks>,
 }
 
-impl Job for Stocker {
+impl Job for PinPrefetcher {
     async fn round(&mut self) -> Result<Duration, ActorProcessingErr> {
         let (volume, mut news) = (&self.volume, self.volume.server.replica.subscribe());
         if volume.cache_size().is_some() && volume.server.cache.get().is_none() {
@@ -55,7 +55,7 @@ impl Job for Stocker {
             volume.cache_size().is_some() && !volume.client.read(|client| client.pins().is_empty());
         tokio::select! {
             _ = timeout(IDLE, news.changed()), if follows_news => {}
-            () = volume.notifiers.stocker.wait() => return Ok(Duration::ZERO),
+            () = volume.notifiers.pin_prefetcher.wait() => return Ok(Duration::ZERO),
         }
         Ok(REST.1.max(walked * REST.0))
     }
@@ -85,7 +85,7 @@ impl Volume {
                 .await?;
             self.client.commit(|client| client.set_pins(pins)).await?;
         }
-        self.notifiers.stocker.notify();
+        self.notifiers.pin_prefetcher.notify();
         self.restock(Some(&path)).await.map(drop)
     }
 
@@ -95,7 +95,7 @@ impl Volume {
         let mut pins = self.client.read(|client| client.pins().clone());
         pins.take(&path).ok_or(AccessError::NotPinned(path))?;
         self.client.commit(|client| client.set_pins(pins)).await?;
-        self.notifiers.stocker.notify();
+        self.notifiers.pin_prefetcher.notify();
         Ok(())
     }
 
