@@ -2,7 +2,7 @@
 
 use std::{num::NonZeroUsize, str::FromStr};
 
-/// `None` means all.
+/// How many replicas must hold a write. `None` means all.
 #[derive(Clone, Copy)]
 pub struct Copies(pub Option<usize>);
 

@@ -1,11 +1,12 @@
-//! Files, as commands and HTTP describe them.
+//! How commands and HTTP describe files and their changes.
 
 use std::{
     ffi::OsStr,
     os::unix::ffi::OsStrExt,
-    time::{Duration, SystemTime},
+    time::{Duration, UNIX_EPOCH},
 };
 
+use pawl_runtime::{ChangedStatus, TransactionStatus};
 use pawl_storage::model::{Content, EntityName, Item, Kind, NodeName, Path, Timestamp, VolumeName};
 use serde::Serialize;
 
@@ -32,13 +33,10 @@ pub fn link_target(item: &Item) -> Option<&OsStr> {
 /// RFC 3339 in UTC, or `@SECONDS` for the years before 1970 and after 9999.
 pub fn time(time: Timestamp) -> String {
     const YEAR_10000: u64 = 253_402_300_800;
-    match u64::try_from(time.seconds) {
-        Ok(seconds) if seconds < YEAR_10000 => {
-            humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + Duration::from_secs(seconds))
-                .to_string()
-        }
-        _ => format!("@{}", time.seconds),
-    }
+    let Ok(seconds @ ..YEAR_10000) = u64::try_from(time.seconds) else {
+        return format!("@{}", time.seconds);
+    };
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(seconds)).to_string()
 }
 
 /// A file, directory or link, in JSON.
@@ -101,5 +99,21 @@ impl Description {
             entity: author.map(|author| author.entity.clone()),
             conflict: item.loser,
         }
+    }
+}
+
+/// Says in words how the first few inputs of a transaction have changed.
+pub fn changes(status: &TransactionStatus) -> String {
+    let first = Vec::from_iter(status.changed.iter().take(3).map(change)).join(", ");
+    if first.is_empty() { "something that it has read is gone".to_owned() } else { first }
+}
+
+/// Says in words how one input of a transaction has changed.
+pub fn change(ChangedStatus { path, is_listing, by }: &ChangedStatus) -> String {
+    let place = by.as_ref().map(|it| format!(" on {} at {}", it.author.node, time(it.time)));
+    let place = place.unwrap_or_default();
+    match is_listing {
+        true => format!("the names in {path} were changed{place}"),
+        false => format!("{path} was changed{place}"),
     }
 }

@@ -1,21 +1,20 @@
 //! A node's directory.
 
 use std::{
-    fs,
-    fs::{File, Permissions, TryLockError},
+    fs::{self, File, Permissions, TryLockError},
     io,
     os::{fd::AsRawFd, unix::fs::PermissionsExt},
     path::{Path, PathBuf},
 };
 
-use pawl_actors::transport::{Identity, Invites};
+use pawl_runtime::{Identity, Invites};
 use pawl_storage::model::VolumeId;
 use tracing::warn;
 
 use crate::{
     config::Config,
-    error::{Error, Result},
-    migration::{Rows, Stored},
+    error::{Error, Result, bail, failed},
+    formats::{Rows, StoredIdentity},
 };
 
 const SOCKET: &str = "control.sock";
@@ -50,7 +49,7 @@ impl Directory {
         Self::new("/var/lib/pawl")
     }
 
-    /// The command to tell its operator to start it with.
+    /// Returns the command with which an operator starts this node.
     pub fn start_command(&self) -> &'static str {
         let has_unit = self.0 == Self::packaged().0 && Path::new(UNIT).exists();
         if has_unit { "systemctl start pawl" } else { "pawl serve" }
@@ -74,7 +73,7 @@ impl Directory {
         self.0.join("mounts")
     }
 
-    /// How the directories beneath those mounts were, before they were made to refuse writes.
+    /// The original modes of the directories beneath those mounts, from before they were made to refuse writes.
     pub fn mount_points_path(&self) -> PathBuf {
         self.0.join("mount-points")
     }
@@ -110,7 +109,7 @@ impl Directory {
         self.identity_path().exists()
     }
 
-    /// It is one, or this user may not look.
+    /// Whether this is a node's directory, or this user lacks the permission to find out.
     pub fn may_be_node(&self) -> bool {
         self.identity_path().try_exists().unwrap_or(true)
     }
@@ -127,17 +126,15 @@ impl Directory {
         self.stored_identity().map(|stored| stored.identity)
     }
 
-    pub fn stored_identity(&self) -> Result<Stored> {
+    pub fn stored_identity(&self) -> Result<StoredIdentity> {
         let path = self.identity_path();
         match fs::read(&path) {
-            Ok(bytes) => Stored::decode(&bytes)
-                .map_err(|cause| Error::failed(format_args!("cannot read {path:?}: {cause}"))),
-            Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
-                Err(Error::failed(format_args!(
-                    "{:?} is not a node's directory; make it one with `pawl init` or `pawl join`",
-                    self.0
-                )))
-            }
+            Ok(bytes) => StoredIdentity::decode(&bytes)
+                .map_err(|cause| failed!("cannot read {path:?}: {cause}")),
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => bail!(
+                "{:?} is not a node's directory; make it one with `pawl init` or `pawl join`",
+                self.0
+            ),
             Err(cause) => Err(Error::io("read", &path)(cause)),
         }
     }
@@ -148,14 +145,15 @@ impl Directory {
             true => self.stored_identity().map_or(Rows::Earlier, |stored| stored.rows),
             false => Rows::Current,
         };
-        Stored { identity: identity.clone(), rows }.save(self)
+        StoredIdentity { identity: identity.clone(), rows }.save(&self.identity_path())
     }
 
-    /// A copy can have lost its modes. The identity has keys, and the views have the environments of transactions.
+    /// Closes the sensitive files to other users, since a copied directory may have lost its modes. The identity has
+    /// keys, and the views have the environments of transactions.
     pub fn make_private(&self) -> Result {
-        for path in
-            [self.identity_path(), self.replicas_path(), self.views_path(), self.chunks_path()]
-        {
+        let secret =
+            [self.identity_path(), self.replicas_path(), self.views_path(), self.chunks_path()];
+        for path in secret {
             if let Ok(mode) = fs::metadata(&path).map(|it| it.permissions().mode())
                 && mode & 0o077 != 0
             {
@@ -177,10 +175,10 @@ impl Directory {
         let file = File::create(&path).map_err(Error::io("create", &path))?;
         match file.try_lock() {
             Ok(()) => Ok(DirectoryLock(file)),
-            Err(TryLockError::WouldBlock) => Err(Error::failed(format_args!(
+            Err(TryLockError::WouldBlock) => bail!(
                 "a node is already running in {:?}; stop it first, or use another --dir",
                 self.0
-            ))),
+            ),
             Err(TryLockError::Error(cause)) => Err(Error::io("lock", &path)(cause)),
         }
     }
@@ -200,9 +198,8 @@ impl Directory {
     pub fn volumes(&self) -> Result<Vec<VolumeId>> {
         let path = self.chunks_path();
         let id = |entry: fs::DirEntry| {
-            u64::from_str_radix(entry.file_name().to_str()?, 16)
-                .ok()
-                .map(|it| VolumeId(it.to_be_bytes()))
+            let number = u64::from_str_radix(entry.file_name().to_str()?, 16).ok()?;
+            Some(VolumeId(number.to_be_bytes()))
         };
         match fs::read_dir(&path) {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),

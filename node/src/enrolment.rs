@@ -3,16 +3,17 @@
 use std::{fs, net::SocketAddr};
 
 use bytes::Bytes;
-use pawl_actors::transport::{self, Identity, Invitation, TransportError};
+use pawl_runtime::{Identity, Invitation};
 use pawl_storage::{
     backend::{create_directory, write_file},
     model::NodeName,
 };
+use pawl_transport::TransportError;
 
 use crate::{
     config::{self, Config},
     directory::{Directory, DirectoryLock},
-    error::{Error, ErrorKind, Explain, Result},
+    error::{Error, Explain, Result, bail, failed},
 };
 
 /// What a new node is called, and where it listens.
@@ -58,17 +59,19 @@ pub async fn join(directory: &Directory, token: &str, node: NewNode) -> Result {
     write_file(&key_path, &key).explain()?;
 
     let address = enrolment.config.address();
-    let identity = transport::join(invitation, key, node.name, node.listen, address).await;
+    let identity = pawl_transport::join(invitation, key, node.name, node.listen, address).await;
     enrolment.finish(&identity.map_err(explain_refusal)?)?;
     fs::remove_file(&key_path).map_err(Error::io("remove", &key_path))
 }
 
 /// Gets a node that is not running a new certificate, from the member that has issued `token`.
 pub async fn renew(directory: &Directory, token: &str) -> Result {
-    let (invitation, identity, config) =
-        (token.parse::<Invitation>().explain()?, directory.identity()?, directory.config()?);
+    let invitation = token.parse::<Invitation>().explain()?;
+    let identity = directory.identity()?;
+    let config = directory.config()?;
     let _lock = directory.lock()?;
-    let renewed = transport::rejoin(invitation, &identity, config.listen, config.address()).await;
+    let renewed =
+        pawl_transport::rejoin(invitation, &identity, config.listen, config.address()).await;
     directory.save_identity(&renewed.map_err(explain_refusal)?).explain()
 }
 
@@ -77,13 +80,11 @@ fn explain_refusal(error: TransportError) -> Error {
     let sponsor_is_away = "the node that has issued the invite must be running there, and UDP must reach it. \
                            If that node is gone, get a new invite with `pawl invite` on a full member";
     match error {
-        TransportError::Silent(_) => {
-            Error::new(ErrorKind::Temporary, format_args!("{error}; {sponsor_is_away}"))
-        }
-        TransportError::Foreign(_) => Error::failed(format_args!("{error}; {sponsor_is_away}")),
-        TransportError::Removed => Error::failed(format_args!(
+        TransportError::Silent(_) => Error::temporary(format_args!("{error}; {sponsor_is_away}")),
+        TransportError::Foreign(_) => failed!("{error}; {sponsor_is_away}"),
+        TransportError::Removed => failed!(
             "{error}, and its key is shut out for good; `pawl join` in a new directory makes a new node"
-        )),
+        ),
         _ => Error::failed(error),
     }
 }
@@ -103,17 +104,17 @@ impl<'a> Enrolment<'a> {
         let lock = directory.lock()?;
         // Data that has lost its identity belongs to some cluster, and not to a new one.
         if directory.is_node() || directory.has_data() {
-            return Err(Error::failed(format_args!(
+            bail!(
                 "{:?} already holds a node; start it with `{}`, or use another --dir",
                 directory.path(),
                 directory.start_command()
-            )));
+            );
         }
         if fs::read(directory.config_path()).is_ok_and(|old| old != text.as_bytes()) {
-            return Err(Error::failed(format_args!(
+            bail!(
                 "{:?} would be overwritten; move it aside, and add its settings to the new one before starting the node",
                 directory.config_path()
-            )));
+            );
         }
         Ok(Self { directory, text, config, _lock: lock })
     }

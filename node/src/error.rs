@@ -1,11 +1,9 @@
 use std::{fmt, io, path::Path};
 
-use pawl_actors::{
-    protocol::plan::FileError,
-    runtime::{AccessError, AdminError, Reason},
-    transport::{InviteError, TransportError},
-};
+use pawl_protocol::plan::FileError;
+use pawl_runtime::{AccessError, AdminError, IdentityError, InviteError, Reason};
 use pawl_storage::model::PathError;
+use pawl_transport::TransportError;
 use serde::{Deserialize, Serialize};
 
 /// A failure, put into words for whoever asked: its cause, and the next step if there is one.
@@ -20,7 +18,7 @@ pub struct Error {
     pub(crate) reason: Option<Reason>,
 }
 
-/// An [`Error`] on the control socket. Deriving these for that would put them into the public API.
+/// The encoding of an [`Error`] on the control socket. Deriving serde's traits on `Error` would make them public API.
 #[derive(Serialize, Deserialize)]
 #[serde(remote = "Error")]
 pub(crate) struct Sent {
@@ -75,6 +73,10 @@ impl Error {
         Self::new(ErrorKind::Usage, message)
     }
 
+    pub(crate) fn temporary(message: impl fmt::Display) -> Self {
+        Self::new(ErrorKind::Temporary, message)
+    }
+
     /// For `map_err`: "cannot `action` `path`: cause".
     pub(crate) fn io<E: Into<io::Error>>(action: &str, path: &Path) -> impl Fn(E) -> Self {
         move |cause| Self::failed(format_args!("cannot {action} {path:?}: {}", cause.into()))
@@ -87,7 +89,7 @@ impl Error {
         Self::new(kind, format_args!("cannot write to standard output: {cause}"))
     }
 
-    /// The same, as a failure of the node for `reason`, if there is one.
+    /// Marks the error as the node's own failure, if there is a `reason`.
     pub(crate) fn because(self, reason: impl Into<Option<Reason>>) -> Self {
         Self { reason: reason.into(), ..self }
     }
@@ -97,7 +99,20 @@ impl Error {
     }
 }
 
-/// Words an error of a layer below. `From` would put those layers into the public API.
+/// Makes an [`Error::failed`] from a format string.
+macro_rules! failed {
+    ($($message:tt)*) => { $crate::error::Error::failed(format_args!($($message)*)) };
+}
+
+/// Returns early with an [`Error::failed`] from a format string.
+macro_rules! bail {
+    ($($message:tt)*) => { return Err($crate::error::failed!($($message)*)) };
+}
+
+pub(crate) use bail;
+pub(crate) use failed;
+
+/// Converts a lower layer's error into an [`Error`]. `From` would put those layers into the public API.
 pub(crate) trait Explain<T> {
     fn explain(self) -> Result<T>;
 }
@@ -119,6 +134,7 @@ explain! {
     },
     AdminError => |error| Error::temporary_if(error.is_temporary(), &error).because(error.reason()),
     TransportError => |error| Error::temporary_if(matches!(error, TransportError::Silent(_)), error),
+    IdentityError => Error::failed,
     InviteError => Error::failed,
     PathError => Error::failed,
     pawl_storage::Error => |error| {

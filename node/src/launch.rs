@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use pawl_actors::runtime::blocking;
+use pawl_runtime::blocking;
 use rustix::{
     fs::Mode,
     mount::{MountPropagationFlags, mount_bind, mount_change},
@@ -23,8 +23,11 @@ use rustix::{
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
-/// How much of a failed program's output is told.
+/// How much of a failed program's output is reported.
 const TAIL: u64 = 1024;
+/// The bounds of the interval at which a running program is polled.
+const MIN_POLL: Duration = Duration::from_millis(2);
+const MAX_POLL: Duration = Duration::from_millis(200);
 
 /// Who runs a program.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -38,8 +41,8 @@ pub struct User {
 impl User {
     /// The user of a running process.
     pub fn of_process(process: i32) -> Option<Self> {
-        let status = String::from_utf8_lossy(&fs::read(format!("/proc/{process}/status")).ok()?)
-            .into_owned();
+        let status = fs::read(format!("/proc/{process}/status")).ok()?;
+        let status = String::from_utf8_lossy(&status);
         let field = |name| {
             status.lines().find_map(|line| line.strip_prefix(name)).map(str::split_whitespace)
         };
@@ -51,11 +54,10 @@ impl User {
         })
     }
 
-    /// As `UID:GID`, or by a name that the system knows. Looking that up may wait for a directory service.
+    /// Parses `UID:GID`, or looks up a user's name. The lookup may block on a directory service.
     pub fn named(name: &str) -> Result<Self, String> {
-        let numbers =
-            name.split_once(':').and_then(|(id, group)| id.parse().ok().zip(group.parse().ok()));
-        let (id, group) = match numbers {
+        let parse = |(id, group): (&str, &str)| id.parse().ok().zip(group.parse().ok());
+        let (id, group) = match name.split_once(':').and_then(parse) {
             Some(numbers) => numbers,
             None => nix::unistd::User::from_name(name)
                 .map_err(|cause| format!("cannot look up the user {name:?}: {cause}"))?
@@ -66,9 +68,11 @@ impl User {
     }
 
     /// Fails unless this process can run programs as that user.
-    pub fn require_reach(&self) -> Result<(), String> {
-        let may = geteuid().is_root() || geteuid().as_raw() == self.id;
-        may.then_some(()).ok_or_else(|| format!("only root can run a program as user {}", self.id))
+    pub fn require_permitted(&self) -> Result<(), String> {
+        if !geteuid().is_root() && geteuid().as_raw() != self.id {
+            return Err(format!("only root can run a program as user {}", self.id));
+        }
+        Ok(())
     }
 }
 
@@ -76,27 +80,27 @@ impl User {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Place {
     pub root: OsString,
-    /// Its directory, from `root`.
+    /// The working directory, relative to `root`.
     pub directory: OsString,
-    /// The paths at which `root` is to appear too, for this program alone. It starts under the first, if they can.
+    /// The paths on which `root` is bind-mounted, for this program alone. If that is permitted, the program starts
+    /// under the first.
     pub covers: Vec<OsString>,
 }
 
-/// The program of `arguments`, which are not empty, at `place`, and as `user` if that is given.
+/// Returns a command that runs `arguments`, which must not be empty, at `place`, and as `user` if that is given.
 pub fn command(arguments: &[OsString], place: &Place, user: Option<&User>) -> Command {
     let mut command = Command::new(arguments.first().cloned().unwrap_or_default());
     command.args(arguments.iter().skip(1));
     let text = |path: &Path| CString::new(path.as_os_str().as_bytes()).unwrap_or_default();
     let inside = |root: &OsString| text(&PathBuf::from(root).join(&place.directory));
-    let (root, covers) = (
-        text(place.root.as_ref()),
-        Vec::from_iter(place.covers.iter().map(|it| text(it.as_ref()))),
-    );
-    let (plain, covered, user) =
-        (inside(&place.root), place.covers.first().map(inside), user.cloned());
-    let groups = Vec::from_iter(
-        user.iter().flat_map(|user| &user.groups).map(|&group| Gid::from_raw(group)),
-    );
+    let root = text(place.root.as_ref());
+    let covers = Vec::from_iter(place.covers.iter().map(|it| text(it.as_ref())));
+    let plain = inside(&place.root);
+    let covered = place.covers.first().map(inside);
+    let groups = user.iter().flat_map(|user| &user.groups);
+    let groups = Vec::from_iter(groups.map(|&group| Gid::from_raw(group)));
+    let user = user.cloned();
+    let propagation = MountPropagationFlags::DOWNSTREAM | MountPropagationFlags::REC;
 
     #[expect(
         unsafe_code,
@@ -106,18 +110,15 @@ pub fn command(arguments: &[OsString], place: &Place, user: Option<&User>) -> Co
     // and shares no descriptor table, so a mount namespace of its own disturbs nobody.
     unsafe {
         command.pre_exec(move || {
-            let is_apart = covered.is_some()
+            if let Some(covered) = &covered
                 && unshare_unsafe(UnshareFlags::NEWNS).is_ok()
-                && mount_change(
-                    c"/",
-                    MountPropagationFlags::DOWNSTREAM | MountPropagationFlags::REC,
-                )
-                .is_ok();
-            covers
-                .iter()
-                .filter(|_| is_apart)
-                .try_for_each(|cover| mount_bind(root.as_c_str(), cover.as_c_str()))?;
-            rustix::process::chdir(covered.as_deref().filter(|_| is_apart).unwrap_or(&plain))?;
+                && mount_change(c"/", propagation).is_ok()
+            {
+                covers.iter().try_for_each(|it| mount_bind(root.as_c_str(), it.as_c_str()))?;
+                rustix::process::chdir(covered.as_c_str())?;
+            } else {
+                rustix::process::chdir(plain.as_c_str())?;
+            }
             if let Some(user) = &user {
                 umask(Mode::from_raw_mode(user.umask));
                 if geteuid().is_root() {
@@ -132,8 +133,9 @@ pub fn command(arguments: &[OsString], place: &Place, user: Option<&User>) -> Co
     command
 }
 
-/// Runs `command` without a terminal. Its process group ends with it, and it ends after `limit` or when this is dropped. What it prints goes to
-/// `output` if that is given. A failure is told in words, with the last that it has said.
+/// Runs `command` without a terminal, with its standard output in `output` if that is given. Its process group is
+/// killed when it exits, after `limit`, or when this future is dropped. An error says how the command ended, and
+/// quotes its last output.
 pub async fn run_unattended(
     mut command: Command,
     output: Option<File>,
@@ -141,16 +143,13 @@ pub async fn run_unattended(
 ) -> Result<(), String> {
     let start = move || {
         let log = tempfile::tempfile()?;
-        command
-            .stdin(Stdio::null())
-            .stdout(output.map_or_else(|| log.try_clone(), Ok)?)
-            .stderr(log.try_clone()?);
+        let output = output.map_or_else(|| log.try_clone(), Ok)?;
+        command.stdin(Stdio::null()).stdout(output).stderr(log.try_clone()?);
         Ok::<_, io::Error>((Group(Pid::from_child(&command.process_group(0).spawn()?)), log))
     };
-    let ((group, mut log), began) = (
-        blocking(start).await.map_err(|cause| format!("could not be started: {cause}"))?,
-        Instant::now(),
-    );
+    let started = blocking(start).await;
+    let (group, mut log) = started.map_err(|cause| format!("could not be started: {cause}"))?;
+    let began = Instant::now();
     let ending = loop {
         match group.outcome() {
             Some(Ok(())) => return Ok(()),
@@ -158,25 +157,18 @@ pub async fn run_unattended(
             _ if began.elapsed() > limit => {
                 break format!("took more than {}", humantime::format_duration(limit));
             }
-            _ => {
-                sleep(
-                    (began.elapsed() / 20)
-                        .clamp(Duration::from_millis(2), Duration::from_millis(200)),
-                )
-                .await
-            }
+            _ => sleep((began.elapsed() / 20).clamp(MIN_POLL, MAX_POLL)).await,
         }
     };
     let mut said = Vec::new();
     let len = log.metadata().map_or(0, |it| it.len());
-    log.seek(SeekFrom::Start(len.saturating_sub(TAIL)))
-        .and_then(|_| log.take(TAIL).read_to_end(&mut said))
-        .ok();
+    let sought = log.seek(SeekFrom::Start(len.saturating_sub(TAIL)));
+    sought.and_then(|_| log.take(TAIL).read_to_end(&mut said)).ok();
     let said = String::from_utf8_lossy(said.trim_ascii());
     Err(if said.is_empty() { ending } else { format!("{ending}, saying {said:?}") })
 }
 
-/// A child that leads a process group. It is reaped only once the group is killed, since its number may then be another's.
+/// A child that leads a process group. It is reaped only once the group is killed, since reaping frees its pid for reuse.
 struct Group(Pid);
 
 impl Group {

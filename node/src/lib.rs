@@ -26,6 +26,7 @@ mod description;
 mod directory;
 mod enrolment;
 mod error;
+mod formats;
 mod http;
 mod launch;
 mod migration;

@@ -6,11 +6,9 @@ use std::{
     time::Duration,
 };
 
-use pawl_actors::{
-    runtime::{Host, Setup, blocking},
-    transport::{Network, released},
-};
+use pawl_runtime::{Host, Setup, blocking};
 use pawl_storage::{backend::MetadataBackend, model::NodeName};
+use pawl_transport::{Network, released};
 use rustix::net::{Shutdown, shutdown};
 use tokio::{
     net::TcpListener,
@@ -21,10 +19,9 @@ use tracing::{info, warn};
 
 use crate::{
     config::Config,
-    control,
-    control::Services,
+    control::{self, Services},
     directory::{Directory, DirectoryLock},
-    error::{Error, Explain, Result},
+    error::{Error, Explain, Result, bail, failed},
     http::{self, Certificate, Exporter},
     migration::open_migrated,
     mount::Mounts,
@@ -40,7 +37,7 @@ pub struct Node {
     pub(crate) host: Arc<Host>,
     pub(crate) mounts: Arc<Mounts>,
     listen: SocketAddr,
-    listeners: JoinSet<()>,
+    tasks: JoinSet<()>,
     /// The socket that the HTTP server listens on.
     http: OwnedFd,
     stores: [Arc<dyn MetadataBackend>; 2],
@@ -52,21 +49,16 @@ impl Node {
     pub async fn start(directory: impl Into<PathBuf>) -> Result<Self> {
         let directory = Directory::new(directory);
         if directory.restoring_path().exists() {
-            return Err(Error::failed(format_args!(
-                "a restore into {:?} was cut short; run `pawl backup restore` again",
-                directory.path()
-            )));
+            let path = directory.path();
+            bail!("a restore into {path:?} was cut short; run `pawl backup restore` again");
         }
-        let (identity, config) = (directory.identity()?, directory.config()?);
+        let identity = directory.identity()?;
+        let config = directory.config()?;
         let lock = directory.lock()?;
         directory.make_private()?;
 
-        let remedy = |problem: String, key| {
-            Error::failed(format_args!(
-                "{problem}; change `{key}` in {:?}",
-                directory.config_path()
-            ))
-        };
+        let config_path = directory.config_path();
+        let remedy = |problem: String, key| failed!("{problem}; change `{key}` in {config_path:?}");
         let name = identity.name.clone();
         let network = Network::bind(identity, config.listen)
             .map_err(|error| remedy(error.to_string(), "listen"))?;
@@ -79,10 +71,12 @@ impl Node {
 
         let read = |tls| Certificate::read(tls, directory.path());
         let certificate = config.tls.as_ref().map(read).transpose()?;
-        let (opened, storage) = (directory.clone(), config.storage.clone());
+        let opened = directory.clone();
+        let storage = config.storage.clone();
         let backends = blocking(move || open_migrated(&opened, &storage)).await?;
         let stores = [backends.replicas.clone(), backends.views.clone()];
         let exporter = Exporter::new()?;
+        let metrics = exporter.metrics.clone();
         let home = directory.clone();
         let setup = Setup {
             save_identity: Arc::new(move |identity| home.save_identity(identity)),
@@ -94,29 +88,26 @@ impl Node {
             invites: directory.invites(),
             settings: config.settings(),
             topology: config.topology(),
-            metrics: exporter.metrics.clone(),
+            metrics: metrics.clone(),
         };
-        let host = Host::start(setup).await.explain()?;
+        let host = Host::start(setup, pawl_fs::start_file_cache).await.explain()?;
 
-        // First, so that a node that answers commands has its mounts back.
-        let mounts =
-            Mounts::restore(directory.clone(), host.clone(), exporter.metrics.clone()).await?;
+        // Before the control socket is bound, so that a node that answers commands has its mounts back.
+        let mounts = Mounts::restore(directory.clone(), host.clone(), metrics.clone()).await?;
+        let mounts = Arc::new(mounts);
         let mut node = Self {
             host: host.clone(),
             mounts: mounts.clone(),
             listen: config.listen,
-            listeners: JoinSet::new(),
+            tasks: JoinSet::new(),
             http: http_socket,
             stores,
             _lock: lock,
         };
-        let services = Transactions::new(
-            &directory,
-            (host.clone(), mounts.clone()),
-            exporter.metrics.clone(),
-            config.resolvers.clone(),
-        )
-        .and_then(|transactions| Ok((transactions, control::Listener::bind(&directory)?)));
+        let resolvers = config.resolvers.clone();
+        let services =
+            Transactions::new(&directory, host.clone(), mounts.clone(), metrics.clone(), resolvers)
+                .and_then(|transactions| Ok((transactions, control::Listener::bind(&directory)?)));
         let (transactions, control) = match services {
             Ok(services) => services,
             Err(error) => {
@@ -127,21 +118,15 @@ impl Node {
             }
         };
 
-        let listeners = &mut node.listeners;
-        listeners.spawn(mounts.clone().attend());
-        listeners.spawn(transactions.clone().attend());
-        listeners.spawn(resolvers::attend(host.clone(), config.resolvers.clone()));
-        listeners.spawn(control.serve(
-            Services {
-                directory: directory.clone(),
-                host: host.clone(),
-                mounts: mounts.clone(),
-                transactions,
-            },
-            exporter.metrics.clone(),
-        ));
+        let tasks = &mut node.tasks;
+        tasks.spawn(mounts.clone().keep_retrying());
+        tasks.spawn(transactions.clone().resolve_unclaimed());
+        tasks.spawn(resolvers::run(host.clone(), config.resolvers.clone()));
+        let spool_directory = directory.path().to_owned();
+        let services = Services { directory, host: host.clone(), mounts, transactions, metrics };
+        tasks.spawn(control.serve(services));
         let tls = certificate.map(|certificate| certificate.acceptor);
-        listeners.spawn(http::serve((http, tls), host.clone(), exporter, directory.path().into()));
+        tasks.spawn(http::serve(http, tls, host, exporter, spool_directory));
         info!(node = %name, listen = %config.listen, http = %config.http, "started");
         Ok(node)
     }
@@ -149,7 +134,7 @@ impl Node {
     /// Unmounts, stores what was written to files that are still open, and stops serving. Once it
     /// has returned, a node can be started in the same directory.
     pub async fn stop(mut self) -> Result {
-        self.listeners.shutdown().await;
+        self.tasks.shutdown().await;
         // A child that another thread is starting has a copy of the socket, which would go on listening.
         shutdown(&self.http, Shutdown::Both).ok();
         let unmounted = self.mounts.close().await;
@@ -171,9 +156,8 @@ fn http_url(config: &Config, name: &NodeName, certificate: Option<&Certificate>)
         return Some(format!("http://{}:{port}", hosts.first()?));
     };
     // Any other name would lead to an address on which a private server does not listen.
-    let certified = certificate
-        .host(name, &hosts)
-        .filter(|host| !config.is_http_private() || host == "localhost");
+    let is_usable = |host: &String| !config.is_http_private() || host == "localhost";
+    let certified = certificate.host(name, &hosts).filter(is_usable);
     Some(format!("https://{}:{port}", certified.as_ref().or(hosts.first())?))
 }
 

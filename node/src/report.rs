@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use bytesize::ByteSize;
-use pawl_actors::runtime::{
+use pawl_runtime::{
     FailureStatus, MountStatus, NodeStatus, PeerStatus, ReplicaState, ReplicaStatus, StoreStatus,
     SwitchStatus, VolumeStatus,
 };
@@ -48,10 +48,8 @@ pub fn of(status: &NodeStatus) -> Vec<Block> {
         Some(cause) => format!("Node {name}, with Pawl {version}, is not ready: {cause}."),
     };
     let mut blocks = vec![Block::Line(headline)];
-    blocks
-        .extend(status.problems.iter().map(|problem| Block::Alarm(format!("Problem: {problem}"))));
-    blocks
-        .extend(warnings(status).iter().map(|warning| Block::Alarm(format!("Warning: {warning}"))));
+    blocks.extend(status.problems.iter().map(|it| Block::Alarm(format!("Problem: {it}"))));
+    blocks.extend(warnings(status).iter().map(|it| Block::Alarm(format!("Warning: {it}"))));
     blocks.extend([Block::Gap, nodes(&status.nodes)]);
     blocks.extend(status.volumes.iter().flat_map(|it| volume(it, status)));
     if !status.mounts.is_empty() {
@@ -60,7 +58,7 @@ pub fn of(status: &NodeStatus) -> Vec<Block> {
     blocks
 }
 
-/// What needs a person although the node itself is well.
+/// Returns what needs an operator's attention although the node itself is healthy.
 fn warnings(status: &NodeStatus) -> Vec<String> {
     let mut warnings = Vec::new();
     if !status.removed {
@@ -106,15 +104,15 @@ fn peer_warnings(peer: &PeerStatus, status: &NodeStatus) -> Vec<String> {
     let mut out_of_reach = Vec::new();
     for volume in &status.volumes {
         let Some(replica) = volume.replicas.iter().find(|it| it.node == *name) else { continue };
-        let subject = match peer.local {
-            true => format!("the replica of {} here", volume.name),
-            false => format!("the replica of {} on {name}", volume.name),
-        };
+        let location = if peer.local { "here".to_owned() } else { format!("on {name}") };
+        let subject = format!("the replica of {} {location}", volume.name);
         match replica.state {
             ReplicaState::Up | ReplicaState::Connecting => {}
             ReplicaState::Down if !peer.connected => out_of_reach.push(volume),
-            ReplicaState::CatchingUp => warnings
-                .push(format!("{subject} is catching up{}", replica.backlog.unwrap_or_default())),
+            ReplicaState::CatchingUp => {
+                let backlog = replica.backlog.unwrap_or_default();
+                warnings.push(format!("{subject} is catching up{backlog}"));
+            }
             ReplicaState::Down | ReplicaState::Failing => {
                 let cause = replica.cause.as_deref().unwrap_or("does not serve");
                 let remedy = if peer.local { "" } else { "; see `pawl status` there" };
@@ -142,9 +140,9 @@ fn failure(failure: &FailureStatus) -> String {
     let FailureStatus { count, seconds_ago, .. } = failure;
     let volume = failure.volume.as_ref().map(|name| format!(" for {name}")).unwrap_or_default();
     let cause = failure.cause.as_deref().unwrap_or(failure.reason.label());
+    let by = failure.interface.label();
     format!(
-        "requests{volume} by {} have failed ({count}), the last {seconds_ago:.0}s ago: {cause}",
-        failure.interface.label()
+        "requests{volume} by {by} have failed ({count}), the last {seconds_ago:.0}s ago: {cause}"
     )
 }
 
@@ -168,6 +166,11 @@ pub fn nodes(nodes: &[PeerStatus]) -> Block {
 
 fn mounts(mounts: &[MountStatus]) -> Block {
     let rows = mounts.iter().map(|mount| {
+        let state = match (mount.mounted, &mount.error) {
+            (true, None) => "mounted",
+            (true, Some(_)) => "not serving",
+            (false, _) => "not mounted",
+        };
         [
             mount.path.escape_debug().to_string(),
             mount.volume.to_string(),
@@ -175,22 +178,18 @@ fn mounts(mounts: &[MountStatus]) -> Block {
             mount.consistency.clone(),
             mount.copies.map_or("all".to_owned(), |copies| copies.to_string()),
             format!("{}s", mount.wait_seconds),
-            match (mount.mounted, &mount.error) {
-                (true, None) => "mounted",
-                (true, Some(_)) => "not serving",
-                (false, _) => "not mounted",
-            }
-            .to_owned(),
+            state.to_owned(),
         ]
     });
     Block::table(["MOUNT", "VOLUME", "ENTITY", "CONSISTENCY", "COPIES", "WAIT", "STATE"], rows)
 }
 
 fn volume(volume: &VolumeStatus, status: &NodeStatus) -> Vec<Block> {
-    let (entries, mut lines) =
-        (volume.views.iter().map(|view| view.entries).sum::<usize>(), Vec::new());
-    let (pending, invalid, writes) =
-        (volume.pending_transactions, volume.invalid_transactions, volume.pending_writes);
+    let entries = volume.views.iter().map(|view| view.entries).sum::<usize>();
+    let mut lines = Vec::new();
+    let pending = volume.pending_transactions;
+    let invalid = volume.invalid_transactions;
+    let writes = volume.pending_writes;
     if pending + invalid + writes > 0 {
         lines.push(format!(
             "Transactions: {pending} pending, {invalid} invalid, and {writes} later writes that wait for the home; see `pawl txn list`"
@@ -206,12 +205,10 @@ fn volume(volume: &VolumeStatus, status: &NodeStatus) -> Vec<Block> {
     }
     let heading =
         format!("Volume {}: {entries} view entries, {} in the outbox", volume.name, volume.outbox);
-    let lines = lines.into_iter().map(Block::Line);
-    [Block::Gap, Block::Heading(heading)]
-        .into_iter()
-        .chain(lines)
-        .chain([replicas(volume, status)])
-        .collect()
+    let mut blocks = vec![Block::Gap, Block::Heading(heading)];
+    blocks.extend(lines.into_iter().map(Block::Line));
+    blocks.push(replicas(volume, status));
+    blocks
 }
 
 fn store(local: &StoreStatus) -> Vec<String> {
@@ -225,14 +222,11 @@ fn store(local: &StoreStatus) -> Vec<String> {
         ("Lacks causes in", comma_separated(&local.imprecise)),
         ("Pinned", comma_separated(&local.pinned)),
     ];
-    let lists = lists
-        .into_iter()
-        .filter(|(_, list)| !list.is_empty())
-        .map(|(what, list)| format!("{what}: {list}"));
+    let lists = lists.iter().filter(|(_, list)| !list.is_empty());
     let counts = format!(
         "Replica here: {conflicts} conflicts, {tombstones} tombstones, {log} in the log{state}"
     );
-    [counts].into_iter().chain(lists).collect()
+    [counts].into_iter().chain(lists.map(|(what, list)| format!("{what}: {list}"))).collect()
 }
 
 fn replicas(volume: &VolumeStatus, status: &NodeStatus) -> Block {
@@ -249,22 +243,20 @@ fn replicas(volume: &VolumeStatus, status: &NodeStatus) -> Block {
             ReplicaState::CatchingUp => "catching up",
             ReplicaState::Failing => "failing",
         };
-        let availability =
-            replica.availability_seconds.filter(|_| replica.state == ReplicaState::Up);
+        let availability = match (replica.state, replica.availability_seconds) {
+            (ReplicaState::Up, Some(seconds)) => format!("{:.1}ms", seconds * 1e3),
+            _ => "-".to_owned(),
+        };
         let everything = if index == 0 { "everything, as the home" } else { "everything" };
-        [
-            replica.node.to_string(),
-            state.to_owned(),
-            availability.map_or("-".to_owned(), |seconds| format!("{:.1}ms", seconds * 1e3)),
-            format!("{:.0}s", replica.lag_seconds),
-            portion(replica).unwrap_or(everything.to_owned()),
-        ]
+        let holds = scope(replica).unwrap_or(everything.to_owned());
+        let lag = format!("{:.0}s", replica.lag_seconds);
+        [replica.node.to_string(), state.to_owned(), availability, lag, holds]
     });
     Block::table(["REPLICA", "STATE", "AVAILABILITY", "LAG", "HOLDS"], rows)
 }
 
 /// What a replica holds, unless that is everything.
-pub fn portion(replica: &ReplicaStatus) -> Option<String> {
+pub fn scope(replica: &ReplicaStatus) -> Option<String> {
     let only = replica.only.as_ref().map(|paths| format!("only {}", paths.join(" ")));
     let cache = replica.cache_bytes.map(|bytes| format!("bodies on demand in {}", ByteSize(bytes)));
     only.into_iter().chain(cache).reduce(|only, cache| format!("{only}; {cache}"))

@@ -84,7 +84,7 @@ impl<T: DeserializeOwned> Format<T> {
         }
     }
 
-    /// Decodes a value from the start of `bytes`, and gives the rest.
+    /// Decodes a value from the start of `bytes`, and returns the rest.
     fn decode_start(self, bytes: &[u8]) -> Result<(T, &[u8]), CodecError> {
         match bytes.split_first() {
             Some((&number, body)) if number == self.0 => {
@@ -106,7 +106,7 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, CodecError> {
     Format::FIRST.decode(bytes)
 }
 
-/// The encoding of a `T`, for those who need it more than once or only in part.
+/// An encoded `T`, for callers that need the bytes more than once, or only the first fields.
 #[derive(Clone)]
 pub(crate) struct Encoded<T>(pub Bytes, Format<T>);
 
@@ -159,7 +159,9 @@ pub fn nested<'de, D: Deserializer<'de>, T: Deserialize<'de>>(input: D) -> Resul
 
 /// How many bytes `value` takes up inside a larger record.
 pub fn size<T: Serialize + ?Sized>(value: &T) -> usize {
-    postcard::serialize_with_flavor(value, postcard::ser_flavors::Size::default()).unwrap_or(0)
+    let size = postcard::serialize_with_flavor(value, postcard::ser_flavors::Size::default());
+    debug_assert!(size.is_ok(), "encoding cannot fail");
+    size.unwrap_or(0)
 }
 
 #[cfg(test)]

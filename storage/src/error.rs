@@ -16,10 +16,10 @@ pub enum Error {
     /// The disk has no room beyond what is kept free for metadata.
     #[error("the disk is full; remove files, or free some space on it")]
     Full,
-    /// A write has not returned. It may yet.
+    /// A write has not returned, and may still take effect.
     #[error("the disk is stalled, and a write may or may not be made; see `pawl status`")]
     Stalled,
-    /// The metadata backend has found that what it has stored has changed.
+    /// The metadata backend has found its data corrupt.
     #[error("the metadata store is damaged: {0}")]
     Damaged(String),
     /// The file that holds unpublished writes failed.

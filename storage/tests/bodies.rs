@@ -7,7 +7,7 @@ use std::sync::Arc;
 use pawl_storage::{
     Error,
     backend::{ChunkBackend, MemoryChunks},
-    body::{Builder, Cache, Chunk, Chunks, Gather, Lease, Marks, Patch, Splice, Traversal},
+    body::{Builder, Cache, Chunk, ChunkLease, Chunks, Gather, Marks, Patch, Splice, Traversal},
     model::{Content, Extent},
 };
 use rand::{Rng, RngCore, SeedableRng};
@@ -23,7 +23,7 @@ fn noise(len: usize) -> Vec<u8> {
     bytes
 }
 
-fn build(chunks: &Chunks, bytes: &[u8], piece: usize) -> (Content, Lease) {
+fn build(chunks: &Chunks, bytes: &[u8], piece: usize) -> (Content, ChunkLease) {
     let mut builder = Builder::new(chunks);
     bytes.chunks(piece).for_each(|piece| builder.write(piece).unwrap());
     builder.finish().unwrap()

@@ -11,7 +11,7 @@ use std::{
 use bytes::Bytes;
 use pawl_storage::{
     Error, Result,
-    backend::{Batch, Durability, FjallMetadata, MemoryMetadata, MetadataBackend, Remains},
+    backend::{Batch, Durability, FjallMetadata, MemoryMetadata, MetadataBackend, RecoveredStore},
 };
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -97,7 +97,7 @@ fn one_flipped_bit_in_any_file_is_never_served_and_loses_nothing() {
             let at = rng.random_range(bytes.len().saturating_sub(reach)..bytes.len());
             let bit = 1 << rng.random_range(0..8);
             let store = sample.with(name, |bytes| bytes[at] ^= bit);
-            let remains = Remains::read(store.path(), &MemoryMetadata::default()).unwrap();
+            let remains = RecoveredStore::read(store.path(), &MemoryMetadata::default()).unwrap();
             assert!(rows(&remains).unwrap() == sample.rows, "{name:?} at {at}");
             match FjallMetadata::open(store.path()).and_then(|backend| rows(&backend)) {
                 Err(Error::Damaged(_)) => {}
@@ -117,7 +117,7 @@ fn a_garbled_part_of_a_table_fails_only_the_rows_that_it_may_have_had() {
         for start in (0..bytes.len() - 32).rev().step_by(bytes.len() / 16) {
             let noise: [u8; 32] = rng.random();
             let store = sample.with(name, |bytes| bytes[start..][..32].copy_from_slice(&noise));
-            let remains = Remains::read(store.path(), &MemoryMetadata::default()).unwrap();
+            let remains = RecoveredStore::read(store.path(), &MemoryMetadata::default()).unwrap();
             whole += u32::from(remains.is_whole());
             for key in (0..KEYS).map(u16::to_be_bytes) {
                 match remains.snapshot().get(&key) {

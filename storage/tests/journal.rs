@@ -6,7 +6,7 @@ use std::{fs, path::Path};
 
 use pawl_storage::{
     Error,
-    backend::{Batch, Durability, FjallMetadata, MemoryMetadata, MetadataBackend, Remains},
+    backend::{Batch, Durability, FjallMetadata, MemoryMetadata, MetadataBackend, RecoveredStore},
 };
 
 const COMMITS: u8 = 4;
@@ -54,7 +54,7 @@ fn a_flipped_bit_in_a_commit_that_was_synced_is_reported_or_harmless_and_is_corr
         let mut changed = whole.clone();
         changed[at] ^= 1 << (at % 8);
         fs::write(directory.path().join("0.jnl"), changed).unwrap();
-        let remains = Remains::read(directory.path(), &MemoryMetadata::default()).unwrap();
+        let remains = RecoveredStore::read(directory.path(), &MemoryMetadata::default()).unwrap();
         assert_eq!(commits(&remains), COMMITS, "{at}");
         match FjallMetadata::open(directory.path()) {
             Err(Error::Damaged(_)) => reported += 1,
@@ -96,7 +96,7 @@ fn the_remains_of_a_journal_end_before_a_commit_that_is_lost() {
         let mut changed = whole.clone();
         changed[usize::from(lost) * commit + 20..][..16].fill(0xff);
         fs::write(directory.path().join("0.jnl"), changed).unwrap();
-        let remains = Remains::read(directory.path(), &MemoryMetadata::default()).unwrap();
+        let remains = RecoveredStore::read(directory.path(), &MemoryMetadata::default()).unwrap();
         assert_eq!((commits(&remains), remains.is_whole()), (lost, false));
     }
 }

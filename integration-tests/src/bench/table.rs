@@ -25,7 +25,7 @@ fn spread(samples: &[f64]) -> f64 {
 }
 
 /// To three significant digits, or as a whole number.
-fn brief(value: f64) -> String {
+fn serve_excerpt(value: f64) -> String {
     let decimals = (2.0 - value.max(0.001).log10().floor()).max(0.0);
     format!("{value:.*}", decimals as usize)
 }
@@ -86,7 +86,7 @@ impl fmt::Display for Table {
             write!(f, "| {name} |")?;
             for column in 0..self.columns.len() {
                 if let Some(samples) = cells.get(column).filter(|samples| !samples.is_empty()) {
-                    write!(f, " {}", brief(median(samples)))?;
+                    write!(f, " {}", serve_excerpt(median(samples)))?;
                     if samples.len() > 1 {
                         write!(f, " ±{:.0}%", 100.0 * spread(samples))?;
                     }

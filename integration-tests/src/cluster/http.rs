@@ -58,6 +58,24 @@ impl Http {
         self.try_send(request, headers, body).unwrap()
     }
 
+    /// Gets a path in `data`, which a query may follow.
+    #[track_caller]
+    pub fn get(&mut self, path: &str) -> Reply {
+        self.get_with(path, &[])
+    }
+
+    /// The same, with extra `headers`.
+    #[track_caller]
+    pub fn get_with(&mut self, path: &str, headers: &[&str]) -> Reply {
+        self.send(&format!("GET /v1/files/data{path}"), headers, &[])
+    }
+
+    /// Puts `body` at a path in `data`, which a query may follow.
+    #[track_caller]
+    pub fn put(&mut self, path: &str, body: &[u8]) -> Reply {
+        self.send(&format!("PUT /v1/files/data{path}"), &[], body)
+    }
+
     /// Sends a head and `bytes`, whatever the head says of them.
     pub fn begin(&mut self, request: &str, headers: &[&str], bytes: &[u8]) -> io::Result<()> {
         let lines = String::from_iter(headers.iter().map(|line| format!("{line}\r\n")));

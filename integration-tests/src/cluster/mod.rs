@@ -28,7 +28,7 @@ pub use self::{
     files::{Noise, assert_same_tree, disk_usage, write_tree},
     http::{Http, Reply, http_get},
     lan::{Lan, Weather},
-    mounts::{can_mount, faketime, has_tools, is_root, make_writable, mounts_under},
+    mounts::{can_mount, faketime, has_tools, is_root, make_writable},
     node::{Node, Process},
     relay::Relay,
     run::Run,
@@ -77,6 +77,13 @@ impl Cluster {
         self.sh(&format!("mkdir {name}; mount -t tmpfs -o size={mebibytes}m,mode=700 none {name}"));
     }
 
+    /// Like [`give_disk`](Self::give_disk), for use before [`with`](Self::with).
+    #[must_use]
+    pub fn with_disk(self, name: &str, mebibytes: usize) -> Self {
+        self.give_disk(name, mebibytes);
+        self
+    }
+
     /// Changes the size of that disk. It cannot be made smaller than what is on it.
     pub fn resize_disk(&self, name: &str, mebibytes: u64) {
         self.sh(&format!("mount -o remount,size={mebibytes}m {name}"));
@@ -123,15 +130,10 @@ impl Cluster {
         self[replicas[0]].ok("sync data");
         self.nodes(replicas).iter().for_each(|node| node.await_collected());
         let relays = self.nodes(replicas).map(|node| {
-            replicas
-                .iter()
-                .filter(|name| **name != node.name)
-                .for_each(|name| drop(node.ok(&format!("peer pause {name}"))));
+            replicas.iter().filter(|name| **name != node.name).for_each(|name| node.pause(name));
             node.stop();
-            let (relay, config) =
-                (Relay::new(self["client"].listen, node.listen), node.directory.join("pawl.toml"));
-            let advertise = format!("advertise = \"{}\"\n", relay.address);
-            fs::write(&config, advertise + &fs::read_to_string(&config).unwrap()).unwrap();
+            let relay = Relay::new(self["client"].listen, node.listen);
+            node.edit_config(|config| format!("advertise = \"{}\"\n{config}", relay.address));
             relay
         });
         self.nodes(replicas).iter().for_each(|node| node.start());
@@ -149,7 +151,7 @@ impl Cluster {
         self.place("unnamed", index).listen
     }
 
-    /// The directory `name`, with the addresses of that number.
+    /// The directory `name`, with the addresses of the node added as number `index`.
     pub fn place(&self, name: &str, index: u8) -> Node {
         let [a, b, c] = self.subnet;
         let ip = self
@@ -162,8 +164,8 @@ impl Cluster {
         node
     }
 
-    /// A node's directory and addresses, before `init` or `join`.
-    pub fn vacancy(&self, name: &str) -> Node {
+    /// The directory `name` with the next free addresses, before `init` or `join`.
+    pub fn next_place(&self, name: &str) -> Node {
         self.place(name, self.nodes.len() as u8)
     }
 
@@ -181,8 +183,13 @@ impl Cluster {
         self.enrol(name, &format!("join {invite}"))
     }
 
+    /// Adds a node that is restricted to the volume `data`, without starting it.
+    pub fn add_restricted(&mut self, name: &str) -> &Node {
+        self.join(name, &self.founder().ok("invite --only data"))
+    }
+
     fn enrol(&mut self, name: &str, command: &str) -> &Node {
-        let node = self.vacancy(name);
+        let node = self.next_place(name);
         node.ok(&format!("{command} {}", node.enrolment_flags()));
         node.configure(&self.settings);
         self.founder.get_or_insert(name.to_owned());
@@ -220,10 +227,25 @@ impl Cluster {
     /// The output of a [`shell`](Self::shell) script that must succeed.
     #[track_caller]
     pub fn sh(&self, script: &str) -> String {
-        Run::new(script, self.shell(script).output().unwrap()).ok()
+        self.try_sh(script).ok()
     }
 
-    /// A path that goes with the cluster. Commands run in its parent, so `name` alone works too.
+    /// Runs a [`shell`](Self::shell) script that may fail.
+    pub fn try_sh(&self, script: &str) -> Run {
+        Run::new(script, self.shell(script).output().unwrap())
+    }
+
+    /// Starts a [`shell`](Self::shell) script in the background.
+    pub fn spawn(&self, script: &str) -> Process {
+        Process(self.shell(script).spawn().unwrap())
+    }
+
+    /// The mount points in its directory, in the order of their mounting.
+    pub fn mounts(&self) -> Vec<PathBuf> {
+        mounts::mounts_under(self.root.path())
+    }
+
+    /// A path that is removed with the cluster. Commands run in its parent, so `name` alone works too.
     pub fn path(&self, name: &str) -> PathBuf {
         self.root.path().join(name)
     }

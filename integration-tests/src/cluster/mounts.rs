@@ -15,19 +15,19 @@ use rustix::{
 
 use super::available;
 
-/// Whether the test can go on, as [`available`] says it.
+/// Whether FUSE is [`available`].
 #[track_caller]
 pub fn can_mount() -> bool {
     available("FUSE", File::options().read(true).write(true).open("/dev/fuse").is_ok())
 }
 
-/// Likewise.
+/// Whether root is [`available`].
 #[track_caller]
 pub fn is_root() -> bool {
     available("root", rustix::process::geteuid().is_root())
 }
 
-/// Likewise, for programs whose names are separated by spaces.
+/// Whether the programs in `names`, which are separated by spaces, are [`available`].
 #[track_caller]
 pub fn has_tools(names: &str) -> bool {
     let path = std::env::var_os("PATH").unwrap();
@@ -51,7 +51,7 @@ pub fn faketime(offset: &str) -> Option<[(&'static str, &str); 3]> {
 }
 
 /// The mount points at and below `directory`, in the order of their mounting.
-pub fn mounts_under(directory: &Path) -> Vec<PathBuf> {
+pub(super) fn mounts_under(directory: &Path) -> Vec<PathBuf> {
     let table = String::from_utf8_lossy(&fs::read("/proc/self/mounts").unwrap()).into_owned();
     let points = table.lines().map(|line| line.split(' ').nth(1).unwrap().replace("\\040", " "));
     points.map(PathBuf::from).filter(|point| point.starts_with(directory)).collect()

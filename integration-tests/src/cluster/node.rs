@@ -15,7 +15,7 @@ use rustix::{
 };
 use serde_json::Value;
 
-use super::{Run, eventually, http_get};
+use super::{Http, Noise, Run, disk_usage, eventually, http_get, write_tree};
 
 /// A child process that is killed when this is dropped.
 pub struct Process(pub Child);
@@ -86,6 +86,18 @@ impl Node {
         writeln!(file.unwrap(), "{settings}").unwrap();
     }
 
+    /// Replaces its `pawl.toml` with what `edit` makes of the text.
+    pub fn edit_config(&self, edit: impl FnOnce(&str) -> String) {
+        let path = self.directory.join("pawl.toml");
+        fs::write(&path, edit(&fs::read_to_string(&path).unwrap())).unwrap();
+    }
+
+    /// Puts its own IP address into a `pawl.toml` that was copied from `original`.
+    pub fn move_from(&self, original: &Self) {
+        let [old, new] = [original, self].map(|node| node.listen.ip().to_string());
+        self.edit_config(|config| config.replace(&old, &new));
+    }
+
     /// `pawl` for this node, with `arguments` split at spaces.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(&self.program);
@@ -133,10 +145,65 @@ impl Node {
         serde_json::from_str(&self.ok(&format!("{arguments} --json"))).unwrap()
     }
 
+    /// The output of a command with `--json`, which must be an array.
+    #[track_caller]
+    pub fn json_list(&self, arguments: &str) -> Vec<Value> {
+        serde_json::from_value(self.json(arguments)).unwrap()
+    }
+
+    /// The string `field` of each object in that array.
+    pub fn json_column(&self, arguments: &str, field: &str) -> Vec<String> {
+        self.json_list(arguments).iter().map(|it| it[field].as_str().unwrap().to_owned()).collect()
+    }
+
+    /// Tries to write `input` to a path in `data`, which flags may follow.
+    pub fn try_put(&self, path: &str, input: impl Read + Send) -> Run {
+        self.feed(&format!("put - data:{path}"), input)
+    }
+
     /// Writes `text` to a path in `data`, which flags may follow.
     #[track_caller]
     pub fn put(&self, path: &str, text: &str) {
-        self.feed(&format!("put - data:{path}"), text.as_bytes()).ok();
+        self.try_put(path, text.as_bytes()).ok();
+    }
+
+    /// Writes `text` to each of `paths`, in order.
+    pub fn put_each(&self, paths: &[&str], text: &str) {
+        paths.iter().for_each(|path| self.put(path, text));
+    }
+
+    /// The same, but each write waits until every replica has it.
+    pub fn put_each_everywhere(&self, paths: &[&str], text: &str) {
+        paths.iter().for_each(|path| self.put(&format!("{path} --copies all"), text));
+    }
+
+    /// Writes `len` bytes of [`Noise`] to a path in `data`, which flags may follow.
+    #[track_caller]
+    pub fn put_noise(&self, path: &str, seed: u64, len: u64) {
+        self.try_put(path, Noise::stream(seed, len)).ok();
+    }
+
+    /// Asserts that a path in `data`, which flags may follow, holds exactly that [`Noise`].
+    #[track_caller]
+    pub fn assert_noise(&self, path: &str, seed: u64, len: usize) {
+        let read = self.try_get(path);
+        assert!(read.stdout == Noise::bytes(seed, len), "{path} on {}: {}", self.name, read.stderr);
+    }
+
+    /// Creates `files` in the local directory `tree`, and copies that to `/tree` in `data`.
+    #[track_caller]
+    pub fn put_tree<P: AsRef<Path>>(&self, files: impl IntoIterator<Item = (P, Vec<u8>)>) {
+        write_tree(&self.directory.with_file_name("tree"), files);
+        self.ok("put -r tree data:/tree");
+    }
+
+    /// Asserts that `pawl check` fails, and names `path` as damaged on this node.
+    #[track_caller]
+    pub fn assert_damaged(&self, path: &str) {
+        let check = self.run("check data");
+        let line = format!("Damaged on {}: data:{path}", self.name);
+        let is_named = String::from_utf8_lossy(&check.stdout).contains(&line);
+        assert!(check.code == Some(1) && is_named, "{check:?}");
     }
 
     /// Tries to read a path in `data`, which flags may follow.
@@ -164,6 +231,58 @@ impl Node {
             self.ok(&format!("mkdir -p data:{path}"));
             self.ok(&format!("volume section data:{path}"));
         }
+    }
+
+    /// Pauses replication with `peers`, which are separated by commas.
+    pub fn pause(&self, peers: &str) {
+        peers.split(',').for_each(|peer| drop(self.ok(&format!("peer pause {peer}"))));
+    }
+
+    /// Resumes replication with `peers`.
+    pub fn resume(&self, peers: &str) {
+        peers.split(',').for_each(|peer| drop(self.ok(&format!("peer resume {peer}"))));
+    }
+
+    /// Begins a partition from `peers`, with the same files on both sides.
+    #[track_caller]
+    pub fn sync_and_pause(&self, peers: &str) {
+        self.ok("sync data");
+        self.pause(peers);
+    }
+
+    /// Ends a partition from `peers`, and waits until both sides have merged.
+    #[track_caller]
+    pub fn resume_and_sync(&self, peers: &str) {
+        self.resume(peers);
+        self.ok("sync data");
+    }
+
+    /// Repeats a command until it succeeds.
+    #[track_caller]
+    pub fn await_ok(&self, arguments: &str) {
+        let what = format!("`{arguments}` succeeds on {}", self.name);
+        eventually(&what, || self.run(arguments).code == Some(0));
+    }
+
+    /// Repeats `pawl sync` until it succeeds.
+    #[track_caller]
+    pub fn await_in_step(&self) {
+        self.await_ok("sync data");
+    }
+
+    /// Connects to its HTTP address, with a new token for `data`.
+    pub fn connect_http(&self) -> Http {
+        Http::bearing(self.http, &self.ok("token create data"))
+    }
+
+    /// The bytes that its chunks take on disk.
+    pub fn chunk_bytes(&self) -> u64 {
+        disk_usage(&self.directory.join("chunks"))
+    }
+
+    /// Removes these subdirectories of its directory.
+    pub fn erase(&self, parts: &[&str]) {
+        parts.iter().for_each(|part| fs::remove_dir_all(self.directory.join(part)).unwrap());
     }
 
     /// Waits until its own replica has `text` at a path in `data`.
@@ -198,6 +317,12 @@ impl Node {
         self.start_with(&[]);
     }
 
+    /// Appends `settings` to its `pawl.toml`, and starts it.
+    pub fn start_configured(&self, settings: &str) {
+        self.configure(settings);
+        self.start();
+    }
+
     /// Starts it with these environment variables, and waits until it serves.
     pub fn start_with(&self, environment: &[(&str, &str)]) {
         let log = File::options().create(true).append(true).open(self.log_path()).unwrap();
@@ -210,7 +335,8 @@ impl Node {
         *self.process.lock() = Some(process);
     }
 
-    /// Waits until it knows of a volume. The first node serves before that if its catalog is gone, until another calls.
+    /// Waits until it knows of a volume. A founder that has lost its catalog serves without any
+    /// volume until a peer connects.
     pub fn await_volume(&self) {
         eventually("the node knows a volume", || !self.json("volume list")[0].is_null());
     }
@@ -223,6 +349,18 @@ impl Node {
     /// Stops it with SIGKILL.
     pub fn kill(&self) {
         drop(self.process.lock().take().unwrap());
+    }
+
+    /// Stops it cleanly, and starts it again.
+    pub fn restart(&self) {
+        self.stop();
+        self.start();
+    }
+
+    /// Kills it, and starts it again.
+    pub fn kill_and_restart(&self) {
+        self.kill();
+        self.start();
     }
 
     /// Takes all the room on the disk that it was [given](super::Cluster::give_disk), as another program might.

@@ -1,6 +1,6 @@
 use std::{fs::File, os::unix::fs::FileExt, path::PathBuf};
 
-use pawl_actors::protocol::plan::Onto;
+use pawl_protocol::plan::Onto;
 use rustix::{
     fs::{
         self, AtFlags, CWD, Dir, FallocateFlags, FileType, Mode, OFlags, RenameFlags, Stat,
@@ -69,7 +69,7 @@ impl Subject for Local {
                 self.open[*slot] = Some(open(flags, *mode)?.into());
             }
         }
-        Ok(Outcome::Done)
+        Ok(Outcome::Result)
     }
 
     fn call_file(&mut self, slot: usize, call: &FileCall) -> Result<Outcome, Errno> {
@@ -105,6 +105,6 @@ impl Subject for Local {
             FileCall::RemoveAttribute(name) => fs::fremovexattr(file, *name)?,
             FileCall::Close => self.open[slot] = None,
         }
-        Ok(Outcome::Done)
+        Ok(Outcome::Result)
     }
 }

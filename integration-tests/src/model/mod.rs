@@ -2,7 +2,7 @@
 
 mod local;
 
-use pawl_actors::protocol::plan::Onto;
+use pawl_protocol::plan::Onto;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rustix::io::Errno;
@@ -54,7 +54,7 @@ pub enum FileCall {
 #[derive(Debug, PartialEq)]
 pub enum Outcome {
     /// Nothing.
-    Done,
+    Result,
     /// The hash of some bytes, and their number.
     Bytes(blake3::Hash, usize),
     /// Sorted names, less `.` and `..`.

@@ -36,8 +36,8 @@ struct Watch {
 impl Watch {
     /// Discovers the cluster at the node `name`.
     fn start(cluster: &Cluster, name: &str) -> Self {
-        let nodes = cluster[name].json("node list").as_array().unwrap().len();
-        // That one fires until the first node is discovered.
+        let nodes = cluster[name].json_list("node list").len();
+        // That alert fires until the first node is discovered.
         let allowed = ["PawlNoNodes".to_owned()].into();
         let watch = Self { prometheus: Prometheus::start(cluster, name), nodes, allowed };
         watch.await_calm();
@@ -106,14 +106,10 @@ fn a_healthy_cluster_under_load_raises_nothing() {
         let by_http = scope.spawn(|| {
             let mut http = Http::bearing(b.http, &token);
             let write = |n: &u64| {
-                let reply = http.send(
-                    &format!("PUT /v1/files/data/h{}", n % 50),
-                    &[],
-                    &Noise::bytes(*n, 9000),
-                );
+                let reply = http.put(&format!("/h{}", n % 50), &Noise::bytes(*n, 9000));
                 assert!(reply.status < 300, "{}", reply.text());
                 // A caller's own mistakes page nobody.
-                http.send("GET /v1/files/data/missing", &[], &[]).expect(404, "");
+                http.get("/missing").expect(404, "");
             };
             rounds().inspect(write).count()
         });
@@ -174,10 +170,8 @@ fn every_node_is_stopped() {
 
 #[test]
 fn a_replica_is_cut_off_and_written_to() {
-    let Some((cluster, relay)) = has_tools("prometheus").then(|| configured("").with_relay("a,b"))
-    else {
-        return;
-    };
+    skip_unless!(has_tools("prometheus"));
+    let (cluster, relay) = configured("").with_relay("a,b");
     let mut watch = Watch::start(&cluster, "hub");
     relay.set_cut(true);
     cluster["a"].put("/f", "text");
@@ -190,30 +184,26 @@ fn a_replica_is_cut_off_and_written_to() {
 #[test]
 fn the_replica_with_the_newest_version_is_gone() {
     let Some((cluster, mut watch)) = watched("client,a,b,c", "a,b,c") else { return };
-    let [client, a, b, c] = cluster.nodes(["client", "a", "b", "c"]);
-    [a, b].iter().for_each(|node| drop(c.ok(&format!("peer pause {}", node.name))));
+    let [client, c] = cluster.nodes(["client", "c"]);
+    c.pause("a,b");
     c.put("/f", "text");
     assert_eq!(client.get("/f --replica c"), "text");
     c.kill();
     client.try_get("/f --wait 0s").fails(75, "new enough");
     watch.expect("PawlViewRefusals", r#"node="client", severity="critical""#);
     c.start();
-    [a, b].iter().for_each(|node| drop(c.ok(&format!("peer resume {}", node.name))));
+    c.resume("a,b");
     watch.finish();
 }
 
 #[test]
 fn a_disk_is_full() {
-    if !(has_tools("prometheus") && is_root()) {
-        return;
-    }
-    let cluster = configured("");
-    cluster.give_disk("a", 4096);
-    let cluster = cluster.with("a,b", "a,b");
+    skip_unless!(has_tools("prometheus") && is_root());
+    let cluster = configured("").with_disk("a", 4096).with("a,b", "a,b");
     let mut watch = Watch::start(&cluster, "b");
     cluster.resize_disk("a", 256);
     cluster["a"].fill_disk();
-    cluster["a"].feed("put - data:/f", Noise::stream(1, 1 << 20)).fails(1, "disk is full");
+    cluster["a"].try_put("/f", Noise::stream(1, 1 << 20)).fails(1, "disk is full");
     watch.expect("PawlRequestsFailing", r#"node="a", reason="disk_full""#);
     watch.expect("PawlProblems", r#"node="a""#);
     watch.expect("PawlDiskLow", r#"node="a""#);
@@ -242,7 +232,7 @@ fn a_bucket_refuses() {
     let cluster = buckets::pair(&proxy, 0);
     let mut watch = Watch::start(&cluster, "b");
     proxy.set(|_| REFUSAL);
-    cluster["a"].feed("put - data:/f", Noise::stream(1, 20_000)).fails(1, "bucket");
+    cluster["a"].try_put("/f", Noise::stream(1, 20_000)).fails(1, "bucket");
     watch.expect("PawlRequestsFailing", r#"node="a", reason="bucket""#);
     watch.expect("PawlProblems", r#"node="a""#);
     proxy.set(|_| Fate::Pass);
@@ -252,9 +242,8 @@ fn a_bucket_refuses() {
 #[test]
 fn a_removed_node_is_still_in_use() {
     // Discovery is at that node, so Prometheus keeps its last list, and goes on scraping the node.
-    let Some(cluster) = has_tools("prometheus").then(|| cluster("a,b,gone", "a,b,gone")) else {
-        return;
-    };
+    skip_unless!(has_tools("prometheus"));
+    let cluster = cluster("a,b,gone", "a,b,gone");
     let [a, gone] = cluster.nodes(["a", "gone"]);
     let mut watch = Watch::start(&cluster, "gone");
     a.ok("node remove gone --yes");

@@ -16,11 +16,11 @@ fn a_backup_of_a_busy_node_is_of_one_moment() {
     let cluster = configured(QUICK_SWEEPS).with("a", "a");
     let (a, is_done) = (&cluster["a"], AtomicBool::new(false));
     let write = |version: u64| {
-        a.feed("put - data:/body", Noise::stream(version, 300_000)).ok();
+        a.put_noise("/body", version, 300_000);
         a.put("/version", &version.to_string());
     };
     write(0);
-    a.feed("put - data:/large", Noise::stream(0, 20 << 20)).ok();
+    a.put_noise("/large", 0, 20 << 20);
     thread::scope(|scope| {
         scope.spawn(|| (1..).take_while(|_| !is_done.load(Relaxed)).for_each(write));
         let made = ["backup create first", "backup create second"].map(|command| a.run(command));
@@ -41,7 +41,7 @@ fn a_backup_of_a_busy_node_is_of_one_moment() {
         let (version, body) =
             (a.get("/version").parse::<u64>().unwrap(), a.try_get("/body").stdout);
         assert!([version, version + 1].iter().any(|&it| body == Noise::bytes(it, 300_000)));
-        assert!(a.try_get("/large").stdout == Noise::bytes(0, 20 << 20));
+        a.assert_noise("/large", 0, 20 << 20);
         a.kill();
     }
 }
@@ -53,7 +53,7 @@ fn a_restored_replica_refuses_who_saw_newer_data_and_keeps_its_writes_from_befor
     b.put("/f --copies all", "v1");
     b.ok("backup create backup");
     b.put("/f", "v2");
-    b.feed("put - data:/before", Noise::stream(1, 100_000)).ok();
+    b.put_noise("/before", 1, 100_000);
     assert_eq!(client.get("/f --replica b"), "v2");
     [a, b, client].iter().for_each(|node| node.await_collected());
 
@@ -71,10 +71,8 @@ fn a_restored_replica_refuses_who_saw_newer_data_and_keeps_its_writes_from_befor
     a.start();
     b.ok("sync data");
     for node in [a, b, client] {
-        assert_eq!(
-            (node.ls("/"), node.get("/f")),
-            (["after", "before", "f"].map(str::to_owned).into(), "v2".to_owned())
-        );
+        assert_eq!(node.ls("/"), ["after", "before", "f"]);
+        assert_eq!(node.get("/f"), "v2");
     }
     a.ok("check data");
 }
@@ -87,7 +85,7 @@ fn a_node_that_has_lost_only_its_replicas_keeps_its_views_through_a_restore() {
     a.ok("backup create backup");
     a.put("/f", "v2");
     a.stop();
-    fs::remove_dir_all(a.directory.join("replicas")).unwrap();
+    a.erase(&["replicas"]);
     a.ok("backup restore backup");
     a.start();
     a.try_get("/f --wait 200ms").fails(75, "is older");
@@ -98,38 +96,26 @@ fn a_node_that_has_lost_only_its_replicas_keeps_its_views_through_a_restore() {
 fn a_replica_that_starts_with_its_data_gone_deletes_nothing() {
     let cluster = cluster("a,b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
-    a.feed("put - data:/directory/f --copies all", Noise::stream(1, 100_000)).ok();
+    a.put_noise("/directory/f --copies all", 1, 100_000);
     for node in [b, a] {
         node.await_collected();
         node.kill();
-        ["replicas", "views", "chunks"]
-            .iter()
-            .for_each(|name| fs::remove_dir_all(node.directory.join(name)).unwrap());
+        node.erase(&["replicas", "views", "chunks"]);
         node.start();
-        eventually("it has refilled", || node.run("sync data").code == Some(0));
-        assert!(
-            [a, b]
-                .iter()
-                .all(|it| it.try_get(&format!("/directory/f --replica {}", it.name)).stdout
-                    == Noise::bytes(1, 100_000))
-        );
+        node.await_in_step();
+        for replica in [a, b] {
+            replica.assert_noise(&format!("/directory/f --replica {}", replica.name), 1, 100_000);
+        }
     }
 }
 
 #[test]
 fn a_copy_that_runs_beside_its_original_is_reported_and_loses_no_write() {
     let cluster = cluster("a,b", "a,b");
-    let ([a, b], twin) = (cluster.nodes(["a", "b"]), cluster.vacancy("twin"));
+    let ([a, b], twin) = (cluster.nodes(["a", "b"]), cluster.next_place("twin"));
     b.ok("backup create backup");
     twin.ok("backup restore backup");
-    let config = twin.directory.join("pawl.toml");
-    fs::write(
-        &config,
-        fs::read_to_string(&config)
-            .unwrap()
-            .replace(&b.listen.ip().to_string(), &twin.listen.ip().to_string()),
-    )
-    .unwrap();
+    twin.move_from(b);
     twin.start();
     twin.put("/from-twin", "text");
     b.put("/from-b", "text");
@@ -137,14 +123,14 @@ fn a_copy_that_runs_beside_its_original_is_reported_and_loses_no_write() {
     ["/from-twin", "/from-b"].iter().for_each(|path| a.await_text(path, "text"));
     twin.stop();
     b.await_text("/from-twin", "text");
-    eventually("the volume is sound", || a.run("check data").code == Some(0));
+    a.await_ok("check data");
 }
 
 #[test]
 fn a_backup_that_lacks_anything_says_so() {
     let cluster = cluster("a", "a");
     let a = &cluster["a"];
-    a.feed("put - data:/f", Noise::stream(1, 300_000)).ok();
+    a.put_noise("/f", 1, 300_000);
     for (part, message) in [
         ("chunks", "missing or damaged"),
         ("replicas", "not a whole one"),
@@ -152,7 +138,7 @@ fn a_backup_that_lacks_anything_says_so() {
     ] {
         a.ok(&format!("backup create without-{part}"));
         fs::remove_dir_all(cluster.path(&format!("without-{part}/{part}"))).unwrap();
-        cluster.vacancy(part).run(&format!("backup restore without-{part}")).fails(1, message);
+        cluster.next_place(part).run(&format!("backup restore without-{part}")).fails(1, message);
     }
     a.stop();
     cluster.sh("find a/chunks -type f -delete");
@@ -166,7 +152,7 @@ fn a_restore_in_place_keeps_the_chunks_of_what_was_moved_aside_and_can_be_run_ag
     let a = &cluster["a"];
     a.put("/f --entity early", "text");
     a.ok("backup create backup");
-    a.feed("put - data:/late", Noise::stream(1, 300_000)).ok();
+    a.put_noise("/late", 1, 300_000);
     a.stop();
     cluster.sh("mv a/replicas saved; : > a/views/0.jnl");
     a.run("backup restore backup").fails(1, "Move it aside");
@@ -178,34 +164,32 @@ fn a_restore_in_place_keeps_the_chunks_of_what_was_moved_aside_and_can_be_run_ag
     a.stop();
     cluster.sh("rm -r a/replicas; mv saved a/replicas");
     a.start();
-    assert!(a.try_get("/late").stdout == Noise::bytes(1, 300_000));
+    a.assert_noise("/late", 1, 300_000);
 }
 
 #[test]
 fn a_snapshot_of_a_running_node_that_is_started_beside_it_loses_and_repeats_no_write() {
     let cluster = cluster("a,b", "a,b");
-    let ([a, b], twin) = (cluster.nodes(["a", "b"]), cluster.vacancy("twin"));
+    let ([a, b], twin) = (cluster.nodes(["a", "b"]), cluster.next_place("twin"));
     b.put("/before --copies all", "before");
-    a.ok("peer pause b");
+    a.pause("b");
     b.put("/unsent", "unsent");
     b.signal(Signal::STOP);
     cluster.sh("cp -a b twin");
     b.signal(Signal::CONT);
-    let config = twin.directory.join("pawl.toml");
-    let (old, new) = (b.listen.ip().to_string(), twin.listen.ip().to_string());
-    fs::write(&config, fs::read_to_string(&config).unwrap().replace(&old, &new)).unwrap();
+    twin.move_from(b);
     twin.start();
     [b, &twin].iter().for_each(|node| node.put("/f", &node.name));
 
-    a.ok("peer resume b");
+    a.resume("b");
     a.await_problem("two machines are running as b");
     eventually("a has the writes of both", || a.ls("/").len() == 4);
     twin.stop();
-    eventually("all is in step", || b.run("sync data").code == Some(0));
+    b.await_in_step();
     for node in [a, b] {
         let mut texts = Vec::from_iter(node.ls("/").iter().map(|it| node.get(&format!("/{it}"))));
         texts.sort();
         assert_eq!(texts, ["b", "before", "twin", "unsent"]);
     }
-    eventually("the volume is sound", || a.run("check data").code == Some(0));
+    a.await_ok("check data");
 }

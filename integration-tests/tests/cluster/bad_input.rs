@@ -15,7 +15,7 @@ use crate::{cluster, configured};
 #[test]
 fn a_bad_invite_is_refused_and_a_good_one_works_once() {
     let cluster = cluster("a", "a");
-    let (a, b) = (&cluster["a"], cluster.vacancy("b"));
+    let (a, b) = (&cluster["a"], cluster.next_place("b"));
     let join = |token: &str| b.run(&format!("join {token} {}", b.enrolment_flags()));
     let token = a.ok("invite");
 
@@ -26,15 +26,15 @@ fn a_bad_invite_is_refused_and_a_good_one_works_once() {
     join(&short).fails(1, "has expired");
     b.run(&format!("join {token} --name a --listen {}", b.listen)).fails(1, "already called a");
     b.run(&format!("join {token} --name b --listen {}", a.listen)).fails(1, "already in use");
-    assert_eq!(a.json("node list").as_array().unwrap().len(), 1);
+    assert_eq!(a.json_list("node list").len(), 1);
 
     join(&token).ok();
     join(&token).fails(1, "already holds a node");
-    let c = cluster.vacancy("c");
+    let c = cluster.next_place("c");
     c.run(&format!("join {token} {}", c.enrolment_flags())).fails(1, "already been used");
 
     let forgotten = a.ok("invite");
-    fs::remove_dir_all(a.directory.join("invites")).unwrap();
+    a.erase(&["invites"]);
     c.run(&format!("join {forgotten} {}", c.enrolment_flags())).fails(1, "did not issue");
 }
 
@@ -43,20 +43,20 @@ fn an_invite_pins_its_cluster() {
     let (ours, theirs) = (cluster("a", "a"), configured(""));
     let token = ours["a"].ok("invite");
     ours["a"].stop();
-    let impostor = theirs.vacancy("impostor");
+    let impostor = theirs.next_place("impostor");
     impostor.ok(&format!("init --name a --listen {} --http {}", ours["a"].listen, impostor.http));
     impostor.start();
 
-    let b = ours.vacancy("b");
+    let b = ours.next_place("b");
     b.run(&format!("join {token} {}", b.enrolment_flags())).fails(1, "not in the same cluster");
-    assert_eq!(impostor.json("node list").as_array().unwrap().len(), 1);
+    assert_eq!(impostor.json_list("node list").len(), 1);
 }
 
 #[test]
 fn a_foreign_node_at_a_peers_address_is_named_as_such() {
     let (ours, theirs) = (cluster("a,b", "a,b"), configured(""));
     ours["b"].stop();
-    let stranger = theirs.vacancy("stranger");
+    let stranger = theirs.next_place("stranger");
     stranger.ok(&format!("init --name b --listen {} --http {}", ours["b"].listen, stranger.http));
     stranger.start();
     eventually("a says why", || ours["a"].ok("node list").contains("not in the same cluster"));
@@ -127,7 +127,7 @@ fn unknown_names_and_forbidden_paths_are_refused() {
     a.run("ls /no/volume").fails(2, "expected VOLUME:/path");
     a.run("ls data:/ --wait soon").fails(2, "--wait");
     a.ok("ls data:/ --wait 500000000000years");
-    assert_eq!(a.json("volume list").as_array().unwrap().len(), 1);
+    assert_eq!(a.json_list("volume list").len(), 1);
 }
 
 #[test]
@@ -155,14 +155,14 @@ fn a_token_works_as_editors_save_it_and_a_prepared_configuration_is_not_overwrit
         &|token| utf16(format!("\u{feff}{token}\r\n")),
     ];
     for (number, form) in forms.iter().enumerate() {
-        let node = cluster.vacancy(&format!("n{number}"));
+        let node = cluster.next_place(&format!("n{number}"));
         node.feed(
             &format!("join - {}", node.enrolment_flags()),
             &form(cluster["a"].ok("invite"))[..],
         )
         .ok();
     }
-    let prepared = cluster.vacancy("prepared");
+    let prepared = cluster.next_place("prepared");
     cluster.sh("mkdir prepared; echo '[client]' > prepared/pawl.toml");
     prepared.run(&format!("init {}", prepared.enrolment_flags())).fails(1, "would be overwritten");
     assert_eq!(cluster.sh("cat prepared/pawl.toml"), "[client]");
@@ -173,10 +173,8 @@ fn a_node_that_logs_json_says_in_json_why_it_cannot_start() {
     let cluster = cluster("a", "a");
     let output = cluster["a"].command("serve").env("PAWL_LOG_FORMAT", "json").output().unwrap();
     let line: serde_json::Value = serde_json::from_slice(&output.stderr).unwrap();
-    assert!(
-        output.status.code() == Some(1)
-            && line["message"].as_str().unwrap().contains("already running")
-    );
+    assert_eq!(output.status.code(), Some(1));
+    assert!(line["message"].as_str().unwrap().contains("already running"));
 }
 
 #[tokio::test]

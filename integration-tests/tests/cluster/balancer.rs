@@ -31,8 +31,7 @@ fn nginx(cluster: &Cluster) -> (Process, SocketAddr) {
          }}"
     );
     fs::write(cluster.path("nginx.conf"), config).unwrap();
-    let process =
-        Process(cluster.shell("exec nginx -p $PWD -c nginx.conf -e stderr").spawn().unwrap());
+    let process = cluster.spawn("exec nginx -p $PWD -c nginx.conf -e stderr");
     eventually("nginx answers", || http_get(address, "/healthz").is_ok());
     (process, address)
 }
@@ -62,9 +61,7 @@ fn stale_reads(mut http: Http, user: usize, writes: usize, has_token: bool) -> u
 
 #[test]
 fn behind_round_robin_every_write_is_read_back_with_the_token_and_not_without() {
-    if !has_tools("nginx") {
-        return;
-    }
+    skip_unless!(has_tools("nginx"));
     let cluster = cluster("a,b,c", "a,b,c");
     let ((_nginx, address), bearer) = (nginx(&cluster), cluster["a"].ok("token create data"));
     let (running, links) = (AtomicBool::new(true), [("a", "b"), ("b", "c"), ("c", "a")]);

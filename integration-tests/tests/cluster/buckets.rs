@@ -6,25 +6,24 @@ pub mod proxy;
 
 use std::{fs, thread};
 
-use pawl_integration_tests::cluster::{Cluster, Http, Node, Noise, can_mount, eventually};
+use pawl_integration_tests::cluster::{Cluster, Node, Noise, can_mount, eventually};
 
 use self::proxy::{Fate, OUTAGE, Proxy, REFUSAL, is_about_pack};
 use crate::{
     QUICK_SWEEPS, configured,
-    s3::{moto::Moto, settings},
+    s3::{moto::Moto, settings, with_bucket},
 };
 
 const SIZE: u64 = 20_000;
 const SHARED: &str = "another directory of this node";
 
 fn store(node: &Node, number: u64) {
-    node.feed(&format!("put - data:/{number}"), Noise::stream(number, SIZE)).ok();
+    node.put_noise(&format!("/{number}"), number, SIZE);
 }
 
 #[track_caller]
 fn assert_has(node: &Node, number: u64) {
-    let read = node.try_get(&format!("/{number}"));
-    assert!(read.stdout == Noise::bytes(number, SIZE as usize), "{}: {}", node.name, read.stderr);
+    node.assert_noise(&format!("/{number}"), number, SIZE as usize);
 }
 
 fn problems(node: &Node) -> String {
@@ -35,24 +34,19 @@ fn problems(node: &Node) -> String {
 #[track_caller]
 fn await_reported(node: &Node, problem: &str) {
     node.await_problem(problem);
-    eventually("the problem is logged", || node.log().contains(problem));
+    node.await_log(problem);
 }
 
 /// The running node `a`, which is the only replica of `data` and has its chunks in `moto`.
 fn lone(moto: &Moto) -> Cluster {
-    let mut cluster = configured(QUICK_SWEEPS);
-    cluster.add("a", "").configure(&settings(moto.address));
-    cluster["a"].start();
+    let cluster = with_bucket(moto.address);
     cluster["a"].ok("volume create data --on a");
     cluster
 }
 
 /// `a` has its chunks behind `proxy`, and `b` on its disk. Both have the first `files` files, and `a` has none in memory.
 pub fn pair(proxy: &Proxy, files: u64) -> Cluster {
-    let mut cluster = configured(QUICK_SWEEPS);
-    cluster.add("a", "").configure(&settings(proxy.address));
-    cluster["a"].start();
-    let cluster = cluster.with("b", "a,b");
+    let cluster = with_bucket(proxy.address).with("b", "a,b");
     (0..files).for_each(|number| store(&cluster["b"], number));
     cluster["b"].ok("sync data");
     cluster
@@ -102,9 +96,7 @@ fn a_restore_and_its_running_original_leave_each_other_their_bodies() {
     store(a, 1);
 
     restored.ok("backup restore backup");
-    let config = restored.directory.join("pawl.toml");
-    let [old, new] = [a, &restored].map(|node| node.listen.ip().to_string());
-    fs::write(&config, fs::read_to_string(&config).unwrap().replace(&old, &new)).unwrap();
+    restored.move_from(a);
     restored.start();
     await_reported(&restored, SHARED);
     store(&restored, 2);
@@ -112,8 +104,7 @@ fn a_restore_and_its_running_original_leave_each_other_their_bodies() {
     a.ok("rm data:/0");
     await_reported(a, SHARED);
     for (node, files) in [(a, &[1][..]), (&restored, &[0, 2])] {
-        node.kill();
-        node.start();
+        node.kill_and_restart();
         files.iter().for_each(|&number| assert_has(node, number));
     }
     assert_eq!(moto.sizes().len(), 4);
@@ -152,7 +143,7 @@ fn a_node_starts_and_reads_from_its_peer_while_its_bucket_is_away() {
     await_reported(a, "is unavailable");
     assert_has(a, 0);
     a.try_get("/0 --replica a --wait 0s").fails(75, "503");
-    a.feed("put - data:/again", Noise::stream(0, SIZE)).fails(75, "503");
+    a.try_put("/again", Noise::stream(0, SIZE)).fails(75, "503");
     a.put("/small", "inline");
 
     proxy.set(|_| Fate::Pass);
@@ -169,15 +160,13 @@ fn a_file_that_a_mount_takes_during_an_outage_outlives_a_crash_and_closes_no_vol
     let mount = a.mount("");
     proxy.set(|_| OUTAGE);
     fs::write(mount.join("1"), Noise::bytes(1, SIZE as usize)).unwrap();
-    a.kill();
-    a.start();
+    a.kill_and_restart();
     a.await_metric("pawl_outbox_updates", 1.0);
-    assert!(a.try_get("/0 --consistency eventual").stdout == Noise::bytes(0, SIZE as usize));
+    a.assert_noise("/0 --consistency eventual", 0, SIZE as usize);
 
     proxy.set(|_| Fate::Pass);
     a.await_metric("pawl_outbox_updates", 0.0);
-    a.kill();
-    a.start();
+    a.kill_and_restart();
     a.ok("sync data");
     [a, b].into_iter().for_each(|node| assert_has(node, 1));
 }
@@ -203,15 +192,14 @@ fn a_bucket_that_refuses_is_reported_with_the_cause() {
     let proxy = Proxy::start(moto.address);
     let cluster = pair(&proxy, 0);
     let a = &cluster["a"];
-    let mut http = Http::bearing(a.http, &a.ok("token create data"));
+    let mut http = a.connect_http();
     for (refusal, cause) in [
         (Fate::Answer(400, "<Error><Code>ExpiredToken</Code></Error>"), "token has expired"),
         (Fate::Answer(403, "<Error><Code>RequestTimeTooSkewed</Code></Error>"), "set the clock"),
     ] {
         proxy.set(move |_| refusal);
-        a.feed("put - data:/refused", Noise::stream(0, SIZE)).fails(1, cause);
-        http.send("PUT /v1/files/data/refused", &[], &Noise::bytes(0, SIZE as usize))
-            .expect(500, cause);
+        a.try_put("/refused", Noise::stream(0, SIZE)).fails(1, cause);
+        http.put("/refused", &Noise::bytes(0, SIZE as usize)).expect(500, cause);
         eventually("it is a problem", || problems(a).contains(cause));
         await_reported(a, cause);
         proxy.set(|_| Fate::Pass);

@@ -2,7 +2,7 @@
 
 use std::{fs, io::Read, process::Stdio};
 
-use pawl_integration_tests::cluster::{Noise, Run, eventually};
+use pawl_integration_tests::cluster::{Run, eventually};
 use serde_json::json;
 
 use crate::{cluster, configured};
@@ -18,12 +18,10 @@ fn files_are_made_moved_and_removed_as_on_a_disk() {
     fs::write(cluster.path("local"), "text").unwrap();
     client.ok("put local data:/d");
     client.ok("put local data:/new/");
-    assert_eq!(
-        (client.ls("/d"), client.ls("/new")),
-        (vec!["e".into(), "local".into()], vec!["local".to_owned()])
-    );
+    assert_eq!(client.ls("/d"), ["e", "local"]);
+    assert_eq!(client.ls("/new"), ["local"]);
 
-    client.feed("put - data:/d", &b""[..]).fails(1, "is a directory");
+    client.try_put("/d", &b""[..]).fails(1, "is a directory");
     client.run("put local data:/d/local/below").fails(1, "/d/local is not a directory");
     client.run("put a data:/tree").fails(1, "copy it with -r");
     client.run("put missing data:/f").fails(1, "cannot read \"missing\"");
@@ -82,14 +80,14 @@ fn any_node_can_invite_and_the_founder_can_before_it_serves() {
     let mut cluster = configured("");
     let early = cluster.add("a", "").ok("invite");
     cluster["a"].start();
-    let b = cluster.vacancy("b");
+    let b = cluster.next_place("b");
     // As it arrives by mail.
     let wrapped = format!("{}\r\n{}\r\n", &early[..70], &early[70..]);
     b.feed(&format!("join - {}", b.enrolment_flags()), wrapped.as_bytes()).ok();
     b.start();
 
     let elsewhere = configured("");
-    let c = elsewhere.vacancy("c");
+    let c = elsewhere.next_place("c");
     c.ok(&format!("join {} {}", b.ok("invite"), c.enrolment_flags()));
     c.start();
     eventually("c reaches b", || c.json("node list")[1]["connected"] == true);
@@ -108,7 +106,7 @@ fn a_directory_too_deep_for_a_socket_address_works() {
 #[test]
 fn a_reader_that_stops_early_gets_no_complaint() {
     let cluster = cluster("a", "a");
-    cluster["a"].feed("put - data:/big", Noise::stream(1, 8 << 20)).ok();
+    cluster["a"].put_noise("/big", 1, 8 << 20);
     let mut command = cluster["a"].command("get data:/big -");
     let mut get = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     get.stdout.take().unwrap().read_exact(&mut [0; 10]).unwrap();
@@ -118,7 +116,7 @@ fn a_reader_that_stops_early_gets_no_complaint() {
 #[test]
 fn completions_and_man_pages_are_generated() {
     let cluster = configured("");
-    let node = cluster.vacancy("a");
+    let node = cluster.next_place("a");
     assert!(node.ok("completions bash").contains("add-replica"));
     node.ok("manpages man");
     assert!(fs::read_to_string(cluster.path("man/pawl-put.1")).unwrap().contains("copies"));

@@ -11,11 +11,9 @@ use crate::cluster;
 /// Runs `apart` while a and b are cut off from each other, then lets them meet.
 fn concurrently(cluster: &Cluster, apart: impl FnOnce(&Node, &Node)) {
     let [a, b] = cluster.nodes(["a", "b"]);
-    a.ok("sync data");
-    a.ok("peer pause b");
+    a.sync_and_pause("b");
     apart(a, b);
-    a.ok("peer resume b");
-    a.ok("sync data");
+    a.resume_and_sync("b");
 }
 
 fn in_conflict() -> Cluster {
@@ -101,21 +99,17 @@ fn a_write_on_a_node_that_was_cut_off_and_stopped_is_merged_later() {
     let cluster = cluster("a,b,c", "a,b,c");
     let [a, b, c] = cluster.nodes(["a", "b", "c"]);
     a.put("/d/shared --copies all", "base");
-    a.ok("peer pause b");
-    a.ok("peer pause c");
+    a.pause("b,c");
     a.put("/d/shared", "from a");
     a.put("/d/only-a", "only a");
     a.stop();
     b.put("/d/shared", "from b");
     c.put("/d/only-c", "only c");
     a.start();
-    a.ok("peer resume b");
-    a.ok("sync data");
+    a.resume_and_sync("b");
     for node in [a, b, c] {
-        assert_eq!(
-            contents(node, "/d"),
-            ["from a", "from b", "only a", "only c"].map(str::to_owned).into()
-        );
+        let texts = contents(node, "/d");
+        assert_eq!(texts, ["from a", "from b", "only a", "only c"].map(str::to_owned).into());
     }
 }
 
@@ -160,7 +154,7 @@ fn the_same_tree_copied_onto_two_sides_is_no_conflict_and_no_traffic() {
 
     for node in cluster.nodes(["a", "b"]) {
         assert_eq!(node.ok("conflicts list data"), "");
-        assert!(node.metric("pawl_peer_received_bytes_total") < f64::from(256 << 10));
+        assert!(node.received() < f64::from(256 << 10));
         node.ok(&format!("get -r data:/tree from-{}", node.name));
         assert_same_tree(&cluster.path("tree"), &cluster.path(&format!("from-{}", node.name)));
     }
@@ -168,18 +162,14 @@ fn the_same_tree_copied_onto_two_sides_is_no_conflict_and_no_traffic() {
     cluster["a"].put("/tree/0/0/0", "new");
     cluster["a"].ok("mv data:/tree/1 data:/moved");
     cluster["a"].ok("rm -r data:/moved --copies all");
-    assert_eq!(
-        (cluster["b"].ls("/tree"), cluster["b"].get("/tree/0/0/0")),
-        (vec!["0".to_owned()], "new".to_owned())
-    );
+    assert_eq!(cluster["b"].ls("/tree"), ["0"]);
+    assert_eq!(cluster["b"].get("/tree/0/0/0"), "new");
     assert_eq!(cluster["b"].ok("conflicts list data"), "");
 }
 
 #[test]
 fn clocks_a_year_apart_and_stepping_back_decide_nothing() {
-    if faketime("+0d").is_none() {
-        return;
-    }
+    skip_unless!(faketime("+0d").is_some());
     let cluster = cluster("a,b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
     let restart = |node: &Node, offset| {

@@ -8,7 +8,7 @@ use std::{
 };
 
 use pawl_integration_tests::cluster::{
-    Cluster, Node, Noise, Process, eventually, has_tools, is_root, write_tree,
+    Cluster, Node, Noise, Process, eventually, has_tools, is_root,
 };
 use pawl_storage::backend::FjallMetadata;
 
@@ -34,8 +34,7 @@ fn content_of(number: u64) -> Vec<u8> {
 fn stopped_with_a_table() -> (Cluster, PathBuf) {
     let cluster = cluster("a", "a");
     let a = &cluster["a"];
-    write_tree(&cluster.path("tree"), (0..FILES).map(|it| (path_of(it), content_of(it))));
-    a.ok("put -r tree data:/tree");
+    a.put_tree((0..FILES).map(|it| (path_of(it), content_of(it))));
     a.stop();
     // Otherwise the journal would have a second copy of each row.
     FjallMetadata::open(&a.directory.join("replicas")).unwrap().rewrite().unwrap();
@@ -123,11 +122,11 @@ fn a_lost_sector_in_the_only_replica_costs_only_its_files_and_those_are_named() 
     }
     assert_rest_is_whole(&cluster, &lost);
 
-    fs::remove_dir_all(a.directory.join("damaged")).unwrap();
+    a.erase(&["damaged"]);
     a.put("/new", "text");
     cluster.add("b", "").start();
     let [a, b] = cluster.nodes(["a", "b"]);
-    eventually("a knows b", || a.run("volume add-replica data b").code == Some(0));
+    a.await_ok("volume add-replica data b");
     b.await_text("/new", "text");
     a.ok("check data");
 }
@@ -188,13 +187,11 @@ fn one_flipped_bit_in_the_views_loses_nothing() {
 #[test]
 #[ignore = "slow: it starts a node some eighty times"]
 fn a_node_that_is_killed_at_any_sync_of_its_first_start_starts_again() {
-    if !(is_root() && has_tools("strace")) {
-        return;
-    }
+    skip_unless!(is_root() && has_tools("strace"));
     let cluster = configured("");
     let node = cluster.place("a", 0);
     node.ok(&format!("init {}", node.enrolment_flags()));
-    // It is written once both stores are open.
+    // This file is written once both stores are open.
     let has_opened = || node.directory.join("backend").exists();
     for sync in 1.. {
         let mut strace = Command::new("strace");

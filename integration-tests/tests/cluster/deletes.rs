@@ -8,9 +8,7 @@ use crate::{cluster, configured};
 fn deletes_reach_an_absent_replica_through_a_third() {
     let cluster = cluster("a,b,c", "a,b,c");
     let [a, b, c] = cluster.nodes(["a", "b", "c"]);
-    ["/kept", "/gone", "/d/gone"]
-        .iter()
-        .for_each(|path| a.put(&format!("{path} --copies all"), "v1"));
+    a.put_each_everywhere(&["/kept", "/gone", "/d/gone"], "v1");
     c.stop();
     a.ok("rm data:/gone");
     a.ok("rm -r data:/d --copies 2");
@@ -34,8 +32,7 @@ fn a_delete_outlives_a_restart_before_it_was_passed_on() {
     a.put("/f --copies all", "v1");
     b.stop();
     a.ok("rm data:/f");
-    a.kill();
-    a.start();
+    a.kill_and_restart();
     b.start();
     b.ok("sync data");
     assert!(a.ls("/").is_empty() && b.ls("/").is_empty());
@@ -61,14 +58,12 @@ fn a_name_created_again_keeps_its_new_file_when_a_replica_returns() {
 fn an_edit_and_a_create_beat_a_concurrent_removal_of_their_directory() {
     let cluster = cluster("a,b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
-    ["/d/e/edited", "/d/e/untouched", "/d/other/file"].iter().for_each(|path| a.put(path, "v1"));
-    a.ok("sync data");
-    a.ok("peer pause b");
+    a.put_each(&["/d/e/edited", "/d/e/untouched", "/d/other/file"], "v1");
+    a.sync_and_pause("b");
     a.ok("rm -r data:/d");
     b.put("/d/e/edited", "v2");
     b.put("/d/created", "v1");
-    a.ok("peer resume b");
-    a.ok("sync data");
+    a.resume_and_sync("b");
     for node in [a, b] {
         node.await_collected();
         assert_eq!(node.ls("/d"), ["created", "e"]);
@@ -81,10 +76,8 @@ fn an_edit_and_a_create_beat_a_concurrent_removal_of_their_directory() {
 fn a_replica_that_is_away_beyond_the_log_is_named_keeps_its_edit_and_revives_nothing() {
     let cluster = configured("[storage]\nlog_updates = 20").with("a,b,c", "a,b,c");
     let [a, b, c] = cluster.nodes(["a", "b", "c"]);
-    ["/edited", "/deleted", "/d/deleted"]
-        .iter()
-        .for_each(|path| a.put(&format!("{path} --copies all"), "v1"));
-    ["a", "b"].iter().for_each(|peer| drop(c.ok(&format!("peer pause {peer}"))));
+    a.put_each_everywhere(&["/edited", "/deleted", "/d/deleted"], "v1");
+    c.pause("a,b");
     c.put("/edited", "offline");
     c.stop();
     a.ok("rm data:/deleted");
@@ -102,8 +95,7 @@ fn a_replica_that_is_away_beyond_the_log_is_named_keeps_its_edit_and_revives_not
     }
 
     c.start();
-    ["a", "b"].iter().for_each(|peer| drop(c.ok(&format!("peer resume {peer}"))));
-    c.ok("sync data");
+    c.resume_and_sync("a,b");
     for node in [a, b, c] {
         node.await_collected();
         node.await_metric("pawl_collection_waiting", 0.0);

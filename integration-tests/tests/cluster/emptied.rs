@@ -1,15 +1,6 @@
 //! A replica that is empty, although its volume is not.
 
-use std::fs;
-
-use pawl_integration_tests::cluster::{Node, eventually};
-
 use crate::{cluster, configured};
-
-fn empty(node: &Node, parts: &[&str]) {
-    node.stop();
-    parts.iter().for_each(|part| fs::remove_dir_all(node.directory.join(part)).unwrap());
-}
 
 #[test]
 fn an_emptied_replica_serves_nothing_and_is_no_copy_until_it_has_caught_up() {
@@ -19,8 +10,9 @@ fn an_emptied_replica_serves_nothing_and_is_no_copy_until_it_has_caught_up() {
         let [emptied, other, client] = cluster.nodes([emptied, other, "client"]);
         other.put("/f", "text");
         other.ok("sync data");
-        other.ok(&format!("peer pause {}", emptied.name));
-        empty(emptied, &["replicas", "views"]);
+        other.pause(&emptied.name);
+        emptied.stop();
+        emptied.erase(&["replicas", "views"]);
         emptied.start();
         emptied.await_problem("has been emptied");
 
@@ -31,7 +23,7 @@ fn an_emptied_replica_serves_nothing_and_is_no_copy_until_it_has_caught_up() {
         client.run(&format!("node remove {} --yes", other.name)).fails(1, "last full replica");
         emptied.run("volume begin-empty data").fails(1, "still serves");
 
-        other.ok(&format!("peer resume {}", emptied.name));
+        other.resume(&emptied.name);
         emptied.await_text("/f", "text");
         emptied.await_metric("pawl_problems", 0.0);
     }
@@ -42,14 +34,14 @@ fn a_replica_that_was_away_when_its_volume_was_created_catches_up_before_it_serv
     let mut cluster = configured("");
     ["a", "b"].iter().for_each(|name| cluster.add(name, "").start());
     let [a, b] = cluster.nodes(["a", "b"]);
-    eventually("a knows b", || a.run("peer pause b").code == Some(0));
+    a.await_ok("peer pause b");
     b.stop();
     a.ok("volume create data --on a,b");
     a.put("/f", "text");
     b.start();
     b.await_volume();
     b.run("ls data:/ --replica b --wait 0s").fails(75, "catching up");
-    a.ok("peer resume b");
+    a.resume("b");
     b.await_text("/f", "text");
 }
 
@@ -62,7 +54,8 @@ fn a_volume_whose_only_replica_is_emptied_begins_again_only_when_it_is_told_to()
     cluster["b"].await_collected();
     cluster.add("late", "").start();
     let [a, b] = cluster.nodes(["a", "b"]);
-    empty(b, &["replicas"]);
+    b.stop();
+    b.erase(&["replicas"]);
     b.start();
     b.await_problem("pawl volume begin-empty data");
     a.run("ls data:/ --wait 1s").fails(75, "catching up");

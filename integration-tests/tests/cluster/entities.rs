@@ -7,21 +7,14 @@ use pawl_integration_tests::cluster::{Node, can_mount, eventually};
 use crate::cluster;
 
 fn entities(node: &Node) -> Vec<String> {
-    let views = node.json("view list data");
-    views
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|view| view["entity"].as_str().unwrap().to_owned())
-        .collect()
+    node.json_column("view list data", "entity")
 }
 
 #[test]
 fn a_process_and_its_group_have_a_view_for_as_long_as_they_run() {
     let cluster = cluster("a,b", "a,b");
     cluster["a"].put("/f", "v1");
-    cluster["a"].ok("sync data");
-    cluster["a"].ok("peer pause b");
+    cluster["a"].sync_and_pause("b");
     cluster["a"].put("/f", "v2");
     let script = r#"
         export PAWL_DIR=a
@@ -32,16 +25,13 @@ fn a_process_and_its_group_have_a_view_for_as_long_as_they_run() {
         pawl view list > views; grep -c -e "process.$$ " -e "group.$$ " views
     "#;
     fs::write(cluster.path("script"), script).unwrap();
-    assert_eq!(
-        cluster.sh("setsid -w bash script"),
-        "v2refused\nv2refused\nv2refused\nv1refused\n2"
-    );
+    let shown = cluster.sh("setsid -w bash script");
+    assert_eq!(shown, "v2refused\nv2refused\nv2refused\nv1refused\n2");
     let user = format!("user.{}", rustix::process::geteuid().as_raw());
     eventually("only the persistent entities are left", || {
         entities(&cluster["a"]) == ["machine", &user]
     });
-    cluster["a"].kill();
-    cluster["a"].start();
+    cluster["a"].kill_and_restart();
     assert_eq!(entities(&cluster["a"]), ["machine", &user]);
 
     cluster["a"].try_get("/f --entity process.2147483647").fails(1, "is not running");
@@ -53,7 +43,7 @@ fn a_process_and_its_group_have_a_view_for_as_long_as_they_run() {
 fn a_shared_entity_goes_back_on_no_node() {
     let cluster = cluster("a,b,c", "a,b");
     let [a, b, c] = cluster.nodes(["a", "b", "c"]);
-    ["/read", "/written", "/untouched"].iter().for_each(|path| a.put(path, "v1"));
+    a.put_each(&["/read", "/written", "/untouched"], "v1");
     a.ok("sync data");
     a.ok("view share data --entity team --on c,a,b");
     for node in [b, c] {
@@ -62,12 +52,11 @@ fn a_shared_entity_goes_back_on_no_node() {
                 == serde_json::json!(["c", "a", "b"])
         });
     }
-    a.ok("peer pause b");
+    a.pause("b");
     a.put("/read", "v2");
     assert_eq!(a.get("/read --entity team"), "v2");
     a.put("/written --entity team", "v2");
-    c.kill();
-    c.start();
+    c.kill_and_restart();
     for node in [b, c] {
         // This waits for the coordinator to be reached again, which the hasty reads below would not.
         assert_eq!(node.get("/untouched --entity team --replica b"), "v1");
@@ -101,9 +90,7 @@ fn a_shared_entity_goes_back_on_no_node() {
 
 #[test]
 fn mounts_of_a_shared_entity_show_each_others_writes_at_once() {
-    if !can_mount() {
-        return;
-    }
+    skip_unless!(can_mount());
     let cluster = cluster("a,b", "a,b");
     cluster["a"].ok("view share data --entity team --on a,b");
     let mounts = cluster.nodes(["a", "b"]).map(|node| node.mount("--entity team"));

@@ -40,8 +40,7 @@ fn client_leaves_its_replica_on(signal: Signal) {
     assert_ne!(in_use(&cluster, client).name, victim.name);
     assert!(client.metric("pawl_replica_switches_total") >= 1.0);
 
-    victim.kill();
-    victim.start();
+    victim.kill_and_restart();
     client.await_metric(&replica_up(&victim.name), 1.0);
     assert_eq!(client.get(&format!("/f --replica {}", victim.name)), "v2");
 }
@@ -61,7 +60,7 @@ fn a_download_outlives_its_replica_and_its_file() {
     const SIZE: usize = 48 << 20;
     let cluster = cluster("a,b,client", "a,b");
     let client = &cluster["client"];
-    cluster["a"].feed("put - data:/big --copies all", Noise::stream(1, SIZE as u64)).ok();
+    cluster["a"].put_noise("/big --copies all", 1, SIZE as u64);
 
     let mut get =
         Process(client.command("get data:/big -").stdout(Stdio::piped()).spawn().unwrap());
@@ -118,7 +117,7 @@ fn a_reader_that_rests_keeps_its_version_through_sweeps() {
     const SIZE: usize = 24 << 20;
     let cluster = configured(SLOWER_SWEEPS).with("a,client", "a");
     let (a, client) = (&cluster["a"], &cluster["client"]);
-    a.feed("put - data:/big", Noise::stream(1, SIZE as u64)).ok();
+    a.put_noise("/big", 1, SIZE as u64);
     let mut get =
         Process(client.command("get data:/big -").stdout(Stdio::piped()).spawn().unwrap());
     let (mut stdout, mut bytes) = (get.0.stdout.take().unwrap(), vec![0; 1]);
@@ -127,7 +126,7 @@ fn a_reader_that_rests_keeps_its_version_through_sweeps() {
 
     let chunks = a.directory.join("chunks");
     for seed in 2..5 {
-        a.feed("put - data:/garbage", Noise::stream(seed, 8 << 20)).ok();
+        a.put_noise("/garbage", seed, 8 << 20);
         a.ok("rm data:/garbage");
         eventually("a sweep has run", || disk_usage(&chunks) < SIZE as u64 + (4 << 20));
     }
@@ -141,8 +140,8 @@ fn a_transfer_that_is_interrupted_goes_on_from_where_it_was() {
     const SIZE: u64 = 256 << 20;
     let cluster = configured(QUICK_SWEEPS).with("a,b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
-    let stored = || disk_usage(&b.directory.join("chunks"));
-    a.feed("put - data:/big", Noise::stream(1, SIZE)).ok();
+    let stored = || b.chunk_bytes();
+    a.put_noise("/big", 1, SIZE);
     eventually("a quarter has come", || stored() > SIZE / 4);
     a.stop();
 
@@ -155,7 +154,7 @@ fn a_transfer_that_is_interrupted_goes_on_from_where_it_was() {
 
     a.start();
     b.ok("sync data --timeout 2m");
-    assert!(b.metric("pawl_peer_received_bytes_total") < 1.2 * SIZE as f64);
+    assert!(b.received() < 1.2 * SIZE as f64);
 }
 
 #[test]

@@ -7,7 +7,7 @@ use std::{
 };
 
 use pawl_integration_tests::cluster::{
-    Cluster, Node, Noise, can_mount, disk_usage, eventually, has_tools, is_root, report, write_tree,
+    Cluster, Node, Noise, can_mount, disk_usage, eventually, has_tools, is_root, report,
 };
 
 use crate::{QUICK_SWEEPS, cluster, configured};
@@ -15,12 +15,8 @@ use crate::{QUICK_SWEEPS, cluster, configured};
 const MIB: u64 = 1 << 20;
 
 /// Running `nodes` with a replica each and default settings, of which `a` has a disk of `mebibytes`.
-fn with_small_disk(nodes: &str, mebibytes: u64) -> Option<Cluster> {
-    (can_mount() && is_root()).then(|| {
-        let cluster = configured("");
-        cluster.sh(&format!("mkdir a; mount -t tmpfs -o size={mebibytes}m,mode=700 none a"));
-        cluster.with(nodes, nodes)
-    })
+fn with_small_disk(nodes: &str, mebibytes: usize) -> Option<Cluster> {
+    (can_mount() && is_root()).then(|| configured("").with_disk("a", mebibytes).with(nodes, nodes))
 }
 
 /// Writes files of `len` bytes until the disk is full, and returns how many of them are whole.
@@ -59,7 +55,7 @@ fn a_full_disk_deletes_every_file_while_another_replica_holds_back_collection() 
     let count = fill(&mount, 0);
     remove_all(&mount, count).unwrap();
     b.start();
-    eventually("all is in step", || a.run("sync data").code == Some(0));
+    a.await_in_step();
     assert!(b.ls("/").len() <= 1);
     assert_has_not_failed(a);
 }
@@ -90,27 +86,21 @@ fn a_file_that_is_overwritten_again_and_again_never_fills_the_disk() {
         fs::write(mount.join("f"), Noise::bytes(round, 8 << 20)).unwrap();
     }
     for round in 20..40 {
-        a.feed("put - data:/f", Noise::stream(round, 8 * MIB)).ok();
+        a.put_noise("/f", round, 8 * MIB);
     }
-    assert!(a.try_get("/f").stdout == Noise::bytes(39, 8 << 20));
+    a.assert_noise("/f", 39, 8 << 20);
 }
 
 #[test]
 fn deleting_frees_all_space_on_a_file_system_with_large_blocks() {
-    if !(is_root() && has_tools("mkfs.xfs")) {
-        return;
-    }
+    skip_unless!(is_root() && has_tools("mkfs.xfs"));
     let cluster = configured(QUICK_SWEEPS);
     cluster
         .sh("truncate -s 4G disk; mkfs.xfs -q -b size=65536 disk; mkdir a; mount -o loop disk a");
     let cluster = cluster.with("a", "a");
     let a = &cluster["a"];
-    write_tree(
-        &cluster.path("tree"),
-        (0..400).map(|it| (it.to_string(), Noise::bytes(it, 20_000))),
-    );
-    a.ok("put -r tree data:/tree");
-    let usage = || disk_usage(&a.directory.join("chunks"));
+    a.put_tree((0..400).map(|it| (it.to_string(), Noise::bytes(it, 20_000))));
+    let usage = || a.chunk_bytes();
     assert!(usage() > 7 * MIB);
     a.ok("rm -r data:/tree");
     eventually("the space is back", || usage() < MIB / 4);
@@ -121,11 +111,10 @@ fn peak_of_a_new_replica(count: u64) -> u64 {
     let cluster = cluster("a,b", "a");
     let [a, b] = cluster.nodes(["a", "b"]);
     let file = |number: u64| (format!("{}/{number}", number / 1000), Noise::bytes(number, 4000));
-    write_tree(&cluster.path("tree"), (0..count).map(file));
-    a.ok("put -r tree data:/tree");
+    a.put_tree((0..count).map(file));
     a.ok("volume add-replica data b");
     a.ok("sync data --timeout 10m");
-    assert!(b.try_get("/tree/7/7000 --replica b").stdout == Noise::bytes(7000, 4000));
+    b.assert_noise("/tree/7/7000 --replica b", 7000, 4000);
     report(format_args!("{count} files took {} MiB", b.peak_memory() / MIB));
     b.peak_memory()
 }

@@ -29,9 +29,7 @@ fn a_grafted_volume_is_found_from_every_node_and_moves_with_its_directory() {
     assert_eq!(fs::read(cluster.path("copy/e/in/f")).unwrap(), b"text");
 
     let mut http = Http::bearing(c.http, &a.ok("token create data"));
-    let reply = http
-        .send("GET /v1/files/data/e/in/a%20b?wait=1s", &[], &[])
-        .expect(307, "a token for inner");
+    let reply = http.get("/e/in/a%20b?wait=1s").expect(307, "a token for inner");
     assert_eq!(reply.headers["location"], "/v1/files/inner/a%20b?wait=1s");
 
     a.run("mv data:/e/in/f data:/e").fails(1, "cannot move from the volume inner");
@@ -75,9 +73,7 @@ fn a_cycle_is_refused_and_one_that_a_partition_closes_is_not_followed() {
 
 #[test]
 fn a_mount_leads_into_a_grafted_volume() {
-    if !can_mount() {
-        return;
-    }
+    skip_unless!(can_mount());
     let cluster = grafted();
     let mount = cluster["c"].mount("");
     cluster.sh("cd mnt/c/d; mkdir in/sub; echo text > in/sub/f; ln in/sub/f in/g; echo outer > f; cp f in/h; mv f in/moved");
@@ -85,17 +81,12 @@ fn a_mount_leads_into_a_grafted_volume() {
     assert_eq!(cluster.sh("find mnt/c -printf '%i\\n' | sort -u | wc -l"), "7");
     assert_eq!(cluster.sh("cd mnt/c/d/in/sub; cat ../g; ls ../.."), "text\nin");
     let failure = |result: std::io::Result<()>| result.unwrap_err().kind();
-    assert_eq!(
-        failure(fs::rename(mount.join("d/in/g"), mount.join("g"))),
-        ErrorKind::CrossesDevices
-    );
-    assert_eq!(
-        failure(fs::hard_link(mount.join("d/in/g"), mount.join("g"))),
-        ErrorKind::CrossesDevices
-    );
+    let (from, to) = (mount.join("d/in/g"), mount.join("g"));
+    assert_eq!(failure(fs::rename(&from, &to)), ErrorKind::CrossesDevices);
+    assert_eq!(failure(fs::hard_link(&from, &to)), ErrorKind::CrossesDevices);
     assert_eq!(failure(fs::remove_dir(mount.join("d/in"))), ErrorKind::ResourceBusy);
 
-    // The kernel's caches of the inner volume are taken back like any others.
+    // The kernel's caches of the inner volume are invalidated like any others.
     cluster["b"].feed("put - inner:/h", &b"a later version"[..]).ok();
     cluster["c"].ok("sync inner");
     assert_eq!(fs::read(mount.join("d/in/h")).unwrap(), b"a later version");
@@ -117,11 +108,9 @@ fn no_concurrent_rename_brings_a_graft_back_and_forgetting_leads_through_one() {
     assert_eq!(a.get(same), "v2");
 
     a.ok("volume add-replica data b");
-    a.ok("sync data");
-    a.ok("peer pause b");
+    a.sync_and_pause("b");
     b.ok("mv data:/d/in data:/moved");
     a.ok("volume ungraft inner data");
-    a.ok("peer resume b");
-    a.ok("sync data");
+    a.resume_and_sync("b");
     assert_eq!([a.ls("/"), b.ls("/")], [["d"], ["d"]]);
 }

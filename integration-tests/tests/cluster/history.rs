@@ -3,7 +3,7 @@
 use std::fs;
 
 use pawl_integration_tests::cluster::{
-    Node, Noise, assert_same_tree, can_mount, disk_usage, eventually, has_tools, write_tree,
+    Node, Noise, assert_same_tree, can_mount, eventually, has_tools, write_tree,
 };
 
 use crate::{cluster, configured};
@@ -20,11 +20,9 @@ fn await_history_within(node: &Node, bytes: u64) {
 
 /// Each as `NODE SIZE`, with its time.
 fn versions(node: &Node, path: &str) -> (Vec<String>, Vec<String>) {
-    let all = node.json(&format!("history data:{path}"));
+    let all = node.json_list(&format!("history data:{path}"));
     let text = |it: &serde_json::Value| it.as_str().unwrap().to_owned();
-    all.as_array()
-        .unwrap()
-        .iter()
+    all.iter()
         .map(|it| (format!("{} {}", text(&it["node"]), it["size"]), text(&it["time"])))
         .unzip()
 }
@@ -34,7 +32,7 @@ fn each_version_of_a_path_is_listed_and_comes_back_as_a_new_write() {
     let cluster = cluster("a,b,client", "a,b");
     let [a, b, client] = cluster.nodes(["a", "b", "client"]);
     let before = now();
-    a.feed("put - data:/d/f --copies all", Noise::stream(1, 300_000)).ok();
+    a.put_noise("/d/f --copies all", 1, 300_000);
     b.put("/d/f --copies all", "two");
     a.put("/draft", "three");
     a.ok("mv data:/draft data:/d/f --copies all");
@@ -43,7 +41,7 @@ fn each_version_of_a_path_is_listed_and_comes_back_as_a_new_write() {
     assert_eq!(listed, ["a 300000", "b 3", "a 5", "b null"]);
 
     client.ok(&format!("restore data:/d/f --at {} --copies all", times[0]));
-    assert!(b.try_get("/d/f").stdout == Noise::bytes(1, 300_000));
+    b.assert_noise("/d/f", 1, 300_000);
     a.ok(&format!("restore data:/d/f --at {}", times[2]));
     assert_eq!((a.get("/d/f"), versions(a, "/d/f").0.len()), ("three".to_owned(), 6));
     for time in [&before, &times[3]] {
@@ -55,20 +53,12 @@ fn each_version_of_a_path_is_listed_and_comes_back_as_a_new_write() {
 
 #[test]
 fn one_restore_brings_back_a_tree_that_every_replica_has_deleted() {
-    if !can_mount() || !has_tools("getfattr rsync") {
-        return;
-    }
+    skip_unless!(can_mount() && has_tools("getfattr rsync"));
     let cluster = configured("[storage]\nsweep_interval = \"200ms\"").with("a,b,c", "a,b,c");
     let nodes @ [a, b, c] = cluster.nodes(["a", "b", "c"]);
-    write_tree(
-        &cluster.path("tree"),
-        (0..320).map(|n| {
-            (
-                format!("{}/{n}", ["wide", "d/e"][usize::from(n < 20)]),
-                Noise::bytes(n, 7000 * (n as usize % 3)),
-            )
-        }),
-    );
+    let path = |n: u64| format!("{}/{n}", ["wide", "d/e"][usize::from(n < 20)]);
+    let files = (0..320).map(|n| (path(n), Noise::bytes(n, 7000 * (n as usize % 3))));
+    write_tree(&cluster.path("tree"), files);
     [a, c].iter().for_each(|node| drop(node.mount("")));
     cluster.sh("cd tree; ln -s d/e link; ln d/e/1 hard; mkfifo pipe; mkdir -m 700 empty; chmod 600 d/e/2; setfattr -n user.tag -v x d d/e/4");
     cluster.sh("cp -a tree mnt/a/tree");
@@ -83,10 +73,9 @@ fn one_restore_brings_back_a_tree_that_every_replica_has_deleted() {
     c.ok(&format!("restore data:/tree --at {time}"));
     a.ok("sync data");
     assert_eq!(a.get("/tree/added"), "stays");
-    assert_eq!(
-        cluster.sh("rsync -aHXcni --exclude added tree/ mnt/a/tree | grep -v ' \\./$' || true"),
-        ""
-    );
+    let differences =
+        cluster.sh("rsync -aHXcni --exclude added tree/ mnt/a/tree | grep -v ' \\./$' || true");
+    assert_eq!(differences, "");
     fs::remove_file(cluster.path("tree/pipe")).unwrap();
     assert_same_tree(&cluster.path("tree/d"), &a.mount_point().join("tree/d"));
     assert_same_tree(&cluster.path("tree/wide"), &c.mount_point().join("tree/wide"));
@@ -97,40 +86,33 @@ fn one_restore_brings_back_a_tree_that_every_replica_has_deleted() {
 fn the_history_is_bounded_by_size_and_by_age() {
     let cluster = configured("[storage]\nsweep_interval = \"200ms\"\nhistory_size = \"2500KiB\"")
         .with("a", "a");
-    let (a, used) = (&cluster["a"], || disk_usage(&cluster["a"].directory.join("chunks")) >> 20);
-    a.feed("put - data:/f", Noise::stream(0, 1 << 20)).ok();
+    let (a, used) = (&cluster["a"], || cluster["a"].chunk_bytes() >> 20);
+    a.put_noise("/f", 0, 1 << 20);
     let first = now();
-    (1..6).for_each(|seed| drop(a.feed("put - data:/f", Noise::stream(seed, 1 << 20)).ok()));
+    (1..6).for_each(|seed| a.put_noise("/f", seed, 1 << 20));
     eventually("two old versions are left", || used() == 3);
     a.run(&format!("restore data:/f --at {first}")).fails(1, "reaches back only to");
     assert_eq!(versions(a, "/f").0.len(), 3);
 
     a.stop();
-    a.configure("history_age = \"1s\"");
-    a.start();
+    a.start_configured("history_age = \"1s\"");
     eventually("none is", || used() == 1);
     assert_eq!((versions(a, "/f").0.len(), a.metric("pawl_history_bytes")), (1, 0.0));
 }
 
 #[test]
 fn a_restore_spares_what_has_taken_a_name_and_says_what_it_has_left_out() {
-    if !can_mount() {
-        return;
-    }
+    skip_unless!(can_mount());
     let cluster = cluster("a", "a");
     let a = &cluster["a"];
     a.mount("");
-    ["/r/linked", "/r/file", "/r/directory/f", "/r/e/plain"]
-        .iter()
-        .for_each(|it| a.put(it, "then"));
+    a.put_each(&["/r/linked", "/r/file", "/r/directory/f", "/r/e/plain"], "then");
     a.put("/outside", "now");
     let time = now();
     cluster.sh("cd mnt/a/r; rm -r *; ln ../outside linked; mkdir file; ln -s e directory");
     a.run(&format!("restore data:/r --at {time}")).fails(1, "but 2 name(s)");
-    assert_eq!(
-        ["/r/linked", "/r/e/plain", "/outside"].map(|it| a.get(it)),
-        ["then", "then", "now"]
-    );
+    let texts = ["/r/linked", "/r/e/plain", "/outside"].map(|it| a.get(it));
+    assert_eq!(texts, ["then", "then", "now"]);
 }
 
 #[test]
@@ -167,10 +149,9 @@ fn the_loser_of_a_conflict_comes_back_by_its_time_by_its_name_and_with_its_tree(
     let cluster = cluster("a,b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
     a.put("/d/f --copies all", "base");
-    a.ok("peer pause b");
+    a.pause("b");
     [a, b].iter().for_each(|node| node.put("/d/f", &format!("from {}", node.name)));
-    a.ok("peer resume b");
-    a.ok("sync data");
+    a.resume_and_sync("b");
     let (names, then) = (a.ls("/d"), now());
     let loser = format!("/d/{}", names[0]);
     let texts = [a.get(&loser), a.get("/d/f")];
@@ -197,8 +178,7 @@ fn a_removal_that_is_larger_than_the_history_is_restored_in_part_and_the_rest_is
         configured("[storage]\nsweep_interval = \"200ms\"\nhistory_size = \"1MiB\"").with("a", "a");
     let a = &cluster["a"];
     let file = |n: u64| (format!("{}/{n}", n % 2), Noise::bytes(n, 100_000));
-    write_tree(&cluster.path("tree"), (0..30).map(file));
-    a.ok("put -r tree data:/tree");
+    a.put_tree((0..30).map(file));
     let then = now();
     a.ok("rm -r data:/tree");
     // Until they are collected, the tombstones have the bodies too.

@@ -17,51 +17,32 @@ fn files_go_in_and_come_out_whole_or_in_part() {
     let mut http = connect(&cluster, "client");
     let sparse = [Noise::bytes(1, 700_000), vec![0; 3 << 20], Noise::bytes(2, 2 << 20)].concat();
     for (bytes, status) in [(b"0123456789".to_vec(), 201), (sparse, 204)] {
-        let put = http.send("PUT /v1/files/data/new/f", &[], &bytes).expect(status, "");
-        let (got, head) = (
-            http.send("GET /v1/files/data/new/f", &[], &[]),
-            http.send("HEAD /v1/files/data/new/f", &[], &[]),
-        );
+        let put = http.put("/new/f", &bytes).expect(status, "");
+        let (got, head) = (http.get("/new/f"), http.send("HEAD /v1/files/data/new/f", &[], &[]));
         assert!(got.body == bytes && cluster["a"].try_get("/new/f").stdout == bytes);
         assert_eq!([&got.headers["etag"], &head.headers["etag"]], [&put.headers["etag"]; 2]);
-        assert_eq!(
-            (&head.headers["content-length"], &*got.headers["pawl-replica"]),
-            (&bytes.len().to_string(), "a")
-        );
+        assert_eq!(head.headers["content-length"], bytes.len().to_string());
+        assert_eq!(got.headers["pawl-replica"], "a");
         let len = bytes.len();
         for (first, last) in
             [(0, 0), (3, len / 2), (len / 3, len / 2), (len / 2, len - 1), (len - 2, len - 1)]
         {
-            let part = http.send(
-                "GET /v1/files/data/new/f",
-                &[&format!("Range: bytes={first}-{last}")],
-                &[],
-            );
-            assert_eq!(
-                (part.status, &part.headers["content-range"]),
-                (206, &format!("bytes {first}-{last}/{len}"))
-            );
+            let part = http.get_with("/new/f", &[&format!("Range: bytes={first}-{last}")]);
+            assert_eq!(part.status, 206);
+            assert_eq!(part.headers["content-range"], format!("bytes {first}-{last}/{len}"));
             assert!(part.body == bytes[first..=last]);
         }
-        http.send("GET /v1/files/data/new/f", &[&format!("Range: bytes={len}-")], &[])
-            .expect(416, "bytes");
-        assert!(
-            http.send("GET /v1/files/data/new/f", &["Range: bytes=1-2", "If-Range: \"0\""], &[])
-                .body
-                == bytes
-        );
+        http.get_with("/new/f", &[&format!("Range: bytes={len}-")]).expect(416, "bytes");
+        assert!(http.get_with("/new/f", &["Range: bytes=1-2", "If-Range: \"0\""]).body == bytes);
     }
     http.send("DELETE /v1/files/data/new/f/", &[], &[]).expect(409, "not a directory");
     http.send("PUT /v1/files/data/new/", &["If-None-Match: *"], &[]).expect(400, "conditions");
-    http.send("PUT /v1/files/data/new", &[], b"file").expect(409, "is a directory");
+    http.put("/new", b"file").expect(409, "is a directory");
     http.send("DELETE /v1/files/data/new", &[], &[]).expect(409, "not empty");
     http.send("DELETE /v1/files/data/new?recursive", &[], &[]).expect(204, "");
-    http.send("GET /v1/files/data/new/f", &[], &[]).expect(404, "does not exist");
-    assert!(
-        cluster["client"]
-            .metric("pawl_request_duration_seconds_count{interface=\"http\",op=\"put\"}")
-            == 4.0
-    );
+    http.get("/new/f").expect(404, "does not exist");
+    let puts = "pawl_request_duration_seconds_count{interface=\"http\",op=\"put\"}";
+    assert_eq!(cluster["client"].metric(puts), 4.0);
 }
 
 #[test]
@@ -70,14 +51,10 @@ fn of_conditional_writes_that_race_on_one_node_one_succeeds() {
     let mut http = connect(&cluster, "a");
     http.send("PUT /v1/files/data/d/f", &["If-Match: *"], b"0").expect(412, "condition");
     assert_eq!(cluster["a"].ls("/"), [""; 0]);
-    let tag = http
-        .send("PUT /v1/files/data/d/f", &["If-None-Match: *"], b"0")
-        .expect(201, "")
-        .headers["etag"]
-        .clone();
+    let created = http.send("PUT /v1/files/data/d/f", &["If-None-Match: *"], b"0").expect(201, "");
+    let tag = &created.headers["etag"];
     http.send("PUT /v1/files/data/d/f", &["If-None-Match: *"], b"1").expect(412, "");
-    http.send("GET /v1/files/data/d/f", &[&format!("If-None-Match: \"1\", W/{tag}")], &[])
-        .expect(304, "");
+    http.get_with("/d/f", &[&format!("If-None-Match: \"1\", W/{tag}")]).expect(304, "");
     let (condition, racers) =
         (format!("If-Match: {tag}"), Vec::from_iter((1..9).map(|_| connect(&cluster, "a"))));
     let mut statuses = std::thread::scope(|scope| {
@@ -104,26 +81,17 @@ fn a_listing_comes_in_pages_and_names_stay_text() {
     (0..600).for_each(|n| fs::write(cluster.path(&format!("d/{n} &%é")), "").unwrap());
     cluster["a"].ok("put -r d data:/d");
     let hostile = "%3Cscript%3E%22%0D%0ASet-Cookie%3A%20x%FF.html";
-    http.send(&format!("PUT /v1/files/data/d/{hostile}"), &[], b"<script>alert(1)</script>")
-        .expect(201, "");
-    let page =
-        http.send(&format!("GET /v1/files/data/d/{hostile}"), &[], &[]).expect(200, "<script>");
-    assert_eq!(
-        page.headers["content-disposition"],
-        format!("attachment; filename*=UTF-8''{hostile}")
-    );
-    assert_eq!(
-        [&page.headers["content-type"], &page.headers["x-content-type-options"]],
-        ["application/octet-stream", "nosniff"]
-    );
+    http.put(&format!("/d/{hostile}"), b"<script>alert(1)</script>").expect(201, "");
+    let page = http.get(&format!("/d/{hostile}")).expect(200, "<script>");
+    let disposition = &page.headers["content-disposition"];
+    assert_eq!(*disposition, format!("attachment; filename*=UTF-8''{hostile}"));
+    let types = [&page.headers["content-type"], &page.headers["x-content-type-options"]];
+    assert_eq!(types, ["application/octet-stream", "nosniff"]);
     assert!(page.headers["content-security-policy"].starts_with("sandbox;"));
 
     let (mut pages, mut query) = (Vec::new(), Some(String::new()));
     while let Some(after) = query {
-        let page: Value = serde_json::from_slice(
-            &http.send(&format!("GET /v1/files/data/d{after}"), &[], &[]).body,
-        )
-        .unwrap();
+        let page: Value = serde_json::from_slice(&http.get(&format!("/d{after}")).body).unwrap();
         query = page["next"].as_str().map(|next| format!("?after={next}"));
         pages.push(page["entries"].as_array().unwrap().clone());
     }
@@ -150,10 +118,7 @@ fn only_a_bearer_token_in_force_opens_its_volume() {
     send(&full, "POST").expect(405, "GET, HEAD");
     send(&view, "GET").expect(401, "unknown");
     let cookies = format!("Cookie: Pawl-View={view}; Authorization={full}");
-    Http::connect(b.http)
-        .unwrap()
-        .send("GET /v1/files/data/f", &[&cookies], &[])
-        .expect(401, "pawl token create");
+    Http::connect(b.http).unwrap().get_with("/f", &[&cookies]).expect(401, "pawl token create");
 
     let listed = b.json("token list data");
     assert_eq!((listed.as_array().unwrap().len(), &listed[1]["read_only"]), (2, &true.into()));
@@ -183,9 +148,9 @@ fn bad_paths_parameters_and_views_are_refused() {
         "f?replica=z",
         "f?x",
     ] {
-        http.send(&format!("PUT /v1/files/data/{path}"), &[], &[]).expect(400, "");
+        http.put(&format!("/{path}"), &[]).expect(400, "");
     }
-    let get = |http: &mut Http, header: &str| http.send("GET /v1/files/data/", &[header], &[]);
+    let get = |http: &mut Http, header: &str| http.get_with("/", &[header]);
     let (view, foreign) =
         (get(&mut http, "A: b").view(), get(&mut connect(&theirs, "a"), "A: b").view());
     ours["a"].ok("volume create other --on a");
@@ -198,10 +163,8 @@ fn bad_paths_parameters_and_views_are_refused() {
         get(&mut http, token).expect(400, "was changed");
     }
     get(&mut http, &format!("{view}{}", "A".repeat(20_000))).expect(400, "longer than any");
-    assert!(
-        get(&mut http, "Cookie: Pawl-View=stale").expect(400, "").headers["set-cookie"]
-            .contains("Max-Age=0")
-    );
+    let stale = get(&mut http, "Cookie: Pawl-View=stale").expect(400, "");
+    assert!(stale.headers["set-cookie"].contains("Max-Age=0"));
     let mut stranger = Http::connect(ours["a"].http).unwrap();
     assert_eq!(get(&mut stranger, &view).expect(401, "").view(), view);
     assert!(!get(&mut http, &foreign).headers.contains_key("set-cookie"));
@@ -231,9 +194,7 @@ fn an_upload_that_breaks_off_or_stalls_leaves_the_old_file() {
 
 #[test]
 fn with_a_certificate_it_speaks_only_tls() {
-    if !has_tools("openssl curl") {
-        return;
-    }
+    skip_unless!(has_tools("openssl curl"));
     let mut cluster = configured("[tls]\ncertificate = \"chain.pem\"\nkey = \"key.pem\"");
     cluster.add("a", "").run("serve").fails(1, "chain.pem");
     let address = cluster["a"].http;
@@ -248,22 +209,15 @@ fn with_a_certificate_it_speaks_only_tls() {
          echo secret | call -T - https://{address}/v1/files/data/f; call https://{address}/v1/files/data/f
          grep -c 'HttpOnly.*/v1/files/data.TRUE.*Pawl-View' jar; call http://{address}/healthz 2> /dev/null || echo refused"
     ));
-    assert_eq!(
-        shown
-            .lines()
-            .map(|line| line.trim_start_matches(|c: char| !c.is_alphanumeric()))
-            .collect::<Vec<_>>(),
-        ["secret", "1", "refused"]
-    );
+    let lines = shown.lines().map(|line| line.trim_start_matches(|c: char| !c.is_alphanumeric()));
+    assert_eq!(Vec::from_iter(lines), ["secret", "1", "refused"]);
 }
 
 #[test]
 fn copies_are_handed_to_replicas_that_do_not_meet() {
     let cluster = cluster("a,b,client", "a,b");
-    cluster["a"].ok("peer pause b");
-    connect(&cluster, "client")
-        .send("PUT /v1/files/data/f?copies=all", &[], b"text")
-        .expect(201, "");
+    cluster["a"].pause("b");
+    connect(&cluster, "client").put("/f?copies=all", b"text").expect(201, "");
     assert_eq!(["a", "b"].map(|node| cluster[node].get("/f")), ["text"; 2]);
 }
 
@@ -275,7 +229,7 @@ fn reading_what_many_have_written_keeps_the_token_small_and_the_log_still() {
     (0..40).for_each(|n| a.put(&format!("/{n} --entity e{n}"), "text"));
     let (mut view, before) = ("Pawl-View:".to_owned(), a.metric("pawl_log_updates"));
     for _ in 0..20 {
-        view = http.send("GET /v1/files/data/", &[&view], &[]).expect(200, "/39").view();
+        view = http.get_with("/", &[&view]).expect(200, "/39").view();
         assert!(view.len() < 512);
     }
     assert_eq!(a.metric("pawl_log_updates"), before + 1.0);

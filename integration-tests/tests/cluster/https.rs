@@ -1,9 +1,6 @@
 //! Nodes with a certificate for HTTPS, as monitoring finds them.
 
-use std::{
-    fs,
-    net::{SocketAddr, TcpListener},
-};
+use std::net::{SocketAddr, TcpListener};
 
 use pawl_integration_tests::cluster::{Cluster, eventually, faketime, has_tools, http_get};
 
@@ -57,10 +54,7 @@ fn prometheus_accepts_the_certificate_and_warns_before_it_expires() {
     let b = &cluster["b"];
     // This is the one name that resolves without a name server.
     let local: SocketAddr = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
-    let config = b.directory.join("pawl.toml");
-    let moved =
-        fs::read_to_string(&config).unwrap().replace(&b.http.to_string(), &local.to_string());
-    fs::write(&config, moved).unwrap();
+    b.edit_config(|config| config.replace(&b.http.to_string(), &local.to_string()));
     certify(&cluster, 7, "DNS:localhost");
     b.start();
     b.await_problem("Warning: this node's HTTPS certificate expires in");

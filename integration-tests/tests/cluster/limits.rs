@@ -49,7 +49,7 @@ fn connections_beyond_the_limits_are_turned_away_at_once() {
     );
     a.run("ls data:/").fails(75, "commands already");
     drop(idle);
-    eventually("there is room", || a.run("ls data:/").code == Some(0));
+    a.await_ok("ls data:/");
     for interface in ["http", "cli"] {
         let labels = format!("volume=\"\",interface=\"{interface}\",reason=\"overloaded\"");
         assert!(a.metric(&format!("pawl_request_failures_total{{{labels}}}")) > 0.0);
@@ -85,10 +85,7 @@ fn two_hundred_writers_at_once_take_little_memory() {
     let write = |number: u64| {
         let mut http = Http::bearing(client.http, &token);
         eventually("it is written", || {
-            match http
-                .send(&format!("PUT /v1/files/data/{number}"), &[], &Noise::bytes(number, 300_000))
-                .status
-            {
+            match http.put(&format!("/{number}"), &Noise::bytes(number, 300_000)).status {
                 503 => false,
                 status => [201, 204].contains(&status) || panic!("{status}"),
             }
@@ -128,9 +125,7 @@ fn the_longest_path_works_and_the_node_itself_refuses_a_longer_one() {
     let longest = format!("{directory}/{file}");
     assert_eq!(longest.len(), 4096);
     a.put(&longest, "text");
-    Http::bearing(a.http, &a.ok("token create data"))
-        .send(&format!("PUT /v1/files/data/x{longest}"), &[], &[])
-        .expect(400, "at most 4096 bytes");
+    a.connect_http().put(&format!("/x{longest}"), &[]).expect(400, "at most 4096 bytes");
 
     // A rename can put it out of reach, but does not lose it.
     a.ok("mkdir data:/up");
@@ -169,14 +164,11 @@ fn entities_beyond_the_limit_are_refused_also_after_a_restart() {
     (1..4096).for_each(|n| drop(a.ok(&format!("stat data:/f --entity e{n}"))));
     let refused = || a.try_get("/f --entity late").fails(1, "4096 entities already have a view");
     refused();
-    assert_eq!(a.json("view list").as_array().unwrap().len(), 4096);
+    assert_eq!(a.json_list("view list").len(), 4096);
     // A session's view is in its token, and takes no room.
-    Http::bearing(a.http, &a.ok("token create data"))
-        .send("GET /v1/files/data/f", &[], &[])
-        .expect(200, "text");
+    a.connect_http().get("/f").expect(200, "text");
 
-    a.kill();
-    a.start();
+    a.kill_and_restart();
     a.limit(Resource::Data, Some(CAP));
     refused();
     assert_eq!(a.get("/f --entity e2"), "text");
@@ -191,7 +183,7 @@ fn sections_beyond_the_limit_are_refused() {
     (0..128).for_each(|n| a.declare(&format!("/{n}")));
     a.ok("mkdir data:/more");
     a.run("volume section data:/more").fails(1, "can have 128 sections");
-    ["/127/f", "/more/f"].iter().for_each(|path| a.put(path, "text"));
+    a.put_each(&["/127/f", "/more/f"], "text");
 }
 
 #[test]
@@ -211,7 +203,7 @@ fn nodes_beyond_the_limit_are_refused_until_one_is_removed() {
     let a = &cluster["a"];
     // None is ever started, so all can have one address.
     let join = |n: usize| {
-        let node = cluster.vacancy(&format!("n{n}"));
+        let node = cluster.next_place(&format!("n{n}"));
         node.run(&format!("join {} {} --advertise none", a.ok("invite"), node.enrolment_flags()))
     };
     (1..1024).for_each(|n| drop(join(n).ok()));
@@ -279,15 +271,9 @@ fn pending_work_beyond_its_bytes_is_refused() {
 fn small_writes_beyond_the_outbox_are_refused() {
     let cluster = capped("", "a,b,client", "a,b");
     let [a, b, client] = cluster.nodes(["a", "b", "client"]);
-    let mut http = Http::bearing(client.http, &client.ok("token create data"));
+    let mut http = client.connect_http();
     b.stop();
-    let mut put = |n: u64| {
-        http.send(
-            &format!("PUT /v1/files/data/{}/{n}?wait=2s", n % 100),
-            &[],
-            &Noise::bytes(n, 4096),
-        )
-    };
+    let mut put = |n: u64| http.put(&format!("/{}/{n}?wait=2s", n % 100), &Noise::bytes(n, 4096));
     let (count, refusal) = (0..8192).map(|n| (n, put(n))).find(|(_, it)| it.status != 201).unwrap();
     refusal.expect(503, "outbox");
     assert!(count > 6000, "it took only {count}");
@@ -302,7 +288,7 @@ fn tokens_beyond_the_limit_are_refused() {
     let cluster = capped("", "a", "a");
     let a = &cluster["a"];
     let first = a.ok("token create data");
-    // Those that come together share one reading of the catalog.
+    // Concurrent commands share one read of the catalog.
     thread::scope(|scope| {
         for first in 1..=64 {
             let create = |_| drop(a.ok("token create data"));
@@ -310,7 +296,7 @@ fn tokens_beyond_the_limit_are_refused() {
         }
     });
     a.run("token create data").fails(1, "can have 16384 tokens");
-    Http::bearing(a.http, &first).send("PUT /v1/files/data/f", &[], b"text").expect(201, "");
+    Http::bearing(a.http, &first).put("/f", b"text").expect(201, "");
 }
 
 #[test]
@@ -348,7 +334,7 @@ fn writers_that_outrun_the_second_copy_are_slowed_and_the_outbox_does_not_grow()
             writers.iter().all(|writer| writer.is_finished())
         });
     });
-    // Four fill it, and each writer may have been let in just before that.
+    // Four writes fill the outbox, and each writer may have been let in just before that.
     assert!((4.0..=8.0).contains(&most), "the outbox had {most} writes");
     client.ok("sync data --timeout 2m");
     assert_eq!(cluster["b"].ls("/ --replica b").len() as u64, 4 * each);

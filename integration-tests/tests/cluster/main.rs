@@ -2,6 +2,15 @@
 
 #![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
 
+/// Ends a test early unless this machine has what the test needs.
+macro_rules! skip_unless {
+    ($can_run:expr) => {
+        if !$can_run {
+            return;
+        }
+    };
+}
+
 mod access;
 mod alerts;
 mod backups;
@@ -20,9 +29,9 @@ mod entities;
 mod failover;
 mod formats;
 mod full_disks;
+mod gc_holds;
 mod grafts;
 mod history;
-mod horizons;
 mod http;
 mod https;
 mod limits;

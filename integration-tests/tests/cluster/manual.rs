@@ -7,7 +7,7 @@ use std::{
 };
 
 use pawl_integration_tests::cluster::{
-    Cluster, Node, Process, can_mount, eventually, has_tools, mounts_under, report,
+    Cluster, Node, Process, can_mount, eventually, has_tools, report,
 };
 
 use crate::{DEV_PORTS, configured};
@@ -29,7 +29,7 @@ fn run_examples(checkout: &Cluster, page: &str, directory: &str) {
     report(format_args!("the examples took {:.1?}", start.elapsed()));
     assert!(start.elapsed() < Duration::from_secs(60));
     assert!(dev.terminate().success());
-    assert!(mounts_under(&checkout.path("")).is_empty());
+    assert!(checkout.mounts().is_empty());
 }
 
 #[test]
@@ -45,37 +45,32 @@ fn the_first_example_shows_a_stale_replica_being_refused() {
 
 #[test]
 fn a_mount_behaves_as_the_semantics_say() {
-    if can_mount() {
-        run_examples(&configured(""), include_str!("../../../docs/semantics.md"), "pawl-dev");
-    }
+    skip_unless!(can_mount());
+    run_examples(&configured(""), include_str!("../../../docs/semantics.md"), "pawl-dev");
 }
 
 #[test]
 fn a_session_moves_between_nodes_as_the_page_on_http_says() {
-    if can_mount() && has_tools("curl") {
-        run_examples(&configured(""), include_str!("../../../docs/http.md"), "pawl-dev");
-    }
+    skip_unless!(can_mount() && has_tools("curl"));
+    run_examples(&configured(""), include_str!("../../../docs/http.md"), "pawl-dev");
 }
 
 #[test]
 fn a_replica_becomes_partial_as_its_page_says() {
-    if can_mount() {
-        run_examples(&configured(""), include_str!("../../../docs/partial.md"), "pawl-dev");
-    }
+    skip_unless!(can_mount());
+    run_examples(&configured(""), include_str!("../../../docs/partial.md"), "pawl-dev");
 }
 
 #[test]
 fn transactions_and_undo_work_as_their_page_says() {
-    if can_mount() {
-        run_examples(&configured(""), include_str!("../../../docs/transactions.md"), "pawl-dev");
-    }
+    skip_unless!(can_mount());
+    run_examples(&configured(""), include_str!("../../../docs/transactions.md"), "pawl-dev");
 }
 
 #[test]
 fn a_backup_is_made_and_restored_as_its_page_says() {
-    if can_mount() {
-        run_examples(&configured(""), include_str!("../../../docs/recovery.md"), "pawl-dev");
-    }
+    skip_unless!(can_mount());
+    run_examples(&configured(""), include_str!("../../../docs/recovery.md"), "pawl-dev");
 }
 
 /// The commands of the first `sh` block of `page` that has `text`.

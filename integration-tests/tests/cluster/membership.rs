@@ -1,18 +1,13 @@
 //! Nodes that join, move, and change the cluster at once.
 
-use std::{fs, thread, time::Instant};
+use std::{thread, time::Instant};
 
 use pawl_integration_tests::cluster::{Node, eventually, report, size};
 
 use crate::cluster;
 
 fn names(node: &Node) -> Vec<String> {
-    node.json("node list")
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|it| it["name"].as_str().unwrap().to_owned())
-        .collect()
+    node.json_column("node list", "name")
 }
 
 #[test]
@@ -25,16 +20,14 @@ fn invites_outlive_the_first_node_whose_name_can_be_taken_again() {
     cluster["c"].ok("node remove a --yes");
     eventually("b has heard", || names(&cluster["b"]) == ["b", "c"]);
 
-    let (heir, late) = (cluster.vacancy("heir"), cluster.vacancy("late"));
-    heir.ok(&format!("join {invite} {}", heir.enrolment_flags().replace("heir", "a")));
+    let (successor, late) = (cluster.next_place("heir"), cluster.next_place("late"));
+    successor.ok(&format!("join {invite} {}", successor.enrolment_flags().replace("heir", "a")));
     late.run(&format!("join {invite} {}", late.enrolment_flags())).fails(1, "already been used");
-    heir.start();
-    heir.ok("volume add-replica data a");
-    heir.ok("sync data");
-    assert_eq!(
-        (names(&heir), heir.get("/f --replica a")),
-        (["a", "b", "c"].map(str::to_owned).into(), "text".to_owned())
-    );
+    successor.start();
+    successor.ok("volume add-replica data a");
+    successor.ok("sync data");
+    assert_eq!(names(&successor), ["a", "b", "c"]);
+    assert_eq!(successor.get("/f --replica a"), "text");
 }
 
 #[test]
@@ -42,17 +35,15 @@ fn a_node_changes_its_address_and_so_can_all_at_once() {
     let cluster = cluster("a,b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
     let move_to = |node: &Node, port: u16| {
-        let (config, new) =
-            (node.directory.join("pawl.toml"), format!("{}:{port}", node.listen.ip()));
-        let lines = fs::read_to_string(&config).unwrap();
-        let lines = lines.lines().map(|line| {
+        let new = format!("{}:{port}", node.listen.ip());
+        let moved = |line: &str| {
             if line.starts_with("listen") {
                 format!("listen = \"{new}\"\n")
             } else {
                 format!("{line}\n")
             }
-        });
-        fs::write(&config, String::from_iter(lines)).unwrap();
+        };
+        node.edit_config(|config| config.lines().map(moved).collect());
         new
     };
     b.stop();
@@ -81,7 +72,7 @@ fn changes_on_both_sides_of_a_partition_converge() {
 
     let [a, b, new] = cluster.nodes(["a", "b", "new"]);
     b.start();
-    let namesake = cluster.vacancy("namesake");
+    let namesake = cluster.next_place("namesake");
     namesake.ok(&format!(
         "join {} {}",
         b.ok("invite"),
@@ -133,9 +124,8 @@ fn a_replica_moves_to_another_host_and_a_client_that_was_away_finds_it() {
     let cluster = cluster("a,b,client", "a,b");
     let [a, b, client] = cluster.nodes(["a", "b", "client"]);
     [b, client].iter().for_each(|node| node.stop());
-    let (config, new) = (b.directory.join("pawl.toml"), cluster.address_of(3).to_string());
-    let moved = fs::read_to_string(&config).unwrap().replace(&b.listen.to_string(), &new);
-    fs::write(&config, moved).unwrap();
+    let new = cluster.address_of(3).to_string();
+    b.edit_config(|config| config.replace(&b.listen.to_string(), &new));
     b.start();
     b.put("/f --copies all --wait 1m", "text");
 
@@ -157,7 +147,8 @@ fn two_nodes_that_remove_each_other_leave_the_rest_agreed() {
     b.ok("node remove a --yes");
 
     [a, c, d].iter().for_each(|node| node.start());
-    // One may be shut out before its own word has spread. Each is then a member, or knows that it is not.
+    // Either may be shut out before its removal of the other has spread. In the end, each node is a
+    // member or knows that it has been removed.
     let is_settled = |node: &&Node| match names(c).contains(&node.name) {
         true => names(node) == names(c),
         false => String::from_utf8_lossy(&node.run("status").stdout).contains("has been removed"),

@@ -39,11 +39,11 @@ fn replicas_and_clients_export_every_metric_without_paths_or_entities() {
 fn lag_grows_while_a_replica_is_behind_and_ends_when_it_is_not() {
     let cluster = configured("[switching]\nprobe_interval = \"100ms\"").with("a,b", "a,b");
     let (a, lag) = (&cluster["a"], "pawl_replication_lag_seconds{volume=\"data\",replica=\"b\"}");
-    a.ok("peer pause b");
+    a.pause("b");
     a.put("/f", "text");
     eventually("b lags", || a.metric(lag) > 0.5);
     assert_eq!(a.metric("pawl_collection_waiting{volume=\"data\",peer=\"b\"}"), 1.0);
-    a.ok("peer resume b");
+    a.resume("b");
     a.await_metric(lag, 0.0);
 }
 

@@ -13,7 +13,7 @@ use pawl_integration_tests::cluster::{
 use crate::{QUICK_SWEEPS, cluster, configured};
 
 fn bodies(node: &Node) -> u64 {
-    disk_usage(&node.directory.join("chunks")) + disk_usage(&node.directory.join("cache"))
+    node.chunk_bytes() + disk_usage(&node.directory.join("cache"))
 }
 
 #[test]
@@ -22,23 +22,21 @@ fn a_small_cache_reads_a_large_volume_and_what_is_pinned_offline() {
     let cluster = configured(QUICK_SWEEPS).with("a,edge", "a");
     let [a, edge] = cluster.nodes(["a", "edge"]);
     let path = |n: u64| format!("/{}/{n}", if n == 0 { "pinned" } else { "rest" });
-    let is_sound = |n| edge.try_get(&path(n)).stdout == Noise::bytes(n, file);
-    (0..64).for_each(|n| {
-        drop(a.feed(&format!("put - data:{}", path(n)), Noise::stream(n, file as u64)).ok())
-    });
+    let is_intact = |n| edge.try_get(&path(n)).stdout == Noise::bytes(n, file);
+    (0..64).for_each(|n| a.put_noise(&path(n), n, file as u64));
     a.ok(&format!("volume add-replica data edge --bodies on-demand --cache {cache}"));
     edge.ok("sync data");
     assert_eq!(bodies(edge), 0);
     edge.ok("pin data:/pinned");
 
     let is_done = AtomicBool::new(false);
-    let (sound, most) = thread::scope(|scope| {
+    let (intact, most) = thread::scope(|scope| {
         let samples = std::iter::repeat_with(|| bodies(edge))
             .inspect(|_| thread::sleep(std::time::Duration::from_millis(5)));
         let most = scope.spawn(|| samples.take_while(|_| !is_done.load(Relaxed)).max().unwrap());
-        let sound = (0..64).all(is_sound);
+        let intact = (0..64).all(is_intact);
         is_done.store(true, Relaxed);
-        (sound, most.join().unwrap())
+        (intact, most.join().unwrap())
     });
     report(format_args!(
         "{} MiB read with at most {:.1} of {} MiB on disk",
@@ -46,12 +44,11 @@ fn a_small_cache_reads_a_large_volume_and_what_is_pinned_offline() {
         most as f64 / 1048576.0,
         cache >> 20
     ));
-    assert!(sound && most <= cache as u64 && most > cache as u64 / 2);
+    assert!(intact && most <= cache as u64 && most > cache as u64 / 2);
 
     a.kill();
-    edge.kill();
-    edge.start();
-    assert!(is_sound(0) && is_sound(63));
+    edge.kill_and_restart();
+    assert!(is_intact(0) && is_intact(63));
     assert_eq!(edge.ls("/rest").len(), 63);
     edge.try_get("/rest/1 --wait 0s").fails(75, "edge lacks chunk");
 }
@@ -60,8 +57,8 @@ fn a_small_cache_reads_a_large_volume_and_what_is_pinned_offline() {
 fn pins_follow_their_files_and_must_fit() {
     let cluster = configured(QUICK_SWEEPS).with("a,edge,client", "a");
     let [a, edge, client] = cluster.nodes(["a", "edge", "client"]);
-    a.feed("put - data:/large", Noise::stream(1, 5 << 20)).ok();
-    a.feed("put - data:/d/f", Noise::stream(2, 2 << 20)).ok();
+    a.put_noise("/large", 1, 5 << 20);
+    a.put_noise("/d/f", 2, 2 << 20);
     a.run("volume add-replica data edge --bodies all --cache 4MiB").fails(2, "--cache is for");
     a.ok("volume add-replica data edge --cache 4MiB");
     edge.ok("sync data");
@@ -72,11 +69,11 @@ fn pins_follow_their_files_and_must_fit() {
     edge.ok("pin data:/d");
     a.run("volume add-replica data edge --cache 1MiB").fails(1, "what is pinned takes");
 
-    // It comes unasked, and the old version goes.
-    a.feed("put - data:/d/f", Noise::stream(3, 1 << 20)).ok();
+    // The new version is prefetched, and the old one is evicted.
+    a.put_noise("/d/f", 3, 1 << 20);
     eventually("only the new version is there", || (1 << 20..3 << 19).contains(&bodies(edge)));
     a.kill();
-    assert!(edge.try_get("/d/f").stdout == Noise::bytes(3, 1 << 20));
+    edge.assert_noise("/d/f", 3, 1 << 20);
     edge.ok("unpin data:/d");
     eventually("it has gone", || bodies(edge) == 0);
 
@@ -84,7 +81,7 @@ fn pins_follow_their_files_and_must_fit() {
     a.ok("volume add-replica data edge --bodies all");
     a.ok("sync data");
     a.kill();
-    assert!(edge.try_get("/large").stdout == Noise::bytes(1, 5 << 20));
+    edge.assert_noise("/large", 1, 5 << 20);
 }
 
 #[test]
@@ -94,30 +91,27 @@ fn an_unsent_write_outlasts_any_cache() {
     a.ok("volume add-replica data edge --cache 1MiB");
     edge.ok("sync data");
     a.kill();
-    edge.feed("put - data:/f", Noise::stream(1, 4 << 20)).ok();
-    edge.kill();
-    edge.start();
-    // An upload that is refused leaves chunks, whose going shows that a sweep has run.
-    edge.feed("put - data:/f/g", Noise::stream(2, 4 << 20)).fails(1, "not a directory");
+    edge.put_noise("/f", 1, 4 << 20);
+    edge.kill_and_restart();
+    // A refused upload leaves chunks behind. Once they are gone, a sweep has run.
+    edge.try_put("/f/g", Noise::stream(2, 4 << 20)).fails(1, "not a directory");
     eventually("a sweep has run", || bodies(edge) < 5 << 20);
-    assert!(edge.try_get("/f").stdout == Noise::bytes(1, 4 << 20));
+    edge.assert_noise("/f", 1, 4 << 20);
 
     a.start();
     edge.ok("sync data");
     eventually("the edge has let go of it", || bodies(edge) <= 1 << 20);
     edge.kill();
-    assert!(a.try_get("/f").stdout == Noise::bytes(1, 4 << 20));
+    a.assert_noise("/f", 1, 4 << 20);
 }
 
 #[test]
 fn a_mount_fetches_only_the_range_that_is_read_or_changed() {
-    if !can_mount() {
-        return;
-    }
+    skip_unless!(can_mount());
     let cluster = configured(QUICK_SWEEPS).with("a,edge", "a");
     let [a, edge] = cluster.nodes(["a", "edge"]);
     let mut bytes = Noise::bytes(1, 64 << 20);
-    a.feed("put - data:/f", &bytes[..]).ok();
+    a.try_put("/f", &bytes[..]).ok();
     a.ok("volume add-replica data edge --cache 16MiB");
     edge.ok("sync data");
     let (file, before) = (edge.mount("--wait 1s").join("f"), edge.received());
@@ -129,8 +123,7 @@ fn a_mount_fetches_only_the_range_that_is_read_or_changed() {
     assert!(a.try_get("/f").stdout == bytes && fs::read(&file).unwrap() == bytes);
 
     a.kill();
-    edge.kill();
-    edge.start();
+    edge.kill_and_restart();
     assert!(fs::read(&file).is_err());
 }
 
@@ -139,13 +132,13 @@ fn a_body_that_cannot_be_had_holds_up_no_other_section_or_pin() {
     let cluster = cluster("a,c,d", "a");
     let [a, c, d] = cluster.nodes(["a", "c", "d"]);
     a.declare("/eu,/us");
-    a.feed("put - data:/eu/f", Noise::stream(1, 300_000)).ok();
+    a.put_noise("/eu/f", 1, 300_000);
     ["c", "d"]
         .iter()
         .for_each(|node| drop(a.ok(&format!("volume add-replica data {node} --bodies on-demand"))));
     a.ok("sync data");
     a.stop();
-    d.feed("put - data:/us/g", Noise::stream(2, 300_000)).ok();
+    d.put_noise("/us/g", 2, 300_000);
     eventually("c has the name", || c.ls("/us --entity looker") == ["g"]);
     d.stop();
     c.put("/eu/mine", "text");
@@ -154,7 +147,7 @@ fn a_body_that_cannot_be_had_holds_up_no_other_section_or_pin() {
     c.run("pin data:/us").fails(75, "/us is pinned, but");
     c.ok("pin data:/eu/f");
     a.kill();
-    assert!(c.try_get("/eu/f").stdout == Noise::bytes(1, 300_000));
+    c.assert_noise("/eu/f", 1, 300_000);
 }
 
 #[test]

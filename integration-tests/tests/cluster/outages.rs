@@ -8,7 +8,7 @@ use std::{
 };
 
 use pawl_integration_tests::cluster::{
-    Cluster, Http, Node, Noise, can_mount, eventually, http_get, is_root, write_tree,
+    Cluster, Http, Node, Noise, can_mount, eventually, http_get, is_root,
 };
 use serde_json::Value;
 
@@ -19,17 +19,15 @@ const MIB: u64 = 1 << 20;
 /// The replica `a` of `data`, and `edge`, which is restricted to that volume.
 pub fn with_edge() -> Cluster {
     let mut cluster = cluster("a", "a");
-    let invite = cluster["a"].ok("invite --only data");
-    cluster.join("edge", &invite).start();
+    cluster.add_restricted("edge").start();
     cluster
 }
 
 /// The replicas `a` and `b` of `data`, which has 96 MiB, and the client `small` on a disk of 64 MiB.
 pub fn with_too_small_a_disk() -> Option<Cluster> {
-    let cluster = is_root().then(|| configured(""))?;
-    cluster.give_disk("small", 64);
-    let cluster = cluster.with("a,b,small", "a,b");
-    cluster["a"].feed("put - data:/large --copies all", Noise::stream(1, 96 * MIB)).ok();
+    let cluster =
+        is_root().then(|| configured("").with_disk("small", 64).with("a,b,small", "a,b"))?;
+    cluster["a"].put_noise("/large --copies all", 1, 96 * MIB);
     cluster["a"].await_collected();
     Some(cluster)
 }
@@ -55,9 +53,9 @@ fn a_client_without_a_replica_in_reach_says_so_and_counts_what_fails() {
     let [client, a, b] = cluster.nodes(["client", "a", "b"]);
     client.put("/secret-name", "text");
     let mount = client.mount("--wait 0s");
-    let mut http = Http::bearing(client.http, &client.ok("token create data"));
+    let mut http = client.connect_http();
     client.try_get("/missing").fails(1, "does not exist");
-    http.send("GET /v1/files/data/missing", &[], &[]).expect(404, "");
+    http.get("/missing").expect(404, "");
     fs::read(mount.join("missing")).unwrap_err();
     assert_eq!(client.metric("pawl_request_failures_total"), 0.0);
     client.await_readiness("?volume=data", 200, "ready");
@@ -72,7 +70,7 @@ fn a_client_without_a_replica_in_reach_says_so_and_counts_what_fails() {
     assert_eq!(client.metric("pawl_reachable_replicas"), 0.0);
     for _ in 0..3 {
         client.try_get("/secret-name --wait 0s").fails(75, "no replica");
-        http.send("GET /v1/files/data/secret-name?wait=0s", &[], &[]).expect(503, "no replica");
+        http.get("/secret-name?wait=0s").expect(503, "no replica");
         fs::read(mount.join("secret-name")).unwrap_err();
     }
     assert_eq!(["cli", "http"].map(|it| client.failures(it, "unavailable")), [3.0; 2]);
@@ -116,7 +114,7 @@ fn a_removed_node_says_so_and_serves_only_a_command_that_names_its_replica() {
     assert_denied(fs::read(mount.join("f")));
     assert_denied(fs::read_dir(&mount));
     assert_denied(fs::write(mount.join("new"), "text"));
-    http.send("GET /v1/files/data/f?replica=b", &[], &[]).expect(503, "has been removed");
+    http.get("/f?replica=b").expect(503, "has been removed");
     for command in ["get data:/f -", "history data:/f", "run data:/ -- true", "sync data", "invite"]
     {
         b.run(command).fails(1, "has been removed");
@@ -127,10 +125,9 @@ fn a_removed_node_says_so_and_serves_only_a_command_that_names_its_replica() {
     assert_eq!(b.json("status")["ready"], false);
     assert_logged_once(b, "`pawl get --replica b`");
     assert_eq!(b.get("/f --replica b"), "text");
-    b.feed("put - data:/g --replica b", &b"text"[..]).fails(1, "takes no writes");
+    b.try_put("/g --replica b", &b"text"[..]).fails(1, "takes no writes");
 
-    b.stop();
-    b.start();
+    b.restart();
     b.await_problem("data is not mounted");
     assert_eq!(b.get("/f --replica b"), "text");
     b.ok("unmount mnt/b");
@@ -153,7 +150,7 @@ fn a_mount_whose_grant_is_revoked_serves_nothing_until_it_is_granted_again() {
     assert_denied(open.write_all(b"text"));
     drop(open);
     edge.try_get("/f").fails(1, "`pawl volume grant data edge`");
-    http.send("GET /v1/files/data/f", &[], &[]).expect(503, "not granted");
+    http.get("/f").expect(503, "not granted");
     assert!(["cli", "mount", "http"].iter().all(|it| edge.failures(it, "revoked") > 0.0));
     let status = edge.ok("status");
     assert!(status.contains("not serving") && status.contains("Problem: the mount on"), "{status}");
@@ -227,9 +224,9 @@ fn a_busy_client_whose_replica_is_killed_does_not_say_that_another_was_faster() 
     let (is_running, reads) = (AtomicBool::new(true), AtomicUsize::new(0));
     thread::scope(|scope| {
         scope.spawn(|| {
-            let mut http = Http::bearing(client.http, &client.ok("token create data"));
+            let mut http = client.connect_http();
             while is_running.load(Relaxed) && reads.fetch_add(1, Relaxed) < 1_000_000 {
-                http.send("GET /v1/files/data/f", &[], &[]).expect(200, "text");
+                http.get("/f").expect(200, "text");
             }
         });
         eventually("the client is busy", || reads.load(Relaxed) > 100);
@@ -254,10 +251,8 @@ fn a_replica_that_does_not_fit_on_its_disk_says_so_on_every_node() {
     a.await_problem("left, but its disk is full");
     for node in [a, small] {
         let status = node.ok("status");
-        assert!(
-            status.contains("catching up, disk full") && !status.contains(" down "),
-            "{status}"
-        );
+        assert!(status.contains("catching up, disk full"), "{status}");
+        assert!(!status.contains(" down "), "{status}");
         assert_logged_once(node, "but its disk is full");
     }
     assert_logged_once(small, "`pawl volume remove-replica data small`");
@@ -275,12 +270,11 @@ fn a_replica_that_does_not_fit_on_its_disk_says_so_on_every_node() {
 
 #[test]
 fn a_client_whose_only_replica_is_full_says_so_and_not_that_the_replica_is_old() {
-    let Some(cluster) = is_root().then(|| configured("")) else { return };
-    cluster.give_disk("a", 64);
-    let cluster = cluster.with("client,a", "a");
+    skip_unless!(is_root());
+    let cluster = configured("").with_disk("a", 64).with("client,a", "a");
     let [client, a] = cluster.nodes(["client", "a"]);
     // The disk is not quite full, but this does not fit.
-    client.feed("put - data:/large --wait 1s", Noise::stream(1, 96 * MIB)).fails(75, "outbox");
+    client.try_put("/large --wait 1s", Noise::stream(1, 96 * MIB)).fails(75, "outbox");
     client.await_problem(
         "Problem: the replica of data on a refuses writes, because its disk is full",
     );
@@ -296,9 +290,8 @@ fn a_client_whose_only_replica_is_full_says_so_and_not_that_the_replica_is_old()
 
 #[test]
 fn a_replica_whose_peer_is_full_names_that_peer() {
-    let Some(cluster) = is_root().then(|| configured("")) else { return };
-    cluster.give_disk("b", 64);
-    let cluster = cluster.with("a,b", "a,b");
+    skip_unless!(is_root());
+    let cluster = configured("").with_disk("b", 64).with("a,b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
     b.fill_disk();
     a.await_problem("Warning: the replica of data on b refuses writes, because its disk is full");
@@ -336,8 +329,7 @@ fn a_replica_that_is_catching_up_says_how_much_is_left() {
     cluster.add("b", "").configure("[peers]\nbandwidth.a = \"2MiB\"");
     let [a, b] = cluster.nodes(["a", "b"]);
     b.start();
-    write_tree(&cluster.path("tree"), (0..16).map(|n| (n.to_string(), Noise::bytes(n, 1 << 20))));
-    a.ok("put -r tree data:/tree");
+    a.put_tree((0..16).map(|n| (n.to_string(), Noise::bytes(n, 1 << 20))));
     a.await_collected();
 
     a.ok("volume add-replica data b");
@@ -353,13 +345,13 @@ fn a_replica_that_is_catching_up_says_how_much_is_left() {
 
     // A replica that has only fallen behind goes on serving.
     b.stop();
-    (20..28).for_each(|n| drop(a.feed(&format!("put - data:/{n}"), Noise::stream(n, MIB)).ok()));
+    (20..28).for_each(|n| a.put_noise(&format!("/{n}"), n, MIB));
     b.start();
     b.await_metric("pawl_backlog_updates", 8.0);
     b.await_readiness("", 200, "ready");
     b.await_metric("pawl_backlog_updates", 0.0);
 
-    // One that is given up and added again is new, and has not been emptied.
+    // A replica that is removed and added again counts as new, and not as emptied.
     a.await_collected();
     a.ok("volume remove-replica data b");
     eventually("b has let go", || data(b)["local"].is_null());
@@ -383,7 +375,7 @@ fn a_machine_that_cannot_join_is_told_the_step_that_helps() {
 
     a.ok("node remove retired --yes");
     retired.await_problem("has been removed");
-    let new = cluster.vacancy("new");
+    let new = cluster.next_place("new");
     let join = format!("join {old_invite} {}", new.enrolment_flags());
     let refused = new.run(&join);
     assert!(!refused.stderr.contains("this node"), "{}", refused.stderr);

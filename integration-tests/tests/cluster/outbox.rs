@@ -6,7 +6,7 @@ use std::{
     thread,
 };
 
-use pawl_integration_tests::cluster::{Cluster, Node, Noise, Process, disk_usage, eventually};
+use pawl_integration_tests::cluster::{Cluster, Node, Noise, Process, eventually};
 use rustix::process::Signal;
 
 use crate::{QUICK_SWEEPS, cluster, configured};
@@ -15,22 +15,19 @@ use crate::{QUICK_SWEEPS, cluster, configured};
 fn a_client_outlives_the_one_replica_that_had_its_write() {
     let cluster = configured(QUICK_SWEEPS).with("a,b,c,client", "a,b,c");
     let [a, b, client] = cluster.nodes(["a", "b", "client"]);
-    a.ok("peer pause b");
-    a.ok("peer pause c");
-    client.feed("put - data:/d/f --replica a", Noise::stream(1, 1 << 20)).ok();
+    a.pause("b,c");
+    client.put_noise("/d/f --replica a", 1, 1 << 20);
     assert_eq!(client.metric("pawl_outbox_updates"), 2.0);
     b.try_get("/d/f").fails(1, "does not exist");
 
     a.kill();
-    client.kill();
-    client.start();
+    client.kill_and_restart();
     eventually("the write reaches b", || b.try_get("/d/f").stdout == Noise::bytes(1, 1 << 20));
     client.await_metric("pawl_outbox_updates", 0.0);
-    eventually("the client drops the body", || disk_usage(&client.directory.join("chunks")) == 0);
+    eventually("the client drops the body", || client.chunk_bytes() == 0);
 
     a.start();
-    a.ok("peer resume b");
-    a.ok("sync data");
+    a.resume_and_sync("b");
     assert_eq!(a.ls("/d"), ["f"]);
 }
 
@@ -45,7 +42,7 @@ fn copies_are_counted_before_put_returns() {
     c.stop();
     for writer in [a, client] {
         writer.put("/f --copies 2", "two");
-        let put = |flags| writer.feed(&format!("put - data:/f {flags}"), &b"three"[..]);
+        let put = |flags| writer.try_put(&format!("/f {flags}"), &b"three"[..]);
         put("--copies 4").fails(1, "3 replicas keep these files");
         put("--copies 0").fails(2, "1 or more");
         assert_eq!(writer.get("/f"), "two");
@@ -57,7 +54,7 @@ fn copies_are_counted_before_put_returns() {
 #[test]
 fn a_client_makes_its_copies_itself_when_the_replicas_are_apart() {
     let cluster = cluster("a,b,client", "a,b");
-    cluster["a"].ok("peer pause b");
+    cluster["a"].pause("b");
     cluster["client"].put("/f --copies all", "text");
     assert_eq!([cluster["a"].get("/f"), cluster["b"].get("/f")], ["text", "text"]);
 }
@@ -67,12 +64,11 @@ fn a_full_outbox_refuses_writes_until_it_drains() {
     let cluster = configured("[client]\noutbox_size = \"1MiB\"").with("a,b,client", "a,b");
     let [b, client] = cluster.nodes(["b", "client"]);
     // A replica of its own that cannot serve yet does not lift the limit.
-    client.ok("peer pause a");
-    client.ok("peer pause b");
+    client.pause("a,b");
     client.ok("volume add-replica data client");
     b.stop();
-    client.feed("put - data:/big", Noise::stream(1, 2 << 20)).ok();
-    client.feed("put - data:/more --wait 100ms", &b"text"[..]).fails(75, "the outbox is full");
+    client.put_noise("/big", 1, 2 << 20);
+    client.try_put("/more --wait 100ms", &b"text"[..]).fails(75, "the outbox is full");
     assert_eq!(client.ls("/"), ["big"]);
     b.start();
     client.put("/more --wait 1m", "text");
@@ -98,8 +94,7 @@ fn a_writing_client_holds_back_collection_and_is_named() {
 fn a_replica_that_lacks_a_write_is_not_counted_as_a_copy() {
     let cluster = cluster("a,b,c,client", "a,b,c");
     let [a, b, c, client] = cluster.nodes(["a", "b", "c", "client"]);
-    c.ok("peer pause a");
-    c.ok("peer pause b");
+    c.pause("a,b");
     client.put("/first --copies 2 --replica a", "text");
     client.await_metric("pawl_outbox_updates", 0.0);
     [a, b].iter().for_each(|replica| replica.signal(Signal::STOP));
@@ -120,20 +115,18 @@ fn a_replica_that_lacks_a_write_is_not_counted_as_a_copy() {
 fn an_entitys_writes_keep_their_order_across_restarts_and_routes() {
     let cluster = cluster("a,b,c,client", "a,b,c");
     let [a, c, client] = cluster.nodes(["a", "c", "client"]);
-    c.ok("peer pause a");
-    c.ok("peer pause b");
+    c.pause("a,b");
     a.put("/object-of-a", "text");
     client.put("/object-of-client --copies 2 --replica a", "text");
     client.await_metric("pawl_outbox_updates", 0.0);
-    client.stop();
-    client.start();
+    client.restart();
 
     for writer in [a, client] {
         let put = format!("put - data:/reference-of-{} --replica c --wait 0s", writer.name);
         writer.feed(&put, &b"text"[..]).fails(75, "c lacks updates that this write depends on");
     }
     assert!(c.ls("/").is_empty());
-    c.ok("peer resume a");
+    c.resume("a");
     [a, client].iter().for_each(|writer| drop(writer.ok("sync data")));
     assert_eq!(c.ls("/").len(), 4);
 }
@@ -145,7 +138,7 @@ fn waiting_for_copies_ends_in_time_and_holds_up_nobody() {
     cluster["c"].stop();
     let mut patient =
         Process(a.command("mkdir -p data:/d/slow --copies all --wait 1h").spawn().unwrap());
-    eventually("it is written", || a.run("stat data:/d/slow").code == Some(0));
+    a.await_ok("stat data:/d/slow");
 
     assert_copies_are_given_up(a, "/d");
     assert_eq!(patient.0.try_wait().unwrap(), None);
@@ -175,10 +168,10 @@ fn assert_copies_are_given_up(node: &Node, busy: &str) {
     assert_eq!(hasty.0.wait().unwrap().code(), Some(75));
 }
 
-/// The entity `writer` of the client has made it, and it has left the outbox.
+/// The client's entity `writer` has made a write that `b` lacks, and that has left the outbox.
 fn with_a_write_that_b_lacks(settings: &str) -> Cluster {
     let cluster = configured(settings).with("a,b,c,client", "a,b,c");
-    ["a", "c"].iter().for_each(|peer| drop(cluster["b"].ok(&format!("peer pause {peer}"))));
+    cluster["b"].pause("a,c");
     cluster["client"].put("/cause --entity writer --replica a --copies 2", "text");
     cluster["client"].await_metric("pawl_outbox_updates", 0.0);
     cluster
@@ -200,7 +193,7 @@ fn an_access_that_a_replica_cannot_serve_ends_although_that_keeps_fetching_bodie
     thread::scope(|scope| {
         scope.spawn(|| {
             for seed in (1..).take_while(|_| !is_over.load(Relaxed)) {
-                client.feed("put - data:/busy --entity busy", Noise::stream(seed, 300_000)).ok();
+                client.put_noise("/busy --entity busy", seed, 300_000);
             }
         });
         let accesses = ["mkdir data:/d", "stat data:/first", "mkdir data:/e --entity writer"];
@@ -222,17 +215,15 @@ fn an_access_that_a_replica_cannot_serve_ends_although_that_keeps_fetching_bodie
 fn a_long_transfer_does_not_use_up_the_wait_of_its_write() {
     let cluster = with_a_write_that_b_lacks("[peers]\nbandwidth.client = \"2MiB\"");
     let [b, client] = cluster.nodes(["b", "client"]);
-    let (size, received) = (20 << 20, || b.metric("pawl_peer_received_bytes_total"));
+    let (size, received) = (20 << 20, || b.received());
     let (before, body) = (received(), Noise::stream(0, size));
     thread::scope(|scope| {
-        scope.spawn(|| {
-            client.feed("put - data:/large --entity writer --replica b --wait 8s", body).ok()
-        });
+        scope.spawn(|| client.try_put("/large --entity writer --replica b --wait 8s", body).ok());
         eventually("b has the bytes, but not what the write depends on", || {
             received() > before + size as f64
         });
         let asked = client.requests();
         eventually("the client keeps trying", || client.requests() >= asked + 24.0);
-        b.ok("peer resume a");
+        b.resume("a");
     });
 }

@@ -2,15 +2,13 @@
 
 use std::{fs, os::unix::net::UnixDatagram, time::Duration};
 
-use pawl_integration_tests::cluster::{Process, Run, can_mount, has_tools, is_root};
+use pawl_integration_tests::cluster::{can_mount, has_tools, is_root};
 
 use crate::{OPS, cluster};
 
 #[test]
 fn the_packaged_node_says_when_it_is_ready_and_mounts_from_fstab_with_the_rights_of_its_unit() {
-    if !(can_mount() && is_root() && has_tools("dpkg-deb setpriv systemd-analyze")) {
-        return;
-    }
+    skip_unless!(can_mount() && is_root() && has_tools("dpkg-deb setpriv systemd-analyze"));
     let mut cluster = cluster("a", "a");
     cluster.add("b", "");
     cluster.sh(&format!(
@@ -29,7 +27,7 @@ fn the_packaged_node_says_when_it_is_ready_and_mounts_from_fstab_with_the_rights
     let serve = format!(
         "NOTIFY_SOCKET=$PWD/notify exec setpriv --no-new-privs --bounding-set=-all,{rights} root/usr/bin/pawl --dir b serve 2> log"
     );
-    let (mut node, mut message) = (Process(cluster.shell(&serve).spawn().unwrap()), [0; 7]);
+    let (mut node, mut message) = (cluster.spawn(&serve), [0; 7]);
     manager.recv(&mut message).unwrap();
     assert_eq!(&message, b"READY=1");
 
@@ -42,12 +40,11 @@ fn the_packaged_node_says_when_it_is_ready_and_mounts_from_fstab_with_the_rights
     let status =
         Vec::from_iter(cluster["b"].ok("status").split_whitespace().map(String::from)).join(" ");
     assert!(status.contains("data fstab ryw,mw 1 5s mounted"), "{status}");
-    Run::new("mount", cluster.shell(&format!("{mount},ro")).output().unwrap())
-        .fails(1, "'ro' is not supported");
+    cluster.try_sh(&format!("{mount},ro")).fails(1, "'ro' is not supported");
     let helper = |flags: &str| {
         let script =
             format!("mkdir -p other; root/usr/sbin/mount.pawl pawl:data $PWD/other {flags}");
-        Run::new(flags, cluster.shell(&script).output().unwrap())
+        cluster.try_sh(&script)
     };
     helper("-s -o ro -o dir=b").fails(1, "nothing was mounted");
     helper("-o dir=b,soft").fails(1, "'soft' is not supported");
@@ -59,9 +56,7 @@ fn the_packaged_node_says_when_it_is_ready_and_mounts_from_fstab_with_the_rights
 
 #[test]
 fn a_packaged_node_is_said_to_be_started_by_its_unit() {
-    if !(is_root() && has_tools("unshare")) {
-        return;
-    }
+    skip_unless!(is_root() && has_tools("unshare"));
     let said = cluster("a", "a").sh(
         "unshare --mount bash -ec 'mkdir -p lib/systemd/system; touch lib/systemd/system/pawl.service; mount -t tmpfs none /var/lib
          mount -t overlay none -o lowerdir=$PWD/lib:/lib /lib

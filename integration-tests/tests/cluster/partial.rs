@@ -2,7 +2,7 @@
 
 use pawl_integration_tests::{
     bench::received_by_replicas,
-    cluster::{Noise, disk_usage, eventually, report, write_tree},
+    cluster::{Noise, eventually, report, write_tree},
 };
 
 use crate::{QUICK_SWEEPS, cluster, configured};
@@ -29,10 +29,10 @@ fn a_palmtop_and_a_laptop_sync_without_the_office() {
 
     laptop.put("/ann/report", "draft");
     laptop.put("/ann/notes/todo", "land");
-    palmtop.feed("put - data:/ann/notes/photo --copies 2", Noise::stream(1, 1 << 20)).ok();
+    palmtop.put_noise("/ann/notes/photo --copies 2", 1, 1 << 20);
     palmtop.await_text("/ann/notes/todo", "land");
     palmtop.kill();
-    assert!(laptop.try_get("/ann/notes/photo").stdout == Noise::bytes(1, 1 << 20));
+    laptop.assert_noise("/ann/notes/photo", 1, 1 << 20);
     laptop.try_get("/bob/f --wait 0s").fails(75, "no replica can serve /bob/f: office");
     laptop.try_get("/bob/f --replica laptop").fails(1, "laptop does not hold /bob");
 
@@ -42,7 +42,7 @@ fn a_palmtop_and_a_laptop_sync_without_the_office() {
     office.await_text("/ann/notes/todo", "land");
     office.ok("rm data:/bob/f");
     eventually("the office has collected the deletion", || office.metric("pawl_tombstones") == 0.0);
-    assert!(office.try_get("/ann/notes/photo").stdout == Noise::bytes(1, 1 << 20));
+    office.assert_noise("/ann/notes/photo", 1, 1 << 20);
     palmtop.start();
     palmtop.ok("sync data");
     [office, laptop, palmtop].iter().for_each(|node| node.await_collected());
@@ -53,10 +53,9 @@ fn a_session_never_sees_a_relayed_effect_without_its_cause() {
     let cluster = cluster("a,relay,c", "a,c");
     let [a, c] = cluster.nodes(["a", "c"]);
     a.declare("/cause,/effect");
-    ["/cause/f", "/effect/f", "/other"].iter().for_each(|path| a.put(path, "old"));
+    a.put_each(&["/cause/f", "/effect/f", "/other"], "old");
     a.ok("volume add-replica data relay --only /effect");
-    a.ok("sync data");
-    a.ok("peer pause c");
+    a.sync_and_pause("c");
     a.put("/cause/f", "new");
     a.put("/effect/f", "new");
     c.await_text("/effect/f", "new");
@@ -73,7 +72,7 @@ fn a_session_never_sees_a_relayed_effect_without_its_cause() {
     // Whoever asks for less is served at once.
     assert_eq!([c.get("/effect/f"), c.get("/cause/f")], ["new", "old"]);
 
-    a.ok("peer resume c");
+    a.resume("c");
     c.await_metric("pawl_imprecise_sections", 0.0);
     assert_eq!(c.get("/cause/f"), "new");
 }
@@ -82,9 +81,9 @@ fn a_session_never_sees_a_relayed_effect_without_its_cause() {
 fn a_replica_changes_its_interest_and_drops_no_only_copy() {
     let cluster = configured(QUICK_SWEEPS).with("a,b", "a");
     let [a, b] = cluster.nodes(["a", "b"]);
-    let used = || disk_usage(&b.directory.join("chunks")) >> 20;
+    let used = || b.chunk_bytes() >> 20;
     a.declare("/s,/t");
-    a.feed("put - data:/t/f", Noise::stream(1, 2 << 20)).ok();
+    a.put_noise("/t/f", 1, 2 << 20);
     a.ok("volume add-replica data b --only /s");
     a.ok("sync data");
     a.run("volume remove-replica data a").fails(1, "has the last full copy");
@@ -92,25 +91,25 @@ fn a_replica_changes_its_interest_and_drops_no_only_copy() {
     a.run("volume home data b").fails(1, "b has no full replica");
     a.run("put a.log data:/t/g --copies 2").fails(1, "cannot make 2 copies");
 
-    a.ok("peer pause b");
-    b.feed("put - data:/s/f", Noise::stream(2, 4 << 20)).ok();
+    a.pause("b");
+    b.put_noise("/s/f", 2, 4 << 20);
     a.run("volume add-replica data b --only /t").fails(75, "the home must first confirm");
     b.put("/s/g", "still writable");
-    a.ok("peer resume b");
+    a.resume("b");
     a.ok("volume add-replica data b --only /t");
     a.ok("sync data");
     eventually("b has only the other section's bytes", || used() == 2);
-    assert!(b.try_get("/s/f").stdout == Noise::bytes(2, 4 << 20));
+    b.assert_noise("/s/f", 2, 4 << 20);
 
     a.ok("volume add-replica data b");
     a.ok("sync data");
     a.run("volume remove-replica data a").fails(1, "is the home");
     a.ok("volume home data b");
     a.ok("volume remove-replica data a");
-    eventually("a has no bytes", || disk_usage(&a.directory.join("chunks")) == 0);
+    eventually("a has no bytes", || a.chunk_bytes() == 0);
     assert_eq!(a.get("/s/g"), "still writable");
     a.kill();
-    assert!(b.try_get("/t/f").stdout == Noise::bytes(1, 2 << 20));
+    b.assert_noise("/t/f", 1, 2 << 20);
     b.ok("rm data:/s/f");
     b.await_collected();
 }
@@ -120,28 +119,24 @@ fn a_replica_that_is_behind_the_log_catches_up_and_keeps_its_own_writes() {
     let cluster = configured("[storage]\nlog_updates = 50").with("a,b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
     a.declare("/s");
-    ["/s/doomed", "/doomed"].iter().for_each(|path| a.put(path, "text"));
-    a.ok("sync data");
-    a.ok("peer pause b");
+    a.put_each(&["/s/doomed", "/doomed"], "text");
+    a.sync_and_pause("b");
     b.put("/s/own", "text");
     ["/s/doomed", "/doomed"].iter().for_each(|path| drop(a.ok(&format!("rm data:{path}"))));
-    write_tree(
-        &cluster.path("tree"),
-        (0..200).map(|n| (format!("{}/{n}", ["s", "d"][n as usize % 2]), Noise::bytes(n, 5000))),
-    );
+    let files =
+        (0..200).map(|n| (format!("{}/{n}", ["s", "d"][n as usize % 2]), Noise::bytes(n, 5000)));
+    write_tree(&cluster.path("tree"), files);
     a.ok("put -r tree data:/");
     assert!(a.metric("pawl_log_updates") <= 50.0);
     assert_eq!(b.ls("/s"), ["doomed", "own"]);
 
-    a.ok("peer resume b");
-    a.ok("sync data");
+    a.resume_and_sync("b");
     for node in [a, b] {
-        assert_eq!(
-            (node.ls("/"), node.ls("/d").len(), node.ls("/s").len()),
-            (vec!["d".to_owned(), "s".to_owned()], 100, 101)
-        );
+        assert_eq!(node.ls("/"), ["d", "s"]);
+        assert_eq!(node.ls("/d").len(), 100);
+        assert_eq!(node.ls("/s").len(), 101);
         node.await_collected();
     }
     a.kill();
-    assert!(b.try_get("/s/198").stdout == Noise::bytes(198, 5000));
+    b.assert_noise("/s/198", 198, 5000);
 }

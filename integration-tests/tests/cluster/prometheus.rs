@@ -91,14 +91,11 @@ fn every_alert_has_a_case_that_passes_and_an_entry_in_the_runbook() {
         Vec::from_iter(ALERTS.lines().filter_map(|line| line.trim().strip_prefix("- alert: ")));
     assert!(!names.is_empty());
     for name in names {
-        assert!(
-            include_str!("../../../ops/alerts.test.yml").contains(&format!("alertname: {name}\n")),
-            "{name}"
-        );
-        assert!(
-            include_str!("../../../docs/runbook.md").contains(&format!("### {name}\n")),
-            "{name}"
-        );
+        let has_case =
+            include_str!("../../../ops/alerts.test.yml").contains(&format!("alertname: {name}\n"));
+        assert!(has_case, "{name}");
+        let has_entry = include_str!("../../../docs/runbook.md").contains(&format!("### {name}\n"));
+        assert!(has_entry, "{name}");
     }
     if has_tools("promtool") {
         configured("").sh(&format!("promtool test rules '{OPS}/alerts.test.yml'"));
@@ -107,10 +104,8 @@ fn every_alert_has_a_case_that_passes_and_an_entry_in_the_runbook() {
 
 #[test]
 fn prometheus_finds_every_node_and_fills_the_dashboard() {
-    let Some(cluster) = has_tools("prometheus promtool").then(|| cluster("a,b,c,client", "a,b,c"))
-    else {
-        return;
-    };
+    skip_unless!(has_tools("prometheus promtool"));
+    let cluster = cluster("a,b,c,client", "a,b,c");
     let a = &cluster["a"];
     a.put("/f", "text");
     let sample = http_get(a.http, "/metrics").unwrap().1;
@@ -128,18 +123,10 @@ fn prometheus_finds_every_node_and_fills_the_dashboard() {
     });
     let dashboard: Value =
         serde_json::from_str(include_str!("../../../ops/dashboard.json")).unwrap();
-    for target in dashboard["panels"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .flat_map(|panel| panel["targets"].as_array().unwrap())
-    {
-        let query = target["expr"]
-            .as_str()
-            .unwrap()
-            .replace("$volume", "data")
-            .replace("$node", ".*")
-            .replace("$__rate_interval", "1m");
+    let panels = dashboard["panels"].as_array().unwrap();
+    for target in panels.iter().flat_map(|panel| panel["targets"].as_array().unwrap()) {
+        let query = target["expr"].as_str().unwrap().replace("$volume", "data");
+        let query = query.replace("$node", ".*").replace("$__rate_interval", "1m");
         eventually(&query, || !prometheus.ask(&query).is_empty());
     }
 }

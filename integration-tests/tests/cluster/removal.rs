@@ -10,28 +10,27 @@ use crate::{QUICK_SWEEPS, cluster, configured};
 fn a_destroyed_node_is_removed_and_replaced_without_an_answer() {
     let mut cluster = configured(QUICK_SWEEPS).with("a,b,c", "b,a,c");
     let [a, b, c] = cluster.nodes(["a", "b", "c"]);
-    ["/kept", "/deleted"].iter().for_each(|path| a.put(&format!("{path} --copies all"), "text"));
+    a.put_each_everywhere(&["/kept", "/deleted"], "text");
     b.kill();
     a.ok("rm data:/deleted");
     a.await_metric("pawl_collection_waiting{volume=\"data\",peer=\"b\"}", 1.0);
 
     let warning = a.run("node remove b --dry-run").stderr;
-    assert!(
-        ["does not answer", "will be lost", "another home"].iter().all(|it| warning.contains(it)),
-        "{warning}"
-    );
-    assert_eq!(a.json("node list").as_array().unwrap().len(), 3);
+    let says_all =
+        ["does not answer", "will be lost", "another home"].iter().all(|it| warning.contains(it));
+    assert!(says_all, "{warning}");
+    assert_eq!(a.json_list("node list").len(), 3);
     a.run("node remove a --yes").fails(1, "run the command on another");
     a.ok("node remove b --yes");
     [a, c].iter().for_each(|node| node.await_collected());
     c.put("/strong --consistency strong", "text");
     assert!(!http_get(a.http, "/metrics").unwrap().1.contains("\"b\""));
 
-    // It comes back by accident.
+    // The removed node is started again by accident.
     b.start();
     b.await_problem("has been removed");
     assert!(!b.ok("status").contains("out of reach"));
-    b.feed("put - data:/late", &b"text"[..]).fails(1, "takes no writes");
+    b.try_put("/late", &b"text"[..]).fails(1, "takes no writes");
     b.try_get("/deleted").fails(1, "has been removed");
     assert_eq!(b.get("/deleted --replica b"), "text");
 
@@ -48,7 +47,7 @@ fn what_was_seen_only_on_a_removed_node_is_let_go_and_what_followed_it_is_kept()
     let cluster = cluster("a,b,client", "a,b");
     let [a, b, client] = cluster.nodes(["a", "b", "client"]);
     a.put("/f --copies all", "v1");
-    a.ok("peer pause b");
+    a.pause("b");
     b.put("/f", "v2");
     b.put("/lost/first", "text");
     assert_eq!(client.get("/f --replica b"), "v2");
@@ -64,11 +63,11 @@ fn what_was_seen_only_on_a_removed_node_is_let_go_and_what_followed_it_is_kept()
     assert_eq!(a.get("/later"), "mine too");
     assert_eq!(a.get(&format!("/lost+found/{}/second", a.ls("/lost+found")[0])), "mine");
 
-    // That was for this removal alone.
+    // The client has given up only what the removed node had. It refuses any later loss.
     client.put("/f", "v3");
     client.await_collected();
     a.stop();
-    fs::remove_dir_all(a.directory.join("replicas")).unwrap();
+    a.erase(&["replicas"]);
     a.start();
     a.await_problem("begin-empty");
     a.ok("volume begin-empty data");
@@ -83,14 +82,12 @@ fn forgetting_frees_the_writes_that_wait_for_what_an_emptied_replica_had() {
     client.await_collected();
     a.stop();
     client.await_metric("pawl_replica_up", 0.0);
-    fs::remove_dir_all(a.directory.join("replicas")).unwrap();
+    a.erase(&["replicas"]);
     a.start();
     a.await_problem("begin-empty");
     a.ok("volume begin-empty data");
     client.await_metric("pawl_replica_up", 1.0);
-    client
-        .feed("put - data:/second --consistency eventual --wait 0s", &b"text"[..])
-        .fails(75, "outbox");
+    client.try_put("/second --consistency eventual --wait 0s", &b"text"[..]).fails(75, "outbox");
     client.ok("view forget data");
     client.await_metric("pawl_outbox_updates", 0.0);
     assert_eq!(client.ls("/"), ["second"]);
@@ -100,9 +97,9 @@ fn forgetting_frees_the_writes_that_wait_for_what_an_emptied_replica_had() {
 fn a_running_node_hands_on_what_it_has_and_the_last_copy_goes_only_by_force() {
     let cluster = cluster("a,b,c", "b,c");
     let [a, b, c] = cluster.nodes(["a", "b", "c"]);
-    b.feed("put - data:/f", Noise::stream(1, 8 << 20)).ok();
+    b.put_noise("/f", 1, 8 << 20);
     assert!(a.run("node remove b --yes").stderr.contains("has handed on all"));
-    assert!(c.try_get("/f").stdout == Noise::bytes(1, 8 << 20));
+    c.assert_noise("/f", 1, 8 << 20);
     b.await_problem("has been removed");
 
     a.run("node remove c --yes").fails(1, "last full replica");
@@ -153,21 +150,15 @@ fn a_file_whose_bytes_went_with_a_removed_node_holds_up_nothing_after_it() {
     let cluster = cluster("a,b,small", "a,b");
     let [a, b, small] = cluster.nodes(["a", "b", "small"]);
     a.ok("volume add-replica data small --bodies on-demand");
-    a.ok("sync data");
-    ["b", "small"].iter().for_each(|peer| drop(a.ok(&format!("peer pause {peer}"))));
-    b.feed("put - data:/large", Noise::stream(1, 1 << 20)).ok();
+    a.sync_and_pause("b,small");
+    b.put_noise("/large", 1, 1 << 20);
     eventually("small has its name", || small.ls("/ --replica small") == ["large"]);
     small.put("/after", "text");
     b.kill();
     a.ok("node remove b --yes");
-    a.ok("peer resume small");
+    a.resume("small");
     a.await_text("/after", "text");
-    let check = a.run("check data");
-    assert!(
-        check.code == Some(1)
-            && String::from_utf8_lossy(&check.stdout).contains("Damaged on a: data:/large"),
-        "{check:?}"
-    );
+    a.assert_damaged("/large");
     a.ok("rm data:/large");
     a.ok("check data");
 }
@@ -203,7 +194,7 @@ fn replicas_that_have_not_caught_up_are_no_copies_and_go_on_when_forced() {
     let [a, b, c] = cluster.nodes(["a", "b", "c"]);
     a.put("/f", "text");
     for node in [b, c] {
-        node.ok("peer pause a");
+        node.pause("a");
         b.ok(&format!("volume add-replica data {}", node.name));
     }
     b.run("node remove a --yes").fails(1, "last full replica");
@@ -223,7 +214,7 @@ fn a_running_node_goes_with_writes_of_its_own_only_by_force() {
     b.put("/f --copies all", "text");
     c.kill();
     assert!(a.run("node remove b --dry-run").stderr.contains("has handed on all"));
-    a.ok("peer pause b");
+    a.pause("b");
     b.put("/late", "text");
     a.run("node remove b --yes").fails(75, "nowhere else");
     a.ok("node remove b --yes --force");
@@ -239,5 +230,5 @@ fn a_node_that_was_removed_while_it_was_down_does_not_forget_that() {
     b.await_problem("has been removed");
     [a, b].iter().for_each(|node| node.kill());
     b.start();
-    b.feed("put - data:/late", &b"text"[..]).fails(1, "takes no writes");
+    b.try_put("/late", &b"text"[..]).fails(1, "takes no writes");
 }

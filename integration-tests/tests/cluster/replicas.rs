@@ -2,9 +2,7 @@
 
 use std::{fs, process::Command};
 
-use pawl_integration_tests::cluster::{
-    Noise, assert_same_tree, disk_usage, eventually, write_tree,
-};
+use pawl_integration_tests::cluster::{Noise, assert_same_tree, eventually};
 
 use crate::{QUICK_SWEEPS, cluster, configured};
 
@@ -14,21 +12,21 @@ fn a_chain_whose_ends_never_meet_converges_and_collects() {
     let mut cluster = configured(QUICK_SWEEPS);
     cluster.add("b", "").start();
     for end in ["a", "c"] {
-        let nowhere = format!("--advertise {}:9", cluster.vacancy(end).listen.ip());
+        let nowhere = format!("--advertise {}:9", cluster.next_place(end).listen.ip());
         cluster.add(end, &nowhere).start();
     }
     let [a, b, c] = cluster.nodes(["a", "b", "c"]);
     a.ok("volume create data --on a,b,c");
 
-    a.feed("put - data:/from-a --copies all", Noise::stream(1, 2 << 20)).ok();
+    a.put_noise("/from-a --copies all", 1, 2 << 20);
     c.put("/from-c", "text");
     a.ok("sync data");
-    assert!(c.try_get("/from-a").stdout == Noise::bytes(1, 2 << 20));
+    c.assert_noise("/from-a", 1, 2 << 20);
     assert_eq!(a.get("/from-c"), "text");
 
     c.ok("rm data:/from-a");
     for node in [c, b, a] {
-        eventually("the chunks go", || disk_usage(&node.directory.join("chunks")) == 0);
+        eventually("the chunks go", || node.chunk_bytes() == 0);
         node.await_collected();
         assert_eq!(node.ls("/"), ["from-c"]);
     }
@@ -42,19 +40,17 @@ fn a_new_replica_gets_what_the_log_no_longer_has() {
     let [a, b, c] = cluster.nodes(["a", "b", "c"]);
     let file =
         |n: u64| (format!("{}/{n}", n % 7), Noise::bytes(n, if n < 5 { 1 << 20 } else { 3000 }));
-    write_tree(&cluster.path("tree"), (0..1500).map(file));
-    a.ok("put -r tree data:/tree");
+    a.put_tree((0..1500).map(file));
     [a, b].iter().for_each(|node| node.await_collected());
 
-    c.ok("peer pause a");
-    c.ok("peer pause b");
+    c.pause("a,b");
     b.ok("volume add-replica data c");
     // Until it has caught up it does not pass for an empty volume, and its node uses the others.
     c.run("ls data:/ --replica c --wait 500ms").fails(75, "c is still catching up");
     assert_eq!(c.ls("/"), ["tree"]);
     a.run("sync data --timeout 200ms").fails(75, "no acknowledgement from c");
 
-    c.ok("peer resume a");
+    c.resume("a");
     a.ok("sync data");
     a.kill();
     b.kill();
@@ -66,7 +62,7 @@ fn a_new_replica_gets_what_the_log_no_longer_has() {
 fn a_restored_replica_keeps_its_new_writes_and_revives_nothing() {
     let cluster = cluster("a,b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
-    ["/deleted", "/edited"].iter().for_each(|path| b.put(&format!("{path} --copies all"), "v1"));
+    b.put_each_everywhere(&["/deleted", "/edited"], "v1");
     b.stop();
     let backup = cluster.path("backup");
     assert!(
@@ -78,15 +74,14 @@ fn a_restored_replica_keeps_its_new_writes_and_revives_nothing() {
     b.ok("rm data:/edited");
     [b, a].iter().for_each(|node| node.await_collected());
 
-    a.ok("peer pause b");
+    a.pause("b");
     b.stop();
     fs::remove_dir_all(&b.directory).unwrap();
     fs::rename(backup, &b.directory).unwrap();
     b.start();
     b.put("/after", "text");
     b.put("/edited", "v2");
-    a.ok("peer resume b");
-    a.ok("sync data");
+    a.resume_and_sync("b");
     for node in [a, b] {
         // The edited file was collected long ago, and with it the knowledge of where it was.
         assert_eq!(node.ls("/"), ["after", "before", "lost+found"]);

@@ -2,7 +2,7 @@
 
 use std::thread;
 
-use pawl_integration_tests::cluster::{Noise, eventually};
+use pawl_integration_tests::cluster::eventually;
 
 use crate::{QUICK_SWEEPS, cluster, configured};
 
@@ -10,7 +10,7 @@ use crate::{QUICK_SWEEPS, cluster, configured};
 fn a_late_order_to_fetch_on_demand_does_not_reach_the_last_full_copy() {
     let cluster = configured(QUICK_SWEEPS).with("a,c,d", "a");
     let [a, c, d] = cluster.nodes(["a", "c", "d"]);
-    a.feed("put - data:/f", Noise::stream(1, 300_000)).ok();
+    a.put_noise("/f", 1, 300_000);
     [a, c].iter().for_each(|node| node.stop());
     d.ok("volume add-replica data c --bodies on-demand");
     d.stop();
@@ -27,7 +27,7 @@ fn a_late_order_to_fetch_on_demand_does_not_reach_the_last_full_copy() {
     d.ok("volume create later --on c");
     c.ok("sync later");
     assert!(c.json("volume list")[0]["replicas"][0]["cache_bytes"].is_null());
-    assert!(d.try_get("/f").stdout == Noise::bytes(1, 300_000));
+    d.assert_noise("/f", 1, 300_000);
 }
 
 #[test]
@@ -70,15 +70,15 @@ fn a_bound_holds_for_the_writes_of_a_replica_that_has_left() {
     let cluster = cluster("a,b,c", "a,b,c");
     let [a, b, c] = cluster.nodes(["a", "b", "c"]);
     a.put("/f --copies all", "old");
-    ["a", "b"].iter().for_each(|peer| drop(c.ok(&format!("peer pause {peer}"))));
-    a.ok("peer pause b");
+    c.pause("a,b");
+    a.pause("b");
     b.put("/f", "new");
     let start = std::time::Instant::now();
     eventually("the write is older than the bound", || {
         c.get("/f --consistency bounded:0s --entity other") == "new"
             && start.elapsed().as_secs() >= 2
     });
-    a.ok("peer resume b");
+    a.resume("b");
     c.ok("volume remove-replica data b");
     c.try_get("/f --consistency bounded:2s --replica c --wait 0s").fails(75, "before the bound");
 }
@@ -87,15 +87,15 @@ fn a_bound_holds_for_the_writes_of_a_replica_that_has_left() {
 fn a_replica_is_removed_only_once_its_writes_are_elsewhere() {
     let cluster = cluster("a,b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
-    a.ok("peer pause b");
-    b.feed("put - data:/f", Noise::stream(1, 1 << 20)).ok();
+    a.pause("b");
+    b.put_noise("/f", 1, 1 << 20);
     a.run("volume remove-replica data b").fails(75, "the home must first confirm");
     b.put("/g", "still writable");
 
-    a.ok("peer resume b");
+    a.resume("b");
     a.ok("volume remove-replica data b");
     b.kill();
-    assert!(a.try_get("/f").stdout == Noise::bytes(1, 1 << 20));
+    a.assert_noise("/f", 1, 1 << 20);
     assert_eq!(a.get("/g"), "still writable");
     a.run("volume remove-replica data a").fails(1, "has the last full copy");
 }

@@ -7,12 +7,10 @@ use crate::configured;
 /// Has `a` and `b` write each file while they are apart. It had the first text before, unless that is empty.
 fn diverge(cluster: &Cluster, files: &[(&str, [&str; 3])]) {
     let [a, b] = cluster.nodes(["a", "b"]);
-    files
-        .iter()
-        .filter(|(_, texts)| !texts[0].is_empty())
-        .for_each(|(path, texts)| a.put(path, texts[0]));
-    a.ok("sync data");
-    a.ok("peer pause b");
+    for (path, [base, ..]) in files.iter().filter(|(_, [base, ..])| !base.is_empty()) {
+        a.put(path, base);
+    }
+    a.sync_and_pause("b");
     for (path, [_, on_a, on_b]) in files {
         a.put(path, "on the way");
         a.put(path, on_a);
@@ -20,16 +18,12 @@ fn diverge(cluster: &Cluster, files: &[(&str, [&str; 3])]) {
         b.put("/draft", on_b);
         b.ok(&format!("mv data:/draft data:{path}"));
     }
-    a.ok("peer resume b");
-    a.ok("sync data");
+    a.resume_and_sync("b");
 }
 
 fn conflicts(cluster: &Cluster) -> Vec<String> {
-    cluster["b"]
-        .ok("conflicts list data")
-        .lines()
-        .map(|line| line.split('\t').next().unwrap().to_owned())
-        .collect()
+    let listed = cluster["b"].ok("conflicts list data");
+    listed.lines().map(|line| line.split('\t').next().unwrap().to_owned()).collect()
 }
 
 #[test]
@@ -66,9 +60,7 @@ fn edits_of_different_lines_merge_and_others_are_left() {
 
 #[test]
 fn a_command_runs_as_its_user_within_its_time_and_two_results_come_to_rest() {
-    if !is_root() {
-        return;
-    }
+    skip_unless!(is_root());
     let resolver = |name: &str, script: &str| {
         format!(
             "[resolvers.{name}]\npaths = [\"*.{name}\"]\nuser = \"nobody\"\ntimeout = \"1s\"\ncommand = [\"sh\", \"-c\", '{script}', \"sh\", \"{{path}}\"]\n"

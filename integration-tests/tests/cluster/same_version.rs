@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use pawl_integration_tests::cluster::{Http, Node, Noise, can_mount, disk_usage, eventually};
+use pawl_integration_tests::cluster::{Node, Noise, can_mount, eventually};
 
 use crate::{QUICK_SWEEPS, cluster, configured};
 
@@ -14,22 +14,18 @@ fn a_file_stays_as_it_was_seen_whatever_others_do_to_it() {
     let [a, client] = cluster.nodes(["a", "client"]);
     let names = ["overwritten", "removed", "replaced"];
     names.iter().for_each(|name| a.put(&format!("/d/{name}"), "v1"));
-    a.ok("sync data");
-    a.ok("peer pause b");
+    a.sync_and_pause("b");
     names.iter().for_each(|name| assert_eq!(client.get(&format!("/d/{name} {SAME}")), "v1"));
     a.put("/d/overwritten", "version 2");
     a.put("/draft", "version 2");
     a.ok("mv data:/draft data:/d/replaced");
     a.ok("rm data:/d/removed");
-    client.kill();
-    client.start();
+    client.kill_and_restart();
     // Having been served by a, it has seen nothing that b lacks.
     for replica in ["a", "b"] {
         for name in names {
-            assert_eq!(
-                client.get(&format!("/d/{name} {SAME} --replica {replica} --wait 0s")),
-                "v1"
-            );
+            let text = client.get(&format!("/d/{name} {SAME} --replica {replica} --wait 0s"));
+            assert_eq!(text, "v1");
         }
     }
     let listed = client.json(&format!("ls data:/d {SAME} --replica a"));
@@ -44,15 +40,14 @@ fn a_file_stays_as_it_was_seen_whatever_others_do_to_it() {
         .fails(1, "has a newer version");
     client.ok("view forget data:/d/overwritten --entity reader");
     client.feed(&over_unseen, &b"its own"[..]).ok();
-    ["/d/overwritten", "/d/replaced"].iter().for_each(|path| a.put(path, "version 3"));
+    a.put_each(&["/d/overwritten", "/d/replaced"], "version 3");
     assert_eq!(client.get(&format!("/d/replaced {SAME}")), "version 2");
     assert_eq!(client.get(&format!("/d/overwritten {SAME}")), "its own");
     client.ok("view forget data:/d/overwritten --entity reader");
     assert_eq!(client.get(&format!("/d/overwritten {SAME} --replica a")), "version 3");
 
-    let mut http = Http::bearing(a.http, &a.ok("token create data"));
-    http.send("GET /v1/files/data/d?consistency=same-version", &[], &[])
-        .expect(400, "same-version is for");
+    let mut http = a.connect_http();
+    http.get("/d?consistency=same-version").expect(400, "same-version is for");
 }
 
 #[test]
@@ -61,11 +56,10 @@ fn a_large_version_is_served_while_any_replica_retains_it() {
     let [a, b, client] = cluster.nodes(["a", "b", "client"]);
     let retain_briefly = |node: &Node| {
         node.stop();
-        node.configure("retention = \"1s\"");
-        node.start();
+        node.start_configured("retention = \"1s\"");
     };
-    let used = |node: &Node| disk_usage(&node.directory.join("chunks"));
-    a.feed("put - data:/f", Noise::stream(1, 3 << 20)).ok();
+    let used = |node: &Node| node.chunk_bytes();
+    a.put_noise("/f", 1, 3 << 20);
     a.ok("sync data");
     let is_first = || client.try_get(&format!("/f {SAME}")).stdout == Noise::bytes(1, 3 << 20);
     assert!(is_first());
@@ -88,9 +82,7 @@ fn a_large_version_is_served_while_any_replica_retains_it() {
 
 #[test]
 fn a_mount_keeps_the_versions_that_it_has_shown() {
-    if !can_mount() {
-        return;
-    }
+    skip_unless!(can_mount());
     let cluster = cluster("a,b", "a,b");
     let (a, mount) = (&cluster["a"], cluster["b"].mount(SAME));
     let read = |name| fs::read_to_string(mount.join(name)).unwrap();
@@ -99,7 +91,7 @@ fn a_mount_keeps_the_versions_that_it_has_shown() {
     assert_eq!(read("f"), "v1");
     fs::write(mount.join("own"), "mine").unwrap();
     a.ok("sync data");
-    ["/f", "/own", "/new"].iter().for_each(|path| a.put(path, "version 2"));
+    a.put_each(&["/f", "/own", "/new"], "version 2");
     cluster["b"].ok("sync data");
     assert_eq!(["f", "own", "new"].map(read), ["v1", "mine", "version 2"]);
 
@@ -120,7 +112,7 @@ fn a_fixed_version_gives_way_to_its_removal_to_a_directory_and_to_forgetting_its
     ["rm data:/removed", "rm data:/replaced", "mv data:/d data:/e"]
         .iter()
         .for_each(|it| drop(a.ok(it)));
-    ["/replaced/f", "/e/f"].iter().for_each(|path| a.put(path, "v2"));
+    a.put_each(&["/replaced/f", "/e/f"], "v2");
 
     a.ok(&format!("rm data:/removed {SAME}"));
     a.try_get(&format!("/removed {SAME}")).fails(1, "does not exist");

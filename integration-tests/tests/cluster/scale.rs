@@ -14,7 +14,7 @@ const MIB: u64 = 1 << 20;
 fn a_large_file_passes_in_little_memory() {
     let cluster = cluster("a,b,c,client", "a,b,c");
     let (client, body) = (&cluster["client"], || Noise::stream(1, size(768, 2048) as u64 * MIB));
-    client.feed("put - data:/big --copies all", body()).ok();
+    client.try_put("/big --copies all", body()).ok();
 
     let get = client.command("get data:/big - --replica c").stdout(Stdio::piped()).spawn();
     let mut get = Process(get.unwrap());
@@ -53,8 +53,7 @@ fn among_many_files_a_change_or_a_rename_costs_little_and_deleting_them_frees_th
     [a, b].iter().for_each(|node| node.await_collected());
     let full = usage();
 
-    let traffic =
-        || [a, b].iter().map(|node| node.metric("pawl_peer_received_bytes_total")).sum::<f64>();
+    let traffic = || [a, b].iter().map(|node| node.received()).sum::<f64>();
     let before = traffic();
     a.put("/tree/7/7007", "changed");
     a.ok("sync data");
@@ -63,7 +62,7 @@ fn among_many_files_a_change_or_a_rename_costs_little_and_deleting_them_frees_th
     report(format_args!("one change and a sync sent {sent} bytes, both ways together"));
     assert!(sent < 10.0 * 1024.0);
 
-    a.ok("peer pause b");
+    a.pause("b");
     b.put("/tree/7/7007", "edited");
     if can_mount() {
         fs::rename(a.mount("").join("tree"), a.mount_point().join("moved")).unwrap();
@@ -71,8 +70,7 @@ fn among_many_files_a_change_or_a_rename_costs_little_and_deleting_them_frees_th
         a.ok("mv data:/tree data:/moved");
     }
     let before = traffic();
-    a.ok("peer resume b");
-    a.ok("sync data");
+    a.resume_and_sync("b");
     let sent = traffic() - before;
     assert_eq!([a, b].map(|node| node.get("/moved/7/7007")), ["edited"; 2]);
     report(format_args!("their rename, an edit inside and a sync sent {sent} bytes"));

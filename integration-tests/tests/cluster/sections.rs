@@ -32,10 +32,8 @@ fn only_an_empty_directory_becomes_a_section_and_then_it_stays() {
     b.run("get data:/way/s/d/absent -").fails(1, "/way/s/d/absent does not exist");
     assert_eq!(b.ls("/way/s"), ["d", "inner"]);
 
-    write_tree(
-        &cluster.path("tree"),
-        ["f", "s/g", "s/d/f", "s/inner/h"].map(|path| (path, Noise::bytes(1, 9000))),
-    );
+    let files = ["f", "s/g", "s/d/f", "s/inner/h"].map(|path| (path, Noise::bytes(1, 9000)));
+    write_tree(&cluster.path("tree"), files);
     c.ok("put -r tree data:/way");
     a.ok("sync data");
     a.ok("get -r data:/way copy");
@@ -69,23 +67,19 @@ fn conflicts_are_found_in_every_section() {
     let cluster = cluster("a,b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
     a.declare("/s,/t");
-    a.ok("sync data");
-    a.ok("peer pause b");
+    a.sync_and_pause("b");
     for node in [a, b] {
         ["/f", "/s/f", "/t/f"].iter().for_each(|path| node.put(path, &node.name));
     }
-    a.ok("peer resume b");
-    a.ok("sync data");
-    assert_eq!(b.json("conflicts list data").as_array().unwrap().len(), 3);
+    a.resume_and_sync("b");
+    assert_eq!(b.json_list("conflicts list data").len(), 3);
     b.ok("conflicts resolve data:/s/f --keep a");
     assert_eq!((b.get("/s/f"), b.metric("pawl_conflicts")), ("a".to_owned(), 2.0));
 }
 
 #[test]
 fn a_mount_reads_through_to_other_sections_and_has_its_own_offline() {
-    if !can_mount() {
-        return;
-    }
+    skip_unless!(can_mount());
     let cluster = cluster("a,b", "a");
     let [a, b] = cluster.nodes(["a", "b"]);
     a.declare("/homes/ann,/homes/bob");
@@ -94,26 +88,18 @@ fn a_mount_reads_through_to_other_sections_and_has_its_own_offline() {
     b.ok("sync data");
     let homes = b.mount("--wait 1s").join("homes");
     cluster.sh("cd mnt/b/homes; chmod 700 ann; mkdir ann/d; cp bob/f ann/d/f; echo top > ../f; mv ../f bob/moved");
-    assert_eq!(
-        cluster.sh("cd mnt/b; find . -printf '%y %m %p\\n' | grep ann | sort"),
-        "d 700 ./homes/ann\nd 755 ./homes/ann/d\nf 644 ./homes/ann/d/f"
-    );
+    let modes = cluster.sh("cd mnt/b; find . -printf '%y %m %p\\n' | grep ann | sort");
+    assert_eq!(modes, "d 700 ./homes/ann\nd 755 ./homes/ann/d\nf 644 ./homes/ann/d/f");
     let failure = |result: std::io::Result<()>| result.unwrap_err().kind();
-    assert_eq!(
-        failure(fs::rename(homes.join("bob/f"), homes.join("ann/f"))),
-        ErrorKind::CrossesDevices
-    );
-    assert_eq!(
-        failure(fs::hard_link(homes.join("bob/f"), homes.join("ann/f"))),
-        ErrorKind::CrossesDevices
-    );
+    let (from, to) = (homes.join("bob/f"), homes.join("ann/f"));
+    assert_eq!(failure(fs::rename(&from, &to)), ErrorKind::CrossesDevices);
+    assert_eq!(failure(fs::hard_link(&from, &to)), ErrorKind::CrossesDevices);
     assert_eq!(failure(fs::rename(homes.join("ann"), homes.join("eve"))), ErrorKind::ResourceBusy);
     b.ok("sync data");
     assert_eq!(a.get("/homes/bob/moved"), "top");
 
     a.kill();
-    b.kill();
-    b.start();
+    b.kill_and_restart();
     assert_eq!(cluster.sh("cd mnt/b/homes/ann; echo offline > g; sync g; cat d/f"), "bob's");
     assert_eq!(failure(fs::read(homes.join("bob/f")).map(drop)), ErrorKind::StaleNetworkFileHandle);
     a.start();
@@ -122,19 +108,16 @@ fn a_mount_reads_through_to_other_sections_and_has_its_own_offline() {
 
 #[test]
 fn a_new_file_whose_name_a_section_has_taken_is_kept() {
-    if !can_mount() {
-        return;
-    }
+    skip_unless!(can_mount());
     let cluster = cluster("a,b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
     let mount = b.mount("");
-    a.ok("peer pause b");
+    a.pause("b");
     a.ok("mkdir data:/s");
     let mut file = fs::File::create(mount.join("s")).unwrap();
     a.ok("volume section data:/s");
     std::io::Write::write_all(&mut file, b"text").and(file.sync_all()).unwrap();
-    a.ok("peer resume b");
-    a.ok("sync data");
+    a.resume_and_sync("b");
     let names = a.ls("/");
     assert!(names.len() == 2 && names[0].contains(".conflict-"), "{names:?}");
     assert_eq!(a.get(&format!("/{}", names[0])), "text");
@@ -159,7 +142,7 @@ fn declare_apart(paths: [&str; 2]) -> Cluster {
             node.ok("volume list").lines().all(|it| !it.starts_with("twice") || it.contains(','))
         });
     }
-    eventually("the replicas meet", || a.run("sync twice").code == Some(0));
+    a.await_ok("sync twice");
     cluster
 }
 

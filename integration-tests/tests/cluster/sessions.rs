@@ -17,11 +17,8 @@ struct Story<'a> {
 impl Story<'_> {
     fn send(&mut self, node: &str, method: &str, path: &str, body: &str) -> Option<String> {
         let request = format!("{method} /v1/files/data{path}?consistency={}", self.level);
-        let reply = Http::bearing(self.cluster[node].http, &self.bearer).send(
-            &request,
-            &[&self.view],
-            body.as_bytes(),
-        );
+        let mut http = Http::bearing(self.cluster[node].http, &self.bearer);
+        let reply = http.send(&request, &[&self.view], body.as_bytes());
         assert!([200, 201, 204, 404].contains(&reply.status), "{request}: {}", reply.text());
         self.view = reply.view();
         (reply.status != 404).then(|| reply.text())
@@ -42,7 +39,7 @@ impl Story<'_> {
 
     /// Whether `text` has replaced every other version of `path`, once the replicas have met.
     fn ends_as(&self, path: &str, text: &str) -> bool {
-        self.cluster["a"].ok("peer resume b");
+        self.cluster["a"].resume("b");
         self.cluster["b"].ok("sync data");
         ["a", "b"].iter().all(|node| {
             self.cluster[node].get(path) == text
@@ -59,8 +56,7 @@ fn tell(guarantee: &str, files: &[&str], goes_right: impl Fn(&mut Story<'_>) -> 
         let cluster = cluster("a,b", "a,b");
         files.iter().for_each(|path| cluster["a"].put(path, "old"));
         let bearer = cluster["a"].ok("token create data");
-        cluster["a"].ok("sync data");
-        cluster["a"].ok("peer pause b");
+        cluster["a"].sync_and_pause("b");
         let mut story = Story { cluster: &cluster, bearer, level, view: "Pawl-View:".to_owned() };
         assert_eq!(goes_right(&mut story), expected, "under {}", story.level);
     }
@@ -151,13 +147,11 @@ fn example_9_an_application_is_not_seen_without_its_library() {
 fn an_entity_can_ask_for_the_guarantees_too() {
     let cluster = cluster("a,b,client", "a,b");
     let [a, client] = cluster.nodes(["a", "client"]);
-    ["/one", "/two"].iter().for_each(|path| a.put(path, "v1"));
-    a.ok("sync data");
-    a.ok("peer pause b");
+    a.put_each(&["/one", "/two"], "v1");
+    a.sync_and_pause("b");
     a.put("/one", "v2");
     assert_eq!(client.get("/one --replica a --consistency mr"), "v2");
-    client.kill();
-    client.start();
+    client.kill_and_restart();
     for level in ["mr", "session"] {
         client
             .try_get(&format!("/two --replica b --wait 0s --consistency {level}"))
@@ -172,7 +166,7 @@ fn an_entity_can_ask_for_the_guarantees_too() {
 #[test]
 fn a_program_hands_its_session_to_another_node() {
     let cluster = cluster("a,b", "a,b");
-    cluster["a"].ok("peer pause b");
+    cluster["a"].pause("b");
     let begin = |node: &str| Client::new(&cluster[node].directory).session("data").unwrap();
     let mut here = begin("a");
     here.put("/d/draft", &b"text"[..]).unwrap();
@@ -183,25 +177,17 @@ fn a_program_hands_its_session_to_another_node() {
     let listed = there.list("/d").unwrap();
     assert_eq!((listed.len(), listed[0].name.to_str(), listed[0].size), (1, Some("f"), 4));
     // A reader who has stopped half-way has still seen the file.
-    let mut hasty = begin("a");
-    hasty.get("/d/f", &mut [0; 2][..]).unwrap_err();
-    assert_eq!(begin("b").resume(hasty.token()).read("/d/f").unwrap(), b"text");
+    let mut partial_reader = begin("a");
+    partial_reader.get("/d/f", &mut [0; 2][..]).unwrap_err();
+    assert_eq!(begin("b").resume(partial_reader.token()).read("/d/f").unwrap(), b"text");
     let mut http = Http::bearing(cluster["b"].http, &cluster["a"].ok("token create data"));
-    http.send(
-        "GET /v1/files/data/d/f",
-        &["Pawl-View:", &format!("Cookie: a=b; Pawl-View={}", there.token())],
-        &[],
-    )
-    .expect(200, "text");
+    http.get_with("/d/f", &["Pawl-View:", &format!("Cookie: a=b; Pawl-View={}", there.token())])
+        .expect(200, "text");
 
     cluster["a"].kill();
     let mut there = there.wait(Default::default());
     assert!(there.remove("/d/f").unwrap_err().is_temporary());
-    let refused = http.send(
-        "GET /v1/files/data/d/f?wait=0s",
-        &[&format!("Pawl-View: {}", there.token())],
-        &[],
-    );
+    let refused = http.get_with("/d/f?wait=0s", &[&format!("Pawl-View: {}", there.token())]);
     assert_eq!(refused.expect(503, "new enough").headers["retry-after"], "1");
     assert!(begin("b").resume("forged").list("/").unwrap_err().to_string().contains("view token"));
 }
@@ -220,16 +206,11 @@ fn a_token_stays_small_through_many_files_and_restarts() {
         for path in (0..files / restarts).map(|n| format!("/{restart}/{n}")) {
             sessions[0].put(&path, path.as_bytes()).unwrap();
             assert_eq!(sessions[1].read(&path).unwrap(), path.as_bytes());
-            longest = sessions
-                .iter()
-                .map(|it| it.token())
-                .chain([longest])
-                .max_by_key(String::len)
-                .unwrap();
+            let tokens = sessions.iter().map(|it| it.token());
+            longest = tokens.chain([longest]).max_by_key(String::len).unwrap();
         }
         [writer, reader] = sessions.map(|it| it.token());
-        a.kill();
-        a.start();
+        a.kill_and_restart();
     }
     report(format_args!(
         "the longest token of {files} files and {restarts} restarts had {} bytes",

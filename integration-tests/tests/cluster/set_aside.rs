@@ -16,14 +16,14 @@ fn flap(cluster: &Cluster, save: impl Fn(&Node, &str)) -> BTreeSet<String> {
     for round in 0..ROUNDS {
         a.ok("sync data");
         unreplaced.remove(&a.get("/d/f"));
-        a.ok("peer pause b");
+        a.pause("b");
         for node in [a, b] {
             // Long enough to have chunks.
             let text = format!("{} {round} {}", node.name, "x".repeat(5000));
             save(node, &text);
             unreplaced.insert(text);
         }
-        a.ok("peer resume b");
+        a.resume("b");
     }
     a.ok("sync data");
     unreplaced
@@ -73,7 +73,7 @@ fn a_resolution_covers_the_versions_that_are_set_aside() {
     client.ok("conflicts resolve data:/d/f --with merged");
     is_resolved_as("merged");
 
-    // They outlive their name, and one of them can be given it again.
+    // Versions that are set aside outlive their name, and a resolution can give it to one of them.
     client.ok("sync data");
     flap(&cluster, |node, text| node.put("/d/f", text));
     for name in a.ls("/d").iter().filter(|name| *name != ".pawl-conflicts") {

@@ -24,9 +24,7 @@ fn nothing_that_was_acknowledged_before_the_bound_is_missing() {
             a.put("/f", &acknowledged.len().to_string());
             acknowledged.push(Instant::now());
             let began = Instant::now();
-            let shown = http
-                .send("GET /v1/files/data/f?consistency=bounded:500ms", &[], &[])
-                .expect(200, "");
+            let shown = http.get("/f?consistency=bounded:500ms").expect(200, "");
             if let Some(&missed) = acknowledged.get(shown.text().parse::<usize>().unwrap() + 1) {
                 assert!(began - missed <= BOUND, "it missed a write of {:?} ago", began - missed);
                 late += 1;
@@ -48,9 +46,7 @@ fn a_replica_that_is_out_of_reach_fails_only_the_requests_whose_bound_has_passed
     a.kill();
     b.try_get("/f --consistency bounded:0s --wait 0s").fails(75, "beyond the bound: a ");
     eventually("the mount fails", || mount.iter().all(|mount| fs::read(mount.join("f")).is_err()));
-    assert_eq!(
-        [b.get("/f --consistency bounded:1h"), b.get("/f --consistency session")],
-        ["text", "text"]
-    );
+    let texts = [b.get("/f --consistency bounded:1h"), b.get("/f --consistency session")];
+    assert_eq!(texts, ["text", "text"]);
     b.try_get("/f --consistency bounded:soon").fails(2, "bounded:DURATION");
 }

@@ -12,11 +12,9 @@ fn troubled() -> Cluster {
     let [a, b] = cluster.nodes(["a", "b"]);
     a.declare("/secret-section");
     a.ok("volume add-replica data b --only /secret-section");
-    a.ok("sync data");
-    a.ok("peer pause b");
+    a.sync_and_pause("b");
     [a, b].iter().for_each(|node| node.put(&format!("/secret-section/{NAME}"), &node.name));
-    a.ok("peer resume b");
-    a.ok("sync data");
+    a.resume_and_sync("b");
     b.kill();
     eventually("b is missed", || {
         a.ok("status").contains("b, which has a replica of data, is out of reach")
@@ -30,10 +28,8 @@ fn the_status_leads_with_what_is_wrong_and_its_page_names_files_only_for_a_token
     let a = &cluster["a"];
     let status = a.ok("status");
     let lead = Vec::from_iter(status.lines().skip(1).take(2));
-    assert!(
-        lead[0].contains("`pawl node remove b`") && lead[1].contains("`pawl conflicts list data`"),
-        "{status}"
-    );
+    assert!(lead[0].contains("`pawl node remove b`"), "{status}");
+    assert!(lead[1].contains("`pawl conflicts list data`"), "{status}");
 
     let (code, public) = http_get(a.http, "/").unwrap();
     assert!(
@@ -45,12 +41,8 @@ fn the_status_leads_with_what_is_wrong_and_its_page_names_files_only_for_a_token
         ["data", "other"].map(|volume| a.ok(&format!("token create {volume} --read-only")));
     assert_eq!(http_get(a.http, "/status/data").unwrap().0, 401);
     assert_eq!(Http::bearing(a.http, &other).send("GET /status/data", &[], b"").status, 401);
-    assert!(
-        !Http::bearing(a.http, &other)
-            .send("GET /status/other", &[], b"")
-            .text()
-            .contains("secret")
-    );
+    let other_page = Http::bearing(a.http, &other).send("GET /status/other", &[], b"");
+    assert!(!other_page.text().contains("secret"));
 
     if has_tools("chromium") {
         let page = cluster.sh(&format!(

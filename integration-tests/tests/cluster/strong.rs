@@ -107,11 +107,9 @@ fn the_same_requests_are_not_linearizable_when_they_are_eventual() {
 fn without_the_home_only_strong_requests_fail_until_another_takes_over_by_force() {
     let cluster = cluster("a,b,c", "a,b");
     let [a, b, c] = cluster.nodes(["a", "b", "c"]);
-    a.ok("peer pause b");
-    c.feed("put - data:/f --consistency strong", Noise::stream(1, 1 << 20)).ok();
-    assert!(
-        b.try_get("/f --consistency strong --entity reader").stdout == Noise::bytes(1, 1 << 20)
-    );
+    a.pause("b");
+    c.put_noise("/f --consistency strong", 1, 1 << 20);
+    b.assert_noise("/f --consistency strong --entity reader", 1, 1 << 20);
     b.try_get("/f --consistency strong --replica b").fails(1, "goes to the volume's home");
 
     a.kill();
@@ -123,8 +121,7 @@ fn without_the_home_only_strong_requests_fail_until_another_takes_over_by_force(
 
     // The old home steps down, and what only it had is not lost.
     a.start();
-    a.ok("peer resume b");
-    a.ok("sync data");
+    a.resume_and_sync("b");
     eventually("a has heard", || a.json("volume list")[0]["replicas"][0]["node"] == "b");
     assert_eq!(a.json("conflicts show data:/f")["versions"].as_array().unwrap().len(), 2);
     b.kill();
@@ -133,11 +130,9 @@ fn without_the_home_only_strong_requests_fail_until_another_takes_over_by_force(
 
 #[test]
 fn strong_mounts_and_sessions_see_each_other_at_once() {
-    if !can_mount() {
-        return;
-    }
+    skip_unless!(can_mount());
     let cluster = cluster("a,b,c", "a,b");
-    cluster["a"].ok("peer pause b");
+    cluster["a"].pause("b");
     let mounts = cluster.nodes(["b", "c"]).map(|node| node.mount("--consistency strong"));
     let client = pawl::Client::new(&cluster["b"].directory);
     for round in 0..10 {
@@ -145,10 +140,8 @@ fn strong_mounts_and_sessions_see_each_other_at_once() {
             (&mounts[round % 2], &mounts[1 - round % 2], format!("lock{round}"));
         assert!(!there.join(&name).exists());
         fs::File::create_new(here.join(&name)).unwrap();
-        assert_eq!(
-            fs::File::create_new(there.join(&name)).unwrap_err().kind(),
-            ErrorKind::AlreadyExists
-        );
+        let refusal = fs::File::create_new(there.join(&name)).unwrap_err().kind();
+        assert_eq!(refusal, ErrorKind::AlreadyExists);
         let bytes = Noise::bytes(round as u64, 3000 * round);
         fs::write(here.join("f"), &bytes).unwrap();
         assert!(fs::read(there.join("f")).unwrap() == bytes);
@@ -165,13 +158,13 @@ fn a_home_that_has_lost_its_replica_waits_for_another() {
     let cluster = cluster("a,b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
     b.put("/lock --consistency strong --copies all", "taken");
-    a.ok("peer pause b");
+    a.pause("b");
     a.stop();
-    fs::remove_dir_all(a.directory.join("replicas")).unwrap();
+    a.erase(&["replicas"]);
     a.start();
     a.await_volume();
     b.try_get("/lock --consistency strong --entity new --wait 1s")
         .fails(75, "no replica can serve");
-    a.ok("peer resume b");
+    a.resume("b");
     assert_eq!(b.get("/lock --consistency strong --entity new"), "taken");
 }

@@ -3,7 +3,7 @@
 use std::{cell::OnceCell, time::Instant};
 
 use pawl::Client;
-use pawl_integration_tests::cluster::{Http, Noise, eventually, report};
+use pawl_integration_tests::cluster::{Noise, eventually, report};
 use rustix::process::Signal;
 
 use crate::configured;
@@ -15,15 +15,11 @@ const RARE_PROBES: &str = "[switching]\nprobe_interval = \"1h\"";
 fn reads_leave_a_frozen_replica_without_waiting_for_a_probe() {
     let cluster = configured(RARE_PROBES).with("a,b,client", "a,b");
     let (client, bytes) = (&cluster["client"], Noise::bytes(1, 16 << 20));
-    cluster["a"].feed("put - data:/large --copies all", &bytes[..]).ok();
+    cluster["a"].try_put("/large --copies all", &bytes[..]).ok();
     let in_use = || {
         let volume = client.json("volume list")[0].clone();
-        let used = volume["replicas"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .find(|it| it["selected"] == true)
-            .unwrap();
+        let replicas = volume["replicas"].as_array().unwrap();
+        let used = replicas.iter().find(|it| it["selected"] == true).unwrap();
         (&cluster[used["node"].as_str().unwrap()], volume["last_switch"].clone())
     };
     // It freezes in the middle of a download, and before a lookup.
@@ -73,6 +69,6 @@ fn a_fast_but_stale_replica_serves_every_file_that_it_is_new_enough_for() {
         assert_eq!(client.get(&format!("/{n}")), ["far", "near"][n % 2], "file {n}");
     }
     assert_eq!(client.metric("pawl_replica_selected{volume=\"data\",replica=\"near\"}"), 1.0);
-    let mut http = Http::bearing(client.http, &client.ok("token create data"));
-    assert_eq!(http.send("GET /v1/files/data/0", &[], &[]).headers["pawl-replica"], "near");
+    let mut http = client.connect_http();
+    assert_eq!(http.get("/0").headers["pawl-replica"], "near");
 }

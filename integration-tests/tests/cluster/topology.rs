@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use pawl_integration_tests::cluster::{Node, Noise, Relay};
+use pawl_integration_tests::cluster::{Node, Relay};
 
 use crate::configured;
 
@@ -16,12 +16,11 @@ fn the_spokes_of_a_star_replicate_through_its_hub_and_may_only_dial_out() {
     cluster.add("hub", "").start();
     for (spoke, flags) in [("a", ""), ("b", ""), ("hidden", "--advertise none")] {
         let node = cluster.add(spoke, flags);
-        node.configure("[peers]\nonly = [\"hub\"]");
-        node.start();
+        node.start_configured("[peers]\nonly = [\"hub\"]");
     }
     let nodes @ [hub, a, b, hidden] = cluster.nodes(["hub", "a", "b", "hidden"]);
     hub.ok("volume create data --on hub,a,b,hidden");
-    hidden.feed("put - data:/f --copies all", Noise::stream(1, 2 << 20)).ok();
+    hidden.put_noise("/f --copies all", 1, 2 << 20);
     b.ok("sync data");
     assert!(from(a, "hub") > 2e6 && from(a, "b") + from(a, "hidden") < 2e5);
     a.ok("rm data:/f");
@@ -50,18 +49,14 @@ fn a_body_crosses_a_slow_link_once() {
     far.ok("sync data");
     nodes.iter().for_each(|node| node.await_metric("pawl_replica_up", 3.0));
 
-    far.feed("put - data:/f --copies all", Noise::stream(1, 8 << 20)).ok();
+    far.put_noise("/f --copies all", 1, 8 << 20);
     let crossed = from(a, "far") + from(b, "far");
     assert!((8e6..11e6).contains(&crossed), "{crossed} bytes crossed");
 
-    // Whichever of them has brought it, the other does not depend on that.
+    // Whichever of `a` and `b` fetched the body, the other can fetch the next without it.
     for (gone, left) in [(a, b), (b, a)] {
         gone.kill();
-        far.feed(
-            &format!("put - data:/{} --copies 2 --wait 30s", left.name),
-            Noise::stream(2, 1 << 20),
-        )
-        .ok();
+        far.put_noise(&format!("/{} --copies 2 --wait 30s", left.name), 2, 1 << 20);
         gone.start();
     }
 }
@@ -69,18 +64,19 @@ fn a_body_crosses_a_slow_link_once() {
 #[test]
 fn a_limit_on_bandwidth_slows_bodies_and_not_reads() {
     let mut cluster = configured("");
-    cluster.add("a", "").configure("[peers]\nbandwidth.b = \"1MiB\"\nbandwidth.nobody = \"1MiB\"");
-    cluster["a"].start();
+    cluster
+        .add("a", "")
+        .start_configured("[peers]\nbandwidth.b = \"1MiB\"\nbandwidth.nobody = \"1MiB\"");
     let cluster = cluster.with("b,c", "a,b,c");
     let [a, b, c] = cluster.nodes(["a", "b", "c"]);
     assert!(a.ok("status").contains("names the peer nobody"));
-    b.ok("peer pause c");
+    b.pause("c");
     let start = Instant::now();
-    a.feed("put - data:/f", Noise::stream(1, 4 << 20)).ok();
+    a.put_noise("/f", 1, 4 << 20);
     c.ok("stat data:/f --consistency bounded:0s");
     b.ok("stat data:/f --replica a");
     a.ok("sync data");
     // The first batch goes at once.
     assert!(start.elapsed().as_secs_f64() > 2.0);
-    assert!(b.try_get("/f").stdout == Noise::bytes(1, 4 << 20));
+    b.assert_noise("/f", 1, 4 << 20);
 }

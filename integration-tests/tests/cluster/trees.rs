@@ -19,9 +19,7 @@ use crate::{cluster, configured};
 #[test]
 fn a_real_tree_goes_in_through_a_client_and_out_of_each_replica_alone() {
     let source = Path::new("/usr/include");
-    if !available("/usr/include", source.is_dir()) {
-        return;
-    }
+    skip_unless!(available("/usr/include", source.is_dir()));
     let cluster = cluster("a,b,c,client", "a,b,c");
     cluster["client"].ok("put -r /usr/include data:/include");
     cluster["client"].ok("sync data --timeout 2m");
@@ -102,15 +100,11 @@ fn memory_backends_serve_and_refill_from_a_peer() {
     let cluster =
         configured("[storage]\nmetadata = \"memory\"\nchunks = \"memory\"").with("a,b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
-    a.feed("put - data:/big --copies all", Noise::stream(1, 1 << 20)).ok();
+    a.put_noise("/big --copies all", 1, 1 << 20);
     for (node, peer) in [(b, a), (a, b)] {
-        node.kill();
-        node.start();
+        node.kill_and_restart();
         peer.ok("sync data");
-        assert!(
-            peer.try_get(&format!("/big --replica {}", node.name)).stdout
-                == Noise::bytes(1, 1 << 20)
-        );
+        peer.assert_noise(&format!("/big --replica {}", node.name), 1, 1 << 20);
         assert!(
             !node.directory.join("replicas").exists() && !node.directory.join("chunks").exists()
         );

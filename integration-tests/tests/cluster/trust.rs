@@ -16,8 +16,7 @@ const EXPIRY: &str = "pawl_certificate_expiry_timestamp_seconds";
 fn certificates_renew_by_themselves_and_an_expired_one_has_a_way_back() {
     let [Some(later), Some(much_later)] = ["+400d", "+1500d"].map(faketime) else { return };
     let mut cluster = cluster("a,b", "a,b");
-    let invite = cluster["a"].ok("invite --only data");
-    cluster.join("edge", &invite).start();
+    cluster.add_restricted("edge").start();
     let all @ [a, b, edge] = cluster.nodes(["a", "b", "edge"]);
     let first = a.metric(EXPIRY);
     let hours = (first as u64 - UNIX_EPOCH.elapsed().unwrap().as_secs()) / 3600 - 1;
@@ -35,7 +34,7 @@ fn certificates_renew_by_themselves_and_an_expired_one_has_a_way_back() {
     edge.put("/f --copies all", "v1");
 
     restart(&much_later);
-    eventually("the full members meet again", || b.run("sync data --timeout 1s").code == Some(0));
+    b.await_ok("sync data --timeout 1s");
     edge.await_problem("pawl node renew");
     edge.try_get("/f --wait 0s").fails(75, "unreachable");
     edge.stop();
@@ -51,8 +50,7 @@ fn a_restricted_node_uses_only_what_it_is_granted() {
     let mut cluster = cluster("a", "a");
     cluster["a"].ok("volume create secret --on a");
     cluster["a"].feed("put - secret:/f", &b"text"[..]).ok();
-    let invite = cluster["a"].ok("invite --only data");
-    cluster.join("edge", &invite).start();
+    cluster.add_restricted("edge").start();
     let [a, edge] = cluster.nodes(["a", "edge"]);
     edge.put("/f", "text");
     edge.run("ls secret:/").fails(1, "not granted");
@@ -77,22 +75,17 @@ fn a_restricted_node_uses_only_what_it_is_granted() {
     edge.ok("sync data");
     a.run("volume revoke data edge").fails(1, "has a replica");
     a.stop();
-    edge.stop();
-    edge.start();
+    edge.restart();
     edge.put("/offline", "text");
     a.start();
     a.await_text("/offline", "text");
-    eventually("edge gives up its replica", || {
-        a.run("volume remove-replica data edge").code == Some(0)
-    });
+    a.await_ok("volume remove-replica data edge");
     a.ok("volume revoke data edge");
 }
 
 #[test]
 fn another_user_cannot_command_a_node_even_if_its_socket_is_open() {
-    if !is_root() {
-        return;
-    }
+    skip_unless!(is_root());
     let cluster = cluster("a", "a");
     let (a, program) = (&cluster["a"], cluster.path("pawl"));
     fs::copy(cluster.program(), &program).unwrap();
@@ -133,10 +126,8 @@ fn keys_are_private_on_disk_and_no_secret_is_logged() {
     let [a, b] = cluster.nodes(["a", "b"]);
     a.ok("volume create data --on a,b");
     let token = a.ok("token create data");
-    Http::bearing(b.http, &token).send("PUT /v1/files/data/f", &[], b"text").expect(201, "");
-    Http::bearing(b.http, &format!("{token}x"))
-        .send("GET /v1/files/data/f", &[], b"")
-        .expect(401, "");
+    Http::bearing(b.http, &token).put("/f", b"text").expect(201, "");
+    Http::bearing(b.http, &format!("{token}x")).get("/f").expect(401, "");
 
     for node in [a, b] {
         let (log, identity) = (node.log(), fs::read(node.directory.join("identity")).unwrap());
@@ -152,10 +143,8 @@ fn keys_are_private_on_disk_and_no_secret_is_logged() {
                 key.escape_ascii().to_string(),
             ]
         }));
-        assert!(
-            log.contains("started")
-                && forms.iter().chain([&token, &invite]).all(|secret| !log.contains(secret))
-        );
+        assert!(log.contains("started"));
+        assert!(forms.iter().chain([&token, &invite]).all(|secret| !log.contains(secret)));
     }
 }
 

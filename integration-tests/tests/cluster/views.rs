@@ -1,32 +1,24 @@
 //! Promise 1: never backwards.
 
-use pawl_integration_tests::cluster::{Cluster, eventually};
+use pawl_integration_tests::cluster::eventually;
 
 use crate::{cluster, configured};
 
 const STALE: &str = "is older than what this entity has already seen";
 
-/// Cuts a off from b and c, once all three have the same files.
-fn isolate_a(cluster: &Cluster) {
-    cluster["a"].ok("sync data");
-    cluster["a"].ok("peer pause b");
-    cluster["a"].ok("peer pause c");
-}
-
 #[test]
 fn a_killed_client_still_refuses_the_past_until_the_newer_replica_returns() {
     let cluster = cluster("a,b,c,client", "a,b,c");
     let [a, client] = cluster.nodes(["a", "client"]);
-    ["/d/changed", "/d/deleted", "/d/other"].iter().for_each(|path| a.put(path, "v1"));
-    isolate_a(&cluster);
+    a.put_each(&["/d/changed", "/d/deleted", "/d/other"], "v1");
+    a.sync_and_pause("b,c");
     a.put("/d/changed", "v2");
     a.ok("rm data:/d/deleted");
 
     assert_eq!(client.get("/d/changed --replica a"), "v2");
     client.try_get("/d/deleted --replica a").fails(1, "does not exist");
     a.kill();
-    client.kill();
-    client.start();
+    client.kill_and_restart();
 
     client.try_get("/d/changed --wait 1s").fails(75, STALE);
     client.try_get("/d/deleted --wait 1s").fails(75, STALE);
@@ -45,8 +37,8 @@ fn a_killed_client_still_refuses_the_past_until_the_newer_replica_returns() {
 
     // Two of three is not enough. An entry that is seen later and collected shows that the
     // collector is running, and has passed these over.
-    cluster["b"].ok("peer pause c");
-    a.ok("peer resume b");
+    cluster["b"].pause("c");
+    a.resume("b");
     eventually("b has v2", || client.try_get("/d/changed --replica b --wait 0s").code == Some(0));
     a.ok("volume create control --on a,b");
     client.feed("put - control:/file", &b"text"[..]).ok();
@@ -54,7 +46,7 @@ fn a_killed_client_still_refuses_the_past_until_the_newer_replica_returns() {
     assert_eq!(client.metric("pawl_view_entries{volume=\"data\"}"), entries);
     assert_eq!(client.metric("pawl_view_entries_collected_total{volume=\"data\"}"), 0.0);
 
-    a.ok("peer resume c");
+    a.resume("c");
     client.await_metric("pawl_view_entries", 0.0);
     assert_eq!(client.metric("pawl_view_entries_collected_total{volume=\"data\"}"), entries);
     assert_eq!(client.get("/d/changed --replica c"), "v2");
@@ -65,7 +57,7 @@ fn what_was_read_from_a_dead_replica_is_never_followed_by_an_older_version() {
     let cluster = cluster("a,b,client", "a,b");
     let [a, client] = cluster.nodes(["a", "client"]);
     a.put("/f --copies all", "v1");
-    a.ok("peer pause b");
+    a.pause("b");
     a.put("/f", "v2");
     assert_eq!(client.get("/f --replica a"), "v2");
     a.kill();
@@ -80,8 +72,8 @@ fn what_was_read_from_a_dead_replica_is_never_followed_by_an_older_version() {
 fn attributes_and_listings_do_not_go_back_either() {
     let cluster = cluster("a,b,c", "a,b,c");
     let a = &cluster["a"];
-    ["/listed/old", "/moved/file", "/untouched/file"].iter().for_each(|path| a.put(path, "v1"));
-    isolate_a(&cluster);
+    a.put_each(&["/listed/old", "/moved/file", "/untouched/file"], "v1");
+    a.sync_and_pause("b,c");
     a.put("/listed/new --entity writer", "v1");
     a.ok("mv data:/moved data:/arrived --entity writer");
 
@@ -101,7 +93,7 @@ fn a_concurrent_deletion_does_not_hide_an_edit_that_was_seen() {
     let cluster = cluster("a,b,c", "a,b,c");
     let [a, b] = cluster.nodes(["a", "b"]);
     a.put("/d/f", "v1");
-    isolate_a(&cluster);
+    a.sync_and_pause("b,c");
     a.put("/d/f", "v2");
     b.ok("rm -r data:/d");
     a.try_get("/d/f --replica b --wait 0s").fails(75, STALE);
@@ -111,9 +103,9 @@ fn a_concurrent_deletion_does_not_hide_an_edit_that_was_seen() {
 fn eventual_reads_leave_no_trace_and_forgetting_lets_go() {
     let cluster = cluster("a,b,c", "a,b,c");
     let a = &cluster["a"];
-    ["/d/one", "/d/two"].iter().for_each(|path| a.put(path, "v1"));
-    isolate_a(&cluster);
-    ["/d/one", "/d/two"].iter().for_each(|path| a.put(path, "v2"));
+    a.put_each(&["/d/one", "/d/two"], "v1");
+    a.sync_and_pause("b,c");
+    a.put_each(&["/d/one", "/d/two"], "v2");
 
     assert_eq!(a.get("/d/one --entity casual --consistency eventual"), "v2");
     assert_eq!(a.get("/d/one --entity casual --replica b"), "v1");
@@ -124,8 +116,7 @@ fn eventual_reads_leave_no_trace_and_forgetting_lets_go() {
     assert_eq!(a.get("/d/one --replica b"), "v1");
     a.try_get("/d/two --replica b --wait 0s").fails(75, STALE);
     a.ok("view forget data");
-    a.kill();
-    a.start();
+    a.kill_and_restart();
     assert_eq!(a.get("/d/two --replica b"), "v1");
 }
 
@@ -135,17 +126,15 @@ fn a_full_view_refuses_more_but_never_less() {
     let a = &cluster["a"];
     let paths = Vec::from_iter((0..10).map(|number| format!("/{number}")));
     paths.iter().for_each(|path| a.put(path, "v1"));
-    isolate_a(&cluster);
+    a.sync_and_pause("b,c");
     paths.iter().for_each(|path| a.put(path, "v2"));
-    a.kill();
-    a.start();
+    a.kill_and_restart();
 
     assert!(a.metric("pawl_view_entries") <= 4.0);
     paths
         .iter()
         .for_each(|path| a.try_get(&format!("{path} --replica b --wait 0s")).fails(75, STALE));
-    a.ok("peer resume b");
-    a.ok("peer resume c");
+    a.resume("b,c");
     eventually("the overflow dissolves", || a.json("view list")[0]["overflowed"] == false);
 }
 
@@ -158,9 +147,9 @@ fn an_emptied_replica_is_refused_after_the_entries_are_collected() {
     client.await_collected();
     a.await_collected();
 
-    a.ok("peer pause b");
+    a.pause("b");
     b.stop();
-    std::fs::remove_dir_all(b.directory.join("replicas")).unwrap();
+    b.erase(&["replicas"]);
     b.start();
     eventually("b is refused", || {
         let read = client.try_get("/f --replica b --wait 1s");
@@ -168,7 +157,7 @@ fn an_emptied_replica_is_refused_after_the_entries_are_collected() {
         read.stderr.contains("catching up")
     });
 
-    a.ok("peer resume b");
+    a.resume("b");
     assert_eq!(client.get("/f --replica b --wait 1m"), "v1");
     assert_eq!(a.get("/f --entity new"), "v1");
 }
@@ -178,9 +167,9 @@ fn an_imported_view_adds_to_what_was_seen_and_outlasts_a_restart() {
     for settings in ["", "[client]\nview_entries = 2"] {
         let cluster = configured(settings).with("a,b,c,client", "a,b,c");
         let [a, b, client] = cluster.nodes(["a", "b", "client"]);
-        ["/x/theirs", "/x/gone", "/y/ours", "/z/other"].iter().for_each(|path| a.put(path, "v1"));
-        isolate_a(&cluster);
-        b.ok("peer pause c");
+        a.put_each(&["/x/theirs", "/x/gone", "/y/ours", "/z/other"], "v1");
+        a.sync_and_pause("b,c");
+        b.pause("c");
         a.put("/x/theirs --entity user", "v2");
         a.ok("rm data:/x/gone --entity user");
         b.put("/y/ours", "v2");
@@ -188,8 +177,7 @@ fn an_imported_view_adds_to_what_was_seen_and_outlasts_a_restart() {
 
         let token = a.ok("view export data --entity user");
         client.feed("view import data -", token.as_bytes()).ok();
-        client.kill();
-        client.start();
+        client.kill_and_restart();
         for path in ["/x/theirs", "/x/gone", "/y/ours"] {
             client.try_get(&format!("{path} --replica c --wait 0s")).fails(75, STALE);
         }
@@ -198,8 +186,8 @@ fn an_imported_view_adds_to_what_was_seen_and_outlasts_a_restart() {
         if settings.is_empty() {
             assert_eq!(client.get("/z/other --replica c"), "v1");
         } else {
-            // Folded together, the two views are satisfied only by a replica that has both.
-            a.ok("peer resume b");
+            // Merged into one entry, the two views are satisfied only by a replica that has both.
+            a.resume("b");
         }
         assert_eq!(client.get("/x/theirs --wait 1m"), "v2");
         assert_eq!(client.get("/y/ours"), "v2");

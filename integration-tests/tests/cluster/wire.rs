@@ -2,26 +2,25 @@
 
 use std::{fs, time::Duration};
 
-use pawl_actors::{
-    protocol::{
-        home::{Strong, StrongWrite},
-        message::{Deliver, Invite, Probe, Read, Refusal, Request, Response},
-        plan::{Condition, Operation, Removable},
-        reading::Wanted,
-    },
-    transport::{
-        Application, Contact, Identity, PublicKey, TransportError, client_endpoint,
-        frame::{self, MAX_FRAME},
-        handshake::{Caller, Hello, VERSIONS},
-    },
-};
 use pawl_integration_tests::cluster::{Node, eventually};
+use pawl_protocol::{
+    home::{Strong, StrongWrite},
+    message::{Deliver, Invite, Probe, Read, Refusal, Request, Response},
+    plan::{Condition, Operation, Removable},
+    reading::Wanted,
+};
+use pawl_runtime::{Application, Contact, Identity, PublicKey};
 use pawl_storage::{
     codec::{self, Format},
     model::{
         AttributeCells, Attributes, Author, Change, Draft, EntityName, Interest, ObjectId, Path,
         Timestamp, Vector, VolumeId, Writer, WriterId,
     },
+};
+use pawl_transport::{
+    Dialler, TransportError, client_endpoint,
+    frame::{self, MAX_FRAME},
+    handshake::{Caller, Hello, VERSIONS},
 };
 use quinn::Connection;
 
@@ -44,7 +43,7 @@ async fn connect(
 ) -> Result<Connection, TransportError> {
     let endpoint = client_endpoint((target.listen.ip(), 0).into(), &identity(target), caller)?;
     let contact = Contact { id: identity(target).id, address: target.listen.to_string() };
-    let connection = contact.dial(&endpoint).await?;
+    let connection = Dialler::new(contact).dial(&endpoint).await?;
     hello.send(&connection).await.map(|_| connection)
 }
 
@@ -57,7 +56,7 @@ async fn only_a_member_that_is_who_it_says_and_speaks_our_version_gets_in() {
 
     let foreign = Identity::found("b".parse().unwrap(), a.listen.to_string()).unwrap();
     assert!(refusal(&foreign, hello(&foreign)).await.contains("not in the same cluster"));
-    eventually("a logs it", || a.log().contains("turned a caller away: the two sides are not"));
+    a.await_log("turned a caller away: the two sides are not");
     assert!(refusal(&member, hello(&other)).await.contains("no certificate for the node"));
     let future = Hello { versions: 7..=9, ..hello(&member) };
     assert!(refusal(&member, future).await.contains("upgraded"));
@@ -154,7 +153,7 @@ async fn two_machines_that_went_on_as_one_writer_are_reported() {
     let mut cluster = cluster("a,b", "a,b");
     let clone = identity(cluster.add("clone", ""));
     let [a, b] = cluster.nodes(["a", "b"]);
-    a.ok("peer pause b");
+    a.pause("b");
     for (node, mode) in [(a, 0o700), (b, 0o750)] {
         let attributes =
             AttributeCells::default().set(Attributes { mode: Some(mode), ..Attributes::default() });
@@ -167,15 +166,12 @@ async fn two_machines_that_went_on_as_one_writer_are_reported() {
         let connection = connect(node, &clone, hello(&clone)).await.unwrap();
         ask(&connection, volume("data"), Deliver { updates, of: Vector::default() }).await.unwrap();
     }
-    a.ok("peer resume b");
+    a.resume("b");
     a.await_problem("cloned while it ran");
     let check = b.run("check data");
-    assert!(
-        check.code == Some(1)
-            && String::from_utf8_lossy(&check.stdout)
-                .contains("Different under data:/: a against b"),
-        "{check:?}"
-    );
+    let report = String::from_utf8_lossy(&check.stdout);
+    assert_eq!(check.code, Some(1), "{check:?}");
+    assert!(report.contains("Different under data:/: a against b"), "{check:?}");
 }
 
 #[tokio::test]
@@ -199,7 +195,7 @@ async fn a_removed_node_is_shut_out_by_one_that_was_down_meanwhile_and_has_resta
     let mut cluster = cluster("a,b", "a,b");
     let gone = identity(cluster.add("gone", ""));
     let [a, b] = cluster.nodes(["a", "b"]);
-    let count = || b.json("node list").as_array().unwrap().len();
+    let count = || b.json_list("node list").len();
     eventually("b knows it", || count() == 3);
     connect(b, &gone, hello(&gone)).await.unwrap();
     b.stop();
@@ -225,7 +221,7 @@ async fn a_message_that_is_nested_without_end_is_refused() {
         let read = Read {
             wanted: Wanted::Paths(operation.queries()),
             asked: Vector::default(),
-            horizon: None,
+            gc_hold: None,
         };
         let author = Author { node: member.name.clone(), entity: EntityName::machine() };
         let write = Some(StrongWrite { author, operation, lamport: 0 }.into());

@@ -1,8 +1,8 @@
-//! A view's ceiling is left on the disk by nothing but a crash.
+//! Only a crash leaves a view's ceiling on the disk.
 
 use std::{sync::Arc, time::Duration};
 
-use pawl_actors::runtime::Access;
+use pawl_runtime::Access;
 use pawl_storage::{
     backend::{MemoryChunks, MemoryMetadata, MetadataBackend},
     model::{Attributes, Kind, Path},

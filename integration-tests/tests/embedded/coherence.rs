@@ -3,14 +3,10 @@
 use std::{sync::Arc, time::Instant};
 
 use parking_lot::Mutex;
-use pawl_actors::{
-    protocol::plan::{Onto, Removable},
-    runtime::{
-        Access,
-        fs::{Caller, Changes, Errno, Intent, Position},
-    },
-};
+use pawl_fs::{Caller, Changes, Errno, Intent, Position};
 use pawl_integration_tests::cluster::Noise;
+use pawl_protocol::plan::{Onto, Removable};
+use pawl_runtime::Access;
 use pawl_storage::model::{Attributes, Path};
 
 use crate::mount::{ME, Mount, ROOT};

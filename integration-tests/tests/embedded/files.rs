@@ -10,17 +10,13 @@ use std::{
 };
 
 use bytes::Bytes;
-use pawl_actors::{
-    protocol::plan::{Extended, Onto, Removable},
-    runtime::{
-        Access,
-        fs::{Changes, Errno, New, Seek},
-    },
-};
+use pawl_fs::{Changes, Errno, New, Seek};
 use pawl_integration_tests::{
     cluster::Noise,
     model::{Comparison, Local, USUAL_ERRORS},
 };
+use pawl_protocol::plan::{Extended, Onto, Removable};
+use pawl_runtime::Access;
 use pawl_storage::{
     Error, Result,
     backend::{ChunkBackend, MemoryChunks, Room},

@@ -4,34 +4,28 @@ use std::{fs, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use data_encoding::BASE64;
-use pawl_actors::{
-    protocol::{
-        acknowledgement::Members,
-        catalog::{Catalog, Fact},
-        client::{Client, Limits},
-        consistency::Consistency,
-        message::{Invite, Refusal, Request, Response},
-        plan::{Operation, Removable},
-        reading::Wanted,
-        reconciliation::{Checkpoints, Reconciler, Turn},
-        replica::{Bounds, Command, Replica},
-        seal::{Seal, Sealed},
-        seed::Seed,
-        session::{Purpose, Session},
-        transaction::{Certify, Stamp, Submission, TransactionId, Workspace},
-        view::Exported,
-    },
-    runtime::Access,
-    transport::{
-        Identity, Invitation, Invites,
-        handshake::{Caller, Hello, Rebuff, VERSIONS, Welcome},
-    },
-};
 use pawl_integration_tests::{
     cluster::{Noise, size},
     fuzzing::mutations,
-    sim,
 };
+use pawl_protocol::{
+    acknowledgement::Members,
+    catalog::{Catalog, Fact},
+    client::{Client, Limits},
+    consistency::Consistency,
+    message::{Invite, Refusal, Request, Response},
+    plan::{Operation, Removable},
+    reading::Wanted,
+    reconciliation::{Checkpoints, Reconciler, Turn},
+    replica::{Bounds, Command, Replica},
+    seal::{Seal, Sealed},
+    seed::Seed,
+    session::{Purpose, Session},
+    transaction::{Certify, Stamp, Submission, TransactionId, Workspace},
+    view::Exported,
+};
+use pawl_runtime::{Access, Identity, Invitation, Invites};
+use pawl_simulator::Options;
 use pawl_storage::{
     backend::{
         Batch, ChunkBackend, DiskChunks, Durability, MemoryChunks, MemoryMetadata, MetadataBackend,
@@ -44,6 +38,7 @@ use pawl_storage::{
     },
     replica::{Position, Query, Retention},
 };
+use pawl_transport::handshake::{Caller, Hello, Rebuff, VERSIONS, Welcome};
 
 use crate::{create, identity, start_as};
 
@@ -113,8 +108,8 @@ fn exercise(replica: &mut Replica) -> pawl_storage::Result<()> {
 #[test]
 fn messages() {
     let samples = Vec::from_iter(
-        (0..4)
-            .flat_map(|seed| sim::run(seed, sim::Options::default()).unwrap().samples)
+        (0..18)
+            .flat_map(|seed| pawl_simulator::run(seed, Options::default()).unwrap().samples)
             .map(|(_, bytes)| bytes)
             .chain(frozen(&["request", "response"])),
     );
@@ -130,7 +125,7 @@ fn messages() {
         match request {
             Ok(Request::Read(read)) => drop(read.serve(&state)),
             Ok(Request::Pull(pull)) => {
-                drop(pull.serve(ME, &state, state.ledger.recent(), replica.news().revision))
+                drop(pull.serve(ME, &state, state.knowledge.recent(), replica.notice().revision))
             }
             Ok(Request::Checkpoint(call)) => drop(Checkpoints::new(Seed::new(0), 500).serve(
                 PEER,
@@ -158,7 +153,7 @@ fn messages() {
             }
             Ok(other) => commands.extend(
                 Reconciler::new(PEER, Turn::default())
-                    .receive(other, &state.ledger)
+                    .receive(other, &state.knowledge)
                     .into_iter()
                     .flatten()
                     .map(|it| it.command),
@@ -182,10 +177,10 @@ fn facts_of_the_catalog() {
         let all = [&facts, some].concat();
         let catalog = Catalog::of(all.clone(), ME, true);
         for (name, location) in &catalog.volumes {
-            drop((location.roster(), location.heir(), catalog.named(&location.members())));
+            drop((location.membership(), location.successor(), catalog.named(&location.members())));
             drop((catalog.barred_from(name), catalog.encloses(name, name), catalog.succession()));
         }
-        for fact in Catalog::briefing(all, PEER) {
+        for fact in Catalog::excerpt(all, PEER) {
             drop((catalog.may_record(PEER, &fact), fact.record().operation()));
         }
     }
@@ -209,8 +204,10 @@ fn transactions() {
         Operation::Put(path(at), Kind::File, Content::Inline("text".into()), Attributes::default())
     };
     let run = |replica: &Replica, operations: [Operation; 3]| {
-        let mut workspace =
-            Workspace::new(author.clone(), Seed::new(replica.reader().ledger().lamport().into()));
+        let mut workspace = Workspace::new(
+            author.clone(),
+            Seed::new(replica.reader().knowledge().lamport().into()),
+        );
         workspace.enter(SectionId::ROOT, replica.reader().state());
         for operation in operations {
             let reading = workspace.read(&Wanted::Paths(operation.queries())).unwrap().unwrap();
@@ -238,9 +235,9 @@ fn transactions() {
             continue;
         };
         let mut replica = begin();
-        let before = replica.reader().ledger().frontier();
+        let before = replica.reader().knowledge().frontier();
         replica.handle(commands, now).ok();
-        committed += usize::from(replica.reader().ledger().frontier() != before);
+        committed += usize::from(replica.reader().knowledge().frontier() != before);
         exercise(&mut replica).ok();
     }
     assert!(committed > 100, "only {committed} were committed");
@@ -258,7 +255,7 @@ async fn stored_rows_and_tokens() {
         VolumeId::of(&"data".parse().unwrap()),
         EntityName::machine(),
     );
-    let carried = volume.resume(None).unwrap();
+    let carried = volume.sessions.resume(None).unwrap();
     for (name, len) in [("d/1", 10), ("d/2", 9000), ("d/1", 20), ("p", 0)] {
         let (mut upload, session) = (volume.upload(), (len == 0).then(|| carried.clone()));
         upload.write(&Noise::bytes(1, len)).unwrap();
@@ -274,7 +271,8 @@ async fn stored_rows_and_tokens() {
             .unwrap();
     }
     volume.remove(&Access::default(), Path::parse("d/2").unwrap()).await.unwrap();
-    let (view, session) = (volume.export(&entity).await.unwrap(), volume.suspend(&carried).await.0);
+    let (view, session) =
+        (volume.export(&entity).await.unwrap(), volume.sessions.suspend(&carried).await.0);
     host.stop().await.unwrap();
 
     for (disk, is_replica) in [(&disks[0], true), (&disks[1], false)] {
@@ -317,10 +315,8 @@ async fn stored_rows_and_tokens() {
 fn assert_tokens_are_refused<T: Sealed>(seal: Seal, volume: VolumeId, token: &str) -> T {
     for text in mutations(&[token], 2000).map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
     {
-        assert_eq!(
-            seal.open::<T>(volume, &text).is_ok(),
-            String::from_iter(text.split_whitespace()) == token
-        );
+        let is_accepted = seal.open::<T>(volume, &text).is_ok();
+        assert_eq!(is_accepted, String::from_iter(text.split_whitespace()) == token);
     }
     seal.open(volume, token).unwrap()
 }
@@ -334,10 +330,8 @@ fn invites_handshakes_and_identities() {
     let token = invitation.to_string();
     for text in mutations(&[&token], 5000).map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
     {
-        assert_eq!(
-            text.parse::<Invitation>().is_ok(),
-            String::from_iter(text.split_whitespace()) == token
-        );
+        let is_accepted = text.parse::<Invitation>().is_ok();
+        assert_eq!(is_accepted, String::from_iter(text.split_whitespace()) == token);
     }
     let hello = Hello { versions: VERSIONS, caller: Caller::Member { node: ME, start: 1 } };
     let welcome = Welcome {
@@ -393,7 +387,7 @@ fn packs_and_manifests() {
     };
     let read = |node: Vec<u8>| {
         let node = Chunk::new(node.into());
-        let _lease = chunks.mend(&node).unwrap();
+        let _lease = chunks.repair(&node).unwrap();
         chunks.read(&Content::Chunked(Extent { hash: node.hash(), ..root }))
     };
     assert!(

@@ -1,9 +1,7 @@
 //! Limits that take too many commands to reach from outside.
 
-use pawl_actors::{
-    protocol::client::MAX_ENTITIES,
-    runtime::{Access, AccessError},
-};
+use pawl_protocol::client::MAX_ENTITIES;
+use pawl_runtime::{Access, AccessError};
 use pawl_storage::model::Path;
 
 use crate::mount::Mount;

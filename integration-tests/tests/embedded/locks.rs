@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use pawl_actors::runtime::fs::{Errno, Handle, Lock, LockKind};
+use pawl_fs::{Errno, Handle, Lock, LockKind};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 

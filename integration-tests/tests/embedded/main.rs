@@ -15,15 +15,15 @@ mod sweeps;
 
 use std::{sync::Arc, time::Duration};
 
-use pawl_actors::{
-    protocol::{client::Limits, replica::Bounds},
-    runtime::{Backends, Host, Metrics, ScrubPace, Settings, Setup, Volume},
-    transport::{Identity, Invites, Network},
+use pawl_protocol::{client::Limits, replica::Bounds};
+use pawl_runtime::{
+    Backends, Host, Identity, Invites, Metrics, ScrubSettings, Settings, Setup, Volume,
 };
 use pawl_storage::{
     backend::{ChunkBackend, MemoryChunks, MemoryMetadata, MetadataBackend},
     replica::Retention,
 };
+use pawl_transport::Network;
 
 async fn start(
     replicas: Arc<dyn MetadataBackend>,
@@ -62,7 +62,7 @@ async fn start_as(
             probe_interval: second,
             switching_factor: 1.3,
             sweep_interval: second,
-            scrub: ScrubPace { interval: Duration::from_secs(3600), rate: 1 << 20 },
+            scrub: ScrubSettings { interval: Duration::from_secs(3600), rate: 1 << 20 },
             bounds: Bounds { log: 1000, history: Retention::default(), group_part: 1024 },
             retention: Duration::from_secs(3600),
             limits: Limits { view_entries: 100, outbox_bytes: 1 << 20 },
@@ -70,10 +70,10 @@ async fn start_as(
         topology: Default::default(),
         metrics: Metrics::new(Arc::new(metrics::NoopRecorder)),
     };
-    Host::start(setup).await.unwrap()
+    Host::start(setup, pawl_fs::start_file_cache).await.unwrap()
 }
 
 async fn create(host: &Host, name: &str) -> Arc<Volume> {
-    host.create_volume(name.parse().unwrap(), &["a".parse().unwrap()]).await.unwrap();
-    host.volume(&name.parse().unwrap()).await.unwrap()
+    host.admin.create_volume(name.parse().unwrap(), &["a".parse().unwrap()]).await.unwrap();
+    host.volumes.named(&name.parse().unwrap()).await.unwrap()
 }

@@ -2,17 +2,13 @@
 
 use std::sync::Arc;
 
-use pawl_actors::{
-    protocol::plan::{Extended, Removable},
-    runtime::{
-        Access, Host, Volume,
-        fs::{
-            Allocation, Caller, Changes, Done, Errno, Filesystem, Handle, InodeId, Intent, New,
-            Position, Stat,
-        },
-    },
+use pawl_fs::{
+    Allocation, Caller, Changes, Errno, Filesystem, Handle, InodeId, Intent, New, Position, Result,
+    Stat,
 };
 use pawl_integration_tests::model::{Call, FileCall, Outcome, SLOTS, Subject, TARGET};
+use pawl_protocol::plan::{Extended, Removable};
+use pawl_runtime::{Access, Host, Volume};
 use pawl_storage::{
     backend::{ChunkBackend, MemoryChunks, MemoryMetadata},
     model::{Attributes, Kind, Path},
@@ -38,13 +34,13 @@ impl Mount {
     pub async fn on(chunks: Arc<dyn ChunkBackend>) -> Self {
         let host = crate::start(Arc::new(MemoryMetadata::default()), move || chunks.clone()).await;
         let volume = crate::create(&host, "data").await;
-        Self { fs: Filesystem::new(volume.clone(), Access::default(), ME).unwrap(), volume, host }
+        Self { fs: Filesystem::new(&volume, Access::default(), ME).unwrap(), volume, host }
     }
 
     /// Another mount of the same volume, with nothing cached.
     pub fn again(&self, entity: &str) -> Self {
         let access = Access { entity: entity.parse().unwrap(), ..Access::default() };
-        let fs = Filesystem::new(self.volume.clone(), access, ME).unwrap();
+        let fs = Filesystem::new(&self.volume, access, ME).unwrap();
         Self { fs, volume: self.volume.clone(), host: self.host.clone() }
     }
 
@@ -59,7 +55,7 @@ impl Mount {
             .unwrap();
     }
 
-    pub async fn find(&self, path: &str) -> Done<(InodeId, Stat)> {
+    pub async fn find(&self, path: &str) -> Result<(InodeId, Stat)> {
         if path.is_empty() {
             return Ok((ROOT, self.fs.stat(ME, ROOT).await?.0));
         }
@@ -68,7 +64,7 @@ impl Mount {
         Ok((inode, self.fs.stat(ME, inode).await?.0))
     }
 
-    async fn parent<'a>(&self, path: &'a str) -> Done<(InodeId, &'a [u8])> {
+    async fn parent<'a>(&self, path: &'a str) -> Result<(InodeId, &'a [u8])> {
         let (directory, name) = path.rsplit_once('/').unwrap_or(("", path));
         match self.find(directory).await? {
             (id, Stat { kind: Kind::Directory, .. }) => Ok((id, name.as_bytes())),
@@ -77,11 +73,11 @@ impl Mount {
         }
     }
 
-    pub async fn open(&self, path: &str) -> Done<Open> {
+    pub async fn open(&self, path: &str) -> Result<Open> {
         self.open_to(path, Intent::Write).await
     }
 
-    pub async fn open_to(&self, path: &str, intent: Intent) -> Done<Open> {
+    pub async fn open_to(&self, path: &str, intent: Intent) -> Result<Open> {
         match self.find(path).await? {
             (_, Stat { kind: Kind::Directory, .. }) => Err(Errno::ISDIR),
             (_, Stat { kind: Kind::Symlink, .. }) => Err(Errno::LOOP),
@@ -89,14 +85,14 @@ impl Mount {
         }
     }
 
-    pub async fn create(&self, path: &str, mode: u32) -> Done<Open> {
+    pub async fn create(&self, path: &str, mode: u32) -> Result<Open> {
         self.find(path).await.ok();
         let (named, handle) =
             self.fs.create(ME, self.parent(path).await?, mode, Intent::Write).await?;
         Ok((named.inode, handle))
     }
 
-    pub async fn write(&self, (id, _): Open, offset: u64, bytes: &[u8]) -> Done {
+    pub async fn write(&self, (id, _): Open, offset: u64, bytes: &[u8]) -> Result {
         self.fs.write(ME, id, Position::At(offset), bytes.to_vec().into()).await
     }
 
@@ -104,7 +100,7 @@ impl Mount {
         self.fs.read(id, 0, 1 << 30).await.unwrap()
     }
 
-    pub async fn close(&self, (id, handle): Open) -> Done {
+    pub async fn close(&self, (id, handle): Open) -> Result {
         let flushed = self.fs.flush(ME, id, handle).await;
         self.fs.release(id, handle);
         flushed
@@ -116,7 +112,7 @@ impl Mount {
         self.close(file).await.map(|()| bytes).unwrap()
     }
 
-    pub async fn list(&self, path: &str) -> Done<Vec<String>> {
+    pub async fn list(&self, path: &str) -> Result<Vec<String>> {
         let (id, Stat { kind: Kind::Directory, .. }) = self.find(path).await? else {
             return Err(Errno::NOTDIR);
         };
@@ -130,7 +126,7 @@ impl Mount {
         self.close(directory).await.map(|()| names)
     }
 
-    async fn call(&self, path: &str, call: &Call, open: &mut [Option<Open>]) -> Done<Outcome> {
+    async fn call(&self, path: &str, call: &Call, open: &mut [Option<Open>]) -> Result<Outcome> {
         let fs = &self.fs;
         let make = async |new| fs.make(ME, self.parent(path).await?, new).await.map(drop);
         let remove = async |what| fs.remove(ME, self.parent(path).await?, what).await;
@@ -160,10 +156,10 @@ impl Mount {
             Call::Open(slot) => open[*slot] = Some(self.open(path).await?),
             Call::Create(slot, mode) => open[*slot] = Some(self.create(path, *mode).await?),
         }
-        Ok(Outcome::Done)
+        Ok(Outcome::Result)
     }
 
-    async fn call_file(&self, file @ (id, _): Open, call: &FileCall) -> Done<Outcome> {
+    async fn call_file(&self, file @ (id, _): Open, call: &FileCall) -> Result<Outcome> {
         let fs = &self.fs;
         let set = async |mode, size| {
             let attributes = Attributes { mode, ..Attributes::default() };
@@ -193,7 +189,7 @@ impl Mount {
             FileCall::RemoveAttribute(name) => tag(name, None, Some(true)).await,
             FileCall::Close => self.close(file).await,
         }
-        .map(|()| Outcome::Done)
+        .map(|()| Outcome::Result)
     }
 }
 
@@ -220,11 +216,11 @@ impl Blocking {
 }
 
 impl Subject for Blocking {
-    fn call(&mut self, path: &str, call: &Call) -> Done<Outcome> {
+    fn call(&mut self, path: &str, call: &Call) -> Result<Outcome> {
         self.runtime.block_on(self.mount.call(path, call, &mut self.open))
     }
 
-    fn call_file(&mut self, slot: usize, call: &FileCall) -> Done<Outcome> {
+    fn call_file(&mut self, slot: usize, call: &FileCall) -> Result<Outcome> {
         self.runtime.block_on(self.mount.call_file(self.open[slot].unwrap(), call))
     }
 }

@@ -4,11 +4,9 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use pawl_actors::runtime::{Access, AccessError, Volume};
-use pawl_integration_tests::{
-    cluster::Noise,
-    sim::{ChunkDisk, MetadataDisk},
-};
+use pawl_integration_tests::cluster::Noise;
+use pawl_runtime::{Access, AccessError, Volume};
+use pawl_simulator::{ChunkDisk, MetadataDisk};
 use pawl_storage::{
     Result,
     backend::{Batch, ChunkBackend, Durability, MetadataBackend, Snapshot},
@@ -169,7 +167,7 @@ async fn a_cut_at_any_write_leaves_all_that_was_acknowledged_and_no_step_in_part
             chunks.clone()
         })
         .await;
-        let volume = host.volume(&"data".parse().unwrap()).await.unwrap();
+        let volume = host.volumes.named(&"data".parse().unwrap()).await.unwrap();
         let found = read(&volume).await;
         assert!(trees.contains(&found), "{found:?} is neither of {trees:?}");
         // The same bytes again must not be taken from a chunk that was torn.

@@ -3,7 +3,8 @@
 use std::{sync::Arc, thread, time::Duration};
 
 use parking_lot::Mutex;
-use pawl_actors::runtime::{Access, AccessError, Host, NodeStatus, Volume, fs::Filesystem};
+use pawl_fs::Filesystem;
+use pawl_runtime::{Access, AccessError, Host, NodeStatus, Volume};
 use pawl_storage::{
     Error, Result,
     backend::{Batch, Durability, MemoryChunks, MemoryMetadata, MetadataBackend, Rows, Snapshot},
@@ -25,7 +26,7 @@ enum Fault {
     StalledCommits,
 }
 
-/// Strikes only the volume `sick`.
+/// Fails only for the volume `sick`.
 #[derive(Default)]
 struct Faulty {
     inner: MemoryMetadata,
@@ -164,7 +165,7 @@ async fn a_node_that_is_ready_has_opened_its_replicas() {
     *backend.fault.lock() = Some(Fault::SlowSyncs);
     let host = start().await;
     until(&host, |status| status.ready).await;
-    assert_eq!(host.volumes()[0].check(&drop).await.replicas[0].error, None);
+    assert_eq!(host.volumes.all()[0].check(&drop).await.replicas[0].error, None);
     host.stop().await.unwrap();
 }
 
@@ -173,7 +174,7 @@ async fn a_mount_waits_for_a_replica_that_has_fallen_too_far_behind_it() {
     let backend = Arc::new(Faulty::default());
     let host = start(backend.clone()).await;
     let volume = create(&host, "sick").await;
-    let fs = Filesystem::new(volume.clone(), waiting(60), ME).unwrap();
+    let fs = Filesystem::new(&volume, waiting(60), ME).unwrap();
     let mount = Mount { fs, volume, host: host.clone() };
     mount.list("").await.unwrap();
     *backend.fault.lock() = Some(Fault::StalledCommits);

@@ -1,4 +1,4 @@
-//! The pace of sweeps.
+//! How often sweeps run.
 
 use std::{
     sync::{Arc, Once},
@@ -7,8 +7,8 @@ use std::{
 };
 
 use bytes::Bytes;
-use pawl_actors::runtime::Access;
 use pawl_integration_tests::cluster::Noise;
+use pawl_runtime::Access;
 use pawl_storage::{
     Result,
     backend::{ChunkBackend, MemoryChunks, MemoryMetadata},

@@ -2,19 +2,17 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use clap::{
-    Args, Parser, Subcommand,
-    builder::{PathBufValueParser, TypedValueParser},
-};
+use clap::{Args, Parser, Subcommand};
 use humantime::parse_duration;
 use pawl_storage::model::{NodeName, VolumeName};
 
 use super::{
     backup::BackupCommand,
-    cluster::InviteTerms,
+    cluster::{InviteTerms, PeerCommand},
     history::{History, Restore},
-    location::Location,
+    location::{Location, Target, directory},
     nodes::NodeCommand,
+    output::Format,
     run::Run,
     terms::{Terms, WriteTerms},
     tokens::TokenCommand,
@@ -30,16 +28,6 @@ Exit codes: 0 done; 1 failed; 2 usage; 75 not possible now, try again.
 A node reads pawl.toml in its directory. PAWL_LOG filters its log, and PAWL_LOG_FORMAT=json makes that JSON.
 
 The package has `man pawl.toml`, and the manual in /usr/share/doc/pawl/docs.";
-
-/// Parses the path of a directory. Elsewhere `-` is standard input or output, so it is not taken for a name.
-pub fn directory() -> impl TypedValueParser<Value = PathBuf> {
-    PathBufValueParser::new().try_map(|path| {
-        if path.as_os_str() == "-" {
-            return Err("this must be a directory, not standard input or output; write ./- for one of that name");
-        }
-        Ok(path)
-    })
-}
 
 /// A replicated file system that never goes backwards
 #[derive(Parser)]
@@ -156,20 +144,6 @@ pub enum Command {
         /// Where they go
         #[arg(value_parser = directory())]
         directory: PathBuf,
-    },
-}
-
-#[derive(Subcommand)]
-pub enum PeerCommand {
-    /// Stop reconciliation with a node, both ways; clients' requests still pass
-    Pause {
-        /// The other node
-        name: NodeName,
-    },
-    /// Restart reconciliation with a node
-    Resume {
-        /// The other node
-        name: NodeName,
     },
 }
 
@@ -291,20 +265,6 @@ pub enum ConflictsCommand {
         #[command(flatten)]
         terms: WriteTerms,
     },
-}
-
-#[derive(Args)]
-pub struct Target {
-    /// The path
-    #[arg(value_name = "VOLUME:/PATH")]
-    pub location: Location,
-}
-
-#[derive(Args, Clone, Copy)]
-pub struct Format {
-    /// Print JSON
-    #[arg(long)]
-    pub json: bool,
 }
 
 #[test]

@@ -5,14 +5,14 @@ use std::path::PathBuf;
 use clap::Subcommand;
 
 use super::{
-    arguments::directory,
+    location::directory,
     output::{note, progress},
 };
 use crate::{
     backup,
     control::{Link, Request},
     directory::Directory,
-    error::{Error, Result},
+    error::{Error, Result, bail},
     mount,
 };
 
@@ -38,9 +38,7 @@ pub fn run(mut link: Link, command: BackupCommand) -> Result {
         BackupCommand::Create { path } => {
             let path = std::path::absolute(&path).map_err(Error::io("use", &path))?;
             if mount::is_in_volume(&path) {
-                return Err(Error::failed(
-                    "a backup has the node's keys; write it outside the volumes",
-                ));
+                bail!("a backup has the node's keys; write it outside the volumes");
             }
             link.progress = Some(bar);
             link.call(&Request::Backup(path.into())).map(drop)
@@ -49,9 +47,7 @@ pub fn run(mut link: Link, command: BackupCommand) -> Result {
             backup::restore(&Directory::new(path), link.directory(), |bytes| bar.inc(bytes))?;
             bar.finish_and_clear();
             let start = link.directory().start_command();
-            note(format_args!(
-                "Restored. Start this node with `{start}`; it catches up with its peers."
-            ));
+            note!("Restored. Start this node with `{start}`; it catches up with its peers.");
             Ok(())
         }
     }

@@ -1,24 +1,19 @@
 //! `pawl check`.
 
 use bytesize::ByteSize;
-use pawl_actors::runtime::Checked;
+use pawl_runtime::Checked;
 use pawl_storage::model::VolumeName;
 
-use super::{
-    arguments::Format,
-    output::{self, line, progress, table},
-};
+use super::output::{self, Format, line, progress, table};
 use crate::{
-    control::{Link, Reply, Request, unexpected},
-    error::{Error, ErrorKind, Result},
+    control::{Link, Reply, Request, payload},
+    error::{Error, Result, failed},
     report::comma_separated,
 };
 
 pub fn run(mut link: Link, volume: VolumeName, format: Format) -> Result {
     link.progress = Some(progress(None));
-    let Reply::Checked(checked) = link.call(&Request::Check(volume.clone()))? else {
-        return Err(unexpected());
-    };
+    let checked = payload!(link.call(&Request::Check(volume.clone()))?, Reply::Checked)?;
     drop(link);
     if format.json {
         output::json(&checked)?
@@ -28,21 +23,21 @@ pub fn run(mut link: Link, volume: VolumeName, format: Format) -> Result {
     let unread =
         checked.replicas.iter().find_map(|it| Some(format!("{} {}", it.node, it.error.as_ref()?)));
     if !checked.divergent.is_empty() {
-        Err(Error::failed(
-            "replicas differ; copy out what you need with `pawl get --replica`, then remove and add those that are wrong",
+        Err(failed!(
+            "replicas differ; copy out what you need with `pawl get --replica`, then remove and add those that are wrong"
         ))
     } else if checked.replicas.iter().any(|it| !it.damaged.is_empty()) {
-        Err(Error::failed(
-            "some files are damaged; bring back a replica that has them, or restore, overwrite or remove them",
+        Err(failed!(
+            "some files are damaged; bring back a replica that has them, or restore, overwrite or remove them"
         ))
     } else if checked.replicas.iter().any(|it| !it.unreachable.is_empty()) {
-        Err(Error::failed(
-            "no path leads to some files; if a directory was moved deeper than a path can be, move it back up",
+        Err(failed!(
+            "no path leads to some files; if a directory was moved deeper than a path can be, move it back up"
         ))
     } else if let Some(loss) = checked.loss {
         Err(Error::failed(loss))
     } else if let Some(reason) = unread.or(checked.undecided) {
-        Err(Error::new(ErrorKind::Temporary, format_args!("the check is not complete: {reason}")))
+        Err(Error::temporary(format_args!("the check is not complete: {reason}")))
     } else {
         Ok(())
     }
@@ -57,19 +52,16 @@ fn show(volume: &VolumeName, Checked { replicas, divergent, .. }: &Checked) -> R
     });
     table(["REPLICA", "READ", "REPAIRED", "STATE"], rows)?;
     for replica in replicas {
-        replica.damaged.iter().try_for_each(|path| {
-            line(format_args!("Damaged on {}: {volume}:{path}", replica.node))
-        })?;
-        if replica.has_more_damaged {
-            line(format_args!(
-                "More files are damaged on {}, and are named once these are gone",
-                replica.node
-            ))?;
+        let node = &replica.node;
+        for path in &replica.damaged {
+            line(format_args!("Damaged on {node}: {volume}:{path}"))?;
         }
-        replica
-            .unreachable
-            .iter()
-            .try_for_each(|name| line(format_args!("Out of reach on {}: {name}", replica.node)))?;
+        if replica.has_more_damaged {
+            line(format!("More files are damaged on {node}, and are named once these are gone"))?;
+        }
+        for name in &replica.unreachable {
+            line(format_args!("Out of reach on {node}: {name}"))?;
+        }
     }
     divergent.iter().try_for_each(|(path, groups)| {
         let groups = Vec::from_iter(groups.iter().map(comma_separated)).join(" against ");

@@ -5,21 +5,21 @@ use std::{
     time::Duration,
 };
 
-use clap::Args;
-use pawl_actors::{protocol::message::Invite, runtime::AccessError};
-use pawl_storage::model::VolumeName;
+use clap::{Args, Subcommand};
+use pawl_protocol::message::Invite;
+use pawl_runtime::AccessError;
+use pawl_storage::model::{NodeName, VolumeName};
 
 use super::{
-    arguments::PeerCommand,
     output::{line, note, spinner},
     serve,
 };
 use crate::{
     config,
-    control::{Link, Reply, Request, unexpected},
+    control::{Link, Reply, Request, payload},
     directory::Directory,
     enrolment::{self, NewNode},
-    error::{Error, ErrorKind, Explain, Result},
+    error::{Error, ErrorKind, Explain, Result, failed},
 };
 
 #[derive(Args)]
@@ -35,12 +35,28 @@ pub struct InviteTerms {
     only: Option<Vec<VolumeName>>,
 }
 
+#[derive(Subcommand)]
+pub enum PeerCommand {
+    /// Stop reconciliation with a node, both ways; clients' requests still pass
+    Pause {
+        /// The other node
+        name: NodeName,
+    },
+    /// Restart reconciliation with a node
+    Resume {
+        /// The other node
+        name: NodeName,
+    },
+}
+
 pub fn invite(mut link: Link, InviteTerms { expires, uses, only }: InviteTerms) -> Result {
-    let (directory, terms) = (link.directory().clone(), Invite { lifetime: expires, uses, only });
+    let directory = link.directory().clone();
+    let terms = Invite { lifetime: expires, uses, only };
     match link.call(&Request::Invite(terms.clone())) {
-        // It needs nothing but its directory, so an invite can be had before `pawl serve`.
+        // Issuing needs only the node's directory, so an invite can be had before `pawl serve`.
         Err(error) if error.kind == ErrorKind::NoNode => {
-            let (identity, address) = (directory.identity()?, directory.config()?.address());
+            let identity = directory.identity()?;
+            let address = directory.config()?.address();
             if directory.removed_path().exists() {
                 return Err(AccessError::Expelled).explain();
             }
@@ -54,28 +70,26 @@ pub fn invite(mut link: Link, InviteTerms { expires, uses, only }: InviteTerms) 
 }
 
 pub fn print_token(reply: Reply) -> Result {
-    if let Reply::Token(token) = reply { line(token) } else { Err(unexpected()) }
+    line(payload!(reply, Reply::Token)?)
 }
 
-/// `token`, or standard input for `-`. Of that, it reads a little more than the longest token has.
+/// Returns `token`, or reads it from standard input for `-`. The read stops a little beyond the longest token.
 pub fn read_token(token: String) -> Result<String> {
     let mut bytes = token.into_bytes();
     if bytes == b"-" {
         bytes.clear();
-        io::stdin()
-            .take(5 << 20)
-            .read_to_end(&mut bytes)
-            .map_err(Error::io("read", "-".as_ref()))?;
+        let read = io::stdin().take(5 << 20).read_to_end(&mut bytes);
+        read.map_err(Error::io("read", "-".as_ref()))?;
     }
-    let text = config::decode(&bytes)
-        .map_err(|problem| Error::failed(format_args!("cannot read the token: {problem}")))?;
+    let text =
+        config::decode(&bytes).map_err(|problem| failed!("cannot read the token: {problem}"))?;
     // Editors and chat programs add these, and no token has any.
     Ok(text.replace(['\u{feff}', '\u{200b}', '\u{ad}', '"', '\'', '`', '“', '”', '‘', '’'], ""))
 }
 
 pub fn join(directory: &Directory, token: String, node: NewNode) -> Result {
     serve::on_runtime(enrolment::join(directory, &read_token(token)?, node))?;
-    note(format_args!("Joined the cluster. Start this node with `{}`.", directory.start_command()));
+    note!("Joined the cluster. Start this node with `{}`.", directory.start_command());
     Ok(())
 }
 

@@ -5,31 +5,26 @@ use std::{
     io::{self, ErrorKind},
     os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, chown},
     path::Path,
+    sync::LazyLock,
 };
 
 use pawl_storage::model::{CopyAttributes, Item, Kind, Permissions};
-use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT, XattrFlags};
-
-use super::umask::umask;
+use rustix::fs::{AtFlags, CWD, Mode, Timespec, Timestamps, UTIME_OMIT, XattrFlags};
 
 const ACL: &str = "system.posix_acl_access";
 /// No extended attribute is larger.
 const MAX_ACL: usize = 64 << 10;
 
 fn of(item: &Item) -> CopyAttributes {
-    CopyAttributes {
-        mode: item.mode(),
-        group: item.attributes.group,
-        umask: umask(),
-        modified: Some(item.modified()),
-    }
+    let modified = Some(item.modified());
+    CopyAttributes { mode: item.mode(), group: item.attributes.group, umask: umask(), modified }
 }
 
 fn permissions_of(local: &Metadata) -> Permissions {
     Permissions { mode: local.mode(), owner: Some(local.uid()), group: Some(local.gid()) }
 }
 
-/// The group of something that this process has made, if its directory has given it another than the process's own.
+/// Returns the group of the newly created `path`, if it has inherited one other than the process's own.
 fn inherited_group(path: &Path) -> io::Result<Option<u32>> {
     let group = fs::metadata(path)?.gid();
     Ok((group != rustix::process::getegid().as_raw()).then_some(group))
@@ -63,11 +58,8 @@ pub fn finish_directory(directory: &Path, item: &Item, mode: u32) -> io::Result<
     if item.attributes.modified.is_some() {
         set_time(directory, item)?;
     }
-    if fs::metadata(directory)?.mode() & 0o7777 == mode {
-        Ok(())
-    } else {
-        set_mode(directory, mode)
-    }
+    let has_mode = fs::metadata(directory)?.mode() & 0o7777 == mode;
+    if has_mode { Ok(()) } else { set_mode(directory, mode) }
 }
 
 /// Makes `temporary`, a private copy of `item`, ready to be renamed to `destination`.
@@ -112,4 +104,15 @@ fn set_time(path: &Path, item: &Item) -> io::Result<()> {
         last_modification: Timespec { tv_sec: modified.seconds, tv_nsec: modified.nanos.into() },
     };
     Ok(rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW)?)
+}
+
+/// Returns the command's umask: the bits that a new file or directory does not get.
+pub fn umask() -> u32 {
+    // The umask can only be read by setting it. Whatever is made meanwhile is private.
+    static UMASK: LazyLock<Mode> = LazyLock::new(|| {
+        let umask = rustix::process::umask(Mode::RWXG | Mode::RWXO);
+        rustix::process::umask(umask);
+        umask
+    });
+    UMASK.bits()
 }

@@ -6,10 +6,8 @@ use std::{
     time::Duration,
 };
 
-use pawl_actors::{
-    protocol::message::Invite,
-    runtime::{Access, AdminError},
-};
+use pawl_protocol::message::Invite;
+use pawl_runtime::{Access, AdminError};
 use pawl_storage::model::{NodeName, VolumeName};
 use rustix::process::Signal;
 
@@ -18,7 +16,7 @@ use crate::{
     Node,
     directory::Directory,
     enrolment::{self, NewNode},
-    error::{Error, Explain, Result},
+    error::{Error, Explain, Result, bail, failed},
     mount::{Lifetime, Terms, resolve},
 };
 
@@ -29,9 +27,9 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub fn run(root: &Path, count: u8) -> Result {
     if Directory::new(root).is_node() {
-        return Err(Error::failed(format_args!(
+        bail!(
             "{root:?} is one node's directory; give `pawl dev` another with --dir, or unset PAWL_DIR"
-        )));
+        );
     }
     serve::log("error")?;
     serve::on_runtime(async {
@@ -67,39 +65,35 @@ async fn start(root: &Path, count: u8, nodes: &mut Vec<Node>) -> Result {
         }
         nodes.push(Node::start(directory.path()).await?);
         let http = directory.config()?.http;
-        lines
-            .push(format!("  {name}  --dir {}  http://{http}/metrics", directory.path().display()));
+        let path = directory.path().display();
+        lines.push(format!("  {name}  --dir {path}  http://{http}/metrics"));
         names.push(name);
     }
 
-    let (first, volume) = (&nodes[0].host, VOLUME.parse::<VolumeName>().map_err(Error::failed)?);
-    match first.create_volume(volume.clone(), &names).await {
+    let first = &nodes[0].host;
+    let volume = VOLUME.parse::<VolumeName>().map_err(Error::failed)?;
+    match first.admin.create_volume(volume.clone(), &names).await {
         Err(AdminError::VolumeExists(_)) => {}
         created => created.explain()?,
     }
-    // What a user has made of the replicas of an earlier run stays.
+    // Only new nodes get a replica, so a user's changes to the replicas of an earlier run stay.
     for name in &added {
-        first.add_replica(volume.clone(), name, None, None).await.explain()?;
+        first.admin.add_replica(volume.clone(), name, None, None).await.explain()?;
     }
-    first.volume(&volume).await.explain()?.sync(TIMEOUT).await.explain()?;
+    first.volumes.named(&volume).await.explain()?.sync(TIMEOUT).await.explain()?;
 
     for ((node, name), line) in nodes.iter().zip(&names).zip(&mut lines) {
         let point = root.join("mnt").join(name.as_str());
         match mount(node, &point, volume.clone()).await {
             Ok(()) => *line += &format!("  mounted on {}", point.display()),
-            Err(error) => note(format_args!("Going on without a mount of {name}: {error}")),
+            Err(error) => note!("Going on without a mount of {name}: {error}"),
         }
     }
 
+    let lines = lines.join("\n");
+    note!("The cluster is ready, with the volume \"{VOLUME}\" on:\n{lines}");
     let a = root.join("a");
-    note(format_args!(
-        "The cluster is ready, with the volume \"{VOLUME}\" on:\n{}",
-        lines.join("\n")
-    ));
-    note(format_args!(
-        "Try `pawl --dir {} status` in another terminal. Ctrl-C stops it.",
-        a.display()
-    ));
+    note!("Try `pawl --dir {} status` in another terminal. Ctrl-C stops it.", a.display());
     Ok(())
 }
 
@@ -114,26 +108,14 @@ async fn enrol(directory: &Directory, name: NodeName, founder: Option<&Node>) ->
     let listen = free_address(FIRST_QUIC_PORT, |address| UdpSocket::bind(address).is_ok())?;
     let http = free_address(FIRST_HTTP_PORT, |address| TcpListener::bind(address).is_ok())?;
     let node = NewNode { name, listen, http, advertise: None };
-    match founder {
-        None => enrolment::init(directory, node),
-        Some(founder) => {
-            enrolment::join(
-                directory,
-                &founder
-                    .host
-                    .invite(Invite { lifetime: TIMEOUT, uses: 1, only: None })
-                    .await
-                    .explain()?,
-                node,
-            )
-            .await
-        }
-    }
+    let Some(founder) = founder else { return enrolment::init(directory, node) };
+    let invite = Invite { lifetime: TIMEOUT, uses: 1, only: None };
+    let token = founder.host.admin.invite(invite).await.explain()?;
+    enrolment::join(directory, &token, node).await
 }
 
 fn free_address(first_port: u16, is_free: impl Fn(SocketAddr) -> bool) -> Result<SocketAddr> {
-    let mut addresses =
-        (first_port..first_port + 1000).map(|port| (Ipv4Addr::LOCALHOST, port).into());
-    let none = || Error::failed(format_args!("no loopback port near {first_port} is free"));
-    addresses.find(|&address| is_free(address)).ok_or_else(none)
+    let none = || failed!("no loopback port near {first_port} is free");
+    let address = |port| (Ipv4Addr::LOCALHOST, port).into();
+    (first_port..first_port + 1000).map(address).find(|&it| is_free(it)).ok_or_else(none)
 }

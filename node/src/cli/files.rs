@@ -1,18 +1,18 @@
 //! `pawl ls`, `stat`, `rm`, `mkdir` and `mv`.
 
-use pawl_storage::model::{CopyAttributes, Item, Kind, Path};
+use pawl_storage::model::{Author, CopyAttributes, Item, Kind, Path};
 
 use super::{
-    arguments::{FileCommand, Format, Target},
-    location::Location,
-    output::{self, JsonArray, line},
+    arguments::FileCommand,
+    copy_attributes::umask,
+    location::{Location, Target},
+    output::{self, Format, JsonArray, line},
     remote::Remote,
-    umask::umask,
 };
 use crate::{
     control::{FileRequest, Link},
     description::{Description, kind_of, link_target, time},
-    error::{Error, Explain, Result},
+    error::{Explain, Result, bail},
 };
 
 pub fn run(link: Link, command: FileCommand) -> Result {
@@ -52,20 +52,18 @@ fn list(mut remote: Remote, path: &Path, long: bool, format: Format) -> Result {
         None if long => {
             let (kind, _) = kind_of(&item);
             let (mode, size, modified) = (item.mode(), item.size(), time(item.modified()));
-            let target = link_target(&item)
-                .map(|to| format!(" -> {to:?}"))
-                .or(item.grafted().map(|volume| format!(" => {volume}:/")))
-                .unwrap_or_default();
+            let link = link_target(&item).map(|to| format!(" -> {to:?}"));
+            let graft = item.grafted().map(|volume| format!(" => {volume}:/"));
+            let target = link.or(graft).unwrap_or_default();
             line(format_args!("{kind}{mode:04o} {size:>12} {modified} {}{target}", item.name))
         }
         None => line(item.name),
     };
     let item = remote.stat(path)?;
-    match item.kind() {
-        Kind::Directory => {
-            remote.list(path, |item| show(&path.join(&item.name).explain()?, item))?
-        }
-        _ => show(path, item)?,
+    if item.kind() == Kind::Directory {
+        remote.list(path, |item| show(&path.join(&item.name).explain()?, item))?;
+    } else {
+        show(path, item)?;
     }
     array.map_or(Ok(()), JsonArray::end)
 }
@@ -77,25 +75,20 @@ fn describe(location: &Location, item: &Item) -> Result {
     };
     line(format_args!("path:      {location}\ntype:      {kind}\nsize:      {}", item.size()))?;
     line(format_args!("mode:      {:04o}\nmodified:  {}", item.mode(), time(item.modified())))?;
-    item.origin.iter().try_for_each(|origin| {
-        let (node, entity) = (&origin.author.node, &origin.author.entity);
-        line(format_args!("written:   {} on {node} by {entity}", time(origin.time)))
-    })
+    let Some(origin) = &item.origin else { return Ok(()) };
+    let Author { node, entity } = &origin.author;
+    line(format_args!("written:   {} on {node} by {entity}", time(origin.time)))
 }
 
 fn rename(mut remote: Remote, from: Location, to: Location) -> Result {
     if from.volume != to.volume {
-        return Err(Error::failed(
-            "mv works within one volume; copy with `pawl get` and `pawl put`",
-        ));
+        bail!("mv works within one volume; copy with `pawl get` and `pawl put`");
     }
     let mut destination = to.path.clone();
-    if let Some(name) = from.path.names().last() {
-        let into =
-            remote.is_directory(&to.path)? || (to.slash && !remote.is_directory(&from.path)?);
-        if into {
-            destination = to.path.join(name).explain()?;
-        }
+    if let Some(name) = from.path.names().last()
+        && (remote.is_directory(&to.path)? || (to.slash && !remote.is_directory(&from.path)?))
+    {
+        destination = to.path.join(name).explain()?;
     }
     remote.call(&from.path, FileRequest::MoveTo(destination)).map(drop)
 }

@@ -22,7 +22,7 @@ use super::{
 use crate::{
     control::Link,
     description::{kind_of, link_target},
-    error::{Error, Explain, Result},
+    error::{Error, Explain, Result, bail},
 };
 
 /// Something in the volume, and where its copy goes.
@@ -44,7 +44,7 @@ pub fn run(link: Link, Get { source, mut destination, recursive, terms }: Get) -
     let item = remote.stat(&path)?;
     if item.kind() == Kind::Directory {
         if !recursive {
-            return Err(Error::failed(format_args!("{source} is a directory; copy it with -r")));
+            bail!("{source} is a directory; copy it with -r");
         }
         if let Some(parent) = destination.parent() {
             fs::create_dir_all(parent).map_err(Error::io("create", parent))?;
@@ -71,37 +71,25 @@ pub fn run(link: Link, Get { source, mut destination, recursive, terms }: Get) -
 fn stream(remote: &mut Remote, path: &Path, mut write: impl FnMut(&[u8]) -> Result) -> Result {
     let item = remote.download(path, |bytes| write(&bytes))?;
     match link_target(&item) {
-        Some(target) => Err(Error::failed(format_args!("{path} is a symbolic link to {target:?}"))),
+        Some(target) => bail!("{path} is a symbolic link to {target:?}"),
         None => require_file(path, &item),
     }
 }
 
 fn require_file(path: &Path, item: &Item) -> Result {
-    let (_, kind) = kind_of(item);
-    let special = || Error::failed(format_args!("{path} is a {kind}; copy it through a mount"));
-    (item.kind() == Kind::File).then_some(()).ok_or_else(special)
+    if item.kind() != Kind::File {
+        bail!("{path} is a {}; copy it through a mount", kind_of(item).1);
+    }
+    Ok(())
 }
 
 fn copy_tree(remote: &mut Remote, top: Found) -> Result {
-    let (progress, mut entered) = (progress(None), Vec::new());
+    let progress = progress(None);
+    let mut entered = Vec::new();
     let walk = |remote: &mut Remote, queue: &Queue<'_, Found>| {
         let mut directories = vec![top];
         while let Some(parent) = directories.pop() {
-            let begun = begin_directory(&parent.destination, &parent.item);
-            let listed = begun.map_err(Error::io("create", &parent.destination)).and_then(|mode| {
-                let listed = remote.list(&parent.path, |item| {
-                    let path = parent.path.join(&item.name).explain()?;
-                    let destination =
-                        parent.destination.join(OsStr::from_bytes(item.name.as_bytes()));
-                    let found = Found { path, item, destination };
-                    if !found.item.is_directory() {
-                        return queue.push(found);
-                    }
-                    directories.push(found);
-                    Ok(())
-                });
-                listed.map(|()| mode)
-            });
+            let listed = enter(remote, queue, &parent, &mut directories);
             entered.extend(queue.tolerate(listed)?.map(|mode| (parent, mode)));
         }
         Ok(())
@@ -116,11 +104,31 @@ fn copy_tree(remote: &mut Remote, top: Found) -> Result {
     copied.and(entered.iter().rev().try_for_each(finish))
 }
 
-fn copy(
+/// Creates the copy of the directory `parent`, queues its files, and adds its subdirectories to `directories`. Returns
+/// the mode that the copy must get once it is filled.
+fn enter(
     remote: &mut Remote,
-    Found { path, item, destination }: Found,
-    progress: &ProgressBar,
-) -> Result {
+    queue: &Queue<'_, Found>,
+    parent: &Found,
+    directories: &mut Vec<Found>,
+) -> Result<u32> {
+    let begun = begin_directory(&parent.destination, &parent.item);
+    let mode = begun.map_err(Error::io("create", &parent.destination))?;
+    remote.list(&parent.path, |item| {
+        let path = parent.path.join(&item.name).explain()?;
+        let destination = parent.destination.join(OsStr::from_bytes(item.name.as_bytes()));
+        let found = Found { path, item, destination };
+        if !found.item.is_directory() {
+            return queue.push(found);
+        }
+        directories.push(found);
+        Ok(())
+    })?;
+    Ok(mode)
+}
+
+fn copy(remote: &mut Remote, found: Found, progress: &ProgressBar) -> Result {
+    let Found { path, item, destination } = found;
     let unwritable = Error::io("write", &destination);
     let parent = destination.parent().unwrap_or(LocalPath::new("."));
     let mut temporary = tempfile::Builder::new();
@@ -142,9 +150,7 @@ fn copy(
             _ => remote.download(&path, |bytes| write(&bytes))?,
         };
         if item.kind() != Kind::File {
-            return Err(Error::failed(format_args!(
-                "{path} was replaced while it was being copied"
-            )));
+            bail!("{path} was replaced while it was being copied");
         }
         file.finish().map_err(&unwritable)?;
         (temporary, item)

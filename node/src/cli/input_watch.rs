@@ -1,4 +1,4 @@
-//! Whether a command has read its standard input. One that has cannot be run again, since it would get other input.
+//! Detects whether a command reads its standard input. A rerun would get other input, so reading forbids one.
 
 use std::{
     fs::File,
@@ -24,11 +24,12 @@ const OFFER: usize = 4096;
 
 /// Watches standard input for the time of one command.
 pub enum InputWatch {
-    /// It is `/dev/null`.
+    /// The input is `/dev/null`.
     Empty,
     /// A pipe or a socket, which the command reads through a [`Relay`].
     Relayed { stop: PipeWriter, relay: JoinHandle<io::Result<bool>> },
-    /// A terminal or a file, which the command has itself. Without `reads`, it cannot be watched.
+    /// A terminal or a file, which the command reads directly. `reads` is an inotify watch; without one, the input
+    /// counts as read.
     Direct { input: File, position: Option<u64>, reads: Option<OwnedFd> },
 }
 
@@ -48,10 +49,8 @@ impl InputWatch {
             command.stdin(offered.try_clone()?);
             let (stopped, stop) = io::pipe()?;
             let relay = Relay { input, is_socket: kind.is_socket(), output, offered, stopped };
-            return Ok(Self::Relayed {
-                stop,
-                relay: thread::Builder::new().spawn(|| relay.run())?,
-            });
+            let relay = thread::Builder::new().spawn(|| relay.run())?;
+            return Ok(Self::Relayed { stop, relay });
         }
         let watch = || {
             let reads = inotify::init(inotify::CreateFlags::CLOEXEC)?;
@@ -61,7 +60,7 @@ impl InputWatch {
         Ok(Self::Direct { position: input.stream_position().ok(), input, reads: watch().ok() })
     }
 
-    /// Says whether the command, which has ended, may have read anything. Fails if its input broke off.
+    /// Returns whether the command, which has ended, may have read anything. Fails if its input broke off.
     pub fn finish(self) -> io::Result<bool> {
         match self {
             Self::Empty => Ok(false),
@@ -112,7 +111,7 @@ impl Relay {
         Ok(has_read)
     }
 
-    /// Waits until `file` is ready, and says whether the command is still running.
+    /// Waits until `file` is ready, and returns whether the command is still running.
     fn wait_for(&self, file: &impl AsFd, ready: PollFlags) -> io::Result<bool> {
         let mut files = [PollFd::new(&self.stopped, PollFlags::IN), PollFd::new(file, ready)];
         retry_on_intr(|| poll(&mut files, None))?;

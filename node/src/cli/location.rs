@@ -1,8 +1,10 @@
-//! `VOLUME:/path` on the command line.
+//! Paths on the command line: `VOLUME:/path`, and local directories.
 
-use std::{ffi::OsString, fmt, os::unix::ffi::OsStrExt};
+use std::{ffi::OsString, fmt, os::unix::ffi::OsStrExt, path::PathBuf};
 
-use clap::builder::{OsStringValueParser, TypedValueParser, ValueParser, ValueParserFactory};
+use clap::builder::{
+    OsStringValueParser, PathBufValueParser, TypedValueParser, ValueParser, ValueParserFactory,
+};
 use pawl_storage::model::{Path, VolumeName};
 
 /// A path in a volume. A volume's name alone is its root.
@@ -39,4 +41,21 @@ impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}:{}", self.volume, self.path)
     }
+}
+
+/// Parses the path of a directory. Elsewhere `-` is standard input or output, so it is not taken for a name.
+pub fn directory() -> impl TypedValueParser<Value = PathBuf> {
+    PathBufValueParser::new().try_map(|path| {
+        if path.as_os_str() == "-" {
+            return Err("this must be a directory, not standard input or output; write ./- for one of that name");
+        }
+        Ok(path)
+    })
+}
+
+#[derive(clap::Args)]
+pub struct Target {
+    /// The path
+    #[arg(value_name = "VOLUME:/PATH")]
+    pub location: Location,
 }

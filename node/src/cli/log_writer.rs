@@ -1,4 +1,4 @@
-//! Where the log goes. A node goes on serving when nobody reads that, or it cannot be written.
+//! The log's writer. A node goes on serving even if nobody reads standard error, or it cannot be written.
 
 use std::{
     fs::File,
@@ -18,11 +18,11 @@ use tracing::warn;
 /// How many lines wait while standard error takes none. Further lines are dropped.
 const MAX_LINES: usize = 1024;
 /// A line that takes longer than this means that standard error is stalled.
-const STALL: Duration = Duration::from_millis(500);
+const STALL_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Writes lines to standard error, on a thread of its own.
 ///
-/// Callers wait for their line, so that a crash loses none. Once one has waited for [`STALL`], no caller
+/// Callers wait for their line, so that a crash loses none. Once a caller has waited for [`STALL_TIMEOUT`], no caller
 /// waits until the thread has caught up.
 #[derive(Clone)]
 pub struct LogWriter {
@@ -46,12 +46,10 @@ impl LogWriter {
     pub fn start() -> io::Result<Self> {
         let output = File::from(io::stderr().as_fd().try_clone_to_owned()?);
         let (lines, queue) = mpsc::sync_channel(MAX_LINES);
-        let writer = Self { lines, backlog: Arc::default() };
-        let backlog = writer.backlog.clone();
-        thread::Builder::new()
-            .name("pawl-log".to_owned())
-            .spawn(move || write_lines(&queue, output, &backlog))?;
-        Ok(writer)
+        let backlog = Arc::<Backlog>::default();
+        let writer = Self { lines, backlog: backlog.clone() };
+        let thread = thread::Builder::new().name("pawl-log".to_owned());
+        thread.spawn(move || write_lines(&queue, output, &backlog)).map(|_| writer)
     }
 }
 
@@ -61,7 +59,7 @@ impl Write for LogWriter {
         if self.lines.try_send(Line { text: text.to_vec(), _written: written }).is_err() {
             self.backlog.dropped.fetch_add(1, Relaxed);
         } else if !self.backlog.is_stalled.load(Relaxed)
-            && wait.recv_timeout(STALL) == Err(mpsc::RecvTimeoutError::Timeout)
+            && wait.recv_timeout(STALL_TIMEOUT) == Err(mpsc::RecvTimeoutError::Timeout)
         {
             self.backlog.is_stalled.store(true, Relaxed);
         }

@@ -4,7 +4,6 @@ mod arguments;
 mod backup;
 mod check;
 mod cluster;
-mod confirm;
 mod conflicts;
 mod copy_attributes;
 mod dev;
@@ -28,7 +27,6 @@ mod supervisor;
 mod terms;
 mod tokens;
 mod transactions;
-mod umask;
 mod views;
 mod volumes;
 mod workers;
@@ -56,7 +54,7 @@ use crate::{
 pub fn main() -> ExitCode {
     let Err(error) = run(Arguments::parse()) else { return ExitCode::SUCCESS };
     if error.kind != ErrorKind::OutputClosed && !error.to_string().is_empty() {
-        note(format_args!("pawl: {error}"));
+        note!("pawl: {error}");
     }
     ExitCode::from(match error.kind {
         ErrorKind::Failed | ErrorKind::NotFound | ErrorKind::NoNode | ErrorKind::OutputClosed => 1,
@@ -76,10 +74,7 @@ fn run(Arguments { dir, command }: Arguments) -> Result {
         Command::Init(node) => {
             let directory = directory()?;
             enrolment::init(&directory, node)?;
-            note(format_args!(
-                "Created a cluster. Start this node with `{}`.",
-                directory.start_command()
-            ));
+            note!("Created a cluster. Start this node with `{}`.", directory.start_command());
             Ok(())
         }
         Command::Join { token, node } => cluster::join(&directory()?, token, node),

@@ -18,12 +18,11 @@ pub fn unmount(mut link: Link, path: &Path) -> Result {
         Err(error) if error.kind == ErrorKind::NoNode => {
             mount::unmount_without_node(link.directory(), &path)
         }
-        Err(error) if error.is_temporary() && mount::detach_by_force(&path)? => Err(Error::new(
-            ErrorKind::Temporary,
-            format_args!(
+        Err(error) if error.is_temporary() && mount::detach_by_force(&path)? => {
+            Err(Error::temporary(format_args!(
                 "{path:?} is unmounted, but may come back at the next start, so run this again: {error}"
-            ),
-        )),
+            )))
+        }
         done => done.map(drop),
     }
 }

@@ -1,21 +1,21 @@
 //! `pawl node`.
 
+use std::io::{self, IsTerminal};
+
 use clap::Subcommand;
-use pawl_actors::runtime::Risks;
+use pawl_runtime::Risks;
 use pawl_storage::model::NodeName;
 
 use super::{
-    arguments::Format,
     cluster::read_token,
-    confirm::confirm,
-    output::{self, note},
+    output::{self, Format, note},
     serve, status,
 };
 use crate::{
-    control::{Link, Reply, Request, unexpected},
+    control::{Link, Reply, Request, payload},
     directory::Directory,
     enrolment,
-    error::{Error, ErrorKind, Explain, Result},
+    error::{Error, Explain, Result, bail},
     report::{self, comma_separated},
 };
 
@@ -64,85 +64,90 @@ pub fn run(mut link: Link, command: NodeCommand) -> Result {
             let mut risks = prepare(&mut link, &name)?;
             warn(&name, &risks);
             let nodes = status::fetch(&mut link)?.nodes;
-            if let Some(how) =
-                nodes.iter().find(|node| node.name == name).and_then(|it| it.incompatible)
-            {
-                note(format_args!("{name} need not be removed: {how}."));
+            let node = nodes.iter().find(|node| node.name == name);
+            if let Some(how) = node.and_then(|it| it.incompatible) {
+                note!("{name} need not be removed: {how}.");
             }
             if dry_run {
                 return Ok(());
             } else if !yes && (force || risks.last_copies.is_empty()) {
                 confirm(&format!("Remove {name}?"))?;
-                // It may have taken writes meanwhile.
+                // The node may have taken writes while the user was deciding.
                 risks = if risks.unflushed.is_some() { prepare(&mut link, &name)? } else { risks };
             }
-            if !force
-                && risks.last_copies.is_empty()
-                && risks.unflushed.is_some_and(|it| !it.is_empty())
-            {
-                return Err(Error::new(
-                    ErrorKind::Temporary,
-                    format_args!(
-                        "{name} still has writes or transactions that are nowhere else; try again, or give them up with --force"
-                    ),
-                ));
+            let has_unflushed = risks.unflushed.is_some_and(|it| !it.is_empty());
+            if !force && risks.last_copies.is_empty() && has_unflushed {
+                return Err(Error::temporary(format_args!(
+                    "{name} still has writes or transactions that are nowhere else; try again, or give them up with --force"
+                )));
             }
             link.call(&Request::RemoveNode(name.clone(), force))?;
-            note(format_args!("Removed {name}."));
+            note!("Removed {name}.");
             Ok(())
         }
     }
 }
 
 fn take_bucket(directory: &Directory, yes: bool) -> Result {
-    let (identity, storage) = (directory.identity()?, directory.config()?.storage);
+    let identity = directory.identity()?;
+    let storage = directory.config()?.storage;
     let _lock = directory.lock()?;
     let (backends, Some(bucket)) = directory.open_storage(&storage, identity.id)? else {
-        return Err(Error::failed("this node does not have its chunks in S3"));
+        bail!("this node does not have its chunks in S3");
     };
     if !yes {
         confirm("Delete from the bucket whatever only other directories of this node need?")?;
     }
-    // Opening takes the other directories' packs into the index. One that was found later would make a new claim.
+    // Opening takes the other directories' packs into the index. A pack that was found later would make a new claim.
     for volume in directory.volumes()? {
         (backends.chunks)(volume).explain()?;
     }
     bucket.take_over().explain()?;
-    note(format_args!(
-        "This directory has the bucket to itself. Start the node with `{}`.",
-        directory.start_command()
-    ));
+    let start = directory.start_command();
+    note!("This directory has the bucket to itself. Start the node with `{start}`.");
     Ok(())
 }
 
 fn prepare(link: &mut Link, name: &NodeName) -> Result<Risks> {
-    match link.call(&Request::PrepareRemoval(name.clone()))? {
-        Reply::Risks(risks) => Ok(risks),
-        _ => Err(unexpected()),
-    }
+    payload!(link.call(&Request::PrepareRemoval(name.clone()))?, Reply::Risks)
 }
 
 fn warn(name: &NodeName, Risks { unflushed, replicas, homes, last_copies }: &Risks) {
     match unflushed.as_deref() {
-        None => note(format_args!(
+        None => note!(
             "{name} does not answer. The writes that it has not handed on, and its pending transactions, will be lost."
-        )),
-        Some([]) => note(format_args!(
+        ),
+        Some([]) => note!(
             "{name} has handed on all that it has. What is written there from now on will be lost."
-        )),
-        Some(volumes) => note(format_args!(
+        ),
+        Some(volumes) => note!(
             "{name} could not hand on all that it has of {}. The rest will be lost.",
             comma_separated(volumes)
-        )),
+        ),
     }
     let consequences = [
         (replicas, "will have one replica fewer"),
         (homes, "will get another home, if a full replica is left"),
         (last_copies, "may lose every file: no other full replica has said that it has caught up"),
     ];
-    for (volumes, consequence) in
-        consequences.into_iter().filter(|(volumes, _)| !volumes.is_empty())
-    {
-        note(format_args!("{} {consequence}.", comma_separated(volumes)));
+    for (volumes, consequence) in consequences.iter().filter(|(volumes, _)| !volumes.is_empty()) {
+        note!("{} {consequence}.", comma_separated(*volumes));
+    }
+}
+
+/// Fails unless the person at the terminal says yes to `question`. Without a terminal nobody can, so the
+/// command needs `--yes`.
+pub fn confirm(question: &str) -> Result {
+    if !io::stdin().is_terminal() {
+        return Err(Error::usage(
+            "this cannot be undone, and there is no terminal to ask on; add --yes to go ahead",
+        ));
+    }
+    note!("This cannot be undone. {question} [y/N]");
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer).map_err(Error::io("read", "-".as_ref()))?;
+    match answer.trim().to_lowercase().as_str() {
+        "y" | "yes" => Ok(()),
+        _ => bail!("nothing was changed"),
     }
 }

@@ -14,10 +14,21 @@ use crate::{
     report::Block,
 };
 
-/// Prints a message. If nobody is there to read it, the exit code still tells.
-pub fn note(message: impl Display) {
-    writeln!(io::stderr(), "{message}").ok();
+#[derive(clap::Args, Clone, Copy)]
+pub struct Format {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
 }
+
+/// Like `eprintln!`, but does not panic if standard error is closed. The exit code still tells the outcome.
+macro_rules! note {
+    ($($message:tt)*) => {{
+        use std::io::Write as _;
+        writeln!(std::io::stderr(), "{}", format_args!($($message)*)).ok();
+    }};
+}
+pub(super) use note;
 
 /// Prints a line of data.
 pub fn line(data: impl Display) -> Result {
@@ -60,35 +71,34 @@ pub fn block(block: Block) -> Result {
         Block::Gap => return line(""),
         Block::Table(rows) => rows,
     };
-    let width =
-        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-    let widths = Vec::from_iter((0..rows.first().map_or(0, Vec::len)).map(width));
-    rows.iter().filter(|_| rows.len() > 1).try_for_each(|row| {
+    let [header, _, ..] = &rows[..] else { return Ok(()) };
+    let width = |at: usize| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0);
+    let widths = Vec::from_iter((0..header.len()).map(width));
+    rows.iter().try_for_each(|row| {
         let cells = row.iter().zip(&widths).map(|(cell, &width)| format!("{cell:width$}  "));
         line(String::from_iter(cells).trim_end())
     })
 }
 
-/// A count of bytes, which shows only on a terminal.
+/// Returns a progress bar for bytes, which shows only on a terminal.
 pub fn progress(total: Option<u64>) -> ProgressBar {
-    let (bar, template) = match total {
+    match total {
         Some(total) => {
-            (ProgressBar::new(total), "{wide_bar} {bytes}/{total_bytes} {bytes_per_sec}")
+            styled(ProgressBar::new(total), "{wide_bar} {bytes}/{total_bytes} {bytes_per_sec}")
         }
-        None => (ProgressBar::no_length(), "{spinner} {bytes} {bytes_per_sec}"),
-    };
-    let style = ProgressStyle::with_template(template).unwrap_or(ProgressStyle::default_bar());
+        None => styled(ProgressBar::no_length(), "{spinner} {bytes} {bytes_per_sec}"),
+    }
+}
+
+#[expect(clippy::expect_used, reason = "the templates are constants")]
+fn styled(bar: ProgressBar, template: &'static str) -> ProgressBar {
+    let style = ProgressStyle::with_template(template).expect("a valid template");
     bar.with_style(style).with_finish(ProgressFinish::AndClear)
 }
 
 /// Shows on a terminal that work goes on, until it is dropped.
 pub fn spinner(what: &'static str) -> ProgressBar {
-    let style = ProgressStyle::with_template("{spinner} {msg} {elapsed}")
-        .unwrap_or(ProgressStyle::default_spinner());
-    let bar = ProgressBar::new_spinner()
-        .with_style(style)
-        .with_message(what)
-        .with_finish(ProgressFinish::AndClear);
+    let bar = styled(ProgressBar::new_spinner(), "{spinner} {msg} {elapsed}").with_message(what);
     if !bar.is_hidden() {
         bar.enable_steady_tick(Duration::from_millis(200));
     }

@@ -12,14 +12,14 @@ use pawl_storage::model::{CopyAttributes, Kind, Name, Path, Timestamp};
 
 use super::{
     arguments::Put,
+    copy_attributes::umask,
     output::progress,
     remote::Remote,
-    umask::umask,
     workers::{self, Queue},
 };
 use crate::{
     control::{FileRequest, Link},
-    error::{Error, Explain, Result},
+    error::{Error, Explain, Result, bail, failed},
 };
 
 /// Something that a walk has found.
@@ -31,34 +31,31 @@ struct Found {
 
 pub fn run(link: Link, Put { source, destination, recursive, terms }: Put) -> Result {
     let mut remote = Remote::new(link, destination.volume.clone(), terms);
-    let metadata = match source.as_os_str() == "-" {
+    let is_stdin = source.as_os_str() == "-";
+    let metadata = match is_stdin {
         true => None,
         false => Some(fs::metadata(&source).map_err(Error::io("read", &source))?),
     };
-    if let Some(metadata) = metadata.as_ref().filter(|metadata| metadata.is_dir()) {
+    if let Some(metadata) = metadata.clone().filter(Metadata::is_dir) {
         if !recursive {
-            return Err(Error::failed(format_args!("{source:?} is a directory; copy it with -r")));
+            bail!("{source:?} is a directory; copy it with -r");
         }
-        return copy_tree(
-            &mut remote,
-            Found { source, path: destination.path, metadata: metadata.clone() },
-        );
+        return copy_tree(&mut remote, Found { source, path: destination.path, metadata });
     }
 
     // This also finds most reasons to fail before a long upload, not after it.
     let mut path = destination.path.clone();
     if remote.is_directory(&path)? || destination.slash {
-        let name = source.file_name().filter(|_| metadata.is_some());
-        let nameless =
-            || Error::failed(format_args!("{destination} is a directory; add a file name"));
-        path = inside(&path, name.ok_or_else(nameless)?.as_bytes())?;
+        let name = if is_stdin { None } else { source.file_name() };
+        let Some(name) = name else { bail!("{destination} is a directory; add a file name") };
+        path = inside(&path, name.as_bytes())?;
     }
     // A pipe's own mode and time say nothing about what comes out of it.
     let file = metadata.filter(Metadata::is_file);
     let piped = CopyAttributes::without_original(Kind::File, umask());
     let request = FileRequest::Put(Kind::File, file.as_ref().map_or(piped, attributes));
     let progress = progress(file.map(|file| file.len()));
-    remote.upload((&path, request), (&source, open(&source)?), &progress)
+    remote.upload(&path, request, &source, open(&source)?, &progress)
 }
 
 /// Opens a local file, or standard input for `-`.
@@ -71,7 +68,8 @@ pub fn open(source: &LocalPath) -> Result<Box<dyn io::Read>> {
 
 fn copy_tree(remote: &mut Remote, top: Found) -> Result {
     remote.call(&top.path, FileRequest::MkdirAll(attributes(&top.metadata)))?;
-    let (progress, mut entered) = (progress(None), Vec::new());
+    let progress = progress(None);
+    let mut entered = Vec::new();
     let walk = |remote: &mut _, queue: &Queue<'_, _>| walk(remote, queue, top, &mut entered);
     workers::run(remote, &progress, walk, |remote, found| copy(remote, found, &progress))?;
     // Filling a directory has changed its time.
@@ -90,11 +88,13 @@ fn walk(
     while let Some(Found { source: directory, path: parent, metadata }) = directories.pop() {
         entered.push((parent.clone(), attributes(&metadata)));
         let unreadable = Error::io("read", &directory);
-        for entry in
-            queue.tolerate(fs::read_dir(&directory).map_err(&unreadable))?.into_iter().flatten()
-        {
+        let Some(entries) = queue.tolerate(fs::read_dir(&directory).map_err(&unreadable))? else {
+            continue;
+        };
+        for entry in entries {
             let found = entry.map_err(&unreadable).and_then(|entry| {
-                let (source, path) = (entry.path(), inside(&parent, entry.file_name().as_bytes())?);
+                let source = entry.path();
+                let path = inside(&parent, entry.file_name().as_bytes())?;
                 let metadata = entry.metadata().map_err(Error::io("read", &source))?;
                 if metadata.is_dir() {
                     remote.call(&path, FileRequest::MkdirAll(attributes(&metadata)))?;
@@ -111,19 +111,16 @@ fn walk(
     Ok(())
 }
 
-fn copy(
-    remote: &mut Remote,
-    Found { source, path, metadata }: Found,
-    progress: &ProgressBar,
-) -> Result {
-    let put = |kind| (&path, FileRequest::Put(kind, attributes(&metadata)));
+fn copy(remote: &mut Remote, found: Found, progress: &ProgressBar) -> Result {
+    let Found { source, path, metadata } = found;
+    let put = |kind| FileRequest::Put(kind, attributes(&metadata));
     if metadata.is_symlink() {
         let target = fs::read_link(&source).map_err(Error::io("read", &source))?;
-        remote.upload(put(Kind::Symlink), (&source, target.as_os_str().as_bytes()), progress)
+        remote.upload(&path, put(Kind::Symlink), &source, target.as_os_str().as_bytes(), progress)
     } else if metadata.is_file() {
-        remote.upload(put(Kind::File), (&source, open(&source)?), progress)
+        remote.upload(&path, put(Kind::File), &source, open(&source)?, progress)
     } else {
-        Err(Error::failed(format_args!("{source:?} is not a file, a directory or a link")))
+        Err(failed!("{source:?} is not a file, a directory or a link"))
     }
 }
 
@@ -133,10 +130,6 @@ fn inside(directory: &Path, name: &[u8]) -> Result<Path> {
 
 fn attributes(metadata: &Metadata) -> CopyAttributes {
     let modified = Timestamp { seconds: metadata.mtime(), nanos: metadata.mtime_nsec() as u32 };
-    CopyAttributes {
-        mode: metadata.mode(),
-        group: Some(metadata.gid()),
-        umask: umask(),
-        modified: Some(modified),
-    }
+    let group = Some(metadata.gid());
+    CopyAttributes { mode: metadata.mode(), group, umask: umask(), modified: Some(modified) }
 }

@@ -4,11 +4,11 @@ use std::{io::Read, path::Path as LocalPath};
 
 use bytes::Bytes;
 use indicatif::ProgressBar;
-use pawl_actors::runtime::Access;
+use pawl_runtime::Access;
 use pawl_storage::model::{Item, Kind, Path, VolumeName};
 
 use crate::{
-    control::{FileRequest, Link, Reply, Request, list, next_piece, unexpected},
+    control::{FileRequest, Link, Reply, Request, list, next_piece, payload},
     error::{Error, ErrorKind, Result},
 };
 
@@ -23,8 +23,8 @@ impl Remote {
         Self { link, volume, access: access.into() }
     }
 
-    /// The same again, for another thread.
-    pub fn another(&self) -> Result<Self> {
+    /// Opens a second connection to the same volume, for another thread.
+    pub fn duplicate(&self) -> Result<Self> {
         let link = Link::new(self.link.directory())?;
         Ok(Self::new(link, self.volume.clone(), self.access.clone()))
     }
@@ -38,10 +38,7 @@ impl Remote {
     }
 
     pub fn stat(&mut self, path: &Path) -> Result<Item> {
-        match self.call(path, FileRequest::Stat)? {
-            Reply::Item(item) => Ok(*item),
-            _ => Err(unexpected()),
-        }
+        Ok(*payload!(self.call(path, FileRequest::Stat)?, Reply::Item)?)
     }
 
     pub fn is_directory(&mut self, path: &Path) -> Result<bool> {
@@ -51,7 +48,7 @@ impl Remote {
         }
     }
 
-    /// Shows `visit` each item of a directory, a page at a time.
+    /// Calls `visit` on each item of a directory, fetching a page at a time.
     pub fn list(&mut self, path: &Path, visit: impl FnMut(Item) -> Result) -> Result {
         list(|request| self.call(path, request), visit)
     }
@@ -59,8 +56,10 @@ impl Remote {
     /// Sends `request` with the bytes of `body`, which comes from `source`.
     pub fn upload(
         &mut self,
-        (path, request): (&Path, FileRequest),
-        (source, mut body): (&LocalPath, impl Read),
+        path: &Path,
+        request: FileRequest,
+        source: &LocalPath,
+        mut body: impl Read,
         progress: &ProgressBar,
     ) -> Result {
         let next = || {
@@ -70,11 +69,9 @@ impl Remote {
         self.link.exchange(&self.request(path, request), next, |_| Ok(())).map(drop)
     }
 
-    /// Hands `sink` the bytes of a file, and returns the version that they are. A link has none.
+    /// Passes a file's bytes to `sink`, and returns the version that was read. A link has no bytes.
     pub fn download(&mut self, path: &Path, sink: impl FnMut(Bytes) -> Result) -> Result<Item> {
-        match self.link.exchange(&self.request(path, FileRequest::Get), || Ok(None), sink)? {
-            Reply::Item(item) => Ok(*item),
-            _ => Err(unexpected()),
-        }
+        let request = self.request(path, FileRequest::Get);
+        Ok(*payload!(self.link.exchange(&request, || Ok(None), sink)?, Reply::Item)?)
     }
 }

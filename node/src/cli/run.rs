@@ -13,21 +13,17 @@ use std::{
 };
 
 use clap::Args;
-use pawl_actors::{
-    protocol::transaction::TransactionId,
-    runtime::{Access, Ending, TransactionState},
-};
+use pawl_protocol::transaction::TransactionId;
+use pawl_runtime::{Access, Ending, TransactionState, TransactionStatus};
 use pawl_storage::model::EntityName;
 
-use super::{
-    input_watch::InputWatch, location::Location, output::note, supervisor::Supervisor,
-    transactions::changes,
-};
+use super::{input_watch::InputWatch, location::Location, output::note, supervisor::Supervisor};
 use crate::{
-    control::{Link, Outcome, Reply, Request, TransactionRequest, unexpected},
-    error::{Error, ErrorKind, Result},
+    control::{Link, Outcome, Reply, TransactionRequest, payload, unexpected},
+    description::changes,
+    error::{Error, ErrorKind, Result, bail, failed},
     launch::{self, Place},
-    transactions::{Policy, Program, Terms, VARIABLE, relative},
+    transactions::{Policy, Program, Terms, VARIABLE, relative, variable_value},
 };
 
 #[derive(Args)]
@@ -49,18 +45,14 @@ pub struct Run {
     command: Vec<OsString>,
 }
 
-pub fn run(
-    link: impl FnOnce() -> Result<Link>,
-    Run { directory, on_conflict, entity, wait, command }: Run,
-) -> Result {
-    let (volume, outer) =
-        (format!("{}:", directory.volume), env::var_os(VARIABLE).unwrap_or_default());
-    if let Some(root) = outer.as_bytes().strip_prefix(volume.as_bytes()) {
-        let place = Place {
-            root: OsStr::from_bytes(root).into(),
-            directory: relative(&directory.path),
-            covers: Vec::new(),
-        };
+pub fn run(link: impl FnOnce() -> Result<Link>, arguments: Run) -> Result {
+    let Run { directory: Location { volume, path, .. }, on_conflict, entity, wait, command } =
+        arguments;
+    // Inside a transaction on the same volume, the command joins that transaction.
+    let outer = env::var_os(VARIABLE).unwrap_or_default();
+    if let Some(root) = outer.as_bytes().strip_prefix(format!("{volume}:").as_bytes()) {
+        let root = OsStr::from_bytes(root).into();
+        let place = Place { root, directory: relative(&path), covers: Vec::new() };
         return Err(not_started(&command, &launch::command(&command, &place, None).exec()));
     }
     let environment =
@@ -68,41 +60,39 @@ pub fn run(
     let program =
         Some(Program { arguments: command.clone(), environment, user: None, took: Duration::ZERO });
     let may_rerun = on_conflict == Policy::Reexec;
-    let terms = Terms {
-        access: Access { entity, wait, ..Access::default() },
-        directory: directory.path,
-        policy: on_conflict,
-        program,
-    };
+    let access = Access { entity, wait, ..Access::default() };
+    let terms = Terms { access, directory: path, policy: on_conflict, program };
     let mut runner = Runner::new(link()?, command, may_rerun)?;
-    let mut request = TransactionRequest::Begin(directory.volume, terms.into());
+    let mut request = TransactionRequest::Begin(volume.clone(), terms.into());
     for attempts in 1..=Policy::MAX_ATTEMPTS {
-        let inside = |place: &Place| {
-            (VARIABLE, OsString::from_iter([volume.as_ref(), place.root.as_os_str()]))
+        let prepare = |command: &mut Command, place: &Place| {
+            command.env(VARIABLE, variable_value(&volume, place));
         };
-        match runner.attempt(request, |command, place| _ = command.envs([inside(place)]))? {
+        match runner.attempt(request, prepare)? {
             Outcome::Again => std::thread::sleep(Policy::backoff(attempts)),
-            outcome => return tell(outcome),
+            outcome => return report(outcome),
         }
         request = TransactionRequest::Retry(true);
     }
-    tell(end(&mut runner.link, TransactionRequest::Retry(false))?)
+    report(end(&mut runner.link, TransactionRequest::Retry(false))?)
 }
 
 pub fn repair(link: Link, id: TransactionId, mut command: Vec<OsString>) -> Result {
     let is_shell = command.is_empty();
-    command.extend(is_shell.then(|| env::var_os("SHELL").unwrap_or("sh".into())));
+    if is_shell {
+        command.push(env::var_os("SHELL").unwrap_or("sh".into()));
+    }
     let greet = |_: &mut Command, _: &Place| {
         if is_shell {
-            note(
-                "local/ has the transaction's result, and global/ the files without it. Make global/ what it should be.",
+            note!(
+                "local/ has the transaction's result, and global/ the files without it. Make global/ what it should be."
             );
-            note(
-                "`exit 0` then commits that in the transaction's place, and `exit 1` leaves all as it was.",
+            note!(
+                "`exit 0` then commits that in the transaction's place, and `exit 1` leaves all as it was."
             );
         }
     };
-    tell(Runner::new(link, command, false)?.attempt(TransactionRequest::Repair(id), greet)?)
+    report(Runner::new(link, command, false)?.attempt(TransactionRequest::Repair(id), greet)?)
 }
 
 /// Runs a command in the attempts of one transaction.
@@ -116,8 +106,8 @@ struct Runner {
 
 impl Runner {
     fn new(link: Link, arguments: Vec<OsString>, may_rerun: bool) -> Result<Self> {
-        let supervisor = Supervisor::start()
-            .map_err(|cause| Error::failed(format_args!("cannot catch signals: {cause}")))?;
+        let supervisor =
+            Supervisor::start().map_err(|cause| failed!("cannot catch signals: {cause}"))?;
         Ok(Self { link, arguments, may_rerun, supervisor })
     }
 
@@ -127,9 +117,7 @@ impl Runner {
         request: TransactionRequest,
         prepare: impl Fn(&mut Command, &Place),
     ) -> Result<Outcome> {
-        let Reply::Begun(place) = self.link.call(&Request::Transaction(request))? else {
-            return Err(unexpected());
-        };
+        let place = payload!(self.link.transact(request)?, Reply::Begun)?;
         let mut command = launch::command(&self.arguments, &place, None);
         prepare(command.env_remove("PWD"), &place);
         let unreadable = Error::io("pass on", "standard input".as_ref());
@@ -155,11 +143,11 @@ impl Runner {
             None
         };
         if obstacle.is_some() {
-            self.link.call(&Request::Transaction(TransactionRequest::ForbidRerun))?;
+            self.link.transact(TransactionRequest::ForbidRerun)?;
         }
         let outcome = end(&mut self.link, TransactionRequest::End(Some(Ending::Commit)))?;
         if let (Some(obstacle), Outcome::Kept(_)) = (obstacle, &outcome) {
-            note(format_args!("The command {obstacle}, so it will not be run again."));
+            note!("The command {obstacle}, so it will not be run again.");
         }
         Ok(outcome)
     }
@@ -167,72 +155,52 @@ impl Runner {
 
 /// Ends an attempt whose command has failed with `status`.
 fn fail(link: &mut Link, status: ExitStatus) -> Result<Outcome> {
-    let code = ErrorKind::Exit(
-        status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8,
-    );
-    Err(
-        match end(
-            link,
-            TransactionRequest::End(Some(Ending::Failed(format!(
-                "its command ended with {status}"
-            )))),
-        ) {
-            Ok(Outcome::Kept(kept)) => Error::new(
-                code,
-                format_args!(
-                    "nothing was committed; `pawl txn repair {}` recovers what was written",
-                    kept.id
-                ),
-            ),
-            Ok(_) => Error::new(code, ""),
-            Err(error) => Error::new(code, error),
-        },
-    )
+    let code = status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1);
+    let ending = Ending::Failed(format!("its command ended with {status}"));
+    let message = match end(link, TransactionRequest::End(Some(ending))) {
+        Ok(Outcome::Kept(TransactionStatus { id, .. })) => {
+            format!("nothing was committed; `pawl txn repair {id}` recovers what was written")
+        }
+        Ok(_) => String::new(),
+        Err(error) => error.to_string(),
+    };
+    Err(Error::new(ErrorKind::Exit(code as u8), message))
 }
 
 fn end(link: &mut Link, request: TransactionRequest) -> Result<Outcome> {
-    if let Reply::Ended(outcome) = link.call(&Request::Transaction(request))? {
-        Ok(outcome)
-    } else {
-        Err(unexpected())
-    }
+    payload!(link.transact(request)?, Reply::Ended)
 }
 
-fn tell(outcome: Outcome) -> Result {
-    let again = |message: String| Err(Error::new(ErrorKind::Temporary, message));
-    match outcome {
-        Outcome::Over => Ok(()),
-        Outcome::Again => Err(unexpected()),
+fn report(outcome: Outcome) -> Result {
+    let status = match outcome {
+        Outcome::Over => return Ok(()),
+        Outcome::Again => return Err(unexpected()),
         Outcome::Aborted(status) => {
-            again(format!("the transaction was aborted: {}", changes(&status)))
+            let message = format!("the transaction was aborted: {}", changes(&status));
+            return Err(Error::temporary(message));
         }
-        Outcome::Kept(status) => {
-            match (status.state, status.id, status.reason.clone().unwrap_or_default()) {
-                (TransactionState::Pending, id, _) => {
-                    note(format_args!(
-                        "The transaction {id} is pending. It shows on this node, and goes to the home when that is in reach."
-                    ));
-                    Ok(())
-                }
-                (TransactionState::Failed, id, reason) => Err(Error::failed(format_args!(
-                    "nothing was committed: {reason}; see `pawl txn show {id}`"
-                ))),
-                (_, id, _) => again(format!(
-                    "the transaction is invalid: {}. See `pawl txn show {id}`, and repair or abort it",
-                    changes(&status)
-                )),
-            }
+        Outcome::Kept(status) => status,
+    };
+    let id = status.id;
+    match status.state {
+        TransactionState::Pending => {
+            note!(
+                "The transaction {id} is pending. It shows on this node, and goes to the home when that is in reach."
+            );
+            Ok(())
         }
+        TransactionState::Failed => {
+            let reason = status.reason.unwrap_or_default();
+            bail!("nothing was committed: {reason}; see `pawl txn show {id}`")
+        }
+        _ => Err(Error::temporary(format_args!(
+            "the transaction is invalid: {}. See `pawl txn show {id}`, and repair or abort it",
+            changes(&status)
+        ))),
     }
 }
 
 fn not_started(arguments: &[OsString], cause: &io::Error) -> Error {
     let code = if cause.kind() == io::ErrorKind::NotFound { 127 } else { 126 };
-    Error::new(
-        ErrorKind::Exit(code),
-        format_args!(
-            "cannot run {:?} there: {cause}",
-            arguments.first().cloned().unwrap_or_default()
-        ),
-    )
+    Error::new(ErrorKind::Exit(code), format_args!("cannot run {:?} there: {cause}", arguments[0]))
 }

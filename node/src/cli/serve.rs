@@ -3,11 +3,13 @@
 use std::{
     env,
     io::{self, IsTerminal},
-    os::linux::net::SocketAddrExt,
-    os::unix::{
-        ffi::OsStrExt,
-        net::{SocketAddr, UnixDatagram},
-        process::CommandExt,
+    os::{
+        linux::net::SocketAddrExt,
+        unix::{
+            ffi::OsStrExt,
+            net::{SocketAddr, UnixDatagram},
+            process::CommandExt,
+        },
     },
     process::Command,
     time::Duration,
@@ -24,11 +26,11 @@ use super::{log_writer::LogWriter, signals};
 use crate::{
     Node,
     directory::Directory,
-    error::{Error, Result},
+    error::{Error, Result, failed},
     recovery,
 };
 
-/// Each of these may hold a few chunks, so their number bounds memory.
+/// The size of the blocking pool. Each thread may hold a few chunks, so this bounds memory.
 const DISK_THREADS: usize = 32;
 const STOP_TIMEOUT: Duration = Duration::from_secs(80);
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
@@ -46,7 +48,8 @@ pub fn run(directory: &Directory) -> Result {
 }
 
 fn serve(directory: &Directory) -> Result {
-    let (program, mut must_restart) = (env::current_exe().map_err(Error::failed)?, false);
+    let program = env::current_exe().map_err(Error::failed)?;
+    let mut must_restart = false;
     // Threads that wait for a bucket must leave those of the disk free. `Node::start` reports a bad pawl.toml.
     let has_bucket = directory.config().is_ok_and(|config| config.storage.s3.is_some());
     let threads = DISK_THREADS + if has_bucket { Bucket::MAX_WAITING } else { 0 };
@@ -60,16 +63,15 @@ fn serve(directory: &Directory) -> Result {
             () = stop => {}
             () = recovery::watch(&node.host, directory) => must_restart = true,
         }
-        let late = |_| Error::failed("the node could not stop in time; is its disk stalled?");
+        let late = |_| failed!("the node could not stop in time; is its disk stalled?");
         timeout(STOP_TIMEOUT, node.stop()).await.map_err(late)?
     });
     if !must_restart {
         return stopped;
     }
     // Only a new program is sure to have let go of the old one's files.
-    Err(Error::io("start again as", &program)(
-        Command::new(&program).args(env::args_os().skip(1)).exec(),
-    ))
+    let cause = Command::new(&program).args(env::args_os().skip(1)).exec();
+    Err(Error::io("start again as", &program)(cause))
 }
 
 /// Tells systemd, if that has started the node. It does not wait for the cluster, which may be cut off.
@@ -88,9 +90,8 @@ fn notify_ready() -> io::Result<()> {
 pub fn log(default: &str) -> Result {
     let filter = EnvFilter::try_from_env("PAWL_LOG").unwrap_or_else(|_| EnvFilter::new(default));
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
-    let writer = LogWriter::start()
-        .map_err(|cause| Error::failed(format_args!("cannot start the log: {cause}")))?;
-    // It would report its own errors with `eprintln!`, which panics if standard error is closed.
+    let writer = LogWriter::start().map_err(|cause| failed!("cannot start the log: {cause}"))?;
+    // The subscriber would report its own errors with `eprintln!`, which panics if standard error is closed.
     let log = log.with_writer(move || writer.clone()).log_internal_errors(false);
     match logs_json()? {
         true => log.json().flatten_event(true).init(),
@@ -120,15 +121,15 @@ fn on_runtime_with(blocking_threads: usize, work: impl Future<Output = Result>) 
 
     let mut builder = tokio::runtime::Builder::new_multi_thread();
     let runtime = builder.enable_all().max_blocking_threads(blocking_threads).build();
-    let runtime = runtime.map_err(|cause| Error::failed(format_args!("cannot start: {cause}")))?;
+    let runtime = runtime.map_err(|cause| failed!("cannot start: {cause}"))?;
     let result = runtime.block_on(work);
     runtime.shutdown_timeout(SHUTDOWN_TIMEOUT);
     result
 }
 
-/// Has glibc keep one arena of memory for each core, unless `MALLOC_ARENA_MAX` is set.
+/// Limits glibc to one arena of memory for each core, unless `MALLOC_ARENA_MAX` is set.
 ///
-/// It would keep eight for each core, and each stays as large as it has ever been. As disk work wanders among the threads, one
+/// By default it keeps eight for each core, and each stays as large as it has ever been. As disk work wanders among the threads, one
 /// arena after another comes to hold a memtable, and a node of constant work keeps growing.
 #[cfg(target_env = "gnu")]
 fn limit_arenas() {

@@ -11,8 +11,8 @@ pub fn catch(signals: &[Signal]) -> io::Result<impl Stream<Item = Signal> + Unpi
     let mut streams = Vec::new();
     for &which in signals {
         let mut caught = signal(SignalKind::from_raw(which.as_raw()))?;
-        streams
-            .push(stream::poll_fn(move |context| caught.poll_recv(context)).map(move |()| which));
+        let arrivals = stream::poll_fn(move |context| caught.poll_recv(context));
+        streams.push(arrivals.map(move |()| which));
     }
     Ok(stream::select_all(streams).chain(stream::pending()))
 }

@@ -1,20 +1,17 @@
 //! `pawl status`.
 
-use pawl_actors::runtime::NodeStatus;
+use pawl_runtime::NodeStatus;
 use pawl_storage::model::VolumeName;
 
-use super::{arguments::Format, output};
+use super::output::{self, Format};
 use crate::{
-    control::{Link, Reply, Request, unexpected},
-    error::{Error, ErrorKind, Result},
+    control::{Link, Reply, Request, payload},
+    error::{Error, Result, bail},
     report,
 };
 
 pub fn fetch(link: &mut Link) -> Result<NodeStatus> {
-    match link.call(&Request::Status)? {
-        Reply::Status(status) => Ok(status),
-        _ => Err(unexpected()),
-    }
+    payload!(link.call(&Request::Status)?, Reply::Status)
 }
 
 /// Fails if a listing of volumes, or of what is in them, has left some out.
@@ -22,10 +19,8 @@ pub fn require_all_open(unopened: &[VolumeName]) -> Result {
     if unopened.is_empty() {
         return Ok(());
     }
-    Err(Error::failed(format_args!(
-        "this leaves out {}, which the node cannot open; `pawl status` says why",
-        report::comma_separated(unopened)
-    )))
+    let unopened = report::comma_separated(unopened);
+    bail!("this leaves out {unopened}, which the node cannot open; `pawl status` says why")
 }
 
 pub fn show(mut link: Link, format: Format) -> Result {
@@ -35,6 +30,8 @@ pub fn show(mut link: Link, format: Format) -> Result {
     } else {
         report::of(&status).into_iter().try_for_each(output::block)?;
     }
-    let starting = || Error::new(ErrorKind::Temporary, "the node is not serving yet; try again");
-    (status.ready || status.removed).then_some(()).ok_or_else(starting)
+    if !status.ready && !status.removed {
+        return Err(Error::temporary("the node is not serving yet; try again"));
+    }
+    Ok(())
 }

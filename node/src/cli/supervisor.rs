@@ -55,8 +55,9 @@ impl Supervisor {
             state.running = Some(Pid::from_child(&child));
             child
         };
-        // Its number stays its own until it is reaped, so no signal can go to another process.
-        let (pid, peek) = (Pid::from_child(&child), WaitIdOptions::EXITED | WaitIdOptions::NOWAIT);
+        // The child keeps its pid until it is reaped, so no signal can go to another process.
+        let pid = Pid::from_child(&child);
+        let peek = WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
         let ended = retry_on_intr(|| waitid(WaitId::Pid(pid), peek));
         self.0.lock().running = None;
         ended?;
@@ -76,8 +77,8 @@ impl State {
         match self.running {
             Some(command) if !is_from_terminal(signal) => _ = kill_process(command, signal),
             None if is_stopping => {
-                note(
-                    "pawl: stopped; `pawl txn list` shows the transaction, unless it has committed or has written nothing",
+                note!(
+                    "pawl: stopped; `pawl txn list` shows the transaction, unless it has committed or has written nothing"
                 );
                 process::exit(128 + signal.as_raw());
             }
@@ -86,7 +87,7 @@ impl State {
     }
 }
 
-/// A signal from the terminal's keys reaches the command by itself.
+/// Whether `signal` may come from the terminal's keys, in which case the command has got it already.
 fn is_from_terminal(signal: Signal) -> bool {
     let is_in_front = |terminal| rustix::termios::tcgetpgrp(terminal) == Ok(getpgrp());
     [Signal::INT, Signal::QUIT].contains(&signal)

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use clap::Args;
 use humantime::parse_duration;
-use pawl_actors::{protocol::consistency::Consistency, runtime::Access};
+use pawl_protocol::consistency::Consistency;
+use pawl_runtime::Access;
 use pawl_storage::model::{EntityName, NodeName};
 
 use crate::copies::Copies;

@@ -1,17 +1,16 @@
 //! `pawl token`.
 
 use clap::Subcommand;
-use pawl_actors::protocol::catalog::{Bearer, BearerId};
+use pawl_protocol::catalog::{Bearer, BearerId};
 use pawl_storage::model::VolumeName;
 use serde::Serialize;
 
 use super::{
-    arguments::Format,
     cluster::print_token,
-    output::{self, table},
+    output::{self, Format, table},
 };
 use crate::{
-    control::{Link, Reply, Request, unexpected},
+    control::{Link, Reply, Request, payload},
     description::time,
     error::Result,
 };
@@ -56,9 +55,7 @@ pub fn run(mut link: Link, command: TokenCommand) -> Result {
         TokenCommand::Revoke { id } => return link.call(&Request::RevokeBearer(id)).map(drop),
         TokenCommand::List { volume, format } => (volume, format),
     };
-    let Reply::Bearers(mut bearers) = link.call(&Request::Bearers(only))? else {
-        return Err(unexpected());
-    };
+    let mut bearers = payload!(link.call(&Request::Bearers(only))?, Reply::Bearers)?;
     bearers.sort_by_key(|bearer| (bearer.created.seconds, bearer.created.nanos));
     let listed = |it: Bearer| Listed {
         id: it.id().to_string(),

@@ -3,22 +3,19 @@
 use std::ffi::OsString;
 
 use clap::Subcommand;
-use pawl_actors::{
-    protocol::transaction::TransactionId,
-    runtime::{ChangedStatus, TransactionState, TransactionStatus},
-};
+use pawl_protocol::transaction::TransactionId;
+use pawl_runtime::{ChangedStatus, TransactionState, TransactionStatus};
 use pawl_storage::model::{EntityName, NodeName, VolumeName};
 use serde::Serialize;
 
 use super::{
-    arguments::Format,
-    output::{self, line, table},
+    output::{self, Format, line, table},
     run::repair,
     status::{self, require_all_open},
 };
 use crate::{
-    control::{Link, Reply, Request, TransactionRequest, unexpected},
-    description::{JsonPath, time},
+    control::{Link, Reply, TransactionRequest, payload},
+    description::{JsonPath, change, time},
     error::{Error, ErrorKind, Result},
     transactions::Terms,
 };
@@ -78,72 +75,37 @@ struct Change {
 pub fn run(mut link: Link, command: TransactionCommand) -> Result {
     match command {
         TransactionCommand::Repair { id, command } => repair(link, id, command),
-        TransactionCommand::Abort { id } => {
-            link.call(&Request::Transaction(TransactionRequest::Abort(id))).map(drop)
-        }
-        TransactionCommand::List(format) if format.json => {
-            output::json(&fetch(&mut link)?.iter().map(describe).collect::<Result<Vec<_>>>()?)?;
-            require_all_open(&status::fetch(&mut link)?.unopened)
-        }
-        TransactionCommand::List(_) => {
-            let row = |status: &TransactionStatus| {
-                let place = format!("{}:{}", status.volume, Terms::of(status)?.directory);
-                Ok([
-                    status.id.to_string(),
-                    state(status),
-                    time(status.time),
-                    place,
-                    command_of(status)?,
-                ])
-            };
-            table(
-                ["ID", "STATE", "ENDED", "DIRECTORY", "COMMAND"],
-                fetch(&mut link)?.iter().map(row).collect::<Result<Vec<_>>>()?,
-            )?;
+        TransactionCommand::Abort { id } => link.transact(TransactionRequest::Abort(id)).map(drop),
+        TransactionCommand::List(format) => {
+            let all = fetch(&mut link)?;
+            if format.json {
+                output::json(&all.iter().map(describe).collect::<Result<Vec<_>>>()?)?;
+            } else {
+                let rows = all.iter().map(row).collect::<Result<Vec<_>>>()?;
+                table(["ID", "STATE", "ENDED", "DIRECTORY", "COMMAND"], rows)?;
+            }
             require_all_open(&status::fetch(&mut link)?.unopened)
         }
         TransactionCommand::Show { id, format } => {
-            let unknown = || {
-                Error::new(
-                    ErrorKind::NotFound,
-                    format_args!(
-                        "there is no transaction {id} on this node; it has committed or been dropped"
-                    ),
-                )
-            };
             let Some(status) = fetch(&mut link)?.into_iter().find(|it| it.id == id) else {
                 require_all_open(&status::fetch(&mut link)?.unopened)?;
-                return Err(unknown());
+                let message = format!(
+                    "there is no transaction {id} on this node; it has committed or been dropped"
+                );
+                return Err(Error::new(ErrorKind::NotFound, message));
             };
             if format.json { output::json(&describe(&status)?) } else { show(&status) }
         }
     }
 }
 
-/// The first few of the inputs that have changed, in words.
-pub fn changes(status: &TransactionStatus) -> String {
-    let first = Vec::from_iter(status.changed.iter().take(3).map(change)).join(", ");
-    if first.is_empty() { "something that it has read is gone".to_owned() } else { first }
-}
-
-fn change(ChangedStatus { path, is_listing, by }: &ChangedStatus) -> String {
-    let place = by
-        .as_ref()
-        .map(|it| format!(" on {} at {}", it.author.node, time(it.time)))
-        .unwrap_or_default();
-    if *is_listing {
-        format!("the names in {path} were changed{place}")
-    } else {
-        format!("{path} was changed{place}")
-    }
-}
-
 fn fetch(link: &mut Link) -> Result<Vec<TransactionStatus>> {
-    if let Reply::Transactions(all) = link.call(&Request::Transaction(TransactionRequest::List))? {
-        Ok(all)
-    } else {
-        Err(unexpected())
-    }
+    payload!(link.transact(TransactionRequest::List)?, Reply::Transactions)
+}
+
+fn row(status: &TransactionStatus) -> Result<[String; 5]> {
+    let place = format!("{}:{}", status.volume, Terms::of(status)?.directory);
+    Ok([status.id.to_string(), state(status), time(status.time), place, command_of(status)?])
 }
 
 fn state(status: &TransactionStatus) -> String {
@@ -152,21 +114,14 @@ fn state(status: &TransactionStatus) -> String {
 }
 
 fn arguments(terms: &Terms) -> Vec<String> {
-    terms
-        .program
-        .iter()
-        .flat_map(|it| &it.arguments)
-        .map(|it| it.to_string_lossy().into_owned())
-        .collect()
+    let arguments = terms.program.iter().flat_map(|program| &program.arguments);
+    arguments.map(|it| it.to_string_lossy().into_owned()).collect()
 }
 
 fn command_of(status: &TransactionStatus) -> Result<String> {
     let quoted = |word: String| {
-        if word.chars().all(|c| c.is_ascii_graphic()) && !word.is_empty() {
-            word
-        } else {
-            format!("{word:?}")
-        }
+        let is_plain = !word.is_empty() && word.chars().all(|c| c.is_ascii_graphic());
+        if is_plain { word } else { format!("{word:?}") }
     };
     Ok(Vec::from_iter(arguments(&Terms::of(status)?).into_iter().map(quoted)).join(" "))
 }
@@ -176,13 +131,12 @@ fn show(status: &TransactionStatus) -> Result {
     line(format_args!("Transaction {}: {}", status.id, state(status)))?;
     line(format_args!("Command: {}", command_of(status)?))?;
     line(format_args!("Directory: {}:{}", status.volume, terms.directory))?;
-    line(format_args!(
-        "Ended at {}, having changed {} files and directories",
-        time(status.time),
-        status.writes
-    ))?;
+    let ended = time(status.time);
+    line(format_args!("Ended at {ended}, having changed {} files and directories", status.writes))?;
     line(format_args!("On conflict: {}", terms.policy))?;
-    status.reason.iter().try_for_each(|reason| line(format_args!("Not committed: {reason}")))?;
+    if let Some(reason) = &status.reason {
+        line(format_args!("Not committed: {reason}"))?;
+    }
     status.changed.iter().try_for_each(|it| line(format_args!("  {}", change(it))))
 }
 

@@ -1,19 +1,17 @@
 //! `pawl view`.
 
 use clap::Subcommand;
-use pawl_actors::runtime::{AdminError, NodeStatus};
+use pawl_runtime::{AdminError, NodeStatus};
 use pawl_storage::model::{EntityName, NodeName, VolumeName};
 
 use super::{
-    arguments::Format,
     cluster::{print_token, read_token},
     location::Location,
-    output,
-    output::{note, table},
+    output::{self, Format, note, table},
     status,
 };
 use crate::{
-    control::{Link, Reply, Request, unexpected},
+    control::{Link, Reply, Request, payload},
     error::{Explain, Result},
     report::comma_separated,
 };
@@ -79,54 +77,58 @@ pub enum ViewCommand {
 }
 
 pub fn run(mut link: Link, command: ViewCommand) -> Result {
-    match command {
+    let request = match command {
         ViewCommand::Export { volume, entity } => {
-            print_token(link.call(&Request::Export(volume, entity))?)
+            return print_token(link.call(&Request::Export(volume, entity))?);
         }
         ViewCommand::Import { volume, token, entity } => {
-            link.call(&Request::Import(volume, entity, read_token(token)?)).map(drop)
+            Request::Import(volume, entity, read_token(token)?)
         }
-        ViewCommand::Share { volume, entity, on } => {
-            link.call(&Request::Share(volume, entity, Some(on))).map(drop)
-        }
-        ViewCommand::Unshare { volume, entity } => {
-            link.call(&Request::Share(volume, entity, None)).map(drop)
-        }
+        ViewCommand::Share { volume, entity, on } => Request::Share(volume, entity, Some(on)),
+        ViewCommand::Unshare { volume, entity } => Request::Share(volume, entity, None),
         ViewCommand::Forget { location, entity } => {
             let request =
                 Request::Forget(location.volume.clone(), entity.clone(), location.path.clone());
-            let Reply::Count(entries) = link.call(&request)? else { return Err(unexpected()) };
-            note(format_args!("Forgot what {entity} has seen of {location} ({entries} entries)."));
-            Ok(())
+            let entries = payload!(link.call(&request)?, Reply::Count)?;
+            note!("Forgot what {entity} has seen of {location} ({entries} entries).");
+            return Ok(());
         }
-        ViewCommand::List { volume, entity, format } => {
-            let NodeStatus { mut volumes, mut unopened, .. } = status::fetch(&mut link)?;
-            if let Some(name) = volume {
-                unopened.retain(|other| *other == name);
-                status::require_all_open(&unopened)?;
-                volumes.retain(|volume| volume.name == name);
-                if volumes.is_empty() {
-                    return Err(AdminError::UnknownVolume(name)).explain();
-                }
-            }
-            let mut views = Vec::from_iter(volumes.into_iter().flat_map(|volume| volume.views));
-            views.retain(|view| entity.as_ref().is_none_or(|entity| *entity == view.entity));
-            let whole = status::require_all_open(&unopened);
-            if format.json {
-                return output::json(&views).and(whole);
-            }
-            let rows = views.iter().map(|view| {
-                let entries = format!("{}{}", view.entries, if view.overflowed { "+" } else { "" });
-                [
-                    view.volume.to_string(),
-                    view.entity.to_string(),
-                    entries,
-                    view.fixed.to_string(),
-                    comma_separated(&view.seen_at),
-                    comma_separated(&view.shared_by),
-                ]
-            });
-            table(["VOLUME", "ENTITY", "ENTRIES", "FIXED", "SEEN AT", "SHARED BY"], rows).and(whole)
+        ViewCommand::List { volume, entity, format } => return list(link, volume, entity, format),
+    };
+    link.call(&request).map(drop)
+}
+
+fn list(
+    mut link: Link,
+    volume: Option<VolumeName>,
+    entity: Option<EntityName>,
+    format: Format,
+) -> Result {
+    let NodeStatus { mut volumes, mut unopened, .. } = status::fetch(&mut link)?;
+    if let Some(name) = volume {
+        unopened.retain(|other| *other == name);
+        status::require_all_open(&unopened)?;
+        volumes.retain(|volume| volume.name == name);
+        if volumes.is_empty() {
+            return Err(AdminError::UnknownVolume(name)).explain();
         }
     }
+    let mut views = Vec::from_iter(volumes.into_iter().flat_map(|volume| volume.views));
+    views.retain(|view| entity.as_ref().is_none_or(|entity| *entity == view.entity));
+    let whole = status::require_all_open(&unopened);
+    if format.json {
+        return output::json(&views).and(whole);
+    }
+    let rows = views.iter().map(|view| {
+        let entries = format!("{}{}", view.entries, if view.overflowed { "+" } else { "" });
+        [
+            view.volume.to_string(),
+            view.entity.to_string(),
+            entries,
+            view.fixed.to_string(),
+            comma_separated(&view.seen_at),
+            comma_separated(&view.shared_by),
+        ]
+    });
+    table(["VOLUME", "ENTITY", "ENTRIES", "FIXED", "SEEN AT", "SHARED BY"], rows).and(whole)
 }

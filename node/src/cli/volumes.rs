@@ -7,14 +7,12 @@ use clap::{
     Subcommand, ValueEnum,
     builder::{OsStringValueParser, TypedValueParser},
 };
-use pawl_actors::runtime::NodeStatus;
+use pawl_runtime::{NodeStatus, VolumeStatus};
 use pawl_storage::model::{NodeName, Path, VolumeName};
 
 use super::{
-    arguments::Format,
     location::Location,
-    output,
-    output::{spinner, table},
+    output::{self, Format, spinner, table},
     status,
 };
 use crate::{
@@ -144,24 +142,20 @@ pub fn run(mut link: Link, command: VolumeCommand) -> Result {
             if format.json {
                 return output::json(&volumes).and(whole);
             }
-            let rows = volumes.iter().map(|volume| {
-                let replicas = comma_separated(volume.replicas.iter().map(|replica| {
-                    match report::portion(replica) {
-                        Some(portion) => format!("{} ({portion})", replica.node),
-                        None => replica.node.to_string(),
-                    }
-                }));
-                [
-                    volume.name.to_string(),
-                    replicas,
-                    comma_separated(&volume.sections),
-                    comma_separated(&volume.grafts),
-                ]
-            });
+            let rows = volumes.iter().map(row);
             return table(["VOLUME", "REPLICAS", "SECTIONS", "GRAFTS"], rows).and(whole);
         }
     };
     link.call(&request).map(drop)
+}
+
+fn row(volume: &VolumeStatus) -> [String; 4] {
+    let replicas = volume.replicas.iter().map(|replica| match report::scope(replica) {
+        Some(scope) => format!("{} ({scope})", replica.node),
+        None => replica.node.to_string(),
+    });
+    let sections = comma_separated(&volume.sections);
+    [volume.name.to_string(), comma_separated(replicas), sections, comma_separated(&volume.grafts)]
 }
 
 pub fn pin(mut link: Link, location: Location, pin: bool) -> Result {

@@ -13,11 +13,11 @@ use indicatif::ProgressBar;
 use parking_lot::Mutex;
 
 use super::{output::note, remote::Remote};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, bail};
 
 const WORKERS: usize = 32;
 
-/// Where a walk of a tree hands in its files and its troubles.
+/// Takes the files and the errors that a walk of a tree finds.
 pub struct Queue<'a, T> {
     tasks: mpsc::SyncSender<T>,
     outcome: &'a Outcome<'a>,
@@ -31,13 +31,13 @@ struct Outcome<'a> {
 }
 
 impl Outcome<'_> {
-    /// A file that cannot be copied is reported, and the rest go on.
+    /// Returns the value of `result`, or records its error. A file that fails is reported, and the rest go on.
     fn record<R>(&self, result: Result<R>) -> Option<R> {
         match result {
             Ok(value) => return Some(value),
             Err(error) if error.stops_everything() => drop(self.fatal.set(error)),
             Err(error) => {
-                self.progress.suspend(|| note(format_args!("pawl: {error}")));
+                self.progress.suspend(|| note!("pawl: {error}"));
                 self.skipped.fetch_add(1, Ordering::Relaxed);
             }
         }
@@ -56,7 +56,8 @@ impl<T> Queue<'_, T> {
         self.outcome.check()
     }
 
-    /// The value of a step that the walk can go on without.
+    /// Returns the value of a step that the walk can do without, or `None` if it failed. An error means that the walk
+    /// should stop.
     pub fn tolerate<R>(&self, result: Result<R>) -> Result<Option<R>> {
         let value = self.outcome.record(result);
         self.outcome.check().map(|()| value)
@@ -74,23 +75,24 @@ pub fn run<T: Send>(
     let (tasks, queued) = mpsc::sync_channel(WORKERS);
     let queued = Mutex::new(queued);
     let next = || queued.lock().recv().ok();
+    let worker = |mut remote: Remote| {
+        while let Some(task) = next() {
+            if outcome.check().is_ok() {
+                outcome.record(work(&mut remote, task));
+            }
+        }
+    };
     thread::scope(|scope| {
         let queue = Queue { tasks, outcome: &outcome };
         for _ in 0..WORKERS {
-            let (mut remote, outcome, work) = (remote.another()?, &outcome, &work);
-            scope.spawn(move || {
-                while let Some(task) = next() {
-                    if outcome.check().is_ok() {
-                        outcome.record(work(&mut remote, task));
-                    }
-                }
-            });
+            let remote = remote.duplicate()?;
+            scope.spawn(|| worker(remote));
         }
         walk(remote, &queue)
     })?;
     outcome.check()?;
     match outcome.skipped.into_inner() {
         0 => Ok(()),
-        skipped => Err(Error::failed(format_args!("{skipped} not copied; the rest were"))),
+        skipped => bail!("{skipped} not copied; the rest were"),
     }
 }

@@ -11,17 +11,15 @@ use std::{
 };
 
 use bytes::Bytes;
-use pawl_actors::{
-    protocol::{consistency::Consistency, session::Guarantees},
-    runtime::Access,
-};
+use pawl_protocol::{consistency::Consistency, session::Guarantees};
+use pawl_runtime::Access;
 use pawl_storage::model::{CopyAttributes, Item, Kind, Path, VolumeName};
 
 pub use self::transaction::{Commit, Transaction};
 use crate::{
     control::{self, FileRequest, Reply, Request},
     directory::Directory,
-    error::{Error, Explain, Result},
+    error::{Error, Explain, Result, bail},
 };
 
 /// The way to a node that runs on this machine, for root and the user that the node runs as.
@@ -48,7 +46,7 @@ pub struct Session {
     node: control::Link,
     volume: VolumeName,
     access: Access,
-    /// Whether it only carries the accesses of a [`Transaction`].
+    /// Whether the session only carries the accesses of a [`Transaction`].
     is_transaction: bool,
 }
 
@@ -74,12 +72,9 @@ impl Client {
     pub fn session(&self, volume: &str) -> Result<Session> {
         let access =
             Access { consistency: Consistency::Session(Guarantees::ALL), ..Access::default() };
-        Ok(Session {
-            node: control::Link::new(&self.0)?,
-            volume: volume.parse().map_err(Error::usage)?,
-            access,
-            is_transaction: false,
-        })
+        let node = control::Link::new(&self.0)?;
+        let volume = volume.parse().map_err(Error::usage)?;
+        Ok(Session { node, volume, access, is_transaction: false })
     }
 }
 
@@ -120,24 +115,22 @@ impl Session {
 
     /// Creates or replaces a file, and creates its missing parents. It appears whole or not at all.
     pub fn put(&mut self, path: impl AsRef<LocalPath>, mut body: impl Read) -> Result {
-        let request = self.request(
-            path.as_ref(),
-            FileRequest::Put(Kind::File, CopyAttributes::without_original(Kind::File, 0o022)),
-        )?;
-        let next = || {
-            control::next_piece(&mut body).map_err(Error::io("read the bytes for", path.as_ref()))
-        };
+        let path = path.as_ref();
+        let attributes = CopyAttributes::without_original(Kind::File, 0o022);
+        let request = self.request(path, FileRequest::Put(Kind::File, attributes))?;
+        let next = || control::next_piece(&mut body).map_err(Error::io("read the bytes for", path));
         self.node.exchange(&request, next, |_| Ok(())).map(drop)
     }
 
     /// Writes the bytes of one version of a file to `output`.
     pub fn get(&mut self, path: impl AsRef<LocalPath>, mut output: impl Write) -> Result {
-        let (request, path) = (self.request(path.as_ref(), FileRequest::Get)?, path.as_ref());
+        let request = self.request(path.as_ref(), FileRequest::Get)?;
+        let path = path.as_ref();
         let write =
             |bytes: Bytes| output.write_all(&bytes).map_err(Error::io("write the bytes of", path));
         match self.node.exchange(&request, || Ok(None), write)? {
             Reply::Item(item) if item.kind() == Kind::File => Ok(()),
-            _ => Err(Error::failed(format_args!("{path:?} is not a regular file"))),
+            _ => bail!("{path:?} is not a regular file"),
         }
     }
 
@@ -165,9 +158,8 @@ impl Session {
 
     /// Renames, replacing a file or an empty directory at `to`.
     pub fn rename(&mut self, from: impl AsRef<LocalPath>, to: impl AsRef<LocalPath>) -> Result {
-        self.node
-            .call(&self.request(from.as_ref(), FileRequest::MoveTo(parse(to.as_ref())?))?)
-            .map(drop)
+        let request = self.request(from.as_ref(), FileRequest::MoveTo(parse(to.as_ref())?))?;
+        self.node.call(&request).map(drop)
     }
 
     /// Removes a file, a link or an empty directory.
@@ -176,16 +168,12 @@ impl Session {
     }
 
     fn request(&self, path: &LocalPath, request: FileRequest) -> Result<Request> {
+        let path = parse(path)?;
         if self.is_transaction {
-            return Ok(Request::InTransaction(parse(path)?, request));
+            return Ok(Request::InTransaction(path, request));
         }
-        Ok(Request::InSession(
-            self.volume.clone(),
-            self.access.clone(),
-            parse(path)?,
-            request,
-            self.node.view.clone(),
-        ))
+        let token = self.node.view.clone();
+        Ok(Request::InSession(self.volume.clone(), self.access.clone(), path, request, token))
     }
 }
 

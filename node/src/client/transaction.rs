@@ -5,13 +5,12 @@ use std::{
     path::Path as LocalPath,
 };
 
-use pawl_actors::runtime::{Access, Ending, TransactionState};
-use pawl_storage::model::Path;
+use pawl_runtime::{Access, Ending, TransactionState};
 
 use super::{Client, Entry, Session, parse};
 use crate::{
-    control::{Outcome, Reply, Request, TransactionRequest},
-    error::{Error, ErrorKind, Result},
+    control::{Outcome, Reply, TransactionRequest},
+    error::{Result, bail},
     transactions::{Policy, Terms},
 };
 
@@ -53,14 +52,11 @@ pub enum Commit {
 impl Client {
     /// Begins a transaction on `volume`, with a snapshot of the section that has `directory`. Paths are from the volume's root.
     pub fn begin(&self, volume: &str, directory: impl AsRef<LocalPath>) -> Result<Transaction> {
-        let (mut session, directory): (_, Path) =
-            (Session { is_transaction: true, ..self.session(volume)? }, parse(directory.as_ref())?);
-        let terms =
-            Terms { access: Access::default(), directory, policy: Policy::Manual, program: None };
-        session.node.call(&Request::Transaction(TransactionRequest::Begin(
-            session.volume.clone(),
-            terms.into(),
-        )))?;
+        let mut session = Session { is_transaction: true, ..self.session(volume)? };
+        let directory = parse(directory.as_ref())?;
+        let access = Access::default();
+        let terms = Terms { access, directory, policy: Policy::Manual, program: None };
+        session.node.transact(TransactionRequest::Begin(session.volume.clone(), terms.into()))?;
         Ok(Transaction(session))
     }
 }
@@ -98,20 +94,13 @@ impl Transaction {
 
     /// Has the home validate and commit it.
     pub fn commit(mut self) -> Result<Commit> {
-        match self
-            .0
-            .node
-            .call(&Request::Transaction(TransactionRequest::End(Some(Ending::Commit))))?
-        {
+        match self.0.node.transact(TransactionRequest::End(Some(Ending::Commit)))? {
             Reply::Ended(Outcome::Over) => Ok(Commit::Committed),
             Reply::Ended(Outcome::Aborted(_)) => Ok(Commit::Invalid),
             Reply::Ended(Outcome::Kept(status)) if status.state == TransactionState::Pending => {
                 Ok(Commit::Pending { id: status.id.to_string() })
             }
-            _ => Err(Error::new(
-                ErrorKind::Failed,
-                "the transaction has not committed; see `pawl txn list`",
-            )),
+            _ => bail!("the transaction has not committed; see `pawl txn list`"),
         }
     }
 

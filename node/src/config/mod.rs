@@ -13,10 +13,8 @@ use std::{
 };
 
 use bytesize::ByteSize;
-use pawl_actors::{
-    protocol::{client::Limits, replica::Bounds, transaction::PART_OBJECTS},
-    runtime::{ScrubPace, Settings, Topology},
-};
+use pawl_protocol::{client::Limits, replica::Bounds, transaction::PART_OBJECTS};
+use pawl_runtime::{ScrubSettings, Settings, Topology};
 use pawl_storage::{model::NodeName, replica::Retention};
 use serde::Deserialize;
 
@@ -26,11 +24,11 @@ pub use self::{
     s3::S3,
     values::decode,
 };
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, failed};
 
-/// What a node advertises that can only dial out.
+/// The value of `advertise` for a node that can only dial out.
 const UNREACHABLE: &str = "none";
-/// With less, one batch of chunks could take longer than it may.
+/// With less bandwidth, fetching one batch of chunks could time out.
 const LEAST_BANDWIDTH: ByteSize = ByteSize::kib(64);
 
 /// What follows the addresses in a new file: every other key, at its default.
@@ -153,13 +151,12 @@ struct Switching {
 
 impl Default for Storage {
     fn default() -> Self {
-        let sweep_interval = Duration::from_secs(30);
         Self {
             metadata: MetadataKind::Fjall,
             chunks: ChunkKind::Disk,
             s3: None,
             log_updates: 250_000,
-            sweep_interval,
+            sweep_interval: Duration::from_secs(30),
             retention: Duration::from_secs(3600),
             history_age: Duration::from_secs(7 * 24 * 3600),
             history_size: ByteSize::gib(1),
@@ -198,14 +195,17 @@ impl Config {
     pub fn read(path: &Path) -> Result<Self> {
         let bytes = fs::read(path).map_err(Error::io("read", path))?;
         let config = decode(&bytes).and_then(|text| Self::parse(&text));
-        config.map_err(|problem| Error::failed(format_args!("{}: {problem}", path.display())))
+        config.map_err(|problem| failed!("{}: {problem}", path.display()))
     }
 
     pub fn parse(text: &str) -> Result<Self, String> {
         let config: Self = toml::from_str(text).map_err(|error| {
-            let line = error.span().map(|span| line_at(text.as_bytes(), span.start));
-            let line = line.filter(|_| !error.message().starts_with("missing field"));
-            let place = line.map(|line| format!("line {line}: ")).unwrap_or_default();
+            let mut place = String::new();
+            if let Some(span) = error.span()
+                && !error.message().starts_with("missing field")
+            {
+                place = format!("line {}: ", line_at(text.as_bytes(), span.start));
+            }
             format!("{place}{}", error.message().replace(char::is_control, " "))
         })?;
         config.check().map(|()| config)
@@ -226,86 +226,69 @@ impl Config {
             }
             _ => {}
         }
-        if (self.storage.metadata, self.storage.chunks) == (MetadataKind::Fjall, ChunkKind::Memory)
-        {
+        let Self { storage, peers, .. } = self;
+        if storage.metadata == MetadataKind::Fjall && storage.chunks == ChunkKind::Memory {
             return Err("with chunks in memory, a restart would leave files without their bytes; \
                         set metadata = \"memory\" too"
                 .to_owned());
         }
-        if let Some(name) = self
-            .peers
-            .bandwidth
-            .iter()
-            .find_map(|(name, limit)| (*limit < LEAST_BANDWIDTH).then_some(name))
-        {
+        if let Some((name, _)) = peers.bandwidth.iter().find(|(_, it)| **it < LEAST_BANDWIDTH) {
             return Err(format!("`peers.bandwidth.{name}` must be at least {LEAST_BANDWIDTH}"));
         }
-        if let Some((name, address)) =
-            self.peers.address.iter().find(|(_, address)| !is_host_and_port(address))
-        {
+        if let Some((name, address)) = peers.address.iter().find(|(_, it)| !is_host_and_port(it)) {
             return Err(format!("`peers.address.{name}` must be HOST:PORT, not {address:?}"));
         }
-        self.resolvers.iter().try_for_each(|(name, it)| {
-            it.check().map_err(|problem| format!("the resolver {name:?} {problem}"))
-        })?;
-        match (&self.storage.s3, self.storage.chunks == ChunkKind::S3) {
+        for (name, resolver) in &self.resolvers {
+            resolver.check().map_err(|problem| format!("the resolver {name:?} {problem}"))?;
+        }
+        match (&storage.s3, storage.chunks == ChunkKind::S3) {
             (Some(s3), true) => s3.check(),
             (None, false) => Ok(()),
             _ => Err("chunks = \"s3\" and [storage.s3] go together".to_owned()),
         }
     }
 
-    /// Where other nodes reach this one. It is empty if they cannot.
+    /// Returns the address at which other nodes reach this node, or an empty string if they cannot.
     pub fn address(&self) -> String {
-        Some(self.advertise.clone().unwrap_or_else(|| self.listen.to_string()))
-            .filter(|it| it != UNREACHABLE)
-            .unwrap_or_default()
+        let address = self.advertise.clone().unwrap_or_else(|| self.listen.to_string());
+        if address == UNREACHABLE { String::new() } else { address }
     }
 
-    /// The hosts that lead to its HTTP server, the best first: the address that it listens on, and the host that it
-    /// advertises. A server on loopback has only the first, and one on all interfaces only the second.
+    /// Returns the hosts that lead to the HTTP server, the best first: the address that it listens on, and the
+    /// advertised host. A server on loopback has only the first, and a server on all interfaces only the second.
     pub fn http_hosts(&self) -> Vec<String> {
         let host_of = |address: String| Some(address.rsplit_once(':')?.0.to_owned());
-        let bound = host_of(self.http.to_string()).filter(|_| !self.http.ip().is_unspecified());
-        let advertised = host_of(self.address()).filter(|_| !self.is_http_private());
+        let on_all = self.http.ip().is_unspecified();
+        let bound = if on_all { None } else { host_of(self.http.to_string()) };
+        let advertised = if self.is_http_private() { None } else { host_of(self.address()) };
         bound.into_iter().chain(advertised).collect()
     }
 
-    /// Whether its HTTP server is on loopback, although the other nodes may be on other machines.
+    /// Whether the HTTP server is on loopback, although the other nodes may be on other machines.
     pub fn is_http_private(&self) -> bool {
         self.http.ip().is_loopback() && !self.listen.ip().is_loopback()
     }
 
     pub fn topology(&self) -> Topology {
-        let bandwidth =
-            self.peers.bandwidth.iter().map(|(name, limit)| (name.clone(), limit.0)).collect();
-        Topology {
-            neighbours: self.peers.only.clone(),
-            bandwidth,
-            addresses: self.peers.address.clone(),
-        }
+        let Peers { only, bandwidth, address } = self.peers.clone();
+        let bandwidth = bandwidth.into_iter().map(|(name, limit)| (name, limit.0)).collect();
+        Topology { neighbours: only, bandwidth, addresses: address }
     }
 
     pub fn settings(&self) -> Settings {
-        let (view_entries, outbox_bytes) = (self.client.view_entries, self.client.outbox_size.0);
+        let Self { storage, client, switching, .. } = self;
+        let history = Retention { age: storage.history_age, bytes: storage.history_size.0 };
         Settings {
-            probe_interval: self.switching.probe_interval,
-            switching_factor: self.switching.factor,
-            sweep_interval: self.storage.sweep_interval,
-            retention: self.storage.retention,
-            scrub: ScrubPace {
-                interval: self.storage.scrub_interval,
-                rate: self.storage.scrub_rate.0,
+            probe_interval: switching.probe_interval,
+            switching_factor: switching.factor,
+            sweep_interval: storage.sweep_interval,
+            retention: storage.retention,
+            scrub: ScrubSettings { interval: storage.scrub_interval, rate: storage.scrub_rate.0 },
+            bounds: Bounds { group_part: PART_OBJECTS, log: storage.log_updates as u64, history },
+            limits: Limits {
+                view_entries: client.view_entries,
+                outbox_bytes: client.outbox_size.0,
             },
-            bounds: Bounds {
-                group_part: PART_OBJECTS,
-                log: self.storage.log_updates as u64,
-                history: Retention {
-                    age: self.storage.history_age,
-                    bytes: self.storage.history_size.0,
-                },
-            },
-            limits: Limits { view_entries, outbox_bytes },
         }
     }
 }

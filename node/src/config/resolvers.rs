@@ -18,7 +18,7 @@ pub type Resolvers = BTreeMap<String, Resolver>;
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Resolver {
-    /// Without any, it is only for transactions.
+    /// Glob patterns. A resolver without any is only for transactions.
     #[serde(default)]
     pub paths: Vec<String>,
     volume: Option<VolumeName>,
@@ -44,45 +44,40 @@ fn a_minute() -> Duration {
 impl Resolver {
     pub fn check(&self) -> Result<(), String> {
         if self.merge.is_some() != self.command.is_empty() {
-            Err("needs either `merge` or `command`".to_owned())
+            return Err("needs either `merge` or `command`".into());
         } else if self.paths.is_empty() && self.merge.is_some() {
-            Err("needs `paths`".to_owned())
+            return Err("needs `paths`".into());
         } else if self.user.is_some() != (!self.paths.is_empty() && self.merge.is_none()) {
-            Err("needs `user` if it has both `command` and `paths`, and not otherwise".to_owned())
-        } else {
-            self.paths.iter().try_for_each(|it| {
-                Pattern::new(it)
-                    .map(drop)
-                    .map_err(|error| format!("has a bad pattern {it:?}: {}", error.msg))
-            })
+            return Err(
+                "needs `user` if it has both `command` and `paths`, and not otherwise".into()
+            );
         }
+        for path in &self.paths {
+            Pattern::new(path).map_err(|it| format!("has a bad pattern {path:?}: {}", it.msg))?;
+        }
+        Ok(())
     }
 
-    /// A pattern with a slash is for the whole path, and any other for its last name.
+    /// Whether this resolver applies to `path`. A pattern with a slash matches the whole path, and any other the last
+    /// name.
     pub fn is_for(&self, volume: &VolumeName, path: &Path) -> bool {
-        let names = Vec::from_iter(
-            path.names().iter().map(|name| String::from_utf8_lossy(name.as_bytes())),
-        );
+        let names = path.names().iter().map(|name| String::from_utf8_lossy(name.as_bytes()));
+        let names = Vec::from_iter(names);
         let options = MatchOptions { require_literal_separator: true, ..MatchOptions::new() };
         let matches = |pattern: &String| {
-            let text = if pattern.contains('/') {
-                names.join("/")
-            } else {
-                names.last().cloned().unwrap_or_default().into_owned()
-            };
+            let last = names.last().map_or("", |name| name);
+            let text = if pattern.contains('/') { &names.join("/") } else { last };
             Pattern::new(pattern.trim_start_matches('/'))
-                .is_ok_and(|it| it.matches_with(&text, options))
+                .is_ok_and(|it| it.matches_with(text, options))
         };
         self.volume.as_ref().is_none_or(|only| only == volume) && self.paths.iter().any(matches)
     }
 
-    /// Its command, with each argument that is one of the `placeholders` replaced.
+    /// Returns the command, with each argument that is one of the `placeholders` replaced.
     pub fn arguments(&self, placeholders: &[(&str, &OsStr)]) -> Vec<OsString> {
         let fill = |word: &String| {
-            placeholders
-                .iter()
-                .find(|(name, _)| name == word)
-                .map_or(word.into(), |(_, value)| value.into())
+            let placeholder = placeholders.iter().find(|(name, _)| name == word);
+            placeholder.map_or(word.into(), |(_, value)| value.into())
         };
         self.command.iter().map(fill).collect()
     }

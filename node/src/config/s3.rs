@@ -37,28 +37,22 @@ impl S3 {
         }
     }
 
-    /// Each node has a prefix of its own, since it deletes whatever it does not refer to.
+    /// Returns the bucket settings of `node`. Each node has its own prefix, since it deletes whatever it does not
+    /// refer to.
     pub fn settings(&self, node: NodeId) -> Result<S3Settings, String> {
         let variable = |name: &str| env::var(name).ok().filter(|value| !value.is_empty());
-        let written =
-            self.access_key_id.clone().zip(self.secret_access_key.clone()).map(|keys| (keys, None));
-        let inherited = || {
-            Some((
-                variable("AWS_ACCESS_KEY_ID").zip(variable("AWS_SECRET_ACCESS_KEY"))?,
-                variable("AWS_SESSION_TOKEN"),
-            ))
-        };
-        let credentials = match written.or_else(inherited) {
+        let configured = self.access_key_id.clone().zip(self.secret_access_key.clone());
+        let inherited = variable("AWS_ACCESS_KEY_ID").zip(variable("AWS_SECRET_ACCESS_KEY"));
+        let token = if configured.is_some() { None } else { variable("AWS_SESSION_TOKEN") };
+        let credentials = match configured.or(inherited) {
             _ if self.instance_credentials => platform_credentials(variable)?,
-            Some(((id, secret), token)) => Credentials::Keys { id, secret, token },
+            Some((id, secret)) => Credentials::Keys { id, secret, token },
             None => return Err("[storage.s3] has no credentials; give it `access_key_id` and `secret_access_key`, set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or set `instance_credentials = true`".to_owned()),
         };
-        let (endpoint, bucket) = (self.endpoint.clone(), self.bucket.clone());
-        let region = self.region.clone().unwrap_or("us-east-1".to_owned());
         Ok(S3Settings {
-            endpoint,
-            bucket,
-            region,
+            endpoint: self.endpoint.clone(),
+            bucket: self.bucket.clone(),
+            region: self.region.clone().unwrap_or("us-east-1".to_owned()),
             prefix: format!("{}/{node}", self.prefix.trim_matches('/')),
             credentials,
         })
@@ -95,7 +89,7 @@ fn platform_credentials(variable: impl Fn(&str) -> Option<String>) -> Result<Cre
     })
 }
 
-/// It shows no secret.
+/// Shows only the location, so that no secret gets into a log.
 impl fmt::Debug for S3 {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.location())

@@ -5,7 +5,7 @@ use std::{fmt::Display, ops::RangeInclusive, time::Duration};
 use bytesize::ByteSize;
 use serde::{Deserialize, Deserializer, de::Error as _};
 
-/// UTF-8, or whatever a byte-order mark says that some editor has made of it.
+/// Decodes `bytes` as UTF-8, unless a byte-order mark names another encoding.
 pub fn decode(bytes: &[u8]) -> Result<String, String> {
     let (text, encoding, is_malformed) = encoding_rs::UTF_8.decode(bytes);
     if is_malformed {
@@ -25,8 +25,10 @@ pub fn within<'de, D: Deserializer<'de>, T: PartialOrd>(
     range: RangeInclusive<T>,
     expected: impl Display,
 ) -> Result<T, D::Error> {
-    let outside = || D::Error::custom(format_args!("this must be {expected}"));
-    range.contains(&value).then_some(value).ok_or_else(outside)
+    if !range.contains(&value) {
+        return Err(D::Error::custom(format_args!("this must be {expected}")));
+    }
+    Ok(value)
 }
 
 pub fn interval<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
@@ -35,11 +37,8 @@ pub fn interval<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Erro
 }
 
 pub fn period<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
-    within::<D, _>(
-        humantime_serde::deserialize(input)?,
-        Duration::from_secs(1)..=Duration::MAX,
-        "at least 1s",
-    )
+    let range = Duration::from_secs(1)..=Duration::MAX;
+    within::<D, _>(humantime_serde::deserialize(input)?, range, "at least 1s")
 }
 
 pub fn count<'de, D: Deserializer<'de>>(input: D) -> Result<usize, D::Error> {
@@ -47,11 +46,8 @@ pub fn count<'de, D: Deserializer<'de>>(input: D) -> Result<usize, D::Error> {
 }
 
 pub fn size<'de, D: Deserializer<'de>>(input: D) -> Result<ByteSize, D::Error> {
-    within::<D, _>(
-        ByteSize::deserialize(input)?,
-        ByteSize::kib(1)..=ByteSize(u64::MAX),
-        "at least 1KiB",
-    )
+    let range = ByteSize::kib(1)..=ByteSize(u64::MAX);
+    within::<D, _>(ByteSize::deserialize(input)?, range, "at least 1KiB")
 }
 
 pub fn factor<'de, D: Deserializer<'de>>(input: D) -> Result<f64, D::Error> {

@@ -1,39 +1,38 @@
-//! The node's part of the commands about files.
+//! The node's side of the file commands.
 
 use std::sync::Arc;
 
-use pawl_actors::{
-    protocol::plan::Keep,
-    runtime::{Access, Last, Volume, blocking},
-    transport::frame::{self, MAX_FRAME},
-};
+use pawl_protocol::plan::Keep;
+use pawl_runtime::{Access, Last, Volume, Volumes, blocking};
 use pawl_storage::{
-    body::Lease,
+    body::ChunkLease,
     model::{Content, Kind, Path},
 };
+use pawl_transport::frame::{self, MAX_FRAME};
 
 use super::{FileRequest, Piece, Reply, server::Exchange};
-use crate::error::{Error, Explain, Result};
+use crate::error::{Error, Explain, Result, bail};
 
 impl Exchange<'_> {
     /// Follows the request's paths through graft points, and carries it out where they lead.
     pub async fn handle_file(
         &mut self,
+        volumes: &Volumes,
         outer: Arc<Volume>,
         access: &Access,
         path: Path,
         mut request: FileRequest,
     ) -> Result<Reply> {
         outer.entitlement.check_command(access).explain()?;
+
         let locate = async |path, last| {
-            let (volume, path) = outer.clone().locate(access, path, last).await.explain()?;
-            match access.session.is_some() && !Arc::ptr_eq(&volume, &outer) {
-                true => Err(Error::failed(format_args!(
-                    "a session is for one volume, and this path leads to {}:{path}",
-                    volume.name()
-                ))),
-                false => Ok((volume, path)),
+            let located = volumes.locate(outer.clone(), access, path, last).await;
+            let (volume, path) = located.explain()?;
+            if access.session.is_some() && !Arc::ptr_eq(&volume, &outer) {
+                let name = volume.name();
+                bail!("a session is for one volume, and this path leads to {name}:{path}");
             }
+            Ok((volume, path))
         };
         let (volume, path) = match request {
             FileRequest::Conflicts => (outer.clone(), path),
@@ -50,15 +49,15 @@ impl Exchange<'_> {
             (other, *to) = locate(to.clone(), Last::Stay).await?;
             if !Arc::ptr_eq(&volume, &other) {
                 let (from, to) = (volume.name(), other.name());
-                return Err(Error::failed(format_args!(
+                bail!(
                     "cannot move from the volume {from} to {to}; copy with `pawl get` and `pawl put`"
-                )));
+                );
             }
         }
-        self.carry_out(&volume, access, path, request).await
+        self.execute(&volume, access, path, request).await
     }
 
-    async fn carry_out(
+    async fn execute(
         &mut self,
         volume: &Arc<Volume>,
         access: &Access,
@@ -67,18 +66,16 @@ impl Exchange<'_> {
     ) -> Result<Reply> {
         let done = |()| Reply::Done;
         match request {
-            FileRequest::Stat => {
-                volume.stat(access, path).await.map(|item| Reply::Item(item.into()))
+            FileRequest::Stat => volume.stat(access, path).await.map(|it| Reply::Item(it.into())),
+            FileRequest::List(listing) => {
+                let page = volume.list(access, path, listing).await;
+                page.map(|(items, next)| Reply::Items(items, next))
             }
-            FileRequest::List(listing) => volume
-                .list(access, path, listing)
-                .await
-                .map(|(items, next)| Reply::Items(items, next)),
             FileRequest::Get => return self.send_body(volume, access, path).await,
             FileRequest::Put(kind, attributes) => {
                 let body = self.receive_body(volume).await?;
                 if kind != Kind::File && (kind != Kind::Symlink || body.0.root().is_some()) {
-                    return Err(Error::failed("only a file or a short link can have a body"));
+                    bail!("only a file or a short link can have a body");
                 }
                 volume.copy_in(access, (path, kind), body, attributes).await.map(done)
             }
@@ -90,9 +87,7 @@ impl Exchange<'_> {
             FileRequest::RemoveAll => volume.remove_all(access, path).await.map(done),
             FileRequest::MoveTo(to) => volume.rename(access, path, to).await.map(done),
             FileRequest::History => volume.history(access, path).await.map(Reply::Versions),
-            FileRequest::Restore(time) => {
-                volume.restore(access, path, time).await.map(Reply::Restored)
-            }
+            FileRequest::Restore(at) => volume.restore(access, path, at).await.map(Reply::Restored),
             FileRequest::Conflicts => volume.conflicts(access, path).await.map(Reply::Conflicts),
             FileRequest::Versions => {
                 volume.conflict(access, path).await.map(|one| Reply::Conflicts(vec![one]))
@@ -108,26 +103,26 @@ impl Exchange<'_> {
         .explain()
     }
 
-    async fn receive_body(&mut self, volume: &Volume) -> Result<(Content, Lease)> {
+    async fn receive_body(&mut self, volume: &Volume) -> Result<(Content, ChunkLease)> {
         let mut builder = volume.upload();
-        while let Some(bytes) =
-            frame::read::<Piece>(self.input, MAX_FRAME).await.map_err(Error::failed)?
-        {
-            volume.await_upload_room(bytes.len()).await;
+        while let Some(bytes) = self.read_piece().await? {
+            volume.room.await_for_upload(bytes.len()).await;
             builder = blocking(move || builder.write(&bytes).map(|()| builder)).await.explain()?;
         }
         self.unread_body = false;
         blocking(|| builder.finish()).await.explain()
     }
 
+    async fn read_piece(&mut self) -> Result<Piece> {
+        frame::read(self.input, MAX_FRAME).await.map_err(Error::failed)
+    }
+
     async fn send_body(&self, volume: &Arc<Volume>, access: &Access, path: Path) -> Result<Reply> {
         let (item, mut download) = volume.open(access, path).await.explain()?;
         if let Some(carried) = &access.session {
             // Before the bytes, because the reader may not stay for the rest.
-            self.replies
-                .send(Reply::View(volume.suspend(carried).await.0))
-                .await
-                .map_err(Error::failed)?;
+            let (token, _) = volume.sessions.suspend(carried).await;
+            self.replies.send(Reply::View(token)).await.map_err(Error::failed)?;
         }
         while item.kind() == Kind::File {
             let pieces = download.next().await.explain()?;

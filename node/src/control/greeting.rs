@@ -1,6 +1,6 @@
 //! The first exchange on the control socket. It never changes, so that any two releases can tell each other apart.
 
-use pawl_actors::transport::{
+use pawl_transport::{
     frame::{self, FrameError, MAX_FRAME},
     handshake::VERSION,
 };
@@ -10,7 +10,7 @@ use tokio::io::AsyncRead;
 use super::{Reply, unexpected};
 use crate::{
     directory::Directory,
-    error::{Error, Result},
+    error::{Error, Result, bail},
 };
 
 /// No request of release one, which has no greeting, begins with this number.
@@ -37,11 +37,11 @@ pub async fn receive(input: &mut (impl AsyncRead + Unpin)) -> Result {
     );
     match frame::read(input, MAX_FRAME).await {
         Ok(Greeting { marker: MARKER, version: VERSION }) => Ok(()),
-        Ok(Greeting { marker: MARKER, version }) if version > VERSION => Err(Error::failed(
-            format_args!("the node still runs Pawl {release}, an older release; restart it"),
-        )),
+        Ok(Greeting { marker: MARKER, version }) if version > VERSION => {
+            bail!("the node still runs Pawl {release}, an older release; restart it")
+        }
         Ok(_) => Err(Error::failed(older)),
-        Err(error @ FrameError::Undecodable(_)) => Err(Error::failed(format!("{older} ({error})"))),
+        Err(error @ FrameError::Undecodable(_)) => bail!("{older} ({error})"),
         Err(error) => Err(Error::failed(error)),
     }
 }
@@ -51,10 +51,8 @@ pub fn require_accepted(reply: Reply, directory: &Directory) -> Result {
     match reply {
         Reply::Done => Ok(()),
         Reply::Failed(error) if error.to_string().starts_with(NOT_UNDERSTOOD) => {
-            Err(Error::failed(format_args!(
-                "the node in {:?} still runs an older release of Pawl; restart it",
-                directory.path()
-            )))
+            let path = directory.path();
+            bail!("the node in {path:?} still runs an older release of Pawl; restart it")
         }
         Reply::Failed(error) => Err(error),
         _ => Err(unexpected()),

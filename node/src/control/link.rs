@@ -4,7 +4,7 @@ use std::{io, time::Duration};
 
 use bytes::Bytes;
 use indicatif::ProgressBar;
-use pawl_actors::transport::frame::{self, FrameError, MAX_FRAME};
+use pawl_transport::frame::{self, FrameError, MAX_FRAME};
 use serde::Serialize;
 use tokio::{
     io::BufReader,
@@ -17,29 +17,29 @@ use tokio::{
 };
 
 use super::{
-    Piece, Reply, Request,
+    Piece, Reply, Request, TransactionRequest,
     greeting::{self, Greeting},
 };
 use crate::{
     directory::Directory,
-    error::{Error, ErrorKind, Result},
+    error::{Error, ErrorKind, Result, failed},
 };
 
-/// A node that has missed this much of its heartbeat is frozen.
+/// A node that sends no heartbeat for this long counts as frozen.
 const SILENCE: Duration = Duration::from_secs(20);
 
 /// A node that takes this long over one piece of a body has a stalled disk.
-const STALL: Duration = Duration::from_secs(120);
+const STALL_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub struct Link {
     directory: Directory,
-    /// It is gone only while this is dropped.
+    /// `None` only while the link is being dropped.
     runtime: Option<Runtime>,
     /// Opened when needed, and dropped after any failure, which may have left it in mid-message.
     connection: Option<Connection>,
     /// The token that the node has last sent.
     pub view: Option<String>,
-    /// Shows how far long work has come.
+    /// Shows the progress of a long request.
     pub progress: Option<ProgressBar>,
 }
 
@@ -51,15 +51,9 @@ struct Connection {
 impl Link {
     pub fn new(directory: &Directory) -> Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-        let runtime =
-            runtime.map_err(|cause| Error::failed(format_args!("cannot start: {cause}")))?;
-        Ok(Self {
-            directory: directory.clone(),
-            runtime: Some(runtime),
-            connection: None,
-            view: None,
-            progress: None,
-        })
+        let runtime = Some(runtime.map_err(|cause| failed!("cannot start: {cause}"))?);
+        let directory = directory.clone();
+        Ok(Self { directory, runtime, connection: None, view: None, progress: None })
     }
 
     pub fn directory(&self) -> &Directory {
@@ -74,7 +68,7 @@ impl Link {
         mut body: impl FnMut() -> Result<Piece>,
         mut sink: impl FnMut(Bytes) -> Result,
     ) -> Result<Reply> {
-        let runtime = self.runtime.as_ref().ok_or_else(|| Error::failed("the link is closed"))?;
+        let Some(runtime) = &self.runtime else { unreachable!("only `drop` takes the runtime") };
         runtime.block_on(async {
             let mut connection = match self.connection.take() {
                 Some(connection) => connection,
@@ -87,16 +81,17 @@ impl Link {
             }
             loop {
                 match connection.receive().await? {
-                    Reply::Working => {}
-                    Reply::Progress(bytes) => {
-                        self.progress.iter().for_each(|bar| bar.set_position(bytes))
+                    Reply::Progress(bytes) if let Some(bar) = &self.progress => {
+                        bar.set_position(bytes)
                     }
+                    Reply::Working | Reply::Progress(_) => {}
                     Reply::View(token) => self.view = Some(token),
                     Reply::Data(bytes) => sink(bytes)?,
                     Reply::Failed(error) => {
                         // A transaction lasts as long as its connection.
-                        self.connection =
-                            matches!(request, Request::InTransaction(..)).then_some(connection);
+                        if matches!(request, Request::InTransaction(..)) {
+                            self.connection = Some(connection);
+                        }
                         return Err(error);
                     }
                     reply => {
@@ -112,70 +107,69 @@ impl Link {
     pub fn call(&mut self, request: &Request) -> Result<Reply> {
         self.exchange(request, || Ok(None), |_| Ok(()))
     }
+
+    /// Sends a request about this connection's transaction, or about the node's stored transactions.
+    pub fn transact(&mut self, request: TransactionRequest) -> Result<Reply> {
+        self.call(&Request::Transaction(request))
+    }
 }
 
 impl Drop for Link {
-    /// A runtime that is simply dropped panics inside another.
+    /// Shuts the runtime down in the background, since dropping it inside another runtime panics.
     fn drop(&mut self) {
         self.connection = None;
-        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
     }
 }
 
 impl Connection {
     async fn open(directory: &Directory) -> Result<Self> {
         let connect = async { UnixStream::connect(&directory.socket()?.path).await };
-        match timeout(SILENCE, connect).await.map_err(|_| frozen(SILENCE))? {
-            Ok(stream) => {
-                let (input, output) = stream.into_split();
-                let mut connection = Self { input: BufReader::new(input), output };
-                connection.send(&Greeting::OURS).await?;
-                greeting::require_accepted(connection.receive().await?, directory)?;
-                Ok(connection)
-            }
-            Err(cause)
-                if matches!(
-                    cause.kind(),
-                    io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused
-                ) =>
-            {
-                directory.identity()?;
-                let (path, start) = (directory.path(), directory.start_command());
-                let message = format!("no node is running in {path:?}; start it with `{start}`");
-                Err(Error::new(ErrorKind::NoNode, message))
-            }
-            Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => {
-                Err(Error::failed(format_args!(
-                    "only root and the user that it runs as may command the node in {:?}",
-                    directory.path()
-                )))
-            }
-            Err(cause) => Err(Error::io("reach the node in", directory.path())(cause)),
-        }
+        let connected = timeout(SILENCE, connect).await.map_err(|_| frozen(SILENCE))?;
+        let (input, output) = connected.map_err(|cause| unreached(directory, cause))?.into_split();
+        let mut connection = Self { input: BufReader::new(input), output };
+        connection.send(&Greeting::OURS).await?;
+        greeting::require_accepted(connection.receive().await?, directory)?;
+        Ok(connection)
     }
 
-    /// Says whether the node is still listening. If not, its reply will say why.
+    /// Returns whether the node is still listening. If it is not, its reply says why.
     async fn send(&mut self, message: &impl Serialize) -> Result<bool> {
-        let written = timeout(STALL, frame::write(&mut self.output, message)).await;
-        Ok(written.map_err(|_| frozen(STALL))?.is_ok())
+        let written = timeout(STALL_TIMEOUT, frame::write(&mut self.output, message)).await;
+        Ok(written.map_err(|_| frozen(STALL_TIMEOUT))?.is_ok())
     }
 
     async fn receive(&mut self) -> Result<Reply> {
         match timeout(SILENCE, frame::read(&mut self.input, MAX_FRAME)).await {
             Ok(Ok(reply)) => Ok(reply),
-            Ok(Err(FrameError::Io(_))) => Err(Error::new(
-                ErrorKind::Temporary,
+            Ok(Err(FrameError::Io(_))) => Err(Error::temporary(
                 "the node stopped before it answered; a write may or may not have been made",
             )),
-            Ok(Err(error)) => {
-                Err(Error::failed(format_args!("{error}; is the node another release?")))
-            }
+            Ok(Err(error)) => Err(failed!("{error}; is the node another release?")),
             Err(_) => Err(frozen(SILENCE)),
         }
     }
 }
 
+/// Explains a failure to connect to the node in `directory`.
+fn unreached(directory: &Directory, cause: io::Error) -> Error {
+    let path = directory.path();
+    match cause.kind() {
+        io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {
+            let start = directory.start_command();
+            let message = format!("no node is running in {path:?}; start it with `{start}`");
+            directory.identity().err().unwrap_or(Error::new(ErrorKind::NoNode, message))
+        }
+        io::ErrorKind::PermissionDenied => {
+            failed!("only root and the user that it runs as may command the node in {path:?}")
+        }
+        _ => Error::io("reach the node in", path)(cause),
+    }
+}
+
 fn frozen(silence: Duration) -> Error {
     let silence = humantime::format_duration(silence);
-    Error::new(ErrorKind::Temporary, format_args!("the node has not answered for {silence}"))
+    Error::temporary(format_args!("the node has not answered for {silence}"))
 }

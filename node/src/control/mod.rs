@@ -5,7 +5,7 @@
 //! one other reply.
 //!
 //! A command or a [`Client`](crate::Client) may be of another release than its node, so a connection begins with a
-//! [`greeting`]. The places of [`Reply::Failed`] and [`Reply::Done`], which answer that, never change.
+//! [`greeting`]. The variant indices of [`Reply::Failed`] and [`Reply::Done`], which answer that, never change.
 
 mod caller;
 mod files;
@@ -21,13 +21,11 @@ use std::{
 };
 
 use bytes::Bytes;
-use pawl_actors::{
-    protocol::{
-        catalog::{Bearer, BearerId},
-        message::Invite,
-    },
-    runtime::{Access, Checked, Conflict, NodeStatus, Restored, Risks, TransactionStatus},
+use pawl_protocol::{
+    catalog::{Bearer, BearerId},
+    message::Invite,
 };
+use pawl_runtime::{Access, Checked, Conflict, NodeStatus, Restored, Risks, TransactionStatus};
 use pawl_storage::{
     model::{CopyAttributes, EntityName, Item, Kind, NodeName, Path, Timestamp, VolumeName},
     replica::{Listing, Version},
@@ -39,7 +37,11 @@ pub use self::{
     server::{Listener, Services},
     transactions::{Outcome, TransactionRequest},
 };
-use crate::{error::Error, launch::Place, mount::Terms};
+use crate::{
+    error::{Error, failed},
+    launch::Place,
+    mount::Terms,
+};
 
 /// How often a node says that it is still working on a request.
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -50,7 +52,7 @@ pub enum Request {
     Invite(Invite),
     Pause(NodeName, bool),
     CreateVolume(VolumeName, Vec<NodeName>),
-    /// With the only sections that it holds, and its cache if it fetches bodies on demand.
+    /// Also has the sections of a partial replica, and the cache size of a replica that fetches bodies on demand.
     AddReplica(VolumeName, NodeName, Option<Vec<Path>>, Option<u64>),
     Sync(VolumeName, Duration),
     Forget(VolumeName, EntityName, Path),
@@ -64,23 +66,23 @@ pub enum Request {
     CreateBearer(VolumeName, bool),
     Bearers(Option<VolumeName>),
     RevokeBearer(BearerId),
-    /// Without nodes, it ends the sharing.
+    /// Shares the entity among the nodes or, with `None`, ends the sharing.
     Share(VolumeName, EntityName, Option<Vec<NodeName>>),
-    /// The first volume goes into the second at this path or, without one, out of it.
+    /// Grafts the first volume into the second at the path or, with `None`, removes the graft.
     Graft(VolumeName, VolumeName, Option<Path>),
     RemoveReplica(VolumeName, NodeName),
     Section(VolumeName, Path),
-    /// With whether to force it.
+    /// The flag is `--force`.
     Home(VolumeName, NodeName, bool),
-    /// With whether to pin, or else unpin.
+    /// Pins the path if the flag is set, and unpins it otherwise.
     Pin(VolumeName, Path, bool),
     Transaction(TransactionRequest),
     /// Like `File`, in the transaction that this connection has begun.
     InTransaction(Path, FileRequest),
     PrepareRemoval(NodeName),
-    /// With whether to force it.
+    /// The flag is `--force`.
     RemoveNode(NodeName, bool),
-    /// With whether to grant, or else revoke.
+    /// Grants the volume if the flag is set, and revokes it otherwise.
     Grant(VolumeName, NodeName, bool),
     Check(VolumeName),
     Backup(OsString),
@@ -94,13 +96,13 @@ pub enum FileRequest {
     Get,
     /// A body follows.
     Put(Kind, CopyAttributes),
-    /// With this mode.
+    /// Creates one directory, with this mode.
     Mkdir(u32),
     MkdirAll(CopyAttributes),
     Remove,
     RemoveAll,
     MoveTo(Path),
-    /// The conflicts after the path.
+    /// Lists a page of conflicts, starting after the request's path.
     Conflicts,
     Versions,
     Keep(NodeName),
@@ -140,18 +142,26 @@ pub enum Reply {
     Transactions(Vec<TransactionStatus>),
     Risks(Risks),
     Checked(Checked),
-    /// The bytes that long work has come through.
+    /// How many bytes a long request has processed so far.
     Progress(u64),
     Restored(Restored),
 }
 
 /// The error for a reply of the wrong kind.
 pub fn unexpected() -> Error {
-    Error::failed("the node gave an unexpected reply; is it another release?")
+    failed!("the node gave an unexpected reply; is it another release?")
 }
 
+/// Returns the value inside `$reply` if that is a `$variant`, and the [`unexpected`] error otherwise.
+macro_rules! payload {
+    ($reply:expr, $variant:path) => {
+        if let $variant(value) = $reply { Ok(value) } else { Err($crate::control::unexpected()) }
+    };
+}
+pub(crate) use payload;
+
 impl Request {
-    /// The `op` label of its duration.
+    /// Returns the `op` label under which the request's duration is recorded.
     fn op(&self) -> &'static str {
         match self {
             Self::Status => "status",
@@ -174,22 +184,22 @@ impl Request {
             Self::Forget(..) | Self::Export(..) | Self::Import(..) | Self::Share(..) => "view",
             Self::Mount(..) | Self::Unmount(_) => "mount",
             Self::CreateBearer(..) | Self::Bearers(_) | Self::RevokeBearer(_) => "token",
-            Self::File(.., request)
-            | Self::InSession(.., request, _)
-            | Self::InTransaction(_, request) => match request {
-                FileRequest::Stat => "stat",
-                FileRequest::History | FileRequest::Restore(_) => "history",
-                FileRequest::List(_) => "ls",
-                FileRequest::Get => "get",
-                FileRequest::Put(..) => "put",
-                FileRequest::Mkdir(_) | FileRequest::MkdirAll(_) => "mkdir",
-                FileRequest::Remove | FileRequest::RemoveAll => "rm",
-                FileRequest::MoveTo(_) => "mv",
-                FileRequest::Conflicts
-                | FileRequest::Versions
-                | FileRequest::Keep(_)
-                | FileRequest::ResolveWith => "conflicts",
-            },
+            Self::File(.., it) | Self::InSession(.., it, _) | Self::InTransaction(_, it) => {
+                match it {
+                    FileRequest::Stat => "stat",
+                    FileRequest::History | FileRequest::Restore(_) => "history",
+                    FileRequest::List(_) => "ls",
+                    FileRequest::Get => "get",
+                    FileRequest::Put(..) => "put",
+                    FileRequest::Mkdir(_) | FileRequest::MkdirAll(_) => "mkdir",
+                    FileRequest::Remove | FileRequest::RemoveAll => "rm",
+                    FileRequest::MoveTo(_) => "mv",
+                    FileRequest::Conflicts
+                    | FileRequest::Versions
+                    | FileRequest::Keep(_)
+                    | FileRequest::ResolveWith => "conflicts",
+                }
+            }
         }
     }
 
@@ -202,25 +212,23 @@ impl Request {
             Self::File(_, access, ..) | Self::Mount(_, Terms { access, .. }) => {
                 Some(&mut access.entity)
             }
-            Self::Transaction(TransactionRequest::Begin(_, terms)) => {
-                Some(&mut terms.access.entity)
-            }
+            Self::Transaction(TransactionRequest::Begin(_, it)) => Some(&mut it.access.entity),
             _ => None,
         }
     }
 
     fn has_body(&self) -> bool {
-        let (Self::File(.., request)
-        | Self::InSession(.., request, _)
-        | Self::InTransaction(_, request)) = self
-        else {
-            return false;
-        };
-        matches!(request, FileRequest::Put(..) | FileRequest::ResolveWith)
+        use FileRequest::{Put, ResolveWith};
+        match self {
+            Self::File(.., it) | Self::InSession(.., it, _) | Self::InTransaction(_, it) => {
+                matches!(it, Put(..) | ResolveWith)
+            }
+            _ => false,
+        }
     }
 }
 
-/// Shows `visit` each item of a directory. `call` asks the node about that directory.
+/// Calls `visit` on each item of a directory. `call` sends a request about that directory to the node.
 pub fn list(
     mut call: impl FnMut(FileRequest) -> Result<Reply, Error>,
     mut visit: impl FnMut(Item) -> Result<(), Error>,

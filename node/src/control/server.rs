@@ -1,8 +1,7 @@
 //! The node's end of the control socket.
 
 use std::{
-    fs,
-    fs::Permissions,
+    fs::{self, Permissions},
     os::unix::fs::PermissionsExt,
     sync::{
         Arc,
@@ -11,14 +10,9 @@ use std::{
     time::Instant,
 };
 
-use pawl_actors::{
-    runtime::{Access, Host, Interface, Last, Metrics, Reason, Volume},
-    transport::{
-        frame,
-        frame::{FrameError, MAX_FRAME},
-    },
-};
+use pawl_runtime::{Access, Host, Interface, Last, Metrics, Reason, Volume, Volumes};
 use pawl_storage::model::{Path, VolumeName};
+use pawl_transport::frame::{self, FrameError, MAX_FRAME};
 use rustix::process::geteuid;
 use tokio::{
     io::BufReader,
@@ -36,7 +30,7 @@ use super::{HEARTBEAT, Reply, Request, TransactionRequest, caller, greeting, tra
 use crate::{
     backup,
     directory::{Directory, SocketPath},
-    error::{Error, ErrorKind, Explain, Result},
+    error::{Error, Explain, Result, bail, failed},
     mount::{Lifetime, Mounts},
     transactions::Transactions,
 };
@@ -47,13 +41,14 @@ const MAX_CONNECTIONS: usize = 512;
 /// How many pieces of a file are fetched ahead of a reader.
 const READ_AHEAD: usize = 8;
 
-/// The parts of a node that commands are for.
+/// The parts of a node that serve commands.
 #[derive(Clone)]
 pub struct Services {
     pub directory: Directory,
     pub host: Arc<Host>,
     pub mounts: Arc<Mounts>,
     pub transactions: Arc<Transactions>,
+    pub metrics: Metrics,
 }
 
 pub struct Listener {
@@ -74,26 +69,24 @@ impl Listener {
         bind().map_err(Error::io("create the control socket in", directory.path()))
     }
 
-    pub async fn serve(self, services: Services, metrics: Metrics) {
+    pub async fn serve(self, services: Services) {
         let mut connections = JoinSet::new();
         loop {
             tokio::select! {
                 Some(_) = connections.join_next() => {}
-                accepted = self.listener.accept() => {
-                    match accepted {
-                        Ok((mut stream, _)) if let Some(error) = refusal(&stream, connections.len()) => {
-                            if let Some(reason) = error.reason {
-                                services.host.failures.record(None, Interface::Cli, reason, &error);
-                            }
-                            timeout(HEARTBEAT, frame::write(&mut stream, &Reply::Failed(error))).await.ok();
+                accepted = self.listener.accept() => match accepted {
+                    Ok((mut stream, _)) if let Some(error) = refusal(&stream, connections.len()) => {
+                        if let Some(reason) = error.reason {
+                            services.host.failures.record(None, Interface::Cli, reason, &error);
                         }
-                        Ok((stream, _)) => {
-                            connections.spawn(attend(stream, services.clone(), metrics.clone()));
-                        }
-                        Err(error) => {
-                            warn!("cannot accept a command: {error}");
-                            sleep(HEARTBEAT).await;
-                        }
+                        timeout(HEARTBEAT, frame::write(&mut stream, &Reply::Failed(error))).await.ok();
+                    }
+                    Ok((stream, _)) => {
+                        connections.spawn(serve_connection(stream, services.clone()));
+                    }
+                    Err(error) => {
+                        warn!("cannot accept a command: {error}");
+                        sleep(HEARTBEAT).await;
                     }
                 }
             }
@@ -107,25 +100,24 @@ impl Drop for Listener {
     }
 }
 
-/// The socket's mode should keep others out already. Whoever commands a node can read its volumes, and write files as its user.
+/// Returns why a new connection must be refused, if it must. The user check backs up the socket's mode: whoever
+/// commands a node can read its volumes, and write files as its user.
 fn refusal(stream: &UnixStream, connections: usize) -> Option<Error> {
     if !stream.peer_cred().is_ok_and(|caller| [0, geteuid().as_raw()].contains(&caller.uid())) {
-        return Some(Error::failed("only root and the user that the node runs as may command it"));
+        return Some(failed!("only root and the user that the node runs as may command it"));
     }
     let message = format_args!("the node is serving {MAX_CONNECTIONS} commands already; try again");
-    (connections >= MAX_CONNECTIONS)
-        .then(|| Error::new(ErrorKind::Temporary, message).because(Reason::Overloaded))
+    (connections >= MAX_CONNECTIONS).then(|| Error::temporary(message).because(Reason::Overloaded))
 }
 
-async fn attend(stream: UnixStream, services: Services, metrics: Metrics) {
+async fn serve_connection(stream: UnixStream, services: Services) {
     let mut open = Open::default();
-    converse(stream, (&services, &mut open), metrics).await;
+    serve_requests(stream, &services, &mut open).await;
     open.abandon().await;
 }
 
-/// Reads and writes here go at the command's own pace, which may be that of a person at a pipe.
-/// They end when it does.
-async fn converse(stream: UnixStream, (services, open): (&Services, &mut Open), metrics: Metrics) {
+/// Serves requests until the command disconnects. There are no timeouts, since a person at a pipe may set the pace.
+async fn serve_requests(stream: UnixStream, services: &Services, open: &mut Open) {
     let caller = stream.peer_cred().ok();
     let (input, mut output) = stream.into_split();
     let mut input = BufReader::new(input);
@@ -143,17 +135,16 @@ async fn converse(stream: UnixStream, (services, open): (&Services, &mut Open), 
                 return;
             }
         };
-        let (op, start) = (request.op(), Instant::now());
+        let op = request.op();
+        let start = Instant::now();
         let volume = volume_accessed(&request, open);
         let (replies, mut outgoing) = mpsc::channel(READ_AHEAD);
         let mut exchange = Exchange { unread_body: request.has_body(), input: &mut input, replies };
         // A write goes on to its end even if the command has gone, so it is never half done.
         let work = async {
-            let reply = exchange
-                .handle((services, open), request, caller)
-                .await
-                .unwrap_or_else(Reply::Failed);
-            metrics.observe_request(Interface::Cli, op, start.elapsed());
+            let handled = exchange.handle(services, open, request, caller).await;
+            let reply = handled.unwrap_or_else(Reply::Failed);
+            services.metrics.observe_request(Interface::Cli, op, start.elapsed());
             if let (Reply::Failed(error), Some(volume)) = (&reply, &volume)
                 && let Some(reason) = error.reason
             {
@@ -191,144 +182,138 @@ fn volume_accessed(request: &Request, open: &Open) -> Option<VolumeName> {
     }
 }
 
+/// One request, with its body and its replies.
 pub struct Exchange<'a> {
     pub input: &'a mut BufReader<OwnedReadHalf>,
-    /// While this is so, the connection cannot carry another request.
+    /// While a body is unread, the connection cannot carry another request.
     pub unread_body: bool,
     pub replies: mpsc::Sender<Reply>,
 }
 
 impl Exchange<'_> {
-    /// Tells the command of the bytes that long work comes through.
+    /// Returns a callback that counts processed bytes, and reports their total to the command.
     fn progress(&self) -> impl Fn(u64) + Sync + use<> {
-        let (total, replies) = (AtomicU64::new(0), self.replies.clone());
+        let total = AtomicU64::new(0);
+        let replies = self.replies.clone();
         move |bytes| _ = replies.try_send(Reply::Progress(total.fetch_add(bytes, Relaxed) + bytes))
     }
 
-    /// Does such work, for as long as the command is there.
-    async fn while_attended<T>(&self, work: impl Future<Output = T>) -> Result<T> {
+    /// Runs `work`, and cancels it if the command disconnects.
+    async fn while_connected<T>(&self, work: impl Future<Output = T>) -> Result<T> {
         tokio::select! {
             done = work => Ok(done),
-            () = self.replies.closed() => Err(Error::failed("the command has gone")),
+            () = self.replies.closed() => bail!("the command has gone"),
         }
     }
 
     async fn handle(
         &mut self,
-        (services @ Services { host, mounts, .. }, open): (&Services, &mut Open),
+        services: &Services,
+        open: &mut Open,
         mut request: Request,
         caller: Option<UCred>,
     ) -> Result<Reply> {
-        request.entity().map_or(Ok(()), |entity| caller::resolve(entity, caller))?;
-        let volume = async |name| host.volume(&name).await.explain();
+        if let Some(entity) = request.entity() {
+            caller::resolve(entity, caller)?;
+        }
+        let Services { directory, host, mounts, transactions, .. } = services;
+        let Host { admin, volumes, .. } = &**host;
+        let volume = async |name| volumes.named(&name).await.explain();
         match request {
-            Request::Status => return Ok(Reply::Status(host.status().await)),
-            Request::Invite(terms) => {
-                return host.invite(terms).await.explain().map(Reply::Token);
-            }
+            Request::Status => Ok(Reply::Status(host.status().await)),
+            Request::Invite(terms) => admin.invite(terms).await.explain().map(Reply::Token),
             Request::PrepareRemoval(node) => {
-                return host.prepare_removal(&node).await.explain().map(Reply::Risks);
+                admin.prepare_removal(&node).await.explain().map(Reply::Risks)
             }
-            Request::RemoveNode(node, force) => host.remove_node(&node, force).await.explain()?,
-            Request::Grant(name, node, grant) => host.grant(name, &node, grant).await.explain()?,
+            Request::RemoveNode(node, force) => done(admin.remove_node(&node, force).await),
+            Request::Grant(name, node, grant) => done(admin.grant(name, &node, grant).await),
             Request::Check(name) => {
                 let volume = volume(name).await?;
-                return self
-                    .while_attended(volume.check(&self.progress()))
-                    .await
-                    .map(Reply::Checked);
+                self.while_connected(volume.check(&self.progress())).await.map(Reply::Checked)
             }
             Request::Backup(path) => {
-                let directories = (&services.directory, Directory::new(path));
-                self.while_attended(backup::create(host, directories, &self.progress())).await??
+                let progress = self.progress();
+                let backup = backup::create(host, directory, Directory::new(path), &progress);
+                self.while_connected(backup).await?.map(|()| Reply::Done)
             }
-            Request::Pause(peer, pause) => host.pause(&peer, pause).await.explain()?,
-            Request::CreateVolume(name, nodes) => {
-                host.create_volume(name, &nodes).await.explain()?
-            }
+            Request::Pause(peer, pause) => done(admin.pause(&peer, pause).await),
+            Request::CreateVolume(name, nodes) => done(admin.create_volume(name, &nodes).await),
             Request::AddReplica(name, node, only, cache) => {
-                host.add_replica(name, &node, only.as_deref(), cache).await.explain()?
+                done(admin.add_replica(name, &node, only.as_deref(), cache).await)
             }
-            Request::RemoveReplica(name, node) => {
-                host.remove_replica(name, &node).await.explain()?
-            }
-            Request::BeginEmpty(name) => host.begin_empty(name).await.explain()?,
-            Request::Section(name, path) => host.declare_section(name, path).await.explain()?,
-            Request::Home(name, node, force) => {
-                host.move_home(name, &node, force).await.explain()?
-            }
+            Request::RemoveReplica(name, node) => done(admin.remove_replica(name, &node).await),
+            Request::BeginEmpty(name) => done(admin.begin_empty(name).await),
+            Request::Section(name, path) => done(admin.declare_section(name, path).await),
+            Request::Home(name, node, force) => done(admin.move_home(name, &node, force).await),
             Request::Pin(name, path, pin) => {
-                host.check_entitlement(&name).explain()?;
-                let (volume, path) = inside_grafts(volume(name).await?, path).await;
-                if pin { volume.pin(path).await } else { volume.unpin(path).await }.explain()?;
+                volumes.check_entitlement(&name).explain()?;
+                let (volume, path) = follow_grafts(volumes, volume(name).await?, path).await;
+                done(if pin { volume.pins.pin(path).await } else { volume.pins.unpin(path).await })
             }
             Request::Sync(name, wait) => {
-                host.check_entitlement(&name).explain()?;
-                volume(name).await?.sync(wait).await.explain()?
+                volumes.check_entitlement(&name).explain()?;
+                done(volume(name).await?.sync(wait).await)
             }
             Request::Forget(name, entity, path) => {
-                let (volume, path) = inside_grafts(volume(name).await?, path).await;
-                return volume.forget(&entity, &path).await.explain().map(Reply::Count);
+                let (volume, path) = follow_grafts(volumes, volume(name).await?, path).await;
+                volume.forget(&entity, &path).await.explain().map(Reply::Count)
             }
             Request::Export(name, entity) => {
-                return volume(name).await?.export(&entity).await.explain().map(Reply::Token);
+                volume(name).await?.export(&entity).await.explain().map(Reply::Token)
             }
             Request::Import(name, entity, token) => {
-                volume(name).await?.import(&entity, &token).await.explain()?
+                done(volume(name).await?.import(&entity, &token).await)
             }
             Request::CreateBearer(name, read_only) => {
-                return host.create_bearer(name, read_only).await.explain().map(Reply::Token);
+                admin.create_bearer(name, read_only).await.explain().map(Reply::Token)
             }
             Request::Bearers(only) => {
-                let mut bearers = host.bearers();
+                let mut bearers = admin.bearers();
                 if let Some(name) = only {
                     bearers.retain(|bearer| bearer.volume == name);
                     volume(name).await?;
                 }
-                return Ok(Reply::Bearers(bearers));
+                Ok(Reply::Bearers(bearers))
             }
-            Request::Share(name, entity, Some(nodes)) => {
-                host.share(name, entity, &nodes).await.explain()?
-            }
-            Request::Share(name, entity, None) => host.unshare(name, entity).await.explain()?,
-            Request::Graft(inner, outer, Some(path)) => {
-                host.graft(inner, outer, path).await.explain()?
-            }
-            Request::Graft(inner, outer, None) => host.ungraft(inner, outer).await.explain()?,
-            Request::RevokeBearer(id) => host.revoke_bearer(id).await.explain()?,
-            Request::InSession(name, access, path, request, token) => {
+            Request::Share(name, entity, Some(on)) => done(admin.share(name, entity, &on).await),
+            Request::Share(name, entity, None) => done(admin.unshare(name, entity).await),
+            Request::Graft(inner, outer, Some(path)) => done(admin.graft(inner, outer, path).await),
+            Request::Graft(inner, outer, None) => done(admin.ungraft(inner, outer).await),
+            Request::RevokeBearer(id) => done(admin.revoke_bearer(id).await),
+            Request::InSession(name, mut access, path, request, token) => {
                 let volume = volume(name).await?;
-                let carried = volume.resume(token.as_deref()).explain()?;
-                let reply = self
-                    .handle_file(
-                        volume.clone(),
-                        &Access { session: Some(carried.clone()), ..access },
-                        path,
-                        request,
-                    )
-                    .await;
-                self.replies.send(Reply::View(volume.suspend(&carried).await.0)).await.ok();
-                return reply;
+                let carried = volume.sessions.resume(token.as_deref()).explain()?;
+                access.session = Some(carried.clone());
+                let reply = self.handle_file(volumes, volume.clone(), &access, path, request).await;
+                let (token, _) = volume.sessions.suspend(&carried).await;
+                self.replies.send(Reply::View(token)).await.ok();
+                reply
             }
             Request::Mount(path, terms) => {
-                mounts.mount(path.into(), terms, Lifetime::Lasting).await?
+                mounts.mount(path.into(), terms, Lifetime::Persistent).await.map(|()| Reply::Done)
             }
-            Request::Transaction(request) => return open.handle(services, request, caller).await,
+            Request::Transaction(request) => open.handle(host, transactions, request, caller).await,
             Request::InTransaction(path, request) => {
                 let (volume, access) = open.access()?;
-                return self.handle_file(volume, &access, path, request).await;
+                self.handle_file(volumes, volume, &access, path, request).await
             }
-            Request::Unmount(path) => mounts.unmount(path.as_ref()).await?,
+            Request::Unmount(path) => mounts.unmount(path.as_ref()).await.map(|()| Reply::Done),
             Request::File(name, access, path, request) => {
-                return self.handle_file(volume(name).await?, &access, path, request).await;
+                self.handle_file(volumes, volume(name).await?, &access, path, request).await
             }
         }
-        Ok(Reply::Done)
     }
 }
 
-/// Where `path` leads, as far as that can be told now. These commands must work with no replica that is new enough.
-async fn inside_grafts(volume: Arc<Volume>, path: Path) -> (Arc<Volume>, Path) {
-    let access = Access::glance();
-    volume.clone().locate(&access, path.clone(), Last::Enter).await.unwrap_or((volume, path))
+/// Turns the outcome of a request that returns nothing into its reply.
+fn done(outcome: impl Explain<()>) -> Result<Reply> {
+    outcome.explain().map(|()| Reply::Done)
+}
+
+/// Returns the volume and path that `path` leads to through graft points. If the lookup fails it returns its arguments,
+/// because `pin` and `view forget` must work even when no replica is new enough.
+async fn follow_grafts(volumes: &Volumes, volume: Arc<Volume>, path: Path) -> (Arc<Volume>, Path) {
+    let access = Access::eventual();
+    let located = volumes.locate(volume.clone(), &access, path.clone(), Last::Enter).await;
+    located.unwrap_or((volume, path))
 }

@@ -1,21 +1,19 @@
-//! The node's part of the commands about transactions. One that is running belongs to its connection.
+//! The node's side of the transaction commands. A running transaction belongs to its connection.
 
 use std::sync::Arc;
 
-use pawl_actors::{
-    protocol::transaction::TransactionId,
-    runtime::{Access, Claim, Ending, TransactionState, TransactionStatus, Volume},
-};
+use pawl_protocol::transaction::TransactionId;
+use pawl_runtime::{Access, Claim, Ending, Host, TransactionState, TransactionStatus, Volume};
 use pawl_storage::model::VolumeName;
 use serde::{Deserialize, Serialize};
 use tokio::net::unix::UCred;
 use tracing::warn;
 
-use super::{Reply, Services};
+use super::Reply;
 use crate::{
-    error::{Error, Explain, Result},
+    error::{Error, Explain, Result, failed},
     launch::User,
-    transactions::{Attempt, Policy, Terms},
+    transactions::{Attempt, Policy, Terms, Transactions},
 };
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -32,16 +30,16 @@ pub enum TransactionRequest {
     ForbidRerun,
 }
 
-/// What an attempt has come to.
+/// How an attempt has ended.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Outcome {
-    /// Nothing is left of it: it has committed if it was meant to.
+    /// The node no longer has the transaction. It has committed, if that was asked for.
     Over,
-    /// It is invalid, and its command is to be run again.
+    /// The attempt is invalid, and the command is to be run again.
     Again,
-    /// It was invalid so, and has been dropped.
+    /// The transaction was invalid, as the status shows, and has been dropped.
     Aborted(TransactionStatus),
-    /// It is kept, and stands so.
+    /// The node keeps the transaction, with this status.
     Kept(TransactionStatus),
 }
 
@@ -51,50 +49,48 @@ pub enum Open {
     #[default]
     None,
     Running(Box<Attempt>),
-    /// It is between two attempts.
+    /// The last attempt was invalid, and the next has not begun.
     Invalid(Claim, Box<Terms>),
 }
 
 impl Open {
     pub fn access(&self) -> Result<(Arc<Volume>, Access)> {
         let Self::Running(attempt) = self else { return Err(over()) };
-        Ok((attempt.claim.volume().clone(), attempt.access()))
+        Ok((attempt.volume.clone(), attempt.access()))
     }
 
     pub async fn handle(
         &mut self,
-        Services { host, transactions, .. }: &Services,
+        host: &Host,
+        transactions: &Transactions,
         request: TransactionRequest,
         caller: Option<UCred>,
     ) -> Result<Reply> {
         let attempt = match (request, std::mem::take(self)) {
             (TransactionRequest::List, Self::None) => {
-                let mut all = Vec::from_iter(
-                    host.volumes().iter().flat_map(|volume| volume.transaction_statuses()),
-                );
-                all.iter_mut().try_for_each(conceal)?;
+                let volumes = host.volumes.all();
+                let mut all =
+                    Vec::from_iter(volumes.iter().flat_map(|it| it.transactions.statuses()));
+                all.iter_mut().try_for_each(redact)?;
                 return Ok(Reply::Transactions(all));
             }
             (TransactionRequest::Abort(id), Self::None) => {
-                return host.claim(id).explain()?.abort().await.explain().map(|()| Reply::Done);
+                host.volumes.claim(id).explain()?.abort().await.explain()?;
+                return Ok(Reply::Done);
             }
             (TransactionRequest::Begin(name, mut terms), Self::None) => {
-                host.check_entitlement(&name).explain()?;
-                terms.program.iter_mut().for_each(|program| {
-                    program.user = caller.and_then(|it| User::of_process(it.pid()?))
-                });
-                transactions
-                    .begin(host.volume(&name).await.explain()?.new_transaction().explain()?, *terms)
-                    .await?
+                host.volumes.check_entitlement(&name).explain()?;
+                if let Some(program) = &mut terms.program {
+                    program.user = caller.and_then(|it| User::of_process(it.pid()?));
+                }
+                let claim = host.volumes.named(&name).await.explain()?.transactions.claim_new();
+                transactions.begin(claim.explain()?, *terms).await?
             }
             (TransactionRequest::Repair(id), Self::None) => {
-                let claim = host.claim(id).explain()?;
-                // If the repair is invalid in its turn, the command must not be run again in its place.
-                let terms = Terms {
-                    policy: Policy::Manual,
-                    ..Terms::of(&claim.status().ok_or_else(over)?)?
-                };
-                transactions.repair(claim, terms).await?
+                let claim = host.volumes.claim(id).explain()?;
+                let terms = Terms::of(&claim.status().ok_or_else(over)?)?;
+                // If the repair is invalid too, the original command must not be run in its place.
+                transactions.repair(claim, Terms { policy: Policy::Manual, ..terms }).await?
             }
             (TransactionRequest::ForbidRerun, Self::Running(mut attempt)) => {
                 attempt.terms.policy = Policy::Manual;
@@ -105,39 +101,11 @@ impl Open {
                 transactions.begin(claim, *terms).await?
             }
             (TransactionRequest::Retry(false), Self::Invalid(claim, _)) => {
-                claim
-                    .give_up(format!("it was invalid {} times", Policy::MAX_ATTEMPTS))
-                    .await
-                    .explain()?;
+                claim.give_up(Policy::exhausted()).await.explain()?;
                 return Ok(Reply::Ended(claim.status().map_or(Outcome::Over, Outcome::Kept)));
             }
             (TransactionRequest::End(ending), Self::Running(attempt)) => {
-                let (terms, volume) = (attempt.terms.clone(), attempt.claim.volume().clone());
-                let (claim, ended) = attempt.end(ending).await;
-                return Ok(Reply::Ended(match (ended.map(|()| claim.status())?, &terms.policy) {
-                    (None, _) => Outcome::Over,
-                    (Some(status), _) if status.state != TransactionState::Resolving => {
-                        Outcome::Kept(status)
-                    }
-                    (Some(_), Policy::Reexec) => {
-                        *self = Self::Invalid(claim, terms.into());
-                        Outcome::Again
-                    }
-                    // A program that is told so at once begins again by itself.
-                    (Some(status), policy)
-                        if *policy == Policy::Abort || terms.program.is_none() =>
-                    {
-                        claim.abort().await.explain().map(|()| Outcome::Aborted(status))?
-                    }
-                    (Some(status), _) => {
-                        transactions.resolve(claim).await?;
-                        volume
-                            .transaction_statuses()
-                            .into_iter()
-                            .find(|now| now.id == status.id)
-                            .map_or(Outcome::Over, Outcome::Kept)
-                    }
-                }));
+                return self.end(transactions, *attempt, ending).await.map(Reply::Ended);
             }
             _ => return Err(over()),
         };
@@ -146,16 +114,40 @@ impl Open {
         Ok(Reply::Begun(place))
     }
 
+    /// Ends `attempt`, and applies its policy if it turns out to be invalid.
+    async fn end(
+        &mut self,
+        transactions: &Transactions,
+        attempt: Attempt,
+        ending: Option<Ending>,
+    ) -> Result<Outcome> {
+        let terms = attempt.terms.clone();
+        let volume = attempt.volume.clone();
+        let (claim, ended) = attempt.end(ending).await;
+        ended?;
+        let Some(status) = claim.status() else { return Ok(Outcome::Over) };
+        if status.state != TransactionState::Resolving {
+            Ok(Outcome::Kept(status))
+        } else if terms.policy == Policy::Reexec {
+            *self = Self::Invalid(claim, terms.into());
+            Ok(Outcome::Again)
+        } else if terms.policy == Policy::Abort || terms.program.is_none() {
+            // A user of the Rust API learns of the abort at once, and retries by itself.
+            claim.abort().await.explain().map(|()| Outcome::Aborted(status))
+        } else {
+            transactions.resolve(claim).await?;
+            let kept = volume.transactions.statuses().into_iter().find(|it| it.id == status.id);
+            Ok(kept.map_or(Outcome::Over, Outcome::Kept))
+        }
+    }
+
     /// Keeps what a command has written, if whoever ran it has gone. The node does not run it again.
     pub async fn abandon(self) {
         match self {
             Self::None => {}
             Self::Running(attempt) => {
-                let ending = attempt
-                    .terms
-                    .program
-                    .as_ref()
-                    .map(|_| Ending::Failed("`pawl run` was killed".to_owned()));
+                let killed = Ending::Failed("`pawl run` was killed".to_owned());
+                let ending = attempt.terms.program.is_some().then_some(killed);
                 _ = attempt.end(ending).await;
             }
             Self::Invalid(claim, _) => {
@@ -168,16 +160,16 @@ impl Open {
     }
 }
 
-/// An environment is long, and may hold secrets.
-fn conceal(status: &mut TransactionStatus) -> Result {
+/// Removes the program's environment from `status`, since that is long and may hold secrets.
+fn redact(status: &mut TransactionStatus) -> Result {
     let mut terms = Terms::of(status)?;
-    terms.program.iter_mut().for_each(|program| program.environment.clear());
+    if let Some(program) = &mut terms.program {
+        program.environment.clear();
+    }
     status.terms = pawl_storage::codec::encode(&terms);
     Ok(())
 }
 
 fn over() -> Error {
-    Error::failed(
-        "the transaction is over, and has not committed; the node may have been restarted",
-    )
+    failed!("the transaction is over, and has not committed; the node may have been restarted")
 }

@@ -12,7 +12,7 @@ use super::failure::{Failure, Handled};
 
 /// Bytes of files that have been read ahead of their clients.
 const READ_AHEAD: usize = 64 << 20;
-/// How long a download waits for a share of those.
+/// How long a download waits for a share of [`READ_AHEAD`].
 const READ_AHEAD_WAIT: Duration = Duration::from_secs(60);
 /// Uploads that keep their unfinished chunk in memory. Each takes about 1 MiB.
 const UPLOADS: usize = 32;
@@ -58,7 +58,7 @@ impl Budget {
         timeout(READ_AHEAD_WAIT, share).await.map_err(|_| busy())?.map_err(|_| busy())
     }
 
-    /// Whether some download waits to read ahead. The first that waits is given all that is free.
+    /// Whether some download waits to read ahead. The first waiter takes all free permits, so none are left then.
     pub fn is_read_ahead_wanted(&self) -> bool {
         self.read_ahead.available_permits() == 0
     }
@@ -68,7 +68,7 @@ impl Budget {
         self.uploads.clone().try_acquire_owned().ok()
     }
 
-    /// `text` as a reply's body, which counts until it has been sent.
+    /// Turns `text` into a reply's body, which counts against the budget until it has been sent.
     pub fn listing(&self, text: String) -> Handled<Bytes> {
         if text.len() <= SMALL_LISTING {
             return Ok(text.into());

@@ -10,12 +10,12 @@ use webpki::{EndEntityCert, KeyUsage};
 
 use crate::{
     config::Tls,
-    error::{Error, Result},
+    error::{Result, bail, failed},
 };
 
 pub struct Certificate {
     pub acceptor: TlsAcceptor,
-    /// The node's own, which is the first of the chain.
+    /// The node's own certificate, which is the first of the chain.
     leaf: CertificateDer<'static>,
     /// The name under which the operator wants the node listed.
     chosen_name: Option<String>,
@@ -25,45 +25,36 @@ impl Certificate {
     /// Reads the files that `tls` names. A relative path starts at `directory`.
     pub fn read(tls: &Tls, directory: &Path) -> Result<Self> {
         let (certificate, key) = (&directory.join(&tls.certificate), &directory.join(&tls.key));
-        let unreadable = |path| {
-            move |cause| {
-                Error::failed(format_args!("cannot read {path:?} as PEM, for [tls]: {cause}"))
-            }
-        };
+        let unreadable =
+            |path| move |cause| failed!("cannot read {path:?} as PEM, for [tls]: {cause}");
         let chain: Vec<_> = CertificateDer::pem_file_iter(certificate)
             .and_then(Iterator::collect)
             .map_err(unreadable(certificate))?;
         let leaf = chain.first().cloned().unwrap_or(Vec::new().into());
         let private = PrivateKeyDer::from_pem_file(key).map_err(unreadable(key))?;
-        let config = rustls::ServerConfig::builder_with_provider(
-            rustls::crypto::aws_lc_rs::default_provider().into(),
-        )
-        .with_safe_default_protocol_versions()
-        .and_then(|config| config.with_no_client_auth().with_single_cert(chain, private))
-        .map_err(|cause| {
-            Error::failed(format_args!("cannot use {certificate:?} with {key:?}: {cause}"))
-        })?;
+        let provider = rustls::crypto::aws_lc_rs::default_provider();
+        let config = rustls::ServerConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions()
+            .and_then(|config| config.with_no_client_auth().with_single_cert(chain, private))
+            .map_err(|cause| failed!("cannot use {certificate:?} with {key:?}: {cause}"))?;
         let read = Self { acceptor: Arc::new(config).into(), leaf, chosen_name: tls.name.clone() };
-        match &tls.name {
-            Some(name) if !read.is_valid_for(name) => Err(Error::failed(format_args!(
+        if let Some(name) = tls.name.as_ref().filter(|name| !read.is_valid_for(name)) {
+            bail!(
                 "{certificate:?} is not valid for {name:?}; change `tls.name`, or the certificate"
-            ))),
-            _ => Ok(read),
+            );
         }
+        Ok(read)
     }
 
-    /// The second in which it expires.
+    /// Returns when the certificate expires, in seconds since 1970.
     pub fn expires(&self) -> Option<i64> {
-        // webpki tells that only when it refuses a certificate for having expired, which is the first thing it checks.
+        // webpki reveals the date only by refusing an expired certificate, and expiry is the first thing it checks.
         let end_of_time = UnixTime::since_unix_epoch(Duration::MAX);
         let leaf = EndEntityCert::try_from(&self.leaf).ok()?;
-        match leaf.verify_for_usage(&[], &[], &[], end_of_time, KeyUsage::server_auth(), None, None)
-        {
-            Err(webpki::Error::CertExpired { not_after, .. }) => {
-                not_after.as_secs().try_into().ok()
-            }
-            _ => None,
-        }
+        let usage = KeyUsage::server_auth();
+        let verified = leaf.verify_for_usage(&[], &[], &[], end_of_time, usage, None, None);
+        let Err(webpki::Error::CertExpired { not_after, .. }) = verified else { return None };
+        not_after.as_secs().try_into().ok()
     }
 
     /// The host under which to list `node`, so that a client accepts the certificate. `known` are the hosts that are
@@ -75,9 +66,8 @@ impl Certificate {
         let leaf = EndEntityCert::try_from(&self.leaf).ok()?;
         let names = leaf.valid_dns_names().filter(|name| !name.starts_with('*'));
         // Several nodes may share a certificate that has the name of each.
-        let best = names.min_by_key(|name| {
-            (name.split('.').next() != Some(node.as_str()), *name == "localhost")
-        });
+        let is_own = |name: &str| name.split('.').next() == Some(node.as_str());
+        let best = names.min_by_key(|name| (!is_own(name), *name == "localhost"));
         if best.is_none() {
             warn!(
                 "the HTTPS certificate has no name under which this node can be listed for Prometheus; set `tls.name`"
@@ -87,10 +77,8 @@ impl Certificate {
     }
 
     fn is_valid_for(&self, host: &str) -> bool {
-        let name = ServerName::try_from(host.trim_matches(['[', ']']));
-        match (EndEntityCert::try_from(&self.leaf), name) {
-            (Ok(leaf), Ok(name)) => leaf.verify_is_valid_for_subject_name(&name).is_ok(),
-            _ => false,
-        }
+        let Ok(name) = ServerName::try_from(host.trim_matches(['[', ']'])) else { return false };
+        let leaf = EndEntityCert::try_from(&self.leaf);
+        leaf.is_ok_and(|leaf| leaf.verify_is_valid_for_subject_name(&name).is_ok())
     }
 }

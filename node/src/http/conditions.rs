@@ -2,26 +2,34 @@
 
 use std::ops::Range;
 
-use axum::http::{
-    HeaderMap, HeaderName, StatusCode,
-    header::{CONTENT_RANGE, IF_MATCH, IF_NONE_MATCH, IF_RANGE, RANGE},
-};
-use pawl_actors::protocol::plan::{Condition, Tags};
+use axum::http::{HeaderMap, HeaderName, StatusCode, header};
+use headers::{ContentRange, ETag, HeaderMapExt, IfRange};
+use pawl_protocol::plan::{Condition, Tags};
 use pawl_storage::model::{Content, Tag};
 
 use super::failure::{Failure, Handled};
 
-pub fn etag(content: &Content) -> String {
-    format!("\"{:032x}\"", content.tag().0)
+#[expect(clippy::expect_used, reason = "hex digits in quotes are a valid entity tag")]
+pub fn etag(content: &Content) -> ETag {
+    format!("\"{:032x}\"", content.tag().0).parse().expect("a valid entity tag")
 }
 
-/// A tag that was not ours matches nothing.
+/// Returns the `If-Match` and `If-None-Match` of a write, for its plan to check at the replica.
+///
+/// They are parsed by hand because the plan needs the tags as lists, which `headers` does not expose.
+pub fn write_condition(headers: &HeaderMap) -> Condition {
+    let any_of = tags(headers, header::IF_MATCH);
+    Condition { any_of, none_of: tags(headers, header::IF_NONE_MATCH) }
+}
+
+/// Returns the tags in the header `name`, if it was sent. A tag that is not in our format matches nothing.
 fn tags(headers: &HeaderMap, name: HeaderName) -> Option<Tags> {
-    let allows_weak = name == IF_NONE_MATCH;
     let values = headers.get_all(&name).into_iter().map(|value| value.to_str().unwrap_or_default());
     let listed = Vec::from_iter(values.flat_map(|value| value.split(',')).map(str::trim));
+    // Only `If-None-Match` accepts weak tags.
+    let weak_prefix = if name == header::IF_NONE_MATCH { "W/" } else { "" };
     let parse = |text: &&str| {
-        let text = text.strip_prefix("W/").filter(|_| allows_weak).unwrap_or(text);
+        let text = text.strip_prefix(weak_prefix).unwrap_or(text);
         u128::from_str_radix(text.strip_prefix('"')?.strip_suffix('"')?, 16).ok().map(Tag)
     };
     match listed[..] {
@@ -31,28 +39,27 @@ fn tags(headers: &HeaderMap, name: HeaderName) -> Option<Tags> {
     }
 }
 
-pub fn condition(headers: &HeaderMap) -> Condition {
-    Condition { any_of: tags(headers, IF_MATCH), none_of: tags(headers, IF_NONE_MATCH) }
-}
-
-/// The part of `content` that is asked for. Several ranges, or one that cannot be read, get the whole.
+/// Returns the requested part of `content`, which is never empty, or `None` if the whole file is to be sent. That is
+/// so for several ranges, for a malformed range, and when `If-Range` does not match.
 pub fn range(headers: &HeaderMap, content: &Content) -> Handled<Option<Range<u64>>> {
-    let is_same = headers.get(IF_RANGE).is_none_or(|tag| *tag == etag(content));
-    let size = content.size();
-    match headers
-        .get(RANGE)
-        .filter(|_| is_same)
-        .and_then(|text| parse_range(text.to_str().ok()?, size))
-    {
-        Some(range) if range.is_empty() => {
-            let message = format_args!("the file has {size} bytes");
-            Err(Failure::new(StatusCode::RANGE_NOT_SATISFIABLE, message)
-                .with(CONTENT_RANGE, format_args!("bytes */{size}")))
-        }
-        range => Ok(range),
+    let is_unchanged = |it: IfRange| !it.is_modified(Some(&etag(content)), None);
+    if !headers.typed_try_get().is_ok_and(|if_range| if_range.is_none_or(is_unchanged)) {
+        return Ok(None);
     }
+    let size = content.size();
+    let range = headers.get(header::RANGE).and_then(|text| parse_range(text.to_str().ok()?, size));
+    if range.as_ref().is_some_and(Range::is_empty) {
+        let message = format!("the file has {size} bytes");
+        let failure = Failure::new(StatusCode::RANGE_NOT_SATISFIABLE, message);
+        return Err(failure.with_typed(&ContentRange::unsatisfied_bytes(size)));
+    }
+    Ok(range)
 }
 
+/// Parses a single range, and clamps it to `size`. An unsatisfiable range comes back empty.
+///
+/// `headers::Range` cannot do this. It silently drops a suffix that is longer than the file and a position that
+/// overflows `u64`, both of which must be clamped (§14.1), and it accepts a `+` before a number.
 fn parse_range(text: &str, size: u64) -> Option<Range<u64>> {
     let number = |text: &str| {
         (!text.is_empty() && text.bytes().all(|it| it.is_ascii_digit()))
@@ -75,16 +82,11 @@ fn a_range_is_cut_to_the_file_and_nonsense_is_passed_over() {
         ["bytes=2-4", "bytes=-3", "bytes=7-", "bytes=8-99999999999999999999999"].map(parse),
         [2..5, 7..10, 7..10, 8..10].map(Some)
     );
-    assert!(
-        ["bytes=10-", "bytes=-0", "bytes=11-12"]
-            .map(parse)
-            .into_iter()
-            .all(|it| it.unwrap().is_empty())
-    );
-    assert!(
-        ["bytes=4-2", "bytes=0-1,3-4", "lines=1-2", "bytes=-", "bytes=+1-2"]
-            .map(parse)
-            .iter()
-            .all(Option::is_none)
-    );
+    assert_eq!(parse("bytes=-11"), Some(0..10));
+    for unsatisfiable in ["bytes=10-", "bytes=-0", "bytes=11-12"] {
+        assert!(parse(unsatisfiable).unwrap().is_empty(), "{unsatisfiable}");
+    }
+    for ignored in ["bytes=4-2", "bytes=0-1,3-4", "lines=1-2", "bytes=-", "bytes=+1-2"] {
+        assert_eq!(parse(ignored), None, "{ignored}");
+    }
 }

@@ -14,7 +14,7 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
-use pawl_actors::runtime::Failures;
+use pawl_runtime::Failures;
 use socket2::SockRef;
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf},
@@ -27,12 +27,13 @@ use tracing::{debug, warn};
 
 use super::failure::Failure;
 
-/// Further ones are turned away, up to as many again at once.
+/// Further connections get a 503. At most this many are being refused at once.
 const MAX_CONNECTIONS: usize = 1024;
-const TURNED_AWAY: Duration = Duration::from_secs(2);
+/// How long a refused connection is kept open for its 503.
+const REFUSAL_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a client may take over a handshake or a request's head, or leave a reply unread. It is
 /// also how long an idle connection is kept.
-const PATIENCE: Duration = Duration::from_secs(75);
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(75);
 const MAX_HEAD: usize = 128 << 10;
 /// hyper doubles a connection's buffer whenever a read fills it, up to [`MAX_HEAD`]. This keeps it at 32 KiB.
 const MAX_READ: usize = 31 << 10;
@@ -48,11 +49,12 @@ pub async fn accept(
     routes: Router,
     failures: Arc<Failures>,
 ) {
-    let (mut connections, mut surplus) = (JoinSet::new(), JoinSet::new());
+    let mut connections = JoinSet::new();
+    let mut refused = JoinSet::new();
     let busy = move || {
-        let failure = Failure::overloaded(format_args!(
-            "this node has {MAX_CONNECTIONS} HTTP connections already; try again"
-        ));
+        let message =
+            format!("this node has {MAX_CONNECTIONS} HTTP connections already; try again");
+        let failure = Failure::overloaded(message);
         failure.record(&failures, None);
         std::future::ready(failure)
     };
@@ -60,12 +62,12 @@ pub async fn accept(
     loop {
         tokio::select! {
             Some(_) = connections.join_next() => {}
-            Some(_) = surplus.join_next() => {}
-            accepted = listener.accept(), if surplus.len() < MAX_CONNECTIONS => match accepted {
+            Some(_) = refused.join_next() => {}
+            accepted = listener.accept(), if refused.len() < MAX_CONNECTIONS => match accepted {
                 Ok((stream, _)) if connections.len() >= MAX_CONNECTIONS => {
-                    surplus.spawn(timeout(TURNED_AWAY, greet(stream, tls.clone(), busy.clone())));
+                    refused.spawn(timeout(REFUSAL_TIMEOUT, handle(stream, tls.clone(), busy.clone())));
                 }
-                Ok((stream, _)) => _ = connections.spawn(greet(stream, tls.clone(), routes.clone())),
+                Ok((stream, _)) => _ = connections.spawn(handle(stream, tls.clone(), routes.clone())),
                 Err(error) => {
                     warn!("cannot accept an HTTP connection: {error}");
                     sleep(Duration::from_secs(1)).await;
@@ -75,17 +77,17 @@ pub async fn accept(
     }
 }
 
-async fn greet(mut stream: TcpStream, tls: Option<TlsAcceptor>, routes: Router) {
+async fn handle(mut stream: TcpStream, tls: Option<TlsAcceptor>, routes: Router) {
     stream.set_nodelay(true).ok();
-    rustix::net::sockopt::set_tcp_user_timeout(&stream, PATIENCE.as_millis() as u32).ok();
+    rustix::net::sockopt::set_tcp_user_timeout(&stream, CLIENT_TIMEOUT.as_millis() as u32).ok();
     SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT).ok();
     let (input, output) = stream.split();
     let socket = tokio::io::join(SmallReads(input), output);
     if let Some(tls) = tls {
-        let Ok(Ok(secured)) = timeout(PATIENCE, tls.accept(socket)).await else { return };
-        converse(secured, routes).await;
+        let Ok(Ok(secured)) = timeout(CLIENT_TIMEOUT, tls.accept(socket)).await else { return };
+        serve_http(secured, routes).await;
     } else {
-        converse(socket, routes).await;
+        serve_http(socket, routes).await;
     }
     timeout(LINGER, linger(stream)).await.ok();
 }
@@ -98,18 +100,17 @@ async fn linger(mut stream: TcpStream) {
     while let Ok(Ok(1..)) = timeout(LINGER_SILENCE, stream.read(&mut discarded)).await {}
 }
 
-async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, routes: Router) {
+async fn serve_http(stream: impl AsyncRead + AsyncWrite + Unpin, routes: Router) {
     let mut server = http1::Builder::new();
     server
         .timer(TokioTimer::new())
-        .header_read_timeout(PATIENCE)
+        .header_read_timeout(CLIENT_TIMEOUT)
         .max_header_size(MAX_HEAD)
         // `max_buf_size` alone would let a longer head pass, if that arrives in one read.
         .max_buf_size(MAX_HEAD)
         .title_case_headers(true);
-    if let Err(error) =
-        server.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes)).await
-    {
+    let service = TowerToHyperService::new(routes);
+    if let Err(error) = server.serve_connection(TokioIo::new(stream), service).await {
         debug!("an HTTP connection ended: {error}");
     }
 }

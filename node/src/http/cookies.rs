@@ -2,7 +2,7 @@
 //!
 //! Replies to requests that were made at once arrive in any order, and would overwrite each other's cookie.
 //! So each token gets a cookie with a name of its own. The next request brings them all, and its reply
-//! replaces them by one. A cookie is only ever deleted by a reply that sets one which stands for it too.
+//! replaces them by one. A reply deletes a cookie only if it sets another whose token covers it.
 
 use std::{
     collections::VecDeque,
@@ -15,12 +15,12 @@ use axum::http::{
     header::{COOKIE, SET_COOKIE},
 };
 use parking_lot::Mutex;
-use pawl_actors::runtime::Volume;
+use pawl_runtime::Volume;
 use pawl_storage::model::NodeName;
 
 /// The name of a cookie is this, or begins with this and a dot.
 const NAME: &str = "Pawl-View";
-/// How many of its last characters tell a token from others. They are part of its authentication code.
+/// How many of a token's last characters go into its cookie's name. They are part of its authentication code.
 const SUFFIX: usize = 12;
 /// A browser drops a cookie whose name and value are longer.
 const MAX_COOKIE: usize = 4096;
@@ -54,24 +54,25 @@ impl Jar {
         Self { cookies, path, is_secure }
     }
 
-    /// All its tokens, separated by commas.
+    /// Returns the tokens of all cookies, separated by commas.
     pub fn tokens(&self) -> String {
         Vec::from_iter(self.cookies.iter().map(|(_, token)| token.as_str())).join(",")
     }
 
     /// Deletes the cookies that `volume` refuses. A browser could not get rid of them by itself.
     pub fn delete_bad(&self, volume: &Volume, reply: &mut HeaderMap) {
-        let bad = self.cookies.iter().filter(|(_, token)| volume.resume(Some(token)).is_err());
+        let bad =
+            self.cookies.iter().filter(|(_, token)| volume.sessions.resume(Some(token)).is_err());
         self.delete(bad.map(|(name, _)| name), reply);
     }
 
-    /// Sets the cookie of a client that has sent its token as a header. It never sends this one back
-    /// to have it deleted, so all have one name.
+    /// Sets the cookie for a client that sent its token as a header. Such a client never returns cookies to have them
+    /// deleted, so the name is always the same.
     pub fn overwrite(&self, token: &str, reply: &mut HeaderMap) {
         self.set(NAME, token, reply);
     }
 
-    /// Replaces the jar's cookies by one for `token`, which stands for them all.
+    /// Replaces the jar's cookies, and those named in `earlier`, by one cookie for `token`, which covers them all.
     pub fn replace(&self, token: &str, earlier: &[String], reply: &mut HeaderMap) {
         let name = name_of(token);
         if self.set(&name, token, reply) {
@@ -80,7 +81,7 @@ impl Jar {
         }
     }
 
-    /// Says whether a browser will keep the cookie.
+    /// Sets a cookie. Returns false, and sets nothing, if a browser would not keep it.
     fn set(&self, name: &str, token: &str, reply: &mut HeaderMap) -> bool {
         let secure = if self.is_secure { "; Secure" } else { "" };
         let line = format!("{name}={token}; Path={}; HttpOnly; SameSite=Lax{secure}", self.path);
@@ -93,7 +94,7 @@ impl Jar {
         }
     }
 
-    /// Deletes as many as the reply has room for. The next request brings the others again.
+    /// Deletes as many of the named cookies as the reply has room for. The next request brings the others again.
     fn delete<'a>(&self, names: impl Iterator<Item = &'a String>, reply: &mut HeaderMap) {
         let line_len = |name: &str, value: usize| name.len() + ": ".len() + value + "\r\n".len();
         let mut len: usize =
@@ -118,10 +119,10 @@ fn name_of(token: &str) -> String {
     format!("{NAME}.{}", token.get(token.len().saturating_sub(SUFFIX)..).unwrap_or_default())
 }
 
-/// The replies that a node has lately given to requests with the same cookies.
+/// Recent bursts. A burst is the replies to concurrent requests that carried the same cookies.
 ///
 /// A browser that uploads 100 files at once would get 100 cookies, and a proxy would refuse its next request
-/// for their size. So the cookie of each reply stands for the earlier ones of its burst too, and deletes them.
+/// for their size. So the cookie of each reply covers the earlier cookies of its burst too, and deletes them.
 /// Forgetting a burst only leaves more cookies in the jar.
 #[derive(Default)]
 pub struct Bursts {
@@ -135,7 +136,7 @@ struct Burst {
     /// empty jars share a burst, which costs them nothing: that replica has all that any of them has seen.
     key: u64,
     began: Instant,
-    /// Stands for all its replies.
+    /// The join of the tokens of all replies in the burst.
     token: String,
     /// The names of its last cookies.
     names: Vec<String>,
@@ -143,7 +144,7 @@ struct Burst {
 
 impl Bursts {
     /// Adds a reply with `token` to its burst. Returns the token for its cookie, and the names of earlier
-    /// cookies that this stands for.
+    /// cookies that this token covers.
     pub fn add(
         &self,
         volume: &Volume,
@@ -156,7 +157,7 @@ impl Bursts {
         recent.retain(|burst| burst.began.elapsed() < BURST_TIME);
 
         if let Some(burst) = recent.iter_mut().rfind(|burst| burst.key == key)
-            && let Some(joined) = volume.join_tokens(&format!("{},{token}", burst.token))
+            && let Some(joined) = volume.sessions.join_tokens(&format!("{},{token}", burst.token))
         {
             let earlier = burst.names.clone();
             if joined != burst.token {

@@ -5,10 +5,10 @@
 
 use std::{io, ops::Range, time::Duration};
 
-use axum::{body::Body, http::StatusCode};
+use axum::body::Body;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use pawl_actors::runtime::{Download, Reason};
+use pawl_runtime::{Download, Reason};
 use pawl_storage::body::Builder;
 use tokio::{
     sync::mpsc,
@@ -24,11 +24,11 @@ use super::{
 const PIECE: usize = 32 << 10;
 /// The size of the first batch. Each batch that is sent whole makes the next four times as large.
 const FIRST_STEP: u64 = 256 << 10;
-/// How long a batch is kept at least.
+/// How long a batch is kept before another download may have its memory.
 const GRACE: Duration = Duration::from_millis(50);
 
-/// The bytes in `range` of `download`. The first piece is read before the status is sent. A later failure
-/// can only cut the reply short, and is shown to `on_failure`.
+/// Returns a body that streams `range` of `download`. The first piece is read before the status is sent. A later
+/// failure can only cut the reply short, and is passed to `on_failure`.
 pub async fn body(
     mut download: Download,
     range: Range<u64>,
@@ -46,7 +46,7 @@ pub async fn body(
     Ok(Body::from_stream(all.map_err(|failure: Failure| io::Error::other(failure.to_string()))))
 }
 
-/// A task of its own, because nothing polls a body while its client takes no bytes.
+/// Reads ahead and feeds the body. It runs as a task, because nothing polls a body while its client takes no bytes.
 struct Sender {
     download: Download,
     /// The bytes that the connection has not been given.
@@ -75,9 +75,7 @@ impl Sender {
             let _share = self.budget.read_ahead(most).await?;
             let batch = self.download.next_within(step).await?;
             if batch.iter().all(Bytes::is_empty) {
-                let failure =
-                    Failure::new(StatusCode::INTERNAL_SERVER_ERROR, "the file ends early");
-                return Err(failure.because(Some(Reason::Disk)));
+                return Err(Failure::internal("the file ends early").because(Some(Reason::Disk)));
             }
             if self.send_batch(&batch).await {
                 step = (step * 4).min(self.download.step()).max(PIECE as u64);
@@ -89,7 +87,7 @@ impl Sender {
         Ok(())
     }
 
-    /// Says whether all of `batch` was taken before its memory was needed.
+    /// Returns true if all of `batch` was sent, and false if the client has gone or the memory is needed elsewhere.
     async fn send_batch(&mut self, batch: &[Bytes]) -> bool {
         let mut kept_until = Instant::now() + GRACE;
         for piece in batch.iter().flat_map(|bytes| bytes.chunks(PIECE)) {

@@ -1,4 +1,4 @@
-//! Failures, as HTTP tells them: a status, and the cause as a line of plain text.
+//! HTTP error replies: a status, and the cause as a line of plain text.
 
 use std::fmt::{self, Display};
 
@@ -6,16 +6,15 @@ use axum::{
     http::{HeaderName, HeaderValue, StatusCode, header::RETRY_AFTER},
     response::{IntoResponse, Response},
 };
-use pawl_actors::{
-    protocol::plan::FileError,
-    runtime::{AccessError, AdminError, Failures, Interface, Reason},
-};
+use headers::Header;
+use pawl_protocol::plan::FileError;
+use pawl_runtime::{AccessError, AdminError, Failures, Interface, Reason};
 use pawl_storage::{Error, model::VolumeName};
 
 pub struct Failure {
     status: StatusCode,
     message: String,
-    header: Option<(HeaderName, String)>,
+    header: Option<(HeaderName, HeaderValue)>,
     /// Set if the node has failed, and not its client.
     reason: Option<Reason>,
 }
@@ -24,8 +23,10 @@ pub type Handled<T = Response> = Result<T, Failure>;
 
 impl Failure {
     pub fn new(status: StatusCode, message: impl Display) -> Self {
-        let header =
-            (status == StatusCode::SERVICE_UNAVAILABLE).then(|| (RETRY_AFTER, "1".to_owned()));
+        let mut header = None;
+        if status == StatusCode::SERVICE_UNAVAILABLE {
+            header = Some((RETRY_AFTER, HeaderValue::from(1)));
+        }
         Self { status, message: format!("{message}\n"), header, reason: None }
     }
 
@@ -38,7 +39,7 @@ impl Failure {
         Self { reason, ..self }
     }
 
-    /// Adds it to `failures`, if the node is at fault.
+    /// Adds this failure to `failures`, if the node is at fault.
     pub fn record(&self, failures: &Failures, volume: Option<&VolumeName>) {
         if let Some(reason) = self.reason {
             failures.record(volume, Interface::Http, reason, self);
@@ -49,8 +50,18 @@ impl Failure {
         Self::new(StatusCode::BAD_REQUEST, message)
     }
 
+    pub fn internal(message: impl Display) -> Self {
+        Self::new(StatusCode::INTERNAL_SERVER_ERROR, message)
+    }
+
     pub fn with(self, name: HeaderName, value: impl Display) -> Self {
-        Self { header: Some((name, value.to_string())), ..self }
+        Self { header: value.to_string().try_into().ok().map(|value| (name, value)), ..self }
+    }
+
+    pub fn with_typed<H: Header>(self, header: &H) -> Self {
+        let mut values = Vec::new();
+        header.encode(&mut values);
+        Self { header: values.pop().map(|value| (H::name().clone(), value)), ..self }
     }
 }
 
@@ -63,9 +74,7 @@ impl Display for Failure {
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
         let mut response = (self.status, self.message).into_response();
-        response.headers_mut().extend(
-            self.header.and_then(|(name, value)| Some((name, HeaderValue::try_from(value).ok()?))),
-        );
+        response.headers_mut().extend(self.header);
         response
     }
 }

@@ -4,22 +4,16 @@ use std::{path::Path as LocalPath, sync::Arc};
 
 use axum::{
     body::Body,
-    http::{
-        HeaderMap, StatusCode,
-        header::{
-            ACCEPT_RANGES, CONTENT_DISPOSITION, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG,
-        },
-    },
-    response::{AppendHeaders, IntoResponse},
+    http::{HeaderMap, StatusCode, header},
+    response::IntoResponse,
 };
-use pawl_actors::{
-    protocol::{
-        consistency::Consistency,
-        plan::{Condition, FileError},
-        session::Guarantees,
-    },
-    runtime::{Access, AccessError, Failures, Volume},
+use headers::{AcceptRanges, ContentLength, ContentRange, HeaderMapExt, IfMatch, IfNoneMatch};
+use pawl_protocol::{
+    consistency::Consistency,
+    plan::{Condition, FileError},
+    session::Guarantees,
 };
+use pawl_runtime::{Access, AccessError, Failures, Volume};
 use pawl_storage::{
     model::{Attributes, Content, Kind, Name, Path},
     replica::Listing,
@@ -29,7 +23,7 @@ use serde::Serialize;
 
 use super::{
     budget::Budget,
-    conditions::{condition, etag, range},
+    conditions::{etag, range, write_condition},
     download,
     failure::{Failure, Handled},
     request_body::RequestBody,
@@ -37,7 +31,7 @@ use super::{
 };
 use crate::description::{Description, kind_of};
 
-/// A request that is allowed.
+/// An authorised request, with its path and query parsed.
 pub struct Call<'a> {
     pub volume: &'a Arc<Volume>,
     pub budget: &'a Budget,
@@ -47,7 +41,7 @@ pub struct Call<'a> {
     /// Whether the path ends with a slash, and so is a directory's.
     pub slash: bool,
     pub headers: &'a HeaderMap,
-    /// The name that a page of a listing follows.
+    /// A listing starts after this name.
     pub after: Option<Name>,
     pub recursive: bool,
 }
@@ -66,11 +60,10 @@ pub fn escape(name: &Name) -> String {
 }
 
 pub async fn get(call: Call<'_>, only_head: bool) -> Handled {
-    let opened = match call.slash || call.path.names().is_empty() {
-        true => return list(call).await,
-        false => call.volume.open(&call.access, call.path.clone()).await,
-    };
-    let (item, download) = match opened {
+    if call.slash || call.path.names().is_empty() {
+        return list(call).await;
+    }
+    let (item, download) = match call.volume.open(&call.access, call.path.clone()).await {
         Err(AccessError::File(FileError::IsADirectory(_))) => return list(call).await,
         Err(AccessError::File(error @ FileError::NotADirectory(_))) => {
             return Err(Failure::new(StatusCode::NOT_FOUND, error));
@@ -78,44 +71,44 @@ pub async fn get(call: Call<'_>, only_head: bool) -> Handled {
         opened => opened?,
     };
     let (Kind::File, Some(content)) = (item.kind(), &item.content) else {
-        return Err(Failure::new(
-            StatusCode::CONFLICT,
-            format_args!("{} is a {}", call.path, kind_of(&item).1),
-        ));
+        let message = format!("{} is a {}", call.path, kind_of(&item).1);
+        return Err(Failure::new(StatusCode::CONFLICT, message));
     };
-    let (condition, tag, size) = (condition(call.headers), (ETAG, etag(content)), content.size());
-    if condition.any_of.is_some_and(|tags| !tags.include(Some(&item))) {
-        return Err(Failure::new(
-            StatusCode::PRECONDITION_FAILED,
-            format_args!("{} has other bytes", call.path),
-        ));
+    let tag = etag(content);
+    if call.headers.typed_get::<IfMatch>().is_some_and(|it| !it.precondition_passes(&tag)) {
+        let message = format!("{} has other bytes", call.path);
+        return Err(Failure::new(StatusCode::PRECONDITION_FAILED, message));
     }
-    if condition.none_of.is_some_and(|tags| tags.include(Some(&item))) {
-        return Ok((StatusCode::NOT_MODIFIED, [tag]).into_response());
+    let mut headers = HeaderMap::new();
+    headers.typed_insert(tag.clone());
+    if call.headers.typed_get::<IfNoneMatch>().is_some_and(|it| !it.precondition_passes(&tag)) {
+        return Ok((StatusCode::NOT_MODIFIED, headers).into_response());
     }
-    let part = if only_head { None } else { range(call.headers, content)? };
-    let headers = [
-        tag,
-        (ACCEPT_RANGES, "bytes".to_owned()),
-        (CONTENT_TYPE, "application/octet-stream".to_owned()),
-        (CONTENT_DISPOSITION, format!("attachment; filename*=UTF-8''{}", escape(&item.name))),
-        (CONTENT_LENGTH, part.as_ref().map_or(size, |part| part.end - part.start).to_string()),
+    let range = if only_head { None } else { range(call.headers, content)? };
+    let status = if range.is_some() { StatusCode::PARTIAL_CONTENT } else { StatusCode::OK };
+    let part = range.clone().unwrap_or(0..content.size());
+    headers.typed_insert(AcceptRanges::bytes());
+    headers.typed_insert(ContentLength(part.end - part.start));
+    if let Some(range) = range {
+        let sent = ContentRange::bytes(range, content.size()).map_err(Failure::internal)?;
+        headers.typed_insert(sent);
+    }
+    let disposition = format!("attachment; filename*=UTF-8''{}", escape(&item.name));
+    let attachment = [
+        (header::CONTENT_TYPE, "application/octet-stream"),
+        (header::CONTENT_DISPOSITION, &disposition),
     ];
-    let status = if part.is_some() { StatusCode::PARTIAL_CONTENT } else { StatusCode::OK };
-    let which = part
-        .as_ref()
-        .map(|part| (CONTENT_RANGE, format!("bytes {}-{}/{size}", part.start, part.end - 1)));
-    let part = part.unwrap_or(0..size);
     let body = match content {
         _ if only_head => Body::empty(),
         Content::Inline(bytes) => bytes.slice(part.start as usize..part.end as usize).into(),
         Content::Chunked(_) => {
-            let (failures, volume) = (call.failures.clone(), call.volume.name().clone());
+            let failures = call.failures.clone();
+            let volume = call.volume.name().clone();
             let record = move |failure: &Failure| failure.record(&failures, Some(&volume));
             download::body(download, part, call.budget, record).await?
         }
     };
-    Ok((status, headers, AppendHeaders(which), body).into_response())
+    Ok((status, headers, attachment, body).into_response())
 }
 
 async fn list(Call { volume, budget, access, path, after, .. }: Call<'_>) -> Handled {
@@ -125,23 +118,18 @@ async fn list(Call { volume, budget, access, path, after, .. }: Call<'_>) -> Han
     let entries = items.iter().map(|item| Ok(Description::of(&path.join(&item.name)?, item)));
     let next = if let Some(Listing::After(name)) = next { Some(escape(&name)) } else { None };
     let page = Page { entries: entries.collect::<Result<_, AccessError>>()?, next };
-    let json = serde_json::to_string(&page)
-        .map_err(|cause| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, cause))?;
-    Ok(([(CONTENT_TYPE, "application/json")], budget.listing(json + "\n")?).into_response())
+    let json = serde_json::to_string(&page).map_err(Failure::internal)? + "\n";
+    Ok(([(header::CONTENT_TYPE, "application/json")], budget.listing(json)?).into_response())
 }
 
-/// Makes every refusal that it can before it reads the body.
-pub async fn put(
-    Call { volume, budget, access, path, slash, headers, .. }: Call<'_>,
-    body: &mut RequestBody,
-    spool_directory: &LocalPath,
-) -> Handled {
-    if headers.contains_key(CONTENT_RANGE) {
-        return Err(Failure::bad_request(
-            "a PUT brings a whole file, and cannot have a Content-Range",
-        ));
+/// Writes a file, or creates a directory. Whatever can be refused without the body is refused before reading it.
+pub async fn put(call: Call<'_>, body: &mut RequestBody, spool_directory: &LocalPath) -> Handled {
+    let Call { volume, budget, access, path, slash, headers, .. } = call;
+    if headers.contains_key(header::CONTENT_RANGE) {
+        let message = "a PUT brings a whole file, and cannot have a Content-Range";
+        return Err(Failure::bad_request(message));
     }
-    let condition = condition(headers);
+    let condition = write_condition(headers);
     let is_conditional = condition.any_of.is_some() || condition.none_of.is_some();
     if slash {
         if is_conditional || !body.next_piece().await?.is_empty() {
@@ -156,9 +144,11 @@ pub async fn put(
         check_early(volume, &access, &path, &condition).await?;
     }
     let (content, lease) = upload::receive(volume, body, budget, spool_directory).await?;
-    let (tag, target) = ([(ETAG, etag(&content))], ((path, Kind::File), condition));
+    let mut reply = HeaderMap::new();
+    reply.typed_insert(etag(&content));
+    let target = ((path, Kind::File), condition);
     let replaced = volume.put_if(&access, target, (content, lease), Attributes::default()).await?;
-    Ok((if replaced { StatusCode::NO_CONTENT } else { StatusCode::CREATED }, tag).into_response())
+    Ok((if replaced { StatusCode::NO_CONTENT } else { StatusCode::CREATED }, reply).into_response())
 }
 
 /// Fails if `condition` is not met now (RFC 9110, section 13.2.1). The write checks it again.
@@ -181,20 +171,18 @@ async fn check_early(
         Err(AccessError::File(FileError::NotFound(_))) => None,
         found => Some(found?),
     };
-    if condition.is_met_by(found.as_ref()) {
-        Ok(())
-    } else {
-        Err(AccessError::File(FileError::Unmet(path.clone())).into())
+    if !condition.is_met_by(found.as_ref()) {
+        return Err(AccessError::File(FileError::Unmet(path.clone())).into());
     }
+    Ok(())
 }
 
-pub async fn delete(
-    Call { volume, access, path, slash, headers, recursive, .. }: Call<'_>,
-) -> Handled {
+pub async fn delete(call: Call<'_>) -> Handled {
+    let Call { volume, access, path, slash, headers, recursive, .. } = call;
     if slash && volume.stat(&access, path.clone()).await?.kind() != Kind::Directory {
         return Err(AccessError::from(FileError::NotADirectory(path)).into());
     }
-    match volume.remove_if(&access, path.clone(), condition(headers)).await {
+    match volume.remove_if(&access, path.clone(), write_condition(headers)).await {
         Err(AccessError::File(FileError::NotEmpty(_))) if recursive => {
             volume.remove_all(&access, path).await?
         }

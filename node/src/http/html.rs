@@ -1,4 +1,4 @@
-//! A report as a page. Only this file writes markup, and all that it is given goes through [`escape`].
+//! Renders a report as HTML. Only this file writes markup, and all of its input goes through [`escape`].
 
 use axum::{
     http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, X_CONTENT_TYPE_OPTIONS},
@@ -9,9 +9,10 @@ use crate::report::Block;
 
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'";
 
-/// A page that reloads itself. It ends with `links`, each an address and its text, after `lead`.
-pub fn page(title: &str, blocks: &[Block], (lead, links): (&str, &[(String, String)])) -> Response {
-    let (title, style) = (escape(title), include_str!("page.css"));
+/// Returns a page that reloads itself. It ends with the text `lead` and then `links`, each an address and its text.
+pub fn page(title: &str, blocks: &[Block], lead: &str, links: &[(String, String)]) -> Response {
+    let title = escape(title);
+    let style = include_str!("page.css");
     let body = String::from_iter(blocks.iter().map(render));
     let link = |(address, text): &(String, String)| {
         format!(" <a href=\"{}\">{}</a>", escape(address), escape(text))

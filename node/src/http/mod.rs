@@ -17,22 +17,23 @@ mod upload;
 
 use std::{path::PathBuf, sync::Arc};
 
-use pawl_actors::runtime::Host;
+use pawl_runtime::Host;
 use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 
 pub use self::{certificate::Certificate, monitoring::Exporter};
 
 pub async fn serve(
-    (listener, tls): (TcpListener, Option<TlsAcceptor>),
+    listener: TcpListener,
+    tls: Option<TlsAcceptor>,
     host: Arc<Host>,
     exporter: Exporter,
     spool_directory: PathBuf,
 ) {
-    let files =
-        request::routes(host.clone(), exporter.metrics.clone(), tls.is_some(), spool_directory);
+    let metrics = exporter.metrics.clone();
+    let files = request::routes(host.clone(), metrics, tls.is_some(), spool_directory);
     let failures = host.failures.clone();
-    let routes =
-        monitoring::routes(host.clone(), exporter.clone()).merge(status::routes(host)).merge(files);
+    let monitoring = monitoring::routes(host.clone(), exporter.clone());
+    let routes = monitoring.merge(status::routes(host)).merge(files);
     tokio::join!(connections::accept(listener, tls, routes, failures), exporter.upkeep());
 }

@@ -10,7 +10,7 @@ use axum::{
     routing::get,
 };
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
-use pawl_actors::runtime::{Host, Metrics, PeerStatus, Unready};
+use pawl_runtime::{Host, Metrics, PeerStatus, Unready};
 use pawl_storage::model::VolumeName;
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
@@ -24,7 +24,7 @@ use crate::{
 const BUCKETS: [f64; 14] =
     [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0];
 
-/// Without this, samples would pile up on a node that nobody scrapes.
+/// How often histograms are drained. Otherwise samples would pile up on a node that nobody scrapes.
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(5);
 
 /// One node's metrics, and their rendering for Prometheus.
@@ -52,6 +52,8 @@ impl Exporter {
     }
 }
 
+type Monitored = State<(Arc<Host>, Exporter)>;
+
 pub fn routes(host: Arc<Host>, exporter: Exporter) -> Router {
     Router::new()
         .route("/metrics", get(metrics))
@@ -61,18 +63,17 @@ pub fn routes(host: Arc<Host>, exporter: Exporter) -> Router {
         .with_state((host, exporter))
 }
 
-async fn metrics(State((host, exporter)): State<(Arc<Host>, Exporter)>) -> impl IntoResponse {
-    // A recorder never forgets a series, and those of a removed replica must go.
-    let (status, fresh) = (host.status().await, Exporter::of(PrometheusBuilder::new()));
+async fn metrics(State((host, exporter)): Monitored) -> impl IntoResponse {
+    // Gauges get a fresh recorder: a recorder never forgets a series, and a removed replica's series must go.
+    let status = host.status().await;
+    let fresh = Exporter::of(PrometheusBuilder::new());
     fresh.metrics.sample(&status, &host.failures.volumes());
-    (
-        [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
-        exporter.handle.render() + &fresh.handle.render(),
-    )
+    let text = exporter.handle.render() + &fresh.handle.render();
+    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
 }
 
 /// The cluster's nodes, for Prometheus's HTTP service discovery.
-async fn targets(State((host, _)): State<(Arc<Host>, Exporter)>) -> Response {
+async fn targets(State((host, _)): Monitored) -> Response {
     let status = host.status().await;
     if !status.ready {
         // Prometheus then keeps the list that it has.
@@ -83,7 +84,8 @@ async fn targets(State((host, _)): State<(Arc<Host>, Exporter)>) -> Response {
     ([(CONTENT_TYPE, "application/json")], targets.to_string()).into_response()
 }
 
-/// A loopback address of another machine would lead Prometheus to the wrong node.
+/// Returns the discovery entry of `node`, unless Prometheus cannot reach it. A loopback address of another machine
+/// would lead to the wrong node.
 fn target(node: &PeerStatus) -> Option<Value> {
     let is_loopback = |address: &str| {
         address.starts_with("localhost:")
@@ -95,23 +97,19 @@ fn target(node: &PeerStatus) -> Option<Value> {
         .then(|| json!({ "targets": [address], "labels": { "node": node.name.as_str(), "__scheme__": scheme } }))
 }
 
-/// With `?volume=NAME`, it answers for that volume alone.
-async fn readiness(
-    State((host, _)): State<(Arc<Host>, Exporter)>,
-    RawQuery(query): RawQuery,
-) -> Handled<&'static str> {
-    let parameters = query.iter().flat_map(|query| query.split('&'));
+/// Answers `/readyz` for the node or, with `?volume=NAME`, for that volume alone.
+async fn readiness(State((host, _)): Monitored, query: RawQuery) -> Handled<&'static str> {
+    let parameters = query.0.iter().flat_map(|query| query.split('&'));
     let mut volumes = Vec::new();
     for name in parameters.filter_map(|parameter| parameter.strip_prefix("volume=")) {
         let name = percent_decode_str(name).decode_utf8_lossy();
         volumes.push(name.parse::<VolumeName>().map_err(Failure::bad_request)?);
     }
     let outcome = match &volumes[..] {
-        [] => host.readiness(None),
-        [volume] => host.readiness(Some(volume)),
+        [] => host.health.readiness(None),
+        [volume] => host.health.readiness(Some(volume)),
         _ => return Err(Failure::bad_request("name one volume, or none")),
     };
-    outcome
-        .map(|()| "ready\n")
-        .map_err(|cause| Failure::new(StatusCode::SERVICE_UNAVAILABLE, cause))
+    outcome.map_err(|cause| Failure::new(StatusCode::SERVICE_UNAVAILABLE, cause))?;
+    Ok("ready\n")
 }

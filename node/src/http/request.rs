@@ -1,6 +1,7 @@
-//! What every request for a file goes through: who may, which path, on what terms, in which session.
+//! The steps common to all file requests: authorisation, parsing the path and query, and resuming the session.
 
 use std::{
+    fmt::Display,
     path::PathBuf,
     sync::Arc,
     time::{Duration, Instant},
@@ -9,19 +10,12 @@ use std::{
 use axum::{
     Router,
     extract::{Request, State},
-    http::{
-        HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri,
-        header::{
-            ALLOW, AUTHORIZATION, CACHE_CONTROL, CONNECTION, CONTENT_SECURITY_POLICY, LOCATION,
-            WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
-        },
-        request::Parts,
-    },
+    http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, header, request::Parts},
     response::{IntoResponse, Response},
     routing::any,
 };
-use pawl_actors::runtime::{Access, Host, Interface, Last, Metrics};
-use pawl_storage::model::{Name, Path, VolumeName};
+use pawl_runtime::{Access, Host, Interface, Last, Metrics};
+use pawl_storage::model::{Name, Path, PathError, VolumeName};
 use percent_encoding::percent_decode_str;
 use tokio::sync::Semaphore;
 use tracing::{Instrument, debug_span};
@@ -38,6 +32,7 @@ use crate::copies::Copies;
 const PREFIX: &str = "/v1/files/";
 const VIEW: HeaderName = HeaderName::from_static("pawl-view");
 const REPLICA: HeaderName = HeaderName::from_static("pawl-replica");
+const NO_TOKEN: &str = "send `Authorization: Bearer TOKEN`, with a token from `pawl token create`";
 const MAX_WRITES: usize = 1024;
 const MAX_WAIT: Duration = Duration::from_secs(60);
 
@@ -71,54 +66,55 @@ pub fn routes(
 }
 
 async fn respond(State(files): State<Files>, request: Request) -> Response {
-    let (start, op) = (
-        Instant::now(),
-        match *request.method() {
-            Method::GET => "get",
-            Method::HEAD => "stat",
-            Method::PUT => "put",
-            Method::DELETE => "rm",
-            _ => {
-                let refusal = Failure::new(
-                    StatusCode::METHOD_NOT_ALLOWED,
-                    "files take GET, HEAD, PUT and DELETE",
-                );
-                return refusal.with(ALLOW, "GET, HEAD, PUT, DELETE").into_response();
-            }
-        },
-    );
+    let start = Instant::now();
+    let op = match *request.method() {
+        Method::GET => "get",
+        Method::HEAD => "stat",
+        Method::PUT => "put",
+        Method::DELETE => "rm",
+        _ => {
+            let message = "files take GET, HEAD, PUT and DELETE";
+            let refusal = Failure::new(StatusCode::METHOD_NOT_ALLOWED, message);
+            return refusal.with(header::ALLOW, "GET, HEAD, PUT, DELETE").into_response();
+        }
+    };
     let sent = view(request.headers()).and_then(|tokens| HeaderValue::try_from(tokens).ok());
     let mut response = match request.method().is_safe() {
         true => files.answer(request).await,
-        false => files.clone().see_through(request).await.into_response(),
+        false => files.clone().answer_write(request).await.into_response(),
     };
     // A client that keeps each reply's view must not lose its session to a failure.
-    if let Some(sent) = sent.filter(|_| response.status() != StatusCode::BAD_REQUEST) {
+    if let Some(sent) = sent
+        && response.status() != StatusCode::BAD_REQUEST
+    {
         response.headers_mut().entry(VIEW).or_insert(sent);
     }
     // Whatever was uploaded, no browser takes it for a page of this origin.
     let always = [
-        (CONTENT_SECURITY_POLICY, "sandbox; default-src 'none'"),
-        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        (CACHE_CONTROL, "private, no-cache"),
+        (header::CONTENT_SECURITY_POLICY, "sandbox; default-src 'none'"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::CACHE_CONTROL, "private, no-cache"),
     ];
-    response
-        .headers_mut()
-        .extend(always.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    for (name, value) in always {
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
     files.metrics.observe_request(Interface::Http, op, start.elapsed());
     response
 }
 
 impl Files {
-    /// A write goes on to its end even if its client has gone, so it is never half done.
-    async fn see_through(self, request: Request) -> Handled {
+    /// Runs a write as a task, which finishes even if the client has gone, so the write is never half done.
+    async fn answer_write(self, request: Request) -> Handled {
         let Ok(permit) = self.writes.clone().try_acquire_owned() else {
             let failure = Failure::overloaded("too many writes are under way");
             self.record(&failure, request.uri());
             return Err(failure);
         };
-        let handled = tokio::spawn(async move { (self.answer(request).await, permit).0 }).await;
-        handled.map_err(|cause| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, cause))
+        let task = tokio::spawn(async move {
+            let _permit = permit;
+            self.answer(request).await
+        });
+        task.await.map_err(Failure::internal)
     }
 
     async fn answer(&self, request: Request) -> Response {
@@ -129,7 +125,7 @@ impl Files {
         let mut response = handled.inspect_err(|it| self.record(it, &head.uri)).into_response();
         body.discard_if_small().await;
         if !body.is_finished() {
-            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+            response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         response
     }
@@ -140,16 +136,16 @@ impl Files {
 
     async fn handle(&self, head: &Parts, body: &mut RequestBody) -> Handled {
         let (name, path) = locate(&head.uri);
-        // First, because a node forgets a volume's tokens along with its grant.
+        // Before authorisation, because a node that loses its grant also forgets the volume's tokens.
         if let Ok(name) = name.parse() {
-            self.host.check_entitlement(&name)?;
+            self.host.volumes.check_entitlement(&name)?;
         }
-        let name = self.authorize(&head.headers, name, head.method.is_safe()).await?;
-        let volume = self.host.volume(&name).await?;
+        let name = self.authorize(head, name).await?;
+        let volume = self.host.volumes.named(&name).await?;
         let jar = Jar::new(&head.headers, format!("{PREFIX}{name}"), self.is_secure);
         let in_header = view(&head.headers);
         let sent = in_header.clone().unwrap_or_else(|| jar.tokens());
-        let carried = match volume.resume(Some(&sent)) {
+        let carried = match volume.sessions.resume(Some(&sent)) {
             Ok(carried) => carried,
             Err(error) => {
                 let mut response = Failure::from(error).into_response();
@@ -172,15 +168,14 @@ impl Files {
                 after: None,
                 recursive: false,
             };
-            head.uri
-                .query()
-                .unwrap_or_default()
-                .split('&')
-                .filter(|it| !it.is_empty())
-                .try_for_each(|it| set(&mut call, it))?;
+            let query = head.uri.query();
+            for parameter in query.unwrap_or_default().split('&').filter(|it| !it.is_empty()) {
+                apply_parameter(&mut call, parameter)?;
+            }
             let last = if head.method == Method::DELETE { Last::Stay } else { Last::Enter };
-            if let Some(inner) = volume.first_graft(&call.access, &call.path, last).await? {
-                return Err(redirect(inner, call.slash, head.uri.query()));
+            let graft = self.host.volumes.first_graft(&volume, &call.access, &call.path, last);
+            if let Some((inner, path)) = graft.await? {
+                return Err(redirect(&inner, &path, call.slash, query));
             }
             match head.method {
                 Method::PUT => files::put(call, body, &self.spool_directory).await,
@@ -189,7 +184,7 @@ impl Files {
             }
         };
         let mut response = run.await.inspect_err(|it| self.record(it, &head.uri)).into_response();
-        let (token, replica) = volume.suspend(&carried).await;
+        let (token, replica) = volume.sessions.suspend(&carried).await;
         let headers = response.headers_mut();
         headers.extend(HeaderValue::try_from(&token).map(|token| (VIEW, token)));
         let replica_name = replica.as_ref().and_then(|name| name.as_str().try_into().ok());
@@ -203,35 +198,25 @@ impl Files {
         Ok(response)
     }
 
-    /// Only this header counts. A cookie would come along with another site's requests too.
-    async fn authorize(
-        &self,
-        headers: &HeaderMap,
-        volume: &str,
-        only_reads: bool,
-    ) -> Handled<VolumeName> {
+    /// Checks the bearer token, and returns the name of its volume. Only `Authorization` counts, since a cookie would
+    /// also come with another site's requests.
+    async fn authorize(&self, head: &Parts, volume: &str) -> Handled<VolumeName> {
         let refuse = |message| {
-            Failure::new(StatusCode::UNAUTHORIZED, message).with(WWW_AUTHENTICATE, "Bearer")
+            Failure::new(StatusCode::UNAUTHORIZED, message).with(header::WWW_AUTHENTICATE, "Bearer")
         };
-        let sent =
-            headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-        let (_, token) =
-            sent.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).ok_or_else(|| {
-                refuse("send `Authorization: Bearer TOKEN`, with a token from `pawl token create`")
-            })?;
-        let bearer = self
-            .host
-            .authenticate(token.trim())
-            .await?
-            .ok_or_else(|| refuse("the bearer token is unknown, or was revoked"))?;
-        match (bearer.volume.as_str() == volume, only_reads || !bearer.read_only) {
-            (false, _) => {
-                Err(Failure::new(StatusCode::FORBIDDEN, "the bearer token is for another volume"))
-            }
-            (true, false) => {
-                Err(Failure::new(StatusCode::FORBIDDEN, "the bearer token is read-only"))
-            }
-            (true, true) => Ok(bearer.volume),
+        let sent = head.headers.get(header::AUTHORIZATION).and_then(|it| it.to_str().ok());
+        let (_, token) = sent
+            .and_then(|value| value.split_once(' '))
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+            .ok_or_else(|| refuse(NO_TOKEN))?;
+        let bearer = self.host.admin.authenticate(token.trim()).await?;
+        let bearer = bearer.ok_or_else(|| refuse("the bearer token is unknown, or was revoked"))?;
+        if bearer.volume.as_str() != volume {
+            Err(Failure::new(StatusCode::FORBIDDEN, "the bearer token is for another volume"))
+        } else if bearer.read_only && !head.method.is_safe() {
+            Err(Failure::new(StatusCode::FORBIDDEN, "the bearer token is read-only"))
+        } else {
+            Ok(bearer.volume)
         }
     }
 }
@@ -242,17 +227,15 @@ fn locate(uri: &Uri) -> (&str, &str) {
     location.split_once('/').unwrap_or((location, ""))
 }
 
-/// Both kinds of token are for one volume, so a path into a grafted one is sent to that volume's own route.
-fn redirect((volume, path): (VolumeName, Path), slash: bool, query: Option<&str>) -> Failure {
-    let names =
-        String::from_iter(path.names().iter().map(|name| format!("/{}", files::escape(name))));
-    let (slash, query) =
-        (if slash { "/" } else { "" }, query.map(|it| format!("?{it}")).unwrap_or_default());
-    Failure::new(
-        StatusCode::TEMPORARY_REDIRECT,
-        format_args!("this is {volume}:{path}, which takes a token for {volume}"),
-    )
-    .with(LOCATION, format_args!("{PREFIX}{volume}{names}{slash}{query}"))
+/// Redirects a path that leads into a grafted volume to that volume's route, since bearer tokens and view tokens are
+/// each for one volume.
+fn redirect(volume: &VolumeName, path: &Path, slash: bool, query: Option<&str>) -> Failure {
+    let names = String::from_iter(path.names().iter().map(|it| format!("/{}", files::escape(it))));
+    let slash = if slash { "/" } else { "" };
+    let query = query.map(|it| format!("?{it}")).unwrap_or_default();
+    let message = format!("this is {volume}:{path}, which takes a token for {volume}");
+    Failure::new(StatusCode::TEMPORARY_REDIRECT, message)
+        .with(header::LOCATION, format_args!("{PREFIX}{volume}{names}{slash}{query}"))
 }
 
 /// The view tokens in a request's headers, separated by commas.
@@ -262,22 +245,22 @@ fn view(headers: &HeaderMap) -> Option<String> {
     (!lines.is_empty()).then(|| lines.join(","))
 }
 
-/// Each name is decoded by itself, so no encoding can make a slash or a `..` count as one.
+/// Decodes each name by itself, so that no encoding can smuggle in a separator or a `..`.
 fn parse_path(path: &str) -> Handled<Path> {
-    let names = path
-        .split('/')
-        .filter(|name| !name.is_empty())
-        .map(|name| Name::new(Vec::from_iter(percent_decode_str(name))));
+    let names = path.split('/').filter(|name| !name.is_empty()).map(decode_name);
     names.collect::<Result<Vec<_>, _>>().and_then(Path::try_from).map_err(Failure::bad_request)
 }
 
-/// Takes one parameter of the query.
-fn set(call: &mut Call<'_>, parameter: &str) -> Handled<()> {
+fn decode_name(encoded: &str) -> Result<Name, PathError> {
+    Name::new(Vec::from_iter(percent_decode_str(encoded)))
+}
+
+/// Applies one `key=value` of the query to `call`.
+fn apply_parameter(call: &mut Call<'_>, parameter: &str) -> Handled<()> {
     let (key, value) = parameter.split_once('=').unwrap_or((parameter, "true"));
-    let (text, access) = (percent_decode_str(value).decode_utf8_lossy(), &mut call.access);
-    let bad = |cause: &dyn std::fmt::Display| {
-        Failure::bad_request(format_args!("the parameter {key:?}: {cause}"))
-    };
+    let text = percent_decode_str(value).decode_utf8_lossy();
+    let access = &mut call.access;
+    let bad = |cause: &dyn Display| Failure::bad_request(format!("the parameter {key:?}: {cause}"));
     match key {
         "consistency" => access.consistency = text.parse().map_err(|it| bad(&it))?,
         "replica" => access.replica = Some(text.parse().map_err(|it| bad(&it))?),
@@ -286,10 +269,7 @@ fn set(call: &mut Call<'_>, parameter: &str) -> Handled<()> {
         }
         "copies" => access.copies = text.parse::<Copies>().map_err(|it| bad(&it))?.0,
         "recursive" => call.recursive = text.parse().map_err(|it| bad(&it))?,
-        "after" => {
-            call.after =
-                Some(Name::new(Vec::from_iter(percent_decode_str(value))).map_err(|it| bad(&it))?)
-        }
+        "after" => call.after = Some(decode_name(value).map_err(|it| bad(&it))?),
         _ => return Err(bad(&"expected consistency, replica, wait, copies, recursive or after")),
     }
     Ok(())

@@ -44,7 +44,7 @@ impl RequestBody {
         }
     }
 
-    /// Whether it is one piece, which the client sends without being asked.
+    /// Whether the body fits into one piece, and the client sends it without waiting for `100 Continue`.
     pub fn is_small(&self) -> bool {
         self.is_small
     }
@@ -53,19 +53,15 @@ impl RequestBody {
         self.progress == Progress::Finished
     }
 
+    /// Returns the next [`PIECE`] bytes, or fewer at the end of the body.
     pub async fn next_piece(&mut self) -> Handled<Vec<u8>> {
-        let stalled = |_| {
-            Failure::new(
-                StatusCode::REQUEST_TIMEOUT,
-                "the upload has stalled, and nothing was written",
-            )
+        let Ok(read) = timeout(PIECE_TIME, self.read_piece()).await else {
+            let message = "the upload has stalled, and nothing was written";
+            return Err(Failure::new(StatusCode::REQUEST_TIMEOUT, message));
         };
-        let broken = |cause| {
-            Failure::bad_request(format_args!(
-                "the upload broke off, and nothing was written: {cause}"
-            ))
-        };
-        timeout(PIECE_TIME, self.read_piece()).await.map_err(stalled)?.map_err(broken)
+        read.map_err(|cause| {
+            Failure::bad_request(format!("the upload broke off, and nothing was written: {cause}"))
+        })
     }
 
     /// Reads a small body that was not needed, so that its connection can carry another request.

@@ -9,10 +9,10 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use pawl_actors::runtime::{AccessError, Volume, blocking};
+use pawl_runtime::{AccessError, Volume, blocking};
 use pawl_storage::{
     Error, Result,
-    body::{Builder, Lease},
+    body::{Builder, ChunkLease},
     model::Content,
 };
 
@@ -21,30 +21,28 @@ use super::{budget::Budget, failure::Handled, request_body::RequestBody};
 /// A spool is cut into chunks when it has this many bytes.
 const FULL_SPOOL: u64 = 1 << 20;
 
-/// Nothing refers to the body until it is whole, so one that is not is swept away.
+/// Stores `body` as chunks. Keep the returned lease until an update refers to the content. The chunks of an
+/// unfinished upload are unreferenced, and get swept.
 pub async fn receive(
     volume: &Volume,
     body: &mut RequestBody,
     budget: &Budget,
     spool_directory: &Path,
-) -> Handled<(Content, Lease)> {
+) -> Handled<(Content, ChunkLease)> {
     let share = budget.upload();
     let directory = spool_directory.to_owned();
     let mut upload = Upload { builder: volume.upload(), directory, spool: None };
     loop {
         let piece = body.next_piece().await?;
-        volume.await_upload_room(piece.len()).await;
+        volume.room.await_for_upload(piece.len()).await;
         if body.is_finished() {
             return Ok(blocking(move || upload.finish(&piece)).await.map_err(AccessError::from)?);
         }
         let is_in_memory = share.is_some();
         let write = move || {
-            if is_in_memory {
-                upload.builder.write(&piece)?
-            } else {
-                upload.spool(&piece)?
-            }
-            Ok::<_, Error>(upload)
+            let written =
+                if is_in_memory { upload.builder.write(&piece) } else { upload.spool(&piece) };
+            written.map(|()| upload)
         };
         upload = blocking(write).await.map_err(AccessError::from)?;
     }
@@ -69,7 +67,7 @@ impl Upload {
         Ok(())
     }
 
-    fn finish(mut self, last: &[u8]) -> Result<(Content, Lease)> {
+    fn finish(mut self, last: &[u8]) -> Result<(Content, ChunkLease)> {
         self.unspool()?;
         self.builder.write(last)?;
         self.builder.finish()

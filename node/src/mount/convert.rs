@@ -1,4 +1,4 @@
-//! Between fuser's types and the file system's.
+//! Conversions between fuser's types and the file system's.
 
 use std::{
     ffi::OsStr,
@@ -11,12 +11,10 @@ use fuser::{
     FileAttr, FileHandle, FileType, FopenFlags, INodeNo, LockOwner, Owner, RenameFlags, Request,
     TimeOrNow,
 };
-use pawl_actors::{
-    protocol::plan::Onto,
-    runtime::fs::{
-        Allocation, Caller, Done, Errno, Handle, InodeId, Intent, Lock, LockKind, Named, New, Stat,
-    },
+use pawl_fs::{
+    Allocation, Caller, Errno, Handle, InodeId, Intent, Lock, LockKind, Named, New, Result, Stat,
 };
+use pawl_protocol::plan::Onto;
 use pawl_storage::model::{Kind, Timestamp};
 use rustix::fs::{FallocateFlags, FileType as Mode, OFlags};
 
@@ -52,20 +50,20 @@ pub fn intent(flags: OFlags) -> Intent {
     }
 }
 
-/// Whether writes through a file that is opened so go past the kernel's cache. Those to a log must,
-/// because the kernel cannot know where it ends when other nodes append too. Others must not: a
-/// mapped page that is written back would undo them.
+/// Whether writes to a file opened with `flags` bypass the kernel's cache. Appends to a log must, because the kernel
+/// cannot know where the log ends when other nodes append too. Other writes must not: a mapped page that is written
+/// back would undo them.
 pub fn is_direct(flags: OFlags) -> bool {
     flags.contains(OFlags::WRONLY | OFlags::APPEND)
 }
 
-/// Pages never go stale, since other bytes get another inode.
+/// Returns the cache flags for an open file. Pages never go stale, since a remote change gives the file a new inode.
 pub fn caching(flags: OFlags) -> FopenFlags {
     FopenFlags::FOPEN_KEEP_CACHE
         | if is_direct(flags) { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::empty() }
 }
 
-pub fn onto(flags: RenameFlags) -> Done<Onto> {
+pub fn onto(flags: RenameFlags) -> Result<Onto> {
     match flags {
         RenameFlags::RENAME_NOREPLACE => Ok(Onto::Nothing),
         RenameFlags::RENAME_EXCHANGE => Ok(Onto::Exchange),
@@ -91,7 +89,7 @@ pub fn file_type(kind: Kind) -> FileType {
 }
 
 /// What `mknod` is asked to make.
-pub fn node(mode: u32, device: u32) -> Done<New> {
+pub fn node(mode: u32, device: u32) -> Result<New> {
     Ok(match Mode::from_raw_mode(mode) {
         Mode::RegularFile => New::Empty(Kind::File, mode),
         Mode::Fifo => New::Empty(Kind::Fifo, mode),
@@ -128,7 +126,8 @@ pub fn entry(named: &Named) -> FileAttr {
 }
 
 fn system_time(Timestamp { seconds, nanos }: Timestamp) -> SystemTime {
-    let (epoch, whole) = (SystemTime::UNIX_EPOCH, Duration::from_secs(seconds.unsigned_abs()));
+    let epoch = SystemTime::UNIX_EPOCH;
+    let whole = Duration::from_secs(seconds.unsigned_abs());
     let time = if seconds < 0 { epoch.checked_sub(whole) } else { epoch.checked_add(whole) };
     time.and_then(|time| time.checked_add(Duration::from_nanos(nanos.into()))).unwrap_or(epoch)
 }
@@ -140,26 +139,26 @@ pub fn timestamp(time: TimeOrNow, now: SystemTime) -> Timestamp {
     }
 }
 
-pub fn allocation(mode: i32) -> Done<Allocation> {
+pub fn allocation(mode: i32) -> Result<Allocation> {
     let mode = FallocateFlags::from_bits_retain(mode as u32);
     let zeroing = FallocateFlags::PUNCH_HOLE | FallocateFlags::ZERO_RANGE;
     if !(zeroing | FallocateFlags::KEEP_SIZE).contains(mode) {
         return Err(Errno::OPNOTSUPP);
     }
-    Ok(Allocation {
-        zero: mode.intersects(zeroing),
-        grow: !mode.contains(FallocateFlags::KEEP_SIZE),
-    })
+    let grow = !mode.contains(FallocateFlags::KEEP_SIZE);
+    Ok(Allocation { zero: mode.intersects(zeroing), grow })
 }
 
 /// `F_RDLCK`, `F_WRLCK` and `F_UNLCK`, in the order of their numbers.
 const LOCK_KINDS: [LockKind; 3] = [LockKind::Shared, LockKind::Exclusive, LockKind::Unlock];
 
 pub fn lock(
-    (handle, owner, process): (FileHandle, LockOwner, u32),
+    handle: FileHandle,
+    owner: LockOwner,
+    process: u32,
     range: RangeInclusive<u64>,
     kind: i32,
-) -> Done<Lock> {
+) -> Result<Lock> {
     let kind = usize::try_from(kind).ok().and_then(|at| LOCK_KINDS.get(at)).ok_or(Errno::INVAL)?;
     Ok(Lock { owner: owner.0, handle: Handle(handle.0), process, kind: *kind, range })
 }

@@ -18,11 +18,11 @@ use serde::{Deserialize, Serialize};
 use super::{load, point, store};
 use crate::{
     directory::Directory,
-    error::{Error, Result},
+    error::{Error, Result, bail},
 };
 
 const WRITE_BITS: u32 = 0o222;
-/// How many of the names that a mount hides are told.
+/// How many of the names that a mount hides are reported.
 const MAX_HIDDEN: usize = 8;
 
 /// How a directory was before it was guarded.
@@ -48,25 +48,22 @@ impl Guard {
         let mode = beneath.metadata().map_err(Error::io("mount on", path))?.permissions().mode();
         let is_immutable = ioctl_getflags(&beneath).is_ok_and(|it| it.contains(IFlags::IMMUTABLE));
         let mut originals: Originals = load(&directory.mount_points_path())?;
-        let original = match originals.get(path.as_os_str()) {
-            Some(original) => *original,
-            None => {
-                let original = Original { mode, is_immutable };
-                originals.insert(path.into(), original);
-                store(&directory.mount_points_path(), &originals)?;
-                original
-            }
-        };
+        let recorded = originals.get(path.as_os_str()).copied();
+        let original = recorded.unwrap_or(Original { mode, is_immutable });
+        if recorded.is_none() {
+            originals.insert(path.into(), original);
+            store(&directory.mount_points_path(), &originals)?;
+        }
         Ok(Self { path: path.to_owned(), beneath, original })
     }
 
-    /// Has the directory refuse writes, as far as this process and its file system can.
+    /// Makes the directory refuse writes, as far as this process and its file system can.
     pub fn engage(&self) {
         self.set_mode(self.original.mode & !WRITE_BITS).ok();
         self.set_immutable(true).ok();
     }
 
-    /// fusermount3 mounts only where its user may write.
+    /// Restores the mode for a moment, unless the node is root: fusermount3 mounts only where its user may write.
     pub fn admit_mount(&self) {
         if !rustix::process::geteuid().is_root() {
             self.set_mode(self.original.mode).ok();
@@ -80,16 +77,16 @@ impl Guard {
         names.filter(|name| name != "." && name != "..").take(MAX_HIDDEN).collect()
     }
 
-    /// Makes `path` as it was, if it has been guarded, and says whether it has.
+    /// Undoes the guard on `path`. Returns whether there was one.
     pub fn release(directory: &Directory, path: &Path) -> Result<bool> {
         let mut originals: Originals = load(&directory.mount_points_path())?;
         if originals.remove(path.as_os_str()).is_none() {
             return Ok(false);
         }
         if point::has_mount(path) {
-            return Err(Error::failed(format_args!(
+            bail!(
                 "another file system is mounted on {path:?}; unmount that, and run this again to make the directory writable"
-            )));
+            );
         }
         if path.is_dir() {
             Self::open(directory, path)?.restore()?;

@@ -16,11 +16,8 @@ use std::{
 };
 
 use futures_util::future::join_all;
-use pawl_actors::runtime::{
-    Access, Host, Metrics, MountStatus, Volume, blocking,
-    fs::{Caller, Filesystem, Namespace},
-    is_transient,
-};
+use pawl_fs::{Caller, Filesystem, Namespace};
+use pawl_runtime::{Access, Host, Metrics, MountStatus, Volume, blocking, is_transient};
 use pawl_storage::{backend::write_file, codec, model::VolumeName};
 use rustix::process::{getegid, geteuid};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -31,7 +28,7 @@ use self::guard::Guard;
 pub use self::{fuse::Attached, point::resolve};
 use crate::{
     directory::Directory,
-    error::{Error, ErrorKind, Explain, Result},
+    error::{Error, Explain, Result, bail, failed},
 };
 
 /// How often a mount that has failed to come back is tried again.
@@ -47,7 +44,7 @@ pub struct Terms {
 /// Whether a mount comes back when its node starts again.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Lifetime {
-    Lasting,
+    Persistent,
     ThisRun,
 }
 
@@ -62,14 +59,18 @@ struct Mount {
     terms: Terms,
     lifetime: Lifetime,
     attached: Result<Attached>,
-    /// The first few names that it hides.
+    /// The first few names in the directory beneath the mount.
     hidden: Vec<String>,
 }
 
 impl Mount {
     fn new(terms: Terms, lifetime: Lifetime) -> Self {
-        let attached = Err(Error::failed("it has not been tried"));
+        let attached = Err(failed!("it has not been tried"));
         Self { terms, lifetime, attached, hidden: Vec::new() }
+    }
+
+    fn is_live(&self) -> bool {
+        self.attached.as_ref().is_ok_and(Attached::is_live)
     }
 
     fn status(&self, path: &Path) -> MountStatus {
@@ -82,7 +83,7 @@ impl Mount {
             replica: terms.access.replica.clone(),
             copies: terms.access.copies,
             wait_seconds: terms.access.wait.as_secs_f64(),
-            mounted: attached.as_ref().is_ok_and(Attached::is_live),
+            mounted: self.is_live(),
             error: match attached {
                 Ok(attached) if attached.is_live() => None,
                 Ok(_) => Some(format!(
@@ -97,23 +98,19 @@ impl Mount {
 }
 
 impl Mounts {
-    /// Mounts what was mounted when the node last ran. What fails is named in the status.
-    pub async fn restore(
-        directory: Directory,
-        host: Arc<Host>,
-        metrics: Metrics,
-    ) -> Result<Arc<Self>> {
+    /// Mounts what was mounted when the node last ran. Failures show in the node's status.
+    pub async fn restore(directory: Directory, host: Arc<Host>, metrics: Metrics) -> Result<Self> {
         let stored: Stored = load(&directory.mounts_path())?;
-        let waiting =
-            |(path, terms): (OsString, Terms)| (path.into(), Mount::new(terms, Lifetime::Lasting));
-        let mounts = Mutex::new(stored.into_iter().map(waiting).collect());
+        let mount = |terms| Mount::new(terms, Lifetime::Persistent);
+        let mounts =
+            Mutex::new(stored.into_iter().map(|(at, it)| (at.into(), mount(it))).collect());
         let mounts = Self { directory, host, metrics, mounts };
         mounts.retry().await;
-        Ok(Arc::new(mounts))
+        Ok(mounts)
     }
 
-    /// Goes on trying the mounts that have failed to come back.
-    pub async fn attend(self: Arc<Self>) {
+    /// Retries the mounts that could not be restored. Never returns.
+    pub async fn keep_retrying(self: Arc<Self>) {
         loop {
             sleep(RETRY_INTERVAL).await;
             self.retry().await;
@@ -138,13 +135,10 @@ impl Mounts {
             ));
         }
         let mut mounts = self.mounts.lock().await;
-        let live =
-            mounts.iter().filter(|(_, it)| it.attached.as_ref().is_ok_and(Attached::is_live));
-        if let Some((other, mount)) = live.into_iter().find(|(other, _)| path.starts_with(other)) {
+        let enclosing = mounts.iter().find(|(other, it)| it.is_live() && path.starts_with(other));
+        if let Some((other, mount)) = enclosing {
             let volume = &mount.terms.volume;
-            return Err(Error::failed(format_args!(
-                "cannot mount on {path:?}: {volume} is already mounted on {other:?}"
-            )));
+            bail!("cannot mount on {path:?}: {volume} is already mounted on {other:?}");
         }
         let mut mount = Mount::new(terms, lifetime);
         let mut outcome = self.attach(&path, &mut mount, point::require_empty).await;
@@ -165,7 +159,7 @@ impl Mounts {
         outcome
     }
 
-    /// Takes a mount away at once, and leaves an ordinary directory. Programs that have files open in it can go on using those.
+    /// Unmounts at once, and leaves an ordinary directory. Programs can go on using the files that they have open.
     pub async fn unmount(&self, path: &Path) -> Result {
         let mut mounts = self.mounts.lock().await;
         let Some(mount) = mounts.remove(path) else {
@@ -183,13 +177,13 @@ impl Mounts {
                     "{path:?} is unmounted, but some writes to it are only in memory ({cause}); \
                      they are tried again for as long as the node runs"
                 );
-                Error::new(ErrorKind::Temporary, message)
+                Error::temporary(message)
             })?;
         }
         saved.and(released.map(drop))
     }
 
-    /// Takes every mount away until the next start. Stopping the host stores what was written through them.
+    /// Unmounts everything until the next start. Stopping the host then stores what was written through the mounts.
     pub async fn close(&self) -> Result {
         let mounts = std::mem::take(&mut *self.mounts.lock().await);
         let ends =
@@ -200,13 +194,11 @@ impl Mounts {
     /// Where `volume` is mounted.
     pub async fn paths_of(&self, volume: &VolumeName) -> Vec<OsString> {
         let mounts = self.mounts.lock().await;
-        let live = mounts.iter().filter(|(_, it)| {
-            it.terms.volume == *volume && it.attached.as_ref().is_ok_and(Attached::is_live)
-        });
+        let live = mounts.iter().filter(|(_, it)| it.terms.volume == *volume && it.is_live());
         live.map(|(path, _)| path.into()).collect()
     }
 
-    /// Mounts `mount` on `path`, if that passes `check`. The directory of a lasting mount is guarded, even if mounting fails.
+    /// Mounts `mount` on `path`, if that passes `check`. The directory of a persistent mount is guarded, even if mounting fails.
     async fn attach(&self, path: &Path, mount: &mut Mount, check: fn(&Path) -> Result) -> Result {
         point::prepare(path, check).await?;
         if mount.lifetime == Lifetime::ThisRun {
@@ -236,9 +228,9 @@ impl Mounts {
         terms: &Terms,
         guard: Option<Arc<Guard>>,
     ) -> Result<Attached> {
-        self.host.check_entitlement(&terms.volume).explain()?;
-        let volume = self.host.volume(&terms.volume).await.explain()?;
-        let filesystem = filesystem(volume, terms.access.clone())?;
+        self.host.volumes.check_entitlement(&terms.volume).explain()?;
+        let volume = self.host.volumes.named(&terms.volume).await.explain()?;
+        let namespace = namespace(&self.host, &volume, terms.access.clone())?;
         if let Some(guard) = guard {
             let admit = move |_: &Path| {
                 guard.admit_mount();
@@ -246,8 +238,7 @@ impl Mounts {
             };
             point::work_on(path, admit).await?;
         }
-        let attached =
-            Attached::new(filesystem, (&terms.volume, path), self.metrics.clone()).await?;
+        let attached = Attached::new(namespace, &terms.volume, path, self.metrics.clone()).await?;
         info!(volume = %terms.volume, ?path, "mounted");
         Ok(attached)
     }
@@ -258,29 +249,27 @@ impl Mounts {
     }
 
     async fn save(&self, mounts: &BTreeMap<PathBuf, Mount>) -> Result {
-        let lasting = mounts.iter().filter(|(_, mount)| mount.lifetime == Lifetime::Lasting);
+        let persistent = mounts.iter().filter(|(_, mount)| mount.lifetime == Lifetime::Persistent);
         let stored: Stored =
-            lasting.map(|(path, mount)| (path.into(), mount.terms.clone())).collect();
+            persistent.map(|(path, mount)| (path.into(), mount.terms.clone())).collect();
         let path = self.directory.mounts_path();
         blocking(move || store(&path, &stored)).await
     }
 
     fn report(&self, mounts: &BTreeMap<PathBuf, Mount>) {
-        self.host.report_mounts(mounts.iter().map(|(path, mount)| mount.status(path)).collect());
+        let statuses = mounts.iter().map(|(path, mount)| mount.status(path));
+        self.host.health.report_mounts(statuses.collect());
     }
 }
 
-/// What this process shows of `volume`.
-pub fn filesystem(volume: Arc<Volume>, access: Access) -> Result<Arc<Filesystem>> {
-    Filesystem::new(
-        volume,
-        access,
-        Caller { user: geteuid().as_raw(), group: getegid().as_raw(), thread: 0 },
-    )
-    .explain()
+/// Builds the file system for a mount of `volume`, with the volumes that are grafted into it.
+pub fn namespace(host: &Host, volume: &Volume, access: Access) -> Result<Arc<Namespace>> {
+    let mounter = Caller { user: geteuid().as_raw(), group: getegid().as_raw(), thread: 0 };
+    let top = Filesystem::new(volume, access, mounter).explain()?;
+    Ok(Namespace::new(top, host.volumes.clone()))
 }
 
-/// Takes `mount` off `path`, and gives what may still have writes.
+/// Unmounts `mount` from `path`. Returns its namespace, which may still have writes to store.
 async fn detach(path: &Path, mount: Mount) -> Result<Option<Arc<Namespace>>> {
     let namespace = match mount.attached {
         Ok(attached) if point::has_volume(path) => {
@@ -294,7 +283,7 @@ async fn detach(path: &Path, mount: Mount) -> Result<Option<Arc<Namespace>>> {
     point::clear_dead(path).await.map(|()| namespace)
 }
 
-/// Unmounts for a node that is not running, and sees that it will not mount again.
+/// Unmounts for a node that is not running, and makes it forget the mount.
 pub fn unmount_without_node(directory: &Directory, path: &Path) -> Result {
     let _lock = directory.lock()?;
     let mut stored: Stored = load(&directory.mounts_path())?;
@@ -305,10 +294,9 @@ pub fn unmount_without_node(directory: &Directory, path: &Path) -> Result {
     if was_stored || was_mounted || was_guarded { Ok(()) } else { Err(not_mounted(path)) }
 }
 
-/// Takes away a volume that is mounted on `path`, without a word to its node. Says if there was one.
+/// Unmounts the volume on `path` without telling its node. Returns whether one was mounted.
 pub fn detach_by_force(path: &Path) -> Result<bool> {
-    let is_mounted = point::has_volume(path);
-    is_mounted.then(|| point::detach(path)).transpose().map(|_| is_mounted)
+    if point::has_volume(path) { point::detach(path).map(|()| true) } else { Ok(false) }
 }
 
 /// Whether `path`, which need not exist, leads into a mounted volume.
@@ -318,16 +306,15 @@ pub fn is_in_volume(path: &Path) -> bool {
 }
 
 fn not_mounted(path: &Path) -> Error {
-    Error::failed(format_args!("this node has no mount on {path:?}; `pawl status` lists them"))
+    failed!("this node has no mount on {path:?}; `pawl status` lists them")
 }
 
-/// By `OsString`, because a path that is not UTF-8 cannot be serialised.
+/// The `mounts` file. Its keys are `OsString`s, because a `PathBuf` that is not UTF-8 cannot be serialised.
 type Stored = BTreeMap<OsString, Terms>;
 
 fn load<T: DeserializeOwned + Default>(path: &Path) -> Result<T> {
     match fs::read(path) {
-        Ok(bytes) => codec::decode(&bytes)
-            .map_err(|cause| Error::failed(format_args!("cannot read {path:?}: {cause}"))),
+        Ok(bytes) => codec::decode(&bytes).map_err(|why| failed!("cannot read {path:?}: {why}")),
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(T::default()),
         Err(cause) => Err(Error::io("read", path)(cause)),
     }

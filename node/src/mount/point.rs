@@ -1,4 +1,4 @@
-//! Mount points: what is on them, and taking it off.
+//! Inspecting and clearing mount points.
 
 use std::{
     fs, io,
@@ -8,14 +8,14 @@ use std::{
     time::Duration,
 };
 
-use pawl_actors::runtime::blocking;
+use pawl_runtime::blocking;
 use rustix::{
     io::Errno,
     mount::{UnmountFlags, unmount},
 };
 use tokio::time::timeout;
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, bail, failed};
 
 /// What the kernel calls the type of our mounts, after `fuse.`.
 pub const SUBTYPE: &str = "pawl";
@@ -57,33 +57,32 @@ pub fn has_volume(path: &Path) -> bool {
     type_on(path).is_some_and(|kind| kind.strip_prefix("fuse.") == Some(SUBTYPE))
 }
 
-/// Whether one is, and its node has died.
+/// Whether a volume is mounted on `path`, and its node has died.
 pub fn is_dead(path: &Path) -> bool {
     has_volume(path) && matches!(rustix::fs::statfs(path), Err(Errno::NOTCONN | Errno::CONNABORTED))
 }
 
-/// Takes the mount on `path` out of the tree, even if it is in use.
+/// Unmounts `path` lazily, even if it is in use.
 pub fn detach(path: &Path) -> Result {
     let detached = match unmount(path, UnmountFlags::DETACH | UnmountFlags::NOFOLLOW) {
-        Err(Errno::PERM) => {
-            let mut helper = Command::new("fusermount3");
-            helper.args(["-u", "-z", "--"]).arg(path).stdin(Stdio::null()).output().and_then(
-                |done| {
-                    let said = || io::Error::other(String::from_utf8_lossy(&done.stderr).trim());
-                    done.status.success().then_some(()).ok_or_else(said)
-                },
-            )
-        }
+        Err(Errno::PERM) => detach_unprivileged(path),
         detached => detached.map_err(io::Error::from),
     };
     detached.map_err(Error::io("unmount", path))
+}
+
+fn detach_unprivileged(path: &Path) -> io::Result<()> {
+    let mut helper = Command::new("fusermount3");
+    let output = helper.args(["-u", "-z", "--"]).arg(path).stdin(Stdio::null()).output()?;
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    if output.status.success() { Ok(()) } else { Err(io::Error::other(complaint.trim())) }
 }
 
 pub async fn clear_dead(path: &Path) -> Result {
     prepare(path, |_| Ok(())).await
 }
 
-/// Clears what a dead node has left on `path`, and has `check` look at what is there then.
+/// Unmounts whatever dead nodes have left on `path`, and then runs `check` on it.
 pub async fn prepare(path: &Path, check: fn(&Path) -> Result) -> Result {
     work_on(path, move |point| {
         while is_dead(point) {
@@ -100,13 +99,13 @@ pub async fn work_on<T: Send + 'static>(
     work: impl FnOnce(&Path) -> Result<T> + Send + 'static,
 ) -> Result<T> {
     let point = path.to_owned();
-    let silent = |_| Error::failed(format_args!("the file system at {path:?} does not answer"));
+    let silent = |_| failed!("the file system at {path:?} does not answer");
     timeout(TIMEOUT, blocking(move || work(&point))).await.map_err(silent)?
 }
 
 /// Fails unless `path` is a directory with nothing mounted on it.
 pub fn require_free(path: &Path) -> Result {
-    let refuse = |why: &str| Err(Error::failed(format_args!("cannot mount on {path:?}: {why}")));
+    let refuse = |why: &str| Err(failed!("cannot mount on {path:?}: {why}"));
     if let Some(kind) = type_on(path) {
         return refuse(&format!("it is busy, with a mount of type {kind}"));
     }
@@ -120,13 +119,11 @@ pub fn require_free(path: &Path) -> Result {
     }
 }
 
-/// The same, and it must hold nothing that the mount would hide.
+/// Like [`require_free`], and the directory must also be empty.
 pub fn require_empty(path: &Path) -> Result {
     require_free(path)?;
-    match fs::read_dir(path).map_err(Error::io("mount on", path))?.next() {
-        None => Ok(()),
-        Some(_) => Err(Error::failed(format_args!(
-            "cannot mount on {path:?}: it is not empty, and the mount would hide what is there"
-        ))),
+    if fs::read_dir(path).map_err(Error::io("mount on", path))?.next().is_some() {
+        bail!("cannot mount on {path:?}: it is not empty, and the mount would hide what is there");
     }
+    Ok(())
 }

@@ -47,15 +47,15 @@ impl Waiter {
         }
         let is_old = self.pending_since.get_or_insert_with(Instant::now).elapsed() >= TAKEN_WITHIN;
         let may_have_it = |other: &Status| match other.state {
-            // One that sleeps would have been woken for it, and one that has ended gets none.
+            // A sleeping thread would have been woken for the signal, and a dead thread gets none.
             'S' | 'Z' | 'X' => false,
             'R' => !is_old,
-            // It cannot be woken either. The kernel prefers the leader.
+            // Like the waiter, this thread cannot be woken. The kernel prefers the leader.
             _ => !(is_old && status.is_leader),
         };
         let rivals = self.other_threads().filter(may_have_it);
         let ours = rivals.fold(signals, |left, rival| left & rival.blocked);
-        // Another thread may have taken it, and gone back to sleep, since the first look.
+        // Another thread may have taken the signal, and gone back to sleep, since the first look.
         Status::of(self.thread).is_some_and(|now| now.pending_for_process & ours != 0)
     }
 

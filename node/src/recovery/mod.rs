@@ -1,4 +1,4 @@
-//! Going on after the disk has failed a write, or changed what was written.
+//! Recovering after the disk has failed a write, or corrupted what was written.
 //!
 //! After a failed write, what a node has in memory may not be on its disk, and a later sync would not say so. So it starts again,
 //! as after a crash. At that start it reads all of its replicas' metadata, and sets that aside if any is damaged. What can be read is
@@ -13,7 +13,7 @@ use std::{
     time::Duration,
 };
 
-use pawl_actors::runtime::{Host, blocking};
+use pawl_runtime::{Host, blocking};
 use pawl_storage::backend::{FjallMetadata, MetadataBackend, Trouble, write_file};
 use rustix::fs::{Advice, fadvise};
 use tracing::error;
@@ -21,12 +21,12 @@ use tracing::error;
 use self::salvage::{finish_salvage, salvage_replicas, salvage_views};
 use crate::{
     directory::Directory,
-    error::{Error, Explain, Result},
+    error::{Error, Explain, Result, bail},
 };
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
 
-/// While this file exists, the replicas' metadata is not taken on trust.
+/// While this file exists, a start verifies the replicas' metadata.
 const SUSPECT: &str = "suspect";
 
 /// What that file holds after a read has met damage, and after a write has failed. Each is a whole block, so that writing
@@ -38,11 +38,12 @@ const AFTER_FAILURE: [u8; 4096] = [0; 4096];
 pub async fn watch(host: &Arc<Host>, directory: &Directory) {
     loop {
         tokio::time::sleep(WATCH_INTERVAL).await;
-        match host.trouble() {
-            // Nothing could repair the views, and those that are in memory are still right.
+        match host.health.trouble() {
+            // A restart could not repair damaged views, and the views in memory are still right.
             None | Some((Trouble::Stalled, _) | (Trouble::Damaged(_), false)) => {}
             Some((trouble, _)) => {
-                let (directory, cause) = (directory.clone(), trouble.clone());
+                let directory = directory.clone();
+                let cause = trouble.clone();
                 if blocking(move || suspect(&directory, &cause)).await.is_ok() {
                     return error!("{trouble}; the node is starting again");
                 }
@@ -58,22 +59,21 @@ fn suspect(directory: &Directory, trouble: &Trouble) -> pawl_storage::Result<()>
 
 /// Opens the replicas' metadata, repairing it if need be, and the views.
 pub fn open_metadata(directory: &Directory) -> Result<(FjallMetadata, FjallMetadata)> {
-    let (path, suspect) = (directory.replicas_path(), directory.path().join(SUSPECT));
+    let path = directory.replicas_path();
+    let suspect = directory.path().join(SUSPECT);
     let is_suspect = suspect.exists();
     let met_damage = fs::read(&suspect).is_ok_and(|mark| mark == AFTER_DAMAGE);
     if is_suspect {
-        [directory.replicas_path(), directory.views_path(), directory.chunks_path()]
-            .iter()
-            .for_each(|path| forget_pages(path));
+        evict_pages(&path);
+        evict_pages(&directory.views_path());
+        evict_pages(&directory.chunks_path());
     }
     let mut views = open_views(directory)?;
     let open = || {
         let replicas = FjallMetadata::open_with_ballast(&path)?;
-        replicas
-            .snapshot()
-            .range(&[0], &[u8::MAX; 9])
-            .take_while(|_| is_suspect)
-            .try_for_each(|row| row.map(drop))?;
+        if is_suspect {
+            replicas.snapshot().range(&[0], &[u8::MAX; 9]).try_for_each(|row| row.map(drop))?;
+        }
         // All rows are sound, so the damage may be in a filter, which no scan reads.
         if met_damage {
             replicas.rewrite().map_err(explain_rewrite)?;
@@ -93,10 +93,9 @@ pub fn open_metadata(directory: &Directory) -> Result<(FjallMetadata, FjallMetad
     };
     let mut replicas = replicas.explain()?;
     replicas.share_disk(&mut views);
-    is_suspect
-        .then(|| fs::remove_file(&suspect))
-        .transpose()
-        .map_err(Error::io("remove", &suspect))?;
+    if is_suspect {
+        fs::remove_file(&suspect).map_err(Error::io("remove", &suspect))?;
+    }
     Ok((replicas, views))
 }
 
@@ -108,10 +107,10 @@ fn open_views(directory: &Directory) -> Result<FjallMetadata> {
             error!("{error}; it is set aside, and all of it could be copied");
             FjallMetadata::open_with_ballast(&path).explain()
         }
-        Err(error @ pawl_storage::Error::Damaged(_)) => Err(Error::failed(format_args!(
+        Err(error @ pawl_storage::Error::Damaged(_)) => bail!(
             "{error}. No other node has what is in {path:?}. Move it aside to start without it: this node's entities then begin anew, \
              and its pending transactions and the writes in its outbox are lost"
-        ))),
+        ),
         opened => opened.map_err(Error::failed),
     }
 }
@@ -125,10 +124,11 @@ fn explain_rewrite(error: pawl_storage::Error) -> pawl_storage::Error {
     }
 }
 
-/// The kernel keeps the pages of a failed write, as if they were on the disk.
-fn forget_pages(path: &Path) {
+/// Drops the files under `path` from the page cache, which keeps the pages of a failed write as if they were on the
+/// disk.
+fn evict_pages(path: &Path) {
     match fs::read_dir(path) {
-        Ok(entries) => entries.flatten().for_each(|entry| forget_pages(&entry.path())),
+        Ok(entries) => entries.flatten().for_each(|entry| evict_pages(&entry.path())),
         Err(_) => _ = File::open(path).map(|file| fadvise(file, 0, None, Advice::DontNeed)),
     }
 }

@@ -7,18 +7,16 @@ use std::{
     time::SystemTime,
 };
 
-use pawl_actors::{
-    protocol::{
-        catalog::{Catalog, Fact},
-        outbox::Outbox,
-        roster::Portion,
-    },
-    transport::Identity,
+use pawl_protocol::{
+    catalog::{Catalog, Fact},
+    membership::ReplicaScope,
+    outbox::Outbox,
 };
+use pawl_runtime::Identity;
 use pawl_storage::{
     backend::{
-        Durability, FjallMetadata, MemoryMetadata, MetadataBackend, Remains, create_directory,
-        sync_directory,
+        Durability, FjallMetadata, MemoryMetadata, MetadataBackend, RecoveredStore,
+        create_directory, sync_directory,
     },
     model::{Author, EntityName, VolumeId},
     replica::{DamagedReplica, Repairer, State, discard_damaged, salvage},
@@ -33,25 +31,22 @@ use crate::{
 /// Replaces the views, if all of them can be read. Returns whether they could.
 pub fn salvage_views(directory: &Directory) -> Result<bool> {
     let path = directory.views_path();
-    let (copy, remains) = copy_remains(&path)?;
-    let is_whole = remains.is_some_and(|remains| remains.is_whole());
+    let (copy, recovered) = copy_readable(&path)?;
+    let is_whole = recovered.is_some_and(|recovered| recovered.is_whole());
     drop(copy);
-    if is_whole {
-        replace_by_copy(directory, &path)?;
-    } else {
-        remove_copy(&path)?;
-    }
-    Ok(is_whole)
+    let finished = if is_whole { replace_by_copy(directory, &path) } else { remove_copy(&path) };
+    finished.map(|()| is_whole)
 }
 
-/// Replaces the replicas. The writes that only a damaged one had go to its outbox in `views`.
+/// Replaces the replicas' store. Writes that only a damaged replica had go to its volume's outbox in `views`.
 pub fn salvage_replicas(directory: &Directory, views: &FjallMetadata) -> Result {
-    let (path, identity) = (directory.replicas_path(), directory.identity()?);
+    let path = directory.replicas_path();
+    let identity = directory.identity()?;
     let mut volumes = directory.volumes()?;
     volumes.push(VolumeId::SYSTEM);
-    let (copy, remains) = copy_remains(&path)?;
-    match remains {
-        Some(remains) => mend_copy(&copy, &remains, &volumes, &identity, views),
+    let (copy, recovered) = copy_readable(&path)?;
+    match recovered {
+        Some(recovered) => repair_copy(&copy, &recovered, &volumes, &identity, views),
         None => volumes.iter().try_for_each(|&volume| salvage(volume, None, &copy).map(drop)),
     }
     .explain()?;
@@ -65,27 +60,29 @@ pub fn finish_salvage(path: &Path) -> Result {
     let copy = copy_path(path);
     if !path.exists() && copy.exists() {
         fs::rename(&copy, path).map_err(Error::io("rename", &copy))?;
-        path.parent().map(sync_directory).transpose().explain()?;
+        if let Some(parent) = path.parent() {
+            sync_directory(parent).explain()?;
+        }
     }
     Ok(())
 }
 
-/// Rebuilds each replica in `copy` that has lost rows and is its volume's only one, and empties the others that have.
-fn mend_copy(
+/// Repairs the replicas in `copy` that have lost rows. A volume's only replica is rebuilt, and any other is emptied.
+fn repair_copy(
     copy: &FjallMetadata,
-    remains: &Remains,
+    recovered: &RecoveredStore,
     volumes: &[VolumeId],
     identity: &Identity,
     views: &FjallMetadata,
 ) -> pawl_storage::Result<()> {
-    let membership = Membership::read(remains, identity)?;
-    let discarded = discard_damaged(remains, copy, volumes)?;
+    let membership = Membership::read(recovered, identity)?;
+    let discarded = discard_damaged(recovered, copy, volumes)?;
     for &volume in volumes {
         let log = match discarded.contains(&volume) {
-            true => salvage(volume, Some(remains), copy)?,
+            true => salvage(volume, Some(recovered), copy)?,
             false => Vec::new(),
         };
-        let damaged = DamagedReplica::find(volume, remains);
+        let damaged = DamagedReplica::find(volume, recovered);
         match damaged.filter(|it| membership.is_only_replica(volume, it) && it.has_survivors()) {
             Some(damaged) => {
                 for (_, path) in damaged.rebuild(copy, repairer(identity))? {
@@ -116,22 +113,23 @@ struct Membership<'a> {
 }
 
 impl<'a> Membership<'a> {
-    fn read(remains: &Remains, identity: &'a Identity) -> pawl_storage::Result<Self> {
-        let damaged = DamagedReplica::find(VolumeId::SYSTEM, remains);
+    fn read(recovered: &RecoveredStore, identity: &'a Identity) -> pawl_storage::Result<Self> {
+        let damaged = DamagedReplica::find(VolumeId::SYSTEM, recovered);
         let rows = match &damaged {
             Some(damaged) => {
                 let rebuilt = MemoryMetadata::default();
                 damaged.rebuild(&rebuilt, repairer(identity))?;
                 rebuilt.snapshot()
             }
-            None => remains.snapshot(),
+            None => recovered.snapshot(),
         };
         let facts = Fact::all(&State::load(VolumeId::SYSTEM, rows)?)?;
         let catalog = Catalog::of(facts, identity.id, true);
         Ok(Self { identity, catalog, is_whole: damaged.is_none() })
     }
 
-    /// A rebuilt replica would make another delete what it has lost, so silence is not taken for proof that there is none.
+    /// Whether `volume` is known to have no other replica. Peers would take what a rebuilt replica has lost for
+    /// deleted, so a gap in the catalog is no proof.
     fn is_only_replica(&self, volume: VolumeId, replica: &DamagedReplica<'_>) -> bool {
         let me = self.identity.id;
         if volume == VolumeId::SYSTEM {
@@ -140,7 +138,7 @@ impl<'a> Membership<'a> {
         }
         match self.catalog.volumes.iter().find(|(name, _)| VolumeId::of(name) == volume) {
             Some((_, location)) => {
-                location.roster().0 == [(me, Portion::FULL)].into()
+                location.membership().0 == [(me, ReplicaScope::FULL)].into()
                     && (self.is_whole || replica.knows_no_peer())
             }
             None => !self.is_whole && replica.knows_no_peer(),
@@ -149,13 +147,13 @@ impl<'a> Membership<'a> {
 }
 
 /// Copies what can be read of the store at `path`. If that is nothing, the copy is empty.
-fn copy_remains(path: &Path) -> Result<(FjallMetadata, Option<Remains>)> {
+fn copy_readable(path: &Path) -> Result<(FjallMetadata, Option<RecoveredStore>)> {
     let open_empty = || {
         remove_copy(path)?;
         FjallMetadata::open(&copy_path(path)).explain()
     };
     let copy = open_empty()?;
-    match Remains::read(path, &copy) {
+    match RecoveredStore::read(path, &copy) {
         Err(pawl_storage::Error::Damaged(_)) => {
             drop(copy);
             Ok((open_empty()?, None))
@@ -167,19 +165,18 @@ fn copy_remains(path: &Path) -> Result<(FjallMetadata, Option<Remains>)> {
 fn remove_copy(path: &Path) -> Result {
     let copy = copy_path(path);
     if copy.exists() {
-        fs::remove_dir_all(&copy).map_err(Error::io("remove", &copy))
-    } else {
-        Ok(())
+        fs::remove_dir_all(&copy).map_err(Error::io("remove", &copy))?;
     }
+    Ok(())
 }
 
 fn replace_by_copy(directory: &Directory, path: &Path) -> Result {
     let quarantine = directory.quarantine_path();
     create_directory(&quarantine).explain()?;
-    let aside = (1..)
-        .map(|number| quarantine.join(number.to_string()))
-        .find(|path| !path.exists())
-        .unwrap_or_default();
+    let mut numbered = (1..).map(|number| quarantine.join(number.to_string()));
+    let Some(aside) = numbered.find(|path| !path.exists()) else {
+        unreachable!("an endless range")
+    };
     fs::rename(path, aside).map_err(Error::io("set aside", path))?;
     sync_directory(&quarantine).explain()?;
     finish_salvage(path)

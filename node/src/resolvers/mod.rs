@@ -1,7 +1,7 @@
 //! Resolving conflicts by the node's own configuration (thesis §3.2).
 //!
 //! Two nodes that merge the same versions in the same way write the same bytes, which is no conflict. If they do not, the
-//! conflict between their results is left to a person. So resolving always comes to rest.
+//! conflict between their results is left to a person. So resolving always terminates.
 
 mod external;
 mod text;
@@ -9,17 +9,15 @@ mod text;
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use pawl_actors::{
-    protocol::plan::Keep,
-    runtime::{Access, Host, Volume, blocking},
-};
+use pawl_protocol::plan::Keep;
+use pawl_runtime::{Access, Host, Volume, blocking};
 use pawl_storage::model::{Content, Item, Kind, Path, Tag, VolumeName};
 use tokio::time::sleep;
 use tracing::{info, warn};
 
 use crate::{
     config::{Merge, Resolver, Resolvers},
-    error::{Error, Explain, Result},
+    error::{Error, Explain, Result, bail, failed},
 };
 
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -27,41 +25,36 @@ const INTERVAL: Duration = Duration::from_millis(500);
 const MAX_BYTES: u64 = 16 << 20;
 const ENTITY: &str = "resolver";
 
-/// A path with its versions.
+/// Identifies a conflict: its path, and the tags of its versions.
 type Conflict = (VolumeName, Path, Vec<Tag>);
 
-/// Tries each conflict in the node's own replicas, once in each start.
-pub async fn attend(host: Arc<Host>, mut resolvers: Resolvers) {
+/// Polls the node's own replicas for conflicts, and tries to resolve each once per run of the node.
+pub async fn run(host: Arc<Host>, mut resolvers: Resolvers) {
     resolvers.retain(|_, resolver| !resolver.paths.is_empty());
-    let (Ok(entity), mut tried) = (ENTITY.parse(), BTreeSet::new()) else { return };
+    let Ok(entity) = ENTITY.parse() else { unreachable!("{ENTITY} is a valid name") };
+    let mut tried = BTreeSet::new();
     let access = Access { entity, wait: Duration::ZERO, ..Access::default() };
     while !resolvers.is_empty() {
         let mut remaining = BTreeSet::<Conflict>::new();
-        for volume in host.volumes() {
+        for volume in host.volumes.all() {
             let conflicts = volume.local_conflicts().await.inspect_err(|error| {
                 if !error.is_temporary() {
                     warn!(volume = %volume.name(), "cannot look for conflicts: {error}");
                 }
             });
             for (path, items) in conflicts.unwrap_or_default() {
-                let Some((name, resolver)) =
-                    resolvers.iter().find(|(_, it)| it.is_for(volume.name(), &path))
-                else {
-                    continue;
-                };
-                let conflict = (
-                    volume.name().clone(),
-                    path.clone(),
-                    items.iter().flat_map(|item| &item.content).map(Content::tag).collect(),
-                );
+                let found = resolvers.iter().find(|(_, it)| it.is_for(volume.name(), &path));
+                let Some((name, resolver)) = found else { continue };
+                let tags = items.iter().flat_map(|item| &item.content).map(Content::tag).collect();
+                let conflict = (volume.name().clone(), path.clone(), tags);
                 if !tried.contains(&conflict) {
-                    match resolve((&volume, &access), resolver, &conflict, &items).await {
-                        Ok(()) => {
-                            info!(volume = %volume.name(), %path, resolver = ?name, "resolved a conflict")
-                        }
+                    let resolved = resolve(&volume, &access, resolver, &conflict, &items).await;
+                    let volume = volume.name();
+                    match resolved {
+                        Ok(()) => info!(%volume, %path, resolver = ?name, "resolved a conflict"),
                         Err(error) if error.is_temporary() => continue,
                         Err(error) => {
-                            warn!(volume = %volume.name(), %path, resolver = ?name, "left a conflict: {error}")
+                            warn!(%volume, %path, resolver = ?name, "left a conflict: {error}")
                         }
                     }
                 }
@@ -74,23 +67,25 @@ pub async fn attend(host: Arc<Host>, mut resolvers: Resolvers) {
 }
 
 async fn resolve(
-    (volume, access): (&Arc<Volume>, &Access),
+    volume: &Arc<Volume>,
+    access: &Access,
     resolver: &Resolver,
     (_, path, tags): &Conflict,
     items: &[Item],
 ) -> Result {
-    if items
-        .iter()
-        .all(|item| item.origin.as_ref().is_some_and(|it| it.author.entity == access.entity))
-    {
-        return Err(Error::failed("it is between the results of resolvers"));
+    let is_by_resolver =
+        |item: &Item| item.origin.as_ref().is_some_and(|it| it.author.entity == access.entity);
+    if items.iter().all(is_by_resolver) {
+        bail!("it is between the results of resolvers");
     } else if items.iter().any(|item| item.kind() != Kind::File) {
-        return Err(Error::failed("it is not between regular files"));
+        bail!("it is not between regular files");
     }
     let read = async |content: Content| {
-        (content.size() <= MAX_BYTES).then_some(()).ok_or_else(too_large)?;
-        let (mut download, mut whole) =
-            (volume.download(access, path.clone(), content), Vec::new());
+        if content.size() > MAX_BYTES {
+            return Err(too_large());
+        }
+        let mut download = volume.download(access, path.clone(), content);
+        let mut whole = Vec::new();
         while let pieces = download.next().await.explain()?
             && !pieces.is_empty()
         {
@@ -105,7 +100,8 @@ async fn resolve(
 
     let mut merged = None;
     for content in items.iter().filter_map(|item| item.content.clone()) {
-        let (base, loser) = (base.clone(), read(content).await?);
+        let base = base.clone();
+        let loser = read(content).await?;
         merged = Some(match (merged, resolver.merge) {
             (None, _) => loser,
             (Some(winner), Some(Merge::Text)) => {
@@ -118,17 +114,12 @@ async fn resolve(
         });
     }
     let mut builder = volume.upload();
-    let (content, lease) = blocking(move || {
-        builder.write(&merged.unwrap_or_default()).and_then(|()| builder.finish())
-    })
-    .await
-    .explain()?;
-    volume
-        .resolve(access, path.clone(), Keep::Merge(content, tags.clone()), Some(lease))
-        .await
-        .explain()
+    let store = move || builder.write(&merged.unwrap_or_default()).and_then(|()| builder.finish());
+    let (content, lease) = blocking(store).await.explain()?;
+    let keep = Keep::Merge(content, tags.clone());
+    volume.resolve(access, path.clone(), keep, Some(lease)).await.explain()
 }
 
 fn too_large() -> Error {
-    Error::failed(format_args!("a version has more than {} MiB", MAX_BYTES >> 20))
+    failed!("a version has more than {} MiB", MAX_BYTES >> 20)
 }

@@ -3,53 +3,42 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use pawl_actors::runtime::blocking;
+use pawl_runtime::blocking;
 use tokio::time::timeout;
 
-use crate::error::{Error, Result};
+use crate::error::{Result, bail, failed};
 
 /// The cost of a comparison grows with the square of this, and it cannot be interrupted.
 const MAX_LINES: usize = 100_000;
 
-/// Takes both sides' changes, if they are to different lines.
+/// Merges three ways. Fails if both sides have changed the same lines.
 pub async fn merge(
     base: Option<Bytes>,
     winner: Bytes,
     loser: Bytes,
     limit: Duration,
 ) -> Result<Bytes> {
-    let base =
-        base.ok_or_else(|| Error::failed("the history has no version that both sides come from"))?;
-    if [&base, &winner, &loser]
-        .iter()
-        .any(|text| text.contains(&0) || lines(text).count() > MAX_LINES)
-    {
-        return Err(Error::failed(format_args!("it is not text of up to {MAX_LINES} lines")));
+    let Some(base) = base else { bail!("the history has no version that both sides come from") };
+    let is_text = |text: &Bytes| !text.contains(&0) && lines(text).count() <= MAX_LINES;
+    if ![&base, &winner, &loser].into_iter().all(is_text) {
+        bail!("it is not text of up to {MAX_LINES} lines");
     }
     let merged = timeout(limit, blocking(move || diffy::merge_bytes(&base, &winner, &loser))).await;
-    merged
-        .map_err(|_| Error::failed("merging it took too long"))?
-        .map(Bytes::from)
-        .map_err(|_| Error::failed("both sides have changed the same lines"))
+    let merged = merged.map_err(|_| failed!("merging it took too long"))?;
+    merged.map(Bytes::from).map_err(|_| failed!("both sides have changed the same lines"))
 }
 
-/// The winner, and then the lines that the loser has added. Both must have done nothing but add at the end.
+/// Returns the winner, followed by the lines that the loser has added. Both sides must only have appended.
 ///
-/// Without a base, that is taken to be the lines with which both begin.
+/// Without a base, the lines with which both sides begin serve as the base.
 pub fn union(base: Option<&[u8]>, winner: &[u8], loser: &[u8]) -> Result<Bytes> {
     if base.is_some_and(|base| !winner.starts_with(base) || !loser.starts_with(base)) {
-        return Err(Error::failed("a side has done more than append"));
+        bail!("a side has done more than append");
     }
-    let shared = lines(base.unwrap_or(winner))
-        .zip(lines(loser))
-        .take_while(|(ours, theirs)| ours == theirs)
-        .map(|(line, _)| line.len())
-        .sum();
-    let gap: &[u8] = if winner.is_empty() || winner.ends_with(b"\n") || shared == loser.len() {
-        b""
-    } else {
-        b"\n"
-    };
+    let pairs = lines(base.unwrap_or(winner)).zip(lines(loser));
+    let shared = pairs.take_while(|(ours, theirs)| ours == theirs).map(|(it, _)| it.len()).sum();
+    let needs_newline = !winner.is_empty() && !winner.ends_with(b"\n") && shared != loser.len();
+    let gap: &[u8] = if needs_newline { b"\n" } else { b"" };
     Ok([winner, gap, &loser[shared..]].concat().into())
 }
 

@@ -12,7 +12,7 @@ use std::{
     time::Instant,
 };
 
-use pawl_actors::runtime::{Access, Claim, Ending, Transaction, Volume, blocking};
+use pawl_runtime::{Access, Claim, Ending, Transaction, Volume, blocking};
 use pawl_storage::{
     codec,
     model::{Attributes, Kind, Path, Permissions},
@@ -20,7 +20,7 @@ use pawl_storage::{
 
 use super::{Policy, Terms, Transactions, clear};
 use crate::{
-    error::{Error, Explain, Result},
+    error::{Error, Explain, Result, bail},
     launch::Place,
     mount::{self, Attached},
 };
@@ -30,24 +30,25 @@ const SIDES: [&str; 2] = ["local", "global"];
 
 pub struct Attempt {
     pub claim: Claim,
+    pub volume: Arc<Volume>,
     pub terms: Terms,
-    /// Where its program starts.
+    /// Where the program starts.
     pub place: Place,
     transaction: Transaction,
     is_repair: bool,
-    /// How many writes were made before its program started.
+    /// How many writes the node made to prepare a repair, before the program started.
     prepared: u64,
     began: Instant,
-    stage: Stage,
+    sandbox: Sandbox,
 }
 
-/// Its directory and mounts, which go when this is dropped.
-struct Stage {
+/// An attempt's directory and mounts, which are removed when this is dropped.
+struct Sandbox {
     directory: PathBuf,
     mounts: Vec<Attached>,
 }
 
-impl Drop for Stage {
+impl Drop for Sandbox {
     fn drop(&mut self) {
         self.mounts.drain(..).for_each(Attached::abandon);
         clear(&self.directory);
@@ -61,32 +62,29 @@ impl Transactions {
             self.resolver(name)?;
         }
         let mut attempt = self.open(claim, terms, false).await?;
-        let (volume, access, directory) =
-            (attempt.claim.volume().clone(), attempt.access(), attempt.terms.directory.clone());
-        if attempt.terms.program.is_some() {
-            if volume.stat(&access, directory.clone()).await.explain()?.kind() != Kind::Directory {
-                return Err(Error::failed(format_args!(
-                    "{directory} is not a directory of {}",
-                    volume.name()
-                )));
-            }
-            let root = self.mount(&mut attempt.stage, "root", &volume, access).await?.into();
-            attempt.place = Place {
-                root,
-                directory: relative(&directory),
-                covers: self.mounts.paths_of(volume.name()).await,
-            };
+        if attempt.terms.program.is_none() {
+            return Ok(attempt);
         }
+        let access = attempt.access();
+        let directory = attempt.terms.directory.clone();
+        let volume = attempt.volume.clone();
+        if volume.stat(&access, directory.clone()).await.explain()?.kind() != Kind::Directory {
+            bail!("{directory} is not a directory of {}", volume.name());
+        }
+        let root = self.mount(&mut attempt, "root", access).await?.into();
+        let covers = self.mounts.paths_of(volume.name()).await;
+        attempt.place = Place { root, directory: relative(&directory), covers };
         Ok(attempt)
     }
 
-    /// Begins an attempt that is to take the place of a failed or invalid one, beside the result of that.
+    /// Begins an attempt that replaces a failed or invalid transaction. The old result is mounted beside it.
     pub async fn repair(&self, claim: Claim, terms: Terms) -> Result<Attempt> {
         let mut attempt = self.open(claim, terms, true).await?;
-        let (volume, Terms { access, directory, .. }) =
-            (attempt.claim.volume().clone(), attempt.terms.clone());
+        let volume = attempt.volume.clone();
+        let Terms { access, directory, .. } = attempt.terms.clone();
         let result = attempt.claim.result(access, &directory).await.explain()?;
-        // Its directory may have been removed meanwhile. It comes back as the result has it, or else private.
+        // The transaction's directory may have been removed meanwhile. It is recreated with the permissions that it
+        // has in the old result, or else as private.
         for at in (1..=directory.names().len()).map(|depth| directory.prefix(depth)) {
             if volume.stat(&attempt.access(), at.clone()).await.is_err() {
                 let old = volume.stat(&result.access(), at.clone()).await;
@@ -97,75 +95,63 @@ impl Transactions {
         }
         attempt.prepared = attempt.transaction.writes();
         for (side, access) in SIDES.into_iter().zip([result.access(), attempt.access()]) {
-            let root = self.mount(&mut attempt.stage, &format!(".{side}"), &volume, access).await?;
-            let link = attempt.stage.directory.join(side);
+            let root = self.mount(&mut attempt, &format!(".{side}"), access).await?;
+            let link = attempt.sandbox.directory.join(side);
             symlink(root.join(relative(&directory)), &link).map_err(Error::io("create", &link))?;
         }
-        attempt.place.root = attempt.stage.directory.clone().into();
+        attempt.place.root = attempt.sandbox.directory.clone().into();
         Ok(attempt)
     }
 
     async fn open(&self, claim: Claim, terms: Terms, is_repair: bool) -> Result<Attempt> {
+        let volume = self.host.volumes.named(claim.volume()).await.explain()?;
         let transaction = claim.begin(terms.access.clone(), &terms.directory).await.explain()?;
-        let stage =
-            Stage { directory: self.place.join(claim.id().to_string()), mounts: Vec::new() };
+        let directory = self.mount_root.join(claim.id().to_string());
         Ok(Attempt {
             claim,
+            volume,
             terms,
             place: Place::default(),
             transaction,
             is_repair,
             prepared: 0,
             began: Instant::now(),
-            stage,
+            sandbox: Sandbox { directory, mounts: Vec::new() },
         })
     }
 
-    async fn mount(
-        &self,
-        stage: &mut Stage,
-        name: &str,
-        volume: &Arc<Volume>,
-        access: Access,
-    ) -> Result<PathBuf> {
-        let point = stage.directory.join(name);
-        fs::DirBuilder::new()
-            .recursive(true)
-            .mode(0o755)
-            .create(&point)
-            .map_err(Error::io("create", &point))?;
-        stage.mounts.push(
-            Attached::new(
-                mount::filesystem(volume.clone(), access)?,
-                (volume.name(), &point),
-                self.metrics.clone(),
-            )
-            .await?,
-        );
+    /// Mounts the attempt's volume with `access`, under `name` in its sandbox. Returns the mount point.
+    async fn mount(&self, attempt: &mut Attempt, name: &str, access: Access) -> Result<PathBuf> {
+        let Attempt { volume, sandbox, .. } = attempt;
+        let point = sandbox.directory.join(name);
+        let created = fs::DirBuilder::new().recursive(true).mode(0o755).create(&point);
+        created.map_err(Error::io("create", &point))?;
+        let namespace = mount::namespace(&self.host, volume, access)?;
+        let metrics = self.metrics.clone();
+        sandbox.mounts.push(Attached::new(namespace, volume.name(), &point, metrics).await?);
         Ok(point)
     }
 }
 
 impl Attempt {
-    /// The terms of the accesses that belong to it.
+    /// Returns the [`Access`] with which to read and write inside this attempt.
     pub fn access(&self) -> Access {
         self.transaction.access()
     }
 
-    /// Ends it as `ending` says, or as if it had never begun. A repair that fails leaves what was to be repaired.
+    /// Ends the attempt as `ending` says, or discards it for `None`. A failed repair leaves the original transaction
+    /// as it was.
     pub async fn end(self, ending: Option<Ending>) -> (Claim, Result) {
-        let Self { claim, mut terms, transaction, is_repair, prepared, began, stage, .. } = self;
-        let published = match stage.mounts.last().and_then(Attached::namespace) {
+        let Self { claim, mut terms, transaction, is_repair, prepared, began, sandbox, .. } = self;
+        let published = match sandbox.mounts.last().and_then(Attached::namespace) {
             Some(namespace) => namespace.publish_all().await,
             None => Ok(()),
         };
 
-        blocking(move || drop(stage)).await;
-        terms
-            .program
-            .iter_mut()
-            .filter(|_| !is_repair)
-            .for_each(|program| program.took = began.elapsed());
+        blocking(move || drop(sandbox)).await;
+        if !is_repair && let Some(program) = &mut terms.program {
+            program.took = began.elapsed();
+        }
         let ending = match (ending, published) {
             (Some(Ending::Commit), Err(cause)) => {
                 Some(Ending::Failed(format!("some of its writes could not be stored: {cause}")))
@@ -173,20 +159,15 @@ impl Attempt {
             (ending, _) => ending,
         };
         // A person may only have looked around.
-        let is_mended = terms.policy != Policy::Manual || transaction.writes() > prepared;
-        let ended =
-            match ending.filter(|it| !is_repair || (is_mended && matches!(it, Ending::Commit))) {
-                Some(ending) => {
-                    let is_expendable = terms.policy == Policy::Abort;
-                    let ending = if is_repair { Ending::Repair } else { ending };
-                    claim
-                        .end(transaction, (codec::encode(&terms), is_expendable), ending)
-                        .await
-                        .explain()
-                }
-                None => Ok(()),
-            };
-        (claim, ended)
+        let is_repaired = terms.policy != Policy::Manual || transaction.writes() > prepared;
+        let ending = match ending {
+            Some(ending) if !is_repair => ending,
+            Some(Ending::Commit) if is_repaired => Ending::Repair,
+            _ => return (claim, Ok(())),
+        };
+        let is_expendable = terms.policy == Policy::Abort;
+        let ended = claim.end(transaction, (codec::encode(&terms), is_expendable), ending).await;
+        (claim, ended.explain())
     }
 }
 

@@ -1,4 +1,4 @@
-//! Transactions around programs: their private mounts, and what becomes of those that are invalid.
+//! Running programs as transactions: their private mounts, and the resolution of invalid transactions.
 
 mod attempt;
 mod resolution;
@@ -6,11 +6,11 @@ mod terms;
 
 use std::{fs, path::PathBuf, sync::Arc};
 
-use pawl_actors::runtime::{Host, Metrics};
+use pawl_runtime::{Host, Metrics};
 
 pub use self::{
     attempt::{Attempt, relative},
-    terms::{Policy, Program, Terms, VARIABLE},
+    terms::{Policy, Program, Terms, VARIABLE, variable_value},
 };
 use crate::{
     config::Resolvers,
@@ -19,10 +19,10 @@ use crate::{
     mount::{self, Mounts},
 };
 
-/// What one node needs to run them.
+/// A node's runner of transactions.
 pub struct Transactions {
     /// Where the private mounts go.
-    place: PathBuf,
+    mount_root: PathBuf,
     host: Arc<Host>,
     mounts: Arc<Mounts>,
     metrics: Metrics,
@@ -30,20 +30,19 @@ pub struct Transactions {
 }
 
 impl Transactions {
-    /// Clears away what an earlier start has left.
+    /// Removes the mounts and directories that an earlier run of the node has left.
     pub fn new(
         directory: &Directory,
-        (host, mounts): (Arc<Host>, Arc<Mounts>),
+        host: Arc<Host>,
+        mounts: Arc<Mounts>,
         metrics: Metrics,
         resolvers: Resolvers,
     ) -> Result<Arc<Self>> {
-        let place = directory
-            .path()
-            .canonicalize()
-            .map_err(Error::io("use", directory.path()))?
-            .join("transactions");
-        fs::read_dir(&place).into_iter().flatten().flatten().for_each(|left| clear(&left.path()));
-        Ok(Arc::new(Self { place, host, mounts, metrics, resolvers }))
+        let path = directory.path();
+        let mount_root = path.canonicalize().map_err(Error::io("use", path))?.join("transactions");
+        let leftovers = fs::read_dir(&mount_root).into_iter().flatten().flatten();
+        leftovers.for_each(|leftover| clear(&leftover.path()));
+        Ok(Arc::new(Self { mount_root, host, mounts, metrics, resolvers }))
     }
 }
 

@@ -1,35 +1,37 @@
 //! What a node does about its invalid transactions (Lu, ch. 6).
 
-use std::{ffi::OsString, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use pawl_actors::runtime::{Claim, Ending, TransactionState};
+use pawl_runtime::{Claim, Ending, TransactionState};
 use tokio::time::sleep;
 use tracing::{info, warn};
 
-use super::{Attempt, Policy, Program, Terms, Transactions, VARIABLE};
+use super::{Attempt, Policy, Program, Terms, Transactions, VARIABLE, variable_value};
 use crate::{
     config::Resolver,
-    error::{Error, Explain, Result},
+    error::{Error, Explain, Result, bail, failed},
     launch,
 };
 
-/// A command that is run again gets this many times as long as it took at first, and at least this long.
-const REEXEC_LIMIT: (u32, Duration) = (10, Duration::from_secs(600));
+/// A re-executed command may take this many times as long as its first run, and at least [`MIN_REEXEC_TIMEOUT`].
+const REEXEC_FACTOR: u32 = 10;
+const MIN_REEXEC_TIMEOUT: Duration = Duration::from_secs(600);
 /// How long to wait after a resolution has found no replica.
 const RETRY: Duration = Duration::from_secs(1);
 
 impl Transactions {
-    /// Resolves those that nobody else does, one at a time.
-    pub async fn attend(self: Arc<Self>) {
+    /// Resolves the invalid transactions that no connection has claimed, one at a time. Never returns.
+    pub async fn resolve_unclaimed(self: Arc<Self>) {
         loop {
-            if let Err(error) = self.resolve(self.host.next_invalid().await).await {
+            if let Err(error) = self.resolve(self.host.volumes.next_invalid().await).await {
                 warn!("cannot resolve a transaction yet: {error}");
                 sleep(RETRY).await;
             }
         }
     }
 
-    /// Goes by the policy of an invalid transaction until it is committed, pending, dropped or left to a person.
+    /// Applies an invalid transaction's policy until the transaction is committed, pending, dropped or left to a
+    /// person.
     pub async fn resolve(&self, mut claim: Claim) -> Result {
         let id = claim.id();
         for attempts in 1..Policy::MAX_ATTEMPTS {
@@ -42,19 +44,17 @@ impl Transactions {
             let attempt = match terms.policy {
                 Policy::Abort => return claim.abort().await.explain(),
                 Policy::Manual => {
-                    return claim
-                        .give_up("what it has read has changed".to_owned())
-                        .await
-                        .explain();
+                    let reason = "what it has read has changed".to_owned();
+                    return claim.give_up(reason).await.explain();
                 }
                 Policy::Reexec => self.begin(claim, terms).await,
                 Policy::Resolver(_) => self.repair(claim, terms).await,
             };
             let failure;
             (claim, failure) = match attempt {
-                Ok(attempt) => self.carry_out(attempt).await,
+                Ok(attempt) => self.run_and_end(attempt).await,
                 Err(error) if error.is_temporary() => return Err(error),
-                Err(error) => (self.host.claim(id).explain()?, Err(error)),
+                Err(error) => (self.host.volumes.claim(id).explain()?, Err(error)),
             };
             if let Err(error) = failure {
                 return claim.give_up(error.to_string()).await.explain();
@@ -63,19 +63,17 @@ impl Transactions {
                 sleep(Policy::backoff(attempts)).await;
             }
         }
-        claim.give_up(format!("it was invalid {} times", Policy::MAX_ATTEMPTS)).await.explain()
+        claim.give_up(Policy::exhausted()).await.explain()
     }
 
     pub(super) fn resolver(&self, name: &str) -> Result<&Resolver> {
         let found = self.resolvers.get(name).filter(|it| !it.command.is_empty());
         found.ok_or_else(|| {
-            Error::failed(format_args!(
-                "this node's pawl.toml has no resolver {name:?} with a `command`"
-            ))
+            failed!("this node's pawl.toml has no resolver {name:?} with a `command`")
         })
     }
 
-    async fn carry_out(&self, attempt: Attempt) -> (Claim, Result) {
+    async fn run_and_end(&self, attempt: Attempt) -> (Claim, Result) {
         let ran = self.run(&attempt).await;
         let (claim, ended) = attempt.end(ran.is_ok().then_some(Ending::Commit)).await;
         (claim, ran.and(ended))
@@ -84,28 +82,24 @@ impl Transactions {
     async fn run(&self, Attempt { claim, terms, place, .. }: &Attempt) -> Result {
         let Some(Program { arguments, environment, user: Some(user), took }) = &terms.program
         else {
-            return Err(Error::failed("the node could not tell who has run it"));
+            bail!("the node could not tell who has run it");
         };
-        user.require_reach().map_err(Error::failed)?;
+        user.require_permitted().map_err(Error::failed)?;
         let (what, arguments, limit) = match &terms.policy {
             Policy::Resolver(name) => {
-                ("its resolver", self.resolver(name)?.arguments(&[]), self.resolver(name)?.timeout)
+                let resolver = self.resolver(name)?;
+                ("its resolver", resolver.arguments(&[]), resolver.timeout)
             }
-            _ => ("run again, it", arguments.clone(), REEXEC_LIMIT.1.max(*took * REEXEC_LIMIT.0)),
+            _ => {
+                ("run again, it", arguments.clone(), MIN_REEXEC_TIMEOUT.max(*took * REEXEC_FACTOR))
+            }
         };
         let mut command = launch::command(&arguments, place, Some(user));
         command.env_clear().envs(environment.iter().cloned());
         if terms.policy == Policy::Reexec {
-            command.env(
-                VARIABLE,
-                OsString::from_iter([
-                    format!("{}:", claim.volume().name()).as_ref(),
-                    place.root.as_os_str(),
-                ]),
-            );
+            command.env(VARIABLE, variable_value(claim.volume(), place));
         }
-        launch::run_unattended(command, None, limit)
-            .await
-            .map_err(|failure| Error::failed(format_args!("{what} {failure}")))
+        let ran = launch::run_unattended(command, None, limit).await;
+        ran.map_err(|failure| failed!("{what} {failure}"))
     }
 }

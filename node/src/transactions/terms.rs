@@ -8,24 +8,32 @@ use std::{
     time::Duration,
 };
 
-use pawl_actors::runtime::{Access, TransactionStatus};
-use pawl_storage::{codec, model::Path};
+use pawl_runtime::{Access, TransactionStatus};
+use pawl_storage::{
+    codec,
+    model::{Path, VolumeName},
+};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    error::{Error, Result},
-    launch::User,
+    error::{Result, failed},
+    launch::{Place, User},
 };
 
 /// Tells a program of the transaction that it is in: the volume, a colon, and where that is mounted.
 pub const VARIABLE: &str = "PAWL_TRANSACTION";
+
+/// Returns the value of [`VARIABLE`] for a program that runs at `place`.
+pub fn variable_value(volume: &VolumeName, place: &Place) -> OsString {
+    OsString::from_iter([format!("{volume}:").as_ref(), place.root.as_os_str()])
+}
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Terms {
     pub access: Access,
     pub directory: Path,
     pub policy: Policy,
-    /// The Rust API has none, and needs no mount.
+    /// `None` for a transaction of the Rust API, which needs no mount.
     pub program: Option<Program>,
 }
 
@@ -33,7 +41,7 @@ pub struct Terms {
 pub struct Program {
     pub arguments: Vec<OsString>,
     pub environment: Vec<(OsString, OsString)>,
-    /// The node fills these in.
+    /// The node fills in `user` and `took`.
     pub user: Option<User>,
     pub took: Duration,
 }
@@ -49,9 +57,8 @@ pub enum Policy {
 
 impl Terms {
     pub fn of(status: &TransactionStatus) -> Result<Self> {
-        codec::decode(&status.terms).map_err(|cause| {
-            Error::failed(format_args!("cannot read the transaction {}: {cause}", status.id))
-        })
+        let terms = codec::decode(&status.terms);
+        terms.map_err(|cause| failed!("cannot read the transaction {}: {cause}", status.id))
     }
 }
 
@@ -59,7 +66,12 @@ impl Policy {
     /// How often a command is run, at most.
     pub const MAX_ATTEMPTS: u32 = 100;
 
-    /// How long to wait after this many attempts. It is random, so that those who have collided part.
+    /// Returns the reason that is recorded when all attempts were invalid.
+    pub fn exhausted() -> String {
+        format!("it was invalid {} times", Self::MAX_ATTEMPTS)
+    }
+
+    /// How long to wait after this many attempts. The jitter keeps transactions from colliding again.
     pub fn backoff(attempts: u32) -> Duration {
         let noise = RandomState::new().hash_one(attempts) as f64 / u64::MAX as f64;
         Duration::from_millis(10 << attempts.min(6)).mul_f64(noise)

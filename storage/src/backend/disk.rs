@@ -13,7 +13,7 @@ use tempfile::NamedTempFile;
 
 use crate::{Error, Result};
 
-/// Creates `path` and its missing parents durably, for their owner alone.
+/// Creates `path` and its missing parents durably, with mode 0700.
 pub fn create_directory(path: &Path) -> Result<()> {
     if path.is_dir() {
         return Ok(());

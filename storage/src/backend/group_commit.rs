@@ -5,14 +5,13 @@ use std::sync::{
 
 use parking_lot::Mutex;
 
-use super::{Batch, Durability, MetadataBackend, STALL};
+use super::{Batch, Durability, MetadataBackend, STALL_TIMEOUT};
 use crate::{Error, Result};
 
 /// Lets many threads share one sync.
 ///
-/// Batches are queued in order without touching the disk. Whoever waits first commits everything
-/// queued so far, and those behind find their work done. Every submitter waits, so the queue is
-/// no longer than there are submitters.
+/// Batches are queued in order without touching the disk. The first thread to wait commits everything queued so far, and later
+/// threads find their work done. Every submitter waits, so the queue has at most one batch for each.
 pub struct GroupCommit {
     backend: Arc<dyn MetadataBackend>,
     queue: Mutex<(Batch, Ticket)>,
@@ -21,7 +20,7 @@ pub struct GroupCommit {
     synced: AtomicU64,
 }
 
-/// Stands for one submitted batch, and all before it.
+/// Identifies one submitted batch, and all batches before it.
 #[derive(Clone, Copy, Debug, Default)]
 #[must_use = "nothing is written until a ticket is waited for"]
 pub struct Ticket {
@@ -31,7 +30,7 @@ pub struct Ticket {
 }
 
 impl Ticket {
-    /// Stands for the same batches, all of them synced.
+    /// A ticket for the same batches that also waits for their sync.
     pub fn synced(self) -> Self {
         Self { synced: self.written, ..self }
     }
@@ -40,11 +39,16 @@ impl Ticket {
 impl GroupCommit {
     /// Commits to `backend`.
     pub fn new(backend: Arc<dyn MetadataBackend>) -> Self {
-        let (queue, committing, written, synced) = Default::default();
-        Self { backend, queue, committing, written, synced }
+        Self {
+            backend,
+            queue: Mutex::default(),
+            committing: Mutex::default(),
+            written: AtomicU64::new(0),
+            synced: AtomicU64::new(0),
+        }
     }
 
-    /// Queues `batch`. An empty one gets the ticket of the last that was not.
+    /// Queues `batch`. An empty batch gets the ticket of the last non-empty batch.
     pub fn submit(&self, batch: Batch, durability: Durability) -> Ticket {
         let (queued, ticket) = &mut *self.queue.lock();
         if !batch.is_empty() {
@@ -69,7 +73,7 @@ impl GroupCommit {
 
     /// Blocks until each of the ticket's batches is as durable as was asked.
     pub fn wait(&self, ticket: Ticket) -> Result<()> {
-        let _committing = self.committing.try_lock_for(STALL).ok_or(Error::Stalled)?;
+        let _committing = self.committing.try_lock_for(STALL_TIMEOUT).ok_or(Error::Stalled)?;
         if self.is_durable(ticket) {
             return Ok(());
         }
@@ -84,7 +88,7 @@ impl GroupCommit {
             self.written.store(last.written, Ordering::Release);
             self.synced.fetch_max(if syncs { last.written } else { 0 }, Ordering::Release);
         } else {
-            // The other submitters of this group must not take a later success for their own.
+            // Queue the group again, or its other submitters would mistake a later commit's success for their own.
             let (queued, _) = &mut *self.queue.lock();
             batch.append(queued);
             *queued = batch;

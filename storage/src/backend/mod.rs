@@ -1,15 +1,15 @@
-//! The two traits that a node keeps its bytes behind.
+//! The two storage traits of a node: one for metadata, and one for chunks.
 //!
 //! A backend must never report a failure as absence: `Ok(None)` means that it looked, and the
 //! thing is not there. `tests/conformance` is the rest of the contract.
 
 mod disk;
+mod disk_health;
 mod fjall;
 mod group_commit;
 mod memory;
 mod packs;
 mod s3;
-mod vitals;
 
 use std::{collections::BTreeMap, fs::File, sync::Arc};
 
@@ -17,12 +17,12 @@ use bytes::Bytes;
 
 pub use self::{
     disk::{create_directory, sync_directory, write_file},
-    fjall::{FjallMetadata, Remains},
+    disk_health::{STALL_TIMEOUT, Trouble},
+    fjall::{FjallMetadata, RecoveredStore},
     group_commit::{GroupCommit, Ticket},
     memory::{MemoryChunks, MemoryMetadata},
     packs::DiskChunks,
     s3::{Bucket, Credentials, S3Chunks, S3Settings},
-    vitals::{STALL, Trouble},
 };
 use crate::{Error, Result, model::ChunkHash};
 
@@ -42,7 +42,7 @@ pub type Rows<'a> = Box<dyn Iterator<Item = Result<(Vec<u8>, Bytes)>> + 'a>;
 pub enum Durability {
     /// The death of the process. A power cut may undo it, with every later commit.
     Buffered,
-    /// A power cut, as does every commit before it. This holds for an empty batch too.
+    /// A power cut. So does every earlier commit, even if this batch is empty.
     Synced,
 }
 
@@ -59,17 +59,17 @@ pub trait MetadataBackend: Send + Sync {
         Ok(())
     }
 
-    /// How much more it should be given. It takes deletions beyond that.
+    /// The room for further writes. Deletions are accepted even when none is left.
     fn room(&self) -> Room {
         Room::UNLIMITED
     }
 
-    /// The bytes that chunks on the same disk must leave free, so that it can delete and compact all that it has.
+    /// The bytes that chunks on the same disk must leave free, so that this backend can delete and compact all its rows.
     fn reserve(&self) -> u64 {
         0
     }
 
-    /// What is wrong with it. This never waits for a write.
+    /// What is wrong with the backend. This never waits for a write.
     fn trouble(&self) -> Option<Trouble> {
         None
     }
@@ -86,11 +86,11 @@ pub trait Snapshot: Send + Sync {
 
 /// A set of immutable chunks, each kept under its hash. The caller checks the hashes.
 pub trait ChunkBackend: Send + Sync {
-    /// Stores a chunk. It appears whole or not at all, and is durable after [`sync`](Self::sync). Two transfers can
-    /// bring the same chunk, so one that is there already must stay as durable as it was.
+    /// Stores a chunk atomically. It is durable after [`sync`](Self::sync). Two transfers can bring the same chunk, so a chunk that
+    /// is already stored must stay as durable as it was.
     fn put(&self, hash: ChunkHash, bytes: &[u8]) -> Result<()>;
 
-    /// The same, for a chunk that was here and has been lost or damaged. It may take room that is kept in reserve.
+    /// Like [`put`](Self::put), for a chunk that was lost or damaged here. It may use the reserved room.
     fn put_back(&self, hash: ChunkHash, bytes: &[u8]) -> Result<()> {
         self.put(hash, bytes)
     }
@@ -112,7 +112,7 @@ pub trait ChunkBackend: Send + Sync {
     /// The chunks whose hash starts with `first_byte`, in any order.
     fn list(&self, first_byte: u8) -> Result<Vec<ChunkHash>>;
 
-    /// Gives back the space of removed chunks, if removing them has not.
+    /// Frees the space of removed chunks, if [`remove`](Self::remove) does not.
     fn reclaim(&self) -> Result<()> {
         Ok(())
     }
@@ -122,28 +122,28 @@ pub trait ChunkBackend: Send + Sync {
         false
     }
 
-    /// The part of it that is reached over a network, if it has one to look after.
+    /// The backend as a [`Remote`], if it needs periodic checks.
     fn remote(&self) -> Option<&dyn Remote> {
         None
     }
 
-    /// How much more it can take.
+    /// The room for further chunks.
     fn room(&self) -> Result<Room> {
         Ok(Room::UNLIMITED)
     }
 
-    /// What is wrong with it. This never waits for a write.
+    /// What is wrong with the backend. This never waits for a write.
     fn trouble(&self) -> Option<Trouble> {
         None
     }
 
-    /// A local file without a name, for bytes that are not chunks yet.
+    /// Creates an anonymous local file, for bytes that are not chunks yet.
     fn scratch(&self) -> Result<File> {
         tempfile::tempfile().map_err(Error::Scratch)
     }
 }
 
-/// What a [`ChunkBackend`] that is reached over a network has besides.
+/// The additional methods of a [`ChunkBackend`] that is reached over a network.
 pub trait Remote: Send + Sync {
     /// Finds out whether the service works, and finishes what an outage has put off. It is called every few seconds, and may block.
     fn check(&self);
@@ -164,9 +164,9 @@ pub trait Remote: Send + Sync {
 /// The size of a backend, in bytes.
 #[derive(Clone, Copy, Debug)]
 pub struct Room {
-    /// What it holds when it is full.
+    /// The capacity.
     pub total: u64,
-    /// What is left of that.
+    /// The free part of the capacity.
     pub available: u64,
 }
 
@@ -188,7 +188,7 @@ impl Room {
         self.available < SHORT_BYTES.min(self.total / 4)
     }
 
-    /// Fails if none is left.
+    /// Fails with [`Error::Full`] if no room is left.
     pub fn require_some(self) -> Result<()> {
         if self.available == 0 { Err(Error::Full) } else { Ok(()) }
     }

@@ -10,7 +10,7 @@ pub const MAX_BATCH_BYTES: usize = 4 << 20;
 const ENOUGH: u64 = 1 << 20;
 
 impl Extent {
-    /// No less than the size of its own chunk.
+    /// An upper bound on the size of the extent's own chunk.
     pub fn chunk_size(&self) -> u64 {
         // Beyond its first, a node lists one extent of 54 bytes or less for each 32 KiB below it.
         if self.height == 0 { self.len } else { (64 + self.len / 512).min(64 << 10) }

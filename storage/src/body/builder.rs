@@ -8,7 +8,7 @@
 use bytes::BytesMut;
 use fastcdc::v2020::FastCDC;
 
-use super::{Chunk, Chunks, Lease};
+use super::{Chunk, ChunkLease, Chunks};
 use crate::{
     Result, codec,
     model::{Content, Extent},
@@ -21,12 +21,12 @@ const MAX_CHUNK: usize = 512 << 10;
 /// Where a chunk ends depends on this many bytes after it.
 pub(super) const LOOKAHEAD: u64 = 2;
 
-/// A manifest node ends at one extent in 256, but holds this many at least and at most.
+/// A manifest node ends after 256 extents on average, within these bounds.
 const FANOUT: std::ops::RangeInclusive<usize> = 16..=1024;
 
 /// Turns bytes into [`Content`].
 pub struct Builder {
-    lease: Lease,
+    lease: ChunkLease,
     buffer: BytesMut,
     /// The extents of each height that have no parent yet.
     levels: Vec<Vec<Extent>>,
@@ -41,7 +41,7 @@ impl Builder {
         Self { lease: chunks.lease(), buffer: BytesMut::new(), levels: Vec::new() }
     }
 
-    /// Leaves the chunks unsynced at the end, to be [enclosed](Lease::enclosed). For small bodies.
+    /// Leaves the chunks unsynced at the end, to be [enclosed](ChunkLease::enclosed). For small bodies.
     pub fn enclose(&mut self) {
         self.lease.enclosed.get_or_insert_default();
     }
@@ -93,14 +93,14 @@ impl Builder {
         Ok(())
     }
 
-    /// Appends an extent of another body, if one of that height would begin here too.
-    pub(super) fn graft(&mut self, extent: Extent) -> Result<bool> {
+    /// Appends an extent of another body without reading it, if a node of its height would begin here. Returns whether it did.
+    pub(super) fn reuse(&mut self, extent: Extent) -> Result<bool> {
         let fits = self.buffer.is_empty() && self.is_at_start_of(extent.height);
         if fits { self.push(extent).map(|()| true) } else { Ok(false) }
     }
 
-    /// Takes `leaf` of another body in place of its bytes, which were the last to be written, if
-    /// a chunk begins where they do.
+    /// Replaces the last bytes written, which must be those of another body's `leaf`, by that leaf. This works only if a chunk begins
+    /// where those bytes do. Returns whether it did.
     pub(super) fn rejoin(&mut self, leaf: Extent) -> Result<bool> {
         let len = |builder: &Self| builder.buffer.len() as u64;
         while len(self) > leaf.len && self.next_cut() as u64 + LOOKAHEAD <= len(self) {
@@ -110,11 +110,11 @@ impl Builder {
             return Ok(false);
         }
         self.buffer.clear();
-        self.graft(leaf)
+        self.reuse(leaf)
     }
 
-    /// Ends the body. Its chunks are durable or enclosed, and stay for as long as the lease.
-    pub fn finish(mut self) -> Result<(Content, Lease)> {
+    /// Ends the body. Its chunks are durable or enclosed, and are not swept while the lease is held.
+    pub fn finish(mut self) -> Result<(Content, ChunkLease)> {
         if self.levels.is_empty() && self.buffer.len() <= Content::MAX_INLINE {
             return Ok((Content::Inline(self.buffer.freeze()), self.lease));
         }
@@ -169,8 +169,8 @@ impl Builder {
     fn seal(&mut self, height: usize) -> Result<()> {
         let children = std::mem::take(&mut self.levels[height]);
         let sum = |part: fn(&Extent) -> u64| children.iter().map(part).fold(0, u64::saturating_add);
-        let (height, len, data) =
-            (height as u8 + 1, sum(|child| child.len), sum(|child| child.data));
+        let height = height as u8 + 1;
+        let (len, data) = (sum(|child| child.len), sum(|child| child.data));
         if data == 0 {
             return self.push(Extent::hole(height, len));
         }

@@ -1,6 +1,6 @@
-//! Copies of chunks that other nodes keep, of which the least recently used go first.
+//! An LRU cache on disk, for chunks that other nodes keep.
 //!
-//! It has a backend of its own. Nothing that is only on this node is ever put there, so eviction cannot lose anything.
+//! The cache has a backend of its own. It never holds the only copy of a chunk, so eviction cannot lose anything.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -16,7 +16,7 @@ use crate::{Result, backend::ChunkBackend, model::ChunkHash};
 const BLOCK: u64 = 4096;
 const HEADER: u64 = 64;
 
-/// Chunks within a limit.
+/// Cached chunks, within a limit on bytes.
 pub struct Cache {
     backend: Arc<dyn ChunkBackend>,
     index: Mutex<Index>,
@@ -24,7 +24,7 @@ pub struct Cache {
 
 #[derive(Default)]
 struct Index {
-    /// When each was last used, and what it takes.
+    /// For each chunk, the number of its last use, and the bytes that it takes on disk.
     chunks: HashMap<ChunkHash, (u64, u64)>,
     by_use: BTreeMap<u64, ChunkHash>,
     uses: u64,
@@ -33,7 +33,7 @@ struct Index {
 }
 
 impl Cache {
-    /// Takes over what is in `backend`, in no order of use. It has no room until it is given a limit.
+    /// Indexes the chunks in `backend`, in arbitrary order. The cache accepts no chunk until it is given a limit.
     pub fn open(backend: Arc<dyn ChunkBackend>) -> Result<Self> {
         let mut index = Index::default();
         for first_byte in 0..=u8::MAX {
@@ -44,19 +44,19 @@ impl Cache {
         Ok(Self { backend, index: Mutex::new(index) })
     }
 
-    /// The bytes that it takes on disk.
+    /// The bytes that the cache takes on disk.
     pub fn bytes(&self) -> u64 {
         self.index.lock().bytes
     }
 
-    /// Keeps it within `limit` from now on.
+    /// Sets the limit, and evicts chunks until the cache is within it.
     pub fn set_limit(&self, limit: u64) -> Result<()> {
         let mut index = self.index.lock();
         index.limit = limit;
         self.make_room(&mut index, 0)
     }
 
-    /// A chunk, if it is here and sound.
+    /// A chunk, if it is here and intact.
     pub fn get(&self, hash: ChunkHash) -> Option<Chunk> {
         {
             let mut index = self.index.lock();
@@ -66,9 +66,10 @@ impl Cache {
         Chunk::verify(hash, self.backend.get(hash).ok()??).ok()
     }
 
-    /// Keeps `chunk` in place of the oldest, unless it could never fit.
+    /// Stores `chunk`, evicting the least recently used chunks. A chunk larger than the limit is ignored.
     pub fn put(&self, chunk: &Chunk) -> Result<()> {
-        let (mut index, cost) = (self.index.lock(), cost(chunk.bytes().len() as u64));
+        let cost = cost(chunk.bytes().len() as u64);
+        let mut index = self.index.lock();
         if cost > index.limit {
             return Ok(());
         }
@@ -91,7 +92,8 @@ impl Cache {
 
 impl Index {
     fn add(&mut self, hash: ChunkHash, cost: u64) {
-        (self.uses, self.bytes) = (self.uses + 1, self.bytes + cost);
+        self.uses += 1;
+        self.bytes += cost;
         self.by_use.insert(self.uses, hash);
         self.chunks.insert(hash, (self.uses, cost));
     }

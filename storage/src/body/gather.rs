@@ -2,20 +2,20 @@ use std::collections::{HashSet, VecDeque};
 
 use bytes::Bytes;
 
-use super::{Chunk, Chunks, Lease, Span, Traversal};
+use super::{Chunk, ChunkLease, Chunks, Span, Traversal};
 use crate::{
     Error, Result,
     model::{Body, Extent},
 };
 
-/// How many chunks one call looks at. Whoever waits for a large body that is mostly here already
-/// must be able to tell checking it from being stuck.
+/// How many local chunks one call checks. The caller must see progress while a large body that is mostly here already is being
+/// checked.
 const STEP: usize = 128;
 
-/// The most chunks that are on their way at once.
+/// The most chunks that are requested at once.
 const MAX_WANTED: usize = 1024;
-/// The nodes of a larger manifest are not asked for ahead.
-const MAX_SCOUTED: u64 = 4 << 30;
+/// The manifest nodes of a larger body are not prefetched.
+const MAX_PREFETCHED: u64 = 4 << 30;
 
 /// Brings whole bodies into the local store, asking only for the chunks it lacks.
 ///
@@ -23,7 +23,7 @@ const MAX_SCOUTED: u64 = 4 << 30;
 /// good one. The exception is what a body shares with the one it was derived from. The sender
 /// need not have those chunks at all, and a small change must not read a large file.
 pub struct Gather {
-    lease: Lease,
+    lease: ChunkLease,
     bodies: VecDeque<Body>,
     traversal: Traversal,
     /// The extents that are whole here, or will be by the end.
@@ -32,33 +32,41 @@ pub struct Gather {
     base: Vec<Span>,
     /// The chunks that have been asked for and have not come, in order.
     wanted: VecDeque<Extent>,
-    /// Nodes of manifests to ask for before their turn, or each would take a round trip.
-    scouts: VecDeque<Extent>,
+    /// Manifest nodes to request before their turn. Otherwise each would take a round trip.
+    prefetch: VecDeque<Extent>,
 }
 
 impl Gather {
     /// Gathers `bodies` into `chunks`.
     pub fn new(chunks: &Chunks, bodies: impl IntoIterator<Item = Body>) -> Self {
-        let (traversal, whole, base, wanted) = Default::default();
-        let (mut lease, bodies) = (chunks.lease(), VecDeque::from_iter(bodies));
-        bodies.iter().filter_map(|body| body.base).for_each(|(_, base)| lease.pin(base));
-        let is_lone_change = bodies.len() == 1 && bodies[0].base.is_some();
-        let scouts = bodies
-            .iter()
-            .map(|body| body.root)
-            .filter(|it| it.height > 0 && !it.is_hole() && !is_lone_change)
-            .collect();
-        Self { lease, bodies, traversal, whole, base, wanted, scouts }
+        let mut gather = Self {
+            lease: chunks.lease(),
+            bodies: VecDeque::from_iter(bodies),
+            traversal: Traversal::default(),
+            whole: HashSet::new(),
+            base: Vec::new(),
+            wanted: VecDeque::new(),
+            prefetch: VecDeque::new(),
+        };
+        let is_lone_change = gather.bodies.len() == 1 && gather.bodies[0].base.is_some();
+        for Body { root, base } in &gather.bodies {
+            if let Some((_, base)) = base {
+                gather.lease.pin(*base);
+            }
+            if root.height > 0 && !root.is_hole() && !is_lone_change {
+                gather.prefetch.push_back(*root);
+            }
+        }
+        gather
     }
 
-    /// Takes it that `base` is whole here. That must have been so at some time since `new`.
+    /// Assumes that all of `base` is stored here. That must have been true at some time since `new`.
     pub(crate) fn rely_on(&mut self, base: Extent) {
         self.whole.insert(base);
     }
 
-    /// Stores the first of the chunks that are on their way, and says which to fetch after the rest,
-    /// so that about `window` bytes are. That may be none at all. `None` means that every body is whole
-    /// and durable.
+    /// Stores `fetched`, which are the oldest requested chunks. Returns the chunks to request next, possibly none, so that about
+    /// `window` bytes are in flight. Returns `None` once every body is complete and durable.
     pub fn advance(&mut self, fetched: Vec<Bytes>, window: u64) -> Result<Option<Vec<Extent>>> {
         for bytes in fetched {
             let wanted =
@@ -66,9 +74,9 @@ impl Gather {
             self.lease.add(&Chunk::verify(wanted.hash, bytes)?)?;
         }
         let known = self.wanted.len();
-        self.scout()?;
-        let (mut checked, mut bytes) =
-            (0, self.wanted.iter().map(Extent::chunk_size).fold(0, u64::saturating_add));
+        self.prefetch_nodes()?;
+        let mut checked = 0;
+        let mut bytes = self.wanted.iter().map(Extent::chunk_size).fold(0, u64::saturating_add);
         while checked < STEP
             && bytes < window
             && self.wanted.len() < MAX_WANTED
@@ -91,26 +99,27 @@ impl Gather {
         Ok(Some(self.wanted.range(known..).copied().collect()))
     }
 
-    fn scout(&mut self) -> Result<()> {
-        for _ in 0..self.scouts.len().min(STEP).min(MAX_WANTED.saturating_sub(self.wanted.len())) {
-            let Some(extent) = self.scouts.pop_front().filter(|it| !self.whole.contains(it)) else {
+    fn prefetch_nodes(&mut self) -> Result<()> {
+        for _ in 0..self.prefetch.len().min(STEP).min(MAX_WANTED.saturating_sub(self.wanted.len()))
+        {
+            let Some(extent) = self.prefetch.pop_front().filter(|it| !self.whole.contains(it))
+            else {
                 continue;
             };
-            let has_nodes = extent.height > 1 && extent.len <= MAX_SCOUTED;
+            let has_nodes = extent.height > 1 && extent.len <= MAX_PREFETCHED;
             match self.want(extent)? {
                 Some(node) if has_nodes => {
-                    self.scouts.extend(
-                        Span { start: 0, extent }.children(&node)?.iter().map(|it| it.extent),
-                    );
+                    let children = Span { start: 0, extent }.children(&node)?;
+                    self.prefetch.extend(children.iter().map(|child| child.extent));
                 }
-                None if has_nodes => self.scouts.push_back(extent),
+                None if has_nodes => self.prefetch.push_back(extent),
                 _ => {}
             }
         }
         Ok(())
     }
 
-    /// The chunk of `extent`, if it is here. Otherwise it is asked for.
+    /// Returns the chunk of `extent` if it is here, and otherwise adds it to `wanted`.
     fn want(&mut self, extent: Extent) -> Result<Option<Chunk>> {
         if self.wanted.iter().any(|other| other.hash == extent.hash) {
             return Ok(None);
@@ -120,8 +129,8 @@ impl Gather {
         Ok(chunk)
     }
 
-    /// What keeps the bodies until the updates that refer to them are committed.
-    pub fn into_lease(self) -> Lease {
+    /// The lease that keeps the bodies until the updates that refer to them are committed.
+    pub fn into_lease(self) -> ChunkLease {
         self.lease
     }
 

@@ -16,6 +16,6 @@ pub use cache::Cache;
 pub use gather::Gather;
 pub use patch::Patch;
 pub use splice::Splice;
-pub use store::{Chunk, Chunks, Lease};
+pub use store::{Chunk, ChunkLease, Chunks};
 pub use sweep::Marks;
 pub use traversal::{Span, Traversal};

@@ -43,13 +43,12 @@ pub(super) enum Fill {
 }
 
 impl Fill {
-    /// What is in `part`, of a run that begins at `start`.
+    /// The fill of `part`, given that this is the fill of a run that begins at `start`.
     fn slice(&self, start: u64, part: &Range<u64>) -> Self {
         let within = (part.start - start) as usize..(part.end - start) as usize;
-        if let Self::Buffered(bytes) = self {
-            Self::Buffered(bytes.slice(within))
-        } else {
-            self.clone()
+        match self {
+            Self::Buffered(bytes) => Self::Buffered(bytes.slice(within)),
+            other => other.clone(),
         }
     }
 }
@@ -109,7 +108,8 @@ impl Patch {
             Some(scratch) => scratch,
             None => chunks.backend.scratch()?,
         };
-        let (scratch, mut spilled) = (self.scratch.insert(scratch), Vec::new());
+        let scratch = self.scratch.insert(scratch);
+        let mut spilled = Vec::new();
         for (&start, run) in &self.runs {
             if let Fill::Buffered(bytes) = &run.fill {
                 scratch.write_all_at(bytes, start).map_err(Error::Scratch)?;
@@ -132,7 +132,8 @@ impl Patch {
                 (Fill::Spilled, Some(scratch)) => {
                     scratch.read_exact_at(part, range.start).map_err(Error::Scratch)?;
                 }
-                (Fill::Zeros | Fill::Spilled, _) => part.fill(0),
+                (Fill::Spilled, None) => unreachable!("spilling creates the scratch file"),
+                (Fill::Zeros, _) => part.fill(0),
             }
         }
         Ok(unchanged)
@@ -149,8 +150,8 @@ impl Patch {
         self.parts(0..self.size).filter(|(_, fill)| *fill == Fill::Zeros).map(|(range, _)| range)
     }
 
-    /// Whether `range` is as it is in the base, down to whether the file ends there.
-    pub(super) fn spares(&self, range: Range<u64>) -> bool {
+    /// Whether `range` is the same as in the base, including whether the file ends within it.
+    pub(super) fn is_unchanged(&self, range: Range<u64>) -> bool {
         let end = if self.size == self.base_size { range.end.min(self.size) } else { range.end };
         self.parts(range.start..end).all(|(_, fill)| fill == Fill::Base)
     }
@@ -165,7 +166,7 @@ impl Patch {
         self.parts(range).all(|(_, fill)| fill != Fill::Base)
     }
 
-    /// Divides `range` by what it holds.
+    /// Splits `range` into parts that each have one fill.
     pub(super) fn parts(&self, range: Range<u64>) -> impl Iterator<Item = (Range<u64>, Fill)> {
         let mut next = range.start;
         std::iter::from_fn(move || {
@@ -199,7 +200,7 @@ impl Patch {
         self.runs.insert(range.start, Run { end: range.end, fill });
     }
 
-    /// Sees that no run goes across `at`.
+    /// Splits the run that crosses `at`, if there is one.
     fn split(&mut self, at: u64) {
         let Some((&start, run)) = self.runs.range_mut(..at).next_back() else { return };
         if run.end > at {

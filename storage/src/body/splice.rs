@@ -1,4 +1,4 @@
-//! Builds the content of a patched file, at a cost that follows the patch and not the file.
+//! Builds the content of a patched file, at a cost that depends on the size of the patch and not of the file.
 //!
 //! The builder is fed from the first chunk that the patch touches, until one of its cuts falls
 //! where the base has one. From there on it takes the base's extents unread, whole subtrees at a
@@ -6,7 +6,9 @@
 
 use std::ops::Range;
 
-use super::{Builder, Chunk, Chunks, Lease, Patch, Traversal, builder::LOOKAHEAD, patch::Fill};
+use super::{
+    Builder, Chunk, ChunkLease, Chunks, Patch, Traversal, builder::LOOKAHEAD, patch::Fill,
+};
 use crate::{
     Error, Result,
     model::{Content, Derivation, Extent},
@@ -20,9 +22,9 @@ pub struct Splice {
     builder: Builder,
     base: Content,
     traversal: Traversal,
-    /// How much of the file the builder has.
+    /// How many bytes of the file the builder has been given.
     done: u64,
-    /// Whether it has taken any of the base's extents.
+    /// Whether the builder has reused any of the base's extents.
     shares: bool,
 }
 
@@ -38,8 +40,8 @@ impl Splice {
         self.builder.enclose();
     }
 
-    /// Goes on until it needs a chunk of the base, and says which. Call it again with that chunk
-    /// and the same patch. `None` means that only [`finish`](Self::finish) is left.
+    /// Runs until a chunk of the base is needed, and returns its extent. Call it again with that chunk and the same patch. `None`
+    /// means that only [`finish`](Self::finish) is left.
     pub fn advance(&mut self, patch: &Patch, mut chunk: Option<Chunk>) -> Result<Option<Extent>> {
         if let Content::Inline(bytes) = self.base.clone() {
             self.feed(patch, bytes.len() as u64, Some(&bytes))?;
@@ -47,8 +49,8 @@ impl Splice {
         while let Some(span) = self.traversal.peek().filter(|span| span.start < patch.size()) {
             self.feed(patch, span.start, None)?;
             let Range { start, end } = span.range();
-            let spared = patch.spares(start..end.saturating_add(LOOKAHEAD));
-            if spared && self.builder.graft(span.extent)? {
+            let is_unchanged = patch.is_unchanged(start..end.saturating_add(LOOKAHEAD));
+            if is_unchanged && self.builder.reuse(span.extent)? {
                 (self.done, self.shares) = (end, true);
             } else if !patch.covers(start..end) {
                 let Some(chunk) = chunk.take() else { return Ok(Some(span.extent)) };
@@ -61,34 +63,34 @@ impl Splice {
                     return Err(Error::DamagedChunk(span.extent.hash));
                 }
                 self.feed(patch, end, Some(chunk.bytes()))?;
-                self.shares |= spared && self.builder.rejoin(span.extent)?;
+                self.shares |= is_unchanged && self.builder.rejoin(span.extent)?;
             }
             self.traversal.pop();
         }
         self.feed(patch, u64::MAX, None).map(|()| None)
     }
 
-    /// The new content, and how it came about if it shares extents with the base. Its new chunks
-    /// are durable or enclosed. They and the base stay for as long as the lease.
-    pub fn finish(self) -> Result<(Content, Option<Derivation>, Lease)> {
+    /// Returns the new content, and its derivation if it shares extents with the base. The new chunks are durable or enclosed.
+    /// Neither they nor the base are swept while the lease is held.
+    pub fn finish(self) -> Result<(Content, Option<Derivation>, ChunkLease)> {
         let (content, mut lease) = self.builder.finish()?;
-        let base = self.base.root().filter(|_| self.shares);
-        base.into_iter().for_each(|base| lease.pin(base));
-        Ok((content, base.map(|base| Derivation { base, added: lease.added() }), lease))
+        let base = if self.shares { self.base.root() } else { None };
+        let Some(base) = base else { return Ok((content, None, lease)) };
+        lease.pin(base);
+        Ok((content, Some(Derivation { base, added: lease.added() }), lease))
     }
 
-    /// Gives the builder the file up to `end`. The base has `bytes` from here on, or else a hole.
+    /// Gives the builder the file up to `end`. `bytes` are the base's from the offset `done` on, or `None` for a hole.
     fn feed(&mut self, patch: &Patch, end: u64, bytes: Option<&[u8]>) -> Result<()> {
         let start = self.done;
         for (range, fill) in patch.parts(start..end.min(patch.size())) {
             self.done = range.end;
+            let in_base = (range.start - start) as usize..(range.end - start) as usize;
             match (fill, bytes) {
                 (Fill::Zeros, _) | (Fill::Base, None) => {
                     self.builder.skip(range.end - range.start)?
                 }
-                (Fill::Base, Some(bytes)) => self
-                    .builder
-                    .write(&bytes[(range.start - start) as usize..(range.end - start) as usize])?,
+                (Fill::Base, Some(bytes)) => self.builder.write(&bytes[in_base])?,
                 (Fill::Buffered(bytes), _) => self.builder.write(&bytes)?,
                 (Fill::Spilled, _) => {
                     for offset in range.clone().step_by(PIECE as usize) {

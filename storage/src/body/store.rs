@@ -76,8 +76,8 @@ pub(super) struct Users {
     pub reading: [BTreeSet<Extent>; 2],
     /// Whether a sweep might find something.
     pub garbage: bool,
-    /// No sweep begins while any of these is held.
-    pub reprieve: Weak<()>,
+    /// No sweep begins while this has a strong reference.
+    pub sweep_pause: Weak<()>,
 }
 
 impl Chunks {
@@ -94,7 +94,7 @@ impl Chunks {
         Chunk::verify(hash, self.backend.get(hash)?.ok_or(Error::MissingChunk(hash))?)
     }
 
-    /// Reads a chunk, if it is there and sound.
+    /// Reads a chunk, if it is there and intact.
     pub fn find(&self, hash: ChunkHash) -> Result<Option<Chunk>> {
         match self.get(hash) {
             Err(Error::MissingChunk(_) | Error::DamagedChunk(_)) => Ok(None),
@@ -123,7 +123,7 @@ impl Chunks {
     }
 
     /// Stores `bytes` as a body, durably.
-    pub fn write(&self, bytes: &[u8]) -> Result<(Content, Lease)> {
+    pub fn write(&self, bytes: &[u8]) -> Result<(Content, ChunkLease)> {
         let mut builder = Builder::new(self);
         bytes.chunks(1 << 20).try_for_each(|piece| builder.write(piece))?;
         builder.finish()
@@ -134,7 +134,7 @@ impl Chunks {
         self.backend.sync()
     }
 
-    /// Whether reading or writing one may wait for a network.
+    /// Whether reading or writing a chunk may wait for a network.
     pub fn is_remote(&self) -> bool {
         self.backend.is_remote()
     }
@@ -160,21 +160,21 @@ impl Chunks {
     }
 
     /// Stores `chunk` durably, in place of a copy that is damaged or missing.
-    pub fn mend(&self, chunk: &Chunk) -> Result<Lease> {
+    pub fn repair(&self, chunk: &Chunk) -> Result<ChunkLease> {
         let mut lease = self.lease();
         lease.put_back(chunk)?;
         lease.sync().map(|()| lease)
     }
 
     /// Keeps sweeps from beginning, until the result is dropped.
-    pub fn reprieve(&self) -> Arc<()> {
+    pub fn pause_sweeps(&self) -> Arc<()> {
         let users = &mut *self.users.lock();
-        let reprieve = users.reprieve.upgrade().unwrap_or_default();
-        users.reprieve = Arc::downgrade(&reprieve);
-        reprieve
+        let pause = users.sweep_pause.upgrade().unwrap_or_default();
+        users.sweep_pause = Arc::downgrade(&pause);
+        pause
     }
 
-    /// Puts the chunks whose hash starts with `first_byte` into `target`. Gives the bytes of those, and the ones that are damaged.
+    /// Copies the chunks whose hash starts with `first_byte` to `target`. Returns the bytes copied, and the damaged chunks.
     pub fn copy_to(
         &self,
         target: &dyn ChunkBackend,
@@ -192,18 +192,23 @@ impl Chunks {
             }
         }
         if !missing.is_empty() {
-            // Those that a sweep has taken meanwhile are no longer listed.
-            damaged.extend(
-                self.backend.list(first_byte)?.into_iter().filter(|it| missing.contains(it)),
-            );
+            // A chunk that a sweep has removed meanwhile is no longer listed, and is no damage.
+            let listed = self.backend.list(first_byte)?;
+            damaged.extend(listed.into_iter().filter(|hash| missing.contains(hash)));
         }
         Ok((bytes, damaged))
     }
 
-    /// Starts to store or reuse chunks that nothing refers to yet.
-    pub fn lease(&self) -> Lease {
-        let (held, pins, enclosed) = Default::default();
-        Lease { chunks: self.clone(), held, pins, added: 0, enclosed, committed: false }
+    /// Starts a lease, under which chunks can be stored or reused before anything refers to them.
+    pub fn lease(&self) -> ChunkLease {
+        ChunkLease {
+            chunks: self.clone(),
+            held: HashSet::new(),
+            pins: Vec::new(),
+            added: 0,
+            enclosed: None,
+            committed: false,
+        }
     }
 
     /// Keeps a body for a reader through the next sweep, even if its file is replaced.
@@ -221,7 +226,7 @@ impl Chunks {
 }
 
 /// Keeps chunks from being swept until whatever refers to them is committed.
-pub struct Lease {
+pub struct ChunkLease {
     chunks: Chunks,
     held: HashSet<ChunkHash>,
     pins: Vec<Extent>,
@@ -231,15 +236,15 @@ pub struct Lease {
     committed: bool,
 }
 
-impl Lease {
-    /// Keeps all that this node has of a body. The caller sees to it that no sweep can have taken
-    /// it already: it is referred to, or leased, or was [protected](Chunks::protect) just now.
+impl ChunkLease {
+    /// Keeps the local chunks of a body. The caller must ensure that no sweep can have removed them already: the body is referred to,
+    /// or leased, or was [protected](Chunks::protect) just now.
     pub fn pin(&mut self, root: Extent) {
         *self.chunks.users.lock().pinned.entry(root).or_default() += 1;
         self.pins.push(root);
     }
 
-    /// Reads a chunk, if it is there and sound. If it is, or is put later, it stays.
+    /// Leases the chunk `hash`, whether or not it is stored yet. Returns the chunk if it is here and intact.
     pub(super) fn hold(&mut self, hash: ChunkHash) -> Result<Option<Chunk>> {
         if self.held.insert(hash) {
             *self.chunks.users.lock().leased.entry(hash).or_default() += 1;
@@ -247,7 +252,7 @@ impl Lease {
         self.chunks.find(hash)
     }
 
-    /// A stored copy is read before it stands in for new bytes: those may be the last good ones.
+    /// Leases and stores `chunk`. A stored copy is verified before it is reused, since the new bytes may be the last good copy.
     pub(super) fn put(&mut self, chunk: &Chunk) -> Result<ChunkHash> {
         if self.hold(chunk.hash)?.is_none() {
             self.add(chunk)?;
@@ -262,12 +267,12 @@ impl Lease {
         self.chunks.backend.put(chunk.hash, &chunk.bytes)
     }
 
-    /// The chunks that are not synced. Whatever comes to refer to them must keep a copy until they are.
+    /// The chunks that were left unsynced. The record that refers to them must keep a copy until they are synced.
     pub fn enclosed(&self) -> Vec<Bytes> {
         self.enclosed.clone().unwrap_or_default()
     }
 
-    /// Puts back such a copy, in case a power cut has taken the chunks. No sweep may have begun yet.
+    /// Stores [`enclosed`](Self::enclosed) chunks again, in case a power cut has lost them. Call it before the first sweep.
     pub fn restore(&mut self, enclosed: Vec<Bytes>) -> Result<()> {
         for chunk in enclosed.into_iter().map(Chunk::new) {
             if self.chunks.is_remote() {
@@ -281,7 +286,7 @@ impl Lease {
         Ok(())
     }
 
-    /// Stores a chunk that has been lost or damaged, also on a disk that takes no new ones.
+    /// Stores a chunk that has been lost or damaged, even on a disk that is too full for new chunks.
     fn put_back(&mut self, chunk: &Chunk) -> Result<()> {
         match self.hold(chunk.hash)? {
             Some(_) => Ok(()),
@@ -289,7 +294,7 @@ impl Lease {
         }
     }
 
-    /// Keeps all that `other` has kept.
+    /// Takes over the chunks and pins of `other`.
     pub fn absorb(&mut self, mut other: Self) {
         self.pins.append(&mut other.pins);
         other.held.retain(|&hash| !self.held.insert(hash));
@@ -317,7 +322,7 @@ impl Lease {
     }
 }
 
-impl Drop for Lease {
+impl Drop for ChunkLease {
     fn drop(&mut self) {
         let users = &mut *self.chunks.users.lock();
         users.garbage |= !self.committed && !self.held.is_empty();
@@ -330,6 +335,7 @@ impl Drop for Lease {
 }
 
 fn release<K: Eq + Hash>(counts: &mut HashMap<K, usize>, key: &K) {
+    debug_assert!(counts.contains_key(key), "a lease releases only what it holds");
     match counts.get_mut(key) {
         Some(count) if *count > 1 => *count -= 1,
         _ => drop(counts.remove(key)),

@@ -29,7 +29,7 @@ fn prefix(hash: ChunkHash) -> [u8; 8] {
 }
 
 impl Marks<'_> {
-    /// Says that manifests may be missing for good, so that one of those must not stop all sweeps.
+    /// Declares that manifests may be lost for good, so that a missing manifest does not stop all sweeps.
     pub fn expect_loss(&mut self) {
         self.expects_loss = true;
     }
@@ -83,7 +83,7 @@ impl Chunks {
             let expired = std::mem::take(&mut users.reading[1]);
             users.reading.swap(0, 1);
             if !is_allowed
-                || users.reprieve.strong_count() > 0
+                || users.sweep_pause.strong_count() > 0
                 || !std::mem::take(&mut users.garbage)
             {
                 return Ok(0);
@@ -98,7 +98,7 @@ impl Chunks {
         result.map(|(removed, _)| removed)
     }
 
-    /// Returns how many chunks went, and whether any stayed only for a lease or a reader.
+    /// Returns how many chunks were removed, and whether any were kept only for a lease or a reader.
     fn mark_and_remove(
         &self,
         reading: Vec<Extent>,
@@ -125,6 +125,7 @@ impl Chunks {
                     continue;
                 }
                 let users = self.users.lock();
+                debug_assert!(users.released.is_some(), "two sweeps ran at once");
                 let released = users.released.as_ref().is_some_and(|set| set.contains(&hash));
                 if released || users.leased.contains_key(&hash) {
                     spared = true;

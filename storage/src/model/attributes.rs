@@ -27,8 +27,8 @@ macro_rules! attributes {
             $($(#[$doc])* pub $name: Edit<$type>,)*
         }
 
-        /// The winning value of each attribute, with its rank. Of two that were seen anywhere, the
-        /// one with the higher rank is the later, or wins where both meet.
+        /// The winning value of each attribute, with its rank. Of two values seen on any replicas, the higher-ranked is either the
+        /// later, or the winner once a replica has both.
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
         pub struct Winners {
             $($name: Option<((u64, Dot), $type)>,)*
@@ -40,10 +40,10 @@ macro_rules! attributes {
                 Self { $($name: values.$name.map(|value| (origin.rank(), value)),)* }
             }
 
-            /// Takes those of `other` that rank higher, and says whether there were any.
+            /// Takes the values of `other` that rank higher, and returns whether anything changed.
             pub fn join(&mut self, other: &Self) -> bool {
                 let before = *self;
-                // Under one rank, the narrower mode is the one that has met more concurrent ones.
+                // At equal rank, the narrower mode has been merged with more concurrent modes.
                 if let (Some((rank, ours)), Some((other_rank, theirs))) = (&mut self.mode, other.mode)
                     && *rank == other_rank
                 {
@@ -55,7 +55,7 @@ macro_rules! attributes {
                 before != *self
             }
 
-            /// Their values.
+            /// The values, without their ranks.
             pub fn values(&self) -> Attributes {
                 Attributes { $($name: self.$name.map(|(_, value)| value),)* }
             }
@@ -75,7 +75,7 @@ macro_rules! attributes {
                 self.winners().values()
             }
 
-            /// Those that `writer` has written.
+            /// The values that `writer` has written.
             pub fn written_by(&self, writer: WriterId) -> Attributes {
                 Attributes { $($name: self.$name.written_by(writer).copied(),)* }
             }
@@ -156,8 +156,8 @@ impl Winners {
 }
 
 impl Attributes {
-    /// The mode of the object `id`. The root has none at first. Anything else without one is private: `lost+found`, what is
-    /// in there, and the top of a section until it gets its own.
+    /// The mode of the object `id`. Without a stored mode the root is public, and anything else is private: `lost+found`, its
+    /// contents, and the top of a new section.
     pub fn mode_of(&self, id: ObjectId) -> u32 {
         self.mode.unwrap_or(match id {
             ObjectId::ROOT => 0o755,
@@ -166,7 +166,7 @@ impl Attributes {
         })
     }
 
-    /// These, for a new object of `kind` in a directory that may pass on its group.
+    /// These attributes for a new object of `kind`, with the group that a set-group-id `parent` passes on.
     #[must_use]
     pub fn inheriting(self, kind: Kind, parent: Self) -> Self {
         if parent.mode.unwrap_or(0) & SET_GROUP_ID == 0 {

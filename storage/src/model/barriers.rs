@@ -12,7 +12,7 @@ const ENTRY_BITS: u32 = 0o011;
 pub struct Barriers(Vec<Permissions>);
 
 impl Barriers {
-    /// Those of a path that is open to everyone.
+    /// The barriers of a path that is open to everyone.
     pub const NONE: &Self = &Self(Vec::new());
 
     /// The barriers among `directories`.
@@ -37,7 +37,7 @@ impl Barriers {
         others.0.iter().all(|&barrier| self.imply(barrier))
     }
 
-    /// Those of these barriers that are not on the path to `source`, or that are `recent` there.
+    /// The barriers in `self` that are not on the path to `source`, or that are `recent` there.
     #[must_use]
     pub fn new_since(&self, source: &Self, recent: &Self) -> Self {
         let is_new = |barrier: &Permissions| !source.imply(*barrier) || recent.imply(*barrier);

@@ -33,7 +33,7 @@ pub struct Author {
     pub entity: EntityName,
 }
 
-/// What an update says of itself, and leaves on every value it writes.
+/// An update's identity, rank and author. It is stored with every value that the update writes.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Origin {
     /// The update's identity.
@@ -103,10 +103,8 @@ impl<T: Clone> Cell<T> {
 
     /// The value that `writer` has written.
     pub fn written_by(&self, writer: WriterId) -> Option<&T> {
-        self.0
-            .iter()
-            .find(|sibling| sibling.origin.dot.writer == writer)
-            .map(|sibling| &sibling.value)
+        let sibling = self.0.iter().find(|sibling| sibling.origin.dot.writer == writer)?;
+        Some(&sibling.value)
     }
 
     /// The dots of all siblings.

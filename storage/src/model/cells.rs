@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Cell, Dot, Edit, Origin};
 
-/// A cell for every key. Only those that have a sibling are kept.
+/// A map of cells. Empty cells are not stored.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cells<K: Ord, T>(BTreeMap<K, Cell<T>>);
 
@@ -45,7 +45,7 @@ impl<K: Ord + Clone, T: Clone> Cells<K, T> {
         self.edit(key, Some(value))
     }
 
-    /// The same, by `value` or by nothing.
+    /// The edit that replaces every sibling of `key` by `value`, or removes them if `value` is `None`.
     pub fn edit(&self, key: &K, value: Option<T>) -> Edit<T> {
         Edit { supersedes: self.get(key).map(Cell::dots).unwrap_or_default(), value }
     }

@@ -57,8 +57,7 @@ impl Extent {
     }
 }
 
-/// Says that some content was made by changing a part of another. Its writer need not have the
-/// chunks that the two share.
+/// Records that a content was made by changing a part of another. Its writer need not have the chunks that the two share.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Derivation {
     /// The other content.
@@ -72,7 +71,7 @@ pub struct Derivation {
 pub struct Body {
     /// Its root.
     pub root: Extent,
-    /// The content that it was derived from, and the file that had that.
+    /// The file and the content that it was derived from.
     pub base: Option<(ObjectId, Extent)>,
 }
 
@@ -82,7 +81,7 @@ impl From<Extent> for Body {
     }
 }
 
-/// Tells one [`Content`] from every other, on any node.
+/// A hash that identifies a [`Content`] on any node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Tag(pub u128);
 

@@ -33,7 +33,7 @@ impl CopyAttributes {
         }
     }
 
-    /// The same, where its directory may have passed on a group to it. That group gets nothing if it cannot read the original.
+    /// Like [`mode_of_new`](Self::mode_of_new), but a group inherited from the directory gets nothing if it cannot read the original.
     pub fn mode_of_new_in(self, kind: Kind, inherited_group: Option<u32>) -> u32 {
         let mode = self.mode_of_new(kind);
         match inherited_group {

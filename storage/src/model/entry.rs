@@ -1,7 +1,7 @@
 //! How the objects that share one name are shown.
 //!
-//! Directories with one name are one directory, which allows what all of them do. Of the files' contents, one
-//! user's equal ones count once, the highest rank takes the name (unless a directory has), and each loser is shown beside it.
+//! Directories with one name are shown as one directory, which allows only what all of them allow. Equal contents of one user's files
+//! count once. The highest-ranked content takes the name unless a directory has it, and each loser is shown beside it.
 
 use std::{cmp::Reverse, sync::Arc};
 
@@ -70,8 +70,14 @@ pub struct Item {
 impl Occupant {
     /// An object that has no cells, and so is shown nowhere.
     pub fn absent(id: ObjectId) -> Self {
-        let (object, attributes, version) = Default::default();
-        Self { id, object, slot: None, attributes, links: 0, version }
+        Self {
+            id,
+            object: Arc::default(),
+            slot: None,
+            attributes: Attributes::default(),
+            links: 0,
+            version: Vector::default(),
+        }
     }
 
     /// Its mode, owner and group. A version of a file can have narrower ones.
@@ -79,7 +85,7 @@ impl Occupant {
         Permissions::of(self.id, self.attributes)
     }
 
-    /// Whether a merge, and not its own place, put it where it is shown.
+    /// Whether a merge shows the object somewhere other than at one of its own links.
     pub fn is_displaced(&self) -> bool {
         self.slot.as_ref().is_some_and(|slot| self.object.link_at(slot).is_none())
     }
@@ -100,7 +106,7 @@ impl Occupant {
         !self.version.has(self.id.section, dot)
     }
 
-    /// What `update` makes of it, on a replica that has nothing concurrent.
+    /// The occupant after `update`, on a replica that has nothing concurrent.
     #[must_use]
     pub fn after(mut self, update: &Update) -> Self {
         let Some(change) = update.changes.get(&self.id) else { return self };
@@ -171,7 +177,7 @@ impl Item {
 
     /// The volume that appears in its place, if it is a graft point.
     pub fn grafted(&self) -> Option<VolumeName> {
-        self.content.as_ref().filter(|_| self.kind() == Kind::Graft)?.volume()
+        if self.kind() == Kind::Graft { self.content.as_ref()?.volume() } else { None }
     }
 
     /// Its permission, set-id and sticky bits.
@@ -184,7 +190,7 @@ impl Item {
         Permissions::of(self.id, self.attributes)
     }
 
-    /// Has it stand for an object with `other` permissions too.
+    /// Narrows the item's permissions, because it also represents an object with `other` permissions.
     fn merge_permissions(&mut self, other: Permissions) {
         self.attributes = self.attributes.with_permissions(self.permissions().merged_with(other));
     }
@@ -194,19 +200,19 @@ impl Item {
         self.attributes.modified.unwrap_or_default()
     }
 
-    /// The attributes that go along when its content is written anew.
+    /// The attributes that a copy keeps when the content is written again.
     pub fn kept_attributes(&self) -> Attributes {
         Attributes { changed: None, ..self.attributes }
     }
 
     /// Its size in bytes. A directory's is 0.
     pub fn size(&self) -> u64 {
-        self.content.as_ref().filter(|_| !self.is_directory()).map_or(0, Content::size)
+        if self.is_directory() { 0 } else { self.content.as_ref().map_or(0, Content::size) }
     }
 }
 
 impl Entry {
-    /// A name that has nothing, and no trace of having had.
+    /// A name without objects, and without a tombstone.
     pub fn vacant(name: Name) -> Self {
         Self { name, version: Vector::default(), occupants: Vec::new() }
     }
@@ -221,7 +227,7 @@ impl Entry {
         self.occupants.iter().find_map(|occupant| occupant.id.leads_to())
     }
 
-    /// The directories with this name, which are shown as one. A section eclipses them.
+    /// The directories with this name, which are shown as one. A section with this name hides them.
     pub fn directories(&self) -> impl Iterator<Item = &Occupant> {
         let shown = if self.section().is_some() { &[] } else { &self.occupants[..] };
         shown.iter().filter(|occupant| occupant.id.is_directory())
@@ -237,15 +243,12 @@ impl Entry {
             item
         });
         // Only the section itself has the attributes of its top.
-        let top = self
-            .section()
-            .map(|section| Occupant::absent(section.top()).directory_item(self.name.clone()));
+        let top = self.section().map(|section| Occupant::absent(section.top()));
+        let top = top.map(|top| top.directory_item(self.name.clone()));
         let mut items = Vec::from_iter(top.or(directory));
 
-        let files = self
-            .occupants
-            .iter()
-            .filter(|occupant| !matches!(occupant.id.kind, Kind::Directory | Kind::Section));
+        let is_file = |it: &&Occupant| !matches!(it.id.kind, Kind::Directory | Kind::Section);
+        let files = self.occupants.iter().filter(is_file);
         let mut versions: Vec<_> =
             files.flat_map(|file| file.object.versions().map(move |c| (file, c))).collect();
         versions.sort_by_key(|(file, content)| Reverse((content.origin.rank(), file.id)));
@@ -291,7 +294,7 @@ impl Name {
         self.displaced_as(id)
     }
 
-    /// The same, for the point of `section`.
+    /// Like [`displaced_by_section`](Self::displaced_by_section), for the point of `section`.
     #[must_use]
     pub fn of_displaced_section(&self, section: SectionId) -> Self {
         self.displaced_as(section.0)

@@ -76,8 +76,8 @@ impl SectionId {
         ObjectId::reserved(self, 0)
     }
 
-    /// A directory outside its tree, with one name for each registered client horizon.
-    pub const fn horizons(self) -> ObjectId {
+    /// A directory outside its tree, with one name for each GC hold that a client has registered.
+    pub const fn gc_holds(self) -> ObjectId {
         ObjectId::reserved(self, 2)
     }
 
@@ -118,7 +118,7 @@ pub struct ObjectId {
     pub section: SectionId,
     /// What it is.
     pub kind: Kind,
-    /// What tells it from the others.
+    /// The bytes that make the id unique.
     pub unique: [u8; 12],
 }
 
@@ -152,7 +152,7 @@ impl ObjectId {
             .then(|| SectionId(u64::from_be_bytes(std::array::from_fn(|at| self.unique[at])) | 1))
     }
 
-    /// Where objects of this one's section go when their place is no longer known.
+    /// The `lost+found` directory of this object's section, for objects whose place is no longer known.
     pub fn lost_and_found(self) -> Self {
         Self::reserved(self.section, 1)
     }
@@ -164,7 +164,7 @@ impl ObjectId {
 
     /// Whether this directory exists without having a place.
     pub fn is_anchor(self) -> bool {
-        [self.section.top(), self.section.horizons(), self.section.commits()].contains(&self)
+        [self.section.top(), self.section.gc_holds(), self.section.commits()].contains(&self)
     }
 }
 

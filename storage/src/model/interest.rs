@@ -9,7 +9,7 @@ use super::SectionId;
 /// Some of a volume's sections: PRACTI's interest sets.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Interest {
-    /// Every one, including those that are yet to be declared.
+    /// All sections, including those that are yet to be declared.
     All,
     /// Just these.
     Only(BTreeSet<SectionId>),
@@ -33,12 +33,12 @@ impl Interest {
         }
     }
 
-    /// Whether all of `other` are.
+    /// Whether every section of `other` is in the set.
     pub fn covers(&self, other: &Self) -> bool {
         self.meet(other) == *other
     }
 
-    /// Those in both.
+    /// The intersection.
     #[must_use]
     pub fn meet(&self, other: &Self) -> Self {
         match (self, other) {
@@ -47,7 +47,7 @@ impl Interest {
         }
     }
 
-    /// Those in either.
+    /// The union.
     #[must_use]
     pub fn joined(&self, other: &Self) -> Self {
         match (self, other) {
@@ -63,12 +63,12 @@ impl FromIterator<SectionId> for Interest {
     }
 }
 
-/// Where a replica is *precise*: it has the section, and lacks nothing there that led to what it has.
+/// The sections in which a replica is *precise*: it has the section, and every update there that its other updates follow.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Precision {
     /// The sections that it has caught up with.
     pub ready: Interest,
-    /// Those of them in which it knows of updates that it lacks.
+    /// The ready sections in which it knows of updates that it lacks.
     pub imprecise: BTreeSet<SectionId>,
 }
 

@@ -32,6 +32,6 @@ pub use label::{EntityName, LabelError, NodeName, VolumeName};
 pub use object::{Change, Link, LinkId, Object, Place, Slot};
 pub use path::{Name, Path, PathError};
 pub use permissions::Permissions;
-pub(crate) use update::Heading;
+pub(crate) use update::Header;
 pub use update::{Chain, Draft, Update, Writer};
 pub use vector::{Dot, Vector};

@@ -38,27 +38,27 @@ pub struct Place {
 /// Whether an object has the name its [`Place`] gives.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Link {
-    /// It does.
+    /// The object has the name.
     Linked {
         /// Where a moved directory came from. It stays there if the move closes a cycle.
         from: Option<Slot>,
     },
-    /// It was deleted.
+    /// The name was deleted.
     Removed {
         /// The content that the deletion knew of. Any other content brings the file back.
         seen: Vec<Dot>,
-        /// Whether it left the object no name. If not, its author was counting on another to keep the content.
+        /// Whether the deletion left the object no name. If not, its author was counting on another name to keep the content.
         was_last: bool,
     },
-    /// It does, for good: it is a directory on the way to a section. This beats any concurrent move.
+    /// The object has the name for good, as a directory on the way to a section. This beats any concurrent move.
     Fixed,
-    /// It does, by a move to a directory that some users cannot reach.
+    /// The object has the name, and was moved into a directory that some users cannot reach.
     MovedBehind {
         /// As in [`Linked`](Self::Linked).
         from: Option<Slot>,
         /// The barriers on the way to that directory.
         barriers: Barriers,
-        /// Those that the author of a concurrent move may not have had to pass.
+        /// The barriers that the author of a concurrent move may not have had to pass.
         new_barriers: Barriers,
     },
 }
@@ -115,7 +115,7 @@ impl Place {
         if let Link::MovedBehind { barriers, .. } = &self.link { barriers } else { Barriers::NONE }
     }
 
-    /// Those of them that it was not behind before.
+    /// The barriers that the object was not behind before the move.
     pub fn new_barriers(&self) -> &Barriers {
         match &self.link {
             Link::MovedBehind { new_barriers, .. } => new_barriers,
@@ -135,13 +135,16 @@ impl Place {
 }
 
 impl Cell<Place> {
-    /// The place that counts. A rename beats a concurrent delete, and one to a more open place; otherwise rank decides.
+    /// The winning place. A rename beats a concurrent delete, and a concurrent rename to a more open place. Otherwise rank decides.
     fn claim(&self) -> Option<&Sibling<Place>> {
         let weight = |place: &&Sibling<Place>| (self.precedence(&place.value), place.origin.rank());
-        self.siblings().iter().max_by_key(weight)
+        match self.siblings() {
+            [only] => Some(only),
+            siblings => siblings.iter().max_by_key(weight),
+        }
     }
 
-    /// What puts `place` before its siblings, whatever their ranks, from the most important.
+    /// The criteria that put `place` before its siblings regardless of rank, the most important first.
     fn precedence(&self, place: &Place) -> [bool; 4] {
         let is_strictest =
             || self.siblings().iter().all(|it| place.barriers().cover(it.value.barriers()));
@@ -167,7 +170,7 @@ impl Object {
     /// The most names that one object can be given. Its record has them all.
     pub const MAX_LINKS: usize = 1024;
 
-    /// The place that counts most. Of a deleted file, that is a deletion that was too early to know all of its content.
+    /// The winning place among all links. For a deleted file, a deletion that missed some of the content wins.
     pub fn claim(&self) -> Option<&Sibling<Place>> {
         let weight = |(link, place): &(&Cell<Place>, &Sibling<Place>)| {
             let edited =
@@ -189,7 +192,7 @@ impl Object {
         })
     }
 
-    /// The place that counts for each name that it has.
+    /// The winning place of each link that is not deleted.
     pub(super) fn linked_places(&self) -> impl Iterator<Item = (LinkId, &Place)> {
         let claims = self.places.iter().filter_map(|(&id, link)| Some((id, &link.claim()?.value)));
         claims.filter(|(_, place)| place.is_linked())
@@ -244,7 +247,7 @@ impl Object {
         self.content.siblings().iter().filter(move |it| kept || !self.is_deleted(it.origin.dot))
     }
 
-    /// Whether `content` has gone with the file's names: one who knew of it took the last, or all who took one knew of it.
+    /// Whether `content` is deleted: a deletion that knew of it removed the last name, or every deletion knew of it.
     fn is_deleted(&self, content: Dot) -> bool {
         let deletions = || self.places.values().flat_map(Cell::siblings).map(|it| &it.value);
         deletions().any(|it| it.took_last_name() && !it.has_missed(content))
@@ -258,7 +261,7 @@ impl Object {
 
     /// The edits that give `place` to the link that is shown at `slot`.
     ///
-    /// A deletion takes the place of the earlier ones, which would pile up, and bring back what was written since.
+    /// A deletion supersedes earlier deletions. Otherwise they would pile up, and revive content that was written after them.
     pub fn relink(&self, slot: &Slot, place: Place) -> BTreeMap<LinkId, Edit<Place>> {
         let is_here = |link: &Cell<Place>| link.claim().is_some_and(|c| c.value.slot == *slot);
         let here = self.places.iter().filter(|(_, link)| is_here(link));
@@ -290,7 +293,7 @@ impl Object {
         }
     }
 
-    /// Makes `change`, which the update from `origin` brings.
+    /// Applies `change`, which is part of the update from `origin`.
     pub fn apply(&mut self, change: &Change, origin: &Origin) {
         self.places.apply(&change.places, origin);
         self.content.apply(&change.content, origin);
@@ -322,7 +325,7 @@ impl Change {
         self.places.values().filter_map(|edit| edit.value.as_ref())
     }
 
-    /// Takes back its deletions' claim to be the last, if it leaves `object` a name.
+    /// Clears `was_last` on the change's deletions, if `object` still has a name afterwards.
     pub fn settle_deletions(&mut self, object: &Object) {
         let is_kept =
             |(id, link): (&LinkId, &Cell<Place>)| link.is_linked() && !self.places.contains_key(id);
@@ -335,7 +338,7 @@ impl Change {
         }
     }
 
-    /// Has it name other dots in place of those that it does, or none.
+    /// Replaces each dot that the change names by `rename(dot)`, and drops the dot if that is `None`.
     pub fn rename_dots(&mut self, rename: impl Fn(Dot) -> Option<Dot>) {
         let mut lists =
             Vec::from_iter(self.attributes.superseded_mut().chain([&mut self.content.supersedes]));
@@ -346,9 +349,9 @@ impl Change {
                 lists.push(seen);
             }
         }
-        lists
-            .into_iter()
-            .for_each(|dots| *dots = dots.iter().copied().filter_map(&rename).collect());
+        for dots in lists {
+            *dots = dots.iter().copied().filter_map(&rename).collect();
+        }
     }
 
     /// Every sibling that it removes.

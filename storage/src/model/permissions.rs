@@ -21,7 +21,7 @@ pub struct Permissions {
     pub group: Option<u32>,
 }
 
-/// The mode that allows only what both allow. The sticky bit forbids something, so one mode's is enough.
+/// The mode that allows only what both allow. The sticky bit restricts, so it is kept if either mode has it.
 pub(super) fn common_mode(one: u32, other: u32) -> u32 {
     one & other | (one | other) & STICKY
 }
@@ -32,10 +32,10 @@ fn is_same_id(one: Option<u32>, other: Option<u32>) -> bool {
 }
 
 impl Permissions {
-    /// Those of a directory whose own are not known.
+    /// The permissions to assume for a directory whose own are not known.
     pub const PRIVATE_DIRECTORY: Self = Self { mode: 0o700, owner: None, group: None };
 
-    /// Those that `attributes` give to the object `id`.
+    /// The permissions that `attributes` give to the object `id`.
     pub fn of(id: ObjectId, attributes: Attributes) -> Self {
         Self { mode: attributes.mode_of(id), owner: attributes.owner, group: attributes.group }
     }
@@ -78,7 +78,7 @@ impl Permissions {
         Self { mode: self.mode & !withheld, ..self }
     }
 
-    /// Whether they may let someone do what `other` does not.
+    /// Whether these permissions may let someone do what `other` does not.
     pub fn exceeds(self, other: Self) -> bool {
         !is_same_id(self.owner, other.owner) || self.narrowed_by(other) != self
     }

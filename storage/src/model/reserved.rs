@@ -12,7 +12,7 @@
 //!   *replaced under*. A `chmod` that has seen the record drops it. So if the record and the cells come to differ,
 //!   the save has missed a change, and a replica passes that on to the new file.
 //!
-//! The names begin with a zero byte, which no program's can.
+//! The names of these attributes begin with a zero byte, so no program can use them.
 
 use std::collections::BTreeMap;
 
@@ -22,7 +22,7 @@ use super::{Attributes, Barriers, Content, Edit, Object, ObjectId, Permissions, 
 use crate::codec;
 
 const RESERVED: &[u8] = b"\0";
-/// The tag of the version follows.
+/// A prefix, which is followed by the tag of the version.
 const WRITTEN_UNDER: &[u8] = b"\0w";
 const WRITTEN_BEHIND: Bytes = Bytes::from_static(b"\0b");
 const REPLACED_UNDER: Bytes = Bytes::from_static(b"\0r");
@@ -40,7 +40,7 @@ impl Object {
         self.extended.winners().filter(|(name, _)| !name.starts_with(RESERVED))
     }
 
-    /// The permissions in its cells. `id` is its own.
+    /// The permissions in the object's cells. `id` is the object's id.
     pub fn permissions(&self, id: ObjectId) -> Permissions {
         Permissions::of(id, self.attributes.values())
     }
@@ -80,14 +80,12 @@ impl Object {
         (name, edit)
     }
 
-    /// The edits that drop those records, except for the versions that are `kept`.
+    /// The edits that drop the written-under records, except for the versions that are `kept`.
     pub fn forget_written_under(&self, kept: &[&Content]) -> BTreeMap<Bytes, Edit<Bytes>> {
         let kept = Vec::from_iter(kept.iter().copied().map(written_under));
         let records = self.extended.iter().filter(|(name, _)| name.starts_with(WRITTEN_UNDER));
-        records
-            .filter(|(name, _)| !kept.contains(name))
-            .map(|(name, cell)| (name.clone(), cell.clear()))
-            .collect()
+        let dropped = records.filter(|(name, _)| !kept.contains(name));
+        dropped.map(|(name, cell)| (name.clone(), cell.clear())).collect()
     }
 
     /// Whether it has a record of the barriers that it was written behind.
@@ -95,7 +93,7 @@ impl Object {
         self.extended.get(&WRITTEN_BEHIND).is_some()
     }
 
-    /// The edit that replaces that record by a directory with its barriers, or by nothing.
+    /// The edit that sets the written-behind record to a directory with its barriers, or drops the record.
     pub fn record_written_behind(&self, record: Option<(ObjectId, Barriers)>) -> ExtendedEdit {
         let value = record.map(|record| codec::encode(&record));
         (WRITTEN_BEHIND, self.extended.edit(&WRITTEN_BEHIND, value))
@@ -113,9 +111,9 @@ impl Object {
             // A file that an edit has brought back is shown where it was deleted.
             let linked = self.linked_places().map(|(_, place)| place);
             let mut places = linked.chain(self.claim().map(|place| &place.value));
-            places
-                .any(|it| it.slot.directory != directory && !it.barriers().cover(&barriers))
-                .then_some(barriers)
+            let left =
+                places.any(|it| it.slot.directory != directory && !it.barriers().cover(&barriers));
+            left.then_some(barriers)
         })
     }
 
@@ -124,13 +122,13 @@ impl Object {
         codec::decode(&self.extended.get(&REPLACED_UNDER)?.winner()?.value).ok()
     }
 
-    /// The edit that records that another file takes its place at `slot`. `id` is its own.
+    /// The edit that records that another file replaces this file, `id`, at `slot`.
     pub fn record_replaced_under(&self, id: ObjectId, slot: &Slot) -> ExtendedEdit {
         let record = codec::encode(&(slot, self.permissions(id)));
         (REPLACED_UNDER, self.extended.set(&REPLACED_UNDER, record))
     }
 
-    /// The edit that drops that record, if there is one.
+    /// The edit that drops the replaced-under record, if there is one.
     pub fn forget_replaced_under(&self) -> Option<ExtendedEdit> {
         Some((REPLACED_UNDER, self.extended.get(&REPLACED_UNDER)?.clear()))
     }

@@ -17,13 +17,13 @@ impl Name {
         Self::trusted(DIRECTORY)
     }
 
-    /// Whether it is that name.
+    /// Whether this is the name of the set-aside directory.
     pub fn is_set_aside_directory(&self) -> bool {
         self.as_bytes() == DIRECTORY
     }
 
-    /// What the versions of this name are filed under there. That is the name itself, unless it is too long to
-    /// be part of another. Then it ends in a hash, so that two long names never share their versions.
+    /// The key under which this name's versions are set aside. It is the name itself, unless that is too long to be part of another
+    /// name. Then the key ends in a hash, so that two long names never share their versions.
     #[must_use]
     pub fn set_aside_key(&self) -> Self {
         let bytes = self.as_bytes();
@@ -34,12 +34,12 @@ impl Name {
         Self::trusted([&bytes[..MAX_STEM - hash.len()], hash.as_bytes()].concat())
     }
 
-    /// The name that `loser`, a version of this name, gets there.
+    /// The name that `loser`, a version of this name, gets in the set-aside directory.
     pub fn set_aside_name(&self, loser: &Item) -> Option<Self> {
         Some(conflict_name(&self.set_aside_key(), loser.id, loser.origin.as_ref()?))
     }
 
-    /// The [key](Self::set_aside_key) of the version that has this name there.
+    /// The [key](Self::set_aside_key) of the version that has this name in the set-aside directory.
     pub fn key_of_set_aside(&self) -> Option<Self> {
         conflict_stem(self).map(|(key, _)| key)
     }

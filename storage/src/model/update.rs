@@ -19,10 +19,10 @@ pub struct Update {
     pub previous: [u8; 16],
     /// Its section, which is that of all its writer's updates.
     pub section: SectionId,
-    /// What it depends on there, besides its writer's earlier updates.
+    /// What it depends on in its own section, besides its writer's earlier updates.
     pub depends: Vector,
-    /// What has led to it in and by way of other sections, besides what those updates name. To a replica
-    /// that lacks some of that, this is the summary of what it is missing.
+    /// Its causes in and by way of other sections, besides those that its dependencies name. For a replica that lacks some of these
+    /// causes, this is the summary of what is missing.
     pub follows: Vector,
     /// What it does.
     pub changes: BTreeMap<ObjectId, Change>,
@@ -30,9 +30,9 @@ pub struct Update {
     pub continues: bool,
 }
 
-/// The fields that an [`Update`] begins with. They put it in order, and are much quicker to decode than its changes.
+/// The first fields of an [`Update`]. They are enough to order updates, and are much quicker to decode than the changes.
 #[derive(Deserialize)]
-pub(crate) struct Heading {
+pub(crate) struct Header {
     pub origin: Origin,
     _previous: [u8; 16],
     pub section: SectionId,
@@ -40,7 +40,7 @@ pub(crate) struct Heading {
     pub follows: Vector,
 }
 
-impl Heading {
+impl Header {
     pub fn vector(&self) -> Vector {
         Vector::of(self.section, self.origin.dot)
     }
@@ -84,7 +84,7 @@ impl Update {
         self.bodies().map(|body| body.root)
     }
 
-    /// The same, each with what it was derived from.
+    /// The manifests it refers to, each with the content that it was derived from.
     pub fn bodies(&self) -> impl Iterator<Item = Body> + '_ {
         self.changes.iter().filter_map(|(&id, change)| {
             let base = change.derivation.map(|derivation| (id, derivation.base));
@@ -107,13 +107,13 @@ impl Update {
 pub struct Draft {
     /// What it does.
     pub changes: BTreeMap<ObjectId, Change>,
-    /// The section that it does that in.
+    /// The section of its changes.
     pub section: SectionId,
-    /// What it depends on, which includes every dot it supersedes. What is in other sections, it only follows.
+    /// What it depends on, including every dot it supersedes. Dots of other sections move to `follows` when it is minted.
     pub depends: Vector,
     /// What else it follows.
     pub follows: Vector,
-    /// No less than the Lamport number of anything that it must win against.
+    /// At least the Lamport number of every value that it must win against.
     pub lamport: u64,
 }
 
@@ -134,18 +134,14 @@ impl Writer {
         Self { id, author, chain: Chain::default(), followed: Vector::default(), lamport: 0 }
     }
 
-    /// Gives `draft`, which must be in the section of the writer's earlier ones, the next dot.
+    /// Turns `draft` into an update with the next dot. All drafts of one writer must be in the same section.
     pub fn mint(&mut self, draft: Draft, time: Timestamp) -> Update {
         self.mint_in_group(draft, time, false)
     }
 
-    /// The same, and says whether its group `continues`.
-    pub fn mint_in_group(
-        &mut self,
-        Draft { changes, section, depends, follows, lamport }: Draft,
-        time: Timestamp,
-        continues: bool,
-    ) -> Update {
+    /// Like [`mint`](Self::mint). `continues` says whether the next update is in the same group.
+    pub fn mint_in_group(&mut self, draft: Draft, time: Timestamp, continues: bool) -> Update {
+        let Draft { changes, section, depends, follows, lamport } = draft;
         self.lamport = self.lamport.max(lamport).saturating_add(1);
         let dot = Dot { writer: self.id, counter: self.chain.counter + 1 };
         let earlier = Vector::of(section, Dot { counter: self.chain.counter, ..dot });
@@ -159,27 +155,25 @@ impl Writer {
             changes,
             continues,
         };
-        (self.chain, self.followed) = (update.chain(), followed);
+        self.chain = update.chain();
+        self.followed = followed;
         update
     }
 }
 
 #[test]
-fn a_heading_is_the_start_of_its_update() {
+fn a_header_is_the_start_of_its_update() {
     use super::EntityName;
 
     let dot = |writer| Dot { writer: WriterId([writer; 8]), counter: writer.into() };
-    let (section, author) =
-        (SectionId(3), Author { node: "a".parse().unwrap(), entity: EntityName::machine() });
+    let section = SectionId(3);
+    let author = Author { node: "a".parse().unwrap(), entity: EntityName::machine() };
     let (depends, follows) = (Vector::of(section, dot(1)), Vector::of(SectionId(5), dot(2)));
     let draft =
         Draft { section, depends: depends.clone(), follows: follows.clone(), ..Draft::default() };
     let update = Writer::new(WriterId([9; 8]), author).mint(draft, Timestamp::default());
 
-    let heading: Heading = Encoded::of(&update).decode_first().unwrap();
-    assert_eq!(heading.vector(), update.vector());
-    assert_eq!(
-        (heading.origin, heading.depends, heading.follows),
-        (update.origin, depends, follows)
-    );
+    let header: Header = Encoded::of(&update).decode_first().unwrap();
+    assert_eq!(header.vector(), update.vector());
+    assert_eq!((header.origin, header.depends, header.follows), (update.origin, depends, follows));
 }

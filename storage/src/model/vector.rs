@@ -34,8 +34,10 @@ impl Serialize for Vector {
 impl<'de> Deserialize<'de> for Vector {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
         let counters = Vec::<Counter>::deserialize(input)?;
-        let is_sorted = counters.is_sorted_by(|a, b| a.0 < b.0);
-        is_sorted.then(|| Self(counters.into())).ok_or(D::Error::custom("a vector is out of order"))
+        if !counters.is_sorted_by(|a, b| a.0 < b.0) {
+            return Err(D::Error::custom("a vector is out of order"));
+        }
+        Ok(Self(counters.into()))
     }
 }
 
@@ -64,7 +66,7 @@ impl Vector {
         other.iter().all(|(section, dot)| self.has(section, dot))
     }
 
-    /// Adds `dot`, and says whether it was new.
+    /// Adds `dot`, and returns whether it was new.
     pub fn add(&mut self, section: SectionId, dot: Dot) -> bool {
         match self.find(section, dot.writer) {
             Ok(index) if self.0[index].1 < dot.counter => self.0[index].1 = dot.counter,
@@ -76,7 +78,7 @@ impl Vector {
         true
     }
 
-    /// Adds all of `other`, and says whether any of it was new.
+    /// Adds all of `other`, and returns whether any of it was new.
     pub fn join(&mut self, other: &Self) -> bool {
         other.iter().fold(false, |grew, (section, dot)| self.add(section, dot) | grew)
     }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{Entry, Item, Name, ObjectId, Occupant, Path, Slot};
 
-/// The way to something: an object, wherever that is now, and the names that lead on from there.
+/// A path relative to an object, wherever that object is now.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Route {
     /// Where it starts.
@@ -72,7 +72,7 @@ pub struct Answer {
 /// Why a route cannot be followed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum DeadEnd {
-    /// Its base is shown nowhere. This is what is left of that.
+    /// The route's base is not in the tree. This is what is left of the base.
     Gone(Box<Occupant>),
     /// The path from the root would be too long.
     TooDeep,
@@ -97,7 +97,7 @@ impl Query {
         Self { route: route.into(), listing: Listing::No }
     }
 
-    /// Asks where `route` leads, and for the first page of that.
+    /// Asks where `route` leads, and for the first page of the directory there.
     pub fn list(route: impl Into<Route>) -> Self {
         Self { route: route.into(), listing: Listing::First }
     }
@@ -133,7 +133,7 @@ impl Answer {
         }
     }
 
-    /// Their ids.
+    /// The ids of those [`directories`](Self::directories).
     pub fn directory_ids(&self, depth: usize) -> Vec<ObjectId> {
         self.directories(depth).iter().map(|directory| directory.id).collect()
     }

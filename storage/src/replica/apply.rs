@@ -2,7 +2,7 @@ use std::{borrow::Cow, ops::Bound, sync::Arc};
 
 use super::{
     State,
-    placement::AtHand,
+    placement::{Hints, Placer},
     schema::{CHAINS, LOG, OBJECTS, RETIRED, Record, Retired, STAGED, retired_key},
 };
 use crate::{
@@ -17,7 +17,7 @@ use crate::{
 /// What became of an update.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Applied {
-    /// It was applied, or set aside until its group is whole.
+    /// It was applied, or staged until the rest of its group arrives.
     Now,
     /// It had been applied before.
     Already,
@@ -31,15 +31,15 @@ pub enum Applied {
 }
 
 impl State {
-    /// Applies `update` if its turn has come. Its bodies must already be durable, unless the replica is bodiless.
+    /// Applies `update` if its dependencies are here. Its bodies must already be durable, unless the replica is bodiless.
     ///
-    /// What it only follows must come first where both this replica and its `sender` are precise. Anywhere else
-    /// the replica notes what it lacks, and goes on.
+    /// The updates that it only follows must come first in sections where both this replica and its `sender` are precise. In any
+    /// other section, the replica records them as lacking and applies the update.
     pub fn apply(&mut self, update: &Update, sender: &Precision) -> Result<Applied> {
         let (dot, encoded) = (update.dot(), Encoded::of(update));
         let chain = Chain::ending_with(dot, &encoded);
         let applied = self.tables.get(&CHAINS, &(update.section, dot.writer))?.unwrap_or_default();
-        let staged = Dot { counter: self.ledger.staged.get(update.section, dot.writer), ..dot };
+        let staged = Dot { counter: self.knowledge.staged.get(update.section, dot.writer), ..dot };
         let last = if staged.counter > applied.counter {
             self.staged(update.section, staged)?.chain()
         } else {
@@ -50,13 +50,14 @@ impl State {
         }
 
         let mut lacked =
-            update.follows.iter().filter(|&(section, dot)| !self.ledger.has(section, dot));
-        if lacked.any(|(section, _)| sender.has(section) && self.ledger.precision().has(section)) {
+            update.follows.iter().filter(|&(section, dot)| !self.knowledge.has(section, dot));
+        if lacked.any(|(section, _)| sender.has(section) && self.knowledge.precision().has(section))
+        {
             return Ok(Applied::TooEarly);
         }
         if update.continues {
             self.tables.put_encoded(&STAGED, &(update.section, dot), encoded);
-            self.ledger.staged.join(&update.vector());
+            self.knowledge.staged.join(&update.vector());
             return Ok(Applied::Now);
         }
         for counter in applied.counter + 1..dot.counter {
@@ -70,7 +71,7 @@ impl State {
 
     pub(super) fn extend_chain(&mut self, writer: (SectionId, WriterId), old: Chain, new: Chain) {
         let number = |chain: Chain| u128::from_be_bytes(chain.hash) as u64;
-        *self.ledger.fingerprints.entry(writer.0).or_default() ^= number(old) ^ number(new);
+        *self.knowledge.fingerprints.entry(writer.0).or_default() ^= number(old) ^ number(new);
         self.tables.put(&CHAINS, &writer, &new);
     }
 
@@ -78,36 +79,34 @@ impl State {
         self.tables.get(&STAGED, &(section, dot))?.ok_or(Error::Inconsistent("a group has a gap"))
     }
 
-    /// Drops what was set aside of the groups that have been applied, or have come with a checkpoint.
+    /// Deletes the staged updates of groups that have been applied, or have come with a checkpoint.
     pub(super) fn unstage(&mut self) -> Result<()> {
-        let (done, waiting) = self
-            .ledger
-            .staged
-            .iter()
-            .partition::<Vec<_>, _>(|&(section, dot)| self.ledger.has(section, dot));
+        let is_applied = |&(section, dot): &_| self.knowledge.has(section, dot);
+        let (done, waiting): (Vec<_>, Vec<_>) = self.knowledge.staged.iter().partition(is_applied);
         for (section, last) in done {
             let rows = self.tables.scan(&STAGED, &(section, last.writer), Bound::Unbounded);
             for key in rows.map(|row| Ok(row?.0)).collect::<Result<Vec<_>>>()? {
                 self.tables.delete(&STAGED, &key);
             }
         }
-        self.ledger.staged = waiting.into_iter().collect();
+        self.knowledge.staged = waiting.into_iter().collect();
         Ok(())
     }
 
     fn enter(&mut self, update: &Update, encoded: Encoded<Update>) -> Result<()> {
         self.tables.put_encoded(&LOG, &(update.section, update.dot()), encoded);
-        self.ledger.causes.join(&update.follows.beyond(&self.ledger.stable));
-        self.ledger.counts.log = self.ledger.counts.log.saturating_add(1);
-        self.ledger.recent.join(&update.vector());
-        let remember_at = self.begin_remembering(update);
-        self.change(update, &update.vector(), remember_at)
+        self.knowledge.causes.join(&update.follows.beyond(&self.knowledge.stable));
+        self.knowledge.counts.log = self.knowledge.counts.log.saturating_add(1);
+        self.knowledge.recent.join(&update.vector());
+        let history_time = self.begin_history(update);
+        self.change(update, &update.vector(), history_time)
     }
 
-    /// Makes the changes of `update`, and does not come to hold it. It is for a state that is never committed.
+    /// Makes the changes of `update` without logging it or counting it as held. The state must never be committed.
     ///
-    /// It enters no version. Nobody can ask a replica for it, and each sketch has a writer of its own, whose dots would pile up.
-    pub fn sketch(&mut self, update: &Update) -> Result<()> {
+    /// The dot is added to no version. No replica can be asked for it, and each tentative update has its own writer, so the dots
+    /// would pile up.
+    pub fn apply_tentatively(&mut self, update: &Update) -> Result<()> {
         self.change(update, &Vector::default(), None)
     }
 
@@ -115,24 +114,25 @@ impl State {
         &mut self,
         update: &Update,
         cause: &Vector,
-        remember_at: Option<Timestamp>,
+        history_time: Option<Timestamp>,
     ) -> Result<()> {
-        self.ledger.lamport = self.ledger.lamport.max(update.origin.lamport);
+        self.knowledge.lamport = self.knowledge.lamport.max(update.origin.lamport);
 
         // All cells change before anything is placed, so no half of the update ever shows.
-        let (mut moved, mut at_hand) = (Vec::new(), AtHand::new());
+        let mut moved = Vec::new();
+        let mut hints = Hints::default();
         for (&id, change) in &update.changes {
             let mut record = self.record_to_change(id)?;
-            if let Some(now) = remember_at {
-                self.remember((id, &record), (change, &update.origin), now);
+            if let Some(now) = history_time {
+                self.remember(id, &record, change, &update.origin, now);
             }
             let versions = record.object.versions().count();
-            self.rewrite((id, &mut record), cause, |object| object.apply(change, &update.origin))?;
+            self.rewrite(id, &mut record, cause, |object| object.apply(change, &update.origin))?;
             if record.shown.len() > 1
                 && change.content.value.is_none()
                 && versions == record.object.versions().count()
             {
-                at_hand.same_versions.insert(id);
+                hints.same_versions.insert(id);
             }
             let is_suspect = match id.is_directory() {
                 true => change.attributes.owner.value.is_some(),
@@ -144,9 +144,9 @@ impl State {
             let stays =
                 has_place && change.places.is_empty() && change.attributes.changed.value.is_some();
             moved.extend((!stays).then_some(id));
-            at_hand.records.insert(id, record);
+            hints.records.insert(id, record);
         }
-        self.place(moved, at_hand, cause)
+        Placer::new(self, hints).place(&moved, cause)
     }
 
     /// Adds `id` to the [`access_suspects`](Self::access_suspects), if it `is_suspect`.
@@ -171,7 +171,7 @@ impl State {
             let forked = known.is_some_and(|known| known != chain);
             return Ok(Some(if forked { Applied::Forked } else { Applied::Already }));
         }
-        if dot.counter - 1 > last.counter || !self.ledger.holds(&update.depends) {
+        if dot.counter - 1 > last.counter || !self.knowledge.holds(&update.depends) {
             return Ok(Some(Applied::TooEarly));
         }
         Ok((update.previous != last.hash).then_some(Applied::Forked))
@@ -186,7 +186,7 @@ impl State {
         self.with_record(id, |record| record.into_owned())
     }
 
-    /// Gives `look` the record of `id`, without a copy of all its names.
+    /// Calls `look` with the record of `id`. A cached record is lent, to avoid copying all its names.
     pub(super) fn with_record<T>(
         &self,
         id: ObjectId,
@@ -229,14 +229,15 @@ impl State {
     }
 
     /// `version` with `cause` added, and without what is stable.
-    pub(super) fn stamped(&self, version: &Vector, cause: &Vector) -> Vector {
-        version.joined(cause).beyond(&self.ledger.stable)
+    pub(super) fn version_after(&self, version: &Vector, cause: &Vector) -> Vector {
+        version.joined(cause).beyond(&self.knowledge.stable)
     }
 
-    /// Changes an object's cells, leaving it to be placed again. `record` is the stored one, before and after.
+    /// Changes an object's cells, and stores `record`, which must be its current record. The caller must place the object again.
     pub(super) fn rewrite(
         &mut self,
-        (id, record): (ObjectId, &mut Record),
+        id: ObjectId,
+        record: &mut Record,
         cause: &Vector,
         change: impl FnOnce(&mut Object),
     ) -> Result<()> {
@@ -244,7 +245,7 @@ impl State {
         let mut bodies =
             Vec::from_iter(contents.filter_map(|it| Some((it.value.root()?, it.origin.lamport))));
         change(Arc::make_mut(&mut record.object));
-        record.version = self.stamped(&record.version, cause);
+        record.version = self.version_after(&record.version, cause);
         let encoded = OBJECTS.encode(record);
         if id.is_directory() {
             self.last_directory = Some((encoded.clone(), record.clone()));
@@ -252,12 +253,13 @@ impl State {
         self.tables.put_encoded(&OBJECTS, &id, encoded);
 
         bodies.retain(|&(old, _)| record.object.bodies().all(|new| new != old));
-        bodies
-            .into_iter()
-            .try_for_each(|(body, written)| self.retire(id.section, body, written, cause))
+        for (body, written) in bodies {
+            self.retire(id.section, body, written, cause)?;
+        }
+        Ok(())
     }
 
-    /// Keeps `body`, which was `written` at that Lamport number, until `cause` can be collected, and has it looked for then.
+    /// Keeps the superseded `body` until `cause` can be collected. `written` is the Lamport number of the update that wrote it.
     pub(super) fn retire(
         &mut self,
         section: SectionId,
@@ -267,10 +269,10 @@ impl State {
     ) -> Result<()> {
         let key = retired_key(section, body);
         let earlier = self.tables.get(&RETIRED, &key)?;
-        self.ledger.counts.retired =
-            self.ledger.counts.retired.saturating_add(u64::from(earlier.is_none()));
+        let count = &mut self.knowledge.counts.retired;
+        *count = count.saturating_add(u64::from(earlier.is_none()));
         let written = earlier.as_ref().map_or(written, |it| it.written.min(written));
-        let version = self.stamped(&earlier.map(|it| it.version).unwrap_or_default(), cause);
+        let version = self.version_after(&earlier.map(|it| it.version).unwrap_or_default(), cause);
         self.tables.put(&RETIRED, &key, &Retired { body, version, written });
         Ok(())
     }

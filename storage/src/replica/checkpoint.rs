@@ -13,11 +13,11 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{
-    Ledger, State, Store,
-    placement::AtHand,
+    Knowledge, State, Store,
+    placement::{Hints, Placer, update_name},
     schema::{
-        CHAINS, CHECKPOINT_END, LEDGER, LOG, NAMES, OBJECTS, Record, SENDER, STABLE, TRANSFER,
-        VACANCIES,
+        CHAINS, CHECKPOINT_END, KNOWLEDGE, LOG, NAME_TOMBSTONES, NAMES, OBJECTS, Record, SENDER,
+        STABLE, TRANSFER,
     },
 };
 use crate::{
@@ -39,9 +39,9 @@ const MAX_KEY: usize = 512;
 /// A position in one checkpoint.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cursor {
-    /// Tells the checkpoint from all others.
+    /// The checkpoint's id.
     pub checkpoint: u64,
-    /// The section that it is of.
+    /// The checkpoint's section.
     pub section: SectionId,
     /// The key to go on from: empty at the start, and `None` at the end.
     next: Option<Bytes>,
@@ -63,7 +63,7 @@ pub struct CheckpointPage {
 }
 
 impl CheckpointPage {
-    /// The section that it is of.
+    /// The checkpoint's section.
     pub fn section(&self) -> SectionId {
         self.from.section
     }
@@ -73,21 +73,21 @@ impl CheckpointPage {
         self.next.is_none()
     }
 
-    /// The bodies that must be durable before the page is staged. It fails unless every row can be read, because a merge that has
-    /// begun is never given up.
+    /// The bodies that must be durable before the page is staged. Fails unless every row can be decoded, because a merge cannot be
+    /// abandoned once it has begun.
     pub fn bodies(&self) -> Result<Vec<Extent>> {
         let mut bodies = Vec::new();
         for (key, value) in &self.rows {
-            let tag = key.first().copied().filter(|_| key.len() <= MAX_KEY);
+            let tag = if key.len() <= MAX_KEY { key.first().copied() } else { None };
             match tag.unwrap_or(CHECKPOINT_END) {
                 tag if tag == OBJECTS.tag() || tag == LOG.tag() => {
                     bodies.extend(bodies_of_row(key, value)?)
                 }
-                tag if tag == LEDGER.tag() => _ = read_row(&LEDGER, key, value)?,
+                tag if tag == KNOWLEDGE.tag() => _ = read_row(&KNOWLEDGE, key, value)?,
                 tag if tag == STABLE.tag() => _ = read_row(&STABLE, key, value)?,
                 tag if tag == CHAINS.tag() => _ = read_row(&CHAINS, key, value)?,
                 tag if tag == NAMES.tag() => _ = read_row(&NAMES, key, value)?,
-                tag if tag == VACANCIES.tag() => _ = read_row(&VACANCIES, key, value)?,
+                tag if tag == NAME_TOMBSTONES.tag() => _ = read_row(&NAME_TOMBSTONES, key, value)?,
                 _ => return Err(Error::Inconsistent("a checkpoint has a row that none may have")),
             }
         }
@@ -112,7 +112,9 @@ fn read_row<K: Key, V: DeserializeOwned>(
     value: &[u8],
 ) -> Result<V> {
     let mut rest = &key[1..];
-    K::read(&mut rest).filter(|_| rest.is_empty()).ok_or(codec::CodecError::Malformed)?;
+    if K::read(&mut rest).is_none() || !rest.is_empty() {
+        return Err(codec::CodecError::Malformed.into());
+    }
     Ok(table.format().decode(value)?)
 }
 
@@ -120,12 +122,12 @@ impl State {
     /// About `max_bytes` of this state, from `from` on.
     pub fn checkpoint_page(&self, from: Cursor, max_bytes: usize) -> Result<CheckpointPage> {
         let start = from.next.clone().unwrap_or(Bytes::from_static(&[CHECKPOINT_END]));
-        let (mut page, mut bytes) = (CheckpointPage { from, rows: Vec::new(), next: None }, 0);
-        let mut body_bytes = 0u64;
-        let ledger = self.tables.raw(&start, &[LEDGER.tag() + 1]);
-        let (section, tags) = (page.from.section, LEDGER.tag() + 1..CHECKPOINT_END);
-        for row in ledger.chain(tags.flat_map(|tag| self.tables.raw_section(tag, section, &start)))
-        {
+        let mut page = CheckpointPage { from, rows: Vec::new(), next: None };
+        let (mut bytes, mut body_bytes) = (0, 0u64);
+        let knowledge = self.tables.raw(&start, &[KNOWLEDGE.tag() + 1]);
+        let section = page.from.section;
+        let rows_of = |tag| self.tables.raw_section(tag, section, &start);
+        for row in knowledge.chain((KNOWLEDGE.tag() + 1..CHECKPOINT_END).flat_map(rows_of)) {
             let (key, value) = row?;
             if bytes >= max_bytes || body_bytes >= PAGE_BODY_BYTES {
                 page.next = Some(key.into());
@@ -146,8 +148,7 @@ impl State {
 }
 
 impl Store {
-    /// Takes the first page of a checkpoint, or the next one, and merges after the last. Any
-    /// other page is ignored.
+    /// Stores the first or the next page of a checkpoint, and merges the checkpoint after its last page. Ignores any other page.
     pub fn stage(&mut self, page: CheckpointPage, sender: NodeId) -> Result<()> {
         let Cursor { checkpoint, section, .. } = page.from;
         let position = self.reader().state().transfer()?;
@@ -168,17 +169,16 @@ impl Store {
         self.merge_if_complete()
     }
 
-    /// Drops an unfinished checkpoint that the replica has caught up with by another route, or whose sender no longer
-    /// `holds` its section. Says whether there was one.
+    /// Drops an unfinished checkpoint if the replica has caught up by another route, or if the sender no longer `holds` the section.
+    /// Returns whether it dropped one.
     pub fn discard_needless_checkpoint(
         &mut self,
         holds: impl Fn(NodeId, SectionId) -> bool,
     ) -> Result<bool> {
         let (state, staged) = (self.reader().state(), self.reader().tables(Space::Checkpoint));
         let Some(Cursor { section, .. }) = state.transfer()? else { return Ok(false) };
-        let is_overtaken = staged
-            .get(&LEDGER, &())?
-            .is_some_and(|theirs| state.ledger.holds(&theirs.heads.within(section)));
+        let heads = staged.get(&KNOWLEDGE, &())?.map(|theirs| theirs.heads.within(section));
+        let is_overtaken = heads.is_some_and(|heads| state.knowledge.holds(&heads));
         let is_needless =
             is_overtaken || staged.get(&SENDER, &())?.is_none_or(|sender| !holds(sender, section));
         if is_needless {
@@ -211,10 +211,10 @@ impl Store {
                 let tables = self.reader().tables(Space::Checkpoint);
                 let theirs = State::of(tables)?;
                 self.freeze();
-                let ledger = Merge { store: self, section, ours, theirs }.run()?;
-                self.publish(ledger);
+                let knowledge = Merge { store: self, section, ours, theirs }.run()?;
+                self.publish(knowledge);
             }
-            // A crash may have interrupted the discarding of one.
+            // A crash may have interrupted the discarding of a checkpoint.
             None => {}
         }
         self.discard_checkpoint()
@@ -235,31 +235,31 @@ enum Side {
 }
 
 impl Merge<'_> {
-    fn run(mut self) -> Result<Ledger> {
+    fn run(mut self) -> Result<Knowledge> {
         self.each(Side::Theirs, &OBJECTS, |ours, theirs, id, record| {
-            merge_object(ours, &theirs.ledger, id, &record)
+            merge_object(ours, &theirs.knowledge, id, &record)
         })?;
         self.each(Side::Ours, &OBJECTS, |ours, theirs, id, _| {
             match theirs.tables.get(&OBJECTS, &id)? {
                 Some(_) => Ok(()),
-                None => merge_object(ours, &theirs.ledger, id, &Record::default()),
+                None => merge_object(ours, &theirs.knowledge, id, &Record::default()),
             }
         })?;
         self.each(Side::Ours, &OBJECTS, |ours, _, id, record| {
-            // `record` is not at hand: placing those before it in the page may have changed it.
-            ours.place([id], AtHand::new(), &record.version)
+            // `record` is no hint: placing the objects before it in the page may have changed it.
+            Placer::new(ours, Hints::default()).place(&[id], &record.version)
         })?;
         self.each(Side::Theirs, &NAMES, |ours, _, slot, name| {
-            ours.reseat(&slot, &name.version, |_| {})
+            update_name(ours, &slot, &name.version, |_| {})
         })?;
-        self.each(Side::Theirs, &VACANCIES, |ours, _, slot, version| {
-            ours.reseat(&slot, &version, |_| {})
+        self.each(Side::Theirs, &NAME_TOMBSTONES, |ours, _, slot, version| {
+            update_name(ours, &slot, &version, |_| {})
         })?;
         self.merge_log()?;
-        self.merge_ledger();
+        self.merge_knowledge();
         self.ours.unstage()?;
         self.flush(Durability::Synced)?;
-        Ok(self.ours.ledger)
+        Ok(self.ours.knowledge)
     }
 
     fn merge_log(&mut self) -> Result<()> {
@@ -271,10 +271,10 @@ impl Merge<'_> {
             Ok(())
         })?;
         self.each(Side::Theirs, &LOG, |ours, _, dot, update| {
-            if !ours.ledger.holds(&update.vector()) && ours.tables.get(&LOG, &dot)?.is_none() {
+            if !ours.knowledge.holds(&update.vector()) && ours.tables.get(&LOG, &dot)?.is_none() {
                 ours.tables.put(&LOG, &dot, &update);
-                ours.ledger.counts.log = ours.ledger.counts.log.saturating_add(1);
-                // It was never applied here, so nothing else will notice if these are superseded.
+                ours.knowledge.counts.log = ours.knowledge.counts.log.saturating_add(1);
+                // The update was never applied here, so nothing else will notice if its bodies are superseded.
                 update.roots().try_for_each(|body| {
                     ours.retire(update.section, body, update.origin.lamport, &update.vector())
                 })?;
@@ -282,31 +282,30 @@ impl Merge<'_> {
             Ok(())
         })?;
         self.each(Side::Ours, &LOG, |ours, theirs, dot, update| {
-            if theirs.ledger.stable.contains(&update.vector()) {
+            if theirs.knowledge.stable.contains(&update.vector()) {
                 ours.tables.delete(&LOG, &dot);
-                ours.ledger.counts.log = ours.ledger.counts.log.saturating_sub(1);
+                ours.knowledge.counts.log = ours.knowledge.counts.log.saturating_sub(1);
             }
             Ok(())
         })
     }
 
-    fn merge_ledger(&mut self) {
-        let (ours, theirs) = (&mut self.ours.ledger, &self.theirs.ledger);
-        let is_head_in = |other: &Ledger, &(section, dot): &(SectionId, Dot)| {
+    fn merge_knowledge(&mut self) {
+        let (ours, theirs) = (&mut self.ours.knowledge, &self.theirs.knowledge);
+        let is_head_in = |other: &Knowledge, &(section, dot): &(SectionId, Dot)| {
             !other.stable.has(section, dot) || other.heads.get(section, dot.writer) == dot.counter
         };
         let our_heads = ours.heads.iter().filter(|head| is_head_in(theirs, head));
-        let (their_heads, recent) =
-            (theirs.heads.within(self.section), theirs.recent.within(self.section));
+        let their_heads = theirs.heads.within(self.section);
         let heads =
             our_heads.chain(their_heads.iter().filter(|head| is_head_in(ours, head))).collect();
-        // A row claims the stable vector too, which its member may not hold now that it grows.
+        // A row of the matrix implies the stable vector, which is about to grow beyond what its member is known to hold.
         if !ours.stable.contains(&their_heads) {
             ours.rows.remove(&self.section);
         }
         ours.heads = heads;
-        ours.recent.join(&recent);
-        // What has led to this section is not told apart from what has led to their others.
+        ours.recent.join(&theirs.recent.within(self.section));
+        // The sender does not track causes by section, so all of its causes become ours.
         ours.causes.join(&theirs.causes.joined(&theirs.heads.outside(self.section)));
         ours.lamport = ours.lamport.max(theirs.lamport);
         ours.settle(&theirs.stable, &mut self.ours.tables);
@@ -345,18 +344,18 @@ impl Merge<'_> {
     }
 
     fn flush(&mut self, durability: Durability) -> Result<()> {
-        self.ours.tables.put(&LEDGER, &(), &self.ours.ledger);
+        self.ours.tables.put(&KNOWLEDGE, &(), &self.ours.knowledge);
         self.store.write(&mut self.ours.tables, Space::Replica, durability)?;
-        // Its rows have not changed, but an old snapshot is slower to read.
+        // The checkpoint's rows have not changed, but an old snapshot is slower to read.
         self.theirs.tables = self.store.reader().tables(Space::Checkpoint);
         Ok(())
     }
 }
 
-fn merge_object(ours: &mut State, theirs: &Ledger, id: ObjectId, record: &Record) -> Result<()> {
-    let (ledger, mut own) = (ours.ledger.clone(), ours.record(id)?);
-    ours.rewrite((id, &mut own), &record.version.beyond(&theirs.stable), |object| {
-        let we_applied = |dot| ledger.has(id.section, dot);
+fn merge_object(ours: &mut State, theirs: &Knowledge, id: ObjectId, record: &Record) -> Result<()> {
+    let (knowledge, mut own) = (ours.knowledge.clone(), ours.record(id)?);
+    ours.rewrite(id, &mut own, &record.version.beyond(&theirs.stable), |object| {
+        let we_applied = |dot| knowledge.has(id.section, dot);
         object.merge(&record.object, we_applied, |dot| theirs.has(id.section, dot));
     })
 }
@@ -368,11 +367,11 @@ fn a_page_with_a_row_that_cannot_be_read_is_refused() {
         rows: vec![(key.to_vec().into(), value)],
         next: None,
     };
-    let ledger = Ledger::default();
-    assert!(page(&[0], codec::encode(&ledger)).bodies().is_ok());
-    assert!(page(&[0], codec::encode(&(&ledger, 7u8))).bodies().is_err());
+    let knowledge = Knowledge::default();
+    assert!(page(&[0], codec::encode(&knowledge)).bodies().is_ok());
+    assert!(page(&[0], codec::encode(&(&knowledge, 7u8))).bodies().is_err());
     for key in [&[][..], &[0, 0], &[1], &[7], &[CHECKPOINT_END]] {
-        assert!(page(key, codec::encode(&ledger)).bodies().is_err(), "{key:?}");
+        assert!(page(key, codec::encode(&knowledge)).bodies().is_err(), "{key:?}");
     }
 }
 

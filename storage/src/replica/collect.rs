@@ -1,8 +1,8 @@
 //! The collector of tombstones and superseded bodies.
 //!
-//! Safety: an update is collected only once it is stable, and every member of its section has a row.
-//! This replica then holds everything that any member held when it acknowledged that update. So no member can still send an update that was made without
-//! knowing of it. A client can, from its outbox; its horizon holds collection back for that long.
+//! Safety: an update is collected only once it is stable, and every member of its section has a row. This replica then holds
+//! everything that any member held when it acknowledged that update. So no member can still send an update that was made without
+//! knowing of it. A client can, from its outbox, and its GC hold delays collection for that long.
 //!
 //! A deleted object is not dropped by each replica in its own time, but *purged* by an ordinary
 //! update. If a late update does turn up (from a restored backup, say), it then meets the same
@@ -17,8 +17,11 @@ use std::{
 use serde::de::DeserializeOwned;
 
 use super::{
-    Ledger, State,
-    schema::{GRAVES, LOG, OBJECTS, PAST, RETIRED, RetiredKey, STAGED, STRIPPED, VACANCIES},
+    Knowledge, State,
+    schema::{
+        LOG, NAME_TOMBSTONES, OBJECT_TOMBSTONES, OBJECTS, PAST, RETIRED, RetiredKey, STAGED,
+        STRIPPED,
+    },
 };
 use crate::{
     Result,
@@ -33,17 +36,17 @@ const STEP: usize = 1024;
 
 /// Walks a replica's tombstones a step at a time.
 pub struct Collector {
-    horizons: BTreeMap<Slot, Hold>,
-    /// What the last pass went by. Another is of no use until that changes.
-    passed: Option<(Arc<Vector>, Vec<Slot>, Duties)>,
-    vacancies: Pass<Slot>,
-    graves: Pass<ObjectId>,
+    gc_holds: BTreeMap<Slot, Hold>,
+    /// The inputs of the last pass. Another pass is useless until they change.
+    passed: Option<(Arc<Vector>, Vec<Slot>, CollectionScope)>,
+    name_tombstones: Pass<Slot>,
+    object_tombstones: Pass<ObjectId>,
     retired: Pass<RetiredKey>,
 }
 
-/// What one horizon holds back until it has gone.
+/// What one GC hold keeps from being collected.
 enum Hold {
-    /// Everything but this, which was stable when the horizon appeared.
+    /// Everything outside this vector, which was the stable vector when the GC hold appeared.
     Beyond(Arc<Vector>),
     /// The bodies that were written up to this Lamport number.
     BodiesUpTo(u64),
@@ -51,10 +54,10 @@ enum Hold {
 
 /// What a replica may collect now.
 #[derive(Clone, Default, PartialEq)]
-pub struct Duties {
+pub struct CollectionScope {
     /// The sections in which every member has a row.
     pub collects: BTreeSet<SectionId>,
-    /// Those of them in which it purges for all.
+    /// The collected sections in which this replica writes the purges for all members.
     pub purges: BTreeSet<SectionId>,
 }
 
@@ -65,28 +68,28 @@ impl Collector {
     /// Starts on a replica that has just been opened.
     pub fn new(state: &State) -> Result<Self> {
         let mut collector = Self {
-            horizons: BTreeMap::new(),
+            gc_holds: BTreeMap::new(),
             passed: None,
-            vacancies: None,
-            graves: None,
+            name_tombstones: None,
+            object_tombstones: None,
             retired: None,
         };
-        // When these horizons appeared is forgotten, so they hold back everything.
-        collector.note_horizons(state, &Arc::default())?;
+        // It is not known when the existing GC holds appeared, so they hold back everything.
+        collector.note_gc_holds(state, &Arc::default())?;
         Ok(collector)
     }
 
-    /// Notices horizons that came or went. Call it before the stable vector grows.
-    pub fn watch_horizons(&mut self, state: &State) -> Result<()> {
-        self.note_horizons(state, &state.ledger.stable)
+    /// Notices GC holds that came or went. Call it before the stable vector grows.
+    pub fn watch_gc_holds(&mut self, state: &State) -> Result<()> {
+        self.note_gc_holds(state, &state.knowledge.stable)
     }
 
-    fn note_horizons(&mut self, state: &State, stable: &Arc<Vector>) -> Result<()> {
-        let names = state.horizons()?;
-        self.horizons.retain(|name, _| names.contains(name));
+    fn note_gc_holds(&mut self, state: &State, stable: &Arc<Vector>) -> Result<()> {
+        let names = state.gc_holds()?;
+        self.gc_holds.retain(|name, _| names.contains(name));
         for name in names {
-            if let Entry::Vacant(new) = self.horizons.entry(name) {
-                let hold = match state.held_by_stand_in(new.key())? {
+            if let Entry::Vacant(new) = self.gc_holds.entry(name) {
+                let hold = match state.held_by_placeholder(new.key())? {
                     Some(lamport) => Hold::BodiesUpTo(lamport),
                     None => Hold::Beyond(stable.clone()),
                 };
@@ -98,27 +101,29 @@ impl Collector {
 
     /// Whether a pass is under way.
     pub fn is_busy(&self) -> bool {
-        self.vacancies.is_some() || self.graves.is_some() || self.retired.is_some()
+        self.name_tombstones.is_some() || self.object_tombstones.is_some() || self.retired.is_some()
     }
 
-    /// Drops what is due among the next rows. Returns the changes that purge the deleted objects among them.
+    /// Collects what is due among the next rows of each table. Returns the changes that purge the deleted objects among them.
     pub fn step(
         &mut self,
         state: &mut State,
-        duties: &Duties,
+        duties: &CollectionScope,
     ) -> Result<BTreeMap<ObjectId, Change>> {
-        self.watch_horizons(state)?;
-        let (stable, counts) = (state.ledger.stable.clone(), state.ledger.counts);
-        let basis = Some((stable.clone(), self.horizons.keys().cloned().collect(), duties.clone()));
+        self.watch_gc_holds(state)?;
+        let stable = state.knowledge.stable.clone();
+        let counts = state.knowledge.counts;
+        let basis = Some((stable.clone(), self.gc_holds.keys().cloned().collect(), duties.clone()));
         if !self.is_busy() && self.passed != basis {
             self.passed = basis;
-            self.vacancies = (counts.vacancies > 0).then_some(None);
-            self.graves = (counts.graves > 0 && !duties.purges.is_empty()).then_some(None);
+            self.name_tombstones = (counts.name_tombstones > 0).then_some(None);
+            self.object_tombstones =
+                (counts.object_tombstones > 0 && !duties.purges.is_empty()).then_some(None);
             self.retired = (counts.retired > 0).then_some(None);
         }
         let holds = |section: SectionId| {
             let within =
-                self.horizons.iter().filter(move |(at, _)| at.directory.section == section);
+                self.gc_holds.iter().filter(move |(at, _)| at.directory.section == section);
             within.map(|(_, hold)| hold)
         };
         let due = |section: SectionId, version: &Vector| {
@@ -128,10 +133,12 @@ impl Collector {
                     .any(|it| matches!(it, Hold::Beyond(held) if !held.contains(version)))
         };
 
-        for (slot, version) in advance(&mut self.vacancies, &state.tables, &VACANCIES)? {
+        let names = advance(&mut self.name_tombstones, &state.tables, &NAME_TOMBSTONES)?;
+        for (slot, version) in names {
             if stable.contains(&version) {
-                state.tables.delete(&VACANCIES, &slot);
-                state.ledger.counts.vacancies = state.ledger.counts.vacancies.saturating_sub(1);
+                state.tables.delete(&NAME_TOMBSTONES, &slot);
+                let count = &mut state.knowledge.counts.name_tombstones;
+                *count = count.saturating_sub(1);
             }
         }
         for (key, retired) in advance(&mut self.retired, &state.tables, &RETIRED)? {
@@ -139,11 +146,11 @@ impl Collector {
                 .any(|it| matches!(it, Hold::BodiesUpTo(last) if retired.written <= *last));
             if due(key.0, &retired.version) && !is_held {
                 state.tables.delete(&RETIRED, &key);
-                state.ledger.counts.retired = state.ledger.counts.retired.saturating_sub(1);
+                state.knowledge.counts.retired = state.knowledge.counts.retired.saturating_sub(1);
             }
         }
         let mut purge = BTreeMap::new();
-        for (id, ()) in advance(&mut self.graves, &state.tables, &GRAVES)? {
+        for (id, ()) in advance(&mut self.object_tombstones, &state.tables, &OBJECT_TOMBSTONES)? {
             let record = state.record(id)?;
             if duties.purges.contains(&id.section) && due(id.section, &record.version) {
                 purge.insert(id, record.object.purge());
@@ -159,50 +166,34 @@ fn advance<K: Key + Clone, V: DeserializeOwned>(
     table: &Table<K, V>,
 ) -> Result<Vec<(K, V)>> {
     let Some(after) = pass.take() else { return Ok(Vec::new()) };
-    let rows = tables.page(table, (&(), after.as_ref()), STEP)?;
+    let start = after.as_ref().map_or(Bound::Unbounded, Bound::Excluded);
+    let rows = tables.scan(table, &(), start).take(STEP).collect::<Result<Vec<_>>>()?;
     *pass = rows.get(STEP - 1).map(|(key, _)| Some(key.clone()));
     Ok(rows)
 }
 
-impl State {
-    /// The horizons that hold collection back: those registered, and those whose release is not
-    /// yet stable.
-    pub fn horizons(&self) -> Result<BTreeSet<Slot>> {
-        let mut slots = BTreeSet::new();
-        for directory in self.ledger.sections().into_iter().map(SectionId::horizons) {
-            for entry in self.entries(&[directory]) {
-                let entry = entry?;
-                if !entry.occupants.is_empty() || !entry.version.is_empty() {
-                    slots.insert(Slot { directory, name: entry.name });
-                }
-            }
-        }
-        Ok(slots)
-    }
-}
-
 impl Marks<'_> {
-    /// Keeps every body that the replica of `volume` in `backend` refers to: in its objects, its
-    /// log, its history and an incoming checkpoint, or superseded too lately to go. It need not be open.
+    /// Keeps every body that the replica of `volume` in `backend` refers to: in its objects, its log, its history or an incoming
+    /// checkpoint, or as a retired body. The replica need not be open.
     ///
-    /// Of a bodiless replica it keeps only those of the logged updates that are not `safe` elsewhere.
+    /// For a bodiless replica, keeps only the bodies of logged updates that are not `safe` elsewhere.
     pub fn keep_replica(
         &mut self,
         volume: VolumeId,
         backend: &dyn MetadataBackend,
-        safe: impl Fn(&Ledger, &Update) -> bool,
+        safe: impl Fn(&Knowledge, &Update) -> bool,
     ) -> Result<()> {
         let replica = Tables::new(volume, Space::Replica, backend.snapshot());
         // A power cut must not bring back a reference to what is about to be removed.
         backend.commit(Batch::new(), Durability::Synced)?;
-        let ledger = Ledger::load(&replica)?;
-        if ledger.bodiless {
+        let knowledge = Knowledge::load(&replica)?;
+        if knowledge.bodiless {
             return replica.all(&LOG).try_for_each(|row| {
                 let (_, update) = row?;
-                update
-                    .roots()
-                    .filter(|_| !safe(&ledger, &update))
-                    .try_for_each(|body| self.keep_if_present(body))
+                if safe(&knowledge, &update) {
+                    return Ok(());
+                }
+                update.roots().try_for_each(|body| self.keep_if_present(body))
             });
         }
         for tables in [&replica, &replica.beside(Space::Checkpoint)] {
@@ -218,7 +209,7 @@ impl Marks<'_> {
         }
         let stripped = replica.get(&STRIPPED, &())?.unwrap_or_default();
         for row in replica.scan_encoded(&PAST, &(), Bound::Unbounded) {
-            // Directories have no body, and most changes remember one.
+            // Most rows of the history are directories, which have no body and need not be decoded.
             let ((id, number), past) = row?;
             if !id.is_directory() && !stripped.has(number) {
                 past.decode()?.object.bodies().try_for_each(|body| self.keep_if_present(body))?;

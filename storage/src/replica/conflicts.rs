@@ -1,9 +1,19 @@
-use std::{collections::BTreeSet, ops::Bound};
+//! Finding the names that are in conflict, and moving aside what a new section hides.
 
-use super::{Query, Route, State, schema::CONTESTED};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Bound,
+};
+
+use super::{
+    Query, Route, State,
+    schema::{CONTESTED, OBJECTS},
+};
 use crate::{
     Result,
-    model::{Entry, ObjectId, Path, SectionId},
+    model::{
+        Change, Entry, Kind, Link, ObjectId, Occupant, Path, Place, SectionId, Slot, conflict_name,
+    },
 };
 
 impl State {
@@ -27,8 +37,8 @@ impl State {
 
     /// The paths in `section` that have more than one version, or one that is set aside.
     ///
-    /// The index knows the names with several objects or contents. Where those are directories,
-    /// their names may clash too, so the work also follows the size of merged directories.
+    /// The index lists the names with several objects or contents. Directories that share a name can have clashing names inside, so
+    /// the cost also grows with the size of merged directories.
     pub fn conflicts(&self, section: SectionId) -> Result<BTreeSet<Path>> {
         let mut pending: Vec<(Path, Entry)> = Vec::new();
         for row in self.tables.scan(&CONTESTED, &section, Bound::Unbounded) {
@@ -55,8 +65,9 @@ impl State {
             if entry.name.is_set_aside_directory() {
                 for version in self.entries(&directories) {
                     let version = version?;
-                    let key = version.name.key_of_set_aside();
-                    if let Some(key) = key.filter(|_| !version.occupants.is_empty()) {
+                    if !version.occupants.is_empty()
+                        && let Some(key) = version.name.key_of_set_aside()
+                    {
                         found.extend(path.parent().join(&key).ok());
                     }
                 }
@@ -66,5 +77,39 @@ impl State {
             }
         }
         Ok(found)
+    }
+
+    /// The changes that rename whatever a section point hides in `section`: a directory with the same name, or another section's
+    /// point, made by someone who had not heard of the section. Every replica chooses the same new names.
+    pub fn rename_hidden_by_sections(
+        &self,
+        section: SectionId,
+    ) -> Result<BTreeMap<ObjectId, Change>> {
+        let mut changes = BTreeMap::new();
+        for row in self.tables.scan(&OBJECTS, &(section, Kind::Section), Bound::Unbounded) {
+            let answer = self.answer(&Query::at(row?.0))?;
+            let Some(entry) = answer.last() else { continue };
+            let is_eclipsed = |found: &&Occupant| match found.id.leads_to() {
+                Some(other) => Some(other) != entry.section(),
+                None => found.id.is_directory(),
+            };
+            for found in entry.occupants.iter().filter(is_eclipsed) {
+                let Some((slot, claim)) = found.slot.as_ref().zip(found.object.claim()) else {
+                    continue;
+                };
+                let place = |name| Slot { name, ..*slot };
+                let displaced = || place(slot.name.displaced_by_section(found.id));
+                let aside = if found.object.is_fixed() {
+                    Place { slot: displaced(), link: Link::Fixed }
+                } else if found.id.is_directory() {
+                    Place::linked(place(conflict_name(&slot.name, found.id, &claim.origin)))
+                } else {
+                    Place::linked(displaced())
+                };
+                let places = found.object.relink(slot, aside);
+                changes.insert(found.id, Change { places, ..Change::default() });
+            }
+        }
+        Ok(changes)
     }
 }

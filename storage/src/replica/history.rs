@@ -23,7 +23,7 @@ use crate::{
 
 /// How many changes one commit forgets.
 const STEP: usize = 4096;
-/// What a change costs at least, so that a limit on bytes bounds the rows too.
+/// The least that a change is charged, so that a limit on bytes also bounds the number of rows.
 const LEAST_COST: u64 = 1024;
 
 /// How much history is kept.
@@ -40,8 +40,8 @@ pub(super) struct History {
     /// The numbers of the first change that is remembered, and of the next.
     first: u64,
     next: u64,
-    /// Those before this are to be forgotten, however new.
-    void: u64,
+    /// The changes before this number are to be forgotten, whatever their age.
+    discard_before: u64,
     bytes: u64,
     /// The time of the latest change that has been forgotten, or was never remembered.
     pub since: Timestamp,
@@ -65,15 +65,16 @@ impl Stripped {
 }
 
 impl History {
-    pub fn void(&mut self) {
-        self.void = self.next;
+    pub fn discard_all(&mut self) {
+        self.discard_before = self.next;
     }
 }
 
 impl State {
-    /// Moves `since` for `update`. Gives the time at which to [`remember`](Self::remember) its objects, if they are to be.
-    pub(super) fn begin_remembering(&mut self, update: &Update) -> Option<Timestamp> {
-        let since = &mut self.ledger.history.since;
+    /// Updates `since` for `update`. Returns the time to pass to [`remember`](Self::remember), or `None` if it stays out of the
+    /// history.
+    pub(super) fn begin_history(&mut self, update: &Update) -> Option<Timestamp> {
+        let since = &mut self.knowledge.history.since;
         let Some(now) = self.remembers else {
             *since = update.origin.time.max(*since);
             return None;
@@ -81,56 +82,53 @@ impl State {
         *since = now.min(*since);
         let only_touches =
             |change: &Change| change.places.is_empty() && change.content.value.is_none();
+        let mut others = update.changes.iter().filter(|(_, change)| !is_creation(change));
         let only_creates = update.changes.values().any(is_creation)
-            && update
-                .changes
-                .iter()
-                .all(|(id, it)| is_creation(it) || (id.is_directory() && only_touches(it)));
+            && others.all(|(id, change)| id.is_directory() && only_touches(change));
         (!only_creates).then_some(now)
     }
 
-    /// Notes how an object is before `change`.
+    /// Adds an object to the history, as it is before `change`.
     pub(super) fn remember(
         &mut self,
-        (id, Record { object, shown, .. }): (ObjectId, &Record),
-        (change, origin): (&Change, &Origin),
+        id: ObjectId,
+        Record { object, shown, .. }: &Record,
+        change: &Change,
+        origin: &Origin,
         now: Timestamp,
     ) {
         let is_in_tree = id == id.section.top()
-            || shown.iter().any(|slot| slot.directory != id.section.horizons());
+            || shown.iter().any(|slot| slot.directory != id.section.gc_holds());
         let stays_outside =
             !is_in_tree && change.new_places().next().is_none() && change.content.value.is_none();
         if stays_outside || is_creation(change) {
             return;
         }
         // Otherwise `rm -r` would remember a directory again for each name that it removes.
-        if id.is_directory() && !self.remembered.insert(id) && is_slight(change, object) {
+        if id.is_directory() && !self.remembered.insert(id) && only_touches_times(change, object) {
             return;
         }
         let deleted = change.new_places().filter_map(|place| {
             if let Link::Removed { seen, .. } = &place.link { Some(seen) } else { None }
         });
         let replaced = Vec::from_iter(deleted.flatten().chain(&change.content.supersedes).copied());
-        let bodies = object
-            .content
-            .siblings()
-            .iter()
-            .filter(|it| replaced.contains(&it.origin.dot))
-            .filter_map(|it| it.value.root());
-        // What was changed in part differs from its successor by about as much as that has added.
+        let old = object.content.siblings().iter().filter(|it| replaced.contains(&it.origin.dot));
+        let bodies = old.filter_map(|it| it.value.root());
+        // A derived content shares most chunks with the old content, which is charged only for about as much as was added.
         let new_size = change.content.value.as_ref().map_or(0, |new| new.data());
         let unshared = |size: u64| {
             change.derivation.map_or(size, |it| size.min(it.added + size.saturating_sub(new_size)))
         };
         let body_bytes = bodies.map(|body| unshared(body.data)).fold(0, u64::saturating_add);
 
-        // A file also goes with its last version, which its writer may not have taken for that.
+        // A file also leaves its names with its last version, even if the writer did not know that it was the last.
         let is_emptied = !id.is_directory()
             && change.content.value.is_none()
             && object.versions().all(|it| replaced.contains(&it.origin.dot));
         let past =
             Past { object: object.clone(), shown: shown.clone(), until: origin.clone(), replaced };
-        let (history, past) = (&mut self.ledger.history, PAST.encode(&past));
+        let past = PAST.encode(&past);
+        let history = &mut self.knowledge.history;
         let cost = body_bytes.saturating_add(past.size() as u64).max(LEAST_COST);
         // A file with several names leaves only those whose links are edited.
         let edited = change.places.keys().filter_map(|link| object.places.get(link));
@@ -143,33 +141,33 @@ impl State {
         }
         self.tables.put_encoded(&PAST, &(id, history.next), past);
         self.tables.put(&AGES, &history.next, &(id, now, cost));
-        (history.next, history.bytes) =
-            (history.next.saturating_add(1), history.bytes.saturating_add(cost));
+        history.next = history.next.saturating_add(1);
+        history.bytes = history.bytes.saturating_add(cost);
     }
 
-    /// Notes that changes are made now that do not pass through the history, as those of a checkpoint.
+    /// Records a gap in the history, for changes that bypass it, such as those of a checkpoint.
     pub fn interrupt_history(&mut self) {
-        self.ledger.history.since = self.remembers.unwrap_or(self.ledger.history.since);
+        self.knowledge.history.since = self.remembers.unwrap_or(self.knowledge.history.since);
     }
 
     /// The bytes that the history takes.
     pub fn history_bytes(&self) -> u64 {
-        self.ledger.history.bytes
+        self.knowledge.history.bytes
     }
 
     /// Whether [`expire`](Self::expire) has work to do.
     pub fn has_expired(&self, retention: Retention, now: Timestamp) -> Result<bool> {
-        let History { first, next, bytes, .. } = self.ledger.history;
+        let History { first, next, bytes, .. } = self.knowledge.history;
         Ok(first < next && (bytes > retention.bytes || self.is_oldest_over(retention, now)?))
     }
 
-    /// Whether the oldest change is to go whatever the size of the history.
+    /// Whether the oldest change must be forgotten, whatever the size of the history.
     fn is_oldest_over(&self, retention: Retention, now: Timestamp) -> Result<bool> {
-        let History { first, void, .. } = self.ledger.history;
+        let History { first, discard_before, .. } = self.knowledge.history;
         let is_old = |(_, made, _): (_, Timestamp, _)| {
             now.seconds.abs_diff(made.seconds) > retention.age.as_secs()
         };
-        Ok(first < void || self.tables.get(&AGES, &first)?.is_none_or(is_old))
+        Ok(first < discard_before || self.tables.get(&AGES, &first)?.is_none_or(is_old))
     }
 
     pub(super) fn stripped(&self) -> Result<Stripped> {
@@ -183,8 +181,8 @@ impl State {
             if !self.has_expired(retention, now)? {
                 break;
             }
-            stripped.end = stripped.end.max(self.ledger.history.first);
-            if stripped.end < self.ledger.history.next
+            stripped.end = stripped.end.max(self.knowledge.history.first);
+            if stripped.end < self.knowledge.history.next
                 && stripped.bytes < retention.bytes / 4
                 && !self.is_oldest_over(retention, now)?
             {
@@ -207,13 +205,13 @@ impl State {
         if rest < cost {
             stripped.since = stripped.since.max(past.decode()?.until.time.min(now));
             self.tables.put(&AGES, &number, &(id, made, rest));
-            self.ledger.history.bytes = self.ledger.history.bytes.saturating_sub(cost - rest);
+            self.knowledge.history.bytes = self.knowledge.history.bytes.saturating_sub(cost - rest);
         }
         Ok(())
     }
 
     fn forget_oldest(&mut self, stripped: &mut Stripped, now: Timestamp) -> Result<()> {
-        let history = &mut self.ledger.history;
+        let history = &mut self.knowledge.history;
         let number = history.first;
         history.first = history.first.saturating_add(1);
         let Some((id, _, cost)) = self.tables.get(&AGES, &number)? else { return Ok(()) };
@@ -226,7 +224,7 @@ impl State {
         self.tables.delete(&PAST, &(id, number));
         self.tables.delete(&AGES, &number);
         history.bytes = history.bytes.saturating_sub(cost);
-        // A clock that is ahead must not close the history for the time to come.
+        // An author's clock that is ahead must not move `since` into the future.
         history.since = history.since.max(past.until.time.min(now));
         if stripped.has(number) {
             stripped.bytes = stripped.bytes.saturating_sub(cost);
@@ -236,7 +234,7 @@ impl State {
 }
 
 /// Whether `change` does nothing to `directory` but move its times within one second.
-fn is_slight(change: &Change, directory: &Object) -> bool {
+fn only_touches_times(change: &Change, directory: &Object) -> bool {
     let (old, new) = (directory.attributes.values(), change.attributes.values());
     let is_close = |(old, time): (Timestamp, Timestamp)| {
         old.seconds == time.seconds && new == Attributes::written_at(time)

@@ -6,18 +6,18 @@ use super::{State, schema::LOG};
 use crate::{
     Result,
     codec::Encoded,
-    model::{Dot, Heading, SectionId, Update, Vector, WriterId},
+    model::{Dot, Header, SectionId, Update, Vector, WriterId},
 };
 
-/// An update of the log, of which only the heading has been decoded.
-type Logged = (Heading, Encoded<Update>);
+/// An update of the log, of which only the header has been decoded.
+type Logged = (Header, Encoded<Update>);
 
 /// The next update of each writer.
 type Fronts = BTreeMap<(SectionId, WriterId), Result<Logged>>;
 
 impl State {
-    /// The logged updates that are in `upto` but not in `known`, in a causal order. The work
-    /// follows how many are taken, not the length of the log.
+    /// The logged updates that are in `upto` but not in `known`, in a causal order. The cost depends on how many are taken, not on
+    /// the length of the log.
     pub fn log_between<'a>(
         &'a self,
         known: &Vector,
@@ -53,7 +53,7 @@ impl State {
         after: u64,
         last: Dot,
     ) -> impl Iterator<Item = Result<Logged>> {
-        let counter = after.max(self.ledger.stable.get(section, last.writer));
+        let counter = after.max(self.knowledge.stable.get(section, last.writer));
         let start = (section, Dot { counter, ..last });
         let rows = (counter < last.counter).then(|| {
             self.tables.scan_encoded(&LOG, &(section, last.writer), Bound::Excluded(&start))
@@ -65,7 +65,7 @@ impl State {
         })
     }
 
-    /// Spells out what `heads` stand for, all of which this replica must hold.
+    /// Expands `heads` into their causal past. This replica must hold all of `heads`.
     ///
     /// The log ends at the stable vector, so what lies inside that is left out, except for its
     /// heads: the result contains those exactly if the past of `heads` does.
@@ -90,7 +90,8 @@ impl State {
     /// them loses its row, and will need a checkpoint.
     pub fn stabilize(&mut self, target: &Vector, limit: usize) -> Result<bool> {
         let mut dots = Vec::new();
-        let (mut settled, mut heads) = (Vector::default(), self.ledger.heads.clone());
+        let mut settled = Vector::default();
+        let mut heads = self.knowledge.heads.clone();
         for logged in self.walk(&Vector::default(), target).take(limit) {
             let (update, _) = logged?;
             heads = heads.beyond(&update.depends);
@@ -99,22 +100,22 @@ impl State {
             dots.push((update.section, update.origin.dot));
         }
         dots.iter().for_each(|dot| self.tables.delete(&LOG, dot));
-        self.ledger.counts.log = self.ledger.counts.log.saturating_sub(dots.len() as u64);
-        self.ledger.heads = heads;
-        for (&section, rows) in &mut self.ledger.rows {
+        self.knowledge.counts.log = self.knowledge.counts.log.saturating_sub(dots.len() as u64);
+        self.knowledge.heads = heads;
+        for (&section, rows) in &mut self.knowledge.rows {
             rows.retain(|_, row| row.contains(&settled.within(section)));
         }
-        self.ledger.settle(&settled, &mut self.tables);
+        self.knowledge.settle(&settled, &mut self.tables);
         Ok(dots.len() == limit)
     }
 }
 
-/// The writer whose update is to come next. Rank alone does not tell: a session can have an update come after
-/// dots whose Lamport numbers it was never told.
+/// The writer whose update comes next. Rank alone is not enough: a session can make an update depend on dots whose Lamport numbers it
+/// was never told.
 fn earliest(fronts: &Fronts) -> Option<(SectionId, WriterId)> {
     let front = |writer: &(SectionId, WriterId)| Some(&fronts.get(writer)?.as_ref().ok()?.0);
     let awaited = |writer: &_| {
-        let Heading { depends, follows, .. } = front(writer)?;
+        let Header { depends, follows, .. } = front(writer)?;
         depends.iter().chain(follows.iter()).find_map(|(section, dot)| {
             let other = (section, dot.writer);
             (front(&other)?.origin.dot.counter <= dot.counter).then_some(other)

@@ -1,17 +1,17 @@
 //! Reading the tree.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     ops::{Bound, RangeBounds},
 };
 
 use super::{
     Answer, DeadEnd, Page, Query, Route, State,
-    schema::{NAMES, Occupancy, VACANCIES},
+    schema::{NAME_TOMBSTONES, NAMES, Occupancy},
 };
 use crate::{
     Result, codec,
-    model::{Entry, Name, ObjectId, Occupant, Path, Slot, conflict_stem},
+    model::{Entry, Extent, Name, ObjectId, Occupant, Path, Slot, conflict_stem},
 };
 
 const PAGE_NAMES: usize = 512;
@@ -72,10 +72,8 @@ impl State {
     /// One name of the directory that `directories` make up.
     pub fn entry(&self, directories: &[ObjectId], name: &Name) -> Result<Entry> {
         let at = |&directory| {
-            Ok((
-                directory,
-                self.occupancy(&Slot { directory, name: name.clone() })?.unwrap_or_default(),
-            ))
+            let slot = Slot { directory, name: name.clone() };
+            Ok((directory, self.occupancy(&slot)?.unwrap_or_default()))
         };
         self.entry_of(name, directories.iter().map(at).collect::<Result<_>>()?)
     }
@@ -84,12 +82,11 @@ impl State {
     fn entry_of(&self, name: &Name, parts: Vec<(ObjectId, Occupancy)>) -> Result<Entry> {
         let mut entry = Entry::vacant(name.clone());
         for (directory, occupancy) in parts {
-            entry.version = self.stamped(&entry.version, &occupancy.version);
+            entry.version = self.version_after(&entry.version, &occupancy.version);
             entry.occupants.reserve_exact(occupancy.occupants.len());
             for id in occupancy.occupants {
-                entry
-                    .occupants
-                    .push(self.occupant(id, Some(Slot { directory, name: name.clone() }))?);
+                let slot = Slot { directory, name: name.clone() };
+                entry.occupants.push(self.occupant(id, Some(slot))?);
             }
         }
         entry.occupants.sort_by_key(|occupant| occupant.id);
@@ -130,19 +127,54 @@ impl State {
                 }
                 count => count,
             };
-            let (object, version) =
-                (record.object.clone(), record.version.beyond(&self.ledger.stable));
+            let object = record.object.clone();
+            let version = record.version.beyond(&self.knowledge.stable);
             Occupant { id, attributes: object.attributes.values(), object, slot, links, version }
         })
     }
 
+    pub(super) fn has_children(&self, directory: ObjectId) -> Result<bool> {
+        Ok(self.first_child(directory)?.is_some())
+    }
+
+    pub(super) fn first_child(&self, directory: ObjectId) -> Result<Option<Occupancy>> {
+        let first = self.tables.scan(&NAMES, &directory, Bound::Unbounded).next().transpose()?;
+        Ok(first.map(|(_, occupancy)| occupancy))
+    }
+
+    /// What is at `slot`, and which updates made it so.
+    pub(super) fn occupancy(&self, slot: &Slot) -> Result<Option<Occupancy>> {
+        if let Some(occupancy) = self.tables.get(&NAMES, slot)? {
+            return Ok(Some(occupancy));
+        }
+        let name_tombstone = self.tables.get(&NAME_TOMBSTONES, slot)?;
+        Ok(name_tombstone.map(|version| Occupancy { occupants: Vec::new(), version }))
+    }
+
+    /// The bodies at and below `route`, in its section.
+    pub fn bodies_under(&self, route: Route) -> Result<BTreeSet<Extent>> {
+        let answer = self.answer(&Query::at(route))?;
+        let mut bodies =
+            BTreeSet::from_iter(answer.target().and_then(|(_, item)| item.content?.root()));
+        let mut pending = answer.directory_ids(answer.path.names().len());
+        while let Some(directory) = pending.pop() {
+            for entry in self.entries(&[directory]) {
+                let entry = entry?;
+                bodies.extend(entry.occupants.iter().flat_map(|found| found.object.bodies()));
+                pending.extend(entry.directories().map(|found| found.id));
+            }
+        }
+        Ok(bodies)
+    }
+
     /// As much of `range` as fits in a page.
     fn page(&self, directories: &[ObjectId], range: (Bound<Name>, Bound<Name>)) -> Result<Page> {
-        let (mut names, mut empty) = (BTreeMap::<_, Vec<_>>::new(), true);
+        let mut names = BTreeMap::<_, Vec<_>>::new();
+        let mut empty = true;
         for &directory in directories {
             let start = range.0.clone().map(|name| Slot { directory, name });
             let taken = self.tables.scan(&NAMES, &directory, start.as_ref());
-            let vacant = self.tables.scan(&VACANCIES, &directory, start.as_ref());
+            let vacant = self.tables.scan(&NAME_TOMBSTONES, &directory, start.as_ref());
             let vacant = vacant.map(|row| {
                 row.map(|(slot, version)| (slot, Occupancy { occupants: Vec::new(), version }))
             });

@@ -26,7 +26,7 @@ pub fn migrate(volume: VolumeId, backend: &dyn MetadataBackend) -> Result<()> {
         let rows = rows.collect::<Result<Vec<_>>>()?;
         for (key, row) in rows.iter().filter(|(_, row)| first.has_written(&row.0)) {
             let (body, version) = first.decode(&row.0)?;
-            // When it was written is not known, so every stand-in holds it.
+            // The old format does not say when the body was written, so every placeholder hold keeps it.
             tables.put(&RETIRED, key, &Retired { body, version, written: 0 });
         }
         after = rows.last().map(|(key, _)| *key);

@@ -26,18 +26,18 @@ pub const MAX_VERSIONS: usize = 10_000;
 const PAGE_NAMES: usize = 256;
 const PAGE_BYTES: usize = 1 << 20;
 
-/// Something that came to be at a path, or left it.
+/// An object's arrival at a path, or its departure.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Version {
-    /// The update that did that.
+    /// The update that caused it.
     pub origin: Origin,
-    /// What it was, and its size. `None` stands for its leaving.
+    /// The kind and size of what arrived. `None` means a departure.
     pub what: Option<(Kind, u64)>,
 }
 
 /// An item as it once was.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Relic {
+pub struct PastItem {
     /// The item.
     pub item: Item,
     /// Its extended attributes.
@@ -47,7 +47,7 @@ pub struct Relic {
 }
 
 /// One state of an object.
-struct Image {
+struct Revision {
     object: Arc<Object>,
     shown: Vec<Slot>,
     /// The update that ended it, unless it is the present one.
@@ -66,15 +66,15 @@ struct Arrival<'a> {
 
 /// What was at a path.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Relics {
+pub struct PastListing {
     /// The history has no gap after this time.
     pub since: Timestamp,
-    /// Whether it knows every name of the time that was asked for. It may, although it has a gap.
+    /// Whether the history has every name at the time that was asked for. That is possible even before `since`.
     pub has_all_names: bool,
     /// The item itself.
-    pub target: Option<Relic>,
-    /// Some of what was in it, with the losers of conflicts.
-    pub inside: Vec<Relic>,
+    pub target: Option<PastItem>,
+    /// One page of the directory's items, including the losers of conflicts.
+    pub inside: Vec<PastItem>,
     /// The name after which there is more.
     pub rest: Option<Name>,
 }
@@ -96,7 +96,7 @@ impl State {
         Ok(versions.into_values().collect())
     }
 
-    /// Shows `visit` each update that has brought something to `path` that can be restored, or has taken something away.
+    /// Calls `visit` for each update that has brought something restorable to `path`, or has taken something away.
     fn each_version(
         &self,
         section: SectionId,
@@ -114,10 +114,12 @@ impl State {
                     || path.names().last() == Some(&conflict_name(&slot.name, id, &content.origin))
             };
             let mut left = None;
-            for image in self.images(id)? {
-                let Image { object, shown, until, has_bodies } = image?;
+            for revision in self.revisions(id)? {
+                let Revision { object, shown, until, has_bodies } = revision?;
                 if !shown.contains(&slot) {
-                    left.take().filter(|_| !is_beside).inspect(|origin| visit(origin, None));
+                    if !is_beside && let Some(origin) = left.take() {
+                        visit(&origin, None);
+                    }
                     continue;
                 }
                 let contents = object.versions().filter(is_wanted);
@@ -139,73 +141,69 @@ impl State {
     /// The file that [`versions`](Self::versions) lists at exactly `time`, whether or not it won its name.
     fn version_at(
         &self,
-        (section, path): (SectionId, &Path),
+        section: SectionId,
+        path: &Path,
         time: Timestamp,
-    ) -> Result<Option<Relic>> {
-        let mut found: Option<((u64, Dot), Relic)> = None;
+    ) -> Result<Option<PastItem>> {
+        let mut found: Option<((u64, Dot), PastItem)> = None;
         self.each_version(section, path, |origin, arrival| {
             let Some(Arrival { id, slot, object, content: Some(content) }) = arrival else {
                 return;
             };
-            if origin.time != time || found.as_ref().is_some_and(|(rank, _)| *rank >= origin.rank())
-            {
+            let is_outranked = found.as_ref().is_some_and(|(rank, _)| *rank >= origin.rank());
+            if origin.time != time || is_outranked {
                 return;
             }
             let occupants = vec![occupant(id, object.clone(), Some(slot.clone()))];
             let entry = Entry { occupants, ..Entry::vacant(slot.name.clone()) };
             let is_it = |item: &Item| item.siblings.contains(&(id, content.origin.dot));
             if let Some(item) = entry.items().into_iter().find(is_it) {
-                found = Some((origin.rank(), relic(&entry, item)));
+                found = Some((origin.rank(), past_item(&entry, item)));
             }
         })?;
-        Ok(found.map(|(_, relic)| relic))
+        Ok(found.map(|(_, item)| item))
     }
 
-    /// What was at `path` of `section` at `time`, by the clocks of those who have changed it since, and in it `after` a name.
-    pub fn relics(
+    /// What was at `path` of `section` at `time`, by the clocks of the later changes' authors. A directory is listed from `after` on.
+    pub fn past_listing(
         &self,
         (section, path): (SectionId, &Path),
         time: Timestamp,
         after: Option<&Name>,
-    ) -> Result<Relics> {
+    ) -> Result<PastListing> {
         let entry = self.walk_at(section, path, time)?;
-        let target = self.target_at((section, path), &entry, time)?;
-        let (directories, mut names) = (directories(&entry), BTreeSet::new());
+        let target = self.target_at(section, path, &entry, time)?;
+        let directories = directories(&entry);
+        let mut names = BTreeSet::new();
         for &directory in &directories {
             let first = Slot { directory, name: after.cloned().unwrap_or(Name::least()) };
-            let present = self
-                .tables
-                .scan(&NAMES, &directory, Bound::Included(&first))
-                .map(|row| Ok(row?.0.name));
-            let departed = self.tables.scan(
-                &DEPARTED,
-                &directory,
-                Bound::Included(&(first.clone(), ObjectId::ROOT)),
-            );
-            names.append(&mut first_names(present, after)?);
+            let present = self.tables.scan(&NAMES, &directory, Bound::Included(&first));
+            let first = (first, ObjectId::ROOT);
+            let departed = self.tables.scan(&DEPARTED, &directory, Bound::Included(&first));
+            names.append(&mut first_names(present.map(|row| Ok(row?.0.name)), after)?);
             names.append(&mut first_names(departed.map(|row| Ok(row?.0.0.name)), after)?);
         }
 
-        let names_since = self.ledger.history.since;
+        let names_since = self.knowledge.history.since;
         let since = names_since.max(self.stripped()?.since);
-        let mut relics =
-            Relics { since, has_all_names: names_since <= time, target, ..Relics::default() };
+        let has_all_names = names_since <= time;
+        let mut listing = PastListing { since, has_all_names, target, ..PastListing::default() };
         let mut bytes = 0;
         for (index, name) in names.into_iter().enumerate() {
-            let found = self.relics_of(&self.entry_at(&directories, &name, time)?, time)?;
+            let found = self.past_items(&self.entry_at(&directories, &name, time)?, time)?;
             bytes += codec::size(&found);
-            relics.inside.extend(found);
+            listing.inside.extend(found);
             if index + 1 == PAGE_NAMES || bytes >= PAGE_BYTES {
-                relics.rest = Some(name);
+                listing.rest = Some(name);
                 break;
             }
         }
-        Ok(relics)
+        Ok(listing)
     }
 
     /// The entry of `path` at `time`.
     fn walk_at(&self, section: SectionId, path: &Path, time: Timestamp) -> Result<Entry> {
-        let (top, _) = self.image_at(section.top(), time)?;
+        let (top, _) = self.revision_at(section.top(), time)?;
         let occupants = vec![occupant(section.top(), top, None)];
         let mut entry = Entry { occupants, ..Entry::vacant(Name::least()) };
         for name in path.names() {
@@ -217,28 +215,32 @@ impl State {
     /// What restoring `path`, which had `entry` at `time`, brings back.
     fn target_at(
         &self,
-        (section, path): (SectionId, &Path),
+        section: SectionId,
+        path: &Path,
         entry: &Entry,
         time: Timestamp,
-    ) -> Result<Option<Relic>> {
-        let mut shown = self.relics_of(entry, time)?.into_iter().next();
-        if let Some(winner) = winner_path(path).filter(|_| shown.is_none()) {
-            let beside = self.relics_of(&self.walk_at(section, &winner, time)?, time)?;
+    ) -> Result<Option<PastItem>> {
+        let mut shown = self.past_items(entry, time)?.into_iter().next();
+        if shown.is_none()
+            && let Some(winner) = winner_path(path)
+        {
+            let beside = self.past_items(&self.walk_at(section, &winner, time)?, time)?;
             shown = beside.into_iter().find(|it| Some(&it.item.name) == path.names().last());
         }
         if shown.as_ref().is_some_and(|it| it.item.is_directory()) {
             return Ok(shown);
         }
-        Ok(match (self.version_at((section, path), time)?, shown) {
+        Ok(match (self.version_at(section, path, time)?, shown) {
             (Some(listed), Some(shown)) if listed.item.content == shown.item.content => Some(shown),
             (listed, shown) => listed.or(shown),
         })
     }
 
-    /// The items of `entry`, which is of `time`, winner first.
-    fn relics_of(&self, entry: &Entry, time: Timestamp) -> Result<Vec<Relic>> {
-        let each =
-            |item: Item| Ok(Relic { is_kept: self.keeps(&item, time)?, ..relic(entry, item) });
+    /// The items of `entry`, as they were at `time`, winner first.
+    fn past_items(&self, entry: &Entry, time: Timestamp) -> Result<Vec<PastItem>> {
+        let each = |item: Item| {
+            Ok(PastItem { is_kept: self.keeps(&item, time)?, ..past_item(entry, item) })
+        };
         entry.items().into_iter().map(each).collect()
     }
 
@@ -248,21 +250,21 @@ impl State {
             return Ok(true);
         };
         // Before a gap, the oldest state that is remembered can be a later one.
-        if time < self.ledger.history.since && time < origin.time {
+        if time < self.knowledge.history.since && time < origin.time {
             return Ok(false);
         }
         let Some(body) = content.root() else { return Ok(true) };
-        for image in self.images(item.id)? {
-            let image = image?;
-            if image.has_bodies && image.object.bodies().any(|kept| kept == body) {
+        for revision in self.revisions(item.id)? {
+            let revision = revision?;
+            if revision.has_bodies && revision.object.bodies().any(|kept| kept == body) {
                 return Ok(true);
             }
         }
         Ok(false)
     }
 
-    /// The content that the `count` versions of a conflict at `path` have all come from. Each content that several updates meant
-    /// to replace is a fork, and it is the latest fork that leaves room for them all.
+    /// The common ancestor of the `count` versions of a conflict at `path`. Each content that several updates meant to replace is a
+    /// fork, and the ancestor is the latest fork that accounts for `count` branches.
     pub fn ancestor(
         &self,
         (section, path): (SectionId, &Path),
@@ -272,12 +274,11 @@ impl State {
         for id in BTreeSet::from_iter(self.ever_at(section, path)?.into_iter().map(|(_, id)| id)) {
             for row in self.tables.scan(&PAST, &id, Bound::Unbounded) {
                 let (key, past) = row?;
-                kept.extend(
-                    past.object.content.siblings().iter().map(|it| (it.origin.rank(), key)),
-                );
-                past.replaced
-                    .into_iter()
-                    .for_each(|old| _ = successors.entry(old).or_default().insert(past.until.dot));
+                let contents = past.object.content.siblings();
+                kept.extend(contents.iter().map(|it| (it.origin.rank(), key)));
+                for old in past.replaced {
+                    successors.entry(old).or_default().insert(past.until.dot);
+                }
             }
         }
         let (mut branches, mut counted) = (1, BTreeSet::new());
@@ -299,37 +300,29 @@ impl State {
 
     /// The last update that has taken something from `slot`, if that is remembered.
     pub fn departure(&self, slot: &Slot) -> Result<Option<Origin>> {
-        let rows = self
-            .tables
-            .scan(&DEPARTED, slot, Bound::Unbounded)
-            .map(|row| row.map(|((_, id), number)| (number, id)));
-        let last = rows.collect::<Result<Vec<_>>>()?.into_iter().max();
-        Ok(last
-            .map(|(number, id)| self.tables.get(&PAST, &(id, number)))
-            .transpose()?
-            .flatten()
-            .map(|past| past.until))
+        let mut last = None;
+        for row in self.tables.scan(&DEPARTED, slot, Bound::Unbounded) {
+            let ((_, id), number) = row?;
+            last = last.max(Some((number, id)));
+        }
+        let Some((number, id)) = last else { return Ok(None) };
+        Ok(self.tables.get(&PAST, &(id, number))?.map(|past| past.until))
     }
 
     /// The objects that are or were at `slot`.
-    fn visitors(&self, slot: &Slot) -> Result<BTreeSet<ObjectId>> {
-        let present =
-            self.tables.get(&NAMES, slot)?.unwrap_or_default().occupants.into_iter().map(Ok);
-        self.tables
-            .scan(&DEPARTED, slot, Bound::Unbounded)
-            .map(|row| Ok(row?.0.1))
-            .chain(present)
-            .collect()
+    fn past_occupants(&self, slot: &Slot) -> Result<BTreeSet<ObjectId>> {
+        let present = self.tables.get(&NAMES, slot)?.unwrap_or_default().occupants;
+        let departed = self.tables.scan(&DEPARTED, slot, Bound::Unbounded).map(|row| Ok(row?.0.1));
+        departed.chain(present.into_iter().map(Ok)).collect()
     }
 
     fn ever_at(&self, section: SectionId, path: &Path) -> Result<Vec<(Slot, ObjectId)>> {
         let (mut directories, mut found) = (vec![section.top()], Vec::new());
         for name in path.names() {
             found.clear();
-            for slot in
-                directories.into_iter().map(|directory| Slot { directory, name: name.clone() })
-            {
-                found.extend(self.visitors(&slot)?.into_iter().map(|id| (slot.clone(), id)));
+            for directory in directories {
+                let slot = Slot { directory, name: name.clone() };
+                found.extend(self.past_occupants(&slot)?.into_iter().map(|id| (slot.clone(), id)));
             }
             directories = found.iter().map(|&(_, id)| id).filter(|id| id.is_directory()).collect();
         }
@@ -337,29 +330,30 @@ impl State {
     }
 
     /// Each state of `id`, up to the present one.
-    fn images(&self, id: ObjectId) -> Result<impl Iterator<Item = Result<Image>>> {
+    fn revisions(&self, id: ObjectId) -> Result<impl Iterator<Item = Result<Revision>>> {
         let stripped = self.stripped()?;
         let past = self.tables.scan(&PAST, &id, Bound::Unbounded).map(move |row| {
             let ((_, number), Past { object, shown, until, .. }) = row?;
-            Ok(Image { object, shown, until: Some(until), has_bodies: !stripped.has(number) })
+            Ok(Revision { object, shown, until: Some(until), has_bodies: !stripped.has(number) })
         });
         Ok(past.chain(std::iter::once_with(move || {
             let Record { object, shown, .. } = self.record(id)?;
-            Ok(Image { object, shown, until: None, has_bodies: true })
+            Ok(Revision { object, shown, until: None, has_bodies: true })
         })))
     }
 
-    fn image_at(&self, id: ObjectId, time: Timestamp) -> Result<(Arc<Object>, Vec<Slot>)> {
-        let had_ended = |image: &Image| image.until.as_ref().is_some_and(|it| it.time <= time);
-        let image = self.images(id)?.find(|image| !image.as_ref().is_ok_and(had_ended));
-        Ok(image.transpose()?.map(|it| (it.object, it.shown)).unwrap_or_default())
+    fn revision_at(&self, id: ObjectId, time: Timestamp) -> Result<(Arc<Object>, Vec<Slot>)> {
+        let had_ended =
+            |revision: &Revision| revision.until.as_ref().is_some_and(|it| it.time <= time);
+        let revision = self.revisions(id)?.find(|revision| !revision.as_ref().is_ok_and(had_ended));
+        Ok(revision.transpose()?.map(|it| (it.object, it.shown)).unwrap_or_default())
     }
 
     fn entry_at(&self, directories: &[ObjectId], name: &Name, time: Timestamp) -> Result<Entry> {
         let mut entry = Entry::vacant(name.clone());
         for slot in directories.iter().map(|&directory| Slot { directory, name: name.clone() }) {
-            for id in self.visitors(&slot)? {
-                let (object, shown) = self.image_at(id, time)?;
+            for id in self.past_occupants(&slot)? {
+                let (object, shown) = self.revision_at(id, time)?;
                 if shown.contains(&slot)
                     && placing(&object, &slot).is_none_or(|origin| origin.time <= time)
                 {
@@ -374,9 +368,8 @@ impl State {
 /// The update that gave `object` the name `slot`.
 fn placing<'a>(object: &'a Object, slot: &Slot) -> Option<&'a Origin> {
     let mut places = object.places.values().flat_map(|link| link.siblings());
-    places
-        .find(|place| place.value.is_linked() && place.value.slot == *slot)
-        .map(|place| &place.origin)
+    let place = places.find(|place| place.value.is_linked() && place.value.slot == *slot)?;
+    Some(&place.origin)
 }
 
 fn occupant(id: ObjectId, object: Arc<Object>, slot: Option<Slot>) -> Occupant {
@@ -388,11 +381,11 @@ fn directories(entry: &Entry) -> Vec<ObjectId> {
     entry.directories().map(|directory| directory.id).collect()
 }
 
-fn relic(entry: &Entry, item: Item) -> Relic {
+fn past_item(entry: &Entry, item: Item) -> PastItem {
     let extended =
         entry.occupant(item.id).into_iter().flat_map(|it| it.object.extended_attributes());
     let extended = extended.map(|(name, value)| (name.clone(), value.clone())).collect();
-    Relic { item, extended, is_kept: true }
+    PastItem { item, extended, is_kept: true }
 }
 
 /// The path beside which `path` would be a loser.

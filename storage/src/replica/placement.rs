@@ -11,14 +11,11 @@
 //! None of this is done by writing to the tree. A mending update could race with a user's
 //! deletion and bring the file back; a function of the cells cannot.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    ops::Bound,
-};
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
     State,
-    schema::{CONTESTED, GRAVES, NAMES, OBJECTS, OVERRULED, Occupancy, Record, VACANCIES},
+    schema::{CONTESTED, NAME_TOMBSTONES, NAMES, OBJECT_TOMBSTONES, OBJECTS, OVERRULED, Record},
 };
 use crate::{
     Result,
@@ -32,50 +29,46 @@ enum Ascent {
     Cycles(ObjectId),
 }
 
-/// The directories whose ascent is known to end. Without them, making a chain of directories would cost its length squared.
-type Grounded = BTreeSet<ObjectId>;
-
-/// What is known of the objects that have just been changed.
+/// What the caller already knows of the objects that it has just changed.
 #[derive(Default)]
-pub(super) struct AtHand {
+pub(super) struct Hints {
     /// Records as they are stored, which need not be read and decoded again.
     pub records: BTreeMap<ObjectId, Record>,
-    /// Files with several names whose versions are as they were. The names that they keep are as contested as before.
+    /// Files with several names whose versions have not changed. The names that they keep are as contested as before.
     pub same_versions: BTreeSet<ObjectId>,
 }
 
-impl AtHand {
-    pub fn new() -> Self {
-        Self::default()
-    }
+/// One update of the index of names, after the cells of some objects have changed.
+pub(super) struct Placer<'a> {
+    state: &'a mut State,
+    hints: Hints,
+    /// The directories whose ascent is known to end. Without this, making a chain of directories would cost its length squared.
+    acyclic: BTreeSet<ObjectId>,
 }
 
-impl State {
+impl<'a> Placer<'a> {
+    pub fn new(state: &'a mut State, hints: Hints) -> Self {
+        Self { state, hints, acyclic: BTreeSet::new() }
+    }
+
     /// Brings the index up to date after the cells of `changed` were rewritten by `cause`.
-    pub(super) fn place(
-        &mut self,
-        changed: impl IntoIterator<Item = ObjectId>,
-        mut at_hand: AtHand,
-        cause: &Vector,
-    ) -> Result<()> {
-        let (mut pending, grounded) = (BTreeSet::from_iter(changed), &mut Grounded::new());
+    pub fn place(mut self, changed: &[ObjectId], cause: &Vector) -> Result<()> {
+        let mut pending = BTreeSet::from_iter(changed.iter().copied());
         let directories = Vec::from_iter(pending.iter().copied().filter(|id| id.is_directory()));
         if !directories.is_empty() {
-            for row in self.tables.all(&OVERRULED) {
+            for row in self.state.tables.all(&OVERRULED) {
                 pending.insert(row?.0);
             }
         }
         for directory in directories {
-            if let Ascent::Cycles(highest) = self.ascend(directory, grounded)? {
+            if let Ascent::Cycles(highest) = self.ascend(directory)? {
                 pending.insert(highest);
             }
         }
         while let Some(id) = pending.pop_first() {
-            // Whether a deleted directory shows hangs on what is inside it.
-            for parent in self.refresh(id, &cause.within(id.section), &mut at_hand, grounded)? {
-                if !parent.is_anchor()
-                    && !self.take_record(parent, &mut at_hand)?.object.is_linked()
-                {
+            // Whether a deleted directory is shown depends on what is inside it.
+            for parent in self.refresh(id, &cause.within(id.section))? {
+                if !parent.is_anchor() && !self.take_record(parent)?.object.is_linked() {
                     pending.insert(parent);
                 }
             }
@@ -83,106 +76,103 @@ impl State {
         Ok(())
     }
 
-    /// Whatever changes a record while placing must get it from here, so that no stale one stays `at_hand`.
-    fn take_record(&self, id: ObjectId, at_hand: &mut AtHand) -> Result<Record> {
-        at_hand.records.remove(&id).map_or_else(|| self.record(id), Ok)
+    /// Whatever changes a record while placing must get it from here, so that no stale one stays in `hints`.
+    fn take_record(&mut self, id: ObjectId) -> Result<Record> {
+        self.hints.records.remove(&id).map_or_else(|| self.state.record(id), Ok)
     }
 
-    /// Moves one object to where it belongs, and returns the directories whose showing may hang on that.
-    fn refresh(
-        &mut self,
-        id: ObjectId,
-        cause: &Vector,
-        at_hand: &mut AtHand,
-        grounded: &mut Grounded,
-    ) -> Result<Vec<ObjectId>> {
-        let stored = self.take_record(id, at_hand)?;
+    /// Moves one object to where it belongs. Returns the directories whose visibility may depend on that move.
+    fn refresh(&mut self, id: ObjectId, cause: &Vector) -> Result<Vec<ObjectId>> {
+        let stored = self.take_record(id)?;
         let mut record = stored.clone();
         let links = stored.object.links();
         record.shown = if links.len() > 1 && !id.is_directory() {
             links.iter().copied().cloned().collect()
         } else {
-            Vec::from_iter(self.position(id, &record.object, grounded)?)
+            Vec::from_iter(self.position(id, &record.object)?)
         };
-        record.buried = record.shown.is_empty() && !id.is_anchor() && !record.object.is_empty();
+        record.is_tombstone =
+            record.shown.is_empty() && !id.is_anchor() && !record.object.is_empty();
         if record.shown != stored.shown {
-            record.version = self.stamped(&record.version, cause);
+            record.version = self.state.version_after(&record.version, cause);
         }
         let is_displaced = record.shown.first().is_some_and(|slot| !links.contains(slot));
         if is_displaced {
             let reason = self.reason_for_displacement(id, &record.object)?;
-            record.version = self.stamped(&record.version, &reason);
+            record.version = self.state.version_after(&record.version, &reason);
         }
 
         if record.shown.is_empty() && record.subdirectories == 0 && record.object.is_empty() {
-            self.tables.delete(&OBJECTS, &id);
+            self.state.tables.delete(&OBJECTS, &id);
         } else if record != stored {
-            self.put_record(id, &record);
+            self.state.put_record(id, &record);
         }
-        if record.buried && !stored.buried {
-            self.tables.put(&GRAVES, &id, &());
-            self.ledger.counts.graves = self.ledger.counts.graves.saturating_add(1);
-        } else if stored.buried && !record.buried {
-            self.tables.delete(&GRAVES, &id);
-            self.ledger.counts.graves = self.ledger.counts.graves.saturating_sub(1);
+        let count = &mut self.state.knowledge.counts.object_tombstones;
+        if record.is_tombstone && !stored.is_tombstone {
+            self.state.tables.put(&OBJECT_TOMBSTONES, &id, &());
+            *count = count.saturating_add(1);
+        } else if stored.is_tombstone && !record.is_tombstone {
+            self.state.tables.delete(&OBJECT_TOMBSTONES, &id);
+            *count = count.saturating_sub(1);
         }
 
         let mut parents = Vec::new();
-        let (before, after) =
-            (BTreeSet::from_iter(&stored.shown), BTreeSet::from_iter(&record.shown));
+        let before = BTreeSet::from_iter(&stored.shown);
+        let after = BTreeSet::from_iter(&record.shown);
         let left = before.difference(&after).map(|&slot| (slot, false));
         let moves = Vec::from_iter(left.chain(after.difference(&before).map(|&slot| (slot, true))));
         for &(slot, arrives) in &moves {
-            self.reseat(slot, &record.version, |occupants| {
+            update_name(self.state, slot, &record.version, |occupants| {
                 occupants.retain(|&other| other != id);
                 occupants.extend(arrives.then_some(id));
                 occupants.sort();
             })?;
             if id.is_directory() {
-                self.suspect_access(id, arrives);
-                let mut parent = self.take_record(slot.directory, at_hand)?;
+                self.state.suspect_access(id, arrives);
+                let mut parent = self.take_record(slot.directory)?;
                 let step = if arrives { 1 } else { -1 };
                 parent.subdirectories = parent.subdirectories.saturating_add_signed(step);
-                self.tables.put(&OBJECTS, &slot.directory, &parent);
+                self.state.tables.put(&OBJECTS, &slot.directory, &parent);
             }
             parents.push(slot.directory);
         }
-        // Its name has to tell of that reason even if it has not moved, and so has a deleted directory that it keeps.
-        for slot in record.shown.iter().filter(|_| is_displaced) {
-            self.reseat(slot, &record.version, |_| {})?;
-            parents.push(slot.directory);
+        // The name's version must include the reason even if the object has not moved. So must that of a deleted parent.
+        if is_displaced {
+            for slot in &record.shown {
+                update_name(self.state, slot, &record.version, |_| {})?;
+                parents.push(slot.directory);
+            }
         }
-        // A name that it claims in vain is as if it had come and gone, which in another order it would have.
+        // A name that the object claims but does not get counts as gained and lost, as it would be in another order of updates.
         let claims = record.object.places.values().flat_map(Cell::siblings).map(|it| &it.value);
-        for place in claims
-            .filter(|place| place.is_linked() && record.shown.binary_search(&place.slot).is_err())
-        {
-            self.reseat(&place.slot, &record.version, |_| {})?;
+        let is_shown = |slot| record.shown.binary_search(slot).is_ok();
+        for place in claims.filter(|place| place.is_linked() && !is_shown(&place.slot)) {
+            update_name(self.state, &place.slot, &record.version, |_| {})?;
         }
         let is_conflict = record.object.is_conflict();
-        let concerned = match at_hand.same_versions.contains(&id) {
+        let concerned = match self.hints.same_versions.contains(&id) {
             true => Vec::from_iter(moves.iter().map(|&(slot, _)| slot)),
             false => Vec::from_iter(before.union(&after).copied()),
         };
         for slot in concerned {
-            self.note_contest(slot, (id, is_conflict))?;
+            self.note_contest(slot, id, is_conflict)?;
         }
         Ok(parents)
     }
 
-    /// The updates of other objects due to which this one is shown where it has no link.
+    /// The updates of other objects that cause this object to be shown where it has no link.
     fn reason_for_displacement(&self, id: ObjectId, object: &Object) -> Result<Vector> {
         let mut reason = Vector::default();
         if id.is_directory()
             && !object.is_linked()
-            && let Some(inside) = self.first_child(id)?
+            && let Some(inside) = self.state.first_child(id)?
         {
             reason = inside.version;
         }
-        if self.tables.get(&OVERRULED, &id)?.is_some() {
+        if self.state.tables.get(&OVERRULED, &id)?.is_some() {
             let (mut directory, mut cycle) = (id, BTreeSet::new());
             while cycle.insert(directory)
-                && let Some(claim) = self.record(directory)?.object.claim()
+                && let Some(claim) = self.state.record(directory)?.object.claim()
             {
                 reason.add(id.section, claim.origin.dot);
                 directory = claim.value.slot.directory;
@@ -191,25 +181,20 @@ impl State {
         Ok(reason)
     }
 
-    fn position(
-        &mut self,
-        id: ObjectId,
-        object: &Object,
-        grounded: &mut Grounded,
-    ) -> Result<Option<Slot>> {
+    fn position(&mut self, id: ObjectId, object: &Object) -> Result<Option<Slot>> {
         if id.is_anchor() {
             return Ok(None);
         }
-        let overruled = id.is_directory()
-            && matches!(self.ascend(id, grounded)?, Ascent::Cycles(top) if top == id);
+        let overruled =
+            id.is_directory() && matches!(self.ascend(id)?, Ascent::Cycles(top) if top == id);
         if overruled {
-            self.tables.put(&OVERRULED, &id, &());
-        } else if id.is_directory() && self.tables.get(&OVERRULED, &id)?.is_some() {
-            self.tables.delete(&OVERRULED, &id);
+            self.state.tables.put(&OVERRULED, &id, &());
+        } else if id.is_directory() && self.state.tables.get(&OVERRULED, &id)?.is_some() {
+            self.state.tables.delete(&OVERRULED, &id);
         }
 
         let alive = if id.is_directory() {
-            object.is_linked() || self.has_children(id)?
+            object.is_linked() || self.state.has_children(id)?
         } else {
             object.versions().next().is_some()
         };
@@ -225,97 +210,81 @@ impl State {
             Some(_) if id.is_directory() && object.has_no_safe_place() => lost,
             Some(place) if !overruled => place.slot.clone(),
             Some(place) => match place.moved_from() {
-                Some(from) if matches!(self.ascend(from.directory, grounded)?, Ascent::Ends) => {
-                    from.clone()
-                }
+                Some(from) if matches!(self.ascend(from.directory)?, Ascent::Ends) => from.clone(),
                 _ => lost,
             },
             None => lost,
         }))
     }
 
-    fn ascend(&self, mut directory: ObjectId, grounded: &mut Grounded) -> Result<Ascent> {
-        let (mut trail, mut steps) = (Vec::new(), BTreeMap::new());
+    fn ascend(&mut self, mut directory: ObjectId) -> Result<Ascent> {
+        let mut trail = Vec::new();
+        let mut steps = BTreeMap::new();
         while !directory.is_anchor()
             && directory != directory.lost_and_found()
-            && !grounded.contains(&directory)
+            && !self.acyclic.contains(&directory)
         {
             if let Some(start) = steps.insert(directory, trail.len()) {
                 let highest = trail[start..].iter().max().map_or(directory, |&(_, id)| id);
                 return Ok(Ascent::Cycles(highest));
             }
-            let record = self.record(directory)?;
+            let record = self.state.record(directory)?;
             let Some(claim) = record.object.claim() else { break };
             trail.push((claim.origin.rank(), directory));
             directory = claim.value.slot.directory;
         }
-        grounded.extend(steps.into_keys());
+        self.acyclic.extend(steps.into_keys());
         Ok(Ascent::Ends)
     }
 
-    pub(super) fn has_children(&self, directory: ObjectId) -> Result<bool> {
-        Ok(self.first_child(directory)?.is_some())
-    }
-
-    fn first_child(&self, directory: ObjectId) -> Result<Option<Occupancy>> {
-        let first = self.tables.scan(&NAMES, &directory, Bound::Unbounded).next().transpose()?;
-        Ok(first.map(|(_, occupancy)| occupancy))
-    }
-
-    /// What is at `slot`, and which updates made it so.
-    pub(super) fn occupancy(&self, slot: &Slot) -> Result<Option<Occupancy>> {
-        if let Some(occupancy) = self.tables.get(&NAMES, slot)? {
-            return Ok(Some(occupancy));
-        }
-        let vacancy = self.tables.get(&VACANCIES, slot)?;
-        Ok(vacancy.map(|version| Occupancy { occupants: Vec::new(), version }))
-    }
-
-    /// Changes who is at `slot`, and adds `cause` to its version.
-    pub(super) fn reseat(
-        &mut self,
-        slot: &Slot,
-        cause: &Vector,
-        change: impl FnOnce(&mut Vec<ObjectId>),
-    ) -> Result<()> {
-        let stored = self.occupancy(slot)?;
-        match &stored {
-            Some(stored) if stored.occupants.is_empty() => {
-                self.tables.delete(&VACANCIES, slot);
-                self.ledger.counts.vacancies = self.ledger.counts.vacancies.saturating_sub(1);
-            }
-            Some(_) => self.tables.delete(&NAMES, slot),
-            None => {}
-        }
-        let mut occupancy = stored.unwrap_or_default();
-        change(&mut occupancy.occupants);
-        occupancy.version = self.stamped(&occupancy.version, cause);
-        if !occupancy.occupants.is_empty() {
-            self.tables.put(&NAMES, slot, &occupancy);
-        } else if !occupancy.version.is_empty() {
-            self.tables.put(&VACANCIES, slot, &occupancy.version);
-            self.ledger.counts.vacancies = self.ledger.counts.vacancies.saturating_add(1);
-        }
-        Ok(())
-    }
-
-    /// `known` is an object, and whether it has more than one content.
-    fn note_contest(&mut self, slot: &Slot, known: (ObjectId, bool)) -> Result<()> {
-        let contested = match self.tables.get(&NAMES, slot)?.unwrap_or_default().occupants[..] {
+    /// Updates `CONTESTED` for `slot`. `is_conflict` says whether `id` has several contents, which saves reading its record.
+    fn note_contest(&mut self, slot: &Slot, id: ObjectId, is_conflict: bool) -> Result<()> {
+        let occupancy = self.state.tables.get(&NAMES, slot)?.unwrap_or_default();
+        let contested = match occupancy.occupants[..] {
             [] => false,
             _ if slot.name.is_set_aside_directory() => true,
-            [only] if only == known.0 => known.1,
-            [only] => self.record(only)?.object.is_conflict(),
+            [only] if only == id => is_conflict,
+            [only] => self.state.record(only)?.object.is_conflict(),
             _ => true,
         };
         if contested {
-            self.tables.put(&CONTESTED, slot, &());
-            if let Some(slots) = &mut self.contested {
+            self.state.tables.put(&CONTESTED, slot, &());
+            if let Some(slots) = &mut self.state.contested {
                 slots.insert(slot.clone());
             }
-        } else if self.tables.get(&CONTESTED, slot)?.is_some() {
-            self.tables.delete(&CONTESTED, slot);
+        } else if self.state.tables.get(&CONTESTED, slot)?.is_some() {
+            self.state.tables.delete(&CONTESTED, slot);
         }
         Ok(())
     }
+}
+
+/// Changes the objects at `slot`, and adds `cause` to the name's version.
+pub(super) fn update_name(
+    state: &mut State,
+    slot: &Slot,
+    cause: &Vector,
+    change: impl FnOnce(&mut Vec<ObjectId>),
+) -> Result<()> {
+    let stored = state.occupancy(slot)?;
+    match &stored {
+        Some(stored) if stored.occupants.is_empty() => {
+            state.tables.delete(&NAME_TOMBSTONES, slot);
+            let count = &mut state.knowledge.counts.name_tombstones;
+            *count = count.saturating_sub(1);
+        }
+        Some(_) => state.tables.delete(&NAMES, slot),
+        None => {}
+    }
+    let mut occupancy = stored.unwrap_or_default();
+    change(&mut occupancy.occupants);
+    occupancy.version = state.version_after(&occupancy.version, cause);
+    if !occupancy.occupants.is_empty() {
+        state.tables.put(&NAMES, slot, &occupancy);
+    } else if !occupancy.version.is_empty() {
+        state.tables.put(&NAME_TOMBSTONES, slot, &occupancy.version);
+        let count = &mut state.knowledge.counts.name_tombstones;
+        *count = count.saturating_add(1);
+    }
+    Ok(())
 }

@@ -1,6 +1,6 @@
 //! Rebuilding a volume's only replica from the rows that can still be read.
 //!
-//! The tree is derived from the objects' cells, so every object whose row is sound keeps its place, whatever else is lost. The
+//! The tree is derived from the objects' cells, so every object whose row is intact keeps its place, whatever else is lost. The
 //! old index of names says which objects are missing. A missing file must not look deleted, so a *placeholder* takes its name: a
 //! file whose only chunk does not exist. Reading it fails, a scrub names it, and it can be removed or overwritten.
 //!
@@ -12,14 +12,14 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 
 use super::{
-    Ledger, Query, State,
-    placement::AtHand,
+    Knowledge, Query, State,
+    placement::{Hints, Placer},
     salvage::{discard, end_of},
-    schema::{CHAINS, LEDGER, NAMES, OBJECTS, RETIRED, Record},
+    schema::{CHAINS, KNOWLEDGE, NAMES, OBJECTS, RETIRED, Record},
 };
 use crate::{
     Error, Result,
-    backend::{Durability, MetadataBackend, Remains},
+    backend::{Durability, MetadataBackend, RecoveredStore},
     model::{
         Attributes, Author, Chain, Change, ChunkHash, Content, Dot, Extent, Interest, Kind, LinkId,
         Object, ObjectId, Origin, Path, Place, SectionId, Slot, Timestamp, Vector, VolumeId,
@@ -37,14 +37,14 @@ const LOST: Extent = Extent { hash: ChunkHash([0; 32]), height: 0, len: 1, data:
 /// The damaged replica of one volume.
 pub struct DamagedReplica<'a> {
     volume: VolumeId,
-    remains: &'a Remains,
+    remains: &'a RecoveredStore,
     /// Every row that could be read, also from after a lost commit.
     tables: Tables,
     /// What its keys begin with.
     prefix: Vec<u8>,
 }
 
-/// Who writes the objects that stand in for lost ones.
+/// The author of the objects that replace lost objects.
 pub struct Repairer {
     /// Its name.
     pub author: Author,
@@ -56,7 +56,7 @@ pub struct Repairer {
 
 impl<'a> DamagedReplica<'a> {
     /// The replica of `volume` in `remains`, unless it has lost nothing.
-    pub fn find(volume: VolumeId, remains: &'a Remains) -> Option<Self> {
+    pub fn find(volume: VolumeId, remains: &'a RecoveredStore) -> Option<Self> {
         let prefix = [&volume.0[..], &[Space::Replica as u8]].concat();
         let end = end_of(&prefix);
         let mut tables = Tables::new(volume, Space::Replica, remains.readable());
@@ -67,10 +67,10 @@ impl<'a> DamagedReplica<'a> {
         has_lost.then_some(Self { volume, remains, tables, prefix })
     }
 
-    /// Whether its ledger can be read, and knows of no other replica.
+    /// Whether its knowledge can be read, and knows of no other replica.
     pub fn knows_no_peer(&self) -> bool {
-        let ledger = self.tables.get(&LEDGER, &());
-        ledger.is_ok_and(|it| it.is_some_and(|it| it.rows.values().all(|rows| rows.is_empty())))
+        let knowledge = self.tables.get(&KNOWLEDGE, &());
+        knowledge.is_ok_and(|it| it.is_some_and(|it| it.rows.values().all(|rows| rows.is_empty())))
     }
 
     /// Whether any object or name is left. Without one, a rebuilt volume would pass for empty.
@@ -89,7 +89,7 @@ impl<'a> DamagedReplica<'a> {
         for space in [Space::Replica, Space::Checkpoint] {
             discard(target, &[&self.volume.0[..], &[space as u8]].concat())?;
         }
-        let old = Ledger::load(&self.tables).unwrap_or_default();
+        let old = Knowledge::load(&self.tables).unwrap_or_default();
         let writer = WriterId(repairer.seed.to_be_bytes());
         let mut rebuild = Rebuild {
             old: self,
@@ -106,17 +106,17 @@ impl<'a> DamagedReplica<'a> {
             uncommitted: 0,
             replaced_directories: Vec::new(),
         };
-        rebuild.copy_sound_objects()?;
+        rebuild.copy_intact_objects()?;
         rebuild.replace_named_objects()?;
         rebuild.replace_unnamed_objects()?;
         rebuild.place_objects()?;
         rebuild.copy_retired_bodies()?;
-        rebuild.write_ledger(&old)?;
+        rebuild.write_knowledge(&old)?;
         let path = |id: &ObjectId| Ok((id.section, rebuild.state.answer(&Query::at(*id))?.path));
         rebuild.replaced_directories.iter().map(path).collect()
     }
 
-    /// The rows of `table` that can be decoded. One from a lost commit may not be.
+    /// The rows of `table` that can be decoded. A row from a lost commit may be garbled.
     fn rows<K: Key + 'a, V: DeserializeOwned + 'a>(
         &self,
         table: &Table<K, V>,
@@ -131,7 +131,7 @@ impl<'a> DamagedReplica<'a> {
         self.remains.is_doubtful(&whole_key)
     }
 
-    /// The attributes of an object that stands in for `id`. Its mode may have been narrowed, so only its owner has access.
+    /// The attributes of the replacement for `id`. The lost mode may have been narrow, so only the owner has access.
     fn private_attributes(&self, id: ObjectId, time: Timestamp) -> Attributes {
         let record = self.tables.get(&OBJECTS, &id).ok().flatten().unwrap_or_default();
         let Attributes { owner, group, .. } = record.object.attributes.values();
@@ -146,7 +146,7 @@ struct Rebuild<'a> {
     state: State,
     /// Every update that the old replica is known to have had.
     held: Vector,
-    /// That of the objects which stand in for lost ones.
+    /// The origin of the objects that replace lost objects.
     origin: Origin,
     seed: u128,
     uncommitted: usize,
@@ -154,11 +154,11 @@ struct Rebuild<'a> {
 }
 
 impl Rebuild<'_> {
-    fn copy_sound_objects(&mut self) -> Result<()> {
+    fn copy_intact_objects(&mut self) -> Result<()> {
         for row in self.old.rows(&OBJECTS) {
             let (id, Record { object, .. }) = row?;
             if !self.old.is_doubtful(&OBJECTS, &id) {
-                // The ledger that counted these may be lost.
+                // The row that recorded these dots as held may be lost.
                 object.purge().superseded().for_each(|dot| _ = self.held.add(id.section, dot));
                 let lamport = object.claim().map_or(0, |claim| claim.origin.lamport);
                 self.origin.lamport = self.origin.lamport.max(lamport);
@@ -174,7 +174,7 @@ impl Rebuild<'_> {
         let mut placeholders = 0;
         for row in self.old.rows(&NAMES) {
             let (slot, occupancy) = row?;
-            if slot.directory == slot.directory.section.horizons() {
+            if slot.directory == slot.directory.section.gc_holds() {
                 continue;
             }
             for id in occupancy.occupants {
@@ -206,7 +206,8 @@ impl Rebuild<'_> {
                 for slot in object.links() {
                     self.replace_if_lost(slot.directory)?;
                 }
-            } else if let Some(version) = object.versions().next().filter(|_| id.kind == Kind::File)
+            } else if id.kind == Kind::File
+                && let Some(version) = object.versions().next()
             {
                 self.replace(id, id, None, Some(version.value.clone()))?;
             }
@@ -215,7 +216,7 @@ impl Rebuild<'_> {
     }
 
     fn replace_if_lost(&mut self, directory: ObjectId) -> Result<()> {
-        let needs_no_row = [directory.lost_and_found(), directory.section.horizons()];
+        let needs_no_row = [directory.lost_and_found(), directory.section.gc_holds()];
         if needs_no_row.contains(&directory) || self.has(directory)? {
             return Ok(());
         }
@@ -226,19 +227,19 @@ impl Rebuild<'_> {
         self.commit(Durability::Buffered)?;
         let unplaced = self.state.tables.clone();
         for row in unplaced.all(&OBJECTS) {
-            self.state.place([row?.0], AtHand::new(), &Vector::default())?;
+            Placer::new(&mut self.state, Hints::default()).place(&[row?.0], &Vector::default())?;
             self.count_object()?;
         }
         Ok(())
     }
 
-    /// A client's outbox may build on them.
+    /// Copies the retired bodies, since a client's outbox may build on them.
     fn copy_retired_bodies(&mut self) -> Result<()> {
         for row in self.old.rows(&RETIRED) {
             let (key, retired) = row?;
             if !self.old.is_doubtful(&RETIRED, &key) {
                 self.state.tables.put(&RETIRED, &key, &retired);
-                self.state.ledger.counts.retired += 1;
+                self.state.knowledge.counts.retired += 1;
                 self.count_object()?;
             }
         }
@@ -246,21 +247,21 @@ impl Rebuild<'_> {
     }
 
     /// Makes every update stable, since there is no log.
-    fn write_ledger(&mut self, old: &Ledger) -> Result<()> {
+    fn write_knowledge(&mut self, old: &Knowledge) -> Result<()> {
         for row in self.old.rows(&CHAINS) {
             let ((section, writer), chain) = row?;
             self.held.add(section, Dot { writer, counter: chain.counter });
             self.state.extend_chain((section, writer), Chain::default(), chain);
             self.count_object()?;
         }
-        let State { ledger, tables, .. } = &mut self.state;
-        ledger.heads = old.frontier().joined(&self.held.beyond(&old.stable));
-        ledger.lamport = self.origin.lamport;
-        ledger.history.since = self.origin.time;
-        ledger.ready = Interest::All;
-        ledger.has_met = true;
-        ledger.settle(&self.held, tables);
-        tables.put(&LEDGER, &(), ledger);
+        let State { knowledge, tables, .. } = &mut self.state;
+        knowledge.heads = old.frontier().joined(&self.held.beyond(&old.stable));
+        knowledge.lamport = self.origin.lamport;
+        knowledge.history.since = self.origin.time;
+        knowledge.ready = Interest::All;
+        knowledge.has_caught_up = true;
+        knowledge.settle(&self.held, tables);
+        tables.put(&KNOWLEDGE, &(), knowledge);
         self.commit(Durability::Synced)
     }
 

@@ -1,12 +1,12 @@
 //! Taking what can be trusted from a damaged metadata store.
 
 use super::{
-    Ledger,
-    schema::{LEDGER, LOG},
+    Knowledge,
+    schema::{KNOWLEDGE, LOG},
 };
 use crate::{
     Result,
-    backend::{Batch, Durability, MetadataBackend, Remains},
+    backend::{Batch, Durability, MetadataBackend, RecoveredStore},
     model::{Update, VolumeId},
     table::{Space, Tables},
 };
@@ -14,10 +14,10 @@ use crate::{
 /// How many rows one commit deletes.
 const STEP: usize = 4096;
 
-/// Deletes from `fresh`, which `remains` were read into, every volume that may have lost rows. Returns those of `volumes` that
-/// are among them, and which must now be salvaged or rebuilt.
+/// Deletes every volume that may have lost rows from `fresh`, the store that `remains` were read into. Returns the deleted volumes
+/// among `volumes`, which must now be salvaged or rebuilt.
 pub fn discard_damaged(
-    remains: &Remains,
+    remains: &RecoveredStore,
     fresh: &dyn MetadataBackend,
     volumes: &[VolumeId],
 ) -> Result<Vec<VolumeId>> {
@@ -47,35 +47,35 @@ pub(super) fn discard(backend: &dyn MetadataBackend, prefix: &[u8]) -> Result<()
     }
 }
 
-/// No space and no table has the highest number.
+/// A key above all keys that begin with `prefix`. This works because no space or table has the number 255.
 pub(super) fn end_of(prefix: &[u8]) -> Vec<u8> {
     [prefix, &[u8::MAX]].concat()
 }
 
-/// Copies the replica of `volume` from `remains` to `fresh` if all of it can be read. Otherwise it begins anew there, and the
-/// result has as much of its log as can be read, some of which may be nowhere else.
+/// Copies the replica of `volume` from `remains` to `fresh` if all of it can be read. Otherwise starts an empty replica there, and
+/// returns the readable part of the old log, which may have updates that exist nowhere else.
 pub fn salvage(
     volume: VolumeId,
     remains: Option<&dyn MetadataBackend>,
     fresh: &dyn MetadataBackend,
 ) -> Result<Vec<Update>> {
-    let space = |space| remains.map(|remains| Tables::new(volume, space, remains.snapshot()));
-    let sound = |tables: Option<Tables>| tables.filter(|tables| tables.verify().is_ok());
-    // Without its index, a chunk backend reads its packs.
-    sound(space(Space::Chunks)).map(|index| index.copy_to(fresh)).transpose()?;
-    if let Some((replica, checkpoint)) =
-        sound(space(Space::Replica)).zip(sound(space(Space::Checkpoint)))
-    {
-        return replica.copy_to(fresh).and_then(|_| checkpoint.copy_to(fresh)).map(|_| Vec::new());
+    let tables = |space| remains.map(|remains| Tables::new(volume, space, remains.snapshot()));
+    let intact = |space| tables(space).filter(|tables| tables.verify().is_ok());
+    // A damaged index is left out, since a chunk backend can rebuild it from its packs.
+    if let Some(index) = intact(Space::Chunks) {
+        index.copy_to(fresh)?;
+    }
+    if let Some((replica, checkpoint)) = intact(Space::Replica).zip(intact(Space::Checkpoint)) {
+        replica.copy_to(fresh)?;
+        checkpoint.copy_to(fresh)?;
+        return Ok(Vec::new());
     }
     // A cluster's only node must be able to begin its catalog again.
     if volume != VolumeId::SYSTEM {
         let mut empty = Tables::empty(volume, Space::Replica);
-        empty.put(&LEDGER, &(), &Ledger { is_salvaged: true, ..Ledger::default() });
+        empty.put(&KNOWLEDGE, &(), &Knowledge { is_salvaged: true, ..Knowledge::default() });
         fresh.commit(empty.take_writes(), Durability::Synced)?;
     }
-    Ok(space(Space::Replica)
-        .iter()
-        .flat_map(|old| old.all(&LOG).map_while(|row| Some(row.ok()?.1)))
-        .collect())
+    let Some(old) = tables(Space::Replica) else { return Ok(Vec::new()) };
+    Ok(old.all(&LOG).map_while(|row| Some(row.ok()?.1)).collect())
 }

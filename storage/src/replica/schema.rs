@@ -1,11 +1,11 @@
 //! The tables of a replica. Their tags and types are the stored format. Every key of a checkpoint but
-//! the ledger's starts with its section.
+//! the knowledge's starts with its section.
 
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Cursor, Ledger, StandIns, history::Stripped};
+use super::{Cursor, Knowledge, PlaceholderHolds, history::Stripped};
 use crate::{
     model::{
         Chain, ChunkHash, Dot, Extent, NodeId, Object, ObjectId, Origin, SectionId, Slot,
@@ -14,7 +14,7 @@ use crate::{
     table::{ReplicaTable, Table},
 };
 
-pub const LEDGER: Table<(), Ledger> = Table::of_replica(ReplicaTable::Ledger);
+pub const KNOWLEDGE: Table<(), Knowledge> = Table::of_replica(ReplicaTable::Knowledge);
 /// The stable vector, a row for each entry.
 pub const STABLE: Table<(SectionId, WriterId), u64> = Table::of_replica(ReplicaTable::Stable);
 /// The last update of every writer there has been.
@@ -25,13 +25,14 @@ pub const OBJECTS: Table<ObjectId, Record> = Table::of_replica(ReplicaTable::Obj
 /// The names that have an object.
 pub const NAMES: Table<Slot, Occupancy> = Table::of_replica(ReplicaTable::Names);
 /// The names that lost their last object to an update that may not be stable yet.
-pub const VACANCIES: Table<Slot, Vector> = Table::of_replica(ReplicaTable::Vacancies);
+pub const NAME_TOMBSTONES: Table<Slot, Vector> = Table::of_replica(ReplicaTable::NameTombstones);
 
 /// A checkpoint carries the tables whose tag is below this. The others are rebuilt from those, or are the replica's own.
 pub const CHECKPOINT_END: u8 = 16;
 
 /// The objects that are shown nowhere and wait to be purged.
-pub const GRAVES: Table<ObjectId, ()> = Table::of_replica(ReplicaTable::Graves);
+pub const OBJECT_TOMBSTONES: Table<ObjectId, ()> =
+    Table::of_replica(ReplicaTable::ObjectTombstones);
 /// Superseded bodies.
 pub const RETIRED: Table<RetiredKey, Retired> =
     Table::of_replica(ReplicaTable::Retired).in_format(2);
@@ -51,12 +52,13 @@ pub const DEPARTED: Table<(Slot, ObjectId), u64> = Table::of_replica(ReplicaTabl
 /// For each number: its object, when this replica made the change, and the bytes that it costs to remember.
 pub const AGES: Table<u64, (ObjectId, Timestamp, u64)> = Table::of_replica(ReplicaTable::Ages);
 
-/// Who is sending the checkpoint. This row is in its space too.
+/// Who is sending the checkpoint. This row is in the checkpoint's space.
 pub const SENDER: Table<(), NodeId> = Table::of_replica(ReplicaTable::Sender);
 
 /// The oldest changes of the history, which no longer keep their bodies.
 pub const STRIPPED: Table<(), Stripped> = Table::of_replica(ReplicaTable::Stripped);
-pub const STAND_INS: Table<(), StandIns> = Table::of_replica(ReplicaTable::StandIns);
+pub const PLACEHOLDER_HOLDS: Table<(), PlaceholderHolds> =
+    Table::of_replica(ReplicaTable::PlaceholderHolds);
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct Retired {
@@ -82,8 +84,8 @@ pub struct Record {
     pub shown: Vec<Slot>,
     /// How many directories `NAMES` has in it.
     pub subdirectories: u32,
-    /// Whether `GRAVES` has it.
-    pub buried: bool,
+    /// Whether `OBJECT_TOMBSTONES` has it.
+    pub is_tombstone: bool,
 }
 
 #[derive(Default, Serialize, Deserialize)]

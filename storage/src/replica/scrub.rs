@@ -1,30 +1,30 @@
-//! Reading a replica back to see that it is as it was written, and summing it up to be compared with another.
+//! Checking a replica: reading it back to find damage, and hashing it for comparison with another replica.
 
 use std::ops::Bound;
 
 use serde::{Deserialize, Serialize};
 
 use super::{
-    State,
+    State, reach,
     schema::{NAMES, OBJECTS},
 };
 use crate::{
     Result,
     body::{Chunks, Traversal},
     codec,
-    model::{ChunkHash, ObjectId, SectionId},
+    model::{ChunkHash, ObjectId, SectionId, Slot},
 };
 
-/// What looking at an object counts for.
+/// The bytes that each object is charged against a step's budget.
 const OBJECT_BYTES: u64 = 4096;
 const BUCKETS: usize = 256;
 
 /// How far a scrub has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Position {
-    /// The object that it goes on with.
+    /// The object to continue with.
     pub object: ObjectId,
-    /// The offset in each of that one's bodies.
+    /// The offset to continue at, in each of that object's bodies.
     pub offset: u64,
 }
 
@@ -41,14 +41,14 @@ pub struct ScrubStep {
     /// How much it has read.
     pub bytes: u64,
     /// The chunks that are damaged or missing, with their objects. What lies below such a node of a manifest was passed over.
-    pub flaws: Vec<(ObjectId, ChunkHash)>,
+    pub damaged: Vec<(ObjectId, ChunkHash)>,
 }
 
-/// What a replica shows of a section, in parts by object. Replicas with the same updates have the same.
+/// Hashes of what a replica shows of a section, in buckets by object. Replicas with the same updates have equal digests.
 pub type Digest = Vec<u64>;
 
 impl State {
-    /// Reads about `budget` bytes of bodies, `from` there on. The last step reads all the metadata too.
+    /// Verifies about `budget` bytes of bodies, starting at `from`. The last step reads all the metadata too.
     pub fn scrub(&self, chunks: &Chunks, from: Position, budget: u64) -> Result<ScrubStep> {
         let mut step = ScrubStep::default();
         for row in self.tables.scan(&OBJECTS, &(), Bound::Included(&from.object)) {
@@ -58,10 +58,13 @@ impl State {
                 return Ok(ScrubStep { next: Some(Position { object, offset: start }), ..step });
             }
             step.bytes += OBJECT_BYTES;
+            if self.knowledge.bodiless {
+                continue;
+            }
             let mut stops = Vec::new();
-            for body in record.object.bodies().filter(|_| !self.ledger.bodiless) {
-                let (mut traversal, limit) =
-                    (Traversal::within(body, start..body.len), step.bytes + budget);
+            for body in record.object.bodies() {
+                let mut traversal = Traversal::within(body, start..body.len);
+                let limit = step.bytes + budget;
                 while let Some(span) = traversal.pop() {
                     if step.bytes >= limit && span.start > start {
                         stops.push(span.start);
@@ -71,7 +74,7 @@ impl State {
                     match chunks.find(span.extent.hash)? {
                         Some(node) if span.extent.height > 0 => traversal.descend(span, &node)?,
                         Some(_) => {}
-                        None => step.flaws.push((object, span.extent.hash)),
+                        None => step.damaged.push((object, span.extent.hash)),
                     }
                 }
             }
@@ -82,7 +85,12 @@ impl State {
         self.tables.verify().map(|()| step)
     }
 
-    /// Sums up the cells of all that shows in `section`, and the names that lead to it.
+    /// The names of the first `limit` objects that no path reaches. An intact replica has none.
+    pub fn unreachable(&self, limit: usize) -> Result<Vec<Slot>> {
+        reach::unreachable(self, limit)
+    }
+
+    /// Hashes the cells of every object that is shown in `section`, and the names that lead to them.
     pub fn digest(&self, section: SectionId) -> Result<Digest> {
         let mut digest = vec![0; BUCKETS];
         let mut add = |id: ObjectId, bytes: &[u8]| {

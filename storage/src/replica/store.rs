@@ -6,8 +6,8 @@ use parking_lot::Mutex;
 
 use self::record_cache::RecordCache;
 use super::{
-    Ledger,
-    schema::{LEDGER, RETIRED, Record, retired_key},
+    Knowledge,
+    schema::{KNOWLEDGE, RETIRED, Record, retired_key},
 };
 use crate::{
     Result,
@@ -23,30 +23,30 @@ use crate::{
 pub struct State {
     pub(super) tables: Tables,
     /// What the replica holds.
-    pub ledger: Ledger,
-    /// The time, if what is changed is to go into the history.
+    pub knowledge: Knowledge,
+    /// The current time, if changes are to be recorded in the history.
     pub remembers: Option<Timestamp>,
-    /// The names that changes have left with several objects or contents, if someone is looking out for those.
+    /// If `Some`, collects the names that changes leave with several objects or contents.
     pub contested: Option<BTreeSet<Slot>>,
-    /// The objects whose merge may have widened someone's access, if someone is looking out for those: directories that have
-    /// come to a name or to an owner, and changed files that another has replaced.
+    /// If `Some`, collects the objects whose merge may have widened someone's access: directories that have a new name or owner, and
+    /// changed files that another file has replaced.
     pub access_suspects: Option<BTreeSet<ObjectId>>,
     /// The directories that this state has put into the history.
     pub(super) remembered: BTreeSet<ObjectId>,
-    /// The directory that was changed last, in both forms. Most updates change the same one as the update before.
+    /// The last changed directory's record, encoded and decoded. Most updates change the same directory as the update before.
     pub(super) last_directory: Option<(Encoded<Record>, Record)>,
     pub(super) records: RecordCache,
 }
 
 impl State {
     pub(super) fn of(tables: Tables) -> Result<Self> {
-        Ok(Self::new(Ledger::load(&tables)?, tables, RecordCache::default()))
+        Ok(Self::new(Knowledge::load(&tables)?, tables, RecordCache::default()))
     }
 
-    fn new(ledger: Ledger, tables: Tables, records: RecordCache) -> Self {
+    fn new(knowledge: Knowledge, tables: Tables, records: RecordCache) -> Self {
         Self {
             tables,
-            ledger,
+            knowledge,
             remembers: None,
             contested: None,
             access_suspects: None,
@@ -56,12 +56,12 @@ impl State {
         }
     }
 
-    /// The replica of `volume` in `snapshot`, which may stand for the [`rows`](Self::rows) of another node's.
+    /// Loads the replica of `volume` from `snapshot`, which may serve the [`rows`](Self::rows) of another node's replica.
     pub fn load(volume: VolumeId, snapshot: Arc<dyn Snapshot>) -> Result<Self> {
         Self::of(Tables::new(volume, Space::Replica, snapshot))
     }
 
-    /// Those of its stored rows whose keys are in `range`.
+    /// The stored rows whose keys are in `range`.
     pub fn rows(&self, range: Range<&[u8]>) -> Rows<'_> {
         self.tables.stored(range)
     }
@@ -77,8 +77,8 @@ pub struct Reader {
 }
 
 struct Published {
-    ledger: Arc<Ledger>,
-    /// The tables that go with `ledger`, while the backend is ahead of it. At other times no
+    knowledge: Arc<Knowledge>,
+    /// The tables that go with `knowledge`, while the backend is ahead of it. At other times no
     /// snapshot is kept, because an old one would hold back the backend's compaction.
     frozen: Option<Tables>,
 }
@@ -88,20 +88,20 @@ impl Reader {
     pub fn state(&self) -> State {
         let published = self.published.lock();
         let tables = published.frozen.clone().unwrap_or_else(|| self.tables(Space::Replica));
-        State::new(Ledger::clone(&published.ledger), tables, self.records.clone())
+        State::new(Knowledge::clone(&published.knowledge), tables, self.records.clone())
     }
 
-    /// The last committed ledger.
-    pub fn ledger(&self) -> Arc<Ledger> {
-        self.published.lock().ledger.clone()
+    /// The last committed knowledge.
+    pub fn knowledge(&self) -> Arc<Knowledge> {
+        self.published.lock().knowledge.clone()
     }
 
-    /// How much more its backend should be given.
+    /// The room that the backend has for further writes.
     pub fn room(&self) -> Room {
         self.backend.room()
     }
 
-    /// Starts to gather `bodies`, without a look at what they share with content that is here.
+    /// Starts to gather `bodies`. Chunks that they share with a base which this replica has are not checked.
     pub fn gather(&self, chunks: &Chunks, bodies: Vec<Body>) -> Result<Gather> {
         let bases = Vec::from_iter(bodies.iter().filter_map(|body| body.base));
         let (mut gather, state) = (Gather::new(chunks, bodies), self.state());
@@ -131,8 +131,9 @@ impl Store {
         // An earlier owner may have died between writing a commit and syncing it. What it wrote is
         // about to be shown and acknowledged, so it must become durable first.
         backend.commit(Batch::new(), Durability::Synced)?;
-        let ledger = Ledger::load(&Tables::new(volume, Space::Replica, backend.snapshot()))?;
-        let published = Arc::new(Mutex::new(Published { ledger: ledger.into(), frozen: None }));
+        let knowledge = Knowledge::load(&Tables::new(volume, Space::Replica, backend.snapshot()))?;
+        let published =
+            Arc::new(Mutex::new(Published { knowledge: knowledge.into(), frozen: None }));
         let mut store =
             Self { reader: Reader { volume, backend, published, records: RecordCache::default() } };
         store.finish_dropping()?;
@@ -148,20 +149,21 @@ impl Store {
     /// Stores and shows a changed [`Reader::state`]. If it holds new updates, it is durable
     /// before it is shown.
     pub fn commit(&mut self, mut state: State) -> Result<()> {
-        let before = self.reader.ledger();
-        let grew = !before.holds(&state.ledger.frontier());
+        let before = self.reader.knowledge();
+        let grew = !before.holds(&state.knowledge.frontier());
         // The catalog is told next that the replica has drained, or has begun to serve.
-        let is_news = state.ledger.drained != before.drained || state.ledger.ready != before.ready;
+        let is_news =
+            state.knowledge.drained != before.drained || state.knowledge.ready != before.ready;
         let durability = if grew || is_news { Durability::Synced } else { Durability::Buffered };
         let mut batch = state.tables.take_writes();
-        if batch.is_empty() && state.ledger == *before {
+        if batch.is_empty() && state.knowledge == *before {
             return Ok(());
         }
-        state.tables.put(&LEDGER, &(), &state.ledger);
+        state.tables.put(&KNOWLEDGE, &(), &state.knowledge);
         batch.append(&mut state.tables.take_writes());
         self.freeze();
         self.reader.backend.commit(batch, durability)?;
-        self.publish(state.ledger);
+        self.publish(state.knowledge);
         Ok(())
     }
 
@@ -170,11 +172,11 @@ impl Store {
         self.reader.published.lock().frozen = Some(self.reader.tables(Space::Replica));
     }
 
-    pub(super) fn publish(&mut self, ledger: Ledger) {
-        *self.reader.published.lock() = Published { ledger: ledger.into(), frozen: None };
+    pub(super) fn publish(&mut self, knowledge: Knowledge) {
+        *self.reader.published.lock() = Published { knowledge: knowledge.into(), frozen: None };
     }
 
-    /// Commits the writes of `tables`, and lets it see the result.
+    /// Commits the writes of `tables`, and moves `tables` to a new snapshot that has them.
     pub(super) fn write(
         &self,
         tables: &mut Tables,

@@ -80,6 +80,14 @@ impl<K, V> Table<K, V> {
     {
         Encoded::new(self.format.encode(value), self.format)
     }
+
+    /// The stored key, without its volume and space.
+    fn relative(&self, key: &impl Key) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(USUAL_KEY);
+        bytes.push(self.tag);
+        key.write(&mut bytes);
+        bytes
+    }
 }
 
 /// One of a volume's independent sets of tables.
@@ -139,7 +147,7 @@ impl Tables {
         Ok(self.get_encoded(table, key)?.map(|value| value.decode()).transpose()?)
     }
 
-    /// The same, without decoding it.
+    /// The value of `key`, still encoded.
     pub(crate) fn get_encoded<K: Key, V>(
         &self,
         table: &Table<K, V>,
@@ -159,7 +167,7 @@ impl Tables {
         self.writes.insert(self.key(table, key), Some(table.format.encode(value)));
     }
 
-    /// The same, for a value that is encoded already.
+    /// Sets `key` to a value that is encoded already.
     pub(crate) fn put_encoded<K: Key, V>(
         &mut self,
         table: &Table<K, V>,
@@ -200,7 +208,7 @@ impl Tables {
         })
     }
 
-    /// The same, without decoding their values.
+    /// Like [`scan`](Self::scan), but leaves the values encoded.
     pub(crate) fn scan_encoded<'a, K: Key + 'a, V: 'a, P: Key>(
         &'a self,
         table: &Table<K, V>,
@@ -221,24 +229,12 @@ impl Tables {
         })
     }
 
-    /// Up to `limit` rows whose key starts with `prefix`, and that follow `after`.
-    pub(crate) fn page<K: Key, V: DeserializeOwned>(
-        &self,
-        table: &Table<K, V>,
-        (prefix, after): (&impl Key, Option<&K>),
-        limit: usize,
-    ) -> Result<Vec<(K, V)>> {
-        self.scan(table, prefix, after.map_or(Bound::Unbounded, Bound::Excluded))
-            .take(limit)
-            .collect()
-    }
-
-    /// Reads every row, and so has the backend check it.
+    /// Reads every row, so that the backend verifies its checksums.
     pub fn verify(&self) -> Result<()> {
         self.raw(&[], &[u8::MAX]).try_for_each(|row| row.map(drop))
     }
 
-    /// Commits every row to `target`, durably, and gives their bytes.
+    /// Commits every row to `target`, durably, and returns the bytes copied.
     pub fn copy_to(&self, target: &dyn MetadataBackend) -> Result<u64> {
         let (mut batch, mut bytes, mut committed) = (Batch::new(), 0, 0);
         for row in self.raw(&[], &[u8::MAX]) {
@@ -284,10 +280,8 @@ impl Tables {
     pub(crate) fn stored(&self, range: Range<&[u8]>) -> Rows<'_> {
         let (first, end) = (self.absolute(&[]), self.absolute(&[u8::MAX]));
         let start = range.start.max(&first);
-        let rows = self
-            .snapshot
-            .as_ref()
-            .map(|snapshot| snapshot.range(start, range.end.min(&end).max(start)));
+        let end = range.end.min(&end).max(start);
+        let rows = self.snapshot.as_ref().map(|snapshot| snapshot.range(start, end));
         Box::new(rows.into_iter().flatten())
     }
 
@@ -312,15 +306,6 @@ impl Tables {
 
     fn absolute(&self, key: &[u8]) -> Vec<u8> {
         [&self.volume.0[..], &[self.space as u8], key].concat()
-    }
-}
-
-impl<K, V> Table<K, V> {
-    fn relative(&self, key: &impl Key) -> Vec<u8> {
-        let mut bytes = Vec::with_capacity(USUAL_KEY);
-        bytes.push(self.tag);
-        key.write(&mut bytes);
-        bytes
     }
 }
 

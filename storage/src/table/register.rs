@@ -9,7 +9,7 @@
 #[derive(Clone, Copy)]
 pub enum ReplicaTable {
     /// What the replica holds, and knows the others to hold.
-    Ledger = 0,
+    Knowledge = 0,
     /// The stable vector.
     Stable = 1,
     /// Each writer's last update.
@@ -21,9 +21,9 @@ pub enum ReplicaTable {
     /// The names that have an object.
     Names = 5,
     /// The names that have lately lost their object.
-    Vacancies = 6,
+    NameTombstones = 6,
     /// The deleted objects that wait to be purged.
-    Graves = 16,
+    ObjectTombstones = 16,
     /// The superseded bodies. A root.
     Retired = 17,
     /// The directories whose move would close a cycle.
@@ -44,8 +44,8 @@ pub enum ReplicaTable {
     Sender = 25,
     /// How much of the history has given up its bodies.
     Stripped = 26,
-    /// Whose lost horizons have been stood in for.
-    StandIns = 27,
+    /// The lost replicas for which placeholder holds have been registered.
+    PlaceholderHolds = 27,
 }
 
 /// The tables of a node's entities, and of its other work in a volume.
@@ -68,7 +68,7 @@ pub enum ClientTable {
     /// The bodies that are kept for readers. A root.
     Retained = 7,
     /// The directories on the way to a partial replica's sections.
-    Ways = 8,
+    AncestorCache = 8,
     /// The pinned paths.
     Pins = 9,
     /// The pending transactions. A root.
@@ -76,11 +76,11 @@ pub enum ClientTable {
     /// The number of the last transaction.
     Serial = 11,
     /// The removed nodes whose lost updates have been written off.
-    Reckoned = 12,
+    RecoveredFrom = 12,
     /// How far the scrub has come.
     Scrub = 13,
     /// A restricted node's copy of the catalog.
-    Briefing = 14,
+    CatalogExcerpt = 14,
     /// The ceiling of each view.
     Ceilings = 15,
     /// The files whose writes through a mount could not be published.

@@ -14,7 +14,7 @@ fn a_user_who_has_been_shut_out_never_reads_what_is_written_afterwards() {
     ];
     for reader in ["b", "client"] {
         for (number, (change, name)) in changes.into_iter().enumerate() {
-            // He has just been reading there, so the kernel has all of it cached.
+            // Bob has just read there, so the kernel has all of it cached.
             let script = format!(
                 "d={reader}{number}; mkdir -p $d/inner; echo public > $d/inner/f
                 pawl --dir ../../{reader} sync data
@@ -34,7 +34,7 @@ fn a_user_who_has_been_shut_out_never_reads_what_is_written_afterwards() {
 fn changes_of_permissions_fail_nobody_who_keeps_his_rights() {
     let Some(cluster) = shared("a,b,client", "a,b") else { return };
     on(&cluster, "a", "install -d -o 1001 d d/inner; echo text > d/inner/f; pawl sync data");
-    // Her own changes first, and then another node's.
+    // First Alice changes the modes herself, and then another node does.
     let work = "for i in $(seq 40); do
             for mode in 700 755; do chmod $mode $1/inner; mkdir $1/inner/$2$mode$i; ln -s x $1/inner/$2$mode$i/x; cat $1/inner/f; done
         done";

@@ -30,11 +30,8 @@ fn a_copy_over_a_file_keeps_its_owner_and_mode_unless_the_original_is_more_priva
             pawl put ../../original data:/old; pawl get data:/original ../../old
             stat -c '%a %u %g' old ../../old | uniq"
         );
-        assert_eq!(
-            on(&cluster, "a", &script),
-            format!("{expected} 1001 1002"),
-            "{original} over {old}"
-        );
+        let copied = on(&cluster, "a", &script);
+        assert_eq!(copied, format!("{expected} 1001 1002"), "{original} over {old}");
     }
 }
 

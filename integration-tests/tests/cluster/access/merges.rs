@@ -8,10 +8,10 @@ use super::{on, shared, sync};
 #[track_caller]
 fn apart(cluster: &Cluster, on_a: &str, on_b: &str) {
     sync(cluster);
-    cluster["a"].ok("peer pause b");
+    cluster["a"].pause("b");
     on(cluster, "a", on_a);
     on(cluster, "b", on_b);
-    cluster["a"].ok("peer resume b");
+    cluster["a"].resume("b");
     sync(cluster);
 }
 
@@ -27,7 +27,7 @@ fn on_both(cluster: &Cluster, script: &str) -> String {
 fn a_version_keeps_the_mode_that_it_was_written_under() {
     let Some(cluster) = shared("a,b", "a,b") else { return };
     on(&cluster, "a", "umask 077; echo old > conf");
-    // The longer script wins.
+    // The side that has made more writes wins.
     apart(
         &cluster,
         "echo secret > conf",
@@ -36,7 +36,7 @@ fn a_version_keeps_the_mode_that_it_was_written_under() {
     let readable = "bob grep -rhs . . || true";
     assert_eq!(on_both(&cluster, readable), "clean");
 
-    // Neither does a change of the winner open the loser, nor does the loser's getting a name of its own.
+    // The losing version stays private when the winner changes, and when it is renamed.
     for change in ["chmod 666 conf; chown 1002 conf", "echo clean > conf", "mv .conf.* kept"] {
         on(&cluster, "b", change);
         sync(&cluster);
@@ -59,10 +59,8 @@ fn a_save_by_rename_does_not_undo_a_chmod_that_it_has_not_seen() {
     on(&cluster, "a", "echo port=1 | tee once twice; chmod 755 twice");
     let save = "sed -i s/1/2/ once twice; sed -i s/2/3/ twice";
     apart(&cluster, "chmod 600 once; chmod o-rx twice", save);
-    assert_eq!(
-        on_both(&cluster, "stat -c %a once twice; cat once twice"),
-        "600\n750\nport=2\nport=3"
-    );
+    let merged = on_both(&cluster, "stat -c %a once twice; cat once twice");
+    assert_eq!(merged, "600\n750\nport=2\nport=3");
 
     on(&cluster, "b", "chmod 644 once");
     sync(&cluster);
@@ -95,10 +93,8 @@ fn two_users_directories_of_one_name_stay_apart_and_are_listed() {
     assert_eq!(on_both(&cluster, readable), "alice\nand\nbob");
     for node in cluster.nodes(["a", "b"]) {
         assert!(node.ok("conflicts list data").starts_with("/tmp/d\t"));
-        assert_eq!(
-            node.json("conflicts show data:/tmp/d")["versions"].as_array().unwrap().len(),
-            2
-        );
+        let shown = node.json("conflicts show data:/tmp/d");
+        assert_eq!(shown["versions"].as_array().unwrap().len(), 2);
     }
 
     cluster["a"].run("conflicts resolve data:/tmp/d --keep a").fails(1, "move it elsewhere");
@@ -150,7 +146,7 @@ fn a_save_that_moves_the_old_file_to_a_backup_name_does_not_undo_a_chmod() {
     on(&cluster, "a", "echo secret | tee kept removed later");
     let save = "for f in kept removed later; do mv $f $f~; cp $f~ $f; done; rm removed~";
     apart(&cluster, "chmod 600 kept removed", save);
-    // This one has seen the save, and means the backup alone.
+    // This chmod has seen the save, so it applies only to the backup.
     on(&cluster, "a", "chmod 600 later~");
     sync(&cluster);
     assert_eq!(on_both(&cluster, "echo $(stat -c %a kept kept~ removed later)"), "600 600 600 644");

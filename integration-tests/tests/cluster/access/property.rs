@@ -217,11 +217,11 @@ fn no_merge_rescue_or_restore_gives_a_user_bytes_that_were_kept_from_him() {
     for _ in 0..5 {
         worlds.iter_mut().for_each(|world| world.act_in_agreement(&a.mount_point()));
         merge(&cluster, &mut worlds);
-        a.ok("peer pause b");
+        a.pause("b");
         for world in &mut worlds {
             [a, b].repeat(5).iter().for_each(|node| world.act(&node.mount_point()));
         }
-        a.ok("peer resume b");
+        a.resume("b");
         merged += merge(&cluster, &mut worlds);
         times.push(SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs_f64());
     }

@@ -152,17 +152,11 @@ impl User<'_> {
         is_edit: bool,
         record: &Mutex<Record>,
     ) -> Option<()> {
-        let (node, bearer) = (self.node, self.bearer);
+        let (node, name, bearer) = (self.node, &self.node.name, self.bearer);
         let send = |method: &str, headers: &[&str], body: &[u8]| {
             let reply = send_as(node, bearer, (method, path), headers, body)?;
             let is_expected = matches!(reply.status, 200..300 | 404 | 409 | 412 | 503 | 507);
-            assert!(
-                is_expected,
-                "{method} on {} gave {}: {}",
-                node.name,
-                reply.status,
-                reply.text()
-            );
+            assert!(is_expected, "{method} on {name} gave {}: {}", reply.status, reply.text());
             Some(reply)
         };
         let (found, condition) = match send("GET", &[], &[])? {

@@ -8,8 +8,6 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rustix::process::Signal;
 
-use super::await_in_step;
-
 /// The nodes that come first have the replicas.
 const REPLICAS: usize = 3;
 
@@ -111,12 +109,10 @@ impl<'a> Faults<'a> {
         {
             // A write outlives the loss of a disk only once it has spread.
             let _no_users = self.activity.write();
-            await_in_step(node);
+            node.await_in_step();
             node.kill();
         }
-        for lost in ["replicas", "chunks"] {
-            fs::remove_dir_all(node.directory.join(lost)).unwrap();
-        }
+        node.erase(&["replicas", "chunks"]);
         node.ok("backup restore backup");
         fs::remove_dir_all(self.cluster.path("backup")).unwrap();
         self.cluster.lan().isolate(index);

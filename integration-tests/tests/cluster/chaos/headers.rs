@@ -18,7 +18,6 @@ use pawl_integration_tests::cluster::{
 use rand::{Rng, SeedableRng, seq::IndexedRandom};
 use rand_chacha::ChaCha8Rng;
 
-use super::await_in_step;
 use crate::configured;
 
 const SOURCE: &str = "/usr/include";
@@ -35,9 +34,7 @@ enum Fault {
 #[ignore = "slow: it copies all of /usr/include"]
 fn the_system_headers_are_copied_whole_while_each_replica_is_killed_cut_off_and_filled() {
     let has_source = available(SOURCE, Path::new(SOURCE).join("stdio.h").exists());
-    if !(has_source && can_mount() && is_root() && has_tools("ip nsenter")) {
-        return;
-    }
+    skip_unless!(has_source && can_mount() && is_root() && has_tools("ip nsenter"));
     let cluster = configured("").on_lan(4);
     let mebibytes = 512 + 2 * (disk_usage(Path::new(SOURCE)) >> 20) as usize;
     REPLICAS.iter().for_each(|name| cluster.give_disk(name, mebibytes));
@@ -55,7 +52,7 @@ fn the_system_headers_are_copied_whole_while_each_replica_is_killed_cut_off_and_
         copy.unwrap();
         reader.join().unwrap()
     });
-    await_in_step(client);
+    client.await_in_step();
     let took = start.elapsed();
     let compared = REPLICAS.map(|name| {
         let mount = cluster[name].mount(&format!("--replica {name}"));
@@ -120,10 +117,8 @@ fn read_until(is_over: &AtomicBool, client: &Node, files: &[PathBuf]) -> (u64, u
             "{file:?} had {earlier:?} bytes, and then {length:?} at {replica:?}"
         );
         if let Some(bytes) = bytes {
-            assert!(
-                fs::read(Path::new("/usr").join(file)).unwrap().starts_with(&bytes),
-                "{file:?}"
-            );
+            let is_prefix = fs::read(Path::new("/usr").join(file)).unwrap().starts_with(&bytes);
+            assert!(is_prefix, "{file:?}");
             found.push(file);
             reads += 1;
         }

@@ -18,7 +18,7 @@ use std::{
 
 use parking_lot::{Mutex, RwLock};
 use pawl_integration_tests::cluster::{
-    Node, assert_same_tree, can_mount, eventually, has_tools, is_root, report, size,
+    Node, assert_same_tree, can_mount, has_tools, is_root, report, size,
 };
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -33,9 +33,7 @@ const SETTINGS: &str = "[storage]\nsweep_interval = \"2s\"\nhistory_size = \"8Mi
 
 #[test]
 fn users_lose_nothing_and_never_go_back_through_kills_partitions_full_disks_and_restores() {
-    if !(can_mount() && is_root() && has_tools("ip nsenter")) {
-        return;
-    }
+    skip_unless!(can_mount() && is_root() && has_tools("ip nsenter"));
     let (cluster, names) = (configured(SETTINGS).on_lan(5), ["a", "b", "c", "d", "e"]);
     names.iter().for_each(|name| cluster.give_disk(name, size(256, 2048)));
     let cluster = cluster.with("a,b,c,d,e", "a,b,c");
@@ -68,7 +66,7 @@ fn users_lose_nothing_and_never_go_back_through_kills_partitions_full_disks_and_
     ));
     assert!(tallies.iter().all(|it| it.writes + it.reads > 0) && sum(|it| it.failures) > 0);
 
-    nodes.iter().for_each(|node| await_in_step(node));
+    nodes.iter().for_each(|node| node.await_in_step());
     // Replicas may still be setting versions aside.
     nodes.iter().for_each(|node| node.await_collected());
     let tree = cluster.path("tree-a");
@@ -130,19 +128,12 @@ impl<'a> Users<'a> {
     }
 }
 
-#[track_caller]
-fn await_in_step(node: &Node) {
-    eventually(&format!("{} is in step", node.name), || node.run("sync data").code == Some(0));
-}
-
 /// Each file that has one writer must have that one's last write, or the one after it that has failed.
 fn assert_registers_hold(directory: &Path, registers: &Registers) {
     for register in registers.lock().iter().map(|it| it.lock()) {
         let found = fs::read(directory.join(&register.name)).ok().map(|bytes| version_of(&bytes));
         let version = found.unwrap_or(if register.tried == REMOVED { REMOVED } else { 0 });
-        assert!(
-            [register.acknowledged, register.tried].contains(&version),
-            "{register:?} is {found:?}"
-        );
+        let is_allowed = [register.acknowledged, register.tried].contains(&version);
+        assert!(is_allowed, "{register:?} is {found:?}");
     }
 }

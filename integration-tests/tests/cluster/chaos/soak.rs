@@ -12,12 +12,10 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use pawl_integration_tests::cluster::{
-    Cluster, Node, Noise, can_mount, disk_usage, eventually, report, size,
-};
+use pawl_integration_tests::cluster::{Cluster, Node, Noise, can_mount, eventually, report, size};
 use pawl_storage::backend::{FjallMetadata, MetadataBackend};
 
-use super::{Users, await_in_step, user::User};
+use super::{Users, user::User};
 use crate::{QUICK_SWEEPS, configured};
 
 const WRITES_PER_RESTART: u64 = 300;
@@ -51,9 +49,8 @@ const LEVELS: [Level; 5] = [
 #[test]
 #[ignore = "slow: a leak shows only after a thousand writes"]
 fn memory_chunks_rows_descriptors_and_vectors_do_not_grow_with_writes() {
-    if can_mount() {
-        assert_eq!(soak(size(4, 600), |_, _| Box::new(())), [""; 0]);
-    }
+    skip_unless!(can_mount());
+    assert_eq!(soak(size(4, 600), |_, _| Box::new(())), [""; 0]);
 }
 
 /// With one write in ten, a user makes the nodes hold on to something: files that are open and removed, a connection, and a name.
@@ -74,9 +71,8 @@ fn the_soak_finds_planted_leaks() {
         connection.write_all(b"GET /readyz HTTP/1.1\r\nHost: disk\r\n\r\n").unwrap();
         Box::new((files, connection))
     };
-    if can_mount() {
-        assert_eq!(soak(4, plant), ["bytes of memory", "bytes of chunks", "rows", "descriptors"]);
-    }
+    skip_unless!(can_mount());
+    assert_eq!(soak(4, plant), ["bytes of memory", "bytes of chunks", "rows", "descriptors"]);
 }
 
 /// Returns the levels that have grown by too much over `restarts`. What `plant` gives, for every tenth write, is kept to the end.
@@ -107,8 +103,7 @@ fn soak(
         users.act_during(act, |all_are_well| {
             for node in nodes[2..].iter().cycle().take(restarts) {
                 let enough = writes.load(Relaxed) + WRITES_PER_RESTART;
-                node.kill();
-                node.start();
+                node.kill_and_restart();
                 eventually("the users have written", || {
                     writes.load(Relaxed) >= enough || !all_are_well()
                 });
@@ -143,23 +138,23 @@ fn soak(
 
 /// Has the mount keep as many chunks as it can, so that it has no more of them at one measurement than at another.
 fn fill_cache(node: &Node) {
-    node.feed("put - data:/w/large", Noise::stream(0, 34 << 20)).ok();
+    node.put_noise("/w/large", 0, 34 << 20);
     fs::read(node.mount_point().join("w/large")).unwrap();
 }
 
 fn chunks(cluster: &Cluster) -> u64 {
-    disk_usage(&cluster["disk"].directory.join("chunks"))
+    cluster["disk"].chunk_bytes()
 }
 
 fn remove_everything(nodes: &[&Node]) {
-    nodes.iter().for_each(|node| await_in_step(node));
+    nodes.iter().for_each(|node| node.await_in_step());
     nodes[0].ok("rm -r data:/w");
     nodes[0].ok("mkdir data:/w");
-    nodes.iter().for_each(|node| await_in_step(node));
+    nodes.iter().for_each(|node| node.await_in_step());
     nodes.iter().for_each(|node| node.await_collected());
 }
 
-/// Those of all tables, counted in a backup.
+/// The rows of all tables, counted in a backup.
 fn rows(cluster: &Cluster) -> u64 {
     cluster["disk"].ok("backup create backup");
     let count = |store: &str| {
@@ -177,7 +172,7 @@ fn descriptors(cluster: &Cluster) -> u64 {
 
 /// The most in any entity's floor. A floor is as the entity's last read has left it, so each reads first.
 fn dots_in_floor(cluster: &Cluster) -> u64 {
-    let views = || cluster["disk"].json("view list").as_array().unwrap().clone();
+    let views = || cluster["disk"].json_list("view list");
     for view in views() {
         cluster["disk"].ls(&format!("/ --entity {}", view["entity"].as_str().unwrap()));
     }

@@ -101,6 +101,11 @@ impl User<'_> {
         self.call(&name, call).flatten().is_some() && is_write
     }
 
+    /// Names this user in a failure.
+    fn label(&self) -> String {
+        format!("{:?} on {}", self.interface, self.node.name)
+    }
+
     fn write(&mut self) {
         let own = self.tally.own.take().unwrap_or_else(|| {
             let mut all = self.registers.lock();
@@ -124,12 +129,7 @@ impl User<'_> {
         } else {
             self.call(&name, Call::Put(&bytes(version)))
         };
-        assert!(
-            done != Some(None),
-            "{:?} on {} has lost its own {name}",
-            self.interface,
-            self.node.name
-        );
+        assert!(done != Some(None), "{} has lost its own {name}", self.label());
         if done.is_some() {
             self.tally.writes += 1;
             self.tally.seen.insert(name, version);
@@ -153,12 +153,8 @@ impl User<'_> {
             .map_or(if seen > 0 && tried == REMOVED { REMOVED } else { 0 }, |bytes| {
                 version_of(&bytes)
             });
-        assert!(
-            (seen..=tried).contains(&version),
-            "{:?} on {} read {version} of {name}, after {seen}",
-            self.interface,
-            self.node.name
-        );
+        let is_allowed = (seen..=tried).contains(&version);
+        assert!(is_allowed, "{} read {version} of {name}, after {seen}", self.label());
         self.tally.reads += 1;
         self.tally.seen.insert(name, version);
     }
@@ -172,7 +168,7 @@ impl User<'_> {
             Interface::Http => self.through_http(name, &call),
         };
         self.tally.longest = self.tally.longest.max(start.elapsed());
-        assert!(start.elapsed() < HANG, "{:?} on {} hung", self.interface, self.node.name);
+        assert!(start.elapsed() < HANG, "{} hung", self.label());
         self.tally.failures += u64::from(outcome.is_none());
         outcome
     }
@@ -186,11 +182,9 @@ impl User<'_> {
         let node = self.nodes[self.rng.random_range(0..self.nodes.len())];
         let headers = Vec::from_iter(self.tally.token.as_deref());
         let reply = send_as(node, self.bearer, (method, &format!("w/{name}")), &headers, body)?;
-        self.tally.token = reply
-            .headers
-            .contains_key("pawl-view")
-            .then(|| reply.view())
-            .or(self.tally.token.take());
+        if reply.headers.contains_key("pawl-view") {
+            self.tally.token = Some(reply.view());
+        }
         match reply.status {
             200..300 => Some(Some(reply.body)),
             404 => Some(None),
@@ -217,7 +211,7 @@ pub fn send_as(
 fn through_command(node: &Node, name: &str, call: &Call<'_>) -> Option<Option<Vec<u8>>> {
     let run = match call {
         Call::Get => node.run(&format!("get data:/w/{name} - --entity commands")),
-        Call::Put(bytes) => node.feed(&format!("put - data:/w/{name} --entity commands"), *bytes),
+        Call::Put(bytes) => node.try_put(&format!("/w/{name} --entity commands"), *bytes),
         Call::Remove => node.run(&format!("rm data:/w/{name} --entity commands")),
     };
     match run.code {

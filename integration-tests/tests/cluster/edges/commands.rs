@@ -2,7 +2,7 @@
 
 use std::{fs, os::unix::fs::MetadataExt};
 
-use pawl_integration_tests::cluster::{Noise, Run, has_tools};
+use pawl_integration_tests::cluster::{Noise, has_tools};
 use pawl_storage::model::VolumeId;
 
 use crate::cluster;
@@ -12,7 +12,7 @@ fn a_node_is_removed_only_with_a_yes() {
     let mut cluster = cluster("a", "a");
     cluster.add("b", "--advertise none");
     let a = &cluster["a"];
-    let nodes = || a.json("node list").as_array().unwrap().len();
+    let nodes = || a.json_list("node list").len();
     a.run("node remove b").fails(2, "add --yes");
     a.feed("node remove b --force", &b"y\n"[..]).fails(2, "add --yes");
     assert_eq!(nodes(), 2);
@@ -20,7 +20,7 @@ fn a_node_is_removed_only_with_a_yes() {
         let answer = |answer: &str| {
             let script =
                 format!("echo {answer} | script -qec 'pawl --dir a node remove b' /dev/null");
-            Run::new(answer, cluster.shell(&script).output().unwrap()).code
+            cluster.try_sh(&script).code
         };
         assert_eq!((answer("n"), nodes()), (Some(1), 2));
         assert_eq!((answer("y"), nodes()), (Some(0), 1));
@@ -31,7 +31,7 @@ fn a_node_is_removed_only_with_a_yes() {
 fn a_dash_is_not_taken_for_a_directory() {
     let cluster = cluster("a", "a");
     let a = &cluster["a"];
-    let init = format!("--dir - init {}", cluster.vacancy("b").enrolment_flags());
+    let init = format!("--dir - init {}", cluster.next_place("b").enrolment_flags());
     for command in
         ["backup create -", "backup restore -", "mount data -", "unmount -", "manpages -", &init]
     {
@@ -65,7 +65,7 @@ fn get_keeps_holes() {
         zeros(20 << 20),
     ]
     .concat();
-    cluster["a"].feed("put - data:/d/disk", &bytes[..]).ok();
+    cluster["a"].try_put("/d/disk", &bytes[..]).ok();
     cluster["a"].ok("get data:/d/disk disk");
     cluster["a"].ok("get -r data:/d tree");
     for copy in ["disk", "tree/disk"].map(|name| cluster.path(name)) {

@@ -56,8 +56,7 @@ fn a_browser_sees_both_of_two_uploads_that_it_made_at_once_on_nodes_that_have_no
     let [a, b] = cluster.nodes(["a", "b"]);
     let (bearer, mut jar) = (bearer(&cluster, &[a, b]), Jar::default());
     jar.take(&send(a, &bearer, "PUT /old", &jar.header()));
-    a.ok("sync data");
-    a.ok("peer pause b");
+    a.sync_and_pause("b");
 
     let replies = [(a, "PUT /one"), (b, "PUT /two"), (b, "DELETE /old")]
         .map(|(node, request)| send(node, &bearer, request, &jar.header()));
@@ -85,7 +84,7 @@ fn a_hundred_uploads_at_once_leave_few_cookies_and_none_is_forgotten() {
     let cluster = cluster("a,b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
     let (bearer, mut jar) = (bearer(&cluster, &[a, b]), Jar::default());
-    a.ok("peer pause b");
+    a.pause("b");
     let mut replies =
         Vec::from_iter((0..100).map(|n| send(a, &bearer, &format!("PUT /{n}"), &jar.header())));
     // Replies overtake each other.
@@ -112,8 +111,7 @@ fn a_session_in_every_section_of_a_volume_keeps_its_headers_small_and_its_guaran
     for n in 0..SECTIONS {
         assert_eq!(call([a, b][n % 2], &format!("PUT /{n}/both")), 201);
     }
-    a.ok("sync data");
-    a.ok("peer pause b");
+    a.sync_and_pause("b");
     for n in 0..SECTIONS {
         assert_eq!(call(a, &format!("PUT /{n}/alone")), 201);
     }
@@ -121,13 +119,13 @@ fn a_session_in_every_section_of_a_volume_keeps_its_headers_small_and_its_guaran
     assert_eq!(call(b, "GET /0/alone?replica=b&wait=0s"), 503);
     assert_eq!(call(b, "PUT /0/alone?replica=b&wait=0s"), 503);
 
-    a.ok("peer resume b");
+    a.resume("b");
     assert_eq!(call(b, "PUT /0/alone?replica=b&wait=60s"), 204);
     a.ok("sync data");
     assert_eq!(a.ok("conflicts list data"), "");
 
     // Each new mark would change the token. With `b` cut off again, no stable head changes it.
-    a.ok("peer pause b");
+    a.pause("b");
     let mut cookies = BTreeSet::new();
     for _ in 0..20 {
         jar.take(&send(a, &bearer, "GET /0/alone", &jar.header()));
@@ -148,7 +146,7 @@ fn changed_cookies_are_used_or_refused() {
     let mut http = Http::bearing(a.http, &bearer);
     for bytes in mutations(&[format!("{cookie}; other=1; {cookie}")], 500) {
         let text = String::from_utf8_lossy(&bytes).replace(char::is_control, "");
-        let reply = http.send("GET /v1/files/data/f", &[&format!("Cookie: {text}")], &[]);
+        let reply = http.get_with("/f", &[&format!("Cookie: {text}")]);
         assert!([200, 400].contains(&reply.status), "{text}: {}", reply.text());
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, fs, net::UdpSocket, time::Duration};
 
-use pawl_integration_tests::cluster::{Cluster, Node, Process, eventually, has_tools, is_root};
+use pawl_integration_tests::cluster::{Cluster, Node, Process, has_tools, is_root};
 
 use crate::cluster;
 
@@ -19,8 +19,8 @@ fn start_with_silent_dns(cluster: &Cluster, node: &Node) -> (Process, UdpSocket)
         node.listen.ip(),
         name = node.name
     );
-    let process = Process(cluster.shell(&script).spawn().unwrap());
-    eventually("it serves", || node.run("status").code == Some(0));
+    let process = cluster.spawn(&script);
+    node.await_ok("status");
     (process, server)
 }
 
@@ -28,9 +28,7 @@ fn start_with_silent_dns(cluster: &Cluster, node: &Node) -> (Process, UdpSocket)
 fn silent_name_servers_hold_up_no_local_write() {
     /// More than a node has threads for its disk.
     const PEERS: u8 = 34;
-    if !(is_root() && has_tools("unshare")) {
-        return;
-    }
+    skip_unless!(is_root() && has_tools("unshare"));
     let cluster = cluster("a", "a");
     let a = &cluster["a"];
     a.stop();
@@ -53,9 +51,7 @@ fn silent_name_servers_hold_up_no_local_write() {
 
 #[test]
 fn every_address_of_a_name_is_tried_and_is_remembered_when_name_servers_fall_silent() {
-    if !(is_root() && has_tools("unshare")) {
-        return;
-    }
+    skip_unless!(is_root() && has_tools("unshare"));
     let mut cluster = cluster("a", "a");
     cluster.add("b", "--advertise none");
     let [a, b] = cluster.nodes(["a", "b"]);
@@ -65,10 +61,9 @@ fn every_address_of_a_name_is_tried_and_is_remembered_when_name_servers_fall_sil
     b.configure(&format!("[peers]\naddress.a = \"a.test:{}\"", a.listen.port()));
     let _serving = start_with_silent_dns(&cluster, b);
     b.put("/f", "text");
-    // Its first connection went to the address in its invite.
+    // The first connection of `b` went to the address in its invite.
     let reconnect = || {
-        a.stop();
-        a.start();
+        a.restart();
         assert_eq!(b.get("/f --wait 30s"), "text");
     };
     reconnect();
@@ -85,8 +80,7 @@ fn a_client_that_cannot_be_dialled_is_told_at_once_that_its_replica_has_restarte
     cluster.add("client", "--advertise none").start();
     let [a, client] = cluster.nodes(["a", "client"]);
     client.put("/f", "text");
-    a.kill();
-    a.start();
+    a.kill_and_restart();
     assert_eq!(client.get("/f --wait 30s"), "text");
     assert!(client.log().contains("reset by peer"), "it waited for a timeout");
 }

@@ -6,7 +6,7 @@ use std::{
     process::Stdio,
 };
 
-use pawl_integration_tests::cluster::{Node, Noise, Process, eventually, has_tools};
+use pawl_integration_tests::cluster::{Node, Noise, Process, has_tools};
 use rustix::process::Signal;
 
 use crate::{cluster, configured};
@@ -14,7 +14,7 @@ use crate::{cluster, configured};
 fn serve(node: &Node, filter: &str, log: impl Into<Stdio>) -> Process {
     let process =
         Process(node.command("serve").env("PAWL_LOG", filter).stderr(log).spawn().unwrap());
-    eventually("it serves", || node.run("status").code == Some(0));
+    node.await_ok("status");
     process
 }
 
@@ -27,8 +27,7 @@ fn a_node_whose_log_is_closed_or_full_goes_on_serving_its_peers() {
     let full = File::options().write(true).open("/dev/full").unwrap();
     for (name, log) in [("closed", Stdio::from(closed)), ("full", full.into())] {
         let mut serving = serve(a, "info", log);
-        b.stop();
-        b.start();
+        b.restart();
         b.put("/f", name);
         a.await_text("/f", name);
         assert!(serving.terminate().success());
@@ -55,16 +54,14 @@ fn a_node_outlives_sighup() {
     let cluster = cluster("a", "a");
     let a = &cluster["a"];
     a.signal(Signal::HUP);
-    eventually("it has had the signal", || a.log().contains("ignored SIGHUP"));
+    a.await_log("ignored SIGHUP");
     a.put("/f", "text");
     a.stop();
 }
 
 #[test]
 fn init_and_join_can_be_run_again_after_a_kill_at_any_step() {
-    if !has_tools("strace") {
-        return;
-    }
+    skip_unless!(has_tools("strace"));
     let mut cluster = configured("");
     cluster.add("a", "").start();
     let mut nodes = 0;

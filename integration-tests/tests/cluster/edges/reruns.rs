@@ -1,6 +1,10 @@
 //! `pawl run --on-conflict reexec` runs a command again only if it can run it just as before, and is still wanted.
 
-use std::{fs, io::Write, os::fd::OwnedFd, os::unix::net::UnixStream};
+use std::{
+    fs,
+    io::Write,
+    os::{fd::OwnedFd, unix::net::UnixStream},
+};
 
 use pawl_integration_tests::cluster::{Cluster, Process, Run, can_mount, eventually, has_tools};
 use rustix::process::Signal;
@@ -34,7 +38,7 @@ fn require_left_to_a_person(cluster: &Cluster) {
     eventually("it is left to a person", || a.json("txn list")[0]["state"] == "invalid");
     a.try_get("/out").fails(1, "does not exist");
     let id = a.json("txn list")[0]["id"].as_str().unwrap().to_owned();
-    eventually("it is dropped", || a.run(&format!("txn abort {id}")).code == Some(0));
+    a.await_ok(&format!("txn abort {id}"));
 }
 
 #[test]
@@ -107,9 +111,9 @@ fn a_command_gets_all_of_its_input_and_what_it_does_not_read_is_left_for_the_nex
 fn the_node_does_not_run_a_pending_command_again_without_its_input() {
     let Some(cluster) = prepared("a,home", "home,a") else { return };
     let [a, home] = cluster.nodes(["a", "home"]);
-    a.ok("peer pause home");
+    a.pause("home");
     cluster.sh(&format!("echo text | {RUN} 'cat in - > out' 2> /dev/null"));
     home.put("/in", "changed");
-    a.ok("peer resume home");
+    a.resume("home");
     require_left_to_a_person(&cluster);
 }

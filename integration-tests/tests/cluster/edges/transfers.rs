@@ -30,8 +30,8 @@ fn a_refusal_reaches_a_client_that_sends_its_whole_body_first() {
     Http::connect(a.http).unwrap().send("PUT /nowhere", &[], &body).expect(404, "");
 
     let mut http = Http::bearing(a.http, &reader);
-    http.send("PUT /v1/files/data/f", &[], &body[..50_000]).expect(403, "read-only");
-    http.send("GET /v1/files/data/f", &[], &[]).expect(200, "text");
+    http.put("/f", &body[..50_000]).expect(403, "read-only");
+    http.get("/f").expect(200, "text");
 }
 
 #[test]
@@ -55,10 +55,10 @@ fn conditions_are_checked_before_the_body_is_asked_for_and_again_after_it() {
 fn a_removed_node_does_not_say_that_a_file_is_gone() {
     let cluster = cluster("a,b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
-    let mut http = Http::bearing(b.http, &b.ok("token create data"));
+    let mut http = b.connect_http();
     a.ok("node remove b --yes");
     b.await_problem("has been removed");
-    http.send("PUT /v1/files/data/f", &[], b"text").expect(503, "has been removed");
+    http.put("/f", b"text").expect(503, "has been removed");
 }
 
 /// Starts `uploads` and `downloads` that come to a halt, and then has some of them go on.
@@ -72,7 +72,7 @@ fn halt_transfers(uploads: usize, downloads: usize) {
     let (a, bytes) = (&cluster["a"], Noise::bytes(1, 4 << 20));
     let bearer = a.ok("token create data");
     let mut quick = Http::bearing(a.http, &bearer);
-    let tag = quick.send("PUT /v1/files/data/f", &[], &bytes).headers["etag"].clone();
+    let tag = quick.put("/f", &bytes).headers["etag"].clone();
     let before = a.memory("VmRSS");
 
     let mut readers = Vec::from_iter((0..downloads).map(|_| begin(a, &bearer, "GET /f", &[], 0)));
@@ -88,8 +88,8 @@ fn halt_transfers(uploads: usize, downloads: usize) {
         writer.get_mut().write_all(&bytes[BEFORE_HALT..]).unwrap();
         assert_eq!(Head::read(writer).all("Etag").next(), Some(&*tag));
     }
-    quick.send("PUT /v1/files/data/g", &[], &bytes).expect(201, "");
-    assert!(quick.send("GET /v1/files/data/g", &[], &[]).body == bytes);
+    quick.put("/g", &bytes).expect(201, "");
+    assert!(quick.get("/g").body == bytes);
     for reader in readers.iter_mut().take(2) {
         let mut received = vec![0; bytes.len()];
         reader.read_exact(&mut received).unwrap();

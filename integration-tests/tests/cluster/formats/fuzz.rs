@@ -9,11 +9,11 @@ use std::{
     time::Duration,
 };
 
-use pawl_actors::transport::handshake::VERSION;
 use pawl_integration_tests::{
     cluster::{Cluster, Run},
     fuzzing::mutations,
 };
+use pawl_transport::handshake::VERSION;
 
 use super::{moved, unpacked, writing::COMMANDS};
 
@@ -70,7 +70,7 @@ fn changed_requests_do_not_hurt_a_node() {
 fn changed_replies_do_not_hurt_a_command() {
     let Some(cluster) = unpacked() else { return };
     let (a, socket) =
-        (cluster.vacancy("a"), UnixListener::bind(cluster.path("a/control.sock")).unwrap());
+        (cluster.next_place("a"), UnixListener::bind(cluster.path("a/control.sock")).unwrap());
     let mut failed = 0;
     for (number, command) in COMMANDS.iter().enumerate() {
         for reply in mutations(&[first_frame(&cluster, number, "reply")], 10) {
@@ -96,7 +96,7 @@ fn changed_replies_do_not_hurt_a_command() {
 #[test]
 fn a_changed_inventory_is_restored_or_refused() {
     let Some(cluster) = unpacked() else { return };
-    let (inventory, target) = (cluster.path("backup/backup"), cluster.vacancy("restored"));
+    let (inventory, target) = (cluster.path("backup/backup"), cluster.next_place("restored"));
     let mut refused = 0;
     for bytes in mutations(&[fs::read(&inventory).unwrap()], 10) {
         fs::write(&inventory, bytes).unwrap();

@@ -15,17 +15,11 @@ use std::{
 };
 
 use data_encoding::BASE64;
-use pawl_actors::{
-    protocol::catalog::Fact,
-    transport::{
-        Invitation,
-        handshake::{Hello, Rebuff, Welcome},
-    },
-};
-use pawl_integration_tests::cluster::{
-    Cluster, Http, Node, Reply, can_mount, eventually, has_tools,
-};
+use pawl_integration_tests::cluster::{Cluster, Http, Node, Reply, can_mount, has_tools};
+use pawl_protocol::catalog::Fact;
+use pawl_runtime::Invitation;
 use pawl_storage::codec;
+use pawl_transport::handshake::{Hello, Rebuff, Welcome};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::configured;
@@ -37,8 +31,8 @@ const NODES: [(&str, u8); 4] = [("a", 0), ("b", 1), ("client", 2), ("edge", 3)];
 /// So that the samples' history does not expire.
 const SETTINGS: &str = "[storage]\nhistory_age = \"1000years\"";
 
-/// What all that a user can see of the volume comes to, on `a`.
-const SURVEY: &str = "export PAWL_DIR=a
+/// Prints all that a user can see of the volume on `a`.
+const DESCRIBE_VOLUME: &str = "export PAWL_DIR=a
     pawl get -r data:/tree tree; find tree -mindepth 1 -printf '%p %y %m %T@ %l\\n' | sort; find tree -type f | sort | xargs sha256sum
     pawl ls data:/tree; pawl get data:/section/f -; pawl get data:/inner/f -";
 
@@ -90,7 +84,7 @@ fn assert_whole(cluster: &Cluster) {
     b.try_get("/sent --entity reader --replica b --wait 0s").fails(75, "is older than");
 
     a.start();
-    assert_eq!(cluster.sh(SURVEY), text(cluster, "survey"));
+    assert_eq!(cluster.sh(DESCRIBE_VOLUME), text(cluster, "survey"));
     assert!(a.json("status")["mounts"][0]["entity"] == "mounted");
     if can_mount() && has_tools("getfattr") {
         a.mount("");
@@ -101,25 +95,16 @@ fn assert_whole(cluster: &Cluster) {
     assert_eq!(a.get("/undone"), "first");
     let mut http = Http::bearing(a.http, &text(cluster, "bearer"));
     let tag = |reply: Reply| reply.headers["etag"].clone();
-    let old = http
-        .send("GET /v1/files/data/tree/large", &[&text(cluster, "session")], &[])
-        .expect(200, "");
+    let old = http.get_with("/tree/large", &[&text(cluster, "session")]).expect(200, "");
     a.ok("put tree/large data:/again");
-    assert_eq!(
-        tag(http.send("HEAD /v1/files/data/again", &[], &[])),
-        text(cluster, "etag"),
-        "equal bytes are cut or hashed anew"
-    );
+    let new_tag = tag(http.send("HEAD /v1/files/data/again", &[], &[]));
+    assert_eq!(new_tag, text(cluster, "etag"), "equal bytes are cut or hashed anew");
     assert_eq!(tag(old), text(cluster, "etag"));
     client.ok(&format!("view import data {} --entity late", text(cluster, "view")));
-    assert_eq!(
-        text(cluster, "invite").parse::<Invitation>().unwrap().to_string(),
-        text(cluster, "invite")
-    );
+    let reprinted = text(cluster, "invite").parse::<Invitation>().unwrap().to_string();
+    assert_eq!(reprinted, text(cluster, "invite"));
 
-    [&b, &client].iter().for_each(|node| {
-        _ = eventually("all is in step", || node.run("sync data").code == Some(0))
-    });
+    [&b, &client].iter().for_each(|node| node.await_in_step());
     assert_eq!([a.get("/pending"), b.get("/sent --replica b")], ["pending", "sent"]);
     client.await_metric("pawl_outbox_updates", 0.0);
     a.ok("check data");
@@ -131,7 +116,7 @@ fn a_backup_of_release_one_is_restored() {
     cluster.sh("rm -r a; pawl --dir a backup restore backup");
     let a = moved(&cluster, "a", 0);
     a.start();
-    assert_eq!(cluster.sh(SURVEY), text(&cluster, "survey"));
+    assert_eq!(cluster.sh(DESCRIBE_VOLUME), text(&cluster, "survey"));
 }
 
 #[test]
@@ -222,6 +207,6 @@ fn a_command_that_meets_a_node_of_release_one_says_to_restart_it() {
         let (mut stream, _) = socket.accept().unwrap();
         stream.write_all(&[&(reply.len() as u32).to_be_bytes()[..], &reply].concat()).unwrap();
     });
-    cluster.vacancy("a").run("status").fails(1, "older release of Pawl; restart it");
+    cluster.next_place("a").run("status").fails(1, "older release of Pawl; restart it");
     node.join().unwrap();
 }

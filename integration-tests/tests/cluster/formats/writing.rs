@@ -14,24 +14,17 @@ use std::{
 use bytes::Bytes;
 use data_encoding::BASE64;
 use pawl::{Client, Commit};
-use pawl_actors::{
-    protocol::{
-        catalog::{Bearer, Fact, Graft, Member},
-        home::Home,
-        message::*,
-        roster::{Portion, Roster},
-        seal::Seal,
-        sections::Section,
-    },
-    transport::{
-        Application, PublicKey,
-        handshake::{Caller, Hello, Rebuff, VERSIONS, Welcome},
-    },
+use pawl_integration_tests::cluster::{Cluster, Http};
+use pawl_protocol::{
+    catalog::{Bearer, Fact, Graft, Member},
+    home::Home,
+    membership::{Membership, ReplicaScope},
+    message::*,
+    seal::Seal,
+    sections::Section,
 };
-use pawl_integration_tests::{
-    cluster::{Cluster, Http},
-    sim,
-};
+use pawl_runtime::{Application, PublicKey};
+use pawl_simulator::Options;
 use pawl_storage::{
     backend::{MemoryChunks, MemoryMetadata},
     body::Chunks,
@@ -42,12 +35,13 @@ use pawl_storage::{
     },
     replica::{Position, Store},
 };
+use pawl_transport::handshake::{Caller, Hello, Rebuff, VERSIONS, Welcome};
 use serde::Serialize;
 
-use super::{SAMPLES, SETTINGS, SURVEY, name_of};
+use super::{DESCRIBE_VOLUME, SAMPLES, SETTINGS, name_of};
 use crate::configured;
 
-/// Those whose exchange with the node is kept.
+/// The commands whose exchange with the node is kept as a sample.
 pub const COMMANDS: [&str; 9] = [
     "status --json",
     "ls data:/tree --json",
@@ -67,8 +61,7 @@ fn write_the_samples() {
         panic!("the samples of a release are never written again");
     }
     let mut cluster = configured(SETTINGS).with("a,b,client", "a,b");
-    let invite = cluster["a"].ok("invite --only data");
-    cluster.join("edge", &invite).start();
+    cluster.add_restricted("edge").start();
     fs::create_dir(cluster.path("texts")).unwrap();
     fill(&cluster);
     COMMANDS.iter().enumerate().for_each(|(number, command)| overhear(&cluster, number, command));
@@ -91,18 +84,16 @@ fn fill(cluster: &Cluster) {
     a.declare("/section");
     a.ok("volume create inner --on a");
     a.ok("volume graft inner data:/inner");
-    ["/section/f", "/inner/f", "/removed", "/undone"].iter().for_each(|path| a.put(path, "first"));
+    a.put_each(&["/section/f", "/inner/f", "/removed", "/undone"], "first");
     a.ok("volume add-replica data edge --only /section --bodies on-demand --cache 64MiB");
     a.ok("put mnt/a/tree/large data:/section/pinned");
     a.ok("sync data");
     cluster["edge"].ok("pin data:/section/pinned");
     keep(cluster, "time", format!("@{}", UNIX_EPOCH.elapsed().unwrap().as_secs_f64()));
     a.put("/undone", "second");
-    a.ok("sync data");
-    a.ok("peer pause b");
+    a.sync_and_pause("b");
     [a, b].iter().for_each(|node| node.put("/tree/contested", &node.name));
-    a.ok("peer resume b");
-    a.ok("sync data");
+    a.resume_and_sync("b");
 
     let bearer = a.ok("token create data");
     let reply = Http::bearing(a.http, &bearer).send("HEAD /v1/files/data/tree/large", &[], &[]);
@@ -112,7 +103,7 @@ fn fill(cluster: &Cluster) {
         ("bearer", bearer),
         ("view", a.ok("view export data")),
         ("invite", a.ok("invite")),
-        ("survey", cluster.sh(SURVEY)),
+        ("survey", cluster.sh(DESCRIBE_VOLUME)),
     ];
     texts.iter().for_each(|(name, text)| keep(cluster, name, text));
     a.ok("backup create backup");
@@ -123,12 +114,12 @@ fn leave_work_undone(cluster: &Cluster) {
     let [a, b, client] = cluster.nodes(["a", "b", "client"]);
     a.ok("sync data");
     cluster["edge"].stop();
-    a.ok("peer pause b");
+    a.pause("b");
     client.put("/sent --replica a", "sent");
     b.get("/sent --entity reader --replica a");
     client.stop();
     b.stop();
-    a.ok("peer resume b");
+    a.resume("b");
     a.stop();
     b.start();
     let mut transaction = Client::new(&b.directory).begin("data", "/").unwrap();
@@ -139,7 +130,7 @@ fn leave_work_undone(cluster: &Cluster) {
 
 /// Runs `command` by way of a socket that keeps what passes.
 fn overhear(cluster: &Cluster, number: usize, command: &str) {
-    let ear = cluster.vacancy(&format!("ear{number}"));
+    let ear = cluster.next_place(&format!("ear{number}"));
     fs::create_dir(&ear.directory).unwrap();
     let socket = UnixListener::bind(ear.directory.join("control.sock")).unwrap();
     let pass = |mut from: &UnixStream, mut to: &UnixStream, part: &str| {
@@ -179,7 +170,7 @@ fn messages() -> BTreeMap<(String, u32), String> {
     }
     let mut lines = BTreeMap::new();
     for (is_request, bytes) in (0..60)
-        .flat_map(|seed| sim::run(seed, sim::Options::default()).unwrap().samples)
+        .flat_map(|seed| pawl_simulator::run(seed, Options::default()).unwrap().samples)
         .filter(|(_, it)| it.len() < 3000)
     {
         lines.extend([match is_request {
@@ -241,7 +232,7 @@ fn facts() -> [Fact; 11] {
     [
         Fact::Node(node, member),
         Fact::Volume(name(), vec![node]),
-        Fact::Replica(name(), node, Portion { cache: Some(2), ..Portion::FULL }),
+        Fact::Replica(name(), node, ReplicaScope { cache: Some(2), ..ReplicaScope::FULL }),
         Fact::Bearer(Bearer::issue([3; 24], name(), true, Timestamp::default()).1),
         Fact::Shared(name(), "entity".parse().unwrap(), vec![node]),
         Fact::Graft(Graft {
@@ -249,7 +240,7 @@ fn facts() -> [Fact; 11] {
             inner: "inner".parse().unwrap(),
             point: ObjectId::ROOT,
         }),
-        Fact::Reshaped(name(), node, Portion::NONE),
+        Fact::Reshaped(name(), node, ReplicaScope::NONE),
         Fact::Section(
             name(),
             Section {
@@ -293,7 +284,7 @@ fn unsimulated() -> Vec<(Request, Response)> {
     vec![
         (
             Barrier {
-                members: Roster([(node, Portion::FULL)].into()),
+                members: Membership([(node, ReplicaScope::FULL)].into()),
                 sections: [section].into(),
                 timeout: second,
             }
@@ -306,28 +297,36 @@ fn unsimulated() -> Vec<(Request, Response)> {
         ),
         (Retain(vec![extent]).into(), Response::Retain(())),
         (HandOver(node).into(), Response::HandOver(())),
-        (Reshape(Portion { cache: Some(9), ..Portion::FULL }).into(), Response::Reshape(())),
-        (Custody(vector.clone()).into(), Response::Custody(())),
+        (
+            Reshape(ReplicaScope { cache: Some(9), ..ReplicaScope::FULL }).into(),
+            Response::Reshape(()),
+        ),
+        (ConfirmHeld(vector.clone()).into(), Response::ConfirmHeld(())),
         (Prepare { epoch: 10, basis: vector.clone() }.into(), Response::Prepare(())),
         (
-            Peek::Rows(11, bytes.clone(), Bytes::new()).into(),
-            Response::Peek((vec![(bytes.clone(), Bytes::new())], true)),
+            ReadSnapshot::Rows(11, bytes.clone(), Bytes::new()).into(),
+            Response::ReadSnapshot((vec![(bytes.clone(), Bytes::new())], true)),
         ),
         (
             Versions(section, path.clone()).into(),
             Response::Versions(state.versions(section, &path).unwrap()),
         ),
         (
-            Unearth(section, path.clone(), Timestamp::default(), Some(Name::least())).into(),
-            Response::Unearth(
-                state.relics((section, &Path::default()), Timestamp::default(), None).unwrap(),
+            ReadPast(section, path.clone(), Timestamp::default(), Some(Name::least())).into(),
+            Response::ReadPast(
+                state
+                    .past_listing((section, &Path::default()), Timestamp::default(), None)
+                    .unwrap(),
             ),
         ),
         (Scrub(Position::START).into(), Response::Scrub(scrubbed)),
         (Summarize(section).into(), Response::Summarize(state.digest(section).unwrap())),
         (Flush.into(), Response::Flush(volumes)),
         (Renew([12; 32]).into(), Response::Renew((bytes.clone(), 13))),
-        (Brief(vector.clone()).into(), Response::Brief((vector, vec![bytes.clone()]))),
-        (Petition(bytes).into(), Response::Petition(())),
+        (
+            FetchExcerpt(vector.clone()).into(),
+            Response::FetchExcerpt((vector, vec![bytes.clone()])),
+        ),
+        (ProxiedWrite(bytes).into(), Response::ProxiedWrite(())),
     ]
 }

@@ -52,7 +52,7 @@ fn warm_caches_show_the_new_size_names_and_bytes_at_once() {
 fn a_second_read_comes_from_the_kernel() {
     let Some(cluster) = mounted("a", "a") else { return };
     let (a, path, bytes) = (&cluster["a"], cluster.path("mnt/a/f"), Noise::bytes(1, 8 << 20));
-    a.feed("put - data:/f", &bytes[..]).ok();
+    a.try_put("/f", &bytes[..]).ok();
     let requests = |op| {
         a.metric(&format!("pawl_request_duration_seconds_count{{interface=\"mount\",op=\"{op}\""))
     };
@@ -81,10 +81,8 @@ fn readers_of_a_file_saved_by_rename_never_miss_it_nor_go_back() {
                 assert!(fs::metadata(&path).unwrap().len() > 0);
                 let text = fs::read_to_string(&path).unwrap();
                 let n: usize = text.lines().next().unwrap().parse().unwrap();
-                assert!(
-                    text == format!("{n}\n").repeat(1 + n % 3 * 2000),
-                    "{node} read a torn file"
-                );
+                let is_whole = text == format!("{n}\n").repeat(1 + n % 3 * 2000);
+                assert!(is_whole, "{node} read a torn file");
                 assert!(Some(&n) >= seen.last(), "{node} went back to {n}");
                 seen.extend((Some(&n) != seen.last()).then_some(n));
             }
@@ -168,7 +166,7 @@ fn after_a_view_is_imported_warm_caches_show_all_that_it_has_seen() {
         let shell = |script: &str| cluster.sh(&format!("n={}; {script}", node.name));
         shell("mkdir mnt/a/$n; echo old | tee mnt/a/$n/{changed,removed}; pawl --dir $n sync data");
         // b's replica never gets the change, so only the view can tell the mount of it.
-        a.ok("peer pause b");
+        a.pause("b");
         let shown = shell(
             "echo the new one > mnt/a/$n/changed; echo added > mnt/a/$n/new; rm mnt/a/$n/removed
              token=$(pawl --dir a view export data); cd mnt/$n/$n
@@ -180,7 +178,7 @@ fn after_a_view_is_imported_warm_caches_show_all_that_it_has_seen() {
         if node.name == "b" {
             assert_eq!(node.get("/b/changed --entity other"), "old");
         }
-        a.ok("peer resume b");
+        a.resume("b");
     }
 }
 
@@ -224,12 +222,11 @@ fn a_write_made_at_another_replica_does_not_hold_up_the_mounts_own() {
     let Some(cluster) = mounted("a,b,c", "a,b,c") else { return };
     let [a, b, c] = cluster.nodes(["a", "b", "c"]);
     cluster.sh("mkdir mnt/a/{d,e}; pawl --dir a sync data");
-    [(a, "b"), (a, "c"), (b, "c")]
-        .iter()
-        .for_each(|(node, peer)| drop(node.ok(&format!("peer pause {peer}"))));
+    a.pause("b,c");
+    b.pause("c");
     a.put("/e/f --replica b", "elsewhere");
     cluster.sh("ls mnt/a/d");
-    b.ok("peer resume c");
+    b.resume("c");
     a.await_metric("pawl_outbox_updates", 0.0);
     [b, c].iter().for_each(|node| node.kill());
     cluster.sh("echo here > mnt/a/d/new");

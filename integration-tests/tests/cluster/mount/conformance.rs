@@ -61,9 +61,8 @@ fn pjdfstest_has_no_failure() {
 }
 
 fn fsx(node: &str) {
-    let Some(cluster) = has_tools("fsx").then(|| mounted("a,b,client", "a,b")).flatten() else {
-        return;
-    };
+    skip_unless!(has_tools("fsx"));
+    let Some(cluster) = mounted("a,b,client", "a,b") else { return };
     let count = pawl_integration_tests::cluster::size(1500, 100_000);
     fs::write(cluster.path("fsx.toml"), FSX).unwrap();
     let (mut fsx, start) = (

@@ -3,7 +3,7 @@
 use std::{fs, time::Instant};
 
 use pawl_integration_tests::cluster::{
-    Cluster, Node, Noise, Process, can_mount, eventually, has_tools, report, write_tree,
+    Cluster, Node, Noise, can_mount, eventually, has_tools, report, write_tree,
 };
 
 use super::mounted;
@@ -12,17 +12,15 @@ const FILES: u64 = 200;
 
 fn fill(cluster: &Cluster, directory: &str, size: usize) {
     let seed = |n| n + (size as u64) * FILES;
-    write_tree(
-        &cluster.path(directory),
-        (0..FILES).map(|n| (n.to_string(), Noise::bytes(seed(n), size))),
-    );
+    let files = (0..FILES).map(|n| (n.to_string(), Noise::bytes(seed(n), size)));
+    write_tree(&cluster.path(directory), files);
 }
 
 /// How often `node` syncs while `work` is done, and how many seconds that takes.
 fn syncs(cluster: &Cluster, node: &Node, work: impl FnOnce()) -> (u64, f64) {
     let trace = format!("exec strace -f -e fsync,fdatasync -o trace -p {} 2> attached", node.pid());
     fs::write(cluster.path("attached"), "").unwrap();
-    let mut strace = Process(cluster.shell(&trace).spawn().unwrap());
+    let mut strace = cluster.spawn(&trace);
     eventually("strace is there", || {
         fs::read_to_string(cluster.path("attached")).unwrap().contains("attached")
     });
@@ -35,20 +33,17 @@ fn syncs(cluster: &Cluster, node: &Node, work: impl FnOnce()) -> (u64, f64) {
 
 #[test]
 fn a_file_costs_one_update_and_no_sync_that_it_does_not_need() {
-    let Some(cluster) = has_tools("strace").then(|| mounted("a,b", "a,b")).flatten() else {
-        return;
-    };
+    skip_unless!(has_tools("strace"));
+    let Some(cluster) = mounted("a,b", "a,b") else { return };
     let a = &cluster["a"];
     // With the other replica away, the log counts the updates and nothing is collected.
-    a.ok("peer pause b");
+    a.pause("b");
     // Whatever the load, there is a batch every 40 ms, which syncs chunks and metadata.
     let check = |what: &str, each: u64, work: &dyn Fn()| {
         let (count, time) = syncs(&cluster, a, work);
         report(format_args!("{what}: {count} syncs for {FILES} files, in {time:.1} s"));
-        assert!(
-            (each * FILES..=each * FILES + 50 + (60.0 * time) as u64).contains(&count),
-            "{what}"
-        );
+        let allowed = each * FILES..=each * FILES + 50 + (60.0 * time) as u64;
+        assert!(allowed.contains(&count), "{what}");
     };
     let before = a.metric("pawl_log_updates");
     check("small files", 0, &|| fill(&cluster, "mnt/a/small", 1000));
@@ -96,13 +91,7 @@ fn a_client_lists_without_a_request_for_each_file_and_views_add_none() {
 #[test]
 fn a_small_file_crosses_the_network_once_for_each_replica() {
     let Some(cluster) = mounted("a,b,c", "a,b,c") else { return };
-    let traffic = || {
-        cluster
-            .nodes(["a", "b", "c"])
-            .map(|it| it.metric("pawl_peer_received_bytes_total"))
-            .iter()
-            .sum::<f64>()
-    };
+    let traffic = || cluster.nodes(["a", "b", "c"]).iter().map(|it| it.received()).sum::<f64>();
     let before = traffic();
     fill(&cluster, "mnt/a/tree", 20_000);
     cluster["a"].ok("sync data");
@@ -113,9 +102,7 @@ fn a_small_file_crosses_the_network_once_for_each_replica() {
 
 #[test]
 fn a_far_client_makes_far_fewer_requests_than_it_has_files() {
-    if !can_mount() {
-        return;
-    }
+    skip_unless!(can_mount());
     let (cluster, relay) = crate::configured("").with_relay("b");
     let client = &cluster["a"];
     (0..5).for_each(|n| fill(&cluster, &format!("tree/{n}"), 1000 + 3000 * n));
@@ -135,7 +122,7 @@ fn a_far_client_makes_far_fewer_requests_than_it_has_files() {
     };
     check("untar", "tar -c tree | tar -xC mnt/a; pawl --dir a sync data");
     client.stop();
-    fs::remove_dir_all(client.directory.join("chunks")).unwrap();
+    client.erase(&["chunks"]);
     client.start();
     client.await_metric("pawl_replica_up", 1.0);
     check("a search", "diff -r tree mnt/a/tree");

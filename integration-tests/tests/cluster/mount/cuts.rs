@@ -7,7 +7,7 @@ use std::{
 };
 
 use pawl_integration_tests::cluster::{
-    Cluster, Noise, Process, Relay, Run, can_mount, eventually, has_tools, report, write_tree,
+    Cluster, Noise, Relay, Run, can_mount, eventually, has_tools, report, write_tree,
 };
 
 use super::{mounted, programs::GIT};
@@ -17,11 +17,11 @@ use crate::configured;
 /// check prints how far the work has come.
 fn cut_during(cluster: &Cluster, work: &str, check: &str) {
     let script = format!("n=0; until test -e stop; do n=$((n + 1)); {work}; done");
-    let mut worker = Process(cluster.shell(&script).spawn().unwrap());
+    let mut worker = cluster.spawn(&script);
     let (b, mut seen) = (&cluster["b"], Vec::new());
     eventually("many different cuts were checked", || {
         assert_eq!(worker.0.try_wait().unwrap(), None);
-        b.ok("peer pause a");
+        b.pause("a");
         // A batch that had already come may still be applied, so only a steady state counts.
         let state = || cluster.sh("find mnt/b -printf '%p %s %C@\\n' 2>&1 || true");
         let before = state();
@@ -31,7 +31,7 @@ fn cut_during(cluster: &Cluster, work: &str, check: &str) {
             seen.push(Run::new(check, run).ok());
             seen.dedup();
         }
-        b.ok("peer resume a");
+        b.resume("a");
         std::thread::sleep(Duration::from_millis(37 * (seen.len() as u64 % 7)));
         seen.len() >= 12
     });
@@ -52,9 +52,8 @@ fn a_repository_is_sound_at_every_cut() {
 
 #[test]
 fn a_database_is_sound_at_every_cut() {
-    let Some(cluster) = has_tools("sqlite3").then(|| mounted("a,b", "a,b")).flatten() else {
-        return;
-    };
+    skip_unless!(has_tools("sqlite3"));
+    let Some(cluster) = mounted("a,b", "a,b") else { return };
     for mode in ["delete", "wal"] {
         cluster.sh(&format!(
             "sqlite3 mnt/a/{mode} 'pragma journal_mode={mode}; create table t(k, v); create index i on t(k)'
@@ -126,9 +125,7 @@ fn unpacking_does_not_wait_for_a_distant_peer() {
 
 #[test]
 fn a_log_that_grows_faster_than_its_link_keeps_advancing() {
-    if !can_mount() {
-        return;
-    }
+    skip_unless!(can_mount());
     let cluster = configured("[peers]\nbandwidth.b = \"128KiB\"").with("a,b", "a,b");
     let [here, there] = cluster.nodes(["a", "b"]).map(|node| node.mount("").join("log"));
     let mut log = File::options().create(true).append(true).open(here).unwrap();

@@ -10,8 +10,7 @@ use std::{
 };
 
 use pawl_integration_tests::cluster::{
-    Cluster, Node, Noise, Process, can_mount, eventually, mounts_under, replica_up, report,
-    write_tree,
+    Cluster, Node, Noise, Process, can_mount, eventually, replica_up, report, write_tree,
 };
 use rustix::{io::Errno, process::Signal};
 
@@ -37,11 +36,9 @@ fn a_copy_through_a_client_outlives_its_replica() {
     let Some(cluster) = mounted("a,b,c,client", "a,b,c") else { return };
     let size = |n: u64| [100, 20_000, 400_000][n as usize % 3];
     let files = (0..300).map(|n| (format!("{}/{n}", n % 10), Noise::bytes(n, size(n))));
-    write_tree(
-        &cluster.path("tree"),
-        files.chain([("large".to_owned(), Noise::bytes(300, 70 << 20))]),
-    );
-    let mut copy = Process(cluster.shell("cp -r tree mnt/client/").spawn().unwrap());
+    let files = files.chain([("large".to_owned(), Noise::bytes(300, 70 << 20))]);
+    write_tree(&cluster.path("tree"), files);
+    let mut copy = cluster.spawn("cp -r tree mnt/client/");
     eventually("the copy is under way", || {
         fs::read_dir(cluster.path("mnt/client/tree")).is_ok_and(|it| it.count() > 2)
     });
@@ -58,12 +55,10 @@ fn a_copy_through_a_client_outlives_its_replica() {
 
 #[test]
 fn a_read_outlives_a_frozen_replica_and_fails_in_time_without_any() {
-    if !can_mount() {
-        return;
-    }
+    skip_unless!(can_mount());
     let cluster = cluster("a,b,client", "a,b");
     let (client, bytes) = (&cluster["client"], Noise::bytes(1, 48 << 20));
-    cluster["a"].feed("put - data:/f --copies all", &bytes[..]).ok();
+    cluster["a"].try_put("/f --copies all", &bytes[..]).ok();
     let mut file = File::open(client.mount("--wait 1s").join("f")).unwrap();
     let mut piece = vec![0; 8 << 20];
     file.read_exact(&mut piece).unwrap();
@@ -74,26 +69,24 @@ fn a_read_outlives_a_frozen_replica_and_fails_in_time_without_any() {
 
     second.signal(Signal::STOP);
     let start = Instant::now();
-    let mut reader = Process(cluster.shell("exec cat mnt/client/f > /dev/null").spawn().unwrap());
+    let mut reader = cluster.spawn("exec cat mnt/client/f > /dev/null");
     assert_eq!(errno(file.read_exact_at(&mut piece, 32 << 20)), Errno::STALE);
     report(format_args!("a read without replicas failed after {:.1?}", start.elapsed()));
     assert_eq!(errno(fs::write(cluster.path("mnt/client/g"), "")), Errno::STALE);
     assert!(!reader.terminate().success());
     client.ok("unmount mnt/client");
-    assert!(mounts_under(&cluster.path("")).is_empty());
+    assert!(cluster.mounts().is_empty());
     assert!(start.elapsed() < Duration::from_secs(100));
 }
 
 #[test]
 fn a_stale_replica_fails_one_file_and_serves_the_rest_of_its_directory() {
-    if !can_mount() {
-        return;
-    }
+    skip_unless!(can_mount());
     let cluster = cluster("a,b,client", "a,b");
     let [a, b, client] = cluster.nodes(["a", "b", "client"]);
     ["seen", "other"].iter().for_each(|name| a.put(&format!("/d/{name} --copies all"), "old"));
     a.put("/e/f --copies all", "old");
-    a.ok("peer pause b");
+    a.pause("b");
     b.stop();
     ["seen", "new"].iter().for_each(|name| a.put(&format!("/d/{name}"), "fresh"));
     let directory = client.mount("--wait 1s").join("d");
@@ -101,7 +94,7 @@ fn a_stale_replica_fails_one_file_and_serves_the_rest_of_its_directory() {
 
     // A new file that can never be created must not hold up the others either.
     fs::create_dir(directory.join("only-on-a")).unwrap();
-    let _unborn = File::create(directory.join("only-on-a/f")).unwrap();
+    let _deferred = File::create(directory.join("only-on-a/f")).unwrap();
     let modified = fs::metadata(&directory).unwrap().modified().unwrap();
     a.kill();
     b.start();
@@ -118,16 +111,14 @@ fn a_stale_replica_fails_one_file_and_serves_the_rest_of_its_directory() {
 
 #[test]
 fn fsync_waits_for_the_copies_that_the_mount_asks_for() {
-    if !can_mount() {
-        return;
-    }
+    skip_unless!(can_mount());
     let cluster = cluster("a,b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
     let file = File::create(a.mount("--copies all --wait 1s").join("f")).unwrap();
-    a.ok("peer pause b");
+    a.pause("b");
     file.write_all_at(b"twice", 0).unwrap();
     assert_eq!(errno(file.sync_all()), Errno::TIMEDOUT);
-    a.ok("peer resume b");
+    a.resume("b");
     eventually("it has its copies", || file.sync_all().is_ok());
     a.kill();
     assert_eq!(b.get("/f"), "twice");
@@ -135,15 +126,12 @@ fn fsync_waits_for_the_copies_that_the_mount_asks_for() {
 
 #[test]
 fn a_client_changes_a_large_file_cheaply_even_after_it_was_replaced() {
-    if !can_mount() {
-        return;
-    }
+    skip_unless!(can_mount());
     let cluster = configured(SLOWER_SWEEPS).with("a,b,client", "a,b");
     let (nodes @ [a, b, client], mut bytes) =
         (cluster.nodes(["a", "b", "client"]), Noise::bytes(1, 64 << 20));
-    a.feed("put - data:/f --copies all", &bytes[..]).ok();
-    let traffic =
-        || nodes.iter().map(|it| it.metric("pawl_peer_received_bytes_total")).sum::<f64>();
+    a.try_put("/f --copies all", &bytes[..]).ok();
+    let traffic = || nodes.iter().map(|it| it.received()).sum::<f64>();
     let (file, before) =
         (File::options().write(true).open(client.mount("").join("f")).unwrap(), traffic());
     let mut change = |offset: usize| {
@@ -164,14 +152,11 @@ fn a_client_changes_a_large_file_cheaply_even_after_it_was_replaced() {
 
 #[test]
 fn a_page_that_a_far_client_has_only_fetched_ahead_is_not_in_its_view() {
-    if !can_mount() {
-        return;
-    }
+    skip_unless!(can_mount());
     let (cluster, relay) = configured("").with_relay("b,hub");
     let [client, b] = cluster.nodes(["a", "b"]);
     (0..20).for_each(|n| b.put(&format!("/d/{n}"), "v1"));
-    b.ok("sync data");
-    b.ok("peer pause hub");
+    b.sync_and_pause("hub");
     b.put("/d/0", "v2");
     client.await_metric("pawl_replica_up", 2.0);
     relay.set_delay(15);
@@ -186,12 +171,10 @@ fn a_page_that_a_far_client_has_only_fetched_ahead_is_not_in_its_view() {
 
 #[test]
 fn a_reader_that_waits_for_a_frozen_replica_ends_at_a_signal_and_holds_up_no_unmount() {
-    if !can_mount() {
-        return;
-    }
+    skip_unless!(can_mount());
     let cluster = cluster("a,client", "a");
     let [a, client] = cluster.nodes(["a", "client"]);
-    a.feed("put - data:/f", Noise::stream(1, 48 << 20)).ok();
+    a.put_noise("/f", 1, 48 << 20);
     client.mount("--wait 1m");
     let mut readers = [(); 2].map(|()| {
         let mut cat = cluster.shell("exec cat mnt/client/f");
@@ -216,7 +199,7 @@ fn a_reader_that_waits_for_a_frozen_replica_ends_at_a_signal_and_holds_up_no_unm
     let ([signalled, patient], start) = (&mut readers, Instant::now());
     assert_eq!(signalled.terminate().signal(), Some(Signal::TERM.as_raw()));
     client.ok("unmount mnt/client");
-    assert!(mounts_under(&cluster.path("")).is_empty());
+    assert!(cluster.mounts().is_empty());
     assert!(start.elapsed() < Duration::from_secs(10));
     assert_eq!(patient.0.try_wait().unwrap(), None, "no read was under way");
     a.signal(Signal::CONT);

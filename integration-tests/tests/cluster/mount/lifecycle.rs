@@ -7,7 +7,7 @@ use std::{
 };
 
 use pawl_integration_tests::cluster::{
-    Noise, can_mount, eventually, has_tools, is_root, make_writable, mounts_under,
+    Noise, can_mount, eventually, has_tools, is_root, make_writable,
 };
 
 use super::mounted;
@@ -28,7 +28,7 @@ fn a_bad_mount_point_is_refused_with_its_cause() {
     a.run("mount data empty --copies 2").fails(1, "cannot make 2 copies");
     a.run("unmount empty").fails(1, "no mount");
     b.run("unmount mnt/a").fails(1, "no mount");
-    assert_eq!(mounts_under(&cluster.path("")), [a.mount_point(), b.mount_point()]);
+    assert_eq!(cluster.mounts(), [a.mount_point(), b.mount_point()]);
     assert_eq!(cluster.sh("cat full/file"), "kept");
 
     cluster.sh(
@@ -45,7 +45,7 @@ fn a_mount_comes_back_after_a_stop_and_after_a_kill() {
     open.write_all(b"never closed").unwrap();
     let number = open.metadata().unwrap().ino();
     a.stop();
-    assert!(mounts_under(&cluster.path("")).is_empty());
+    assert!(cluster.mounts().is_empty());
     a.start();
     assert_eq!(fs::read_to_string(&path).unwrap(), "never closed");
 
@@ -58,16 +58,15 @@ fn a_mount_comes_back_after_a_stop_and_after_a_kill() {
     let read_only =
         rustix::fs::open(cluster.path("mnt/a/lock"), rustix::fs::OFlags::CREATE, 0o644.into());
     drop(read_only.unwrap());
-    a.kill();
-    a.start();
-    assert_eq!(mounts_under(&cluster.path("")), [a.mount_point()]);
+    a.kill_and_restart();
+    assert_eq!(cluster.mounts(), [a.mount_point()]);
     assert_eq!(fs::read_to_string(&path).unwrap(), "closed");
     assert!(cluster.path("mnt/a/lock").exists());
     assert!(names().rev().all(|(path, bytes)| fs::read(path).unwrap() == bytes));
     assert_eq!(fs::metadata(&path).unwrap().ino(), number);
     assert_eq!(a.json("status")["mounts"][0]["volume"], "data");
 
-    // One that cannot come back is named, and tried again.
+    // A mount that cannot be restored is named in the status, and is retried.
     a.stop();
     make_writable(&a.mount_point());
     fs::remove_dir(a.mount_point()).unwrap();
@@ -80,7 +79,7 @@ fn a_mount_comes_back_after_a_stop_and_after_a_kill() {
 #[test]
 fn unmounting_works_in_use_and_without_the_node_and_lasts() {
     let Some(cluster) = mounted("a", "a") else { return };
-    let (a, none) = (&cluster["a"], || mounts_under(&cluster.path("")).is_empty());
+    let (a, none) = (&cluster["a"], || cluster.mounts().is_empty());
     let open = File::create(cluster.path("mnt/a/f")).unwrap();
     open.write_all_at(b"before", 0).unwrap();
     a.ok("unmount mnt/a");
@@ -118,9 +117,7 @@ fn the_mount_of_root_admits_other_users_by_their_permissions() {
 
 #[test]
 fn an_ordinary_user_mounts_through_fusermount3() {
-    if !(can_mount() && is_root() && has_tools("fusermount3 setpriv unshare")) {
-        return;
-    }
+    skip_unless!(can_mount() && is_root() && has_tools("fusermount3 setpriv unshare"));
     let cluster = configured("");
     let user = format!(
         r#"set -eu; cd home; ./pawl --dir a init {}; mkdir mnt
@@ -130,7 +127,7 @@ fn an_ordinary_user_mounts_through_fusermount3() {
         kill -9 $node; wait $node || true; start
         kill $node; wait $node; if touch mnt/hidden 2> /dev/null; then exit 1; fi; start
         cat mnt/f; stat -c %u mnt mnt/f; ./pawl --dir a unmount mnt; ls mnt; touch mnt/ordinary"#,
-        cluster.vacancy("a").enrolment_flags()
+        cluster.next_place("a").enrolment_flags()
     );
     fs::write(cluster.path("user.sh"), user).unwrap();
     // In a namespace of its own, the device has the mode that distributions give it.
@@ -143,9 +140,7 @@ fn an_ordinary_user_mounts_through_fusermount3() {
 
 #[test]
 fn without_fuse_dev_says_why_and_goes_on() {
-    if !(can_mount() && is_root() && has_tools("unshare")) {
-        return;
-    }
+    skip_unless!(can_mount() && is_root() && has_tools("unshare"));
     let _ports = DEV_PORTS.lock();
     let output = configured("").sh(
         r#"timeout 120 unshare -m bash -ec '
@@ -159,12 +154,8 @@ fn without_fuse_dev_says_why_and_goes_on() {
 
 #[test]
 fn a_full_disk_gives_enospc_and_can_be_emptied() {
-    if !(can_mount() && is_root()) {
-        return;
-    }
-    let cluster = configured(QUICK_SWEEPS);
-    cluster.sh("mkdir a; mount -t tmpfs -o size=200m,mode=700 none a");
-    let cluster = cluster.with("a", "a");
+    skip_unless!(can_mount() && is_root());
+    let cluster = configured(QUICK_SWEEPS).with_disk("a", 200).with("a", "a");
     let (a, mount) = (&cluster["a"], cluster["a"].mount(""));
     fs::write(mount.join("kept"), Noise::bytes(1, 1 << 20)).unwrap();
     let mut filler = File::create(mount.join("filler")).unwrap();
@@ -174,8 +165,7 @@ fn a_full_disk_gives_enospc_and_can_be_emptied() {
     let len = filler.metadata().unwrap().len() as usize;
     drop(filler);
 
-    a.kill();
-    a.start();
+    a.kill_and_restart();
     assert!(len > 100 << 20 && fs::read(mount.join("filler")).unwrap() == Noise::bytes(2, len));
     fs::remove_file(mount.join("filler")).unwrap();
     eventually("there is room again", || rustix::fs::statvfs(&mount).unwrap().f_bavail > 20_000);

@@ -89,7 +89,7 @@ fn an_edit_and_a_create_survive_a_removal_in_every_order_of_meeting() {
         set_links(&cluster, "pause");
         cluster.sh("cd mnt; rm -r a/d; echo edit >> b/d/e/edited; echo create > c/d/e/f/new");
         for (one, other) in order.map(|index| PAIRS[index]) {
-            cluster[one].ok(&format!("peer resume {other}"));
+            cluster[one].resume(other);
             // Each has had all that the other has, once it has the other's later mark.
             cluster.sh(&format!(
                 "for pair in '{one} {other}' '{other} {one}'; do
@@ -169,9 +169,7 @@ fn random_histories_converge_and_keep_every_write_that_nobody_removed() {
         nodes.iter().for_each(|node| (0..25).for_each(|_| act(node, &mut rng, &mut kept)));
         let mut pairs = PAIRS;
         pairs.shuffle(&mut rng);
-        pairs
-            .iter()
-            .for_each(|(one, other)| drop(cluster[*one].ok(&format!("peer resume {other}"))));
+        pairs.iter().for_each(|(one, other)| cluster[*one].resume(other));
         let [a, b, c] = nodes.map(|node| {
             node.ok("sync data");
             tree(&node.mount_point())

@@ -47,9 +47,8 @@ const ZOO: &str = r#"
 
 #[test]
 fn rsync_and_tar_keep_everything() {
-    let Some(cluster) = is_root().then(|| with_tools("rsync tar setfattr")).flatten() else {
-        return;
-    };
+    skip_unless!(is_root());
+    let Some(cluster) = with_tools("rsync tar setfattr") else { return };
     cluster.sh(&format!(
         r#"{ZOO}
         rsync -aHXS zoo/ mnt/client/rsync/
@@ -141,8 +140,7 @@ fn flock_excludes_and_its_wait_ends_at_a_signal() {
     held.lock().unwrap();
     cluster["a"].put("/lock", "a new version");
     cluster.sh("if flock -n mnt/a/lock true || flock -w 0.2 mnt/a/lock true; then exit 1; fi");
-    let [mut killed, mut patient] =
-        [0, 1].map(|_| Process(cluster.shell("exec flock mnt/a/lock true").spawn().unwrap()));
+    let [mut killed, mut patient] = [0, 1].map(|_| cluster.spawn("exec flock mnt/a/lock true"));
     eventually("it waits", || {
         let wait = fs::read_to_string(format!("/proc/{}/syscall", killed.0.id())).unwrap();
         fs::read_to_string(format!("/proc/{}/comm", killed.0.id())).unwrap() == "flock\n"

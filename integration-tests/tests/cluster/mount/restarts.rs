@@ -75,12 +75,10 @@ fn a_file_handle_from_before_a_restart_never_opens_another_file() {
         old
     };
     let _old = replace_while_open("/first");
-    assert_eq!(
-        cluster.sh("cc -w handle.c -o handle; ./handle mnt/a/first > saved; ./handle < saved"),
-        "/first"
-    );
-    a.stop();
-    a.start();
+    let opened =
+        cluster.sh("cc -w handle.c -o handle; ./handle mnt/a/first > saved; ./handle < saved");
+    assert_eq!(opened, "/first");
+    a.restart();
     let _old = replace_while_open("/second");
     assert_ne!(cluster.sh("./handle < saved"), "/second");
 }

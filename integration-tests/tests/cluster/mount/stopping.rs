@@ -76,9 +76,7 @@ fn an_aborted_connection_keeps_each_write_that_succeeded() {
 
 #[test]
 fn an_embedded_node_starts_again_while_a_program_has_a_file_open() {
-    if !can_mount() {
-        return;
-    }
+    skip_unless!(can_mount());
     let mut cluster = configured("");
     let (a, runtime) = (cluster.add("a", ""), tokio::runtime::Runtime::new().unwrap());
     let node = runtime.block_on(pawl::Node::start(&a.directory)).unwrap();
@@ -99,7 +97,7 @@ fn writes_while_the_replica_is_away_outlive_a_kill_a_stop_and_an_unmount() {
     let [a, client] = cluster.nodes(["a", "client"]);
     // The client has none of this file's chunks, so it cannot tell what the new version is.
     let mut large = Noise::bytes(1, 2 << 20);
-    a.feed("put - data:/large", &large[..]).ok();
+    a.try_put("/large", &large[..]).ok();
     let path = |name: &str| client.mount_point().join(name);
     let mut log = open_log(&path("log"));
     log.write_all(b"before\n").and_then(|()| log.sync_all()).unwrap();
@@ -112,8 +110,7 @@ fn writes_while_the_replica_is_away_outlive_a_kill_a_stop_and_an_unmount() {
     large[1 << 20..][..7].copy_from_slice(b"patched");
     large.truncate(3 << 19);
     client.await_metric("pawl_outbox_updates", 2.0);
-    client.kill();
-    client.start();
+    client.kill_and_restart();
     client.await_metric("pawl_outbox_updates", 2.0);
     client.stop();
     a.start();
@@ -135,21 +132,17 @@ fn writes_while_the_replica_is_away_outlive_a_kill_a_stop_and_an_unmount() {
     client.start();
     client.ok("sync data");
     assert_eq!(a.get("/log"), "before\nduring\nmounted\nunmounted");
-    assert_eq!(
-        (a.ls("/"), a.get("/large")),
-        (vec!["large".into(), "log".into()], "replaced".into())
-    );
+    assert_eq!(a.ls("/"), ["large", "log"]);
+    assert_eq!(a.get("/large"), "replaced");
     client.await_metric("pawl_outbox_updates", 0.0);
 }
 
 #[test]
 fn writes_to_a_version_that_every_replica_has_dropped_are_kept_beside_the_file() {
-    if !can_mount() {
-        return;
-    }
+    skip_unless!(can_mount());
     let cluster = configured(QUICK_SWEEPS).with("a,client", "a");
     let [a, client] = cluster.nodes(["a", "client"]);
-    a.feed("put - data:/f", Noise::stream(1, 1 << 20)).ok();
+    a.put_noise("/f", 1, 1 << 20);
     let file = File::options().write(true).open(client.mount("").join("f")).unwrap();
     a.kill();
     file.write_all_at(b"precious", 500_000).unwrap();
@@ -161,7 +154,7 @@ fn writes_to_a_version_that_every_replica_has_dropped_are_kept_beside_the_file()
     eventually("the old version is swept", || disk_usage(&chunks) < 200_000);
 
     client.start();
-    eventually("the write is delivered", || client.run("sync data").code == Some(0));
+    client.await_in_step();
     let (names, mut expected) = (a.ls("/"), vec![0; 1 << 20]);
     expected[500_000..][..8].copy_from_slice(b"precious");
     assert!(names[0].starts_with(".f.partial-") && client.log().contains(&names[0]), "{names:?}");
@@ -171,9 +164,7 @@ fn writes_to_a_version_that_every_replica_has_dropped_are_kept_beside_the_file()
 
 #[test]
 fn a_mount_point_refuses_writes_until_it_is_unmounted() {
-    if !(can_mount() && is_root()) {
-        return;
-    }
+    skip_unless!(can_mount() && is_root());
     let cluster = crate::cluster("a", "a");
     let (a, point) = (&cluster["a"], cluster["a"].mount_point());
     fs::create_dir_all(&point).unwrap();

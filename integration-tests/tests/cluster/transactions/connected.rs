@@ -3,9 +3,7 @@
 use std::{fs, process::Stdio, thread};
 
 use pawl::{Client, Commit};
-use pawl_integration_tests::cluster::{
-    Noise, Process, eventually, is_root, mounts_under, report, size,
-};
+use pawl_integration_tests::cluster::{Noise, Process, eventually, is_root, report, size};
 use rustix::process::Signal;
 
 use super::{listed, run, working};
@@ -22,31 +20,23 @@ fn three_nodes_that_each_add_one_to_a_counter_lose_no_step() {
     thread::scope(|scope| {
         for node in cluster.nodes(["a", "b", "c"]) {
             scope.spawn(move || {
-                (0..rounds).for_each(|_| {
-                    drop(
-                        run(
-                            node,
-                            "--on-conflict reexec",
-                            "n=$(<counter); echo $((n + 1)) > counter",
-                        )
-                        .ok(),
-                    )
-                })
+                for _ in 0..rounds {
+                    run(node, "--on-conflict reexec", "n=$(<counter); echo $((n + 1)) > counter")
+                        .ok();
+                }
             });
         }
     });
     cluster["c"].ok("sync data");
     assert_eq!(cluster["b"].get("/w/counter"), (3 * rounds).to_string());
-    assert_eq!((cluster["b"].ls("/w").len(), mounts_under(&cluster.path("")).len()), (1, 0));
+    assert_eq!((cluster["b"].ls("/w").len(), cluster.mounts().len()), (1, 0));
 }
 
 #[test]
 fn write_skew_and_phantoms_are_caught_and_unrelated_work_is_not() {
     let Some(cluster) = working("a,b", "a,b") else { return };
     let [a, b] = cluster.nodes(["a", "b"]);
-    ["/w/x", "/w/y", "/w/d/one"]
-        .iter()
-        .for_each(|path| a.put(&format!("{path} --copies all"), "on\n"));
+    a.put_each_everywhere(&["/w/x", "/w/y", "/w/d/one"], "on\n");
     let attempt = |script: &str| run(a, "--on-conflict abort", &format!("{MEANWHILE}{script}"));
 
     attempt("grep -q on y; on_b run data:/w -- sh -c 'grep -q on x && echo off > y'; echo off > x")
@@ -55,15 +45,10 @@ fn write_skew_and_phantoms_are_caught_and_unrelated_work_is_not() {
         .fails(75, "the names in /w/d were changed on b");
     attempt("test ! -e lock; on_b mkdir data:/w/lock --copies all; touch mine")
         .fails(75, "/w/lock was changed on b");
-    attempt("cat d/one; on_b rm data:/w/d/one --copies all; cat d/one > copy")
-        .stderr
-        .contains("/w/d/one was changed on b")
-        .then_some(())
-        .unwrap();
-    assert_eq!(
-        (b.ls("/w"), b.get("/w/x")),
-        (["d", "lock", "x", "y"].map(String::from).to_vec(), "on".to_owned())
-    );
+    let removed = attempt("cat d/one; on_b rm data:/w/d/one --copies all; cat d/one > copy");
+    assert!(removed.stderr.contains("/w/d/one was changed on b"));
+    assert_eq!(b.ls("/w"), ["d", "lock", "x", "y"]);
+    assert_eq!(b.get("/w/x"), "on");
 
     // It does not see the other's write, and a name that it has only listed can have new bytes.
     attempt("ls d; echo new | on_b put - data:/w/other --copies all; cp x mine").ok();
@@ -75,17 +60,13 @@ fn write_skew_and_phantoms_are_caught_and_unrelated_work_is_not() {
 fn input_output_signals_and_exit_status_pass_through_and_a_failure_commits_nothing() {
     let Some(cluster) = working("a,client", "a") else { return };
     let [a, client] = cluster.nodes(["a", "client"]);
-    assert!(
-        client.feed("run data:/w -- tee big", Noise::stream(1, 3 << 20)).stdout
-            == Noise::bytes(1, 3 << 20)
-    );
+    let echoed = client.feed("run data:/w -- tee big", Noise::stream(1, 3 << 20));
+    assert!(echoed.stdout == Noise::bytes(1, 3 << 20));
     let nested = r#"echo outer > f; "$PAWL" run data:/ -- sh -c 'cat w/f; echo inner > w/g'; cat g; "$PAWL" ls data:/w"#;
     assert_eq!(run(client, "", nested).ok(), "outer\ninner\nbig");
     run(client, "", "echo more >> big; ln big link; mkdir -p d/e; mv f d/e; rm g; chmod 700 d; touch gone; rm gone").ok();
-    assert_eq!(
-        run(a, "", "ls -R; stat -c '%h %s' link; stat -c %a d").ok(),
-        ".:\nbig\nd\nlink\n\n./d:\ne\n\n./d/e:\nf\n2 3145733\n700"
-    );
+    let shown = run(a, "", "ls -R; stat -c '%h %s' link; stat -c %a d").ok();
+    assert_eq!(shown, ".:\nbig\nd\nlink\n\n./d:\ne\n\n./d/e:\nf\n2 3145733\n700");
 
     run(a, "", "exit 3").fails(3, "");
     a.run("run data:/w -- no-such-program").fails(127, "cannot run");
@@ -109,7 +90,7 @@ fn input_output_signals_and_exit_status_pass_through_and_a_failure_commits_nothi
         assert_eq!(process.0.wait().unwrap().code(), code);
     }
     eventually("the work of both is kept", || {
-        listed(a, "state") == ["failed", "failed"] && mounts_under(&cluster.path("")).is_empty()
+        listed(a, "state") == ["failed", "failed"] && cluster.mounts().is_empty()
     });
 }
 
@@ -153,10 +134,8 @@ fn a_program_begins_commits_and_aborts() {
     }
     third.abort();
     assert_eq!(cluster["b"].ls("/").len(), 0);
-    assert_eq!(
-        [second, first].map(|it| it.commit().unwrap()),
-        [Commit::Committed, Commit::Invalid]
-    );
+    let outcomes = [second, first].map(|it| it.commit().unwrap());
+    assert_eq!(outcomes, [Commit::Committed, Commit::Invalid]);
 
     cluster["a"].stop();
     let mut offline = b.begin("data", "/").unwrap();
@@ -165,7 +144,7 @@ fn a_program_begins_commits_and_aborts() {
     assert_eq!(listed(&cluster["b"], "id"), [id]);
     cluster["a"].start();
     cluster["b"].ok("sync data");
-    assert!(cluster["a"].try_get("/g").stdout == Noise::bytes(1, 100_000));
+    cluster["a"].assert_noise("/g", 1, 100_000);
 }
 
 #[test]
@@ -182,10 +161,8 @@ fn many_files_commit_as_one_in_little_memory() {
         }
     });
     b.ok("sync data --timeout 5m");
-    assert_eq!(
-        [a, b].map(|node| node.ls(&format!("/w --replica {}", node.name)).len()),
-        [files; 2]
-    );
+    let counts = [a, b].map(|node| node.ls(&format!("/w --replica {}", node.name)).len());
+    assert_eq!(counts, [files; 2]);
     for node in nodes {
         report(format_args!(
             "with {files} files in one transaction, {} peaked at {} MiB",

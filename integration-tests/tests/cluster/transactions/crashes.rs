@@ -2,7 +2,7 @@
 
 use std::{thread, time::Duration};
 
-use pawl_integration_tests::cluster::{can_mount, eventually, report, size};
+use pawl_integration_tests::cluster::{can_mount, report, size};
 
 use super::{listed, run};
 use crate::configured;
@@ -11,9 +11,8 @@ use crate::configured;
 /// that has committed would be found invalid and run again, and so would show as a second line.
 #[test]
 fn killing_the_node_or_the_home_at_any_step_gives_one_commit_or_none() {
-    let Some((cluster, relay)) = can_mount().then(|| configured("").with_relay("a,b")) else {
-        return;
-    };
+    skip_unless!(can_mount());
+    let (cluster, relay) = configured("").with_relay("a,b");
     let [home, node] = cluster.nodes(["a", "b"]);
     home.put("/w/log --copies all", "");
     relay.set_delay(20);
@@ -29,12 +28,11 @@ fn killing_the_node_or_the_home_at_any_step_gives_one_commit_or_none() {
                 thread::sleep(Duration::from_millis(1));
             }
             thread::sleep(Duration::from_millis((200 * step / steps) as u64));
-            victim.kill();
-            victim.start();
+            victim.kill_and_restart();
             running.join().unwrap()
         });
         acknowledged.extend((code == Some(0)).then_some(name));
-        eventually("all is at rest", || node.run("sync data").code == Some(0));
+        node.await_in_step();
     }
 
     let mut lines = Vec::from_iter(home.get("/w/log").lines().chain(["log"]).map(str::to_owned));

@@ -18,24 +18,13 @@ fn working(nodes: &str, replicas: &str) -> Option<Cluster> {
 /// Runs `script` as a transaction in `/w`, with `$OUTSIDE` for where the test's own files are.
 fn run(node: &Node, flags: &str, script: &str) -> Run {
     let mut command = node.command(&format!("run data:/w {flags} -- bash -ec"));
-    let output = command
-        .arg(script)
-        .env("OUTSIDE", node.directory.parent().unwrap())
-        .env("PAWL", command_path(node))
-        .output();
+    command.arg(script).env("OUTSIDE", node.directory.parent().unwrap());
+    let output = command.env("PAWL", node.command("").get_program()).output();
     Run::new(script, output.unwrap())
-}
-
-fn command_path(node: &Node) -> std::ffi::OsString {
-    node.command("").get_program().to_owned()
 }
 
 /// One field of each of the node's transactions.
 fn listed(node: &Node, field: &str) -> Vec<String> {
-    node.json("txn list")
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|it| it[field].as_str().unwrap_or_default().to_owned())
-        .collect()
+    let transactions = node.json_list("txn list");
+    transactions.iter().map(|it| it[field].as_str().unwrap_or_default().to_owned()).collect()
 }

@@ -8,10 +8,9 @@ use super::{listed, run, working};
 use crate::configured;
 
 fn apart<T>(cluster: &Cluster, work: impl FnOnce() -> T) -> T {
-    cluster["b"].ok("sync data");
-    cluster["b"].ok("peer pause a");
+    cluster["b"].sync_and_pause("a");
     let result = work();
-    cluster["b"].ok("peer resume a");
+    cluster["b"].resume("a");
     cluster["b"].ok("sync data --timeout 2m");
     result
 }
@@ -19,9 +18,8 @@ fn apart<T>(cluster: &Cluster, work: impl FnOnce() -> T) -> T {
 /// Lu's example 7.
 #[test]
 fn a_build_is_run_again_only_if_its_library_has_changed() {
-    let Some(cluster) = working("a,b,c", "a,b,c").filter(|_| has_tools("make cc ar")) else {
-        return;
-    };
+    skip_unless!(has_tools("make cc ar"));
+    let Some(cluster) = working("a,b,c", "a,b,c") else { return };
     let nodes @ [a, b, c] = cluster.nodes(["a", "b", "c"]);
     a.put("/w/Makefile", "cfs: cfs.c ../lib/libutil.a\n\tcc -o $@ $^\n\techo $$GREETING $$(umask) >> $$OUTSIDE/runs\n");
     a.put("/w/cfs.c", "int util(void);\nint main(void) { return util(); }\n");
@@ -38,8 +36,7 @@ fn a_build_is_run_again_only_if_its_library_has_changed() {
         [a, c].iter().for_each(|node| node.stop());
         let make = cluster.sh("umask 027; export GREETING=hello OUTSIDE=$PWD; pawl --dir b run data:/w --on-conflict reexec -- make -sB 2>&1");
         assert!(make.contains("is pending"), "{make}");
-        b.kill();
-        b.start();
+        b.kill_and_restart();
         assert_eq!((built("b"), b.metric("pawl_transactions_pending")), ("1".to_owned(), 1.0));
         b.kill();
         [a, c].iter().for_each(|node| node.start());
@@ -62,18 +59,15 @@ fn an_invalid_transaction_holds_up_only_those_that_have_read_from_it() {
         ["cp source first", "cp first second", "echo text > apart", "cp apart after"]
             .iter()
             .for_each(|script| drop(run(b, "", script).ok()));
-        assert_eq!(
-            (b.get("/w/second"), b.ls("/w").len(), a.ls("/w").len()),
-            ("old".to_owned(), 5, 1)
-        );
+        assert_eq!(b.get("/w/second"), "old");
+        assert_eq!(b.ls("/w").len(), 5);
+        assert_eq!(a.ls("/w").len(), 1);
         b.run("sync data --timeout 100ms").fails(75, "pending transactions");
         a.put("/w/source", "new");
     });
     let ids = listed(b, "id");
-    assert_eq!(
-        (listed(b, "state"), &listed(b, "waits_for")[1]),
-        (vec!["invalid".to_owned(), "pending".to_owned()], &ids[0])
-    );
+    assert_eq!(listed(b, "state"), ["invalid", "pending"]);
+    assert_eq!(listed(b, "waits_for")[1], ids[0]);
     assert!(b.ok(&format!("txn show {}", ids[0])).contains("/w/source was changed on a"));
     assert_eq!([a.ls("/w"), b.ls("/w")], [["after", "apart", "source"]; 2]);
     assert_eq!(b.metric("pawl_transactions_invalid"), 1.0);
@@ -121,21 +115,16 @@ fn ordinary_writes_on_top_of_a_pending_result_are_never_lost() {
             fs::write(mount.join("out/notes"), Noise::bytes(1, 100_000)).unwrap();
             b.put("/w/source", "edited");
             b.put("/elsewhere", "as usual");
-            b.feed("put - data:/w/out/f --copies 2", &b""[..]).fails(75, "pending transaction");
-            b.kill();
-            b.start();
-            assert_eq!(
-                [b.get("/w/out/result"), b.get("/w/source --replica b --entity other")],
-                ["by hand", "old"]
-            );
+            b.try_put("/w/out/f --copies 2", &b""[..]).fails(75, "pending transaction");
+            b.kill_and_restart();
+            let texts = [b.get("/w/out/result"), b.get("/w/source --replica b --entity other")];
+            assert_eq!(texts, ["by hand", "old"]);
             disturbs.then(|| a.put("/w/source", "new"));
         });
         assert_eq!([a.get("/w/out/result"), a.get("/w/source")], ["by hand", "edited"], "{policy}");
-        assert!(a.try_get("/w/out/notes").stdout == Noise::bytes(1, 100_000));
-        assert_eq!(
-            (a.ls("/w/out").len(), listed(b, "id").len()),
-            (names, usize::from(disturbs && policy == "manual"))
-        );
+        a.assert_noise("/w/out/notes", 1, 100_000);
+        assert_eq!(a.ls("/w/out").len(), names);
+        assert_eq!(listed(b, "id").len(), usize::from(disturbs && policy == "manual"));
         listed(b, "id").iter().for_each(|id| drop(b.ok(&format!("txn abort {id}"))));
         a.ok("rm -r data:/w");
         a.ok("mkdir data:/w");
@@ -148,21 +137,17 @@ fn ordinary_writes_on_top_of_a_pending_result_are_never_lost() {
 fn an_obsolete_transaction_is_cancelled_unless_its_result_was_used() {
     let Some(cluster) = working("a,b", "a,b") else { return };
     let [a, b] = cluster.nodes(["a", "b"]);
-    ["/w/old", "/w/new", "/w/log"].iter().for_each(|path| a.put(path, "text\n"));
+    a.put_each(&["/w/old", "/w/new", "/w/log"], "text\n");
     apart(&cluster, || {
         let count = |script: &str| (run(b, "", script).ok(), listed(b, "id").len()).1;
         assert_eq!(["mkdir d", "rmdir d"].map(count), [1, 0]);
         assert_eq!(["cp old out", "rm out; cp new out", "cat new new > out"].map(count), [1, 1, 1]);
-        assert_eq!(
-            ["echo 1 >> log", "echo 2 >> log", "cp out copy", "cp new out"].map(count),
-            [2, 3, 4, 5]
-        );
+        let pending = ["echo 1 >> log", "echo 2 >> log", "cp out copy", "cp new out"].map(count);
+        assert_eq!(pending, [2, 3, 4, 5]);
         a.put("/w/old", "only the cancelled one has read this");
     });
-    assert_eq!(
-        ["out", "copy", "log"].map(|name| a.get(&format!("/w/{name}"))),
-        ["text", "text\ntext", "text\n1\n2"]
-    );
+    let texts = ["out", "copy", "log"].map(|name| a.get(&format!("/w/{name}")));
+    assert_eq!(texts, ["text", "text\ntext", "text\n1\n2"]);
     assert_eq!((listed(b, "id").len(), a.ls("/w").len()), (0, 5));
 }
 
@@ -174,23 +159,21 @@ fn a_resolver_sees_both_sides_and_what_fails_is_left_to_a_person() {
         [resolvers.broken]
         command = ["sh", "-c", "echo junk > global/g; echo sorry; false"]
     "#;
-    let Some(cluster) = can_mount().then(|| configured(settings).with("a,b", "a,b")) else {
-        return;
-    };
+    skip_unless!(can_mount());
+    let cluster = configured(settings).with("a,b", "a,b");
     let [a, b] = cluster.nodes(["a", "b"]);
     a.ok("mkdir data:/w");
     apart(&cluster, || {
         run(b, "--on-conflict resolver:both", "echo local > f").ok();
         run(b, "--on-conflict resolver:broken", "echo local > g").ok();
         run(b, "--on-conflict reexec", "mkdir h").ok();
-        ["/w/f", "/w/g", "/w/h"].iter().for_each(|path| a.put(path, "global\n"));
+        a.put_each(&["/w/f", "/w/g", "/w/h"], "global\n");
     });
     assert_eq!([a.get("/w/f"), a.get("/w/g")], ["global\nlocal", "global"]);
     let reasons = listed(b, "reason");
-    assert!(
-        reasons.len() == 2 && reasons[0].contains("sorry") && reasons[1].contains("File exists"),
-        "{reasons:?}"
-    );
+    assert_eq!(reasons.len(), 2, "{reasons:?}");
+    assert!(reasons[0].contains("sorry"), "{reasons:?}");
+    assert!(reasons[1].contains("File exists"), "{reasons:?}");
 }
 
 #[test]
@@ -198,7 +181,7 @@ fn what_was_done_to_a_result_that_has_not_committed_destroys_nothing() {
     let Some(cluster) = working("a,b", "a,b") else { return };
     let [a, b] = cluster.nodes(["a", "b"]);
     b.mount("");
-    ["/w/only", "/w/source"].iter().for_each(|path| a.put(path, "old"));
+    a.put_each(&["/w/only", "/w/source"], "old");
     apart(&cluster, || {
         run(b, "--on-conflict abort", "mv only backup; cat backup source > only").ok();
         run(b, "--on-conflict reexec", "cp source rebuilt").ok();
@@ -208,10 +191,8 @@ fn what_was_done_to_a_result_that_has_not_committed_destroys_nothing() {
         a.put("/w/source", "new");
     });
     assert_eq!(a.ls("/w"), ["kept", "only", "rebuilt", "source"]);
-    assert_eq!(
-        ["/w/only", "/w/rebuilt", "/w/kept"].map(|path| a.get(path)),
-        ["old", "new", "valid"]
-    );
+    let texts = ["/w/only", "/w/rebuilt", "/w/kept"].map(|path| a.get(path));
+    assert_eq!(texts, ["old", "new", "valid"]);
     assert_eq!(cluster.sh("stat -c %a mnt/b/w/rebuilt"), "751");
 }
 
@@ -223,17 +204,16 @@ fn a_name_whose_removal_is_aborted_outlives_the_removal_of_another_and_keeps_an_
     cluster.sh(
         "cd mnt/b/w; printf old > source; printf old > f; ln f g; pawl --dir ../../../b sync data",
     );
-    ["a", "b"].iter().for_each(|peer| drop(c.ok(&format!("peer pause {peer}"))));
+    c.pause("a,b");
     c.ok("rm data:/w/f");
     b.put("/w/f --copies 2", "edited");
-    b.ok("peer pause a");
+    b.pause("a");
     run(b, "--on-conflict abort", "cat source; rm f").ok();
     b.ok("rm data:/w/g");
     a.put("/w/source", "new");
-    b.ok("peer resume a");
+    b.resume("a");
     eventually("only the second removal has landed", || a.ls("/w") == ["f", "source"]);
-    ["a", "b"].iter().for_each(|peer| drop(c.ok(&format!("peer resume {peer}"))));
-    c.ok("sync data");
+    c.resume_and_sync("a,b");
     assert_eq!(a.get("/w/f"), "edited");
 }
 
@@ -286,13 +266,13 @@ fn a_version_that_a_pending_removal_hides_is_not_replaced_by_a_later_write() {
     let Some(cluster) = working("a,b,c", "a,b,c") else { return };
     let [a, b, c] = cluster.nodes(["a", "b", "c"]);
     a.put("/w/f --copies all", "old");
-    ["a", "b"].iter().for_each(|peer| drop(c.ok(&format!("peer pause {peer}"))));
+    c.pause("a,b");
     a.put("/w/f --copies 2", "hidden");
     c.put("/w/f", "concurrent");
     a.stop();
     b.await_metric("pawl_replica_up", 2.0);
     run(b, "--on-conflict abort", "rm f").ok();
-    ["a", "b"].iter().for_each(|peer| drop(c.ok(&format!("peer resume {peer}"))));
+    c.resume("a,b");
     eventually("the other version shows", || b.try_get("/w/f").stdout == b"concurrent");
     b.put("/w/f", "mine");
     a.start();
@@ -305,7 +285,7 @@ fn a_version_that_a_pending_removal_hides_is_not_replaced_by_a_later_write() {
 fn a_write_that_waits_behind_a_transaction_is_not_overtaken_or_unseen() {
     let Some(cluster) = working("a,b", "a,b") else { return };
     let [a, b] = cluster.nodes(["a", "b"]);
-    ["/w/data", "/w/other"].iter().for_each(|path| a.put(path, "old"));
+    a.put_each(&["/w/data", "/w/other"], "old");
     apart(&cluster, || {
         run(b, "", "cat data").ok();
         b.put("/w/data", "new");
@@ -313,15 +293,12 @@ fn a_write_that_waits_behind_a_transaction_is_not_overtaken_or_unseen() {
         b.try_get("/flag --replica b --entity other").fails(1, "does not exist");
         for terms in ["--replica b", "--consistency same-version"] {
             b.try_get(&format!("/w/data {terms}")).fails(75, "pending transaction");
-            b.feed(&format!("put - data:/w/data {terms}"), &b""[..])
-                .fails(75, "pending transaction");
+            b.try_put(&format!("/w/data {terms}"), &b""[..]).fails(75, "pending transaction");
             assert_eq!(b.get(&format!("/w/other {terms}")), "old");
         }
     });
-    assert_eq!(
-        [a.get("/flag"), a.get("/w/data"), b.get("/w/data --replica b")],
-        ["ready", "new", "new"]
-    );
+    let texts = [a.get("/flag"), a.get("/w/data"), b.get("/w/data --replica b")];
+    assert_eq!(texts, ["ready", "new", "new"]);
 }
 
 #[test]
@@ -357,8 +334,7 @@ fn a_repair_has_the_original_work_after_an_invalid_repair_and_without_its_direct
         a.ok("rm -r data:/w");
     });
     [a, b].iter().for_each(|node| node.await_collected());
-    b.kill();
-    b.start();
+    b.kill_and_restart();
     repair("cp .local/lost+found/*/second global/").ok();
     b.ok("sync data");
     assert_eq!(a.get("/w/second"), "old");

@@ -1,4 +1,4 @@
-//! How each kind of reply tells an outcome.
+//! Sends the result of a file system call as each kind of FUSE reply.
 
 use std::{ffi::OsStr, os::unix::ffi::OsStrExt, time::Duration};
 
@@ -8,7 +8,7 @@ use fuser::{
     ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs,
     ReplyWrite, ReplyXattr,
 };
-use pawl_actors::runtime::fs::{Done, Handle, Listed, Lock, LockKind, Named, Stat};
+use pawl_fs::{Handle, Listed, Lock, LockKind, Named, Result, Stat};
 use pawl_storage::{backend::Room, model::Name};
 
 use crate::mount::convert::{attributes, entry, errno, file_type, lock_number};
@@ -16,14 +16,14 @@ use crate::mount::convert::{attributes, entry, errno, file_type, lock_number};
 const BLOCK: u32 = 4096;
 
 pub trait Answer<T>: Send + 'static {
-    fn answer(self, outcome: Done<T>);
+    fn answer(self, outcome: Result<T>);
 }
 
-/// A reply that no program waits for, and so cannot be a failure.
-pub struct Nobody(pub ReplyEmpty);
+/// A reply that no program waits for. It always reports success.
+pub struct AlwaysOk(pub ReplyEmpty);
 
-impl Answer<()> for Nobody {
-    fn answer(self, _: Done) {
+impl Answer<()> for AlwaysOk {
+    fn answer(self, _: Result) {
         self.0.ok();
     }
 }
@@ -31,7 +31,7 @@ impl Answer<()> for Nobody {
 macro_rules! answers {
     ($($reply:ident: $type:ty, $value:pat => $outcome:ty, $body:expr;)*) => {$(
         impl Answer<$outcome> for $type {
-            fn answer(self, outcome: Done<$outcome>) {
+            fn answer(self, outcome: Result<$outcome>) {
                 let $reply = self;
                 match outcome {
                     Ok($value) => $body,
@@ -54,15 +54,16 @@ answers! {
         reply.opened(FileHandle(handle.0), flags);
     reply: ReplyCreate, (named, handle, flags) => (Named, Handle, FopenFlags),
         reply.created(&created_lease(&named), &entry(&named), Generation(0), FileHandle(handle.0), flags);
-    reply: ReplyLock, lock => Option<Lock>, tell_lock(reply, lock);
-    reply: ReplyStatfs, room => Room, tell_room(reply, room);
-    reply: ReplyXattr, (bytes, room) => (Bytes, u32), tell_value(reply, &bytes, room);
-    reply: ReplyDirectory, (offset, names) => (u64, Vec<Listed>), tell_names(reply, offset, names);
+    reply: ReplyLock, lock => Option<Lock>, send_lock(reply, lock);
+    reply: ReplyStatfs, room => Room, send_room(reply, room);
+    reply: ReplyXattr, (bytes, room) => (Bytes, u32), send_value(reply, &bytes, room);
+    reply: ReplyDirectory, (offset, names) => (u64, Vec<Listed>), send_names(reply, offset, names);
     reply: ReplyDirectoryPlus, (offset, names) => (u64, Vec<Described>),
-        tell_described(reply, offset, names);
+        send_described(reply, offset, names);
 }
 
-/// One lease covers the name and the attributes, whose `st_ino` is only right if it is the inode's id.
+/// Returns the TTL of a `create` reply. It covers both the name and the attributes, whose `st_ino` is only right if
+/// it equals the inode's id.
 fn created_lease(named: &Named) -> Duration {
     if named.inode.0 == named.stat.number { named.lease } else { Duration::ZERO }
 }
@@ -70,7 +71,7 @@ fn created_lease(named: &Named) -> Duration {
 /// A name, and its attributes with their lease.
 pub type Described = (Option<(Stat, Duration)>, Listed);
 
-fn tell_described(mut reply: ReplyDirectoryPlus, offset: u64, names: Vec<Described>) {
+fn send_described(mut reply: ReplyDirectoryPlus, offset: u64, names: Vec<Described>) {
     for (next, (described, Listed { name, number, kind, .. })) in (offset + 1..).zip(names) {
         // fuser cannot say "no attributes". The kernel lists a name whose size is impossible, and
         // forgets its inode at once.
@@ -82,7 +83,7 @@ fn tell_described(mut reply: ReplyDirectoryPlus, offset: u64, names: Vec<Describ
     reply.ok();
 }
 
-fn tell_lock(reply: ReplyLock, lock: Option<Lock>) {
+fn send_lock(reply: ReplyLock, lock: Option<Lock>) {
     let Some(Lock { range, kind, process, .. }) = lock else {
         return reply.locked(0, 0, lock_number(LockKind::Unlock), 0);
     };
@@ -90,13 +91,13 @@ fn tell_lock(reply: ReplyLock, lock: Option<Lock>) {
 }
 
 /// Inodes are not limited, so their count is given as that of blocks.
-fn tell_room(reply: ReplyStatfs, room: Room) {
+fn send_room(reply: ReplyStatfs, room: Room) {
     let [all, free] = [room.total, room.available].map(|bytes| bytes / u64::from(BLOCK));
     reply.statfs(all, free, free, all, free, BLOCK, Name::MAX_LEN as u32, BLOCK);
 }
 
 /// A caller without any room is asking how much it needs.
-fn tell_value(reply: ReplyXattr, bytes: &[u8], room: u32) {
+fn send_value(reply: ReplyXattr, bytes: &[u8], room: u32) {
     match bytes.len() as u32 {
         len if room == 0 => reply.size(len),
         len if len > room => reply.error(fuser::Errno::ERANGE),
@@ -104,7 +105,7 @@ fn tell_value(reply: ReplyXattr, bytes: &[u8], room: u32) {
     }
 }
 
-fn tell_names(mut reply: ReplyDirectory, offset: u64, names: Vec<Listed>) {
+fn send_names(mut reply: ReplyDirectory, offset: u64, names: Vec<Listed>) {
     for (next, Listed { name, number, kind, .. }) in (offset + 1..).zip(names) {
         if reply.add(INodeNo(number), next, file_type(kind), OsStr::from_bytes(&name)) {
             break;

@@ -1,19 +1,16 @@
-//! The requests that take more than one call of the file system, and what several have in common.
+//! The requests that take several calls of the file system.
 
-use std::{ffi::OsStr, sync::Arc};
+use std::sync::Arc;
 
 use bytes::Bytes;
-use fuser::{INodeNo, ReplyEmpty, ReplyEntry, WriteFlags};
-use pawl_actors::{
-    protocol::plan::{Extended, Removable},
-    runtime::fs::{Caller, Done, Filesystem, Handle, InodeId, New, Position},
-};
+use fuser::WriteFlags;
+use pawl_fs::{Caller, Filesystem, Handle, InodeId, Position, Result};
 use rustix::fs::OFlags;
 
-use super::{Adapter, answer::Described};
-use crate::mount::convert::{id, is_direct, own};
+use super::answer::Described;
+use crate::mount::convert::is_direct;
 
-/// What a name takes in a listing with its attributes, besides its own bytes.
+/// The size of a `readdirplus` entry, without its name.
 const DESCRIBED_BYTES: usize = 152;
 
 pub struct Write {
@@ -25,7 +22,7 @@ pub struct Write {
 }
 
 impl Write {
-    pub async fn run(self, fs: &Filesystem, by: Caller) -> Done<u32> {
+    pub async fn run(self, fs: &Filesystem, by: Caller) -> Result<u32> {
         let Self { id, offset, bytes, how, flags } = self;
         let count = bytes.len() as u32;
         // Mapped pages come with the flags of any one of the file's handles.
@@ -36,7 +33,7 @@ impl Write {
                 if flags.contains(OFlags::APPEND) { Position::End } else { Position::At(offset) };
             return fs.write(by, id, position, bytes).await.map(|()| count);
         }
-        // The kernel sees to all the rest itself, except when it does not cache.
+        // Direct writes bypass the kernel, which otherwise drops privileges and syncs by itself.
         fs.drop_capabilities(by, id).await?;
         fs.write(by, id, Position::NewestEnd, bytes).await?;
         if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
@@ -49,60 +46,21 @@ impl Write {
     }
 }
 
-/// The names after `offset` that fit into `room` bytes, with their attributes.
+/// Returns the entries after `offset` that fit into `room` bytes, with their attributes.
 pub async fn describe(
     fs: &Arc<Filesystem>,
     by: Caller,
-    directory: (InodeId, Handle),
+    inode: InodeId,
+    handle: Handle,
     offset: u64,
     mut room: usize,
-) -> Done<Vec<Described>> {
-    let mut names = fs.list(by, directory, offset, room / DESCRIBED_BYTES).await?;
-    // Each that is described must get to the kernel.
+) -> Result<Vec<Described>> {
+    let mut names = fs.list(by, (inode, handle), offset, room / DESCRIBED_BYTES).await?;
+    // Every entry that is described must reach the kernel, so the list is cut to fit first.
     let mut fits = |len: usize| {
         let size = DESCRIBED_BYTES + len.next_multiple_of(8);
         room.checked_sub(size).map(|rest| room = rest).is_some()
     };
     names.truncate(names.iter().take_while(|listed| fits(listed.name.len())).count());
-    Ok(fs.describe(directory, &names).into_iter().zip(names).collect())
-}
-
-impl Adapter {
-    pub(super) fn make(
-        &self,
-        by: Caller,
-        (parent, name): (INodeNo, &OsStr),
-        new: Done<New>,
-        reply: ReplyEntry,
-    ) {
-        let name = own(name);
-        self.serve(("create", parent), reply, |fs| async move {
-            fs.make(by, (id(parent), &name), new?).await
-        });
-    }
-
-    pub(super) fn remove(
-        &self,
-        by: Caller,
-        (parent, name): (INodeNo, &OsStr),
-        what: Removable,
-        reply: ReplyEmpty,
-    ) {
-        let name = own(name);
-        self.serve(("remove", parent), reply, |fs| async move {
-            fs.remove(by, (id(parent), &name), what).await
-        });
-    }
-
-    pub(super) fn set_extended(
-        &self,
-        by: Caller,
-        inode: INodeNo,
-        change: Extended,
-        reply: ReplyEmpty,
-    ) {
-        self.serve(("setxattr", inode), reply, |fs| async move {
-            fs.set_extended(by, id(inode), change).await
-        });
-    }
+    Ok(fs.describe((inode, handle), &names).into_iter().zip(names).collect())
 }

@@ -20,17 +20,15 @@ use std::{
 
 use fuser::{Config, INodeNo, MountOption, Request, Session, SessionACL, SessionUnmounter};
 use parking_lot::Mutex;
-use pawl_actors::runtime::{
-    Interface, Metrics, Patience, begin_here, blocking,
-    fs::{Caller, Done, Filesystem, Namespace, STOPPED},
-};
+use pawl_fs::{Caller, Filesystem, Namespace, Result, STOPPED};
+use pawl_runtime::{BlockingClass, Interface, Metrics, begin_here, blocking};
 use pawl_storage::model::VolumeName;
 use tokio::{runtime::Handle, sync::oneshot};
 use tracing::{Instrument, debug_span, error};
 
 use self::{answer::Answer, linger::Linger};
 use super::{convert, point::SUBTYPE};
-use crate::error::{Error, Result};
+use crate::error::{Error, failed};
 
 /// How many reads ahead, writes of mapped pages and closes the kernel may have under way.
 const BACKGROUND: u16 = 64;
@@ -41,7 +39,8 @@ const ALONE: u32 = 16;
 /// A request's future has room for every path that it may take, and is copied whole. So the large ones are boxed.
 const MAX_FUTURE: usize = 8 << 10;
 
-/// What a node does even if it may no longer serve the volume. These show nothing of it, and let programs end.
+/// The requests that are served even if the node may no longer serve the volume. They reveal none of its data, and
+/// let programs end.
 const ALWAYS_SERVED: [&str; 3] = ["close", "release", "statfs"];
 
 /// A mount that the kernel has, or had until someone else unmounted it.
@@ -64,10 +63,11 @@ struct Adapter {
 
 impl Attached {
     pub async fn new(
-        filesystem: Arc<Filesystem>,
-        (volume, path): (&VolumeName, &Path),
+        namespace: Arc<Namespace>,
+        volume: &VolumeName,
+        path: &Path,
         metrics: Metrics,
-    ) -> Result<Self> {
+    ) -> Result<Self, Error> {
         let mut config = Config::default();
         config.mount_options = vec![
             MountOption::FSName(format!("{SUBTYPE}:{volume}")),
@@ -81,7 +81,7 @@ impl Attached {
         ];
         config.acl =
             if rustix::process::geteuid().is_root() { SessionACL::All } else { SessionACL::Owner };
-        let (linger, namespace) = (Arc::<OnceLock<_>>::default(), Namespace::new(filesystem));
+        let linger = Arc::<OnceLock<_>>::default();
         let adapter = Adapter {
             linger: linger.clone(),
             namespace: Arc::downgrade(&namespace),
@@ -95,14 +95,16 @@ impl Attached {
         let attach = move || -> io::Result<Self> {
             let mut session = Session::new(adapter, &point, &config)?;
             let (notifier, unmounter) = (session.notifier(), session.unmount_callable());
-            Linger::new(session.as_fd().try_clone_to_owned()?).map(|new| linger.set(new));
-            // It fails only for an inode that the kernel no longer has. A negative offset spares
+            if let Some(new) = Linger::new(session.as_fd().try_clone_to_owned()?) {
+                linger.set(new).ok();
+            }
+            // Invalidation fails only for an inode that the kernel no longer has. A negative offset spares
             // the pages, whose locks would have to be waited for.
             namespace.on_invalidation(move |id| _ = notifier.inval_inode(INodeNo(id.0), -1, 0));
             let serve = move || {
-                session
-                    .run()
-                    .unwrap_or_else(|cause| error!(path = ?point, "a mount failed: {cause}"));
+                if let Err(cause) = session.run() {
+                    error!(path = ?point, "a mount failed: {cause}");
+                }
                 drop(connected);
             };
             let session = thread::Builder::new().name("fuse".to_owned()).spawn(serve)?;
@@ -119,12 +121,12 @@ impl Attached {
         self.namespace.upgrade()
     }
 
-    /// Takes it out of the tree, and blocks meanwhile.
+    /// Unmounts without publishing anything. Blocks.
     pub fn abandon(mut self) {
         self.unmounter.unmount().ok();
     }
 
-    /// Takes it out of the tree, even if it is in use. Gives what may still have to be published.
+    /// Unmounts, even if the mount is in use. Returns the namespace, which may still have writes to publish.
     pub async fn detach(mut self) -> io::Result<Option<Arc<Namespace>>> {
         let namespace = self.namespace.upgrade();
         blocking(move || self.unmounter.unmount()).await.map(|()| namespace)
@@ -139,61 +141,64 @@ fn explain(path: &Path, cause: &io::Error) -> Error {
         }
         Ok(_) => cause.to_string().trim().to_owned(),
     };
-    Error::failed(format_args!("cannot mount on {path:?}: {remedy}"))
+    failed!("cannot mount on {path:?}: {remedy}")
 }
 
 impl Adapter {
-    /// A sync on this thread would hold up other programs, and keep them from sharing it.
-    fn patience(&self) -> Patience {
-        if self.streak.lock().1 >= ALONE { Patience::Sync } else { Patience::Brief }
+    /// Returns how long a request may block the FUSE thread. It may sync only for a lone caller, since a sync here
+    /// would hold up other programs and keep them from sharing it.
+    fn blocking_class(&self) -> BlockingClass {
+        if self.streak.lock().1 >= ALONE { BlockingClass::Sync } else { BlockingClass::Brief }
     }
 
     fn caller(&self, request: &Request) -> Caller {
-        let (caller, (last, count)) = (convert::caller(request), &mut *self.streak.lock());
-        *count = if std::mem::replace(last, caller.thread) == caller.thread {
-            count.saturating_add(1)
-        } else {
-            0
-        };
+        let caller = convert::caller(request);
+        let (last, count) = &mut *self.streak.lock();
+        *count = if *last == caller.thread { count.saturating_add(1) } else { 0 };
+        *last = caller.thread;
         caller
     }
 
-    fn namespace(&self) -> Done<Arc<Namespace>> {
+    fn namespace(&self) -> Result<Arc<Namespace>> {
         self.namespace.upgrade().ok_or(STOPPED)
     }
 
-    fn filesystem(&self, inode: INodeNo) -> Done<Arc<Filesystem>> {
+    fn filesystem(&self, inode: INodeNo) -> Result<Arc<Filesystem>> {
         Ok(self.namespace()?.of(convert::id(inode)))
     }
 
     /// Does `work` in the file system of `inode`, and gives `reply` the outcome.
     fn serve<T, F>(
         &self,
-        (op, inode): (&'static str, INodeNo),
+        op: &'static str,
+        inode: INodeNo,
         reply: impl Answer<T>,
         work: impl FnOnce(Arc<Filesystem>) -> F,
     ) where
-        F: Future<Output = Done<T>> + Send + 'static,
+        F: Future<Output = Result<T>> + Send + 'static,
     {
         const { assert!(!cfg!(debug_assertions) || size_of::<F>() <= MAX_FUTURE) };
         // A node that has stopped may have no runtime any more.
-        let (admission, filesystem) =
-            match self.filesystem(inode).and_then(|it| Ok((it.admit()?, it))) {
-                Ok(admitted) => admitted,
-                Err(errno) => return reply.answer(Err(errno)),
-            };
+        let admitted = self.filesystem(inode).and_then(|it| Ok((it.admit()?, it)));
+        let (admission, filesystem) = match admitted {
+            Ok(admitted) => admitted,
+            Err(errno) => return reply.answer(Err(errno)),
+        };
         if !ALWAYS_SERVED.contains(&op)
             && let Err(errno) = filesystem.check_entitlement()
         {
             return reply.answer(Err(errno));
         }
-        // Unboxed, the task would have room for it twice, and all of that would be copied at each move.
+        // Unboxed, the task would have room for the future twice, and all of that would be copied at each move.
         let work = Box::pin(work(filesystem)).instrument(debug_span!("mount", op, inode = inode.0));
-        let (metrics, start) = (self.metrics.clone(), Instant::now());
-        begin_here(&self.runtime, self.patience(), async move {
+        let metrics = self.metrics.clone();
+        let start = Instant::now();
+        begin_here(&self.runtime, self.blocking_class(), async move {
             reply.answer(admission.run(work).await);
             metrics.observe_request(Interface::Mount, op, start.elapsed());
         });
-        self.linger.get().inspect(|linger| linger.after(start));
+        if let Some(linger) = self.linger.get() {
+            linger.after(start);
+        }
     }
 }

@@ -1,7 +1,7 @@
-//! A store's reserve of free space, so that it can always delete and compact, both of which write.
+//! A store's reserve of free space. Deleting and compacting both write, and must work on a full disk.
 //!
-//! Pawl's own writes stop short of the reserve. Another program's do not, so a part of it is allocated to a file, the *ballast*,
-//! which is given up when the disk is full.
+//! Pawl's own writes stop short of the reserve, but another program's do not. So a part of the reserve is allocated to a file, the
+//! *ballast*, which shrinks when the disk is full.
 
 use std::{
     fs::File,
@@ -15,14 +15,14 @@ use std::{
 use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, fallocate, fstatvfs};
 
-use super::{drain::Drain, footprint::Footprint};
+use super::{fill_detector::FillDetector, footprint::Footprint};
 use crate::backend::Room;
 
 /// The ballast of an empty store, unless that is more than a 64th of the disk.
 const BASE: u64 = 16 << 20;
 /// The longest wait for another program to stop filling the disk.
-const DRAIN_WAIT: Duration = Duration::from_secs(5);
-const DRAIN_POLL: Duration = Duration::from_millis(20);
+const STEADY_WAIT: Duration = Duration::from_secs(5);
+const STEADY_POLL: Duration = Duration::from_millis(20);
 
 pub struct Ballast {
     file: File,
@@ -30,7 +30,7 @@ pub struct Ballast {
     /// How much the file has beyond `base`.
     extra: AtomicU64,
     footprint: Mutex<Footprint>,
-    drain: Mutex<Drain>,
+    fill: Mutex<FillDetector>,
 }
 
 impl Ballast {
@@ -38,9 +38,8 @@ impl Ballast {
         let path = directory.join("ballast");
         let file = File::options().write(true).create(true).truncate(false).open(path)?;
         let base = BASE.min(Room::of(&fstatvfs(&file)?).total / 64);
-        let drain = Mutex::new(Drain::new(base / 8));
-        let ballast =
-            Self { file, base, extra: AtomicU64::new(0), footprint: Mutex::default(), drain };
+        let fill = Mutex::new(FillDetector::new(base / 8));
+        let ballast = Self { file, base, extra: 0.into(), footprint: Mutex::default(), fill };
         // fjall may compact as it opens, before the size of the store is known.
         ballast.release_extra();
         ballast.release_if_needed();
@@ -52,7 +51,7 @@ impl Ballast {
         self.base
     }
 
-    /// The whole disk.
+    /// The size and the free space of the whole disk.
     pub fn disk(&self) -> io::Result<Room> {
         Ok(Room::of(&fstatvfs(&self.file)?))
     }
@@ -65,7 +64,7 @@ impl Ballast {
         *self.footprint.lock() = footprint;
     }
 
-    /// The part of the reserve that grows with the store, less what the file holds of it.
+    /// The part of the reserve that grows with the store, less what the ballast file already holds.
     pub fn reserve(&self) -> u64 {
         self.footprint().to_delete().saturating_sub(self.extra.load(Relaxed))
     }
@@ -73,18 +72,18 @@ impl Ballast {
     /// Whether nothing is filling the disk quickly.
     pub fn is_steady(&self) -> bool {
         let Ok(Room { available, .. }) = self.disk() else { return true };
-        self.drain.lock().is_steady(available, Instant::now())
+        self.fill.lock().is_steady(available, Instant::now())
     }
 
-    /// Waits a few seconds at most for that.
+    /// Waits until the free space is steady, for a few seconds at most.
     pub fn await_steady(&self) {
         let start = Instant::now();
-        while !self.is_steady() && start.elapsed() < DRAIN_WAIT {
-            thread::sleep(DRAIN_POLL);
+        while !self.is_steady() && start.elapsed() < STEADY_WAIT {
+            thread::sleep(STEADY_POLL);
         }
     }
 
-    /// Gives up as much as the store needs now, once the free space is steady.
+    /// Waits until the free space is steady, and then shrinks the file by as much as the store needs.
     pub fn release_if_needed(&self) {
         if self.size() > self.affordable_size() {
             self.await_steady();
@@ -92,14 +91,14 @@ impl Ballast {
         }
     }
 
-    /// The same, but it gives up nothing if it would have to wait.
+    /// Like [`release_if_needed`](Self::release_if_needed), but does nothing if it would have to wait.
     pub fn release_if_steady(&self) {
         if self.is_steady() {
             self.shrink_to(self.affordable_size());
         }
     }
 
-    /// Gives up what it holds for a copy of the tables, once the free space is steady.
+    /// Waits until the free space is steady, and then frees the room that is held for a copy of the tables.
     pub fn release_extra(&self) {
         if self.size() > self.base {
             self.await_steady();
@@ -107,10 +106,12 @@ impl Ballast {
         self.shrink_to(self.base);
     }
 
-    /// Gives up as much as it takes for `bytes` to be free. If all of it would not do, it keeps all, and returns false.
+    /// Shrinks the file until `bytes` are free. If the whole file is not enough, leaves it alone and returns false.
     pub fn make_free(&self, bytes: u64) -> bool {
         let missing = bytes.saturating_sub(self.disk().map_or(0, |disk| disk.available));
-        self.size().checked_sub(missing).map(|size| self.shrink_to(size)).is_some()
+        let Some(size) = self.size().checked_sub(missing) else { return false };
+        self.shrink_to(size);
+        true
     }
 
     /// The most that the file may keep, given the free space.
@@ -122,7 +123,7 @@ impl Ballast {
         }
     }
 
-    /// Takes its room, if there is plenty. Once three quarters of the disk are used, that includes room for a copy of the tables.
+    /// Grows the file again if the disk has plenty of room. Once the disk is 3/4 full, it also covers a copy of the tables.
     pub fn renew(&self) {
         let Ok(Room { total, available }) = self.disk() else { return };
         let footprint = self.footprint();

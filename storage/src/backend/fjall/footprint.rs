@@ -2,8 +2,8 @@
 
 use fjall::{AbstractTree, Database, Keyspace};
 
-/// Until every replica has a deletion, it adds a tombstone and an entry of the log. That is less than this for each row of the
-/// file, with room to compact it.
+/// The room needed to delete one row and compact afterwards. Until every replica has a deletion, the deletion adds a tombstone and a
+/// log entry.
 const DELETION_BYTES_PER_ROW: u64 = 512;
 
 /// The size of a store, with the rows that are overwritten or deleted and not yet compacted away.
@@ -30,12 +30,12 @@ impl Footprint {
         self.tables + self.memtables
     }
 
-    /// The free space that it takes to flush, and then to write all tables anew.
+    /// The free space needed to flush, and then to rewrite all tables.
     pub fn to_compact(self) -> u64 {
         self.memtables + self.bytes()
     }
 
-    /// The free space that it takes to delete every file. An eighth of the store lets compactions be some way apart.
+    /// The free space needed to delete every file. The extra eighth of the store keeps compactions from running back to back.
     pub fn to_delete(self) -> u64 {
         self.to_compact() + self.bytes() / 8 + self.rows * DELETION_BYTES_PER_ROW
     }

@@ -1,8 +1,8 @@
-//! Reading fjall's journals before it does, and emptying them sooner than it would.
+//! Checking fjall's journals before fjall opens them, and emptying them sooner than fjall would.
 //!
-//! fjall takes a record that it cannot decode for the end, and so would drop acknowledged commits without a word. It does not
-//! check sequence numbers. And it refuses to open after a wrong checksum, which a power cut can leave in a commit that was never
-//! synced. So a *mark* says which commit was last synced: a flaw after that is cut off, and one before it is damage.
+//! fjall treats a record that it cannot decode as the end of the journal, and so would silently drop acknowledged commits. It does
+//! not check sequence numbers. It refuses to open after a wrong checksum, which a power cut can leave in an unsynced commit. So a
+//! *sync mark* records the last synced commit: a bad record after the mark is cut off, and one before it is damage.
 
 use std::{
     fs::{self, File},
@@ -36,21 +36,17 @@ const MAGIC: &[u8] = b"FJL\x03";
 /// The kind of item that is not a deletion.
 const PUT: u8 = 0;
 
-/// The lengths of what begins and ends a commit, and of what begins an item.
+/// The length of a commit's start and end markers, and of an item's header.
 const MARKER_BYTES: usize = 13;
 const ITEM_HEADER_BYTES: usize = 21;
 
-/// The mark is never synced. An old one only takes more for a power cut's doing.
-pub struct Mark(File);
+/// The number of the last synced commit. The file is never synced: a stale mark only makes more damage pass for a torn write.
+pub struct SyncMark(File);
 
-impl Mark {
+impl SyncMark {
     pub fn open(directory: &Path) -> io::Result<Self> {
-        File::options()
-            .write(true)
-            .create(true)
-            .truncate(false)
-            .open(directory.join(MARK))
-            .map(Self)
+        let path = directory.join(MARK);
+        File::options().write(true).create(true).truncate(false).open(path).map(Self)
     }
 
     /// Notes that a commit whose sequence number is at least `number` is synced.
@@ -61,15 +57,16 @@ impl Mark {
     pub fn read(directory: &Path) -> Option<u64> {
         let bytes = fs::read(directory.join(MARK)).ok()?;
         let [number, complement] = bytes.as_chunks().0 else { return None };
-        Some(u64::from_be_bytes(*number)).filter(|number| (!number).to_be_bytes() == *complement)
+        let number = u64::from_be_bytes(*number);
+        (!number == u64::from_be_bytes(*complement)).then_some(number)
     }
 }
 
 /// The journal that fjall writes to.
 ///
-/// fjall begins another only after 64 MB, which a full disk does not have. But it opens a journal that exists already for
-/// appending, so that one can be emptied under it. If one huge commit does make it begin another, the new journal is left to
-/// fjall until the store is opened again.
+/// fjall starts a new journal only after 64 MB, which a full disk does not have. But it opens an existing journal for appending, so
+/// Pawl can truncate that file while fjall uses it. If one huge commit does make fjall start a new journal, Pawl leaves the new
+/// journal alone until the store is reopened.
 pub struct ActiveJournal {
     path: PathBuf,
     file: File,
@@ -86,22 +83,21 @@ impl ActiveJournal {
         Ok(self.file.metadata().map_err(Error::io(&self.path))?.len())
     }
 
-    /// Every commit must be in a table by now, and none under way.
+    /// Truncates the journal. Every commit must have been flushed to a table, and none may be under way.
     pub fn empty(&self) -> Result<()> {
         self.file.set_len(0).and_then(|()| self.file.sync_all()).map_err(Error::io(&self.path))
     }
 }
 
-/// Cuts off what a power cut has torn, and fails if commits that were synced cannot be read.
+/// Cuts off a commit that a power cut has torn. Fails if commits that were synced cannot be read.
 pub fn check(store: &Path) -> Result<()> {
     let journals = layout::journals(store)?;
     for path in &journals {
-        let Some((offset, sound)) = File::open(path).and_then(scan).map_err(Error::io(path))?
-        else {
+        let Some((offset, last)) = File::open(path).and_then(scan).map_err(Error::io(path))? else {
             continue;
         };
-        let sound = sound.map_or_else(|| table::newest_flushed(store), Ok)?;
-        if Mark::read(store).is_some_and(|mark| sound < mark) || Some(path) != journals.last() {
+        let last = last.map_or_else(|| table::newest_flushed(store), Ok)?;
+        if SyncMark::read(store).is_some_and(|mark| last < mark) || Some(path) != journals.last() {
             let problem = format!("commits that were synced cannot be read from {path:?}");
             return Err(Error::Damaged(problem));
         }
@@ -110,38 +106,38 @@ pub fn check(store: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Drops all from `offset` on.
+/// Truncates the file at `offset`, durably.
 fn cut(path: &Path, offset: u64) -> io::Result<()> {
     let file = File::options().write(true).open(path)?;
     file.set_len(offset)?;
     file.sync_all()
 }
 
-/// A stretch of a damaged journal.
-pub struct Stretch {
+/// A byte range of a damaged journal: one commit, or the unreadable bytes between two.
+pub struct Segment {
     pub range: Range<usize>,
-    /// Its sequence number, if it is one sound commit.
+    /// Its sequence number, if it is one intact commit.
     pub number: Option<u64>,
 }
 
 /// Splits `journal` into commits and what lies between them. A commit with one flipped bit is corrected.
-pub fn split(journal: &mut [u8]) -> Vec<Stretch> {
+pub fn split(journal: &mut [u8]) -> Vec<Segment> {
     let end = journal.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1);
-    let (mut stretches, mut offset) = (Vec::new(), 0);
+    let (mut segments, mut offset) = (Vec::new(), 0);
     while offset < end {
-        let next = |at: usize| Some(at + sound_commit(&journal[at..end])?.0);
+        let next = |at: usize| Some(at + intact_commit(&journal[at..end])?.0);
         let range = offset..next(offset).unwrap_or_else(|| find_next_record(offset..end, next));
         let bytes = &mut journal[range.clone()];
-        let number = |bytes: &[u8]| sound_commit(bytes).filter(|(len, _)| *len == bytes.len());
+        let number = |bytes: &[u8]| intact_commit(bytes).filter(|(len, _)| *len == bytes.len());
         correct_one_bit(bytes, |bytes| number(bytes).is_some());
         offset = range.end;
-        stretches.push(Stretch { range, number: number(bytes).map(|(_, number)| number) });
+        segments.push(Segment { range, number: number(bytes).map(|(_, number)| number) });
     }
-    stretches
+    segments
 }
 
 /// The length and the sequence number of the commit at the start of `bytes`.
-fn sound_commit(mut bytes: &[u8]) -> Option<(usize, u64)> {
+fn intact_commit(mut bytes: &[u8]) -> Option<(usize, u64)> {
     let mut number = None;
     if bytes.first() != Some(&START) {
         return None;
@@ -150,7 +146,7 @@ fn sound_commit(mut bytes: &[u8]) -> Option<(usize, u64)> {
     Some((usize::try_from(len).ok()?, number?))
 }
 
-/// The writes of a commit, as far as they can be told apart. Nothing is checked.
+/// Parses as many writes of `commit` as possible, without verifying its checksum.
 pub fn writes(commit: &[u8]) -> Batch {
     let mut input = commit.get(MARKER_BYTES..).unwrap_or_default();
     let next = || {
@@ -162,7 +158,7 @@ pub fn writes(commit: &[u8]) -> Batch {
     iter::from_fn(next).collect()
 }
 
-/// The offset of the first commit that is not sound, and a sequence number that is below that commit's, if any is known.
+/// Finds the first damaged commit. Returns its offset and, if known, a sequence number that is lower than its own.
 fn scan(file: File) -> io::Result<Option<(u64, Option<u64>)>> {
     let (mut input, mut offset) = (BufReader::with_capacity(256 << 10, file), 0);
     // Where the last commit began, its number, and that of the one before.
@@ -179,7 +175,8 @@ fn scan(file: File) -> io::Result<Option<(u64, Option<u64>)>> {
         }
         let mut number = None;
         let len = match read_commit(&mut input, &mut number) {
-            Ok(len) => len.filter(|_| tag == START),
+            Ok(len) if tag == START => len,
+            Ok(_) => None,
             Err(error) if error.kind() == ErrorKind::UnexpectedEof || is_bad_sector(&error) => None,
             Err(error) => return Err(error),
         };
@@ -197,7 +194,7 @@ fn scan(file: File) -> io::Result<Option<(u64, Option<u64>)>> {
     }
 }
 
-/// Whether the rest is all zeros, as in a journal that fjall has made long beforehand.
+/// Whether the rest of `input` is all zeros, as in a journal that fjall has preallocated.
 fn is_blank(input: &mut impl BufRead) -> io::Result<bool> {
     loop {
         let bytes = input.fill_buf()?;
@@ -209,7 +206,7 @@ fn is_blank(input: &mut impl BufRead) -> io::Result<bool> {
     }
 }
 
-/// Reads a commit's `number`, and gives its length if the rest is sound.
+/// Reads one commit, and stores its sequence number in `number`. Returns its length if it is intact.
 fn read_commit(input: &mut impl BufRead, number: &mut Option<u64>) -> io::Result<Option<u64>> {
     let (start, mut sum) = (read::<MARKER_BYTES>(input)?, Xxh3::new());
     *number = Some(little_endian(&start[5..]));
@@ -232,8 +229,9 @@ fn read_commit(input: &mut impl BufRead, number: &mut Option<u64>) -> io::Result
         }
     }
     let end = read::<MARKER_BYTES>(input)?;
-    Ok((end[0] == END && little_endian(&end[1..9]) == sum.digest() && end[9..] == *MAGIC)
-        .then_some(len))
+    let is_intact =
+        end[0] == END && little_endian(&end[1..9]) == sum.digest() && end[9..] == *MAGIC;
+    Ok(is_intact.then_some(len))
 }
 
 fn read<const N: usize>(input: &mut impl Read) -> io::Result<[u8; N]> {
@@ -248,10 +246,10 @@ fn little_endian(bytes: &[u8]) -> u64 {
 #[cfg(test)]
 proptest::proptest! {
     #[test]
-    fn any_bytes_are_split_into_stretches_that_cover_them(mut bytes in proptest::collection::vec(0..4u8, 0..200)) {
+    fn any_bytes_are_split_into_segments_that_cover_them(mut bytes in proptest::collection::vec(0..4u8, 0..200)) {
         bytes.push(END);
-        let stretches = split(&mut bytes);
-        assert_eq!(stretches.iter().map(|it| it.range.len()).sum::<usize>(), bytes.len());
-        stretches.into_iter().for_each(|it| drop(writes(&bytes[it.range])));
+        let segments = split(&mut bytes);
+        assert_eq!(segments.iter().map(|it| it.range.len()).sum::<usize>(), bytes.len());
+        segments.into_iter().for_each(|it| drop(writes(&bytes[it.range])));
     }
 }

@@ -25,19 +25,20 @@ const MAX_CONTENTS_BYTES: u64 = 4096;
 /// Where each section of an archive is.
 pub type Sections = BTreeMap<Vec<u8>, Range<usize>>;
 
-/// Sees that `store` is a directory in which fjall can open a store or create one.
+/// Makes `store` a directory in which fjall can open a store or create one.
 pub fn prepare(store: &Path) -> Result<()> {
     create_directory(store)?;
     let version = read_if_present(&store.join(VERSION))?.unwrap_or_default();
     match version[..] {
-        // Its journals would look damaged, and be cut. A number that is one bit from ours is more likely damage.
+        // A later format's journals would look damaged, and be cut. A number that is one bit from ours is more likely damage.
         [b'F', b'J', b'L', later, ..] if later > FORMAT && (later ^ FORMAT).count_ones() > 1 => {
             Err(Error::Backend(format!(
                 "{store:?} has format {later} and this release reads format {FORMAT}; upgrade Pawl"
             )))
         }
         [_, _, _, _, ..] => Ok(()),
-        // fjall makes a journal, then this file, then the first keyspace. It can neither open nor finish what a kill has left.
+        // fjall creates a journal, then this file, then the first keyspace. If killed midway, it can neither open nor finish the
+        // store.
         _ if keyspaces(store)?.is_empty() => {
             let mut leftovers = journals(store)?;
             leftovers.extend(Some(store.join(VERSION)).filter(|path| path.exists()));
@@ -84,8 +85,10 @@ pub fn surviving_tables(store: &Path) -> Result<Vec<PathBuf>> {
         let (path, checksum) = parse_pointer(&keyspace, pointer)?;
         Some((fs::read(path).ok()?, checksum))
     };
-    let is_sound = |(manifest, checksum): &(Vec<u8>, u128)| xxh3_128(manifest) == *checksum;
-    correct_one_bit(&mut pointer, |pointer| read_manifest(pointer).is_some_and(|it| is_sound(&it)));
+    let is_intact = |(manifest, checksum): &(Vec<u8>, u128)| xxh3_128(manifest) == *checksum;
+    correct_one_bit(&mut pointer, |pointer| {
+        read_manifest(pointer).is_some_and(|it| is_intact(&it))
+    });
     let (mut manifest, checksum) = read_manifest(&pointer).ok_or(damaged(&current))?;
     if !correct_one_bit(&mut manifest, |bytes| xxh3_128(bytes) == checksum) {
         return Err(damaged(&current));
@@ -104,7 +107,7 @@ pub fn sections(mut archive: impl Read + Seek) -> io::Result<Option<Sections>> {
     Ok(parse_contents(&end, start))
 }
 
-/// `end` is the end of an archive, from the offset `start` on.
+/// Parses the table of contents. `end` holds the archive's bytes from the offset `start` on.
 fn parse_contents(end: &[u8], start: u64) -> Option<Sections> {
     let (before, trailer) = end.split_last_chunk::<TRAILER_BYTES>()?;
     let trailer = &mut trailer.strip_prefix(b"SFA!\x01\x00")?;
@@ -131,7 +134,7 @@ fn parse_pointer(keyspace: &Path, mut pointer: &[u8]) -> Option<(PathBuf, u128)>
     Some((keyspace.join(format!("v{number}")), u128::from_le_bytes(take(&mut pointer)?)))
 }
 
-/// The tables that it lists. Of two that have a row for one key, the newer comes first.
+/// The tables that `manifest` lists. If two tables have a row for the same key, the newer table comes first.
 fn parse_manifest(keyspace: &Path, manifest: &[u8]) -> Option<Vec<PathBuf>> {
     let section = sections(Cursor::new(manifest)).ok()??.remove(&b"tables"[..])?;
     let (input, mut tables) = (&mut manifest.get(section)?, Vec::new());

@@ -1,4 +1,4 @@
-//! What can still be read of a damaged store, which fjall need not be able to open.
+//! Recovering the readable rows of a damaged store, even if fjall cannot open it.
 //!
 //! Its tables are replayed into another store from the oldest to the newest, and then its journals. The damaged store is
 //! only read.
@@ -8,7 +8,7 @@ use std::{collections::BTreeSet, ops::Range, path::Path, sync::Arc};
 use bytes::Bytes;
 
 use super::{
-    journal::{self, Mark, Stretch},
+    journal::{self, Segment, SyncMark},
     layout,
     scanning::read_around_bad_sectors,
     table::DamagedTable,
@@ -21,9 +21,9 @@ use crate::{
 /// How many bytes of rows one commit takes.
 const STEP_BYTES: usize = 1 << 20;
 
-/// The rows of a damaged store. As a backend it can only be read, and fails where rows may be lost.
+/// The rows recovered from a damaged store. As a backend it is read-only, and reads fail where rows may be lost.
 #[derive(Clone)]
-pub struct Remains {
+pub struct RecoveredStore {
     /// The rows as they were before the first commit that is lost from the journal, if any is.
     rows: Arc<dyn Snapshot>,
     /// The ranges of keys that lost blocks were in.
@@ -34,15 +34,15 @@ pub struct Remains {
     is_whole: bool,
 }
 
-impl Remains {
-    /// Copies what can be read of the store at `path` to `target`, which is empty. It fails with [`Error::Damaged`] if there is
-    /// no telling what the store had.
+impl RecoveredStore {
+    /// Copies the readable rows of the store at `path` to the empty `target`. Fails with [`Error::Damaged`] if it cannot even tell
+    /// which keys are lost.
     pub fn read(path: &Path, target: &dyn MetadataBackend) -> Result<Self> {
         let mut replay = Replay::new(target);
         for table in layout::surviving_tables(path)? {
             replay.table(&DamagedTable::read(&table)?)?;
         }
-        let (flushed, synced) = (replay.newest, Mark::read(path));
+        let (flushed, synced) = (replay.newest, SyncMark::read(path));
         for journal in layout::journals(path)? {
             let mut bytes = read_around_bad_sectors(&journal).map_err(Error::io(&journal))?;
             replay.journal(&mut bytes, flushed, synced)?;
@@ -74,7 +74,7 @@ impl Remains {
         self.rows.clone()
     }
 
-    /// The writes that follow those rows, from the first commit that is lost from the journal on.
+    /// The writes that follow [`readable`](Self::readable), from the first commit that is lost from the journal on.
     pub(crate) fn later(&self) -> &Batch {
         &self.later
     }
@@ -94,7 +94,7 @@ fn lost() -> Error {
     Error::Damaged("a block of rows is lost".to_owned())
 }
 
-impl Snapshot for Remains {
+impl Snapshot for RecoveredStore {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         if self.has_gap(key..&successor(key)) { Err(lost()) } else { self.rows.get(key) }
     }
@@ -107,7 +107,7 @@ impl Snapshot for Remains {
     }
 }
 
-impl MetadataBackend for Remains {
+impl MetadataBackend for RecoveredStore {
     fn snapshot(&self) -> Arc<dyn Snapshot> {
         Arc::new(self.clone())
     }
@@ -129,7 +129,7 @@ struct Replay<'a> {
     /// The highest sequence number so far.
     newest: u64,
     gaps: Vec<Range<Vec<u8>>>,
-    /// Takes the writes once a commit has been lost.
+    /// Collects all writes from the first lost commit on.
     later: Option<Batch>,
     doubtful: BTreeSet<Vec<u8>>,
 }
@@ -178,28 +178,28 @@ impl<'a> Replay<'a> {
         Ok(())
     }
 
-    /// The tables have the commits up to the number `flushed`, and those up to `synced` were synced.
+    /// Replays a journal. The tables have the commits up to the number `flushed`, and the commits up to `synced` were synced.
     ///
     /// A sequence number has no checksum, so one alone is not trusted to skip a commit. It does no harm to replay what the tables
     /// have, as long as all commits after it are replayed too.
     fn journal(&mut self, bytes: &mut [u8], flushed: u64, synced: Option<u64>) -> Result<()> {
-        let stretches = journal::split(bytes);
-        let is_lost_after_flushed = |pair: &[Stretch]| {
+        let segments = journal::split(bytes);
+        let is_lost_after_flushed = |pair: &[Segment]| {
             pair[0].number.is_some_and(|number| number < flushed) && pair[1].number.is_none()
         };
-        let start = stretches.windows(2).rposition(is_lost_after_flushed).map_or(0, |at| at + 1);
-        let has_news = stretches.iter().any(|it| it.number >= Some(flushed));
-        for (index, Stretch { range, number }) in stretches.iter().enumerate().skip(start) {
+        let start = segments.windows(2).rposition(is_lost_after_flushed).map_or(0, |at| at + 1);
+        let has_unflushed = segments.iter().any(|it| it.number >= Some(flushed));
+        for (index, Segment { range, number }) in segments.iter().enumerate().skip(start) {
             let writes = journal::writes(&bytes[range.clone()]);
-            let next = stretches.get(index + 1).and_then(|it| it.number);
+            let next = segments.get(index + 1).and_then(|it| it.number);
             match number {
-                Some(number) if has_news => {
+                Some(number) if has_unflushed => {
                     self.newest = self.newest.max(*number);
                     writes.into_iter().try_for_each(|(key, value)| self.write(key, value))?;
                 }
                 Some(_) => {}
                 None if next.is_some_and(|next| next <= flushed) => {}
-                // A power cut has torn it.
+                // A power cut has torn this commit, which was never synced.
                 None if synced.is_none_or(|synced| synced <= self.newest) => break,
                 None => {
                     self.doubtful.extend(writes.keys().cloned());
@@ -212,7 +212,7 @@ impl<'a> Replay<'a> {
 
     fn write(&mut self, key: Vec<u8>, value: Option<Bytes>) -> Result<()> {
         self.doubtful.remove(&key);
-        // An earlier release has deleted a longer key, which never had a row, to make fjall flush.
+        // An earlier release made fjall flush by deleting an overlong key, which never had a row.
         if key.len() > MAX_KEY_BYTES {
             return Ok(());
         }

@@ -6,10 +6,10 @@ use crate::backend::disk::is_bad_sector;
 
 const SECTOR_BYTES: usize = 4096;
 
-/// The search for a flipped bit takes time in the square of the length: some seconds for this much.
+/// The search for a flipped bit is quadratic in the length, and takes some seconds at this size.
 const MAX_CORRECTED_BYTES: usize = 128 << 10;
 
-/// A value can look like a run of records, as when a user stores such a file. No value that a user chooses is this long.
+/// A value can look like a run of records, as when a user stores such a file. So a run must be longer than any user's value.
 const MIN_RUN_BYTES: usize = 256 << 10;
 
 /// A whole file, with zeros for the sectors that the disk cannot read.
@@ -25,9 +25,9 @@ pub fn read_around_bad_sectors(path: &Path) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Flips back the one bit that keeps `bytes` from being sound, if there is one. Returns whether they are sound now.
-pub fn correct_one_bit(bytes: &mut [u8], is_sound: impl Fn(&[u8]) -> bool) -> bool {
-    if is_sound(bytes) {
+/// Corrects a single flipped bit in `bytes`, by trying each. Returns whether `bytes` are intact now.
+pub fn correct_one_bit(bytes: &mut [u8], is_intact: impl Fn(&[u8]) -> bool) -> bool {
+    if is_intact(bytes) {
         return true;
     }
     if bytes.len() > MAX_CORRECTED_BYTES {
@@ -36,7 +36,7 @@ pub fn correct_one_bit(bytes: &mut [u8], is_sound: impl Fn(&[u8]) -> bool) -> bo
     for index in 0..bytes.len() {
         for bit in 0..u8::BITS {
             bytes[index] ^= 1 << bit;
-            if is_sound(bytes) {
+            if is_intact(bytes) {
                 return true;
             }
             bytes[index] ^= 1 << bit;
@@ -45,8 +45,8 @@ pub fn correct_one_bit(bytes: &mut [u8], is_sound: impl Fn(&[u8]) -> bool) -> bo
     false
 }
 
-/// Where records go on after the damage at the start of `range`, or else its end. `record_end` gives the end of the record at an
-/// offset, if there is one.
+/// The offset at which records resume after the damage at the start of `range`, or else the end of `range`. `record_end` returns the
+/// end of the record at an offset, if there is a record.
 pub fn find_next_record(range: Range<usize>, record_end: impl Fn(usize) -> Option<usize>) -> usize {
     let begins_a_run = |&start: &usize| {
         let mut offset = start;

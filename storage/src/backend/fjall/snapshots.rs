@@ -3,7 +3,7 @@
 //! fjall's own snapshots do neither. A flush or a compaction raises its visible sequence number past a commit that is still being
 //! written, so they can hold half of one. Here they are taken only between commits, and readers share the latest.
 //!
-//! And while one is registered with fjall, every later memtable stays in memory and every later table on disk. So an old
+//! Also, while a snapshot is registered with fjall, every later memtable stays in memory and every later table on disk. So an old
 //! snapshot is *detached*: it then holds only the version of the tree that it reads.
 
 use std::{
@@ -19,7 +19,7 @@ use parking_lot::{Mutex, RwLock};
 use super::MEMTABLE_BYTES;
 use crate::{
     Error, Result,
-    backend::{Rows, Snapshot, Trouble, disk::is_bad_sector, vitals::Vitals},
+    backend::{Rows, Snapshot, Trouble, disk::is_bad_sector, disk_health::DiskHealth},
 };
 
 type Bounds = (Bound<Vec<u8>>, Bound<Vec<u8>>);
@@ -29,7 +29,7 @@ type Pairs = Box<dyn Iterator<Item = lsm_tree::Result<KvPair>>>;
 pub struct Snapshots {
     database: Database,
     latest: Mutex<Arc<FjallSnapshot>>,
-    /// The earlier ones that are still registered, each with the bytes that were committed since.
+    /// The earlier snapshots that are still registered, each with the bytes committed since it was taken.
     earlier: Mutex<Vec<(Weak<FjallSnapshot>, u64)>>,
 }
 
@@ -37,20 +37,20 @@ struct FjallSnapshot {
     keyspace: Keyspace,
     number: SeqNo,
     source: RwLock<Source>,
-    vitals: Arc<Vitals>,
+    health: Arc<DiskHealth>,
 }
 
 enum Source {
     Registered(fjall::Snapshot),
-    /// It scans one version of the tree, whose type has no public name. Reading one key is slower, as no filter is used.
+    /// A closure that scans one version of the tree, whose type has no public name. A `get` is slower, as no filter is used.
     Detached(Box<dyn Fn(Bounds) -> Pairs + Send + Sync>),
 }
 
 impl Snapshots {
-    pub fn new(database: &Database, keyspace: &Keyspace, vitals: &Arc<Vitals>) -> Self {
+    pub fn new(database: &Database, keyspace: &Keyspace, health: &Arc<DiskHealth>) -> Self {
         Self {
             database: database.clone(),
-            latest: Mutex::new(FjallSnapshot::take(database, keyspace, vitals)),
+            latest: Mutex::new(FjallSnapshot::take(database, keyspace, health)),
             earlier: Mutex::default(),
         }
     }
@@ -74,10 +74,10 @@ impl Snapshots {
         Ok(latest.number)
     }
 
-    /// Takes a new snapshot, and detaches those that are `max_age` bytes behind it.
+    /// Takes a new snapshot after a commit of `bytes`, and detaches the snapshots that are `max_age` bytes behind.
     fn advance(&self, bytes: u64, max_age: u64) -> Arc<FjallSnapshot> {
         let previous = self.latest.lock().clone();
-        let next = FjallSnapshot::take(&self.database, &previous.keyspace, &previous.vitals);
+        let next = FjallSnapshot::take(&self.database, &previous.keyspace, &previous.health);
         *self.latest.lock() = next.clone();
         let mut earlier = self.earlier.lock();
         earlier.push((Arc::downgrade(&previous), 0));
@@ -95,13 +95,13 @@ impl Snapshots {
 }
 
 impl FjallSnapshot {
-    fn take(database: &Database, keyspace: &Keyspace, vitals: &Arc<Vitals>) -> Arc<Self> {
+    fn take(database: &Database, keyspace: &Keyspace, health: &Arc<DiskHealth>) -> Arc<Self> {
         let registered = database.snapshot();
         Arc::new(Self {
             keyspace: keyspace.clone(),
             number: registered.seqno(),
             source: RwLock::new(Source::Registered(registered)),
-            vitals: vitals.clone(),
+            health: health.clone(),
         })
     }
 
@@ -125,7 +125,7 @@ impl FjallSnapshot {
             other => other.into(),
         };
         if let Error::Damaged(cause) = &error {
-            self.vitals.note(Trouble::Damaged(cause.clone()));
+            self.health.note(Trouble::Damaged(cause.clone()));
         }
         error
     }

@@ -36,7 +36,7 @@ pub fn newest_flushed(store: &Path) -> Result<u64> {
     layout::surviving_tables(store)?.iter().try_fold(0, newest)
 }
 
-/// Its table of contents must be sound.
+/// Opens a table with fjall's reader. Its table of contents must be intact.
 fn open(path: &Path) -> Result<Table> {
     let (checksum, cache) = (Checksum::from_raw(0), Cache::with_capacity_bytes(CACHE_BYTES));
     let table = Table::recover(path.into(), checksum, 0, 0, Arc::new(cache), None, false, false);
@@ -52,7 +52,7 @@ pub struct DamagedTable {
 }
 
 impl DamagedTable {
-    /// Fails if nothing is left of it, not even which keys it had.
+    /// Reads the table at `path`. Fails if neither a block nor the range of its keys can be read.
     pub fn read(path: &Path) -> Result<Self> {
         let mut bytes = match read_around_bad_sectors(path) {
             Err(cause) if cause.kind() == ErrorKind::NotFound => Vec::new(),
@@ -85,7 +85,7 @@ impl DamagedTable {
         Some((keys.min().to_vec(), keys.max().to_vec()))
     }
 
-    /// Whether a lost block may have had a row for `key`. The filter rules out all but about one in a hundred of the others.
+    /// Whether a lost block may have had a row for `key`. The Bloom filter gives about 1% false positives.
     pub fn may_have_lost(&self, key: &[u8]) -> bool {
         let hash = standard_bloom::Builder::get_hash(key);
         self.opened.as_ref().is_none_or(|table| table.get(key, SeqNo::MAX, hash).is_err())
@@ -118,8 +118,8 @@ fn find_blocks(bytes: &mut [u8]) -> Vec<Option<Range<usize>>> {
         match header(&bytes[offset..]).zip(block_end(offset)) {
             Some((header, _)) if header.block_type != BlockType::Data => break,
             Some((header, end)) => {
-                let is_sound = |body: &[u8]| xxh3_128(body) == header.checksum.into_u128();
-                let is_whole = correct_one_bit(&mut bytes[offset + HEADER_BYTES..end], is_sound);
+                let is_intact = |body: &[u8]| xxh3_128(body) == header.checksum.into_u128();
+                let is_whole = correct_one_bit(&mut bytes[offset + HEADER_BYTES..end], is_intact);
                 blocks.push(is_whole.then_some(offset..end));
                 offset = end;
             }

@@ -23,7 +23,7 @@ use self::pack::Location;
 use super::{
     ChunkBackend, Durability, MetadataBackend, Room, Trouble, create_directory,
     disk::{is_bad_sector, sync_directory},
-    vitals::Vitals,
+    disk_health::DiskHealth,
 };
 use crate::{
     Error, Result,
@@ -35,15 +35,15 @@ const INDEX: Table<ChunkHash, Location> = Table::of_chunks(ChunkTable::DiskIndex
 /// The index has every record before this.
 const CURSOR: Table<(), Location> = Table::of_chunks(ChunkTable::DiskCursor);
 
-/// A start reads at most about this much.
+/// The size of a pack. Opening the store reads at most about this much.
 const PACK_BYTES: u64 = 64 << 20;
 /// How many chunks may be missing from the index.
 const MAX_RECENT: usize = 1024;
-/// The disk is set to work whenever this much has been written.
+/// Writeback is started whenever this much has been written.
 const WRITEBACK_BYTES: u64 = 2 << 20;
 
-/// What was written this far back leaves the page cache, so a bulk copy does not push all else out
-/// of it. By then the peers have mostly fetched it.
+/// Data written this far back is dropped from the page cache, so that a bulk copy does not evict everything else. By then the peers
+/// have mostly fetched it.
 const CACHED_BYTES: u64 = 32 << 20;
 const READ_AHEAD: u64 = 2 << 20;
 
@@ -62,7 +62,7 @@ pub struct DiskChunks {
     /// How far the packs are synced. `None` once a sync has failed: the kernel may have dropped
     /// those pages, and would not say so again.
     synced: Mutex<Option<(u64, u64)>>,
-    vitals: Vitals,
+    health: DiskHealth,
 }
 
 /// Where the next record goes.
@@ -79,25 +79,23 @@ impl DiskChunks {
     pub fn open(root: &Path, volume: VolumeId, index: Arc<dyn MetadataBackend>) -> Result<Self> {
         create_directory(root)?;
         let cursor = Tables::new(volume, Space::Chunks, index.snapshot()).get(&CURSOR, &())?;
-        let (cursor, mut packs) = (cursor.unwrap_or_default(), BTreeSet::new());
+        let cursor = cursor.unwrap_or_default();
+        let mut packs = BTreeSet::new();
         for entry in fs::read_dir(root).map_err(Error::io(root))? {
             let name = entry.map_err(Error::io(root))?.file_name();
-            packs.extend(
-                name.to_str()
-                    .and_then(|it| u64::from_str_radix(it.strip_suffix(".pack")?, 16).ok()),
-            );
+            let digits = name.to_str().and_then(|name| name.strip_suffix(".pack"));
+            packs.extend(digits.and_then(|digits| u64::from_str_radix(digits, 16).ok()));
         }
         let pack = packs.last().map_or(cursor.pack, |last| cursor.pack.max(last + 1));
-        let (tail, synced) = (Tail { pack, offset: 0, file: None }.into(), Some((0, 0)).into());
         let chunks = Self {
             root: root.to_owned(),
             volume,
             index,
             recent: RwLock::default(),
             last_read: Mutex::default(),
-            vitals: Vitals::default(),
-            tail,
-            synced,
+            health: DiskHealth::default(),
+            tail: Mutex::new(Tail { pack, offset: 0, file: None }),
+            synced: Mutex::new(Some((0, 0))),
         };
         for &pack in packs.range(cursor.pack..) {
             let from =
@@ -109,7 +107,7 @@ impl DiskChunks {
             chunks.write_index(pack + 1, 0, Durability::Buffered)?;
             chunks.drop_if_empty(pack)?;
         }
-        // The cursor may be in a pack that has gone, whose offsets the index could still name.
+        // The cursor may be in a deleted pack, whose offsets the index could still name. So that pack's number is not reused.
         chunks.tail.lock().pack += u64::from(pack == cursor.pack && cursor.offset > 0);
         Ok(chunks)
     }
@@ -127,7 +125,7 @@ impl DiskChunks {
         recent.map_or_else(|| self.tables().get(&INDEX, &hash), |at| Ok(Some(at)))
     }
 
-    /// Reads `ENOENT` as absence, unless the whole store has gone from under us.
+    /// Runs `work` on a pack's file. Returns `None` if the pack is missing, but fails if the whole directory is.
     fn with_pack<T>(
         &self,
         pack: u64,
@@ -146,15 +144,17 @@ impl DiskChunks {
         let (mut synced, path) = (self.synced.lock(), self.path(tail.pack));
         let failed = || io::Error::other("an earlier write failed");
         let done = synced.ok_or_else(failed).map_err(Error::io(&path))?;
-        if let Some(file) = tail.file.as_ref().filter(|_| done < (tail.pack, tail.offset)) {
+        if let Some(file) = &tail.file
+            && done < (tail.pack, tail.offset)
+        {
             *synced = None;
-            self.vitals.write(|| file.sync_data().map_err(Error::io(path)))?;
+            self.health.write(|| file.sync_data().map_err(Error::io(path)))?;
             *synced = Some((tail.pack, tail.offset));
         }
         Ok(())
     }
 
-    /// Moves the recent chunks, which must be synced, into the index. The tail is locked.
+    /// Moves the recent chunks, which must be synced, into the index. The caller holds the lock of `tail`.
     fn write_index(&self, pack: u64, offset: u64, durability: Durability) -> Result<()> {
         let mut tables = Tables::empty(self.volume, Space::Chunks);
         self.recent.read().iter().for_each(|(hash, at)| tables.put(&INDEX, hash, at));
@@ -178,7 +178,7 @@ impl DiskChunks {
         Ok(())
     }
 
-    /// Gives back the space of a record, and its pack with the last. The tail is locked.
+    /// Frees the space of a record, and deletes its pack if no other record is left.
     fn erase(&self, tail: &mut Tail, at: Location) -> Result<()> {
         let rest = self.with_pack(at.pack, |file| {
             pack::erase(file, at).and_then(|()| pack::next_data(file, 0))
@@ -211,10 +211,8 @@ impl ChunkBackend for DiskChunks {
             self.sync_to(tail)?;
             self.write_index(tail.pack, tail.offset, Durability::Buffered)?;
         }
-        let (path, at) = (
-            self.path(tail.pack),
-            Location { pack: tail.pack, offset: tail.offset, len: bytes.len() as u32 },
-        );
+        let path = self.path(tail.pack);
+        let at = Location { pack: tail.pack, offset: tail.offset, len: bytes.len() as u32 };
         let file = match tail.file.clone() {
             Some(file) => file,
             None => {
@@ -237,7 +235,7 @@ impl ChunkBackend for DiskChunks {
             let pack = if old < start { Some(at.pack) } else { at.pack.checked_sub(1) };
             pack.map(|pack| self.with_pack(pack, |file| Ok(release(file, old)?)));
         }
-        // It was damaged.
+        // If there was an old copy, it was damaged.
         old.map_or(Ok(()), |old| self.erase(tail, old))
     }
 
@@ -250,10 +248,10 @@ impl ChunkBackend for DiskChunks {
         let Some(at) = self.locate(hash)? else { return Ok(None) };
         // The chunks of a file lie together, so a reader who goes forward will want the next ones.
         let last = std::mem::replace(&mut *self.last_read.lock(), at);
-        let is_onward =
+        let is_sequential =
             last.pack == at.pack && (last.offset..last.offset + READ_AHEAD).contains(&at.offset);
         self.with_pack(at.pack, |file| {
-            if is_onward && at.offset / READ_AHEAD > last.offset / READ_AHEAD {
+            if is_sequential && at.offset / READ_AHEAD > last.offset / READ_AHEAD {
                 fadvise(file, at.offset, (3 * READ_AHEAD).try_into().ok(), Advice::WillNeed).ok();
             }
             // A power cut can keep the hole of a removal, and undo the removal from the index.
@@ -283,11 +281,8 @@ impl ChunkBackend for DiskChunks {
     }
 
     fn list(&self, first_byte: u8) -> Result<Vec<ChunkHash>> {
-        let [first, last] = [0, 0xff].map(|rest| {
-            ChunkHash(std::array::from_fn(|at| if at == 0 { first_byte } else { rest }))
-        });
-        let mut hashes =
-            BTreeSet::from_iter(self.recent.read().range(first..=last).map(|(hash, _)| *hash));
+        let has_prefix = |hash: &ChunkHash| hash.0[0] == first_byte;
+        let mut hashes = BTreeSet::from_iter(self.recent.read().keys().copied().filter(has_prefix));
         for row in self.tables().scan(&INDEX, &[first_byte], Bound::Unbounded) {
             hashes.insert(row?.0);
         }
@@ -301,7 +296,7 @@ impl ChunkBackend for DiskChunks {
     }
 
     fn trouble(&self) -> Option<Trouble> {
-        self.vitals.trouble()
+        self.health.trouble()
     }
 
     fn scratch(&self) -> Result<File> {

@@ -50,7 +50,7 @@ pub fn write(file: &File, at: Location, hash: ChunkHash, bytes: &[u8]) -> io::Re
     let header = [&hash.0[..], &at.len.to_be_bytes()].concat();
     let parts = [&header[..], bytes].map(io::IoSlice::new);
     let written = rustix::io::pwritev(file, &parts, at.offset)?;
-    // The rest is written again only to learn why it was not.
+    // After a short write, writing the rest again either finishes the record or gets the error.
     let done = written.saturating_sub(HEADER);
     file.write_all_at(&header[written.min(HEADER)..], at.offset + written as u64)?;
     file.write_all_at(&bytes[done..], at.offset + (HEADER + done) as u64)
@@ -120,7 +120,7 @@ pub fn next_data(file: &File, offset: u64) -> io::Result<Option<u64>> {
     }
 }
 
-/// The sound records from `from` on. What a crash has left of others is erased.
+/// Returns the intact records from `from` on, and erases the records that a crash has torn.
 pub fn scan(file: &File, from: Location) -> io::Result<Vec<(ChunkHash, Location)>> {
     let (mut found, mut next) = (Vec::new(), from.offset);
     while let Some(offset) = next_data(file, next)? {

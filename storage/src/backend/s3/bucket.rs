@@ -1,4 +1,4 @@
-//! What the volumes of one node share of their bucket.
+//! The connection to a bucket, which all volumes of a node share.
 
 use std::{
     path::Path,
@@ -41,7 +41,7 @@ impl Bucket {
         };
         if claim_file.exists() {
             match bucket.objects.ping() {
-                // A failure shows among the problems, and each check tries again.
+                // A failure is reported by `problems`, and each check tries again.
                 Ok(()) => _ = bucket.check_claims(),
                 Err(Error::BucketOutage(..)) => {}
                 Err(refusal) => return Err(refusal),
@@ -53,17 +53,17 @@ impl Bucket {
         Ok(Arc::new(bucket))
     }
 
-    /// Sees that the bucket answers and lets this node in. It writes nothing, there or here.
+    /// Checks that the bucket answers and accepts the credentials. Writes nothing, remotely or locally.
     pub fn require_access(settings: S3Settings) -> Result<()> {
         Objects::new(settings)?.list("probe").map(drop)
     }
 
-    /// Deletes the claims of all other directories of the node. This one will then delete the chunks that only they refer to.
+    /// Deletes the claims of the node's other directories. Chunks that only they refer to will then be deleted.
     pub fn take_over(&self) -> Result<()> {
         self.claims.remove_others(&self.objects)
     }
 
-    /// Counts this thread among those that wait for the bucket, until the result is dropped.
+    /// Takes one of the permits for threads that wait for the bucket. Fails if none is free.
     pub(super) fn admit(&self) -> Result<SemaphorePermit<'_>> {
         self.waiting.try_acquire().map_err(|_| self.objects.outage("too much is waiting for it"))
     }
@@ -76,7 +76,7 @@ impl Bucket {
         !self.objects.health.is_failing(Direction::Write)
     }
 
-    /// If it is time to, sees whether the bucket works and who has a claim. Failures show among the problems.
+    /// If a check is due, tests the bucket and lists the claims. Failures are reported by `problems`.
     pub(super) fn check(&self) {
         let is_failing = self.objects.health.failure().is_some();
         {

@@ -30,7 +30,7 @@ use crate::{Error, Result, backend::write_file, codec};
 
 const DIRECTORY: &str = "claims";
 /// The token of a directory that is known only by its packs.
-const STRANGER: &str = "unknown";
+const UNKNOWN_OWNER: &str = "unknown";
 
 /// What a directory remembers of its claims.
 #[derive(Clone, Serialize, Deserialize)]
@@ -63,7 +63,7 @@ pub(super) struct Claims {
 }
 
 impl Claims {
-    /// Reads the record at `path`. One that is damaged counts as another directory's, which can only prevent deletions.
+    /// Reads the record at `path`. A damaged record counts as another directory's, which can only prevent deletions.
     pub fn load(path: &Path) -> Result<Self> {
         let directory = identify(path.with_file_name("."))?;
         let stored = match fs::read(path) {
@@ -121,7 +121,7 @@ impl Claims {
         Ok(token)
     }
 
-    /// Lists the claims, and says whether this directory has the only one.
+    /// Lists the claims, and returns whether this directory has the only one.
     pub fn is_sole_owner(&self, objects: &Objects) -> Result<bool> {
         let mut own = self.own.lock();
         let claims = objects.list(DIRECTORY)?;
@@ -134,9 +134,9 @@ impl Claims {
     }
 
     /// Makes a claim for a directory that has uploaded packs, and may have no claim of its own.
-    pub fn add_stranger(&self, objects: &Objects) -> Result<()> {
+    pub fn add_unknown_owner(&self, objects: &Objects) -> Result<()> {
         let _own = self.own.lock();
-        put_claim(objects, STRANGER)?;
+        put_claim(objects, UNKNOWN_OWNER)?;
         self.has_others.store(true, Relaxed);
         Ok(())
     }
@@ -161,13 +161,12 @@ fn put_claim(objects: &Objects, token: &str) -> Result<()> {
     objects.put(&key(token), Bytes::from_static(b"pawl"))
 }
 
-/// It comes from the kernel, since two clones of a running process would draw the same from a generator of their own.
+/// A random token. It comes from the kernel, since two clones of a running process would share the state of a generator.
 fn new_token() -> Result<String> {
     const SOURCE: &str = "/dev/urandom";
     let mut bytes = [0; 16];
-    File::open(SOURCE)
-        .and_then(|mut file| file.read_exact(&mut bytes))
-        .map_err(Error::io(SOURCE))?;
+    let mut source = File::open(SOURCE).map_err(Error::io(SOURCE))?;
+    source.read_exact(&mut bytes).map_err(Error::io(SOURCE))?;
     Ok(format!("{:032x}", u128::from_be_bytes(bytes)))
 }
 

@@ -7,7 +7,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-/// The words for one cause differ with each request. So a cause is kept for this long, or each request would be logged.
+/// The text of one cause differs with each request. So the first text is kept for this long, or each request would be logged.
 const CAUSE_LIFETIME: Duration = Duration::from_secs(30);
 
 /// A bucket that is full or read-only fails in one direction only.

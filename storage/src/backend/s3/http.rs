@@ -1,4 +1,4 @@
-//! The HTTP client under object_store. It times out a request for silence, never for its length, and repeats it.
+//! The HTTP client under object_store. It retries requests, and times them out only when they stop making progress.
 //!
 //! The libraries' own settings cannot do that. reqwest's read timeout runs through a whole upload. object_store counts
 //! the first attempt against its retry budget, and takes S3's `RequestTimeout` for a refusal.
@@ -85,7 +85,7 @@ impl Service {
     async fn send_with_retries(&self, request: HttpRequest) -> Result<HttpResponse, String> {
         let direction =
             if request.method() == Method::GET { Direction::Read } else { Direction::Write };
-        // Otherwise each of the many requests of one access would sit out the same outage.
+        // No retries during a known outage, or each of the many requests of one access would wait it out.
         if self.health.is_failing(direction) {
             return self.send(request, LAST_SILENCE_FACTOR).await;
         }
@@ -102,7 +102,7 @@ impl Service {
         outcome
     }
 
-    /// Makes one attempt, and reads the whole reply. An error is a failure that may pass; a refusal is a reply.
+    /// Makes one attempt, and reads the whole reply. Only a transient failure is an error; a refusal is returned as a reply.
     async fn send(
         &self,
         request: HttpRequest,
@@ -121,7 +121,7 @@ impl Service {
             }
             body.extend_from_slice(&piece);
         }
-        if may_pass(status, &body) {
+        if is_transient(status, &body) {
             return Err(format!("it answers {status} {}", String::from_utf8_lossy(&body)));
         }
         let mut response = HttpResponse::new(body.into());
@@ -168,7 +168,7 @@ impl Service {
     }
 }
 
-/// A body that puts off `deadline` each time that the connection takes a piece of it.
+/// Wraps `body` so that `deadline` is extended each time that the connection takes a piece.
 fn watched(body: Bytes, deadline: Arc<Mutex<Instant>>, silence_factor: u32) -> reqwest::Body {
     let starts = stream::iter((0..body.len()).step_by(PIECE));
     reqwest::Body::wrap_stream(starts.map(move |start| {
@@ -185,7 +185,7 @@ fn next_deadline(sent: usize, silence_factor: u32) -> Instant {
 }
 
 /// Whether a reply asks for the request to be repeated.
-fn may_pass(status: StatusCode, body: &[u8]) -> bool {
+fn is_transient(status: StatusCode, body: &[u8]) -> bool {
     match status {
         StatusCode::TOO_MANY_REQUESTS | StatusCode::REQUEST_TIMEOUT => true,
         StatusCode::BAD_REQUEST => String::from_utf8_lossy(body).contains(">RequestTimeout<"),

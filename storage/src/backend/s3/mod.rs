@@ -1,8 +1,8 @@
 //! Chunks in an S3 bucket. Whatever was put between two syncs goes up as one *pack*.
 //!
-//! A pack is the length of its contents table, that table, and its chunks. A local index says where each chunk is, and
-//! is rebuilt from the tables of any packs that it does not know. A pack is deleted with its last chunk, and rewritten
-//! when it is mostly waste, but only while no other directory of the node uses the bucket (see `claims`).
+//! A local index says where each chunk is, and is rebuilt from the tables of contents of any packs that it does not know. A pack is
+//! deleted with its last chunk, and rewritten when it is mostly garbage, but only while no other directory of the node uses the
+//! bucket (see `claims`).
 //!
 //! A pack is named by the hash of its bytes, the token of the directory's claim and the number of uploads before it. So
 //! a failed upload is repeated under its own name, but no name is used again: not by another directory, not for the
@@ -13,6 +13,7 @@ mod claims;
 mod health;
 mod http;
 mod objects;
+mod pack;
 mod settings;
 mod unreadable;
 
@@ -32,21 +33,24 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use self::unreadable::Unreadable;
 pub use self::{
     bucket::Bucket,
     settings::{Credentials, S3Settings},
 };
+use self::{
+    pack::{Location, Pending, locate},
+    unreadable::Unreadable,
+};
 use super::{ChunkBackend, Durability, MetadataBackend, Remote, create_directory};
 use crate::{
-    Error, Result, codec,
+    Error, Result,
     model::{ChunkHash, VolumeId},
     table::{ChunkTable, Space, Table, Tables},
 };
 
 const INDEX: Table<ChunkHash, Location> = Table::of_chunks(ChunkTable::BucketIndex);
 const PACKS: Table<ChunkHash, Usage> = Table::of_chunks(ChunkTable::BucketPacks);
-/// Has its one row once `PACKS` has every pack that this directory has uploaded. An index that was lost does not, at first.
+/// Has one row once `PACKS` lists every pack that this directory has uploaded. After the index is lost, that takes a scan.
 const IS_COMPLETE: Table<(), ()> = Table::of_chunks(ChunkTable::BucketComplete);
 
 /// How soon a scan that could not read every pack is repeated.
@@ -54,58 +58,18 @@ const RESCAN_INTERVAL: Duration = Duration::from_secs(15);
 /// Deletions go on for this long before the claims are listed again.
 const CLAIMS_INTERVAL: Duration = Duration::from_secs(1);
 
-/// A pack goes up without waiting for a sync once it has this much.
+/// A pack is uploaded without waiting for a sync once it has this much.
 const PACK_BYTES: usize = 8 << 20;
-/// A reader who goes on through a pack gets this much of it at a time, and so many readers can.
-const READ_AHEAD: (u64, usize) = (4 << 20, 4);
-
-/// Each chunk of a pack, with its length.
-type Contents = Vec<(ChunkHash, u64)>;
-
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-struct Location {
-    pack: ChunkHash,
-    offset: u64,
-    len: u64,
-}
+/// A sequential reader fetches this much of a pack at a time, and this many such windows are cached.
+const WINDOW_BYTES: u64 = 4 << 20;
+const WINDOWS: usize = 4;
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 struct Usage {
     size: u64,
-    /// The chunks that the index has in it, and their bytes.
+    /// How many live chunks the pack has, and their bytes.
     chunks: u64,
     bytes: u64,
-}
-
-/// Chunks in the order in which they were put, so that those of one file lie together.
-#[derive(Clone, Default)]
-struct Pending {
-    chunks: BTreeMap<ChunkHash, (u64, Bytes)>,
-    puts: u64,
-    bytes: usize,
-}
-
-impl Pending {
-    fn insert(&mut self, hash: ChunkHash, bytes: Bytes) {
-        self.remove(hash);
-        (self.puts, self.bytes) = (self.puts + 1, self.bytes + bytes.len());
-        self.chunks.insert(hash, (self.puts, bytes));
-    }
-
-    fn get(&self, hash: ChunkHash) -> Option<&Bytes> {
-        self.chunks.get(&hash).map(|(_, bytes)| bytes)
-    }
-
-    fn remove(&mut self, hash: ChunkHash) {
-        self.bytes -= self.chunks.remove(&hash).map_or(0, |(_, bytes)| bytes.len());
-    }
-
-    fn in_order(&self) -> Vec<(ChunkHash, &Bytes)> {
-        let ordered = BTreeMap::from_iter(
-            self.chunks.iter().map(|(&hash, (put, bytes))| (put, (hash, bytes))),
-        );
-        ordered.into_values().collect()
-    }
 }
 
 /// One volume's chunks in a bucket.
@@ -116,9 +80,9 @@ pub struct S3Chunks {
     index: Arc<dyn MetadataBackend>,
     /// The chunks that are in no pack yet. Whoever changes the index holds this too.
     pending: Mutex<Pending>,
-    /// Held while a pack goes up. It has the time and the cause of the last upload that failed.
+    /// Held during an upload. It has the time and the cause of the last upload that failed.
     uploading: Mutex<Option<(Instant, String)>>,
-    /// How many packs have gone up since this was opened.
+    /// How many packs have been uploaded since the backend was opened.
     uploads: AtomicU64,
     /// When to look for packs that the index lacks. `None` once it has them all.
     next_scan: Mutex<Option<Instant>>,
@@ -152,7 +116,7 @@ impl S3Chunks {
             chunks.mark_complete()?;
         }
         if chunks.is_complete()? {
-            // Such an index can serve without the bucket.
+            // A complete index can serve without the bucket, so a failed scan is no error.
             chunks.scan_if_due();
         } else {
             chunks.scan()?;
@@ -171,7 +135,7 @@ impl S3Chunks {
         self.index.commit(tables.take_writes(), Durability::Synced)
     }
 
-    /// A failure shows among the problems, and no sweep runs until a scan has succeeded.
+    /// A failure is reported by `problems`, and no sweep runs until a scan has succeeded.
     fn scan_if_due(&self) {
         let is_due = self.next_scan.lock().is_some_and(|due| due <= Instant::now());
         if is_due && self.bucket.is_readable() {
@@ -179,7 +143,7 @@ impl S3Chunks {
         }
     }
 
-    /// Takes the packs that the index does not know into it, but for those that cannot be read.
+    /// Adds the bucket's unknown packs to the index, except for those that cannot be read.
     fn scan(&self) -> Result<()> {
         let _waiting = self.bucket.admit()?;
         let Bucket { objects, claims, .. } = &*self.bucket;
@@ -192,7 +156,7 @@ impl S3Chunks {
         let packs = BTreeMap::from_iter(packs);
         self.unreadable.retain(|pack| packs.contains_key(pack));
         let mut has_all = true;
-        let mut has_met_stranger = false;
+        let mut has_added_claim = false;
         for (pack, size) in packs {
             if self.tables().get(&PACKS, &pack)?.is_some() {
                 continue;
@@ -208,9 +172,9 @@ impl S3Chunks {
                 }
                 Err(error) => return Err(error),
             };
-            if was_complete && !has_met_stranger {
-                claims.add_stranger(objects)?;
-                has_met_stranger = true;
+            if was_complete && !has_added_claim {
+                claims.add_unknown_owner(objects)?;
+                has_added_claim = true;
             }
             let _pending = self.pending.lock();
             let mut tables = self.tables();
@@ -253,45 +217,41 @@ impl S3Chunks {
         Tables::new(self.volume, Space::Chunks, self.index.snapshot())
     }
 
-    /// `None` if its pack has gone.
+    /// Reads the chunk at `at`, with read-ahead. Returns `None` if its pack is gone.
     fn read(&self, at: Location) -> Result<Option<Bytes>> {
+        if at.len == 0 {
+            return Ok(Some(Bytes::new()));
+        }
         let within = |start: u64, bytes: &Bytes| {
             let from = at.offset.checked_sub(start)?;
             (from.saturating_add(at.len) <= bytes.len() as u64)
                 .then(|| bytes.slice(from as usize..(from + at.len) as usize))
         };
-        let windows = Vec::from_iter(
-            self.windows.lock().iter().filter(|(pack, ..)| *pack == at.pack).cloned(),
-        );
-        if let Some(bytes) = windows
-            .iter()
-            .find_map(|(_, start, bytes)| within(*start, bytes))
-            .or((at.len == 0).then(Bytes::new))
-        {
+        let mut windows = self.windows.lock().clone();
+        windows.retain(|(pack, ..)| *pack == at.pack);
+        if let Some(bytes) = windows.iter().find_map(|(_, start, bytes)| within(*start, bytes)) {
             return Ok(Some(bytes));
         }
-        let is_onward = windows
+        let is_sequential = windows
             .iter()
             .any(|(_, start, bytes)| (*start..=start + bytes.len() as u64).contains(&at.offset));
-        let len = if is_onward { at.len.max(READ_AHEAD.0) } else { at.len };
+        let len = if is_sequential { at.len.max(WINDOW_BYTES) } else { at.len };
         let Some(bytes) = self.read_pack(at.pack, at.offset..at.offset.saturating_add(len))? else {
             return Ok(None);
         };
         let mut windows = self.windows.lock();
-        windows.truncate(READ_AHEAD.1 - 1);
+        windows.truncate(WINDOWS - 1);
         windows.push_front((at.pack, at.offset, bytes.clone()));
-        // The caller finds out if it is short.
+        // If the pack is truncated, the caller's check of the hash fails.
         Ok(Some(within(at.offset, &bytes).unwrap_or(bytes)))
     }
 
-    /// Has the chunks that are left in `pack` go up again with the next one.
-    fn rescue(&self, pack: ChunkHash, usage: Usage) -> Result<()> {
+    /// Uploads the live chunks of `pack` again in a new pack, which leaves `pack` empty.
+    fn repack(&self, pack: ChunkHash, usage: Usage) -> Result<()> {
         let Some(whole) = self.read_pack(pack, 0..usage.size)? else { return Ok(()) };
         let part = |range: Range<u64>| {
-            whole
-                .get(range.start as usize..range.end as usize)
-                .map(Bytes::copy_from_slice)
-                .ok_or(Error::DamagedChunk(pack))
+            let bytes = whole.get(range.start as usize..range.end as usize);
+            bytes.map(Bytes::copy_from_slice).ok_or(Error::DamagedChunk(pack))
         };
         for (hash, at) in locate(pack, part)? {
             let mut pending = self.pending.lock();
@@ -305,22 +265,16 @@ impl S3Chunks {
     /// Uploads the pending chunks as one pack. The caller holds `uploading`.
     fn upload(&self) -> Result<()> {
         let sent = self.pending.lock().clone();
-        let chunks = sent.in_order();
-        if chunks.is_empty() {
+        if sent.chunks.is_empty() {
             return Ok(());
         }
-        let contents = codec::encode(&Contents::from_iter(
-            chunks.iter().map(|&(hash, bytes)| (hash, bytes.len() as u64)),
-        ));
-        let mut whole = [&(contents.len() as u32).to_be_bytes()[..], &contents].concat();
-        chunks.iter().for_each(|(_, bytes)| whole.extend_from_slice(bytes));
-        let whole = Bytes::from(whole);
+        let whole = sent.encode();
         let Bucket { objects, claims, .. } = &*self.bucket;
         let salt = format!("{}/{}/", claims.token(objects)?, self.uploads.load(Relaxed));
         let name = blake3::Hasher::new().update(salt.as_bytes()).update(&whole).finalize();
         let pack = ChunkHash(name.into());
 
-        // The index learns of the pack first, so that a crash leaves none that looks like another directory's.
+        // The pack is indexed first. Otherwise a crash could leave a pack that looks like another directory's.
         let mut tables = self.tables();
         if tables.get(&PACKS, &pack)?.is_none() {
             tables.put(&PACKS, &pack, &Usage { size: whole.len() as u64, ..Usage::default() });
@@ -367,13 +321,13 @@ impl S3Chunks {
         let mut next_listing = Instant::now();
         for (pack, _) in empty {
             {
-                // It may have been empty only because it was still going up.
+                // The pack may have looked empty only because its upload was under way.
                 let _uploading = self.uploading.lock();
                 if self.tables().get(&PACKS, &pack)?.is_none_or(|usage| usage.chunks > 0) {
                     continue;
                 }
             }
-            // A power cut must not bring back an index that leads there.
+            // A power cut must not bring back an index that refers to the pack.
             self.index.commit(Default::default(), Durability::Synced)?;
             if next_listing <= Instant::now() {
                 if !claims.is_sole_owner(objects)? {
@@ -391,22 +345,7 @@ impl S3Chunks {
     }
 }
 
-/// Where the chunks of `pack` are, by its own table.
-fn locate(
-    pack: ChunkHash,
-    read: impl Fn(Range<u64>) -> Result<Bytes>,
-) -> Result<Vec<(ChunkHash, Location)>> {
-    let length = read(0..4)?[..].try_into().map_err(|_| Error::DamagedChunk(pack))?;
-    let start = 4 + u64::from(u32::from_be_bytes(length));
-    let contents = codec::decode::<Contents>(&read(4..start)?)?;
-    let located = contents.into_iter().scan(start, |next, (hash, len)| {
-        let offset = std::mem::replace(next, next.saturating_add(len));
-        Some((hash, Location { pack, offset, len }))
-    });
-    Ok(located.collect())
-}
-
-/// Says where a chunk is now, and keeps the packs' counts.
+/// Records a chunk's new location, or its removal, and updates the usage of the packs concerned.
 fn relocate(tables: &mut Tables, hash: ChunkHash, to: Option<Location>) -> Result<()> {
     for (at, sign) in [(tables.get(&INDEX, &hash)?, -1i64), (to, 1)] {
         let Some(at) = at else { continue };
@@ -435,7 +374,7 @@ impl ChunkBackend for S3Chunks {
         let _waiting = self.bucket.admit()?;
         let arrived = Instant::now();
         let mut last_failure = self.uploading.lock();
-        // All who waited for an upload share its outage. Otherwise each would sit out its own, one after another.
+        // All threads that waited for a failed upload share its error. Otherwise each would wait out the outage in turn.
         if let Some((failed, cause)) = &*last_failure
             && *failed > arrived
         {
@@ -473,9 +412,8 @@ impl ChunkBackend for S3Chunks {
     }
 
     fn list(&self, first_byte: u8) -> Result<Vec<ChunkHash>> {
-        let mut hashes = BTreeSet::from_iter(
-            self.pending.lock().chunks.keys().copied().filter(|hash| hash.0[0] == first_byte),
-        );
+        let mut hashes = BTreeSet::from_iter(self.pending.lock().chunks.keys().copied());
+        hashes.retain(|hash| hash.0[0] == first_byte);
         for row in self.tables().scan(&INDEX, &[first_byte], Bound::Unbounded) {
             hashes.insert(row?.0);
         }
@@ -486,16 +424,16 @@ impl ChunkBackend for S3Chunks {
         let _waiting = self.bucket.admit()?;
         let is_mostly_waste =
             |it: &Usage| it.chunks > 0 && it.bytes.saturating_add(64 * it.chunks) < it.size / 2;
-        let rescued =
+        let repacked =
             self.packs_where(is_mostly_waste)?.into_iter().try_for_each(|(pack, usage)| {
-                match self.rescue(pack, usage) {
+                match self.repack(pack, usage) {
                     // The pack stays until a scrub has repaired its chunks.
                     Err(Error::DamagedChunk(_) | Error::Record(_)) => Ok(()),
-                    rescued => rescued,
+                    repacked => repacked,
                 }
             });
-        // Even if the bucket has no room for what was to be rescued.
-        self.delete_empty_packs().and(rescued)
+        // Empty packs are deleted even if the bucket had no room for repacking.
+        self.delete_empty_packs().and(repacked)
     }
 
     fn is_remote(&self) -> bool {
@@ -526,10 +464,8 @@ impl Remote for S3Chunks {
             } else {
                 "`pawl check` repairs its files from other replicas, or names them"
             };
-            format!(
-                "the object {} in the bucket cannot be read ({cause}); {remedy}",
-                self.key(pack)
-            )
+            let key = self.key(pack);
+            format!("the object {key} in the bucket cannot be read ({cause}); {remedy}")
         });
         self.bucket.problems().into_iter().chain(unreadable).collect()
     }
@@ -538,7 +474,7 @@ impl Remote for S3Chunks {
         !self.bucket.is_writable()
     }
 
-    /// A pack that the index lacks may have a manifest, below which a sweep would take everything for garbage.
+    /// An unindexed pack may hold a manifest, and a sweep would take all chunks below that manifest for garbage.
     fn allows_sweep(&self) -> bool {
         self.next_scan.lock().is_none()
             && self.bucket.is_readable()
@@ -547,26 +483,5 @@ impl Remote for S3Chunks {
 
     fn progress(&self) -> u64 {
         self.bucket.objects.health.received_bytes()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_table_of_contents_with_any_byte_changed_is_read_or_refused() {
-        let hash = ChunkHash::of(b"chunk");
-        let contents = codec::encode(&Contents::from([(hash, 5), (hash, u64::MAX), (hash, 5)]));
-        let whole = [&(contents.len() as u32).to_be_bytes(), &contents[..]].concat();
-        let is_read = |(at, byte): &(usize, u8)| {
-            let mut pack = whole.clone();
-            pack[*at] = *byte;
-            let clip = |offset: u64| pack.len().min(offset as usize);
-            locate(hash, |range| Ok(pack[clip(range.start)..clip(range.end)].to_vec().into()))
-                .is_ok()
-        };
-        let changes = (0..whole.len()).flat_map(|at| (0..=u8::MAX).map(move |byte| (at, byte)));
-        assert!((whole.len()..256 * whole.len()).contains(&changes.filter(is_read).count()));
     }
 }

@@ -43,10 +43,9 @@ pub(super) struct Objects {
 }
 
 impl Objects {
-    /// It sends nothing yet.
-    pub fn new(
-        S3Settings { endpoint, bucket, region, prefix, credentials }: S3Settings,
-    ) -> Result<Self> {
+    /// Creates the client and its thread, without sending a request.
+    pub fn new(settings: S3Settings) -> Result<Self> {
+        let S3Settings { endpoint, bucket, region, prefix, credentials } = settings;
         let failed = |cause: &dyn ToString| Error::Bucket(bucket.clone(), cause.to_string());
         let health = Arc::<Health>::default();
         let builder = AmazonS3Builder::new()
@@ -70,7 +69,7 @@ impl Objects {
         Ok(Self { bucket, health, prefix, store, runtime: handle, _running })
     }
 
-    /// Sees that this node may write, read, list and delete.
+    /// Checks that this node may write, read, list and delete.
     pub fn probe(&self) -> Result<()> {
         self.put(PROBE, Bytes::from_static(b"pawl"))?;
         self.get(PROBE, 0..4)?;
@@ -78,7 +77,7 @@ impl Objects {
         self.delete(PROBE)
     }
 
-    /// Sees, within a few seconds, that the bucket answers reads.
+    /// Checks, within a few seconds, that the bucket answers reads.
     pub fn ping(&self) -> Result<()> {
         self.get_within(PING_DEADLINE, PROBE, 0..4).map(drop)
     }
@@ -118,9 +117,10 @@ impl Objects {
     /// The names and sizes of the objects under `directory`, from every page.
     pub fn list(&self, directory: &str) -> Result<Vec<(String, u64)>> {
         self.call(Direction::Read, DEADLINE, directory, |store, directory| async move {
-            let objects = store.list(Some(&directory));
-            objects
-                .map_ok(|it| (it.location.filename().unwrap_or_default().to_owned(), it.size))
+            let name = |path: Path| path.filename().unwrap_or_default().to_owned();
+            store
+                .list(Some(&directory))
+                .map_ok(|it| (name(it.location), it.size))
                 .try_collect()
                 .await
         })
@@ -180,7 +180,7 @@ impl Objects {
     }
 }
 
-/// The service's own words are in `cause`.
+/// Shortens `cause` and blanks its control characters, since it contains text from the service.
 fn one_line(cause: &str) -> String {
     cause.chars().take(MAX_CAUSE).map(|it| if it.is_control() { ' ' } else { it }).collect()
 }

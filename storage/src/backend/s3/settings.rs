@@ -1,4 +1,4 @@
-//! Where a bucket is, and how to be let in.
+//! The address of a bucket, and the credentials for it.
 
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as Key};
 
@@ -16,7 +16,7 @@ pub struct S3Settings {
     pub credentials: Credentials,
 }
 
-/// How to be let in. It has no `Debug`.
+/// The source of the keys that sign requests. It has no `Debug`, to keep secrets out of logs.
 pub enum Credentials {
     /// With these keys.
     Keys {

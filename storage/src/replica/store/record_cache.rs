@@ -14,7 +14,7 @@ const MIN_NAMES: usize = 16;
 const MIN_BYTES: usize = 64 * MIN_NAMES;
 const CAPACITY: usize = 16;
 
-/// The records that were last decoded or stored. One is used only in place of the very same bytes, so none is ever stale.
+/// The records that were last decoded or stored. A hit needs the same encoded bytes, so no entry is ever stale.
 #[derive(Clone, Default)]
 pub struct RecordCache(Arc<Mutex<VecDeque<Cached>>>);
 

@@ -1,0 +1,327 @@
+//! One version of one object, as the kernel refers to it.
+//!
+//! A remote change that is not an append gives the object a new inode with the same `st_ino`. Programs that have the
+//! old inode open keep reading the old version, and the kernel's pages of it stay valid.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use parking_lot::RwLock;
+use pawl_runtime::{MAX_AGE, Source};
+use pawl_storage::{
+    body::Patch,
+    model::{
+        Attributes, Content, Dot, Item, Kind, Name, NodeId, ObjectId, Occupant, Permissions, Slot,
+        Timestamp,
+    },
+};
+use tokio::time::Instant;
+
+use crate::{Caller, read_ahead::ReadAhead};
+
+/// How long the kernel may cache a name or attributes.
+pub const LEASE: Duration = MAX_AGE;
+
+/// The kernel starts a lease a little after it is given.
+pub const MARGIN: Duration = Duration::from_millis(50);
+
+/// The number by which the kernel refers to an inode.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct InodeId(pub u64);
+
+impl InodeId {
+    /// The volume's root directory.
+    pub const ROOT: Self = Self(1);
+}
+
+/// The result of `stat`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stat {
+    /// `st_ino`. It is the same on every node, and for ever.
+    pub number: u64,
+    /// What it is.
+    pub kind: Kind,
+    /// The permission, set-id and sticky bits.
+    pub mode: u32,
+    /// The number of names.
+    pub links: u32,
+    /// The user id.
+    pub owner: u32,
+    /// The group id.
+    pub group: u32,
+    /// The size in bytes.
+    pub size: u64,
+    /// The number of bytes that are not in holes.
+    pub data: u64,
+    /// The number of a device.
+    pub device: u32,
+    /// The access time.
+    pub accessed: Timestamp,
+    /// The modification time.
+    pub modified: Timestamp,
+    /// The time of the last change of any kind.
+    pub changed: Timestamp,
+}
+
+impl Stat {
+    /// Attributes with every other field zero.
+    pub fn bare(number: u64, kind: Kind, size: u64) -> Self {
+        let time = Timestamp::default();
+        Self {
+            number,
+            kind,
+            mode: 0,
+            links: 0,
+            owner: 0,
+            group: 0,
+            size,
+            data: 0,
+            device: 0,
+            accessed: time,
+            modified: time,
+            changed: time,
+        }
+    }
+}
+
+/// A name in a directory.
+pub type Link = (InodeId, Name);
+
+/// What an inode stands for: an object, or the loser of a conflict in it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Identity {
+    pub object: ObjectId,
+    pub loser: Option<Dot>,
+}
+
+/// An object's state as last read from a replica or published, without the unpublished changes.
+#[derive(Clone, Default, PartialEq)]
+pub struct Shown {
+    pub content: Content,
+    pub attributes: Attributes,
+    pub links: u32,
+    pub extended: BTreeMap<Bytes, Bytes>,
+    pub slot: Option<Slot>,
+}
+
+/// A point in the mount's history. Each read notes when it began, to detect changes that race with it.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Moment {
+    /// Counts the changes of inodes.
+    pub clock: u64,
+    /// Counts the calls of `Filesystem::invalidate_all`.
+    pub epoch: u64,
+    pub at: Instant,
+}
+
+/// Lets the kernel use a name without looking it up again.
+#[derive(Clone)]
+pub struct NameLease {
+    pub link: Link,
+    pub until: Instant,
+    /// Whether the name is known to stand for something else by now.
+    pub broken: bool,
+    /// The threads that have been given `ESTALE` for this lease.
+    pub told: Vec<u32>,
+}
+
+/// Permissions that an answer had for an inode, and that are narrower than those which the mount has shown.
+pub struct Narrowing {
+    pub permissions: Permissions,
+    /// Until when a walk that was checked against the old ones may be under way.
+    pub until: Instant,
+    /// The threads that have been sent to walk their path again.
+    pub sent_back: Vec<u32>,
+}
+
+/// A patch, which readers use while it is being published.
+pub type SharedPatch = Arc<RwLock<Patch>>;
+
+/// Changes that are not published yet.
+#[derive(Clone)]
+pub struct DirtyState {
+    pub since: Instant,
+    pub attributes: Attributes,
+    pub patch: Option<SharedPatch>,
+    pub patch_size: PatchSize,
+    /// Whether publishing them has failed.
+    pub stuck: bool,
+    /// Until this time, publishing counts as busy with the local disk, and the changes are not saved.
+    pub busy_until: Instant,
+    /// Whether the call that made the changes has returned. If not, it is waiting for them to be published.
+    pub is_acknowledged: bool,
+}
+
+/// A copy of a patch's sizes, which can be read while the patch is locked.
+#[derive(Clone, Copy, Default)]
+pub struct PatchSize {
+    pub size: u64,
+    pub written: u64,
+    pub buffered: usize,
+    pub fragments: usize,
+}
+
+pub struct Inode {
+    pub identity: Identity,
+    pub shown: Shown,
+    pub dirty: Option<DirtyState>,
+    /// Attributes set after another node deleted the file. They go out with the write that brings the file back.
+    pub withheld: Attributes,
+    /// The replica that the content was read from or written to.
+    pub replica: NodeId,
+    /// Supplies the body's chunks, and keeps replicas from collecting them, while the inode is open or dirty.
+    pub source: Option<Arc<Source>>,
+    /// Keeps the last published body of an orphan, whose later bodies share chunks with it.
+    pub inherited: Option<Arc<Source>>,
+    /// The parent directory, while the file's creation is deferred.
+    pub deferred: Option<InodeId>,
+    pub read_ahead: ReadAhead,
+
+    /// Whether lookups lead to it.
+    pub current: bool,
+    /// Whether this mount has removed its last name. Nothing of it is published after that.
+    pub orphan: bool,
+    /// The read that last found it up to date.
+    pub verified: Option<Moment>,
+    /// The clock at its last change. A read that began earlier may be older than it is.
+    pub changed: u64,
+    /// The clock at the last change of a directory's entries, which sets the directory's times.
+    pub touched: u64,
+    /// Set if a replica has reported narrower permissions than the kernel was given.
+    pub narrowing: Option<Box<Narrowing>>,
+    pub lookups: u64,
+    /// When the kernel was last given a name for it.
+    pub named: Instant,
+    pub opens: usize,
+    pub writers: usize,
+    /// How many of the writers may write at any offset, and not only append.
+    pub overwriters: usize,
+    /// The names under which the kernel knows it.
+    pub links: Vec<Link>,
+    /// At most one of the names has a lease, so one read can verify both the name and the inode.
+    pub name_lease: Option<NameLease>,
+}
+
+impl Identity {
+    pub fn of(object: ObjectId) -> Self {
+        Self { object, loser: None }
+    }
+
+    pub fn of_item(item: &Item) -> Self {
+        let dot = item.origin.as_ref().map(|origin| origin.dot);
+        Self { object: item.id, loser: if item.loser { dot } else { None } }
+    }
+}
+
+/// Computes `st_ino` for one volume in one mount. The field is the inode of the volume's root.
+#[derive(Clone, Copy)]
+pub struct Numbering(pub InodeId);
+
+impl Numbering {
+    /// Returns the `st_ino` of an object. It is never 0, and is positive if read as a signed number.
+    pub fn of(self, Identity { object, loser }: Identity) -> u64 {
+        let Self(InodeId(root)) = self;
+        if object == ObjectId::ROOT {
+            return root;
+        }
+        // Ids are random, but for a few that differ in their last byte, their section or their volume.
+        let own = u64::from_be_bytes(std::array::from_fn(|index| object.unique[4 + index]));
+        let loser =
+            loser.map_or(0, |dot| u64::from_be_bytes(dot.writer.0).wrapping_add(dot.counter));
+        let place = object.section.0.rotate_left(8) ^ (root - 1).rotate_left(16);
+        (own ^ place ^ loser) & (u64::MAX >> 2) | 1 << 62
+    }
+}
+
+pub fn extended_of(occupant: &Occupant) -> BTreeMap<Bytes, Bytes> {
+    let attributes = occupant.object.extended_attributes();
+    attributes.map(|(name, value)| (name.clone(), value.clone())).collect()
+}
+
+impl PatchSize {
+    pub fn of(patch: &Patch) -> Self {
+        let (size, written) = (patch.size(), patch.written());
+        Self { size, written, buffered: patch.buffered(), fragments: patch.fragments() }
+    }
+}
+
+impl Inode {
+    pub fn new(identity: Identity, shown: Shown, replica: NodeId) -> Self {
+        Self {
+            identity,
+            shown,
+            dirty: None,
+            withheld: Attributes::default(),
+            replica,
+            source: None,
+            inherited: None,
+            deferred: None,
+            read_ahead: ReadAhead::default(),
+            current: true,
+            orphan: false,
+            verified: None,
+            changed: 0,
+            touched: 0,
+            narrowing: None,
+            lookups: 0,
+            named: Instant::now(),
+            opens: 0,
+            writers: 0,
+            overwriters: 0,
+            links: Vec::new(),
+            name_lease: None,
+        }
+    }
+
+    pub fn is_directory(&self) -> bool {
+        self.identity.object.is_directory()
+    }
+
+    pub fn patch(&self) -> Option<SharedPatch> {
+        self.dirty.as_ref()?.patch.clone()
+    }
+
+    pub fn patch_size(&self) -> PatchSize {
+        match &self.dirty {
+            Some(dirty) if dirty.patch.is_some() => dirty.patch_size,
+            _ => PatchSize { size: self.shown.content.size(), ..PatchSize::default() },
+        }
+    }
+
+    pub fn attributes(&self) -> Attributes {
+        let unpublished = self.dirty.as_ref().map(|dirty| dirty.attributes);
+        unpublished.unwrap_or_default().or(self.shown.attributes)
+    }
+
+    /// The name lease, unless it has expired.
+    pub fn live_name_lease(&self) -> Option<&NameLease> {
+        self.name_lease.as_ref().filter(|lease| lease.until > Instant::now())
+    }
+
+    pub fn stat(&self, mounter: Caller, numbering: Numbering) -> Stat {
+        let kind = self.identity.object.kind;
+        let attributes = self.attributes();
+        let content = &self.shown.content;
+        let (size, device) = match (kind, content) {
+            (Kind::CharDevice | Kind::BlockDevice, Content::Inline(number)) => {
+                (0, number[..].try_into().map_or(0, u32::from_be_bytes))
+            }
+            _ => (self.patch_size().size, 0),
+        };
+        let modified = attributes.modified.unwrap_or_default();
+        Stat {
+            number: numbering.of(self.identity),
+            kind,
+            mode: attributes.mode_of(self.identity.object),
+            links: self.shown.links,
+            owner: attributes.owner.unwrap_or(mounter.user),
+            group: attributes.group.unwrap_or(mounter.group),
+            size,
+            data: content.data().saturating_add(self.patch_size().written).min(size),
+            device,
+            accessed: attributes.accessed.unwrap_or(modified),
+            modified,
+            changed: attributes.changed.unwrap_or(modified),
+        }
+    }
+}

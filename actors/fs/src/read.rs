@@ -1,0 +1,158 @@
+//! Opening files, and reading them.
+
+use std::{ops::Range, sync::Arc};
+
+use bytes::Bytes;
+use pawl_runtime::briefly;
+use pawl_storage::{
+    body::Traversal,
+    model::{Content, Kind},
+};
+
+use crate::{Caller, Errno, Filesystem, Handle, InodeId, Intent, Result, inodes::Inodes};
+
+/// What `lseek` looks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seek {
+    /// The next byte that is not in a hole.
+    Data,
+    /// The next hole. There is one at the end.
+    Hole,
+}
+
+impl Filesystem {
+    /// Opens the newest version of a file. It keeps that version, but for appends and for what is
+    /// written through this mount.
+    pub async fn open(&self, caller: Caller, id: InodeId, intent: Intent) -> Result<Handle> {
+        // Count the open first, or an invalidation in between would treat the inode as closed.
+        let handle = self.count_open(&mut self.inodes.lock(), id, intent)?;
+        let verified = self.verify_name(caller, id).await;
+        let verified =
+            verified.and_then(|()| self.inodes.lock().require_fresh_walk(caller, id, intent));
+        verified.inspect_err(|_| self.count_close(id, handle)).map(|()| handle)
+    }
+
+    /// Ends `handle`. Its locks go at once; [`flush`](Self::flush) it afterwards, because mapped
+    /// pages may have been written since it was closed.
+    pub fn release(&self, id: InodeId, handle: Handle) {
+        self.unlock(id, |lock| lock.handle == handle);
+        self.cursors.lock().remove(&handle);
+        self.end_transit(handle);
+        self.count_close(id, handle);
+    }
+
+    pub(crate) fn count_open(
+        &self,
+        inodes: &mut Inodes,
+        id: InodeId,
+        intent: Intent,
+    ) -> Result<Handle> {
+        let inode = inodes.get(id)?;
+        if intent != Intent::Read && inode.identity.loser.is_some() {
+            return Err(Errno::PERM);
+        }
+        inode.opens += 1;
+        inode.writers += usize::from(intent != Intent::Read);
+        inode.overwriters += usize::from(intent == Intent::Write);
+        self.keep_body(inodes, id)?;
+        inodes.open.insert(id);
+        Ok(self.new_handle(intent))
+    }
+
+    fn count_close(&self, id: InodeId, handle: Handle) {
+        let mut inodes = self.inodes.lock();
+        if let Ok(inode) = inodes.get(id) {
+            debug_assert!(inode.opens > 0, "a handle is released twice");
+            inode.opens -= 1;
+            inode.writers -= usize::from(handle.intent() != Intent::Read);
+            inode.overwriters -= usize::from(handle.intent() == Intent::Write);
+        }
+        inodes.prune(id);
+    }
+
+    /// Gives `id` a source for its body, which keeps replicas from collecting the chunks.
+    pub(crate) fn keep_body(&self, inodes: &mut Inodes, id: InodeId) -> Result {
+        let inode = inodes.get(id)?;
+        if inode.source.is_none() {
+            inode.source = self.chunks.source(&inode.shown.content, inode.replica);
+        }
+        Ok(())
+    }
+
+    /// The target of a symbolic link.
+    pub async fn read_link(&self, caller: Caller, id: InodeId) -> Result<Bytes> {
+        self.verify(caller, id).await?;
+        self.note_use(self.object(id)?);
+        let inode = self.inode(id)?;
+        match (inode.identity.object.kind, &inode.shown.content) {
+            (Kind::Symlink, Content::Inline(target)) => Ok(target.clone()),
+            _ => Err(Errno::INVAL),
+        }
+    }
+
+    /// Reads from an open file. It gives fewer bytes than `len` only at the end.
+    pub async fn read(self: &Arc<Self>, id: InodeId, offset: u64, len: usize) -> Result<Vec<u8>> {
+        let (content, source, patch, size) = self.inode(id).map(|it| {
+            (it.shown.content.clone(), it.source.clone(), it.patch(), it.patch_size().size)
+        })?;
+        self.note_use(self.object(id)?);
+        let source = source.as_deref();
+        let mut buffer = vec![0; size.saturating_sub(offset).min(len as u64) as usize];
+        self.chunks.read_ahead(&self.inodes, id, offset..offset + buffer.len() as u64);
+        let mut unchanged = Vec::from([offset..offset + buffer.len() as u64; 1]);
+        if let Some(patch) = patch {
+            let read = move || patch.read().read(offset, &mut buffer).map(|rest| (buffer, rest));
+            (buffer, unchanged) = briefly(read).await.map_err(|error| self.errno(error))?;
+        }
+        for range in unchanged.into_iter().filter(|range| !range.is_empty()) {
+            let mut fill = |start: u64, bytes: &[u8]| {
+                let part = range.start.max(start)..range.end.min(start + bytes.len() as u64);
+                if !part.is_empty() {
+                    buffer[within(&part, offset)].copy_from_slice(&bytes[within(&part, start)]);
+                }
+            };
+            let root = match &content {
+                Content::Chunked(root) => *root,
+                Content::Inline(bytes) => {
+                    fill(0, bytes);
+                    continue;
+                }
+            };
+            let leaves = self.chunks.leaves(source, Traversal::within(root, range.clone())).await?;
+            let extents = leaves.iter().map(|leaf| leaf.extent).collect();
+            let chunks =
+                self.chunks.get(source, extents).await.map_err(|error| self.errno(error))?;
+            leaves.iter().zip(chunks).for_each(|(leaf, chunk)| fill(leaf.start, chunk.bytes()));
+        }
+        Ok(buffer)
+    }
+
+    /// Finds data or a hole in an open file. Until its writes are published, it is all data.
+    pub async fn seek(&self, id: InodeId, offset: u64, seek: Seek) -> Result<u64> {
+        let (root, source, size) = self.inode(id).map(|inode| {
+            let root = if inode.patch().is_none() { inode.shown.content.root() } else { None };
+            (root, inode.source.clone(), inode.patch_size().size)
+        })?;
+        if offset >= size {
+            return Err(Errno::NXIO);
+        }
+        let Some(root) = root.filter(|root| root.data < root.len) else {
+            return Ok(if seek == Seek::Data { offset } else { size });
+        };
+        let mut traversal = Traversal::within(root, offset..size);
+        let mut end = offset;
+        while let Some(leaf) = self.chunks.next_leaf(source.as_deref(), &mut traversal).await? {
+            match seek {
+                Seek::Data => return Ok(leaf.start.max(offset)),
+                Seek::Hole if leaf.start > end => break,
+                Seek::Hole => end = leaf.range().end,
+            }
+        }
+        if seek == Seek::Data { Err(Errno::NXIO) } else { Ok(end) }
+    }
+}
+
+/// Converts `range` of a file into indices of a buffer that begins at the offset `start`.
+fn within(range: &Range<u64>, start: u64) -> Range<usize> {
+    (range.start - start) as usize..(range.end - start) as usize
+}

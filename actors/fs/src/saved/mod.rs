@@ -1,0 +1,229 @@
+//! Writes that cannot be published yet, kept in the outbox's store so that they outlive the process.
+//!
+//! An update cannot stand for them. Making one takes a replica: for the file's cells, and for the
+//! chunks around each range that was written. So the patch itself is saved, with the version that
+//! it applies to. The node's next run gives it to a mount without a kernel, which publishes it as the
+//! first mount would have.
+//!
+//! The rows are deleted before the file is published again, so they never undo a later write. A
+//! crash between the publication and that deletion publishes the same bytes twice, which is no conflict.
+
+mod restore;
+mod rows;
+
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicUsize, Ordering},
+    },
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use pawl_protocol::planted::Bug;
+use pawl_runtime::{MountBackend, blocking, random};
+use pawl_storage::{
+    Error, Result,
+    backend::Ticket,
+    model::{Attributes, Change, EntityName, ObjectId},
+};
+use tokio::time::Instant;
+use tracing::warn;
+
+use crate::{
+    InodeId,
+    inode::DirtyState,
+    inodes::Inodes,
+    saved::rows::{BlockHashes, SavedFile},
+};
+
+/// Changes that are this old, and still not published, are saved.
+const OVERDUE: Duration = Duration::from_millis(875);
+/// How often a file that goes on being written is saved again.
+const INTERVAL: Duration = Duration::from_millis(500);
+/// A save of up to this size may use the room that a full disk keeps in reserve.
+const SMALL: u64 = 256 << 10;
+
+/// What one mount has saved.
+pub struct SavedWrites {
+    backend: Arc<MountBackend>,
+    entity: EntityName,
+    inodes: Arc<Mutex<Inodes>>,
+    /// Locked from a file's snapshot until its rows are queued, so that no save overtakes their deletion.
+    files: tokio::sync::Mutex<BTreeMap<InodeId, Saved>>,
+    count: AtomicUsize,
+    /// Whether the last attempt to save has failed, and so has been logged.
+    is_failing: AtomicBool,
+}
+
+/// The rows of one file.
+struct Saved {
+    number: u64,
+    /// The [`DirtyState::since`] of the saved changes, which distinguishes them from later changes.
+    since: Instant,
+    /// The inode's clock at the last save that succeeded.
+    clock: Option<u64>,
+    last_attempt: Instant,
+    blocks: BlockHashes,
+}
+
+impl SavedWrites {
+    pub fn new(backend: Arc<MountBackend>, entity: EntityName, inodes: Arc<Mutex<Inodes>>) -> Self {
+        Self {
+            backend,
+            entity,
+            inodes,
+            files: tokio::sync::Mutex::default(),
+            count: AtomicUsize::new(0),
+            is_failing: AtomicBool::new(false),
+        }
+    }
+
+    /// The number of files that are saved.
+    pub fn count(&self) -> usize {
+        self.count.load(Ordering::Relaxed)
+    }
+
+    fn recount(&self, files: &BTreeMap<InodeId, Saved>) {
+        let count = files.values().filter(|saved| saved.clock.is_some()).count();
+        self.count.store(count, Ordering::Relaxed);
+    }
+
+    /// Saves the changes whose publication has failed, or is waiting for something other than this node's disk.
+    pub async fn save_overdue(&self) {
+        let now = Instant::now();
+        let is_overdue =
+            |dirty: &DirtyState| dirty.stuck || now >= dirty.busy_until.max(dirty.since + OVERDUE);
+        let saved = self.save_each(is_overdue, INTERVAL).await;
+        let was_failing = self.is_failing.swap(saved.is_err(), Ordering::Relaxed);
+        if !was_failing && let Err(error) = saved {
+            warn!("writes through a mount are only in memory, and cannot be saved: {error}");
+        }
+    }
+
+    /// Saves all changes that are not published.
+    pub async fn save_all(&self) -> Result<()> {
+        self.save_each(|_| true, Duration::ZERO).await
+    }
+
+    /// Saves the `wanted` files that have changed since their last save, if that was tried `interval` ago or more.
+    async fn save_each(
+        &self,
+        wanted: impl Fn(&DirtyState) -> bool,
+        interval: Duration,
+    ) -> Result<()> {
+        if Bug::NeverSaveWrites.is_planted() {
+            return Ok(());
+        }
+        let mut last = Ticket::default();
+        let mut outcome = Ok(());
+        let ids = self.inodes.lock().unpublished_where(wanted);
+        for id in ids {
+            match self.save(id, interval).await {
+                Ok(Some((ticket, bytes))) if bytes > SMALL => {
+                    self.backend.await_rows(ticket).await?
+                }
+                Ok(Some((ticket, _))) => last = ticket,
+                Ok(None) => {}
+                Err(error) => outcome = Err(error),
+            }
+        }
+        self.backend.await_rows(last).await.and(outcome)
+    }
+
+    /// Queues the rows of `id` if they are out of date. Returns the ticket to wait for, and their size.
+    async fn save(&self, id: InodeId, interval: Duration) -> Result<Option<(Ticket, u64)>> {
+        let mut files = self.files.lock().await;
+        let Some((file, dirty, clock)) = self.snapshot(id) else { return Ok(None) };
+        let DirtyState { patch, since, .. } = dirty;
+        let is_recent = |saved: &Saved| {
+            (saved.since, saved.clock) == (since, Some(clock))
+                || saved.last_attempt.elapsed() < interval
+        };
+        if files.get(&id).is_some_and(is_recent) || self.is_in_outbox(&file, patch.is_some()) {
+            return Ok(None);
+        }
+        let saved = files.entry(id).or_insert_with(|| Saved {
+            number: random(),
+            since,
+            clock: None,
+            last_attempt: since,
+            blocks: BlockHashes::new(),
+        });
+        saved.last_attempt = Instant::now();
+        let number = saved.number;
+        let stored = saved.blocks.clone();
+        let mut tables = self.backend.new_rows();
+        let encode = move || {
+            let patch = patch.as_ref().map(|patch| patch.read());
+            let blocks = rows::put(&mut tables, number, file, patch.as_deref(), &stored)?;
+            Ok::<_, Error>((tables.take_writes(), blocks))
+        };
+        let (batch, blocks) = blocking(encode).await?;
+        let bytes = batch.values().flatten().map(|row| row.len() as u64).sum();
+        // The store writes each row twice: to its journal, and to a table.
+        if bytes > SMALL && self.backend.room_for_rows() < 2 * bytes {
+            return Err(Error::Full);
+        }
+        *saved = Saved { since, clock: Some(clock), blocks, ..*saved };
+        self.recount(&files);
+        Ok(Some((self.backend.queue_rows(batch), bytes)))
+    }
+
+    /// Deletes the rows of the changes that have been published, or whose file has been removed.
+    pub async fn delete_obsolete(&self) {
+        let ticket = {
+            let mut files = self.files.lock().await;
+            let is_obsolete = |id: &InodeId, saved: &mut Saved| {
+                let mut inodes = self.inodes.lock();
+                let inode = inodes.get(*id).ok().filter(|inode| !inode.orphan);
+                inode
+                    .and_then(|it| it.dirty.as_ref())
+                    .is_none_or(|dirty| dirty.since != saved.since)
+            };
+            let mut tables = self.backend.new_rows();
+            for (_, saved) in files.extract_if(.., is_obsolete) {
+                rows::delete(&mut tables, saved.number, &saved.blocks);
+            }
+            if !tables.has_writes() {
+                return;
+            }
+            self.recount(&files);
+            self.backend.queue_rows(tables.take_writes())
+        };
+        // If this fails, the deletion stays queued, ahead of every later write.
+        self.backend.await_rows(ticket).await.ok();
+    }
+
+    /// Returns the row to save for `id`, its dirty state and the clock at its last change. `None` if nothing needs saving.
+    fn snapshot(&self, id: InodeId) -> Option<(SavedFile, DirtyState, u64)> {
+        let mut inodes = self.inodes.lock();
+        let inode = inodes.get(id).ok().filter(|inode| !inode.orphan)?;
+        let dirty = inode.dirty.clone().filter(|dirty| dirty.is_acknowledged)?;
+        let file = SavedFile {
+            entity: self.entity.clone(),
+            object: inode.identity.object,
+            is_new: inode.deferred.is_some(),
+            slot: inode.shown.slot.clone(),
+            base: inode.shown.content.clone(),
+            base_attributes: inode.shown.attributes,
+            attributes: dirty.attributes.or(inode.withheld),
+            layout: None,
+        };
+        Some((file, dirty, inode.changed))
+    }
+
+    /// Whether the update for these changes is already in the outbox, and only waits for a replica. Every change sets
+    /// the times to the nanosecond, so equal times identify it.
+    fn is_in_outbox(&self, file: &SavedFile, has_content: bool) -> bool {
+        let SavedFile { entity, object, attributes, .. } = file;
+        let times = |of: Attributes| (of.modified, of.changed);
+        let is_same = |(id, change): (&ObjectId, &Change)| {
+            id == object
+                && change.content.value.is_some() == has_content
+                && times(change.attributes.values()) == times(*attributes)
+        };
+        self.backend.has_in_outbox(entity, is_same)
+    }
+}

@@ -1,0 +1,75 @@
+//! Restoring the writes that an earlier run of the node has saved.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use pawl_runtime::{Access, blocking};
+use pawl_storage::Result;
+use tokio::time::Instant;
+
+use crate::{
+    Caller, Errno, Filesystem, InodeId,
+    chunk_reader::ChunkReader,
+    inode::{Identity, Inode, PatchSize, Shown},
+    mounts::Mounts,
+    saved::{
+        Saved, SavedWrites,
+        rows::{self, Loaded},
+    },
+};
+
+impl Mounts {
+    /// Gives each entity that has saved writes a mount without a kernel, which holds them until they are published. The
+    /// entity's reads then wait for them as for those of any other mount. Only the first call that succeeds does anything.
+    pub(crate) async fn restore_saved_writes(self: &Arc<Self>) -> Result<()> {
+        self.is_restored.get_or_try_init(|| Box::pin(self.load_saved_writes())).await.copied()
+    }
+
+    async fn load_saved_writes(self: &Arc<Self>) -> Result<()> {
+        let backend = self.backend.clone();
+        let load = move || rows::load(&backend.stored_rows(), backend.chunks());
+        let mut mounts = BTreeMap::new();
+        for loaded in blocking(load).await? {
+            let entity = &loaded.file.entity;
+            let mount = mounts.entry(entity.clone()).or_insert_with(|| {
+                let access = Access { entity: entity.clone(), ..Access::default() };
+                Filesystem::start(self.clone(), access, Caller::default(), InodeId::ROOT)
+            });
+            let adopted = mount.saved.adopt(loaded, &mount.chunks).await;
+            debug_assert!(adopted.is_ok(), "an inode that was just inserted is missing");
+        }
+        self.restored.lock().extend(mounts.into_values());
+        self.writeback.notify();
+        Ok(())
+    }
+}
+
+impl SavedWrites {
+    /// Makes a dirty inode for `loaded`, and notes that its rows are saved.
+    async fn adopt(&self, loaded: Loaded, chunks: &ChunkReader) -> Result<(), Errno> {
+        let Loaded { number, file, patch, blocks } = loaded;
+        let replica = self.backend.selected_replica().unwrap_or(self.backend.me());
+        let shown = Shown {
+            content: file.base,
+            attributes: file.base_attributes,
+            links: 1,
+            slot: file.slot,
+            ..Shown::default()
+        };
+        let mut files = self.files.lock().await;
+        let mut inodes = self.inodes.lock();
+        // No listing of this mount will ask for the file, so any directory will do as its parent.
+        let deferred = file.is_new.then_some(InodeId::ROOT);
+        let source = chunks.source(&shown.content, replica);
+        let inode = Inode::new(Identity::of(file.object), shown, replica);
+        let id = inodes.insert(Inode { deferred, source, ..inode });
+        let dirty = inodes.mark_dirty(id, file.attributes)?;
+        dirty.patch_size = patch.as_ref().map(PatchSize::of).unwrap_or_default();
+        dirty.patch = patch.map(|patch| Arc::new(patch.into()));
+        dirty.stuck = true;
+        let since = dirty.since;
+        let clock = Some(inodes.get(id)?.changed);
+        files.insert(id, Saved { number, since, clock, last_attempt: Instant::now(), blocks });
+        self.recount(&files);
+        Ok(())
+    }
+}

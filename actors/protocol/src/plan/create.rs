@@ -1,0 +1,167 @@
+//! Operations that create names.
+
+use pawl_storage::{
+    model::{Attributes, Content, CopyAttributes, Item, Kind, Object, ObjectId, Permissions, Slot},
+    replica::Answer,
+};
+
+use super::{
+    Edits, FileError, Planned,
+    find::{free_slot, is_directory, slot},
+};
+
+/// An overwrite clears set-user-ID and set-group-ID, so new bytes do not run as the old owner or group.
+const SET_ID_BITS: u32 = 0o6000;
+
+pub fn create(
+    edits: &mut Edits<'_>,
+    answer: &Answer,
+    kind: Kind,
+    content: &Content,
+    attributes: Attributes,
+) -> Planned {
+    let content = (kind != Kind::Directory).then(|| content.clone());
+    edits.create(free_slot(answer)?, kind, content, attributes);
+    Ok(())
+}
+
+/// Creates the file `id`, unless it has been published empty already, before a crash.
+pub fn add(
+    edits: &mut Edits<'_>,
+    answer: &Answer,
+    at: &Slot,
+    id: ObjectId,
+    content: Content,
+    attributes: Attributes,
+) {
+    let empty = answer.last().and_then(|entry| {
+        let is_its_start = |item: &Item| item.id == id && item.size() == 0;
+        Some((entry, entry.items().into_iter().find(is_its_start)?))
+    });
+    if let Some((entry, item)) = empty {
+        edits.discard(entry, &item);
+        edits.write(id, content, item.permissions(), attributes);
+    } else {
+        edits.create_as(id, slot(answer).unwrap_or_else(|_| at.clone()), Some(content), attributes);
+    }
+}
+
+pub fn link(edits: &mut Edits<'_>, from: &Answer, id: ObjectId, to: &Answer) -> Planned {
+    let path = from.path.clone();
+    match from.object(id).filter(|file| file.slot.is_some()) {
+        None => Err(FileError::NotFound(path)),
+        Some(_) if id.is_directory() => Err(FileError::IsADirectory(path)),
+        Some(file) if file.links as usize >= Object::MAX_LINKS => {
+            Err(FileError::TooManyLinks(path))
+        }
+        Some(file) => free_slot(to).map(|slot| edits.link(file, slot)),
+    }
+}
+
+pub fn put(
+    edits: &mut Edits<'_>,
+    answer: &Answer,
+    kind: Kind,
+    content: Content,
+    attributes: Attributes,
+) -> Planned {
+    match (make_way(edits, answer, kind)?, attributes.mode) {
+        (Some(old), Some(_)) => {
+            edits.write(old.id, content, Permissions::of(old.id, attributes), attributes);
+        }
+        (Some(old), None) => {
+            let mode = Some(old.mode() & !SET_ID_BITS).filter(|&mode| mode != old.mode());
+            edits.write(old.id, content, old.permissions(), Attributes { mode, ..attributes });
+        }
+        (None, Some(_)) => _ = edits.recreate(slot(answer)?, kind, Some(content), attributes),
+        (None, None) => _ = edits.create(slot(answer)?, kind, Some(content), attributes),
+    }
+    Ok(())
+}
+
+pub fn copy(
+    edits: &mut Edits<'_>,
+    answer: &Answer,
+    kind: Kind,
+    content: Content,
+    copied: CopyAttributes,
+) -> Planned {
+    let attributes = |mode| Attributes { mode, modified: copied.modified, ..Attributes::default() };
+    if let Some(old) = make_way(edits, answer, kind)? {
+        let mode =
+            Some(copied.mode_over(kind, old.permissions())).filter(|&mode| mode != old.mode());
+        edits.write(old.id, content, old.permissions(), attributes(mode));
+    } else {
+        let mode = Some(copied.mode_of_new_in(kind, inherited_group(answer)));
+        edits.create(slot(answer)?, kind, Some(content), attributes(mode));
+    }
+    Ok(())
+}
+
+/// The group that the last directory on the answer's path passes on to what is made in it.
+fn inherited_group(answer: &Answer) -> Option<u32> {
+    let parent = answer.directories(answer.steps.len().checked_sub(1)?).first()?.attributes;
+    Attributes::default().inheriting(Kind::File, parent).group
+}
+
+/// Removes the version at the answer's path. Returns it if its object can be reused for a new version of `kind`.
+fn make_way(edits: &mut Edits<'_>, answer: &Answer, kind: Kind) -> Planned<Option<Item>> {
+    if is_directory(answer) {
+        return Err(FileError::IsADirectory(answer.path.clone()));
+    }
+    let Some((Some(entry), item)) = answer.target() else {
+        return Ok(None);
+    };
+    if !item.loser && item.kind() == kind {
+        edits.discard(entry, &item);
+        return Ok(Some(item));
+    }
+    edits.evict(entry, &item);
+    Ok(None)
+}
+
+pub fn mkdir_all(edits: &mut Edits<'_>, answer: &Answer, attributes: Attributes) -> Planned {
+    if is_directory(answer) {
+        let directories = answer.directories(answer.path.names().len());
+        directories.iter().for_each(|directory| edits.set_attributes(directory.id, attributes));
+        return Ok(());
+    }
+    let slot = make_parents(edits, answer, None)?;
+    match attributes.mode {
+        Some(_) => edits.recreate(slot, Kind::Directory, None, attributes),
+        None => edits.create(slot, Kind::Directory, None, attributes),
+    };
+    Ok(())
+}
+
+pub fn copy_directory(edits: &mut Edits<'_>, answer: &Answer, copied: CopyAttributes) -> Planned {
+    let attributes = |mode| Attributes { mode, modified: copied.modified, ..Attributes::default() };
+    if !is_directory(answer) {
+        let slot = make_parents(edits, answer, Some(copied.mode_of_parent()))?;
+        let mode = Some(copied.mode_of_new_in(Kind::Directory, inherited_group(answer)));
+        edits.create(slot, Kind::Directory, None, attributes(mode));
+    }
+    for directory in answer.directories(answer.path.names().len()) {
+        let old = directory.permissions();
+        let mode = Some(copied.mode_over(Kind::Directory, old)).filter(|&mode| mode != old.mode);
+        edits.set_attributes(directory.id, attributes(mode));
+    }
+    Ok(())
+}
+
+/// Makes the missing parents of the answer's path, with `mode`. Returns the place for its last name, which is free.
+fn make_parents(edits: &mut Edits<'_>, answer: &Answer, mode: Option<u32>) -> Planned<Slot> {
+    let names = answer.path.names();
+    let not_found = || FileError::NotFound(answer.path.clone());
+    let depth = answer.steps.len().checked_sub(1).ok_or_else(not_found)?;
+    if !answer.steps[depth].occupants.is_empty() || answer.target().is_some() {
+        return Err(FileError::NotADirectory(answer.path.prefix(depth + 1)));
+    }
+    let mut slot = Slot { directory: answer.directories(depth)[0].id, name: names[depth].clone() };
+    for name in &names[depth + 1..] {
+        let attributes = Attributes { mode, ..Attributes::default() };
+        let directory = edits.create(slot, Kind::Directory, None, attributes);
+        slot = Slot { directory, name: name.clone() };
+    }
+    Ok(slot)
+}
