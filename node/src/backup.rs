@@ -136,7 +136,7 @@ pub fn restore(backup: &Directory, target: &Directory, progress: impl Fn(u64)) -
 }
 
 fn copy_settings(from: &Directory, to: &Directory) -> Result {
-    for path in [Directory::config_path, Directory::mounts_path] {
+    for path in [Directory::config_path, Directory::mounts_path, Directory::mount_points_path] {
         if path(from).exists() && !path(to).exists() {
             let bytes = fs::read(path(from)).map_err(Error::io("read", &path(from)))?;
             write_file(&path(to), &bytes).explain()?;

@@ -163,7 +163,15 @@ pub async fn conclude(world: &Rc<World>) {
                 }
             }
         }
-        Some(Calamity::Rot | Calamity::Damage) | None => {}
+        // Space must be freed again without anyone running `pawl check`.
+        Some(Calamity::Rot) => {
+            let sweeps = async || {
+                let problems = world.host(VICTIM).status().await.problems;
+                problems.into_iter().find(|it| it.contains("the sweeper")).map_or(Ok(()), Err)
+            };
+            rest::eventually(world, Promise::Bounded, VICTIM, sweeps).await;
+        }
+        Some(Calamity::Damage) | None => {}
     }
 }
 

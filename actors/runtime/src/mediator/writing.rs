@@ -4,6 +4,7 @@
 //!
 //! 1. [`Mediator::submit`] locks the paths, and [`Mediator::mint`] reads them from a replica and plans the update.
 //! 2. [`Mediator::write_behind`] puts the update in the outbox, or [`Mediator::write_remotely`] if that replica is another node's.
+//!    A synced write to the local replica skips the outbox: see [`Mediator::write_locally`].
 //! 3. [`Delivery::send`](crate::outbox::delivery::Delivery::send) hands it to the replica's server, and the `replica` actor commits it.
 //! 4. The commit answers the pull that each peer's `reconciler` keeps waiting, and the peer's `replica` actor commits it too.
 

@@ -192,6 +192,17 @@ fn a_mount_point_refuses_writes_until_it_is_unmounted() {
     assert_eq!(refusal(), ErrorKind::PermissionDenied);
     a.ok("unmount mnt/a");
     assert_ordinary();
+
+    // As after the loss of the node's directory.
+    a.start();
+    a.mount("");
+    a.ok("backup create backup");
+    a.stop();
+    fs::remove_dir_all(&a.directory).unwrap();
+    a.ok("backup restore backup");
+    a.start();
+    a.ok("unmount mnt/a");
+    assert_ordinary();
 }
 
 #[test]
