@@ -154,11 +154,11 @@ pub async fn conclude(world: &Rc<World>) {
             // Freeing one write can strand another, which has followed it.
             for user in world.users.repeat(3) {
                 let volume = world.volume(user.machine).await;
-                if volume.sync(Duration::from_secs(10)).await.is_err() {
-                    volume
-                        .forget(&workloads::access_of(world, user).entity, &Path::default())
-                        .await
-                        .unwrap();
+                let access = workloads::access_of(world, user);
+                let is_stuck = volume.sync(Duration::from_secs(10)).await.is_err();
+                let found = volume.stat(&access, Path::default()).await;
+                if is_stuck || matches!(found, Err(AccessError::Stale(..))) {
+                    volume.forget(&access.entity, &Path::default()).await.unwrap();
                     world.trace.reach("view forgotten");
                 }
             }

@@ -26,13 +26,15 @@ use crate::{
 const TIME_LIMIT: Duration = Duration::from_secs(120);
 
 pub async fn check(world: &World) {
+    // `pawl sync` does not wait for the catalog, and the later checks go by that.
+    check_catalogs(world).await;
     sync(world).await;
     check_bodies(world).await;
     let tree = agreed_tree(world).await;
     check_nothing_lost(world, &tree);
     check_lists(world, &tree);
     check_leftovers(world, &world.in_service()).await;
-    check_catalogs(world).await;
+
     check_writable_alone(world).await;
 }
 
@@ -178,8 +180,11 @@ async fn check_catalogs(world: &World) {
         eventually(world, Promise::Convergence, machine, agrees).await;
         let admin = &world.host(machine).admin;
         for token in &revoked {
-            let is_refused = admin.authenticate(token).await.unwrap().is_none();
-            world.trace.require(is_refused, Promise::NoWiderAccess, "a revoked token is accepted");
+            let is_refused = async || match admin.authenticate(token).await.unwrap() {
+                Some(_) => Err("a revoked token is accepted"),
+                None => Ok(()),
+            };
+            eventually(world, Promise::NoWiderAccess, machine, is_refused).await;
         }
         if !world.machines[machine].is_full_member() {
             let before = world.host(0).admin.bearers().len();

@@ -12,7 +12,9 @@ fn a_seed_gives_the_same_trace_twice() {
 #[test]
 fn nodes_keep_their_promises() {
     let run = |seed| run(seed, Options::default()).map(|summary| summary.reached);
-    let reached = run_many(0..405, run, |failure| panic!("{failure}"));
+    // In these, a restricted node cannot record that its replica has been reshaped.
+    let rare = [1_798_788_033_518, 1_798_788_035_797];
+    let reached = run_many((0..403).chain(rare), run, |failure| panic!("{failure}"));
     let paths = [
         "bounded read served",
         "call refused",

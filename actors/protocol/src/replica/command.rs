@@ -60,7 +60,8 @@ pub enum Command {
     /// Release a client's GC hold, in every section.
     Release(Name),
     /// Note that the home holds everything that this replica has outside this scope.
-    Drained(ReplicaScope),
+    /// `None` withdraws that, so that the replica can take writes there again.
+    Drained(Option<ReplicaScope>),
     /// Learn the volume's members.
     Members(Members),
     /// Serve what is here without catching up, because the operator says that nothing else is left.

@@ -324,7 +324,7 @@ impl Replica {
                 self.mint_own(state, gc_hold::release(state, &name)?, time)?
             }
             Command::Drained(scope) => {
-                state.knowledge.drained = Some((scope.interest, scope.cache.is_some()))
+                state.knowledge.drained = scope.map(|scope| (scope.interest, scope.cache.is_some()))
             }
             Command::Members(members) => self.adopt(state, members)?,
             Command::BeginEmpty => {

@@ -142,13 +142,16 @@ impl Admin {
             let drained = drain(volume, home, &stays, &new).await;
             drained.inspect_err(|_| self.open_only(volume, Interest::All))?;
         }
-        // If this fails it may yet take effect, so what is closed stays closed.
+
         let fact = Fact::Reshaped(volume.name.clone(), me, new.clone());
         let is_applied = |_: &Catalog| *volume.router.membership().of(me) == new;
         let announced = self.catalog.announce(fact.record(), is_applied).await;
-        announced.map_err(|error| Refusal::Failed(error.to_string()))?;
+        if announced.is_err() {
+            // The fact may yet take effect. The replica will then keep its data, and the node correct the catalog.
+            volume.server.replica.running()?.submit(Command::Drained(None), None).await?;
+        }
         self.open_only(volume, Interest::All);
-        Ok(())
+        announced.map_err(|error| Refusal::Failed(error.to_string()))
     }
 
     /// Lets the local replica take writes only in the sections of `open`.
@@ -174,5 +177,5 @@ async fn drain(volume: &Volume, home: NodeId, stays: &Interest, new: &ReplicaSco
             "the home must first confirm that it has all that is given up, and {refusal}"
         ))
     })?;
-    running.submit(Command::Drained(new.clone()), None).await.map(drop)
+    running.submit(Command::Drained(Some(new.clone())), None).await.map(drop)
 }
