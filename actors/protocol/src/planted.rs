@@ -45,6 +45,8 @@ pub enum Bug {
     ForgetStamps,
     /// Nobody writes off what was lost with a removed node.
     WaitForTheLost,
+    /// A replica that has restarted gives up sections that it drained before.
+    TrustOldDrain,
     /// A scrub repairs nothing.
     NeverRepair,
     /// A transaction is cancelled although a later one has used its result.

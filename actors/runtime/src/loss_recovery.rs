@@ -1,4 +1,4 @@
-//! Loss recovery: once a node has been removed, this node stops waiting for the updates that are [lost](pawl_protocol::loss).
+//! Loss recovery: after a node was removed or a replica restored, this node stops waiting for the updates that are [lost](pawl_protocol::loss).
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
@@ -42,14 +42,22 @@ pub struct Losses {
 }
 
 #[derive(Clone)]
-pub struct LossRecovery(pub Arc<Losses>);
+pub struct LossRecovery {
+    pub losses: Arc<Losses>,
+    /// What was in the outbox at the last round.
+    pub waiting: Vector,
+}
 
 impl Job for LossRecovery {
     async fn round(&mut self) -> Result<Duration, JobError> {
-        let losses = &self.0;
+        let losses = &self.losses;
         let Mediator { client, notifiers, .. } = &*losses.mediator;
         let removed = losses.lost.lock().clone();
-        let users = if removed.is_empty() { losses.users() } else { Some(BTreeSet::new()) };
+        let is_stuck = client.read(|client| {
+            let earlier = std::mem::replace(&mut self.waiting, client.outbox().vector());
+            client.outbox().updates().any(|update| earlier.contains(&update.vector()))
+        });
+        let users = if removed.is_empty() { losses.users(is_stuck) } else { Some(BTreeSet::new()) };
         let has_minted = match users {
             Some(users) => losses.recover_from_loss(&removed, &users).await?,
             None => false,
@@ -83,11 +91,11 @@ impl Losses {
         client.read(|client| poll.serve(client.outbox(), knowledge)).ok_or(Refusal::NotReady)
     }
 
-    /// Every node that may use the volume, or `None` until a node has been removed. Even a node without a replica can take
-    /// along the cause of a write that it has delivered. That is too rare to give up on a node that is only away.
-    fn users(&self) -> Option<BTreeSet<NodeId>> {
+    /// Every node that may use the volume, or `None` if there is no reason to look for a loss. There is one once a node
+    /// has been removed, or if the outbox `is_stuck`. Neither is reason enough to give up on a node that is only away.
+    fn users(&self, is_stuck: bool) -> Option<BTreeSet<NodeId>> {
         let catalog = self.catalog.borrow().clone();
-        (!catalog.removed.is_empty()).then(|| catalog.users_of(&self.mediator.name))
+        (is_stuck || !catalog.removed.is_empty()).then(|| catalog.users_of(&self.mediator.name))
     }
 
     /// Writes off what is lost, if every replica and all the `users` answer. Returns whether any write was minted again.
@@ -111,7 +119,8 @@ impl Losses {
             client.read(|client| client.must_recover_from(removed)).then(|| Loss::of(awaited, &[]))
         };
         let Some(mut loss) = loss else { return Ok(false) };
-        if Bug::WaitForTheLost.is_planted() {
+        // A volume whose replicas are all empty is probably about to be restored.
+        if (loss.is_sourceless && !users.is_empty()) || Bug::WaitForTheLost.is_planted() {
             return Ok(false);
         }
         loss.is_sourceless &= is_filling;

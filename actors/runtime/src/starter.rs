@@ -112,7 +112,10 @@ impl VolumeStarter {
             Supervised::job(name("redelivery"), redelivery),
             Supervised::job(name("read-lease renewer"), renewer),
             Supervised::job(name("certifier"), certifier),
-            Supervised::job(name("loss recovery"), LossRecovery(volume.losses.clone())),
+            Supervised::job(
+                name("loss recovery"),
+                LossRecovery { losses: volume.losses.clone(), waiting: Default::default() },
+            ),
             Supervised::job(name("scrubber"), scrubber),
             Supervised::job(name("pin prefetcher"), prefetcher),
             Supervised::job(name("sweeper"), sweeper),

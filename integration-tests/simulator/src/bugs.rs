@@ -8,7 +8,7 @@ use crate::{
 };
 
 /// Every bug that can be planted.
-pub const BUGS: [(Bug, Theme, Promise); 35] = [
+pub const BUGS: [(Bug, Theme, Promise); 36] = [
     (Bug::SkipViewCheck, Flapping, Promise::NeverBackwards),
     (Bug::ForgetfulViews, Episode(Amnesia), Promise::NeverBackwards),
     (Bug::ForgetCeilings, Episode(Amnesia), Promise::NeverBackwards),
@@ -25,6 +25,7 @@ pub const BUGS: [(Bug, Theme, Promise); 35] = [
     (Bug::NeverRepair, Calamity(Rot), Promise::NothingLost),
     (Bug::DropDependants, Workload(Transactions), Promise::NothingLost),
     (Bug::NoPlaceholderHolds, Episode(Stranding), Promise::NothingLost),
+    (Bug::TrustOldDrain, Episode(Narrowing), Promise::NothingLost),
     (Bug::EvictUnsent, Sections, Promise::Convergence),
     (Bug::CollectEarly, Plain, Promise::Convergence),
     (Bug::ForgetEnclosures, Crashes, Promise::Convergence),

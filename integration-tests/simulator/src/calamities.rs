@@ -40,9 +40,9 @@ pub fn prepare(world: &World) {
 
 pub async fn strike(world: &World, calamity: Calamity) {
     let victim = &world.machines[VICTIM];
-    victim
-        .has_sound_replica
-        .set(calamity == Calamity::Destruction && victim.has_sound_replica.get());
+    if calamity != Calamity::Destruction {
+        victim.has_sound_replica.set(false);
+    }
     match calamity {
         Calamity::Rot => {
             victim
@@ -54,9 +54,7 @@ pub async fn strike(world: &World, calamity: Calamity) {
         Calamity::Restore => restore(world).await,
         Calamity::Damage => damage(world),
         Calamity::Clone => swap(world),
-        Calamity::Destruction => {
-            (0..world.plan.replicas).for_each(|replica| world.cut(VICTIM, replica));
-        }
+        Calamity::Destruction => (0..world.plan.replicas).for_each(|it| world.cut(VICTIM, it)),
     }
 }
 
@@ -149,15 +147,13 @@ pub async fn conclude(world: &Rc<World>) {
                 rest::resume_peers(world).await;
             }
         }
-        // An entity may have seen an update that the replica has made by itself, and lost.
+        // Every write arrives unaided. But an entity may have seen an update that the replica has made by itself, and lost.
         Some(Calamity::Restore) => {
-            // Freeing one write can strand another, which has followed it.
-            for user in world.users.repeat(3) {
+            rest::sync(world).await;
+            for &user in &world.users {
                 let volume = world.volume(user.machine).await;
                 let access = workloads::access_of(world, user);
-                let is_stuck = volume.sync(Duration::from_secs(10)).await.is_err();
-                let found = volume.stat(&access, Path::default()).await;
-                if is_stuck || matches!(found, Err(AccessError::Stale(..))) {
+                if let Err(AccessError::Stale(..)) = volume.stat(&access, Path::default()).await {
                     volume.forget(&access.entity, &Path::default()).await.unwrap();
                     world.trace.reach("view forgotten");
                 }

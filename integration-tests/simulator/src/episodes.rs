@@ -43,6 +43,7 @@ pub async fn play(world: &Rc<World>, episode: Episode) {
         Episode::Removal => removal(world).await,
         Episode::Stranding => stranding(world).await,
         Episode::WriteSkew => write_skew(world).await,
+        Episode::Narrowing => narrowing(world).await,
     }
     heal(world).await;
 }
@@ -299,4 +300,35 @@ async fn write_skew(world: &Rc<World>) {
         lists::transact(world, machine, &claim, lists).await.unwrap();
     }
     world.machines[1].spawn(lists::resolve_invalid(world.clone(), 1));
+}
+
+/// A restricted node is cut off, and perhaps restarted, while it gives up a section. What it then writes there must stay.
+async fn narrowing(world: &Rc<World>) {
+    let (host, node) = (world.host(0), world.machines[CLIENT].name().clone());
+    host.admin.add_replica(volume_name(), &node, None, None).await.unwrap();
+    rest::sync(world).await;
+    for other in &world.machines[..CLIENT] {
+        world.network.set_latency(
+            other.id(),
+            world.machines[CLIENT].id(),
+            Duration::from_millis(50),
+        );
+    }
+    world.has_partial_replica.set(true);
+    world.machines[0].spawn(async move {
+        host.admin.add_replica(volume_name(), &node, Some(&[path("/eu")]), None).await.ok();
+    });
+    sleep(world.surroundings.millis(100..300)).await;
+    world.partition(&[CLIENT]);
+    if world.surroundings.chance(0.5) {
+        world.kill(CLIENT);
+        world.machines[CLIENT].start().await;
+    }
+    sleep(2 * A_WHILE).await;
+    let bytes = world.new_version(None).bytes();
+    let written = put(&*world.volume(CLIENT).await, &entity("writer"), "/us/late", &bytes).await;
+    heal(world).await;
+    let is_kept =
+        written.is_err() || read(world, 0, &entity("reader"), "/us/late").await == Some(bytes);
+    world.trace.require(is_kept, Promise::NothingLost, "a write has gone with its section");
 }

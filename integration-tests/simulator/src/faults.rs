@@ -49,7 +49,7 @@ fn some_kinds(world: &World) -> Vec<Fault> {
     kinds
 }
 
-/// Has faults strike and pass for `duration`, and waits until the users have finished. The last faults are left in place.
+/// Has faults strike and pass for `duration`, and waits until the users have finished. All nodes run again afterwards.
 pub async fn strike(world: &Rc<World>, duration: Duration) {
     let (surroundings, kinds, start) = (&world.surroundings, some_kinds(world), Instant::now());
     if world.plan.theme == Theme::Sections {
@@ -64,7 +64,9 @@ pub async fn strike(world: &Rc<World>, duration: Duration) {
             _ => cause(world, surroundings.pick(&kinds)).await,
         }
     }
-    if world.plan.calamity() == Some(Calamity::Destruction) {
+    // A doomed node serves clients for a while, cut off from the other replicas.
+    let is_doomed = world.plan.calamity() == Some(Calamity::Destruction);
+    if is_doomed {
         repair(world);
         start_nodes(world).await;
         calamities::strike(world, Calamity::Destruction).await;
@@ -73,7 +75,7 @@ pub async fn strike(world: &Rc<World>, duration: Duration) {
     world.at_work.close();
     // A command may be waiting for a node that is away.
     timeout(Duration::from_secs(20), world.at_work.wait()).await.ok();
-    if world.plan.calamity() == Some(Calamity::Destruction) {
+    if is_doomed {
         calamities::destroy(world, VICTIM);
     }
     repair(world);

@@ -54,6 +54,7 @@ use tokio::{runtime, task::LocalSet};
 pub use self::{
     bugs::{BUGS, seeds_for},
     disk::{ChunkDisk, MetadataDisk},
+    plan::THEMES,
     seeds::{Reached, run_many},
     trace::{Promise, Summary},
 };

@@ -56,10 +56,11 @@ pub enum Episode {
     Removal,
     Stranding,
     WriteSkew,
+    Narrowing,
 }
 
 /// Seeds take these in turn.
-const THEMES: [Theme; 31] = [
+pub const THEMES: [Theme; 32] = [
     Theme::Plain,
     Theme::Plain,
     Theme::Crashes,
@@ -91,6 +92,7 @@ const THEMES: [Theme; 31] = [
     Theme::Episode(Episode::Removal),
     Theme::Episode(Episode::Stranding),
     Theme::Episode(Episode::WriteSkew),
+    Theme::Episode(Episode::Narrowing),
 ];
 
 impl Theme {
@@ -125,7 +127,7 @@ impl Plan {
         };
         let has_sections = match theme {
             Theme::Plain | Theme::Calamity(_) => false,
-            Theme::Sections => true,
+            Theme::Sections | Theme::Episode(Episode::Narrowing) => true,
             _ => rng.random_bool(0.3),
         };
         let has_history = match theme {
@@ -133,7 +135,8 @@ impl Plan {
             Theme::Episode(Episode::Stranding) => false,
             _ => rng.random(),
         };
-        let has_restricted = nodes > replicas && rng.random_bool(0.3);
+        let has_restricted = (nodes > replicas && rng.random_bool(0.3))
+            || theme == Theme::Episode(Episode::Narrowing);
         let has_sessions = rng.random_bool(0.25);
         Self { theme, nodes, replicas, has_sections, has_sessions, has_history, has_restricted }
     }

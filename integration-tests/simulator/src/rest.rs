@@ -18,7 +18,7 @@ use crate::{
     plan::Calamity,
     trace::Promise,
     transport::count_requests,
-    workloads::{LISTS, MISCELLANY, STRONG_LIST},
+    workloads::{LISTS, RARE_CALLS, RECEIPTS, STRONG_LIST},
     world::World,
 };
 
@@ -94,7 +94,7 @@ async fn agreed_tree(world: &World) -> Tree {
             if replica.only.as_ref().is_some_and(|only| !only.iter().any(|it| it == top)) {
                 continue;
             }
-            let machine = world.machines.iter().position(|it| *it.name() == replica.node).unwrap();
+            let machine = world.machine_named(&replica.node);
             let access = Access { replica: Some(replica.node.clone()), ..entity("auditor") };
             let tree = get_section(&world.volume(machine).await, &access, top).await;
             let tree = tree.unwrap_or_else(|error| {
@@ -125,7 +125,11 @@ fn check_nothing_lost(world: &World, tree: &Tree) {
             Some(version) => _ = versions.insert(path.clone(), version),
             // A program has died between making its draft and writing it.
             None if bytes.is_empty() && path.ends_with(".draft") => {}
-            None if path.starts_with(MISCELLANY) => {}
+            None if path.starts_with(RECEIPTS) && bytes.iter().all(|&byte| byte == 0) => {}
+            // These have checks of their own.
+            None if LISTS.contains(&&**path)
+                || path == STRONG_LIST
+                || path.starts_with(RARE_CALLS) => {}
             None => world.trace.violate(Promise::Integrity, format!("nobody has written {path}")),
         }
     }
@@ -204,7 +208,7 @@ async fn check_writable_alone(world: &World) {
     (0..world.plan.nodes).for_each(|machine| world.partition(&[machine]));
     let replicas = world.host(0).status().await.volumes.remove(0).replicas;
     for replica in replicas.iter().filter(|it| it.only.is_none() && it.cache_bytes.is_none()) {
-        let machine = world.machines.iter().position(|it| *it.name() == replica.node).unwrap();
+        let machine = world.machine_named(&replica.node);
         let mount = world.mount(machine, entity("user0")).await;
         let outcome = count_requests(mount.write_new("/alone", vec![1; 5000])).await;
         let detail = format_args!("on {}: {outcome:?}", replica.node);

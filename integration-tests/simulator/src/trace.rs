@@ -180,8 +180,9 @@ impl<S: Subscriber> Layer<S> for Log {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         let mut line = event.metadata().level().to_string();
         event.record(&mut |_: &Field, value: &dyn Debug| write!(line, " {value:?}").unwrap());
-        // A rotten chunk is reported in this way for as long as no other copy is in reach.
-        let is_rot = self.0.has_rot && line.contains("is damaged");
+        // These two cannot go on past a rotten chunk until it is repaired.
+        let needs_chunks = ["the sweeper", "a reconciler"].iter().any(|job| line.contains(job));
+        let is_rot = self.0.has_rot && needs_chunks && line.contains("is damaged");
         if line.contains("failed, and is being restarted") && !is_rot {
             self.0.violate(Promise::NoFailure, line);
         } else {

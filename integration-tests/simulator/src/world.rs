@@ -10,7 +10,7 @@ use std::{
 use bytes::Bytes;
 use pawl_protocol::{client::Limits, replica::Bounds, seal::Seal};
 use pawl_runtime::{Access, Env, Host, Identity, PublicKey, ScrubSettings, Settings, Volume};
-use pawl_storage::replica::Retention;
+use pawl_storage::{model::NodeName, replica::Retention};
 use rand::Rng;
 use tokio::time::sleep;
 use tokio_util::task::TaskTracker;
@@ -46,6 +46,8 @@ pub struct World {
     pub spare_disks: RefCell<Option<Disks>>,
     /// How often the victim and its clone have changed places.
     pub swaps: Cell<usize>,
+    /// Whether any replica may have given up a section, or its bodies.
+    pub has_partial_replica: Cell<bool>,
     /// The users and operators that are at work. It is closed when they should finish.
     pub at_work: TaskTracker,
     pub edits: RefCell<Edits>,
@@ -127,6 +129,7 @@ impl World {
             users,
             spare_disks: RefCell::default(),
             swaps: Cell::new(0),
+            has_partial_replica: Cell::new(false),
             at_work: TaskTracker::new(),
             edits: RefCell::default(),
             saves: RefCell::default(),
@@ -140,6 +143,10 @@ impl World {
     /// The numbers of the machines that are not retired.
     pub fn in_service(&self) -> Vec<usize> {
         (0..self.machines.len()).filter(|&index| !self.machines[index].is_retired.get()).collect()
+    }
+
+    pub fn machine_named(&self, name: &NodeName) -> usize {
+        self.machines.iter().position(|machine| machine.name() == name).unwrap()
     }
 
     /// The node that is running on `machine`.

@@ -1,10 +1,10 @@
 //! The simulator: that its runs can be replayed, that nodes keep their promises in them, and that its checkers can fail.
 
-use pawl_simulator::{BUGS, Options, run, run_many, seeds_for};
+use pawl_simulator::{BUGS, Options, THEMES, run, run_many, seeds_for};
 
 #[test]
 fn a_seed_gives_the_same_trace_twice() {
-    for seed in 0..31 {
+    for seed in 0..THEMES.len() as u64 {
         assert_eq!(run(seed, Options::default()), run(seed, Options::default()), "seed {seed}");
     }
 }
@@ -12,9 +12,8 @@ fn a_seed_gives_the_same_trace_twice() {
 #[test]
 fn nodes_keep_their_promises() {
     let run = |seed| run(seed, Options::default()).map(|summary| summary.reached);
-    // In these, a restricted node cannot record that its replica has been reshaped.
-    let rare = [1_798_788_033_518, 1_798_788_035_797];
-    let reached = run_many((0..403).chain(rare), run, |failure| panic!("{failure}"));
+
+    let reached = run_many(0..13 * THEMES.len() as u64, run, |failure| panic!("{failure}"));
     let paths = [
         "bounded read served",
         "call refused",

@@ -1,10 +1,12 @@
 //! Clusters of real `pawl` processes, each on loopback addresses of its own.
 
+mod commands;
 mod files;
 mod http;
 mod lan;
 mod mounts;
 mod node;
+mod process;
 mod relay;
 mod run;
 
@@ -29,7 +31,8 @@ pub use self::{
     http::{Http, Reply, http_get},
     lan::{Lan, Weather},
     mounts::{can_mount, faketime, has_tools, is_root, make_writable},
-    node::{Node, Process},
+    node::Node,
+    process::Process,
     relay::Relay,
     run::Run,
 };

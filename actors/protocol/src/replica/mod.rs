@@ -35,6 +35,7 @@ use crate::{
     gc_hold,
     home::Decision,
     membership::ReplicaScope,
+    planted::Bug,
     reading::Witness,
     seed::Seed,
     transaction::Certified,
@@ -101,7 +102,12 @@ impl Replica {
             stabilizing: false,
             freed_bodies: false,
         };
-        replica.handle(vec![Command::Members(members)], Timestamp::default())?;
+        // A replica that takes writes again has to drain again before it gives anything up.
+        let is_open = members.open == Interest::All && !Bug::TrustOldDrain.is_planted();
+        let commands = [Command::Members(members)]
+            .into_iter()
+            .chain(is_open.then_some(Command::Drained(None)));
+        replica.handle(commands.collect(), Timestamp::default())?;
         // Leave the sections for the next command to check, since a mend needs the current time.
         replica.checked_sections.clear();
         Ok(replica)

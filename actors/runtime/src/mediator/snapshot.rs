@@ -14,6 +14,7 @@ use pawl_protocol::{
     reading::Wanted,
     session::Guarantees,
     transaction::TransactionId,
+    view::View,
 };
 use pawl_storage::{
     Error, Result,
@@ -54,7 +55,12 @@ impl Mediator {
         section: SectionId,
         fresh: &Vector,
     ) -> Result<Snapshot, AccessError> {
-        let consistency = Consistency::Session(Guarantees::ALL);
+        // Only an access that has asked for guarantees passes over a replica that lacks causes from other sections.
+        let guarantees = match access.consistency.guarantees() {
+            Some(_) => Guarantees::ALL,
+            None => Guarantees { read_your_writes: true, ..Guarantees::default() },
+        };
+        let consistency = Consistency::Session(guarantees);
         let access = &Access { consistency, transaction: None, ..access.clone() };
         self.require_terms(access)?;
         self.sharing.coordinate(access, Exchange::CatchUp).await?;
@@ -63,6 +69,8 @@ impl Mediator {
         if self.router.is_held_here(section) {
             timeout(LEAST_WAIT / 2, self.server.replica.until_holds(&fresh)).await.ok();
         }
+        let seen = self.client.read(|it| it.views().get(&access.entity).map(View::seen));
+        let fresh = fresh.joined(&seen.unwrap_or_default().within(section));
         let request =
             ReadRequest { access, wanted, gc_hold: None, caching: Caching::Off, fresh, home: None };
         let (replica, _) = self.try_replicas(&request).await?;

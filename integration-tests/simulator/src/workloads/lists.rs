@@ -13,7 +13,7 @@ use pawl_runtime::{Access, Claim, Ending, Volume};
 use pawl_storage::model::{Attributes, Content, Kind};
 use tokio::time::sleep;
 
-use super::{LISTS, MISCELLANY, STRONG_LIST, goes_on};
+use super::{LISTS, MISCELLANY, RECEIPTS, STRONG_LIST, goes_on};
 use crate::{
     check::{
         Assurance, User,
@@ -112,7 +112,7 @@ pub async fn transact(
         }
         file.close().await?;
     }
-    let receipt = world.surroundings.chance(0.2).then(|| format!("{MISCELLANY}/receipt-{number}"));
+    let receipt = world.surroundings.chance(0.2).then(|| format!("{RECEIPTS}{number}"));
     if let Some(receipt) = &receipt {
         mount.write_new(receipt, vec![0; 5000]).await?;
     }

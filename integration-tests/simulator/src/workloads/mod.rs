@@ -21,8 +21,11 @@ use crate::{
 
 /// The users' own directories are in these. They are sections in some runs.
 pub const REGIONS: [&str; 2] = ["/eu", "/us"];
-/// The files in this directory need not be versions.
-pub const MISCELLANY: &str = "/misc";
+/// The directory of the workloads whose files are not versions.
+const MISCELLANY: &str = "/misc";
+/// How the paths of transactions' new files begin, and those of the `posix` workload.
+pub const RECEIPTS: &str = "/misc/receipt-";
+pub const RARE_CALLS: &str = "/misc/rare-";
 pub const STRONG_LIST: &str = "/misc/strong";
 /// The files that transactions use.
 pub const LISTS: [&str; 5] = ["/misc/a", "/misc/b", "/misc/c", "/misc/d", "/misc/e"];

@@ -5,7 +5,7 @@ use pawl_fs::{Allocation, Changes, Intent, Lock, LockKind, New, Position, Seek};
 use pawl_protocol::plan::{Extended, Onto};
 use pawl_storage::model::Attributes;
 
-use super::{MISCELLANY, goes_on};
+use super::{RARE_CALLS, goes_on};
 use crate::{
     commands::entity,
     mount::{CALLER, File, Mount, Result, request},
@@ -16,7 +16,7 @@ use crate::{
 pub async fn run(world: &World, machine: usize) {
     let mount = world.mount(machine, entity("posix")).await;
     while goes_on(world).await {
-        let directory = format!("{MISCELLANY}/{}", world.new_number());
+        let directory = format!("{RARE_CALLS}{}", world.new_number());
         let outcome = work_in(world, &mount, &directory).await;
         world.trace.event(format_args!("n{machine}: {directory}: {outcome:?}"));
     }
