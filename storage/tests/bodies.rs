@@ -185,6 +185,11 @@ fn a_damaged_copy_is_replaced_and_not_reused() {
     assert!(read(&there, body).unwrap() == bytes);
     damage_all();
     assert!(read(&there, root(&there, &bytes)).unwrap() == bytes);
+    // Damage stops the sweep, unless it is in an earlier version.
+    damage_all();
+    there.note_garbage();
+    assert!(there.sweep(|marks| marks.keep(body)).is_err());
+    assert!(there.sweep(|marks| marks.keep_if_readable(body)).is_ok());
 }
 
 #[test]

@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use parking_lot::RwLock;
-use pawl_runtime::{MAX_AGE, Source};
+use pawl_runtime::{MAX_AGE, SavedRows, Source};
 use pawl_storage::{
     body::Patch,
     model::{
@@ -150,6 +150,7 @@ pub struct DirtyState {
     pub busy_until: Instant,
     /// Whether the call that made the changes has returned. If not, it is waiting for them to be published.
     pub is_acknowledged: bool,
+    pub saved_rows: SavedRows,
 }
 
 /// A copy of a patch's sizes, which can be read while the patch is locked.

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use pawl_runtime::random_range;
+use pawl_runtime::{SavedRows, random_range};
 use pawl_storage::model::{Attributes, Kind, Name, NodeId, ObjectId};
 use tokio::time::Instant;
 
@@ -292,7 +292,12 @@ impl Inodes {
             stuck: false,
             busy_until: now,
             is_acknowledged: true,
+            saved_rows: SavedRows::default(),
         });
+        // A publication can fail after its update is stored.
+        if dirty.saved_rows.are_replaced() {
+            dirty.saved_rows = SavedRows::default();
+        }
         dirty.attributes = attributes.or(dirty.attributes);
         Ok(dirty)
     }

@@ -9,7 +9,9 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use pawl_protocol::plan::{Amendment, FileError, Operation, Rewrite};
-use pawl_runtime::{AccessError, BlockingClass, SMALL, Source, WriteMode, Written, waiting};
+use pawl_runtime::{
+    Access, AccessError, BlockingClass, SMALL, Source, WriteMode, Written, waiting,
+};
 use pawl_storage::{
     backend::STALL_TIMEOUT,
     body::{ChunkLease, Chunks, Splice},
@@ -202,7 +204,13 @@ impl Filesystem {
         loop {
             let amend = || Operation::Amend(object, Box::new(amendment.clone()));
             let operation = self.as_create(id, &amendment)?.unwrap_or_else(amend);
-            match (self.submit(caller, &operation, lease).await, &mut amendment.rewrite, source) {
+            let saved_rows = self.inodes.lock().dirty_state(id).map(|it| it.saved_rows.clone());
+            let access = Access { saved_rows, ..self.refusals.terms(&self.access, caller) };
+            match (
+                self.submit_with(&access, &operation, lease).await,
+                &mut amendment.rewrite,
+                source,
+            ) {
                 (Ok(written), ..) => return Ok(Some(written)),
                 (Err(AccessError::File(FileError::NotFound(_))), None, _) => return Ok(None),
                 // The base was replaced, and replicas keep it only while it is being read. Retry with the whole body.
@@ -269,10 +277,18 @@ impl Filesystem {
         operation: &Operation,
         lease: &mut Option<ChunkLease>,
     ) -> Result<Written, AccessError> {
-        let access = self.refusals.terms(&self.access, caller);
+        self.submit_with(&self.refusals.terms(&self.access, caller), operation, lease).await
+    }
+
+    async fn submit_with(
+        &self,
+        access: &Access,
+        operation: &Operation,
+        lease: &mut Option<ChunkLease>,
+    ) -> Result<Written, AccessError> {
         // Write-behind is only for a mount that is alone, since another mount could not see the write.
         let mode = self.cache_valid_since().map_or(WriteMode::Synced, WriteMode::WriteBehind);
-        let written = self.backend.write(&access, mode, operation, lease).await?;
+        let written = self.backend.write(access, mode, operation, lease).await?;
         if access.transaction.is_some() {
             return Ok(written);
         }

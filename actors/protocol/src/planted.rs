@@ -47,6 +47,8 @@ pub enum Bug {
     WaitForTheLost,
     /// A replica that has restarted gives up sections that it drained before.
     TrustOldDrain,
+    /// Saved writes stay although their update is in the outbox.
+    KeepSavedRows,
     /// A scrub repairs nothing.
     NeverRepair,
     /// A transaction is cancelled although a later one has used its result.

@@ -18,6 +18,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     carried::Carried,
     error::access::{AccessError, Result},
+    saved_rows::SavedRows,
 };
 
 /// Who makes an access, and on what terms.
@@ -39,6 +40,9 @@ pub struct Access {
     /// The transaction that the access is part of.
     #[serde(skip)]
     pub transaction: Option<Arc<dyn PrivateView>>,
+    /// The saved rows that the update of a write replaces.
+    #[serde(skip)]
+    pub saved_rows: Option<SavedRows>,
 }
 
 impl Default for Access {
@@ -51,6 +55,7 @@ impl Default for Access {
             copies: Some(1),
             session: None,
             transaction: None,
+            saved_rows: None,
         }
     }
 }

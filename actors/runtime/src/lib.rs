@@ -54,6 +54,7 @@ mod report;
 mod role;
 mod room;
 mod router;
+mod saved_rows;
 mod server;
 mod sessions;
 mod setup;
@@ -108,6 +109,7 @@ pub use self::{
         transactions::{ChangedStatus, TransactionState, TransactionStatus},
     },
     room::DiskRoom,
+    saved_rows::SavedRows,
     sessions::Sessions,
     setup::{Backends, ScrubSettings, Settings, Setup, Topology},
     starter::StartFileCache,

@@ -6,9 +6,7 @@ use pawl_protocol::{directory_cache::DirectoryCache, plan::Operation, reading::W
 use pawl_storage::{
     backend::{Batch, Durability, MetadataBackend, Ticket},
     body::{ChunkLease, Chunks},
-    model::{
-        Change, EntityName, Extent, Name, NodeId, ObjectId, Path, SectionId, Vector, VolumeName,
-    },
+    model::{EntityName, Extent, Name, NodeId, ObjectId, Path, SectionId, Vector, VolumeName},
     replica::Route,
     table::{Space, Tables},
 };
@@ -222,16 +220,5 @@ impl MountBackend {
     /// Waits until the rows of `ticket` would outlive this process.
     pub async fn await_rows(&self, ticket: Ticket) -> pawl_storage::Result<()> {
         self.mediator.client.saved(ticket).await
-    }
-
-    /// Whether the outbox has an update of `entity` with a change that `matches`.
-    pub fn has_in_outbox(
-        &self,
-        entity: &EntityName,
-        matches: impl Fn((&ObjectId, &Change)) -> bool,
-    ) -> bool {
-        self.mediator.client.read(|client| {
-            client.outbox().updates_of(entity).rev().any(|it| it.changes.iter().any(&matches))
-        })
     }
 }

@@ -64,6 +64,8 @@ pub struct State {
     /// Asks the peer for the size of its checkpoints, while those are already coming.
     measuring: Option<Subtask>,
     no_room_retry: Backoff,
+    /// Whether the last round has failed for a chunk that the peer lacked.
+    has_missed_chunk: bool,
 }
 
 impl State {
@@ -85,6 +87,7 @@ impl Actor for ReconcilerActor {
             request: None,
             measuring: None,
             no_room_retry: NO_ROOM_RETRY,
+            has_missed_chunk: false,
         })
     }
 
@@ -159,6 +162,7 @@ impl ReconcilerActor {
             self.store(intake, reader).await?;
             server.catch_up.end_batch(peer);
             state.no_room_retry.reset();
+            state.has_missed_chunk = false;
         }
         Ok(state.machine()?.finish(&reader.knowledge()))
     }
@@ -207,6 +211,10 @@ impl ReconcilerActor {
             _ if refusal == Error::Full.into() => {
                 self.server.catch_up.note_no_room(self.peer);
                 Ok(state.no_room_retry.delay())
+            }
+            // The peer may have been restored since it made its offer.
+            Refusal::Missing(_) if !std::mem::replace(&mut state.has_missed_chunk, true) => {
+                Ok(backoff)
             }
             // These will not pass by themselves.
             Refusal::Failed(_) | Refusal::Missing(_) | Refusal::Malformed(_) => {

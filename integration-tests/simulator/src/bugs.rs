@@ -8,10 +8,11 @@ use crate::{
 };
 
 /// Every bug that can be planted.
-pub const BUGS: [(Bug, Theme, Promise); 36] = [
+pub const BUGS: [(Bug, Theme, Promise); 37] = [
     (Bug::SkipViewCheck, Flapping, Promise::NeverBackwards),
     (Bug::ForgetfulViews, Episode(Amnesia), Promise::NeverBackwards),
     (Bug::ForgetCeilings, Episode(Amnesia), Promise::NeverBackwards),
+    (Bug::KeepSavedRows, Episode(Republishing), Promise::NeverBackwards),
     (Bug::SkipCoordinator, Workload(SharedEntity), Promise::NeverBackwards),
     (Bug::IgnoreTokens, Workload(Tokens), Promise::NeverBackwards),
     (Bug::IgnoreImports, Workload(Exports), Promise::NeverBackwards),

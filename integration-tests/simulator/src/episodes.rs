@@ -43,6 +43,7 @@ pub async fn play(world: &Rc<World>, episode: Episode) {
         Episode::Removal => removal(world).await,
         Episode::Stranding => stranding(world).await,
         Episode::WriteSkew => write_skew(world).await,
+        Episode::Republishing => republishing(world).await,
         Episode::Narrowing => narrowing(world).await,
     }
     heal(world).await;
@@ -314,7 +315,7 @@ async fn narrowing(world: &Rc<World>) {
             Duration::from_millis(50),
         );
     }
-    world.has_partial_replica.set(true);
+
     world.machines[0].spawn(async move {
         host.admin.add_replica(volume_name(), &node, Some(&[path("/eu")]), None).await.ok();
     });
@@ -331,4 +332,24 @@ async fn narrowing(world: &Rc<World>) {
     let is_kept =
         written.is_err() || read(world, 0, &entity("reader"), "/us/late").await == Some(bytes);
     world.trace.require(is_kept, Promise::NothingLost, "a write has gone with its section");
+}
+
+/// A client is killed just as a replica takes a write that it had saved. That write is replaced before the client is back.
+async fn republishing(world: &World) {
+    let (mount, reader) = (world.mount(CLIENT, entity("writer")).await, entity("reader"));
+    let (file, saved) = (mount.create("/saved", 0o644).await.unwrap(), world.new_version(None));
+    file.sync().await.unwrap();
+    world.partition(&[CLIENT]);
+    file.write(Position::At(0), saved.bytes()).await.unwrap();
+    sleep(Duration::from_secs(2)).await;
+    world.network.heal();
+    while read(world, 0, &reader, "/saved").await != Some(saved.bytes()) {
+        sleep(Duration::from_millis(1)).await;
+    }
+    world.kill(CLIENT);
+    let newer = write(world, 0, "/saved").await;
+    world.machines[CLIENT].start().await;
+    heal(world).await;
+    let is_kept = read(world, 0, &reader, "/saved").await == Some(newer);
+    world.trace.require(is_kept, Promise::NeverBackwards, "a saved write is published twice");
 }

@@ -55,7 +55,6 @@ pub fn give(world: &Rc<World>, command: Command, subject: usize) {
     let Some(host) = operator.host() else { return };
     if matches!(command, Command::RemoveReplica | Command::Reshape) {
         world.machines[subject].has_sound_replica.set(false);
-        world.has_partial_replica.set(true);
     }
     let (world, node) = (world.clone(), world.machines[subject].name().clone());
     operator.spawn(world.clone().at_work.track_future(async move {

@@ -57,10 +57,11 @@ pub enum Episode {
     Stranding,
     WriteSkew,
     Narrowing,
+    Republishing,
 }
 
 /// Seeds take these in turn.
-pub const THEMES: [Theme; 32] = [
+pub const THEMES: [Theme; 33] = [
     Theme::Plain,
     Theme::Plain,
     Theme::Crashes,
@@ -93,6 +94,7 @@ pub const THEMES: [Theme; 32] = [
     Theme::Episode(Episode::Stranding),
     Theme::Episode(Episode::WriteSkew),
     Theme::Episode(Episode::Narrowing),
+    Theme::Episode(Episode::Republishing),
 ];
 
 impl Theme {

@@ -46,8 +46,7 @@ pub struct World {
     pub spare_disks: RefCell<Option<Disks>>,
     /// How often the victim and its clone have changed places.
     pub swaps: Cell<usize>,
-    /// Whether any replica may have given up a section, or its bodies.
-    pub has_partial_replica: Cell<bool>,
+
     /// The users and operators that are at work. It is closed when they should finish.
     pub at_work: TaskTracker,
     pub edits: RefCell<Edits>,
@@ -129,7 +128,7 @@ impl World {
             users,
             spare_disks: RefCell::default(),
             swaps: Cell::new(0),
-            has_partial_replica: Cell::new(false),
+
             at_work: TaskTracker::new(),
             edits: RefCell::default(),
             saves: RefCell::default(),

@@ -51,6 +51,14 @@ impl Marks<'_> {
         })
     }
 
+    /// Keeps what can be read of an earlier version. No other replica need have that, so damage must not stop the sweep.
+    pub fn keep_if_readable(&mut self, root: Extent) -> Result<()> {
+        self.mark(root, |chunks, hash| match chunks.get(hash) {
+            Err(Error::MissingChunk(_) | Error::DamagedChunk(_)) => Ok(None),
+            found => found.map(Some),
+        })
+    }
+
     fn mark(
         &mut self,
         root: Extent,

@@ -212,7 +212,7 @@ impl Marks<'_> {
             // Most rows of the history are directories, which have no body and need not be decoded.
             let ((id, number), past) = row?;
             if !id.is_directory() && !stripped.has(number) {
-                past.decode()?.object.bodies().try_for_each(|body| self.keep_if_present(body))?;
+                past.decode()?.object.bodies().try_for_each(|body| self.keep_if_readable(body))?;
             }
         }
         replica.all(&RETIRED).try_for_each(|row| self.keep(row?.1.body))

@@ -5,8 +5,8 @@
 //! it applies to. The node's next run gives it to a mount without a kernel, which publishes it as the
 //! first mount would have.
 //!
-//! The rows are deleted before the file is published again, so they never undo a later write. A
-//! crash between the publication and that deletion publishes the same bytes twice, which is no conflict.
+//! The commit that puts the update in the outbox deletes the rows ([`SavedRows`]). After an update that goes elsewhere
+//! they are deleted at once, and a crash in between publishes the same bytes twice.
 
 mod restore;
 mod rows;
@@ -22,11 +22,11 @@ use std::{
 
 use parking_lot::Mutex;
 use pawl_protocol::planted::Bug;
-use pawl_runtime::{MountBackend, blocking, random};
+use pawl_runtime::{MountBackend, SavedRows, blocking, random};
 use pawl_storage::{
     Error, Result,
-    backend::Ticket,
-    model::{Attributes, Change, EntityName, ObjectId},
+    backend::{Batch, Ticket},
+    model::EntityName,
 };
 use tokio::time::Instant;
 use tracing::warn;
@@ -66,6 +66,7 @@ struct Saved {
     clock: Option<u64>,
     last_attempt: Instant,
     blocks: BlockHashes,
+    rows: SavedRows,
 }
 
 impl SavedWrites {
@@ -136,12 +137,13 @@ impl SavedWrites {
     async fn save(&self, id: InodeId, interval: Duration) -> Result<Option<(Ticket, u64)>> {
         let mut files = self.files.lock().await;
         let Some((file, dirty, clock)) = self.snapshot(id) else { return Ok(None) };
-        let DirtyState { patch, since, .. } = dirty;
+        let DirtyState { patch, since, saved_rows, .. } = dirty;
+        files.retain(|_, saved| !saved.rows.are_replaced());
         let is_recent = |saved: &Saved| {
             (saved.since, saved.clock) == (since, Some(clock))
                 || saved.last_attempt.elapsed() < interval
         };
-        if files.get(&id).is_some_and(is_recent) || self.is_in_outbox(&file, patch.is_some()) {
+        if files.get(&id).is_some_and(is_recent) || saved_rows.are_replaced() {
             return Ok(None);
         }
         let saved = files.entry(id).or_insert_with(|| Saved {
@@ -150,6 +152,7 @@ impl SavedWrites {
             clock: None,
             last_attempt: since,
             blocks: BlockHashes::new(),
+            rows: saved_rows.clone(),
         });
         saved.last_attempt = Instant::now();
         let number = saved.number;
@@ -166,9 +169,13 @@ impl SavedWrites {
         if bytes > SMALL && self.backend.room_for_rows() < 2 * bytes {
             return Err(Error::Full);
         }
-        *saved = Saved { since, clock: Some(clock), blocks, ..*saved };
+        let deletion = rows::deletion(self.backend.new_rows(), number, &blocks);
+        let Some(ticket) = saved_rows.save(deletion, || self.backend.queue_rows(batch)) else {
+            return Ok(None);
+        };
+        *saved = Saved { since, clock: Some(clock), blocks, rows: saved_rows, ..*saved };
         self.recount(&files);
-        Ok(Some((self.backend.queue_rows(batch), bytes)))
+        Ok(Some((ticket, bytes)))
     }
 
     /// Deletes the rows of the changes that have been published, or whose file has been removed.
@@ -182,15 +189,15 @@ impl SavedWrites {
                     .and_then(|it| it.dirty.as_ref())
                     .is_none_or(|dirty| dirty.since != saved.since)
             };
-            let mut tables = self.backend.new_rows();
-            for (_, saved) in files.extract_if(.., is_obsolete) {
-                rows::delete(&mut tables, saved.number, &saved.blocks);
-            }
-            if !tables.has_writes() {
+            let deletion = |(_, saved): (_, Saved)| {
+                rows::deletion(self.backend.new_rows(), saved.number, &saved.blocks)
+            };
+            let batch = Batch::from_iter(files.extract_if(.., is_obsolete).flat_map(deletion));
+            if batch.is_empty() {
                 return;
             }
             self.recount(&files);
-            self.backend.queue_rows(tables.take_writes())
+            self.backend.queue_rows(batch)
         };
         // If this fails, the deletion stays queued, ahead of every later write.
         self.backend.await_rows(ticket).await.ok();
@@ -212,18 +219,5 @@ impl SavedWrites {
             layout: None,
         };
         Some((file, dirty, inode.changed))
-    }
-
-    /// Whether the update for these changes is already in the outbox, and only waits for a replica. Every change sets
-    /// the times to the nanosecond, so equal times identify it.
-    fn is_in_outbox(&self, file: &SavedFile, has_content: bool) -> bool {
-        let SavedFile { entity, object, attributes, .. } = file;
-        let times = |of: Attributes| (of.modified, of.changed);
-        let is_same = |(id, change): (&ObjectId, &Change)| {
-            id == object
-                && change.content.value.is_some() == has_content
-                && times(change.attributes.values()) == times(*attributes)
-        };
-        self.backend.has_in_outbox(entity, is_same)
     }
 }

@@ -66,9 +66,11 @@ impl SavedWrites {
         dirty.patch_size = patch.as_ref().map(PatchSize::of).unwrap_or_default();
         dirty.patch = patch.map(|patch| Arc::new(patch.into()));
         dirty.stuck = true;
-        let since = dirty.since;
+        let (since, rows) = (dirty.since, dirty.saved_rows.clone());
+        rows.save(rows::deletion(self.backend.new_rows(), number, &blocks), || ());
         let clock = Some(inodes.get(id)?.changed);
-        files.insert(id, Saved { number, since, clock, last_attempt: Instant::now(), blocks });
+        files
+            .insert(id, Saved { number, since, clock, last_attempt: Instant::now(), blocks, rows });
         self.recount(&files);
         Ok(())
     }

@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, ops::Range};
 use bytes::Bytes;
 use pawl_storage::{
     Error, Result,
+    backend::Batch,
     body::{Chunks, Patch},
     codec,
     model::{Attributes, ChunkHash, Content, EntityName, ObjectId, Slot},
@@ -92,9 +93,11 @@ pub fn put(
     Ok(hashes)
 }
 
-pub fn delete(tables: &mut Tables, number: u64, stored: &BlockHashes) {
+/// Returns the batch that deletes a saved file. `tables` must have no writes.
+pub fn deletion(mut tables: Tables, number: u64, stored: &BlockHashes) -> Batch {
     tables.delete(&FILES, &number);
     stored.keys().for_each(|&offset| tables.delete(&BLOCKS, &(number, offset)));
+    tables.take_writes()
 }
 
 /// Reads every saved file. Large patches go to scratch files beside `chunks`.
@@ -167,7 +170,7 @@ mod tests {
     use std::sync::Arc;
 
     use pawl_storage::{
-        backend::{Batch, Durability, MemoryChunks, MemoryMetadata, MetadataBackend},
+        backend::{Durability, MemoryChunks, MemoryMetadata, MetadataBackend},
         model::{Kind, SectionId, VolumeId},
         table::Space,
     };
@@ -232,9 +235,8 @@ mod tests {
                 assert_eq!(loaded.blocks, stored);
                 assert_eq!(save(&patch, &mut stored).len(), 1, "a block was written again");
             }
-            let mut tables = Tables::empty(VolumeId::SYSTEM, Space::Client);
-            delete(&mut tables, 7, &stored);
-            assert!(load_after(&backend, tables.take_writes()).unwrap().is_empty());
+            let tables = Tables::empty(VolumeId::SYSTEM, Space::Client);
+            assert!(load_after(&backend, deletion(tables, 7, &stored)).unwrap().is_empty());
         }
     }
 

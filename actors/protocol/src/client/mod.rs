@@ -86,8 +86,8 @@ pub struct Client {
     gc_holds: GcHolds,
     seed: Seed,
     writes: Tables,
-    /// Writes older than `writes` that need no sync, because a view's synced ceiling covers them.
-    below_ceiling: Batch,
+    /// Writes older than `writes` that need no sync of their own, such as those that a view's synced ceiling covers.
+    unsynced: Batch,
 }
 
 impl Client {
@@ -124,16 +124,21 @@ impl Client {
             gc_holds: GcHolds::new(id),
             seed,
             writes: Tables::empty(volume, Space::Client),
-            below_ceiling: Batch::new(),
+            unsynced: Batch::new(),
         })
     }
 
     /// Returns the changes since the last call, and the durability they need to be as safe as `wanted`.
     pub fn take_writes(&mut self, wanted: Durability) -> (Batch, Durability) {
         let durability = if self.writes.has_writes() { wanted } else { Durability::Buffered };
-        let mut batch = std::mem::take(&mut self.below_ceiling);
+        let mut batch = std::mem::take(&mut self.unsynced);
         batch.append(&mut self.writes.take_writes());
         (batch, durability)
+    }
+
+    /// Makes `rows` part of the next batch.
+    pub fn attach(&mut self, rows: Option<Batch>) {
+        self.unsynced.extend(rows.into_iter().flatten());
     }
 
     /// The view of each entity that has one.
@@ -233,7 +238,7 @@ impl Client {
             && view.raise_ceiling(reading) == Durability::Buffered;
         view.save(entity, &mut self.writes);
         if is_below_ceiling {
-            self.below_ceiling.append(&mut self.writes.take_writes());
+            self.unsynced.append(&mut self.writes.take_writes());
         }
         verdict
     }

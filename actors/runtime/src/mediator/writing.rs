@@ -43,6 +43,7 @@ use crate::{
     access::{Access, Written},
     env::{self, uptime, wall_clock},
     error::access::{AccessError, Obstacle},
+    saved_rows::SavedRows,
     sharing::Exchange,
     tasks::threads::blocking,
     timing::{LEAST_WAIT, QUEUE_WAIT, deadline},
@@ -64,6 +65,7 @@ pub enum WriteMode {
 /// A write that has no dot yet.
 struct Planned<'a> {
     entity: &'a EntityName,
+    saved_rows: Option<&'a SavedRows>,
     draft: Draft,
     /// What it was planned from, if it is to be recorded in its entity's view.
     reading: Option<(&'a Reading, Consistency)>,
@@ -206,7 +208,9 @@ impl Mediator {
         }
         let entity = &access.entity;
         let recorded = access.session.is_none().then_some((&reading, access.consistency));
-        let planned = Planned { entity, draft, reading: recorded, time: context.now, lease };
+        let saved_rows = access.saved_rows.as_ref();
+        let planned =
+            Planned { entity, saved_rows, draft, reading: recorded, time: context.now, lease };
         let (update, holder) = if replica == self.server.me {
             (self.write_locally(mode, planned).await?, Ok(replica))
         } else {
@@ -295,6 +299,7 @@ impl Mediator {
             client.order_locally(entity, &mut planned.draft, &knowledge);
             let write = (std::mem::take(&mut planned.draft), enclosed);
             let (update, _) = client.mint(entity, write, Destination::Own(me), planned.time);
+            client.attach(planned.saved_rows.map(SavedRows::replace));
             if let Some(reading) = planned.reading {
                 client.record_write(me, reading, &update);
             }
@@ -316,7 +321,7 @@ impl Mediator {
         mode: WriteMode,
         replica: NodeId,
         gc_hold: GcHold,
-        Planned { entity, draft, reading, time, lease }: Planned<'_>,
+        Planned { entity, saved_rows, draft, reading, time, lease }: Planned<'_>,
     ) -> Result<(Update, Result<NodeId>)> {
         self.delivery.await_outbox_room(access).await?;
         let durability =
@@ -324,6 +329,7 @@ impl Mediator {
         let write = (draft, enclosed_in(lease));
         let ((update, _delivery_guard), ticket) = self.client.change(durability, |client| {
             let (update, guard) = client.mint(entity, write, Destination::Any(gc_hold), time);
+            client.attach(saved_rows.map(SavedRows::replace));
             if let Some(reading) = reading {
                 client.record_write(replica, reading, &update);
             }

@@ -71,9 +71,9 @@ impl Program {
             let is_served =
                 matches!(outcome, Ok(()) | Err(Errno::NOENT | Errno::EXIST | Errno::NOTCONN));
             trace.reach(if is_served { "call served" } else { "call refused" });
-            // A session does not use a replica that lacks causes, as one can that has updates from a partial replica.
+            // A session does not use a replica that lacks causes, as one does that is catching up a section at a time.
             if machines[self.user.machine].has_sound_replica.get()
-                && !(plan.has_sessions && self.world.has_partial_replica.get())
+                && !(plan.has_sessions && plan.has_sections)
             {
                 let detail =
                     format_args!("{:?}: {what}: {outcome:?}, {requests} requests", self.user);
