@@ -18,13 +18,14 @@ use crate::{
 };
 
 const SOCKET: &str = "control.sock";
+const KEEPER_SOCKET: &str = "keeper.sock";
 /// The package's systemd unit, which serves [`Directory::packaged`].
 const UNIT: &str = "/lib/systemd/system/pawl.service";
 
 #[derive(Clone, Debug)]
 pub struct Directory(PathBuf);
 
-/// The control socket's path, which works for as long as this is kept.
+/// A socket's path, which works for as long as this is kept.
 pub struct SocketPath {
     pub path: PathBuf,
     _directory: Option<File>,
@@ -184,13 +185,26 @@ impl Directory {
     }
 
     pub fn socket(&self) -> io::Result<SocketPath> {
+        self.short_path(SOCKET)
+    }
+
+    /// Where the process that keeps the mounts during a restart listens.
+    pub fn keeper_socket_path(&self) -> PathBuf {
+        self.0.join(KEEPER_SOCKET)
+    }
+
+    pub fn keeper_socket(&self) -> io::Result<SocketPath> {
+        self.short_path(KEEPER_SOCKET)
+    }
+
+    fn short_path(&self, name: &str) -> io::Result<SocketPath> {
         // A socket's address has room for about a hundred bytes, and a directory's name for more.
-        let path = self.0.join(SOCKET);
+        let path = self.0.join(name);
         if path.as_os_str().len() < 100 {
             return Ok(SocketPath { path, _directory: None });
         }
         let directory = File::open(&self.0)?;
-        let path = format!("/proc/self/fd/{}/{SOCKET}", directory.as_raw_fd()).into();
+        let path = format!("/proc/self/fd/{}/{name}", directory.as_raw_fd()).into();
         Ok(SocketPath { path, _directory: Some(directory) })
     }
 

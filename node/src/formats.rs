@@ -1,15 +1,19 @@
-//! The formats of the `identity` file and of a backup's last file, in every release up to this one.
+//! The formats of the files `identity` and `mounts`, and of a backup's last file, in every release up to this one.
 
-use std::path::Path;
+use std::{collections::BTreeMap, ffi::OsString, path::Path};
 
-use pawl_runtime::{Identity, Inventory};
+use pawl_runtime::{Access, Identity, Inventory};
 use pawl_storage::{
     backend::write_file,
     codec::{CodecError, Format},
+    model::VolumeName,
 };
 use serde::{Deserialize, Serialize};
 
+use crate::mount::{Lifetime, StoredMounts, Terms};
+
 pub const IDENTITY: Format<StoredIdentity> = Format::new(2);
+pub const MOUNTS: Format<StoredMounts> = Format::new(2);
 const BACKUP: Format<(Identity, Inventory)> = Format::new(2);
 
 /// Whether the rows of a directory or backup are all in this release's formats.
@@ -52,4 +56,15 @@ pub fn decode_backup(bytes: &[u8]) -> Result<(StoredIdentity, Inventory), CodecE
     };
     let (identity, inventory) = format.decode(bytes)?;
     Ok((StoredIdentity { identity, rows }, inventory))
+}
+
+/// Decodes the file `mounts`, from any release up to this one.
+pub fn decode_mounts(bytes: &[u8]) -> Result<StoredMounts, CodecError> {
+    let first = Format::<BTreeMap<OsString, (VolumeName, Access)>>::FIRST;
+    if !first.has_written(bytes) {
+        return MOUNTS.decode(bytes);
+    }
+    let whole =
+        |(path, (volume, access))| (path, (Terms::whole(volume, access), Lifetime::Persistent));
+    Ok(first.decode(bytes)?.into_iter().map(whole).collect())
 }

@@ -13,7 +13,7 @@ use std::{
 use pawl_runtime::blocking;
 use rustix::{
     fs::Mode,
-    mount::{MountPropagationFlags, mount_bind, mount_change},
+    mount::{MountFlags, MountPropagationFlags, mount_bind, mount_change, mount_remount},
     process::{
         Gid, Pid, Signal, Uid, WaitId, WaitIdOptions, WaitOptions, geteuid, kill_process_group,
         umask, waitid, waitpid,
@@ -22,6 +22,8 @@ use rustix::{
 };
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
+
+use crate::mount::Restrictions;
 
 /// How much of a failed program's output is reported.
 const TAIL: u64 = 1024;
@@ -82,9 +84,26 @@ pub struct Place {
     pub root: OsString,
     /// The working directory, relative to `root`.
     pub directory: OsString,
-    /// The paths on which `root` is bind-mounted, for this program alone. If that is permitted, the program starts
-    /// under the first.
-    pub covers: Vec<OsString>,
+    /// The mounts over which `root` is bind-mounted, for this program alone. If that is permitted, the program starts
+    /// under the first, if that is whole.
+    pub covers: Vec<Cover>,
+}
+
+/// A mount that a program sees replaced.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Cover {
+    pub path: OsString,
+    /// What it shows, relative to the volume's root.
+    pub directory: OsString,
+    pub restrictions: Restrictions,
+}
+
+impl Cover {
+    /// Whether it shows the whole volume, and allows everything.
+    pub fn is_whole(&self) -> bool {
+        Path::new(&self.directory).file_name().is_none()
+            && self.restrictions == Restrictions::default()
+    }
 }
 
 /// Returns a command that runs `arguments`, which must not be empty, at `place`, and as `user` if that is given.
@@ -93,10 +112,20 @@ pub fn command(arguments: &[OsString], place: &Place, user: Option<&User>) -> Co
     command.args(arguments.iter().skip(1));
     let text = |path: &Path| CString::new(path.as_os_str().as_bytes()).unwrap_or_default();
     let inside = |root: &OsString| text(&PathBuf::from(root).join(&place.directory));
-    let root = text(place.root.as_ref());
-    let covers = Vec::from_iter(place.covers.iter().map(|it| text(it.as_ref())));
+    let binding = |cover: &Cover| {
+        (
+            text(&Path::new(&place.root).join(&cover.directory)),
+            text(cover.path.as_ref()),
+            cover.restrictions,
+        )
+    };
+    let covers = Vec::from_iter(place.covers.iter().map(binding));
     let plain = inside(&place.root);
-    let covered = place.covers.first().map(inside);
+    let covered = place
+        .covers
+        .first()
+        .filter(|cover| cover.is_whole())
+        .map_or(plain.clone(), |cover| inside(&cover.path));
     let groups = user.iter().flat_map(|user| &user.groups);
     let groups = Vec::from_iter(groups.map(|&group| Gid::from_raw(group)));
     let user = user.cloned();
@@ -110,11 +139,20 @@ pub fn command(arguments: &[OsString], place: &Place, user: Option<&User>) -> Co
     // and shares no descriptor table, so a mount namespace of its own disturbs nobody.
     unsafe {
         command.pre_exec(move || {
-            if let Some(covered) = &covered
+            if !covers.is_empty()
                 && unshare_unsafe(UnshareFlags::NEWNS).is_ok()
                 && mount_change(c"/", propagation).is_ok()
             {
-                covers.iter().try_for_each(|it| mount_bind(root.as_c_str(), it.as_c_str()))?;
+                for (source, target, restrictions) in &covers {
+                    mount_bind(source.as_c_str(), target.as_c_str())?;
+                    if *restrictions != Restrictions::default() {
+                        mount_remount(
+                            target.as_c_str(),
+                            MountFlags::BIND | restrictions.flags(),
+                            c"",
+                        )?;
+                    }
+                }
                 rustix::process::chdir(covered.as_c_str())?;
             } else {
                 rustix::process::chdir(plain.as_c_str())?;

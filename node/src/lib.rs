@@ -23,6 +23,7 @@ mod config;
 mod control;
 mod copies;
 mod description;
+mod descriptors;
 mod directory;
 mod enrolment;
 mod error;
@@ -35,6 +36,7 @@ mod node;
 mod recovery;
 mod report;
 mod resolvers;
+mod systemd;
 mod transactions;
 
 #[doc(hidden)]

@@ -12,6 +12,7 @@ use pawl_transport::{Network, released};
 use rustix::net::{Shutdown, shutdown};
 use tokio::{
     net::TcpListener,
+    sync::RwLock,
     task::JoinSet,
     time::{sleep, timeout},
 };
@@ -19,12 +20,12 @@ use tracing::{info, warn};
 
 use crate::{
     config::Config,
-    control::{self, Services},
+    control::{self, Restarts, Services},
     directory::{Directory, DirectoryLock},
     error::{Error, Explain, Result, bail, failed},
     http::{self, Certificate, Exporter},
     migration::open_migrated,
-    mount::Mounts,
+    mount::{Handles, Inheritance, Mounts, keeper::Custody},
     resolvers,
     transactions::Transactions,
 };
@@ -47,7 +48,15 @@ pub struct Node {
 impl Node {
     /// Starts the node whose directory is `directory`, on the current tokio runtime.
     pub async fn start(directory: impl Into<PathBuf>) -> Result<Self> {
-        let directory = Directory::new(directory);
+        Self::launch(Directory::new(directory), Custody::None, None).await
+    }
+
+    /// Starts a node whose mounts are in `custody`. With `restarts`, it obeys `pawl restart`.
+    pub(crate) async fn launch(
+        directory: Directory,
+        custody: Custody,
+        restarts: Option<Arc<Restarts>>,
+    ) -> Result<Self> {
         if directory.restoring_path().exists() {
             let path = directory.path();
             bail!("a restore into {path:?} was cut short; run `pawl backup restore` again");
@@ -56,6 +65,8 @@ impl Node {
         let config = directory.config()?;
         let lock = directory.lock()?;
         directory.make_private()?;
+        let sweeps = Arc::<RwLock<()>>::default();
+        let inheritance = Inheritance::claim(&directory, custody, sweeps.clone()).await;
 
         let config_path = directory.config_path();
         let remedy = |problem: String, key| failed!("{problem}; change `{key}` in {config_path:?}");
@@ -89,11 +100,13 @@ impl Node {
             settings: config.settings(),
             topology: config.topology(),
             metrics: metrics.clone(),
+            sweeps,
         };
         let host = Host::start(setup, pawl_fs::start_file_cache).await.explain()?;
 
         // Before the control socket is bound, so that a node that answers commands has its mounts back.
-        let mounts = Mounts::restore(directory.clone(), host.clone(), metrics.clone()).await?;
+        let mounts =
+            Mounts::restore(directory.clone(), host.clone(), metrics.clone(), inheritance).await?;
         let mounts = Arc::new(mounts);
         let mut node = Self {
             host: host.clone(),
@@ -123,7 +136,8 @@ impl Node {
         tasks.spawn(transactions.clone().resolve_unclaimed());
         tasks.spawn(resolvers::run(host.clone(), config.resolvers.clone()));
         let spool_directory = directory.path().to_owned();
-        let services = Services { directory, host: host.clone(), mounts, transactions, metrics };
+        let services =
+            Services { directory, host: host.clone(), mounts, transactions, metrics, restarts };
         tasks.spawn(control.serve(services));
         let tls = certificate.map(|certificate| certificate.acceptor);
         tasks.spawn(http::serve(http, tls, host, exporter, spool_directory));
@@ -133,14 +147,32 @@ impl Node {
 
     /// Unmounts, stores what was written to files that are still open, and stops serving. Once it
     /// has returned, a node can be started in the same directory.
-    pub async fn stop(mut self) -> Result {
+    pub async fn stop(self) -> Result {
+        self.end(None).await
+    }
+
+    /// Like [`stop`](Self::stop), and leaves the mounts in place for the node's next process.
+    pub(crate) async fn hand_over(self, handles: Handles) -> Result {
+        match self.mounts.require_keeper().await {
+            Ok(()) => self.end(Some(handles)).await,
+            Err(error) => {
+                warn!("{error}");
+                self.end(None).await
+            }
+        }
+    }
+
+    async fn end(mut self, handover: Option<Handles>) -> Result {
         self.tasks.shutdown().await;
         // A child that another thread is starting has a copy of the socket, which would go on listening.
         shutdown(&self.http, Shutdown::Both).ok();
-        let unmounted = self.mounts.close().await;
+        let (namespaces, unmounted) = match handover {
+            Some(handles) => (self.mounts.hand_over(handles).await, Ok(())),
+            None => (Vec::new(), self.mounts.close().await),
+        };
         let stopped = self.host.stop().await.explain().and(unmounted);
         // The actors end on their own tasks.
-        drop((self.host, self.mounts));
+        drop((self.host, self.mounts, namespaces));
         released(self.listen).await;
         if timeout(CLOSE_TIMEOUT, close(self.stores)).await.is_err() {
             warn!("the node has stopped, but its stores are still in use; is its disk stalled?");

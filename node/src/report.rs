@@ -167,13 +167,17 @@ pub fn nodes(nodes: &[PeerStatus]) -> Block {
 fn mounts(mounts: &[MountStatus]) -> Block {
     let rows = mounts.iter().map(|mount| {
         let state = match (mount.mounted, &mount.error) {
+            (true, None) if mount.read_only => "mounted read-only",
             (true, None) => "mounted",
             (true, Some(_)) => "not serving",
             (false, _) => "not mounted",
         };
         [
             mount.path.escape_debug().to_string(),
-            mount.volume.to_string(),
+            match mount.directory.as_str() {
+                "/" => mount.volume.to_string(),
+                directory => format!("{}:{}", mount.volume, directory.escape_debug()),
+            },
             mount.entity.to_string(),
             mount.consistency.clone(),
             mount.copies.map_or("all".to_owned(), |copies| copies.to_string()),

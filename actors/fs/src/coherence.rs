@@ -1,7 +1,7 @@
 //! Keeping the kernel's caches from showing anything older than the entity has seen.
 //!
 //! The kernel may keep a name, and an inode's attributes, for a [`LEASE`]. It keeps pages for as
-//! long as it likes, because an inode's bytes change only through it, or grow.
+//! long as it likes. When an inode moves on to another version, the next `open` has the kernel drop them.
 //!
 //! Attributes can be invalidated at once. A name cannot: that call waits for a directory's lock,
 //! whose holder may be waiting for us, and not even `kill -9` ends such a wait. But the kernel
@@ -12,17 +12,20 @@
 //! That does not work for an open inode, since the kernel does not retry `fstat`. So an open inode gets no name lease.
 //! If an earlier lease is broken, the request that is about to show the newer state waits for it to expire.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, stream};
 use pawl_protocol::consistency::Consistency;
 use pawl_runtime::uptime;
-use pawl_storage::model::ObjectId;
+use pawl_storage::{
+    model::{EntityName, ObjectId, Update},
+    replica::Changes,
+};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
 use crate::{
     Caller, Errno, Filesystem, Named, Result, Stat,
-    inode::{InodeId, LEASE, Link, MARGIN, Moment, NameLease},
+    inode::{Inode, InodeId, LEASE, Link, MARGIN, Moment, NameLease},
     inodes::Inodes,
     lookup::{ATTEMPTS, Growth, Lookup, Verdict},
 };
@@ -33,19 +36,23 @@ const CHECKS: usize = 16;
 impl Filesystem {
     /// The attributes of `id`, and how long they may be cached.
     pub async fn stat(&self, caller: Caller, id: InodeId) -> Result<(Stat, Duration)> {
+        let before = self.inode(id)?.shown.content.clone();
         self.verify(caller, id).await?;
         let mut inodes = self.inodes.lock();
+        // The kernel ignores a reply that an invalidation has overtaken.
+        let inode = inodes.get(id)?;
+        inode.is_size_known |= inode.shown.content == before;
         let lease = self.freshness(&mut inodes, id)?;
         inodes.leased.insert(id, Instant::now() + lease + MARGIN);
-        Ok((inodes.get(id)?.stat(self.mounter, self.numbering), lease))
+        Ok((inodes.get(id)?.stat(self.attachment.mounter), lease))
     }
 
     /// How much longer `id` may be shown without asking a replica.
     pub(crate) fn freshness(&self, inodes: &mut Inodes, id: InodeId) -> Result<Duration> {
-        let epoch = inodes.epoch;
+        let all_invalidated = inodes.all_invalidated;
         let inode = inodes.get(id)?;
         let Some(verified) = inode.verified else { return Ok(Duration::ZERO) };
-        let is_fresh = verified.epoch == epoch
+        let is_fresh = verified.epoch >= all_invalidated
             && !inode.live_name_lease().is_some_and(|lease| lease.broken)
             && (self.access.transaction.is_some()
                 || !(self.mounts.has_duplicate_entity() || self.needs_replica()));
@@ -63,11 +70,13 @@ impl Filesystem {
         self.publish_other_mounts().await;
         let (is_leased, is_open) = {
             let mut inodes = self.inodes.lock();
+            inodes.walks.take_refusal(caller, id)?;
             if !self.freshness(&mut inodes, id)?.is_zero() {
                 return Ok(());
             }
+            let is_looked_up = inodes.is_looked_up(caller, id);
             let inode = inodes.get(id)?;
-            (inode.live_name_lease().is_some(), inode.opens > 0)
+            (!is_looked_up && inode.live_name_lease().is_some(), inode.is_open())
         };
         if is_leased && self.name_lease_holds(caller, id, Growth::Allowed).await? {
             return Ok(());
@@ -78,16 +87,50 @@ impl Filesystem {
         self.update(caller, id).await
     }
 
-    /// Returns `ESTALE` unless `id` is the newest version at its name. If the name has no lease, the kernel has just
-    /// looked it up, and nothing is read.
+    /// Brings `id` to the newest version for `caller` to open or change. Returns `ESTALE` if the kernel may have reached it by
+    /// a name that now leads elsewhere. Nothing is read if the kernel has just looked the name up.
     pub(crate) async fn verify_name(&self, caller: Caller, id: InodeId) -> Result {
         self.publish_other_mounts().await;
         self.notice_arrivals();
-        if self.is_newest(id)? {
+        let (is_leased, is_directory) = {
+            let mut inodes = self.inodes.lock();
+            inodes.walks.take_refusal(caller, id)?;
+            if inodes.is_looked_up(caller, id) {
+                return Ok(());
+            }
+            let inode = inodes.get(id)?;
+            // The kernel may have used the name just before its lease ran out.
+            inode.name_lease.take_if(|lease| lease.until + LEASE < Instant::now());
+            (inode.name_lease.is_some(), inode.is_directory())
+        };
+        if self.is_newest(id)?
+            || (is_leased && self.name_lease_holds(caller, id, Growth::Refused).await?)
+        {
+            return Ok(());
+        } else if is_leased {
+            self.return_estale(caller, id).await?;
+        }
+        // The lookups of a caller in another pid namespace cannot be told from those of others.
+        if is_directory || caller.thread == 0 {
+            Ok(())
+        } else {
+            self.update_for_open(caller, id).await
+        }
+    }
+
+    /// Fails an `open` of `id` if the kernel has the size of another version, so that it asks for the attributes and tries again.
+    pub(crate) fn require_known_size(&self, caller: Caller, id: InodeId) -> Result {
+        let mut inodes = self.inodes.lock();
+        if inodes.get(id)?.is_size_known
+            || inodes.is_looked_up(caller, id)
+            || inodes.walks.was_sent_back(caller)
+        {
             return Ok(());
         }
-        let holds = self.name_lease_holds(caller, id, Growth::Refused).await?;
-        if holds { Ok(()) } else { self.return_estale(caller, id).await }
+        inodes.note_second_walk(caller, id);
+        drop(inodes);
+        self.end_leases([(id, Instant::now() + LEASE)]);
+        Err(Errno::STALE)
     }
 
     /// Whether `id` can be taken as the newest version without another read. The local replica reports its changes, and
@@ -95,11 +138,12 @@ impl Filesystem {
     fn is_newest(&self, id: InodeId) -> Result<bool> {
         let mut inodes = self.inodes.lock();
         let left = self.freshness(&mut inodes, id)?;
-        let replica = inodes.get(id)?.replica;
+        let inode = inodes.get(id)?;
+        let replica = inode.replica;
         let may_skip_read = self.access.transaction.is_some()
             || replica == self.backend.me()
             || self.backend.is_far(replica);
-        Ok(may_skip_read && !left.is_zero())
+        Ok(may_skip_read && inode.current && !inode.is_outdated && !left.is_zero())
     }
 
     /// Whether the leased name of `id`, if there is one, still leads to it on a replica. If not, marks the lease broken.
@@ -136,8 +180,7 @@ impl Filesystem {
     async fn return_estale(&self, caller: Caller, id: InodeId) -> Result {
         {
             let mut inodes = self.inodes.lock();
-            // The kernel tries only once more, so that try must not meet another broken lease.
-            inodes.no_leases_until = Some(Instant::now() + LEASE);
+
             let lease = &mut inodes.get(id)?.name_lease;
             let is_back = lease.as_ref().is_some_and(|lease| lease.told.contains(&caller.thread));
             lease.take_if(|lease| lease.until <= Instant::now());
@@ -173,7 +216,7 @@ impl Filesystem {
     pub(crate) async fn await_old_name(&self, id: InodeId, link: &Link, verdict: Verdict) -> bool {
         let has_other = self.inode(id).is_ok_and(|inode| {
             // An older inode that is not open has lost its attributes, and that is enough.
-            let can_show = (verdict != Verdict::Older || inode.opens > 0) && !inode.is_directory();
+            let can_show = (verdict != Verdict::Older || inode.is_open()) && !inode.is_directory();
             can_show && inode.live_name_lease().is_some_and(|lease| lease.link != *link)
         });
         has_other && self.await_expiry(id).await
@@ -189,6 +232,7 @@ impl Filesystem {
         began: Option<Moment>,
     ) -> Result<Named> {
         let now = Instant::now();
+        let granted = inodes.tick();
         let may_lease = inodes.no_leases_until.is_none_or(|until| now >= until);
         let is_recent = may_lease && began.is_some_and(|began| began.epoch == inodes.epoch);
         let inode = inodes.get(id)?;
@@ -207,16 +251,33 @@ impl Filesystem {
         inode.name_lease.take_if(|lease| lease.until <= now);
         let is_verified = is_recent && inode.verified == began;
         let is_plain =
-            inode.identity.loser.is_none() && inode.opens == 0 && is_only_name && is_free;
+            inode.identity.loser.is_none() && !inode.is_open() && is_only_name && is_free;
         let lease = if is_verified && is_plain { LEASE } else { Duration::ZERO };
         if !lease.is_zero() {
             let until = now + lease + MARGIN;
-            inode.name_lease = Some(NameLease { link, until, broken: false, told: Vec::new() });
+            inode.name_lease =
+                Some(NameLease { link, until, granted, broken: false, told: Vec::new() });
         } else if let Some(old) = inode.name_lease.as_mut().filter(|old| old.link == link) {
             old.broken = false;
             old.told.clear();
         }
-        Ok(Named { inode: id, stat: inode.stat(self.mounter, self.numbering), lease })
+        Ok(self.named(id, inode, lease))
+    }
+
+    /// The reply that tells the kernel of `inode`, whose id is `id`.
+    pub(crate) fn named(&self, id: InodeId, inode: &Inode, lease: Duration) -> Named {
+        let generation = self.numbering.generation(inode.identity, id);
+        Named { inode: id, generation, stat: inode.stat(self.attachment.mounter), lease }
+    }
+
+    /// Notes that the kernel has not been told the outcome of a request that may have changed `id`.
+    pub fn distrust_kernel(&self, id: InodeId) {
+        if let Ok(mut inode) = self.inode(id)
+            && !inode.is_directory()
+        {
+            inode.distrust_kernel();
+        }
+        self.invalidate(id);
     }
 
     /// Invalidates the kernel's attributes of `id`. The inode is verified before it is shown again.
@@ -233,15 +294,15 @@ impl Filesystem {
     /// Invalidates the attributes of every inode, and begins a new epoch.
     pub(crate) fn invalidate_all(&self) {
         let mut inodes = self.inodes.lock();
-        inodes.epoch += 1;
-        inodes.epoch_began = uptime();
+        inodes.begin_epoch();
+        inodes.all_invalidated = inodes.epoch;
         let leases = std::mem::take(&mut inodes.leased);
         drop(inodes);
         self.end_leases(leases);
     }
 
     pub(crate) fn end_leases(&self, leases: impl IntoIterator<Item = (InodeId, Instant)>) {
-        let Some(invalidate) = self.invalidate.get() else { return };
+        let Some(invalidate) = self.attachment.kernel.invalidate.get() else { return };
         let now = Instant::now();
         leases.into_iter().filter(|(_, until)| *until > now).for_each(|(id, _)| invalidate(id));
     }
@@ -275,20 +336,79 @@ impl Filesystem {
         mounts
     }
 
-    /// Invalidates every inode if the local replica has received an update from elsewhere since the last call.
+    /// Follows the local replica's stream of changes, and invalidates the inodes that updates from elsewhere have changed.
     pub(crate) fn notice_arrivals(&self) {
-        let arrivals = self.backend.arrivals();
-        if self.access.transaction.is_none()
-            && std::mem::replace(&mut self.inodes.lock().arrivals, arrivals) != arrivals
-        {
+        if self.access.transaction.is_some() {
+            return;
+        }
+        let mut cursor = self.changes.lock();
+        let changes = self.backend.foreign_changes(&mut cursor);
+        if changes.is_incomplete {
             self.invalidate_all();
+        } else if !changes.is_empty() {
+            let mut inodes = self.inodes.lock();
+            inodes.begin_epoch();
+            let changed = inodes.affected_by(&changes);
+            drop(inodes);
+            changed.into_iter().for_each(|id| self.invalidate(id));
+        }
+    }
+
+    /// Has this mount show `update`, which another mount of the node has made for `entity`, before that write returns.
+    pub(crate) async fn follow_other_mount(&self, entity: &EntityName, update: &Update) {
+        self.invalidate_all();
+        for (&object, change) in &update.changes {
+            let open = {
+                let inodes = self.inodes.lock();
+                Vec::from_iter(inodes.of_object(object).filter(|id| inodes.open.contains(id)))
+            };
+            if *entity == self.access.entity {
+                self.await_expiry_of(open).await;
+            } else if !change.places.is_empty() {
+                // Reading on the other entity's terms could make the writer wait for the network.
+                let ends = open
+                    .into_iter()
+                    .filter_map(|id| Some(self.inode(id).ok()?.live_name_lease()?.until));
+                if let Some(until) = ends.max() {
+                    sleep_until(until).await;
+                }
+            }
         }
     }
 
     /// Waits until no open inode in `ids` can be reached by a stale name. Invalidate their attributes first.
     pub(crate) async fn await_expiry_of_open(&self, mut ids: Vec<InodeId>) {
         ids.retain(|id| self.inodes.lock().open.contains(id));
+        self.await_expiry_of(ids).await;
+    }
+
+    /// Waits until none of `ids` can be reached by a stale name.
+    pub(crate) async fn await_expiry_of(&self, ids: Vec<InodeId>) {
         let await_expiry = |id| async move { _ = self.await_expiry(id).await };
         stream::iter(ids).for_each_concurrent(CHECKS, await_expiry).await;
+    }
+}
+
+impl Inodes {
+    /// Notes that something has changed elsewhere, so that no read or cached page from before now verifies an inode.
+    fn begin_epoch(&mut self) {
+        self.epoch += 1;
+        self.epoch_began = uptime();
+    }
+
+    /// The inodes whose attributes or names `changes` may have made stale.
+    fn affected_by(&self, changes: &Changes) -> BTreeSet<InodeId> {
+        let directories = changes.names.iter().map(|slot| &slot.directory);
+        let objects =
+            changes.objects.iter().chain(directories).flat_map(|&object| self.of_object(object));
+        // Several directories can be shown as one, so a name in any directory may be the one that has changed.
+        objects.chain(changes.names.iter().flat_map(|slot| self.named(&slot.name))).collect()
+    }
+
+    /// Whether `caller` has come to `id` by a lookup in its present system call, and not by a name that the kernel has cached.
+    fn is_looked_up(&mut self, caller: Caller, id: InodeId) -> bool {
+        let Some(clock) = self.walks.looked_up(caller, id) else { return false };
+        self.get(id)
+            .is_ok_and(|inode| inode.name_lease.as_ref().is_none_or(|lease| lease.granted < clock))
     }
 }

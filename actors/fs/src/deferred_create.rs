@@ -19,7 +19,7 @@ const FREE_FOR: Duration = Duration::from_millis(100);
 
 impl Filesystem {
     /// Creates a file at `link` in this mount only. Returns `None` if the create cannot be deferred: the mount is not
-    /// alone, or no lookup has just found the name free.
+    /// alone, no lookup has just found the name free, or the directory passes on an ACL.
     pub(crate) fn defer_create(
         &self,
         inodes: &mut Inodes,
@@ -29,7 +29,11 @@ impl Filesystem {
         let Some(Absence { replica, began, noted, .. }) = inodes.take_absence(link) else {
             return Ok(None);
         };
-        if noted.elapsed() >= FREE_FOR || began.epoch != inodes.epoch || !self.is_alone() {
+        if noted.elapsed() >= FREE_FOR
+            || began.epoch != inodes.epoch
+            || !self.is_alone()
+            || inodes.get(link.0)?.default_acl().is_some()
+        {
             return Ok(None);
         }
         let clock = inodes.tick();
@@ -44,7 +48,12 @@ impl Filesystem {
         let object = ObjectId::fresh(slot.directory.section, Kind::File, random(), 0);
         let shown = Shown { attributes, links: 1, slot: Some(slot), ..Shown::default() };
         let inode = Inode::new(Identity::of(object), shown, replica);
-        let id = inodes.insert(Inode { deferred: Some(link.0), verified: Some(began), ..inode });
+        let id = inodes.insert(Inode {
+            stale_pages: None,
+            deferred: Some(link.0),
+            verified: Some(began),
+            ..inode
+        });
         inodes.mark_dirty(id, Attributes::default())?;
         self.mounts.writeback.notify();
         Ok(Some(id))
@@ -52,6 +61,8 @@ impl Filesystem {
 
     /// Returns the operation that creates `id` with `changes`, or `None` if its create is not deferred.
     pub(crate) fn as_create(&self, id: InodeId, changes: &Amendment) -> Result<Option<Operation>> {
+        let directory = self.inode(id)?.deferred;
+        let time = directory.and_then(|it| self.inode(it).ok()?.shown.attributes.changed);
         let inode = self.inode(id)?;
         let Some(mut slot) = inode.deferred.and(inode.shown.slot.clone()) else { return Ok(None) };
         let object = inode.identity.object;
@@ -61,7 +72,7 @@ impl Filesystem {
         }
         let content = changes.rewrite.as_ref().map(|rewrite| rewrite.content.clone());
         let attributes = changes.attributes.or(inode.shown.attributes);
-        Ok(Some(Operation::Add(slot, object, content.unwrap_or_default(), attributes)))
+        Ok(Some(Operation::Add(slot, object, content.unwrap_or_default(), attributes, time)))
     }
 
     /// Publishes every deferred create as an empty file. A failure is returned only if the file or its directory is in

@@ -6,6 +6,7 @@ use std::{collections::BTreeMap, ops::RangeInclusive, time::Duration};
 
 use parking_lot::Mutex;
 use pawl_storage::model::ObjectId;
+use serde::{Deserialize, Serialize};
 use tokio::{sync::Notify, time::timeout};
 
 use crate::{Errno, Filesystem, Handle, InodeId, Result, STOPPED};
@@ -17,7 +18,7 @@ const POLL: Duration = Duration::from_millis(50);
 const MAX_LOCKS: usize = 16 << 10;
 
 /// What a [`Lock`] asks for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum LockKind {
     /// A read lock, which conflicts with other owners' exclusive locks.
     Shared,
@@ -28,8 +29,10 @@ pub enum LockKind {
 }
 
 /// A lock on some bytes of a file.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lock {
+    /// Whether it is from `flock`. Those locks and the others do not conflict with each other.
+    pub is_flock: bool,
     /// The process or open file that holds it, as the kernel numbers them.
     pub owner: u64,
     /// The handle that it was taken through.
@@ -63,6 +66,7 @@ impl Table {
     fn obstacle(&self, object: ObjectId, mount: u64, wanted: &Lock) -> Option<&(u64, Lock)> {
         self.held.get(&object)?.iter().find(|(other, held)| {
             (*other, held.owner) != (mount, wanted.owner)
+                && held.is_flock == wanted.is_flock
                 && held.range.start() <= wanted.range.end()
                 && wanted.range.start() <= held.range.end()
                 && wanted.kind != LockKind::Unlock
@@ -77,7 +81,7 @@ impl Table {
             let (start, end) = old.range.clone().into_inner();
             let (from, to) = new.range.clone().into_inner();
             let is_apart = end.saturating_add(1) < from || to.saturating_add(1) < start;
-            if (other, old.owner) != (mount, new.owner) || is_apart {
+            if (other, old.owner, old.is_flock) != (mount, new.owner, new.is_flock) || is_apart {
                 kept.push((other, old));
             } else if old.kind == new.kind {
                 new.range = start.min(from)..=end.max(to);
@@ -97,8 +101,14 @@ impl Table {
 
     /// Takes `wanted` and returns `None`, or returns the holder of a conflicting lock.
     fn take(&mut self, object: ObjectId, mount: u64, wanted: &Lock) -> Result<Option<Holder>> {
-        if let Some((other, held)) = self.obstacle(object, mount, wanted) {
-            return Ok(Some((*other, held.owner)));
+        if let Some(holder) =
+            self.obstacle(object, mount, wanted).map(|(other, held)| (*other, held.owner))
+        {
+            // `flock` lets go of the old lock before it takes the new one, so two upgrades cannot deadlock.
+            if wanted.is_flock {
+                self.set(object, mount, Lock { kind: LockKind::Unlock, ..wanted.clone() });
+            }
+            return Ok(Some(holder));
         }
         let count = self.held.get(&object).map_or(0, Vec::len);
         if count >= MAX_LOCKS && wanted.kind != LockKind::Unlock {
@@ -106,6 +116,12 @@ impl Table {
         }
         self.set(object, mount, wanted.clone());
         Ok(None)
+    }
+
+    /// The locks that `mount` has on `object`.
+    fn of_mount(&self, object: ObjectId, mount: u64) -> Vec<Lock> {
+        let held = self.held.get(&object).into_iter().flatten();
+        held.filter(|(other, _)| *other == mount).map(|(_, lock)| lock.clone()).collect()
     }
 
     /// Notes that `waiter` waits for `holder`, unless `holder` is in turn waiting for it.
@@ -126,20 +142,35 @@ impl FileLocks {
         self.changed.notify_waiters();
     }
 
-    fn remove(&self, object: ObjectId, mount: u64, is_ended: impl Fn(&Lock) -> bool) {
-        let mut table = self.table.lock();
-        let Some(mut held) = table.held.remove(&object) else { return };
+    /// Returns whether there were any locks on `object`.
+    fn remove(
+        &self,
+        table: &mut Table,
+        object: ObjectId,
+        mount: u64,
+        is_ended: impl Fn(&Lock) -> bool,
+    ) -> bool {
+        let Some(mut held) = table.held.remove(&object) else { return false };
         held.retain(|(other, lock)| *other != mount || !is_ended(lock));
         if !held.is_empty() {
             table.held.insert(object, held);
         }
-        self.wake(&mut table);
+        self.wake(table);
+        true
     }
 
     /// Ends the locks of a mount that has gone.
     pub(crate) fn remove_mount(&self, mount: u64) {
-        let objects = Vec::from_iter(self.table.lock().held.keys().copied());
-        objects.into_iter().for_each(|object| self.remove(object, mount, |_| true));
+        let table = &mut *self.table.lock();
+        for object in Vec::from_iter(table.held.keys().copied()) {
+            self.remove(table, object, mount, |_| true);
+        }
+    }
+
+    /// Gives `mount` the `locks` that it had on `object` before the node restarted.
+    pub(crate) fn restore(&self, object: ObjectId, mount: u64, locks: Vec<Lock>) {
+        let mut table = self.table.lock();
+        locks.into_iter().for_each(|lock| table.set(object, mount, lock));
     }
 }
 
@@ -153,14 +184,37 @@ impl Filesystem {
 
     /// Takes or ends a lock, unless another is in the way.
     pub fn try_lock(&self, id: InodeId, wanted: &Lock) -> Result {
-        let object = self.object(id)?;
-        let locks = &self.mounts.locks;
-        let mut table = locks.table.lock();
-        if table.take(object, self.number, wanted)?.is_some() {
-            return Err(Errno::AGAIN);
+        let object = self.note_locked(id)?;
+        let holder = self.take_lock(&mut self.mounts.locks.table.lock(), object, wanted)?;
+        holder.map_or(Ok(()), |_| Err(Errno::AGAIN))
+    }
+
+    /// Notes that `id` is about to be locked, and returns its object.
+    fn note_locked(&self, id: InodeId) -> Result<ObjectId> {
+        let mut inodes = self.inodes.lock();
+        let inode = inodes.get(id)?;
+        let object = inode.identity.object;
+        if !std::mem::replace(&mut inode.was_locked, true) {
+            inodes.log(id);
         }
-        locks.wake(&mut table);
-        Ok(())
+        Ok(object)
+    }
+
+    /// Takes `wanted` and returns `None`, or returns the holder of a conflicting lock.
+    fn take_lock(
+        &self,
+        table: &mut Table,
+        object: ObjectId,
+        wanted: &Lock,
+    ) -> Result<Option<Holder>> {
+        let before = table.of_mount(object, self.number);
+        let holder = table.take(object, self.number, wanted)?;
+        let after = table.of_mount(object, self.number);
+        if after != before {
+            self.attachment.log.note_locks(self.numbering.root, object, after);
+            self.mounts.locks.wake(table);
+        }
+        Ok(holder)
     }
 
     /// Takes a lock when it is free. As on any file system, only a signal ends the wait, or the node's stop.
@@ -170,7 +224,7 @@ impl Filesystem {
         wanted: &Lock,
         mut is_interrupted: impl FnMut() -> bool,
     ) -> Result {
-        let object = self.object(id)?;
+        let object = self.note_locked(id)?;
         let locks = &self.mounts.locks;
         let waiter = (self.number, wanted.owner);
         loop {
@@ -178,11 +232,12 @@ impl Filesystem {
             {
                 let mut table = locks.table.lock();
                 table.waiting.remove(&waiter);
-                let Some(holder) = table.take(object, self.number, wanted)? else {
-                    locks.wake(&mut table);
+                let Some(holder) = self.take_lock(&mut table, object, wanted)? else {
                     return Ok(());
                 };
-                table.wait(waiter, holder)?;
+                if !wanted.is_flock {
+                    table.wait(waiter, holder)?;
+                }
             }
             timeout(POLL, changed).await.ok();
             let is_stopping = self.mounts.gate.is_closed();
@@ -199,8 +254,14 @@ impl Filesystem {
     }
 
     pub(crate) fn unlock(&self, id: InodeId, is_ended: impl Fn(&Lock) -> bool) {
-        if let Ok(object) = self.object(id) {
-            self.mounts.locks.remove(object, self.number, is_ended);
+        let Ok(object) = self.object(id) else { return };
+        let table = &mut *self.mounts.locks.table.lock();
+        if self.mounts.locks.remove(table, object, self.number, is_ended) {
+            self.attachment.log.note_locks(
+                self.numbering.root,
+                object,
+                table.of_mount(object, self.number),
+            );
         }
     }
 }

@@ -1,9 +1,14 @@
 //! One version of one object, as the kernel refers to it.
 //!
-//! A remote change that is not an append gives the object a new inode with the same `st_ino`. Programs that have the
-//! old inode open keep reading the old version, and the kernel's pages of it stay valid.
+//! An object keeps its inode through other nodes' changes, so that bind mounts, watches and mounts on top of it stay. But a
+//! program that has a file open keeps its version, and the kernel's pages of it stay valid. Meanwhile a newer version gets an
+//! inode of its own, with another `st_ino`, as after a rename.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use bytes::Bytes;
 use parking_lot::RwLock;
@@ -11,13 +16,14 @@ use pawl_runtime::{MAX_AGE, SavedRows, Source};
 use pawl_storage::{
     body::Patch,
     model::{
-        Attributes, Content, Dot, Item, Kind, Name, NodeId, ObjectId, Occupant, Permissions, Slot,
-        Timestamp,
+        Acl, Attributes, Content, Dot, Extent, Item, Kind, Name, NodeId, ObjectId, Occupant,
+        PERMISSION_BITS, Permissions, Slot, Timestamp,
     },
 };
+use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use crate::{Caller, read_ahead::ReadAhead};
+use crate::{Caller, Handle, Intent, read_ahead::ReadAhead};
 
 /// How long the kernel may cache a name or attributes.
 pub const LEASE: Duration = MAX_AGE;
@@ -26,7 +32,7 @@ pub const LEASE: Duration = MAX_AGE;
 pub const MARGIN: Duration = Duration::from_millis(50);
 
 /// The number by which the kernel refers to an inode.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct InodeId(pub u64);
 
 impl InodeId {
@@ -37,7 +43,7 @@ impl InodeId {
 /// The result of `stat`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stat {
-    /// `st_ino`. It is the same on every node, and for ever.
+    /// `st_ino`.
     pub number: u64,
     /// What it is.
     pub kind: Kind,
@@ -63,45 +69,26 @@ pub struct Stat {
     pub changed: Timestamp,
 }
 
-impl Stat {
-    /// Attributes with every other field zero.
-    pub fn bare(number: u64, kind: Kind, size: u64) -> Self {
-        let time = Timestamp::default();
-        Self {
-            number,
-            kind,
-            mode: 0,
-            links: 0,
-            owner: 0,
-            group: 0,
-            size,
-            data: 0,
-            device: 0,
-            accessed: time,
-            modified: time,
-            changed: time,
-        }
-    }
-}
-
 /// A name in a directory.
 pub type Link = (InodeId, Name);
 
 /// What an inode stands for: an object, or the loser of a conflict in it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Identity {
     pub object: ObjectId,
     pub loser: Option<Dot>,
 }
 
 /// An object's state as last read from a replica or published, without the unpublished changes.
-#[derive(Clone, Default, PartialEq)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Shown {
     pub content: Content,
     pub attributes: Attributes,
     pub links: u32,
     pub extended: BTreeMap<Bytes, Bytes>,
     pub slot: Option<Slot>,
+    /// Whether the object has versions that have lost a conflict.
+    pub has_losers: bool,
 }
 
 /// A point in the mount's history. Each read notes when it began, to detect changes that race with it.
@@ -109,7 +96,7 @@ pub struct Shown {
 pub struct Moment {
     /// Counts the changes of inodes.
     pub clock: u64,
-    /// Counts the calls of `Filesystem::invalidate_all`.
+    /// Counts the times that the mount has heard of changes from elsewhere.
     pub epoch: u64,
     pub at: Instant,
 }
@@ -119,6 +106,8 @@ pub struct Moment {
 pub struct NameLease {
     pub link: Link,
     pub until: Instant,
+    /// The clock when it was given.
+    pub granted: u64,
     /// Whether the name is known to stand for something else by now.
     pub broken: bool,
     /// The threads that have been given `ESTALE` for this lease.
@@ -151,6 +140,8 @@ pub struct DirtyState {
     /// Whether the call that made the changes has returned. If not, it is waiting for them to be published.
     pub is_acknowledged: bool,
     pub saved_rows: SavedRows,
+    /// The number of the saved file that has all of these changes, if one has.
+    pub saved_as: Option<u64>,
 }
 
 /// A copy of a patch's sizes, which can be read while the patch is locked.
@@ -164,6 +155,8 @@ pub struct PatchSize {
 
 pub struct Inode {
     pub identity: Identity,
+    /// Its `st_ino`.
+    pub number: u64,
     pub shown: Shown,
     pub dirty: Option<DirtyState>,
     /// Attributes set after another node deleted the file. They go out with the write that brings the file back.
@@ -182,6 +175,21 @@ pub struct Inode {
     pub current: bool,
     /// Whether this mount has removed its last name. Nothing of it is published after that.
     pub orphan: bool,
+    /// Whether it was made without a name, and has not been given one.
+    pub is_unnamed: bool,
+    /// Whether its writes were lost with the node's last process. The kernel may have pages with those bytes, so the inode is kept
+    /// apart from the file's others, and gives errors until its handles are closed.
+    pub has_lost_writes: bool,
+    /// Whether a newer version is known.
+    pub is_outdated: bool,
+    /// Whether it has ever been locked. SQLite tells by `st_ino` which of its connections share their locks.
+    pub was_locked: bool,
+    /// Set while the kernel may have pages of another version. It has the handles that were open before this version came.
+    pub stale_pages: Option<BTreeSet<Handle>>,
+    /// Whether the kernel has been given the size of this version.
+    pub is_size_known: bool,
+    /// If it is a copy of the start of another file: that file's body, and its own.
+    pub copied: Option<(Extent, Extent)>,
     /// The read that last found it up to date.
     pub verified: Option<Moment>,
     /// The clock at its last change. A read that began earlier may be older than it is.
@@ -193,10 +201,9 @@ pub struct Inode {
     pub lookups: u64,
     /// When the kernel was last given a name for it.
     pub named: Instant,
-    pub opens: usize,
-    pub writers: usize,
-    /// How many of the writers may write at any offset, and not only append.
-    pub overwriters: usize,
+    pub handles: BTreeSet<Handle>,
+    /// How many opens are under way.
+    pub opening: usize,
     /// The names under which the kernel knows it.
     pub links: Vec<Link>,
     /// At most one of the names has a lease, so one read can verify both the name and the inode.
@@ -211,26 +218,6 @@ impl Identity {
     pub fn of_item(item: &Item) -> Self {
         let dot = item.origin.as_ref().map(|origin| origin.dot);
         Self { object: item.id, loser: if item.loser { dot } else { None } }
-    }
-}
-
-/// Computes `st_ino` for one volume in one mount. The field is the inode of the volume's root.
-#[derive(Clone, Copy)]
-pub struct Numbering(pub InodeId);
-
-impl Numbering {
-    /// Returns the `st_ino` of an object. It is never 0, and is positive if read as a signed number.
-    pub fn of(self, Identity { object, loser }: Identity) -> u64 {
-        let Self(InodeId(root)) = self;
-        if object == ObjectId::ROOT {
-            return root;
-        }
-        // Ids are random, but for a few that differ in their last byte, their section or their volume.
-        let own = u64::from_be_bytes(std::array::from_fn(|index| object.unique[4 + index]));
-        let loser =
-            loser.map_or(0, |dot| u64::from_be_bytes(dot.writer.0).wrapping_add(dot.counter));
-        let place = object.section.0.rotate_left(8) ^ (root - 1).rotate_left(16);
-        (own ^ place ^ loser) & (u64::MAX >> 2) | 1 << 62
     }
 }
 
@@ -250,6 +237,7 @@ impl Inode {
     pub fn new(identity: Identity, shown: Shown, replica: NodeId) -> Self {
         Self {
             identity,
+            number: 0,
             shown,
             dirty: None,
             withheld: Attributes::default(),
@@ -260,15 +248,21 @@ impl Inode {
             read_ahead: ReadAhead::default(),
             current: true,
             orphan: false,
+            is_unnamed: false,
+            has_lost_writes: false,
+            is_outdated: false,
+            was_locked: false,
+            stale_pages: Some(BTreeSet::new()),
+            is_size_known: true,
+            copied: None,
             verified: None,
             changed: 0,
             touched: 0,
             narrowing: None,
             lookups: 0,
             named: Instant::now(),
-            opens: 0,
-            writers: 0,
-            overwriters: 0,
+            handles: BTreeSet::new(),
+            opening: 0,
             links: Vec::new(),
             name_lease: None,
         }
@@ -276,6 +270,46 @@ impl Inode {
 
     pub fn is_directory(&self) -> bool {
         self.identity.object.is_directory()
+    }
+
+    /// Whether it is open, or is being opened.
+    pub fn is_open(&self) -> bool {
+        !self.handles.is_empty() || self.opening > 0
+    }
+
+    /// Whether any of its handles has an intent that is `wanted`.
+    pub fn is_open_to(&self, wanted: impl Fn(Intent) -> bool) -> bool {
+        self.handles.iter().any(|handle| wanted(handle.intent()))
+    }
+
+    /// Whether the inode itself may move on to the version `newer`. Handles that append follow the file, as a log's writer must
+    /// when the log is truncated.
+    pub fn may_follow(&self, newer: &Content) -> bool {
+        let is_truncated_log = newer.size() < self.shown.content.size()
+            && self.is_open_to(Intent::appends)
+            && !self.is_open_to(Intent::needs_its_version);
+        is_truncated_log || !self.is_open_to(|intent| intent != Intent::Append)
+    }
+
+    /// Notes that the kernel's pages and size may be those of another version.
+    pub fn distrust_kernel(&mut self) {
+        self.stale_pages = Some(self.handles.clone());
+        self.is_size_known = false;
+    }
+
+    /// The stored mode, with the seal of its ACL.
+    pub fn mode(&self) -> u32 {
+        self.attributes().mode_of(self.identity.object)
+    }
+
+    /// The ACL that counts for it.
+    pub fn acl(&self) -> Option<Acl> {
+        Acl::in_force(self.mode(), self.shown.extended.get(Acl::ACCESS))
+    }
+
+    /// The ACL that it passes on, as a directory.
+    pub fn default_acl(&self) -> Option<Acl> {
+        Acl::decode(self.shown.extended.get(Acl::DEFAULT)?)
     }
 
     pub fn patch(&self) -> Option<SharedPatch> {
@@ -299,7 +333,7 @@ impl Inode {
         self.name_lease.as_ref().filter(|lease| lease.until > Instant::now())
     }
 
-    pub fn stat(&self, mounter: Caller, numbering: Numbering) -> Stat {
+    pub fn stat(&self, mounter: Caller) -> Stat {
         let kind = self.identity.object.kind;
         let attributes = self.attributes();
         let content = &self.shown.content;
@@ -310,15 +344,19 @@ impl Inode {
             _ => (self.patch_size().size, 0),
         };
         let modified = attributes.modified.unwrap_or_default();
+        let mode = self.mode();
+        // Only the kernel knows which holes a mapping has filled.
+        let unpublished =
+            if self.is_open_to(Intent::may_map) { size } else { self.patch_size().written };
         Stat {
-            number: numbering.of(self.identity),
+            number: self.number,
             kind,
-            mode: attributes.mode_of(self.identity.object),
+            mode: self.acl().map_or(mode & PERMISSION_BITS, |acl| acl.shown_mode(mode)),
             links: self.shown.links,
             owner: attributes.owner.unwrap_or(mounter.user),
             group: attributes.group.unwrap_or(mounter.group),
             size,
-            data: content.data().saturating_add(self.patch_size().written).min(size),
+            data: content.data().saturating_add(unpublished).min(size),
             device,
             accessed: attributes.accessed.unwrap_or(modified),
             modified,

@@ -3,34 +3,28 @@
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
     iter::Sum,
-    mem::take,
-    ops::Range,
     time::Duration,
 };
 
-use pawl_runtime::{SavedRows, random_range};
+use pawl_runtime::SavedRows;
 use pawl_storage::model::{Attributes, Kind, Name, NodeId, ObjectId};
 use tokio::time::Instant;
 
 use crate::{
-    Errno, Handle, InodeId, Result,
-    inode::{
-        DirtyState, Identity, Inode, Link, Moment, NameLease, Numbering, PatchSize, SharedPatch,
-        Shown,
-    },
+    Errno, Handle, InodeId, Intent, Result,
+    handle_log::HandleLog,
+    inode::{DirtyState, Identity, Inode, Link, Moment, NameLease, PatchSize, SharedPatch, Shown},
+    numbering::Numbering,
+    walks::Walks,
 };
 
 /// The kernel forgets inodes only when it is short of memory. Beyond this many, we evict the files that it has not used
-/// for [`IDLE`], and would have to look up again anyway.
+/// for [`IDLE`]. One that it does use again is revived.
 const MAX_IDLE: usize = 32 << 10;
 const IDLE: Duration = Duration::from_secs(2);
 
 /// How many free names are remembered: about as many as there can be threads between a lookup and a create.
 const MAX_ABSENT: usize = 64;
-
-/// Where the spare ids may begin, for inodes whose `st_ino` is taken as an id. They lie below every `st_ino` but the
-/// root's. The start is random: a file handle holds an id and can outlive the mount, so it must not name another file.
-const SPARE_IDS: Range<u64> = InodeId::ROOT.0..1 << 61;
 
 /// A name that was found free.
 pub struct Absence {
@@ -41,13 +35,15 @@ pub struct Absence {
     pub noted: Instant,
 }
 
-#[derive(Default)]
 pub struct Inodes {
     by_id: HashMap<InodeId, Inode>,
     by_object: BTreeSet<(ObjectId, InodeId)>,
     by_link: BTreeMap<Link, InodeId>,
+    /// The keys of `by_link`, in the order of their names.
+    by_name: BTreeSet<(Name, InodeId)>,
     dirty: BTreeSet<InodeId>,
     pub open: BTreeSet<InodeId>,
+    pub walks: Walks,
     /// When the lease on each inode's attributes ends.
     pub leased: HashMap<InodeId, Instant>,
     /// See [`Moment`].
@@ -55,21 +51,19 @@ pub struct Inodes {
     pub epoch: u64,
     /// When the epoch began, on the protocols' clock.
     pub epoch_began: Duration,
-    /// The value of `MountBackend::arrivals` when it was last checked.
-    pub arrivals: Option<u64>,
+    /// The epoch in which all inodes were last invalidated.
+    pub all_invalidated: u64,
     /// No name lease is given before this time.
     pub no_leases_until: Option<Instant>,
     /// No inode has a narrowing that lasts beyond this.
     pub narrowed_until: Option<Instant>,
     /// The clock at the last change of any inode that has since been dropped.
     pub last_dropped: u64,
-    /// The id of the volume's root, from which [`Numbering`] derives the other ids.
-    root: u64,
-    spare_id: u64,
+    numbering: Numbering,
+    log: HandleLog,
     /// The names that were last found free, newest first.
     absent: VecDeque<Absence>,
-    /// The lookup counts of ids that have no inode. The kernel gets `ESTALE` if it uses such an id.
-    vacant: HashMap<InodeId, u64>,
+
     /// The number of inodes at which to look for idle ones.
     evict_at: usize,
     /// The inodes that each open directory has last described. The kernel may not have cached them yet.
@@ -77,20 +71,40 @@ pub struct Inodes {
 }
 
 impl Inodes {
-    pub fn new(me: NodeId, root: InodeId) -> Self {
-        let inode = Inode::new(Identity::of(ObjectId::ROOT), Shown::default(), me);
-        Self {
-            by_id: [(root, inode)].into(),
-            by_object: [(ObjectId::ROOT, root)].into(),
-            root: root.0,
-            spare_id: random_range(SPARE_IDS),
+    pub fn new(me: NodeId, numbering: Numbering, log: HandleLog) -> Self {
+        let mut inodes = Self {
+            by_id: HashMap::new(),
+            by_object: BTreeSet::new(),
+            by_link: BTreeMap::new(),
+            by_name: BTreeSet::new(),
+            dirty: BTreeSet::new(),
+            open: BTreeSet::new(),
+            walks: Walks::default(),
+            leased: HashMap::new(),
+            clock: 0,
+            epoch: 0,
+            epoch_began: Duration::ZERO,
+            all_invalidated: 0,
+            no_leases_until: None,
+            narrowed_until: None,
+            last_dropped: 0,
+            numbering,
+            log,
+            absent: VecDeque::new(),
             evict_at: MAX_IDLE,
-            ..Self::default()
-        }
+            in_transit: HashMap::new(),
+        };
+        inodes.insert(Inode::new(Identity::of(numbering.root_object), Shown::default(), me));
+        inodes
     }
 
     pub fn now(&self) -> Moment {
         Moment { clock: self.clock, epoch: self.epoch, at: Instant::now() }
+    }
+
+    /// Returns `began`, unless a change from elsewhere has been heard of since, which that read may have missed.
+    pub fn if_current(&self, began: Moment) -> Option<Moment> {
+        (began.epoch == self.epoch).then_some(began)
     }
 
     pub fn tick(&mut self) -> u64 {
@@ -110,11 +124,57 @@ impl Inodes {
         Ok(inode)
     }
 
+    /// Every inode, in the order of their objects.
+    pub fn all(&self) -> impl Iterator<Item = (InodeId, &Inode)> {
+        self.by_object.iter().map(|(_, id)| (*id, &self.by_id[id]))
+    }
+
+    /// Every inode of `object`, those of its losers too.
+    pub fn of_object(&self, object: ObjectId) -> impl Iterator<Item = InodeId> {
+        self.by_object.range((object, InodeId(0))..=(object, InodeId(u64::MAX))).map(|(_, id)| *id)
+    }
+
     /// Every inode of `identity`.
     pub fn all_of(&self, identity: Identity) -> impl Iterator<Item = InodeId> {
-        let object = identity.object;
-        let ids = self.by_object.range((object, InodeId(0))..=(object, InodeId(u64::MAX)));
-        ids.map(|(_, id)| *id).filter(move |id| self.by_id[id].identity == identity)
+        self.of_object(identity.object).filter(move |id| self.by_id[id].identity == identity)
+    }
+
+    /// An inode of `identity` that no program is using, and that can therefore take another version.
+    pub fn unused(&self, identity: Identity) -> Option<InodeId> {
+        self.all_of(identity).find(|id| {
+            let inode = &self.by_id[id];
+            inode.handles.is_empty() && inode.dirty.is_none() && !inode.orphan
+        })
+    }
+
+    /// The `st_ino` that a lookup of `identity` would show.
+    pub fn number_of(&self, identity: Identity) -> u64 {
+        self.current(identity)
+            .map_or_else(|| self.numbering.number(identity), |id| self.by_id[&id].number)
+    }
+
+    /// Whether any file is open in a way that allows a mapping to change it.
+    pub fn has_mappable(&self) -> bool {
+        self.open.iter().any(|id| self.by_id[id].is_open_to(Intent::may_map))
+    }
+
+    /// Has lookups of its object lead to `id`.
+    pub fn make_current(&mut self, id: InodeId) {
+        let Some(identity) = self.by_id.get(&id).map(|inode| inode.identity) else { return };
+        for other in Vec::from_iter(self.all_of(identity)) {
+            if let Ok(inode) = self.get(other)
+                && std::mem::replace(&mut inode.current, other == id) != (other == id)
+            {
+                self.log(other);
+            }
+        }
+    }
+
+    /// Brings the handle log up to date with `id`, if that is open.
+    pub fn log(&self, id: InodeId) {
+        if let Some(inode) = self.by_id.get(&id).filter(|inode| !inode.handles.is_empty()) {
+            self.log.note_inode(self.numbering.root, id, inode);
+        }
     }
 
     /// The inode of `identity` that lookups lead to.
@@ -123,26 +183,52 @@ impl Inodes {
     }
 
     /// Adds `inode`, in place of the current one of its identity.
-    pub fn insert(&mut self, mut inode: Inode) -> InodeId {
-        if let Some(Ok(old)) = self.current(inode.identity).map(|old| self.get(old)) {
-            old.current = false;
+    pub fn insert(&mut self, inode: Inode) -> InodeId {
+        let mut id = self.numbering.first_id(inode.identity);
+        while self.is_taken(id) {
+            id.0 = id.0.wrapping_add(1);
         }
-        let mut id = InodeId(Numbering(InodeId(self.root)).of(inode.identity));
+        self.insert_at(id, inode);
+        self.make_current(id);
+        id
+    }
+
+    /// Adds `inode` under an `id` that is free. It is given an `st_ino` unless it has one.
+    pub fn insert_at(&mut self, id: InodeId, mut inode: Inode) {
         if self.by_id.len() >= self.evict_at {
             self.evict();
         }
-        if self.is_taken(id) {
-            self.spare_id += 1;
-            id = InodeId(self.spare_id);
+        if inode.number == 0 {
+            inode.number = self.number_for(inode.identity, id);
         }
         inode.changed = self.tick();
         self.by_object.insert((inode.identity.object, id));
         self.by_id.insert(id, inode);
-        id
+    }
+
+    /// The `st_ino` for a version of `identity` that gets the inode `id`.
+    pub fn number_for(&self, identity: Identity, id: InodeId) -> u64 {
+        let mut others = self.all_of(identity).map(|other| &self.by_id[&other]);
+        let locked = others.find(|other| other.was_locked && !other.handles.is_empty());
+        locked.map_or_else(|| self.numbering.number_of_inode(identity, id), |locked| locked.number)
+    }
+
+    /// Takes the inode `id` out of the table, with its changes.
+    pub fn remove(&mut self, id: InodeId) -> Option<Inode> {
+        for link in self.by_id.get(&id)?.links.clone() {
+            self.remove_link(&link);
+        }
+        let inode = self.by_id.remove(&id)?;
+        self.last_dropped = self.last_dropped.max(inode.changed).max(inode.touched);
+        self.by_object.remove(&(inode.identity.object, id));
+        self.dirty.remove(&id);
+        self.open.remove(&id);
+        self.leased.remove(&id);
+        Some(inode)
     }
 
     pub fn is_taken(&self, id: InodeId) -> bool {
-        self.by_id.contains_key(&id) || self.vacant.contains_key(&id)
+        self.by_id.contains_key(&id)
     }
 
     /// Whether inodes are coming faster than they fall idle.
@@ -154,34 +240,19 @@ impl Inodes {
         // The kernel opens pipes, sockets and devices without telling us.
         let is_idle = |inode: &Inode| {
             matches!(inode.identity.object.kind, Kind::File | Kind::Symlink)
-                && inode.opens == 0
+                && !inode.is_open()
+                && !inode.orphan
                 && inode.dirty.is_none()
                 && inode.named.elapsed() > IDLE
         };
-        let idle = self.by_id.iter_mut().filter(|(_, inode)| is_idle(inode));
-        for (id, lookups) in Vec::from_iter(idle.map(|(id, it)| (*id, take(&mut it.lookups)))) {
-            if lookups > 0 {
-                self.vacant.insert(id, lookups);
-            }
-            self.prune(id);
-        }
+        let idle = self.by_id.iter().filter(|(_, inode)| is_idle(inode));
+        Vec::from_iter(idle.map(|(id, _)| *id)).into_iter().for_each(|id| _ = self.remove(id));
         self.evict_at = MAX_IDLE.max(self.by_id.len() + MAX_IDLE / 4);
     }
 
-    /// Notes that the kernel has been given `id`, and will forget it without having used it.
-    pub fn expect_forget(&mut self, id: InodeId) {
-        match self.by_id.get_mut(&id) {
-            Some(inode) => inode.lookups += 1,
-            None => *self.vacant.entry(id).or_default() += 1,
-        }
-    }
-
+    /// The kernel may count more lookups than are known here, of an inode that has been revived.
     pub fn forget(&mut self, id: InodeId, count: u64) {
-        if let Some(left) = self.vacant.remove(&id) {
-            if left > count {
-                self.vacant.insert(id, left - count);
-            }
-        } else if let Ok(inode) = self.get(id) {
+        if let Ok(inode) = self.get(id) {
             inode.lookups = inode.lookups.saturating_sub(count);
             self.prune(id);
         }
@@ -189,19 +260,17 @@ impl Inodes {
 
     /// Drops the sources of `id` once it is closed and published, and the inode once the kernel has forgotten it too.
     pub fn prune(&mut self, id: InodeId) {
-        let Some(inode) = self.by_id.get_mut(&id).filter(|inode| inode.opens == 0) else { return };
+        let Some(inode) = self.by_id.get_mut(&id).filter(|inode| !inode.is_open()) else { return };
         self.open.remove(&id);
-        if inode.dirty.is_some() && !inode.orphan {
+        // A removed file can still be opened, through a bind mount or an `O_PATH` descriptor.
+        let is_needed = if inode.orphan { inode.lookups > 0 } else { inode.dirty.is_some() };
+        if is_needed {
             return;
         }
         (inode.dirty, inode.source, inode.inherited) = (None, None, None);
         self.dirty.remove(&id);
-        if inode.lookups == 0 && id.0 != self.root {
-            self.last_dropped = self.last_dropped.max(inode.changed).max(inode.touched);
-            self.by_object.remove(&(inode.identity.object, id));
-            inode.links.iter().for_each(|link| _ = self.by_link.remove(link));
-            self.leased.remove(&id);
-            self.by_id.remove(&id);
+        if inode.lookups == 0 && id != self.numbering.root {
+            self.remove(id);
         }
     }
 
@@ -215,6 +284,13 @@ impl Inodes {
         links.take_while(move |(link, _)| link.0 == dir).map(|(link, id)| (&link.1, *id))
     }
 
+    /// The inodes that the kernel knows under `name`, in any directory.
+    pub fn named(&self, name: &Name) -> impl Iterator<Item = InodeId> {
+        let links =
+            self.by_name.range((name.clone(), InodeId(0))..=(name.clone(), InodeId(u64::MAX)));
+        links.map(|(name, directory)| self.by_link[&(*directory, name.clone())])
+    }
+
     /// Notes that `link` now leads to `id` in the kernel.
     pub fn add_link(&mut self, link: Link, id: InodeId) {
         if self.at(&link) != Some(id) {
@@ -222,6 +298,7 @@ impl Inodes {
             self.remove_link(&link);
             if let Some(inode) = self.by_id.get_mut(&id) {
                 inode.links.push(link.clone());
+                self.by_name.insert((link.1.clone(), link.0));
                 self.by_link.insert(link, id);
             }
         }
@@ -255,6 +332,7 @@ impl Inodes {
     }
 
     pub fn remove_link(&mut self, link: &Link) {
+        self.by_name.remove(&(link.1.clone(), link.0));
         if let Some(Ok(inode)) = self.by_link.remove(link).map(|id| self.get(id)) {
             inode.links.retain(|other| other != link);
             inode.name_lease.take_if(|lease| lease.link == *link);
@@ -293,7 +371,9 @@ impl Inodes {
             busy_until: now,
             is_acknowledged: true,
             saved_rows: SavedRows::default(),
+            saved_as: None,
         });
+        dirty.saved_as = None;
         // A publication can fail after its update is stored.
         if dirty.saved_rows.are_replaced() {
             dirty.saved_rows = SavedRows::default();
@@ -321,6 +401,7 @@ impl Inodes {
         if let Ok(inode) = self.change(id) {
             inode.dirty = None;
         }
+        self.log(id);
         self.prune(id);
     }
 

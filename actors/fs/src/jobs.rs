@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use pawl_runtime::{FileCache, Job, JobError, MountBackend, Supervised};
 
-use crate::{mounts::Mounts, writeback::Writeback};
+use crate::{mappings::MappingCollector, mounts::Mounts, writeback::Writeback};
 
 /// Makes the cache that a volume's mounts will share, and starts the jobs that look after it. A host calls this for each volume.
 pub fn start_file_cache(backend: MountBackend) -> (Arc<dyn FileCache>, Vec<Supervised>) {
@@ -14,6 +14,7 @@ pub fn start_file_cache(backend: MountBackend) -> (Arc<dyn FileCache>, Vec<Super
     let jobs = vec![
         Supervised::job_from(name("writeback"), move || Writeback::new(for_writeback.clone())),
         Supervised::job(name("invalidator"), Invalidator(mounts.clone())),
+        Supervised::job(name("collector of mapped pages"), MappingCollector(mounts.clone())),
     ];
     (mounts, jobs)
 }

@@ -2,13 +2,14 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `inode`, `inodes` | what the kernel refers to |
+//! | `inode`, `inodes`, `numbering`, `handle` | what the kernel refers to |
 //! | `lookup` | reading from replicas, and bringing inodes up to date |
-//! | `coherence`, `narrowing` | keeping the kernel's caches from showing anything older than has been seen |
-//! | `names`, `attributes`, `listing` | operations on the tree |
-//! | `deferred_create` | new files, which are published along with their first bytes |
-//! | `read`, `write`, `publish` | the bytes of open files, and how they become updates |
-//! | `writeback`, `saved`, `salvage` | keeping writes whose file stays open, or that cannot be published |
+//! | `coherence`, `narrowing`, `walks` | keeping the kernel's caches from showing anything older than has been seen |
+//! | `names`, `attributes`, `acls`, `losers`, `listing`, `positions` | operations on the tree |
+//! | `deferred_create`, `unnamed` | new files, which are published along with their first bytes or their first name |
+//! | `read`, `write`, `copy`, `publish` | the bytes of open files, and how they become updates |
+//! | `writeback`, `mappings`, `saved`, `salvage` | keeping writes whose file stays open, or that cannot be published |
+//! | `handle_log`, `handover`, `revival` | outliving the node's process |
 //! | `gate` | refusing requests once the node is stopping |
 //! | `chunk_reader`, `chunk_cache`, `read_ahead` | caching chunks, and read-ahead |
 //! | `file_locks` | `fcntl` and `flock` |
@@ -19,33 +20,44 @@
 //! The caller checks permissions, and keeps two changes of one directory from running at once.
 //! The kernel does both.
 
+mod acls;
 mod attributes;
 mod chunk_cache;
 mod chunk_reader;
 mod coherence;
+mod copy;
 mod deferred_create;
 mod errno;
 mod file_locks;
 mod gate;
+mod handle;
+mod handle_log;
+mod handover;
 mod inode;
 mod inodes;
 mod jobs;
 mod listing;
 mod lookup;
+mod losers;
+mod mappings;
 mod mounts;
 mod names;
 mod namespace;
 mod narrowing;
+mod numbering;
+mod positions;
 mod publish;
 mod read;
 mod read_ahead;
+mod revival;
 mod salvage;
 mod saved;
+mod unnamed;
+mod walks;
 mod write;
 mod writeback;
 
 use std::{
-    collections::HashMap,
     sync::{
         Arc, OnceLock,
         atomic::{AtomicU64, Ordering},
@@ -53,20 +65,23 @@ use std::{
     time::Duration,
 };
 
+use futures_util::future::BoxFuture;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use pawl_runtime::{Access, AccessError, Locks, MountBackend, Volume, random};
 use pawl_storage::{
     Error,
     backend::Room,
     model::{ObjectId, SectionId},
+    replica::ChangeCursor,
 };
-pub use rustix::io::Errno;
 use tokio::sync::OnceCell;
 
 pub use self::{
     attributes::Changes,
     file_locks::{Lock, LockKind},
     gate::{Admission, STOPPED},
+    handle::{Handle, Intent},
+    handle_log::close_without_node,
     inode::{InodeId, Stat},
     jobs::start_file_cache,
     listing::Listed,
@@ -76,9 +91,12 @@ pub use self::{
     write::{Allocation, Position},
 };
 use self::{
-    chunk_reader::ChunkReader, errno::Refusals, inode::Numbering, inodes::Inodes, listing::Cursor,
-    mounts::Mounts, publish::Unsynced, saved::SavedWrites,
+    chunk_reader::ChunkReader, errno::Refusals, handle_log::HandleLog, inodes::Inodes,
+    mounts::Mounts, numbering::Numbering, positions::Positions, publish::Unsynced,
+    saved::SavedWrites,
 };
+
+pub use rustix::io::Errno;
 
 /// Extra disk space that publishing needs: for the chunks around each write, and for metadata.
 const SLACK: u64 = 4 << 20;
@@ -95,6 +113,10 @@ pub struct Caller {
     pub group: u32,
     /// The thread id, which shows when the kernel is retrying a call.
     pub thread: u32,
+    /// The bits to take from the mode of what the call creates.
+    pub umask: u32,
+    /// The kernel's number for the request, or 0. A request that is sent again has the same number.
+    pub request: u64,
 }
 
 /// The result of a lookup. It adds one to the inode's lookup count, which [`Filesystem::forget`] lowers.
@@ -102,53 +124,47 @@ pub struct Caller {
 pub struct Named {
     /// The inode.
     pub inode: InodeId,
+    /// Tells it from another file that has had the same id.
+    pub generation: u32,
     /// Its attributes, which must not be cached.
     pub stat: Stat,
     /// How long the name may be cached.
     pub lease: Duration,
 }
 
-/// An open file or directory. The number also encodes the handle's [`Intent`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Handle(pub u64);
-
-/// What a file is opened for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Intent {
-    /// Reading only.
-    Read,
-    /// Writing at its end.
-    Append,
-    /// Writing anywhere.
-    Write,
+/// What a file system can ask of the kernel.
+#[derive(Default)]
+struct Kernel {
+    /// Makes it drop the attributes that it has of an inode. This must not block.
+    invalidate: OnceLock<Box<dyn Fn(InodeId) + Send + Sync>>,
+    /// Makes it write back the pages that have been changed through mappings.
+    write_back: OnceLock<Box<dyn Fn() -> BoxFuture<'static, ()> + Send + Sync>>,
 }
 
-impl Handle {
-    const INTENTS: [Intent; 3] = [Intent::Read, Intent::Append, Intent::Write];
-
-    fn intent(self) -> Intent {
-        Self::INTENTS[(self.0 % 3) as usize]
-    }
+/// What the file systems under one mount point share.
+#[derive(Clone, Default)]
+struct Attachment {
+    /// The owner shown for objects that have no stored owner.
+    mounter: Caller,
+    kernel: Arc<Kernel>,
+    log: HandleLog,
 }
-
-/// Makes the kernel drop the attributes that it has of an inode. It must not block.
-type Invalidate = Box<dyn Fn(InodeId) + Send + Sync>;
 
 /// One mount of a volume, which is one entity.
 pub struct Filesystem {
     backend: Arc<MountBackend>,
     mounts: Arc<Mounts>,
     access: Access,
-    /// The owner shown for objects that have no stored owner.
-    mounter: Caller,
+    attachment: Attachment,
     numbering: Numbering,
     /// Distinguishes this mount from the volume's other mounts.
     number: u64,
-    invalidate: OnceLock<Invalidate>,
+    /// How far the local replica's changes have been followed. It is locked until the kernel has been told of them.
+    changes: Mutex<Option<ChangeCursor>>,
     inodes: Arc<Mutex<Inodes>>,
     /// Serialises the changes to each object. Every wait under one of these locks has a deadline.
     objects: Locks<ObjectId>,
-    cursors: Mutex<HashMap<Handle, Arc<tokio::sync::Mutex<Cursor>>>>,
+    positions: Positions,
     chunks: Arc<ChunkReader>,
     unsynced: Mutex<Unsynced>,
     saved: SavedWrites,
@@ -163,28 +179,39 @@ impl Filesystem {
     pub fn new(volume: &Volume, access: Access, mounter: Caller) -> Result<Arc<Self>, AccessError> {
         let mounts = Mounts::of_volume(volume)?;
         mounts.backend.require_terms(&access)?;
-        Ok(Self::start(mounts, access, mounter, InodeId::ROOT))
+        Ok(Self::start(
+            mounts,
+            access,
+            Attachment { mounter, ..Attachment::default() },
+            Numbering::WHOLE_VOLUME,
+        ))
     }
 
-    fn start(mounts: Arc<Mounts>, access: Access, mounter: Caller, root: InodeId) -> Arc<Self> {
+    fn start(
+        mounts: Arc<Mounts>,
+        access: Access,
+        attachment: Attachment,
+        numbering: Numbering,
+    ) -> Arc<Self> {
         let backend = mounts.backend.clone();
-        let inodes = Arc::new(Mutex::new(Inodes::new(backend.me(), root)));
+        let inodes =
+            Arc::new(Mutex::new(Inodes::new(backend.me(), numbering, attachment.log.clone())));
         let filesystem = Arc::new(Self {
             chunks: Arc::new(ChunkReader::new(backend.clone(), access.clone())),
             saved: SavedWrites::new(backend.clone(), access.entity.clone(), inodes.clone()),
             backend,
             mounts,
             access,
-            mounter,
-            numbering: Numbering(root),
+            attachment,
+            numbering,
             number: random(),
-            invalidate: OnceLock::new(),
+            changes: Mutex::default(),
             inodes,
             objects: Locks::default(),
-            cursors: Mutex::default(),
+            positions: Positions::default(),
             unsynced: Mutex::default(),
             refusals: Refusals::default(),
-            handles: AtomicU64::new(0),
+            handles: AtomicU64::new(random::<u32>().into()),
             first_publish: OnceCell::new(),
         });
         // A transaction's mount is coherent by itself, so the node neither invalidates it nor publishes its writes.
@@ -197,6 +224,11 @@ impl Filesystem {
     /// Locks the inode table, and returns the inode `id`. The table stays locked until the result is dropped.
     fn inode(&self, id: InodeId) -> Result<MappedMutexGuard<'_, inode::Inode>> {
         MutexGuard::try_map(self.inodes.lock(), |inodes| inodes.get(id).ok()).or(Err(Errno::STALE))
+    }
+
+    /// The attributes of `id` as they are known now.
+    fn known_stat(&self, id: InodeId) -> Result<Stat> {
+        Ok(self.inode(id)?.stat(self.attachment.mounter))
     }
 
     /// Returns the errno for `error`, and records the error unless the calling program caused it.
@@ -222,7 +254,7 @@ impl Filesystem {
 
     /// Sets the callback that makes the kernel drop an inode's cached attributes. It must not block.
     pub fn on_invalidation(&self, invalidate: impl Fn(InodeId) + Send + Sync + 'static) {
-        self.invalidate.get_or_init(|| Box::new(invalidate));
+        self.attachment.kernel.invalidate.get_or_init(|| Box::new(invalidate));
     }
 
     /// Lowers the lookup count of `inode` by `count`.
@@ -283,8 +315,9 @@ impl Filesystem {
         }
     }
 
-    fn new_handle(&self, intent: Intent) -> Handle {
-        Handle(3 * self.handles.fetch_add(1, Ordering::Relaxed) + intent as u64)
+    fn new_handle(&self, caller: Caller, intent: Intent) -> Handle {
+        let next = || self.handles.fetch_add(1, Ordering::Relaxed);
+        Handle::new(if caller.request == 0 { next() } else { caller.request }, intent)
     }
 }
 

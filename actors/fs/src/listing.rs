@@ -12,16 +12,17 @@ use std::{
 
 use pawl_protocol::{plan, reading::Wanted};
 use pawl_storage::{
-    model::{Entry, Item, Kind, Name},
+    model::{Entry, Item, Kind, Name, ObjectId},
     replica::{Answer, Listing, Page, Query},
 };
 use tokio::time::{Instant, sleep};
 
 use crate::{
-    Caller, Errno, Filesystem, Handle, InodeId, Intent, Result, Stat,
+    Caller, Filesystem, Handle, InodeId, Named, Result,
     inode::{Identity, LEASE, MARGIN, Moment},
     inodes::Inodes,
     lookup::{Found, Reply, Verdict},
+    positions::{Cursor, Position, offset_after},
 };
 
 /// One name in a directory.
@@ -33,30 +34,15 @@ pub struct Listed {
     pub number: u64,
     /// What it is.
     pub kind: Kind,
+    /// The offset at which the listing goes on after it.
+    pub offset: u64,
+    position: Position,
     /// The object as listed, if its attributes may be given to the kernel.
     found: Option<Arc<Found>>,
 }
 
-/// How far an open directory has been read.
-#[derive(Default)]
-pub struct Cursor {
-    /// Each page that has been reached: the offset of its first name, and how to ask for it.
-    pages: Vec<(u64, Listing)>,
-    /// The page that was read last, and its offset.
-    page: Vec<Listed>,
-    start: u64,
-    is_last: bool,
-}
-
 impl Filesystem {
-    /// Opens a directory. End it with [`release`](Self::release).
-    pub async fn open_directory(&self, caller: Caller, id: InodeId) -> Result<Handle> {
-        let handle = self.open(caller, id, Intent::Read).await?;
-        self.cursors.lock().insert(handle, Default::default());
-        Ok(handle)
-    }
-
-    /// Returns up to `limit` names, after the first `offset`. An empty result means the end of the directory.
+    /// Returns up to `limit` names after `offset`, which is 0 or that of a name listed earlier. An empty result means the end.
     pub async fn list(
         self: &Arc<Self>,
         caller: Caller,
@@ -65,47 +51,67 @@ impl Filesystem {
         limit: usize,
     ) -> Result<Vec<Listed>> {
         self.end_transit(handle);
-        let cursor = self.cursors.lock().get(&handle).cloned().ok_or(Errno::BADF)?;
+        let cursor = self.positions.cursor(id, handle);
         let cursor = &mut *cursor.lock().await;
-        if offset == 0 || cursor.pages.is_empty() {
-            *cursor = Cursor { pages: vec![(0, Listing::First)], ..Cursor::default() };
+        if offset == 0 {
+            *cursor = Cursor::default();
         }
         loop {
-            let end = cursor.start + cursor.page.len() as u64;
-            if offset >= cursor.start && (offset < end || cursor.is_last) {
-                let skipped = usize::try_from(offset - cursor.start).unwrap_or(usize::MAX);
-                return Ok(cursor.page.iter().skip(skipped).take(limit).cloned().collect());
+            let position = match (cursor.after(offset), &cursor.next) {
+                (Some([]), Some(next)) => Position { listing: next.clone(), skip_through: None },
+                (Some(rest), _) => {
+                    let names = &rest[..limit.min(rest.len())];
+                    self.positions
+                        .remember(names.iter().map(|it| (id, it.offset, it.position.clone())));
+                    return Ok(names.to_vec());
+                }
+                (None, _) => Box::pin(self.position_of(caller, id, offset)).await?,
+            };
+            let (mut page, next) = self.read_page(caller, id, position.listing).await?;
+            if let Some(index) =
+                page.iter().position(|it| Some(&it.name) == position.skip_through.as_ref())
+            {
+                page.drain(..=index);
             }
-            let reached = cursor.pages.partition_point(|(start, _)| *start <= offset);
-            let (start, listing) = cursor.pages[reached - 1].clone();
-            let (page, next) = self.read_page(caller, id, listing).await?;
-            cursor.start = start;
-            cursor.is_last = next.is_none();
-            cursor.pages.truncate(reached);
-            cursor.pages.extend(next.map(|next| (start + page.len() as u64, next)));
-            cursor.page = page;
+            *cursor = Cursor { start: Some(offset), page, next };
         }
     }
 
-    /// For `readdirplus`: returns the attributes of each of the `names` just listed, if known, and how long they and
-    /// the name may be cached. The lookup count of each name's inode, which is its `number`, goes up even for a `None`.
+    /// Finds where `offset` is in the directory `id`. If it is forgotten and its name has gone too, the listing begins anew, so
+    /// that no name is skipped.
+    async fn position_of(
+        self: &Arc<Self>,
+        caller: Caller,
+        id: InodeId,
+        offset: u64,
+    ) -> Result<Position> {
+        if offset == 0 {
+            return Ok(Position { listing: Listing::First, skip_through: None });
+        } else if let Some(position) = self.positions.get(id, offset) {
+            return Ok(position);
+        }
+        let mut next = Some(Listing::First);
+        while let Some(listing) = next {
+            let page;
+            (page, next) = self.read_page(caller, id, listing).await?;
+            if let Some(found) = page.into_iter().find(|listed| listed.offset == offset) {
+                return Ok(found.position);
+            }
+        }
+        Ok(Position { listing: Listing::First, skip_through: Some("..".into()) })
+    }
+
+    /// For `readdirplus`: looks up each of the `names` just listed, if that takes no further read. The lease of each result covers
+    /// its attributes too.
     pub fn describe(
         &self,
         (directory, handle): (InodeId, Handle),
         names: &[Listed],
-    ) -> Vec<Option<(Stat, Duration)>> {
+    ) -> Vec<Option<Named>> {
         let mut inodes = self.inodes.lock();
-        let mut given = Vec::new();
-        let describe = |listed: &Listed| {
-            let described = self.describe_one(&mut inodes, directory, listed);
-            match described {
-                Some(_) => given.push(InodeId(listed.number)),
-                None if matches!(&listed.name[..], b"." | b"..") => {}
-                None => inodes.expect_forget(InodeId(listed.number)),
-            }
-            described
-        };
-        let described = names.iter().map(describe).collect();
+        let described =
+            Vec::from_iter(names.iter().map(|it| self.describe_one(&mut inodes, directory, it)));
+        let given = Vec::from_iter(described.iter().flatten().map(|named| named.inode));
         if !given.is_empty() {
             let now = inodes.now();
             inodes.in_transit.insert(handle, (now, given));
@@ -118,31 +124,30 @@ impl Filesystem {
         inodes: &mut Inodes,
         directory: InodeId,
         listed: &Listed,
-    ) -> Option<(Stat, Duration)> {
+    ) -> Option<Named> {
         let found = listed.found.as_deref()?;
-        let id = InodeId(listed.number);
         let link = (directory, Name::new(&listed.name).ok()?);
         let began = found.began;
         let parent = inodes.get(directory).ok()?;
         let is_current = parent.changed.max(parent.touched).max(inodes.last_dropped) <= began.clock
             && began.epoch == inodes.epoch
             && began.at.elapsed() < LEASE / 2;
-        if !is_current || inodes.at(&link).is_some_and(|known| known != id) {
-            return None;
-        }
         let current = inodes.current(found.identity);
-        if current.is_none() && !inodes.is_taken(id) && !inodes.is_crowded() {
-            inodes.enter(found.clone(), None);
-        } else if current != Some(id)
-            || inodes.get(id).ok()?.links.iter().any(|other| *other != link)
-            || inodes.adopt(id, found, None) != Verdict::Same
-        {
+        if !is_current || inodes.at(&link).is_some_and(|known| Some(known) != current) {
             return None;
         }
+        let id = match current {
+            None if inodes.is_crowded() => return None,
+            None => inodes.enter(found.clone(), None),
+            Some(id) => {
+                let has_other_name = inodes.get(id).ok()?.links.iter().any(|other| *other != link);
+                (!has_other_name && inodes.adopt(id, found, None) == Verdict::Same).then_some(id)?
+            }
+        };
         let named = self.hand_out(inodes, link, id, Some(began)).ok()?;
         let lease = named.lease.min(self.freshness(inodes, id).unwrap_or_default());
         inodes.leased.insert(id, Instant::now() + lease + MARGIN);
-        Some((named.stat, lease))
+        Some(Named { lease, ..named })
     }
 
     /// Notes that the kernel has cached what `handle` last described. An invalidation in the meantime did not reach
@@ -178,7 +183,7 @@ impl Filesystem {
         self.publish_creates(caller, &[id]).await?;
         let object = self.object(id)?;
         let is_first = listing == Listing::First;
-        let wanted = Wanted::Paths(vec![Query { route: object.into(), listing }]);
+        let wanted = Wanted::Paths(vec![Query { route: object.into(), listing: listing.clone() }]);
         let Reply { answer, replica, began } = self.query(caller, wanted).await?;
         let page = plan::directory_page(&answer).map_err(|error| self.errno(error))?;
         let items_of = |entry| Entry::items(entry).into_iter().map(move |item| (entry, item));
@@ -191,35 +196,63 @@ impl Filesystem {
         stale.iter().for_each(|&id| self.invalidate(id));
         self.await_expiry_of_open(stale).await;
 
+        let inodes = self.inodes.lock();
         let mut listed = Vec::new();
+        let mut add = |name: &[u8], identity: Identity, position, found| {
+            let (number, kind) = (inodes.number_of(identity), identity.object.kind);
+            listed.push(Listed {
+                name: name.into(),
+                number,
+                kind,
+                offset: offset_after(name),
+                position,
+                found,
+            });
+        };
+        let within = |listing: &Listing, name: &[u8]| Position {
+            listing: listing.clone(),
+            skip_through: Some(name.into()),
+        };
         if is_first {
-            let above = answer.directories(answer.path.names().len().saturating_sub(1));
-            let parent = above.first().map_or(object, |parent| parent.id);
-            for (name, object) in [(".", object), ("..", parent)] {
-                let number = self.numbering.of(Identity::of(object));
-                listed.push(Listed {
-                    name: name.into(),
-                    number,
-                    kind: Kind::Directory,
-                    found: None,
-                });
+            let parent = self.parent_in(&answer).filter(|_| id != self.numbering.root);
+            for (name, object) in [(&b"."[..], object), (b"..", parent.unwrap_or(object))] {
+                add(name, Identity::of(object), within(&listing, name), None);
             }
         }
-        let names = items.into_iter().map(|(entry, item)| Listed {
-            name: item.name.as_bytes().to_vec(),
-            number: self.numbering.of(Identity::of_item(&item)),
-            kind: item.kind(),
-            found: match &entry.occupants[..] {
-                // A transaction must be asked for attributes, to know that they are read.
-                _ if self.access.transaction.is_some() => None,
-                [only] if !item.loser && !matches!(only.id.kind, Kind::Graft | Kind::Section) => {
-                    Some(Found::new(item, only, replica, began).into())
-                }
-                _ => None,
-            },
-        });
-        listed.extend(names);
+        let mut before = listing;
+        for versions in items.chunk_by(|one, other| one.0.name == other.0.name) {
+            let after = Listing::After(versions[0].0.name.clone());
+            for (index, (entry, item)) in versions.iter().enumerate() {
+                let name = item.name.as_bytes();
+                let is_last = index + 1 == versions.len();
+                let position = if is_last {
+                    Position { listing: after.clone(), skip_through: None }
+                } else {
+                    within(&before, name)
+                };
+                let found = match &entry.occupants[..] {
+                    // A transaction must be asked for attributes, to know that they are read.
+                    _ if self.access.transaction.is_some() => None,
+                    [only]
+                        if !item.loser && !matches!(only.id.kind, Kind::Graft | Kind::Section) =>
+                    {
+                        Some(Found::new(item.clone(), only, replica, began).into())
+                    }
+                    _ => None,
+                };
+                add(name, Identity::of_item(item), position, found);
+            }
+            before = after;
+        }
         Ok((listed, page.next()))
+    }
+
+    /// The directory that has what is at the path of `answer`, unless that is the volume's root.
+    pub(crate) fn parent_in(&self, answer: &Answer) -> Option<ObjectId> {
+        match answer.path.names().len().checked_sub(1) {
+            Some(depth) => answer.directories(depth).first().map(|parent| parent.id),
+            None => self.backend.parent_of(answer.root.id.section),
+        }
     }
 
     /// The inodes that the kernel could show in a state older than `page` of `directory`.

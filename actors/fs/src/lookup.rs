@@ -4,6 +4,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use parking_lot::MutexGuard;
 use pawl_protocol::{plan, reading::Wanted};
 use pawl_runtime::{Access, AccessError, Seen};
 use pawl_storage::{
@@ -14,9 +15,11 @@ use pawl_storage::{
 };
 
 use crate::{
-    Caller, Errno, Filesystem, Named, Result,
+    Caller, Errno, Filesystem, Intent, Named, Result,
     inode::{Identity, Inode, InodeId, Link, Moment, Shown, extended_of},
     inodes::Inodes,
+    read_ahead::ReadAhead,
+    walks::UncachedLookup,
 };
 
 /// How often a read is tried while local changes keep racing with it. After that, the local state stands.
@@ -74,6 +77,7 @@ impl Found {
             links: item.links,
             extended: extended_of(occupant),
             slot: occupant.slot.clone(),
+            has_losers: occupant.object.is_conflict(),
         };
         Self { identity, shown, replica, began }
     }
@@ -81,8 +85,25 @@ impl Found {
 
 impl Filesystem {
     /// Looks up `name` in `directory`.
+    ///
+    /// If a lookup fails, the kernel drops the name with all that is mounted on it or below. So a name that it knows is confirmed
+    /// even if no replica can answer, and the request that follows gets the error.
     pub async fn lookup(&self, caller: Caller, directory: InodeId, name: &[u8]) -> Result<Named> {
         let link = (directory, Name::new(name).map_err(|error| self.errno(error))?);
+        let outcome = self.look_up_on_replica(caller, link.clone()).await;
+        let mut inodes = self.inodes.lock();
+        let (named, refusal) = match (outcome, inodes.at(&link)) {
+            (Err(errno @ (Errno::STALE | Errno::IO)), Some(known)) => {
+                (self.hand_out(&mut inodes, link, known, None)?, Some(errno))
+            }
+            (outcome, _) => (outcome?, None),
+        };
+        let lookup = UncachedLookup { id: named.inode, clock: inodes.tick(), refusal };
+        inodes.walks.note_lookup(caller, named.lease.is_zero().then_some(lookup));
+        Ok(named)
+    }
+
+    async fn look_up_on_replica(&self, caller: Caller, link: Link) -> Result<Named> {
         self.publish_other_mounts().await;
         let mut attempts = 0;
         loop {
@@ -148,7 +169,11 @@ impl Filesystem {
         self.query_with(&access, wanted).await.map_err(|error| self.refuse(caller, error))
     }
 
-    async fn query_with(&self, access: &Access, wanted: Wanted) -> Result<Reply, AccessError> {
+    pub(crate) async fn query_with(
+        &self,
+        access: &Access,
+        wanted: Wanted,
+    ) -> Result<Reply, AccessError> {
         let since = self.cache_valid_since();
         let mut began = self.inodes.lock().now();
         let Seen { replica, mut reading, age } = self.backend.read(access, since, wanted).await?;
@@ -199,10 +224,14 @@ impl Filesystem {
                 let mut inodes = self.inodes.lock();
                 let began = inodes.now();
                 let inode = inodes.get(id)?;
-                if inode.dirty.is_some() || inode.orphan || inode.identity.loser.is_some() {
+                if inode.dirty.is_some()
+                    || inode.orphan
+                    || inode.has_lost_writes
+                    || inode.identity.loser.is_some()
+                {
                     return Ok(());
                 }
-                (inode.identity.object, inode.opens > 0 && !inode.is_directory(), began)
+                (inode.identity.object, !inode.handles.is_empty() && !inode.is_directory(), began)
             };
             let wanted = Wanted::Lookup(object.into());
             let reply = if is_open_file {
@@ -219,12 +248,14 @@ impl Filesystem {
                 None => Verdict::Older,
             };
             let mut inodes = self.inodes.lock();
+            let verified = inodes.if_current(began);
             let inode = inodes.get(id)?;
             if verdict == Verdict::Same {
                 break;
             }
             if inode.changed <= began.clock {
-                inode.verified = Some(began);
+                inode.is_outdated |= is_open_file;
+                inode.verified = verified;
                 if reply.is_some_and(|reply| reply.answer.gone().is_some()) {
                     inodes.change(id)?.shown.links = 0;
                 }
@@ -234,13 +265,53 @@ impl Filesystem {
         Ok(())
     }
 
-    /// Compares `id` with `found`. Updates the inode if the content is the same, or was appended to and `how` allows it.
+    /// Brings `id` to the newest version for an `open` that has come by no name, as through a bind mount. The kernel cannot be
+    /// led to another inode then, so the handles that are open go along, unless one of them needs its version.
+    pub(crate) async fn update_for_open(&self, caller: Caller, id: InodeId) -> Result {
+        let is_fixed = |inode: &Inode| {
+            inode.dirty.is_some()
+                || inode.orphan
+                || inode.identity.loser.is_some()
+                || inode.is_open_to(Intent::needs_its_version)
+        };
+        if is_fixed(&*self.inode(id)?) {
+            return Ok(());
+        }
+        let object = self.object(id)?;
+        let reply = self.query(caller, Wanted::Lookup(object.into())).await?;
+        let Some(found) = reply.found(object) else { return Ok(()) };
+        let mut inodes = self.inodes.lock();
+        if inodes.adopt(id, &found, None) == Verdict::Older && !is_fixed(inodes.get(id)?) {
+            self.replace_version(inodes, id, &found);
+        }
+        Ok(())
+    }
+
+    /// Gives `id` the version that was `found`, and tells the kernel.
+    fn replace_version(&self, mut inodes: MutexGuard<'_, Inodes>, id: InodeId, found: &Found) {
+        inodes.replace_version(id, found);
+        if let Ok(inode) = inodes.get(id)
+            && !inode.handles.is_empty()
+        {
+            inode.source = self.chunks.source(&found.shown.content, found.replica);
+        }
+        let lease = inodes.leased.remove(&id);
+        drop(inodes);
+        self.end_leases(lease.map(|until| (id, until)));
+    }
+
+    /// Compares `id` with `found`. Updates the inode if the content is the same, if no handle keeps it from following, or if it
+    /// was appended to and `how` allows that.
     pub(crate) async fn compare(&self, id: InodeId, found: &Found, how: Growth) -> Result<Verdict> {
         let old = {
             let mut inodes = self.inodes.lock();
             let verdict = inodes.adopt(id, found, None);
+            if verdict == Verdict::Older && inodes.get(id)?.may_follow(&found.shown.content) {
+                self.replace_version(inodes, id, found);
+                return Ok(Verdict::Same);
+            }
             // A writer at offsets could overwrite the appended bytes without knowing.
-            let may_grow = inodes.get(id).ok().filter(|it| it.opens > 0 && it.overwriters == 0);
+            let may_grow = inodes.get(id).ok().filter(|it| !it.is_open_to(Intent::overwrites));
             let (Verdict::Older, Some(inode)) = (verdict, may_grow) else { return Ok(verdict) };
             inode.shown.content.clone()
         };
@@ -267,7 +338,8 @@ impl Filesystem {
 }
 
 impl Reply {
-    fn found(&self, object: ObjectId) -> Option<Found> {
+    /// What the answer has of `object`, which was asked for by its id.
+    pub fn found(&self, object: ObjectId) -> Option<Found> {
         let item = match self.answer.last() {
             Some(entry) => entry.items().into_iter().find(|item| stands_for(item, object)),
             None => self.answer.target().map(|(_, root)| root),
@@ -287,6 +359,7 @@ impl Inodes {
         let clock = self.tick();
         let has_deferred =
             found.identity.object.is_directory() && self.deferred().any(|(_, parent)| parent == id);
+        let verified = self.if_current(found.began);
         let Ok(inode) = self.get(id) else { return Verdict::Raced };
         if inode.dirty.is_none() {
             if inode.changed > found.began.clock {
@@ -310,22 +383,45 @@ impl Inodes {
             }
             inode.replica = found.replica;
             inode.orphan = false;
+            inode.is_outdated = false;
         }
-        inode.verified = Some(found.began);
+        inode.verified = verified;
+        self.log(id);
         Verdict::Same
     }
 
-    /// Returns the current inode of `found`. Makes a new inode if there is none, or if the current one is `older` and
+    /// Gives `id`, which is not dirty, the version that was `found`.
+    fn replace_version(&mut self, id: InodeId, found: &Found) {
+        let Ok(inode) = self.get(id) else { return };
+        inode.shown.content = found.shown.content.clone();
+        inode.source = None;
+        inode.read_ahead = ReadAhead::default();
+        inode.distrust_kernel();
+        inode.changed = inode.changed.min(found.began.clock);
+        self.adopt(id, found, None);
+        self.change(id).ok();
+    }
+
+    /// Returns the current inode of `found`. Gives it another inode if there is none, or if the current one is `older` and
     /// has not changed since the read began.
     pub fn enter(&mut self, found: Found, older: Option<InodeId>) -> InodeId {
-        let Found { identity, shown, replica, began } = found;
+        let Found { identity, began, .. } = found;
         if let Some(id) = self.current(identity) {
             let is_unchanged = |inode: &mut Inode| inode.changed <= began.clock;
             if Some(id) != older || !self.get(id).is_ok_and(is_unchanged) {
                 return id;
             }
         }
-        let verified = Some(began).filter(|began| self.last_dropped <= began.clock);
-        self.insert(Inode { verified, ..Inode::new(identity, shown, replica) })
+        if let Some(id) = self.unused(identity) {
+            let number = self.number_for(identity, id);
+            self.replace_version(id, &found);
+            self.make_current(id);
+            if let Ok(inode) = self.get(id) {
+                inode.number = number;
+            }
+            return id;
+        }
+        let verified = self.if_current(began).filter(|began| self.last_dropped <= began.clock);
+        self.insert(Inode { verified, ..Inode::new(identity, found.shown, found.replica) })
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{
     any::Any,
-    collections::BTreeSet,
+    collections::{BTreeMap, BTreeSet},
     sync::{Arc, Weak},
     time::Duration,
 };
@@ -14,7 +14,10 @@ use pawl_runtime::{AccessError, FileCache, MountBackend, Notifier, Volume};
 use pawl_storage::model::{EntityName, ObjectId};
 use tokio::{sync::OnceCell, time::timeout};
 
-use crate::{Caller, Filesystem, Result, errno, file_locks::FileLocks, gate::Gate};
+use crate::{
+    Caller, Filesystem, Result, errno, file_locks::FileLocks, gate::Gate, handover, inode::Inode,
+    mappings, saved::RestoredFile,
+};
 
 /// How long a node that is stopping waits for the requests under way, and for replicas to take their writes.
 const STOP_GRACE: Duration = Duration::from_secs(5);
@@ -24,9 +27,13 @@ pub struct Mounts {
     pub backend: Arc<MountBackend>,
     /// Notified when a mount has a write to publish.
     pub writeback: Notifier,
+    /// Notified when a file is opened in a way that allows a mapping to change it.
+    pub mappable: Notifier,
     all: Mutex<Vec<(Weak<Filesystem>, EntityName)>>,
     /// The mounts that hold writes saved by an earlier run of the node. Nothing else keeps them alive.
     pub restored: Mutex<Vec<Arc<Filesystem>>>,
+    /// Where each of those files is, by the number that it was saved under.
+    pub restored_files: Mutex<BTreeMap<u64, RestoredFile>>,
     pub is_restored: OnceCell<()>,
     pub locks: FileLocks,
     pub gate: Gate,
@@ -37,6 +44,8 @@ impl Mounts {
         Self {
             backend: Arc::new(backend),
             writeback: Notifier::default(),
+            mappable: Notifier::default(),
+            restored_files: Mutex::default(),
             all: Mutex::default(),
             restored: Mutex::default(),
             is_restored: OnceCell::new(),
@@ -106,6 +115,24 @@ impl FileCache for Mounts {
         })
     }
 
+    fn collect_mapped_pages(self: Arc<Self>) -> BoxFuture<'static, ()> {
+        Box::pin(async move { mappings::collect_from(self.all()).await })
+    }
+
+    /// The kernel asks nothing about a cached directory that is opened with `O_PATH`, as `cp` opens its target. Nor does it
+    /// ask before it gives `ENOTDIR` for a path through a cached file.
+    fn refresh_thoroughly(self: Arc<Self>) -> BoxFuture<'static, ()> {
+        Box::pin(async move {
+            self.clone().refresh(None).await;
+            for mount in self.all() {
+                let is_cached = |(_, inode): &(_, &Inode)| inode.live_name_lease().is_some();
+                let cached =
+                    Vec::from_iter(mount.inodes.lock().all().filter(is_cached).map(|(id, _)| id));
+                mount.await_expiry_of(cached).await;
+            }
+        })
+    }
+
     fn is_stuck(&self, entity: &EntityName, object: ObjectId) -> bool {
         self.of(Some(entity)).iter().any(|mount| mount.is_stuck(object))
     }
@@ -133,7 +160,9 @@ impl FileCache for Mounts {
             self.gate.cancel();
             self.gate.drained().await;
             self.restored.lock().clear();
-            join_all(mounts.iter().map(|mount| mount.save_all())).await.into_iter().collect()
+            let saved = join_all(mounts.iter().map(|mount| mount.save_all())).await;
+            join_all(mounts.iter().map(|mount| handover::hand_over(mount))).await;
+            saved.into_iter().collect()
         })
     }
 }

@@ -1,8 +1,8 @@
 //! Creating, linking, removing and renaming.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Duration};
 
-use pawl_protocol::plan::{Onto, Operation, Removable};
+use pawl_protocol::plan::{Creation, Onto, Operation, Removable};
 use pawl_runtime::Written;
 use pawl_storage::{
     model::{Attributes, Content, Entry, Kind, Name, ObjectId, Occupant, PathError, Update},
@@ -14,6 +14,7 @@ use crate::{
     Caller, Errno, Filesystem, Handle, Intent, Named, Result, errno,
     inode::{InodeId, Link, MARGIN},
     lookup::Found,
+    losers, unnamed,
 };
 
 /// Something to create.
@@ -34,7 +35,7 @@ fn link_of((directory, name): At<'_>) -> Result<Link> {
     Ok((directory, Name::new(name).map_err(|error| errno::of_path(&error))?))
 }
 
-fn owned_by(Caller { user, group, .. }: Caller, mode: u32) -> Attributes {
+pub fn owned_by(Caller { user, group, .. }: Caller, mode: u32) -> Attributes {
     let mode = Some(mode & 0o7777);
     Attributes { mode, owner: Some(user), group: Some(group), ..Attributes::default() }
 }
@@ -59,22 +60,47 @@ impl Filesystem {
     ) -> Result<(Named, Handle)> {
         self.require_room(0).await?;
         // Closing a read-only handle publishes nothing, so its create cannot be deferred.
-        if intent != Intent::Read {
+        if intent.writes() {
             let link = link_of(at)?;
             let mut inodes = self.inodes.lock();
-            if let Some(id) = self.defer_create(&mut inodes, &link, owned_by(caller, mode))? {
+            if let Some(id) =
+                self.defer_create(&mut inodes, &link, owned_by(caller, mode & !caller.umask))?
+            {
                 let began = inodes.get(id)?.verified;
                 let named = self.hand_out(&mut inodes, link, id, began)?;
                 // Nobody else knows of it, so the kernel may keep its attributes too.
                 let lease = named.lease.min(self.freshness(&mut inodes, id)?);
                 inodes.leased.insert(id, Instant::now() + lease + MARGIN);
-                return Ok((Named { lease, ..named }, self.count_open(&mut inodes, id, intent)?));
+                return Ok((
+                    Named { lease, ..named },
+                    self.add_handle(&mut inodes, caller, id, intent)?,
+                ));
             }
         }
         let (link, found) = self.create_object(caller, at, New::Empty(Kind::File, mode)).await?;
         let mut inodes = self.inodes.lock();
         let id = inodes.enter(found, None);
-        Ok((self.hand_out(&mut inodes, link, id, None)?, self.count_open(&mut inodes, id, intent)?))
+        Ok((
+            self.hand_out(&mut inodes, link, id, None)?,
+            self.add_handle(&mut inodes, caller, id, intent)?,
+        ))
+    }
+
+    /// Creates a file that has no name, as if in `directory`, and opens it. [`link`](Self::link) can give it a name.
+    pub async fn create_unnamed(
+        &self,
+        caller: Caller,
+        directory: InodeId,
+        mode: u32,
+        intent: Intent,
+    ) -> Result<(Named, Handle)> {
+        self.require_room(0).await?;
+        let mut inodes = self.inodes.lock();
+        let inode = unnamed::new_inode(caller, inodes.get(directory)?, mode);
+        self.require_writable(inode.identity.object.section)?;
+        let id = inodes.insert(inode);
+        let handle = self.add_handle(&mut inodes, caller, id, intent)?;
+        Ok((self.named(id, inodes.get(id)?, Duration::ZERO), handle))
     }
 
     /// Creates `new` on a replica, and returns it as a lookup would have found it.
@@ -90,7 +116,9 @@ impl Filesystem {
         let link = link_of(at)?;
         self.publish_creates_at(caller, &[&link]).await?;
         let content = Content::Inline(bytes.into());
-        let create = Operation::Create(self.route(&link)?, kind, content, owned_by(caller, mode));
+        let umask = if kind == Kind::Symlink { 0 } else { caller.umask };
+        let creation = Creation { kind, content, attributes: owned_by(caller, mode), umask };
+        let create = Operation::Create(self.route(&link)?, creation);
         self.require_room(0).await?;
         let began = self.inodes.lock().now();
         let Written { answers, update, replica, .. } =
@@ -115,9 +143,16 @@ impl Filesystem {
             return Err(Errno::PERM);
         }
         self.require_room(0).await?;
+        // A loser shows beside every name of its file, so removing it from a tree of links would remove it from the original too.
+        losers::detach_all_of(self, caller, id).await?;
         let _lock = self.lock_to_change(id).await?;
-        self.publish_locked(caller, id).await?;
-        self.change_names(caller, &Operation::Link(object, self.route(&link)?), &[&link]).await?;
+        if self.inode(id)?.is_unnamed {
+            Box::pin(unnamed::give_name(self, caller, id, &link)).await?;
+        } else {
+            self.publish_locked(caller, id).await?;
+            self.change_names(caller, &Operation::Link(object, self.route(&link)?), &[&link])
+                .await?;
+        }
         self.hand_out(&mut self.inodes.lock(), link, id, None)
     }
 
@@ -134,6 +169,28 @@ impl Filesystem {
 
     /// Renames a file or directory. A file's writes are published first, so no replica shows the new name without them.
     pub async fn rename(&self, caller: Caller, from: At<'_>, to: At<'_>, onto: Onto) -> Result {
+        self.move_name(caller, from, to, onto, None).await
+    }
+
+    /// Like [`rename`](Self::rename), and leaves a whiteout at the old name.
+    pub async fn rename_leaving_whiteout(
+        &self,
+        caller: Caller,
+        from: At<'_>,
+        to: At<'_>,
+        onto: Onto,
+    ) -> Result {
+        self.move_name(caller, from, to, onto, Some(owned_by(caller, 0))).await
+    }
+
+    async fn move_name(
+        &self,
+        caller: Caller,
+        from: At<'_>,
+        to: At<'_>,
+        onto: Onto,
+        whiteout: Option<Attributes>,
+    ) -> Result {
         let (from, to) = (&link_of(from)?, &link_of(to)?);
         self.publish_creates_at(caller, &[from, to]).await?;
         let _locks = self.lock_named(&[from, to]).await;
@@ -144,7 +201,11 @@ impl Filesystem {
                 self.publish_locked(caller, id).await?;
             }
         }
-        let rename = Operation::Move(self.route(from)?, self.route(to)?, onto);
+        let (old, new) = (self.route(from)?, self.route(to)?);
+        let rename = match whiteout {
+            Some(attributes) => Operation::MoveLeavingWhiteout(old, new, onto, attributes),
+            None => Operation::Move(old, new, onto),
+        };
         if self.change_names(caller, &rename, &[from, to]).await?.update.is_some() {
             self.inodes.lock().rename(moves);
         }
@@ -162,7 +223,7 @@ impl Filesystem {
         locks
     }
 
-    async fn change_names(
+    pub(crate) async fn change_names(
         &self,
         caller: Caller,
         operation: &Operation,

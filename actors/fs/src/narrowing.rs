@@ -62,17 +62,19 @@ impl Inodes {
 
     /// Fails an `open` of `id` that the kernel may have allowed by attributes which were too wide.
     pub fn require_fresh_walk(&mut self, caller: Caller, id: InodeId, intent: Intent) -> Result {
-        let rights = if intent == Intent::Read { READ } else { READ | WRITE };
+        let rights = if intent.writes() { READ | WRITE } else { READ };
         if !self.send_back(caller, id, rights) {
             return Ok(());
         }
-        // The kernel tries only once more, so that try must not meet a broken name lease.
-        self.no_leases_until = Some(Instant::now() + LEASE);
+        self.note_second_walk(caller, id);
         Err(Errno::STALE)
     }
 
     /// Notes that `caller` is about to walk the path of `id` again, for whatever reason.
     pub fn note_second_walk(&mut self, caller: Caller, id: InodeId) {
+        // The kernel tries only once more, so that try must not meet a broken name lease.
+        self.no_leases_until = Some(Instant::now() + LEASE);
+        self.walks.note_sent_back(caller);
         self.send_back(caller, id, READ | WRITE);
     }
 

@@ -20,9 +20,10 @@ use pawl_storage::{
 use tokio::time::Instant;
 
 use crate::{
-    Caller, Errno, Filesystem, Handle, InodeId, Intent, Result,
+    Caller, Errno, Filesystem, Handle, InodeId, Result,
+    copy::Original,
     inode::{Identity, Inode, SharedPatch, extended_of},
-    salvage::is_body_gone,
+    salvage::{is_body_gone, salvage},
 };
 
 /// How many files are published at once.
@@ -34,7 +35,7 @@ const MAX_ENCLOSED: u64 = 64 << 10;
 const PROMPT_REPLY: Duration = Duration::from_millis(100);
 
 /// Why changes could not be published.
-enum Failure {
+pub(crate) enum Failure {
     /// No replica still has the version of the file that the patch applies to.
     BaseGone(Errno),
     Other(Errno),
@@ -61,7 +62,7 @@ impl Filesystem {
     /// Publishes the file's writes, unless `handle` is read-only. They then outlive this process. If this fails, the
     /// writes are kept and tried again.
     pub async fn flush(&self, caller: Caller, id: InodeId, handle: Handle) -> Result {
-        if handle.intent() != Intent::Read { self.publish(caller, id).await } else { Ok(()) }
+        if handle.intent().writes() { self.publish(caller, id).await } else { Ok(()) }
     }
 
     /// Publishes `id`, and waits until everything that the mount has published is synced on enough replicas.
@@ -104,7 +105,7 @@ impl Filesystem {
         inodes.unpublished().any(|(id, dirty)| dirty.stuck && all.contains(&id))
     }
 
-    async fn publish(&self, caller: Caller, id: InodeId) -> Result {
+    pub(crate) async fn publish(&self, caller: Caller, id: InodeId) -> Result {
         if !self.inode(id).is_ok_and(|inode| inode.dirty.is_some()) {
             return Ok(());
         }
@@ -121,10 +122,10 @@ impl Filesystem {
     /// Merges the dirty state of `id` into the inode, and publishes it unless the inode is an orphan. On failure the
     /// inode stays dirty, and is marked as stuck. The caller holds the object's lock.
     pub(crate) async fn flush_changes(&self, caller: Caller, id: InodeId) -> Result {
-        let mut flushed = Box::pin(self.try_flush_changes(caller, id)).await;
-        let is_closed = || self.inode(id).is_ok_and(|inode| inode.opens == 0);
+        let mut flushed = Box::pin(self.try_flush_changes(caller, id, None)).await;
+        let is_closed = || self.inode(id).is_ok_and(|inode| !inode.is_open());
         if matches!(flushed, Err(Failure::BaseGone(_))) && is_closed() {
-            flushed = Box::pin(self.salvage(caller, id)).await.map_err(Failure::Other);
+            flushed = Box::pin(salvage(self, caller, id)).await.map_err(Failure::Other);
         }
         if let Some(dirty) = self.inodes.lock().dirty_state(id) {
             dirty.stuck = true;
@@ -133,18 +134,37 @@ impl Filesystem {
         flushed.map_err(|(Failure::BaseGone(errno) | Failure::Other(errno))| errno)
     }
 
-    async fn try_flush_changes(&self, caller: Caller, id: InodeId) -> Result<(), Failure> {
+    /// With an `original`, the file's new bytes are those of the original, whatever its patch says.
+    pub(crate) async fn try_flush_changes(
+        &self,
+        caller: Caller,
+        id: InodeId,
+        original: Option<Original>,
+    ) -> Result<(), Failure> {
         let object = self.object(id)?;
         let (shown, dirty, source, orphan) = self
             .inode(id)
             .map(|it| (it.shown.clone(), it.dirty.clone(), it.source.clone(), it.orphan))?;
         let Some(dirty) = dirty else { return Ok(()) };
+        let (mut content, source, patch, original) = match original {
+            Some(Original { object, content, source, cut }) => {
+                (content, source, Some(cut), Some(object))
+            }
+            None => (shown.content.clone(), source, dirty.patch, None),
+        };
         let source = source.as_deref();
         let attributes = dirty.attributes.or(self.inode(id)?.withheld);
+        // Its create has been published early, and nothing has happened since.
+        if patch.is_none()
+            && attributes == Attributes::default()
+            && self.inode(id)?.deferred.is_none()
+        {
+            self.inodes.lock().clean(id);
+            return Ok(());
+        }
         let mut amendment = Amendment { attributes, ..Amendment::default() };
-        let mut content = shown.content.clone();
         let mut lease = None;
-        if let Some(patch) = dirty.patch {
+        if let Some(patch) = patch {
             if self.access.transaction.is_some() && patch.read().keeps_base() {
                 self.note_use(object);
             }
@@ -155,6 +175,7 @@ impl Filesystem {
                 base: shown.content,
                 content: new.clone(),
                 derivation,
+                original,
                 last_seen: (shown.slot, shown.attributes),
                 is_late: dirty.stuck,
             });
@@ -168,7 +189,7 @@ impl Filesystem {
 
         let mut inodes = self.inodes.lock();
         let inode = inodes.get(id)?;
-        if written.is_none() && !orphan && inode.opens == 0 && !inode.is_directory() {
+        if written.is_none() && !orphan && !inode.is_open() && !inode.is_directory() {
             // The file is gone, so the kernel reached it by a stale name.
             inodes.clean(id);
             return Err(Errno::STALE.into());
@@ -298,7 +319,12 @@ impl Filesystem {
             *unsynced = Some((written.replica, earlier.joined(&update.vector())));
         }
         let others = self.mounts.all().into_iter().filter(|it| it.number != self.number);
-        others.for_each(|other| other.invalidate_all());
+        for other in others {
+            match &written.update {
+                Some(update) => Box::pin(other.follow_other_mount(&access.entity, update)).await,
+                None => other.invalidate_all(),
+            }
+        }
         Ok(written)
     }
 
@@ -334,6 +360,11 @@ impl Filesystem {
                 if winner != Some(id) {
                     stale.push(id);
                 }
+                // The kernel may still reach a removed file, and no replica will keep its body.
+                if inode.orphan && inode.lookups > 0 {
+                    self.keep_body(&mut inodes, id).ok();
+                }
+                inodes.log(id);
                 inodes.prune(id);
             }
         }
@@ -352,6 +383,7 @@ impl Inode {
         if let Some(dirty) = &mut self.dirty {
             dirty.attributes.changed = set.changed.or(dirty.attributes.changed);
         }
+        self.shown.has_losers = after.object.is_conflict();
         if !change.extended.is_empty() {
             self.shown.extended = extended_of(after);
         }

@@ -21,53 +21,83 @@ pub enum Seek {
 }
 
 impl Filesystem {
-    /// Opens the newest version of a file. It keeps that version, but for appends and for what is
+    /// Opens a directory, or the newest version of a file. The file keeps that version, but for appends and for what is
     /// written through this mount.
     pub async fn open(&self, caller: Caller, id: InodeId, intent: Intent) -> Result<Handle> {
         // Count the open first, or an invalidation in between would treat the inode as closed.
-        let handle = self.count_open(&mut self.inodes.lock(), id, intent)?;
-        let verified = self.verify_name(caller, id).await;
+        {
+            let mut inodes = self.inodes.lock();
+            inodes.get(id)?.opening += 1;
+            inodes.open.insert(id);
+        }
         let verified =
-            verified.and_then(|()| self.inodes.lock().require_fresh_walk(caller, id, intent));
-        verified.inspect_err(|_| self.count_close(id, handle)).map(|()| handle)
+            self.verify_name(caller, id).await.and_then(|()| self.require_known_size(caller, id));
+        let mut inodes = self.inodes.lock();
+        let opened = verified
+            .and_then(|()| inodes.require_fresh_walk(caller, id, intent))
+            .and_then(|()| self.add_handle(&mut inodes, caller, id, intent));
+        inodes.get(id)?.opening -= 1;
+        inodes.prune(id);
+        opened
+    }
+
+    /// Whether the kernel may keep the pages that it has of `id`, which has just been opened.
+    pub fn keeps_pages(&self, id: InodeId) -> bool {
+        self.inode(id).is_ok_and(|inode| inode.stale_pages.is_none())
+    }
+
+    /// Fails if `handle` is from before a crash of the node, in which writes to its file were lost.
+    pub fn require_intact(&self, id: InodeId, handle: Handle) -> Result {
+        let is_known = self
+            .inode(id)
+            .is_ok_and(|inode| !inode.has_lost_writes && inode.handles.contains(&handle));
+        if is_known { Ok(()) } else { Err(Errno::IO) }
     }
 
     /// Ends `handle`. Its locks go at once; [`flush`](Self::flush) it afterwards, because mapped
     /// pages may have been written since it was closed.
     pub fn release(&self, id: InodeId, handle: Handle) {
         self.unlock(id, |lock| lock.handle == handle);
-        self.cursors.lock().remove(&handle);
+        self.positions.close(id, handle);
         self.end_transit(handle);
-        self.count_close(id, handle);
+        let mut inodes = self.inodes.lock();
+        if let Ok(inode) = inodes.get(id)
+            && inode.handles.remove(&handle)
+        {
+            // The kernel has dropped the pages when it opened a handle that came after them.
+            inode.stale_pages.take_if(|earlier| !earlier.remove(&handle));
+            inode.has_lost_writes &= !inode.handles.is_empty();
+            self.attachment.log.note_close(self.numbering.root, id, handle);
+        }
+        inodes.prune(id);
     }
 
-    pub(crate) fn count_open(
+    pub(crate) fn add_handle(
         &self,
         inodes: &mut Inodes,
+        caller: Caller,
         id: InodeId,
         intent: Intent,
     ) -> Result<Handle> {
         let inode = inodes.get(id)?;
-        if intent != Intent::Read && inode.identity.loser.is_some() {
+        if intent.writes() && inode.identity.loser.is_some() {
             return Err(Errno::PERM);
+        } else if inode.has_lost_writes {
+            return Err(Errno::STALE);
         }
-        inode.opens += 1;
-        inode.writers += usize::from(intent != Intent::Read);
-        inode.overwriters += usize::from(intent == Intent::Write);
+        let handle = self.new_handle(caller, intent);
+        inode.handles.insert(handle);
+        // A directory is revived when it is needed, and its handles have no state that could be lost.
+        if !inode.is_directory() {
+            self.attachment.log.note_open(self.numbering.root, id, inode, handle);
+        }
         self.keep_body(inodes, id)?;
         inodes.open.insert(id);
-        Ok(self.new_handle(intent))
-    }
-
-    fn count_close(&self, id: InodeId, handle: Handle) {
-        let mut inodes = self.inodes.lock();
-        if let Ok(inode) = inodes.get(id) {
-            debug_assert!(inode.opens > 0, "a handle is released twice");
-            inode.opens -= 1;
-            inode.writers -= usize::from(handle.intent() != Intent::Read);
-            inode.overwriters -= usize::from(handle.intent() == Intent::Write);
+        inodes.walks.end(caller);
+        if intent.may_map() {
+            self.mounts.mappable.notify();
         }
-        inodes.prune(id);
+        Ok(handle)
     }
 
     /// Gives `id` a source for its body, which keeps replicas from collecting the chunks.
@@ -127,10 +157,14 @@ impl Filesystem {
         Ok(buffer)
     }
 
-    /// Finds data or a hole in an open file. Until its writes are published, it is all data.
+    /// Finds data or a hole in an open file. It is all data while it has unpublished writes, or could have them in a mapping.
     pub async fn seek(&self, id: InodeId, offset: u64, seek: Seek) -> Result<u64> {
         let (root, source, size) = self.inode(id).map(|inode| {
-            let root = if inode.patch().is_none() { inode.shown.content.root() } else { None };
+            let root = if inode.patch().is_none() && !inode.is_open_to(Intent::may_map) {
+                inode.shown.content.root()
+            } else {
+                None
+            };
             (root, inode.source.clone(), inode.patch_size().size)
         })?;
         if offset >= size {

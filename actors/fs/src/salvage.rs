@@ -28,38 +28,36 @@ pub fn is_body_gone(error: &AccessError) -> bool {
     }
 }
 
-impl Filesystem {
-    /// Publishes the patch of `id`, which nobody has open, as `.NAME.partial-ID` beside its file.
-    pub(crate) async fn salvage(&self, caller: Caller, id: InodeId) -> Result {
-        let (slot, attributes, patch) =
-            self.inode(id).map(|it| (it.shown.slot.clone(), it.attributes(), it.patch()))?;
-        let (Slot { directory, name }, patch) = slot.zip(patch).ok_or(Errno::IO)?;
-        let stem = &name.as_bytes()[..name.as_bytes().len().min(MAX_STEM)];
-        let suffix = format!(".partial-{:08x}", random::<u32>());
-        let partial = Name::new([b".", stem, suffix.as_bytes()].concat())
-            .map_err(|error| self.errno(error))?;
+/// Publishes the patch of `id`, which nobody has open, as `.NAME.partial-ID` beside its file.
+pub async fn salvage(fs: &Filesystem, caller: Caller, id: InodeId) -> Result {
+    let (slot, attributes, patch) =
+        fs.inode(id).map(|it| (it.shown.slot.clone(), it.attributes(), it.patch()))?;
+    let (Slot { directory, name }, patch) = slot.zip(patch).ok_or(Errno::IO)?;
+    let stem = &name.as_bytes()[..name.as_bytes().len().min(MAX_STEM)];
+    let suffix = format!(".partial-{:08x}", random::<u32>());
+    let partial =
+        Name::new([b".", stem, suffix.as_bytes()].concat()).map_err(|error| fs.errno(error))?;
 
-        let chunks = self.backend.chunks();
-        let spliced = self.splice(chunks, Content::default(), None, patch, None).await;
-        let (content, _, lease) = spliced.map_err(|error| self.errno(error))?;
-        let object = ObjectId::fresh(directory.section, Kind::File, random(), 0);
-        let slot = Slot { directory, name: partial.clone() };
-        let add = Operation::Add(slot, object, content, attributes);
-        let written =
-            self.submit(caller, &add, &mut Some(lease)).await.map_err(|error| self.errno(error))?;
-        error!(
-            volume = %self.backend.name(),
-            "{name} was written to while no replica could be reached, and none has that version of it any more; \
-             the bytes that were written are beside it in {partial}, with holes for the rest"
-        );
-        {
-            let mut inodes = self.inodes.lock();
-            // The kernel's pages of this inode match no version, so lookups must not lead to it.
-            inodes.get(id)?.current = false;
-            inodes.clean(id);
-        }
-        self.invalidate(id);
-        self.apply_written(&written, None);
-        Ok(())
+    let chunks = fs.backend.chunks();
+    let spliced = fs.splice(chunks, Content::default(), None, patch, None).await;
+    let (content, _, lease) = spliced.map_err(|error| fs.errno(error))?;
+    let object = ObjectId::fresh(directory.section, Kind::File, random(), 0);
+    let slot = Slot { directory, name: partial.clone() };
+    let add = Operation::Add(slot, object, content, attributes, None);
+    let written =
+        fs.submit(caller, &add, &mut Some(lease)).await.map_err(|error| fs.errno(error))?;
+    error!(
+        volume = %fs.backend.name(),
+        "{name} was written to while no replica could be reached, and none has that version of it any more; \
+         the bytes that were written are beside it in {partial}, with holes for the rest"
+    );
+    {
+        let mut inodes = fs.inodes.lock();
+        // The kernel's pages of this inode match no version.
+        inodes.get(id)?.distrust_kernel();
+        inodes.clean(id);
     }
+    fs.invalidate(id);
+    fs.apply_written(&written, None);
+    Ok(())
 }

@@ -78,7 +78,7 @@ impl Filesystem {
         let _lock = self.lock_to_change(id).await?;
         self.limit_dirty_data(caller, id).await?;
         if !how.zero && (!how.grow || range.end <= size) {
-            return Ok(());
+            return self.mark_dirty(id, Attributes::written_at(wall_clock()));
         }
         self.edit(id, |patch| {
             if how.grow && range.end > patch.size() {
@@ -102,8 +102,8 @@ impl Filesystem {
     /// Clears a file's set-id bits, as a write by an unprivileged user must.
     pub async fn drop_privileges(&self, id: InodeId) -> Result {
         let _lock = self.lock_to_change(id).await?;
-        let old = self.inode(id)?.stat(self.mounter, self.numbering).mode;
-        let group_executes = old & 0o010 != 0;
+        let old = self.inode(id)?.mode();
+        let group_executes = self.known_stat(id)?.mode & 0o010 != 0;
         let mode = old & !if group_executes { 0o6000 } else { 0o4000 };
         if mode != old {
             self.mark_dirty(id, Attributes { mode: Some(mode), ..Attributes::default() })?;
@@ -165,7 +165,10 @@ impl Filesystem {
     }
 
     pub(crate) fn mark_dirty(&self, id: InodeId, attributes: Attributes) -> Result {
-        self.inodes.lock().mark_dirty(id, attributes)?;
+        let mut inodes = self.inodes.lock();
+        inodes.mark_dirty(id, attributes)?;
+        inodes.log(id);
+        drop(inodes);
         self.mounts.writeback.notify();
         Ok(())
     }

@@ -9,8 +9,8 @@ use std::{
 use bytes::Bytes;
 use pawl_storage::{
     model::{
-        Extent, Interest, Name, NodeId, Path, SectionId, Slot, Timestamp, Update, Vector,
-        VolumeName,
+        Extent, IdPrefix, Interest, Name, NodeId, ObjectId, Path, SectionId, Slot, Timestamp,
+        Update, Vector, VolumeName,
     },
     replica::{CheckpointPage, Cursor, Digest, PastListing, Position, Version},
 };
@@ -20,6 +20,7 @@ use super::{
     acknowledgement::{Report, Revision},
     membership::{Membership, ReplicaScope},
 };
+
 pub use super::{
     backlog::{Backlog, MeasureCheckpoint},
     client::{Share, Shared},
@@ -28,7 +29,7 @@ pub use super::{
     home::{Decision, Strong},
     loss::{HolderPoll, HolderReport},
     outbox::{Deliver, Holding},
-    reading::{Read, Reading},
+    reading::{Read, ReadWithQueued, Reading},
     refusal::Refusal,
     transaction::{Certified, Certify, Prepare},
 };
@@ -107,6 +108,8 @@ calls! {
     ProxiedWrite => (),
     Unreached => Vec<Slot>,
     MeasureCheckpoint => u64,
+    ReadWithQueued => Reading,
+    FindObject => Option<ObjectId>,
 }
 
 /// Asks who holds some updates.
@@ -268,6 +271,10 @@ pub struct Scrubbed {
     /// With the last step: what the replica may have lost with its metadata, if no other can bring that back.
     pub loss: Option<String>,
 }
+
+/// Asks a replica for an object, in any of its sections, whose id has this prefix.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FindObject(pub IdPrefix);
 
 /// Asks a replica for the digest of a section.
 #[derive(Clone, Debug, Serialize, Deserialize)]

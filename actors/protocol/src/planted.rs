@@ -81,6 +81,14 @@ pub enum Bug {
     StopWithoutReleasing,
     /// A removed node goes on serving.
     ServeAfterRemoval,
+    /// A merge that changes a directory leaves its times.
+    KeepStaleTimes,
+    /// An entity cannot read its writes while they wait in its outbox.
+    IgnoreOutbox,
+    /// A pending transaction is not told of a later write to what it has read.
+    ForgetLaterWrites,
+    /// After a crash, a descriptor that has lost writes goes on as if it had not.
+    HideLostWrites,
 }
 
 thread_local! {

@@ -2,6 +2,7 @@
 //! how much of that the replica holds, so checking a view never takes a second round trip.
 
 mod conflicts;
+mod queued;
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -15,7 +16,7 @@ use pawl_storage::{
 };
 use serde::{Deserialize, Serialize};
 
-pub use self::conflicts::ConflictCursors;
+pub use self::{conflicts::ConflictCursors, queued::ReadWithQueued};
 use super::{acknowledgement::Members, refusal::Refusal};
 
 /// The most paths that one read can ask about.

@@ -19,6 +19,12 @@ pub trait FileCache: Any + Send + Sync {
     /// Returns once nothing that is cached for `entity` is older than now.
     fn refresh(self: Arc<Self>, entity: Option<&EntityName>) -> BoxFuture<'_, ()>;
 
+    /// Has the kernel hand over the pages that programs have changed through mappings.
+    fn collect_mapped_pages(self: Arc<Self>) -> BoxFuture<'static, ()>;
+
+    /// Like [`refresh`](Self::refresh) for all entities, and also covers the paths that are opened without being read.
+    fn refresh_thoroughly(self: Arc<Self>) -> BoxFuture<'static, ()>;
+
     /// Whether `entity` has writes to `object` that could not be published.
     fn is_stuck(&self, entity: &EntityName, object: ObjectId) -> bool;
 
@@ -58,6 +64,21 @@ impl Caches {
         let published = cache.publish(entity).await;
         self.delivery.flush_write_behind().await;
         published
+    }
+
+    /// Publishes what everyone has written, through mappings too.
+    pub async fn publish_with_mappings(&self) -> Result<(), Errno> {
+        if let Some(cache) = self.get() {
+            cache.collect_mapped_pages().await;
+        }
+        self.publish(None).await
+    }
+
+    /// See [`FileCache::refresh_thoroughly`].
+    pub async fn refresh_thoroughly(&self) {
+        if let Some(cache) = self.get() {
+            cache.refresh_thoroughly().await;
+        }
     }
 
     /// See [`FileCache::refresh`].

@@ -22,6 +22,7 @@ use tracing::warn;
 
 use crate::{
     catalog::CatalogStore,
+    error::admin::AdminError,
     network::identity::Contact,
     replication::Replication,
     setup::Setup,
@@ -73,7 +74,11 @@ impl Job for CatalogController {
         if let Some(fact) = fact
             && !self.setup.network.is_expelled()
         {
-            self.catalog.amend(fact.record()).await?;
+            match self.catalog.amend(fact.record()).await {
+                // A restricted node may be cut off. It tries again in a later round.
+                Ok(_) | Err(AdminError::ProxiedWrite(_)) => {}
+                Err(error) => return Err(error.into()),
+            }
         }
         for fact in self.unrecorded_service(&catalog) {
             // A restricted node may be cut off. It tries again in the next round.

@@ -2,12 +2,16 @@
 
 use std::{ops::Bound, sync::Arc, time::Duration};
 
-use pawl_protocol::{directory_cache::DirectoryCache, plan::Operation, reading::Wanted};
+use pawl_protocol::{
+    client::Client, directory_cache::DirectoryCache, plan::Operation, reading::Wanted,
+};
 use pawl_storage::{
     backend::{Batch, Durability, MetadataBackend, Ticket},
     body::{ChunkLease, Chunks},
-    model::{EntityName, Extent, Name, NodeId, ObjectId, Path, SectionId, Vector, VolumeName},
-    replica::Route,
+    model::{
+        EntityName, Extent, IdPrefix, Name, NodeId, ObjectId, Path, SectionId, Vector, VolumeName,
+    },
+    replica::{ChangeCursor, Changes, Route},
     table::{Space, Tables},
 };
 use tokio::time::timeout;
@@ -41,6 +45,17 @@ impl MountBackend {
         wanted: Wanted,
     ) -> Result<Seen> {
         self.mediator.read_cached(access, since, wanted, None).await
+    }
+
+    /// Finds the object whose id has `prefix`. This says nothing of its state, and so is not checked against any view.
+    pub async fn find_object(&self, access: &Access, prefix: IdPrefix) -> Result<Option<ObjectId>> {
+        self.mediator.find_object(access, prefix).await
+    }
+
+    /// Everything that `entity` has written in `section`.
+    pub fn written_by(&self, entity: &EntityName, section: SectionId) -> Vector {
+        let written = |client: &Client| Some(client.views().get(entity)?.written().within(section));
+        self.mediator.client.read(written).unwrap_or_default()
     }
 
     /// Carries out `operation`, whose new bodies `lease` holds, as durably as `mode` says.
@@ -166,6 +181,11 @@ impl MountBackend {
         self.mediator.router.sections().route(route).base.section
     }
 
+    /// The directory that has the top of `section`, unless that is the volume's root.
+    pub fn parent_of(&self, section: SectionId) -> Option<ObjectId> {
+        self.mediator.router.sections().lineage(section).next()?.way.last().copied()
+    }
+
     /// The replica that requests go to first.
     pub fn selected_replica(&self) -> Option<NodeId> {
         self.mediator.router.selected()
@@ -183,9 +203,9 @@ impl MountBackend {
         router.usable(access).is_ok_and(|replicas| replicas.iter().all(is_lost))
     }
 
-    /// A number that changes whenever the local replica gets an update that no mount has planned.
-    pub fn arrivals(&self) -> Option<u64> {
-        self.mediator.server.replica.arrivals()
+    /// Returns what has changed in the local replica since `cursor`, other than by this node's own accesses, and moves the cursor on.
+    pub fn foreign_changes(&self, cursor: &mut Option<ChangeCursor>) -> Changes {
+        self.mediator.server.replica.foreign_changes(cursor)
     }
 
     /// Ends at the local replica's next commit after this call, or after a few minutes.

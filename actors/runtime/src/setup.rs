@@ -128,4 +128,6 @@ pub struct Setup {
     pub topology: Topology,
     /// Where its metrics go.
     pub metrics: Metrics,
+    /// No chunk is swept while this is locked for writing, as it is until the mounts have taken up their open files again.
+    pub sweeps: Arc<tokio::sync::RwLock<()>>,
 }

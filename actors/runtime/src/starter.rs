@@ -96,6 +96,7 @@ impl VolumeStarter {
             retention: settings.retention,
             history: settings.bounds.history,
             quarantine: backends.quarantine.clone(),
+            permission: self.parts.setup.sweeps.clone(),
         };
         let flusher = WriteBehindFlusher::new(delivery.clone(), notifiers.clone());
         let redelivery = Redelivery { delivery: delivery.clone(), notifiers: notifiers.clone() };

@@ -8,7 +8,7 @@ use crate::{
 };
 
 /// Every bug that can be planted.
-pub const BUGS: [(Bug, Theme, Promise); 37] = [
+pub const BUGS: [(Bug, Theme, Promise); 41] = [
     (Bug::SkipViewCheck, Flapping, Promise::NeverBackwards),
     (Bug::ForgetfulViews, Episode(Amnesia), Promise::NeverBackwards),
     (Bug::ForgetCeilings, Episode(Amnesia), Promise::NeverBackwards),
@@ -46,6 +46,10 @@ pub const BUGS: [(Bug, Theme, Promise); 37] = [
     (Bug::ForgetStamps, Workload(Transactions), Promise::Serializability),
     (Bug::ForgetUses, Episode(WriteSkew), Promise::Serializability),
     (Bug::ExpireEarly, Episode(Undo), Promise::History),
+    (Bug::KeepStaleTimes, Episode(Deliveries), Promise::Integrity),
+    (Bug::IgnoreOutbox, Episode(Bereavement), Promise::AlwaysWritable),
+    (Bug::ForgetLaterWrites, Episode(Afterthought), Promise::Convergence),
+    (Bug::HideLostWrites, Episode(Handover), Promise::NothingLost),
 ];
 
 /// The seeds from `first` on that are meant to catch `bug`, or all of them.

@@ -22,7 +22,7 @@ use pawl_storage::{
 
 use crate::{
     check::Assurance,
-    commands::{entity, path},
+    commands::{entity, get_section, path},
     disk::MetadataDisk,
     disks::{Disks, volume_name},
     plan::{Calamity, VICTIM},
@@ -153,7 +153,14 @@ pub async fn conclude(world: &Rc<World>) {
             for &user in &world.users {
                 let volume = world.volume(user.machine).await;
                 let access = workloads::access_of(world, user);
-                if let Err(AccessError::Stale(..)) = volume.stat(&access, Path::default()).await {
+                let mut is_refused = false;
+                for top in ["/"].into_iter().chain(workloads::REGIONS) {
+                    is_refused |= matches!(
+                        get_section(&volume, &access, top).await,
+                        Err(AccessError::Stale(..))
+                    );
+                }
+                if is_refused {
                     volume.forget(&access.entity, &Path::default()).await.unwrap();
                     world.trace.reach("view forgotten");
                 }

@@ -20,6 +20,7 @@ use crate::{
     content::{FIRST_LARGE, Version},
     disks::volume_name,
     mount::CALLER,
+    mount_episodes,
     plan::Episode,
     rest,
     trace::Promise,
@@ -27,7 +28,7 @@ use crate::{
     world::World,
 };
 
-const CLIENT: usize = 3;
+pub const CLIENT: usize = 3;
 /// Long enough for a connection to be given up, and for several sweeps.
 const A_WHILE: Duration = Duration::from_secs(25);
 
@@ -45,24 +46,28 @@ pub async fn play(world: &Rc<World>, episode: Episode) {
         Episode::WriteSkew => write_skew(world).await,
         Episode::Republishing => republishing(world).await,
         Episode::Narrowing => narrowing(world).await,
+        Episode::Deliveries => mount_episodes::deliveries(world).await,
+        Episode::Bereavement => mount_episodes::bereavement(world).await,
+        Episode::Afterthought => mount_episodes::afterthought(world).await,
+        Episode::Handover => mount_episodes::handover(world).await,
     }
     heal(world).await;
 }
 
-async fn heal(world: &World) {
+pub async fn heal(world: &World) {
     world.network.heal();
     rest::resume_peers(world).await;
     rest::sync(world).await;
 }
 
 /// Puts a new file at `at`, on `machine`, and gives its bytes.
-async fn write(world: &World, machine: usize, at: &str) -> Vec<u8> {
+pub async fn write(world: &World, machine: usize, at: &str) -> Vec<u8> {
     let bytes = world.new_version(None).bytes();
     put(&*world.volume(machine).await, &entity("writer"), at, &bytes).await.unwrap();
     bytes
 }
 
-async fn read(world: &World, machine: usize, access: &Access, at: &str) -> Option<Vec<u8>> {
+pub async fn read(world: &World, machine: usize, access: &Access, at: &str) -> Option<Vec<u8>> {
     get(&world.volume(machine).await, access, at).await.unwrap()
 }
 

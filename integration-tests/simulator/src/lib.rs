@@ -29,6 +29,7 @@ mod episodes;
 mod faults;
 mod machine;
 mod mount;
+mod mount_episodes;
 mod network;
 mod operator;
 mod plan;

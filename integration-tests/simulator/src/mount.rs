@@ -4,13 +4,15 @@
 use std::{cell::RefCell, collections::BTreeMap, rc::Rc, sync::Arc};
 
 use parking_lot::Mutex;
-use pawl_fs::{Caller, Errno, Filesystem, Handle, InodeId, Intent, Namespace, New, Position};
+use pawl_fs::{
+    Caller, Errno, Filesystem, Handle, InodeId, Intent, Named, Namespace, New, Position,
+};
 use pawl_protocol::plan::{Onto, Removable};
 use pawl_runtime::{Access, Host, Volume};
 use pawl_storage::model::Kind;
 use tokio::time::Instant;
 
-pub const CALLER: Caller = Caller { user: 0, group: 0, thread: 1 };
+pub const CALLER: Caller = Caller { user: 0, group: 0, thread: 1, umask: 0, request: 0 };
 
 pub type Result<T = ()> = std::result::Result<T, Errno>;
 
@@ -55,7 +57,10 @@ pub async fn request<T>(inode: &Inode, work: impl Future<Output = Result<T>>) ->
 impl Mount {
     pub fn new(host: &Host, volume: &Volume, access: Access) -> Self {
         let top = Filesystem::new(volume, access, CALLER).unwrap();
-        let namespace = Namespace::new(top, host.volumes.clone());
+        Self::of(Namespace::new(top, host.volumes.clone()))
+    }
+
+    pub fn of(namespace: Arc<Namespace>) -> Self {
         let attributes = Arc::new(Mutex::new(BTreeMap::new()));
         let invalidated = attributes.clone();
         namespace.on_invalidation(move |id| _ = invalidated.lock().remove(&id));
@@ -143,6 +148,12 @@ impl Mount {
         .await
     }
 
+    pub async fn create_unnamed(&self, at: &Inode) -> Result<File> {
+        let (named, handle) =
+            request(at, at.filesystem.create_unnamed(CALLER, at.id, 0o644, Intent::Write)).await?;
+        Ok(File { inode: self.refer(named.inode, Some(at)), handle })
+    }
+
     pub async fn make(&self, path: &str, new: New) -> Result<Inode> {
         self.call(async || {
             let (at, name, None) = self.parent(path).await? else { return Err(Errno::EXIST) };
@@ -185,27 +196,26 @@ impl Mount {
     pub async fn list(&self, path: &str) -> Result<Vec<String>> {
         let inode = self.call(async || self.walk(path).await).await?;
         let filesystem = &inode.filesystem;
-        let handle = request(&inode, filesystem.open_directory(CALLER, inode.id)).await?;
+        let handle = request(&inode, filesystem.open(CALLER, inode.id, Intent::Read)).await?;
         let _directory = File { inode: inode.clone(), handle };
-        let (opened, mut names) = ((inode.id, handle), Vec::new());
+        let (opened, mut names, mut offset) = ((inode.id, handle), Vec::new(), 0);
         loop {
-            // The first two are `.` and `..`.
-            let offset = 2 + names.len() as u64;
             let page = request(&inode, filesystem.list(CALLER, opened, offset, 64)).await?;
             if page.is_empty() {
                 return Ok(names);
             }
             for (listed, described) in page.iter().zip(filesystem.describe(opened, &page)) {
                 let name = String::from_utf8(listed.name.clone()).unwrap();
-                let id = InodeId(listed.number);
-                let directory = Some(inode.clone());
-                let found = Rc::new(Reference { filesystem: filesystem.clone(), id, directory });
-                if let Some((_, lease)) = described {
+                offset = listed.offset;
+                if let Some(Named { inode: id, lease, .. }) = described {
+                    let found = self.refer(id, Some(&inode));
                     let until = Instant::now() + lease;
                     self.attributes.lock().insert(id, until);
                     self.names.borrow_mut().insert((inode.id, name.clone()), (found, until));
                 }
-                names.push(name);
+                if name != "." && name != ".." {
+                    names.push(name);
+                }
             }
         }
     }

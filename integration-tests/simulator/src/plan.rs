@@ -58,10 +58,14 @@ pub enum Episode {
     WriteSkew,
     Narrowing,
     Republishing,
+    Deliveries,
+    Bereavement,
+    Afterthought,
+    Handover,
 }
 
 /// Seeds take these in turn.
-pub const THEMES: [Theme; 33] = [
+pub const THEMES: [Theme; 37] = [
     Theme::Plain,
     Theme::Plain,
     Theme::Crashes,
@@ -95,6 +99,10 @@ pub const THEMES: [Theme; 33] = [
     Theme::Episode(Episode::WriteSkew),
     Theme::Episode(Episode::Narrowing),
     Theme::Episode(Episode::Republishing),
+    Theme::Episode(Episode::Deliveries),
+    Theme::Episode(Episode::Bereavement),
+    Theme::Episode(Episode::Afterthought),
+    Theme::Episode(Episode::Handover),
 ];
 
 impl Theme {

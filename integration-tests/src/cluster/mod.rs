@@ -5,6 +5,7 @@ mod files;
 mod http;
 mod lan;
 mod mounts;
+mod nginx;
 mod node;
 mod process;
 mod relay;

@@ -157,11 +157,6 @@ impl Node {
         fs::remove_file(self.directory.join("filler")).unwrap();
     }
 
-    /// Sends it `signal`.
-    pub fn signal(&self, signal: Signal) {
-        self.process.lock().as_ref().unwrap().signal(signal);
-    }
-
     /// How many requests it has sent to other nodes.
     pub fn requests(&self) -> f64 {
         self.metric("pawl_peer_requests_total")

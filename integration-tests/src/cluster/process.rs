@@ -14,9 +14,19 @@ use super::{Node, eventually};
 pub struct Process(pub Child);
 
 impl Process {
+    /// Sends it `signal`.
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.0), signal).unwrap();
+    }
+
     /// Asks it to stop, and waits until it has.
     pub fn terminate(&mut self) -> ExitStatus {
-        self.signal(Signal::TERM);
+        self.end_with(Signal::TERM)
+    }
+
+    /// Sends it `signal`, and waits until it has exited.
+    pub fn end_with(&mut self, signal: Signal) -> ExitStatus {
+        self.signal(signal);
         eventually("a process exits", || self.0.try_wait().unwrap().is_some());
         self.0.wait().unwrap()
     }
@@ -55,12 +65,40 @@ impl Node {
 
     /// Stops it with SIGTERM, on which it must exit 0.
     pub fn stop(&self) {
-        assert!(self.process.lock().take().unwrap().terminate().success());
+        self.stop_with(Signal::TERM);
+    }
+
+    /// Stops it with `signal`, on which it must exit 0.
+    pub fn stop_with(&self, signal: Signal) {
+        assert!(self.process.lock().take().unwrap().end_with(signal).success());
     }
 
     /// Stops it with SIGKILL.
     pub fn kill(&self) {
         drop(self.process.lock().take().unwrap());
+    }
+
+    /// Kills it and its keeper, which leaves its mounts dead.
+    pub fn kill_with_keeper(&self) {
+        self.kill();
+        self.kill_keeper();
+    }
+
+    /// Kills the process that keeps its mounts, and waits until that has ended.
+    pub fn kill_keeper(&self) {
+        let keeper = self.keeper().unwrap();
+        kill_process(keeper, Signal::KILL).unwrap();
+        eventually("the keeper ends", || self.keeper() != Some(keeper));
+    }
+
+    /// The process that keeps its mounts, if there is one.
+    pub fn keeper(&self) -> Option<Pid> {
+        let command = format!("pawl-keeper\0--dir\0{}\0keep-mounts\0", self.directory.display());
+        let mut processes = fs::read_dir("/proc").unwrap().flatten();
+        let keeper = processes.find(|it| {
+            fs::read(it.path().join("cmdline")).is_ok_and(|it| it == command.as_bytes())
+        })?;
+        Pid::from_raw(keeper.file_name().to_str()?.parse().ok()?)
     }
 
     /// Stops it cleanly, and starts it again.
@@ -77,7 +115,7 @@ impl Node {
 
     /// Sends it `signal`.
     pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.0), signal).unwrap();
+        self.process.lock().as_ref().unwrap().signal(signal);
     }
 
     /// Its process id.

@@ -1,13 +1,17 @@
 //! Random file operations, which must do to any file system what they do to a local directory.
 
 mod local;
+mod times;
 
 use pawl_protocol::plan::Onto;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rustix::io::Errno;
 
-pub use self::local::Local;
+pub use self::{
+    local::Local,
+    times::{TimeChange, TimeWatch},
+};
 use crate::cluster::Noise;
 
 /// How many files can be open at once.
@@ -103,18 +107,31 @@ impl<S: Subject> Comparison<S> {
 
     /// Makes `count` random calls, closes every file, and compares the whole trees.
     pub fn run(&mut self, count: usize) {
-        for _ in 0..count {
-            let slot = self.rng.random_range(0..SLOTS);
-            if self.open[slot] && self.rng.random() {
-                let call = self.any_file_call();
-                self.call_file(slot, call);
-            } else {
-                let (path, call) = (self.any_path(), self.any_call(slot));
-                self.call(&path, call).ok();
-            }
-        }
-        (0..SLOTS).for_each(|slot| self.call_file(slot, FileCall::Close));
+        (0..count).for_each(|_| self.step());
+        self.close_all();
         self.compare_trees("");
+    }
+
+    /// Makes one random call.
+    pub fn step(&mut self) {
+        let slot = self.rng.random_range(0..SLOTS);
+        if self.open[slot] && self.rng.random() {
+            let call = self.any_file_call();
+            self.call_file(slot, call);
+        } else {
+            let (path, call) = (self.any_path(), self.any_call(slot));
+            self.call(&path, call).ok();
+        }
+    }
+
+    /// Closes every file.
+    pub fn close_all(&mut self) {
+        (0..SLOTS).for_each(|slot| self.call_file(slot, FileCall::Close));
+    }
+
+    /// The calls so far, each with its outcome.
+    pub fn history(&self) -> String {
+        self.log.join("\n")
     }
 
     /// Compares all that is at and below `path`.
@@ -159,7 +176,7 @@ impl<S: Subject> Comparison<S> {
         (got, expected): (Result<T, Errno>, Result<T, Errno>),
     ) -> Result<T, Errno> {
         self.log.push(format!("{what} -> {expected:?}"));
-        assert_eq!(got, expected, "after\n{}", self.log.join("\n"));
+        assert_eq!(got, expected, "after\n{}", self.history());
         self.errors.extend(got.as_ref().err().filter(|errno| !self.errors.contains(errno)));
         got
     }
@@ -211,7 +228,9 @@ impl<S: Subject> Comparison<S> {
             12 => FileCall::Sync,
             13 => {
                 let exists = [None, Some(true), Some(false)][self.rng.random_range(0..3)];
-                FileCall::SetAttribute(name, Noise::bytes(seed, len as usize % 20), exists)
+                // Local file systems differ in whether setting the same value again changes `ctime`.
+                let least = if exists == Some(false) { 0 } else { 8 };
+                FileCall::SetAttribute(name, Noise::bytes(seed, least + len as usize % 20), exists)
             }
             14 => FileCall::GetAttribute(name),
             15 => FileCall::RemoveAttribute(name),

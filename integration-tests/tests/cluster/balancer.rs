@@ -1,39 +1,23 @@
 //! A web tier: nginx in round robin, over nodes whose replicas lag.
 
 use std::{
-    fs,
     net::SocketAddr,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
 };
 
-use pawl_integration_tests::cluster::{
-    Cluster, Http, Process, eventually, has_tools, http_get, report, size,
-};
+use pawl_integration_tests::cluster::{Cluster, Http, Process, has_tools, report, size};
 
 use crate::cluster;
 
 const USERS: usize = 8;
 
 fn nginx(cluster: &Cluster) -> (Process, SocketAddr) {
-    let address = SocketAddr::new(cluster["a"].http.ip(), cluster["a"].http.port() + 1000);
     let servers =
         cluster.nodes(["a", "b", "c"]).map(|node| format!("server {};", node.http)).concat();
-    let paths = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-        .map(|it| format!("{it}_temp_path {it};"))
-        .concat();
-    let config = format!(
-        "daemon off; master_process off; pid nginx.pid; events {{}}
-         http {{
-             access_log off; keepalive_requests 1000000; {paths}
-             upstream pawl {{ {servers} keepalive 16; }}
-             server {{ listen {address}; location / {{ proxy_pass http://pawl; proxy_http_version 1.1; proxy_set_header Connection ''; }} }}
-         }}"
-    );
-    fs::write(cluster.path("nginx.conf"), config).unwrap();
-    let process = cluster.spawn("exec nginx -p $PWD -c nginx.conf -e stderr");
-    eventually("nginx answers", || http_get(address, "/healthz").is_ok());
-    (process, address)
+    let location =
+        "proxy_pass http://pawl; proxy_http_version 1.1; proxy_set_header Connection '';";
+    cluster.nginx(&format!("upstream pawl {{ {servers} keepalive 16; }}"), location)
 }
 
 /// One user's `writes`, each read back. Returns how many reads did not show theirs.

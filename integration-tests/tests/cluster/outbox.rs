@@ -196,7 +196,7 @@ fn an_access_that_a_replica_cannot_serve_ends_although_that_keeps_fetching_bodie
                 client.put_noise("/busy --entity busy", seed, 300_000);
             }
         });
-        let accesses = ["mkdir data:/d", "stat data:/first", "mkdir data:/e --entity writer"];
+        let accesses = ["mkdir data:/d", "stat data:/seen", "mkdir data:/e --entity writer"];
         let accesses = accesses.map(|command| {
             let mut access = client.command(&format!("{command} --replica b --wait 2s"));
             let mut access = Process(access.stderr(Stdio::null()).spawn().unwrap());

@@ -21,7 +21,12 @@ async fn a_name_that_the_kernel_has_cached_is_refused_once_it_is_stale() {
     let old = mount.fs.lookup(ME, ROOT, b"f").await.unwrap();
     let (_, lease) = mount.fs.stat(ME, old.inode).await.unwrap();
 
-    mount.put("f", b"2").await;
+    mount.put("next", b"2").await;
+    mount
+        .volume
+        .rename(&Access::default(), Path::parse("/next").unwrap(), Path::parse("/f").unwrap())
+        .await
+        .unwrap();
     let (stat, was_invalidated) =
         (mount.fs.stat(ME, old.inode).await, invalidated.lock().contains(&old.inode));
     // On a machine that has stalled, the leases have run out by themselves.
@@ -30,7 +35,12 @@ async fn a_name_that_the_kernel_has_cached_is_refused_once_it_is_stale() {
     }
     let new = mount.fs.lookup(ME, ROOT, b"f").await.unwrap();
     assert_ne!(new.inode, old.inode);
-    assert_eq!((new.stat.number, new.stat.size), (old.stat.number, 1));
+    assert_eq!(new.stat.size, 1);
+
+    // A file that is not open keeps its inode through an edit.
+    mount.put("f", b"three").await;
+    assert_eq!(mount.fs.stat(ME, new.inode).await.unwrap().0.size, 5);
+    assert!(!mount.fs.keeps_pages(new.inode));
 }
 
 #[tokio::test]
@@ -195,7 +205,7 @@ async fn a_working_directory_that_has_moved_is_refused_once_for_each_thread() {
     mount.volume.rename(&Access::default(), from, to).await.unwrap();
     let mut refused = Vec::new();
     for thread in [1, 2, 1, 2, 1, 2] {
-        let opened = mount.fs.open_directory(Caller { thread, ..ME }, id).await;
+        let opened = mount.fs.open(Caller { thread, ..ME }, id, Intent::Read).await;
         refused.extend(opened.is_err().then_some(thread));
     }
     assert!(refused == [1, 2] || refused == [1], "{refused:?}");

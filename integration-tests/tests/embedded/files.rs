@@ -10,7 +10,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use pawl_fs::{Changes, Errno, New, Seek};
+use pawl_fs::{Changes, Errno, Intent, New, Seek};
 use pawl_integration_tests::{
     cluster::Noise,
     model::{Comparison, Local, USUAL_ERRORS},
@@ -168,11 +168,14 @@ async fn a_listing_gives_each_name_that_stays_exactly_once() {
     for n in 0..1500 {
         make(format!("{n:04}")).await;
     }
-    let (directory, mut names) = ((ROOT, mount.fs.open_directory(ME, ROOT).await.unwrap()), vec![]);
+    let (directory, mut names) =
+        ((ROOT, mount.fs.open(ME, ROOT, Intent::Read).await.unwrap()), vec![]);
     // The caller takes only some of each reply, and changes the directory on both sides of it.
-    while let page = mount.fs.list(ME, directory, names.len() as u64, 20).await.unwrap()
+    let mut offset = 0;
+    while let page = mount.fs.list(ME, directory, offset, 20).await.unwrap()
         && !page.is_empty()
     {
+        offset = page[..page.len().min(7)].last().unwrap().offset;
         let gone = page.last().unwrap().name.clone();
         names.extend(page.into_iter().take(7).map(|it| String::from_utf8(it.name).unwrap()));
         if gone.len() == 4 && gone.ends_with(b"1") {
@@ -201,7 +204,8 @@ async fn links_and_extended_attributes_have_limits() {
     assert_eq!(link(0).await.unwrap_err(), Errno::MLINK);
     assert_eq!(tag("user.first").await, Ok(()));
     assert_eq!(tag("user.second").await, Err(Errno::NOSPC));
-    assert_eq!(tag("system.posix_acl_access").await, Err(Errno::OPNOTSUPP));
+    assert_eq!(tag("system.posix_acl_access").await, Err(Errno::INVAL));
+    assert_eq!(tag("system.nfs4_acl").await, Err(Errno::OPNOTSUPP));
 }
 
 #[tokio::test]

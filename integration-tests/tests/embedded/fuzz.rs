@@ -15,6 +15,7 @@ use pawl_protocol::{
     consistency::Consistency,
     message::{Invite, Refusal, Request, Response},
     plan::{Operation, Removable},
+    planted::Bug,
     reading::Wanted,
     reconciliation::{Checkpoints, Reconciler, Turn},
     replica::{Bounds, Command, Replica},
@@ -25,7 +26,7 @@ use pawl_protocol::{
     view::Exported,
 };
 use pawl_runtime::{Access, Identity, Invitation, Invites};
-use pawl_simulator::Options;
+use pawl_simulator::{Options, seeds_for};
 use pawl_storage::{
     backend::{
         Batch, ChunkBackend, DiskChunks, Durability, MemoryChunks, MemoryMetadata, MetadataBackend,
@@ -109,6 +110,7 @@ fn exercise(replica: &mut Replica) -> pawl_storage::Result<()> {
 fn messages() {
     let samples = Vec::from_iter(
         (0..18)
+            .chain(seeds_for(Some(Bug::IgnoreOutbox), 0).take(1))
             .flat_map(|seed| pawl_simulator::run(seed, Options::default()).unwrap().samples)
             .map(|(_, bytes)| bytes)
             .chain(frozen(&["request", "response"])),
@@ -124,6 +126,7 @@ fn messages() {
         let mut commands = Vec::new();
         match request {
             Ok(Request::Read(read)) => drop(read.serve(&state)),
+            Ok(Request::ReadWithQueued(read)) => drop(read.serve(state.clone())),
             Ok(Request::Pull(pull)) => {
                 drop(pull.serve(ME, &state, state.knowledge.recent(), replica.notice().revision))
             }

@@ -9,7 +9,7 @@ use rand_chacha::ChaCha8Rng;
 use crate::mount::Mount;
 
 fn lock(owner: u64, kind: LockKind, range: RangeInclusive<u64>) -> Lock {
-    Lock { owner, handle: Handle(u64::MAX), process: 0, kind, range }
+    Lock { is_flock: false, owner, handle: Handle(u64::MAX), process: 0, kind, range }
 }
 
 #[tokio::test]

@@ -15,7 +15,7 @@ use pawl_storage::{
 };
 use tokio::runtime::Runtime;
 
-pub const ME: Caller = Caller { user: 0, group: 0, thread: 1 };
+pub const ME: Caller = Caller { user: 0, group: 0, thread: 1, umask: 0, request: 0 };
 pub const ROOT: InodeId = InodeId::ROOT;
 
 pub type Open = (InodeId, Handle);
@@ -116,12 +116,15 @@ impl Mount {
         let (id, Stat { kind: Kind::Directory, .. }) = self.find(path).await? else {
             return Err(Errno::NOTDIR);
         };
-        let (directory, mut names) = ((id, self.fs.open_directory(ME, id).await?), Vec::new());
-        while let page = self.fs.list(ME, directory, 2 + names.len() as u64, 100).await?
-            && !page.is_empty()
+        let (directory, mut names) = ((id, self.fs.open(ME, id, Intent::Read).await?), Vec::new());
+        let mut offset = 0;
+        while let page = self.fs.list(ME, directory, offset, 100).await?
+            && let Some(last) = page.last()
         {
+            offset = last.offset;
             names.extend(page.into_iter().map(|listed| String::from_utf8(listed.name).unwrap()));
         }
+        names.drain(..2);
         names.sort();
         self.close(directory).await.map(|()| names)
     }

@@ -11,6 +11,7 @@ use super::{
     cluster::{InviteTerms, PeerCommand},
     history::{History, Restore},
     location::{Location, Target, directory},
+    mount::Mount,
     nodes::NodeCommand,
     output::Format,
     run::Run,
@@ -61,6 +62,11 @@ pub enum Command {
     },
     /// Run the node in the foreground, until SIGTERM or SIGINT
     Serve,
+    /// Have the node run its program anew, as after an upgrade; its mounts stay, with their open files
+    Restart,
+    /// Hold the node's mounts while it restarts; the node runs this by itself
+    #[command(hide = true)]
+    KeepMounts,
     /// Show the node, its peers and its volumes; exits 0 once the node serves
     Status(Format),
     /// The members of the cluster
@@ -90,16 +96,8 @@ pub enum Command {
     /// Copies of all that this node stores
     #[command(subcommand)]
     Backup(BackupCommand),
-    /// Mount a volume; the mount comes back whenever the node starts
-    Mount {
-        /// The volume
-        volume: VolumeName,
-        /// An empty directory
-        #[arg(value_parser = directory())]
-        path: PathBuf,
-        #[command(flatten)]
-        terms: WriteTerms,
-    },
+    /// Mount a volume or one of its directories; the mount comes back whenever the node starts
+    Mount(Mount),
     /// Take a mount away, even if it is in use or its node is not running
     Unmount {
         /// The mount point

@@ -39,7 +39,7 @@ pub fn run(root: &Path, count: u8) -> Result {
         let mut nodes = Vec::new();
         let started = tokio::select! {
             started = start(root, count, &mut nodes) => Some(started),
-            () = &mut stop => None,
+            _ = &mut stop => None,
         };
         if let Some(Ok(())) = started {
             stop.await;
@@ -100,7 +100,7 @@ async fn start(root: &Path, count: u8, nodes: &mut Vec<Node>) -> Result {
 async fn mount(node: &Node, point: &Path, volume: VolumeName) -> Result {
     // This fails for a dead mount, which mounting clears. Any other cause comes up again there.
     std::fs::create_dir_all(point).ok();
-    let terms = Terms { volume, access: Access::default() };
+    let terms = Terms::whole(volume, Access::default());
     node.mounts.mount(resolve(point)?, terms, Lifetime::ThisRun).await
 }
 

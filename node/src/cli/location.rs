@@ -17,7 +17,7 @@ pub struct Location {
 }
 
 impl Location {
-    fn parse(text: OsString) -> Result<Self, String> {
+    pub fn parse(text: OsString) -> Result<Self, String> {
         let mut parts = text.as_bytes().splitn(2, |&byte| byte == b':');
         let (volume, path) = (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
         let volume = String::from_utf8_lossy(volume).parse();

@@ -18,6 +18,7 @@ mod nodes;
 mod output;
 mod put;
 mod remote;
+mod restart;
 mod run;
 mod serve;
 mod signals;
@@ -47,7 +48,7 @@ use crate::{
     directory::Directory,
     enrolment,
     error::{Error, ErrorKind, Result},
-    mount::Terms,
+    mount::keeper,
 };
 
 /// Runs the command that the process was started with.
@@ -80,6 +81,8 @@ fn run(Arguments { dir, command }: Arguments) -> Result {
         Command::Join { token, node } => cluster::join(&directory()?, token, node),
         Command::Invite(terms) => cluster::invite(link()?, terms),
         Command::Serve => serve::run(&directory()?),
+        Command::Restart => restart::run(link()?),
+        Command::KeepMounts => keeper::process::run(&directory()?).map_err(Error::failed),
         Command::Status(format) => status::show(link()?, format),
         Command::Node(command) => nodes::run(link()?, command),
         Command::Check { volume, format } => check::run(link()?, volume, format),
@@ -89,9 +92,7 @@ fn run(Arguments { dir, command }: Arguments) -> Result {
         Command::Sync { volume, timeout } => cluster::sync(link()?, volume, timeout),
         Command::Token(command) => tokens::run(link()?, command),
         Command::View(command) => views::run(link()?, command),
-        Command::Mount { volume, path, terms } => {
-            mount::mount(link()?, &path, Terms { volume, access: terms.into() })
-        }
+        Command::Mount(arguments) => mount::mount(link()?, arguments),
         Command::Unmount { path } => mount::unmount(link()?, &path),
         Command::Put(arguments) => put::run(link()?, arguments),
         Command::Get(arguments) => get::run(link()?, arguments),

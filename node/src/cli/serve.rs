@@ -3,31 +3,28 @@
 use std::{
     env,
     io::{self, IsTerminal},
-    os::{
-        linux::net::SocketAddrExt,
-        unix::{
-            ffi::OsStrExt,
-            net::{SocketAddr, UnixDatagram},
-            process::CommandExt,
-        },
-    },
+    os::unix::{ffi::OsStrExt, process::CommandExt},
+    path,
     process::Command,
+    sync::Arc,
     time::Duration,
 };
 
 use futures_util::StreamExt;
 use pawl_storage::backend::Bucket;
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
-use tokio::time::timeout;
+use tokio::{sync::Notify, time::timeout};
 use tracing::{info, warn};
 use tracing_subscriber::EnvFilter;
 
 use super::{log_writer::LogWriter, signals};
 use crate::{
     Node,
+    control::Restarts,
     directory::Directory,
     error::{Error, Result, failed},
-    recovery,
+    mount::{Handles, keeper::Custody},
+    recovery, systemd,
 };
 
 /// The size of the blocking pool. Each thread may hold a few chunks, so this bounds memory.
@@ -35,10 +32,13 @@ const DISK_THREADS: usize = 32;
 const STOP_TIMEOUT: Duration = Duration::from_secs(80);
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// Makes the node exit and leave its mounts in place, for a service manager that starts it again at once.
+const HAND_OVER: Signal = Signal::USR2;
+
 pub fn run(directory: &Directory) -> Result {
-    // fuser warns of each optional request that is declined.
-    log("warn,pawl=info,fuser=error")?;
-    serve(directory).map_err(|error| {
+    let stored_files = systemd::take_stored_files();
+    log("warn,pawl=info")?;
+    serve(directory, Custody::Keeper(stored_files)).map_err(|error| {
         if !logs_json().unwrap_or(false) {
             return error;
         }
@@ -47,43 +47,50 @@ pub fn run(directory: &Directory) -> Result {
     })
 }
 
-fn serve(directory: &Directory) -> Result {
+fn serve(directory: &Directory, custody: Custody) -> Result {
     let program = env::current_exe().map_err(Error::failed)?;
+    let home = path::absolute(directory.path()).map_err(Error::io("use", directory.path()))?;
+    // fjall panics if the working directory has been removed, as it may have been since the last start.
+    if env::current_dir().is_err() {
+        env::set_current_dir("/").map_err(Error::failed)?;
+    }
+    let restarts = Arc::new(Restarts { program: program.clone(), wanted: Notify::new() });
     let mut must_restart = false;
     // Threads that wait for a bucket must leave those of the disk free. `Node::start` reports a bad pawl.toml.
     let has_bucket = directory.config().is_ok_and(|config| config.storage.s3.is_some());
     let threads = DISK_THREADS + if has_bucket { Bucket::MAX_WAITING } else { 0 };
     let stopped = on_runtime_with(threads, async {
-        let stop = termination(&[])?;
-        let node = Node::start(directory.path()).await?;
-        notify_ready().unwrap_or_else(|cause| {
+        let stop = termination(&[HAND_OVER])?;
+        let node = Node::launch(directory.clone(), custody, Some(restarts.clone())).await?;
+        // This does not wait for the cluster, which may be cut off.
+        systemd::notify("READY=1", None).unwrap_or_else(|cause| {
             warn!("cannot tell the service manager that the node is ready: {cause}")
         });
-        tokio::select! {
-            () = stop => {}
-            () = recovery::watch(&node.host, directory) => must_restart = true,
-        }
+        let handover;
+        (handover, must_restart) = tokio::select! {
+            signal = stop => ((signal == Some(HAND_OVER)).then_some(Handles::Kept), false),
+            () = restarts.wanted.notified() => (Some(Handles::Kept), true),
+            () = recovery::watch(&node.host, directory) => (Some(Handles::Distrusted), true),
+        };
+        let end = async {
+            match handover {
+                Some(handles) => node.hand_over(handles).await,
+                None => node.stop().await,
+            }
+        };
         let late = |_| failed!("the node could not stop in time; is its disk stalled?");
-        timeout(STOP_TIMEOUT, node.stop()).await.map_err(late)?
+        timeout(STOP_TIMEOUT, end).await.map_err(late)?
     });
     if !must_restart {
         return stopped;
     }
+    if let Err(error) = stopped {
+        warn!("{error}");
+    }
     // Only a new program is sure to have let go of the old one's files.
-    let cause = Command::new(&program).args(env::args_os().skip(1)).exec();
+    let cause =
+        Command::new(&program).arg("--dir").arg(home).arg("serve").env_remove(systemd::HEIR).exec();
     Err(Error::io("start again as", &program)(cause))
-}
-
-/// Tells systemd, if that has started the node. It does not wait for the cluster, which may be cut off.
-fn notify_ready() -> io::Result<()> {
-    let Some(name) = env::var_os("NOTIFY_SOCKET") else { return Ok(()) };
-    let address = match name.as_bytes().strip_prefix(b"@") {
-        Some(name) => SocketAddr::from_abstract_name(name)?,
-        None => SocketAddr::from_pathname(name)?,
-    };
-    let socket = UnixDatagram::unbound()?;
-    socket.set_write_timeout(Some(SHUTDOWN_TIMEOUT))?;
-    socket.send_to_addr(b"READY=1", &address).map(drop)
 }
 
 /// Sends the log to standard error, filtered by `PAWL_LOG` or else by `default`, and as `PAWL_LOG_FORMAT` says.
@@ -143,16 +150,19 @@ fn limit_arenas() {
     }
 }
 
-/// Completes at the first SIGTERM, SIGINT or signal in `also`.
+/// Completes with the first SIGTERM, SIGINT or signal in `also`.
 ///
 /// From now on, SIGHUP does not kill the process, and nor does a log that has reached its limit of size.
-pub fn termination(also: &[Signal]) -> Result<impl Future<Output = ()> + use<>> {
+pub fn termination(also: &[Signal]) -> Result<impl Future<Output = Option<Signal>> + use<>> {
     let stopping = [&[Signal::TERM, Signal::INT], also].concat();
     let all = [&stopping[..], &[Signal::HUP, Signal::XFSZ]].concat();
     let mut caught = signals::catch(&all).map_err(Error::failed)?;
     Ok(async move {
-        while let Some(signal) = caught.next().await.filter(|it| !stopping.contains(it)) {
-            if signal == Signal::HUP {
+        loop {
+            let signal = caught.next().await?;
+            if stopping.contains(&signal) {
+                return Some(signal);
+            } else if signal == Signal::HUP {
                 info!("ignored SIGHUP; restart the node to have it read pawl.toml again");
             }
         }

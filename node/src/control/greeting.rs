@@ -15,6 +15,9 @@ use crate::{
 
 /// No request of release one, which has no greeting, begins with this number.
 const MARKER: u16 = 0x3fff;
+/// Asks for a restart, which a node does for a command of any release.
+const RESTART_MARKER: u16 = 0x2a55;
+
 /// How release one's answer to a greeting begins.
 const NOT_UNDERSTOOD: &str = "cannot read a message";
 
@@ -27,18 +30,26 @@ pub struct Greeting {
 
 impl Greeting {
     pub const OURS: Self = Self { marker: MARKER, version: VERSION };
+    pub const RESTART: Self = Self { marker: RESTART_MARKER, version: 0 };
+}
+
+/// What a command has connected for.
+pub enum Purpose {
+    Requests,
+    Restart,
 }
 
 /// Reads a command's greeting, and fails unless the command speaks this node's version.
-pub async fn receive(input: &mut (impl AsyncRead + Unpin)) -> Result {
+pub async fn receive(input: &mut (impl AsyncRead + Unpin)) -> Result<Purpose> {
     let release = env!("CARGO_PKG_VERSION");
     let older = format!(
         "the node runs Pawl {release}, and this program is of an older release; upgrade the program"
     );
     match frame::read(input, MAX_FRAME).await {
-        Ok(Greeting { marker: MARKER, version: VERSION }) => Ok(()),
+        Ok(Greeting { marker: MARKER, version: VERSION }) => Ok(Purpose::Requests),
+        Ok(Greeting { marker: RESTART_MARKER, version: 0 }) => Ok(Purpose::Restart),
         Ok(Greeting { marker: MARKER, version }) if version > VERSION => {
-            bail!("the node still runs Pawl {release}, an older release; restart it")
+            bail!("the node still runs Pawl {release}, an older release; run `pawl restart`")
         }
         Ok(_) => Err(Error::failed(older)),
         Err(error @ FrameError::Undecodable(_)) => bail!("{older} ({error})"),
@@ -52,7 +63,9 @@ pub fn require_accepted(reply: Reply, directory: &Directory) -> Result {
         Reply::Done => Ok(()),
         Reply::Failed(error) if error.to_string().starts_with(NOT_UNDERSTOOD) => {
             let path = directory.path();
-            bail!("the node in {path:?} still runs an older release of Pawl; restart it")
+            bail!(
+                "the node in {path:?} still runs an older release of Pawl; restart it by stopping and starting it"
+            )
         }
         Reply::Failed(error) => Err(error),
         _ => Err(unexpected()),

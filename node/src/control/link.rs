@@ -7,7 +7,7 @@ use indicatif::ProgressBar;
 use pawl_transport::frame::{self, FrameError, MAX_FRAME};
 use serde::Serialize;
 use tokio::{
-    io::BufReader,
+    io::{AsyncReadExt, BufReader},
     net::{
         UnixStream,
         unix::{OwnedReadHalf, OwnedWriteHalf},
@@ -72,7 +72,7 @@ impl Link {
         runtime.block_on(async {
             let mut connection = match self.connection.take() {
                 Some(connection) => connection,
-                None => Connection::open(&self.directory).await?,
+                None => Connection::open(&self.directory, Greeting::OURS).await?,
             };
             let mut more = connection.send(request).await? && request.has_body();
             while more {
@@ -103,6 +103,17 @@ impl Link {
         })
     }
 
+    /// Asks the node to restart, and waits until it has stopped serving. Returns its process id, if this process can see it.
+    pub fn begin_restart(&mut self) -> Result<Option<i32>> {
+        let Some(runtime) = &self.runtime else { unreachable!("only `drop` takes the runtime") };
+        runtime.block_on(async {
+            let mut connection = Connection::open(&self.directory, Greeting::RESTART).await?;
+            let process = connection.output.as_ref().peer_cred().ok().and_then(|peer| peer.pid());
+            timeout(SILENCE, connection.input.read_u8()).await.map_err(|_| frozen(SILENCE))?.ok();
+            Ok(process)
+        })
+    }
+
     /// Sends a request that has no data going either way.
     pub fn call(&mut self, request: &Request) -> Result<Reply> {
         self.exchange(request, || Ok(None), |_| Ok(()))
@@ -125,12 +136,12 @@ impl Drop for Link {
 }
 
 impl Connection {
-    async fn open(directory: &Directory) -> Result<Self> {
+    async fn open(directory: &Directory, greeting: Greeting) -> Result<Self> {
         let connect = async { UnixStream::connect(&directory.socket()?.path).await };
         let connected = timeout(SILENCE, connect).await.map_err(|_| frozen(SILENCE))?;
         let (input, output) = connected.map_err(|cause| unreached(directory, cause))?.into_split();
         let mut connection = Self { input: BufReader::new(input), output };
-        connection.send(&Greeting::OURS).await?;
+        connection.send(&greeting).await?;
         greeting::require_accepted(connection.receive().await?, directory)?;
         Ok(connection)
     }

@@ -11,6 +11,7 @@ mod caller;
 mod files;
 mod greeting;
 mod link;
+mod restarts;
 mod server;
 mod transactions;
 
@@ -34,13 +35,14 @@ use serde::{Deserialize, Serialize};
 
 pub use self::{
     link::Link,
+    restarts::Restarts,
     server::{Listener, Services},
     transactions::{Outcome, TransactionRequest},
 };
 use crate::{
     error::{Error, failed},
     launch::Place,
-    mount::Terms,
+    mount::{Lifetime, Terms},
 };
 
 /// How often a node says that it is still working on a request.
@@ -57,7 +59,7 @@ pub enum Request {
     Sync(VolumeName, Duration),
     Forget(VolumeName, EntityName, Path),
     File(VolumeName, Access, Path, FileRequest),
-    Mount(OsString, Terms),
+    Mount(OsString, Terms, Lifetime),
     Unmount(OsString),
     Export(VolumeName, EntityName),
     Import(VolumeName, EntityName, String),
@@ -209,7 +211,7 @@ impl Request {
             | Self::Export(_, entity)
             | Self::Import(_, entity, _)
             | Self::Share(_, entity, _) => Some(entity),
-            Self::File(_, access, ..) | Self::Mount(_, Terms { access, .. }) => {
+            Self::File(_, access, ..) | Self::Mount(_, Terms { access, .. }, _) => {
                 Some(&mut access.entity)
             }
             Self::Transaction(TransactionRequest::Begin(_, it)) => Some(&mut it.access.entity),

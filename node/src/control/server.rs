@@ -26,12 +26,17 @@ use tokio::{
 };
 use tracing::{Instrument, debug_span, warn};
 
-use super::{HEARTBEAT, Reply, Request, TransactionRequest, caller, greeting, transactions::Open};
+use super::{
+    HEARTBEAT, Reply, Request, TransactionRequest, caller,
+    greeting::{self, Purpose},
+    restarts::{self, Restarts},
+    transactions::Open,
+};
 use crate::{
     backup,
     directory::{Directory, SocketPath},
     error::{Error, Explain, Result, bail, failed},
-    mount::{Lifetime, Mounts},
+    mount::Mounts,
     transactions::Transactions,
 };
 
@@ -49,6 +54,7 @@ pub struct Services {
     pub mounts: Arc<Mounts>,
     pub transactions: Arc<Transactions>,
     pub metrics: Metrics,
+    pub restarts: Option<Arc<Restarts>>,
 }
 
 pub struct Listener {
@@ -121,11 +127,24 @@ async fn serve_requests(stream: UnixStream, services: &Services, open: &mut Open
     let caller = stream.peer_cred().ok();
     let (input, mut output) = stream.into_split();
     let mut input = BufReader::new(input);
-    if let Err(error) = greeting::receive(&mut input).await {
-        frame::write(&mut output, &Reply::Failed(error)).await.ok();
-        return;
-    }
+    let greeted = match greeting::receive(&mut input).await {
+        Ok(Purpose::Requests) => Ok(None),
+        Ok(Purpose::Restart) => restarts::require_possible(services).await.map(Some),
+        Err(error) => Err(error),
+    };
+    let restart = match greeted {
+        Ok(restart) => restart,
+        Err(error) => {
+            frame::write(&mut output, &Reply::Failed(error)).await.ok();
+            return;
+        }
+    };
     frame::write(&mut output, &Reply::Done).await.ok();
+    if let Some(restarts) = restart {
+        restarts.wanted.notify_one();
+        // The end of the connection tells the command that this process no longer serves.
+        return std::future::pending().await;
+    }
     loop {
         let request: Request = match frame::read(&mut input, MAX_FRAME).await {
             Ok(request) => request,
@@ -289,8 +308,8 @@ impl Exchange<'_> {
                 self.replies.send(Reply::View(token)).await.ok();
                 reply
             }
-            Request::Mount(path, terms) => {
-                mounts.mount(path.into(), terms, Lifetime::Persistent).await.map(|()| Reply::Done)
+            Request::Mount(path, terms, lifetime) => {
+                mounts.mount(path.into(), terms, lifetime).await.map(|()| Reply::Done)
             }
             Request::Transaction(request) => open.handle(host, transactions, request, caller).await,
             Request::InTransaction(path, request) => {

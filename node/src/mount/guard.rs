@@ -12,13 +12,14 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use pawl_storage::{backend::write_file, codec};
 use rustix::fs::{Dir, IFlags, ioctl_getflags, ioctl_setflags};
 use serde::{Deserialize, Serialize};
 
-use super::{load, point, store};
+use super::{point, stored::load};
 use crate::{
     directory::Directory,
-    error::{Error, Result, bail},
+    error::{Error, Explain, Result, bail},
 };
 
 const WRITE_BITS: u32 = 0o222;
@@ -47,12 +48,12 @@ impl Guard {
         let beneath = File::open(path).map_err(Error::io("mount on", path))?;
         let mode = beneath.metadata().map_err(Error::io("mount on", path))?.permissions().mode();
         let is_immutable = ioctl_getflags(&beneath).is_ok_and(|it| it.contains(IFlags::IMMUTABLE));
-        let mut originals: Originals = load(&directory.mount_points_path())?;
+        let mut originals: Originals = load(&directory.mount_points_path(), codec::decode)?;
         let recorded = originals.get(path.as_os_str()).copied();
         let original = recorded.unwrap_or(Original { mode, is_immutable });
         if recorded.is_none() {
             originals.insert(path.into(), original);
-            store(&directory.mount_points_path(), &originals)?;
+            store(directory, &originals)?;
         }
         Ok(Self { path: path.to_owned(), beneath, original })
     }
@@ -79,7 +80,7 @@ impl Guard {
 
     /// Undoes the guard on `path`. Returns whether there was one.
     pub fn release(directory: &Directory, path: &Path) -> Result<bool> {
-        let mut originals: Originals = load(&directory.mount_points_path())?;
+        let mut originals: Originals = load(&directory.mount_points_path(), codec::decode)?;
         if originals.remove(path.as_os_str()).is_none() {
             return Ok(false);
         }
@@ -91,7 +92,7 @@ impl Guard {
         if path.is_dir() {
             Self::open(directory, path)?.restore()?;
         }
-        store(&directory.mount_points_path(), &originals).map(|()| true)
+        store(directory, &originals).map(|()| true)
     }
 
     fn restore(&self) -> Result {
@@ -115,4 +116,8 @@ impl Guard {
         flags.set(IFlags::IMMUTABLE, is_immutable);
         ioctl_setflags(&self.beneath, flags)
     }
+}
+
+fn store(directory: &Directory, originals: &Originals) -> Result {
+    write_file(&directory.mount_points_path(), &codec::encode(originals)).explain()
 }

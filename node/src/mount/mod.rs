@@ -1,57 +1,55 @@
 //! The node's mounts, which it remembers across restarts.
 
-mod convert;
+mod connector;
 mod fuse;
 mod guard;
+pub mod keeper;
 mod point;
-mod signals;
+mod restart;
+mod stored;
+mod terms;
 
 use std::{
     collections::BTreeMap,
-    ffi::OsString,
-    fs, io,
+    fs,
     path::{Path, PathBuf},
     sync::Arc,
     time::Duration,
 };
 
 use futures_util::future::join_all;
-use pawl_fs::{Caller, Filesystem, Namespace};
-use pawl_runtime::{Access, Host, Metrics, MountStatus, Volume, blocking, is_transient};
-use pawl_storage::{backend::write_file, codec, model::VolumeName};
-use rustix::process::{getegid, geteuid};
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use pawl_fs::Namespace;
+use pawl_runtime::{MountStatus, blocking, is_transient};
 use tokio::{sync::Mutex, time::sleep};
 use tracing::{info, warn};
 
-use self::guard::Guard;
-pub use self::{fuse::Attached, point::resolve};
+use self::{
+    connector::Connector,
+    guard::Guard,
+    keeper::{Custody, Keeper},
+    stored::{load_mounts, store_mounts},
+};
+pub use self::{
+    connector::mount_transaction,
+    fuse::{Attached, Restrictions},
+    point::resolve,
+    restart::{Handles, Inheritance},
+    stored::StoredMounts,
+    terms::{Lifetime, Terms},
+};
 use crate::{
     directory::Directory,
     error::{Error, Explain, Result, bail, failed},
+    launch::Cover,
+    transactions::relative,
 };
 
 /// How often a mount that has failed to come back is tried again.
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
-/// What is mounted at a path.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Terms {
-    pub volume: VolumeName,
-    pub access: Access,
-}
-
-/// Whether a mount comes back when its node starts again.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Lifetime {
-    Persistent,
-    ThisRun,
-}
-
 pub struct Mounts {
     directory: Directory,
-    host: Arc<Host>,
-    metrics: Metrics,
+    connector: Connector,
     mounts: Mutex<BTreeMap<PathBuf, Mount>>,
 }
 
@@ -61,12 +59,13 @@ struct Mount {
     attached: Result<Attached>,
     /// The first few names in the directory beneath the mount.
     hidden: Vec<String>,
+    is_directory_removed: bool,
 }
 
 impl Mount {
     fn new(terms: Terms, lifetime: Lifetime) -> Self {
         let attached = Err(failed!("it has not been tried"));
-        Self { terms, lifetime, attached, hidden: Vec::new() }
+        Self { terms, lifetime, attached, hidden: Vec::new(), is_directory_removed: false }
     }
 
     fn is_live(&self) -> bool {
@@ -78,6 +77,9 @@ impl Mount {
         MountStatus {
             path: path.to_string_lossy().into_owned(),
             volume: terms.volume.clone(),
+            directory: terms.directory.to_string(),
+            read_only: terms.restrictions.read_only,
+            noexec: terms.restrictions.noexec,
             entity: terms.access.entity.clone(),
             consistency: terms.access.consistency.to_string(),
             replica: terms.access.replica.clone(),
@@ -85,7 +87,7 @@ impl Mount {
             wait_seconds: terms.access.wait.as_secs_f64(),
             mounted: self.is_live(),
             error: match attached {
-                Ok(attached) if attached.is_live() => None,
+                Ok(attached) if attached.is_live() => self.is_directory_removed.then(|| format!("the directory that is mounted on {path:?} has been removed; unmount it, and mount {} again", terms.source())),
                 Ok(_) => Some(format!(
                     "{path:?} was unmounted from outside; `pawl mount` mounts it again, and \
                      `pawl unmount` forgets it"
@@ -98,27 +100,21 @@ impl Mount {
 }
 
 impl Mounts {
-    /// Mounts what was mounted when the node last ran. Failures show in the node's status.
-    pub async fn restore(directory: Directory, host: Arc<Host>, metrics: Metrics) -> Result<Self> {
-        let stored: Stored = load(&directory.mounts_path())?;
-        let mount = |terms| Mount::new(terms, Lifetime::Persistent);
-        let mounts =
-            Mutex::new(stored.into_iter().map(|(at, it)| (at.into(), mount(it))).collect());
-        let mounts = Self { directory, host, metrics, mounts };
-        mounts.retry().await;
-        Ok(mounts)
-    }
-
     /// Retries the mounts that could not be restored. Never returns.
     pub async fn keep_retrying(self: Arc<Self>) {
         loop {
             sleep(RETRY_INTERVAL).await;
+            self.check_directories().await;
             self.retry().await;
+            let keeper = self.connector.keeper.clone();
+            // A restart tries once more, and says why it fails.
+            blocking(move || keeper.require_process()).await.ok();
         }
     }
 
     async fn retry(&self) {
         let mut mounts = self.mounts.lock().await;
+        self.forget_expired(&mut mounts).await;
         for (path, mount) in mounts.iter_mut().filter(|(_, mount)| mount.attached.is_err()) {
             if let Err(error) = self.attach(path, mount, point::require_free).await {
                 mount.attached = Err(error);
@@ -135,6 +131,7 @@ impl Mounts {
             ));
         }
         let mut mounts = self.mounts.lock().await;
+        self.forget_expired(&mut mounts).await;
         let enclosing = mounts.iter().find(|(other, it)| it.is_live() && path.starts_with(other));
         if let Some((other, mount)) = enclosing {
             let volume = &mount.terms.volume;
@@ -147,8 +144,8 @@ impl Mounts {
             outcome = self.save(&mounts).await;
         }
         if outcome.is_err() {
-            if let Some(Mount { attached: Ok(attached), .. }) = mounts.remove(&path) {
-                attached.detach().await.ok();
+            if let Some(mount @ Mount { attached: Ok(_), .. }) = mounts.remove(&path) {
+                self.detach(&path, mount).await.ok();
             }
             match replaced {
                 Some(old) => _ = mounts.insert(path, old),
@@ -168,7 +165,7 @@ impl Mounts {
         };
         let saved = self.save(&mounts).await;
         self.report(&mounts);
-        let namespace = detach(path, mount).await?;
+        let namespace = self.detach(path, mount).await?;
         let released = self.release(path).await;
         drop(mounts);
         if let Some(namespace) = namespace {
@@ -187,28 +184,93 @@ impl Mounts {
     pub async fn close(&self) -> Result {
         let mounts = std::mem::take(&mut *self.mounts.lock().await);
         let ends =
-            mounts.into_iter().map(|(path, mount)| async move { detach(&path, mount).await });
+            mounts.into_iter().map(|(path, mount)| async move { self.detach(&path, mount).await });
         join_all(ends).await.into_iter().try_for_each(|detached| detached.map(drop))
     }
 
-    /// Where `volume` is mounted.
-    pub async fn paths_of(&self, volume: &VolumeName) -> Vec<OsString> {
+    /// The mounts that a program in `transaction` must see replaced. Those of the whole volume that allow everything come first.
+    pub async fn covers_for(&self, transaction: &Namespace) -> Result<Vec<Cover>> {
+        let mut covers = Vec::new();
+        for (path, namespace, restrictions) in self.live().await {
+            // The directory may have been moved since it was mounted, and its old path may even be a symbolic link.
+            if let (volume, root) = namespace.root()
+                && volume == transaction.root().0
+                && let Some(directory) = transaction.path_of(root).await.explain()?
+            {
+                covers.push(Cover {
+                    path: path.into(),
+                    directory: relative(&directory),
+                    restrictions,
+                });
+            }
+        }
+        covers.sort_by_key(|cover| !cover.is_whole());
+        Ok(covers)
+    }
+
+    async fn live(&self) -> Vec<(PathBuf, Arc<Namespace>, Restrictions)> {
         let mounts = self.mounts.lock().await;
-        let live = mounts.iter().filter(|(_, it)| it.terms.volume == *volume && it.is_live());
-        live.map(|(path, _)| path.into()).collect()
+        let live = mounts.iter().filter(|(_, mount)| mount.is_live());
+        live.filter_map(|(path, mount)| {
+            Some((
+                path.clone(),
+                mount.attached.as_ref().ok()?.namespace()?,
+                mount.terms.restrictions,
+            ))
+        })
+        .collect()
+    }
+
+    /// Notes which mounts show a directory that has been removed.
+    async fn check_directories(&self) {
+        for (path, namespace, _) in self.live().await {
+            if let Ok(found) = namespace.path_of(namespace.root().1).await
+                && let Some(mount) = self.mounts.lock().await.get_mut(&path)
+            {
+                mount.is_directory_removed = found.is_none();
+            }
+        }
+    }
+
+    /// Forgets the mounts that an automounter has taken away, or that have died with the node.
+    async fn forget_expired(&self, mounts: &mut BTreeMap<PathBuf, Mount>) {
+        let is_expired = |mount: &Mount| mount.lifetime == Lifetime::OnDemand && !mount.is_live();
+        for (path, mount) in Vec::from_iter(mounts.extract_if(.., |_, mount| is_expired(mount))) {
+            let detached = self.detach(&path, mount).await;
+            if let Err(error) = detached.and(self.save(mounts).await) {
+                warn!(?path, "cannot forget a mount that has ended: {error}");
+            }
+        }
+    }
+
+    async fn prepare_staging(&self, path: &Path) -> Result<PathBuf> {
+        let directory = self.directory.clone();
+        point::work_on(path, move |path| {
+            let staging = staging_path(&directory, path)?;
+            detach_by_force(&staging)?;
+            fs::create_dir_all(&staging).map_err(Error::io("create", &staging))?;
+            Ok(staging)
+        })
+        .await
     }
 
     /// Mounts `mount` on `path`, if that passes `check`. The directory of a persistent mount is guarded, even if mounting fails.
     async fn attach(&self, path: &Path, mount: &mut Mount, check: fn(&Path) -> Result) -> Result {
-        point::prepare(path, check).await?;
-        if mount.lifetime == Lifetime::ThisRun {
-            mount.attached = Ok(self.connect(path, &mount.terms, None).await?);
+        self.connector.release(path).await;
+        let point = match mount.lifetime {
+            Lifetime::OnDemand => self.prepare_staging(path).await?,
+            _ => path.to_owned(),
+        };
+        point::prepare(&point, check).await?;
+        if mount.lifetime != Lifetime::Persistent {
+            let prepared = self.connector.prepare(&mount.terms).await?;
+            mount.attached = Ok(self.connector.mount(prepared, &mount.terms, &point, path).await?);
             return Ok(());
         }
         let directory = self.directory.clone();
         let open = move |path: &Path| Guard::open(&directory, path).inspect(Guard::engage);
         let guard = Arc::new(point::work_on(path, open).await?);
-        let attached = self.connect(path, &mount.terms, Some(guard.clone())).await;
+        let attached = self.connect(path, &mount.terms, guard.clone()).await;
         let engage = move |_: &Path| {
             guard.engage();
             Ok(guard.names())
@@ -222,25 +284,32 @@ impl Mounts {
         Ok(())
     }
 
-    async fn connect(
-        &self,
-        path: &Path,
-        terms: &Terms,
-        guard: Option<Arc<Guard>>,
-    ) -> Result<Attached> {
-        self.host.volumes.check_entitlement(&terms.volume).explain()?;
-        let volume = self.host.volumes.named(&terms.volume).await.explain()?;
-        let namespace = namespace(&self.host, &volume, terms.access.clone())?;
-        if let Some(guard) = guard {
-            let admit = move |_: &Path| {
-                guard.admit_mount();
-                Ok(())
-            };
-            point::work_on(path, admit).await?;
-        }
-        let attached = Attached::new(namespace, &terms.volume, path, self.metrics.clone()).await?;
+    async fn connect(&self, path: &Path, terms: &Terms, guard: Arc<Guard>) -> Result<Attached> {
+        let prepared = self.connector.prepare(terms).await?;
+        let admit = move |_: &Path| {
+            guard.admit_mount();
+            Ok(())
+        };
+        point::work_on(path, admit).await?;
+        let attached = self.connector.mount(prepared, terms, path, path).await?;
         info!(volume = %terms.volume, ?path, "mounted");
         Ok(attached)
+    }
+
+    /// Unmounts `mount` from `path`. Returns its namespace, which may still have writes to store.
+    async fn detach(&self, path: &Path, mount: Mount) -> Result<Option<Arc<Namespace>>> {
+        let namespace = mount.attached.as_ref().ok().and_then(Attached::namespace);
+        if let Some(namespace) = &namespace {
+            namespace.collect_mapped_pages().await;
+        }
+        self.connector.release(path).await;
+        // It may have been unmounted from outside, perhaps while in use.
+        if mount.is_live() {
+            point::work_on(path, detach_by_force).await?;
+        }
+        drop(mount);
+        // A mount whose connection was aborted is still there.
+        point::clear_dead(path).await.map(|()| namespace)
     }
 
     async fn release(&self, path: &Path) -> Result<bool> {
@@ -249,47 +318,33 @@ impl Mounts {
     }
 
     async fn save(&self, mounts: &BTreeMap<PathBuf, Mount>) -> Result {
-        let persistent = mounts.iter().filter(|(_, mount)| mount.lifetime == Lifetime::Persistent);
-        let stored: Stored =
-            persistent.map(|(path, mount)| (path.into(), mount.terms.clone())).collect();
-        let path = self.directory.mounts_path();
-        blocking(move || store(&path, &stored)).await
+        let lasting = mounts.iter().filter(|(_, mount)| mount.lifetime != Lifetime::ThisRun);
+        let stored: StoredMounts = lasting
+            .map(|(path, mount)| (path.into(), (mount.terms.clone(), mount.lifetime)))
+            .collect();
+        let directory = self.directory.clone();
+        blocking(move || store_mounts(&directory, &stored)).await
     }
 
     fn report(&self, mounts: &BTreeMap<PathBuf, Mount>) {
         let statuses = mounts.iter().map(|(path, mount)| mount.status(path));
-        self.host.health.report_mounts(statuses.collect());
+        self.connector.host.health.report_mounts(statuses.collect());
     }
 }
 
-/// Builds the file system for a mount of `volume`, with the volumes that are grafted into it.
-pub fn namespace(host: &Host, volume: &Volume, access: Access) -> Result<Arc<Namespace>> {
-    let mounter = Caller { user: geteuid().as_raw(), group: getegid().as_raw(), thread: 0 };
-    let top = Filesystem::new(volume, access, mounter).explain()?;
-    Ok(Namespace::new(top, host.volumes.clone()))
-}
-
-/// Unmounts `mount` from `path`. Returns its namespace, which may still have writes to store.
-async fn detach(path: &Path, mount: Mount) -> Result<Option<Arc<Namespace>>> {
-    let namespace = match mount.attached {
-        Ok(attached) if point::has_volume(path) => {
-            attached.detach().await.map_err(Error::io("unmount", path))?
-        }
-        // It was unmounted from outside, perhaps while in use.
-        Ok(attached) => attached.namespace(),
-        Err(_) => None,
-    };
-    // A mount whose connection was aborted is still there.
-    point::clear_dead(path).await.map(|()| namespace)
+/// Where the node mounts what an automounter wants on `path`.
+pub fn staging_path(directory: &Directory, path: &Path) -> Result<PathBuf> {
+    Ok(resolve(directory.path())?.join(format!("staging-{}", point::key(path))))
 }
 
 /// Unmounts for a node that is not running, and makes it forget the mount.
 pub fn unmount_without_node(directory: &Directory, path: &Path) -> Result {
     let _lock = directory.lock()?;
-    let mut stored: Stored = load(&directory.mounts_path())?;
+    let mut stored = load_mounts(directory)?;
     let was_stored = stored.remove(path.as_os_str()).is_some();
-    store(&directory.mounts_path(), &stored)?;
-    let was_mounted = point::is_dead(path) && detach_by_force(path)?;
+    store_mounts(directory, &stored)?;
+    Keeper::connect(directory, Custody::None).release(path);
+    let was_mounted = (was_stored || point::is_dead(path)) && detach_by_force(path)?;
     let was_guarded = Guard::release(directory, path)?;
     if was_stored || was_mounted || was_guarded { Ok(()) } else { Err(not_mounted(path)) }
 }
@@ -307,19 +362,4 @@ pub fn is_in_volume(path: &Path) -> bool {
 
 fn not_mounted(path: &Path) -> Error {
     failed!("this node has no mount on {path:?}; `pawl status` lists them")
-}
-
-/// The `mounts` file. Its keys are `OsString`s, because a `PathBuf` that is not UTF-8 cannot be serialised.
-type Stored = BTreeMap<OsString, Terms>;
-
-fn load<T: DeserializeOwned + Default>(path: &Path) -> Result<T> {
-    match fs::read(path) {
-        Ok(bytes) => codec::decode(&bytes).map_err(|why| failed!("cannot read {path:?}: {why}")),
-        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(T::default()),
-        Err(cause) => Err(Error::io("read", path)(cause)),
-    }
-}
-
-fn store(path: &Path, value: &impl Serialize) -> Result {
-    write_file(path, &codec::encode(value)).explain()
 }

@@ -32,6 +32,11 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
     Ok(if type_on(&whole).is_some() { whole } else { whole.canonicalize().unwrap_or(whole) })
 }
 
+/// A short name for `path`, which is the same in every release.
+pub fn key(path: &Path) -> String {
+    blake3::hash(path.as_os_str().as_bytes()).to_hex()[..32].to_owned()
+}
+
 /// The type of the file system that is mounted on `path`, if any is.
 fn type_on(path: &Path) -> Option<String> {
     let escape = |&byte: &u8| match byte {

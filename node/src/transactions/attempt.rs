@@ -20,7 +20,7 @@ use pawl_storage::{
 
 use super::{Policy, Terms, Transactions, clear};
 use crate::{
-    error::{Error, Explain, Result, bail},
+    error::{Error, Explain, Result, bail, failed},
     launch::Place,
     mount::{self, Attached},
 };
@@ -72,7 +72,11 @@ impl Transactions {
             bail!("{directory} is not a directory of {}", volume.name());
         }
         let root = self.mount(&mut attempt, "root", access).await?.into();
-        let covers = self.mounts.paths_of(volume.name()).await;
+        let mounted = attempt.sandbox.mounts.last().and_then(Attached::namespace);
+        let covers = self
+            .mounts
+            .covers_for(&*mounted.ok_or_else(|| failed!("its mount has ended"))?)
+            .await?;
         attempt.place = Place { root, directory: relative(&directory), covers };
         Ok(attempt)
     }
@@ -126,9 +130,11 @@ impl Transactions {
         let point = sandbox.directory.join(name);
         let created = fs::DirBuilder::new().recursive(true).mode(0o755).create(&point);
         created.map_err(Error::io("create", &point))?;
-        let namespace = mount::namespace(&self.host, volume, access)?;
+
         let metrics = self.metrics.clone();
-        sandbox.mounts.push(Attached::new(namespace, volume.name(), &point, metrics).await?);
+        sandbox
+            .mounts
+            .push(mount::mount_transaction(&self.host, volume, access, &point, metrics).await?);
         Ok(point)
     }
 }

@@ -132,7 +132,7 @@ macro_rules! attributes {
 }
 
 attributes! {
-    /// The permission, set-id and sticky bits.
+    /// The permission, set-id and sticky bits, and the seal of an [ACL](super::Acl).
     mode: u32,
     /// The user id. An object without one belongs to whoever mounts its volume.
     owner: u32,

@@ -8,8 +8,8 @@ use std::{cmp::Reverse, sync::Arc};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Attributes, Content, Dot, Kind, Name, Object, ObjectId, Origin, Permissions, SectionId,
-    Sibling, Slot, Timestamp, Update, Vector, VolumeName, ids::digest,
+    Attributes, Content, Dot, Kind, Name, Object, ObjectId, Origin, PERMISSION_BITS, Permissions,
+    SectionId, Sibling, Slot, Timestamp, Update, Vector, VolumeName, ids::digest,
 };
 use crate::codec;
 
@@ -182,7 +182,7 @@ impl Item {
 
     /// Its permission, set-id and sticky bits.
     pub fn mode(&self) -> u32 {
-        self.attributes.mode_of(self.id)
+        self.attributes.mode_of(self.id) & PERMISSION_BITS
     }
 
     /// Its mode, owner and group.

@@ -111,6 +111,25 @@ pub enum Kind {
     Section,
 }
 
+impl Kind {
+    /// Every kind.
+    pub const ALL: [Self; 9] = [
+        Self::Directory,
+        Self::File,
+        Self::Symlink,
+        Self::Fifo,
+        Self::Socket,
+        Self::CharDevice,
+        Self::BlockDevice,
+        Self::Graft,
+        Self::Section,
+    ];
+}
+
+/// The first bytes of an [`ObjectId`]. They fit in a kernel's file handle, and almost always tell the object from all others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct IdPrefix(pub [u8; 7]);
+
 /// A file, directory or link. It keeps its id through every rename.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ObjectId {
@@ -155,6 +174,14 @@ impl ObjectId {
     /// The `lost+found` directory of this object's section, for objects whose place is no longer known.
     pub fn lost_and_found(self) -> Self {
         Self::reserved(self.section, 1)
+    }
+
+    /// Its prefix. A section's top and its `lost+found` have no random bytes, so theirs is a hash.
+    pub fn prefix(self) -> IdPrefix {
+        if self == self.section.top() || self == self.lost_and_found() {
+            return IdPrefix(digest(&codec::encode(&self)));
+        }
+        IdPrefix(std::array::from_fn(|index| self.unique[index]))
     }
 
     /// Whether this is a directory.

@@ -1,5 +1,6 @@
 //! The vocabulary of a volume.
 
+mod acl;
 mod attributes;
 mod barriers;
 mod cell;
@@ -18,6 +19,7 @@ mod set_aside;
 mod update;
 mod vector;
 
+pub use acl::{Acl, PERMISSION_BITS};
 pub use attributes::{AttributeCells, AttributeEdits, Attributes, Winners};
 pub use barriers::Barriers;
 pub use cell::{Author, Cell, Edit, Origin, Sibling, Timestamp};
@@ -26,7 +28,7 @@ pub use content::{Body, ChunkHash, Content, Derivation, Extent, Tag};
 pub use copy::CopyAttributes;
 pub use entry::{Entry, Item, Occupant};
 pub(crate) use entry::{conflict_name, conflict_stem};
-pub use ids::{Kind, NodeId, ObjectId, SectionId, VolumeId, WriterId};
+pub use ids::{IdPrefix, Kind, NodeId, ObjectId, SectionId, VolumeId, WriterId};
 pub use interest::{Interest, Precision};
 pub use label::{EntityName, LabelError, NodeName, VolumeName};
 pub use object::{Change, Link, LinkId, Object, Place, Slot};

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Attributes, ObjectId};
+use super::{Attributes, ObjectId, PERMISSION_BITS};
 
 const SET_USER_ID: u32 = 0o4000;
 pub(super) const SET_GROUP_ID: u32 = 0o2000;
@@ -13,7 +13,7 @@ const OTHERS: u32 = 0o007;
 /// The mode, owner and group of a file or directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Permissions {
-    /// The permission, set-id and sticky bits.
+    /// The permission, set-id and sticky bits, and the seal of an [ACL](super::Acl).
     pub mode: u32,
     /// The user id. Without one, it belongs to whoever mounts the volume.
     pub owner: Option<u32>,
@@ -60,7 +60,9 @@ impl Permissions {
         if !is_same_id(self.group, other.group) {
             // A member of one group may or may not be in the other.
             let everyone = mode >> 3 & mode & OTHERS;
-            mode = mode & !(SET_GROUP_ID | GROUP | OTHERS) | everyone << 3 | everyone;
+            mode = mode & PERMISSION_BITS & !(SET_GROUP_ID | GROUP | OTHERS)
+                | everyone << 3
+                | everyone;
         }
         Self { mode, ..self }
     }
@@ -71,11 +73,12 @@ impl Permissions {
         let group_enters = directory.mode & 0o010 != 0;
         let others_enter = directory.mode & 0o001 != 0;
         let withheld = match (group_enters, others_enter) {
-            (true, true) => 0,
+            (true, true) => return self,
             (true, false) if is_same_id(self.group, directory.group) => OTHERS,
             _ => GROUP | OTHERS,
         };
-        Self { mode: self.mode & !withheld, ..self }
+        // Without its seal, an ACL gives nothing to those users either.
+        Self { mode: self.mode & PERMISSION_BITS & !withheld, ..self }
     }
 
     /// Whether these permissions may let someone do what `other` does not.

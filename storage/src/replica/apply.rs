@@ -110,6 +110,15 @@ impl State {
         self.change(update, &Vector::default(), None)
     }
 
+    /// Like [`apply_tentatively`](Self::apply_tentatively), for an update from an outbox whose dependencies are missing.
+    /// Replicas will have its dot some day, so versions get it. Returns `false`, and changes nothing, if it is malformed.
+    pub fn apply_ahead(&mut self, update: &Update) -> Result<bool> {
+        if is_malformed(update) {
+            return Ok(false);
+        }
+        self.change(update, &update.vector(), None).map(|()| true)
+    }
+
     fn change(
         &mut self,
         update: &Update,
@@ -158,10 +167,7 @@ impl State {
 
     fn refusal(&self, update: &Update, chain: Chain, last: Chain) -> Result<Option<Applied>> {
         let dot = update.dot();
-        let places =
-            update.changes.values().flat_map(Change::new_places).map(|place| &place.slot.directory);
-        let mut sections = update.changes.keys().chain(places).map(|id| id.section);
-        if dot.counter == 0 || sections.any(|section| section != update.section) {
+        if is_malformed(update) {
             return Ok(Some(Applied::Malformed));
         }
         if dot.counter <= last.counter {
@@ -244,7 +250,11 @@ impl State {
         let contents = record.object.content.siblings().iter();
         let mut bodies =
             Vec::from_iter(contents.filter_map(|it| Some((it.value.root()?, it.origin.lamport))));
+        let versions =
+            |record: &Record| Vec::from_iter(record.object.versions().map(|it| it.origin.dot));
+        let before = versions(record);
         change(Arc::make_mut(&mut record.object));
+        self.note_rewrite(id, record, &before, &versions(record));
         record.version = self.version_after(&record.version, cause);
         let encoded = OBJECTS.encode(record);
         if id.is_directory() {
@@ -257,6 +267,18 @@ impl State {
             self.retire(id.section, body, written, cause)?;
         }
         Ok(())
+    }
+
+    /// Notes that the cells of `id` have changed, and its versions from those `before` to those `after`.
+    fn note_rewrite(&mut self, id: ObjectId, record: &Record, before: &[Dot], after: &[Dot]) {
+        self.changes.note(id, &record.shown);
+        // Each loser has a name beside the file.
+        if before != after && before.len().max(after.len()) > 1 {
+            self.time_suspects.note(id);
+            record.shown.iter().for_each(|slot| self.time_suspects.note(slot.directory));
+        } else if before != after && record.object.attributes.changed.siblings().len() > 1 {
+            self.time_suspects.note(id);
+        }
     }
 
     /// Keeps the superseded `body` until `cause` can be collected. `written` is the Lamport number of the update that wrote it.
@@ -276,4 +298,12 @@ impl State {
         self.tables.put(&RETIRED, &key, &Retired { body, version, written });
         Ok(())
     }
+}
+
+/// Whether no writer could have minted `update`.
+fn is_malformed(update: &Update) -> bool {
+    let places =
+        update.changes.values().flat_map(Change::new_places).map(|place| &place.slot.directory);
+    let mut sections = update.changes.keys().chain(places).map(|id| id.section);
+    update.dot().counter == 0 || sections.any(|section| section != update.section)
 }

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{
-    Knowledge, State, Store,
+    CommitChanges, Knowledge, State, Store,
     placement::{Hints, Placer, update_name},
     schema::{
         CHAINS, CHECKPOINT_END, KNOWLEDGE, LOG, NAME_TOMBSTONES, NAMES, OBJECTS, Record, SENDER,
@@ -211,8 +211,9 @@ impl Store {
                 let tables = self.reader().tables(Space::Checkpoint);
                 let theirs = State::of(tables)?;
                 self.freeze();
-                let knowledge = Merge { store: self, section, ours, theirs }.run()?;
-                self.publish(knowledge);
+                let merged = Merge { store: self, section, ours, theirs }.run()?;
+                self.time_suspects.merge(merged.time_suspects);
+                self.publish(merged.knowledge, CommitChanges::unknown());
             }
             // A crash may have interrupted the discarding of a checkpoint.
             None => {}
@@ -235,7 +236,7 @@ enum Side {
 }
 
 impl Merge<'_> {
-    fn run(mut self) -> Result<Knowledge> {
+    fn run(mut self) -> Result<State> {
         self.each(Side::Theirs, &OBJECTS, |ours, theirs, id, record| {
             merge_object(ours, &theirs.knowledge, id, &record)
         })?;
@@ -259,7 +260,7 @@ impl Merge<'_> {
         self.merge_knowledge();
         self.ours.unstage()?;
         self.flush(Durability::Synced)?;
-        Ok(self.ours.knowledge)
+        Ok(self.ours)
     }
 
     fn merge_log(&mut self) -> Result<()> {

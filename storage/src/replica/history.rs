@@ -17,7 +17,8 @@ use super::{
 use crate::{
     Result,
     model::{
-        Attributes, Cell, Change, Link, LinkId, Object, ObjectId, Origin, Slot, Timestamp, Update,
+        Attributes, Cell, Change, Extent, Link, LinkId, Object, ObjectId, Origin, Slot, Timestamp,
+        Update,
     },
 };
 
@@ -116,10 +117,13 @@ impl State {
         let bodies = old.filter_map(|it| it.value.root());
         // A derived content shares most chunks with the old content, which is charged only for about as much as was added.
         let new_size = change.content.value.as_ref().map_or(0, |new| new.data());
-        let unshared = |size: u64| {
-            change.derivation.map_or(size, |it| size.min(it.added + size.saturating_sub(new_size)))
+        let unshared = |body: Extent| {
+            let derivation = change.derivation.filter(|it| it.base == body);
+            derivation.map_or(body.data, |it| {
+                body.data.min(it.added + body.data.saturating_sub(new_size))
+            })
         };
-        let body_bytes = bodies.map(|body| unshared(body.data)).fold(0, u64::saturating_add);
+        let body_bytes = bodies.map(unshared).fold(0, u64::saturating_add);
 
         // A file also leaves its names with its last version, even if the writer did not know that it was the last.
         let is_emptied = !id.is_directory()

@@ -7,11 +7,14 @@ use std::{
 
 use super::{
     Answer, DeadEnd, Page, Query, Route, State,
-    schema::{NAME_TOMBSTONES, NAMES, Occupancy},
+    schema::{NAME_TOMBSTONES, NAMES, OBJECTS, Occupancy},
 };
 use crate::{
     Result, codec,
-    model::{Entry, Extent, Name, ObjectId, Occupant, Path, Slot, conflict_stem},
+    model::{
+        Entry, Extent, IdPrefix, Kind, Name, ObjectId, Occupant, Path, SectionId, Slot,
+        conflict_stem,
+    },
 };
 
 const PAGE_NAMES: usize = 512;
@@ -131,6 +134,22 @@ impl State {
             let version = record.version.beyond(&self.knowledge.stable);
             Occupant { id, attributes: object.attributes.values(), object, slot, links, version }
         })
+    }
+
+    /// An object of `section` whose id begins with `prefix`, if there is one.
+    pub fn object_with_prefix(
+        &self,
+        section: SectionId,
+        prefix: IdPrefix,
+    ) -> Result<Option<ObjectId>> {
+        for kind in Kind::ALL {
+            let mut rows =
+                self.tables.scan_encoded(&OBJECTS, &((section, kind), prefix.0), Bound::Unbounded);
+            if let Some((id, _)) = rows.next().transpose()? {
+                return Ok(Some(id));
+            }
+        }
+        Ok(None)
     }
 
     pub(super) fn has_children(&self, directory: ObjectId) -> Result<bool> {

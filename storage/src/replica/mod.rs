@@ -5,6 +5,7 @@
 
 mod answer;
 mod apply;
+mod changes;
 mod checkpoint;
 mod collect;
 mod conflicts;
@@ -23,9 +24,11 @@ mod schema;
 mod scrub;
 mod sections;
 mod store;
+mod times;
 
 pub use answer::{Answer, DeadEnd, Listing, Page, Query, Route};
 pub use apply::Applied;
+pub use changes::{ChangeCursor, Changes, CommitChanges};
 pub use checkpoint::{CheckpointPage, Cursor};
 pub use collect::{CollectionScope, Collector};
 pub use gc_holds::{PLACEHOLDER_SUFFIX, PlaceholderHolds, note_restore};

@@ -122,6 +122,8 @@ impl<'a> Placer<'a> {
         let left = before.difference(&after).map(|&slot| (slot, false));
         let moves = Vec::from_iter(left.chain(after.difference(&before).map(|&slot| (slot, true))));
         for &(slot, arrives) in &moves {
+            self.state.changes.note(id, [slot]);
+            self.state.time_suspects.note(slot.directory);
             update_name(self.state, slot, &record.version, |occupants| {
                 occupants.retain(|&other| other != id);
                 occupants.extend(arrives.then_some(id));

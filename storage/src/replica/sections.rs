@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{
-    Counts, State, Store,
+    CommitChanges, Counts, State, Store,
     schema::{
         CHAINS, CONTESTED, KNOWLEDGE, LOG, NAME_TOMBSTONES, NAMES, OBJECT_TOMBSTONES, OBJECTS,
         OVERRULED, RETIRED, STABLE, STAGED,
@@ -81,7 +81,7 @@ impl Store {
         }
         tables.put(&KNOWLEDGE, &(), &knowledge);
         self.write(&mut tables, Space::Replica, Durability::Synced)?;
-        self.publish(knowledge);
+        self.publish(knowledge, CommitChanges::unknown());
         Ok(())
     }
 }

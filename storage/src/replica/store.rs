@@ -1,13 +1,22 @@
 mod record_cache;
 
-use std::{collections::BTreeSet, ops::Range, sync::Arc};
+use std::{
+    collections::BTreeSet,
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+};
 
 use parking_lot::Mutex;
 
 use self::record_cache::RecordCache;
 use super::{
-    Knowledge,
+    ChangeCursor, Changes, CommitChanges, Knowledge,
+    changes::ChangeStream,
     schema::{KNOWLEDGE, RETIRED, Record, retired_key},
+    times::TimeSuspects,
 };
 use crate::{
     Result,
@@ -31,6 +40,11 @@ pub struct State {
     /// If `Some`, collects the objects whose merge may have widened someone's access: directories that have a new name or owner, and
     /// changed files that another file has replaced.
     pub access_suspects: Option<BTreeSet<ObjectId>>,
+    /// What has changed since [`attribute_changes`](Self::attribute_changes) was last called.
+    pub changes: Changes,
+    /// The changes before that.
+    attributed: CommitChanges,
+    pub(super) time_suspects: TimeSuspects,
     /// The directories that this state has put into the history.
     pub(super) remembered: BTreeSet<ObjectId>,
     /// The last changed directory's record, encoded and decoded. Most updates change the same directory as the update before.
@@ -50,6 +64,9 @@ impl State {
             remembers: None,
             contested: None,
             access_suspects: None,
+            changes: Changes::default(),
+            attributed: CommitChanges::default(),
+            time_suspects: TimeSuspects::default(),
             remembered: BTreeSet::new(),
             last_directory: None,
             records,
@@ -59,6 +76,12 @@ impl State {
     /// Loads the replica of `volume` from `snapshot`, which may serve the [`rows`](Self::rows) of another node's replica.
     pub fn load(volume: VolumeId, snapshot: Arc<dyn Snapshot>) -> Result<Self> {
         Self::of(Tables::new(volume, Space::Replica, snapshot))
+    }
+
+    /// Counts the [`changes`](Self::changes) so far as this node's own writes, or as foreign.
+    pub fn attribute_changes(&mut self, is_local: bool) {
+        let CommitChanges { local, foreign } = &mut self.attributed;
+        if is_local { local } else { foreign }.merge(std::mem::take(&mut self.changes));
     }
 
     /// The stored rows whose keys are in `range`.
@@ -81,6 +104,7 @@ struct Published {
     /// The tables that go with `knowledge`, while the backend is ahead of it. At other times no
     /// snapshot is kept, because an old one would hold back the backend's compaction.
     frozen: Option<Tables>,
+    changes: ChangeStream,
 }
 
 impl Reader {
@@ -94,6 +118,11 @@ impl Reader {
     /// The last committed knowledge.
     pub fn knowledge(&self) -> Arc<Knowledge> {
         self.published.lock().knowledge.clone()
+    }
+
+    /// Returns the changes of the commits after `cursor`, and moves it past them. `None` means that anything may have changed.
+    pub fn changes(&self, cursor: &mut Option<ChangeCursor>) -> Option<Vec<Arc<CommitChanges>>> {
+        self.published.lock().changes.read(cursor)
     }
 
     /// The room that the backend has for further writes.
@@ -123,6 +152,8 @@ impl Reader {
 /// The one writer of a replica. After an error, drop it and open it again.
 pub struct Store {
     reader: Reader,
+    /// The suspects of commits whose times have not been looked at.
+    pub(super) time_suspects: TimeSuspects,
 }
 
 impl Store {
@@ -132,10 +163,12 @@ impl Store {
         // about to be shown and acknowledged, so it must become durable first.
         backend.commit(Batch::new(), Durability::Synced)?;
         let knowledge = Knowledge::load(&Tables::new(volume, Space::Replica, backend.snapshot()))?;
+        static OPENED: AtomicU64 = AtomicU64::new(0);
+        let changes = ChangeStream::new(OPENED.fetch_add(1, Ordering::Relaxed));
         let published =
-            Arc::new(Mutex::new(Published { knowledge: knowledge.into(), frozen: None }));
-        let mut store =
-            Self { reader: Reader { volume, backend, published, records: RecordCache::default() } };
+            Arc::new(Mutex::new(Published { knowledge: knowledge.into(), frozen: None, changes }));
+        let reader = Reader { volume, backend, published, records: RecordCache::default() };
+        let mut store = Self { reader, time_suspects: TimeSuspects::default() };
         store.finish_dropping()?;
         store.merge_if_complete()?;
         Ok(store)
@@ -146,9 +179,15 @@ impl Store {
         &self.reader
     }
 
+    /// The last committed state, to be changed. It takes over the objects whose times are still to be looked at.
+    pub fn state(&mut self) -> State {
+        State { time_suspects: std::mem::take(&mut self.time_suspects), ..self.reader.state() }
+    }
+
     /// Stores and shows a changed [`Reader::state`]. If it holds new updates, it is durable
     /// before it is shown.
     pub fn commit(&mut self, mut state: State) -> Result<()> {
+        self.time_suspects.merge(std::mem::take(&mut state.time_suspects));
         let before = self.reader.knowledge();
         let grew = !before.holds(&state.knowledge.frontier());
         // The catalog is told next that the replica has drained, or has begun to serve.
@@ -163,7 +202,8 @@ impl Store {
         batch.append(&mut state.tables.take_writes());
         self.freeze();
         self.reader.backend.commit(batch, durability)?;
-        self.publish(state.knowledge);
+        state.attribute_changes(false);
+        self.publish(state.knowledge, state.attributed);
         Ok(())
     }
 
@@ -172,8 +212,11 @@ impl Store {
         self.reader.published.lock().frozen = Some(self.reader.tables(Space::Replica));
     }
 
-    pub(super) fn publish(&mut self, knowledge: Knowledge) {
-        *self.reader.published.lock() = Published { knowledge: knowledge.into(), frozen: None };
+    pub(super) fn publish(&mut self, knowledge: Knowledge, changes: CommitChanges) {
+        let mut published = self.reader.published.lock();
+        published.knowledge = knowledge.into();
+        published.frozen = None;
+        published.changes.push(changes);
     }
 
     /// Commits the writes of `tables`, and moves `tables` to a new snapshot that has them.

@@ -11,6 +11,8 @@
 mod restore;
 mod rows;
 
+pub use self::restore::RestoredFile;
+
 use std::{
     collections::BTreeMap,
     sync::{
@@ -118,10 +120,13 @@ impl SavedWrites {
             return Ok(());
         }
         let mut last = Ticket::default();
+        let mut queued = Vec::new();
         let mut outcome = Ok(());
         let ids = self.inodes.lock().unpublished_where(wanted);
         for id in ids {
-            match self.save(id, interval).await {
+            let saved = self.save(id, interval).await;
+            queued.extend(matches!(saved, Ok(Some(_))).then_some(id));
+            match saved {
                 Ok(Some((ticket, bytes))) if bytes > SMALL => {
                     self.backend.await_rows(ticket).await?
                 }
@@ -130,7 +135,24 @@ impl SavedWrites {
                 Err(error) => outcome = Err(error),
             }
         }
-        self.backend.await_rows(last).await.and(outcome)
+        self.backend.await_rows(last).await?;
+        self.note_saved(&queued).await;
+        outcome
+    }
+
+    /// Tells the handle log which of `ids`, whose rows are stored, have not changed since.
+    async fn note_saved(&self, ids: &[InodeId]) {
+        let files = self.files.lock().await;
+        let mut inodes = self.inodes.lock();
+        for &id in ids {
+            if let (Some(saved), Ok(inode)) = (files.get(&id), inodes.get(id))
+                && saved.clock == Some(inode.changed)
+                && let Some(dirty) = &mut inode.dirty
+            {
+                dirty.saved_as = Some(saved.number);
+                inodes.log(id);
+            }
+        }
     }
 
     /// Queues the rows of `id` if they are out of date. Returns the ticket to wait for, and their size.
@@ -139,6 +161,7 @@ impl SavedWrites {
         let Some((file, dirty, clock)) = self.snapshot(id) else { return Ok(None) };
         let DirtyState { patch, since, saved_rows, .. } = dirty;
         files.retain(|_, saved| !saved.rows.are_replaced());
+        self.recount(&files);
         let is_recent = |saved: &Saved| {
             (saved.since, saved.clock) == (since, Some(clock))
                 || saved.last_attempt.elapsed() < interval

@@ -33,6 +33,8 @@ pub struct Rewrite {
     pub content: Content,
     /// Set if the writer may lack the chunks that the two share.
     pub derivation: Option<Derivation>,
+    /// Set if the content is derived from another file's, of which it is a copy.
+    pub original: Option<ObjectId>,
     /// Where and what the file was as its writer knew it.
     pub last_seen: (Option<Slot>, Attributes),
     /// Whether the writer was cut off, and so cannot have heard of a change of permissions.
@@ -50,7 +52,14 @@ pub struct Extended {
     pub exists: Option<bool>,
 }
 
-pub fn amend(edits: &mut Edits<'_>, answer: &Answer, id: ObjectId, change: &Amendment) -> Planned {
+/// `answers` are about the object and, if it becomes a copy, about the original.
+pub fn amend(
+    edits: &mut Edits<'_>,
+    answers: &[Answer],
+    id: ObjectId,
+    change: &Amendment,
+) -> Planned {
+    let answer = &answers[0];
     let is_deleted = change.rewrite.is_none() && answer.gone().is_some();
     let found = if is_deleted { None } else { answer.object(id) };
     let found = found.ok_or_else(|| FileError::NotFound(answer.path.clone()))?;
@@ -65,12 +74,22 @@ pub fn amend(edits: &mut Edits<'_>, answer: &Answer, id: ObjectId, change: &Amen
     }
     match &change.rewrite {
         Some(_) if id.is_directory() => Err(FileError::IsADirectory(answer.path.clone())),
+        Some(rewrite) if lacks_base(answers, id, rewrite) => {
+            Err(FileError::Superseded(answer.path.clone()))
+        }
         Some(rewrite) => revise(edits, answer, found, rewrite, attributes),
         None => {
             parts.iter().for_each(|part| edits.set_attributes(part.id, attributes));
             Ok(())
         }
     }
+}
+
+/// Whether `rewrite` of the file `id` is derived from a body that its file no longer has.
+fn lacks_base(answers: &[Answer], id: ObjectId, rewrite: &Rewrite) -> bool {
+    let Some(derivation) = rewrite.derivation else { return false };
+    let file = answers.last().and_then(|answer| answer.object(rewrite.original.unwrap_or(id)));
+    file.is_none_or(|file| file.object.bodies().all(|body| body != derivation.base))
 }
 
 /// Returns `object`, and the other objects that users see as the same file or directory.
@@ -88,12 +107,9 @@ fn revise(
     edits: &mut Edits<'_>,
     answer: &Answer,
     file: &Occupant,
-    Rewrite { base, content, derivation, last_seen, is_late }: &Rewrite,
+    Rewrite { base, content, derivation, last_seen, is_late, .. }: &Rewrite,
     mut attributes: Attributes,
 ) -> Planned {
-    if derivation.is_some_and(|derived| file.object.bodies().all(|body| body != derived.base)) {
-        return Err(FileError::Superseded(answer.path.clone()));
-    }
     let mut permissions = Permissions::of(file.id, last_seen.1);
     if let Some(entry) = answer.last()
         && let Some(opened) = entry.items().into_iter().find(|item| {

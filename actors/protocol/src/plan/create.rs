@@ -1,9 +1,15 @@
 //! Operations that create names.
 
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
 use pawl_storage::{
-    model::{Attributes, Content, CopyAttributes, Item, Kind, Object, ObjectId, Permissions, Slot},
+    model::{
+        Attributes, Content, CopyAttributes, Item, Kind, Object, ObjectId, Path, Permissions, Slot,
+    },
     replica::Answer,
 };
+use serde::{Deserialize, Serialize};
 
 use super::{
     Edits, FileError, Planned,
@@ -13,15 +19,53 @@ use super::{
 /// An overwrite clears set-user-ID and set-group-ID, so new bytes do not run as the old owner or group.
 const SET_ID_BITS: u32 = 0o6000;
 
-pub fn create(
-    edits: &mut Edits<'_>,
-    answer: &Answer,
-    kind: Kind,
-    content: &Content,
-    attributes: Attributes,
-) -> Planned {
-    let content = (kind != Kind::Directory).then(|| content.clone());
-    edits.create(free_slot(answer)?, kind, content, attributes);
+/// Something to create at a name that is free.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Creation {
+    /// What it is.
+    pub kind: Kind,
+    /// Its content, unless it is a directory.
+    pub content: Content,
+    /// The attributes that its creator asks for.
+    pub attributes: Attributes,
+    /// The bits to take from its mode, unless its directory passes on an ACL.
+    pub umask: u32,
+}
+
+/// A file that was made without a name, and has been in use since.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Unnamed {
+    /// Its id.
+    pub id: ObjectId,
+    /// Its bytes.
+    pub content: Content,
+    /// Its attributes.
+    pub attributes: Attributes,
+    /// Its extended attributes.
+    pub extended: BTreeMap<Bytes, Bytes>,
+}
+
+pub fn create(edits: &mut Edits<'_>, answer: &Answer, new: &Creation) -> Planned {
+    let slot = free_slot(answer)?;
+    let content = (new.kind != Kind::Directory).then(|| new.content.clone());
+    let umask = if edits.default_acl(slot.directory).is_some() { 0 } else { new.umask };
+    let mode = new.attributes.mode.map(|mode| mode & !umask);
+    edits.create(slot, new.kind, content, Attributes { mode, ..new.attributes });
+    Ok(())
+}
+
+pub fn give_name(edits: &mut Edits<'_>, answer: &Answer, file: &Unnamed) -> Planned {
+    let slot = free_slot(answer)?;
+    if slot.directory.section != file.id.section {
+        return Err(FileError::OtherSection(Path::default(), answer.path.clone()));
+    }
+    edits.create_as(
+        file.id,
+        slot,
+        Some(file.content.clone()),
+        Attributes { changed: Some(edits.now()), ..file.attributes },
+    );
+    edits.give_extended(file.id, file.extended.clone());
     Ok(())
 }
 

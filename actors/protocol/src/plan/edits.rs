@@ -2,20 +2,22 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use bytes::Bytes;
 use pawl_storage::{
     model::{
-        AttributeCells, Attributes, Cell, Change, Content, Dot, Edit, Entry, Item, Kind, Link,
-        LinkId, NodeName, ObjectId, Occupant, Origin, Permissions, Place, Slot, Timestamp,
+        Acl, AttributeCells, Attributes, Cell, Change, Content, Dot, Edit, Entry, Item, Kind, Link,
+        LinkId, NodeName, ObjectId, Occupant, Origin, PERMISSION_BITS, Permissions, Place, Slot,
+        Timestamp,
     },
     replica::Answer,
 };
 
 use super::{Context, Extended, barriers, permissions::PermissionChange};
 
-const PERMISSION_BITS: u32 = 0o7777;
-
 /// An update's changes, while they are being put together.
 pub struct Edits<'a> {
+    /// The time to give a directory whose names change, if that is later than its own. The default is the present.
+    pub directory_time: Option<Timestamp>,
     context: &'a Context<'a>,
     answers: &'a [Answer],
     known: BTreeMap<ObjectId, &'a Occupant>,
@@ -34,6 +36,7 @@ impl<'a> Edits<'a> {
     pub fn new(answers: &'a [Answer], context: &'a Context<'a>) -> Self {
         let known = answers.iter().flat_map(Answer::occupants).map(|o| (o.id, o)).collect();
         Self {
+            directory_time: None,
             context,
             answers,
             known,
@@ -53,7 +56,7 @@ impl<'a> Edits<'a> {
         self.changes.entry(id).or_default()
     }
 
-    /// Makes a new object, which takes the group of a directory that passes it on.
+    /// Makes a new object, which takes the group and the ACL of a directory that passes those on.
     pub fn create(
         &mut self,
         slot: Slot,
@@ -61,13 +64,40 @@ impl<'a> Edits<'a> {
         content: Option<Content>,
         mut attributes: Attributes,
     ) -> ObjectId {
-        attributes.mode.get_or_insert(match kind {
+        let mode = *attributes.mode.get_or_insert(match kind {
             Kind::Directory => 0o755,
             Kind::Symlink => 0o777,
             _ => 0o644,
         });
         let parent = self.known.get(&slot.directory).map(|parent| parent.attributes);
-        self.recreate(slot, kind, content, attributes.inheriting(kind, parent.unwrap_or_default()))
+        let acl = self.default_acl(slot.directory);
+        let (mode, extended) =
+            acl.as_ref().map_or((mode, Vec::new()), |acl| acl.pass_on(kind, mode));
+        let attributes = Attributes { mode: Some(mode), ..attributes };
+        let id = self.recreate(
+            slot,
+            kind,
+            content,
+            attributes.inheriting(kind, parent.unwrap_or_default()),
+        );
+        self.give_extended(id, extended);
+        id
+    }
+
+    /// The ACL that `directory` passes on. This update may have just made the directory.
+    pub fn default_acl(&self, directory: ObjectId) -> Option<Acl> {
+        match self.known.get(&directory) {
+            Some(known) => Acl::default_of(&known.object),
+            None => Acl::decode(
+                self.changes.get(&directory)?.extended.get(Acl::DEFAULT)?.value.as_ref()?,
+            ),
+        }
+    }
+
+    /// Gives the new object `id` these extended attributes.
+    pub fn give_extended(&mut self, id: ObjectId, all: impl IntoIterator<Item = (Bytes, Bytes)>) {
+        let edit = |(name, value)| (name, Edit { supersedes: Vec::new(), value: Some(value) });
+        self.change(id).extended.extend(all.into_iter().map(edit));
     }
 
     /// Makes a new object with exactly these attributes, for content that had them before.
@@ -120,7 +150,9 @@ impl<'a> Edits<'a> {
     }
 
     pub fn set_attributes(&mut self, id: ObjectId, mut attributes: Attributes) {
-        attributes.mode = attributes.mode.map(|mode| mode & PERMISSION_BITS);
+        attributes.mode = attributes
+            .mode
+            .map(|mode| if Acl::is_sealed(mode) { mode } else { mode & PERMISSION_BITS });
         let Attributes { mode, owner, group, .. } = &mut attributes;
         match self.known.get(&id) {
             Some(known) if id.is_directory() => {
@@ -242,11 +274,22 @@ impl<'a> Edits<'a> {
     /// Makes ordinary files of the losers at a name whose winner is leaving. Otherwise one of
     /// them would take the name, and a deleted file would seem to return.
     pub fn detach_losers(&mut self, entry: &Entry, directory: ObjectId) {
-        for loser in entry.items().into_iter().skip(1) {
-            self.discard(entry, &loser);
-            let (kind, attributes) = (loser.kind(), loser.kept_attributes());
-            self.recreate(Slot { directory, name: loser.name }, kind, loser.content, attributes);
-        }
+        entry.items().iter().skip(1).for_each(|loser| self.detach(entry, loser, directory));
+    }
+
+    /// Makes an ordinary file of `loser`, under the name that it is shown with.
+    pub fn detach(&mut self, entry: &Entry, loser: &Item, directory: ObjectId) {
+        self.discard(entry, loser);
+        let slot = Slot { directory, name: loser.name.clone() };
+        let id = self.recreate(slot, loser.kind(), loser.content.clone(), loser.kept_attributes());
+        let extended =
+            entry.occupant(loser.id).into_iter().flat_map(|it| it.object.extended_attributes());
+        self.give_extended(id, extended.map(|(name, value)| (name.clone(), value.clone())));
+    }
+
+    /// Records the permissions of one version of `file`, which the permissions of the whole file then narrow.
+    pub fn set_version_permissions(&mut self, file: &Occupant, version: &Content, to: Permissions) {
+        self.change(file.id).extended.extend([file.object.record_written_under(version, to)]);
     }
 
     pub fn was_written_on(&self, item: &Item, node: &NodeName) -> bool {
@@ -308,6 +351,10 @@ impl<'a> Edits<'a> {
         let shown = union.and_then(|step| step.directories().next());
         let Some(shown) = shown.or(self.known.get(&directory).copied()) else { return };
         let Context { author, now, .. } = *self.context;
+        let now = self
+            .directory_time
+            .filter(|&time| Some(time) > shown.attributes.changed)
+            .unwrap_or(now);
         let edit = |cell: &Cell<Timestamp>| {
             let origins = cell.siblings().iter().map(|sibling| &sibling.origin);
             let old = origins.filter(|it| it.author == *author || shown.is_stable(it.dot));

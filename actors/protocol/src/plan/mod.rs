@@ -7,6 +7,7 @@ mod create;
 mod edits;
 mod error;
 mod find;
+mod losers;
 pub(super) mod narrowing;
 pub(super) mod owners;
 mod permissions;
@@ -20,7 +21,7 @@ use std::collections::BTreeMap;
 
 use pawl_storage::{
     model::{
-        Attributes, Author, Body, Change, Content, CopyAttributes, Kind, ObjectId, Path, Slot,
+        Attributes, Author, Body, Change, Content, CopyAttributes, Dot, Kind, ObjectId, Path, Slot,
         Timestamp, VolumeName,
     },
     replica::{Answer, Listing, Query, Route},
@@ -31,6 +32,7 @@ use self::edits::Edits;
 pub use self::{
     amend::{Amendment, Extended, Rewrite},
     condition::{Condition, Tags},
+    create::{Creation, Unnamed},
     error::FileError,
     find::{directory_page, existing, require_path},
     remove::Removable,
@@ -47,11 +49,12 @@ pub enum Operation {
     Put(Path, Kind, Content, Attributes),
     /// Like `Put`, but the mode depends on what the copy replaces. For a directory, makes parents and ignores content.
     Copy(Path, Kind, Content, CopyAttributes),
-    /// Create something at a name that is free. A directory's content is ignored.
-    Create(Route, Kind, Content, Attributes),
+    /// Create something at a name that is free.
+    Create(Route, Creation),
     /// Create a file that its writer has been using since it found the name free. It is not refused:
     /// a name that was taken since becomes a conflict, and a directory that was deleted since comes back.
-    Add(Slot, ObjectId, Content, Attributes),
+    /// The time is the one that a mount has shown for the directory since it made the file.
+    Add(Slot, ObjectId, Content, Attributes, Option<Timestamp>),
     /// Make a directory and its parents unless they exist, and set its attributes.
     MkdirAll(Path, Attributes),
     /// Change an object, wherever it is now.
@@ -74,6 +77,14 @@ pub enum Operation {
     Declare(Path, ObjectId),
     /// Do the inner operation, if its first path meets the condition.
     Provided(Condition, #[serde(deserialize_with = "pawl_storage::codec::nested")] Box<Operation>),
+    /// Give its first name to a file that was made without one. The name must be free.
+    GiveName(Route, Box<Unnamed>),
+    /// Like `Move`, and leave a whiteout with these attributes at the old name, as overlayfs needs.
+    MoveLeavingWhiteout(Route, Route, Onto, Attributes),
+    /// Set the mode, owner and group of a loser, which is given by its file and the update that wrote it.
+    SetLoserPermissions(ObjectId, Dot, Attributes),
+    /// Make an ordinary file of such a loser, or else of each loser that is a version of the file.
+    DetachLosers(ObjectId, Option<Dot>),
 }
 
 /// What planning needs besides the answers.
@@ -106,20 +117,29 @@ impl Operation {
             | Self::Resolve(path, _) => {
                 vec![Query::at(path.clone())]
             }
-            Self::Create(route, ..) => vec![Query::at(route.clone())],
+            Self::Create(route, ..) | Self::GiveName(route, _) => vec![Query::at(route.clone())],
             Self::Provided(_, operation) => operation.queries(),
             Self::Add(slot, ..) => vec![Query::at(slot.clone())],
-            Self::Amend(id, _) | Self::Ungraft(id) => vec![Query::at(*id)],
+            Self::Amend(id, amendment) => {
+                let original = amendment.rewrite.as_ref().and_then(|rewrite| rewrite.original);
+                [*id].into_iter().chain(original).map(Query::at).collect()
+            }
+            Self::Ungraft(id) | Self::SetLoserPermissions(id, ..) | Self::DetachLosers(id, _) => {
+                vec![Query::at(*id)]
+            }
             Self::Graft(path, ..) | Self::Declare(path, _) => vec![Query::list(path.clone())],
             Self::Link(id, to) => vec![Query::at(*id), Query::at(to.clone())],
             Self::Remove(route, _) => vec![Query::list(route.clone())],
             Self::Clear(path, listing) => {
                 vec![Query { route: path.clone().into(), listing: listing.clone() }]
             }
-            Self::Move(from, to, Onto::Anything) => {
+            Self::Move(from, to, Onto::Anything)
+            | Self::MoveLeavingWhiteout(from, to, Onto::Anything, _) => {
                 vec![Query::at(from.clone()), Query::list(to.clone())]
             }
-            Self::Move(from, to, _) => vec![Query::at(from.clone()), Query::at(to.clone())],
+            Self::Move(from, to, _) | Self::MoveLeavingWhiteout(from, to, ..) => {
+                vec![Query::at(from.clone()), Query::at(to.clone())]
+            }
         }
     }
 
@@ -128,8 +148,8 @@ impl Operation {
         match self {
             Self::Put(_, _, content, _)
             | Self::Copy(_, _, content, _)
-            | Self::Create(_, _, content, _)
-            | Self::Add(_, _, content, _)
+            | Self::Create(_, Creation { content, .. })
+            | Self::Add(_, _, content, ..)
             | Self::Resolve(_, Keep::Content(content) | Keep::Merge(content, _)) => {
                 content.root().map(Body::from)
             }
@@ -137,6 +157,7 @@ impl Operation {
                 let Rewrite { content, derivation, .. } = amendment.rewrite.as_ref()?;
                 Some(Body { root: content.root()?, base: derivation.map(|it| (*id, it.base)) })
             }
+            Self::GiveName(_, file) => file.content.root().map(Body::from),
             Self::Provided(_, operation) => operation.body(),
             _ => None,
         }
@@ -151,7 +172,9 @@ impl Operation {
             | Self::Remove(..)
             | Self::Clear(..)
             | Self::Resolve(..) => answers.first(),
-            Self::Move(.., Onto::Anything) => answers.get(1),
+            Self::Move(.., Onto::Anything) | Self::MoveLeavingWhiteout(.., Onto::Anything, _) => {
+                answers.get(1)
+            }
             Self::Provided(_, operation) => operation.replaced(answers),
             _ => None,
         }
@@ -169,6 +192,7 @@ impl Operation {
                     | Self::Add(..)
                     | Self::MkdirAll(..)
                     | Self::Link(..)
+                    | Self::GiveName(..)
             ),
         }
     }
@@ -208,9 +232,8 @@ impl Operation {
             Self::Copy(_, kind, content, attributes) => {
                 create::copy(&mut edits, answer, *kind, content.clone(), *attributes)
             }
-            Self::Create(_, kind, content, attributes) => {
-                create::create(&mut edits, answer, *kind, content, *attributes)
-            }
+            Self::Create(_, new) => create::create(&mut edits, answer, new),
+            Self::GiveName(_, file) => create::give_name(&mut edits, answer, file),
             Self::Add(slot, ..) if slot.directory.section != section => {
                 Err(FileError::Fixed(answer.path.clone()))
             }
@@ -220,16 +243,24 @@ impl Operation {
             {
                 Err(FileError::Fixed(answer.path.clone()))
             }
-            Self::Add(slot, id, content, attributes) => {
+            Self::Add(slot, id, content, attributes, time) => {
+                edits.directory_time = *time;
                 create::add(&mut edits, answer, slot, *id, content.clone(), *attributes);
                 Ok(())
             }
             Self::MkdirAll(_, attributes) => create::mkdir_all(&mut edits, answer, *attributes),
-            Self::Amend(id, amendment) => amend::amend(&mut edits, answer, *id, amendment),
+            Self::Amend(id, amendment) => amend::amend(&mut edits, answers, *id, amendment),
+            Self::SetLoserPermissions(id, version, attributes) => {
+                losers::set_permissions(&mut edits, answer, (*id, *version), *attributes)
+            }
+            Self::DetachLosers(id, version) => losers::detach(&mut edits, answer, *id, *version),
             Self::Link(id, _) => create::link(&mut edits, answer, *id, &answers[1]),
             Self::Remove(_, removable) => remove::remove(&mut edits, answer, *removable),
             Self::Clear(..) => remove::clear(&mut edits, answer),
             Self::Move(.., onto) => rename::rename(&mut edits, answer, &answers[1], *onto),
+            Self::MoveLeavingWhiteout(.., onto, attributes) => {
+                rename::leave_whiteout(&mut edits, answer, &answers[1], *onto, *attributes)
+            }
             Self::Provided(condition, operation)
                 if condition.is_met_by(answer.target().map(|(_, item)| item).as_ref()) =>
             {

@@ -1,7 +1,7 @@
 //! Renames. Whatever is below a directory moves with it, at no cost.
 
 use pawl_storage::{
-    model::{Attributes, Entry, Item, Kind, Path, Slot},
+    model::{Attributes, Content, Entry, Item, Kind, Path, Slot},
     replica::Answer,
 };
 use serde::{Deserialize, Serialize};
@@ -74,6 +74,23 @@ pub fn rename(edits: &mut Edits<'_>, from: &Answer, to: &Answer, onto: Onto) -> 
         edits.note_replacement(entry, &item);
     }
     entry.occupants.iter().for_each(|file| edits.relocate(file, destination.clone()));
+    Ok(())
+}
+
+/// Renames, and puts a whiteout at the old name: a character device with the number 0.
+pub fn leave_whiteout(
+    edits: &mut Edits<'_>,
+    from: &Answer,
+    to: &Answer,
+    onto: Onto,
+    attributes: Attributes,
+) -> Planned {
+    rename(edits, from, to, onto)?;
+    let (_, moved) = named(from)?;
+    if to.target().is_none_or(|(_, target)| target.id != moved.id) {
+        let number = Content::Inline(0u32.to_be_bytes().to_vec().into());
+        edits.recreate(slot(from)?, Kind::CharDevice, Some(number), attributes);
+    }
     Ok(())
 }
 

@@ -1,16 +1,23 @@
 //! The updates by which a replica mends what a merge has left: too many versions of a name, directories of different
-//! users under one name, and a narrowing that a rename has undone. They are in the same commit as their cause.
+//! users under one name, a narrowing that a rename has undone, and times that hide a change. They are in the same commit
+//! as their cause.
 
 use std::collections::BTreeSet;
 
 use pawl_storage::{
     Result,
-    model::{Author, EntityName, ObjectId, SectionId, Timestamp},
+    model::{
+        Attributes, Author, Change, EntityName, Object, ObjectId, SectionId, Timestamp, VolumeId,
+    },
     replica::State,
 };
 
-use super::{Replica, minting::own_draft};
-use crate::plan::{Context, Mend, narrowing, owners, set_aside};
+use super::{Replica, minting::own_draft, notice::Cause};
+use crate::{
+    plan::{Context, Mend, narrowing, owners, set_aside},
+    planted::Bug,
+    transaction::PART_OBJECTS,
+};
 
 impl Replica {
     /// Sets aside the excess versions at each name where the last command has left too many.
@@ -56,6 +63,28 @@ impl Replica {
         Ok(())
     }
 
+    /// Sets the times of the files and directories that have changed since `before` without their times showing it.
+    pub(super) fn advance_times(
+        &mut self,
+        state: &mut State,
+        before: &State,
+        now: Timestamp,
+    ) -> Result<()> {
+        let mut stale = state.take_stale_times(before, now)?;
+        // Nobody looks at the times in the catalog.
+        stale.retain(|_| self.volume != VolumeId::SYSTEM && !Bug::KeepStaleTimes.is_planted());
+        for part in stale.chunks(PART_OBJECTS) {
+            let touch = |(id, object): &(ObjectId, Object)| {
+                let modified = id.is_directory().then_some(now);
+                let times = Attributes { modified, changed: Some(now), ..Attributes::default() };
+                (*id, Change { attributes: object.attributes.set(times), ..Change::default() })
+            };
+            self.mint_own(state, part.iter().map(touch).collect(), now)?;
+            part.iter().for_each(|(id, _)| self.notice.note(Cause::Firsthand, Some(id.section)));
+        }
+        Ok(())
+    }
+
     fn pass_on_narrowing(
         &mut self,
         state: &mut State,
@@ -79,8 +108,7 @@ impl Replica {
         time: Timestamp,
     ) -> Result<()> {
         self.mint(state, Some(author), own_draft(state, section, changes), time)?;
-        // The node's mounts have not planned this, so what they have cached is out of date.
-        self.notice.arrivals += 1;
+
         Ok(())
     }
 }

@@ -57,6 +57,7 @@ pub struct Bounds {
 
 /// One replica of one volume. After an error, drop it and open it again.
 pub struct Replica {
+    volume: VolumeId,
     node: NodeName,
     store: Store,
     chunks: Chunks,
@@ -89,6 +90,7 @@ impl Replica {
         let sections = store.reader().knowledge().sections();
         let notice = ChangeNotice::new(Revision(seed.number() as u64), members.clone());
         let mut replica = Self {
+            volume,
             node,
             store,
             chunks,
@@ -141,20 +143,14 @@ impl Replica {
         time: Timestamp,
         watch: impl FnOnce(&State),
     ) -> Result<Vec<Outcome>> {
-        let mut state = self.reader().state();
+        let mut state = self.store.state();
+        let committed = self.reader().state();
         let before = self.reader().knowledge();
         let mut outcomes = Vec::with_capacity(commands.len());
         // On a full disk a removal must free room, and not move its file into the history.
         let has_history = self.bounds.history.bytes > 0 && self.reader().room().available > 0;
         for command in commands {
-            let is_foreign = matches!(
-                command,
-                Command::Deliver(_)
-                    | Command::Certify(..)
-                    | Command::Decide(_)
-                    | Command::Reconcile { .. }
-                    | Command::Stage { .. }
-            );
+            let is_local = matches!(command, Command::Write(..) | Command::WriteBehind(_));
             let cause = if let Command::Reconcile { report, .. } = &command {
                 Cause::Peer(report.from)
             } else {
@@ -167,15 +163,19 @@ impl Replica {
             state.contested = (cause == Cause::Firsthand).then(BTreeSet::new);
             state.access_suspects = Some(BTreeSet::new());
             outcomes.push(self.execute(&mut state, command, time)?);
+            state.attribute_changes(is_local);
             self.set_aside_versions(&mut state, time)?;
             self.restrict_access(&mut state, time)?;
+            state.attribute_changes(false);
             let grown = state.knowledge.frontier().beyond(&held).sections();
-            self.notice.arrivals += u64::from(is_foreign && !grown.is_empty());
+
             grown.into_iter().for_each(|section| self.notice.note(cause, Some(section)));
             for section in self.notice.firsthand.beyond(&firsthand).beyond(&held).sections() {
                 self.notice.note(Cause::Firsthand, Some(section));
             }
         }
+        self.advance_times(&mut state, &committed, time)?;
+        drop(committed);
         watch(&state);
         self.stabilize(&mut state)?;
         self.store.commit(state)?;
@@ -363,7 +363,7 @@ impl Replica {
     ) -> Result<()> {
         self.store.commit(state.clone())?;
         work(&mut self.store)?;
-        *state = self.reader().state();
+        *state = self.store.state();
         self.collector = Collector::new(state)?;
         self.freed_bodies = true;
         Ok(())

@@ -13,8 +13,7 @@ pub struct ChangeNotice {
     pub revision: Revision,
     /// The updates that entered the volume here, less the stable ones.
     pub firsthand: Vector,
-    /// Counts the commands that brought updates from elsewhere.
-    pub arrivals: u64,
+
     /// The volume's members.
     pub members: Arc<Members>,
     /// For each cause and section, the last revision that it changed. `None` stands for all sections.
@@ -32,13 +31,7 @@ pub(super) enum Cause {
 impl ChangeNotice {
     pub(super) fn new(revision: Revision, members: Members) -> Self {
         let causes = Arc::new([((Cause::Anything, None), revision)].into());
-        Self {
-            revision,
-            firsthand: Vector::default(),
-            arrivals: 0,
-            members: members.into(),
-            causes,
-        }
+        Self { revision, firsthand: Vector::default(), members: members.into(), causes }
     }
 
     /// Whether the report on `interest` has changed since the revision `heard`. Other sections do not count.

@@ -34,7 +34,6 @@ impl Replica {
             if !keep.covers(&held) {
                 self.outside_commit(state, |store| store.keep_only(&keep))?;
                 self.writers.retain(|(_, section), _| keep.has(*section));
-                self.notice.arrivals += 1;
             }
             let scope = (interest.clone(), cache.is_some());
             state.knowledge.drained.take_if(|drained| *drained == scope);

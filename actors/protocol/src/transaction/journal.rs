@@ -10,7 +10,7 @@ use pawl_storage::{
     Result,
     body::Chunks,
     codec,
-    model::{EntityName, Extent, ObjectId, SectionId, Slot, Vector},
+    model::{EntityName, Extent, ObjectId, SectionId, Slot, Update, Vector},
     replica::Answer,
     table::{ClientTable, Table, Tables},
 };
@@ -198,7 +198,7 @@ impl Journal {
         Input::of(answer).chain(listed).any(|input| self.writers.contains_key(&input))
     }
 
-    /// Whether a write at the end of `answer` could change what a pending transaction has read, and so must follow it.
+    /// Whether a write at the end of `answer` could change what a pending transaction has read.
     pub fn has_read(&self, answer: &Answer) -> bool {
         let Some(depth) = answer.steps.len().checked_sub(1) else {
             let root = Input::Object(answer.root.id);
@@ -278,6 +278,19 @@ impl Journal {
         {
             self.remove(oldest.record.id, tables);
         }
+    }
+
+    /// Gives a transaction that is still pending the work of `stored`, which expects `later` to be at the home first.
+    pub fn replace_work(&mut self, stored: JournalEntry, later: &Update, tables: &mut Tables) {
+        let Some(mut kept) =
+            self.get(stored.record.id).filter(|it| it.will_be_validated()).cloned()
+        else {
+            return;
+        };
+        kept.record.basis.join(&later.vector());
+        kept.record.work = stored.record.work;
+        kept.work = stored.work;
+        self.put(kept, tables);
     }
 
     /// Removes the entry `id`.

@@ -103,7 +103,7 @@ impl JournalEntry {
     }
 
     /// Whether it is a pending transaction, whose inputs the home has yet to validate.
-    pub(super) fn will_be_validated(&self) -> bool {
+    pub fn will_be_validated(&self) -> bool {
         matches!(self.record.stage, Stage::Pending) && !self.work.is_ordinary
     }
 }

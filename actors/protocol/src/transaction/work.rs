@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use pawl_storage::{
     Result, codec,
     model::{
-        Author, Change, Draft, Extent, ObjectId, SectionId, Tag, Timestamp, Update, Vector, Writer,
-        WriterId,
+        Author, Change, Draft, Extent, ObjectId, SectionId, Slot, Tag, Timestamp, Update, Vector,
+        Writer, WriterId,
     },
-    replica::{Answer, Query, State},
+    replica::{Answer, Changes, Query, State},
 };
 use serde::{Deserialize, Serialize};
 
@@ -100,6 +100,11 @@ impl Work {
         Some((effect.content.as_ref()?.tag(), replaced.map(|&(tag, _)| tag).collect()))
     }
 
+    /// The objects that it changes.
+    pub fn objects(&self) -> impl Iterator<Item = ObjectId> + '_ {
+        self.effects.iter().map(|effect| effect.id)
+    }
+
     /// The sections that it has read.
     pub fn sections(&self) -> BTreeSet<SectionId> {
         self.inputs.keys().map(|input| input.owner().section).collect()
@@ -140,6 +145,33 @@ impl Work {
             }
         }
         Ok(found)
+    }
+
+    /// Returns this work for a home that has `later` too, an ordinary write that its node has made after it. `state` is
+    /// without that write. Returns `None` if the write changes no input, or only inputs that had changed already.
+    pub fn followed_by(&self, later: &Update, mut state: State) -> Result<Option<Self>> {
+        let before = state.clone();
+        state.changes = Changes::default();
+        state.apply_tentatively(later)?;
+        let Changes { objects, names, .. } = std::mem::take(&mut state.changes);
+        let of_name = |slot: Slot| [Input::Listing(slot.directory), Input::Name(slot)];
+        let changed =
+            objects.into_iter().map(Input::Object).chain(names.into_iter().flat_map(of_name));
+        let mut expected = BTreeMap::new();
+        for input in BTreeSet::from_iter(changed) {
+            let Some(&read) = self.inputs.get(&input) else { continue };
+            let now = input.digest(&state)?;
+            if now != read && input.digest(&before)? == read {
+                expected.insert(input, now);
+            }
+        }
+        if expected.is_empty() {
+            return Ok(None);
+        }
+        let mut work = self.clone();
+        work.inputs.append(&mut expected);
+        work.basis.join(&later.vector());
+        Ok(Some(work))
     }
 
     /// Turns the effects from index `next` on into changes to `state`, as many as fit one update. Advances `next`.

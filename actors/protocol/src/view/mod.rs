@@ -106,6 +106,11 @@ impl View {
         &self.floor
     }
 
+    /// All that the entity has written.
+    pub fn written(&self) -> &Vector {
+        &self.session.written
+    }
+
     /// Whether some entries have been folded together for lack of room.
     pub fn has_overflowed(&self) -> bool {
         self.overflow.is_some()

@@ -55,7 +55,7 @@ pub fn parse(
         ["add", name, ref text @ ..] => {
             let slot = Slot { directory: ObjectId::ROOT, name: path(name).names()[0].clone() };
             let id = ObjectId::fresh(slot.directory.section, Kind::File, 0, 0);
-            Operation::Add(slot, id, Content::Inline(text.concat().into()), none)
+            Operation::Add(slot, id, Content::Inline(text.concat().into()), none, None)
         }
         ["mkdir", directory] => Operation::MkdirAll(path(directory), none),
         ["rm", target] => Operation::Remove(path(target).into(), Removable::Either),
@@ -85,8 +85,14 @@ pub fn parse(
         ["close", text] => {
             let (file, content) = (opened.take().unwrap(), Content::Inline(text.to_owned().into()));
             let (base, last_seen) = (file.content.clone().unwrap(), (None, file.attributes));
-            let rewrite =
-                Some(Rewrite { base, content, derivation: None, last_seen, is_late: false });
+            let rewrite = Some(Rewrite {
+                base,
+                content,
+                derivation: None,
+                original: None,
+                last_seen,
+                is_late: false,
+            });
             amend(&file, Amendment { rewrite, ..Amendment::default() })
         }
         ["keep", target, node] => {

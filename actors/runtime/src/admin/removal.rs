@@ -102,7 +102,7 @@ impl Admin {
 
 /// Waits until another node has all of this node's updates. Returns `false` if that fails. The caller sets the deadline.
 async fn flush_volume(volume: &Volume) -> bool {
-    if volume.caches.publish(None).await.is_err() {
+    if volume.caches.publish_with_mappings().await.is_err() {
         return false;
     }
     while !volume.client.read(|it| it.outbox().is_empty() && it.journal().is_empty()) {

@@ -47,11 +47,14 @@ pub struct Sweeper {
     pub retention: Duration,
     pub history: Retention,
     pub quarantine: Option<PathBuf>,
+    /// See [`Setup::sweeps`](crate::Setup::sweeps).
+    pub permission: Arc<tokio::sync::RwLock<()>>,
 }
 
 impl Job for Sweeper {
     async fn round(&mut self) -> Result<Duration, JobError> {
         let Self { server, client, .. } = &*self;
+        drop(self.permission.read().await);
         // A damaged replica may have referred to any chunk.
         if self.quarantine.as_ref().is_some_and(|it| it.exists()) {
             return Ok(self.interval);

@@ -40,7 +40,7 @@ impl Host {
             let checked = volume.scrub_whole(me, volume.node.clone(), progress).await;
             has_gaps |= !checked.damaged.is_empty()
                 || (checked.error.is_some() && volume.router.members().contains(&me));
-            volume.caches.publish(None).await.ok();
+            volume.caches.publish_with_mappings().await.ok();
             volume.client.saved(self.commits.submit(Batch::new(), Durability::Buffered)).await?;
             // A sweep that is under way removes only what nothing refers to by now.
             volumes.push((volume.server.clone(), volume.server.chunks.pause_sweeps()));

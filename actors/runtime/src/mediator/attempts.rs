@@ -15,14 +15,15 @@ use pawl_protocol::{
     consistency::Consistency,
     directory_cache::Provenance,
     home::Home,
-    message::{Read, Refusal, Strong},
+    message::{Read, ReadWithQueued, Refusal, Strong},
     planted::Bug,
     reading::{Reading, Wanted},
     session::Purpose,
-    view::Verdict,
+    view::{Question, Verdict},
 };
 use pawl_storage::{
     backend::{Durability, Ticket},
+    codec,
     model::{Name, NodeId, Vector},
 };
 use tokio::time::{Instant, sleep, sleep_until, timeout};
@@ -360,13 +361,51 @@ impl Mediator {
                 }
                 None => false,
             };
-            if !is_delivered {
-                return if is_checked {
-                    Err((Obstacle::Stale, seen_at))
-                } else {
-                    Ok((reading, ticket))
-                };
+            if !is_delivered && !is_checked {
+                return Ok((reading, ticket));
+            } else if !is_delivered {
+                let served = Box::pin(self.attempt_with_queued(request, replica, &question)).await;
+                return served.ok_or((Obstacle::Stale, seen_at));
             }
         }
+    }
+
+    /// Has `replica` answer as if it had the entity's writes that wait in the outbox. Returns `None` if that is too old too.
+    async fn attempt_with_queued(
+        &self,
+        request: &ReadRequest<'_>,
+        replica: NodeId,
+        question: &Question,
+    ) -> Option<(Reading, Ticket)> {
+        let &ReadRequest { access, wanted, .. } = request;
+        // A session's guarantees are about what a replica holds.
+        if access.consistency.guarantees().is_some() || Bug::IgnoreOutbox.is_planted() {
+            return None;
+        }
+        let queued = self.client.read(|client| {
+            let updates = client.outbox().updates_of(&access.entity);
+            let mut bytes = 0;
+            let fitting =
+                updates.filter(|it| it.section == wanted.section()).take_while(|update| {
+                    bytes += codec::size(update);
+                    bytes <= ReadWithQueued::MAX_BYTES
+                });
+            Vec::from_iter(fitting.take(ReadWithQueued::MAX_UPDATES).cloned())
+        });
+        if queued.is_empty() {
+            return None;
+        }
+        let read = Read { wanted: wanted.clone(), asked: question.asked.clone(), gc_hold: None };
+        let reading = self.router.ask(replica, ReadWithQueued { read, queued }).await;
+        let mut reading = reading.ok().filter(|reading| wanted.is_answered_by(reading))?;
+        let (verdict, ticket) = self.client.change(Durability::Synced, |client| {
+            client.admit(
+                (&access.entity, access.consistency),
+                (replica, None),
+                (question, wanted),
+                &mut reading,
+            )
+        });
+        (verdict == Verdict::Consistent).then_some((reading, ticket))
     }
 }

@@ -8,11 +8,13 @@
 //! | `attempts` | trying the replicas until one is new enough, and refusing the access if none is |
 //! | `writing` | planning a write, and taking its update to the local replica or the outbox |
 //! | `cached` | answering a mount from the entity's directory cache |
+//! | `finding` | finding the object of a file handle |
 //! | `strong` | accesses that go to the home |
 //! | `journal`, `pending`, `snapshot` | pending transactions, and showing their results to ordinary accesses |
 
 mod attempts;
 pub(crate) mod cached;
+mod finding;
 pub(crate) mod journal;
 mod pending;
 mod snapshot;
@@ -193,6 +195,13 @@ impl Mediator {
             }
             _ => {}
         }
-        self.try_replicas(&request).await
+        match self.try_replicas(&request).await {
+            Err(AccessError::Unavailable(..))
+                if let Some(reading) = self.ancestors.look_up_instead(access, wanted) =>
+            {
+                Ok((self.server.me, reading))
+            }
+            outcome => outcome,
+        }
     }
 }

@@ -1,22 +1,32 @@
 //! Ordinary accesses on a node that has pending transactions.
 //!
 //! Each access first goes to a replica as usual. If the answer touches something pending, the access is made again on an overlay:
-//! a snapshot with the pending results applied. Such a write joins the journal, behind the work that it builds on or would disturb.
+//! a snapshot with the pending results applied. Such a write joins the journal, behind the work that it builds on.
+//!
+//! A write that only changes what a pending transaction has read goes out at once. The transaction came first, so it is told to
+//! expect that change when it is validated.
 
 use pawl_protocol::{
     consistency::Consistency,
     plan::{Context, Operation},
+    planted::Bug,
     reading::{Read, Reading, Wanted},
     seed::Seed,
-    transaction::{Record, Stage, TransactionId, Work},
+    transaction::{JournalEntry, Record, Stage, TransactionId, Work},
 };
 use pawl_storage::{
     body::ChunkLease,
-    model::{Draft, NodeId, Vector, Writer},
+    model::{Draft, NodeId, Update, Vector, Writer},
 };
 use tokio::{sync::MutexGuard, time::timeout_at};
+use tracing::warn;
 
-use super::{Caching, Mediator, Result, journal::Overlays, writing::commit_lease};
+use super::{
+    Caching, Mediator, Result,
+    journal::Overlays,
+    snapshot::Snapshot,
+    writing::{WriteMode, commit_lease},
+};
 use crate::{
     access::{Access, Written},
     env,
@@ -75,22 +85,75 @@ impl Mediator {
         self.read_overlay(&mut overlays, access, wanted).await
     }
 
-    /// Adds `operation` to the journal. Returns `None` if it touches nothing pending; the caller then writes as usual.
-    pub async fn write_on_pending(
+    /// Carries out `operation` on a node that has pending work.
+    pub async fn write_with_pending(
         &self,
         access: &Access,
+        mode: WriteMode,
         operation: &Operation,
         lease: &mut Option<ChunkLease>,
-    ) -> Result<Option<Written>> {
+    ) -> Result<Written> {
         let mut wanted = Wanted::Paths(operation.queries());
         let view = Access { consistency: Consistency::View, ..access.clone() };
         let (_, reading) = self.consult_replicas(&view, &mut wanted, None, Caching::Off).await?;
-        if !self.journal.read(|journal| {
-            journal.holds_write_of(&access.entity)
-                || reading.answers.iter().any(|it| journal.changes(it) || journal.has_read(it))
-        }) {
-            return Ok(None);
-        } else if access.copies != Some(1) {
+        let (builds_on_result, changes_input) = self.journal.read(|journal| {
+            let answers = || reading.answers.iter();
+            let follows_write = journal.holds_write_of(&access.entity);
+            (
+                follows_write || answers().any(|it| journal.changes(it)),
+                answers().any(|it| journal.has_read(it)),
+            )
+        });
+        if builds_on_result {
+            self.write_to_journal(access, operation, wanted, lease).await
+        } else if changes_input {
+            let _overlays = self.lock_overlays(access, &wanted).await?;
+            let before = self.snapshot(access, wanted.section(), &Vector::default()).await?;
+            let written = self.submit_to_replica(access, mode, operation, lease).await?;
+            // The write is made. If this fails, the transactions are found invalid, and are resolved.
+            if let Some(update) = &written.update
+                && let Err(error) = self.order_after_pending(before, update).await
+            {
+                warn!("a pending transaction could not be told of a later write: {error}");
+            }
+            Ok(written)
+        } else {
+            self.submit_to_replica(access, mode, operation, lease).await
+        }
+    }
+
+    /// Has each pending transaction expect what `update` has made of its inputs, which `before` has as they were.
+    async fn order_after_pending(&self, before: Snapshot, update: &Update) -> Result<()> {
+        let pending = self.journal.read(|it| {
+            Vec::from_iter(it.transactions().filter(|it| it.will_be_validated()).cloned())
+        });
+        for JournalEntry { record, work, .. } in
+            pending.into_iter().filter(|_| !Bug::ForgetLaterWrites.is_planted())
+        {
+            let found =
+                self.with_pending(before.clone(), update.section, (Some(record.id), None)).await?;
+            let later = update.clone();
+            let Some(work) = suspendable(move || work.followed_by(&later, found.state)).await?
+            else {
+                continue;
+            };
+            let (stored, _lease) = self.journal.store(work, record).await?;
+            self.journal
+                .change(|journal, tables| journal.replace_work(stored, update, tables))
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// Adds `operation` to the journal. `wanted` has its queries.
+    async fn write_to_journal(
+        &self,
+        access: &Access,
+        operation: &Operation,
+        wanted: Wanted,
+        lease: &mut Option<ChunkLease>,
+    ) -> Result<Written> {
+        if access.copies != Some(1) {
             return Err(AccessError::Tentative);
         }
         let section = wanted.section();
@@ -102,7 +165,7 @@ impl Mediator {
         let changes = operation.plan(&answers, &context);
         let changes = changes.map_err(|error| self.router.explain(section, error))?;
         if changes.is_empty() {
-            return Ok(Some(Written { answers, update: None, replica, undelivered: None }));
+            return Ok(Written { answers, update: None, replica, undelivered: None });
         }
         // The overlay stays out of the map until the journal has the write too.
         let Some((_, mut overlay)) = overlays.remove(&section) else {
@@ -134,7 +197,7 @@ impl Mediator {
         overlays.insert(section, (revision, overlay));
         commit_lease(lease);
         self.notifiers.certifier.notify();
-        Ok(Some(Written { answers, update: Some(update), replica, undelivered: None }))
+        Ok(Written { answers, update: Some(update), replica, undelivered: None })
     }
 
     async fn lock_overlays(

@@ -39,6 +39,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 /// The bytes of another node's rows that are cached for one snapshot.
 const MAX_CACHED_BYTES: usize = 16 << 20;
 
+#[derive(Clone)]
 pub struct Snapshot {
     pub replica: NodeId,
     /// Reading it blocks.

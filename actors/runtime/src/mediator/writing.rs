@@ -118,14 +118,23 @@ impl Mediator {
             self.room.require_some().await?;
         }
         let _guards = self.lock_paths(access, operation).await?;
-        let pending = self.pending_for(access);
-        if pending == Pending::Shown
-            && let Some(written) = Box::pin(self.write_on_pending(access, operation, lease)).await?
-        {
-            return Ok(written);
-        } else if pending == Pending::Hidden {
-            return Err(AccessError::Tentative);
+        match self.pending_for(access) {
+            Pending::Nothing => self.submit_to_replica(access, mode, operation, lease).await,
+            Pending::Shown => {
+                Box::pin(self.write_with_pending(access, mode, operation, lease)).await
+            }
+            Pending::Hidden => Err(AccessError::Tentative),
         }
+    }
+
+    /// Like [`submit`](Self::submit), for a write that does not join the journal. The caller has locked its paths.
+    pub(super) async fn submit_to_replica(
+        &self,
+        access: &Access,
+        mode: WriteMode,
+        operation: &Operation,
+        lease: &mut Option<ChunkLease>,
+    ) -> Result<Written> {
         if access.consistency == Consistency::Strong {
             return Box::pin(self.write_at_home(access, operation)).await;
         }
@@ -337,7 +346,8 @@ impl Mediator {
         });
         commit_lease(lease);
         self.client.saved(ticket).await?;
-        if mode != WriteMode::Synced && access.replica.is_none() && self.router.is_far(replica) {
+        let is_slow = || self.router.is_far(replica) || self.delivery.is_held_up(entity, replica);
+        if mode != WriteMode::Synced && access.replica.is_none() && is_slow() {
             self.notifiers.write_behind.notify();
             return Ok((update, Ok(replica)));
         }

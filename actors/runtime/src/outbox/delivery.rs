@@ -9,11 +9,12 @@ use std::{
     time::Duration,
 };
 
+use parking_lot::Mutex;
 use pawl_protocol::{
-    message::{Holders, Holding, Refusal},
+    message::{Deliver, Holders, Holding, Refusal},
     session::Purpose,
 };
-use pawl_storage::model::{EntityName, NodeId, SectionId, Vector};
+use pawl_storage::model::{EntityName, NodeId, SectionId, Update, Vector};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::{
@@ -33,11 +34,13 @@ pub struct Delivery {
     pub(super) client: Arc<ClientStore>,
     /// Lets one delivery carry all that an entity has waiting for a replica.
     queues: Locks<(EntityName, NodeId)>,
+    /// The updates that replicas have last turned away for lack of their causes. There is one for each writer at most.
+    turned_away: Mutex<Vector>,
 }
 
 impl Delivery {
     pub fn new(server: Arc<Server>, router: Arc<Router>, client: Arc<ClientStore>) -> Self {
-        Self { server, router, client, queues: Locks::default() }
+        Self { server, router, client, queues: Locks::default(), turned_away: Mutex::default() }
     }
 
     /// Sends `replica` the updates of `entity` in batches, until it holds `last` or so many others do that `last` has left the
@@ -63,6 +66,7 @@ impl Delivery {
             let first = batch.updates.first().map(|update| update.dot());
             // The replica has taken none of the last batch, so it lacks something that the batch depends on.
             if std::mem::replace(&mut previous, first) == first {
+                self.note_turned_away(batch.updates.first());
                 return Err(Obstacle::Unprepared);
             }
             let asked = batch.of.clone();
@@ -73,6 +77,26 @@ impl Delivery {
             };
             self.note_holders(replica, &asked, &holding);
         }
+    }
+
+    fn note_turned_away(&self, update: Option<&Update>) {
+        let queued = self.client.read(|client| client.outbox().vector());
+        let mut turned_away = self.turned_away.lock();
+        *turned_away =
+            turned_away.meet(&queued).joined(&update.map(Update::vector).unwrap_or_default());
+    }
+
+    /// Whether the next update that `replica` lacks of `entity` has been turned away before, so that later ones must wait too.
+    pub fn is_held_up(&self, entity: &EntityName, replica: NodeId) -> bool {
+        let turned_away = self.turned_away.lock().clone();
+        let is_stuck = |batch: Deliver| {
+            batch.updates.first().is_some_and(|it| turned_away.contains(&it.vector()))
+        };
+        !turned_away.is_empty()
+            && self
+                .client
+                .read(|client| client.outbox().batch(entity, replica))
+                .is_some_and(is_stuck)
     }
 
     /// [`send`](Self::send), giving up once `replica` has fetched nothing for `time_limit`.

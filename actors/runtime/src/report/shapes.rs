@@ -66,6 +66,12 @@ pub struct MountStatus {
     pub path: String,
     /// The volume.
     pub volume: VolumeName,
+    /// The directory of the volume that is mounted.
+    pub directory: String,
+    /// Whether it refuses writes.
+    pub read_only: bool,
+    /// Whether it refuses to run programs.
+    pub noexec: bool,
     /// The entity.
     pub entity: EntityName,
     /// Its level of consistency.

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use pawl_protocol::{acknowledgement::Members, message::Refusal};
 use pawl_storage::{
     model::{Interest, SectionId, Update, Vector},
-    replica::{Knowledge, State},
+    replica::{ChangeCursor, Changes, Knowledge, State},
 };
 use tokio::{sync::watch, time::timeout};
 
@@ -37,9 +37,16 @@ impl LocalReplica {
         self.published.subscribe()
     }
 
-    /// A number that grows whenever the replica gets an update that no mount of this node has planned.
-    pub fn arrivals(&self) -> Option<u64> {
-        self.published.borrow().as_ref().map(|running| running.notice.arrivals)
+    /// Returns what has changed since `cursor` by updates that no access on this node has made, and moves the cursor on.
+    pub fn foreign_changes(&self, cursor: &mut Option<ChangeCursor>) -> Changes {
+        let commits = match &*self.published.borrow() {
+            Some(running) => running.reader.changes(cursor),
+            None => cursor.take().is_none().then(Vec::new),
+        };
+        let Some(commits) = commits else { return Changes::unknown() };
+        let mut changes = Changes::default();
+        commits.iter().for_each(|commit| changes.merge(commit.foreign.clone()));
+        changes
     }
 
     /// The write-behind entries that are on their way to the replica.

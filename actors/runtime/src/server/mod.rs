@@ -7,6 +7,7 @@ mod home;
 mod local_replica;
 pub(crate) mod pauses;
 mod peers;
+mod reads;
 pub(crate) mod reconciliation;
 mod repair;
 mod snapshots;
@@ -23,10 +24,10 @@ use pawl_protocol::{
     acknowledgement, gc_hold,
     home::Home,
     message::{
-        Call, Deliver, Holders, Holding, Probe, ProbeReply, Read, ReadPast, Reading, Refusal,
-        Release, Request, Response, Shortage, Summarize, Versions,
+        Call, Deliver, FindObject, Holders, Holding, Probe, ProbeReply, ReadPast, Refusal, Release,
+        Request, Response, Shortage, Summarize, Versions,
     },
-    reading::{ConflictCursors, Wanted},
+    reading::ConflictCursors,
     reconciliation::Checkpoints,
     replica::Command,
     seed::Seed,
@@ -50,7 +51,7 @@ use crate::{
     env::{self, uptime},
     network::Transport,
     replica::Running,
-    tasks::threads::{BlockingClass, blocking, waiting},
+    tasks::threads::blocking,
 };
 
 /// A replica is far if a round trip takes this long.
@@ -139,6 +140,12 @@ impl Server {
     async fn dispatch(self: &Arc<Self>, from: NodeId, request: Request) -> Served<Response> {
         Ok(match request {
             Request::Read(read) => Response::Read(self.read_for(from, read).await?),
+            Request::ReadWithQueued(read) => {
+                Response::ReadWithQueued(self.read_with_queued(read).await?)
+            }
+            Request::FindObject(FindObject(prefix)) => {
+                Response::FindObject(self.find_object(prefix).await?)
+            }
             Request::Fetch(fetch) => Response::Fetch(self.fetch(from, fetch).await?),
             Request::Deliver(deliver) => {
                 let delivered = self.deliver(from, deliver).await;
@@ -207,49 +214,6 @@ impl Server {
                 return Err(Refusal::Malformed("that is not for this caller or volume".to_owned()));
             }
         })
-    }
-
-    /// Serves a read. Another node gets all the names of each file only if it will plan a write, as its GC hold shows.
-    /// Otherwise, listing a file with many names would send all of them with each one.
-    async fn read_for(&self, from: NodeId, read: Read) -> Served<Reading> {
-        let is_only_shown = from != self.me && read.gc_hold.is_none();
-        let mut reading = self.read(read).await?;
-        if is_only_shown {
-            for answer in &mut reading.answers {
-                let page = answer.page.iter_mut().flat_map(|page| &mut page.entries);
-                let entries = answer.steps.iter_mut().chain(page);
-                entries.flat_map(|entry| &mut entry.occupants).for_each(|it| it.drop_other_names());
-            }
-        }
-        Ok(reading)
-    }
-
-    /// Registers the caller's GC hold, answers from a snapshot, and protects the bodies in the answer from the next sweep.
-    async fn read(&self, mut read: Read) -> Served<Reading> {
-        let running = self.replica.ready()?;
-        if let Some(name) = read.gc_hold.take() {
-            let state = running.reader.state();
-            let section = read.wanted.section();
-            let wanted = name.clone();
-            read.admit(&state.knowledge, &running.notice.members)?;
-            if !blocking(move || gc_hold::is_registered(&state, section, &wanted)).await?
-                && !running.submit(Command::Hold(section, name), None).await?.complete
-            {
-                return Err(Refusal::NotHeld);
-            }
-        }
-        let is_brief = !matches!(read.wanted, Wanted::Conflicts { .. });
-        let cursors = self.conflict_cursors.clone();
-        let reading = waiting(is_brief.then_some(BlockingClass::Brief), move || {
-            let state = running.reader.state();
-            read.admit(&state.knowledge, &running.notice.members)?;
-            Ok::<_, Refusal>(read.serve_with(&state, &cursors, uptime())?)
-        })
-        .await?;
-        let entries = reading.answers.iter().filter_map(|answer| answer.target()?.0);
-        let found = entries.flat_map(|entry| &entry.occupants).flat_map(|it| it.object.bodies());
-        found.for_each(|body| self.chunks.protect(body));
-        Ok(reading)
     }
 
     /// Fetches the bodies of updates from the outbox of `from`, and commits the updates. Returns who holds them now.

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
 use pawl_protocol::{
-    plan::{self, Condition, FileError, Onto, Operation, Removable},
+    plan::{self, Condition, Creation, FileError, Onto, Operation, Removable},
     reading::Wanted,
 };
 use pawl_storage::{
@@ -133,8 +133,10 @@ impl Volume {
     /// Creates the directory `path` with `mode`, in one that exists.
     pub async fn mkdir(&self, access: &Access, path: Path, mode: u32) -> Result {
         let attributes = Attributes { mode: Some(mode), ..Attributes::default() };
-        let create =
-            Operation::Create(path.into(), Kind::Directory, Content::default(), attributes);
+        let create = Operation::Create(
+            path.into(),
+            Creation { kind: Kind::Directory, content: Content::default(), attributes, umask: 0 },
+        );
         self.apply(access, create).await.map(drop)
     }
 

@@ -22,7 +22,7 @@ use crate::{
 impl Volume {
     /// Waits until this node and every replica hold all that any of them holds now, each of its own sections.
     pub async fn sync(&self, wait: Duration) -> Result {
-        self.caches.publish(None).await.map_err(AccessError::Unpublished)?;
+        self.caches.publish_with_mappings().await.map_err(AccessError::Unpublished)?;
         let limit = deadline(wait) + LEAST_WAIT;
         self.transactions.await_rest(wait).await?;
         self.converge(limit.saturating_duration_since(Instant::now() + LEAST_WAIT)).await?;
@@ -31,7 +31,7 @@ impl Volume {
             timeout_at(limit, self.pins.prefetch(None)).await.map_err(late)??;
         }
         self.mediator.ancestors.refresh().await;
-        self.caches.refresh(None).await;
+        self.caches.refresh_thoroughly().await;
         Ok(())
     }
 

@@ -53,6 +53,10 @@ async fn work_in(world: &World, mount: &Mount, directory: &str) -> Result {
         excludes(&file, mount.open(&second, Intent::Write).await?).await?,
         "a lock excludes nobody",
     );
+    require(
+        copy(mount, &file, directory).await?.is_none_or(|copied| copied == bytes),
+        "a copy has other bytes",
+    );
     for path in [&first, &second, &link, directory] {
         mount.remove(path).await?;
     }
@@ -60,6 +64,30 @@ async fn work_in(world: &World, mount: &Mount, directory: &str) -> Result {
     require(file.read().await? == bytes, "a removed file has other bytes");
     world.trace.reach("rare calls made");
     file.close().await
+}
+
+/// Copies `file` into a file without a name, names that, and returns what it then has. `None` if the kernel would copy the bytes.
+async fn copy(mount: &Mount, file: &File, directory: &str) -> Result<Option<Vec<u8>>> {
+    let (filesystem, at) = (&file.inode.filesystem, mount.walk(directory).await?);
+    let (shared, unnamed) = (format!("{directory}/shared"), format!("{directory}/unnamed"));
+    let target = mount.create(&shared, 0o644).await?;
+    let copied = request(
+        &at,
+        filesystem.copy_range(CALLER, (file.inode.id, 0), (target.inode.id, 0), u64::MAX),
+    )
+    .await;
+    let bytes = target.read().await?;
+    target.close().await?;
+    mount.remove(&shared).await?;
+    if copied.is_err() {
+        return Ok(None);
+    }
+    let target = mount.create_unnamed(&at).await?;
+    target.write(Position::At(0), bytes).await?;
+    mount.link(&target.inode, &unnamed).await?;
+    target.close().await?;
+    let bytes = mount.read(&unnamed).await?;
+    mount.remove(&unnamed).await.map(|()| Some(bytes.unwrap_or_default()))
 }
 
 /// Makes one change to `file`, and the same to `bytes`.
@@ -103,6 +131,7 @@ async fn change(world: &World, file: &File, bytes: &mut Vec<u8>) -> Result {
 async fn excludes(one: &File, other: File) -> Result<bool> {
     let (filesystem, id) = (&one.inode.filesystem, one.inode.id);
     let lock = |owner, file: &File, kind, range| Lock {
+        is_flock: false,
         owner,
         handle: file.handle,
         process: 1,

@@ -43,7 +43,7 @@ fn warm_caches_show_the_new_size_names_and_bytes_at_once() {
         for name in ["removed", "moved/inner"] {
             assert_eq!(fs::metadata(path(name)).unwrap_err().kind(), std::io::ErrorKind::NotFound);
         }
-        assert_eq!(open.metadata().unwrap().ino(), fs::metadata(path("open")).unwrap().ino());
+        assert_ne!(open.metadata().unwrap().ino(), fs::metadata(path("open")).unwrap().ino());
         assert_eq!(std::io::read_to_string(&mut open).unwrap(), "old");
     }
 }

@@ -3,8 +3,8 @@
 use std::{fs, time::Instant};
 
 use pawl_integration_tests::{
-    cluster::{Run, has_tools, is_root, report},
-    model::{Comparison, Local, USUAL_ERRORS},
+    cluster::{Run, has_tools, is_root, report, size},
+    model::{Comparison, Local, TimeWatch, USUAL_ERRORS},
 };
 
 use super::mounted;
@@ -63,7 +63,7 @@ fn pjdfstest_has_no_failure() {
 fn fsx(node: &str) {
     skip_unless!(has_tools("fsx"));
     let Some(cluster) = mounted("a,b,client", "a,b") else { return };
-    let count = pawl_integration_tests::cluster::size(1500, 100_000);
+    let count = size(1500, 100_000);
     fs::write(cluster.path("fsx.toml"), FSX).unwrap();
     let (mut fsx, start) = (
         cluster.shell(&format!("fsx -f fsx.toml -N {count} -S 1 -P . mnt/{node}/f")),
@@ -95,6 +95,44 @@ fn random_operations_do_what_they_do_in_a_local_directory() {
         both.run(1500);
         cluster[node].ok("sync data");
         both.subject = local("mnt/b");
+        both.compare_trees("");
+        errors.extend(both.errors);
+    }
+    assert!(USUAL_ERRORS.iter().all(|errno| errors.contains(errno)), "{errors:?}");
+}
+
+#[test]
+fn nodes_that_take_turns_give_the_results_and_change_the_times_that_one_local_directory_does() {
+    let Some(cluster) = mounted("a,b,client", "a,b") else { return };
+    let mut errors = Vec::new();
+    for seed in 0..size(2, 20) {
+        let path = |directory: &str| cluster.path(&format!("{directory}/{seed}"));
+        let nodes = [["a", "b"], ["a", "client"]][seed % 2];
+        let mut both =
+            Comparison::new(seed as u64, Local::new(path("mnt/a")), Local::new(path("reference")));
+        let [mut ours, mut theirs] = [(); 2].map(|()| TimeWatch::default());
+        for node in nodes.into_iter().cycle().take(30) {
+            let root = path(&format!("mnt/{node}"));
+            cluster[node].ok("sync data");
+            both.subject = Local::new(root.clone());
+            // The first look of a turn shows that this node has the times that the other had.
+            for step in 0..=20 {
+                if step > 0 {
+                    both.step();
+                }
+                if step == 20 {
+                    both.close_all();
+                }
+                assert_eq!(
+                    ours.look(&root),
+                    theirs.look(&path("reference")),
+                    "on {node}, after\n{}",
+                    both.history()
+                );
+                theirs.await_tick();
+            }
+            cluster[node].ok("sync data");
+        }
         both.compare_trees("");
         errors.extend(both.errors);
     }

@@ -162,8 +162,7 @@ fn listing_the_names_of_one_file_does_not_send_all_of_them_with_each() {
     client.ok("sync data");
     assert_eq!(cluster.sh("stat -c %h mnt/a/moved"), (NAMES - 1).to_string());
     a.await_metric("pawl_conflicts", (NAMES - 1) as f64);
-    cluster.sh("ln mnt/a/2 mnt/a/new");
-    a.await_metric("pawl_conflicts", NAMES as f64);
-    cluster.sh("rm mnt/a/.2.conflict-*");
+    // A new name makes an ordinary file of the loser.
+    assert_eq!(cluster.sh("cd mnt/a; ln 2 new; sort new .*.conflict-* | xargs"), "edit other");
     a.await_metric("pawl_conflicts", 0.0);
 }

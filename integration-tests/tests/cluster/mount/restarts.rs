@@ -5,7 +5,7 @@ use std::{fs, net::SocketAddr, os::fd::OwnedFd};
 use pawl_integration_tests::cluster::{Node, has_tools, is_root};
 use rustix::process::{PidfdFlags, PidfdGetfdFlags, getpid, pidfd_getfd, pidfd_open};
 
-use super::mounted;
+use super::{compile, mounted};
 use crate::configured;
 
 /// Copies of this process's descriptors for the files of `node` and for its HTTP socket. A child has those from its fork to its exec.
@@ -48,9 +48,9 @@ fn an_embedded_node_starts_again_while_a_forked_child_has_its_descriptors() {
 }
 
 #[test]
-fn a_file_handle_from_before_a_restart_never_opens_another_file() {
+fn a_file_handle_opens_its_file_after_a_restart_and_never_another() {
     const PROGRAM: &str = r#"
-        #define _GNU_SOURCE
+        
         #include <fcntl.h>
         #include <unistd.h>
         int main(int argc, char **names) {
@@ -65,7 +65,7 @@ fn a_file_handle_from_before_a_restart_never_opens_another_file() {
     let can_run = is_root() && has_tools("cc");
     let Some(cluster) = can_run.then(|| mounted("a", "a")).flatten() else { return };
     let a = &cluster["a"];
-    fs::write(cluster.path("handle.c"), PROGRAM).unwrap();
+    compile(&cluster, "handle", PROGRAM);
     // While the old version is open, the new one needs an id of its own.
     let replace_while_open = |name: &str| {
         a.put(name, "old");
@@ -75,10 +75,18 @@ fn a_file_handle_from_before_a_restart_never_opens_another_file() {
         old
     };
     let _old = replace_while_open("/first");
-    let opened =
-        cluster.sh("cc -w handle.c -o handle; ./handle mnt/a/first > saved; ./handle < saved");
+    let opened = cluster.sh("./handle mnt/a/first > saved; ./handle < saved");
     assert_eq!(opened, "/first");
     a.restart();
     let _old = replace_while_open("/second");
     assert_ne!(cluster.sh("./handle < saved"), "/second");
+
+    cluster.sh(
+        "mkdir mnt/a/d; echo plain > mnt/a/d/f; ./handle mnt/a/d/f > saved; mv mnt/a/d mnt/a/moved",
+    );
+    for restart in [Node::restart, Node::kill_and_restart] {
+        restart(a);
+        assert_eq!(cluster.sh("./handle < saved"), "plain");
+    }
+    assert_eq!(cluster.sh("rm mnt/a/moved/f; ./handle < saved"), "");
 }

@@ -187,7 +187,7 @@ fn a_mount_point_refuses_writes_until_it_is_unmounted() {
 
     // As after a crash of the machine.
     a.mount("");
-    a.kill();
+    a.kill_with_keeper();
     cluster.sh("umount mnt/a");
     assert_eq!(refusal(), ErrorKind::PermissionDenied);
     a.ok("unmount mnt/a");

@@ -287,7 +287,7 @@ fn a_write_that_waits_behind_a_transaction_is_not_overtaken_or_unseen() {
     let [a, b] = cluster.nodes(["a", "b"]);
     a.put_each(&["/w/data", "/w/other"], "old");
     apart(&cluster, || {
-        run(b, "", "cat data").ok();
+        run(b, "", "echo ran > data").ok();
         b.put("/w/data", "new");
         b.put("/flag", "ready");
         b.try_get("/flag --replica b --entity other").fails(1, "does not exist");
