@@ -55,6 +55,9 @@ pub async fn bereavement(world: &World) {
     sleep(Duration::from_secs(5)).await;
     let mount = world.mount(CLIENT, entity("writer")).await;
     let bytes = world.new_version(None).bytes();
+    // The write depends on this one, so no other replica can take it.
+    write(world, 0, "/eu/theirs").await;
+    mount.read("/eu/theirs").await.unwrap().unwrap();
     mount.write_new("/eu/mine", bytes.clone()).await.unwrap();
     world.stop(0).await;
     world.network.heal();
