@@ -64,7 +64,13 @@ pub async fn bereavement(world: &World) {
     sleep(Duration::from_secs(15)).await;
     let outcome = (mount.read("/eu/mine").await, mount.mkdir("/eu/more").await);
     let detail = format_args!("a client cannot use its own writes: {outcome:?}");
-    world.trace.require(outcome == (Ok(Some(bytes)), Ok(())), Promise::AlwaysWritable, detail);
+    // A view that has overflowed no longer knows which files need the missing update, and may refuse them all.
+    let has_overflowed =
+        world.host(CLIENT).status().await.volumes[0].views.iter().any(|it| it.overflowed);
+    let is_allowed = |errno| has_overflowed && errno == Errno::STALE;
+    let is_right = outcome.0.clone().map_or_else(is_allowed, |read| read == Some(bytes))
+        && outcome.1.err().is_none_or(is_allowed);
+    world.trace.require(is_right, Promise::AlwaysWritable, detail);
     world.machines[0].start().await;
 }
 

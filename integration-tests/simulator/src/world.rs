@@ -26,7 +26,7 @@ use crate::{
     disks::{Disks, volume_name},
     machine::Machine,
     mount::Mount,
-    plan::{Calamity, Episode, Plan, Theme, VICTIM},
+    plan::{Calamity, Plan, VICTIM},
     surroundings::Surroundings,
     trace::{Promise, Trace},
     transport::Network,
@@ -62,8 +62,7 @@ pub struct World {
 fn some_settings(plan: &Plan, surroundings: &Surroundings) -> Settings {
     let second = Duration::from_secs(1);
     let history = Retention { age: 3600 * second, bytes: 1 << 30 };
-    // A view with too many entries folds them into its floor, and then one missing update refuses every file.
-    let few_entries = if plan.theme == Theme::Episode(Episode::Bereavement) { 1000 } else { 4 };
+
     let bounds = Bounds {
         // A damaged replica rescues only what its log has.
         log: surroundings
@@ -78,10 +77,7 @@ fn some_settings(plan: &Plan, surroundings: &Surroundings) -> Settings {
         retention: 3600 * second,
         scrub: ScrubSettings { interval: surroundings.pick(&[10, 3600]) * second, rate: 1 << 20 },
         bounds,
-        limits: Limits {
-            view_entries: surroundings.pick(&[few_entries, 1000]),
-            outbox_bytes: 1 << 24,
-        },
+        limits: Limits { view_entries: surroundings.pick(&[4, 1000]), outbox_bytes: 1 << 24 },
     }
 }
 

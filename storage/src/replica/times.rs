@@ -11,23 +11,20 @@ use crate::{
     model::{Cell, Entry, Object, ObjectId, Timestamp},
 };
 
-/// How many objects are noted at a time, which bounds the memory of a checkpoint's merge.
-const MAX_NOTED: usize = 64 << 10;
-
-/// The objects whose times must be looked at.
+/// The objects whose times must be looked at. They are those of one commit, or at most those of one checkpoint's section.
 #[derive(Clone, Default)]
 pub(super) struct TimeSuspects(BTreeSet<ObjectId>);
 
 impl TimeSuspects {
     /// Notes a file whose bytes have changed, or a directory whose names have.
     pub fn note(&mut self, id: ObjectId) {
-        if self.0.len() < MAX_NOTED && (!id.is_anchor() || id == id.section.top()) {
+        if !id.is_anchor() || id == id.section.top() {
             self.0.insert(id);
         }
     }
 
     pub fn merge(&mut self, other: Self) {
-        other.0.into_iter().for_each(|id| self.note(id));
+        self.0.extend(other.0);
     }
 }
 

@@ -56,10 +56,11 @@ impl Mediator {
         section: SectionId,
         fresh: &Vector,
     ) -> Result<Snapshot, AccessError> {
-        // Only an access that has asked for guarantees passes over a replica that lacks causes from other sections.
+        // Only an access that has asked for guarantees passes over a replica that lacks causes from other sections. Even
+        // `read_your_writes` would require the causes that the entity's writes follow. The view has the writes themselves.
         let guarantees = match access.consistency.guarantees() {
             Some(_) => Guarantees::ALL,
-            None => Guarantees { read_your_writes: true, ..Guarantees::default() },
+            None => Guarantees::default(),
         };
         let consistency = Consistency::Session(guarantees);
         let access = &Access { consistency, transaction: None, ..access.clone() };

@@ -356,3 +356,20 @@ fn a_transaction_that_another_node_has_overtaken_is_not_cancelled_into_a_valid_o
     c.ok("sync data");
     assert_eq!((a.ls("/w"), a.get("/w/f")), (vec!["f".to_owned()], "theirs".to_owned()));
 }
+
+#[test]
+fn a_replica_that_lacks_the_cause_of_an_own_write_still_runs_transactions_alone() {
+    let Some(cluster) = working("a,relay,c", "a,c") else { return };
+    let [a, relay, c] = cluster.nodes(["a", "relay", "c"]);
+    a.declare("/effect");
+    a.ok("volume add-replica data relay --only /effect");
+    a.sync_and_pause("c");
+    a.put("/cause", "text");
+    a.put("/effect/theirs", "text");
+    c.await_text("/effect/theirs", "text");
+    [a, relay].iter().for_each(|node| node.kill());
+    // This write follows `/cause`, which c has only heard of.
+    c.put("/effect/own", "text");
+    run(c, "", "echo text > result");
+    assert_eq!(c.get("/w/result"), "text");
+}
