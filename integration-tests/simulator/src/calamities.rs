@@ -11,6 +11,7 @@
 use std::{rc::Rc, sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use pawl_fs::Errno;
 use pawl_protocol::{outbox::Outbox, plan::FileError};
 use pawl_runtime::{Access, AccessError};
 use pawl_storage::{
@@ -149,7 +150,19 @@ pub async fn conclude(world: &Rc<World>) {
         }
         // Every write arrives unaided. But an entity may have seen an update that the replica has made by itself, and lost.
         Some(Calamity::Restore) => {
-            rest::sync(world).await;
+            for machine in world.in_service().repeat(2) {
+                let sync = async || match world
+                    .volume(machine)
+                    .await
+                    .sync(Duration::from_secs(10))
+                    .await
+                {
+                    // Such an entity cannot publish its open files either, until its view is forgotten.
+                    Err(AccessError::Unpublished(Errno::STALE)) => Ok(()),
+                    synced => synced,
+                };
+                rest::eventually(world, Promise::Convergence, machine, sync).await;
+            }
             for &user in &world.users {
                 let volume = world.volume(user.machine).await;
                 let access = workloads::access_of(world, user);

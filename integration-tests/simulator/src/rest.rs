@@ -130,7 +130,10 @@ fn check_nothing_lost(world: &World, tree: &Tree) {
             None if LISTS.contains(&&**path)
                 || path == STRONG_LIST
                 || path.starts_with(RARE_CALLS) => {}
-            None => world.trace.violate(Promise::Integrity, format!("nobody has written {path}")),
+            None => world.trace.violate(
+                Promise::Integrity,
+                format!("nobody has written the {} bytes of {path}", bytes.len()),
+            ),
         }
     }
     world.saves.borrow().check_nothing_lost(&versions, &world.trace);
