@@ -12,7 +12,7 @@ use pawl_protocol::{
     membership::Membership,
     outbox::Destination,
     plan::{Context, Onto, Operation, Removable},
-    reading::{Read, Reading, Wanted},
+    reading::{Read, Reading, Wanted, Witness},
     seed::Seed,
     session::Purpose,
     view::Verdict,
@@ -246,6 +246,23 @@ fn a_lost_cause_that_reaches_a_view_after_its_release_is_dropped() {
         pair.client.awaited(&REMOVED.into(), &Knowledge::default()).is_empty(),
         "it asks for ever"
     );
+}
+
+#[test]
+fn a_write_that_is_minted_again_stays_in_a_view_that_has_collected_it() {
+    let mut pair = Pair::new();
+    let (reading, mut draft) = pair.plan("client", &put("f", "mine"));
+    let section = draft.section;
+    let lost = |counter| Vector::of(section, Dot { writer: WriterId([3; 8]), counter });
+    draft.depends.join(&lost(1));
+    let update = pair.write((reading, draft));
+    // The replica that is about to be lost has cut its log short.
+    let witness = Witness { settled: update.vector(), heads: lost(2), ..Witness::default() };
+    assert!(pair.client.collect(REMOVED[0], &witness) > 0);
+    pair.recover();
+    let minted = pair.client.outbox().vector();
+    assert_ne!(minted, update.vector());
+    assert!(pair.client.views()[&EntityName::machine()].floor().contains(&minted));
 }
 
 #[test]

@@ -62,6 +62,10 @@ impl Client {
             for (entity, view) in &mut self.views {
                 released += usize::from(view.write_off(loss, releases));
                 self.outbox.updates_of(entity).for_each(|update| view.ask_about(update));
+                minted
+                    .iter()
+                    .filter(|it| it.origin.author.entity == *entity)
+                    .for_each(|update| view.keep_own(update));
                 view.save(entity, &mut self.writes);
             }
         }

@@ -1,6 +1,6 @@
 //! Releasing a view from updates that are [lost](crate::loss).
 
-use pawl_storage::model::Vector;
+use pawl_storage::model::{Update, Vector};
 
 use super::View;
 use crate::loss::Loss;
@@ -9,6 +9,16 @@ impl View {
     /// All that it could ask of a replica.
     pub fn all(&self) -> Vector {
         self.seen().joined(&self.session.frontier())
+    }
+
+    /// Requires `update`, a write of the entity's own that was minted again. A replica that cut its log short may have had
+    /// the old one collected, so that only a lost dot of the floor stood for it.
+    pub(crate) fn keep_own(&mut self, update: &Update) {
+        if !self.seen().contains(&update.vector()) {
+            self.floor.join(&update.vector());
+            self.loose.insert(update.section);
+            self.unsaved.floor = true;
+        }
     }
 
     /// Renames the dots of writes that were minted again. If `releases` is set, also drops the lost dots, and
