@@ -282,6 +282,20 @@ tests:
       - { alertname: PawlSingleCopy, eval_time: 35m }
   - interval: 1m
     input_series:
+      - series: pawl_lock_owner_away{node="a", volume="data"}
+        values: 0 1 0x3 1x5 0x5
+    alert_rule_test:
+      - { alertname: PawlLockOwnerAway, eval_time: 2m }
+      - alertname: PawlLockOwnerAway
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { node: a, volume: data, severity: critical }
+            exp_annotations:
+              summary: Programs on a cannot lock files of data, whose owner does not answer.
+              runbook: docs/runbook.md#pawllockowneraway
+      - { alertname: PawlLockOwnerAway, eval_time: 15m }
+  - interval: 1m
+    input_series:
       - series: pawl_request_failures_total{node="a", volume="data", interface="http", reason="bucket"}
         values: 0x9 3x40
       - series: pawl_request_failures_total{node="a", volume="data", interface="http", reason="stale"}

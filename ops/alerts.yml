@@ -46,6 +46,13 @@ groups:
         annotations:
           summary: "Writes to {{ $labels.volume }} are only on the disk of {{ $labels.node }}."
           runbook: docs/runbook.md#pawlsinglecopy
+      - alert: PawlLockOwnerAway
+        expr: pawl_lock_owner_away == 1
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "Programs on {{ $labels.node }} cannot lock files of {{ $labels.volume }}, whose owner does not answer."
+          runbook: docs/runbook.md#pawllockowneraway
       - alert: PawlRequestsFailing
         # Stale replicas raise PawlViewRefusals.
         expr: sum by (node, volume, reason) (increase(pawl_request_failures_total{reason!="stale"}[5m])) > 0

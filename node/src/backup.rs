@@ -3,7 +3,7 @@
 
 use std::{fs, io, path::PathBuf};
 
-use pawl_runtime::{Host, blocking};
+use pawl_runtime::{Host, blocking, mark_restored};
 use pawl_storage::{
     backend::{create_directory, sync_directory, write_file},
     body::Chunks,
@@ -105,6 +105,7 @@ pub fn restore(backup: &Directory, target: &Directory, progress: impl Fn(u64)) -
     if metadata != [inventory.metadata[0], if with_views { inventory.metadata[1] } else { 0 }] {
         return Err(not_a_backup());
     }
+    mark_restored(&*to.views, &inventory.volumes).explain()?;
     progress(metadata.iter().sum());
     let mut lost = inventory.chunks;
     for volume in inventory.volumes {

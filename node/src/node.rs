@@ -65,8 +65,8 @@ impl Node {
         let config = directory.config()?;
         let lock = directory.lock()?;
         directory.make_private()?;
-        let sweeps = Arc::<RwLock<()>>::default();
-        let inheritance = Inheritance::claim(&directory, custody, sweeps.clone()).await;
+        let resuming = Arc::<RwLock<()>>::default();
+        let inheritance = Inheritance::claim(&directory, custody, resuming.clone()).await;
 
         let config_path = directory.config_path();
         let remedy = |problem: String, key| failed!("{problem}; change `{key}` in {config_path:?}");
@@ -100,7 +100,7 @@ impl Node {
             settings: config.settings(),
             topology: config.topology(),
             metrics: metrics.clone(),
-            sweeps,
+            resuming,
         };
         let host = Host::start(setup, pawl_fs::start_file_cache).await.explain()?;
 

@@ -3,11 +3,12 @@
 use std::time::SystemTime;
 
 use bytesize::ByteSize;
+use pawl_protocol::locks::{LockPolicy, LockStatus};
 use pawl_runtime::{
     FailureStatus, MountStatus, NodeStatus, PeerStatus, ReplicaState, ReplicaStatus, StoreStatus,
     SwitchStatus, VolumeStatus,
 };
-use pawl_storage::model::Timestamp;
+use pawl_storage::model::{LockMode, Timestamp};
 
 const LOW_DISK: u64 = 1 << 30;
 /// How long failed requests stay among the warnings.
@@ -200,6 +201,9 @@ fn volume(volume: &VolumeStatus, status: &NodeStatus) -> Vec<Block> {
         ));
     }
     lines.extend(volume.local.iter().flat_map(store));
+    if volume.locks == LockPolicy::Optimistic {
+        lines.push("Locks are optimistic: a node breaks those whose owner is away.".to_owned());
+    }
     if volume.single_copy_updates > 0 {
         lines.push(format!("Updates only on this node's disk: {}", volume.single_copy_updates));
     }
@@ -212,7 +216,32 @@ fn volume(volume: &VolumeStatus, status: &NodeStatus) -> Vec<Block> {
     let mut blocks = vec![Block::Gap, Block::Heading(heading)];
     blocks.extend(lines.into_iter().map(Block::Line));
     blocks.push(replicas(volume, status));
+    if !volume.lock_waits.is_empty() {
+        blocks.push(locks(&volume.lock_waits));
+    }
     blocks
+}
+
+pub fn locks(locks: &[LockStatus]) -> Block {
+    let with_processes = |what: String, processes: &[u32]| match processes {
+        [] => what,
+        _ => format!("{what} (pid {})", comma_separated(processes)),
+    };
+    let row = |lock: &LockStatus| {
+        let held = lock.mode.map(|mode| match mode {
+            LockMode::Shared => with_processes("shared".to_owned(), &lock.holders),
+            LockMode::Exclusive => with_processes("exclusive".to_owned(), &lock.holders),
+        });
+        let wait = lock.wait.as_ref().map(|wait| {
+            let cause = wait.away.as_ref().map(|node| format!(", since {node} does not answer"));
+            with_processes(format!("{:.0}s", wait.seconds), &wait.processes)
+                + &cause.unwrap_or_default()
+        });
+        let owner = lock.owner.as_ref().map(ToString::to_string);
+        [lock.path.clone(), Some(lock.node.to_string()), owner, held, wait]
+            .map(|it| it.unwrap_or("-".to_owned()))
+    };
+    Block::table(["LOCK", "NODE", "OWNER", "HELD", "WAITING"], locks.iter().map(row))
 }
 
 fn store(local: &StoreStatus) -> Vec<String> {

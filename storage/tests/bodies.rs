@@ -67,6 +67,7 @@ fn equal_bytes_give_equal_content_however_they_arrive() {
         match content {
             Content::Inline(inline) => assert!(len <= 4096 && inline == bytes),
             Content::Chunked(root) => assert!(read(&chunks, root).unwrap() == bytes),
+            Content::Joined(_) => panic!("only a merge joins slices"),
         }
     }
 }

@@ -10,6 +10,7 @@ use pawl_storage::model::{Acl, Attributes, Kind, PERMISSION_BITS};
 use crate::{
     Caller, Errno, Filesystem, InodeId, Intent, Result, Stat,
     acls::{self, WithMode},
+    appends::EditKind,
     losers,
 };
 
@@ -63,7 +64,12 @@ impl Filesystem {
             self.inodes.lock().mark_dirty(id, Attributes::default())?.is_acknowledged = false;
         }
         match (size, kind) {
-            (Some(size), Kind::File) => self.edit(id, |patch| patch.resize(size))?,
+            (Some(0), Kind::File) => {
+                self.edit(id, EditKind::TruncationToNothing, |patch| patch.resize(0))?
+            }
+            (Some(size), Kind::File) => {
+                self.edit(id, EditKind::Other, |patch| patch.resize(size))?
+            }
             (Some(_), Kind::Directory) => return Err(Errno::ISDIR),
             (Some(_), _) => return Err(Errno::INVAL),
             (None, _) => {}

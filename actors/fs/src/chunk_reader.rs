@@ -12,7 +12,7 @@ use pawl_runtime::{Access, AccessError, MountBackend, SMALL, Source};
 use pawl_storage::{
     Error,
     body::{Chunk, Span, Traversal},
-    model::{Content, Extent, Name, NodeId, ObjectId},
+    model::{Content, Extent, Name, NodeId, ObjectId, Slice},
 };
 use tokio::{sync::Semaphore, time::Instant};
 
@@ -51,8 +51,7 @@ impl ChunkReader {
     }
 
     pub fn source(&self, content: &Content, replica: NodeId) -> Option<Arc<Source>> {
-        let root = content.root()?;
-        Some(Arc::new(self.backend.source(&self.access, replica, root)))
+        self.backend.source(&self.access, replica, content).map(Arc::new)
     }
 
     fn errno(&self, error: impl Into<AccessError>) -> Errno {
@@ -63,25 +62,71 @@ impl ChunkReader {
         &self,
         source: Option<&Source>,
         traversal: &mut Traversal,
-    ) -> Result<Option<Span>> {
+    ) -> Result<Option<Span>, AccessError> {
         while let Some(span) = traversal.pop() {
             if span.extent.height == 0 {
                 return Ok(Some(span));
             }
-            let nodes = self.get(source, vec![span.extent]).await;
-            for node in nodes.map_err(|error| self.errno(error))? {
-                traversal.descend(span, &node).map_err(|error| self.errno(error))?;
+            for node in self.get(source, vec![span.extent]).await? {
+                traversal.descend(span, &node)?;
             }
         }
         Ok(None)
     }
 
-    pub async fn leaves(&self, source: Option<&Source>, mut walk: Traversal) -> Result<Vec<Span>> {
+    async fn leaves(
+        &self,
+        source: Option<&Source>,
+        mut walk: Traversal,
+    ) -> Result<Vec<Span>, AccessError> {
         let mut leaves = Vec::new();
         while let Some(leaf) = self.next_leaf(source, &mut walk).await? {
             leaves.push(leaf);
         }
         Ok(leaves)
+    }
+
+    /// Like [`fetch_into`](Self::fetch_into), for a program's read.
+    pub async fn read(
+        &self,
+        source: Option<&Source>,
+        content: &Content,
+        offset: u64,
+        buffer: &mut [u8],
+    ) -> Result {
+        self.fetch_into(source, content, offset, buffer).await.map_err(|error| self.errno(error))
+    }
+
+    /// Puts the bytes of `content` from `offset` on into `buffer`, which is all zeros.
+    pub async fn fetch_into(
+        &self,
+        source: Option<&Source>,
+        content: &Content,
+        offset: u64,
+        mut buffer: &mut [u8],
+    ) -> Result<(), AccessError> {
+        for slice in content.slices(offset..offset + buffer.len() as u64) {
+            let target;
+            (target, buffer) = buffer.split_at_mut(slice.size() as usize);
+            let (root, range) = match slice {
+                Slice::Chunked(root, range) => (root, range),
+                Slice::Inline(bytes) => {
+                    target.copy_from_slice(&bytes);
+                    continue;
+                }
+            };
+            let leaves = self.leaves(source, Traversal::within(root, range.clone())).await?;
+            let chunks = self.get(source, leaves.iter().map(|leaf| leaf.extent).collect()).await?;
+            for (Span { start, .. }, chunk) in leaves.into_iter().zip(chunks) {
+                let part =
+                    range.start.max(start)..range.end.min(start + chunk.bytes().len() as u64);
+                if !part.is_empty() {
+                    target[within(&part, range.start)]
+                        .copy_from_slice(&chunk.bytes()[within(&part, start)]);
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Returns the chunks of `extents`. Waits for any that are being prefetched, and fetches the rest from `source`.
@@ -114,7 +159,9 @@ impl ChunkReader {
     pub fn read_ahead(self: &Arc<Self>, inodes: &Mutex<Inodes>, id: InodeId, read: Range<u64>) {
         let mut inodes = inodes.lock();
         let Ok(inode) = inodes.get(id) else { return };
-        let Some(root) = inode.shown.content.root() else { return };
+        let Some(root) = inode.shown.content.root().filter(|_| inode.tail.is_none()) else {
+            return;
+        };
         let Some(source) = inode.source.clone() else { return };
         if root.len > SMALL {
             let window = if source.is_far() { source.window() } else { WINDOW };
@@ -183,4 +230,9 @@ impl ChunkReader {
             tokio::spawn(async move { (work.await, permit) });
         }
     }
+}
+
+/// Converts `range` of a file into indices of a buffer that begins at the offset `start`.
+pub fn within(range: &Range<u64>, start: u64) -> Range<usize> {
+    (range.start - start) as usize..(range.end - start) as usize
 }

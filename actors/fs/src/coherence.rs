@@ -233,7 +233,8 @@ impl Filesystem {
     ) -> Result<Named> {
         let now = Instant::now();
         let granted = inodes.tick();
-        let may_lease = inodes.no_leases_until.is_none_or(|until| now >= until);
+        let may_lease = inodes.no_leases_until.is_none_or(|until| now >= until)
+            && !inodes.locked_names.contains(&link);
         let is_recent = may_lease && began.is_some_and(|began| began.epoch == inodes.epoch);
         let inode = inodes.get(id)?;
         let is_only_name = inode.is_directory() || inode.shown.links == 1;
@@ -266,7 +267,7 @@ impl Filesystem {
 
     /// The reply that tells the kernel of `inode`, whose id is `id`.
     pub(crate) fn named(&self, id: InodeId, inode: &Inode, lease: Duration) -> Named {
-        let generation = self.numbering.generation(inode.identity, id);
+        let generation = self.numbering.generation(inode.number, id);
         Named { inode: id, generation, stat: inode.stat(self.attachment.mounter), lease }
     }
 

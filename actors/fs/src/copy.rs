@@ -54,7 +54,7 @@ impl Filesystem {
         let _lock = self.lock_to_change(to).await?;
         let (content, source) =
             self.inode(from).map(|it| (it.shown.content.clone(), it.source.clone()))?;
-        let is_whole = self.inode(from)?.patch().is_none();
+        let is_whole = self.inode(from).map(|it| it.patch().is_none() && it.tail.is_none())?;
         let root = content.root().filter(|root| is_whole && root.len == size).ok_or(COPY_BYTES)?;
         let continues = self.inode(to).map(|inode| {
             let is_start = inode.patch().is_none()

@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use pawl_protocol::plan::{Amendment, Operation};
+use pawl_protocol::plan::{Addition, Amendment, Operation};
 use pawl_runtime::{random, wall_clock};
 use pawl_storage::model::{Attributes, Kind, Name, ObjectId, Slot};
 
@@ -72,7 +72,11 @@ impl Filesystem {
         }
         let content = changes.rewrite.as_ref().map(|rewrite| rewrite.content.clone());
         let attributes = changes.attributes.or(inode.shown.attributes);
-        Ok(Some(Operation::Add(slot, object, content.unwrap_or_default(), attributes, time)))
+        let append_log = changes.rewrite.as_ref().and_then(|rewrite| rewrite.append_log.clone());
+        let content = content.unwrap_or_default();
+        let file =
+            Addition { slot, id: object, content, attributes, directory_time: time, append_log };
+        Ok(Some(Operation::Add(file.into())))
     }
 
     /// Publishes every deferred create as an empty file. A failure is returned only if the file or its directory is in

@@ -1,251 +1,224 @@
-//! `fcntl` and `flock` locks, among all mounts of one volume on one node.
+//! `fcntl` and `flock`.
 //!
-//! They are kept here and not in the kernel, which would take two inodes of one file for two files.
+//! A lock has two parts. Its entry in the node's [table](crate::lock_table) keeps out the other programs on this node, byte by
+//! byte. Its [hold](crate::holds) keeps out other nodes and mounts, from the whole file.
 
-use std::{collections::BTreeMap, ops::RangeInclusive, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use parking_lot::Mutex;
-use pawl_storage::model::ObjectId;
-use serde::{Deserialize, Serialize};
-use tokio::{sync::Notify, time::timeout};
+use pawl_protocol::planted::Bug;
+use pawl_runtime::{Hold, LockError};
+use pawl_storage::model::{LockMode, ObjectId};
+use tokio::time::timeout;
 
-use crate::{Errno, Filesystem, Handle, InodeId, Result, STOPPED};
+use crate::{
+    Caller, Errno, Filesystem, InodeId, Lock, LockKind, Result, STOPPED, holds,
+    lock_table::{HoldKey, Table},
+};
 
 /// How often a waiter is asked whether it has been interrupted.
 const POLL: Duration = Duration::from_millis(50);
 
-/// The most locks on one file.
-const MAX_LOCKS: usize = 16 << 10;
-
-/// What a [`Lock`] asks for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum LockKind {
-    /// A read lock, which conflicts with other owners' exclusive locks.
-    Shared,
-    /// A write lock, which conflicts with any lock of another owner.
-    Exclusive,
-    /// Releases the owner's locks in the range.
-    Unlock,
-}
-
-/// A lock on some bytes of a file.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Lock {
-    /// Whether it is from `flock`. Those locks and the others do not conflict with each other.
-    pub is_flock: bool,
-    /// The process or open file that holds it, as the kernel numbers them.
-    pub owner: u64,
-    /// The handle that it was taken through.
-    pub handle: Handle,
-    /// The process id that `F_GETLK` reports.
-    pub process: u32,
-    /// What it asks for.
-    pub kind: LockKind,
-    /// The bytes.
-    pub range: RangeInclusive<u64>,
-}
-
-/// A lock's mount and owner.
-type Holder = (u64, u64);
-
-#[derive(Default)]
-pub struct FileLocks {
-    table: Mutex<Table>,
-    changed: Notify,
-}
-
-#[derive(Default)]
-struct Table {
-    /// The locks on each file, each with the number of its mount.
-    held: BTreeMap<ObjectId, Vec<(u64, Lock)>>,
-    /// Who waits for whom.
-    waiting: BTreeMap<Holder, Holder>,
-}
-
-impl Table {
-    fn obstacle(&self, object: ObjectId, mount: u64, wanted: &Lock) -> Option<&(u64, Lock)> {
-        self.held.get(&object)?.iter().find(|(other, held)| {
-            (*other, held.owner) != (mount, wanted.owner)
-                && held.is_flock == wanted.is_flock
-                && held.range.start() <= wanted.range.end()
-                && wanted.range.start() <= held.range.end()
-                && wanted.kind != LockKind::Unlock
-                && [held.kind, wanted.kind].contains(&LockKind::Exclusive)
-        })
-    }
-
-    /// Replaces the owner's locks in the range of `new`, and merges `new` with adjacent locks of its kind.
-    fn set(&mut self, object: ObjectId, mount: u64, mut new: Lock) {
-        let mut kept = Vec::new();
-        for (other, old) in self.held.remove(&object).unwrap_or_default() {
-            let (start, end) = old.range.clone().into_inner();
-            let (from, to) = new.range.clone().into_inner();
-            let is_apart = end.saturating_add(1) < from || to.saturating_add(1) < start;
-            if (other, old.owner, old.is_flock) != (mount, new.owner, new.is_flock) || is_apart {
-                kept.push((other, old));
-            } else if old.kind == new.kind {
-                new.range = start.min(from)..=end.max(to);
-            } else {
-                let before = (start < from).then(|| start..=from - 1);
-                let parts = before.into_iter().chain((to < end).then(|| to + 1..=end));
-                kept.extend(parts.map(|range| (mount, Lock { range, ..old.clone() })));
-            }
-        }
-        if new.kind != LockKind::Unlock {
-            kept.push((mount, new));
-        }
-        if !kept.is_empty() {
-            self.held.insert(object, kept);
-        }
-    }
-
-    /// Takes `wanted` and returns `None`, or returns the holder of a conflicting lock.
-    fn take(&mut self, object: ObjectId, mount: u64, wanted: &Lock) -> Result<Option<Holder>> {
-        if let Some(holder) =
-            self.obstacle(object, mount, wanted).map(|(other, held)| (*other, held.owner))
-        {
-            // `flock` lets go of the old lock before it takes the new one, so two upgrades cannot deadlock.
-            if wanted.is_flock {
-                self.set(object, mount, Lock { kind: LockKind::Unlock, ..wanted.clone() });
-            }
-            return Ok(Some(holder));
-        }
-        let count = self.held.get(&object).map_or(0, Vec::len);
-        if count >= MAX_LOCKS && wanted.kind != LockKind::Unlock {
-            return Err(Errno::NOLCK);
-        }
-        self.set(object, mount, wanted.clone());
-        Ok(None)
-    }
-
-    /// The locks that `mount` has on `object`.
-    fn of_mount(&self, object: ObjectId, mount: u64) -> Vec<Lock> {
-        let held = self.held.get(&object).into_iter().flatten();
-        held.filter(|(other, _)| *other == mount).map(|(_, lock)| lock.clone()).collect()
-    }
-
-    /// Notes that `waiter` waits for `holder`, unless `holder` is in turn waiting for it.
-    fn wait(&mut self, waiter: Holder, holder: Holder) -> Result {
-        let chain = std::iter::successors(Some(holder), |next| self.waiting.get(next).copied());
-        if chain.take(self.waiting.len() + 1).any(|next| next == waiter) {
-            return Err(Errno::DEADLK);
-        }
-        self.waiting.insert(waiter, holder);
-        Ok(())
-    }
-}
-
-impl FileLocks {
-    /// Wakes every waiter. Until a waiter has retried, deadlock detection treats it as waiting for nobody.
-    fn wake(&self, table: &mut Table) {
-        table.waiting.clear();
-        self.changed.notify_waiters();
-    }
-
-    /// Returns whether there were any locks on `object`.
-    fn remove(
-        &self,
-        table: &mut Table,
-        object: ObjectId,
-        mount: u64,
-        is_ended: impl Fn(&Lock) -> bool,
-    ) -> bool {
-        let Some(mut held) = table.held.remove(&object) else { return false };
-        held.retain(|(other, lock)| *other != mount || !is_ended(lock));
-        if !held.is_empty() {
-            table.held.insert(object, held);
-        }
-        self.wake(table);
-        true
-    }
-
-    /// Ends the locks of a mount that has gone.
-    pub(crate) fn remove_mount(&self, mount: u64) {
-        let table = &mut *self.table.lock();
-        for object in Vec::from_iter(table.held.keys().copied()) {
-            self.remove(table, object, mount, |_| true);
-        }
-    }
-
-    /// Gives `mount` the `locks` that it had on `object` before the node restarted.
-    pub(crate) fn restore(&self, object: ObjectId, mount: u64, locks: Vec<Lock>) {
-        let mut table = self.table.lock();
-        locks.into_iter().for_each(|lock| table.set(object, mount, lock));
-    }
-}
+/// Says whether a request that waits for a lock should stop.
+pub type Interruption<'a> = &'a (dyn Fn() -> bool + Sync);
 
 impl Filesystem {
-    /// Returns a lock that conflicts with `wanted`, if there is one.
-    pub fn test_lock(&self, id: InodeId, wanted: &Lock) -> Result<Option<Lock>> {
+    /// Returns a lock that conflicts with `wanted`, if there is one. One on another node has the process id 0.
+    pub async fn test_lock(&self, id: InodeId, wanted: &Lock) -> Result<Option<Lock>> {
         let object = self.object(id)?;
-        let table = self.mounts.locks.table.lock();
-        Ok(table.obstacle(object, self.number, wanted).map(|(_, lock)| lock.clone()))
+        let local = self.mounts.locks.table.lock().obstacle(object, self.number, wanted).cloned();
+        if local.is_some() || self.access.transaction.is_some() {
+            return Ok(local.map(|(_, lock)| lock));
+        }
+        let test = self.backend.locks.test(object, wanted.kind.mode(), wanted.range.clone());
+        let remote = Box::pin(test).await;
+        Ok(remote.map(|(mode, range)| Lock {
+            kind: mode.into(),
+            range,
+            process: 0,
+            ..wanted.clone()
+        }))
     }
 
     /// Takes or ends a lock, unless another is in the way.
-    pub fn try_lock(&self, id: InodeId, wanted: &Lock) -> Result {
-        let object = self.note_locked(id)?;
-        let holder = self.take_lock(&mut self.mounts.locks.table.lock(), object, wanted)?;
-        holder.map_or(Ok(()), |_| Err(Errno::AGAIN))
+    pub async fn try_lock(&self, caller: Caller, id: InodeId, wanted: &Lock) -> Result {
+        self.set_lock(caller, id, wanted, None).await
     }
 
-    /// Notes that `id` is about to be locked, and returns its object.
-    fn note_locked(&self, id: InodeId) -> Result<ObjectId> {
-        let mut inodes = self.inodes.lock();
-        let inode = inodes.get(id)?;
-        let object = inode.identity.object;
-        if !std::mem::replace(&mut inode.was_locked, true) {
-            inodes.log(id);
-        }
-        Ok(object)
-    }
-
-    /// Takes `wanted` and returns `None`, or returns the holder of a conflicting lock.
-    fn take_lock(
-        &self,
-        table: &mut Table,
-        object: ObjectId,
-        wanted: &Lock,
-    ) -> Result<Option<Holder>> {
-        let before = table.of_mount(object, self.number);
-        let holder = table.take(object, self.number, wanted)?;
-        let after = table.of_mount(object, self.number);
-        if after != before {
-            self.attachment.log.note_locks(self.numbering.root, object, after);
-            self.mounts.locks.wake(table);
-        }
-        Ok(holder)
-    }
-
-    /// Takes a lock when it is free. As on any file system, only a signal ends the wait, or the node's stop.
+    /// Takes a lock when it is free. Only a signal ends the wait, or the node's stop, or an owner that stays away.
     pub async fn lock(
         &self,
+        caller: Caller,
         id: InodeId,
         wanted: &Lock,
-        mut is_interrupted: impl FnMut() -> bool,
+        is_interrupted: Interruption<'_>,
     ) -> Result {
-        let object = self.note_locked(id)?;
+        let must_stop = || self.mounts.gate.is_closed() || is_interrupted();
+        let outcome = self.set_lock(caller, id, wanted, Some(&must_stop)).await;
+        self.mounts.locks.table.lock().waiting.remove(&(self.number, wanted.owner));
+        if outcome == Err(Errno::INTR) && self.mounts.gate.is_closed() {
+            Err(STOPPED)
+        } else {
+            outcome
+        }
+    }
+
+    async fn set_lock(
+        &self,
+        caller: Caller,
+        id: InodeId,
+        wanted: &Lock,
+        waits: Option<Interruption<'_>>,
+    ) -> Result {
+        let unlock = Lock { kind: LockKind::Unlock, ..wanted.clone() };
+        if wanted.kind == LockKind::Unlock {
+            return self.end_lock(caller, id, &unlock).await;
+        }
+        self.inodes.lock().note_locked(id)?;
+        // `flock` lets go of a shared lock before it takes an exclusive one, so two upgrades cannot deadlock.
+        if wanted.is_flock
+            && wanted.kind == LockKind::Exclusive
+            && self.has_shared_flock(id, wanted)?
+        {
+            self.end_lock(caller, id, &unlock).await?;
+        }
+        loop {
+            let object = self.object(id)?;
+            self.await_turn(object, wanted, waits).await?;
+            let hold = self.hold_for(caller, id, wanted, waits).await?;
+            // The inode may have moved on to the file that has taken its place.
+            if self.object(id)? != object {
+                continue;
+            }
+            let table = &mut *self.mounts.locks.table.lock();
+            if table.take(object, self.number, wanted)?.is_none() {
+                table
+                    .holds
+                    .extend(hold.map(|hold| (HoldKey::of(object, self.number, wanted), hold)));
+                self.note_locks(table, object);
+                return Ok(());
+            }
+        }
+    }
+
+    fn has_shared_flock(&self, id: InodeId, wanted: &Lock) -> Result<bool> {
+        let object = self.object(id)?;
+        let held = self.mounts.locks.table.lock().of_mount(object, self.number);
+        Ok(held
+            .iter()
+            .any(|it| it.is_flock && it.owner == wanted.owner && it.kind == LockKind::Shared))
+    }
+
+    /// Returns once no lock on this node conflicts with `wanted`.
+    async fn await_turn(
+        &self,
+        object: ObjectId,
+        wanted: &Lock,
+        waits: Option<Interruption<'_>>,
+    ) -> Result {
         let locks = &self.mounts.locks;
         let waiter = (self.number, wanted.owner);
         loop {
             let changed = locks.changed.notified();
-            {
+            let is_interrupted = {
                 let mut table = locks.table.lock();
                 table.waiting.remove(&waiter);
-                let Some(holder) = self.take_lock(&mut table, object, wanted)? else {
+                let Some((mount, held)) = table.obstacle(object, self.number, wanted) else {
                     return Ok(());
                 };
+                let holder = (*mount, held.owner);
+                let is_interrupted = waits.ok_or(Errno::AGAIN)?;
                 if !wanted.is_flock {
                     table.wait(waiter, holder)?;
                 }
-            }
+                is_interrupted
+            };
             timeout(POLL, changed).await.ok();
-            let is_stopping = self.mounts.gate.is_closed();
-            if is_stopping || is_interrupted() {
-                locks.table.lock().waiting.remove(&waiter);
-                return Err(if is_stopping { STOPPED } else { Errno::INTR });
+            if is_interrupted() {
+                return Err(Errno::INTR);
             }
         }
+    }
+
+    /// Returns the hold that `wanted` needs: its owner's present one if that will do. A transaction's locks have none.
+    async fn hold_for(
+        &self,
+        caller: Caller,
+        id: InodeId,
+        wanted: &Lock,
+        waits: Option<Interruption<'_>>,
+    ) -> Result<Option<Arc<Hold>>> {
+        if self.access.transaction.is_some() {
+            return Ok(None);
+        }
+        let key = HoldKey::of(self.object(id)?, self.number, wanted);
+        let unavailable = if waits.is_some() { Errno::NOLCK } else { Errno::AGAIN };
+        let (held, was_refused) = {
+            let table = self.mounts.locks.table.lock();
+            (table.holds.get(&key).cloned(), table.was_refused(&key, &wanted.range))
+        };
+        match &held {
+            Some(hold) if hold.mode() >= wanted.kind.mode() => return Ok(held),
+            // Programs that share memory, as LMDB does, take this for a sign that another has set that memory up.
+            None if was_refused && wanted.kind == LockKind::Shared => return Err(unavailable),
+            _ => {}
+        }
+        match holds::acquire(self, caller, id, wanted, held.as_deref(), waits).await {
+            Ok(hold) => Ok(Some(Arc::new(hold))),
+            Err(holds::Failure::Errno(errno)) => Err(errno),
+            Err(holds::Failure::Lapsed) => Err(unavailable),
+            Err(holds::Failure::Lock(error)) => {
+                let may_share_memory = !wanted.is_flock && wanted.handle.intent().may_map();
+                if may_share_memory && held.is_none() && wanted.kind == LockKind::Exclusive {
+                    self.mounts.locks.table.lock().note_refusal(key, wanted.range.clone());
+                }
+                Err(match error {
+                    LockError::Busy => unavailable,
+                    LockError::Deadlock => Errno::DEADLK,
+                    LockError::Interrupted => Errno::INTR,
+                    LockError::Access(error) => {
+                        let is_temporary = error.is_temporary();
+                        self.errno(error);
+                        // Some programs go on without the lock after `ENOLCK`, so only one that has waited is told that.
+                        if is_temporary || waits.is_some() { unavailable } else { Errno::IO }
+                    }
+                })
+            }
+        }
+    }
+
+    /// Logs the mount's locks on `object`, which have changed, and wakes those who wait.
+    fn note_locks(&self, table: &mut Table, object: ObjectId) {
+        self.attachment.log.note_locks(
+            self.numbering.root,
+            object,
+            table.with_modes(object, self.number),
+        );
+        self.mounts.locks.wake(table);
+    }
+
+    /// Ends the owner's locks in the range of `unlock`. If it has none left, publishes the file before other nodes are let in.
+    async fn end_lock(&self, caller: Caller, id: InodeId, unlock: &Lock) -> Result {
+        let object = self.object(id)?;
+        let ended = {
+            let table = &mut *self.mounts.locks.table.lock();
+            table.take(object, self.number, unlock)?;
+            self.note_locks(table, object);
+            table.take_unused_holds(object)
+        };
+        if ended.is_empty() {
+            return Ok(());
+        }
+        // If this fails, the writes are kept, and no other node gets the lock before they are published.
+        self.publish(caller, id).await.ok();
+        if ended.iter().any(|hold| is_broken(hold)) { Err(Errno::IO) } else { Ok(()) }
+    }
+
+    /// Whether an exclusive lock on `id` has been broken, so that another node may be changing the file.
+    pub(crate) fn has_broken_lock(&self, id: InodeId, object: ObjectId) -> bool {
+        let table = self.mounts.locks.table.lock();
+        table.holds_on(object).any(|(key, hold)| {
+            key.mount == self.number && hold.user().inode == id.0 && is_broken(hold)
+        })
     }
 
     /// Ends the locks that `owner` has on a file, as closing any descriptor of it does.
@@ -257,11 +230,11 @@ impl Filesystem {
         let Ok(object) = self.object(id) else { return };
         let table = &mut *self.mounts.locks.table.lock();
         if self.mounts.locks.remove(table, object, self.number, is_ended) {
-            self.attachment.log.note_locks(
-                self.numbering.root,
-                object,
-                table.of_mount(object, self.number),
-            );
+            self.note_locks(table, object);
         }
     }
+}
+
+fn is_broken(hold: &Hold) -> bool {
+    hold.mode() == LockMode::Exclusive && !hold.is_intact() && !Bug::HideBrokenLocks.is_planted()
 }

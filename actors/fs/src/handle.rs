@@ -31,6 +31,10 @@ impl Intent {
         self.appends() || self.overwrites()
     }
 
+    pub(crate) fn reads(self) -> bool {
+        !matches!(self, Self::Append | Self::Write)
+    }
+
     pub(crate) fn appends(self) -> bool {
         matches!(self, Self::Append | Self::ReadAppend)
     }

@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 use pawl_protocol::planted::Bug;
 use pawl_storage::{
     codec::Format,
-    model::{ObjectId, VolumeName},
+    model::{LockMode, ObjectId, VolumeName},
 };
 use rustix::fs::{FallocateFlags, fallocate};
 use serde::{Deserialize, Serialize};
@@ -78,8 +78,8 @@ enum Entry {
     Opened(Key, Handle),
     /// Closing the last handle ends the inode's entry too.
     Closed(Key, Handle),
-    /// All of the mount's locks on an object, in the volume with this root.
-    Locks(InodeId, ObjectId, Vec<Lock>),
+    /// All of the mount's locks on an object, in the volume with this root. Each comes with its mode across nodes.
+    Locks(InodeId, ObjectId, Vec<(Lock, LockMode)>),
     Names(Key, Vec<Link>),
     Positions(InodeId, Vec<KnownPosition>),
 }
@@ -90,7 +90,7 @@ pub struct Logged {
     /// Each comes after the volume that it is grafted into.
     pub volumes: Vec<LoggedVolume>,
     pub inodes: BTreeMap<Key, (LoggedInode, BTreeSet<Handle>)>,
-    pub locks: BTreeMap<(InodeId, ObjectId), Vec<Lock>>,
+    pub locks: BTreeMap<(InodeId, ObjectId), Vec<(Lock, LockMode)>>,
     pub names: BTreeMap<Key, Vec<Link>>,
     pub positions: BTreeMap<InodeId, Vec<KnownPosition>>,
 }
@@ -198,7 +198,7 @@ impl Logged {
 /// one, because it ends locks of `lock_owner`.
 pub fn close_without_node(log: &File, handle: Handle, lock_owner: u64) -> Option<Result> {
     let logged = Logged::read(log).unwrap_or_default();
-    if logged.locks.values().flatten().any(|lock| !lock.is_flock && lock.owner == lock_owner) {
+    if logged.locks.values().flatten().any(|(lock, _)| !lock.is_flock && lock.owner == lock_owner) {
         return None;
     }
     let mut inodes = logged.inodes.values();
@@ -285,7 +285,7 @@ impl HandleLog {
         });
     }
 
-    pub fn note_locks(&self, root: InodeId, object: ObjectId, locks: Vec<Lock>) {
+    pub fn note_locks(&self, root: InodeId, object: ObjectId, locks: Vec<(Lock, LockMode)>) {
         self.with(|writer| writer.append(Entry::Locks(root, object, locks)));
     }
 

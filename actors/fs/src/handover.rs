@@ -3,13 +3,14 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use pawl_runtime::{AccessError, blocking};
-use pawl_storage::model::Vector;
+use pawl_storage::model::{LockMode, Vector};
 use tokio::time::timeout;
 use tracing::warn;
 
 use crate::{
     Caller, Errno, Filesystem, Handle, InodeId, LockKind, Result,
     handle_log::{Logged, LoggedInode, Writes},
+    holds,
     inode::Inode,
 };
 
@@ -88,13 +89,20 @@ pub async fn take_over(fs: &Filesystem, logged: &mut Logged) -> Result<(), Acces
     for ((_, object), mut locks) in logged.locks.extract_if(.., |key, _| key.0 == root) {
         // A lost mapping is no longer shared with new ones, so its holder must have the file to itself. SQLite would otherwise
         // let two writers work from two copies of its index.
-        for lock in
-            locks.iter_mut().filter(|it| lost.contains(&it.handle) && it.handle.intent().may_map())
+        for (lock, mode) in locks
+            .iter_mut()
+            .filter(|(it, _)| lost.contains(&it.handle) && it.handle.intent().may_map())
         {
+            *mode = LockMode::Exclusive;
             (lock.kind, lock.range) = (LockKind::Exclusive, 0..=i64::MAX as u64);
         }
         fs.attachment.log.note_locks(root, object, locks.clone());
-        fs.mounts.locks.restore(object, fs.number, locks);
+        holds::restore(fs, object, &locks);
+        fs.mounts.locks.restore(
+            object,
+            fs.number,
+            locks.into_iter().map(|(lock, _)| lock).collect(),
+        );
     }
     fs.positions.remember(logged.positions.remove(&root).unwrap_or_default());
 

@@ -16,14 +16,14 @@ use pawl_runtime::{MAX_AGE, SavedRows, Source};
 use pawl_storage::{
     body::Patch,
     model::{
-        Acl, Attributes, Content, Dot, Extent, Item, Kind, Name, NodeId, ObjectId, Occupant,
-        PERMISSION_BITS, Permissions, Slot, Timestamp,
+        Acl, AppendLog, Attributes, Content, Dot, Extent, Item, Kind, LockKey, Name, NodeId,
+        ObjectId, Occupant, PERMISSION_BITS, Permissions, Slot, StreamId, Timestamp,
     },
 };
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use crate::{Caller, Handle, Intent, read_ahead::ReadAhead};
+use crate::{Caller, Handle, Intent, appends::Appending, read_ahead::ReadAhead, tail::Tail};
 
 /// How long the kernel may cache a name or attributes.
 pub const LEASE: Duration = MAX_AGE;
@@ -83,6 +83,7 @@ pub struct Identity {
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Shown {
     pub content: Content,
+    pub append_log: AppendLog,
     pub attributes: Attributes,
     pub links: u32,
     pub extended: BTreeMap<Bytes, Bytes>,
@@ -123,6 +124,13 @@ pub struct Narrowing {
     pub sent_back: Vec<u32>,
 }
 
+/// The keys of a lock, as they were found in one epoch of the mount.
+#[derive(Clone)]
+pub struct LockBasis {
+    pub keys: Arc<[LockKey]>,
+    pub epoch: u64,
+}
+
 /// A patch, which readers use while it is being published.
 pub type SharedPatch = Arc<RwLock<Patch>>;
 
@@ -133,6 +141,8 @@ pub struct DirtyState {
     pub attributes: Attributes,
     pub patch: Option<SharedPatch>,
     pub patch_size: PatchSize,
+    /// Set if the patch only appends.
+    pub appending: Option<Appending>,
     /// Whether publishing them has failed.
     pub stuck: bool,
     /// Until this time, publishing counts as busy with the local disk, and the changes are not saved.
@@ -184,6 +194,14 @@ pub struct Inode {
     pub is_outdated: bool,
     /// Whether it has ever been locked. SQLite tells by `st_ino` which of its connections share their locks.
     pub was_locked: bool,
+    /// What its last lock has needed.
+    pub lock_basis: Option<LockBasis>,
+    /// Whether it has moved on to another version while it was open, and the kernel has yet to drop the old one's pages.
+    pub has_old_pages: bool,
+    /// The stream that its last appends were published in, and the length of that.
+    pub stream: Option<(StreamId, u64)>,
+    /// What its readers are shown, if not `shown`.
+    pub tail: Option<Tail>,
     /// Set while the kernel may have pages of another version. It has the handles that were open before this version came.
     pub stale_pages: Option<BTreeSet<Handle>>,
     /// Whether the kernel has been given the size of this version.
@@ -252,6 +270,10 @@ impl Inode {
             has_lost_writes: false,
             is_outdated: false,
             was_locked: false,
+            lock_basis: None,
+            has_old_pages: false,
+            stream: None,
+            tail: None,
             stale_pages: Some(BTreeSet::new()),
             is_size_known: true,
             copied: None,
@@ -283,10 +305,13 @@ impl Inode {
     }
 
     /// Whether the inode itself may move on to the version `newer`. Handles that append follow the file, as a log's writer must
-    /// when the log is truncated.
-    pub fn may_follow(&self, newer: &Content) -> bool {
-        let is_truncated_log = newer.size() < self.shown.content.size()
-            && self.is_open_to(Intent::appends)
+    /// when the log is truncated. So do those that have been reading merged appends.
+    pub fn may_follow(&self, newer: &Shown) -> bool {
+        let is_truncated = newer.append_log.is_truncated_since(&self.shown.append_log)
+            || (newer.content.size() < self.shown.content.size()
+                && !newer.append_log.covers(&self.shown.append_log));
+        let is_truncated_log = is_truncated
+            && (self.is_open_to(Intent::appends) || self.tail.is_some())
             && !self.is_open_to(Intent::needs_its_version);
         is_truncated_log || !self.is_open_to(|intent| intent != Intent::Append)
     }
@@ -323,6 +348,11 @@ impl Inode {
         }
     }
 
+    /// The size that programs are shown.
+    pub fn visible_size(&self) -> u64 {
+        self.tail.as_ref().map_or_else(|| self.patch_size().size, |tail| tail.size)
+    }
+
     pub fn attributes(&self) -> Attributes {
         let unpublished = self.dirty.as_ref().map(|dirty| dirty.attributes);
         unpublished.unwrap_or_default().or(self.shown.attributes)
@@ -341,7 +371,7 @@ impl Inode {
             (Kind::CharDevice | Kind::BlockDevice, Content::Inline(number)) => {
                 (0, number[..].try_into().map_or(0, u32::from_be_bytes))
             }
-            _ => (self.patch_size().size, 0),
+            _ => (self.visible_size(), 0),
         };
         let modified = attributes.modified.unwrap_or_default();
         let mode = self.mode();

@@ -68,6 +68,8 @@ pub struct Inodes {
     evict_at: usize,
     /// The inodes that each open directory has last described. The kernel may not have cached them yet.
     pub in_transit: HashMap<Handle, (Moment, Vec<InodeId>)>,
+    /// The last few names whose files have been locked. Other nodes may remove those at any time, so they get no leases.
+    pub locked_names: VecDeque<Link>,
 }
 
 impl Inodes {
@@ -93,6 +95,7 @@ impl Inodes {
             absent: VecDeque::new(),
             evict_at: MAX_IDLE,
             in_transit: HashMap::new(),
+            locked_names: VecDeque::new(),
         };
         inodes.insert(Inode::new(Identity::of(numbering.root_object), Shown::default(), me));
         inodes
@@ -158,6 +161,14 @@ impl Inodes {
         self.open.iter().any(|id| self.by_id[id].is_open_to(Intent::may_map))
     }
 
+    /// Those of these files that are not empty, each with its object.
+    pub fn mappable(&self) -> Vec<(InodeId, ObjectId)> {
+        let open = self.open.iter().map(|id| (*id, &self.by_id[id]));
+        let mappable =
+            open.filter(|(_, it)| it.is_open_to(Intent::may_map) && it.visible_size() > 0);
+        mappable.map(|(id, inode)| (id, inode.identity.object)).collect()
+    }
+
     /// Has lookups of its object lead to `id`.
     pub fn make_current(&mut self, id: InodeId) {
         let Some(identity) = self.by_id.get(&id).map(|inode| inode.identity) else { return };
@@ -209,8 +220,36 @@ impl Inodes {
     /// The `st_ino` for a version of `identity` that gets the inode `id`.
     pub fn number_for(&self, identity: Identity, id: InodeId) -> u64 {
         let mut others = self.all_of(identity).map(|other| &self.by_id[&other]);
-        let locked = others.find(|other| other.was_locked && !other.handles.is_empty());
+        let locked = others.find(|other| {
+            (other.was_locked || (other.tail.is_some() && !other.is_outdated))
+                && !other.handles.is_empty()
+        });
         locked.map_or_else(|| self.numbering.number_of_inode(identity, id), |locked| locked.number)
+    }
+
+    /// Notes that `id` is about to be locked.
+    pub fn note_locked(&mut self, id: InodeId) -> Result {
+        const MAX_NAMES: usize = 64;
+        let inode = self.get(id)?;
+        if std::mem::replace(&mut inode.was_locked, true) {
+            return Ok(());
+        }
+        if let Some(link) = inode.links.first().cloned() {
+            self.locked_names.retain(|other| *other != link);
+            self.locked_names.truncate(MAX_NAMES - 1);
+            self.locked_names.push_front(link);
+        }
+        self.log(id);
+        Ok(())
+    }
+
+    /// Has `id` stand for `identity` from now on.
+    pub fn move_to(&mut self, id: InodeId, identity: Identity) {
+        let Ok(inode) = self.get(id) else { return };
+        let old = std::mem::replace(&mut inode.identity, identity);
+        self.by_object.remove(&(old.object, id));
+        self.by_object.insert((identity.object, id));
+        self.log(id);
     }
 
     /// Takes the inode `id` out of the table, with its changes.
@@ -367,6 +406,7 @@ impl Inodes {
             attributes: Attributes::default(),
             patch: None,
             patch_size: PatchSize::default(),
+            appending: None,
             stuck: false,
             busy_until: now,
             is_acknowledged: true,

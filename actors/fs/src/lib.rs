@@ -12,7 +12,8 @@
 //! | `handle_log`, `handover`, `revival` | outliving the node's process |
 //! | `gate` | refusing requests once the node is stopping |
 //! | `chunk_reader`, `chunk_cache`, `read_ahead` | caching chunks, and read-ahead |
-//! | `file_locks` | `fcntl` and `flock` |
+//! | `appends`, `tail`, `joined` | appends that merge with those of other nodes |
+//! | `file_locks`, `lock_table`, `holds`, `refresh`, `name_locks` | locks, on this node and across nodes |
 //! | `errno` | turning errors into errno values |
 //! | `namespace` | the volumes that appear inside the mounted one |
 //! | `mounts`, `jobs` | what all mounts of a volume share, and the rest of the node sees of them |
@@ -21,6 +22,7 @@
 //! The kernel does both.
 
 mod acls;
+mod appends;
 mod attributes;
 mod chunk_cache;
 mod chunk_reader;
@@ -33,14 +35,18 @@ mod gate;
 mod handle;
 mod handle_log;
 mod handover;
+mod holds;
 mod inode;
 mod inodes;
 mod jobs;
+mod joined;
 mod listing;
+mod lock_table;
 mod lookup;
 mod losers;
 mod mappings;
 mod mounts;
+mod name_locks;
 mod names;
 mod namespace;
 mod narrowing;
@@ -49,9 +55,11 @@ mod positions;
 mod publish;
 mod read;
 mod read_ahead;
+mod refresh;
 mod revival;
 mod salvage;
 mod saved;
+mod tail;
 mod unnamed;
 mod walks;
 mod write;
@@ -78,13 +86,13 @@ use tokio::sync::OnceCell;
 
 pub use self::{
     attributes::Changes,
-    file_locks::{Lock, LockKind},
     gate::{Admission, STOPPED},
     handle::{Handle, Intent},
     handle_log::close_without_node,
     inode::{InodeId, Stat},
     jobs::start_file_cache,
     listing::Listed,
+    lock_table::{Lock, LockKind},
     names::New,
     namespace::Namespace,
     read::Seek,
@@ -132,6 +140,8 @@ pub struct Named {
     pub lease: Duration,
 }
 
+type DropPages = dyn Fn(InodeId) -> BoxFuture<'static, bool> + Send + Sync;
+
 /// What a file system can ask of the kernel.
 #[derive(Default)]
 struct Kernel {
@@ -139,6 +149,8 @@ struct Kernel {
     invalidate: OnceLock<Box<dyn Fn(InodeId) + Send + Sync>>,
     /// Makes it write back the pages that have been changed through mappings.
     write_back: OnceLock<Box<dyn Fn() -> BoxFuture<'static, ()> + Send + Sync>>,
+    /// Makes it write back and drop its pages of an inode, and says whether it has.
+    drop_pages: OnceLock<Box<DropPages>>,
 }
 
 /// What the file systems under one mount point share.

@@ -19,6 +19,7 @@ use crate::{
     inode::{Identity, Inode, InodeId, Link, Moment, Shown, extended_of},
     inodes::Inodes,
     read_ahead::ReadAhead,
+    tail,
     walks::UncachedLookup,
 };
 
@@ -73,6 +74,7 @@ impl Found {
         let identity = Identity { object: occupant.id, ..Identity::of_item(&item) };
         let shown = Shown {
             content: item.content.unwrap_or_default(),
+            append_log: item.append_log,
             attributes: item.attributes,
             links: item.links,
             extended: extended_of(occupant),
@@ -121,7 +123,17 @@ impl Filesystem {
             }
             let known = self.inodes.lock().current(found.identity);
             let verdict = match known {
-                Some(id) => self.compare(id, &found, Growth::Allowed).await?,
+                Some(id) => match self.compare(id, &found, Growth::Allowed).await? {
+                    // Its order of the lines is for the readers that it has.
+                    Verdict::Same
+                        if self
+                            .inode(id)
+                            .is_ok_and(|it| it.tail.is_some() && it.dirty.is_none()) =>
+                    {
+                        Verdict::Older
+                    }
+                    verdict => verdict,
+                },
                 None if self.inodes.lock().last_dropped > began.clock => Verdict::Raced,
                 None => Verdict::Older,
             };
@@ -288,7 +300,12 @@ impl Filesystem {
     }
 
     /// Gives `id` the version that was `found`, and tells the kernel.
-    fn replace_version(&self, mut inodes: MutexGuard<'_, Inodes>, id: InodeId, found: &Found) {
+    pub(crate) fn replace_version(
+        &self,
+        mut inodes: MutexGuard<'_, Inodes>,
+        id: InodeId,
+        found: &Found,
+    ) {
         inodes.replace_version(id, found);
         if let Ok(inode) = inodes.get(id)
             && !inode.handles.is_empty()
@@ -306,17 +323,38 @@ impl Filesystem {
         let old = {
             let mut inodes = self.inodes.lock();
             let verdict = inodes.adopt(id, found, None);
-            if verdict == Verdict::Older && inodes.get(id)?.may_follow(&found.shown.content) {
+            if verdict == Verdict::Older && inodes.get(id)?.may_follow(&found.shown) {
                 self.replace_version(inodes, id, found);
                 return Ok(Verdict::Same);
             }
             // A writer at offsets could overwrite the appended bytes without knowing.
             let may_grow = inodes.get(id).ok().filter(|it| !it.is_open_to(Intent::overwrites));
-            let (Verdict::Older, Some(inode)) = (verdict, may_grow) else { return Ok(verdict) };
-            inode.shown.content.clone()
+            let Some(inode) = may_grow else { return Ok(verdict) };
+            let tail_lags = inode.dirty.is_none()
+                && inode.tail.as_ref().is_some_and(|it| !it.log.covers(&found.shown.append_log));
+            if verdict == Verdict::Raced || (verdict == Verdict::Same && !tail_lags) {
+                return Ok(verdict);
+            }
+            Some(inode.shown.content.clone()).filter(|_| inode.tail.is_none())
         };
+        if how == Growth::Refused {
+            return Ok(Verdict::Older);
+        }
+        let verdict = match old {
+            Some(old) => self.grow(id, &old, found).await?,
+            None => Verdict::Older,
+        };
+        if verdict == Verdict::Older {
+            Box::pin(tail::follow(self, id, found)).await
+        } else {
+            Ok(verdict)
+        }
+    }
+
+    /// Updates `id` to `found`, if that begins with the inode's content `old`.
+    async fn grow(&self, id: InodeId, old: &Content, found: &Found) -> Result<Verdict> {
         let new = &found.shown.content;
-        if how == Growth::Refused || new.size() <= old.size() {
+        if new.size() <= old.size() {
             return Ok(Verdict::Older);
         }
         // Equal bytes give equal content, so cutting to the old size detects an append from a chunk or two.
@@ -395,6 +433,7 @@ impl Inodes {
         let Ok(inode) = self.get(id) else { return };
         inode.shown.content = found.shown.content.clone();
         inode.source = None;
+        inode.tail = None;
         inode.read_ahead = ReadAhead::default();
         inode.distrust_kernel();
         inode.changed = inode.changed.min(found.began.clock);

@@ -5,9 +5,10 @@ use std::{sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
 use pawl_runtime::{Job, JobError};
+use pawl_storage::model::ObjectId;
 use tokio::time::{sleep, timeout};
 
-use crate::{Caller, Filesystem, Intent, mounts::Mounts};
+use crate::{Caller, Filesystem, Intent, Result, mounts::Mounts, refresh};
 
 const INTERVAL: Duration = Duration::from_secs(2);
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -17,6 +18,24 @@ pub async fn collect_from(mounts: Vec<Arc<Filesystem>>) {
     let mappable =
         Vec::from_iter(mounts.into_iter().filter(|mount| mount.inodes.lock().has_mappable()));
     timeout(TIMEOUT, join_all(mappable.iter().map(|mount| collect(mount)))).await.ok();
+}
+
+/// Like [`collect_from`], before the lock on the file `locked` passes on. That is often the only file that may be mapped, and
+/// dropping its pages is much quicker.
+pub async fn collect_for_lock(mounts: Vec<Arc<Filesystem>>, locked: Option<ObjectId>) -> Result {
+    let mut with_others = Vec::new();
+    for mount in mounts {
+        let mappable = mount.inodes.lock().mappable();
+        if mappable.iter().any(|&(_, object)| Some(object) != locked) {
+            with_others.push(mount);
+            continue;
+        }
+        for (id, _) in mappable {
+            refresh::drop_pages(&mount, id).await?;
+        }
+    }
+    collect_from(with_others).await;
+    Ok(())
 }
 
 async fn collect(mount: &Filesystem) {

@@ -3,6 +3,7 @@
 use std::{
     any::Any,
     collections::{BTreeMap, BTreeSet},
+    ops::RangeInclusive,
     sync::{Arc, Weak},
     time::Duration,
 };
@@ -11,11 +12,11 @@ use futures_util::future::{BoxFuture, join_all};
 use parking_lot::Mutex;
 use pawl_protocol::{message::Refusal, planted::Bug};
 use pawl_runtime::{AccessError, FileCache, MountBackend, Notifier, Volume};
-use pawl_storage::model::{EntityName, ObjectId};
+use pawl_storage::model::{EntityName, LockMode, ObjectId};
 use tokio::{sync::OnceCell, time::timeout};
 
 use crate::{
-    Caller, Filesystem, Result, errno, file_locks::FileLocks, gate::Gate, handover, inode::Inode,
+    Caller, Filesystem, Result, errno, gate::Gate, handover, inode::Inode, lock_table::FileLocks,
     mappings, saved::RestoredFile,
 };
 
@@ -117,6 +118,19 @@ impl FileCache for Mounts {
 
     fn collect_mapped_pages(self: Arc<Self>) -> BoxFuture<'static, ()> {
         Box::pin(async move { mappings::collect_from(self.all()).await })
+    }
+
+    fn collect_for_lock(self: Arc<Self>, locked: Option<ObjectId>) -> BoxFuture<'static, Result> {
+        Box::pin(mappings::collect_for_lock(self.all(), locked))
+    }
+
+    fn test_lock(
+        &self,
+        object: ObjectId,
+        mode: LockMode,
+        range: RangeInclusive<u64>,
+    ) -> Option<(LockMode, RangeInclusive<u64>)> {
+        self.locks.test(object, mode, range)
     }
 
     /// The kernel asks nothing about a cached directory that is opened with `O_PATH`, as `cp` opens its target. Nor does it

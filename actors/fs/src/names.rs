@@ -14,7 +14,7 @@ use crate::{
     Caller, Errno, Filesystem, Handle, Intent, Named, Result, errno,
     inode::{InodeId, Link, MARGIN},
     lookup::Found,
-    losers, unnamed,
+    losers, name_locks, unnamed,
 };
 
 /// Something to create.
@@ -43,7 +43,13 @@ pub fn owned_by(Caller { user, group, .. }: Caller, mode: u32) -> Attributes {
 impl Filesystem {
     /// Creates something at a name that is free.
     pub async fn make(&self, caller: Caller, at: At<'_>, new: New) -> Result<Named> {
-        let (link, found) = self.create_object(caller, at, new).await?;
+        let is_directory = matches!(new, New::Empty(Kind::Directory, _));
+        let create = self.create_object(caller, at, new);
+        let (link, found) = if is_directory {
+            name_locks::exclusively(self, at, create).await
+        } else {
+            create.await
+        }?;
         let began = found.began;
         let mut inodes = self.inodes.lock();
         let id = inodes.enter(found, None);
@@ -84,6 +90,17 @@ impl Filesystem {
             self.hand_out(&mut inodes, link, id, None)?,
             self.add_handle(&mut inodes, caller, id, intent)?,
         ))
+    }
+
+    /// Like [`create`](Self::create), for a caller who relies on being the only one to succeed, as with `O_EXCL`.
+    pub async fn create_new(
+        &self,
+        caller: Caller,
+        at: At<'_>,
+        mode: u32,
+        intent: Intent,
+    ) -> Result<(Named, Handle)> {
+        name_locks::exclusively(self, at, self.create(caller, at, mode, intent)).await
     }
 
     /// Creates a file that has no name, as if in `directory`, and opens it. [`link`](Self::link) can give it a name.
@@ -135,6 +152,10 @@ impl Filesystem {
 
     /// Gives the file `id` one more name.
     pub async fn link(&self, caller: Caller, id: InodeId, at: At<'_>) -> Result<Named> {
+        name_locks::exclusively(self, at, self.add_name(caller, id, at)).await
+    }
+
+    async fn add_name(&self, caller: Caller, id: InodeId, at: At<'_>) -> Result<Named> {
         let link = link_of(at)?;
         self.publish_creates(caller, &[id, link.0]).await?;
         self.verify(caller, id).await?;
@@ -160,6 +181,7 @@ impl Filesystem {
     pub async fn remove(&self, caller: Caller, at: At<'_>, removable: Removable) -> Result {
         let link = link_of(at)?;
         self.publish_creates_at(caller, &[&link]).await?;
+        name_locks::keep_owned(self, caller, &link).await?;
         let _locks = self.lock_named(&[&link]).await;
         let remove = Operation::Remove(self.route(&link)?, removable);
         self.change_names(caller, &remove, &[&link]).await?;

@@ -142,6 +142,14 @@ impl Namespace {
         self.top.filesystem.attachment.kernel.write_back.get_or_init(|| Box::new(write_back));
     }
 
+    /// Sets the callback that makes the kernel write back and drop its pages of an inode, and says whether it has.
+    pub fn on_drop_pages(
+        &self,
+        drop_pages: impl Fn(InodeId) -> BoxFuture<'static, bool> + Send + Sync + 'static,
+    ) {
+        self.top.filesystem.attachment.kernel.drop_pages.get_or_init(|| Box::new(drop_pages));
+    }
+
     /// Has the kernel write back the pages that have been changed through mappings.
     pub async fn collect_mapped_pages(&self) {
         mappings::collect_from(self.filesystems()).await;

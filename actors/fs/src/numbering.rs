@@ -61,10 +61,10 @@ impl Numbering {
         IdPrefix(prefix)
     }
 
-    /// The generation of the inode `id`. It has bytes of the object's id that the inode's id has no room for.
-    pub fn generation(self, identity: Identity, id: InodeId) -> u32 {
-        let [.., a, b, c, d] = identity.object.unique;
-        if id == self.root { 0 } else { u32::from_be_bytes([a, b, c, d]) }
+    /// The generation of the inode `id`, whose `st_ino` is `number`. It has bytes of the object's id that the inode's id has no room for.
+    /// It must stay when a lock moves the inode to another object, or the kernel would fail the inode's handles.
+    pub fn generation(self, number: u64, id: InodeId) -> u32 {
+        if id == self.root { 0 } else { number as u32 }
     }
 }
 

@@ -15,14 +15,18 @@ use pawl_runtime::{
 use pawl_storage::{
     backend::STALL_TIMEOUT,
     body::{ChunkLease, Chunks, Splice},
-    model::{Attributes, Change, Content, Derivation, NodeId, ObjectId, Occupant, Vector},
+    model::{
+        AppendLog, Attributes, Change, Content, Derivation, NodeId, ObjectId, Occupant, Update,
+        Vector,
+    },
 };
 use tokio::time::Instant;
 
 use crate::{
-    Caller, Errno, Filesystem, Handle, InodeId, Result,
+    Caller, Errno, Filesystem, Handle, InodeId, Result, appends,
     copy::Original,
     inode::{Identity, Inode, SharedPatch, extended_of},
+    joined,
     salvage::{is_body_gone, salvage},
 };
 
@@ -122,7 +126,19 @@ impl Filesystem {
     /// Merges the dirty state of `id` into the inode, and publishes it unless the inode is an orphan. On failure the
     /// inode stays dirty, and is marked as stuck. The caller holds the object's lock.
     pub(crate) async fn flush_changes(&self, caller: Caller, id: InodeId) -> Result {
+        if let Some(appending) =
+            self.inodes.lock().dirty_state(id).and_then(|it| it.appending.as_mut())
+        {
+            appending.rebases_left = appends::MAX_REBASES;
+        }
         let mut flushed = Box::pin(self.try_flush_changes(caller, id, None)).await;
+        while let Err(Failure::BaseGone(_)) = flushed {
+            flushed = match Box::pin(appends::rebase(self, caller, id)).await {
+                Ok(true) => Box::pin(self.try_flush_changes(caller, id, None)).await,
+                Ok(false) => break,
+                Err(errno) => Err(errno.into()),
+            };
+        }
         let is_closed = || self.inode(id).is_ok_and(|inode| !inode.is_open());
         if matches!(flushed, Err(Failure::BaseGone(_))) && is_closed() {
             flushed = Box::pin(salvage(self, caller, id)).await.map_err(Failure::Other);
@@ -145,6 +161,8 @@ impl Filesystem {
         let (shown, dirty, source, orphan) = self
             .inode(id)
             .map(|it| (it.shown.clone(), it.dirty.clone(), it.source.clone(), it.orphan))?;
+        let is_kept_here =
+            self.inode(id)?.replica == self.backend.me() && self.backend.keeps(object.section);
         let Some(dirty) = dirty else { return Ok(()) };
         let (mut content, source, patch, original) = match original {
             Some(Original { object, content, source, cut }) => {
@@ -164,6 +182,9 @@ impl Filesystem {
         }
         let mut amendment = Amendment { attributes, ..Amendment::default() };
         let mut lease = None;
+        let appending = dirty.appending.filter(|_| original.is_none() && patch.is_some());
+        let append_log = appending.map(|it| it.log(&shown, dirty.patch_size.size));
+        let is_rewritten = patch.is_some();
         if let Some(patch) = patch {
             if self.access.transaction.is_some() && patch.read().keeps_base() {
                 self.note_use(object);
@@ -178,6 +199,9 @@ impl Filesystem {
                 original,
                 last_seen: (shown.slot, shown.attributes),
                 is_late: dirty.stuck,
+                append_log: append_log.clone(),
+                // Writes that an earlier process has saved had nothing to keep their base.
+                has_base: appending.is_some() && is_kept_here && !dirty.stuck,
             });
             content = new;
             lease = Some(held);
@@ -198,6 +222,14 @@ impl Filesystem {
         inode.withheld = if written.is_some() { Attributes::default() } else { attributes };
         inode.shown.attributes = inode.attributes();
         inode.replica = written.as_ref().map_or(inode.replica, |written| written.replica);
+        if let Some(log) = append_log {
+            inode.stream = appending.map(|it| (it.stream, log.length_of(it.stream)));
+            inode.shown.append_log = log;
+        } else if is_rewritten {
+            let dot = written.iter().flat_map(|it| &it.update).map(Update::dot).next();
+            inode.shown.append_log =
+                dot.map(|dot| AppendLog::starting_at(dot, content.size())).unwrap_or_default();
+        }
         if inode.shown.content != content {
             let source = self.chunks.source(&content, inode.replica);
             let old = std::mem::replace(&mut inode.source, source);
@@ -225,7 +257,10 @@ impl Filesystem {
         loop {
             let amend = || Operation::Amend(object, Box::new(amendment.clone()));
             let operation = self.as_create(id, &amendment)?.unwrap_or_else(amend);
-            let saved_rows = self.inodes.lock().dirty_state(id).map(|it| it.saved_rows.clone());
+            let dirty =
+                self.inodes.lock().dirty_state(id).map(|it| (it.saved_rows.clone(), it.appending));
+            let (saved_rows, appending) = dirty.unzip();
+            let may_rebase = appending.flatten().is_some_and(|it| it.rebases_left > 0);
             let access = Access { saved_rows, ..self.refusals.terms(&self.access, caller) };
             match (
                 self.submit_with(&access, &operation, lease).await,
@@ -234,6 +269,9 @@ impl Filesystem {
             ) {
                 (Ok(written), ..) => return Ok(Some(written)),
                 (Err(AccessError::File(FileError::NotFound(_))), None, _) => return Ok(None),
+                (Err(AccessError::File(FileError::Superseded(_))), ..) if may_rebase => {
+                    return Err(Failure::BaseGone(Errno::STALE));
+                }
                 // The base was replaced, and replicas keep it only while it is being read. Retry with the whole body.
                 (Err(AccessError::File(FileError::Superseded(_))), Some(rewrite), Some(source)) => {
                     let gathered = source.gather(&rewrite.content).await;
@@ -255,6 +293,18 @@ impl Filesystem {
         patch: SharedPatch,
         publishing: Option<InodeId>,
     ) -> Result<(Content, Option<Derivation>, ChunkLease), AccessError> {
+        let (base, patch) = match base {
+            Content::Joined(_) => {
+                Box::pin(joined::flatten(
+                    &self.chunks,
+                    self.backend.chunks(),
+                    (base, source),
+                    patch,
+                ))
+                .await?
+            }
+            _ => (base, patch),
+        };
         let is_small = !chunks.is_remote()
             && patch.try_read().is_some_and(|patch| patch.size().max(base.size()) <= SMALL);
         let is_enclosed = patch.try_read().is_some_and(|patch| patch.size() <= MAX_ENCLOSED);

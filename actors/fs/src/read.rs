@@ -1,7 +1,5 @@
 //! Opening files, and reading them.
 
-use std::{ops::Range, sync::Arc};
-
 use bytes::Bytes;
 use pawl_runtime::briefly;
 use pawl_storage::{
@@ -9,7 +7,10 @@ use pawl_storage::{
     model::{Content, Kind},
 };
 
-use crate::{Caller, Errno, Filesystem, Handle, InodeId, Intent, Result, inodes::Inodes};
+use crate::{
+    Caller, Errno, Filesystem, Handle, InodeId, Intent, Result, chunk_reader::within,
+    inodes::Inodes,
+};
 
 /// What `lseek` looks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,12 +47,16 @@ impl Filesystem {
         self.inode(id).is_ok_and(|inode| inode.stale_pages.is_none())
     }
 
-    /// Fails if `handle` is from before a crash of the node, in which writes to its file were lost.
+    /// Fails if `handle` is from before a crash of the node, in which writes to its file were lost, or if a lock on the file has
+    /// been broken.
     pub fn require_intact(&self, id: InodeId, handle: Handle) -> Result {
-        let is_known = self
-            .inode(id)
-            .is_ok_and(|inode| !inode.has_lost_writes && inode.handles.contains(&handle));
-        if is_known { Ok(()) } else { Err(Errno::IO) }
+        let (object, was_locked) = match self.inode(id) {
+            Ok(it) if !it.has_lost_writes && it.handles.contains(&handle) => {
+                (it.identity.object, it.was_locked)
+            }
+            _ => return Err(Errno::IO),
+        };
+        if was_locked && self.has_broken_lock(id, object) { Err(Errno::IO) } else { Ok(()) }
     }
 
     /// Ends `handle`. Its locks go at once; [`flush`](Self::flush) it afterwards, because mapped
@@ -67,6 +72,9 @@ impl Filesystem {
             // The kernel has dropped the pages when it opened a handle that came after them.
             inode.stale_pages.take_if(|earlier| !earlier.remove(&handle));
             inode.has_lost_writes &= !inode.handles.is_empty();
+            if !inode.is_open_to(Intent::reads) && inode.tail.take().is_some() {
+                inode.distrust_kernel();
+            }
             self.attachment.log.note_close(self.numbering.root, id, handle);
         }
         inodes.prune(id);
@@ -121,12 +129,14 @@ impl Filesystem {
     }
 
     /// Reads from an open file. It gives fewer bytes than `len` only at the end.
-    pub async fn read(self: &Arc<Self>, id: InodeId, offset: u64, len: usize) -> Result<Vec<u8>> {
-        let (content, source, patch, size) = self.inode(id).map(|it| {
-            (it.shown.content.clone(), it.source.clone(), it.patch(), it.patch_size().size)
-        })?;
+    pub async fn read(&self, id: InodeId, offset: u64, len: usize) -> Result<Vec<u8>> {
         self.note_use(self.object(id)?);
-        let source = source.as_deref();
+        let (content, source, patch, size) = self.inode(id).map(|it| match &it.tail {
+            Some(tail) => {
+                (tail.base.clone(), tail.source.clone(), Some(tail.patch.clone()), tail.size)
+            }
+            None => (it.shown.content.clone(), it.source.clone(), it.patch(), it.patch_size().size),
+        })?;
         let mut buffer = vec![0; size.saturating_sub(offset).min(len as u64) as usize];
         self.chunks.read_ahead(&self.inodes, id, offset..offset + buffer.len() as u64);
         let mut unchanged = Vec::from([offset..offset + buffer.len() as u64; 1]);
@@ -134,25 +144,9 @@ impl Filesystem {
             let read = move || patch.read().read(offset, &mut buffer).map(|rest| (buffer, rest));
             (buffer, unchanged) = briefly(read).await.map_err(|error| self.errno(error))?;
         }
-        for range in unchanged.into_iter().filter(|range| !range.is_empty()) {
-            let mut fill = |start: u64, bytes: &[u8]| {
-                let part = range.start.max(start)..range.end.min(start + bytes.len() as u64);
-                if !part.is_empty() {
-                    buffer[within(&part, offset)].copy_from_slice(&bytes[within(&part, start)]);
-                }
-            };
-            let root = match &content {
-                Content::Chunked(root) => *root,
-                Content::Inline(bytes) => {
-                    fill(0, bytes);
-                    continue;
-                }
-            };
-            let leaves = self.chunks.leaves(source, Traversal::within(root, range.clone())).await?;
-            let extents = leaves.iter().map(|leaf| leaf.extent).collect();
-            let chunks =
-                self.chunks.get(source, extents).await.map_err(|error| self.errno(error))?;
-            leaves.iter().zip(chunks).for_each(|(leaf, chunk)| fill(leaf.start, chunk.bytes()));
+        for range in unchanged {
+            let target = &mut buffer[within(&range, offset)];
+            self.chunks.read(source.as_deref(), &content, range.start, target).await?;
         }
         Ok(buffer)
     }
@@ -160,12 +154,15 @@ impl Filesystem {
     /// Finds data or a hole in an open file. It is all data while it has unpublished writes, or could have them in a mapping.
     pub async fn seek(&self, id: InodeId, offset: u64, seek: Seek) -> Result<u64> {
         let (root, source, size) = self.inode(id).map(|inode| {
-            let root = if inode.patch().is_none() && !inode.is_open_to(Intent::may_map) {
+            let root = if inode.patch().is_none()
+                && inode.tail.is_none()
+                && !inode.is_open_to(Intent::may_map)
+            {
                 inode.shown.content.root()
             } else {
                 None
             };
-            (root, inode.source.clone(), inode.patch_size().size)
+            (root, inode.source.clone(), inode.visible_size())
         })?;
         if offset >= size {
             return Err(Errno::NXIO);
@@ -175,7 +172,12 @@ impl Filesystem {
         };
         let mut traversal = Traversal::within(root, offset..size);
         let mut end = offset;
-        while let Some(leaf) = self.chunks.next_leaf(source.as_deref(), &mut traversal).await? {
+        while let Some(leaf) = self
+            .chunks
+            .next_leaf(source.as_deref(), &mut traversal)
+            .await
+            .map_err(|it| self.errno(it))?
+        {
             match seek {
                 Seek::Data => return Ok(leaf.start.max(offset)),
                 Seek::Hole if leaf.start > end => break,
@@ -184,9 +186,4 @@ impl Filesystem {
         }
         if seek == Seek::Data { Err(Errno::NXIO) } else { Ok(end) }
     }
-}
-
-/// Converts `range` of a file into indices of a buffer that begins at the offset `start`.
-fn within(range: &Range<u64>, start: u64) -> Range<usize> {
-    (range.start - start) as usize..(range.end - start) as usize
 }

@@ -4,7 +4,10 @@
 //! meanwhile, and its history runs out, the bytes around the writes are gone. The writes themselves
 //! are then kept in a file of their own, at their offsets, with holes for the rest.
 
-use pawl_protocol::{message::Refusal, plan::Operation};
+use pawl_protocol::{
+    message::Refusal,
+    plan::{Addition, Operation},
+};
 use pawl_runtime::{AccessError, Obstacle, random};
 use pawl_storage::model::{Content, Kind, Name, ObjectId, Slot};
 use tracing::error;
@@ -43,7 +46,9 @@ pub async fn salvage(fs: &Filesystem, caller: Caller, id: InodeId) -> Result {
     let (content, _, lease) = spliced.map_err(|error| fs.errno(error))?;
     let object = ObjectId::fresh(directory.section, Kind::File, random(), 0);
     let slot = Slot { directory, name: partial.clone() };
-    let add = Operation::Add(slot, object, content, attributes, None);
+    let file =
+        Addition { slot, id: object, content, attributes, directory_time: None, append_log: None };
+    let add = Operation::Add(file.into());
     let written =
         fs.submit(caller, &add, &mut Some(lease)).await.map_err(|error| fs.errno(error))?;
     error!(

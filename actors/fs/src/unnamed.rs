@@ -3,7 +3,7 @@
 
 use pawl_protocol::plan::{Operation, Unnamed};
 use pawl_runtime::{blocking, random, wall_clock};
-use pawl_storage::model::{Attributes, Kind, ObjectId, Slot};
+use pawl_storage::model::{AppendLog, Attributes, Kind, ObjectId, Slot};
 
 use crate::{
     Caller, Filesystem, InodeId, Result,
@@ -39,7 +39,8 @@ pub async fn give_name(fs: &Filesystem, caller: Caller, id: InodeId, link: &Link
         blocking(move || chunks.sync()).await.map_err(|error| fs.errno(error))?;
     }
     let Shown { content, attributes, extended, .. } = shown;
-    let file = Box::new(Unnamed { id: object, content, attributes, extended });
+    let was_locked = fs.inode(id)?.was_locked;
+    let file = Box::new(Unnamed { id: object, content, attributes, extended, was_locked });
     let operation = Operation::GiveName(fs.route(link)?, file);
     let written = fs
         .submit(caller, &operation, &mut lease)
@@ -57,6 +58,9 @@ pub async fn give_name(fs: &Filesystem, caller: Caller, id: InodeId, link: &Link
     inode.withheld = Attributes::default();
     inode.replica = written.replica;
     inode.shown.links = 1;
+    if let Some(update) = &written.update {
+        inode.shown.append_log = AppendLog::starting_at(update.dot(), inode.shown.content.size());
+    }
     inode.shown.slot = Some(slot);
     inode.shown.attributes.changed = changed;
     inodes.log(id);

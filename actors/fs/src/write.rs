@@ -8,7 +8,13 @@ use pawl_protocol::plan::Extended;
 use pawl_runtime::{blocking, wall_clock};
 use pawl_storage::{body::Patch, model::Attributes};
 
-use crate::{Caller, Errno, Filesystem, InodeId, Result, attributes::CAPABILITY, inode::PatchSize};
+use crate::{
+    Caller, Errno, Filesystem, InodeId, Result,
+    appends::{Appending, EditKind},
+    attributes::CAPABILITY,
+    inode::PatchSize,
+    tail,
+};
 
 /// A patch is published before it takes more bytes than this, or has more separate ranges.
 const MAX_WRITTEN: u64 = 16 << 20;
@@ -55,7 +61,18 @@ impl Filesystem {
         if offset(size).saturating_add(bytes.len() as u64) > MAX_SIZE {
             return Err(Errno::FBIG);
         }
-        self.edit(id, |patch| patch.write(offset(patch.size()), bytes))
+        if let Position::At(offset) = at {
+            return self.edit(id, EditKind::Other, |patch| patch.write(offset, bytes));
+        }
+        self.edit(id, EditKind::Append, |patch| patch.write(patch.size(), bytes.clone()))?;
+        {
+            let inode = &mut *self.inode(id)?;
+            let appending = inode.dirty.as_ref().and_then(|dirty| dirty.appending);
+            let (Some(tail), Some(appending)) = (&mut inode.tail, appending) else { return Ok(()) };
+            tail.append(appending.stream, bytes);
+        }
+        tail::spill(self, id).await;
+        Ok(())
     }
 
     /// Grows an open file, or makes a hole in it.
@@ -80,7 +97,7 @@ impl Filesystem {
         if !how.zero && (!how.grow || range.end <= size) {
             return self.mark_dirty(id, Attributes::written_at(wall_clock()));
         }
-        self.edit(id, |patch| {
+        self.edit(id, EditKind::Other, |patch| {
             if how.grow && range.end > patch.size() {
                 patch.resize(range.end);
             }
@@ -146,13 +163,23 @@ impl Filesystem {
     }
 
     /// Applies `change` to the patch of `id`, which is created if need be. The caller holds the object's lock.
-    pub(crate) fn edit(&self, id: InodeId, change: impl FnOnce(&mut Patch)) -> Result {
+    pub(crate) fn edit(
+        &self,
+        id: InodeId,
+        kind: EditKind,
+        change: impl FnOnce(&mut Patch),
+    ) -> Result {
         self.mark_dirty(id, Attributes::written_at(wall_clock()))?;
         let patch = {
             let mut inodes = self.inodes.lock();
             self.keep_body(&mut inodes, id)?;
-            let patch_size = inodes.get(id)?.patch_size();
+            let inode = inodes.get(id)?;
+            let (patch_size, appending) = (inode.patch_size(), Appending::after(inode, kind));
+            if kind != EditKind::Append && inode.tail.take().is_some() {
+                inode.distrust_kernel();
+            }
             let dirty = inodes.mark_dirty(id, Attributes::default())?;
+            dirty.appending = appending;
             dirty.patch_size = patch_size;
             let empty = || Arc::new(Patch::new(patch_size.size).into());
             dirty.patch.get_or_insert_with(empty).clone()

@@ -95,7 +95,7 @@ type Planned = (Reading, Result<Option<Draft>, FileError>);
 impl StrongWrite {
     /// The bodies that the home must fetch first.
     pub fn bodies(&self) -> Vec<Body> {
-        Vec::from_iter(self.operation.body())
+        self.operation.bodies()
     }
 
     /// Serves `read` and plans the write from it. Returns `None` if `state` lacks something that the writer has seen.
@@ -111,8 +111,9 @@ impl StrongWrite {
             return Ok(None);
         }
         let reading = read.serve(state)?;
-        let changes =
-            self.operation.plan(&reading.answers, &Context { author: &self.author, now, seed });
+        let changes = self
+            .operation
+            .plan(&reading.answers, &Context { author: &self.author, now, seed, owner: None });
         let draft = |changes| Draft {
             lamport: self.lamport.max(reading.witness.lamport),
             ..reading.draft(changes)

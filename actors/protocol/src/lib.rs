@@ -21,6 +21,7 @@
 //! | [`plan`] | turns a file operation and a reading into the changes of an update |
 //! | [`sections`] | which section a path leads into (PRACTI, §3.2) |
 //! | [`home`] | orders strong requests (PRACTI, §3.3) |
+//! | [`locks`] | whose turn it is to lock a file, among nodes |
 //! | [`catalog`] | the cluster's nodes and volumes (§3.3) |
 //! | [`consistency`] | the levels that an access can ask for |
 //! | [`session`] | session guarantees (Terry et al., §3 to §5) |
@@ -41,7 +42,7 @@
 //!
 //! Add a variant at the end of [`plan::Operation`], and say in its `queries` what must be read first. Write a
 //! function in `plan/` that turns the answers into `Edits`, and call it from `Operation::plan`. Then check
-//! `body`, `replaced`, `adds` and `is_removal`, whose defaults may not fit. The outbox, views, reconciliation
+//! `bodies`, `replaced`, `adds` and `is_removal`, whose defaults may not fit. The outbox, views, reconciliation
 //! and transactions see only the resulting changes to cells, so they need nothing. Operations are sent to the
 //! home, so the protocol's version must rise. Test the operation's merges in `tests/merging`. For an update that
 //! a replica makes by itself, add a [`replica::Command`] and handle it in `Replica::execute`. The encoding of
@@ -61,6 +62,7 @@ pub mod gc_hold;
 pub mod home;
 pub mod lag;
 mod limits;
+pub mod locks;
 pub mod loss;
 pub mod membership;
 pub mod message;

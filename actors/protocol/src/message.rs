@@ -27,6 +27,7 @@ pub use super::{
     fetch::Fetch,
     freshness::{FreshnessPoll, FreshnessReports},
     home::{Decision, Strong},
+    locks::{LockCall, LockReply},
     loss::{HolderPoll, HolderReport},
     outbox::{Deliver, Holding},
     reading::{Read, ReadWithQueued, Reading},
@@ -110,6 +111,7 @@ calls! {
     MeasureCheckpoint => u64,
     ReadWithQueued => Reading,
     FindObject => Option<ObjectId>,
+    LockCall => LockReply,
 }
 
 /// Asks who holds some updates.

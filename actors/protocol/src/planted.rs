@@ -89,6 +89,22 @@ pub enum Bug {
     ForgetLaterWrites,
     /// After a crash, a descriptor that has lost writes goes on as if it had not.
     HideLostWrites,
+    /// An owner hands a file on while it is locked.
+    HandOnHeldLocks,
+    /// An owner takes an exclusive lock without recalling the leases.
+    IgnoreReaders,
+    /// Whoever gets a lock is not brought up to date with what the last holder has written.
+    SkipLockRefresh,
+    /// The files that are made at one name are locked each by itself.
+    IgnoreRivals,
+    /// A restored node takes itself for the owner of all that it once owned.
+    TrustRestoredOwner,
+    /// The holder of a lock that has been broken goes on.
+    HideBrokenLocks,
+    /// An append is published as an ordinary write.
+    AppendByRewriting,
+    /// A reader is shown merged appends where the newest version has them, and not at the end.
+    ReorderUnderReaders,
 }
 
 thread_local! {

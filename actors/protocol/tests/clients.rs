@@ -80,8 +80,12 @@ impl Pair {
 
     fn plan(&mut self, node: &str, operation: &Operation) -> (Reading, Draft) {
         let reading = self.serve(Wanted::Paths(operation.queries()), Vector::default());
-        let context =
-            Context { author: &author(node), now: Timestamp::default(), seed: self.seed.number() };
+        let context = Context {
+            author: &author(node),
+            now: Timestamp::default(),
+            seed: self.seed.number(),
+            owner: None,
+        };
         let draft = reading.draft(operation.plan(&reading.answers, &context).unwrap());
         (reading, draft)
     }

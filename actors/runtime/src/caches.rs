@@ -2,11 +2,12 @@
 
 use std::{
     any::Any,
+    ops::RangeInclusive,
     sync::{Arc, OnceLock, Weak},
 };
 
 use futures_util::future::BoxFuture;
-use pawl_storage::model::{EntityName, ObjectId};
+use pawl_storage::model::{EntityName, LockMode, ObjectId};
 use rustix::io::Errno;
 
 use crate::outbox::delivery::Delivery;
@@ -21,6 +22,21 @@ pub trait FileCache: Any + Send + Sync {
 
     /// Has the kernel hand over the pages that programs have changed through mappings.
     fn collect_mapped_pages(self: Arc<Self>) -> BoxFuture<'static, ()>;
+
+    /// Like [`collect_mapped_pages`](Self::collect_mapped_pages), before the lock on a file passes on. That file's pages are
+    /// dropped, which is quicker.
+    fn collect_for_lock(
+        self: Arc<Self>,
+        locked: Option<ObjectId>,
+    ) -> BoxFuture<'static, Result<(), Errno>>;
+
+    /// Returns an `fcntl` lock on `object` that conflicts with one on `range`.
+    fn test_lock(
+        &self,
+        object: ObjectId,
+        mode: LockMode,
+        range: RangeInclusive<u64>,
+    ) -> Option<(LockMode, RangeInclusive<u64>)>;
 
     /// Like [`refresh`](Self::refresh) for all entities, and also covers the paths that are opened without being read.
     fn refresh_thoroughly(self: Arc<Self>) -> BoxFuture<'static, ()>;
@@ -70,6 +86,14 @@ impl Caches {
     pub async fn publish_with_mappings(&self) -> Result<(), Errno> {
         if let Some(cache) = self.get() {
             cache.collect_mapped_pages().await;
+        }
+        self.publish(None).await
+    }
+
+    /// Publishes what everyone has written, before the lock on the file `locked` passes on.
+    pub async fn publish_for_lock(&self, locked: Option<ObjectId>) -> Result<(), Errno> {
+        if let Some(cache) = self.get() {
+            cache.collect_for_lock(locked).await?;
         }
         self.publish(None).await
     }

@@ -37,6 +37,8 @@ pub(crate) struct SessionState {
     /// Everything that the session's last write is ordered after.
     pub followed: Vector,
     pub partial_answers: VecDeque<PartialAnswer>,
+    /// What earlier holders of a lock have written, which the request must see.
+    pub required: Vector,
 }
 
 impl SessionState {
@@ -71,6 +73,14 @@ impl Carried {
         asked.join(&state.last_marker.iter().map(Update::vector).sum());
         asked.join(&state.partial_answers.iter().map(|answer| &answer.shown).sum());
         asked
+    }
+
+    pub(crate) fn require(&self, vector: &Vector) {
+        self.0.lock().required.join(vector);
+    }
+
+    pub(crate) fn required(&self) -> Vector {
+        self.0.lock().required.clone()
     }
 
     pub(crate) fn lamport(&self) -> u64 {

@@ -19,7 +19,7 @@
 //! | `host`, `catalog_controller`, `starter`, `certificate_renewer` | starting a node and its volumes, and dispatching requests |
 //! | `admin`, `status`, `volumes`, `catalog` | the operator's commands, the node's health, and what it knows of its cluster |
 //! | `volume`, `mount_backend` | one volume, for commands and for mounts |
-//! | `transactions`, `sessions`, `bodies`, `loss_recovery`, `upkeep`, `role` | what builds on accesses |
+//! | `locking`, `transactions`, `sessions`, `bodies`, `loss_recovery`, `upkeep`, `role` | what builds on accesses |
 //! | `mediator` | every read and write, checked against its entity's view |
 //! | `prober`, `view_gc`, `outbox`, `freshness`, `sharing`, `ancestors`, `caches`, `router`, `client` | the client's side of a volume |
 //! | `replication`, `reconciler`, `server`, `replica` | the replica's side |
@@ -41,6 +41,7 @@ mod env;
 mod error;
 mod freshness;
 mod host;
+mod locking;
 mod loss_recovery;
 mod mediator;
 mod mount_backend;
@@ -87,6 +88,9 @@ pub use self::{
         admin::AdminError,
     },
     host::{Host, backup::Inventory},
+    locking::{
+        Hold, LockError, LockListing, LockManager, LockRequest, LockTarget, startup::mark_restored,
+    },
     mediator::{
         cached::{MAX_AGE, Seen},
         writing::WriteMode,

@@ -9,7 +9,8 @@ use pawl_storage::{
     backend::{Batch, Durability, MetadataBackend, Ticket},
     body::{ChunkLease, Chunks},
     model::{
-        EntityName, Extent, IdPrefix, Name, NodeId, ObjectId, Path, SectionId, Vector, VolumeName,
+        Content, EntityName, Extent, IdPrefix, Name, NodeId, ObjectId, Path, SectionId, Vector,
+        VolumeName,
     },
     replica::{ChangeCursor, Changes, Route},
     table::{Space, Tables},
@@ -21,6 +22,7 @@ use crate::{
     bodies::{read_leases::ReadLeases, source::Source},
     entitlement::Entitlement,
     error::access::{AccessError, Result},
+    locking::LockManager,
     mediator::{Mediator, cached::Seen, writing::WriteMode},
     report::failures::{Failures, Interface, Reason},
     tasks::notifier::IDLE,
@@ -28,6 +30,8 @@ use crate::{
 
 /// One volume, for its mounts.
 pub struct MountBackend {
+    /// The locks that hold across nodes.
+    pub locks: Arc<LockManager>,
     pub(crate) mediator: Arc<Mediator>,
     pub(crate) read_leases: Arc<ReadLeases>,
     pub(crate) entitlement: Arc<Entitlement>,
@@ -91,9 +95,9 @@ impl MountBackend {
         self.mediator.caches.publish(None).await
     }
 
-    /// Supplies the chunks of the body `root`, which `replica` has just shown or taken.
-    pub fn source(&self, access: &Access, replica: NodeId, root: Extent) -> Source {
-        Source::new(&self.read_leases, access, (Path::default(), replica), root)
+    /// Supplies the chunks of `content`, which `replica` has just shown or taken.
+    pub fn source(&self, access: &Access, replica: NodeId, content: &Content) -> Option<Source> {
+        Source::new(&self.read_leases, access, (Path::default(), replica), content)
     }
 
     /// This node's chunks of the volume.
@@ -184,6 +188,16 @@ impl MountBackend {
     /// The directory that has the top of `section`, unless that is the volume's root.
     pub fn parent_of(&self, section: SectionId) -> Option<ObjectId> {
         self.mediator.router.sections().lineage(section).next()?.way.last().copied()
+    }
+
+    /// Whether this node has a replica of `section`.
+    pub fn holds(&self, section: SectionId) -> bool {
+        self.mediator.router.is_held_here(section)
+    }
+
+    /// Whether this node has a replica of `section` with all its bodies.
+    pub fn keeps(&self, section: SectionId) -> bool {
+        self.mediator.router.membership().of(self.me()).keeps(section)
     }
 
     /// The replica that requests go to first.

@@ -128,6 +128,7 @@ pub struct Setup {
     pub topology: Topology,
     /// Where its metrics go.
     pub metrics: Metrics,
-    /// No chunk is swept while this is locked for writing, as it is until the mounts have taken up their open files again.
-    pub sweeps: Arc<tokio::sync::RwLock<()>>,
+    /// It is locked for writing until the mounts have taken up their open files and locks again. Meanwhile no chunk is swept, and no
+    /// lock is granted.
+    pub resuming: Arc<tokio::sync::RwLock<()>>,
 }

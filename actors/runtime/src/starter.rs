@@ -10,6 +10,7 @@ use crate::{
         scrubber::Scrubber, sweeper::Sweeper,
     },
     caches::FileCache,
+    locking::upkeep::LockUpkeep,
     loss_recovery::LossRecovery,
     mediator::Mediator,
     mount_backend::MountBackend,
@@ -45,6 +46,7 @@ impl VolumeStarter {
 
         let (cache, mut jobs) = (self.start_file_cache)(MountBackend {
             mediator: volume.mediator.clone(),
+            locks: volume.locks.clone(),
             read_leases: volume.read_leases.clone(),
             entitlement: volume.entitlement.clone(),
             failures: self.failures.clone(),
@@ -96,7 +98,7 @@ impl VolumeStarter {
             retention: settings.retention,
             history: settings.bounds.history,
             quarantine: backends.quarantine.clone(),
-            permission: self.parts.setup.sweeps.clone(),
+            permission: self.parts.setup.resuming.clone(),
         };
         let flusher = WriteBehindFlusher::new(delivery.clone(), notifiers.clone());
         let redelivery = Redelivery { delivery: delivery.clone(), notifiers: notifiers.clone() };
@@ -113,6 +115,7 @@ impl VolumeStarter {
             Supervised::job(name("redelivery"), redelivery),
             Supervised::job(name("read-lease renewer"), renewer),
             Supervised::job(name("certifier"), certifier),
+            Supervised::job(name("upkeep of locks"), LockUpkeep(volume.locks.clone())),
             Supervised::job(
                 name("loss recovery"),
                 LossRecovery { losses: volume.losses.clone(), waiting: Default::default() },

@@ -8,7 +8,7 @@ use crate::{
 };
 
 /// Every bug that can be planted.
-pub const BUGS: [(Bug, Theme, Promise); 41] = [
+pub const BUGS: [(Bug, Theme, Promise); 49] = [
     (Bug::SkipViewCheck, Flapping, Promise::NeverBackwards),
     (Bug::ForgetfulViews, Episode(Amnesia), Promise::NeverBackwards),
     (Bug::ForgetCeilings, Episode(Amnesia), Promise::NeverBackwards),
@@ -50,6 +50,14 @@ pub const BUGS: [(Bug, Theme, Promise); 41] = [
     (Bug::IgnoreOutbox, Episode(Bereavement), Promise::AlwaysWritable),
     (Bug::ForgetLaterWrites, Episode(Afterthought), Promise::Convergence),
     (Bug::HideLostWrites, Episode(Handover), Promise::NothingLost),
+    (Bug::HandOnHeldLocks, Workload(Locks), Promise::MutualExclusion),
+    (Bug::IgnoreReaders, Episode(Locking), Promise::MutualExclusion),
+    (Bug::IgnoreRivals, Episode(Locking), Promise::MutualExclusion),
+    (Bug::TrustRestoredOwner, Episode(Locking), Promise::MutualExclusion),
+    (Bug::HideBrokenLocks, Episode(Locking), Promise::MutualExclusion),
+    (Bug::SkipLockRefresh, Workload(Locks), Promise::HolderSeesAll),
+    (Bug::AppendByRewriting, Workload(Appends), Promise::AppendsMerge),
+    (Bug::ReorderUnderReaders, Workload(Appends), Promise::AppendsMerge),
 ];
 
 /// The seeds from `first` on that are meant to catch `bug`, or all of them.

@@ -79,6 +79,12 @@ async fn restore(world: &World) {
     let (backup, disks) =
         (backup.unwrap_or_default(), &mut *world.machines[VICTIM].disks.borrow_mut());
     (disks.replicas, disks.chunks) = (backup.replicas, backup.chunks);
+    mark_restored(disks);
+}
+
+/// Leaves the mark that `pawl backup` and `pawl salvage` leave.
+pub fn mark_restored(disks: &Disks) {
+    pawl_runtime::mark_restored(&*disks.views, &[VolumeId::of(&volume_name())]).ok();
 }
 
 fn damage(world: &World) {
@@ -94,6 +100,7 @@ fn damage(world: &World) {
     let log = salvage(volume, Some(&remains), &fresh).unwrap();
     disks.views.commit(Outbox::adopt(volume, log), Durability::Synced).unwrap();
     disks.replicas = fresh.into();
+    mark_restored(disks);
     world.trace.reach("replica salvaged");
 }
 

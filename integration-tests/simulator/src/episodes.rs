@@ -19,6 +19,7 @@ use crate::{
     commands::{entity, get, get_section, path, put, upload},
     content::{FIRST_LARGE, Version},
     disks::volume_name,
+    lock_episodes,
     mount::CALLER,
     mount_episodes,
     plan::Episode,
@@ -50,6 +51,7 @@ pub async fn play(world: &Rc<World>, episode: Episode) {
         Episode::Bereavement => mount_episodes::bereavement(world).await,
         Episode::Afterthought => mount_episodes::afterthought(world).await,
         Episode::Handover => mount_episodes::handover(world).await,
+        Episode::Locking => lock_episodes::play(world).await,
     }
     heal(world).await;
 }

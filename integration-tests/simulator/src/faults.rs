@@ -40,6 +40,9 @@ fn some_kinds(world: &World) -> Vec<Fault> {
         Theme::Workload(Workload::Strong) => {
             [Command(operator::Command::Pause), Command(operator::Command::MoveHome)].repeat(3)
         }
+        Theme::Workload(Workload::Breaks) => {
+            [Isolation, Command(operator::Command::BreakLock)].repeat(3)
+        }
         Theme::Workload(Workload::Transactions) => vec![Isolation, Isolation, Loss, Kill],
         Theme::Crashes => [Kill, Stop, PowerCut, Isolation].repeat(3),
         Theme::Flapping => [Isolation, OneWayCut, Command(operator::Command::Pause)].repeat(3),

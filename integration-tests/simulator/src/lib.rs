@@ -27,6 +27,7 @@ mod disk;
 mod disks;
 mod episodes;
 mod faults;
+mod lock_episodes;
 mod machine;
 mod mount;
 mod mount_episodes;

@@ -87,7 +87,7 @@ impl Machine {
             settings: self.settings,
             topology: Topology::default(),
             metrics: Metrics::new(Arc::new(metrics::NoopRecorder)),
-            sweeps: Arc::default(),
+            resuming: Arc::default(),
         };
         let host = Host::start(setup, pawl_fs::start_file_cache).await.unwrap();
         self.process.replace(Some(Process { host, endpoint, programs: JoinSet::new() }));

@@ -1,11 +1,12 @@
 //! System calls on a mount. This stands in for the kernel: it caches names and attributes for as long as it is allowed to,
 //! and repeats a call once after `ESTALE`.
 
-use std::{cell::RefCell, collections::BTreeMap, rc::Rc, sync::Arc};
+use std::{cell::RefCell, collections::BTreeMap, rc::Rc, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use pawl_fs::{
-    Caller, Errno, Filesystem, Handle, InodeId, Intent, Named, Namespace, New, Position,
+    Caller, Errno, Filesystem, Handle, InodeId, Intent, Lock, LockKind, Named, Namespace, New,
+    Position,
 };
 use pawl_protocol::plan::{Onto, Removable};
 use pawl_runtime::{Access, Host, Volume};
@@ -148,6 +149,27 @@ impl Mount {
         .await
     }
 
+    /// Opens for reading and writing, with `O_CREAT`.
+    pub async fn open_or_create(&self, path: &str) -> Result<File> {
+        match self.open(path, Intent::ReadWrite).await {
+            Err(Errno::NOENT) => self.create(path, 0o644).await,
+            opened => opened,
+        }
+    }
+
+    /// Whether `stat` gives the same inode number for `path` as for `file`.
+    pub async fn is_at(&self, file: &File, path: &str) -> Result<bool> {
+        let number = async |inode: &Inode| {
+            request(inode, inode.filesystem.stat(CALLER, inode.id))
+                .await
+                .map(|(stat, _)| stat.number)
+        };
+        match self.call(async || number(&self.walk(path).await?).await).await {
+            Err(Errno::NOENT) => Ok(false),
+            named => Ok(named? == number(&file.inode).await?),
+        }
+    }
+
     pub async fn create_unnamed(&self, at: &Inode) -> Result<File> {
         let (named, handle) =
             request(at, at.filesystem.create_unnamed(CALLER, at.id, 0o644, Intent::Write)).await?;
@@ -251,7 +273,23 @@ impl File {
         request(&self.inode, self.inode.filesystem.sync(CALLER, self.inode.id)).await
     }
 
+    /// Waits for at most `patience`, if it has any.
+    pub async fn flock(&self, kind: LockKind, patience: Option<Duration>) -> Result {
+        let (Reference { filesystem, id, .. }, handle) = (&*self.inode, self.handle);
+        let lock =
+            Lock { is_flock: true, owner: handle.0, handle, process: 1, kind, range: 0..=u64::MAX };
+        let Some(limit) = patience.map(|it| Instant::now() + it) else {
+            return request(&self.inode, filesystem.try_lock(CALLER, *id, &lock)).await;
+        };
+        request(&self.inode, filesystem.lock(CALLER, *id, &lock, &|| Instant::now() >= limit)).await
+    }
+
     pub async fn close(self) -> Result {
+        self.flush().await
+    }
+
+    /// Closes a duplicate of its descriptor.
+    pub async fn flush(&self) -> Result {
         request(&self.inode, self.inode.filesystem.flush(CALLER, self.inode.id, self.handle)).await
     }
 }

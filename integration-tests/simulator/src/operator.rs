@@ -9,7 +9,7 @@ use crate::{
     commands::{entity, path},
     disks::volume_name,
     plan::{Plan, Theme, VICTIM, Workload},
-    workloads::REGIONS,
+    workloads::{REGIONS, lockers::COUNTERS},
     world::World,
 };
 
@@ -25,6 +25,7 @@ pub enum Command {
     /// Creates a bearer token, and revokes it.
     Revoke,
     Inspect,
+    BreakLock,
 }
 
 /// The commands that may be given in a run.
@@ -49,7 +50,7 @@ pub fn give(world: &Rc<World>, command: Command, subject: usize) {
     // A calamity could take along what only its victim has recorded.
     members.retain(|&index| world.machines[index].is_full_member() && index != VICTIM);
     let operator = match command {
-        Command::Pin | Command::Inspect => &world.machines[subject],
+        Command::Pin | Command::Inspect | Command::BreakLock => &world.machines[subject],
         _ => &world.machines[world.surroundings.pick(&members)],
     };
     let Some(host) = operator.host() else { return };
@@ -106,7 +107,14 @@ async fn carry_out(
             let metrics = Metrics::new(Arc::new(metrics::NoopRecorder));
             metrics.sample(&host.status().await, &host.failures.volumes());
             volume.conflicts(&entity("operator"), Path::default()).await?;
+            volume.locks.list().await;
             "node inspected"
+        }
+        Command::BreakLock => {
+            let index = surroundings.below(COUNTERS.len());
+            world.guarded[index].borrow_mut().may_be_broken = true;
+            let taken = volume.locks.break_at(path(COUNTERS[index].lock), false).await?;
+            if taken.is_empty() { "lock handed over" } else { "lock broken" }
         }
     })
 }

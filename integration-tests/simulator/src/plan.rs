@@ -41,6 +41,10 @@ pub enum Workload {
     Strong,
     Transactions,
     Posix,
+    Locks,
+    /// Locks, some of which an operator breaks.
+    Breaks,
+    Appends,
 }
 
 /// See `episodes`.
@@ -62,10 +66,11 @@ pub enum Episode {
     Bereavement,
     Afterthought,
     Handover,
+    Locking,
 }
 
 /// Seeds take these in turn.
-pub const THEMES: [Theme; 37] = [
+pub const THEMES: [Theme; 42] = [
     Theme::Plain,
     Theme::Plain,
     Theme::Crashes,
@@ -87,6 +92,10 @@ pub const THEMES: [Theme; 37] = [
     Theme::Workload(Workload::Transactions),
     Theme::Workload(Workload::Transactions),
     Theme::Workload(Workload::Posix),
+    Theme::Workload(Workload::Locks),
+    Theme::Workload(Workload::Locks),
+    Theme::Workload(Workload::Breaks),
+    Theme::Workload(Workload::Appends),
     Theme::Episode(Episode::Relay),
     Theme::Episode(Episode::Amnesia),
     Theme::Episode(Episode::Secret),
@@ -103,6 +112,7 @@ pub const THEMES: [Theme; 37] = [
     Theme::Episode(Episode::Bereavement),
     Theme::Episode(Episode::Afterthought),
     Theme::Episode(Episode::Handover),
+    Theme::Episode(Episode::Locking),
 ];
 
 impl Theme {
@@ -149,6 +159,14 @@ impl Plan {
             || theme == Theme::Episode(Episode::Narrowing);
         let has_sessions = rng.random_bool(0.25);
         Self { theme, nodes, replicas, has_sections, has_sessions, has_history, has_restricted }
+    }
+
+    pub fn has_lockers(&self) -> bool {
+        matches!(
+            self.theme,
+            Theme::Workload(Workload::Locks | Workload::Breaks)
+                | Theme::Calamity(Calamity::Restore | Calamity::Damage)
+        )
     }
 
     pub fn calamity(&self) -> Option<Calamity> {

@@ -18,7 +18,7 @@ use crate::{
     plan::Calamity,
     trace::Promise,
     transport::count_requests,
-    workloads::{LISTS, RARE_CALLS, RECEIPTS, STRONG_LIST},
+    workloads::{LISTS, LOG, RARE_CALLS, RECEIPTS, STRONG_LIST, lockers},
     world::World,
 };
 
@@ -31,8 +31,13 @@ pub async fn check(world: &World) {
     sync(world).await;
     check_bodies(world).await;
     let tree = agreed_tree(world).await;
+    world.appends.borrow().check_nothing_lost(&tree[LOG].0, &world.trace);
     check_nothing_lost(world, &tree);
     check_lists(world, &tree);
+    if world.plan.has_lockers() {
+        lockers::check_counts(world, &tree);
+        lockers::check_usable(world).await;
+    }
     check_leftovers(world, &world.in_service()).await;
 
     check_writable_alone(world).await;
@@ -129,6 +134,8 @@ fn check_nothing_lost(world: &World, tree: &Tree) {
             // These have checks of their own.
             None if LISTS.contains(&&**path)
                 || path == STRONG_LIST
+                || path == LOG
+                || lockers::is_own(path)
                 || path.starts_with(RARE_CALLS) => {}
             None => world.trace.violate(
                 Promise::Integrity,

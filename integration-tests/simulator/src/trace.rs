@@ -43,6 +43,12 @@ pub enum Promise {
     Linearizability,
     /// The committed transactions have a serial order, and each node is told the truth about its own.
     Serializability,
+    /// An exclusive lock has one holder, who is told if it is broken.
+    MutualExclusion,
+    /// Whoever gets a lock sees all that its earlier holders have written.
+    HolderSeesAll,
+    /// A log has each acknowledged line once, and in its writer's order.
+    AppendsMerge,
     /// A restore brings back what was there.
     History,
     /// Nothing panics, and no actor fails.

@@ -18,8 +18,10 @@ use tokio_util::task::TaskTracker;
 use crate::{
     check::{
         Assurance, User,
+        appends::Appends,
         edits::Edits,
         lists::{Attempt, StrongList},
+        locks::Guarded,
         saves::Saves,
     },
     content::Version,
@@ -30,6 +32,7 @@ use crate::{
     surroundings::Surroundings,
     trace::{Promise, Trace},
     transport::Network,
+    workloads::lockers::COUNTERS,
 };
 
 /// What comes before the 32 bytes of an Ed25519 private key, in PKCS #8.
@@ -52,6 +55,8 @@ pub struct World {
     pub edits: RefCell<Edits>,
     pub saves: RefCell<Saves>,
     pub strong_list: RefCell<StrongList>,
+    pub guarded: [RefCell<Guarded>; COUNTERS.len()],
+    pub appends: RefCell<Appends>,
     pub attempts: RefCell<BTreeMap<u64, Attempt>>,
     /// The bearer tokens whose revocation has succeeded.
     pub revoked: RefCell<Vec<String>>,
@@ -134,6 +139,8 @@ impl World {
             edits: RefCell::default(),
             saves: RefCell::default(),
             strong_list: RefCell::default(),
+            guarded: Default::default(),
+            appends: RefCell::default(),
             attempts: RefCell::default(),
             revoked: RefCell::default(),
             last_number: Cell::new(0),
@@ -216,6 +223,7 @@ impl World {
         let disks = self.machines[machine].disks().copy();
         self.machines[machine].end_process(disks);
         self.edits.borrow_mut().note_exit(machine, false);
+        self.guarded.iter().for_each(|it| it.borrow_mut().note_exit(machine));
     }
 
     /// Ends it as SIGTERM does.
@@ -232,5 +240,7 @@ impl World {
         let disks = self.machines[machine].disks().after_power_cut(&mut *self.surroundings.rng());
         self.machines[machine].end_process(disks);
         self.reassess(|author| author.machine == machine, Assurance::after_power_cut);
+        self.guarded.iter().for_each(|it| it.borrow_mut().note_power_cut(machine));
+        self.appends.borrow_mut().note_power_cut(machine);
     }
 }

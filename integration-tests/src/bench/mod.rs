@@ -3,6 +3,7 @@
 mod distance;
 mod load;
 mod locality;
+mod locks;
 mod peers;
 mod scale;
 mod switching;
@@ -16,6 +17,7 @@ pub use self::{
     distance::distance,
     load::load,
     locality::{locality, received_by_replicas},
+    locks::locks,
     peers::peers,
     scale::scale,
     switching::switching,

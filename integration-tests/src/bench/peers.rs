@@ -22,8 +22,8 @@ pub fn peers(options: &Options) -> Table {
     let (root, mut table) = (cluster.path(""), Table::new("Work"));
     let mut systems = vec![System::pawl(&cluster)];
     if !options.alone {
-        systems.push(System::gluster(&root));
-        systems.extend([false, true].map(|syncs| System::moosefs(&root, syncs)));
+        systems.push(System::gluster(&root, None));
+        systems.extend([false, true].map(|syncs| System::moosefs(&root, syncs, None)));
         systems.push(System::syncthing(&root));
     }
     systems.push(System::disk(&root));

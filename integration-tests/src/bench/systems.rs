@@ -9,7 +9,7 @@ use std::{
 use super::work::{files, run};
 use crate::cluster::{Cluster, Process, eventually};
 
-/// MooseFS will not use loopback addresses, so it gets these, in the benchmark's own namespace.
+/// MooseFS will not use loopback addresses, and a far client cannot, so the servers get these, in the benchmark's own namespace.
 const SUBNET: &str = "192.0.2";
 
 pub struct System<'a> {
@@ -51,6 +51,57 @@ fn directory(root: &Path, name: &str) -> PathBuf {
 
 fn succeeds(command: &str) -> bool {
     Command::new("sh").args(["-c", command]).output().unwrap().status.success()
+}
+
+/// A network namespace that is 50 ms from the benchmark's, there and back.
+pub struct FarLink {
+    _ends: [Process; 2],
+}
+
+impl FarLink {
+    pub fn new(root: &Path) -> Self {
+        let switch = root.join("switch");
+        // Both end when their input does.
+        let start = |command: String, device: &str| {
+            let mut shell = Command::new("sh");
+            let process = Process(
+                shell
+                    .args(["-c", &command])
+                    .stdin(Stdio::piped())
+                    .stdout(Stdio::null())
+                    .spawn()
+                    .unwrap(),
+            );
+            eventually("the device is there", || {
+                switch.join("ctl").exists() && succeeds(&format!("ip link show {device}"))
+            });
+            process
+        };
+        let ends = [
+            start(format!("exec vde_switch --hub --tap near --sock {}", switch.display()), "near"),
+            start(format!("exec wirefilter -v {}:tap://far -d 25", switch.display()), "far"),
+        ];
+        for command in [
+            "netns add far",
+            "link set far netns far",
+            "address add 198.51.100.1/24 dev near",
+            "link set near up",
+            "-n far address add 198.51.100.2/24 dev far",
+            "-n far link set far up",
+            "-n far link set lo up",
+            "-n far route add default via 198.51.100.1",
+        ] {
+            run(&format!("ip {command}"), &[]);
+        }
+        Self { _ends: ends }
+    }
+}
+
+/// The name of each mount, and what comes before its command.
+fn clients(link: Option<&FarLink>) -> impl Iterator<Item = (&str, &str)> {
+    [("here", ""), ("there", "")]
+        .into_iter()
+        .chain(link.map(|_| ("far", "nsenter --net=/run/netns/far ")))
 }
 
 impl<'a> System<'a> {
@@ -105,38 +156,40 @@ impl<'a> System<'a> {
         }
     }
 
-    pub fn gluster(root: &Path) -> Self {
+    /// With a `link`, the last mount is at its far end.
+    pub fn gluster(root: &Path, link: Option<&FarLink>) -> Self {
         for (name, private) in [("state", "/var/lib/glusterd"), ("logs", "/var/log/glusterfs")] {
             run("mount --bind --mkdir", &[&directory(root, &format!("gluster/{name}")), &private]);
         }
         let mut servers = vec![serve(&root.join("glusterd"), "glusterd --no-daemon")];
         eventually("glusterd answers", || succeeds("gluster pool list"));
-        let bricks =
-            [1, 2, 3].map(|n| format!("127.0.0.2:{}", root.join(format!("gluster/{n}")).display()));
+        let bricks = [1, 2, 3]
+            .map(|n| format!("{SUBNET}.1:{}", root.join(format!("gluster/{n}")).display()));
         run(
             &format!("gluster --mode=script volume create v replica 3 {} force", bricks.join(" ")),
             &[],
         );
         run("gluster --mode=script volume start v", &[]);
-        let [here, there] = ["here", "there"].map(|name| {
+        let mut points = Vec::from_iter(clients(link).map(|(name, prefix)| {
             let point = directory(root, &format!("gluster/{name}"));
-            let client = "glusterfs --no-daemon --volfile-server=127.0.0.2 --volfile-id=v";
+            let client =
+                format!("{prefix}glusterfs --no-daemon --volfile-server={SUBNET}.1 --volfile-id=v");
             servers.push(serve(&point, &format!("{client} {}", point.display())));
             let ready = format!("cd {} && mountpoint . && touch ready", point.display());
             eventually("GlusterFS is mounted", || succeeds(&ready));
             point
-        });
+        }));
         Self {
             name: "GlusterFS",
-            here,
-            elsewhere: vec![there],
+            here: points.remove(0),
+            elsewhere: points,
             kind: Kind::Synchronous,
             _servers: servers,
         }
     }
 
     /// It syncs its disks only if it is told to.
-    pub fn moosefs(root: &Path, syncs: bool) -> Self {
+    pub fn moosefs(root: &Path, syncs: bool, link: Option<&FarLink>) -> Self {
         let (name, first) = if syncs { ("MooseFS, syncing", 20) } else { ("MooseFS", 10) };
         let (root, master) =
             (directory(root, &format!("moosefs{first}")), format!("{SUBNET}.{first}"));
@@ -172,12 +225,13 @@ impl<'a> System<'a> {
             let disk = format!("{}\n", directory(&root, &format!("disk{n}")).display());
             servers.push(start(&format!("server{n}"), disk, "mfschunkserver", settings));
         }
-        let [here, there] = ["here", "there"].map(|name| {
+        let mut elsewhere = Vec::from_iter(clients(link).map(|(name, prefix)| {
             let point = directory(&root, name);
-            let mount = format!("mfsmount {} -H {master} -o mfsnice=0", point.display());
+            let mount = format!("{prefix}mfsmount {} -H {master} -o mfsnice=0", point.display());
             eventually("MooseFS is mounted", || succeeds(&mount));
             point
-        });
+        }));
+        let here = elsewhere.remove(0);
         run("mfssetgoal -r 3", &[&here]);
         run("mfssettrashtime -r 0", &[&here]);
         let ready = format!(
@@ -185,7 +239,7 @@ impl<'a> System<'a> {
             here.display()
         );
         eventually("MooseFS makes three copies", || succeeds(&ready));
-        Self { name, here, elsewhere: vec![there], kind: Kind::Synchronous, _servers: servers }
+        Self { name, here, elsewhere, kind: Kind::Synchronous, _servers: servers }
     }
 
     pub fn syncthing(root: &Path) -> Self {

@@ -9,7 +9,7 @@ use pawl_integration_tests::bench::{self, Options, Table};
 #[derive(Parser)]
 struct Arguments {
     /// What to measure
-    #[arg(value_enum, default_values = ["peers", "views", "distance", "load", "scale", "switching", "locality", "transactions"])]
+    #[arg(value_enum, default_values = ["peers", "views", "distance", "load", "scale", "switching", "locality", "transactions", "locks"])]
     parts: Vec<Part>,
     /// How often each thing is measured
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..))]
@@ -46,6 +46,8 @@ enum Part {
     Locality,
     /// What a transaction costs
     Transactions,
+    /// What locks cost
+    Locks,
 }
 
 fn main() -> io::Result<()> {
@@ -68,6 +70,7 @@ fn main() -> io::Result<()> {
             Part::Switching => bench::switching(&options),
             Part::Scale => bench::scale(&options),
             Part::Locality => bench::locality(&options),
+            Part::Locks => bench::locks(&options),
             Part::Transactions => bench::transactions(&options),
         };
         println!("{table}");

@@ -197,6 +197,23 @@ fn the_replica_with_the_newest_version_is_gone() {
 }
 
 #[test]
+fn the_owner_of_a_lock_is_away() {
+    let Some((cluster, mut watch)) = watched("a,b,c", "a,b,c").filter(|_| can_mount()) else {
+        return;
+    };
+    let [a, c] = cluster.nodes(["a", "c"]);
+    c.put("/f", "text");
+    c.ok("sync data");
+    c.kill();
+    a.mount("--wait 1h");
+    let mut waiter = cluster.spawn("flock mnt/a/f true");
+    watch.expect("PawlLockOwnerAway", r#"node="a", volume="data", severity="critical""#);
+    c.start();
+    assert!(waiter.0.wait().unwrap().success());
+    watch.finish();
+}
+
+#[test]
 fn a_disk_is_full() {
     skip_unless!(has_tools("prometheus") && is_root());
     let cluster = configured("").with_disk("a", 4096).with("a,b", "a,b");

@@ -50,6 +50,12 @@ fn a_mount_behaves_as_the_semantics_say() {
 }
 
 #[test]
+fn locks_behave_as_their_page_says() {
+    skip_unless!(can_mount() && has_tools("flock"));
+    run_examples(&configured(""), include_str!("../../../docs/locks.md"), "pawl-dev");
+}
+
+#[test]
 fn a_session_moves_between_nodes_as_the_page_on_http_says() {
     skip_unless!(can_mount() && has_tools("curl"));
     run_examples(&configured(""), include_str!("../../../docs/http.md"), "pawl-dev");

@@ -34,8 +34,9 @@ use pawl_storage::{
     body::{Chunk, Chunks},
     codec,
     model::{
-        Attributes, Author, ChunkHash, Content, EntityName, Extent, Kind, NodeId, Path, SectionId,
-        Timestamp, VolumeId,
+        AppendLog, Attributes, Author, Change, ChunkHash, Content, Draft, Edit, EntityName, Extent,
+        Kind, LockKey, NodeId, Object, ObjectId, Ownership, Path, SectionId, Slice, StreamId,
+        Timestamp, VolumeId, Writer, WriterId,
     },
     replica::{Position, Query, Retention},
 };
@@ -110,7 +111,11 @@ fn exercise(replica: &mut Replica) -> pawl_storage::Result<()> {
 fn messages() {
     let samples = Vec::from_iter(
         (0..18)
-            .chain(seeds_for(Some(Bug::IgnoreOutbox), 0).take(1))
+            .chain(
+                [Bug::IgnoreOutbox, Bug::IgnoreReaders]
+                    .into_iter()
+                    .flat_map(|bug| seeds_for(Some(bug), 0).take(1)),
+            )
             .flat_map(|seed| pawl_simulator::run(seed, Options::default()).unwrap().samples)
             .map(|(_, bytes)| bytes)
             .chain(frozen(&["request", "response"])),
@@ -362,6 +367,42 @@ fn invites_handshakes_and_identities() {
             | codec::decode::<Refusal>(bytes).is_ok_and(|it| !it.to_string().is_empty())
     };
     assert!((100..4000 * size(1, 50)).contains(&mutations(&samples, 5000).filter(is_any).count()));
+}
+
+#[test]
+fn append_logs_and_records_of_ownership() {
+    let (mut log, mut object) = (AppendLog::default(), Object::default());
+    (0..6).for_each(|number| log.append(StreamId([number % 3; 8]), 10));
+    let key = LockKey::from(ObjectId::ROOT);
+    let content = Edit { supersedes: Vec::new(), value: Some(Content::Inline(vec![1; 60].into())) };
+    let extended = [
+        object.record_append_log(&content, Some(&log)).unwrap(),
+        object.record_ownership(&key, &Ownership::first(ME)),
+    ];
+    let author = Author { node: "a".parse().unwrap(), entity: EntityName::machine() };
+    let update = Writer::new(WriterId([1; 8]), author).mint(Draft::default(), Timestamp::default());
+    object
+        .apply(&Change { content, extended: extended.into(), ..Change::default() }, &update.origin);
+    let root = Extent { hash: ChunkHash([1; 32]), len: 9000, data: 9000, height: 0 };
+    let joined =
+        Content::Joined(vec![Slice::Inline("text".into()), Slice::Chunked(root, 10..8000)]);
+
+    let mut changed_logs = 0;
+    for bytes in mutations(&[codec::encode(&(object, joined))], 50_000) {
+        let Ok((object, joined)) = codec::decode::<(Object, Content)>(&bytes) else { continue };
+        drop((
+            joined.slices(2..u64::MAX),
+            object.ownership(&key).map(|(it, _)| it.next().broken(PEER, None)),
+        ));
+        for version in object.versions() {
+            let (mut other, size) = (object.append_log(version), version.value.size());
+            changed_logs += usize::from(other != log && other.length_of(StreamId([1; 8])) > 0);
+            drop((log.extended_by(&other, size), other.extended_by(&log, 60), log.covers(&other)));
+            other.append(StreamId([2; 8]), 10);
+            other.truncate();
+        }
+    }
+    assert!(changed_logs > 100);
 }
 
 #[test]

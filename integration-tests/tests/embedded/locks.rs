@@ -6,7 +6,7 @@ use pawl_fs::{Errno, Handle, Lock, LockKind};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::mount::Mount;
+use crate::mount::{ME, Mount};
 
 fn lock(owner: u64, kind: LockKind, range: RangeInclusive<u64>) -> Lock {
     Lock { is_flock: false, owner, handle: Handle(u64::MAX), process: 0, kind, range }
@@ -31,9 +31,9 @@ async fn ranges_behave_as_a_lock_on_each_byte_would() {
         };
         let wanted = lock(owner as u64, kind, start as u64..=*range.end() as u64);
         if bytes[range.clone()].iter().any(clashes) {
-            assert_eq!(mount.fs.try_lock(id, &wanted), Err(Errno::AGAIN));
+            assert_eq!(mount.fs.try_lock(ME, id, &wanted).await, Err(Errno::AGAIN));
         } else {
-            assert_eq!(mount.fs.try_lock(id, &wanted), Ok(()));
+            assert_eq!(mount.fs.try_lock(ME, id, &wanted).await, Ok(()));
             bytes[range].iter_mut().for_each(|held| held[owner] = kind);
         }
     }
@@ -44,13 +44,14 @@ async fn a_lock_holds_across_versions_and_mounts_until_its_file_is_closed() {
     let mount = Mount::new().await;
     mount.put("f", b"one").await;
     let (old, all) = (mount.open("f").await.unwrap(), lock(2, LockKind::Exclusive, 0..=u64::MAX));
-    mount.fs.try_lock(old.0, &Lock { owner: 1, handle: old.1, ..all.clone() }).unwrap();
+    mount.fs.try_lock(ME, old.0, &Lock { owner: 1, handle: old.1, ..all.clone() }).await.unwrap();
     mount.put("f", b"two").await;
     let other = mount.again("other");
     let (new, elsewhere) = (mount.open("f").await.unwrap().0, other.open("f").await.unwrap().0);
-    assert_eq!(mount.fs.test_lock(new, &all).unwrap().unwrap().owner, 1);
-    assert_eq!(other.fs.lock(elsewhere, &all, || true).await, Err(Errno::INTR));
-    let (locked, closed) = tokio::join!(other.fs.lock(elsewhere, &all, || false), mount.close(old));
+    assert_eq!(mount.fs.test_lock(new, &all).await.unwrap().unwrap().owner, 1);
+    assert_eq!(other.fs.lock(ME, elsewhere, &all, &|| true).await, Err(Errno::INTR));
+    let (locked, closed) =
+        tokio::join!(other.fs.lock(ME, elsewhere, &all, &|| false), mount.close(old));
     assert_eq!((locked, closed), (Ok(()), Ok(())));
 }
 
@@ -59,7 +60,7 @@ async fn a_deadlock_is_refused() {
     let mount = Mount::new().await;
     let (id, _) = mount.create("f", 0o644).await.unwrap();
     let take = async |owner, byte| {
-        mount.fs.lock(id, &lock(owner, LockKind::Exclusive, byte..=byte), || false).await
+        mount.fs.lock(ME, id, &lock(owner, LockKind::Exclusive, byte..=byte), &|| false).await
     };
     assert_eq!((take(1, 1).await, take(2, 2).await), (Ok(()), Ok(())));
     let second = async {

@@ -69,7 +69,7 @@ async fn start_as(
         },
         topology: Default::default(),
         metrics: Metrics::new(Arc::new(metrics::NoopRecorder)),
-        sweeps: Arc::default(),
+        resuming: Arc::default(),
     };
     Host::start(setup, pawl_fs::start_file_cache).await.unwrap()
 }

@@ -11,6 +11,7 @@ use super::{
     cluster::{InviteTerms, PeerCommand},
     history::{History, Restore},
     location::{Location, Target, directory},
+    locks::LockCommand,
     mount::Mount,
     nodes::NodeCommand,
     output::Format,
@@ -126,6 +127,9 @@ pub enum Command {
     /// Files that were written concurrently
     #[command(subcommand)]
     Conflicts(ConflictsCommand),
+    /// File locks, which hold across nodes
+    #[command(subcommand)]
+    Lock(LockCommand),
     /// What entities have seen
     #[command(subcommand)]
     View(ViewCommand),

@@ -12,6 +12,7 @@ mod get;
 mod history;
 mod input_watch;
 mod location;
+mod locks;
 mod log_writer;
 mod mount;
 mod nodes;
@@ -90,6 +91,7 @@ fn run(Arguments { dir, command }: Arguments) -> Result {
         Command::Peer(command) => cluster::peer(link()?, command),
         Command::Volume(command) => volumes::run(link()?, command),
         Command::Sync { volume, timeout } => cluster::sync(link()?, volume, timeout),
+        Command::Lock(command) => locks::run(link()?, command),
         Command::Token(command) => tokens::run(link()?, command),
         Command::View(command) => views::run(link()?, command),
         Command::Mount(arguments) => mount::mount(link()?, arguments),

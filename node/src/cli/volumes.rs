@@ -7,6 +7,7 @@ use clap::{
     Subcommand, ValueEnum,
     builder::{OsStringValueParser, TypedValueParser},
 };
+use pawl_protocol::locks::LockPolicy;
 use pawl_runtime::{NodeStatus, VolumeStatus};
 use pawl_storage::model::{NodeName, Path, VolumeName};
 
@@ -32,6 +33,17 @@ pub enum VolumeCommand {
         /// The nodes that get a replica; the first is its home
         #[arg(long, required = true, value_name = "NODE,...", value_delimiter = ',')]
         on: Vec<NodeName>,
+        /// What becomes of a lock whose owner is away [default: strict]
+        #[arg(long)]
+        locks: Option<Locks>,
+    },
+    /// Change a volume's settings
+    Set {
+        /// The volume
+        volume: VolumeName,
+        /// What becomes of a lock whose owner is away
+        #[arg(long)]
+        locks: Locks,
     },
     /// List the volumes
     List(Format),
@@ -116,9 +128,31 @@ pub enum Bodies {
     OnDemand,
 }
 
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Locks {
+    /// No other node gets it, until `pawl lock break`
+    Strict,
+    /// The node that wants it breaks it, so both sides of a partition can hold it
+    Optimistic,
+}
+
+impl From<Locks> for LockPolicy {
+    fn from(locks: Locks) -> Self {
+        match locks {
+            Locks::Strict => Self::Strict,
+            Locks::Optimistic => Self::Optimistic,
+        }
+    }
+}
+
 pub fn run(mut link: Link, command: VolumeCommand) -> Result {
     let request = match command {
-        VolumeCommand::Create { volume, on } => Request::CreateVolume(volume, on),
+        VolumeCommand::Create { volume, on, locks: None } => Request::CreateVolume(volume, on),
+        VolumeCommand::Create { volume, on, locks: Some(locks) } => {
+            link.call(&Request::CreateVolume(volume.clone(), on))?;
+            Request::SetLockPolicy(volume, locks.into())
+        }
+        VolumeCommand::Set { volume, locks } => Request::SetLockPolicy(volume, locks.into()),
         VolumeCommand::AddReplica { bodies: Some(Bodies::All), cache: Some(_), .. } => {
             return Err(Error::usage("--cache is for --bodies on-demand"));
         }

@@ -16,6 +16,7 @@ mod server;
 mod transactions;
 
 use std::{
+    collections::BTreeMap,
     ffi::OsString,
     io::{self, Read},
     time::Duration,
@@ -24,9 +25,12 @@ use std::{
 use bytes::Bytes;
 use pawl_protocol::{
     catalog::{Bearer, BearerId},
+    locks::LockPolicy,
     message::Invite,
 };
-use pawl_runtime::{Access, Checked, Conflict, NodeStatus, Restored, Risks, TransactionStatus};
+use pawl_runtime::{
+    Access, Checked, Conflict, LockListing, NodeStatus, Restored, Risks, TransactionStatus,
+};
 use pawl_storage::{
     model::{CopyAttributes, EntityName, Item, Kind, NodeName, Path, Timestamp, VolumeName},
     replica::{Listing, Version},
@@ -89,6 +93,10 @@ pub enum Request {
     Check(VolumeName),
     Backup(OsString),
     BeginEmpty(VolumeName),
+    SetLockPolicy(VolumeName, LockPolicy),
+    Locks(VolumeName),
+    /// The flag is `-r`.
+    BreakLocks(VolumeName, Path, bool),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -147,6 +155,9 @@ pub enum Reply {
     /// How many bytes a long request has processed so far.
     Progress(u64),
     Restored(Restored),
+    Locks(LockListing),
+    /// How many locks have been taken from each node.
+    Broken(BTreeMap<String, usize>),
 }
 
 /// The error for a reply of the wrong kind.
@@ -178,9 +189,11 @@ impl Request {
             | Self::Graft(..)
             | Self::RemoveReplica(..)
             | Self::BeginEmpty(_)
+            | Self::SetLockPolicy(..)
             | Self::Section(..)
             | Self::Home(..) => "volume",
             Self::Pin(..) => "pin",
+            Self::Locks(_) | Self::BreakLocks(..) => "lock",
             Self::Transaction(_) => "txn",
             Self::Sync(..) => "sync",
             Self::Forget(..) | Self::Export(..) | Self::Import(..) | Self::Share(..) => "view",

@@ -262,6 +262,18 @@ impl Exchange<'_> {
             }
             Request::RemoveReplica(name, node) => done(admin.remove_replica(name, &node).await),
             Request::BeginEmpty(name) => done(admin.begin_empty(name).await),
+            Request::SetLockPolicy(name, policy) => done(admin.set_lock_policy(name, policy).await),
+            Request::Locks(name) => {
+                volumes.check_entitlement(&name).explain()?;
+                Ok(Reply::Locks(volume(name).await?.locks.list().await))
+            }
+            Request::BreakLocks(name, path, is_recursive) => {
+                volumes.check_entitlement(&name).explain()?;
+                let (volume, path) = follow_grafts(volumes, volume(name).await?, path).await;
+                let broken =
+                    self.while_connected(volume.locks.break_at(path, is_recursive)).await?;
+                broken.explain().map(Reply::Broken)
+            }
             Request::Section(name, path) => done(admin.declare_section(name, path).await),
             Request::Home(name, node, force) => done(admin.move_home(name, &node, force).await),
             Request::Pin(name, path, pin) => {

@@ -101,7 +101,7 @@ pub async fn get(call: Call<'_>, only_head: bool) -> Handled {
     let body = match content {
         _ if only_head => Body::empty(),
         Content::Inline(bytes) => bytes.slice(part.start as usize..part.end as usize).into(),
-        Content::Chunked(_) => {
+        Content::Chunked(_) | Content::Joined(_) => {
             let failures = call.failures.clone();
             let volume = call.volume.name().clone();
             let record = move |failure: &Failure| failure.record(&failures, Some(&volume));
@@ -130,7 +130,7 @@ pub async fn put(call: Call<'_>, body: &mut RequestBody, spool_directory: &Local
         return Err(Failure::bad_request(message));
     }
     let condition = write_condition(headers);
-    let is_conditional = condition.any_of.is_some() || condition.none_of.is_some();
+    let is_conditional = condition.asks_anything();
     if slash {
         if is_conditional || !body.next_piece().await?.is_empty() {
             return Err(Failure::bad_request(

@@ -93,6 +93,7 @@ fn without_names(mut status: NodeStatus) -> NodeStatus {
             switch.cause = None;
         }
         volume.replicas.iter_mut().for_each(|replica| replica.cause = None);
+        volume.lock_waits.iter_mut().for_each(|lock| lock.path = None);
         volume.replicas.iter_mut().filter_map(|it| it.only.as_mut()).for_each(count);
         if let Some(local) = &mut volume.local {
             count(&mut local.imprecise);

@@ -74,12 +74,6 @@ impl Connector {
         Attached::serve(prepared.namespace.clone(), device, path, self.metrics.clone())
             .map_err(Error::io("serve", path))
     }
-
-    /// Has the mount on `path` no longer kept.
-    pub async fn release(&self, path: &Path) {
-        let (keeper, path) = (self.keeper.clone(), path.to_owned());
-        blocking(move || keeper.release(&path)).await;
-    }
 }
 
 /// Mounts all of `volume` for a transaction. The mount ends with the node's process.

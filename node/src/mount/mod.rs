@@ -6,6 +6,7 @@ mod guard;
 pub mod keeper;
 mod point;
 mod restart;
+mod sharing;
 mod stored;
 mod terms;
 
@@ -56,7 +57,7 @@ pub struct Mounts {
 struct Mount {
     terms: Terms,
     lifetime: Lifetime,
-    attached: Result<Attached>,
+    attached: Result<Arc<Attached>>,
     /// The first few names in the directory beneath the mount.
     hidden: Vec<String>,
     is_directory_removed: bool,
@@ -68,8 +69,8 @@ impl Mount {
         Self { terms, lifetime, attached, hidden: Vec::new(), is_directory_removed: false }
     }
 
-    fn is_live(&self) -> bool {
-        self.attached.as_ref().is_ok_and(Attached::is_live)
+    fn is_live(&self, path: &Path) -> bool {
+        self.attached.as_ref().is_ok_and(|it| it.is_live_on(path))
     }
 
     fn status(&self, path: &Path) -> MountStatus {
@@ -85,9 +86,9 @@ impl Mount {
             replica: terms.access.replica.clone(),
             copies: terms.access.copies,
             wait_seconds: terms.access.wait.as_secs_f64(),
-            mounted: self.is_live(),
+            mounted: self.is_live(path),
             error: match attached {
-                Ok(attached) if attached.is_live() => self.is_directory_removed.then(|| format!("the directory that is mounted on {path:?} has been removed; unmount it, and mount {} again", terms.source())),
+                Ok(attached) if attached.is_live_on(path) => self.is_directory_removed.then(|| format!("the directory that is mounted on {path:?} has been removed; unmount it, and mount {} again", terms.source())),
                 Ok(_) => Some(format!(
                     "{path:?} was unmounted from outside; `pawl mount` mounts it again, and \
                      `pawl unmount` forgets it"
@@ -115,10 +116,12 @@ impl Mounts {
     async fn retry(&self) {
         let mut mounts = self.mounts.lock().await;
         self.forget_expired(&mut mounts).await;
-        for (path, mount) in mounts.iter_mut().filter(|(_, mount)| mount.attached.is_err()) {
-            if let Err(error) = self.attach(path, mount, point::require_free).await {
+        for (path, mut mount) in Vec::from_iter(mounts.extract_if(.., |_, it| it.attached.is_err()))
+        {
+            if let Err(error) = self.attach(&mounts, &path, &mut mount, point::require_free).await {
                 mount.attached = Err(error);
             }
+            mounts.insert(path, mount);
         }
         self.report(&mounts);
     }
@@ -132,13 +135,14 @@ impl Mounts {
         }
         let mut mounts = self.mounts.lock().await;
         self.forget_expired(&mut mounts).await;
-        let enclosing = mounts.iter().find(|(other, it)| it.is_live() && path.starts_with(other));
+        let enclosing =
+            mounts.iter().find(|(other, it)| it.is_live(other) && path.starts_with(other));
         if let Some((other, mount)) = enclosing {
             let volume = &mount.terms.volume;
             bail!("cannot mount on {path:?}: {volume} is already mounted on {other:?}");
         }
         let mut mount = Mount::new(terms, lifetime);
-        let mut outcome = self.attach(&path, &mut mount, point::require_empty).await;
+        let mut outcome = self.attach(&mounts, &path, &mut mount, point::require_empty).await;
         let replaced = mounts.insert(path.clone(), mount);
         if outcome.is_ok() {
             outcome = self.save(&mounts).await;
@@ -210,7 +214,7 @@ impl Mounts {
 
     async fn live(&self) -> Vec<(PathBuf, Arc<Namespace>, Restrictions)> {
         let mounts = self.mounts.lock().await;
-        let live = mounts.iter().filter(|(_, mount)| mount.is_live());
+        let live = mounts.iter().filter(|(path, mount)| mount.is_live(path));
         live.filter_map(|(path, mount)| {
             Some((
                 path.clone(),
@@ -234,8 +238,12 @@ impl Mounts {
 
     /// Forgets the mounts that an automounter has taken away, or that have died with the node.
     async fn forget_expired(&self, mounts: &mut BTreeMap<PathBuf, Mount>) {
-        let is_expired = |mount: &Mount| mount.lifetime == Lifetime::OnDemand && !mount.is_live();
-        for (path, mount) in Vec::from_iter(mounts.extract_if(.., |_, mount| is_expired(mount))) {
+        let is_expired = |path: &Path, mount: &Mount| {
+            mount.lifetime == Lifetime::OnDemand && !mount.is_live(path)
+        };
+        for (path, mount) in
+            Vec::from_iter(mounts.extract_if(.., |path, mount| is_expired(path, mount)))
+        {
             let detached = self.detach(&path, mount).await;
             if let Err(error) = detached.and(self.save(mounts).await) {
                 warn!(?path, "cannot forget a mount that has ended: {error}");
@@ -255,22 +263,28 @@ impl Mounts {
     }
 
     /// Mounts `mount` on `path`, if that passes `check`. The directory of a persistent mount is guarded, even if mounting fails.
-    async fn attach(&self, path: &Path, mount: &mut Mount, check: fn(&Path) -> Result) -> Result {
-        self.connector.release(path).await;
+    async fn attach(
+        &self,
+        others: &BTreeMap<PathBuf, Mount>,
+        path: &Path,
+        mount: &mut Mount,
+        check: fn(&Path) -> Result,
+    ) -> Result {
+        let replaced = others.get(path).and_then(|it| it.attached.as_deref().ok());
+        sharing::leave(&self.connector, replaced, path).await;
         let point = match mount.lifetime {
             Lifetime::OnDemand => self.prepare_staging(path).await?,
             _ => path.to_owned(),
         };
         point::prepare(&point, check).await?;
         if mount.lifetime != Lifetime::Persistent {
-            let prepared = self.connector.prepare(&mount.terms).await?;
-            mount.attached = Ok(self.connector.mount(prepared, &mount.terms, &point, path).await?);
+            mount.attached = Ok(self.connect(others, (&point, path), mount, None).await?);
             return Ok(());
         }
         let directory = self.directory.clone();
         let open = move |path: &Path| Guard::open(&directory, path).inspect(Guard::engage);
         let guard = Arc::new(point::work_on(path, open).await?);
-        let attached = self.connect(path, &mount.terms, guard.clone()).await;
+        let attached = self.connect(others, (path, path), mount, Some(guard.clone())).await;
         let engage = move |_: &Path| {
             guard.engage();
             Ok(guard.names())
@@ -284,27 +298,43 @@ impl Mounts {
         Ok(())
     }
 
-    async fn connect(&self, path: &Path, terms: &Terms, guard: Arc<Guard>) -> Result<Attached> {
+    /// Puts `mount` on `point`, as the mount on `path`.
+    async fn connect(
+        &self,
+        others: &BTreeMap<PathBuf, Mount>,
+        (point, path): (&Path, &Path),
+        mount: &Mount,
+        guard: Option<Arc<Guard>>,
+    ) -> Result<Arc<Attached>> {
+        let terms = &mount.terms;
         let prepared = self.connector.prepare(terms).await?;
-        let admit = move |_: &Path| {
-            guard.admit_mount();
-            Ok(())
+        let attached = match sharing::bind(others, path, mount).await {
+            Some(shared) => shared,
+            None => {
+                if let Some(guard) = guard {
+                    let admit = move |_: &Path| {
+                        guard.admit_mount();
+                        Ok(())
+                    };
+                    point::work_on(path, admit).await?;
+                }
+                self.connector.mount(prepared, terms, point, path).await?.into()
+            }
         };
-        point::work_on(path, admit).await?;
-        let attached = self.connector.mount(prepared, terms, path, path).await?;
         info!(volume = %terms.volume, ?path, "mounted");
         Ok(attached)
     }
 
     /// Unmounts `mount` from `path`. Returns its namespace, which may still have writes to store.
     async fn detach(&self, path: &Path, mount: Mount) -> Result<Option<Arc<Namespace>>> {
-        let namespace = mount.attached.as_ref().ok().and_then(Attached::namespace);
+        let namespace = mount.attached.as_deref().ok().and_then(Attached::namespace);
         if let Some(namespace) = &namespace {
             namespace.collect_mapped_pages().await;
         }
-        self.connector.release(path).await;
         // It may have been unmounted from outside, perhaps while in use.
-        if mount.is_live() {
+        let is_live = mount.is_live(path);
+        sharing::leave(&self.connector, mount.attached.as_deref().ok(), path).await;
+        if is_live {
             point::work_on(path, detach_by_force).await?;
         }
         drop(mount);

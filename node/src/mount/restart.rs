@@ -15,7 +15,7 @@ use super::{
     Lifetime, Mount, Mounts,
     connector::Connector,
     keeper::{Custody, Keeper},
-    point,
+    point, sharing,
     stored::load_mounts,
 };
 use crate::{
@@ -30,8 +30,8 @@ pub struct Inheritance {
     keeper: Keeper,
     /// That process had ended by then.
     since: Instant,
-    /// Nothing refers to the chunks of the files that are open, until their mounts have been resumed.
-    no_sweeps: OwnedRwLockWriteGuard<()>,
+    /// Nothing refers to the chunks and locks of the files that are open, until their mounts have been resumed.
+    not_resumed: OwnedRwLockWriteGuard<()>,
 }
 
 /// What becomes of the files that are open on a mount that is handed over.
@@ -43,12 +43,12 @@ pub enum Handles {
 }
 
 impl Inheritance {
-    /// Call it as soon as `directory` is locked, since the keeper does not wait for ever. No chunk is swept until the mounts are
-    /// [restored](Mounts::restore).
-    pub async fn claim(directory: &Directory, custody: Custody, sweeps: Arc<RwLock<()>>) -> Self {
+    /// Call it as soon as `directory` is locked, since the keeper does not wait for ever. No chunk is swept and no lock is
+    /// granted until the mounts are [restored](Mounts::restore).
+    pub async fn claim(directory: &Directory, custody: Custody, resuming: Arc<RwLock<()>>) -> Self {
         let directory = directory.clone();
         let keeper = blocking(move || Keeper::connect(&directory, custody)).await;
-        Self { keeper, since: Instant::now(), no_sweeps: sweeps.write_owned().await }
+        Self { keeper, since: Instant::now(), not_resumed: resuming.write_owned().await }
     }
 }
 
@@ -60,7 +60,7 @@ impl Mounts {
         metrics: Metrics,
         inheritance: Inheritance,
     ) -> Result<Self> {
-        let Inheritance { keeper, since, no_sweeps } = inheritance;
+        let Inheritance { keeper, since, not_resumed } = inheritance;
         let connector = Connector { host, metrics, keeper: Arc::new(keeper) };
         let stored = load_mounts(&directory)?.into_iter();
         let mut mounts =
@@ -68,7 +68,7 @@ impl Mounts {
                 (PathBuf::from(path), Mount::new(terms, lifetime))
             }));
         resume(&connector, &mut mounts, since).await;
-        drop(no_sweeps);
+        drop(not_resumed);
 
         let keeper = connector.keeper.clone();
         let resumed = Vec::from_iter(
@@ -115,7 +115,9 @@ impl Mounts {
     /// written through them.
     pub async fn hand_over(&self, handles: Handles) -> Vec<Arc<Namespace>> {
         let mounts = std::mem::take(&mut *self.mounts.lock().await);
-        let attached = Vec::from_iter(mounts.into_values().filter_map(|mount| mount.attached.ok()));
+        let attached = Vec::from_iter(
+            mounts.into_values().filter_map(|mount| Arc::into_inner(mount.attached.ok()?)),
+        );
         let namespaces = Vec::from_iter(attached.iter().filter_map(|it| it.namespace()));
         for namespace in &namespaces {
             match handles {
@@ -131,10 +133,10 @@ impl Mounts {
 /// Serves those of `mounts` that have been kept `since` the last process ended.
 async fn resume(connector: &Connector, mounts: &mut BTreeMap<PathBuf, Mount>, since: Instant) {
     let mut ready = Vec::new();
-    for (path, mount) in mounts {
+    for (path, mount) in &*mounts {
         let Some((device, log)) = connector.keeper.find(path) else { continue };
         match connector.resume(&mount.terms, log).await {
-            Ok(prepared) => ready.push((path, mount, device, prepared)),
+            Ok(prepared) => ready.push((path.clone(), mount.terms.clone(), device, prepared)),
             Err(error) => warn!(
                 ?path,
                 "the mount cannot be resumed, so programs lose the files that are open on it: {error}"
@@ -145,12 +147,27 @@ async fn resume(connector: &Connector, mounts: &mut BTreeMap<PathBuf, Mount>, si
         // This process does not know what the kernel has cached, and so could not invalidate it.
         sleep_until(since + Namespace::LEASES_END).await;
     }
-    for (path, mount, device, prepared) in ready {
-        let attached = connector.serve(&prepared, &device, path);
+    let is_unkept =
+        |path: &PathBuf| connector.keeper.find(path).is_none() && point::has_volume(path);
+    let bound = Vec::from_iter(mounts.keys().filter(|path| is_unkept(path)).cloned());
+    for (path, terms, device, prepared) in ready {
+        let attached = connector.serve(&prepared, &device, &path).map(Arc::new);
+        if let Ok(attached) = &attached {
+            let shares = |path: &PathBuf, it: &Mount| bound.contains(path) && it.terms == terms;
+            for (path, mount) in
+                mounts.iter_mut().filter(|(path, it)| it.attached.is_err() && shares(path, it))
+            {
+                attached.add_path(path);
+                mount.attached = Ok(attached.clone());
+            }
+        }
+        let Some(mount) = mounts.get_mut(&path) else { continue };
         // One that was unmounted while in use is served for those users, and mounted anew.
-        if mount.lifetime == Lifetime::OnDemand || point::has_volume(path) {
+        if mount.lifetime == Lifetime::OnDemand || point::has_volume(&path) {
             info!(volume = %mount.terms.volume, ?path, "resumed the mount");
             mount.attached = attached;
+        } else {
+            sharing::leave(connector, attached.as_deref().ok(), &path).await;
         }
     }
 }

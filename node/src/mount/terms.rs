@@ -1,7 +1,10 @@
 //! What is mounted, and for how long.
 
 use pawl_runtime::Access;
-use pawl_storage::model::{Path, VolumeName};
+use pawl_storage::{
+    codec,
+    model::{Path, VolumeName},
+};
 use serde::{Deserialize, Serialize};
 
 use super::Restrictions;
@@ -26,6 +29,12 @@ pub enum Lifetime {
     /// mounts on a [staging directory](super::staging_path), and the helper moves the mount from there.
     OnDemand,
     ThisRun,
+}
+
+impl PartialEq for Terms {
+    fn eq(&self, other: &Self) -> bool {
+        codec::encode(self) == codec::encode(other)
+    }
 }
 
 impl Terms {

@@ -12,7 +12,7 @@ use pawl_protocol::{
     membership::ReplicaScope,
     outbox::Outbox,
 };
-use pawl_runtime::Identity;
+use pawl_runtime::{Identity, mark_restored};
 use pawl_storage::{
     backend::{
         Durability, FjallMetadata, MemoryMetadata, MetadataBackend, RecoveredStore,
@@ -44,6 +44,7 @@ pub fn salvage_replicas(directory: &Directory, views: &FjallMetadata) -> Result 
     let identity = directory.identity()?;
     let mut volumes = directory.volumes()?;
     volumes.push(VolumeId::SYSTEM);
+    mark_restored(views, &volumes).explain()?;
     let (copy, recovered) = copy_readable(&path)?;
     match recovered {
         Some(recovered) => repair_copy(&copy, &recovered, &volumes, &identity, views),

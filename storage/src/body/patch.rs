@@ -15,6 +15,9 @@ use crate::{Error, Result};
 /// About what a run costs to keep, besides its bytes.
 const RUN_BYTES: usize = 64;
 
+/// How much is copied at a time.
+const PIECE: usize = 1 << 20;
+
 /// Changes to some ranges of a file, its *base*. They are in memory until they are spilled.
 pub struct Patch {
     base_size: u64,
@@ -119,6 +122,40 @@ impl Patch {
         spilled.into_iter().for_each(|range| self.set(range, Fill::Spilled));
         self.buffered = 0;
         Ok(())
+    }
+
+    /// Makes the changes of `later`, whose base is the file as this patch leaves it. Large ones are spilled beside `chunks`.
+    pub fn layer(&mut self, later: &Self, chunks: &Chunks) -> Result<()> {
+        self.resize(later.size);
+        later.holes().for_each(|hole| self.zero(hole));
+        for range in later.written_ranges() {
+            self.copy(later, range.clone(), range.start, chunks)?;
+        }
+        Ok(())
+    }
+
+    /// Writes at `offset` the bytes that `other` has written in `range`. Large ones are spilled beside `chunks`.
+    pub fn copy(
+        &mut self,
+        other: &Self,
+        range: Range<u64>,
+        offset: u64,
+        chunks: &Chunks,
+    ) -> Result<()> {
+        for start in range.clone().step_by(PIECE) {
+            let mut piece = vec![0; PIECE.min((range.end - start) as usize)];
+            other.read(start, &mut piece)?;
+            self.write(offset + (start - range.start), piece.into());
+            if self.is_large() {
+                self.spill(chunks)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether it takes so much memory that it is worth [spilling](Self::spill).
+    pub fn is_large(&self) -> bool {
+        self.buffered > PIECE
     }
 
     /// Fills `buffer` from `offset` on, and returns the ranges that are left to the base.

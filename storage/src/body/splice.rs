@@ -29,8 +29,9 @@ pub struct Splice {
 }
 
 impl Splice {
-    /// Starts on `base`. New chunks go to `chunks`.
+    /// Starts on `base`, which must not be joined. New chunks go to `chunks`.
     pub fn new(chunks: &Chunks, base: Content) -> Self {
+        assert!(!matches!(base, Content::Joined(_)), "a patch applies to one body");
         let traversal = base.root().map(Traversal::new).unwrap_or_default();
         Self { builder: Builder::new(chunks), base, traversal, done: 0, shares: false }
     }

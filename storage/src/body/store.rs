@@ -12,7 +12,7 @@ use super::{Builder, Traversal};
 use crate::{
     Error, Result,
     backend::{ChunkBackend, Remote, Room, Trouble},
-    model::{ChunkHash, Content, Extent},
+    model::{ChunkHash, Content, Extent, Slice},
 };
 
 /// The most bodies that are protected for readers in one period.
@@ -104,10 +104,21 @@ impl Chunks {
 
     /// The bytes of `content`, which is whole here and fits into memory.
     pub fn read(&self, content: &Content) -> Result<Bytes> {
-        let root = match content {
-            Content::Inline(bytes) => return Ok(bytes.clone()),
-            Content::Chunked(root) => *root,
-        };
+        let mut bytes = Vec::new();
+        for slice in content.slices(0..u64::MAX) {
+            match slice {
+                Slice::Inline(inline) => bytes.extend_from_slice(&inline),
+                Slice::Chunked(root, range) => {
+                    let body = self.read_body(root)?;
+                    let part = body.get(range.start as usize..range.end as usize);
+                    bytes.extend_from_slice(part.ok_or(Error::DamagedChunk(root.hash))?);
+                }
+            }
+        }
+        Ok(bytes.into())
+    }
+
+    fn read_body(&self, root: Extent) -> Result<Vec<u8>> {
         let (mut bytes, mut traversal) = (Vec::new(), Traversal::new(root));
         while let Some(span) = traversal.pop() {
             let chunk = self.get(span.extent.hash)?;
@@ -119,7 +130,7 @@ impl Chunks {
             }
         }
         bytes.resize(root.len as usize, 0);
-        Ok(bytes.into())
+        Ok(bytes)
     }
 
     /// Stores `bytes` as a body, durably.

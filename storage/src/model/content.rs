@@ -1,4 +1,4 @@
-use std::fmt;
+use std::{fmt, ops::Range};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -85,13 +85,58 @@ impl From<Extent> for Body {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Tag(pub u128);
 
-/// What a file holds. Equal bytes always give equal content.
+/// What a file holds. Equal bytes give equal content, unless one is [joined](Self::Joined).
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Content {
     /// A small body, which travels inside its update.
     Inline(Bytes),
     /// The root of a manifest.
     Chunked(Extent),
+    /// Parts of other contents, one after the other. A file shows this while it has concurrent appends.
+    Joined(Vec<Slice>),
+}
+
+/// Consecutive bytes of a content.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Slice {
+    /// The bytes themselves.
+    Inline(Bytes),
+    /// A range of the body with this root.
+    Chunked(Extent, Range<u64>),
+}
+
+impl Slice {
+    /// Its size in bytes.
+    pub fn size(&self) -> u64 {
+        match self {
+            Self::Inline(bytes) => bytes.len() as u64,
+            Self::Chunked(_, range) => range.end.saturating_sub(range.start),
+        }
+    }
+
+    /// The part of it in `range`, which counts from its own start and is within it.
+    fn part(&self, range: Range<u64>) -> Self {
+        match self {
+            Self::Inline(bytes) => {
+                Self::Inline(bytes.slice(range.start as usize..range.end as usize))
+            }
+            Self::Chunked(root, whole) => {
+                Self::Chunked(*root, whole.start + range.start..whole.start + range.end)
+            }
+        }
+    }
+
+    /// The content that it is all of, if there is one.
+    pub fn whole(&self) -> Option<Content> {
+        match self {
+            Self::Inline(bytes) => {
+                (bytes.len() <= Content::MAX_INLINE).then(|| Content::Inline(bytes.clone()))
+            }
+            Self::Chunked(root, range) => {
+                (*range == (0..root.len)).then_some(Content::Chunked(*root))
+            }
+        }
+    }
 }
 
 impl Default for Content {
@@ -120,6 +165,7 @@ impl Content {
         match self {
             Self::Inline(bytes) => bytes.len() as u64,
             Self::Chunked(root) => root.len,
+            Self::Joined(slices) => slices.iter().map(Slice::size).fold(0, u64::saturating_add),
         }
     }
 
@@ -128,11 +174,61 @@ impl Content {
         self.root().map_or(self.size(), |root| root.data)
     }
 
-    /// The root of the manifest, if there is one.
+    /// The root of its manifest, if it has exactly one.
     pub fn root(&self) -> Option<Extent> {
-        match self {
-            Self::Inline(_) => None,
-            Self::Chunked(root) => Some(*root),
+        if let Self::Chunked(root) = self { Some(*root) } else { None }
+    }
+
+    /// The root of each manifest that it refers to.
+    pub fn roots(&self) -> impl Iterator<Item = Extent> + '_ {
+        let slices = if let Self::Joined(slices) = self { &slices[..] } else { &[] };
+        let of_slice =
+            |slice: &Slice| if let Slice::Chunked(root, _) = slice { Some(*root) } else { None };
+        self.root().into_iter().chain(slices.iter().filter_map(of_slice))
+    }
+
+    /// Whether any of its bytes are in chunks.
+    pub fn has_chunks(&self) -> bool {
+        self.roots().next().is_some()
+    }
+
+    /// Where its bytes in `range` are, in order. The part of `range` that is past its end is left out.
+    pub fn slices(&self, range: Range<u64>) -> Vec<Slice> {
+        let all = match self {
+            Self::Inline(bytes) => &[Slice::Inline(bytes.clone())][..],
+            Self::Chunked(root) => &[Slice::Chunked(*root, 0..root.len)],
+            Self::Joined(slices) => slices,
+        };
+        let mut found = Vec::new();
+        let mut start = 0u64;
+        for slice in all {
+            let end = start.saturating_add(slice.size());
+            let part = range.start.max(start)..range.end.min(end);
+            if !part.is_empty() {
+                found.push(slice.part(part.start - start..part.end - start));
+            }
+            start = end;
         }
+        found
+    }
+
+    /// This content, followed by the `ranges` of `other`.
+    pub(super) fn followed_by(&self, other: &Self, ranges: &[Range<u64>]) -> Self {
+        if ranges.is_empty() {
+            return self.clone();
+        }
+        let mut slices = self.slices(0..u64::MAX);
+        for slice in ranges.iter().flat_map(|range| other.slices(range.clone())) {
+            match (slices.last_mut(), slice) {
+                (Some(Slice::Inline(last)), Slice::Inline(next))
+                    if last.len() + next.len() <= Self::MAX_INLINE =>
+                {
+                    *last = [&last[..], &next].concat().into();
+                }
+                (_, slice) => slices.push(slice),
+            }
+        }
+        let whole = if let [only] = &slices[..] { only.whole() } else { None };
+        whole.unwrap_or(Self::Joined(slices))
     }
 }

@@ -1,15 +1,16 @@
 //! How the objects that share one name are shown.
 //!
-//! Directories with one name are shown as one directory, which allows only what all of them allow. Equal contents of one user's files
-//! count once. The highest-ranked content takes the name unless a directory has it, and each loser is shown beside it.
+//! Directories with one name are shown as one directory, which allows only what all of them allow. Some [versions](super::versions) of files
+//! count as one. The first of the others takes the name unless a directory has it, and each loser is shown beside it.
 
-use std::{cmp::Reverse, sync::Arc};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Attributes, Content, Dot, Kind, Name, Object, ObjectId, Origin, PERMISSION_BITS, Permissions,
-    SectionId, Sibling, Slot, Timestamp, Update, Vector, VolumeName, ids::digest,
+    AppendLog, Attributes, Content, Dot, Kind, Name, Object, ObjectId, Origin, PERMISSION_BITS,
+    Permissions, SectionId, Sibling, Slot, Timestamp, Update, Vector, VolumeName, ids::digest,
+    versions::Version,
 };
 use crate::codec;
 
@@ -63,8 +64,11 @@ pub struct Item {
     pub origin: Option<Origin>,
     /// Whether it lost a conflict, and is shown beside the winner.
     pub loser: bool,
-    /// The content siblings it stands for. Concurrent equal writes give more than one.
+    /// The content siblings it stands for. Concurrent appends and equal writes give more than one.
     pub siblings: Vec<(ObjectId, Dot)>,
+    /// The appends that its content has. A command's client is not sent this.
+    #[serde(skip)]
+    pub append_log: AppendLog,
 }
 
 impl Occupant {
@@ -136,6 +140,7 @@ impl Occupant {
             origin: self.object.claim().map(|place| place.origin.clone()),
             loser: false,
             siblings: Vec::new(),
+            append_log: AppendLog::default(),
         }
     }
 
@@ -160,6 +165,7 @@ impl Occupant {
             origin: Some(content.origin.clone()),
             loser,
             siblings: vec![(self.id, content.origin.dot)],
+            append_log: self.object.append_log(content),
         }
     }
 }
@@ -191,7 +197,7 @@ impl Item {
     }
 
     /// Narrows the item's permissions, because it also represents an object with `other` permissions.
-    fn merge_permissions(&mut self, other: Permissions) {
+    pub(super) fn merge_permissions(&mut self, other: Permissions) {
         self.attributes = self.attributes.with_permissions(self.permissions().merged_with(other));
     }
 
@@ -247,28 +253,18 @@ impl Entry {
         let top = top.map(|top| top.directory_item(self.name.clone()));
         let mut items = Vec::from_iter(top.or(directory));
 
-        let is_file = |it: &&Occupant| !matches!(it.id.kind, Kind::Directory | Kind::Section);
-        let files = self.occupants.iter().filter(is_file);
-        let mut versions: Vec<_> =
-            files.flat_map(|file| file.object.versions().map(move |c| (file, c))).collect();
-        versions.sort_by_key(|(file, content)| Reverse((content.origin.rank(), file.id)));
-
-        for (file, content) in versions {
-            let permissions = || file.object.version_permissions(file.id, &content.value);
-            let equal = |item: &&mut Item| {
-                item.kind() == file.id.kind
-                    && item.content.as_ref() == Some(&content.value)
-                    && !item.permissions().has_other_owner_than(permissions())
-            };
-            if let Some(item) = items.iter_mut().find(equal) {
-                item.siblings.push((file.id, content.origin.dot));
-                item.merge_permissions(permissions());
-            } else if items.is_empty() {
-                items.push(file.file_item(self.name.clone(), content, false));
-            } else {
-                let name = conflict_name(&self.name, file.id, &content.origin);
-                items.push(file.file_item(name, content, true));
+        for version in Version::all_at(self) {
+            let Version { file, content } = version;
+            if items.iter_mut().any(|item| version.merge_into(item)) {
+                continue;
             }
+            items.push(match items.is_empty() {
+                true => file.file_item(self.name.clone(), content, false),
+                false => {
+                    let name = conflict_name(&self.name, file.id, &content.origin);
+                    file.file_item(name, content, true)
+                }
+            });
         }
         items
     }

@@ -82,4 +82,9 @@ impl EntityName {
     pub fn machine() -> Self {
         Self("machine".into())
     }
+
+    /// The entity that reads and writes who owns the locks.
+    pub fn locks() -> Self {
+        Self("pawl.locks".into())
+    }
 }

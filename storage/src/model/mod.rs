@@ -1,6 +1,7 @@
 //! The vocabulary of a volume.
 
 mod acl;
+mod append_log;
 mod attributes;
 mod barriers;
 mod cell;
@@ -12,19 +13,22 @@ mod ids;
 mod interest;
 mod label;
 mod object;
+mod ownership;
 mod path;
 mod permissions;
 mod reserved;
 mod set_aside;
 mod update;
 mod vector;
+mod versions;
 
 pub use acl::{Acl, PERMISSION_BITS};
+pub use append_log::{AppendLog, StreamId};
 pub use attributes::{AttributeCells, AttributeEdits, Attributes, Winners};
 pub use barriers::Barriers;
 pub use cell::{Author, Cell, Edit, Origin, Sibling, Timestamp};
 pub use cells::Cells;
-pub use content::{Body, ChunkHash, Content, Derivation, Extent, Tag};
+pub use content::{Body, ChunkHash, Content, Derivation, Extent, Slice, Tag};
 pub use copy::CopyAttributes;
 pub use entry::{Entry, Item, Occupant};
 pub(crate) use entry::{conflict_name, conflict_stem};
@@ -32,6 +36,7 @@ pub use ids::{IdPrefix, Kind, NodeId, ObjectId, SectionId, VolumeId, WriterId};
 pub use interest::{Interest, Precision};
 pub use label::{EntityName, LabelError, NodeName, VolumeName};
 pub use object::{Change, Link, LinkId, Object, Place, Slot};
+pub use ownership::{Epoch, LockKey, LockMode, Ownership};
 pub use path::{Name, Path, PathError};
 pub use permissions::Permissions;
 pub(crate) use update::Header;

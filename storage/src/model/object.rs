@@ -256,7 +256,7 @@ impl Object {
 
     /// The manifests that the object refers to.
     pub fn bodies(&self) -> impl Iterator<Item = Extent> + '_ {
-        self.content.siblings().iter().filter_map(|content| content.value.root())
+        self.content.siblings().iter().flat_map(|content| content.value.roots())
     }
 
     /// The edits that give `place` to the link that is shown at `slot`.

@@ -12,6 +12,9 @@
 //!   *replaced under*. A `chmod` that has seen the record drops it. So if the record and the cells come to differ,
 //!   the save has missed a change, and a replica passes that on to the new file.
 //!
+//! Two more kinds of record have modules of their own: [`ownership`](super::ownership), for locks, and the
+//! [`append_log`](super::append_log) of each version.
+//!
 //! The names of these attributes begin with a zero byte, so no program can use them.
 
 use std::collections::BTreeMap;
@@ -52,7 +55,8 @@ impl Object {
         version: &Content,
         file: Attributes,
     ) -> Attributes {
-        if self.extended.is_empty() {
+        let mut names = self.extended.iter().map(|(name, _)| name);
+        if !names.any(|name| name.starts_with(WRITTEN_UNDER) || *name == WRITTEN_BEHIND) {
             return file;
         }
         let in_cells = Permissions::of(id, file);

@@ -3,8 +3,8 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Author, Body, Change, Dot, Extent, ObjectId, Origin, SectionId, Timestamp, Vector, WriterId,
-    ids::digest,
+    Author, Body, Change, Content, Dot, Extent, ObjectId, Origin, SectionId, Timestamp, Vector,
+    WriterId, ids::digest,
 };
 use crate::codec::Encoded;
 
@@ -86,16 +86,21 @@ impl Update {
 
     /// The manifests it refers to, each with the content that it was derived from.
     pub fn bodies(&self) -> impl Iterator<Item = Body> + '_ {
-        self.changes.iter().filter_map(|(&id, change)| {
+        self.changes.iter().flat_map(|(&id, change)| {
             let base = change.derivation.map(|derivation| (id, derivation.base));
-            Some(Body { root: change.content.value.as_ref()?.root()?, base })
+            change
+                .content
+                .value
+                .iter()
+                .flat_map(Content::roots)
+                .map(move |root| Body { root, base })
         })
     }
 
     /// About how many bytes of chunks it brings.
     pub fn weight(&self) -> u64 {
         let weight = |change: &Change| {
-            let whole = change.content.value.as_ref()?.root()?.data;
+            let whole = change.content.value.as_ref().filter(|it| it.has_chunks())?.data();
             Some(change.derivation.map_or(whole, |derivation| derivation.added))
         };
         self.changes.values().filter_map(weight).fold(0, u64::saturating_add)

@@ -248,8 +248,8 @@ impl State {
         change: impl FnOnce(&mut Object),
     ) -> Result<()> {
         let contents = record.object.content.siblings().iter();
-        let mut bodies =
-            Vec::from_iter(contents.filter_map(|it| Some((it.value.root()?, it.origin.lamport))));
+        let bodies = contents.flat_map(|it| it.value.roots().map(|root| (root, it.origin.lamport)));
+        let mut bodies = Vec::from_iter(bodies);
         let versions =
             |record: &Record| Vec::from_iter(record.object.versions().map(|it| it.origin.dot));
         let before = versions(record);
@@ -275,7 +275,9 @@ impl State {
         // Each loser has a name beside the file.
         if before != after && before.len().max(after.len()) > 1 {
             self.time_suspects.note(id);
-            record.shown.iter().for_each(|slot| self.time_suspects.note(slot.directory));
+            if !record.object.has_only_appended_versions() {
+                record.shown.iter().for_each(|slot| self.time_suspects.note(slot.directory));
+            }
         } else if before != after && record.object.attributes.changed.siblings().len() > 1 {
             self.time_suspects.note(id);
         }

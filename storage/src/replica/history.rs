@@ -102,7 +102,7 @@ impl State {
             || shown.iter().any(|slot| slot.directory != id.section.gc_holds());
         let stays_outside =
             !is_in_tree && change.new_places().next().is_none() && change.content.value.is_none();
-        if stays_outside || is_creation(change) {
+        if stays_outside || is_creation(change) || change.is_only_ownership() {
             return;
         }
         // Otherwise `rm -r` would remember a directory again for each name that it removes.
@@ -114,11 +114,12 @@ impl State {
         });
         let replaced = Vec::from_iter(deleted.flatten().chain(&change.content.supersedes).copied());
         let old = object.content.siblings().iter().filter(|it| replaced.contains(&it.origin.dot));
-        let bodies = old.filter_map(|it| it.value.root());
+        let bodies = old.flat_map(|it| it.value.roots());
         // A derived content shares most chunks with the old content, which is charged only for about as much as was added.
         let new_size = change.content.value.as_ref().map_or(0, |new| new.data());
         let unshared = |body: Extent| {
-            let derivation = change.derivation.filter(|it| it.base == body);
+            let derivation =
+                change.derivation.filter(|it| it.base == body || change.has_append_log());
             derivation.map_or(body.data, |it| {
                 body.data.min(it.added + body.data.saturating_sub(new_size))
             })

@@ -173,8 +173,8 @@ impl State {
     /// The bodies at and below `route`, in its section.
     pub fn bodies_under(&self, route: Route) -> Result<BTreeSet<Extent>> {
         let answer = self.answer(&Query::at(route))?;
-        let mut bodies =
-            BTreeSet::from_iter(answer.target().and_then(|(_, item)| item.content?.root()));
+        let content = answer.target().and_then(|(_, item)| item.content);
+        let mut bodies = BTreeSet::from_iter(content.iter().flat_map(|it| it.roots()));
         let mut pending = answer.directory_ids(answer.path.names().len());
         while let Some(directory) = pending.pop() {
             for entry in self.entries(&[directory]) {

@@ -123,7 +123,7 @@ impl State {
                     continue;
                 }
                 let contents = object.versions().filter(is_wanted);
-                let contents = contents.filter(|it| has_bodies || it.value.root().is_none());
+                let contents = contents.filter(|it| has_bodies || !it.value.has_chunks());
                 let directory = (id.is_directory() && !is_beside).then_some(None);
                 for content in contents.map(Some).chain(directory) {
                     let origins = content.map(|it| &it.origin).into_iter();
@@ -253,14 +253,17 @@ impl State {
         if time < self.knowledge.history.since && time < origin.time {
             return Ok(false);
         }
-        let Some(body) = content.root() else { return Ok(true) };
-        for revision in self.revisions(item.id)? {
-            let revision = revision?;
-            if revision.has_bodies && revision.object.bodies().any(|kept| kept == body) {
-                return Ok(true);
+        let mut lacked = Vec::from_iter(content.roots());
+        for id in BTreeSet::from_iter(item.siblings.iter().map(|(id, _)| *id)) {
+            for revision in self.revisions(id)? {
+                if lacked.is_empty() {
+                    return Ok(true);
+                }
+                let Revision { object, has_bodies, .. } = revision?;
+                lacked.retain(|&body| !has_bodies || object.bodies().all(|kept| kept != body));
             }
         }
-        Ok(false)
+        Ok(lacked.is_empty())
     }
 
     /// The common ancestor of the `count` versions of a conflict at `path`. Each content that several updates meant to replace is a
@@ -292,7 +295,7 @@ impl State {
                 let is_stripped = self.stripped()?.has(key.1);
                 let mut contents = past.iter().flat_map(|past| past.object.content.siblings());
                 let content = contents.find(|it| it.origin.dot == dot).map(|it| it.value.clone());
-                return Ok(content.filter(|it| !is_stripped || it.root().is_none()));
+                return Ok(content.filter(|it| !is_stripped || !it.has_chunks()));
             }
         }
         Ok(None)

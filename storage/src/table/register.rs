@@ -87,6 +87,8 @@ pub enum ClientTable {
     SavedFiles = 70,
     /// The bytes of those writes.
     SavedBlocks = 71,
+    /// Whether the node's data has been restored or salvaged, so that it may have forgotten handing on a lock.
+    Restored = 72,
 }
 
 /// The tables that say where a node's chunks are.

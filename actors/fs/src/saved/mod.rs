@@ -238,6 +238,8 @@ impl SavedWrites {
             slot: inode.shown.slot.clone(),
             base: inode.shown.content.clone(),
             base_attributes: inode.shown.attributes,
+            base_log: inode.shown.append_log.clone(),
+            appending: dirty.appending,
             attributes: dirty.attributes.or(inode.withheld),
             layout: None,
         };

@@ -51,6 +51,7 @@ impl RestoredFile {
         let mut inodes = heir.inodes.lock();
         let inode = inodes.get(id)?;
         inode.shown.content = old.shown.content;
+        inode.shown.append_log = old.shown.append_log;
         inode.shown.attributes = old.shown.attributes;
         let Some(dirty) = old.dirty else { return Ok(()) };
         if let Some(slot) = old.deferred.and(old.shown.slot) {
@@ -111,6 +112,7 @@ impl SavedWrites {
         let replica = self.backend.selected_replica().unwrap_or(self.backend.me());
         let shown = Shown {
             content: file.base,
+            append_log: file.base_log,
             attributes: file.base_attributes,
             links: 1,
             slot: file.slot,
@@ -126,6 +128,7 @@ impl SavedWrites {
         let dirty = inodes.mark_dirty(id, file.attributes)?;
         dirty.patch_size = patch.as_ref().map(PatchSize::of).unwrap_or_default();
         dirty.patch = patch.map(|patch| Arc::new(patch.into()));
+        dirty.appending = file.appending;
         dirty.stuck = true;
         dirty.saved_as = Some(number);
         let (since, rows) = (dirty.since, dirty.saved_rows.clone());

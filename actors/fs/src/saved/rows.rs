@@ -8,12 +8,12 @@ use pawl_storage::{
     backend::Batch,
     body::{Chunks, Patch},
     codec,
-    model::{Attributes, ChunkHash, Content, EntityName, ObjectId, Slot},
+    model::{AppendLog, Attributes, ChunkHash, Content, EntityName, ObjectId, Slot},
     table::{ClientTable, Table, Tables},
 };
 use serde::{Deserialize, Serialize};
 
-use crate::write::MAX_SIZE;
+use crate::{appends::Appending, write::MAX_SIZE};
 
 /// Keyed by a random number, since two versions of one file can both have been written to.
 const FILES: Table<u64, SavedFile> = Table::of_client(ClientTable::SavedFiles);
@@ -41,6 +41,9 @@ pub struct SavedFile {
     pub slot: Option<Slot>,
     pub base: Content,
     pub base_attributes: Attributes,
+    pub base_log: AppendLog,
+    /// Set if the changes only append.
+    pub appending: Option<Appending>,
     /// The attributes that were set.
     pub attributes: Attributes,
     /// Set if the content was changed.
@@ -188,6 +191,8 @@ mod tests {
             slot: None,
             base: Content::Inline(vec![1; 4000].into()),
             base_attributes: Attributes::default(),
+            base_log: AppendLog::default(),
+            appending: None,
             attributes: Attributes::default(),
             layout: None,
         }

@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::Bearer;
 use crate::{
     home::Home,
+    locks::LockPolicy,
     membership::ReplicaScope,
     plan::{Operation, Removable},
     sections::Section,
@@ -50,6 +51,8 @@ pub enum Fact {
     Grant(VolumeName, NodeId),
     /// A replica has served the volume. A full replica also names the replicas that were lost before it did.
     Served(VolumeName, NodeId, BTreeSet<NodeId>),
+    /// What becomes of a lock whose owner is away.
+    Locks(VolumeName, LockPolicy),
 }
 
 /// One volume inside another.
@@ -112,6 +115,7 @@ impl Fact {
             | Self::Shared(name, ..)
             | Self::Grant(name, _)
             | Self::Served(name, ..)
+            | Self::Locks(name, _)
             | Self::Bearer(Bearer { volume: name, .. })
             | Self::Graft(Graft { outer: name, .. }) => Some(name),
         }
@@ -132,6 +136,7 @@ impl Fact {
             Self::Removed(id) => format!("removed {id}"),
             Self::Grant(name, id) => format!("grant {name} {id}"),
             Self::Served(name, id, _) => format!("served {name} {id}"),
+            Self::Locks(name, _) => format!("locks {name}"),
         })
     }
 

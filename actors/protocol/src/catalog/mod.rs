@@ -20,6 +20,7 @@ pub use self::{
 use super::{
     acknowledgement::{Service, Standing},
     home::Home,
+    locks::LockPolicy,
     membership::{Membership, ReplicaScope},
     sections::{MAX_SECTIONS, Section},
 };
@@ -44,6 +45,7 @@ pub struct Location {
     /// The lost nodes after whose loss a full replica has served the volume.
     outlived: BTreeSet<NodeId>,
     home: Option<Home>,
+    lock_policy: Option<LockPolicy>,
 }
 
 impl Location {
@@ -51,6 +53,11 @@ impl Location {
     pub fn home(&self) -> Home {
         let first = self.replicas.first().copied().unwrap_or(NodeId([0; 8]));
         self.home.clone().unwrap_or(Home::first(first))
+    }
+
+    /// What becomes of a lock whose owner is away.
+    pub fn lock_policy(&self) -> LockPolicy {
+        self.lock_policy.unwrap_or_default()
     }
 
     /// Which replicas have served the volume, from the point of view of `node`.
@@ -196,6 +203,9 @@ impl Catalog {
             Fact::Reshaped(name, node, scope) => {
                 self.volumes.entry(name).or_default().place(node, Standing::Reshaped, scope)
             }
+            Fact::Locks(name, policy) => {
+                self.volumes.entry(name).or_default().lock_policy.get_or_insert(policy);
+            }
             Fact::Section(name, section) => {
                 self.volumes.entry(name).or_default().sections.push(section)
             }
@@ -249,6 +259,7 @@ impl Catalog {
             Fact::Served(volume, id, outlived) => {
                 *id == node && granted(volume).is_some() && outlived.is_subset(&self.removed)
             }
+            Fact::Locks(volume, _) => granted(volume).is_some(),
             // The node's catalog excerpt may be out of date.
             Fact::Home(volume, home) => granted(volume).is_some_and(|it| !it.home().outranks(home)),
             _ => false,

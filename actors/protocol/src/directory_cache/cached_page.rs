@@ -8,6 +8,7 @@ use std::{
 
 use bytes::Bytes;
 use pawl_storage::{
+    codec,
     model::{
         Change, Content, Entry, Extent, LinkId, Name, ObjectId, Occupant, Slot, Update, Vector,
     },
@@ -284,5 +285,5 @@ pub fn creates(change: &Change) -> bool {
 }
 
 fn inline_bytes(content: &Content) -> usize {
-    if let Content::Inline(bytes) = content { bytes.len() } else { 0 }
+    if let Content::Chunked(_) = content { 0 } else { codec::size(content) }
 }

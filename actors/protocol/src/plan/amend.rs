@@ -2,12 +2,14 @@
 
 use bytes::Bytes;
 use pawl_storage::{
-    model::{Attributes, Content, Derivation, Entry, ObjectId, Occupant, Permissions, Slot},
+    model::{
+        AppendLog, Attributes, Content, Derivation, Entry, ObjectId, Occupant, Permissions, Slot,
+    },
     replica::Answer,
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Edits, FileError, Planned};
+use super::{Edits, FileError, Planned, appends};
 
 /// The most bytes of extended attributes on one object, names included.
 pub(super) const MAX_EXTENDED: usize = 128 << 10;
@@ -39,6 +41,10 @@ pub struct Rewrite {
     pub last_seen: (Option<Slot>, Attributes),
     /// Whether the writer was cut off, and so cannot have heard of a change of permissions.
     pub is_late: bool,
+    /// Set if the content was made only by appending and by truncating to nothing. It then merges with others of its kind.
+    pub append_log: Option<AppendLog>,
+    /// Whether the writer's node keeps every chunk of the base, so that no replica needs to.
+    pub has_base: bool,
 }
 
 /// A change to one extended attribute.
@@ -74,7 +80,7 @@ pub fn amend(
     }
     match &change.rewrite {
         Some(_) if id.is_directory() => Err(FileError::IsADirectory(answer.path.clone())),
-        Some(rewrite) if lacks_base(answers, id, rewrite) => {
+        Some(rewrite) if lacks_base(answers, rewrite) => {
             Err(FileError::Superseded(answer.path.clone()))
         }
         Some(rewrite) => revise(edits, answer, found, rewrite, attributes),
@@ -85,11 +91,12 @@ pub fn amend(
     }
 }
 
-/// Whether `rewrite` of the file `id` is derived from a body that its file no longer has.
-fn lacks_base(answers: &[Answer], id: ObjectId, rewrite: &Rewrite) -> bool {
-    let Some(derivation) = rewrite.derivation else { return false };
-    let file = answers.last().and_then(|answer| answer.object(rewrite.original.unwrap_or(id)));
-    file.is_none_or(|file| file.object.bodies().all(|body| body != derivation.base))
+/// Whether `rewrite` is derived from a body that its file no longer has.
+fn lacks_base(answers: &[Answer], rewrite: &Rewrite) -> bool {
+    let Some(derivation) = rewrite.derivation.filter(|_| !rewrite.has_base) else { return false };
+    let mut bodies =
+        answers.last().into_iter().flat_map(Answer::shown).flat_map(|it| it.object.bodies());
+    bodies.all(|body| body != derivation.base)
 }
 
 /// Returns `object`, and the other objects that users see as the same file or directory.
@@ -107,22 +114,17 @@ fn revise(
     edits: &mut Edits<'_>,
     answer: &Answer,
     file: &Occupant,
-    Rewrite { base, content, derivation, last_seen, is_late, .. }: &Rewrite,
+    Rewrite { base, content, derivation, last_seen, is_late, append_log, .. }: &Rewrite,
     mut attributes: Attributes,
 ) -> Planned {
-    let mut permissions = Permissions::of(file.id, last_seen.1);
-    if let Some(entry) = answer.last()
-        && let Some(opened) = entry.items().into_iter().find(|item| {
-            item.content.as_ref() == Some(base)
-                && item.siblings.iter().any(|(id, _)| *id == file.id)
-        })
-    {
-        edits.discard(entry, &opened);
-        // A program that keeps a log open must not undo another node's `chmod` with every line.
-        if !is_late {
-            permissions = opened.permissions();
-        }
-    }
+    let replaced = answer.last().and_then(|entry| match append_log {
+        Some(log) => appends::discard_covered(edits, entry, file, base, log),
+        None => discard_opened(edits, entry, file, base),
+    });
+    // A program that keeps a log open must not undo another node's `chmod` with every line.
+    let permissions =
+        replaced.filter(|_| !is_late).unwrap_or(Permissions::of(file.id, last_seen.1));
+    edits.set_append_log(file.id, append_log.clone());
     let is_purged = file.slot.is_none() && file.object.places.is_empty();
     if is_purged && let (Some(slot), last) = last_seen {
         edits.link(file, slot.clone());
@@ -131,6 +133,20 @@ fn revise(
     edits.drop_hidden(file);
     edits.write(file.id, content.clone(), permissions, attributes).derivation = *derivation;
     Ok(())
+}
+
+/// Discards the version of `file` that has the content `base`, and returns its permissions.
+fn discard_opened(
+    edits: &mut Edits<'_>,
+    entry: &Entry,
+    file: &Occupant,
+    base: &Content,
+) -> Option<Permissions> {
+    let opened = entry.items().into_iter().find(|item| {
+        item.content.as_ref() == Some(base) && item.siblings.iter().any(|(id, _)| *id == file.id)
+    })?;
+    edits.discard(entry, &opened);
+    Some(opened.permissions())
 }
 
 fn check_extended(answer: &Answer, object: &Occupant, change: &Extended) -> Planned {

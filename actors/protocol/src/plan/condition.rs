@@ -35,6 +35,11 @@ impl Tags {
 }
 
 impl Condition {
+    /// Whether it can fail to be met.
+    pub fn asks_anything(&self) -> bool {
+        self.any_of.is_some() || self.none_of.is_some()
+    }
+
     /// Whether `found`, which is what is at the path, meets it.
     pub fn is_met_by(&self, found: Option<&Item>) -> bool {
         self.any_of.as_ref().is_none_or(|tags| tags.include(found))

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use pawl_storage::{
     model::{
-        Attributes, Content, CopyAttributes, Item, Kind, Object, ObjectId, Path, Permissions, Slot,
+        AppendLog, Attributes, Content, CopyAttributes, Item, Kind, Object, ObjectId, Path,
+        Permissions, Slot, Timestamp,
     },
     replica::Answer,
 };
@@ -32,6 +33,23 @@ pub struct Creation {
     pub umask: u32,
 }
 
+/// A file that its writer has been using since it found the name free.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Addition {
+    /// Its name.
+    pub slot: Slot,
+    /// Its id.
+    pub id: ObjectId,
+    /// Its bytes.
+    pub content: Content,
+    /// Its attributes.
+    pub attributes: Attributes,
+    /// The time that a mount has shown for the directory since it made the file.
+    pub directory_time: Option<Timestamp>,
+    /// Set if the file has only been appended to.
+    pub append_log: Option<AppendLog>,
+}
+
 /// A file that was made without a name, and has been in use since.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Unnamed {
@@ -43,6 +61,8 @@ pub struct Unnamed {
     pub attributes: Attributes,
     /// Its extended attributes.
     pub extended: BTreeMap<Bytes, Bytes>,
+    /// Whether it has been locked, so that its own node must own it.
+    pub was_locked: bool,
 }
 
 pub fn create(edits: &mut Edits<'_>, answer: &Answer, new: &Creation) -> Planned {
@@ -69,24 +89,20 @@ pub fn give_name(edits: &mut Edits<'_>, answer: &Answer, file: &Unnamed) -> Plan
     Ok(())
 }
 
-/// Creates the file `id`, unless it has been published empty already, before a crash.
-pub fn add(
-    edits: &mut Edits<'_>,
-    answer: &Answer,
-    at: &Slot,
-    id: ObjectId,
-    content: Content,
-    attributes: Attributes,
-) {
+/// Creates `file`, unless it has been published empty already, before a crash.
+pub fn add(edits: &mut Edits<'_>, answer: &Answer, file: &Addition) {
+    let Addition { slot: at, id, content, attributes, directory_time, append_log } = file.clone();
+    edits.directory_time = directory_time;
+    edits.set_append_log(id, append_log);
     let empty = answer.last().and_then(|entry| {
-        let is_its_start = |item: &Item| item.id == id && item.size() == 0;
-        Some((entry, entry.items().into_iter().find(is_its_start)?))
+        let start = entry.occupant(id)?.object.versions().find(|it| it.value.size() == 0)?;
+        Some((entry, entry.occupant(id)?, start))
     });
-    if let Some((entry, item)) = empty {
-        edits.discard(entry, &item);
-        edits.write(id, content, item.permissions(), attributes);
+    if let Some((entry, file, start)) = empty {
+        edits.discard_sibling(entry, (id, start.origin.dot));
+        edits.write(id, content, file.object.version_permissions(id, &start.value), attributes);
     } else {
-        edits.create_as(id, slot(answer).unwrap_or_else(|_| at.clone()), Some(content), attributes);
+        edits.create_as(id, slot(answer).unwrap_or(at), Some(content), attributes);
     }
 }
 
@@ -109,7 +125,7 @@ pub fn put(
     content: Content,
     attributes: Attributes,
 ) -> Planned {
-    match (make_way(edits, answer, kind)?, attributes.mode) {
+    match (make_way(edits, answer, kind, &content)?, attributes.mode) {
         (Some(old), Some(_)) => {
             edits.write(old.id, content, Permissions::of(old.id, attributes), attributes);
         }
@@ -131,7 +147,7 @@ pub fn copy(
     copied: CopyAttributes,
 ) -> Planned {
     let attributes = |mode| Attributes { mode, modified: copied.modified, ..Attributes::default() };
-    if let Some(old) = make_way(edits, answer, kind)? {
+    if let Some(old) = make_way(edits, answer, kind, &content)? {
         let mode =
             Some(copied.mode_over(kind, old.permissions())).filter(|&mode| mode != old.mode());
         edits.write(old.id, content, old.permissions(), attributes(mode));
@@ -148,8 +164,13 @@ fn inherited_group(answer: &Answer) -> Option<u32> {
     Attributes::default().inheriting(Kind::File, parent).group
 }
 
-/// Removes the version at the answer's path. Returns it if its object can be reused for a new version of `kind`.
-fn make_way(edits: &mut Edits<'_>, answer: &Answer, kind: Kind) -> Planned<Option<Item>> {
+/// Removes the version at the answer's path. Returns it if its object can be reused for `content` of `kind`.
+fn make_way(
+    edits: &mut Edits<'_>,
+    answer: &Answer,
+    kind: Kind,
+    content: &Content,
+) -> Planned<Option<Item>> {
     if is_directory(answer) {
         return Err(FileError::IsADirectory(answer.path.clone()));
     }
@@ -158,6 +179,11 @@ fn make_way(edits: &mut Edits<'_>, answer: &Answer, kind: Kind) -> Planned<Optio
     };
     if !item.loser && item.kind() == kind {
         edits.discard(entry, &item);
+        if kind == Kind::File && content.size() == 0 {
+            let mut log = item.append_log.clone();
+            log.truncate();
+            edits.set_append_log(item.id, Some(log));
+        }
         return Ok(Some(item));
     }
     edits.evict(entry, &item);

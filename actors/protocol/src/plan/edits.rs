@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use pawl_storage::{
     model::{
-        Acl, AttributeCells, Attributes, Cell, Change, Content, Dot, Edit, Entry, Item, Kind, Link,
-        LinkId, NodeName, ObjectId, Occupant, Origin, PERMISSION_BITS, Permissions, Place, Slot,
-        Timestamp,
+        Acl, AppendLog, AttributeCells, Attributes, Cell, Change, Content, Dot, Edit, Entry, Item,
+        Kind, Link, LinkId, NodeName, Object, ObjectId, Occupant, Origin, Ownership,
+        PERMISSION_BITS, Permissions, Place, Slot, Timestamp,
     },
     replica::Answer,
 };
@@ -30,6 +30,8 @@ pub struct Edits<'a> {
     discarded: BTreeMap<ObjectId, (Option<Slot>, BTreeSet<Dot>)>,
     /// The directories that gain or lose a name.
     touched: BTreeSet<ObjectId>,
+    /// The logs of the new versions that are made by appending or truncating.
+    append_logs: BTreeMap<ObjectId, AppendLog>,
 }
 
 impl<'a> Edits<'a> {
@@ -45,6 +47,7 @@ impl<'a> Edits<'a> {
             permissions: BTreeMap::new(),
             discarded: BTreeMap::new(),
             touched: BTreeSet::new(),
+            append_logs: BTreeMap::new(),
         }
     }
 
@@ -124,6 +127,15 @@ impl<'a> Edits<'a> {
         self.link(&Occupant::absent(id), slot);
         self.change(id).content.value = content;
         self.set_attributes(id, attributes.or(Attributes::created_at(self.now())));
+        if let (Some(owner), Kind::File | Kind::Directory) = (self.context.owner, id.kind) {
+            let record = Object::default().record_ownership(&id.into(), &Ownership::first(owner));
+            self.change(id).extended.extend([record]);
+        }
+    }
+
+    /// Says how the content that is written to `id` has come about, if by appending or truncating.
+    pub fn set_append_log(&mut self, id: ObjectId, log: Option<AppendLog>) {
+        self.append_logs.extend(log.map(|log| (id, log)));
     }
 
     /// Adds a content sibling, with the permissions `base` unless `attributes` set others. The caller must
@@ -322,6 +334,11 @@ impl<'a> Edits<'a> {
             if let Some(known) = self.known.get(id) {
                 change.settle_deletions(&known.object);
             }
+            let absent = Object::default();
+            let object = self.known.get(id).map_or(&absent, |known| &known.object);
+            change
+                .extended
+                .extend(object.record_append_log(&change.content, self.append_logs.get(id)));
         }
         let none = AttributeCells::default();
         for (id, mut attributes) in std::mem::take(&mut self.attributes) {

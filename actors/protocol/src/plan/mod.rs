@@ -1,6 +1,7 @@
 //! File operations, as pure functions from what a replica answered to what an update changes.
 
 mod amend;
+mod appends;
 mod barriers;
 mod condition;
 mod create;
@@ -10,6 +11,7 @@ mod find;
 mod losers;
 pub(super) mod narrowing;
 pub(super) mod owners;
+mod ownership;
 mod permissions;
 mod points;
 mod remove;
@@ -21,8 +23,8 @@ use std::collections::BTreeMap;
 
 use pawl_storage::{
     model::{
-        Attributes, Author, Body, Change, Content, CopyAttributes, Dot, Kind, ObjectId, Path, Slot,
-        Timestamp, VolumeName,
+        Attributes, Author, Body, Change, Content, CopyAttributes, Dot, Epoch, Kind, LockKey,
+        NodeId, ObjectId, Ownership, Path, Slot, Timestamp, VolumeName,
     },
     replica::{Answer, Listing, Query, Route},
 };
@@ -32,7 +34,7 @@ use self::edits::Edits;
 pub use self::{
     amend::{Amendment, Extended, Rewrite},
     condition::{Condition, Tags},
-    create::{Creation, Unnamed},
+    create::{Addition, Creation, Unnamed},
     error::FileError,
     find::{directory_page, existing, require_path},
     remove::Removable,
@@ -53,8 +55,7 @@ pub enum Operation {
     Create(Route, Creation),
     /// Create a file that its writer has been using since it found the name free. It is not refused:
     /// a name that was taken since becomes a conflict, and a directory that was deleted since comes back.
-    /// The time is the one that a mount has shown for the directory since it made the file.
-    Add(Slot, ObjectId, Content, Attributes, Option<Timestamp>),
+    Add(Box<Addition>),
     /// Make a directory and its parents unless they exist, and set its attributes.
     MkdirAll(Path, Attributes),
     /// Change an object, wherever it is now.
@@ -85,6 +86,10 @@ pub enum Operation {
     SetLoserPermissions(ObjectId, Dot, Attributes),
     /// Make an ordinary file of such a loser, or else of each loser that is a version of the file.
     DetachLosers(ObjectId, Option<Dot>),
+    /// Replace the record of who may lock something, if that still has the given epoch. `None` stands for no record.
+    SetOwnership(LockKey, Option<Epoch>, Box<Ownership>),
+    /// Give a name a record of its own, unless it has one. The files that are made at it can then be locked only in turn.
+    OwnName(Slot),
 }
 
 /// What planning needs besides the answers.
@@ -95,6 +100,8 @@ pub struct Context<'a> {
     pub now: Timestamp,
     /// A fresh random number, for the ids of new objects and links.
     pub seed: u128,
+    /// The node that owns new files and directories. Without one, they belong to the home.
+    pub owner: Option<NodeId>,
 }
 
 /// An update that a replica makes by itself, to mend what a merge has left.
@@ -119,7 +126,9 @@ impl Operation {
             }
             Self::Create(route, ..) | Self::GiveName(route, _) => vec![Query::at(route.clone())],
             Self::Provided(_, operation) => operation.queries(),
-            Self::Add(slot, ..) => vec![Query::at(slot.clone())],
+            Self::Add(file) => vec![Query::at(file.slot.clone())],
+            Self::OwnName(slot) => vec![Query::at(slot.directory)],
+            Self::SetOwnership(key, ..) => vec![Query::at(key.object)],
             Self::Amend(id, amendment) => {
                 let original = amendment.rewrite.as_ref().and_then(|rewrite| rewrite.original);
                 [*id].into_iter().chain(original).map(Query::at).collect()
@@ -143,24 +152,23 @@ impl Operation {
         }
     }
 
-    /// The body that the operation writes, if any.
-    pub fn body(&self) -> Option<Body> {
-        match self {
+    /// The bodies that the operation writes.
+    pub fn bodies(&self) -> Vec<Body> {
+        let (content, base) = match self {
             Self::Put(_, _, content, _)
             | Self::Copy(_, _, content, _)
             | Self::Create(_, Creation { content, .. })
-            | Self::Add(_, _, content, ..)
-            | Self::Resolve(_, Keep::Content(content) | Keep::Merge(content, _)) => {
-                content.root().map(Body::from)
-            }
-            Self::Amend(id, amendment) => {
-                let Rewrite { content, derivation, .. } = amendment.rewrite.as_ref()?;
-                Some(Body { root: content.root()?, base: derivation.map(|it| (*id, it.base)) })
-            }
-            Self::GiveName(_, file) => file.content.root().map(Body::from),
-            Self::Provided(_, operation) => operation.body(),
-            _ => None,
-        }
+            | Self::Resolve(_, Keep::Content(content) | Keep::Merge(content, _)) => (content, None),
+            Self::Add(file) => (&file.content, None),
+            Self::GiveName(_, file) => (&file.content, None),
+            Self::Amend(id, amendment) => match &amendment.rewrite {
+                Some(rewrite) => (&rewrite.content, rewrite.derivation.map(|it| (*id, it.base))),
+                None => return Vec::new(),
+            },
+            Self::Provided(_, operation) => return operation.bodies(),
+            _ => return Vec::new(),
+        };
+        content.roots().map(|root| Body { root, base }).collect()
     }
 
     /// The answer that has the files which the operation replaces or removes, whatever their version.
@@ -189,7 +197,7 @@ impl Operation {
                 Self::Put(..)
                     | Self::Copy(..)
                     | Self::Create(..)
-                    | Self::Add(..)
+                    | Self::Add(_)
                     | Self::MkdirAll(..)
                     | Self::Link(..)
                     | Self::GiveName(..)
@@ -234,20 +242,23 @@ impl Operation {
             }
             Self::Create(_, new) => create::create(&mut edits, answer, new),
             Self::GiveName(_, file) => create::give_name(&mut edits, answer, file),
-            Self::Add(slot, ..) if slot.directory.section != section => {
-                Err(FileError::Fixed(answer.path.clone()))
-            }
-            // The directory has become a section since the id was drawn.
-            Self::Add(_, id, ..) | Self::Declare(_, id) | Self::Graft(_, id, _)
-                if id.section != section =>
+            Self::Add(file)
+                if file.slot.directory.section != section || file.id.section != section =>
             {
                 Err(FileError::Fixed(answer.path.clone()))
             }
-            Self::Add(slot, id, content, attributes, time) => {
-                edits.directory_time = *time;
-                create::add(&mut edits, answer, slot, *id, content.clone(), *attributes);
+            // The directory has become a section since the id was drawn.
+            Self::Declare(_, id) | Self::Graft(_, id, _) if id.section != section => {
+                Err(FileError::Fixed(answer.path.clone()))
+            }
+            Self::Add(file) => {
+                create::add(&mut edits, answer, file);
                 Ok(())
             }
+            Self::SetOwnership(key, expected, record) => {
+                return ownership::set(answer, key, *expected, record);
+            }
+            Self::OwnName(slot) => return Ok(ownership::own_name(answer, slot, context.owner)),
             Self::MkdirAll(_, attributes) => create::mkdir_all(&mut edits, answer, *attributes),
             Self::Amend(id, amendment) => amend::amend(&mut edits, answers, *id, amendment),
             Self::SetLoserPermissions(id, version, attributes) => {

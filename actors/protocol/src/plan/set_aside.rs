@@ -29,7 +29,8 @@ pub fn plan(state: &State, slot: &Slot, now: Timestamp, seed: u128) -> Result<Op
         let is_peer = |other: &&Item| other.content.is_some() && author(other) == author(item);
         item.kind() != Kind::Graft && items[..index].iter().filter(is_peer).count() >= MAX_SHOWN
     });
-    let repeated = || items.iter().find(|item| item.siblings.len() > MAX_SHOWN);
+    let repeated =
+        || items.iter().find(|it| it.siblings.len() > MAX_SHOWN && is_repeated(&entry, it));
     let Some(item) = surplus.map(|(_, item)| item).or_else(repeated) else { return Ok(None) };
     let (Some(author), Some(name)) = (author(item), slot.name.set_aside_name(item)) else {
         return Ok(None);
@@ -37,7 +38,7 @@ pub fn plan(state: &State, slot: &Slot, now: Timestamp, seed: u128) -> Result<Op
     let Some(aside) = look_aside(state, &answer, &name)? else { return Ok(None) };
 
     let answers = [answer, aside];
-    let context = Context { author, now, seed };
+    let context = Context { author, now, seed, owner: None };
     let mut edits = Edits::new(&answers, &context);
     if surplus.is_some() {
         set_aside(&mut edits, &entry, item, &answers[1], name, seed);
@@ -64,7 +65,7 @@ pub fn plan_directory(
     let Some(aside) = look_aside(state, answer, &name)? else { return Ok(None) };
 
     let answers = [answer.clone(), aside];
-    let context = Context { author, now, seed };
+    let context = Context { author, now, seed, owner: None };
     let mut edits = Edits::new(&answers, &context);
     let Some(parent) = find_or_make_directory(&mut edits, &answers[1], seed) else {
         return Ok(None);
@@ -92,6 +93,14 @@ fn find_or_make_directory(edits: &mut Edits<'_>, aside: &Answer, seed: u128) -> 
     let slot = Slot { directory: parents[0].id, name: Name::set_aside_directory() };
     edits.create_as(id, slot, None, Attributes::default().with_permissions(permissions));
     Some(id)
+}
+
+/// Whether `item` stands for equal versions, and not for merged appends.
+fn is_repeated(entry: &Entry, item: &Item) -> bool {
+    item.siblings.iter().all(|&(id, dot)| {
+        let mut versions = entry.occupant(id).into_iter().flat_map(|it| it.object.versions());
+        versions.any(|it| it.origin.dot == dot && Some(&it.value) == item.content.as_ref())
+    })
 }
 
 fn author(item: &Item) -> Option<&Author> {

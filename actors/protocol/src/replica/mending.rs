@@ -92,7 +92,7 @@ impl Replica {
         now: Timestamp,
     ) -> Result<()> {
         let author = Author { node: self.node.clone(), entity: EntityName::machine() };
-        let context = Context { author: &author, now, seed: self.seed.number() };
+        let context = Context { author: &author, now, seed: self.seed.number(), owner: None };
         let changes = narrowing::plan(state, replaced, &context)?;
         if changes.is_empty() {
             return Ok(());

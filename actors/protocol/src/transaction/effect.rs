@@ -125,7 +125,7 @@ impl Effect {
 
     pub fn bodies(&self) -> impl Iterator<Item = Extent> + '_ {
         let effects = [self].into_iter().chain(self.fallback.as_deref());
-        effects.filter_map(|effect| effect.content.as_ref()?.root())
+        effects.flat_map(|effect| &effect.content).flat_map(Content::roots)
     }
 
     /// Composes this effect with `later`. Returns `None` if they cancel each other.

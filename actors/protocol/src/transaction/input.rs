@@ -78,7 +78,7 @@ impl Input {
                 let file = (!id.is_directory()).then(|| {
                     (Vec::from_iter(object.versions().map(|it| it.value.tag())), modified)
                 });
-                let extended = Vec::from_iter(object.extended.winners());
+                let extended = Vec::from_iter(object.extended_without_ownership());
                 let value = (file, mode, owner, group, extended, shown.len(), object.is_fixed());
                 hasher.update(&codec::encode(&value));
             }

@@ -93,7 +93,7 @@ impl Workspace {
         now: Timestamp,
     ) -> Result<Result<Option<Update>, FileError>> {
         let section = reading.section();
-        let context = Context { author: &self.author, now, seed: self.seed.number() };
+        let context = Context { author: &self.author, now, seed: self.seed.number(), owner: None };
         let changes = match operation.plan(&reading.answers, &context) {
             Err(error) => return Ok(Err(error)),
             Ok(changes) if changes.is_empty() => return Ok(Ok(None)),

@@ -55,8 +55,9 @@ impl Node {
         let operation = parse(command, opened, |at| item(&state, at))?;
         let answers =
             Vec::from_iter(operation.queries().iter().map(|it| state.answer(it).unwrap()));
-        let changes =
-            operation.plan(&answers, &Context { author, now: *now, seed: seed.number() }).unwrap();
+        let changes = operation
+            .plan(&answers, &Context { author, now: *now, seed: seed.number(), owner: None })
+            .unwrap();
         let draft = Draft { changes, lamport: state.knowledge.lamport(), ..Draft::default() };
         let update = Writer::new(seed.writer(), author.clone()).mint(draft, *now);
         let work = Work::ordinary(&mut state, (&answers, &update), self.journal.beneath(&answers));

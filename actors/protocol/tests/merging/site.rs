@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use pawl_protocol::{
-    plan::{Amendment, Context, Extended, FileError, Keep, Onto, Operation, Removable, Rewrite},
+    plan::{
+        Addition, Amendment, Context, Extended, FileError, Keep, Onto, Operation, Removable,
+        Rewrite,
+    },
     reading::{Read, Wanted},
     seed::Seed,
 };
@@ -55,7 +58,15 @@ pub fn parse(
         ["add", name, ref text @ ..] => {
             let slot = Slot { directory: ObjectId::ROOT, name: path(name).names()[0].clone() };
             let id = ObjectId::fresh(slot.directory.section, Kind::File, 0, 0);
-            Operation::Add(slot, id, Content::Inline(text.concat().into()), none, None)
+            let content = Content::Inline(text.concat().into());
+            Operation::Add(Box::new(Addition {
+                slot,
+                id,
+                content,
+                attributes: none,
+                directory_time: None,
+                append_log: None,
+            }))
         }
         ["mkdir", directory] => Operation::MkdirAll(path(directory), none),
         ["rm", target] => Operation::Remove(path(target).into(), Removable::Either),
@@ -92,6 +103,8 @@ pub fn parse(
                 original: None,
                 last_seen,
                 is_late: false,
+                append_log: None,
+                has_base: false,
             });
             amend(&file, Amendment { rewrite, ..Amendment::default() })
         }
@@ -133,7 +146,8 @@ impl Site {
         let wanted = Wanted::Paths(operation.queries());
         let reading =
             Read { wanted, asked: Vector::default(), gc_hold: None }.serve(&self.state).unwrap();
-        let context = Context { author: &self.author, now: self.now, seed: self.seed.number() };
+        let context =
+            Context { author: &self.author, now: self.now, seed: self.seed.number(), owner: None };
         let changes = operation.plan(&reading.answers, &context)?;
         if !changes.is_empty() {
             let update = self.writer.mint(reading.draft(changes), context.now);
@@ -164,7 +178,7 @@ impl Site {
                     Vec::from_iter(entry.items().into_iter().filter_map(
                         |item| match item.content? {
                             Content::Inline(text) => String::from_utf8(text.into()).ok(),
-                            Content::Chunked(_) => None,
+                            _ => None,
                         },
                     ));
                 lines.extend((!texts.is_empty()).then(|| format!("{name}={}", texts.join("|"))));

@@ -1,6 +1,9 @@
 //! Creating volumes, granting them to restricted nodes, and pausing reconciliation.
 
-use pawl_protocol::catalog::Fact;
+use pawl_protocol::{
+    catalog::{Catalog, Fact},
+    locks::LockPolicy,
+};
 use pawl_storage::model::{NodeName, VolumeName};
 
 use super::Admin;
@@ -27,6 +30,14 @@ impl Admin {
         }
         let fact = Fact::Volume(name.clone(), replicas);
         self.catalog.announce(fact.record(), |catalog| catalog.volumes.contains_key(&name)).await
+    }
+
+    /// Sets what becomes of a lock in `volume` whose owner is away.
+    pub async fn set_lock_policy(&self, volume: VolumeName, policy: LockPolicy) -> Result {
+        self.volumes.named(&volume).await?;
+        let is_applied =
+            |it: &Catalog| it.volumes.get(&volume).is_some_and(|it| it.lock_policy() == policy);
+        self.catalog.announce(Fact::Locks(volume.clone(), policy).record(), is_applied).await
     }
 
     /// Stops or restarts reconciliation of every volume with `peer`, in both directions.

@@ -12,6 +12,8 @@ use pawl_protocol::{
     replica::Command,
 };
 use pawl_storage::model::{Interest, NodeId, NodeName, Path, Vector, VolumeName};
+use tokio::time::timeout;
+use tracing::warn;
 
 use super::{Admin, removal::OTHER_COPY_WAIT, uninterrupted};
 use crate::{
@@ -25,6 +27,9 @@ use crate::{
 };
 
 const TIMEOUT: Duration = Duration::from_secs(15);
+
+/// How long a command waits for a replica that is being given up to hand on the files that it owns.
+const HANDING_ON_WAIT: Duration = Duration::from_secs(10);
 
 impl Admin {
     /// Gives `node` a replica of the sections at the paths in `only`, or of all sections. With a `cache` size, the replica
@@ -138,6 +143,8 @@ impl Admin {
         let stays = if keeps_mode { new.interest.clone() } else { Interest::NONE };
         if !stays.covers(&old.interest) {
             volume.caches.publish(None).await.ok();
+            // As a client, it would hold back collection with these writes. What is left is handed on afterwards.
+            timeout(HANDING_ON_WAIT, volume.locks.hand_on_all(&new.interest)).await.ok();
             self.open_only(volume, stays.clone());
             let drained = drain(volume, home, &stays, &new).await;
             drained.inspect_err(|_| self.open_only(volume, Interest::All))?;
@@ -151,7 +158,12 @@ impl Admin {
             volume.server.replica.running()?.submit(Command::Drained(None), None).await?;
         }
         self.open_only(volume, Interest::All);
-        announced.map_err(|error| Refusal::Failed(error.to_string()))
+        announced.map_err(|error| Refusal::Failed(error.to_string()))?;
+        if !new.interest.covers(&old.interest) {
+            // That takes a walk through the tree. Until it ends, the node goes on answering for what it owns.
+            tokio::spawn(hand_on_locks(volume.clone(), new.interest));
+        }
+        Ok(())
     }
 
     /// Lets the local replica take writes only in the sections of `open`.
@@ -161,6 +173,12 @@ impl Admin {
         {
             replication.open_only(open);
         }
+    }
+}
+
+async fn hand_on_locks(volume: Arc<Volume>, stays: Interest) {
+    if let Err(error) = volume.locks.hand_on_all(&stays).await {
+        warn!(volume = %volume.name, "this node still owns some locks, which others cannot take while it is off: {error}");
     }
 }
 

@@ -43,7 +43,7 @@ impl Admin {
             }
             // The top of the section inherits the attributes of the directory that it replaces.
             if let Some(old) = answer.shown().next().cloned() {
-                let winners = old.object.extended.winners();
+                let winners = old.object.extended_attributes();
                 let extended = winners.map(|(name, value)| (name.clone(), value.clone())).collect();
                 volume.amend(&access, id.top(), old.attributes, extended).await?;
             }

@@ -8,7 +8,7 @@ use std::{
 use bytes::Bytes;
 use pawl_storage::{
     body::{Chunk, Span, Traversal},
-    model::{Content, NodeId, Path},
+    model::{Content, NodeId, Path, Slice},
 };
 
 use super::{read_leases::ReadLeases, source::Source};
@@ -24,9 +24,10 @@ static ZEROS: LazyLock<Bytes> = LazyLock::new(|| vec![0; 1 << 20].into());
 pub struct Download {
     content: Content,
     source: Option<Source>,
-    traversal: Traversal,
-    /// The bytes that have not been returned yet.
-    rest: Range<u64>,
+    /// The bytes that have not been returned yet, last first.
+    rest: Vec<Slice>,
+    /// The walk through the next of those, once it has begun.
+    traversal: Option<Traversal>,
 }
 
 impl Download {
@@ -36,16 +37,17 @@ impl Download {
         found: (Path, NodeId),
         content: Content,
     ) -> Self {
-        let source = content.root().map(|root| Source::new(leases, access, found, root));
-        let traversal = content.root().map(Traversal::new).unwrap_or_default();
-        Self { rest: 0..content.size(), content, source, traversal }
+        let source = Source::new(leases, access, found, &content);
+        let mut download = Self { content, source, rest: Vec::new(), traversal: None };
+        download.narrow(0..u64::MAX);
+        download
     }
 
     /// Gives only `range`, or as much of it as the file has.
     pub fn narrow(&mut self, range: Range<u64>) {
-        self.rest = range.start..range.end.min(self.content.size());
-        let within = |root| Traversal::within(root, self.rest.clone());
-        self.traversal = self.content.root().map(within).unwrap_or_default();
+        self.rest = self.content.slices(range);
+        self.rest.reverse();
+        self.traversal = None;
     }
 
     /// About how many bytes [`next`](Self::next) would fetch at once.
@@ -60,17 +62,21 @@ impl Download {
 
     /// Like [`next`](Self::next), but fetches no more than `step` bytes and one chunk. `step` is not 0.
     pub async fn next_within(&mut self, step: u64) -> Result<Vec<Bytes>, AccessError> {
-        let pieces = match (&self.content, &self.source) {
-            _ if self.rest.is_empty() => Vec::new(),
-            (Content::Inline(bytes), _) => {
-                vec![bytes.slice(self.rest.start as usize..self.rest.end as usize)]
+        let (pieces, is_done) = match (self.rest.last_mut(), &self.source) {
+            (Some(Slice::Inline(bytes)), _) => (vec![bytes.clone()], true),
+            (Some(Slice::Chunked(root, rest)), Some(source)) => {
+                let traversal =
+                    self.traversal.get_or_insert_with(|| Traversal::within(*root, rest.clone()));
+                let pieces = pieces(source, traversal, rest.clone(), step).await?;
+                rest.start += pieces.iter().map(|piece| piece.len() as u64).sum::<u64>();
+                (pieces, rest.is_empty())
             }
-            (Content::Chunked(_), None) => Vec::new(),
-            (Content::Chunked(_), Some(source)) => {
-                pieces(source, &mut self.traversal, self.rest.clone(), step).await?
-            }
+            _ => return Ok(Vec::new()),
         };
-        self.rest.start += pieces.iter().map(|piece| piece.len() as u64).sum::<u64>();
+        if is_done {
+            self.rest.pop();
+            self.traversal = None;
+        }
         Ok(pieces)
     }
 }

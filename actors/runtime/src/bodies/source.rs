@@ -1,7 +1,7 @@
 //! Finding the chunks of a body. They are named by their hash, so any node may supply them.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -43,38 +43,39 @@ const MAX_AHEAD: u64 = 12 << 20;
 /// A body of up to this size is quick to read or to write.
 pub const SMALL: u64 = 256 << 10;
 
-/// Supplies the chunks of one body, and holds a read lease on the body until it is dropped.
+/// Supplies the chunks of one content, and holds a read lease on its bodies until it is dropped.
 pub struct Source {
     leases: Arc<ReadLeases>,
     access: Access,
     path: Path,
-    root: Extent,
+    roots: Vec<Extent>,
     /// The replica to try first: the last that worked.
     replica: Mutex<NodeId>,
     window: Window,
     /// Whether another replica has answered the last read before this node's bucket did.
     is_bucket_late: AtomicBool,
-    _lease: ReadLease,
+    _leases: Vec<ReadLease>,
 }
 
 impl Source {
-    /// `replica` has just shown or taken `root`, as the body of `path`.
+    /// `replica` has just shown or taken `content`, as that of `path`. Returns `None` if it has no chunks.
     pub(crate) fn new(
         leases: &Arc<ReadLeases>,
         access: &Access,
         (path, replica): (Path, NodeId),
-        root: Extent,
-    ) -> Self {
-        Self {
+        content: &Content,
+    ) -> Option<Self> {
+        let roots = Vec::from_iter(BTreeSet::from_iter(content.roots()));
+        (!roots.is_empty()).then(|| Self {
             leases: leases.clone(),
             access: access.clone(),
             path,
-            root,
             replica: Mutex::new(replica),
             window: Window::default(),
             is_bucket_late: AtomicBool::new(false),
-            _lease: leases.keep(root, replica),
-        }
+            _leases: roots.iter().map(|&root| leases.keep(root, replica)).collect(),
+            roots,
+        })
     }
 
     /// Gets the chunks of `extents`. Chunks that are on this node are not asked for: they may be in the outbox,
@@ -89,7 +90,8 @@ impl Source {
         if server.chunks.is_remote() {
             return Box::pin(self.fetch_with_bucket(wait, &extents)).await;
         }
-        let needs = (self.root.len <= SMALL).then_some(BlockingClass::Brief);
+        let needs =
+            (self.roots.iter().all(|root| root.len <= SMALL)).then_some(BlockingClass::Brief);
         let hashes = Vec::from_iter(extents.iter().map(|extent| extent.hash));
         let local = waiting(needs, move || server.find_chunks(&hashes)).await;
         self.complete(wait, &extents, local.map_err(AccessError::Local)?).await
@@ -148,7 +150,7 @@ impl Source {
 
     /// Makes `content` whole on this node. What this node lacks of it is part of this body.
     pub async fn gather(&self, content: &Content) -> Result<ChunkLease> {
-        let gather = Gather::new(&self.leases.server.chunks, content.root().map(Body::from));
+        let gather = Gather::new(&self.leases.server.chunks, content.roots().map(Body::from));
         let fetch = |hashes: Vec<_>| async move {
             if hashes.is_empty() {
                 return Ok(Vec::new());
@@ -238,7 +240,7 @@ impl Source {
     }
 
     async fn fetch_from(&self, replica: NodeId, hashes: Vec<ChunkHash>) -> Served<Vec<Chunk>> {
-        let fetch = Fetch::new(hashes.clone(), vec![self.root]);
+        let fetch = Fetch::new(hashes.clone(), self.roots.clone());
         let given_up = async {
             loop {
                 sleep(LEAST_WAIT).await;

@@ -213,7 +213,8 @@ impl CatalogStore {
             let node = self.network.identity().name.clone();
             let entity = EntityName::machine();
             let author = Author { node, entity: entity.clone() };
-            let context = Context { author: &author, now: wall_clock(), seed: env::random() };
+            let context =
+                Context { author: &author, now: wall_clock(), seed: env::random(), owner: None };
             let changes = operation.plan(&reading.answers, &context).map_err(|e| invalid(&e))?;
             // A fact depends on all known before it: a volume, on the nodes that it names.
             let running = self.system.replica.running()?;

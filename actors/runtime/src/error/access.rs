@@ -207,6 +207,31 @@ pub enum AccessError {
     /// Another write of the same path is taking too long.
     #[error("another write of {0} is still under way; try again")]
     Busy(Path),
+    /// The node that owns a lock does not answer.
+    #[error(
+        "{path} cannot be locked: its owner {owner} {refusal}. Bring {owner} back, or take the lock by `pawl lock break {volume}:{path}`"
+    )]
+    OwnerAway {
+        /// The volume.
+        volume: VolumeName,
+        /// The file.
+        path: Path,
+        /// The owner's name.
+        owner: String,
+        /// Why it has not answered.
+        refusal: Refusal,
+    },
+    /// This node has been restored, and cannot tell which locks it owns.
+    #[error(
+        "this node has been restored, and takes no lock until it has heard from every replica: {0}. Bring them back, or remove them"
+    )]
+    RestoredOwner(Obstacles),
+    /// A conditional write has not got the lock of its file.
+    #[error("{0} is locked; try again, or see `pawl lock list`")]
+    Locked(Path),
+    /// There are as many locks in use as a node keeps.
+    #[error("{0} files are locked on this node already")]
+    TooManyLocks(usize),
     /// This node is no longer a member.
     #[error(
         "this node has been removed from its cluster; it takes no writes, and serves no reads. Use another node"
@@ -243,6 +268,7 @@ impl AccessError {
             | Self::TooManyPins(_)
             | Self::NotPinned(_)
             | Self::TooManyEntities
+            | Self::TooManyLocks(_)
             | Self::TooManyVersions
             | Self::NotRetained(_)
             | Self::Unfixable
@@ -272,6 +298,9 @@ impl AccessError {
             | Self::TooFewCopies(..)
             | Self::NotInStep(_)
             | Self::Busy(_)
+            | Self::OwnerAway { .. }
+            | Self::RestoredOwner(_)
+            | Self::Locked(_)
             | Self::Claimed(_)
             | Self::InDoubt(_)
             | Self::JournalFull

@@ -21,6 +21,7 @@ use crate::{
     catalog::{CatalogStore, watcher::CatalogWatcher},
     catalog_controller::CatalogController,
     certificate_renewer::CertificateRenewer,
+    locking::upkeep::hand_on_before_stop,
     outbox::release::release_before_stop,
     replication::Replication,
     report::{failures::Failures, shapes::NodeStatus},
@@ -151,6 +152,7 @@ impl Host {
         let cache_of = |hosted: &Hosted| hosted.cache.clone();
         let caches = Vec::from_iter(self.volumes.hosted.lock().values().flatten().map(cache_of));
         let closed = join_all(caches.into_iter().map(FileCache::close)).await;
+        join_all(volumes.iter().map(|volume| hand_on_before_stop(&volume.locks))).await;
         join_all(volumes.iter().map(|volume| release_before_stop(&volume.mediator.delivery))).await;
         for volume in self.volumes.all() {
             _ = volume.client.change(Durability::Buffered, Client::drop_ceilings);

@@ -303,6 +303,7 @@ impl Mediator {
         let (entity, consistency) = (&access.entity, access.consistency);
         let purpose = request.purpose();
         if let Some(carried) = &access.session {
+            let fresh = &fresh.joined(&carried.required());
             let reading = self.read_at(request, replica, carried.asked().joined(fresh)).await?;
             if !carried.admit((consistency, purpose), fresh, replica, &reading) {
                 return Err((Obstacle::Stale, None));

@@ -161,7 +161,8 @@ impl Mediator {
         let mut overlays = self.lock_overlays(access, &wanted).await?;
         let (replica, Reading { answers, .. }) =
             self.read_overlay(&mut overlays, access, &wanted).await?;
-        let context = Context { author: &record.author, now: record.time, seed: env::random() };
+        let context =
+            Context { author: &record.author, now: record.time, seed: env::random(), owner: None };
         let changes = operation.plan(&answers, &context);
         let changes = changes.map_err(|error| self.router.explain(section, error))?;
         if changes.is_empty() {

@@ -88,6 +88,27 @@ impl Mediator {
         Ok(Snapshot { replica, state, shown: BTreeSet::new() })
     }
 
+    /// Waits until a replica that `access` may use holds `part` of `section`.
+    pub async fn await_replica(
+        &self,
+        access: &Access,
+        section: SectionId,
+        part: Vector,
+    ) -> Result<(), AccessError> {
+        let consistency = Consistency::Session(Guarantees::default());
+        let access = &Access { consistency, ..access.clone() };
+        let wanted = &Wanted::Lookup(section.top().into());
+        let request = ReadRequest {
+            access,
+            wanted,
+            gc_hold: None,
+            caching: Caching::Off,
+            fresh: part,
+            home: None,
+        };
+        self.try_replicas(&request).await.map(drop)
+    }
+
     /// Applies to `snapshot` the pending work of `section` that comes before `before` in the journal, leaving out `except`.
     pub async fn with_pending(
         &self,

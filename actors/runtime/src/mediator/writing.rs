@@ -128,7 +128,7 @@ impl Mediator {
     }
 
     /// Like [`submit`](Self::submit), for a write that does not join the journal. The caller has locked its paths.
-    pub(super) async fn submit_to_replica(
+    pub async fn submit_to_replica(
         &self,
         access: &Access,
         mode: WriteMode,
@@ -143,6 +143,9 @@ impl Mediator {
             return Err(AccessError::TooManyVersions);
         }
         let plan = |answers: &[Answer], context: &Context<'_>| {
+            let is_locked = matches!(operation, Operation::GiveName(_, file) if file.was_locked);
+            let owner = if is_locked { Some(self.server.me) } else { context.owner };
+            let context = &Context { owner, ..*context };
             let changes = if fixes {
                 let plan = |client: &mut Client| client.plan_fixed(operation, answers, context);
                 self.client.change(Durability::Synced, plan).0
@@ -200,7 +203,12 @@ impl Mediator {
             self.read_cached(access, since, Wanted::Paths(queries), Some(&gc_hold)).await?;
         let access = &*self.writer_at(access, replica);
         let author = Author { node: self.node.clone(), entity: access.entity.clone() };
-        let context = Context { author: &author, now: wall_clock(), seed: env::random() };
+        let context = Context {
+            author: &author,
+            now: wall_clock(),
+            seed: env::random(),
+            owner: Some(replica),
+        };
         let Some(changes) = plan(&reading.answers, &context)? else {
             let answers = reading.answers;
             return Ok(Written { answers, update: None, replica, undelivered: None });
@@ -381,7 +389,9 @@ fn plant_bugs(draft: &mut Draft, reading: &Reading, author: &Author) {
         }
         Some(Bug::ForgetModes) => {
             for change in draft.changes.values_mut() {
-                change.extended.retain(|name, _| !name.starts_with(b"\0"));
+                let is_kept =
+                    |name: &[u8]| name[0] != 0 || matches!(name.get(1), Some(b'a' | b'o'));
+                change.extended.retain(|name, _| is_kept(name));
             }
         }
         Some(Bug::DropLosers) => {

@@ -134,6 +134,8 @@ impl AccessError {
             | Self::NotPrefetched(_)
             | Self::NotRetained(_)
             | Self::InDoubt(_)
+            | Self::OwnerAway { .. }
+            | Self::RestoredOwner(_)
             | Self::Tentative => Reason::Unavailable,
             Self::Stale(..) => Reason::Stale,
             Self::Undelivered(_)
@@ -143,9 +145,11 @@ impl AccessError {
             Self::TooFewCopies(..) => Reason::TooFewCopies,
             Self::Expelled => Reason::Removed,
             Self::Revoked(..) => Reason::Revoked,
-            Self::TooManyEntities | Self::TooManyVersions | Self::JournalFull | Self::Busy(_) => {
-                Reason::Overloaded
-            }
+            Self::TooManyEntities
+            | Self::TooManyLocks(_)
+            | Self::TooManyVersions
+            | Self::JournalFull
+            | Self::Busy(_) => Reason::Overloaded,
             Self::File(_)
             | Self::Path(_)
             | Self::NotAReplica(..)
@@ -162,6 +166,7 @@ impl AccessError {
             | Self::Token(_)
             | Self::NotInStep(_)
             | Self::Over
+            | Self::Locked(_)
             | Self::UnknownTransaction(_)
             | Self::Claimed(_)
             | Self::NotInvalid(_)

@@ -17,7 +17,7 @@ use super::{
     shapes::{NodeStatus, StoreStatus, VolumeStatus},
 };
 
-const GAUGES: [(&str, &str); 29] = [
+const GAUGES: [(&str, &str); 31] = [
     ("pawl_build_info", "Always 1, with the release that this node runs."),
     ("pawl_replica_up", "Whether the replica answers this node."),
     ("pawl_replica_availability_seconds", "Smoothed time of a small read from the replica."),
@@ -47,6 +47,14 @@ const GAUGES: [(&str, &str); 29] = [
         "Transactions of this node that wait for the home, or are being resolved.",
     ),
     ("pawl_transactions_invalid", "Transactions of this node that wait for a person."),
+    (
+        "pawl_lock_wait_seconds",
+        "The longest that a program on this node has been waiting for a lock.",
+    ),
+    (
+        "pawl_lock_owner_away",
+        "Whether a program on this node needs a lock whose owner does not answer.",
+    ),
     ("pawl_outbox_updates", "Updates in this node's outbox."),
     ("pawl_collection_waiting", "Whether this node's collectors are waiting for the peer."),
     ("pawl_peer_connected", "Whether this node has a connection to the peer."),
@@ -174,6 +182,9 @@ fn sample_volume(status: &NodeStatus, volume: &VolumeStatus) {
     gauge!("pawl_single_copy_age_seconds", &labels).set(volume.single_copy_seconds);
     gauge!("pawl_transactions_pending", &labels).set(volume.pending_transactions as f64);
     gauge!("pawl_transactions_invalid", &labels).set(volume.invalid_transactions as f64);
+    let waits = || volume.lock_waits.iter().filter_map(|lock| lock.wait.as_ref());
+    gauge!("pawl_lock_wait_seconds", &labels).set(waits().map(|it| it.seconds).fold(0.0, f64::max));
+    gauge!("pawl_lock_owner_away", &labels).set(u8::from(waits().any(|it| it.away.is_some())));
     // A node without a replica stores none of these.
     let local = volume.local.as_ref();
     let backlog = local.map(|store| store.backlog).unwrap_or_default();

@@ -1,6 +1,10 @@
 //! What a status says. These are also the shapes of the JSON listings.
 
-use pawl_protocol::{backlog::Backlog, switching::Switch};
+use pawl_protocol::{
+    backlog::Backlog,
+    locks::{LockPolicy, LockStatus},
+    switching::Switch,
+};
 use pawl_storage::model::{EntityName, NodeName, VolumeName};
 use serde::{Deserialize, Serialize};
 
@@ -165,6 +169,10 @@ pub struct VolumeStatus {
     pub invalid_transactions: usize,
     /// The ordinary writes that wait behind transactions.
     pub pending_writes: usize,
+    /// What becomes of a lock whose owner is away.
+    pub locks: LockPolicy,
+    /// The locks that programs on this node wait for, the longest wait first.
+    pub lock_waits: Vec<LockStatus>,
 }
 
 /// A move from one replica to another.

@@ -200,6 +200,7 @@ impl Server {
                 Response::MeasureCheckpoint(blocking(move || measure.serve(&state)).await?)
             }
             Request::HolderPoll(_)
+            | Request::LockCall(_)
             | Request::Flush(_)
             | Request::Renew(_)
             | Request::FetchExcerpt(_)

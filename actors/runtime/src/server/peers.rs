@@ -33,6 +33,11 @@ impl Peers {
         self.network.links().into_keys().collect()
     }
 
+    /// Whether there is a connection to `peer`, or the first one is being made.
+    pub fn is_connected(&self, peer: NodeId) -> bool {
+        self.network.links().get(&peer).is_some_and(|link| link.connected || link.failure.is_none())
+    }
+
     pub async fn call(&self, peer: NodeId, request: Request) -> Served<Response> {
         self.network.call(peer, self.volume, request).await
     }

@@ -80,6 +80,7 @@ impl Health {
                 findings.check_storage_of_peers(&volume, &reach);
                 findings.check_room(&volume);
                 findings.check_copies(&volume);
+                findings.check_locks(&volume);
             } else {
                 findings.check_stranded_writes(&volume);
             }
@@ -264,6 +265,18 @@ impl Findings {
                     age.as_secs()
                 ),
             });
+        }
+    }
+
+    fn check_locks(&mut self, volume: &Volume) {
+        let name = &volume.name;
+        let waits = volume.locks.statuses().into_iter().filter_map(|lock| lock.wait);
+        for owner in BTreeSet::from_iter(waits.filter_map(|wait| wait.away)) {
+            let topic = format!("locks in {name} wait for their owner {owner}");
+            let text = format!(
+                "{topic}, which does not answer; bring it back, or `pawl lock break` the files that `pawl lock list {name}` shows, or `pawl node remove {owner}` if it is gone for good"
+            );
+            self.warnings.push(Finding { topic, text });
         }
     }
 

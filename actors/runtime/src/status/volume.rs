@@ -50,6 +50,9 @@ pub fn status(volume: &Volume, reach: Reach) -> VolumeStatus {
     let count = |states: &[_]| transactions.iter().filter(|it| states.contains(&it.state)).count();
     let saved_files = volume.caches.saved_files();
     let shared = volume.mediator.sharing.all();
+    let locks = volume.locks.policy();
+    let mut lock_waits = volume.locks.statuses();
+    lock_waits.retain(|lock| lock.wait.is_some());
     let unseen = View::default();
     volume.client.read(|client| {
         let entities = BTreeSet::from_iter(client.views().keys().chain(shared.keys()));
@@ -81,6 +84,8 @@ pub fn status(volume: &Volume, reach: Reach) -> VolumeStatus {
             local: None,
             sections,
             grafts: Vec::new(),
+            locks,
+            lock_waits,
             views: views.collect(),
             outbox: client.outbox().len() + saved_files,
             pending_transactions: count(&[TransactionState::Pending, TransactionState::Resolving]),

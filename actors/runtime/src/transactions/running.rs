@@ -133,9 +133,9 @@ impl Transaction {
         let (answers, update) =
             written.await?.map_err(|error| mediator.router.explain(section, error))?;
         for (id, change) in update.iter().flat_map(|update| &update.changes) {
-            if let Some(root) = change.content.value.as_ref().and_then(|content| content.root()) {
+            if let Some(content) = change.content.value.as_ref().filter(|it| it.has_chunks()) {
                 let mut body_lease = mediator.server.chunks.lease();
-                body_lease.pin(root);
+                content.roots().for_each(|root| body_lease.pin(root));
                 self.0.notes.lock().leases.insert(*id, body_lease);
             }
         }

@@ -13,7 +13,7 @@ use pawl_storage::{
     replica::{Answer, Listing, Query},
 };
 
-use super::Volume;
+use super::{Volume, conditional};
 use crate::{
     access::Access,
     bodies::download::Download,
@@ -91,9 +91,11 @@ impl Volume {
         attributes: Attributes,
     ) -> Result<bool> {
         let parents = Operation::MkdirAll(path.parent(), Attributes::default());
-        let put =
-            Operation::Provided(condition, Operation::Put(path, kind, content, attributes).into());
-        let answers = self.write_with_parents(access, &put, parents, lease).await?;
+        let put = Operation::Provided(
+            condition,
+            Operation::Put(path.clone(), kind, content, attributes).into(),
+        );
+        let answers = self.write_with_parents(access, &path, &put, parents, lease).await?;
         Ok(answers[0].target().is_some())
     }
 
@@ -107,24 +109,25 @@ impl Volume {
     ) -> Result {
         let parent = CopyAttributes::without_original(Kind::Directory, attributes.umask & 0o077);
         let parents = Operation::Copy(path.parent(), Kind::Directory, Content::default(), parent);
-        let copy = Operation::Copy(path, kind, content, attributes);
-        self.write_with_parents(access, &copy, parents, lease).await.map(drop)
+        let copy = Operation::Copy(path.clone(), kind, content, attributes);
+        self.write_with_parents(access, &path, &copy, parents, lease).await.map(drop)
     }
 
-    /// Applies `file`. If its directory is missing, applies `parents` and tries again.
+    /// Applies `file` at `path`. If its directory is missing, applies `parents` and tries again.
     async fn write_with_parents(
         &self,
         access: &Access,
+        path: &Path,
         file: &Operation,
         parents: Operation,
         lease: ChunkLease,
     ) -> Result<Vec<Answer>> {
         let mut lease = Some(lease);
-        match self.mediator.write(access, file, &mut lease).await {
+        match conditional::write(self, access, path, file, &mut lease).await {
             Err(AccessError::File(FileError::NotFound(_))) => {
                 // The file depends on its parents, so their copies come with its own.
                 self.apply(&Access { copies: Some(1), ..access.clone() }, parents).await?;
-                self.mediator.write(access, file, &mut lease).await
+                conditional::write(self, access, path, file, &mut lease).await
             }
             written => written,
         }
@@ -168,8 +171,9 @@ impl Volume {
 
     /// Like [`remove`](Self::remove), but only if `path` meets `condition`.
     pub async fn remove_if(&self, access: &Access, path: Path, condition: Condition) -> Result {
-        let remove = Operation::Remove(path.into(), Removable::Either);
-        self.apply(access, Operation::Provided(condition, remove.into())).await.map(drop)
+        let remove = Operation::Remove(path.clone().into(), Removable::Either);
+        let remove = Operation::Provided(condition, remove.into());
+        conditional::write(self, access, &path, &remove, &mut None).await.map(drop)
     }
 
     /// Removes `path` and everything below it, a page of files at a time.

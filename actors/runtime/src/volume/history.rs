@@ -278,8 +278,8 @@ impl Volume {
         replica: NodeId,
         content: &Content,
     ) -> Result<Option<ChunkLease>> {
-        let Some(root) = content.root() else { return Ok(None) };
-        let source = Source::new(&self.read_leases, access, (path.clone(), replica), root);
+        let source = Source::new(&self.read_leases, access, (path.clone(), replica), content);
+        let Some(source) = source else { return Ok(None) };
         source.gather(content).await.map(Some)
     }
 

@@ -2,6 +2,7 @@
 //! methods are the commands.
 
 pub(crate) mod check;
+mod conditional;
 pub(crate) mod conflicts;
 mod files;
 pub(crate) mod history;
@@ -25,6 +26,7 @@ use pawl_storage::{
     backend::{Durability, GroupCommit},
     body::Chunks,
     model::{Interest, NodeId, NodeName, VolumeId, VolumeName},
+    table::{Space, Tables},
 };
 use tokio::sync::watch;
 
@@ -37,6 +39,7 @@ use crate::{
     entitlement::Entitlement,
     env,
     freshness::FreshnessPoller,
+    locking::{LockManager, startup::Startup},
     loss_recovery::Losses,
     mediator::{Mediator, journal::JournalStore},
     outbox::delivery::Delivery,
@@ -63,6 +66,8 @@ pub struct Volume {
     pub sessions: Sessions,
     /// Its pins.
     pub pins: Arc<Pins>,
+    /// Its locks.
+    pub locks: Arc<LockManager>,
     /// Its transactions.
     pub transactions: Arc<Transactions>,
     /// The room for its writes.
@@ -151,11 +156,15 @@ impl Volume {
             paths: Locks::default(),
         });
         let role = Arc::<LocalRole>::default();
+        let startup = Startup::load(&Tables::new(id, Space::Client, backends.views.snapshot()))?;
+        let resuming = shared.setup.resuming.clone();
+        let locks = LockManager::new(mediator.clone(), shared.catalog.clone(), resuming, startup);
         let read_leases =
             ReadLeases::new(server.clone(), router.clone(), client.clone(), notifiers);
         Ok(Self {
             entitlement: Arc::new(Entitlement::new(name.clone(), network.clone())),
             sessions: Sessions::new(mediator.clone()),
+            locks: Arc::new(locks),
             pins: Arc::new(Pins::new(mediator.clone(), role.clone())),
             transactions: Arc::new(Transactions::new(mediator.clone(), shared.invalidated.clone())),
             room: mediator.room.clone(),
@@ -199,6 +208,9 @@ impl Volume {
         let Mediator { sharing, freshness, .. } = &*self.mediator;
         match request {
             Request::Share(share) => sharing.serve_share(share).await.map(Response::Share),
+            Request::LockCall(call) => {
+                Box::pin(self.locks.serve(from, call)).await.map(Response::LockCall)
+            }
             Request::Retain(retain) => self.read_leases.retain(retain).await.map(Response::Retain),
             Request::HolderPoll(poll) => self.losses.report(&poll).map(Response::HolderPoll),
             Request::FreshnessPoll(it) => freshness.serve(it).await.map(Response::FreshnessPoll),

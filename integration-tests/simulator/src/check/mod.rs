@@ -1,7 +1,9 @@
 //! The promises, in a user's terms. Nothing here looks inside a node, or shares code with one.
 
+pub mod appends;
 pub mod edits;
 pub mod lists;
+pub mod locks;
 pub mod saves;
 
 /// One entity on one machine, with its mount.

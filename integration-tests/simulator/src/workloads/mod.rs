@@ -1,6 +1,8 @@
 //! What users do. Every run has `program`s, and its theme may add one more workload.
 
+mod appenders;
 pub mod lists;
+pub mod lockers;
 mod posix;
 mod program;
 mod readers;
@@ -27,6 +29,7 @@ const MISCELLANY: &str = "/misc";
 pub const RECEIPTS: &str = "/misc/receipt-";
 pub const RARE_CALLS: &str = "/misc/rare-";
 pub const STRONG_LIST: &str = "/misc/strong";
+pub const LOG: &str = "/misc/log";
 /// The files that transactions use.
 pub const LISTS: [&str; 5] = ["/misc/a", "/misc/b", "/misc/c", "/misc/d", "/misc/e"];
 
@@ -39,8 +42,11 @@ pub fn access_of(world: &World, user: User) -> Access {
 /// Makes the directories and files that users begin with.
 pub async fn prepare(world: &Rc<World>) {
     Program::start(world.clone(), world.users[0]).await.prepare().await.unwrap();
-    for list in LISTS.into_iter().chain([STRONG_LIST]) {
+    for list in LISTS.into_iter().chain([STRONG_LIST, LOG]) {
         put(&*world.volume(0).await, &Access::default(), list, &[]).await.unwrap();
+    }
+    if world.plan.has_lockers() {
+        lockers::prepare(world).await;
     }
 }
 
@@ -70,6 +76,15 @@ pub fn start_on(world: &Rc<World>, index: usize) {
             });
         }
     }
+    // A restore would lose what the victim's users alone have written.
+    if world.plan.has_lockers()
+        && (index != VICTIM || world.plan.calamity() != Some(Calamity::Restore))
+    {
+        let world = world.clone();
+        machine.spawn(
+            world.clone().at_work.track_future(async move { lockers::run(&world, index).await }),
+        );
+    }
     let Theme::Workload(workload) = world.plan.theme else { return };
     if workload == Workload::Transactions {
         machine.spawn(lists::resolve_invalid(world.clone(), index));
@@ -82,7 +97,12 @@ pub fn start_on(world: &Rc<World>, index: usize) {
             Workload::Strong => lists::append_strongly(&world, index).await,
             Workload::Transactions => lists::run_transactions(&world, index).await,
             Workload::Posix => posix::run(&world, index).await,
-            Workload::Tokens | Workload::SharedEntity | Workload::Exports => {}
+            Workload::Appends => appenders::run(&world, index).await,
+            Workload::Tokens
+            | Workload::SharedEntity
+            | Workload::Exports
+            | Workload::Locks
+            | Workload::Breaks => {}
         }
     }));
 }

@@ -1,7 +1,7 @@
 //! A user who makes the rarer system calls on files of its own, and compares what it reads with what it has done.
 
 use bytes::Bytes;
-use pawl_fs::{Allocation, Changes, Intent, Lock, LockKind, New, Position, Seek};
+use pawl_fs::{Allocation, Changes, Errno, Intent, Lock, LockKind, New, Position, Seek};
 use pawl_protocol::plan::{Extended, Onto};
 use pawl_storage::model::Attributes;
 
@@ -139,10 +139,13 @@ async fn excludes(one: &File, other: File) -> Result<bool> {
         range,
     };
     let wanted = lock(2, &other, LockKind::Shared, 8..=20);
-    filesystem.try_lock(id, &lock(1, one, LockKind::Exclusive, 0..=10))?;
-    filesystem.try_lock(id, &lock(1, one, LockKind::Unlock, 3..=5))?;
-    let is_excluded = filesystem.test_lock(other.inode.id, &wanted)?.is_some()
-        && filesystem.lock(other.inode.id, &wanted, || true).await.is_err();
+    filesystem.try_lock(CALLER, id, &lock(1, one, LockKind::Exclusive, 0..=10)).await?;
+    filesystem.try_lock(CALLER, id, &lock(1, one, LockKind::Unlock, 3..=5)).await?;
+    let is_excluded = filesystem.test_lock(other.inode.id, &wanted).await?.is_some()
+        && filesystem.lock(CALLER, other.inode.id, &wanted, &|| true).await.is_err();
     filesystem.unlock_owner(id, 1);
-    Ok(is_excluded && filesystem.try_lock(other.inode.id, &wanted).is_ok())
+    match filesystem.try_lock(CALLER, other.inode.id, &wanted).await {
+        Err(Errno::AGAIN) => Ok(false),
+        locked => locked.map(|()| is_excluded),
+    }
 }

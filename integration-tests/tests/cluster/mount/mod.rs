@@ -10,10 +10,12 @@ mod handover;
 mod islands;
 mod kinds;
 mod lifecycle;
+mod locks;
 mod merging;
 mod programs;
 mod restarts;
 mod servers;
+mod sharing;
 mod stopping;
 
 use pawl_integration_tests::cluster::{Cluster, can_mount};

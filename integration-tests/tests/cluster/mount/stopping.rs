@@ -147,7 +147,8 @@ fn writes_to_a_version_that_every_replica_has_dropped_are_kept_beside_the_file()
     a.kill();
     file.write_all_at(b"precious", 500_000).unwrap();
     client.await_metric("pawl_outbox_updates", 1.0);
-    client.kill();
+    // While a file is open, its writes wait for their version.
+    client.kill_with_keeper();
     a.start();
     a.put("/f", "replaced");
     let chunks = a.directory.join("chunks");

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use pawl_fs::{
-    Caller, Errno, Filesystem, Handle, InodeId, Intent, Lock, Namespace, Position, Result, STOPPED,
+    Caller, Errno, Filesystem, Handle, InodeId, Intent, Lock, LockKind, Namespace, Position,
+    Result, STOPPED,
 };
 use rustix::fs::OFlags;
 
@@ -55,8 +56,8 @@ impl Call {
             | Self::Write(Write { handle, .. })
             | Self::Copy { from: (handle, _), .. }
             | Self::Allocate(handle, ..)
-            | Self::Seek(handle, ..)
-            | Self::Lock { lock: Lock { handle, .. }, .. } => Some(*handle),
+            | Self::Seek(handle, ..) => Some(*handle),
+            Self::Lock { lock, .. } if lock.kind != LockKind::Unlock => Some(lock.handle),
             _ => None,
         }
     }
@@ -188,8 +189,8 @@ impl Context<'_> {
                     room,
                 )
             }
-            Call::TestLock(lock) => fs.test_lock(inode, &lock).map(Reply::Lock),
-            Call::Lock { lock, waits: false } => fs.try_lock(inode, &lock).map(done),
+            Call::TestLock(lock) => fs.test_lock(inode, &lock).await.map(Reply::Lock),
+            Call::Lock { lock, waits: false } => fs.try_lock(caller, inode, &lock).await.map(done),
             Call::Lock { lock, waits: true } => self.wait_for_lock(fs, &lock).await.map(done),
         }
     }
@@ -203,6 +204,9 @@ impl Context<'_> {
     ) -> Result<Reply> {
         let Header { inode, caller, .. } = self.header;
         let created = match name {
+            Some(name) if flags.contains(OFlags::EXCL) => {
+                fs.create_new(caller, (inode, &name), mode, intent(flags)).await
+            }
             Some(name) => fs.create(caller, (inode, &name), mode, intent(flags)).await,
             None => fs.create_unnamed(caller, inode, mode, intent(flags)).await,
         };
@@ -277,10 +281,8 @@ impl Context<'_> {
 
     async fn wait_for_lock(self, fs: &Filesystem, lock: &Lock) -> Result {
         let is_interrupted = || self.server.lock_waits.is_interrupted(self.header.unique);
-        match fs
-            .lock(self.header.inode, lock, || is_interrupted() || self.server.is_handing_over())
-            .await
-        {
+        let must_stop = || is_interrupted() || self.server.is_handing_over();
+        match fs.lock(self.header.caller, self.header.inode, lock, &must_stop).await {
             Err(Errno::INTR) if !is_interrupted() => Err(STOPPED),
             outcome => outcome,
         }

@@ -69,6 +69,11 @@ impl Device {
         Self { file, features }
     }
 
+    /// Another descriptor of the same device.
+    pub fn try_clone(&self) -> io::Result<Self> {
+        Ok(Self { file: self.file.try_clone()?, features: self.features })
+    }
+
     /// Returns the device through which this process serves, so that no program waits for ever on a request that a process has
     /// read and not lived to answer.
     ///
@@ -122,12 +127,25 @@ impl Device {
         self.send(0, NOTIFY_INVAL_INODE, body.as_flattened()).ok();
     }
 
+    /// What to write to a device, for the kernel to drop the attributes and the pages of `inode`.
+    pub fn message_to_drop_pages(inode: InodeId) -> Vec<u8> {
+        let body = [inode.0.to_ne_bytes(), [0; 8], [0; 8]];
+        [&header(0, NOTIFY_INVAL_INODE, body.as_flattened()), body.as_flattened()].concat()
+    }
+
     fn send(&self, unique: u64, code: i32, body: &[u8]) -> Result {
-        const HEADER_BYTES: usize = 16;
-        let len = (HEADER_BYTES + body.len()) as u32;
-        let parts = [&len.to_ne_bytes()[..], &code.to_ne_bytes(), &unique.to_ne_bytes(), body];
+        let parts = [&header(unique, code, body), body];
         rustix::io::writev(&self.file, &parts.map(IoSlice::new)).map(drop)
     }
+}
+
+fn header(unique: u64, code: i32, body: &[u8]) -> [u8; 16] {
+    let mut header = [0; 16];
+    let len = (header.len() + body.len()) as u32;
+    header[..4].copy_from_slice(&len.to_ne_bytes());
+    header[4..8].copy_from_slice(&code.to_ne_bytes());
+    header[8..].copy_from_slice(&unique.to_ne_bytes());
+    header
 }
 
 impl AsFd for Device {

@@ -14,6 +14,7 @@ mod interrupts;
 mod linger;
 mod mounting;
 mod opcode;
+mod pages;
 mod reader;
 mod reply;
 mod request;
@@ -30,6 +31,7 @@ use std::{
 };
 
 use futures_util::FutureExt;
+use parking_lot::Mutex;
 use pawl_fs::Namespace;
 use pawl_runtime::{Metrics, blocking};
 use rustix::event::{EventfdFlags, eventfd};
@@ -47,7 +49,8 @@ use super::point;
 
 /// A mount that the kernel has, or had until someone else unmounted it. Dropping this does not end it.
 pub struct Attached {
-    path: PathBuf,
+    /// Where it is mounted.
+    paths: Arc<Mutex<Vec<PathBuf>>>,
     server: Arc<Server>,
     reader: thread::JoinHandle<()>,
     wake_reader: OwnedFd,
@@ -62,7 +65,14 @@ impl Attached {
         metrics: Metrics,
     ) -> io::Result<Self> {
         let server = Arc::new(Server::new(device.take_turn()?, &namespace, metrics));
-        connect_callbacks(&namespace, &server, path);
+        let paths = Arc::new(Mutex::new(vec![path.to_owned()]));
+        connect_callbacks(&namespace, &server, paths.clone());
+        // Not the server's own descriptor, which must close with this process.
+        let device = Arc::new(device.try_clone()?);
+        namespace.on_drop_pages(move |inode| {
+            let device = device.clone();
+            async move { pages::drop_pages(&device, inode).await }.boxed()
+        });
         let wake_reader = eventfd(0, EventfdFlags::CLOEXEC)?;
         let (report_end, ended) = oneshot::channel();
         let (serving, wake, point) = (server.clone(), wake_reader.try_clone()?, path.to_owned());
@@ -77,11 +87,24 @@ impl Attached {
                 std::future::pending().await
             }
         }));
-        Ok(Self { path: path.to_owned(), server, reader, wake_reader })
+        Ok(Self { paths, server, reader, wake_reader })
     }
 
-    pub fn is_live(&self) -> bool {
-        !self.reader.is_finished()
+    pub fn is_live_on(&self, path: &Path) -> bool {
+        let is_shared = self.paths.lock().len() > 1;
+        !self.reader.is_finished() && (!is_shared || point::has_volume(path))
+    }
+
+    /// Notes that it has been bound onto `path` too.
+    pub fn add_path(&self, path: &Path) {
+        self.paths.lock().push(path.to_owned());
+    }
+
+    /// Notes that it is leaving `path`. Returns another path on which it is mounted, if there is one.
+    pub fn remove_path(&self, path: &Path) -> Option<PathBuf> {
+        let mut paths = self.paths.lock();
+        paths.retain(|it| it != path);
+        paths.iter().find(|it| point::has_volume(it)).cloned()
     }
 
     pub fn namespace(&self) -> Option<Arc<Namespace>> {
@@ -90,7 +113,7 @@ impl Attached {
 
     /// Unmounts without publishing anything. Blocks.
     pub fn abandon(self) {
-        point::detach(&self.path).ok();
+        self.paths.lock().iter().for_each(|path| _ = point::detach(path));
     }
 
     /// Stops reading requests, which then wait in the kernel for the node's next process.
@@ -102,15 +125,17 @@ impl Attached {
 }
 
 /// Gives `namespace` its means to ask things of the kernel.
-fn connect_callbacks(namespace: &Namespace, server: &Arc<Server>, path: &Path) {
+fn connect_callbacks(namespace: &Namespace, server: &Arc<Server>, paths: Arc<Mutex<Vec<PathBuf>>>) {
     let device = server.device.clone();
     namespace.on_invalidation(move |inode| device.invalidate(inode));
-    let (server, path) = (server.clone(), path.to_owned());
+    let server = server.clone();
     namespace.on_write_back(move || {
-        let (server, path) = (server.clone(), path.clone());
+        let (server, paths) = (server.clone(), paths.lock().clone());
         let write_back = async move {
-            if !server.is_handing_over() {
-                server.mapped_writes.collect(&path).await;
+            if !server.is_handing_over()
+                && let Some(path) = paths.iter().find(|it| point::has_volume(it))
+            {
+                server.mapped_writes.collect(path).await;
             }
         };
         write_back.boxed()

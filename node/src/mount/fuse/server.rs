@@ -9,7 +9,7 @@ use std::{
     time::Instant,
 };
 
-use pawl_fs::{Admission, Errno, InodeId, Namespace, Result, STOPPED};
+use pawl_fs::{Admission, Errno, InodeId, Lock, LockKind, Namespace, Result, STOPPED};
 use pawl_runtime::{BlockingClass, Interface, Metrics, begin_here};
 use tokio::runtime;
 use tracing::{Instrument, debug_span};
@@ -108,6 +108,10 @@ impl Server {
         let context = Context { server: self, namespace, header };
         let closing =
             if let Call::Close { lock_owner, .. } = call { Some(lock_owner) } else { None };
+        let unlock = match &call {
+            Call::Lock { lock, .. } => Some(Lock { kind: LockKind::Unlock, ..lock.clone() }),
+            _ => None,
+        };
         // Boxed, because this future has room for every path that any call may take, and a task is copied as it is spawned.
         let work: Pin<Box<dyn Future<Output = Result<Reply>> + Send>> = Box::pin(context.run(call));
         let mut work = std::pin::pin!(admission.run(work.instrument(debug_span!(
@@ -125,7 +129,12 @@ impl Server {
                     namespace.of(header.inode).unlock_owner(header.inode, owner);
                 }
                 self.device.reply(header.unique, Err(&Errno::INTR)).ok();
-                Some(work.await)
+                let outcome = work.await;
+                // Its files may have been closed before it got the lock.
+                if let (Ok(_), Some(unlock)) = (&outcome, &unlock) {
+                    namespace.of(header.inode).try_lock(header.caller, header.inode, unlock).await.ok();
+                }
+                Some(outcome)
             }
         };
         if let Some(Ok(reply)) = unheard {

@@ -10,7 +10,7 @@ use std::{
 use tokio::time::sleep;
 use tracing::debug;
 
-use crate::{launch::run_unattended, mount::point};
+use crate::launch::run_unattended;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -35,9 +35,6 @@ impl MappedWrites {
 
     /// Has the mount on `path` write back. The caller sets the deadline.
     pub async fn collect(&self, path: &Path) {
-        if !point::has_volume(path) {
-            return;
-        }
         // Another process makes the call. A thread of the node that waits for the node's own reply could not be killed.
         let mut command = Command::new("sync");
         command.arg("-f").arg(path);
