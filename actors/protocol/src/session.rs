@@ -47,7 +47,7 @@ impl Requirement {
 /// active writers, and not on the number of files or restarts.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Session {
-    read: Vector,
+    pub(crate) read: Vector,
     /// These stay when they are stable, because a replica that is new or restored may lack them.
     pub(super) written: Vector,
     pub(super) lamport: u64,

@@ -270,6 +270,20 @@ fn a_write_that_is_minted_again_stays_in_a_view_that_has_collected_it() {
 }
 
 #[test]
+fn a_write_in_the_outbox_does_not_stand_for_its_causes_in_the_floor() {
+    let mut pair = Pair::new();
+    pair.write_locally(put("cause", "theirs"));
+    let (cause, mut plan) =
+        (pair.state.knowledge.frontier(), pair.plan("client", &put("f", "mine")));
+    plan.1.depends.join(&cause);
+    let own = pair.write(plan).vector();
+    // The replica has cut its log short, so the write is settled although it has no second copy.
+    let witness = Witness { settled: own.joined(&cause), heads: own, ..Witness::default() };
+    pair.client.collect(REPLICA, &witness);
+    assert!(pair.client.views()[&EntityName::machine()].floor().contains(&cause));
+}
+
+#[test]
 fn one_sync_covers_all_reads_of_an_update_on_the_local_replica() {
     let (mut pair, disk) = (Pair { client: start(REPLICA), ..Pair::new() }, Default::default());
     pair.write_locally(put("other", "text"));

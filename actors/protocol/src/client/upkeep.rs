@@ -40,6 +40,7 @@ impl Client {
         let witness = &witness.restricted(|section| replica == self.id || !local.has(section));
         let collect = |(entity, view): (&EntityName, &mut View)| {
             let collected = view.collect(witness);
+            view.require_causes(self.outbox.updates_of(entity).collect());
             view.save(entity, &mut self.writes);
             collected
         };

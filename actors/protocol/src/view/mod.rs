@@ -20,18 +20,19 @@ mod stored;
 use std::collections::{BTreeMap, BTreeSet};
 
 use pawl_storage::{
-    model::{Draft, Name, NodeId, ObjectId, SectionId, Slot, Vector, Winners},
+    model::{Draft, Name, NodeId, ObjectId, SectionId, Slot, Update, Vector, Winners},
     replica::{Knowledge, Route},
 };
 use serde::{Deserialize, Serialize};
 
 use self::overflow::Overflow;
-pub(super) use self::stored::load;
 pub use self::{
     check::{Question, Verdict},
     export::Exported,
 };
 use super::{reading::Witness, session::Session};
+
+pub(super) use self::stored::load;
 
 /// What an entry is about.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -178,6 +179,19 @@ impl View {
             overflow.version = overflow.version.beyond(settled);
         }
         collected
+    }
+
+    /// Adds to the floor the causes of those of the entity's `queued` updates that it has. A replica can show such an update
+    /// from the outbox without its causes, so its dot cannot stand for them.
+    pub(crate) fn require_causes(&mut self, queued: Vec<&Update>) {
+        for update in queued.into_iter().rev() {
+            if self.floor.has(update.section, update.dot()) {
+                self.unsaved.floor |= self.floor.join(&update.depends);
+            }
+            if self.session.read.has(update.section, update.dot()) {
+                self.unsaved.session |= self.session.read.join(&update.depends);
+            }
+        }
     }
 
     /// The stable heads stand for all that is settled, so the floor does not grow with time.
